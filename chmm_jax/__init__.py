@@ -1,0 +1,33 @@
+"""Bayesian inference for mixtures of coupled hidden Markov models, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from chmm_jax import api
+from chmm_jax.errors import InputError
+from chmm_jax.kernels import adaptive_metropolis as _adaptive_metropolis
+from chmm_jax.kernels import mixture as _mixture
+from chmm_jax.kernels import steps
+from chmm_jax.latent import ffbs as _ffbs
+from chmm_jax.latent import fffbs as _fffbs
+from chmm_jax.latent import iffbs as _iffbs
+from chmm_jax.latent import particle_filter as _particle_filter
+from chmm_jax.latent import particle_gibbs as _particle_gibbs
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.model.clusters import cluster_hmm
+from chmm_jax.model.likelihood import log_likelihood
+from chmm_jax.model.params import JointParams, Params
+from chmm_jax.model.priors import Horseshoe, Laplace, Normal, Priors
+from chmm_jax.model.simulation import simulate
+from chmm_jax.model.space import log_prior, sample_prior
+from chmm_jax.model.structure import JointModel, Model
+
+__version__ = "0.1.0"
+
+ffbs = api.LatentKernel(_ffbs)
+iffbs = api.LatentKernel(_iffbs)
+fffbs = api.LatentKernel(_fffbs)
+particle_filter = api.LatentKernel(_particle_filter)
+particle_gibbs = api.LatentKernel(_particle_gibbs)
+adaptive_metropolis = api.Kernel(_adaptive_metropolis)
+mixture = api.Kernel(_mixture)

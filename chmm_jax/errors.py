@@ -1,0 +1,65 @@
+"""The error that a user's mistake raises, and the checks that every layer shares."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The message names the cause and the remedy."""
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """Return `value` as a NumPy array, or None while it is traced and has no values to check."""
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def first_index(mask: np.ndarray) -> tuple[int, ...]:
+    """Return the index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def entry(name: str, index: Iterable[int]) -> str:
+    """Spell an entry of an array as a user would type it."""
+    inside = ", ".join(map(str, index))
+    return f"{name}[{inside}]" if inside else name
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise InputError(f"{name} is {value!r}. Pass a whole number of at least {minimum}.")
+    return int(value)
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Refuse anything but finite numbers above zero."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array > 0)):
+        raise InputError(f"{name} is {value!r}. Pass finite numbers above zero.")
+
+
+def check_shape(name: str, value: Any, shape: tuple[int, ...], axes: str) -> None:
+    """Refuse an array whose shape is not `shape`; `axes` names the axes for the message."""
+    if np.shape(value) != shape:
+        raise InputError(
+            f"{name} has shape {np.shape(value)}. Pass an array of shape {shape}: ({axes})."
+        )
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a name that is not one of `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(
+            f"{name} is {value!r}.{suggestion(value, choices)} Choose from: {', '.join(choices)}."
+        )
+
+
+def suggestion(word: Any, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest of `choices`, or nothing if none is near."""
+    near = difflib.get_close_matches(str(word), list(choices), n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""

@@ -1,0 +1,1 @@
+"""Parameter updates, the mixture sweep and collapsed NUTS. Pure JAX."""

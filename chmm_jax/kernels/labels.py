@@ -1,0 +1,59 @@
+"""The step that draws labels and states, with any latent kernel."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from chmm_jax.errors import InputError, check_choice
+from chmm_jax.latent import fusion, transitions
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.protocol import LatentAlgorithm, Sampler
+from chmm_jax.latent.stack import Draw, Stack, choose, hmm_of, to_paths, to_states
+
+LatentFactory = Callable[[CoupledHMM], SamplingAlgorithm]
+
+
+def sampler_of(latent: LatentFactory, label_update: str, stack: Stack) -> Sampler:
+    """Return the function that draws labels and paths together.
+
+    Our own kernels each know an exact way that sums out some or all of the path. For any other
+    kernel the label is drawn given the whole path, which is exact too but mixes more slowly.
+    """
+    check_choice("label_update", label_update, ("exact", "heuristic"))
+    algorithm = latent(hmm_of(stack.candidate(0))) if callable(latent) else latent
+    if not callable(latent) or not hasattr(algorithm, "step"):
+        raise InputError(
+            f"latent is {latent!r}. Pass a function from a CoupledHMM to a latent kernel, such as "
+            "cj.ffbs or functools.partial(cj.particle_gibbs, num_particles=20)."
+        )
+    if label_update == "exact" and isinstance(algorithm, LatentAlgorithm):
+        return algorithm.sampler
+
+    def sample(key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array) -> Draw:
+        choice_key, path_key = jax.random.split(key)
+        proposals, log_likelihood = _in_every_cluster(path_key, latent, stack, paths)
+        if label_update == "exact":
+            log_likelihood = transitions.path_log_density(stack, paths)
+        choice = choose(choice_key, log_weights + log_likelihood)
+        return Draw(choice, nx.pick(proposals, choice), log_likelihood)
+
+    return sample
+
+
+def _in_every_cluster(
+    rng_key: Array, latent: LatentFactory, stack: Stack, paths: Array
+) -> tuple[Array, Array]:
+    """Take one step from `paths` under each cluster; return [M, T, C, N] and [M, N]."""
+
+    def step(row: tuple[Array, Array]) -> tuple[Array, Array]:
+        init_key, step_key = jax.random.split(row[0])
+        algorithm = latent(hmm_of(stack.candidate(row[1])))
+        state, info = algorithm.step(step_key, algorithm.init(to_states(paths, stack), init_key))
+        return to_paths(state.position), getattr(info, "log_likelihood", jnp.zeros(paths.shape[2]))
+
+    clusters = stack.num_candidates
+    return fusion.map_rows(step, (jax.random.split(rng_key, clusters), jnp.arange(clusters)))

@@ -1,0 +1,138 @@
+"""The Gibbs sweep of a mixture of coupled HMMs: the paper's Algorithm 3.
+
+One sweep draws the initial probabilities, β, the emission probabilities and the weights given
+labels and states, and then labels and states together given the parameters. With a `JointModel` of
+one cluster it is Algorithm 2.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from chmm_jax.errors import check_count
+from chmm_jax.kernels import adaptive_metropolis, coefficients, labels, steps
+from chmm_jax.kernels.state import MixtureState
+from chmm_jax.latent import uncoupled
+from chmm_jax.latent.stack import to_states
+from chmm_jax.model import clusters
+from chmm_jax.model.checks import checked_params
+from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.structure import BaseModel
+
+
+class MixtureInfo(NamedTuple):
+    """What one sweep found.
+
+    Attributes:
+        log_likelihood: [N], at the new parameters, of the kind that the latent kernel states.
+        acceptance_rate: [M, C], of the β step.
+    """
+
+    log_likelihood: Array
+    acceptance_rate: Array
+
+
+def init(
+    position: Any,
+    model: BaseModel,
+    observations: Any,
+    rng_key: Array | None = None,
+    *,
+    transition: coefficients.KernelFactory | None = None,
+) -> MixtureState:
+    """Start at the parameters `position`, with labels and states that are possible under them."""
+    position, data = checked_params(model, position), prepare(model, observations)
+    rng_key = jax.random.key(0) if rng_key is None else rng_key
+    tuning = coefficients.initial_tuning(model, transition or adaptive_metropolis.as_top_level_api)
+    return MixtureState(position, *_start_latent(rng_key, model, position, data), tuning)
+
+
+@jax.jit
+def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> tuple[Array, Array]:
+    stack = clusters.stack_of_clusters(model, params, data)
+    draw = uncoupled.sample(rng_key, stack, clusters.log_weights(params, data))
+    return draw.choice, to_states(draw.paths, stack)
+
+
+def build_kernel(
+    model: BaseModel,
+    *,
+    latent: labels.LatentFactory | None = None,
+    transition: coefficients.KernelFactory | None = None,
+    num_transition_steps: int = 5,
+    num_warmup: int = 500,
+    label_update: str = "exact",
+) -> Callable:
+    """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.mixture`."""
+    check_count("num_transition_steps", num_transition_steps)
+    transition = transition or functools.partial(
+        adaptive_metropolis.as_top_level_api,
+        num_warmup=check_count("num_warmup", num_warmup, 0) * num_transition_steps,
+    )
+
+    @jax.jit
+    def sweep(rng_key: Array, state: MixtureState, data: Data) -> tuple[MixtureState, MixtureInfo]:
+        keys = jax.random.split(rng_key, 5)
+        state, _ = steps.update_initial(keys[0], state, model, data)
+        state, rate = steps.update_transition(
+            keys[1], state, model, data, transition, num_transition_steps
+        )
+        state, _ = steps.update_emission(keys[2], state, model, data)
+        state, _ = steps.update_weights(keys[3], state, model, data)
+        state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
+        return state, MixtureInfo(log_likelihood, rate)
+
+    def kernel(
+        rng_key: Array, state: MixtureState, observations: Any
+    ) -> tuple[MixtureState, MixtureInfo]:
+        return sweep(rng_key, state, prepare(model, observations))
+
+    return kernel
+
+
+def as_top_level_api(
+    model: BaseModel,
+    observations: Any,
+    latent: labels.LatentFactory | None = None,
+    transition: coefficients.KernelFactory | None = None,
+    *,
+    num_transition_steps: int = 5,
+    num_warmup: int = 500,
+    label_update: str = "exact",
+) -> SamplingAlgorithm:
+    """The Gibbs sweep. Its position is a `Params`.
+
+    Args:
+        model: a `Model` or a `JointModel`.
+        observations: integers [N, T, D], −1 for missing.
+        latent: a function from a `CoupledHMM` to a latent kernel, such as `cj.particle_gibbs`.
+            By default `cj.ffbs` for up to 256 joint states and `cj.iffbs` beyond. The sweep is
+            exact whenever the kernel is.
+        transition: a function from a log-density to the blackjax algorithm of the β step. By
+            default `cj.adaptive_metropolis`.
+        num_transition_steps: how many steps that algorithm takes in each sweep.
+        num_warmup: for how many sweeps the default β step tunes itself. Discard those.
+        label_update: "exact", or "heuristic" for the paper's update with `cj.iffbs`.
+    """
+    data = prepare(model, observations)
+    kernel = build_kernel(
+        model,
+        latent=latent,
+        transition=transition,
+        num_transition_steps=num_transition_steps,
+        num_warmup=num_warmup,
+        label_update=label_update,
+    )
+    steps.check_latent(model, data, latent, label_update)
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> MixtureState:
+        return init(position, model, data, rng_key, transition=transition)
+
+    def step_fn(rng_key: Array, state: MixtureState) -> tuple[MixtureState, MixtureInfo]:
+        return kernel(rng_key, state, data)
+
+    return SamplingAlgorithm(init_fn, step_fn)

@@ -1,0 +1,141 @@
+"""Given the states, each cluster's and process's β is a multinomial logistic regression.
+
+A row of the regression is a previous joint state, and its outcomes are counts. If there are fewer
+joint states than moves, the rows are the joint states and the cost does not grow with N. Otherwise
+each move is a row of its own.
+
+A block of coefficients is [feature, from_state, to_state]. The features are a constant and an
+indicator for each source and each of its states but the baseline.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmm_jax.kernels import counts
+from chmm_jax.kernels.state import MixtureState
+from chmm_jax.latent import joint
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.stack import to_paths
+from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+
+
+class Rows(NamedTuple):
+    """The data of all regressions."""
+
+    features: Array  # [F, R]
+    previous: Array  # [C, R]
+    outcomes: Array  # [M, C, K, R]
+
+
+def rows_of(model: BaseModel, state: MixtureState, data: Data) -> Rows:
+    """Collect the moves of all individuals."""
+    steps, _, individuals = data.symbols.shape
+    width, dtype = max(model.num_states), state.position.intercept.dtype
+    if model.num_joint_states <= max((steps - 1) * individuals, 64):
+        previous = jnp.asarray(joint.enumerate_states(model.num_states))
+        outcomes = counts.transition(model, state, data)
+    else:
+        paths = jnp.moveaxis(to_paths(state.states), 1, 0)
+        previous = paths[:, :-1].reshape(len(paths), -1)
+        member = state.labels[None, None] == nx.positions(model.num_clusters, 2)
+        member &= counts.moves_made(data)[None]
+        arrived = paths[:, None, 1:] == nx.positions(width, 2)[None]
+        outcomes = (member[:, None, None] & arrived[None]).reshape(
+            model.num_clusters, len(paths), width, -1
+        )
+    active = previous[:, None] == nx.positions(width, 1)[None, 1:]
+    active = active.reshape(len(previous) * (width - 1), previous.shape[1])
+    features = jnp.pad(active.astype(dtype), ((1, 0), (0, 0)), constant_values=1)
+    return Rows(features, previous, outcomes.astype(dtype))
+
+
+def log_likelihood(
+    coefficients: Array, allowed: Array, features: Array, previous: Array, outcomes: Array
+) -> Array:
+    """Return the log-probability of one block's `outcomes` [K, R]; `allowed` is [from, to]."""
+    width = len(allowed)
+    logits = nx.matmul(coefficients.reshape(-1, width * width).T, features)
+    logits = jnp.where(allowed[..., None], logits.reshape(width, width, -1), -jnp.inf)
+    logs = nx.log_softmax(nx.pick(logits, previous))
+    return (outcomes * jnp.where(outcomes > 0, logs, 0)).sum()
+
+
+def _by_feature(name: str, array: Any) -> Any:
+    """Give a parameter array the axes [M, C, feature, from, to]."""
+    if name == "intercept":
+        return array[:, :, None]
+    clusters, processes, sources, width = array.shape[:4]
+    return array[:, :, :, 1:].reshape(clusters, processes, sources * (width - 1), width, width)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each free coefficient stands in the vector [d] of its cluster and process.
+
+    Blocks with fewer than d coefficients are filled up with standard normal spares, which nothing
+    else depends on, so that one kernel can run on all blocks under `vmap`.
+    """
+
+    blocks: tuple[Contrast, ...]
+    source: np.ndarray  # [M, C, d]: index among all free coefficients, or −1 for a spare
+    kind: np.ndarray  # [M, C, d]: index into `blocks`, or −1
+    slot: np.ndarray  # [M, C, F, K, K]: 1 + index into the vector, or 0 if the entry is not free
+    last: np.ndarray  # [M, C, F, K, K]: the entries that are minus the sum of their row
+
+    def vectors(self, params: Any, spares: Array) -> Array:
+        """Return the free coefficients [M, C, d]."""
+        free = jnp.concatenate([block.extract(getattr(params, block.name)) for block in self.blocks])
+        return jnp.where(self.source >= 0, free[self.source], spares)
+
+    def with_vectors(self, params: Any, vectors: Array) -> Any:
+        """Return `params` with these free coefficients."""
+        order = np.argsort(self.source.ravel())[(self.source < 0).sum() :]
+        parts = jnp.split(vectors.ravel()[order], np.cumsum([b.size for b in self.blocks])[:-1])
+        pairs = zip(self.blocks, parts, strict=True)
+        return params._replace(**{block.name: block.fill(part) for block, part in pairs})
+
+    def log_prior(self, vector: Array, kind: Array) -> Array:
+        """Return the prior log-density of one block's vector."""
+        logs = -0.5 * vector**2
+        for index, block in enumerate(self.blocks):
+            logs = jnp.where(kind == index, block.prior.log_density(vector), logs)
+        return logs.sum()
+
+
+def coefficients_of(vector: Array, slot: Array, last: Array) -> Array:
+    """Expand one block's vector into its coefficients [F, K, K]."""
+    free = jnp.pad(vector, (1, 0)).at[slot].get(mode="promise_in_bounds")
+    return jnp.where(last, -free.sum(-1, keepdims=True), free)
+
+
+@functools.lru_cache(maxsize=32)
+def layout_of(model: BaseModel) -> Layout:
+    """Lay out the coefficients of the transition."""
+    blocks = tuple(
+        block
+        for block in model.blocks.values()
+        if isinstance(block, Contrast) and block.axes[-1] == "to_state"
+    )
+    starts = np.cumsum([0] + [block.size for block in blocks])
+    numbered = np.concatenate(
+        [
+            _by_feature(b.name, np.where(b.free, np.cumsum(b.free).reshape(b.shape) + start - 1, -1))
+            for b, start in zip(blocks, starts, strict=False)
+        ],
+        axis=2,
+    )
+    allowed = np.concatenate([_by_feature(b.name, b.allowed) for b in blocks], axis=2)
+    flat = numbered.reshape(*numbered.shape[:2], math.prod(numbered.shape[2:]))
+    order = np.argsort(flat < 0, axis=-1, kind="stable")[..., : (flat >= 0).sum(-1).max()]
+    source = np.take_along_axis(flat, order, axis=-1)
+    slot = np.where(flat >= 0, np.cumsum(flat >= 0, axis=-1), 0).reshape(numbered.shape)
+    kind = np.searchsorted(starts, source, side="right") - 1
+    return Layout(blocks, source, kind, slot, allowed & (numbered < 0))

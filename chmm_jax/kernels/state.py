@@ -1,0 +1,22 @@
+"""The state that the steps of the Gibbs sweep pass along."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Int
+
+
+class MixtureState(NamedTuple):
+    """Everything that the Gibbs sweep samples.
+
+    Attributes:
+        position: the parameters.
+        labels: [N], each individual's cluster.
+        states: [N, T, C], and −1 after an individual's last observation, since those steps are
+            summed out. For a `JointModel` it is [N, T, 1] and holds the joint state.
+        tuning: what the kernel of the β step has learnt, for each cluster and process.
+    """
+
+    position: Any
+    labels: Int[Array, " N"]
+    states: Int[Array, "N T C"]
+    tuning: Any = None

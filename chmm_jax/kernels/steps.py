@@ -1,0 +1,126 @@
+"""The steps of the Gibbs sweep, to be reordered or replaced in a loop of your own.
+
+Each is `step(rng_key, state, model, observations)`, returns a new `MixtureState` and a piece of
+information, and leaves the posterior invariant on its own. `cj.mixture(...).init` gives the first
+state.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from chmm_jax.errors import check_count
+from chmm_jax.kernels import adaptive_metropolis, coefficients, counts, labels
+from chmm_jax.kernels.state import MixtureState
+from chmm_jax.latent import ffbs, iffbs
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.stack import to_paths, to_states
+from chmm_jax.model import clusters
+from chmm_jax.model.blocks import Simplex
+from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.structure import BaseModel, JointModel
+
+__all__ = ["update_emission", "update_initial", "update_latent", "update_transition", "update_weights"]
+
+SMALL_JOINT_STATE = 256
+
+
+def default_latent(model: BaseModel) -> labels.LatentFactory:
+    """Return `ffbs` where the joint state is small, and `iffbs` elsewhere."""
+    small = model.num_joint_states <= SMALL_JOINT_STATE or len(model.latent_states) == 1
+    return ffbs.as_top_level_api if small else iffbs.as_top_level_api
+
+
+def _draw_dirichlet(
+    rng_key: Array, state: MixtureState, model: BaseModel, name: str, tally: Array
+) -> tuple[MixtureState, Array]:
+    block = model.blocks[name]
+    assert isinstance(block, Simplex)
+    position = state.position._replace(**{name: block.draw(rng_key, tally)})
+    return state._replace(position=position), tally
+
+
+def update_weights(
+    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
+) -> tuple[MixtureState, Array]:
+    """Draw the mixing weights given the labels. Also returns the cluster sizes [M]."""
+    tally = counts.labels(model, state, prepare(model, observations))
+    return _draw_dirichlet(rng_key, state, model, "weights", tally)
+
+
+def update_initial(
+    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
+) -> tuple[MixtureState, Array]:
+    """Draw the initial probabilities given labels and states. Also returns counts [M, C, K]."""
+    tally = counts.initial(model, state, prepare(model, observations))
+    return _draw_dirichlet(rng_key, state, model, "initial", tally)
+
+
+def update_emission(
+    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
+) -> tuple[MixtureState, Array]:
+    """Draw the emission probabilities given labels and states. Also returns counts [M, D, K, L]."""
+    tally = counts.emission(model, state, prepare(model, observations))
+    return _draw_dirichlet(rng_key, state, model, "emission", tally)
+
+
+def update_transition(
+    rng_key: Array,
+    state: MixtureState,
+    model: BaseModel,
+    observations: Any,
+    kernel: coefficients.KernelFactory = adaptive_metropolis.as_top_level_api,
+    num_steps: int = 1,
+) -> tuple[MixtureState, Array]:
+    """Update β given labels and states. Also returns the acceptance rates [M, C].
+
+    `kernel` maps a log-density to a blackjax algorithm, which takes `num_steps` on the vector of
+    free coefficients of each cluster and process. It must be the kernel that the state was
+    initialised with. A `JointModel` has no β, and draws its Dirichlet rows instead.
+    """
+    data, num_steps = prepare(model, observations), check_count("num_steps", num_steps)
+    always = jnp.ones((model.num_clusters, len(model.latent_states)))
+    if isinstance(model, JointModel):
+        tally = counts.transition(model, state, data)[:, 0].swapaxes(1, 2)
+        return _draw_dirichlet(rng_key, state, model, "transition", tally)[0], always
+    if not model.blocks["intercept"].size:
+        return state, always
+    return coefficients.update(rng_key, state, model, data, kernel, num_steps)
+
+
+def update_latent(
+    rng_key: Array,
+    state: MixtureState,
+    model: BaseModel,
+    observations: Any,
+    kernel: labels.LatentFactory | None = None,
+    label_update: str = "exact",
+) -> tuple[MixtureState, Array]:
+    """Draw labels and states given the parameters. Also returns the log-likelihood [N].
+
+    `kernel` maps a `CoupledHMM` to a latent kernel, whose kind of likelihood is returned, mixed
+    over the clusters. With `label_update="heuristic"` the label is drawn in proportion to weight
+    × that likelihood, whatever its kind: with `iffbs` this is the paper's inexact update.
+    """
+    data = prepare(model, observations)
+    stack = clusters.stack_of_clusters(model, state.position, data)
+    log_weights = clusters.log_weights(state.position, data)
+    sampler = labels.sampler_of(kernel or default_latent(model), label_update, stack)
+    draw = sampler(rng_key, stack, log_weights, state.labels, to_paths(state.states))
+    state = state._replace(labels=draw.choice, states=to_states(draw.paths, stack))
+    return state, nx.log_total(log_weights + draw.log_likelihood)
+
+
+def check_latent(
+    model: BaseModel, data: Data, kernel: labels.LatentFactory | None, label_update: str
+) -> None:
+    """Raise now what the first sweep would raise about its latent kernel. Nothing is compiled."""
+
+    def build(params: Any, data: Data) -> None:
+        stack = clusters.stack_of_clusters(model, params, data)
+        labels.sampler_of(kernel or default_latent(model), label_update, stack)
+
+    shapes = {n: jax.ShapeDtypeStruct(b.shape, jnp.result_type(float)) for n, b in model.blocks.items()}
+    jax.eval_shape(build, model.params_type(**shapes), data)

@@ -1,0 +1,150 @@
+"""Checks of a `CoupledHMM` and of a position. Shapes are always checked, values unless traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+
+
+def check_hmm(hmm: CoupledHMM) -> None:
+    """Raise `InputError` unless the fields of `hmm` agree with each other."""
+    if not isinstance(hmm, CoupledHMM):
+        raise InputError(
+            f"hmm is a {type(hmm).__name__}. Pass CoupledHMM(log_initial, transition, log_evidence)."
+        )
+    shape = np.shape(hmm.log_evidence)
+    if len(shape) != 4 or 0 in shape:
+        raise InputError(
+            f"log_evidence has shape {shape}. Pass an array of shape "
+            "(individual, step, process, state) with at least one of each."
+        )
+    _check_logs("log_evidence", hmm.log_evidence)
+    _check_initial(hmm.log_initial, shape)
+    _check_extent(hmm, shape)
+    if isinstance(hmm.transition, AdditiveTransition):
+        _check_additive(hmm.transition, hmm.inputs, shape)
+    else:
+        _check_function(hmm, shape)
+
+
+def check_position(position: Any, hmm: CoupledHMM) -> None:
+    """Raise `InputError` unless `position` holds a state for each individual, step and process."""
+    *shape, width = np.shape(hmm.log_evidence)
+    check_shape("position", position, tuple(shape), "individual, step, process")
+    if (values := concrete(position)) is not None:
+        wrong = (values < -1) | (values >= np.array(hmm.num_states or width))
+        if wrong.any():
+            index = first_index(wrong)
+            raise InputError(
+                f"{entry('position', index)} is {values[index]}, which is not a state of that "
+                "process. Number the states from 0."
+            )
+
+
+def _check_logs(name: str, value: Any, allow_zero: bool = True) -> None:
+    if not hasattr(value, "dtype") or not jnp.issubdtype(value.dtype, jnp.floating):
+        kind = getattr(value, "dtype", type(value).__name__)
+        raise InputError(f"{name} has type {kind}. Pass an array of floats.")
+    if (values := concrete(value)) is not None:
+        wrong = ~np.isfinite(values) & ~(allow_zero & np.isneginf(values))
+        if wrong.any():
+            index = first_index(wrong)
+            zero = ", or -inf for probability zero" if allow_zero else ""
+            raise InputError(f"{entry(name, index)} is {values[index]}. Pass finite values{zero}.")
+
+
+def _check_normalised(name: str, logs: Any) -> None:
+    if (values := concrete(logs)) is not None:
+        sums = np.exp(values).sum(-1)
+        if (wrong := ~(np.abs(sums - 1) < 1e-3)).any():
+            index = first_index(wrong)
+            raise InputError(
+                f"The probabilities in {entry(name, index)} sum to {sums[index]:.6g}. "
+                "Give logarithms of probabilities that sum to one, as jax.nn.log_softmax does."
+            )
+
+
+def _check_initial(log_initial: Any, shape: tuple[int, ...]) -> None:
+    if np.ndim(log_initial) == 3:
+        check_shape("log_initial", log_initial, shape[:1] + shape[2:], "individual, process, state")
+    else:
+        check_shape("log_initial", log_initial, shape[2:], "process, state")
+    _check_logs("log_initial", log_initial)
+    _check_normalised("log_initial", log_initial)
+
+
+def _check_extent(hmm: CoupledHMM, shape: tuple[int, ...]) -> None:
+    individuals, steps, processes, width = shape
+    for leaf in jax.tree.leaves(hmm.inputs):
+        check_shape("inputs", leaf, shape[:2] + np.shape(leaf)[2:], "individual, step, ...")
+    if hmm.lengths is not None:
+        check_shape("lengths", hmm.lengths, (individuals,), "individual")
+        values = concrete(hmm.lengths)
+        if values is not None and not np.isin(values, np.arange(steps + 1)).all():
+            raise InputError(f"lengths is {values}. Pass whole numbers from 0 to {steps}.")
+    if hmm.num_states is None:
+        return
+    if len(hmm.num_states) != processes or not all(0 < k <= width for k in hmm.num_states):
+        raise InputError(
+            f"num_states is {hmm.num_states}. Pass {processes} numbers from 1 to {width}."
+        )
+    padding = np.arange(width) >= np.array(hmm.num_states)[:, None]
+    _check_padding("log_initial", hmm.log_initial, padding)
+    if isinstance(hmm.transition, AdditiveTransition):
+        intercept = hmm.transition.intercept
+        if np.shape(intercept) == (processes, width, width):
+            _check_padding("intercept", intercept, ~padding[:, :, None] & padding[:, None, :])
+
+
+def _check_padding(name: str, logs: Any, padding: np.ndarray) -> None:
+    if (values := concrete(logs)) is not None and (wrong := padding & (values > -np.inf)).any():
+        raise InputError(
+            f"{entry(name, first_index(wrong))} gives probability to a state that num_states "
+            "calls padding. Set it to -inf."
+        )
+
+
+def _check_additive(transition: AdditiveTransition, inputs: Any, shape: tuple[int, ...]) -> None:
+    processes, width = shape[2:]
+    intercept, coupling, effect = transition
+    rows = (processes, width, width)
+    check_shape("intercept", intercept, rows, "process, from_state, to_state")
+    _check_logs("intercept", intercept)
+    if coupling is not None:
+        axes = "process, source, source_state, from_state, to_state"
+        check_shape("coupling", coupling, (processes, processes, width, width, width), axes)
+        _check_logs("coupling", coupling, allow_zero=False)
+        if (values := concrete(coupling)) is not None:
+            own = np.eye(processes, dtype=bool)[:, :, None, None, None] & (values != 0)
+            if own.any():
+                index = first_index(own)
+                raise InputError(
+                    f"{entry('coupling', index)} is {values[index]}, but a process is not its own "
+                    "source. Set it to zero, and put the effect in the intercept."
+                )
+    if (effect is None) != (inputs is None):
+        raise InputError(
+            "An additive transition takes its effect and the HMM's inputs together. "
+            "Pass both, or neither."
+        )
+    if effect is not None:
+        check_shape("effect", effect, (len(effect), *rows), "input, process, from_state, to_state")
+        check_shape("inputs", inputs, (*shape[:2], len(effect)), "individual, step, input")
+        _check_logs("effect", effect, allow_zero=False)
+        _check_logs("inputs", inputs, allow_zero=False)
+
+
+def _check_function(hmm: CoupledHMM, shape: tuple[int, ...]) -> None:
+    if not callable(hmm.transition):
+        raise InputError(
+            f"transition is a {type(hmm.transition).__name__}. Pass an AdditiveTransition, or a "
+            "function from the previous states to log-probabilities."
+        )
+    inputs = () if hmm.inputs is None else (jax.tree.map(lambda x: x[0, 0], hmm.inputs),)
+    result = hmm.transition(jnp.zeros(shape[2], jnp.int32), *inputs)
+    check_shape("The transition function's result", result, shape[2:], "process, state")
+    _check_normalised("the transition function's result", result)

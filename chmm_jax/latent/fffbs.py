@@ -1,0 +1,119 @@
+"""Factorised FFBS: the paper's approximate sampler, and a Metropolis test that makes it exact.
+
+The approximation (see `meanfield`) costs C²K³ for each step and is exact without coupling. The
+density of its paths is known, so with `exact=True` they are independence proposals, accepted or
+rejected for each individual. Acceptance falls as series grow longer and coupling stronger.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+
+from chmm_jax.errors import InputError
+from chmm_jax.latent import meanfield, protocol, transitions
+from chmm_jax.latent import fusion
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.checks import check_hmm
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of
+
+LIKELIHOOD_KIND = "approximate"
+
+
+class FFFBSState(NamedTuple):
+    """position: hidden states [N, T, C]."""
+
+    position: Array
+
+
+class FFFBSInfo(NamedTuple):
+    """log_likelihood: [N], approximate, with or without the Metropolis test."""
+
+    log_likelihood: Array
+
+
+def init(position: Any, hmm: CoupledHMM | None = None) -> FFFBSState:
+    """Start from states [N, T, C]."""
+    return FFFBSState(protocol.as_position(position, hmm))
+
+
+def build_kernel(
+    exact: bool = False,
+) -> Callable[[Array, FFFBSState, CoupledHMM], tuple[FFFBSState, FFFBSInfo]]:
+    """Return `kernel(rng_key, state, hmm)`; `exact` adds the Metropolis test."""
+    sampler = functools.partial(sample, exact=exact)
+
+    def kernel(rng_key: Array, state: FFFBSState, hmm: CoupledHMM) -> tuple[FFFBSState, FFFBSInfo]:
+        position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
+        return FFFBSState(position), FFFBSInfo(log_likelihood)
+
+    return kernel
+
+
+def as_top_level_api(hmm: CoupledHMM, exact: bool = False) -> SamplingAlgorithm:
+    """Draw states from the factorised approximation, or exactly if `exact`.
+
+    The transition must be an `AdditiveTransition`.
+    """
+    check_hmm(hmm)
+    _check_additive(hmm.transition)
+    return protocol.bind(hmm, init, build_kernel(exact), functools.partial(sample, exact=exact))
+
+
+def filter(hmm: CoupledHMM) -> Filtered:
+    """Return the approximate filtering probabilities and log-likelihood."""
+    stack = stack_of(hmm)
+    _check_additive(stack.transition)
+    filtered, _, log_likelihood = meanfield.forward(stack, meanfield.factors_of(stack))
+    return protocol.as_filtered(filtered, log_likelihood)
+
+
+def _check_additive(transition: Any) -> None:
+    if not isinstance(transition, AdditiveTransition):
+        raise InputError(
+            "transition is a function, but fffbs factorises the additive form. Pass an "
+            "AdditiveTransition, or use ffbs, iffbs, particle_gibbs or particle_filter."
+        )
+
+
+def sample(
+    rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array, exact: bool
+) -> Draw:
+    """Propose the candidate and the paths together, and test them together if `exact`."""
+    _check_additive(stack.transition)
+    path_key, choice_key, test_key = jax.random.split(rng_key, 3)
+    # Only one candidate's paths are kept, so all candidates can use the same random numbers.
+    uniform = nx.uniforms(path_key, paths.shape, stack.evidence.dtype)
+
+    def propose(index: Array) -> tuple[Array, Array, Array, Array | None]:
+        one = stack.candidate(index)
+        factors = meanfield.factors_of(one)
+        filtered, matrices, log_likelihood = meanfield.forward(one, factors)
+        backward = functools.partial(meanfield.backward, one, factors, filtered, matrices)
+        return log_likelihood, *backward(uniform), backward(paths=paths)[1] if exact else None
+
+    log_likelihood, proposals, log_new, log_old = fusion.map_rows(propose, jnp.arange(stack.num_candidates))
+    new_choice = choose(choice_key, log_weights + log_likelihood)
+    new_paths = nx.pick(proposals, new_choice)
+    if not exact:
+        return Draw(new_choice, new_paths, log_likelihood)
+
+    def log_importance(choice: Array, paths: Array, log_proposal: Array) -> Array:
+        """Return log target − log proposal; the weights are in both and cancel."""
+        log_target = nx.pick(transitions.path_log_density(stack, paths), choice)
+        possible = jnp.isfinite(log_target + nx.pick(log_weights, choice))
+        log_ratio = log_target - nx.pick(log_likelihood + log_proposal, choice)
+        return jnp.where(possible, log_ratio, -jnp.inf)
+
+    new, old = log_importance(new_choice, new_paths, log_new), log_importance(choice, paths, log_old)
+    accepted = jnp.log(nx.uniforms(test_key, choice.shape, new.dtype)) + old < new
+    return Draw(
+        jnp.where(accepted, new_choice, choice),
+        jnp.where(accepted[None, None], new_paths, paths),
+        log_likelihood,
+    )

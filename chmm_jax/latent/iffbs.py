@@ -1,0 +1,147 @@
+"""Individual FFBS: a Gibbs sweep that redraws one process's path at a time, given the others.
+
+Given the other paths, a process is a K-state Markov chain. Its evidence gains one factor, the
+"modifying mass": the probability that the other processes make their next move, given its state
+(Touloupou, Finkenstädt and Spencer 2020). The sweep is exact, but mixes slowly when the processes
+are tightly coupled, and it gives no likelihood, only the paper's heuristic stand-in.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+
+from chmm_jax.latent import markov, protocol, transitions
+from chmm_jax.latent import fusion
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of, to_paths
+
+LIKELIHOOD_KIND = "heuristic"
+
+
+class IFFBSState(NamedTuple):
+    """position: hidden states [N, T, C]."""
+
+    position: Array
+
+
+class IFFBSInfo(NamedTuple):
+    """log_likelihood: [N], heuristic: the product of each process's, given the other paths."""
+
+    log_likelihood: Array
+
+
+def init(position: Any, hmm: CoupledHMM | None = None) -> IFFBSState:
+    """Start from states [N, T, C]."""
+    return IFFBSState(protocol.as_position(position, hmm))
+
+
+def build_kernel() -> Callable[[Array, IFFBSState, CoupledHMM], tuple[IFFBSState, IFFBSInfo]]:
+    """Return `kernel(rng_key, state, hmm)`."""
+
+    def kernel(rng_key: Array, state: IFFBSState, hmm: CoupledHMM) -> tuple[IFFBSState, IFFBSInfo]:
+        position, log_likelihood = protocol.run_sampler(sample, rng_key, state.position, hmm)
+        return IFFBSState(position), IFFBSInfo(log_likelihood)
+
+    return kernel
+
+
+def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
+    """Redraw each process's path given the others. Exact, for any number of processes."""
+    return protocol.bind(hmm, init, build_kernel(), sample)
+
+
+def filter(hmm: CoupledHMM, position: Any) -> Filtered:
+    """Return each process's filtering probabilities given the other paths in `position`.
+
+    They condition on the other paths up to one step ahead. The log-likelihood is heuristic.
+    """
+    stack = stack_of(hmm)
+    paths, evaluator = to_paths(protocol.as_position(position, hmm)), transitions.evaluator(stack)
+    choice = jnp.zeros(paths.shape[2], jnp.int32)
+    passes = fusion.map_rows(
+        lambda process: _filter_process(stack, evaluator, process, choice, paths),
+        jnp.arange(paths.shape[1], dtype=jnp.int32),
+    )
+    log_likelihood = passes.log_heuristic.sum(0) + stack.log_scale[0]
+    return protocol.as_filtered(jnp.moveaxis(passes.filtered, 0, 1), log_likelihood)
+
+
+class _Pass(NamedTuple):
+    filtered: Array  # [T, K, N]
+    matrices: Array  # [T, K, K, N]
+    log_mass: Array  # [N]: log p(own data, the others' moves), own path summed out
+    log_heuristic: Array  # [N]: Σ_t log Z_t, the constants before the modifying mass
+
+
+def _filter_process(
+    stack: Stack, evaluator: transitions.Evaluator, process: Array, choice: Array, paths: Array
+) -> _Pass:
+    """Run the modified α-recursion of one process, each individual in its own candidate."""
+    live, states = stack.live, jnp.moveaxis(paths, 1, 0)
+    inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2), stack.inputs)
+    matrices, log_modifier = evaluator.alternatives(
+        process, states, jnp.roll(states, -1, axis=1), choice, inputs
+    )
+    matrices = jnp.moveaxis(matrices, 2, 0)
+    log_modifier = fusion.materialise(jnp.where(markov.continues(live)[None], log_modifier, 0))
+    # If no state of this process lets the others move as they do, their paths are an invalid
+    # starting point. Ignoring that step lets the sweep reach valid ones.
+    blocked = nx.total(jnp.isfinite(log_modifier).astype(jnp.int32)) == 0
+    modifier, log_factor = nx.scaled_exp(jnp.where(blocked[None], 0, log_modifier))
+    modifier = jnp.moveaxis(modifier, 1, 0)
+
+    initial, evidence = fusion.materialise((stack.initial[process], stack.evidence[:, process]))
+    initial, evidence = nx.pick(initial, choice, axis=1), nx.pick(evidence, choice, axis=2)
+    filtered, masses = markov.filter_with_matrices(initial, matrices, evidence * modifier)
+
+    predicted = markov.prepend(initial, nx.total(filtered[:-1, :, None] * matrices[:-1], 1))
+    log_heuristic = jnp.log(nx.total(predicted * evidence, 1))
+    log_mass = jnp.where(blocked, -jnp.inf, jnp.log(masses) + log_factor)
+    return _Pass(
+        filtered,
+        matrices,
+        jnp.where(live, log_mass, 0).sum(0),
+        jnp.where(live, log_heuristic, 0).sum(0),
+    )
+
+
+def _log_other_terms(stack: Stack, process: Array, paths: Array) -> Array:
+    """Return [M, N]: the initial and evidence terms of every path but that of `process`."""
+    start = jnp.log(nx.pick(stack.initial, paths[0, :, None], axis=1))
+    evidence = jnp.log(nx.pick(stack.evidence, paths[:, :, None], axis=2)).sum(0)
+    terms = jnp.where(stack.live[None, :1], start, 0) + evidence
+    return nx.total(jnp.where(nx.positions(len(terms), 2) == process, 0, terms)) + stack.log_scale
+
+
+def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array) -> Draw:
+    """Draw the candidate together with one process's path, then each other path in turn.
+
+    The first process is random. Its path is summed out of the choice, and the sweep redraws it
+    before anything conditions on it.
+    """
+    first_key, choice_key, sweep_key = jax.random.split(rng_key, 3)
+    evaluator, processes = transitions.evaluator(stack), paths.shape[1]
+    order = jnp.arange(processes, dtype=jnp.int32)
+    if stack.num_candidates > 1:
+        order = (order + jax.random.randint(first_key, (), 0, processes, jnp.int32)) % processes
+        log_mass = fusion.map_rows(
+            lambda index: _filter_process(stack, evaluator, order[0], index, paths).log_mass,
+            jnp.arange(stack.num_candidates, dtype=jnp.int32)[:, None] + jnp.zeros_like(choice)[None],
+        )
+        log_joint = log_weights + log_mass + _log_other_terms(stack, order[0], paths)
+        choice = choose(choice_key, log_joint)
+
+    def update(paths: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, process = inputs
+        result = _filter_process(stack, evaluator, process, choice, paths)
+        path = markov.sample_with_matrices(key, stack.live, result.filtered, result.matrices)
+        return paths.at[:, process].set(path), result.log_heuristic
+
+    paths, log_heuristic = fusion.scan(update, paths, (jax.random.split(sweep_key, processes), order))
+    log_likelihood = log_heuristic.sum(0) + nx.pick(stack.log_scale, choice)
+    return Draw(choice, paths, jnp.broadcast_to(log_likelihood, log_weights.shape))

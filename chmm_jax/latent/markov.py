@@ -1,0 +1,90 @@
+"""Forward filtering and backward sampling of one Markov chain, with states on the first axis.
+
+`ffbs` runs these on the joint state and `iffbs` on one process at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from chmm_jax.latent import fusion
+from chmm_jax.latent import numerics as nx
+
+
+def prepend(first: Array, rest: Array) -> Array:
+    """Put the first step's value before those that a scan gave for the other steps."""
+    return jnp.concatenate([first[None], rest])
+
+
+def filter_forward(
+    initial: Array,
+    correct: Callable[[Array], Array],
+    predict: Callable[[Array, Any], Array],
+    evidence: Array,
+    moves: Any,
+) -> tuple[Array, Array]:
+    """Run the α-recursion.
+
+    Args:
+        initial: [S, *batch], the probabilities of the first state.
+        correct: from one row of `evidence` to the corrector [S, *batch].
+        predict: from filtered probabilities and one row of `moves` to the next step's predictor.
+        evidence: an array with T rows.
+        moves: a pytree of arrays with T rows. The last row's result is not used.
+
+    Returns:
+        Filtered probabilities [T, S, *batch] and each step's normalising constant [T, *batch].
+    """
+
+    def step(predicted: Array, row: tuple[Array, Any]) -> tuple[Array, tuple[Array, Array]]:
+        filtered, mass = nx.normalise(predicted * correct(row[0]))
+        return predict(filtered, row[1]), (filtered, mass)
+
+    initial = jnp.broadcast_to(initial, (*initial.shape[:-1], evidence.shape[-1]))
+    return fusion.scan(step, initial, (evidence, moves))[1]
+
+
+def sample_backward(
+    rng_key: Array, live: Array, weigh: Callable[[Array, Any], tuple[Array, Array]], rows: Any
+) -> Array:
+    """Draw paths [T, N] from the last step of each series to the first.
+
+    `weigh` maps the next step's states and one of the T `rows` to that step's filtered
+    probabilities [S, N] and the probability [S, N] of reaching those next states.
+    """
+
+    def step(following: Array, row: tuple) -> tuple[Array, Array]:
+        uniform, goes_on, row = row
+        filtered, arriving = weigh(following, row)
+        state = nx.categorical(uniform, filtered * jnp.where(goes_on[None], arriving, 1))
+        return state, state
+
+    uniform = nx.uniforms(rng_key, live.shape, jax.tree.leaves(rows)[0].dtype)
+    start = jnp.zeros(live.shape[1], jnp.int32)
+    return fusion.scan(step, start, (uniform, continues(live), rows), reverse=True)[1]
+
+
+def continues(live: Array) -> Array:
+    """Return [T, N]: whether the step after each one lies within its series."""
+    return jnp.pad(live[1:], ((0, 1), (0, 0)))
+
+
+def filter_with_matrices(initial: Array, matrices: Array, evidence: Array) -> tuple[Array, Array]:
+    """Filter a chain whose matrices [T, from, to, N] differ by step and individual."""
+
+    def predict(filtered: Array, matrix: Array) -> Array:
+        return nx.total(filtered[:, None] * matrix)
+
+    return filter_forward(initial, lambda row: row, predict, evidence, matrices)
+
+
+def sample_with_matrices(rng_key: Array, live: Array, filtered: Array, matrices: Array) -> Array:
+    """Draw paths of the chain that `filter_with_matrices` filtered."""
+
+    def weigh(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return row[0], nx.pick(row[1], following, axis=1)
+
+    return sample_backward(rng_key, live, weigh, (filtered, matrices))

@@ -1,0 +1,131 @@
+"""The paper's particle filter: optimal proposal, systematic resampling below half the ESS.
+
+Its likelihood estimate is unbiased for any number of particles. Its paths are not draws from the
+posterior, and a Gibbs sampler built on them is biased: `particle_gibbs` is the exact form.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+
+from chmm_jax.errors import check_count
+from chmm_jax.latent import fusion
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import particles as pt
+from chmm_jax.latent import protocol, transitions
+from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.markov import prepend
+from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of
+
+LIKELIHOOD_KIND = "unbiased"
+
+
+class ParticleFilterState(NamedTuple):
+    """position: hidden states [N, T, C]."""
+
+    position: Array
+
+
+class ParticleFilterInfo(NamedTuple):
+    """log_likelihood: [N], the logarithm of an unbiased estimate of the likelihood."""
+
+    log_likelihood: Array
+
+
+def init(position: Any, hmm: CoupledHMM | None = None) -> ParticleFilterState:
+    """Start from states [N, T, C]. They are kept only where every particle dies."""
+    return ParticleFilterState(protocol.as_position(position, hmm))
+
+
+def build_kernel(num_particles: int = 10) -> Callable:
+    """Return `kernel(rng_key, state, hmm)`."""
+    sampler = functools.partial(sample, count=check_count("num_particles", num_particles))
+
+    def kernel(
+        rng_key: Array, state: ParticleFilterState, hmm: CoupledHMM
+    ) -> tuple[ParticleFilterState, ParticleFilterInfo]:
+        position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
+        return ParticleFilterState(position), ParticleFilterInfo(log_likelihood)
+
+    return kernel
+
+
+def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
+    """Draw states from a particle approximation to their posterior. Approximate."""
+    sampler = functools.partial(sample, count=num_particles)
+    return protocol.bind(hmm, init, build_kernel(num_particles), sampler)
+
+
+def filter(rng_key: Array, hmm: CoupledHMM, num_particles: int = 10) -> Filtered:
+    """Return the particles' filtering probabilities and the log of an unbiased likelihood."""
+    stack = stack_of(hmm)
+    genealogy = forward(rng_key, stack, check_count("num_particles", num_particles))
+    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])
+    return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
+
+
+def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
+    """Resample systematically where the ESS is below half; return ancestors and new weights.
+
+    blackjax's resamplers take one key and one set of weights; this takes all individuals at once.
+    """
+    count = weights.shape[1]
+    own = nx.positions(count, 1)[None]
+    drawn = nx.categorical((own + uniform[:, None]) / count, weights[:, :, None], axis=1)
+    degenerate = (nx.total(weights**2, 1) > 2 / count)[:, None]
+    return jnp.where(degenerate, drawn, own), jnp.where(degenerate, 1 / count, weights)
+
+
+def forward(rng_key: Array, stack: Stack, count: int) -> pt.Genealogy:
+    """Run an independent filter with `count` particles in every candidate."""
+    steps, processes, width, candidates, individuals = stack.evidence.shape
+    evaluator, dtype = transitions.evaluator(stack), stack.evidence.dtype
+    shape = (candidates, count, individuals)
+
+    def step(carry: tuple[Array, Array], move: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (particles, weights), (key, evidence, inputs) = carry, move
+        uniform = nx.uniforms(key, (processes * count + 1, candidates, individuals), dtype)
+        ancestors, weights = _resample(uniform[0], weights)
+        moves, sums = pt.moves_of(evaluator, pt.descend(particles, ancestors), inputs)
+        proposal = moves * evidence[:, :, :, None]
+        particles = nx.categorical(uniform[1:].reshape(processes, *shape), proposal, axis=1)
+        # Each increment is weighted by the weights that it meets. A plain mean would be unbiased
+        # only if every step resampled.
+        weights, log_factor = nx.scaled_exp(jnp.log(weights) + pt.log_predictive(proposal, sums), 1)
+        weights, mass = nx.normalise(weights, 1)
+        stored = pt.compact(particles, width), pt.compact(ancestors, count)
+        return (particles, weights), (*stored, weights, log_factor + jnp.log(mass))
+
+    keys = jax.random.split(rng_key, steps)
+    proposal, log_first = pt.first_proposal(stack)
+    first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
+    equal = jnp.full(shape, 1 / count, dtype)
+    _, (particles, ancestors, weights, increments) = fusion.scan(
+        step, (first, equal), (keys[1:], stack.evidence[1:], stack.driving_inputs)
+    )
+    increments = jnp.where(stack.live[:, None], prepend(log_first, increments), 0)
+    return pt.Genealogy(
+        prepend(pt.compact(first, width), particles),
+        prepend(jnp.zeros(shape, ancestors.dtype), ancestors),
+        prepend(equal, weights),
+        stack.log_scale + increments.sum(0),
+    )
+
+
+def sample(
+    rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array, count: int
+) -> Draw:
+    """Draw the candidate in proportion to weight × estimate, and a path from its particles."""
+    filter_key, path_key = jax.random.split(rng_key)
+    draw = pt.draw_path(path_key, stack, log_weights, forward(filter_key, stack, count))
+    survived = jnp.isfinite(log_weights + draw.log_likelihood).any(0)
+    return Draw(
+        jnp.where(survived, draw.choice, choice),
+        jnp.where(survived[None, None], draw.paths, paths),
+        draw.log_likelihood,
+    )

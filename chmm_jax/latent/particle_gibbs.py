@@ -1,0 +1,137 @@
+"""Particle Gibbs with ancestor sampling (Lindsten, Jordan and Schön 2014).
+
+A particle filter runs with its first particle pinned to the current path. At each step that
+particle draws a new ancestor, which lets the new path leave the old one anywhere. The kernel leaves
+the exact posterior invariant from two particles up.
+
+The filter is fully adapted: particles are resampled by their probability of the next data, then
+moved with the optimal proposal. Resampling is multinomial, since the free particles' ancestors are
+then independent of the pinned one's. Pinning one index of a systematic draw would not be valid.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+
+from chmm_jax.errors import check_count
+from chmm_jax.latent import fusion
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import particles as pt
+from chmm_jax.latent import protocol, transitions
+from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.markov import prepend
+from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths
+
+LIKELIHOOD_KIND = "approximate"
+
+
+class ParticleGibbsState(NamedTuple):
+    """position: hidden states [N, T, C]."""
+
+    position: Array
+
+
+class ParticleGibbsInfo(NamedTuple):
+    """log_likelihood: [N], approximate: the pinned path biases the filter's estimate upward."""
+
+    log_likelihood: Array
+
+
+def init(position: Any, hmm: CoupledHMM | None = None) -> ParticleGibbsState:
+    """Start from states [N, T, C]."""
+    return ParticleGibbsState(protocol.as_position(position, hmm))
+
+
+def build_kernel(num_particles: int = 10) -> Callable:
+    """Return `kernel(rng_key, state, hmm)`."""
+    sampler = functools.partial(sample, count=check_count("num_particles", num_particles, 2))
+
+    def kernel(
+        rng_key: Array, state: ParticleGibbsState, hmm: CoupledHMM
+    ) -> tuple[ParticleGibbsState, ParticleGibbsInfo]:
+        position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
+        return ParticleGibbsState(position), ParticleGibbsInfo(log_likelihood)
+
+    return kernel
+
+
+def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
+    """Redraw all paths by conditional SMC. Exact, for any number of processes."""
+    sampler = functools.partial(sample, count=num_particles)
+    return protocol.bind(hmm, init, build_kernel(num_particles), sampler)
+
+
+def filter(rng_key: Array, hmm: CoupledHMM, position: Any, num_particles: int = 10) -> Filtered:
+    """Return the filtering probabilities of the particles, one of which follows `position`."""
+    stack, paths = stack_of(hmm), to_paths(protocol.as_position(position, hmm))
+    count = check_count("num_particles", num_particles, 2)
+    genealogy = forward(rng_key, stack, jnp.zeros(paths.shape[2], jnp.int32), paths, count)
+    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])
+    return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
+
+
+def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: int) -> pt.Genealogy:
+    """Run conditional SMC in each individual's current candidate, and a free filter in the rest.
+
+    Weights are equal, except that a pinned path of probability zero gets none: that is how the
+    kernel leaves an invalid starting point.
+    """
+    steps, processes, width, candidates, individuals = stack.evidence.shape
+    evaluator, dtype = transitions.evaluator(stack), stack.evidence.dtype
+    shape = (candidates, count, individuals)
+    pinned = (nx.positions(candidates, 2) == choice[None, None]) & (nx.positions(count, 1) == 0)[None]
+
+    def pin(particles: Array, reference: Array, possible: Array) -> tuple[Array, Array]:
+        weights = nx.normalise(jnp.where(pinned & ~possible[:, None], 0, 1).astype(dtype), 1)[0]
+        return jnp.where(pinned[None], reference[:, None, None], particles), weights
+
+    def emits(weights: Array, reference: Array) -> Array:
+        return (nx.pick(weights, reference[:, None], axis=1) > 0).all(0)
+
+    def step(carry: tuple[Array, Array], move: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (particles, weights), (key, evidence, inputs, reference) = carry, move
+        uniform = nx.uniforms(key, (processes + 1, *shape), dtype)
+        moves, sums = pt.moves_of(evaluator, particles, inputs)
+        proposal = moves * evidence[:, :, :, None]
+        log_weights = jnp.log(weights)
+        free, log_factor = nx.scaled_exp(log_weights + pt.log_predictive(proposal, sums), 1)
+        reaching = nx.total(jnp.log(nx.pick(moves, reference[:, None, None], axis=1) / sums))
+        reaching, _ = nx.scaled_exp(log_weights + reaching, 1)
+        ancestors = jnp.where(
+            pinned,
+            nx.categorical(uniform[0, :, 0], reaching, axis=1)[:, None],
+            nx.categorical(uniform[0], free[:, :, None], axis=1),
+        )
+        particles = nx.categorical(uniform[1:], pt.descend(proposal, ancestors), axis=1)
+        possible = (nx.total(reaching, 1) > 0) & emits(evidence, reference)
+        particles, weights = pin(particles, reference, possible)
+        stored = pt.compact(particles, width), pt.compact(ancestors, count)
+        return (particles, weights), (*stored, weights, log_factor + jnp.log(nx.total(free, 1)))
+
+    keys = jax.random.split(rng_key, steps)
+    proposal, log_first = pt.first_proposal(stack)
+    first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
+    first, first_weights = pin(first, paths[0], emits(proposal[:, :, :, 0], paths[0]))
+    moves = (keys[1:], stack.evidence[1:], stack.driving_inputs, paths[1:])
+    _, (particles, ancestors, weights, increments) = fusion.scan(step, (first, first_weights), moves)
+    increments = jnp.where(stack.live[:, None], prepend(log_first, increments), 0)
+    return pt.Genealogy(
+        prepend(pt.compact(first, width), particles),
+        prepend(jnp.zeros(shape, ancestors.dtype), ancestors),
+        prepend(first_weights, weights),
+        stack.log_scale + increments.sum(0),
+    )
+
+
+def sample(
+    rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array, count: int
+) -> Draw:
+    """Draw the candidate in proportion to weight × estimate, and a path from its particles."""
+    filter_key, path_key = jax.random.split(rng_key)
+    genealogy = forward(filter_key, stack, choice, paths, count)
+    return pt.draw_path(path_key, stack, log_weights, genealogy)

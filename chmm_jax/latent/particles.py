@@ -1,0 +1,80 @@
+"""What the two particle samplers share: the optimal proposal, and tracing a path back.
+
+Particles are [C, M, P, N] and their weights [M, P, N]. Given a particle, the processes move and
+emit independently, so the optimal proposal p(next | previous, data) is a product over processes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.stack import Draw, Stack, choose
+from chmm_jax.latent.transitions import Evaluator
+
+
+class Genealogy(NamedTuple):
+    """All particles of a forward pass."""
+
+    particles: Array  # [T, C, M, P, N]
+    ancestors: Array  # [T, M, P, N]; the first row is not read
+    weights: Array  # [T, M, P, N], normalised
+    log_likelihood: Array  # [M, N]
+
+
+def compact(indices: Array, count: int) -> Array:
+    """Store indices below `count` in one byte if they fit."""
+    return indices.astype(jnp.uint8 if count <= 256 else jnp.int32)
+
+
+def first_proposal(stack: Stack) -> tuple[Array, Array]:
+    """Return the first step's proposal weights [C, K, M, 1, N] and log-likelihood [M, N]."""
+    weights = stack.initial * stack.evidence[0]
+    return weights[:, :, :, None], nx.total(jnp.log(nx.total(weights, 1)))
+
+
+def moves_of(evaluator: Evaluator, particles: Array, inputs: Any) -> tuple[Array, Array]:
+    """Return every particle's transition weights [C, K, M, P, N] and their sums [C, M, P, N]."""
+    candidate = nx.positions(particles.shape[1], 2)
+    inputs = jax.tree.map(lambda leaf: leaf[..., None, None, :], inputs)
+    return evaluator.weights(particles, candidate, inputs)
+
+
+def log_predictive(proposal: Array, sums: Array) -> Array:
+    """Return [M, P, N]: log p(this step's data | particle), the optimal proposal's weight."""
+    return nx.total(jnp.log(nx.total(proposal, 1) / sums))
+
+
+def descend(array: Array, ancestors: Array) -> Array:
+    """Give each particle its ancestor's entry of `array` [..., M, P, N]."""
+    rank = array.ndim
+    grid = [nx.positions(size, rank - 1 - axis) for axis, size in enumerate(array.shape)]
+    return nx.lookup(array, *grid[:-2], ancestors, grid[-1])
+
+
+def draw_path(rng_key: Array, stack: Stack, log_weights: Array, genealogy: Genealogy) -> Draw:
+    """Choose a candidate by its likelihood estimate, then one of its particles and its lineage."""
+    choice_key, particle_key = jax.random.split(rng_key)
+    choice = choose(choice_key, log_weights + genealogy.log_likelihood)
+    steps, processes, _, count, individuals = genealogy.particles.shape
+    individual, last = nx.positions(individuals, 0), jnp.maximum(stack.lengths - 1, 0)
+    weights = nx.lookup(genealogy.weights, last, choice, nx.positions(count, 1), individual)
+    final = nx.categorical(nx.uniforms(particle_key, (individuals,), weights.dtype), weights)
+
+    def step(index: Array, time: Array) -> tuple[Array, Array]:
+        index = jnp.where(time >= last, final, index)
+        ancestor = nx.lookup(genealogy.ancestors, time, choice, index, individual)
+        return ancestor.astype(jnp.int32), index
+
+    _, lineage = lax.scan(step, final, jnp.arange(steps), reverse=True)
+    time, process = nx.positions(steps, 2), nx.positions(processes, 1)
+    paths = nx.lookup(genealogy.particles, time, process, choice, lineage[:, None], individual)
+    return Draw(choice, paths.astype(jnp.int32), genealogy.log_likelihood)
+
+
+def filtering_probabilities(genealogy: Genealogy, width: int) -> Array:
+    """Return [T, C, K, N]: the weighted share of the first candidate's particles in each state."""
+    matches = genealogy.particles[:, :, None, 0] == nx.positions(width, 2)[None, None]
+    return (matches * genealogy.weights[:, None, None, 0]).sum(3)

@@ -1,0 +1,70 @@
+"""What the latent kernels share of the blackjax protocol."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from chmm_jax.errors import InputError
+from chmm_jax.latent.checks import check_hmm, check_position
+from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths, to_states
+
+Sampler = Callable[[Array, Stack, Array, Array, Array], Draw]
+"""From a key, a stack, its log-weights [M, N], and the current choice and paths, to new ones."""
+
+
+class LatentAlgorithm(SamplingAlgorithm):
+    """A `SamplingAlgorithm` that can also choose among several HMMs, which a mixture asks of it."""
+
+    sampler: Sampler
+
+
+def as_position(position: Any, hmm: CoupledHMM | None) -> Array:
+    """Check hidden states [N, T, C] and give them the type that every kernel returns."""
+    position = jnp.asarray(position)
+    if not jnp.issubdtype(position.dtype, jnp.integer):
+        raise InputError(f"position has dtype {position.dtype}. Pass the states as integers.")
+    if hmm is not None:
+        check_position(position, hmm)
+    return position.astype(jnp.int32)
+
+
+def run_sampler(
+    sampler: Sampler, rng_key: Array, position: Array, hmm: CoupledHMM
+) -> tuple[Array, Array]:
+    """Apply `sampler` to one HMM; return the new position and the log-likelihood."""
+    check_hmm(hmm)
+    check_position(position, hmm)
+    return _run(sampler, rng_key, position, hmm)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(sampler: Sampler, rng_key: Array, position: Array, hmm: CoupledHMM) -> tuple[Array, Array]:
+    stack, choice = stack_of(hmm), jnp.zeros(len(position), jnp.int32)
+    draw = sampler(rng_key, stack, jnp.zeros_like(stack.log_scale), choice, to_paths(position))
+    return to_states(draw.paths, stack), draw.log_likelihood[0]
+
+
+def as_filtered(probabilities: Array, log_likelihood: Array) -> Filtered:
+    """Put individuals first in the probabilities [T, C, K, N] of a forward pass."""
+    return Filtered(jnp.moveaxis(probabilities, -1, 0), log_likelihood)
+
+
+def bind(hmm: CoupledHMM, init: Callable, kernel: Callable, sampler: Sampler) -> LatentAlgorithm:
+    """Fix the HMM of a kernel."""
+    check_hmm(hmm)
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> Any:
+        return init(position, hmm)
+
+    def step_fn(rng_key: Array, state: Any) -> Any:
+        return kernel(rng_key, state, hmm)
+
+    algorithm = LatentAlgorithm(init_fn, step_fn)
+    algorithm.sampler = sampler
+    return algorithm

@@ -1,0 +1,149 @@
+"""The layout in which the samplers work: several candidate HMMs, individuals on the last axis.
+
+Every sampler draws, for each individual, which of M candidate HMMs made the data and a path in
+that HMM. A single `CoupledHMM` is the case M = 1; a mixture has one candidate for each cluster.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.checks import check_hmm
+from chmm_jax.latent.fusion import materialise
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """M candidate HMMs for the same N series.
+
+    Attributes:
+        initial: probabilities; the last axis has length N or 1.
+        transition: an additive transition with a leading candidate axis, or one function.
+        evidence: scaled probabilities of the data, and one after a series ends.
+        log_scale: the logarithm of all that was divided out of `evidence`.
+        lengths: the number of steps in each series.
+        inputs: a pytree of arrays [T, ..., N], or None.
+        num_states: the number of states of each process.
+    """
+
+    initial: Float[Array, "C K M N"]
+    transition: AdditiveTransition | Callable[..., Array]
+    evidence: Float[Array, "T C K M N"]
+    log_scale: Float[Array, "M N"]
+    lengths: Int[Array, " N"]
+    inputs: Any
+    num_states: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def num_candidates(self) -> int:
+        return self.evidence.shape[3]
+
+    @property
+    def live(self) -> Bool[Array, "T N"]:
+        """Whether each step lies within its series."""
+        return nx.positions(len(self.evidence), 1) < self.lengths[None]
+
+    @property
+    def driving_inputs(self) -> Any:
+        """The inputs of the T − 1 moves."""
+        return jax.tree.map(lambda leaf: leaf[:-1], self.inputs)
+
+    def candidate(self, index: Array | int) -> "Stack":
+        """Return the stack of one candidate alone."""
+
+        def one(array: Array, axis: int) -> Array:
+            return materialise(jax.lax.dynamic_index_in_dim(array, index, axis))
+
+        if self.num_candidates == 1:
+            return self
+        return dataclasses.replace(
+            self,
+            initial=one(self.initial, 2),
+            transition=jax.tree.map(lambda leaf: one(leaf, 0), self.transition),
+            evidence=one(self.evidence, 3),
+            log_scale=one(self.log_scale, 0),
+        )
+
+
+class Draw(NamedTuple):
+    """For each individual: a candidate, a path in it, and the likelihood under every candidate."""
+
+    choice: Int[Array, " N"]
+    paths: Int[Array, "T C N"]
+    log_likelihood: Float[Array, "M N"]
+
+
+class Filtered(NamedTuple):
+    """The result of a forward pass.
+
+    Attributes:
+        probabilities: [N, T, C, K], each process's state given the data up to each step.
+        log_likelihood: [N], of the kind that the kernel states.
+    """
+
+    probabilities: Float[Array, "N T C K"]
+    log_likelihood: Float[Array, " N"]
+
+
+def stack_of(hmm: CoupledHMM) -> Stack:
+    """Check `hmm` and lay it out as a stack of one."""
+    check_hmm(hmm)
+    individuals, steps, processes, width = hmm.log_evidence.shape
+    lengths = jnp.full(individuals, steps) if hmm.lengths is None else jnp.asarray(hmm.lengths)
+    dtype = jnp.result_type(hmm.log_evidence, hmm.log_initial, float)
+    live = nx.positions(steps, 3) < lengths[None, None, None]
+    logs = jnp.where(live, jnp.moveaxis(jnp.asarray(hmm.log_evidence, dtype), 0, -1), 0)
+    evidence, log_scale = nx.scaled_exp(logs, axis=2)
+    initial = jnp.exp(jnp.asarray(hmm.log_initial, dtype)).reshape(-1, processes, width)
+    transition = hmm.transition
+    if isinstance(transition, AdditiveTransition):
+        transition = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], transition)
+    return Stack(
+        initial=jnp.moveaxis(initial, 0, -1)[:, :, None],
+        transition=transition,
+        evidence=evidence[:, :, :, None],
+        log_scale=log_scale.sum((0, 1))[None],
+        lengths=lengths.astype(jnp.int32),
+        inputs=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), hmm.inputs),
+        num_states=hmm.num_states or (width,) * processes,
+    )
+
+
+def hmm_of(stack: Stack) -> CoupledHMM:
+    """Return the `CoupledHMM` of a stack of one with an additive transition."""
+    log_evidence = jnp.moveaxis(nx.log(stack.evidence[:, :, :, 0]), -1, 0)
+    log_initial = jnp.moveaxis(nx.log(stack.initial[:, :, 0]), -1, 0)
+    return CoupledHMM(
+        log_initial=log_initial[0] if len(log_initial) == 1 else log_initial,
+        transition=jax.tree.map(lambda leaf: leaf[0], stack.transition),
+        log_evidence=log_evidence.at[:, 0, 0].add(stack.log_scale[0][:, None]),
+        inputs=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), stack.inputs),
+        lengths=stack.lengths,
+        num_states=stack.num_states,
+    )
+
+
+def to_paths(states: Int[Array, "N T C"]) -> Int[Array, "T C N"]:
+    """Move individuals last. Steps after a series ends get state 0, so they are valid indices."""
+    return jnp.maximum(jnp.moveaxis(states, 0, -1), 0).astype(jnp.int32)
+
+
+def to_states(paths: Int[Array, "T C N"], stack: Stack) -> Int[Array, "N T C"]:
+    """Move individuals first, and mark the steps after a series ends with −1."""
+    return jnp.moveaxis(jnp.where(stack.live[:, None], paths, -1), -1, 0)
+
+
+def choose(rng_key: Array, log_weights: Float[Array, "M N"]) -> Int[Array, " N"]:
+    """Draw a candidate for each individual from unnormalised log-probabilities."""
+    candidates, individuals = log_weights.shape
+    if candidates == 1:
+        return jnp.zeros(individuals, jnp.int32)
+    uniform = nx.uniforms(rng_key, (individuals,), log_weights.dtype)
+    return nx.categorical(uniform, nx.scaled_exp(log_weights)[0])

@@ -1,0 +1,49 @@
+"""Paths that ignore the coupling: a cheap starting point that is possible whenever any path is.
+
+Coupling terms are finite, so an additive transition allows a move exactly where its intercept
+does. Whether a path is possible can then be settled for each process alone.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from chmm_jax.latent import markov
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.hmm import AdditiveTransition
+from chmm_jax.latent.stack import Draw, Stack, choose
+
+
+def forward(stack: Stack) -> tuple[Array, Array, Array]:
+    """Return α [T, K, C, M, N], its constants [T, C, M, N], and matrices [from, to, C, M, 1]."""
+    assert isinstance(stack.transition, AdditiveTransition)
+    matrices = nx.softmax(stack.transition.intercept.transpose(2, 3, 1, 0), axis=1)[..., None]
+    filtered, masses = markov.filter_forward(
+        jnp.moveaxis(stack.initial, 1, 0),
+        lambda evidence: jnp.moveaxis(evidence, 1, 0),
+        lambda filtered, _: nx.total(filtered[:, None] * matrices),
+        stack.evidence,
+        None,
+    )
+    return filtered, masses, matrices
+
+
+def sample(rng_key: Array, stack: Stack, log_weights: Array) -> Draw:
+    """Draw a candidate and paths as if the processes were independent."""
+    choice_key, path_key = jax.random.split(rng_key)
+    filtered, masses, matrices = forward(stack)
+    log_likelihood = jnp.log(masses).sum((0, 1)) + stack.log_scale
+    choice = choose(choice_key, log_weights + log_likelihood)
+
+    def one_process(key: Array, filtered: Array, matrix: Array) -> Array:
+        def weigh(following: Array, row: Array) -> tuple[Array, Array]:
+            return row, nx.pick(matrix, following, axis=1)
+
+        return markov.sample_backward(key, stack.live, weigh, filtered)
+
+    paths = jax.vmap(one_process, in_axes=(0, 2, 2), out_axes=1)(
+        jax.random.split(path_key, len(stack.num_states)),
+        nx.pick(filtered, choice, axis=3),
+        nx.pick(matrices, choice, axis=3),
+    )
+    return Draw(choice, paths, log_likelihood)

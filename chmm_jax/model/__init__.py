@@ -1,0 +1,1 @@
+"""Structure, parameters, priors, likelihood and simulation. Pure JAX."""

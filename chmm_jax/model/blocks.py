@@ -1,0 +1,150 @@
+"""The two kinds of parameter array: rows of probabilities, and rows that sum to zero.
+
+A block knows which entries of its array are estimated, their prior, and a map from unconstrained
+coordinates. Everything that treats all parameters alike is a loop over a model's blocks.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model.priors import CoefficientPrior
+
+
+def _last(mask: np.ndarray) -> np.ndarray:
+    """Mark the last true entry of each row."""
+    return mask & (np.cumsum(mask[..., ::-1], axis=-1)[..., ::-1] == 1)
+
+
+def scatter(values: Array, mask: np.ndarray) -> Array:
+    """Put `values` at the true entries of `mask`, in order, and zeros elsewhere."""
+    index = np.where(mask, np.cumsum(mask).reshape(mask.shape), 0)
+    return jnp.pad(values, (1, 0)).at[index].get(mode="promise_in_bounds")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block:
+    """One field of the parameters. `allowed` marks the entries that the structure leaves open."""
+
+    name: str
+    axes: tuple[str, ...]
+    allowed: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.allowed.shape
+
+    @functools.cached_property
+    def estimated(self) -> np.ndarray:
+        """The entries that vary: allowed, and not alone in their row."""
+        return self.allowed & (self.allowed.sum(-1, keepdims=True) > 1)
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        """The free coordinates: all allowed entries of a row but the last."""
+        return self.allowed & ~_last(self.allowed)
+
+    @property
+    def size(self) -> int:
+        """The number of free coordinates."""
+        return int(self.free.sum())
+
+    @property
+    def constant(self) -> np.ndarray:
+        """The values of the entries that are not estimated."""
+        return np.zeros(self.shape)
+
+    def draw(self, rng_key: Array) -> Array:
+        """Draw from the prior."""
+        raise NotImplementedError
+
+    def log_prior(self, value: Array) -> Array:
+        """Return the log-density of the free coordinates, up to a constant."""
+        raise NotImplementedError
+
+    def constrain(self, coordinates: Array) -> tuple[Array, Array]:
+        """Return the array at unconstrained `coordinates`, and their prior log-density."""
+        raise NotImplementedError
+
+    def unconstrain(self, value: Array) -> Array:
+        """Invert `constrain`."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simplex(Block):
+    """Rows of probabilities. The allowed entries share what `fixed` leaves, by a Dirichlet."""
+
+    concentration: np.ndarray
+    fixed: np.ndarray
+
+    @property
+    def constant(self) -> np.ndarray:
+        return self.fixed + self._remainder * (self.allowed & ~self.estimated)
+
+    @property
+    def _remainder(self) -> np.ndarray:
+        return 1 - self.fixed.sum(-1, keepdims=True)
+
+    def _fill(self, logits: Array) -> tuple[Array, Array]:
+        log_shares = nx.log_softmax(jnp.where(self.allowed, logits, -jnp.inf), axis=logits.ndim - 1)
+        return (self.fixed + self._remainder * jnp.exp(log_shares)).astype(logits.dtype), log_shares
+
+    def draw(self, rng_key: Array, counts: Array | None = None) -> Array:
+        """Draw from the prior, or from the posterior given `counts`."""
+        if not self.size:
+            return jnp.asarray(self.constant, float)
+        concentration = jnp.asarray(self.concentration[self.allowed], float)
+        if counts is not None:
+            concentration += counts[self.allowed]
+        # Logarithms keep a row from being all zero when the concentration is tiny.
+        return self._fill(scatter(jax.random.loggamma(rng_key, concentration), self.allowed))[0]
+
+    def log_prior(self, value: Array) -> Array:
+        return xlogy(self.concentration[self.estimated] - 1, value[self.estimated]).sum()
+
+    def constrain(self, coordinates: Array) -> tuple[Array, Array]:
+        value, log_shares = self._fill(scatter(coordinates, self.free))
+        return value, (self.concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        """Return log-ratios. A probability that has underflowed maps to the smallest float."""
+        logs = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
+        return (logs - jnp.where(_last(self.allowed), logs, 0).sum(-1, keepdims=True))[self.free]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Contrast(Block):
+    """Rows of coefficients that sum to zero, with `prior` on each free coordinate."""
+
+    prior: CoefficientPrior
+
+    def fill(self, free: Array) -> Array:
+        """Return the array with these free coordinates."""
+        value = scatter(free, self.free)
+        return jnp.where(_last(self.allowed), -value.sum(-1, keepdims=True), value)
+
+    def extract(self, value: Array) -> Array:
+        """Return the free coordinates. Rows are centred first, which changes no probability."""
+        value = jnp.where(self.allowed, value, 0)
+        count = np.maximum(self.allowed.sum(-1, keepdims=True), 1)
+        return (value - value.sum(-1, keepdims=True) / count)[self.free]
+
+    def draw(self, rng_key: Array) -> Array:
+        return self.fill(self.prior.draw(rng_key, (self.size,)))
+
+    def log_prior(self, value: Array) -> Array:
+        return self.prior.log_density(self.extract(value)).sum()
+
+    def constrain(self, coordinates: Array) -> tuple[Array, Array]:
+        free, log_slope = self.prior.stretch(coordinates)
+        return self.fill(free), (self.prior.log_density(free) + log_slope).sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        return self.prior.unstretch(self.extract(value))

@@ -1,0 +1,94 @@
+"""From parameters and data to what the latent kernels take: one candidate HMM for each cluster."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmm_jax.errors import InputError
+from chmm_jax.latent import joint
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.latent.stack import Stack, hmm_of
+from chmm_jax.model.checks import checked_params
+from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.params import AnyParams, JointParams
+from chmm_jax.model.structure import BaseModel, JointModel
+
+
+def log_weights(params: AnyParams, data: Data) -> Array:
+    """Return [M, N]: each individual's prior log-probability of each cluster."""
+    return jnp.broadcast_to(nx.log(params.weights)[:, None], (len(params.weights), len(data.lengths)))
+
+
+def transition_of(model: BaseModel, params: AnyParams) -> AdditiveTransition:
+    """Return the transition of every cluster, with −inf on the moves that the model rules out."""
+    if isinstance(params, JointParams):
+        return AdditiveTransition(nx.log(params.transition)[:, None], None)
+    intercept, coupling = model.blocks["intercept"], model.blocks["coupling"]
+    return AdditiveTransition(
+        jnp.where(intercept.allowed, params.intercept, -jnp.inf),
+        jnp.where(coupling.allowed, params.coupling, 0) if coupling.size else None,
+    )
+
+
+def initial_of(model: BaseModel, params: AnyParams, data: Data) -> Array:
+    """Return the initial probabilities [C, K, M, 1] of the latent processes."""
+    initial = jnp.where(model.blocks["initial"].allowed, params.initial, 0)
+    initial = initial.reshape(model.num_clusters, len(model.latent_states), -1)
+    return jnp.moveaxis(initial, 0, -1)[..., None]
+
+
+def emission_table(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
+    """Return emission probabilities [D, K, M, 1 + L], and the log-factors [D, M, 1 + L] taken out.
+
+    The first column is for a missing value. Each column is scaled so that its largest entry is
+    one, which keeps a product over many channels from underflowing.
+    """
+    real = np.arange(params.emission.shape[2]) < np.array(model.channel_states)[:, None]
+    table = jnp.moveaxis(jnp.where(real[None, :, :, None], params.emission, 0), 0, 2)
+    table = jnp.pad(table, ((0, 0), (0, 0), (0, 0), (1, 0)), constant_values=1)
+    scale = nx.nonzero(lax.stop_gradient(table).max(1))
+    return table / scale[:, None], jnp.log(scale)
+
+
+def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
+    """Evaluate the emissions, and return one candidate HMM for each cluster."""
+    table, log_scale = emission_table(model, params)
+    channels, width, clusters, _ = table.shape
+    column, cluster = jnp.asarray(data.symbols, jnp.int32) + 1, nx.positions(clusters, 1)
+    grid = (nx.positions(channels, 3), nx.positions(width, 2), cluster)
+    evidence = nx.lookup(table, *grid, column[:, :, None, None])
+    log_scale = nx.lookup(log_scale, nx.positions(channels, 2), cluster, column[:, :, None])
+    if isinstance(model, JointModel):
+        evidence = joint.outer(jnp.moveaxis(evidence, 0, 2), model.num_states)
+        evidence = jnp.moveaxis(evidence, 1, 0)[:, None]
+    return Stack(
+        initial=initial_of(model, params, data),
+        transition=transition_of(model, params),
+        evidence=evidence,
+        log_scale=log_scale.sum((0, 1)),
+        lengths=jnp.asarray(data.lengths),
+        inputs=None,
+        num_states=model.latent_states,
+    )
+
+
+def process_paths(model: BaseModel, paths: Array) -> Array:
+    """Turn paths of the latent processes into paths [T, C, N] of the model's processes."""
+    if isinstance(model, JointModel):
+        return jnp.moveaxis(joint.decode(paths[:, 0], model.num_states), 0, 1)
+    return paths
+
+
+def cluster_hmm(model: BaseModel, params: Any, observations: Any, cluster: int = 0) -> CoupledHMM:
+    """Return one cluster of a model as a `CoupledHMM`, for the latent kernels.
+
+    `observations` is [N, T, D]. All T steps are kept, also those after the last observation.
+    """
+    params, data = checked_params(model, params), prepare(model, observations)
+    if isinstance(cluster, int) and not 0 <= cluster < model.num_clusters:
+        raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
+    hmm = hmm_of(stack_of_clusters(model, params, data).candidate(cluster))
+    return CoupledHMM(hmm.log_initial, hmm.transition, hmm.log_evidence, hmm.inputs, None, hmm.num_states)
