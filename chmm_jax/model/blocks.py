@@ -7,13 +7,13 @@ coordinates. Everything that treats all parameters alike is a loop over a model'
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
 from chmm_jax.latent import numerics as nx
+from chmm_jax.model.gamma import log_gamma_variates
 from chmm_jax.model.priors import CoefficientPrior
 
 
@@ -104,7 +104,7 @@ class Simplex(Block):
         if counts is not None:
             concentration += counts[self.allowed]
         # Logarithms keep a row from being all zero when the concentration is tiny.
-        return self._fill(scatter(jax.random.loggamma(rng_key, concentration), self.allowed))[0]
+        return self._fill(scatter(log_gamma_variates(rng_key, concentration), self.allowed))[0]
 
     def log_prior(self, value: Array) -> Array:
         return xlogy(self.concentration[self.estimated] - 1, value[self.estimated]).sum()

@@ -1,0 +1,37 @@
+import functools
+
+import blackjax
+import jax.numpy as jnp
+import pytest
+
+import chmm_jax as cj
+from tests.kernels.geweke import passes
+from tests.latent.cases import EXACT
+
+pytestmark = pytest.mark.optimised
+
+MODEL = cj.Model((2, 3), 2, priors=cj.Priors(coupling=cj.Horseshoe(1.0, 2.5)))
+WIDE_WALK = functools.partial(blackjax.additive_step_random_walk.normal_random_walk, sigma=jnp.array(0.2))
+FROZEN_WALK = functools.partial(cj.adaptive_metropolis, num_warmup=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "transition"),
+    [
+        ("ffbs", functools.partial(blackjax.mala, step_size=0.02)),
+        ("iffbs", WIDE_WALK),
+        ("fffbs-exact", FROZEN_WALK),
+        ("particle-gibbs", WIDE_WALK),
+    ],
+)
+def test_the_sweep_keeps_the_prior_with_every_exact_kernel(name, transition):
+    assert passes(MODEL, transition=transition, num_transition_steps=2, latent=EXACT[name])
+
+
+def test_the_same_test_rejects_the_particle_filter_at_two_particles():
+    latent = functools.partial(cj.particle_filter, num_particles=2)
+    assert not passes(MODEL, transition=WIDE_WALK, num_transition_steps=2, latent=latent)
+
+
+def test_the_unstructured_mixture_keeps_its_prior():
+    assert passes(cj.JointModel((2, 3), 2))
