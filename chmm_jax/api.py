@@ -23,6 +23,21 @@ class Kernel:
         return f"chmm_jax.{self.__name__}"
 
 
+class CollapsedKernel(Kernel):
+    """A sampler of the parameters alone, whose target is open to other samplers.
+
+    Attributes:
+        logdensity: from a model and observations to the log-posterior of coordinates [d].
+        constrain: from a model and coordinates to parameters.
+        unconstrain: from a model and parameters to coordinates.
+    """
+
+    def __init__(self, module: ModuleType) -> None:
+        super().__init__(module)
+        self.logdensity = module.logdensity
+        self.constrain, self.unconstrain = module.constrain, module.unconstrain
+
+
 class LatentKernel(Kernel):
     """A sampler of hidden states.
 

@@ -63,3 +63,14 @@ def suggestion(word: Any, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of `choices`, or nothing if none is near."""
     near = difflib.get_close_matches(str(word), list(choices), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def check_keys(where: str, table: Any, known: Iterable[str]) -> None:
+    """Refuse a table of options that has a key other than the `known` ones."""
+    known = list(known)
+    if not isinstance(table, dict):
+        raise InputError(f"{where} is {table!r}. Write a table with keys from: {', '.join(known)}.")
+    for key in table:
+        if key not in known:
+            near = suggestion(key, known) or f" The keys are: {', '.join(known)}."
+            raise InputError(f"{where} has no option {key!r}.{near}")

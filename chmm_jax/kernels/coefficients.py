@@ -1,5 +1,6 @@
 """The β step: any blackjax kernel, run on one block for each cluster and process under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,33 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from chmm_jax.errors import InputError
-from chmm_jax.kernels import regression
+from chmm_jax.errors import InputError, check_choice, check_count
+from chmm_jax.kernels import adaptive_metropolis, hamiltonian, regression
 from chmm_jax.kernels.state import MixtureState
+from chmm_jax.latent import numerics as nx
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
 KernelFactory = Callable[[Callable], SamplingAlgorithm]
+Transition = KernelFactory | str
+
+NAMED_KERNELS = {"random-walk": 5, "hmc": 1}
+"""The β kernels that have a name, and how many steps each takes in a sweep by default."""
+
+
+def resolve(transition: Transition, num_steps: int | None, num_warmup: int) -> tuple[KernelFactory, int]:
+    """Return a β kernel and its steps in a sweep. A named one tunes for `num_warmup` sweeps."""
+    if isinstance(transition, str):
+        check_choice("transition", transition, NAMED_KERNELS)
+    if num_steps is None:
+        num_steps = NAMED_KERNELS[transition] if isinstance(transition, str) else 1
+    num_steps = check_count("num_transition_steps", num_steps)
+    tuned_steps = check_count("num_warmup", num_warmup, 0) * num_steps
+    if not isinstance(transition, str):
+        return transition, num_steps
+    if transition == "hmc":
+        return hamiltonian.WhitenedHMC(tuned_steps), num_steps
+    return functools.partial(adaptive_metropolis.as_top_level_api, num_warmup=tuned_steps), num_steps
 
 
 def _algorithm(kernel: KernelFactory, logdensity_fn: Callable) -> SamplingAlgorithm:
@@ -80,28 +101,48 @@ def update(
     stays as it was, so that the kernel is still of use when individuals come back.
     """
     layout, rows = regression.layout_of(model), regression.rows_of(model, state, data)
-    prior_key, spare_key, kernel_key = jax.random.split(rng_key, 3)
+    prior_key, spare_key, precision_key, kernel_key = jax.random.split(rng_key, 4)
     spares = jnp.zeros(layout.source.shape)
     if (layout.source < 0).any():
         spares = jax.random.normal(spare_key, spares.shape)
     allowed = model.blocks["intercept"].allowed
     previous = jnp.broadcast_to(rows.previous, (model.num_clusters, *rows.previous.shape))
 
+    vectors, precision = layout.vectors(state.position, spares), None
+    if isinstance(kernel, hamiltonian.WhitenedHMC):
+        precision = layout.draw_precision(precision_key, vectors)
+
     def one_block(key: Array, vector: Array, tuning: Any, block: tuple) -> tuple[Array, Any, Array]:
-        kind, slot, last, allowed, previous, outcomes = block
+        kind, design, slot, last, precision, allowed, previous, outcomes = block
 
-        def logdensity_fn(vector: Array) -> Array:
+        def log_likelihood(vector: Array) -> Array:
             coefficients = regression.coefficients_of(vector, slot, last)
-            fit = regression.log_likelihood(coefficients, allowed, rows.features, previous, outcomes)
-            return fit + layout.log_prior(vector, kind)
+            return regression.log_likelihood(coefficients, allowed, rows.features, previous, outcomes)
 
-        return run_kernel(key, kernel, logdensity_fn, vector, tuning, num_steps)
+        if precision is None:
+            target = lambda x: log_likelihood(x) + layout.log_prior(x, kind)  # noqa: E731
+            return run_kernel(key, kernel, target, vector, tuning, num_steps)
 
+        segments = precision.reshape(design.shape[:2])
+        root = hamiltonian.whitening(segments, design, rows.features, previous, outcomes, allowed)
+
+        def coloured(white: Array) -> Array:
+            return vector + nx.matmul(root, white.reshape(*segments.shape, 1)).ravel()
+
+        def whitened_target(white: Array) -> Array:
+            moved = coloured(white)
+            return log_likelihood(moved) - 0.5 * jnp.sum(precision * moved**2)
+
+        origin = jnp.zeros_like(vector)
+        white, tuning, rate = run_kernel(key, kernel, whitened_target, origin, tuning, num_steps)
+        return coloured(white), tuning, rate
+
+    tables = (layout.kind, layout.design, layout.slot, layout.last)
     vectors, tuning, rates = jax.vmap(jax.vmap(one_block))(
         jax.random.split(kernel_key, spares.shape[:2]),
-        layout.vectors(state.position, spares),
+        vectors,
         state.tuning,
-        (layout.kind, layout.slot, layout.last, allowed, previous, rows.outcomes),
+        (*tables, precision, allowed, previous, rows.outcomes),
     )
     empty = ~(rows.outcomes > 0).any((2, 3))
 

@@ -5,7 +5,6 @@ labels and states, and then labels and states together given the parameters. Wit
 one cluster it is Algorithm 2.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +12,7 @@ import jax
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from chmm_jax.errors import check_count
-from chmm_jax.kernels import adaptive_metropolis, coefficients, labels, steps
+from chmm_jax.kernels import coefficients, labels, steps
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import uncoupled
 from chmm_jax.latent.stack import to_states
@@ -42,12 +40,12 @@ def init(
     observations: Any,
     rng_key: Array | None = None,
     *,
-    transition: coefficients.KernelFactory | None = None,
+    transition: coefficients.Transition = "random-walk",
 ) -> MixtureState:
     """Start at the parameters `position`, with labels and states that are possible under them."""
     position, data = checked_params(model, position), prepare(model, observations)
     rng_key = jax.random.key(0) if rng_key is None else rng_key
-    tuning = coefficients.initial_tuning(model, transition or adaptive_metropolis.as_top_level_api)
+    tuning = coefficients.initial_tuning(model, coefficients.resolve(transition, None, 0)[0])
     return MixtureState(position, *_start_latent(rng_key, model, position, data), tuning)
 
 
@@ -62,17 +60,13 @@ def build_kernel(
     model: BaseModel,
     *,
     latent: labels.LatentFactory | None = None,
-    transition: coefficients.KernelFactory | None = None,
-    num_transition_steps: int = 5,
+    transition: coefficients.Transition = "random-walk",
+    num_transition_steps: int | None = None,
     num_warmup: int = 500,
     label_update: str = "exact",
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.mixture`."""
-    check_count("num_transition_steps", num_transition_steps)
-    transition = transition or functools.partial(
-        adaptive_metropolis.as_top_level_api,
-        num_warmup=check_count("num_warmup", num_warmup, 0) * num_transition_steps,
-    )
+    transition, num_transition_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
 
     @jax.jit
     def sweep(rng_key: Array, state: MixtureState, data: Data) -> tuple[MixtureState, MixtureInfo]:
@@ -98,9 +92,9 @@ def as_top_level_api(
     model: BaseModel,
     observations: Any,
     latent: labels.LatentFactory | None = None,
-    transition: coefficients.KernelFactory | None = None,
+    transition: coefficients.Transition = "random-walk",
     *,
-    num_transition_steps: int = 5,
+    num_transition_steps: int | None = None,
     num_warmup: int = 500,
     label_update: str = "exact",
 ) -> SamplingAlgorithm:
@@ -112,10 +106,12 @@ def as_top_level_api(
         latent: a function from a `CoupledHMM` to a latent kernel, such as `cj.particle_gibbs`.
             By default `cj.ffbs` for up to 256 joint states and `cj.iffbs` beyond. The sweep is
             exact whenever the kernel is.
-        transition: a function from a log-density to the blackjax algorithm of the β step. By
-            default `cj.adaptive_metropolis`.
-        num_transition_steps: how many steps that algorithm takes in each sweep.
-        num_warmup: for how many sweeps the default β step tunes itself. Discard those.
+        transition: the kernel of the β step. "random-walk" is the paper's `cj.adaptive_metropolis`
+            and "hmc" follows gradients, which mixes far better when a block has many coefficients.
+            Or pass any function from a log-density to a blackjax algorithm; it gets the vector of
+            free coefficients of one cluster and process.
+        num_transition_steps: its steps in each sweep; by default 5 for "random-walk", else 1.
+        num_warmup: for how many sweeps a named β kernel tunes itself. Discard those.
         label_update: "exact", or "heuristic" for the paper's update with `cj.iffbs`.
     """
     data = prepare(model, observations)

@@ -10,7 +10,6 @@ indicator for each source and each of its states but the baseline.
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -80,13 +79,15 @@ def _by_feature(name: str, array: Any) -> Any:
 class Layout:
     """Where each free coefficient stands in the vector [d] of its cluster and process.
 
-    Blocks with fewer than d coefficients are filled up with standard normal spares, which nothing
-    else depends on, so that one kernel can run on all blocks under `vmap`.
+    A vector has one segment of equal length for each from-state. Segments with fewer coefficients
+    are filled up with standard normal spares, which nothing else depends on, so that one kernel can
+    run on all blocks under `vmap`.
     """
 
     blocks: tuple[Contrast, ...]
     source: np.ndarray  # [M, C, d]: index among all free coefficients, or −1 for a spare
     kind: np.ndarray  # [M, C, d]: index into `blocks`, or −1
+    design: np.ndarray  # [M, C, K, d / K, 3]: feature or −1, to-state, and the row's last to-state
     slot: np.ndarray  # [M, C, F, K, K]: 1 + index into the vector, or 0 if the entry is not free
     last: np.ndarray  # [M, C, F, K, K]: the entries that are minus the sum of their row
 
@@ -108,6 +109,15 @@ class Layout:
         for index, block in enumerate(self.blocks):
             logs = jnp.where(kind == index, block.prior.log_density(vector), logs)
         return logs.sum()
+
+    def draw_precision(self, rng_key: Array, vectors: Array) -> Array:
+        """Draw the precision [M, C, d] of the normal prior component behind each coefficient."""
+        precision = jnp.ones_like(vectors)
+        for index, block in enumerate(self.blocks):
+            # The key can be shared, since each entry keeps the draw of one prior alone.
+            drawn = block.prior.draw_precision(rng_key, vectors)
+            precision = jnp.where(self.kind == index, drawn, precision)
+        return precision
 
 
 def coefficients_of(vector: Array, slot: Array, last: Array) -> Array:
@@ -133,9 +143,16 @@ def layout_of(model: BaseModel) -> Layout:
         axis=2,
     )
     allowed = np.concatenate([_by_feature(b.name, b.allowed) for b in blocks], axis=2)
-    flat = numbered.reshape(*numbered.shape[:2], math.prod(numbered.shape[2:]))
-    order = np.argsort(flat < 0, axis=-1, kind="stable")[..., : (flat >= 0).sum(-1).max()]
+    last = allowed & (numbered < 0)
+    clusters, processes, features, width, _ = numbered.shape
+    flat = numbered.swapaxes(2, 3).reshape(clusters, processes, width, features * width)
+    length = (flat >= 0).sum(-1).max()
+    order = np.argsort(flat < 0, axis=-1, kind="stable")[..., :length]
     source = np.take_along_axis(flat, order, axis=-1)
-    slot = np.where(flat >= 0, np.cumsum(flat >= 0, axis=-1), 0).reshape(numbered.shape)
+    lowered = np.broadcast_to(last[:, :, 0].argmax(-1)[..., None], order.shape)
+    design = np.stack([np.where(source >= 0, order // width, -1), order % width, lowered], axis=-1)
+    slot = np.where(flat >= 0, np.cumsum(flat >= 0, axis=-1) + length * nx.positions(width, 1), 0)
+    slot = slot.reshape(clusters, processes, width, features, width).swapaxes(2, 3)
+    source = source.reshape(clusters, processes, -1)
     kind = np.searchsorted(starts, source, side="right") - 1
-    return Layout(blocks, source, kind, slot, allowed & (numbered < 0))
+    return Layout(blocks, source, kind, design, slot, last)

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from chmm_jax.errors import check_count
-from chmm_jax.kernels import adaptive_metropolis, coefficients, counts, labels
+from chmm_jax.kernels import coefficients, counts, labels
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import ffbs, iffbs
 from chmm_jax.latent import numerics as nx
@@ -71,16 +70,18 @@ def update_transition(
     state: MixtureState,
     model: BaseModel,
     observations: Any,
-    kernel: coefficients.KernelFactory = adaptive_metropolis.as_top_level_api,
-    num_steps: int = 1,
+    kernel: coefficients.Transition = "random-walk",
+    num_steps: int | None = None,
+    num_warmup: int = 500,
 ) -> tuple[MixtureState, Array]:
     """Update β given labels and states. Also returns the acceptance rates [M, C].
 
-    `kernel` maps a log-density to a blackjax algorithm, which takes `num_steps` on the vector of
-    free coefficients of each cluster and process. It must be the kernel that the state was
-    initialised with. A `JointModel` has no β, and draws its Dirichlet rows instead.
+    `kernel`, `num_steps` and `num_warmup` are `transition`, `num_transition_steps` and `num_warmup`
+    of `cj.mixture`; the state must have been initialised with the same kernel. A `JointModel` has
+    no β, and draws its Dirichlet rows instead.
     """
-    data, num_steps = prepare(model, observations), check_count("num_steps", num_steps)
+    data = prepare(model, observations)
+    kernel, num_steps = coefficients.resolve(kernel, num_steps, num_warmup)
     always = jnp.ones((model.num_clusters, len(model.latent_states)))
     if isinstance(model, JointModel):
         tally = counts.transition(model, state, data)[:, 0].swapaxes(1, 2)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from chmm_jax.latent import joint, markov, protocol, transitions
+from chmm_jax.latent import fusion, joint, markov, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hmm import CoupledHMM
@@ -108,7 +108,7 @@ def forward(stack: Stack, moves: JointMoves) -> tuple[Array, Array]:
     return filtered, stack.log_scale + jnp.where(stack.live[:, None], nx.log(masses), 0).sum(0)
 
 
-def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array) -> Draw:
+def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) -> Draw:
     """Draw the candidate with the paths summed out, then the paths in that candidate."""
     choice_key, path_key = jax.random.split(rng_key)
     moves = JointMoves(stack)
@@ -120,3 +120,17 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, path
 
     codes = markov.sample_backward(path_key, stack.live, weigh, (filtered, stack.inputs))
     return Draw(choice, jnp.moveaxis(joint.decode(codes, stack.num_states), 0, 1), log_likelihood)
+
+
+def smooth(stack: Stack, moves: JointMoves, filtered: Array) -> Array:
+    """Turn filtered joint probabilities [T, S, M, N] into those given all the data."""
+
+    def step(later: Array, row: tuple[Array, Any, Array]) -> tuple[Array, Array]:
+        filtered, inputs, is_last = row
+        predicted, pull_back = jax.vjp(lambda x: moves.predict(x, inputs), filtered)
+        ratio = jnp.where(is_last, 1, later / nx.nonzero(predicted))
+        smoothed = nx.normalise(filtered * jnp.where(is_last, 1, pull_back(ratio)[0]))[0]
+        return smoothed, smoothed
+
+    is_last = jnp.arange(len(filtered)) == len(filtered) - 1
+    return fusion.scan(step, filtered[-1], (filtered, stack.inputs, is_last), reverse=True)[1]

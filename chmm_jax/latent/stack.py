@@ -55,6 +55,10 @@ class Stack:
         """The inputs of the T − 1 moves."""
         return jax.tree.map(lambda leaf: leaf[:-1], self.inputs)
 
+    def whole_grid(self) -> "Stack":
+        """Return the stack with every series as long as the grid."""
+        return dataclasses.replace(self, lengths=jnp.full_like(self.lengths, len(self.evidence)))
+
     def candidate(self, index: Array | int) -> "Stack":
         """Return the stack of one candidate alone."""
 

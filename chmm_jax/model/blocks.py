@@ -7,6 +7,7 @@ coordinates. Everything that treats all parameters alike is a loop over a model'
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,6 +61,11 @@ class Block:
         """The values of the entries that are not estimated."""
         return np.zeros(self.shape)
 
+    @property
+    def centre(self) -> np.ndarray:
+        """Unconstrained coordinates near the prior's mean."""
+        return np.zeros(self.size)
+
     def draw(self, rng_key: Array) -> Array:
         """Draw from the prior."""
         raise NotImplementedError
@@ -79,7 +85,13 @@ class Block:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simplex(Block):
-    """Rows of probabilities. The allowed entries share what `fixed` leaves, by a Dirichlet."""
+    """Rows of probabilities. The allowed entries share what `fixed` leaves, by a Dirichlet.
+
+    Coordinates are log-ratios to the entry of largest concentration. Where that entry dominates,
+    as for an accurate test, the others are error rates whose posterior is about normal but for the
+    boundary at zero. A logarithm would turn that into a cliff on which NUTS diverges, so there the
+    coordinate is linear in the ratio, and logarithmic only close to zero.
+    """
 
     concentration: np.ndarray
     fixed: np.ndarray
@@ -87,6 +99,28 @@ class Simplex(Block):
     @property
     def constant(self) -> np.ndarray:
         return self.fixed + self._remainder * (self.allowed & ~self.estimated)
+
+    @functools.cached_property
+    def _reference(self) -> np.ndarray:
+        concentration = self.concentration * self.allowed
+        return _last(self.allowed & (concentration == concentration.max(-1, keepdims=True)))
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        """The free coordinates: all allowed entries of a row but its reference."""
+        return self.allowed & ~self._reference
+
+    @functools.cached_property
+    def _knee(self) -> np.ndarray:
+        """For each free coordinate, the ratio at which it turns linear, or zero if it does not."""
+        top = (self.concentration * self._reference).sum(-1, keepdims=True)
+        return np.where(top >= 5 * np.maximum(self.concentration, 1), 0.5 / np.maximum(top, 1), 0)[self.free]
+
+    @property
+    def centre(self) -> np.ndarray:
+        top = (self.concentration * self._reference).sum(-1, keepdims=True)
+        ratio = (self.concentration / np.where(top > 0, top, 1))[self.free]
+        return np.where(self._knee > 0, np.broadcast_to(self.concentration, self.shape)[self.free], np.log(ratio))
 
     @property
     def _remainder(self) -> np.ndarray:
@@ -110,13 +144,31 @@ class Simplex(Block):
         return xlogy(self.concentration[self.estimated] - 1, value[self.estimated]).sum()
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
+        log_slope = 0.0
+        if (bent := self._knee > 0).any():
+            log_ratio, log_slopes = _bend(coordinates, np.where(bent, self._knee, 1e-3))
+            coordinates, log_slope = jnp.where(bent, log_ratio, coordinates), log_slopes[bent].sum()
         value, log_shares = self._fill(scatter(coordinates, self.free))
-        return value, (self.concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+        return value, log_slope + (self.concentration * jnp.where(self.allowed, log_shares, 0)).sum()
 
     def unconstrain(self, value: Array) -> Array:
-        """Return log-ratios. A probability that has underflowed maps to the smallest float."""
+        """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
         logs = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
-        return (logs - jnp.where(_last(self.allowed), logs, 0).sum(-1, keepdims=True))[self.free]
+        log_ratio = (logs - jnp.where(self._reference, logs, 0).sum(-1, keepdims=True))[self.free]
+        bent = self._knee > 0
+        rise = jax.nn.softplus(log_ratio) / np.where(bent, self._knee, 1)
+        return jnp.where(bent, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
+
+
+def _bend(coordinate: Array, knee: np.ndarray) -> tuple[Array, Array]:
+    """Return the logarithm of expm1(knee · softplus(2 · coordinate)), and of its slope."""
+    # Far below zero both functions are straight lines, and the formula would underflow.
+    floor = -15.0
+    inner = jnp.maximum(2 * coordinate, floor)
+    rise = knee * jax.nn.softplus(inner)
+    log_share = jnp.log(-jnp.expm1(-rise))
+    log_slope = np.log(2 * knee) + jax.nn.log_sigmoid(inner) - log_share
+    return rise + log_share + (2 * coordinate - inner), log_slope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -25,6 +25,15 @@ class Data:
     symbols: Int[Array, "T D N"]
     lengths: Int[Array, " N"]
 
+    def take(self, individuals: Any) -> "Data":
+        """Return the data of some individuals."""
+        return jax.tree.map(lambda leaf: leaf[..., individuals], self)
+
+    def hide(self, individuals: np.ndarray) -> "Data":
+        """Return the data as if the individuals in a mask [N] had never been seen."""
+        symbols, lengths = np.where(individuals, -1, self.symbols), np.where(individuals, 0, self.lengths)
+        return dataclasses.replace(self, symbols=symbols, lengths=lengths)
+
 
 def prepare(model: BaseModel, observations: Any) -> Data:
     """Check `observations` [N, T, D] against `model`; a `Data` passes through."""

@@ -1,12 +1,13 @@
-"""The exact likelihood, with states and labels summed out."""
+"""The exact likelihood, with states and labels summed out, and exact draws of those."""
 
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from chmm_jax.latent import ffbs, joint
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.stack import to_states
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data, prepare
@@ -38,3 +39,23 @@ def log_joint_with_cluster(model: BaseModel, params: AnyParams, data: Data) -> A
     """Return [M, N]: log p(cluster, data) of each individual."""
     stack = clusters.stack_of_clusters(model, params, data)
     return clusters.log_weights(params, data) + ffbs.forward(stack, ffbs.JointMoves(stack))[1]
+
+
+def sample_latent(
+    rng_key: Array, model: BaseModel, params: AnyParams, observations: Any
+) -> tuple[Int[Array, " N"], Int[Array, "N T C"]]:
+    """Draw labels [N] and states [N, T, C] exactly, given `params` and observations [N, T, D].
+
+    With each draw of `collapsed_nuts` this gives a draw from the joint posterior. States are drawn
+    at all T steps, also after an individual's last observation.
+    """
+    params, data = checked_params(model, params), prepare(model, observations)
+    joint.check_joint_size(model.num_states, "sample_latent")
+    return _sample_latent(rng_key, model, params, data)
+
+
+@jax.jit
+def _sample_latent(rng_key: Array, model: BaseModel, params: AnyParams, data: Data) -> tuple[Array, Array]:
+    stack = clusters.stack_of_clusters(model, params, data).whole_grid()
+    draw = ffbs.sample(rng_key, stack, clusters.log_weights(params, data))
+    return draw.choice, to_states(clusters.process_paths(model, draw.paths), stack)

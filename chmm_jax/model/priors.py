@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmm_jax.errors import InputError, check_positive
+from chmm_jax.model import horseshoe
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,12 +84,6 @@ class Laplace(CoefficientPrior):
         return 1 / (jnp.where(other, size**2 / root, root) * self.scale**2)
 
 
-# The horseshoe's density is ∝ ∫ exp(−t) / (t + z) dt at z = β² / (2 scale²). The trapezoidal rule
-# in log t is good to a relative 1e-7 wherever |β| > 1e-5 · scale, and stays finite at the pole.
-_NODES = np.exp(np.arange(-40, 3.6, 0.5))
-_NODE_WEIGHTS = _NODES * np.exp(-_NODES)
-
-
 @dataclasses.dataclass(frozen=True)
 class Horseshoe(CoefficientPrior):
     """Density ∝ Horseshoe(scale) × Normal(0, slab²); `slab=None` is the paper's plain horseshoe.
@@ -107,14 +102,9 @@ class Horseshoe(CoefficientPrior):
     def _slab_precision(self) -> float:
         return 0.0 if self.slab is None else self.slab**-2
 
-    def _terms(self, value: Array) -> Array:
-        shape = (-1, *(1,) * jnp.ndim(value))
-        nodes, weights = (jnp.asarray(x, value.dtype).reshape(shape) for x in (_NODES, _NODE_WEIGHTS))
-        return weights / (nodes + 0.5 * (value[None] / self.scale) ** 2)
-
     def log_density(self, value: Array) -> Array:
         value = jnp.asarray(value)
-        return jnp.log(self._terms(value).sum(0)) - 0.5 * self._slab_precision() * value**2
+        return jnp.log(horseshoe.terms(value / self.scale).sum(0)) - 0.5 * self._slab_precision() * value**2
 
     def draw(self, rng_key: Array, shape: tuple[int, ...]) -> Array:
         def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -131,29 +121,19 @@ class Horseshoe(CoefficientPrior):
     def draw_precision(self, rng_key: Array, value: Array) -> Array:
         # 1 / (t + z) = ∫ exp(−η (t + z)) dη, and given η the coefficient is normal.
         node_key, rate_key = jax.random.split(rng_key)
-        cumulative = jnp.cumsum(self._terms(value), axis=0)
+        cumulative = jnp.cumsum(horseshoe.terms(value / self.scale), axis=0)
         threshold = jax.random.uniform(node_key, value.shape, value.dtype) * cumulative[-1]
-        node = jnp.asarray(_NODES, value.dtype)[(cumulative[:-1] <= threshold[None]).sum(0)]
+        node = jnp.asarray(horseshoe.NODES, value.dtype)[(cumulative[:-1] <= threshold[None]).sum(0)]
         rate = node + 0.5 * (value / self.scale) ** 2
         local = jax.random.exponential(rate_key, value.shape, value.dtype) / rate
         return local / self.scale**2 + self._slab_precision()
 
     def stretch(self, coordinate: Array) -> tuple[Array, Array]:
-        """Flatten the pole: the slope falls toward zero as slowly as the density rises."""
-        square = coordinate**2 + 1e-12
-        divisor = 1 + _BEND * jnp.log1p(1 / square)
-        slope = (1 + 2 * _BEND * coordinate**2 / (square * (1 + square) * divisor)) / divisor
-        return _REACH * self.scale * coordinate / divisor, jnp.log(slope)
+        value, log_slope = horseshoe.stretch(coordinate)
+        return self.scale * value, log_slope
 
     def unstretch(self, value: Array) -> Array:
-        def newton(_: int, coordinate: Array) -> Array:
-            reached, log_slope = self.stretch(coordinate)
-            return coordinate - (reached - value) / (_REACH * self.scale * jnp.exp(log_slope))
-
-        return lax.fori_loop(0, 30, newton, value / (_REACH * self.scale))
-
-
-_BEND, _REACH = 1.0, 2.0
+        return horseshoe.unstretch(value / self.scale)
 
 
 @dataclasses.dataclass(frozen=True)

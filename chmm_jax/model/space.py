@@ -1,8 +1,10 @@
-"""The prior of all parameters together."""
+"""All parameters together: their prior, and their forms as flat vectors."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from chmm_jax.model.checks import checked_params
@@ -25,3 +27,49 @@ def log_prior(model: BaseModel, params: Any) -> Array:
     """Return the prior log-density of the free parameters, a scalar, up to a constant."""
     params = checked_params(model, params)
     return sum(block.log_prior(getattr(params, name)) for name, block in model.blocks.items())  # type: ignore[return-value]
+
+
+def flatten(model: BaseModel, params: Any) -> Any:
+    """Return the entries that the model estimates as one vector, keeping any leading axes."""
+    parts = [getattr(params, name)[..., block.estimated] for name, block in model.blocks.items()]
+    return (np if isinstance(params.weights, np.ndarray) else jnp).concatenate(parts, axis=-1)
+
+
+def unflatten(model: BaseModel, vectors: np.ndarray) -> Any:
+    """Invert `flatten` in NumPy, keeping any leading axes."""
+    fields, start = {}, 0
+    for name, block in model.blocks.items():
+        stop = start + int(block.estimated.sum())
+        fields[name] = np.empty(vectors.shape[:-1] + block.shape, vectors.dtype)
+        fields[name][...] = block.constant
+        fields[name][..., block.estimated] = vectors[..., start:stop]
+        start = stop
+    return model.params_type(**fields)
+
+
+def num_estimated(model: BaseModel) -> int:
+    """Return the length of the vector that `flatten` gives."""
+    return sum(int(block.estimated.sum()) for block in model.blocks.values())
+
+
+def num_free(model: BaseModel) -> int:
+    """Return the number of free parameters."""
+    return sum(block.size for block in model.blocks.values())
+
+
+def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
+    """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
+    fields, log_density, start = {}, jnp.zeros((), coordinates.dtype), 0
+    for name, block in model.blocks.items():
+        if block.size:
+            fields[name], term = block.constrain(coordinates[start : start + block.size])
+            log_density, start = log_density + term, start + block.size
+        else:
+            fields[name] = jnp.asarray(block.constant, coordinates.dtype)
+    return model.params_type(**fields), log_density
+
+
+def unconstrain(model: BaseModel, params: Any) -> Array:
+    """Return the unconstrained coordinates of `params`, one for each free parameter."""
+    params = checked_params(model, params)
+    return jnp.concatenate([b.unconstrain(getattr(params, n)) for n, b in model.blocks.items()])

@@ -76,6 +76,11 @@ class BaseModel:
         """The number of states of each process that the latent kernels see."""
         return self.num_states
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether some data have probability zero whatever the parameters."""
+        return False
+
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
         """The parameter arrays by name, in the order of their fields."""

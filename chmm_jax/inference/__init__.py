@@ -1,0 +1,1 @@
+"""From data to a posterior: starting points, the driver, relabelling and diagnostics."""

@@ -1,0 +1,90 @@
+"""Chooses a sampler and a warm-up from estimated costs.
+
+The constants are rough timings on one CPU core. Only their ratios matter to the choice, and nothing
+is timed while planning, so the same input always gets the same plan.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.settings import Settings
+from chmm_jax.latent import joint
+from chmm_jax.model import collapsed, space
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel, JointModel
+
+_SWEEPS_PER_EFFECTIVE_DRAW = {"ffbs": 150, "iffbs": 220, "particle-gibbs": 180}
+_LARGEST_DENSE_METRIC = 600
+
+
+def forward_seconds(model: BaseModel, data: Data) -> float:
+    """Estimate one exact forward pass over every step and individual."""
+    states, (steps, _, individuals) = model.num_joint_states, data.symbols.shape
+    if states > joint.MAX_JOINT_STATES:
+        return math.inf
+    return model.num_clusters * steps * individuals * states * (4e-9 + 4e-11 * states)
+
+
+def gradient_seconds(model: BaseModel, data: Data) -> float:
+    """Estimate one gradient of the collapsed posterior."""
+    states = model.num_joint_states
+    if states > joint.MAX_JOINT_STATES:
+        return math.inf
+    cells = sum(len(group.visits) * len(group.counts) for group in collapsed.merge(model, data))
+    return 5e-5 + model.num_clusters * cells * states * (4e-9 + 1.2e-10 * states)
+
+
+def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int = 10) -> float:
+    """Estimate one Gibbs sweep with an exact latent kernel."""
+    steps, _, individuals = data.symbols.shape
+    cells, clusters = steps * individuals, model.num_clusters
+    processes, width = len(model.latent_states), max(model.latent_states)
+    sources = 1 if model.num_joint_states <= joint.MAX_JOINT_STATES else width
+    latent = {
+        "ffbs": forward_seconds(model, data),
+        "iffbs": cells * (processes + clusters) * width * (processes * sources + width) * 6e-9,
+        "particle-gibbs": cells * clusters * num_particles * processes * (10 + sources * width) * 2e-9,
+    }
+    rows = min(cells, model.num_joint_states)
+    return 6e-4 + latent[sampler] + cells * processes * 1e-8 + rows * clusters * processes * width**2 * 2e-8
+
+
+def _costs(model: BaseModel, data: Data, num_particles: int) -> dict[str, float]:
+    """Estimate the seconds for one effective draw of the slowest parameter, for each sampler."""
+    costs = {
+        name: sweeps * sweep_seconds(model, data, name, num_particles)
+        for name, sweeps in _SWEEPS_PER_EFFECTIVE_DRAW.items()
+        if name == "ffbs" or not isinstance(model, JointModel)
+    }
+    if (size := space.num_free(model)) <= _LARGEST_DENSE_METRIC:
+        costs["nuts"] = 40 * size**0.25 * gradient_seconds(model, data)
+    return {name: cost for name, cost in sorted(costs.items(), key=lambda x: x[1]) if cost < math.inf}
+
+
+def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str]:
+    """Fill in the sampler and the warm-up; also return why that sampler runs."""
+    if not space.num_free(model):
+        raise InputError("The model has no free parameters. Give a process two or more states.")
+    sampler, reason = settings.sampler, f"{settings.sampler} was chosen by name."
+    if sampler == "auto":
+        (sampler, best), *others = _costs(model, data, max(settings.num_particles, 2)).items()
+        reason = f"auto chose {sampler}, the exact sampler with the lowest estimated cost for "
+        reason += f"{model.num_joint_states:,} joint states"
+        if others:
+            reason += " (" + ", ".join(f"{name} {cost / best:.1f}×" for name, cost in others) + ")"
+        reason += "."
+    if sampler in ("nuts", "ffbs"):
+        joint.check_joint_size(model.num_states, sampler)
+    num_warmup = settings.num_warmup
+    if num_warmup is None:
+        # About ten seconds a chain, within limits, and in round numbers.
+        if sampler == "nuts":
+            affordable = np.clip(10 / (40 * gradient_seconds(model, data)), 200, 300)
+        else:
+            seconds = sweep_seconds(model, data, sampler if sampler == "ffbs" else "iffbs")
+            affordable = np.clip(10 / seconds, 300, 2000)
+        num_warmup = int(round(affordable, -2))
+    return dataclasses.replace(settings, sampler=sampler, num_warmup=num_warmup), reason

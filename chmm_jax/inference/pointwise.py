@@ -1,0 +1,109 @@
+"""Each individual's log-likelihood, computed from posterior draws.
+
+The likelihood always mixes the clusters with their weights. Mixing with an individual's own cluster
+probabilities would use its data twice, and reward spurious clusters.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from chmm_jax.inference import plan
+from chmm_jax.inference.driver import in_parallel
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import particle_filter
+from chmm_jax.model import clusters, likelihood
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel, JointModel
+
+NUM_PARTICLES = 64
+MOST_VALUES = 25_000_000
+"""At most this many pointwise log-likelihoods are kept: 100 MB in float32."""
+
+_SECONDS, _FEWEST_DRAWS, _REPEATED_DRAWS = 30, 100, 8
+
+
+class Pointwise(NamedTuple):
+    """Log-likelihoods of the individuals.
+
+    Attributes:
+        values: [chain, draw, individual], at the draws in `draws`.
+        draws: which draws of each chain were used.
+        variance: [individual], the Monte Carlo variance of one value; None if they are exact.
+    """
+
+    values: np.ndarray
+    draws: np.ndarray
+    variance: np.ndarray | None
+
+
+def is_exact(model: BaseModel, data: Data) -> bool:
+    """Say whether an exact pass is used: it is, unless particles would be much cheaper."""
+    particles = plan.sweep_seconds(model, data, "particle-gibbs", NUM_PARTICLES)
+    return isinstance(model, JointModel) or plan.forward_seconds(model, data) < 2 * particles
+
+
+def spaced(total: int, count: float) -> np.ndarray:
+    """Return up to `count` evenly spaced indices below `total`, and at least one."""
+    return np.unique(np.linspace(0, total - 1, int(np.clip(count, 1, total))).round().astype(int))
+
+
+def pooled(params: Any) -> Any:
+    """Merge the chain and draw axes."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
+
+
+def over_draws(function: Callable, params: Any, seed: int, batch: int) -> list[Any]:
+    """Call `function(keys, params)` on equal batches of pooled draws; the last may repeat some."""
+    total = len(params.weights)
+    indices = np.resize(np.arange(total), (-(-total // min(batch, total)), min(batch, total)))
+    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), total))
+
+    def call(index: np.ndarray) -> Any:
+        return jax.device_get(function(keys[index], jax.tree.map(lambda x: x[index], params)))
+
+    return [call(indices[0]), *in_parallel(call, list(indices[1:]))]
+
+
+@jax.jit(static_argnums=0)
+def _log_likelihoods(exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Array:
+    def one(row: tuple[Array, Any]) -> Array:
+        key, params = row
+        if exact:
+            return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
+        stack = clusters.stack_of_clusters(model, params, data)
+        estimates = particle_filter.forward(key, stack, NUM_PARTICLES).log_likelihood
+        return nx.log_total(clusters.log_weights(params, data) + estimates)
+
+    return lax.map(one, (keys, draws))
+
+
+def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Pointwise | None:
+    """Evaluate draws [chain, draw, ...], thinned to about half a minute and to `MOST_VALUES`.
+
+    Returns None if that leaves room for fewer than 100 draws.
+    """
+    (chains, total), individuals = params.weights.shape[:2], len(data.lengths)
+    if individuals * min(_FEWEST_DRAWS, chains * total) > MOST_VALUES:
+        return None
+    exact = is_exact(model, data)
+    seconds = plan.forward_seconds(model, data)
+    if not exact:
+        seconds = plan.sweep_seconds(model, data, "particle-gibbs", NUM_PARTICLES)
+    count = min(max(_SECONDS / seconds, _FEWEST_DRAWS), MOST_VALUES / individuals)
+    draws = spaced(total, count / chains)
+    chosen, data = pooled(jax.tree.map(lambda x: x[:, draws], params)), jax.device_put(data)
+
+    def evaluate(params: Any, seed: int) -> np.ndarray:
+        batch = int(np.clip(0.5 / seconds, 1, 250))
+        parts = over_draws(lambda *row: _log_likelihoods(exact, model, data, *row), params, seed, batch)
+        return np.concatenate(parts)[: len(params.weights)]
+
+    values, variance = evaluate(chosen, seed), None
+    if not exact:
+        again = evaluate(jax.tree.map(lambda x: x[:_REPEATED_DRAWS], chosen), seed + 1)
+        variance = ((again - values[: len(again)]) ** 2).mean(0) / 2
+    return Pointwise(values.reshape(chains, len(draws), individuals), draws, variance)

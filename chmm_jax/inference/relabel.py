@@ -1,0 +1,129 @@
+"""Undo label switching, of clusters and of states, across draws and chains.
+
+The likelihood is the same under any renumbering of the clusters, and of the states of a process.
+Each draw is renumbered to lie nearest to a common centre, in units of each parameter's spread;
+centre and spread are then estimated again, until nothing moves (after Celeux 1998). All parameters
+take part, so clusters of equal weight are told apart by their dynamics.
+
+Arrays here are NumPy, with one leading axis of draws.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from chmm_jax.latent import joint
+from chmm_jax.model.blocks import Simplex
+from chmm_jax.model.structure import BaseModel, JointModel
+
+Fields = dict[str, np.ndarray]
+
+
+def relabel(model: BaseModel, params: Any) -> Any:
+    """Return the draws with stable labels, and with clusters in order of falling mean weight."""
+    fields = {name: np.array(getattr(params, name)) for name in model.blocks}
+    processes = exchangeable_processes(model)
+    for process in processes:
+        _align_states(model, fields, process, slice(None))
+    if model.num_clusters > 1:
+        _permute_clusters(fields, align(cluster_features(model, fields)))
+        order = np.argsort(-fields["weights"].mean(0), kind="stable")
+        _permute_clusters(fields, np.broadcast_to(order, fields["weights"].shape))
+        for process in processes:
+            for cluster in range(model.num_clusters):
+                _align_states(model, fields, process, slice(cluster, cluster + 1))
+    return params._replace(**fields)
+
+
+def align(features: np.ndarray) -> np.ndarray:
+    """For features [draw, item, F], return the item [draw, item] that takes each place."""
+    features = features.astype(float)
+    order = np.broadcast_to(np.arange(features.shape[1]), features.shape[:2])
+    centre, variance = features[-1], np.broadcast_to(features.var((0, 1)), features.shape[1:])
+    for _ in range(20):
+        precision = 1 / (variance + 1e-6)
+        cost = features**2 @ precision.T - 2 * features @ (centre * precision).T
+        previous, order = order, np.array([linear_sum_assignment(c.T)[1] for c in cost])
+        aligned = np.take_along_axis(features, order[..., None], axis=1)
+        if _ and (order == previous).all():
+            break
+        centre, variance = aligned.mean(0), aligned.var(0)
+        # Pooling keeps one tight place from claiming a draw for its narrowness alone.
+        variance = 0.9 * variance + 0.1 * variance.mean(0)
+    return order
+
+
+def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
+    """Return [draw, cluster, F]: the estimated entries, with the tails of coefficients reined in."""
+    parts = []
+    for name, block in model.blocks.items():
+        values = fields[name][:, :, block.estimated[0]]
+        parts.append(values if isinstance(block, Simplex) else np.tanh(values / 3))
+    return np.concatenate(parts, axis=2)
+
+
+def _permute_clusters(fields: Fields, order: np.ndarray) -> None:
+    for name, values in fields.items():
+        fields[name] = values[np.arange(len(order))[:, None], order]
+
+
+def _channels_of(model: BaseModel, process: int) -> list[int]:
+    return [d for d, read in enumerate(model.channel_process) if read == process]
+
+
+def exchangeable_processes(model: BaseModel) -> list[int]:
+    """List the processes whose states nothing in the model tells apart."""
+    emission, result = model.blocks["emission"], []
+    assert isinstance(emission, Simplex)
+    for process, count in enumerate(model.num_states):
+        rows = np.stack([emission.concentration * emission.allowed, emission.fixed])
+        rows = rows[:, 0, _channels_of(model, process), :count]
+        if count > 1 and (rows == rows[:, :, :1]).all():
+            result.append(process)
+    return result
+
+
+def _align_states(model: BaseModel, fields: Fields, process: int, clusters: slice) -> None:
+    """Renumber one process's states in these clusters, toward one centre for all of them."""
+    count, view = model.num_states[process], {n: v[:, clusters] for n, v in fields.items()}
+    emission = np.moveaxis(view["emission"][:, :, _channels_of(model, process), :count], 3, 2)
+    parts = [emission.reshape(*emission.shape[:3], -1)]
+    if not isinstance(model, JointModel):
+        staying = np.diagonal(view["intercept"][:, :, process, :count, :count], axis1=2, axis2=3)
+        parts += [view["initial"][:, :, process, :count, None], np.tanh(staying / 3)[..., None]]
+    features = np.concatenate(parts, axis=3)
+    order = align(features.reshape(-1, *features.shape[2:])).reshape(features.shape[:3])
+    # State 0 is the one that tends to show the lowest symbols.
+    symbol = (emission * np.arange(emission.shape[-1])).sum((3, 4))
+    order = order[..., np.argsort(np.take_along_axis(symbol, order, 2).mean((0, 1)), kind="stable")]
+    permute_states(model, view, process, order)
+
+
+def _reorder(array: np.ndarray, order: np.ndarray, *axes: int) -> None:
+    """Reorder `axes` of `array` [draw, cluster, ...] in place, by `order` [draw, cluster, count]."""
+    for axis in axes:
+        part = np.moveaxis(array, axis, -1)[..., : order.shape[2]]
+        index = order.reshape(*order.shape[:2], *(1,) * (array.ndim - 3), -1)
+        part[...] = np.take_along_axis(part, index, axis=-1)
+
+
+def permute_states(model: BaseModel, fields: Fields, process: int, order: np.ndarray) -> None:
+    """Renumber the states of `process` in place, leaving the likelihood as it was."""
+    for channel in _channels_of(model, process):
+        _reorder(fields["emission"][:, :, channel], order, 2)
+    if isinstance(model, JointModel):
+        own = joint.enumerate_states(model.num_states)[process]
+        order = np.arange(len(own)) + (order[..., own] - own) * joint.strides(model.num_states)[process]
+        _reorder(fields["initial"], order, 2)
+        _reorder(fields["transition"], order, 2, 3)
+        return
+    _reorder(fields["initial"][:, :, process], order, 2)
+    _reorder(fields["intercept"][:, :, process], order, -2, -1)
+    _reorder(fields["coupling"][:, :, process], order, -2, -1)
+    # The new state 0 must have no effect on the others, so its effect moves to their intercepts.
+    as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
+    _reorder(as_source, order, 3)
+    baseline = as_source[:, :, :, 0].copy()
+    as_source -= baseline[:, :, :, None]
+    fields["intercept"] += baseline

@@ -1,0 +1,119 @@
+"""A whole run: start the chains, sample until the counts or the targets are met, and relabel."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from chmm_jax.inference import diagnostics, methods, plan, relabel, starts, support
+from chmm_jax.inference.driver import Driver, Progress
+from chmm_jax.inference.panel import Panel
+from chmm_jax.inference.settings import Settings
+from chmm_jax.model import collapsed, space
+from chmm_jax.model.checks import checked_params
+from chmm_jax.model.structure import BaseModel
+
+_MOST_DRAWS = 4000
+"""A run of open length thins each chain to keep at most this many draws."""
+
+Observer = Callable[[str, "Run"], None]
+
+
+class Run:
+    """One fit in progress. Making one checks the input and compiles nothing.
+
+    Attributes:
+        settings: with the sampler and the warm-up decided.
+        reason: why that sampler runs.
+        progress: the chains, once started. Set it and `modes` before `sample` to resume a run.
+        modes: what the search for starting points found.
+        ending: why sampling ended: "counts", "converged", "modes" or "budget".
+    """
+
+    def __init__(
+        self, model: BaseModel, panel: Panel, settings: Settings, initial_params: Any = None
+    ) -> None:
+        self.model, self.panel, self.data = model, panel, panel.data(model)
+        self.settings, self.reason = plan.decide(model, self.data, settings)
+        self.num_warmup = self.settings.num_warmup or 0
+        self.method = methods.method_of(model, self.settings)
+        self.is_nuts = isinstance(self.method, methods.Nuts)
+        self.initial_params = None if initial_params is None else checked_params(model, initial_params)
+        self.progress: Progress | None = None
+        self.modes: list[starts.Mode] = []
+        self.ending = ""
+
+    def driver(self) -> Driver:
+        """Return the driver of this run's chains."""
+        data = collapsed.merge(self.model, self.data) if self.is_nuts else self.data
+        return Driver(self.method, [data] * self.settings.num_chains, jax.random.key(self.settings.seed))
+
+    def find_starts(self, num_chains: int) -> starts.Starts:
+        """Check that the data are possible, and return starting points."""
+        support.check_possible(self.model, self.panel, self.data, self.initial_params)
+        if self.initial_params is not None:
+            return starts.given(self.model, self.initial_params, num_chains, self.is_nuts)
+        seed, num_starts = self.settings.seed, self.settings.num_starts
+        return starts.find(self.model, self.data, seed, num_chains, num_starts, self.is_nuts)
+
+    def sample(self, observe: Observer = lambda stage, run: None) -> None:
+        """Sample to the end, and call `observe` with the stage's name between chunks."""
+        settings, driver = self.settings, self.driver()
+        if self.progress is None:
+            observe("finding starting points", self)
+            with driver.compiling():
+                coordinates, covariances, self.modes = self.find_starts(settings.num_chains)
+                observe("compiling", self)
+            self.progress = driver.start(coordinates, covariances)
+            self.progress.thin = settings.thin
+            first = settings.num_samples or (500 if self.is_nuts else 1000)
+            self.progress.goal = self.num_warmup + first * settings.thin
+        progress = self.progress
+        while not self.ending:
+            if progress.iteration < progress.goal:
+                driver.advance(progress, self.num_warmup)
+                observe("warming up" if progress.iteration < self.num_warmup else "sampling", self)
+            self.ending = self._ending(progress)
+        kept = progress.kept().shape[1]
+        self.settings = dataclasses.replace(settings, num_samples=kept, thin=progress.thin)
+
+    def _ending(self, progress: Progress) -> str:
+        """Say why the run ends here; or return nothing, with the goal moved on if it was met."""
+        at_goal, made = progress.iteration >= progress.goal, progress.iteration - self.num_warmup
+        if self.settings.num_samples is not None:
+            return "counts" if at_goal else ""
+        while made // progress.thin > _MOST_DRAWS:
+            progress.halve()
+        out_of_time = progress.seconds > self.settings.max_seconds and made >= 20 * progress.thin
+        if not (at_goal or out_of_time):
+            return ""
+        values = space.flatten(self.model, self.draws()[0])
+        rhat, ess = diagnostics.rhat_and_ess(values)
+        if diagnostics.meets_targets(rhat, ess, self.settings.target_ess):
+            return "converged"
+        if made >= (1000 if self.is_nuts else 20_000) and diagnostics.in_different_modes(values).any():
+            return "modes"
+        if out_of_time:
+            return "budget"
+        shortfall = max(self.settings.target_ess / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
+        factor = np.clip(np.nan_to_num(1.2 * shortfall, nan=2), 1.5, 2)
+        progress.goal = self.num_warmup + int(factor * made) // progress.thin * progress.thin
+        return ""
+
+    def draws(self) -> tuple[Any, dict[str, np.ndarray]]:
+        """Return the relabelled parameters and the statistics, with axes [chain, draw] first."""
+        assert self.progress is not None
+        records, size = self.progress.kept(), space.num_estimated(self.model)
+        if not np.isfinite(records[..., :size]).all():
+            raise FloatingPointError(
+                "A chain reached parameters that are not finite. Enable float64 with "
+                "JAX_ENABLE_X64=1, or use priors with lighter tails."
+            )
+        pooled = space.unflatten(self.model, records[..., :size].reshape(-1, size))
+        params = jax.tree.map(
+            lambda x: x.reshape(*records.shape[:2], *x.shape[1:]), relabel.relabel(self.model, pooled)
+        )
+        statistics = np.moveaxis(records[..., size:], -1, 0)
+        return params, dict(zip(self.method.statistics, statistics, strict=True))

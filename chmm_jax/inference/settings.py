@@ -1,0 +1,63 @@
+"""How a fit is run."""
+
+import dataclasses
+from typing import Any
+
+from chmm_jax.errors import InputError, check_choice, check_count, check_keys, check_positive
+
+APPROXIMATIONS = {
+    "fffbs": "fffbs draws states and labels from a factorised approximation, which is biased "
+    "when the processes are strongly coupled",
+    "particle-filter": "particle-filter draws states from a few particles, which is biased, most "
+    "of all for test accuracy",
+    "iffbs-heuristic": "iffbs-heuristic draws labels with the paper's heuristic likelihood, which "
+    "is biased",
+}
+SAMPLERS = ("auto", "nuts", "ffbs", "iffbs", "particle-gibbs", "fffbs-exact", *APPROXIMATIONS)
+TRANSITIONS = ("hmc", "random-walk")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options of `cj.fit`, which describes them."""
+
+    sampler: str = "auto"
+    num_chains: int = 4
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    seed: int = 0
+    thin: int = 1
+    num_particles: int = 10
+    transition: str = "hmc"
+    num_starts: int = 16
+    target_acceptance_rate: float = 0.9
+    target_ess: int = 400
+    max_seconds: float = 600.0
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Settings":
+        """Make settings from options whose names may be misspelt."""
+        check_keys("fit", options, [field.name for field in dataclasses.fields(cls)])
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.sampler, str):
+            object.__setattr__(self, "sampler", self.sampler.replace("_", "-"))
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_choice("transition", self.transition, TRANSITIONS)
+        check_positive("max_seconds", self.max_seconds)
+        check_positive("target_acceptance_rate", self.target_acceptance_rate)
+        if self.target_acceptance_rate >= 1:
+            raise InputError(
+                f"target_acceptance_rate is {self.target_acceptance_rate}. Pass a number below 1."
+            )
+        minimums: dict[str, Any] = dict.fromkeys(("num_chains", "thin", "num_starts", "target_ess"), 1)
+        minimums |= {"seed": 0, "num_particles": 2 if self.sampler == "particle-gibbs" else 1}
+        if self.num_warmup is not None:
+            minimums["num_warmup"] = 0
+        if self.num_samples is not None:
+            minimums["num_samples"] = 1
+        for name, minimum in minimums.items():
+            object.__setattr__(self, name, check_count(name, getattr(self, name), minimum))
+        if self.seed >= 2**32:
+            raise InputError(f"seed is {self.seed}. Pass a number below 2**32.")

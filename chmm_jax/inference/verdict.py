@@ -1,0 +1,175 @@
+"""The verdict on a fit: what was found, in plain words, and what to try."""
+
+import dataclasses
+import itertools
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from chmm_jax.inference import diagnostics, summary
+from chmm_jax.inference.settings import APPROXIMATIONS
+from chmm_jax.model.blocks import Block, Contrast, Simplex
+
+_TOLERATED_DIVERGENCES = 0.01
+
+
+class Finding(NamedTuple):
+    """One thing to know about a fit.
+
+    Attributes:
+        code: "unconverged", "chains-disagree", "divergences", "approximate", "modes",
+            "empty-cluster", "duplicate-clusters" or "prior-only".
+        message: what was found.
+        remedy: what to try.
+    """
+
+    code: str
+    message: str
+    remedy: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """Whether the chains converged, a sentence that says so, and the findings."""
+
+    converged: bool
+    headline: str
+    findings: tuple[Finding, ...]
+
+    def __str__(self) -> str:
+        items = [
+            textwrap.fill(f"{f.message} {f.remedy}", 100, initial_indent="- ", subsequent_indent="  ")
+            for f in self.findings
+        ]
+        return "\n".join([textwrap.fill(self.headline, 100), *items])
+
+
+def _some(names: Sequence[str] | pd.Index) -> str:
+    return "; ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def judge(result: Any, table: pd.DataFrame) -> Verdict:
+    """Judge a `Result`, given its summary table."""
+    rhat, ess, target = table["r_hat"].to_numpy(), table["ess_bulk"].to_numpy(), result.settings.target_ess
+    mixed = diagnostics.meets_targets(rhat, ess, target)
+    diverging = result.sample_stats.get("diverging", np.zeros(1))
+    converged = mixed and float(diverging.mean()) <= _TOLERATED_DIVERGENCES
+    figures = f"largest R-hat {rhat.max():.3f}, smallest bulk ESS {ess.min():,.0f}"
+    if np.isnan(rhat).all():
+        figures = "too few draws to tell"
+    headline = f"Converged: {figures}."
+    if not converged:
+        headline = f"NOT CONVERGED: {figures}. Do not rely on these estimates."
+    elif result.settings.sampler in APPROXIMATIONS:
+        headline = f"Converged, to an approximate posterior: {figures}."
+    findings = (
+        *(() if mixed else _mixing(result, table)),
+        *_sampler(result, int(diverging.sum()), diverging.size),
+        *_modes(result),
+        *_clusters(result),
+        *_prior_only(result, table),
+    )
+    return Verdict(converged, headline, findings)
+
+
+def _mixing(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
+    settings = result.settings
+    failing = table[~((table["r_hat"] < diagnostics.MAX_RHAT) & (table["ess_bulk"] >= settings.target_ess))]
+    apart = table.index[diagnostics.in_different_modes(summary.draws_of(result.model, result.posterior))]
+    remedy = {
+        "counts": "Leave out the number of samples, so that the run goes on until it converges.",
+        "budget": f"The budget of {settings.max_seconds:g} seconds ran out. Raise max_seconds "
+        "(--max-seconds), or fit fewer clusters or states.",
+        "modes": "The run stopped early, since more draws are unlikely to help.",
+    }
+    yield Finding(
+        "unconverged",
+        f"{len(failing)} of {len(table)} parameters miss R-hat below {diagnostics.MAX_RHAT} or a "
+        f"bulk ESS of {settings.target_ess}: {_some(failing.sort_values('ess_bulk').index)}.",
+        remedy.get(result.history["ending"], remedy["counts"]),
+    )
+    if len(apart):
+        yield Finding(
+            "chains-disagree",
+            f"The chains sit in different modes, and disagree on {_some(apart)}. The summaries "
+            "average over modes with arbitrary weights.",
+            "Look at each chain on its own, and try fewer clusters or firmer priors.",
+        )
+
+
+def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
+    if divergences:
+        serious = divergences > _TOLERATED_DIVERGENCES * draws
+        yield Finding(
+            "divergences",
+            f"{divergences} of {draws:,} NUTS trajectories diverged, "
+            + ("so part of the posterior may be missing." if serious else "which may thin the far tails."),
+            "Raise target_acceptance_rate, or compare with the sampler ffbs.",
+        )
+    if (sampler := result.settings.sampler) in APPROXIMATIONS:
+        yield Finding(
+            "approximate",
+            f"This posterior is approximate: {APPROXIMATIONS[sampler]}.",
+            "Use the sampler auto for the exact posterior.",
+        )
+
+
+def _modes(result: Any) -> Iterator[Finding]:
+    modes = result.history["modes"]
+    if rivals := [deficit for deficit, _ in modes[1:] if deficit < 10]:
+        yield Finding(
+            "modes",
+            f"The search for starting points ended at {len(rivals) + 1} distinct modes within 10 of "
+            f"the best log-density; the runner-up is {rivals[0]:.1f} lower. The best was reached "
+            f"from {modes[0][1]} of {sum(count for _, count in modes)} starts.",
+            "Chains start at all modes within 4. To look for more, raise num_starts.",
+        )
+
+
+def _clusters(result: Any) -> Iterator[Finding]:
+    membership = result.individuals["cluster_probability"].values.astype(float)
+    if membership.shape[1] == 1:
+        return
+    low = np.quantile(result.posterior["weights"].values, 0.05, axis=(0, 1)) * len(membership)
+    remedy = "Fit fewer clusters; select compares the counts."
+    for cluster in np.flatnonzero(low < 3):
+        size = f"about {membership[:, cluster].sum():.0f} individuals, and perhaps fewer than 3"
+        yield Finding("empty-cluster", f"Cluster {cluster} may be empty: it holds {size}.", remedy)
+    for first, second in itertools.combinations(np.flatnonzero(low >= 3), 2):
+        # The share of the doubt between the two clusters that an individual's data remove.
+        a, b = membership[:, first], membership[:, second]
+        doubt = (a * b / np.where(a + b > 0, a + b, 1)).sum()
+        if 1 - doubt / (a.sum() * b.sum() / (a + b).sum()) < 0.1:
+            message = f"Clusters {first} and {second} are near duplicates: the data hardly tell them apart."
+            yield Finding("duplicate-clusters", message, remedy)
+
+
+def _prior_quantiles(block: Block) -> np.ndarray:
+    """Return [3, estimated entries]: the prior's 5%, 50% and 95% points, or NaN if not free."""
+    levels = np.array([0.05, 0.5, 0.95])[:, None]
+    if isinstance(block, Simplex):
+        own = block.concentration * block.allowed
+        rest = (own.sum(-1, keepdims=True) - own)[block.estimated]
+        fixed = np.broadcast_to(block.fixed.sum(-1, keepdims=True), block.shape)[block.estimated]
+        return np.where(block.free[block.estimated], stats.beta.ppf(levels, own[block.estimated], rest) * (1 - fixed), np.nan)
+    assert isinstance(block, Contrast)
+    grid = block.prior.scale * np.sinh(np.linspace(-9, 9, 2000))
+    mass = np.cumsum(np.exp(np.asarray(jax.jit(block.prior.log_density)(grid), float)) * np.gradient(grid))
+    return np.where(block.free[block.estimated], np.interp(levels, mass / mass[-1], grid), np.nan)
+
+
+def _prior_only(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
+    low, middle, high = np.concatenate([_prior_quantiles(b) for b in result.model.blocks.values()], 1)
+    width = (table["q95"] - table["q5"]) / (high - low)
+    unmoved = table.index[(width > 0.8) & (width < 1.25) & (abs(table["median"] - middle) < 0.1 * (high - low))]
+    if len(unmoved):
+        yield Finding(
+            "prior-only",
+            f"The data barely moved {len(unmoved)} free parameters from their prior: {_some(unmoved)}.",
+            "Do not read these as findings; check that other priors leave your conclusions alone.",
+        )

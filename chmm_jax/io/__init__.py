@@ -1,0 +1,1 @@
+"""Tables, configuration and stored runs."""

@@ -1,0 +1,96 @@
+"""`posterior.nc`: a whole fit in one netCDF file, in ArviZ's layout. docs/stored-format.md has it."""
+
+import dataclasses
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.panel import Panel
+from chmm_jax.inference.result import Result, labelled
+from chmm_jax.inference.settings import Settings
+from chmm_jax.io import atomic, model_spec
+
+FORMAT_VERSION = 1
+FILE_NAME = "posterior.nc"
+_GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
+
+
+def check_version(path: Path, version: Any, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if int(version) > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this chmm-jax reads up to {newest}. "
+            "Upgrade chmm-jax."
+        )
+
+
+def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
+    """Write `result` to `path`, or into it if that is a folder."""
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another path, or pass overwrite=True.")
+    panel = result.panel
+    observed = {"observations": (("individual", "step", "channel"), panel.observations)}
+    groups = {name: getattr(result, name) for name in _GROUPS}
+    groups["observed_data"] = labelled(result.model, panel, observed).assign_coords(time=("step", panel.times))
+    described = {
+        "model": model_spec.to_spec(result.model),
+        "settings": dataclasses.asdict(result.settings),
+        "history": result.history,
+        "panel": {"levels": panel.levels, "notes": panel.notes, "source": panel.source},
+    }
+    attributes = {"format_version": FORMAT_VERSION, "inference_library": "chmm_jax"}
+    groups["posterior"] = result.posterior.assign_attrs(attributes)
+    groups = {name: group for name, group in groups.items() if group.data_vars}
+    encoding = {f"/{name}": {v: {"fletcher32": True} for v in group.data_vars} for name, group in groups.items()}
+    groups["/"] = xr.Dataset(attrs=attributes | {key: json.dumps(value) for key, value in described.items()})
+    # In memory first: HDF5 does not recover well from a disk that fills up under it.
+    buffer = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    atomic.write_bytes(path, buffer.getbuffer())
+
+
+def load(path: str | os.PathLike) -> dict[str, Any]:
+    """Return the fields of the `Result` in a file or a run folder."""
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Name a saved fit, or the folder of a finished run.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            check_version(path, tree.attrs["format_version"], FORMAT_VERSION)
+            return _fields(tree.load())
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is damaged, or was not written by chmm-jax ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit again."
+        ) from error
+
+
+def _fields(tree: xr.DataTree) -> dict[str, Any]:
+    described = {key: json.loads(tree.attrs[key]) for key in ("model", "settings", "history", "panel")}
+    groups = {name: tree[name].to_dataset() for name in _GROUPS if name != "log_likelihood" or name in tree}
+    groups["posterior"].attrs = {}
+    observed, names = tree["observed_data"], described["panel"]
+    panel = Panel(
+        np.asarray(observed["observations"]),
+        ids=tuple(map(str, observed["individual"].values)),
+        channels=tuple(map(str, observed["channel"].values)),
+        levels=tuple(map(tuple, names["levels"])),
+        times=np.asarray(observed["time"]),
+        notes=tuple(names["notes"]),
+        source=names["source"],
+    )
+    return {"log_likelihood": xr.Dataset()} | groups | {
+        "model": model_spec.from_spec(described["model"]),
+        "panel": panel,
+        "settings": Settings(**described["settings"]),
+        "history": described["history"],
+    }

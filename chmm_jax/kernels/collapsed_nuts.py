@@ -1,0 +1,160 @@
+"""NUTS on the parameters alone, with states and labels summed out exactly.
+
+A Gibbs sweep moves the parameters only as far as the current states allow. Summing the states out
+removes that drag, at the price of a forward pass over the joint state for every gradient. The
+kernel tunes its step size and a dense mass matrix for `num_warmup` steps and then freezes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from blackjax.mcmc import hmc, nuts
+from jax import Array
+
+from chmm_jax.errors import InputError, check_count
+from chmm_jax.kernels import tuning as warmup
+from chmm_jax.latent import joint
+from chmm_jax.model import collapsed, space
+from chmm_jax.model.data import prepare
+from chmm_jax.model.structure import BaseModel
+
+
+class CollapsedNUTSState(NamedTuple):
+    """`position` is the parameters at `coordinates`; to move it yourself, call `init` again."""
+
+    position: Any
+    coordinates: Array
+    logdensity: Array
+    logdensity_grad: Array
+    tuning: warmup.Tuning
+
+
+class CollapsedNUTSInfo(NamedTuple):
+    """The statistics of one trajectory, as blackjax names them."""
+
+    acceptance_rate: Array
+    is_divergent: Array
+    num_integration_steps: Array
+    energy: Array
+
+
+def _groups(model: BaseModel, observations: Any) -> tuple[collapsed.Group, ...]:
+    if isinstance(observations, tuple) and isinstance(observations[0], collapsed.Group):
+        return observations
+    data = prepare(model, observations)
+    joint.check_joint_size(model.num_states, "nuts")
+    if not space.num_free(model):
+        raise InputError("The model has no free parameters. Give a process two or more states.")
+    return collapsed.merge(model, data)
+
+
+@jax.jit
+def _logdensity(model: BaseModel, groups: tuple[collapsed.Group, ...], coordinates: Array) -> Array:
+    params, log_prior = space.constrain(model, coordinates)
+    return log_prior + collapsed.total_log_likelihood(model, params, groups)
+
+
+def logdensity(model: BaseModel, observations: Any) -> Callable[[Array], Array]:
+    """Return the log-posterior of the unconstrained coordinates [d], up to a constant."""
+    return functools.partial(_logdensity, model, _groups(model, observations))
+
+
+def constrain(model: BaseModel, coordinates: Array) -> Any:
+    """Return the parameters at the unconstrained `coordinates` [d]."""
+    return space.constrain(model, coordinates)[0]
+
+
+unconstrain = space.unconstrain
+
+
+def start(
+    model: BaseModel, observations: Any, coordinates: Array, covariance: Array, step_size: float
+) -> CollapsedNUTSState:
+    """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
+    inner = hmc.init(coordinates, logdensity(model, observations))
+    return CollapsedNUTSState(constrain(model, coordinates), *inner, warmup.start(step_size, covariance))
+
+
+def init(position: Any, model: BaseModel, observations: Any) -> CollapsedNUTSState:
+    """Start the chain and its warm-up at the parameters `position`."""
+    groups, coordinates = _groups(model, observations), unconstrain(model, position)
+    return start(model, groups, coordinates, 0.1 * jnp.eye(len(coordinates)), 0.1)
+
+
+def build_kernel(
+    model: BaseModel,
+    *,
+    num_warmup: int = 500,
+    target_acceptance_rate: float = 0.9,
+    max_num_doublings: int = 8,
+) -> Callable:
+    """Return `kernel(rng_key, state, observations)`."""
+    caution = max(space.num_free(model), 10)
+    tuner = warmup.Tuner(check_count("num_warmup", num_warmup, 0), target_acceptance_rate, caution)
+    max_num_doublings = check_count("max_num_doublings", max_num_doublings)
+    trajectory = nuts.build_kernel()
+
+    @jax.jit
+    def step(
+        rng_key: Array, state: CollapsedNUTSState, groups: tuple[collapsed.Group, ...]
+    ) -> tuple[CollapsedNUTSState, CollapsedNUTSInfo]:
+        _, *inner, tuning = state
+        moved, info = trajectory(
+            rng_key,
+            hmc.HMCState(*inner),
+            logdensity(model, groups),
+            tuning.step_size,
+            tuning.covariance,
+            max_num_doublings,
+        )
+        tuning = tuner.update(tuning, moved.position, info.acceptance_rate)
+        return (
+            CollapsedNUTSState(constrain(model, moved.position), *moved, tuning),
+            CollapsedNUTSInfo(*(getattr(info, name) for name in CollapsedNUTSInfo._fields)),
+        )
+
+    def kernel(rng_key: Array, state: CollapsedNUTSState, observations: Any) -> tuple:
+        return step(rng_key, state, _groups(model, observations))
+
+    return kernel
+
+
+def as_top_level_api(
+    model: BaseModel,
+    observations: Any,
+    *,
+    num_warmup: int = 500,
+    target_acceptance_rate: float = 0.9,
+    max_num_doublings: int = 8,
+) -> SamplingAlgorithm:
+    """NUTS with states and labels summed out. Its position is a `Params`.
+
+    Discard the first `num_warmup` draws. `cj.sample_latent` draws labels and states afterwards.
+    `logdensity`, `constrain` and `unconstrain` give the target to any other sampler.
+
+    Args:
+        model: a `Model` or a `JointModel`, with at most 4,096 joint states.
+        observations: integers [N, T, D], −1 for missing.
+        num_warmup: for how many steps the kernel tunes itself.
+        target_acceptance_rate: what the step size is tuned for. Raise it against divergences.
+        max_num_doublings: a trajectory has at most 2 to this power steps.
+    """
+    groups = _groups(model, observations)
+    kernel = build_kernel(
+        model,
+        num_warmup=num_warmup,
+        target_acceptance_rate=target_acceptance_rate,
+        max_num_doublings=max_num_doublings,
+    )
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> CollapsedNUTSState:
+        return init(position, model, groups)
+
+    def step_fn(rng_key: Array, state: CollapsedNUTSState) -> tuple:
+        return kernel(rng_key, state, groups)
+
+    return SamplingAlgorithm(init_fn, step_fn)

@@ -1,0 +1,85 @@
+"""The gradient-based β step: blackjax's HMC, in coordinates where its target is nearly round.
+
+Each sweep draws the variance of every coefficient's normal prior component, which removes the
+horseshoe's pole. Given those and the states, the regression's posterior is close to a normal whose
+precision is known from the counts. In its coordinates a few leapfrog steps cross the posterior.
+Nothing in that precision depends on the current β, so the step stays exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from blackjax.mcmc import hmc
+from jax import Array
+
+from chmm_jax.kernels import tuning as warmup
+from chmm_jax.latent import numerics as nx
+
+_LEAPFROG_STEPS = 4
+_LARGEST_STEP = 1.0
+
+
+class _State(NamedTuple):
+    position: Array
+    logdensity: Array
+    logdensity_grad: Array
+    tuning: warmup.Tuning
+
+
+class WhitenedHMC(NamedTuple):
+    """A β kernel that asks for whitened coordinates, and tunes its step for `num_warmup` steps."""
+
+    num_warmup: int
+
+    def __call__(self, logdensity_fn: Callable) -> SamplingAlgorithm:
+        trajectory, tuner = hmc.build_kernel(), warmup.Tuner(self.num_warmup, 0.8, 1)
+
+        def init(position: Array, logdensity_fn: Callable) -> _State:
+            tuning = warmup.start(position.size**-0.25, jnp.zeros(0, position.dtype))
+            return _State(*hmc.init(position, logdensity_fn), tuning)
+
+        def kernel(rng_key: Array, state: _State, logdensity_fn: Callable) -> tuple[_State, hmc.HMCInfo]:
+            *inner, tuning = state
+            size_key, move_key = jax.random.split(rng_key)
+            # Mostly near the tuned size, but now and then far below it, for when the counts have
+            # changed since the warm-up.
+            shrink = 1 - jax.random.uniform(size_key, dtype=state.position.dtype) ** 3
+            step_size = jnp.minimum(tuning.step_size, _LARGEST_STEP) * shrink
+            mass = jnp.ones_like(state.position)
+            moved, info = trajectory(
+                move_key, hmc.HMCState(*inner), logdensity_fn, step_size, mass, _LEAPFROG_STEPS
+            )
+            return _State(*moved, tuner.update(tuning, mass[:0], info.acceptance_rate)), info
+
+        return build_sampling_algorithm(kernel, init, logdensity_fn)
+
+
+def whitening(
+    precision: Array, design: Array, features: Array, previous: Array, outcomes: Array, allowed: Array
+) -> Array:
+    """Return [K, d, d]: for each from-state, a square root of the approximate covariance.
+
+    Args:
+        precision: [K, d], of the prior.
+        design: [K, d, 3], the feature, the to-state and the row's last to-state of each
+            coefficient; the feature is −1 for a spare.
+        features, previous, outcomes, allowed: the regression, as in `regression.log_likelihood`.
+    """
+
+    def one_state(state: Array, precision: Array, design: Array, allowed: Array) -> Array:
+        own = jnp.where(previous[None] == state, outcomes, 0)
+        gram = nx.matmul(features * own.sum(0)[None], features.T)
+        share = nx.normalise(jnp.where(allowed, own.sum(1) + 1, 0))[0]
+        feature, raised, lowered = design.T
+        direction = jax.nn.one_hot(raised, len(share)) - jax.nn.one_hot(lowered, len(share))
+        variance = jnp.diag(share) - jnp.outer(share, share)
+        fisher = gram[feature][:, feature] * nx.matmul(nx.matmul(direction, variance), direction.T)
+        fisher = jnp.where(jnp.outer(feature >= 0, feature >= 0), fisher, 0)
+        # The small share of the diagonal keeps the factorisation stable for collinear features.
+        factor = jnp.linalg.cholesky(fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher)))
+        return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
+
+    return jax.vmap(one_state)(jnp.arange(len(allowed)), precision, design, allowed)

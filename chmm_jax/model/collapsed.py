@@ -1,0 +1,173 @@
+"""The exact log-likelihood of a whole data set, tuned for its gradient.
+
+Three things set it apart from `log_likelihood`. Identical individuals are merged. Steps at which
+nobody was seen are jumped over with a power of the transition matrix. And series of very different
+lengths go in separate groups, so that short ones are not padded to the longest.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmm_jax.latent import ffbs, fusion, joint
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model import clusters
+from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import BaseModel
+
+_LONGEST_UNROLLED = 6
+_WORTH_A_GROUP = 30_000
+"""A group of its own must save this many joint states × steps × individuals."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Distinct individuals that are followed over the same steps.
+
+    Attributes:
+        data: their data, at the steps in `visits` alone.
+        counts: [N], how many individuals each stands for.
+        visits: step 0, and the steps at which any of them was seen.
+    """
+
+    data: Data
+    counts: Array
+    visits: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+
+def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tuple[Group, ...]:
+    """Merge and group the individuals. Traced data cannot be compared, and stay as they are.
+
+    The mask `counted` [N] leaves some out of the likelihood without changing any shape.
+    """
+    steps, _, individuals = data.symbols.shape
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        return (Group(data, jnp.ones(individuals, jnp.int32), tuple(range(steps))),)
+    data = jax.device_get(data)
+    first, which = _distinct(data)
+    counts = np.bincount(which, counted)
+    groups = []
+    for members in _by_length(data.lengths[first], model.num_joint_states * model.num_clusters):
+        part = data.take(first[members])
+        visits = np.union1d(0, np.flatnonzero((part.symbols >= 0).any((1, 2))))
+        part = dataclasses.replace(part, symbols=part.symbols[visits])
+        groups.append(Group(part, counts[members].astype(np.int32), tuple(visits.tolist())))
+    return tuple(groups)
+
+
+def _distinct(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first of each set of identical individuals, and the set of each individual."""
+    columns = [leaf.reshape(-1, leaf.shape[-1]).T for leaf in jax.tree.leaves(data)]
+    rows = np.concatenate([np.ascontiguousarray(c).view(np.uint8) for c in columns], axis=1)
+    _, first, which = np.unique(rows.view(f"V{rows.shape[1]}"), return_index=True, return_inverse=True)
+    return first, which.ravel()
+
+
+def _by_length(lengths: np.ndarray, states: int, splits: int = 2) -> list[np.ndarray]:
+    """Split off the shortest series where that saves most, and then split the longer ones again."""
+    order = np.argsort(lengths, kind="stable")
+    saved = np.arange(1, len(order) + 1) * (lengths.max() - lengths[order].astype(np.int64))
+    worth = max(_WORTH_A_GROUP / states, 0.15 * len(order) * lengths.max())
+    if not splits or saved.max() < worth:
+        return [order]
+    short, long = np.split(order, [saved.argmax() + 1])
+    return [short, *(long[part] for part in _by_length(lengths[long], states, splits - 1))]
+
+
+def total_log_likelihood(model: BaseModel, params: AnyParams, groups: tuple[Group, ...]) -> Array:
+    """Return the sum of all individuals' log-likelihoods."""
+    return sum(jnp.sum(group.counts * _log_likelihood(model, params, group)) for group in groups)  # type: ignore[return-value]
+
+
+def _log_likelihood(model: BaseModel, params: AnyParams, group: Group) -> Array:
+    data = group.data
+    stack = clusters.stack_of_clusters(model, params, data)
+    initial = jnp.moveaxis(joint.outer(stack.initial, stack.num_states), 0, 1)
+    matrix = ffbs.JointMoves(stack).matrix
+    assert matrix is not None
+    gaps = np.diff(group.visits, append=group.visits[-1] + 1)
+    distinct, which = np.unique(gaps, return_inverse=True)
+    powers = jnp.stack([_power(matrix, int(gap)) for gap in distinct])
+    table, log_scale = _emission_logs(model, params)
+    shown = data.symbols[:, :, None] == nx.positions(params.emission.shape[3], 1)[None, None]
+    shown = shown.reshape(len(shown), -1, shown.shape[3]).astype(table.dtype)
+    initial = jnp.broadcast_to(initial, (*initial.shape[:2], shown.shape[2]))
+    by_cluster = _forward(initial, powers[which], table, shown) + nx.matmul(log_scale, shown.sum(0))
+    return nx.log_total(clusters.log_weights(params, data) + by_cluster)
+
+
+def _power(matrix: Array, exponent: int) -> Array:
+    if exponent == 1:
+        return matrix
+    half = _power(matrix, exponent // 2)
+    square = nx.matmul(half, half)
+    return nx.matmul(square, matrix) if exponent % 2 else square
+
+
+def _emission_logs(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
+    """Return scaled log-probabilities [M·S, D·L] of each symbol, and the log-scales [M, D·L]."""
+    table, log_scale = clusters.emission_table(model, params)
+    read = joint.enumerate_states(model.num_states)[list(model.channel_process)]
+    # A product with zero-one indicators cannot take −inf. This stands in, and its exp is zero.
+    logs = jnp.where(table == 0, -1e30, jnp.log(nx.nonzero(table)))[..., 1:]
+    logs = logs[np.arange(len(read))[:, None], read].transpose(2, 1, 0, 3)
+    log_scale = jnp.moveaxis(log_scale[..., 1:], 1, 0).reshape(model.num_clusters, -1)
+    return logs.reshape(-1, log_scale.shape[1]), log_scale
+
+
+def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
+    """Scan, or unroll a short series."""
+    length = len(rows[0])
+    if length > _LONGEST_UNROLLED:
+        return fusion.scan(step, carry, rows, reverse)
+    results = {}
+    for index in sorted(range(length), reverse=reverse):
+        carry, results[index] = step(carry, tuple(row[index] for row in rows))
+    return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *(results[i] for i in range(length)))
+
+
+@jax.custom_vjp
+def _forward(initial: Array, matrices: Array, table: Array, shown: Array) -> Array:
+    """Return the log-likelihood [M, N].
+
+    `matrices` [V, M, to, from] lead on from each visit, and `table @ shown[v]` is its log-evidence.
+    """
+    return _forward_with_residuals(initial, matrices, table, shown)[0]
+
+
+def _forward_with_residuals(initial: Array, matrices: Array, table: Array, shown: Array) -> tuple:
+    def step(predicted: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
+        matrix, shown = row
+        evidence = jnp.exp(nx.matmul(table, shown)).reshape(predicted.shape)
+        filtered, mass = nx.normalise(predicted * evidence, 1)
+        return nx.matmul(matrix, filtered), (evidence, filtered, mass)
+
+    _, (evidence, filtered, masses) = _scan(step, initial, (matrices, shown))
+    return nx.total(jnp.log(masses)), (matrices, shown, evidence, filtered, masses)
+
+
+def _backward(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, None]:
+    """The gradient is the backward pass of Baum and Welch: expected counts, times `weights`."""
+
+    def step(later: Array, row: tuple) -> tuple[Array, tuple]:
+        matrix, shown, evidence, filtered, mass, is_last = row
+        message = jnp.where(is_last, weights[:, None], nx.matmul(matrix.mT, later))
+        # A state that cannot be reached has no bearing, and its message could overflow.
+        onward = jnp.where(filtered > 0, message * evidence / nx.nonzero(mass)[:, None], 0)
+        smoothed = (message * filtered).reshape(-1, shown.shape[1])
+        return onward, (nx.matmul(later, filtered.mT), nx.matmul(smoothed, shown.T))
+
+    filtered = residuals[3]
+    is_last = np.arange(len(filtered)) == len(filtered) - 1
+    start = jnp.zeros_like(filtered[0])
+    first, (moves, emissions) = _scan(step, start, (*residuals, is_last), reverse=True)
+    return first, moves, emissions.sum(0), None
+
+
+_forward.defvjp(_forward_with_residuals, _backward)

@@ -1,0 +1,118 @@
+"""The choice of the number of clusters."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chmm_jax.errors import InputError, check_choice, check_count
+from chmm_jax.inference import diagnostics, scores
+from chmm_jax.inference.panel import as_panel
+from chmm_jax.inference.run import Run
+from chmm_jax.inference.settings import Settings
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.workflow.fitting import Fit, complete
+
+_NEGLIGIBLE_ELPD = 4.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """A comparison of cluster counts.
+
+    Attributes:
+        num_clusters: the smallest count that is not clearly worse than the best.
+        table: for each count, its `elpd`, its `difference` from the best, and their errors.
+        scores: each count's `Score`.
+        fits: each count's `Fit` to all the data; empty for "kfold".
+        warnings: reasons to doubt the comparison.
+    """
+
+    num_clusters: int
+    table: pd.DataFrame
+    scores: dict[int, scores.Score]
+    fits: dict[int, Fit]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        choice = (
+            f"Preferred number of clusters: {self.num_clusters}, the smallest whose elpd is within "
+            f"two standard errors, or within {_NEGLIGIBLE_ELPD:g}, of the best."
+        )
+        return "\n".join([self.table.round(2).to_string(), choice, *(f"- {w}" for w in self.warnings)])
+
+
+def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
+    """Plan a run of fixed length. A score needs far fewer draws than every parameter does."""
+    run = Run(model, as_panel(data, model), Settings.of(options))
+    if run.settings.num_samples is None:
+        thin = run.settings.thin if run.is_nuts or "thin" in options else 10
+        run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)
+    return run
+
+
+def kfold(data: Any, model: BaseModel, num_folds: int = 5, **options: Any) -> scores.Score:
+    """Return the paper's held-out likelihood, with individuals split at random into folds.
+
+    `options` are those of `cj.fit`. By default each chain keeps 300 draws.
+    """
+    return scores.kfold(_run(data, model, options), check_count("num_folds", num_folds, 2))
+
+
+def select(
+    data: Any,
+    model: BaseModel,
+    clusters: Iterable[int] = (1, 2, 3, 4),
+    *,
+    criterion: str = "loo",
+    num_folds: int = 5,
+    progress: bool = True,
+    **options: Any,
+) -> Selection:
+    """Fit `model` with each number of `clusters`, and prefer the smallest that predicts as well.
+
+    `criterion` is "loo", "waic" or "kfold". `options` are those of `cj.fit`; by default each chain
+    keeps 300 draws, which is enough for a score but seldom for a final fit.
+    """
+    check_choice("criterion", criterion, ("loo", "waic", "kfold"))
+    if not isinstance(clusters, Iterable) or not (counts := sorted({check_count("clusters", c) for c in clusters})):
+        raise InputError(f"clusters is {clusters!r}. Pass the counts to compare, as in range(1, 5).")
+    runs = {c: _run(data, dataclasses.replace(model, num_clusters=c), options) for c in counts}
+    if criterion == "kfold":
+        return compare({c: scores.kfold(run, num_folds) for c, run in runs.items()}, {})
+    fits = {c: complete(run, progress) for c, run in runs.items()}
+    return compare({c: getattr(fit, criterion)() for c, fit in fits.items()}, fits)
+
+
+def compare(by_count: dict[int, scores.Score], fits: dict[int, Fit]) -> Selection:
+    """Tabulate scores of the same individuals, and choose among them."""
+    best, rows, warnings = max(by_count.values(), key=lambda score: score.elpd), {}, []
+    for count, score in by_count.items():
+        gaps = score.pointwise - best.pointwise
+        row = rows[count] = {
+            "elpd": score.elpd,
+            "se": score.standard_error,
+            "difference": gaps.sum(),
+            "difference_se": gaps.std() * len(gaps) ** 0.5,
+            "monte_carlo_error": score.monte_carlo_error,
+        }
+        if score.fold_nll is not None:
+            row |= {"fold_nll": score.fold_nll.mean(), "fold_nll_sd": score.fold_nll.std(ddof=1)}
+        if score.pareto_k is not None:
+            row["max_pareto_k"] = score.pareto_k.max()
+            if bad := (score.pareto_k > scores.MAX_PARETO_K).sum():
+                warnings.append(f"With {count} clusters, {bad} individuals have Pareto k above 0.7. Use kfold.")
+        if score.monte_carlo_error > _NEGLIGIBLE_ELPD:
+            warnings.append(f"With {count} clusters the likelihood is a noisy estimate. kfold suffers least from that.")
+        if count in fits:
+            # The total log-likelihood does not depend on labels, nor on what a spare cluster does.
+            total = fits[count].log_likelihood["observations"].values.sum(2, dtype=float, keepdims=True)
+            row["r_hat"] = diagnostics.rhat_and_ess(total)[0][0]
+            if not row["r_hat"] < 1.05:
+                warnings.append(f"With {count} clusters the chains disagree on the likelihood. Draw more samples.")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("clusters")
+    noise = np.hypot(table["difference_se"], np.hypot(table["monte_carlo_error"], best.monte_carlo_error))
+    close = -table["difference"] <= np.maximum(2 * noise, _NEGLIGIBLE_ELPD)
+    return Selection(int(table.index[close].min()), table, by_count, fits, tuple(warnings))
