@@ -1,0 +1,181 @@
+"""Find the levels of a channel, put the baseline first, and code each result."""
+
+import numpy as np
+import pyarrow as pa
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.panel import Panel
+from chmm_jax.io import limits
+from chmm_jax.io.reader.columns import MISSING, Column, fold, folded, tidy
+from chmm_jax.io.reader.names import group_spellings
+from chmm_jax.io.reader.numbers import number_name, read_numbers, spelling_key, spelling_name
+from chmm_jax.io.reader.options import Groups, Options
+from chmm_jax.io.reader.wording import counted, listed, option
+
+PAIRS = (
+    ("0", "1"),
+    ("-", "+"),
+    ("negative", "positive"),
+    ("neg", "pos"),
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("absent", "present"),
+    ("normal", "abnormal"),
+    ("not detected", "detected"),
+    ("undetected", "detected"),
+    ("non-reactive", "reactive"),
+    ("nonreactive", "reactive"),
+)
+_BASELINES = {baseline for baseline, _ in PAIRS[1:]} | {"none"}
+_PAIRED = {word for pair in PAIRS for word in pair}
+
+
+def spell_values(column: Column, numbers: np.ndarray) -> list[str]:
+    """Return each distinct value, with one spelling for each number."""
+    values = zip(column.text.to_pylist(), numbers.tolist(), strict=True)
+    return [text if number != number else number_name(number) for text, number in values]
+
+
+def code_channel(
+    column: Column, name: str, options: Options, like: Panel | None, notes: list[str]
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """Return the levels of a channel, and the symbol of each cell, −1 for missing."""
+    numbers, counts = read_numbers(column), column.counts()
+    values = spell_values(column, numbers)
+    keys = np.array([value.casefold() for value in values], object)
+    groups = options.levels.get(name)
+    known = None if like is None else tuple(like.levels[options.channels.index(name)])
+    lookup = _lookup(name, groups or [[level] for level in known or ()])
+    other = lookup.pop("*", None) if groups else None
+
+    absent = (MISSING | set(map(spelling_key, options.missing))) - lookup.keys()
+    if "none" in keys and "none" not in absent | lookup.keys():
+        absent |= _none_if_missing(name, (set(keys) | lookup.keys()) - absent, notes)
+    present = np.array([key not in absent for key in keys]) & (counts > 0)
+
+    if groups or known:
+        levels = _given_levels(name, groups, known) if groups else known or ()
+    else:
+        _check_discrete(column, name, keys[present], numbers[present], counts[present])
+        spellings = [value for value, kept in zip(values, present, strict=True) if kept]
+        levels = _found_levels(name, spellings, counts[present], notes)
+        lookup = {fold(level): index for index, level in enumerate(levels)}
+    fallback = -1 if other is None else other
+    symbols = np.where(present, [lookup.get(key, fallback) for key in keys], -1).astype(np.int8)
+    unknown = present & (symbols < 0)
+    if unknown.any():
+        whose = "that the earlier data had" if known else f"given for {name!r}"
+        raise InputError(
+            f"The value in {column.cite_first(unknown)} is not one of the levels {whose}: "
+            f"{listed(levels, 30)}. Correct it, add it as a spelling in {option('levels')}, or "
+            f"name it in {option('missing')}."
+        )
+    spelled = sorted(set(folded(column.text).filter(~present & (counts > 0)).to_pylist()) - {""})
+    if spelled:
+        notes.append(f"In {name!r}, {listed(spelled)} counted as missing.")
+    return levels, symbols[column.codes]
+
+
+def _lookup(name: str, groups: Groups) -> dict[str, int]:
+    """Return the symbol of each spelling."""
+    if len(groups) > limits.MAX_LEVELS:
+        raise InputError(
+            f"{option('levels')} gives {name!r} {len(groups):,} levels, and the limit is "
+            f"{limits.MAX_LEVELS}. Merge some."
+        )
+    lookup: dict[str, int] = {}
+    for index, group in enumerate(groups):
+        for spelling in group:
+            if lookup.setdefault(spelling_key(spelling), index) != index:
+                raise InputError(
+                    f"{option('levels')} puts {spelling!r} in two levels of {name!r}. List it once."
+                )
+    return lookup
+
+
+def _none_if_missing(name: str, keys: set[str], notes: list[str]) -> set[str]:
+    """Take "none" for missing only if the channel has another way to say that nothing was found."""
+    others = keys - {"none"}
+    numeric = "0" in others and all(map(_is_number, others))
+    if not numeric and not (others <= _PAIRED and others & _BASELINES):
+        return set()
+    notes.append(f"If 'none' is a result in {name!r}, list it in {option('levels')}.")
+    return {"none"}
+
+
+def _is_number(name: str) -> bool:
+    try:
+        return number_name(float(name)) == name and name not in ("nan", "inf", "-inf")
+    except ValueError:
+        return False
+
+
+def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Name each level after its first spelling, or as the earlier data named it."""
+    firsts = [group[0] for group in groups]
+    levels = tuple(spelling_name(first) if "," not in first else tidy(first) for first in firsts)
+    if known is None:
+        return levels
+    places = {fold(level): index for index, level in enumerate(known)}
+    if len(levels) != len(known) or any(
+        places.get(fold(level), index) != index for index, level in enumerate(levels)
+    ):
+        raise InputError(
+            f"{option('levels')} gives {name!r} the levels {listed(levels)}, but the earlier data "
+            f"had {listed(known)}. Give one entry for each of those, in that order."
+        )
+    return known
+
+
+def _check_discrete(
+    column: Column, name: str, keys: np.ndarray, numbers: np.ndarray, counts: np.ndarray
+) -> None:
+    """Refuse a channel that looks like a measurement, or like free text."""
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    fractional = bool(np.any(distinct % 1))
+    most = limits.MAX_FRACTIONAL_LEVELS if fractional else limits.MAX_WHOLE_LEVELS
+    unrepeated = fractional and len(distinct) > max(most / 2, 0.8 * counts.sum())
+    if len(distinct) > most or unrepeated:
+        cell = column.cite_first(read_numbers(column) == distinct[-1])
+        raise InputError(
+            f"The channel {name!r} looks continuous: it has {len(distinct):,} different numbers, "
+            f"from {number_name(distinct[0])} up to that in {cell}. Cut it into a few categories, "
+            f"or list its values in {option('levels')} if they are categories."
+        )
+    if (count := len(set(keys))) > limits.MAX_LEVELS:
+        cell = column.cite_first(folded(column.text).to_numpy(zero_copy_only=False) == keys[-1])
+        raise InputError(
+            f"The channel {name!r} has {count:,} different values, such as that in {cell}, and the "
+            f"limit is {limits.MAX_LEVELS}. Merge them with {option('levels')}, where '*' stands "
+            "for every other value."
+        )
+
+
+def _found_levels(
+    name: str, values: list[str], counts: np.ndarray, notes: list[str]
+) -> tuple[str, ...]:
+    """Order the levels: a word for "nothing found", then numbers by size, then other words."""
+    levels = group_spellings(pa.array(values, pa.string()), counts)[0] if values else []
+    numbers = sorted(filter(_is_number, levels), key=float)
+    words = [level for level in levels if level not in numbers]
+    if numbers and words:
+        notes.append(
+            f"{name!r} has both numbers and {listed(words)} as levels. {option('levels')} merges "
+            f"levels, and {option('missing')} makes one missing."
+        )
+    levels = sorted(numbers + words, key=lambda level: fold(level) not in _BASELINES)
+    if len(levels) < 2:
+        seen = f"only {listed(levels)}" if levels else "no result"
+        levels = _completed(levels[0]) if levels else ["0", "1"]
+        notes.append(
+            f"{name!r} shows {seen}, and has {counted(len(levels), 'level')}: {listed(levels)}."
+        )
+    return tuple(levels)
+
+
+def _completed(level: str) -> list[str]:
+    """Add the other word of a known pair, in the same letter case."""
+    pair = next((pair for pair in PAIRS if fold(level) in pair), (fold(level),))
+    case = str.upper if level.isupper() else str.capitalize if level[0].isupper() else str.lower
+    return [level if word == fold(level) else case(word) for word in pair]

@@ -1,0 +1,67 @@
+"""Numbers as tables write them: with either decimal mark, and with thousands grouped."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from chmm_jax.errors import InputError
+from chmm_jax.io.reader.columns import Column, fold, matches, tidy
+from chmm_jax.io.reader.wording import option
+
+_GROUPING = {".": "[, '’]", ",": "[. '’]"}
+
+
+def _parse(text: pa.Array, mark: str) -> np.ndarray:
+    """Read each value with `mark` as the decimal mark; NaN where that gives no number."""
+    plain = rf"(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    grouped = rf"[1-9]\d{{0,2}}(?:{_GROUPING[mark]}\d{{3}})+(?:[{mark}]\d+)?"
+    valid = matches(text, f"[+-]?(?:{plain}|{grouped})")
+    digits = pc.replace_substring_regex(text.filter(valid), rf"^\+|{_GROUPING[mark]}", "")
+    result = np.full(len(text), np.nan)
+    result[valid] = pc.replace_substring(digits, mark, ".").cast(pa.float64()).to_numpy()
+    return np.where(np.isfinite(result), result, np.nan)
+
+
+def read_numbers(column: Column) -> np.ndarray:
+    """Return the number that each distinct value spells, or NaN.
+
+    `1,234` is read with the decimal mark that the rest of its column shows, and refused if the
+    rest shows none.
+    """
+    if column.decimal is not None:
+        return _parse(column.text, column.decimal)
+    point = _parse(column.text, ".")
+    if not column.semicolons and not pc.any(pc.match_substring(column.text, ",")).as_py():
+        return point
+    comma = _parse(column.text, ",")
+    by_point, by_comma = ~np.isnan(point), ~np.isnan(comma)
+    unclear = by_point & by_comma & (point != comma)
+    shows_point, shows_comma = (by_point & ~by_comma).any(), (by_comma & ~by_point).any()
+    if unclear.any() and shows_point == shows_comma:
+        raise InputError(
+            f"The number in {column.cite_first(unclear)} may have a decimal mark or a mark between "
+            f"thousands. Pass {option('decimal')} with the decimal mark, '.' or ','."
+        )
+    first, second = (comma, point) if shows_comma else (point, comma)
+    return np.where(np.isnan(first), second, first)
+
+
+def number_name(number: float) -> str:
+    """Spell a number without a trailing ".0"."""
+    return f"{number + 0.0:.15g}"
+
+
+def spelling_name(spelling: str) -> str:
+    """Return the name of a level that the user spelled in an option."""
+    text = pa.array([tidy(spelling)])
+    number = (
+        np.fmin(_parse(text, "."), _parse(text, ","))[0]
+        if "," in spelling
+        else _parse(text, ".")[0]
+    )
+    return tidy(spelling) if np.isnan(number) else number_name(number)
+
+
+def spelling_key(spelling: str) -> str:
+    """Return the form in which a spelling from an option is compared with the table's values."""
+    return fold(spelling_name(spelling))

@@ -1,0 +1,203 @@
+"""The options of `read_panel`: checked, completed from an earlier panel, and recorded."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from chmm_jax.errors import InputError, check_choice, suggestion
+from chmm_jax.inference.panel import Panel
+from chmm_jax.io.reader.columns import fold
+from chmm_jax.io.reader.wording import counted, listed, option
+
+_LISTS = ("channels", "covariates", "categorical", "missing")
+_WORDS = ("id", "time", "process", "origin", "date_format", "encoding", "separator", "decimal")
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+Groups = list[list[str]]  # for each level, its spellings
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords of `read_panel`, with every name and spelling as text."""
+
+    channels: tuple[str, ...] = ()
+    id: str | None = None
+    time: str | None = None
+    step: float | None = None
+    process: str | None = None
+    covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    levels: dict[str, Groups] = dataclasses.field(default_factory=dict)
+    missing: tuple[str, ...] = ()
+    origin: str | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    conflicts: str = "error"
+
+    @property
+    def layout(self) -> str:
+        """The layout that these options describe."""
+        return "process" if self.process else "long" if self.time else "wide"
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The columns that say whose row it is and when, by the option that names them."""
+        keys = {"id": self.id, "time": self.time, "process": self.process}
+        return {role: name for role, name in keys.items() if name}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every column or wide variable to read."""
+        return (*self.keys.values(), *self.channels, *self.covariates)
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the options that were set, in types that JSON and TOML can hold."""
+        result = dataclasses.asdict(self) | {name: list(getattr(self, name)) for name in _LISTS}
+        result["levels"] = {
+            name: [group[0] if len(group) == 1 else list(group) for group in groups]
+            for name, groups in self.levels.items()
+        }
+        return {name: value for name, value in result.items() if value not in (None, [], {})}
+
+
+def resolve(given: dict[str, Any], like: Panel | None) -> Options:
+    """Check the user's keywords, with those of `like` as the defaults."""
+    values = _normalise(given)
+    if like is not None:
+        values = _inherit(values, like)
+    channels, covariates = values.get("channels", ()), values.get("covariates", ())
+    if not channels:
+        raise InputError(f"No channel is named. Pass {option('channels')} with the result columns.")
+    values["levels"] = {
+        _member(name, "levels", channels, "channels"): groups
+        for name, groups in values.get("levels", {}).items()
+    }
+    values["categorical"] = tuple(
+        _member(name, "categorical", covariates, "covariates")
+        for name in values.get("categorical", ())
+    )
+    options = Options(**values)
+    _check(options)
+    return options
+
+
+def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords that were set, in the types of `Options`."""
+    values = {name: value for name, value in given.items() if value is not None}
+    for name in values.keys() & _LISTS:
+        values[name] = tuple(_texts(values[name]))
+    for name in values.keys() & _WORDS:
+        if not isinstance(values[name], str | int):
+            raise InputError(f"{option(name)} is {values[name]!r}. Pass one string.")
+        values[name] = str(values[name])
+    if "separator" in values:
+        values["separator"] = _SEPARATORS.get(values["separator"], values["separator"])
+    if "step" in values:
+        step = values["step"]
+        if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < math.inf:
+            raise InputError(
+                f"{option('step')} is {step!r}. Pass a number above zero, in the units of the "
+                "table's times or in days."
+            )
+        values["step"] = float(step)
+    if "levels" in values:
+        values["levels"] = _levels(values["levels"])
+    if values.get("conflicts") == "error":
+        del values["conflicts"]
+    return {name: value for name, value in values.items() if value not in ((), {})}
+
+
+def _texts(value: Any) -> list[str]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return [str(item) for item in value] if several else [str(value)]
+
+
+def _levels(levels: Any) -> dict[str, Groups]:
+    if isinstance(levels, Mapping) and all(
+        isinstance(entries, Iterable) and not isinstance(entries, str | set)
+        for entries in levels.values()
+    ):
+        result = {str(name): list(map(_texts, entries)) for name, entries in levels.items()}
+        if all(groups and all(groups) for groups in result.values()):
+            return result
+    raise InputError(
+        f"{option('levels')} is {levels!r}. Give each channel a list of levels, as in "
+        "levels={'test': ['no', ['yes', 'weak']]} (--levels 'test=no,yes|weak')."
+    )
+
+
+def _member(name: str, role: str, names: tuple[str, ...], owner: str) -> str:
+    """Return the one of `names` that another option refers to."""
+    for candidate in sorted(names, key=lambda candidate: candidate != name):
+        if fold(candidate) == fold(name):
+            return candidate
+    raise InputError(
+        f"{option(role)} names {name!r}, which is not among the {owner}.{suggestion(name, names)} "
+        f"Correct the name, or add it to {option(owner)}."
+    )
+
+
+def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
+    """Fill in the options of an earlier panel, and refuse those that contradict it."""
+    if not isinstance(like, Panel):
+        raise InputError(f"like is a {type(like).__name__}. Pass a Panel, such as fit.panel.")
+    earlier = _normalise(like.source.get("options", {}))
+    for name in like.source.keys() & {"step", "origin"}:
+        earlier[name] = like.source[name]
+        if values.get(name, earlier[name]) != earlier[name]:
+            raise InputError(
+                f"{option(name)} is {values[name]!r}, but the earlier data were read with "
+                f"{earlier[name]!r}. Leave it out."
+            )
+    columns = earlier.get("channels", like.channels)
+    channels = values.get("channels", columns)
+    by_key = {fold(name): name for name in channels}
+    if len(channels) == len(columns):  # Names that the earlier panel knows keep their places.
+        renamed = [name for name in channels if fold(name) not in map(fold, columns)]
+        channels = tuple(by_key.get(fold(name)) or (renamed or [""]).pop(0) for name in columns)
+    if len(channels) != len(columns) or "" in channels:
+        raise InputError(
+            f"The earlier data have {counted(len(columns), 'channel')}: {listed(columns)}. Name "
+            f"one column for each in {option('channels')}."
+        )
+    if ("process" in earlier | values) != (like.processes is not None):
+        raise InputError(
+            f"The earlier data were not read with {option('process')}, so these cannot be. Leave "
+            "it out, and give each process its own columns."
+        )
+    renames = dict(zip(columns, channels, strict=True))
+    levels = {renames[name]: groups for name, groups in earlier.get("levels", {}).items()}
+    merged = earlier | values | {"channels": channels, "levels": levels | values.get("levels", {})}
+    if "categorical" not in values:
+        kept = set(map(fold, merged.get("covariates", ())))
+        merged["categorical"] = [n for n in earlier.get("categorical", ()) if fold(n) in kept]
+    return merged
+
+
+def _check(options: Options) -> None:
+    check_choice(option("conflicts"), options.conflicts, ["error", "first", "last", "missing"])
+    if options.origin is not None:
+        check_choice(option("origin"), options.origin, ["common", "first-visit"])
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f"{option('decimal')} is {options.decimal!r}. Pass '.' or ','.")
+    separator = options.separator
+    if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n\0'):
+        raise InputError(
+            f"{option('separator')} is {separator!r}. Pass one character such as ';', or 'tab'."
+        )
+    if options.process and not options.time:
+        raise InputError(f"{option('process')} needs a column of times. Pass {option('time')}.")
+    if options.time and not options.id:
+        raise InputError(
+            f"A table with a row for each visit needs a column that names the individual. Pass "
+            f"{option('id')}."
+        )
+    for names in ((*options.keys.values(), *options.channels), options.covariates):
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"The options name the column {name!r} twice. Name it once.")
