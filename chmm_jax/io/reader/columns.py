@@ -5,6 +5,7 @@ once, however many rows there are.
 """
 
 import dataclasses
+import string
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -18,15 +19,17 @@ from chmm_jax.io.reader.wording import quoted
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "missing", "?", "."]
     + ["#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!"]  # Excel and SPSS
-    + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # Stata and SAS
+    + [f".{letter}" for letter in string.ascii_lowercase]  # Stata and SAS
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _DASHES = dict.fromkeys(map(ord, "\u2212\u2013"), "-")
+_FULL_WIDTH = {ord(c) + 0xFEE0: c for c in string.ascii_letters + string.digits + "+-./"}
+_PLAIN = _INVISIBLE | _DASHES | _FULL_WIDTH
 
 
 def tidy(value: Any) -> str:
     """Remove the differences that a reader of the table would not see."""
-    text = unicodedata.normalize("NFC", str(value)).translate(_INVISIBLE | _DASHES)
+    text = unicodedata.normalize("NFC", str(value)).translate(_PLAIN)
     text = " ".join(text.split())
     # ="007" is how an export stops Excel from dropping the zeros.
     return text[2:-1].strip() if text.startswith('="') and text.endswith('"') else text

@@ -1,12 +1,14 @@
 """Read covariates: one value for each individual, or one for each individual and step."""
 
+import dataclasses
+
 import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
-from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded
+from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded, matches
 from chmm_jax.io.reader.grid import Grid
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.levels import spell_values
@@ -36,18 +38,19 @@ def read_covariates(
         codes, constant = _fill(column, name, codes, required, visits, notes)
         if constant is None:
             if plain:
-                codes = np.resize(codes, len(attended))
-                column = Column(
-                    column.headers * (len(codes) // len(column.rows)),
-                    column.text,
-                    np.resize(column.codes, len(codes)),
-                    column.rows,
-                )
+                column, codes = _repeated(column, codes, len(attended) // len(codes))
             placement = Placement(visits, grid, codes >= 0, options.conflicts, by_process=False)
             constant = _over_time(column, name, codes, placement, visits, notes)
         limits.check_grid(constant.shape[0], constant[0].size, values.itemsize)
         arrays[name] = values[constant]
     return arrays, categories
+
+
+def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np.ndarray]:
+    """Repeat a plain column for each time, so that rows which share an id can be compared."""
+    cells = np.tile(column.codes, times)
+    column = dataclasses.replace(column, headers=column.headers * times, codes=cells)
+    return column, np.tile(codes, times)
 
 
 def _code(
@@ -69,6 +72,7 @@ def _code(
     codes = np.full(len(numbers), -1, np.int32)
     mostly_words = 2 * words.sum() >= max(present.sum(), 1)
     if known or name in options.categorical or (mostly_words and not was_read):
+        numbers[matches(column.text, r"0\d+")] = np.nan  # a code such as 007 keeps its zeros
         spelled = pa.array(spell_values(column, numbers)).filter(present)
         names, codes[present] = group_spellings(spelled, column.counts()[present])
         if len(names) > limits.MAX_CATEGORIES:

@@ -62,7 +62,10 @@ def _decodes(data: bytes, encoding: str) -> bool:
 
 
 def _code_page(data: bytes, options: Options) -> str:
-    """Return the code page that shows most of the user's own words; Western on a tie."""
+    """Return the code page that shows most of the user's own words; Western on a tie.
+
+    Text that is UTF-8 but for a few bytes is damaged UTF-8, which any code page would garble.
+    """
     spellings = [word for groups in options.levels.values() for group in groups for word in group]
     words = [fold(word) for word in (*options.names, *spellings, *options.missing)]
 
@@ -71,6 +74,11 @@ def _code_page(data: bytes, options: Options) -> str:
         return sum(word in text for word in words if not word.isascii())
 
     ranked = sorted(_CODE_PAGES, key=shown, reverse=True)
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
+    if sound > 2 * broken and shown("utf-8") >= shown(ranked[0]):
+        return "utf-8"
     return next(encoding for encoding in ranked if _decodes(data, encoding))
 
 

@@ -118,7 +118,7 @@ def _squared(body: bytes, separator: str, width: int, first: int, notes: list[st
     writer = csv.writer(output, delimiter=separator, lineterminator="\n")
     # Spaces after a closing quote are harmless, but the strict reader would refuse them.
     padding = b'" +(?=\n)' if separator == " " else b'" +(?=\n|%b)' % re.escape(separator.encode())
-    lines = _lines(re.sub(padding, b'"', body + b"\n"))
+    lines = _lines(re.sub(padding, b'"', body.removesuffix(b"\n") + b"\n"))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     number, short = first - 1, []
     try:
@@ -142,5 +142,4 @@ def _squared(body: bytes, separator: str, width: int, first: int, notes: list[st
             f"{counted(len(short), 'row')} ended before the last column, first row {short[0]}. "
             "The absent fields were read as missing."
         )
-    text = output.getvalue()
-    return (text.removesuffix(separator * (width - 1) + "\n") or text).encode()
+    return output.getvalue().encode()

@@ -57,7 +57,8 @@ def build_grid(
     if start is not None and early.any():
         raise InputError(
             f"The time in {visits.time_cells.cite(int(np.argmax(early)))} is before the start of "
-            f"the earlier data's grid, {_spell(start, visits.dates)}. Delete the row."
+            f"the earlier data's grid, {_spell(start, visits.dates)}. Correct it, "
+            "or delete the row."
         )
     np.maximum(index, 0, out=index)
     last = int(np.argmax(index))

@@ -71,7 +71,7 @@ def code_channel(
             f"{listed(levels, 30)}. Correct it, add it as a spelling in {option('levels')}, or "
             f"name it in {option('missing')}."
         )
-    spelled = sorted(set(folded(column.text).filter(~present & (counts > 0)).to_pylist()) - {""})
+    spelled = sorted(set(column.text.filter(~present & (counts > 0)).to_pylist()) - {""})
     if spelled:
         notes.append(f"In {name!r}, {listed(spelled)} counted as missing.")
     return levels, symbols[column.codes]

@@ -53,12 +53,7 @@ def number_name(number: float) -> str:
 
 def spelling_name(spelling: str) -> str:
     """Return the name of a level that the user spelled in an option."""
-    text = pa.array([tidy(spelling)])
-    number = (
-        np.fmin(_parse(text, "."), _parse(text, ","))[0]
-        if "," in spelling
-        else _parse(text, ".")[0]
-    )
+    number = _parse(pa.array([tidy(spelling)]), "," if "," in spelling else ".")[0]
     return tidy(spelling) if np.isnan(number) else number_name(number)
 
 

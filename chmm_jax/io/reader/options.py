@@ -12,7 +12,8 @@ from chmm_jax.io.reader.columns import fold
 from chmm_jax.io.reader.wording import counted, listed, option
 
 _LISTS = ("channels", "covariates", "categorical", "missing")
-_WORDS = ("id", "time", "process", "origin", "date_format", "encoding", "separator", "decimal")
+_WORDS = ("id", "time", "process", "origin", "date_format")
+_WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 Groups = list[list[str]]  # for each level, its spellings
@@ -34,7 +35,7 @@ class Options:
     origin: str | None = None
     date_format: str | None = None
     encoding: str | None = None
-    sheet: str | int | None = None
+    sheet: str | None = None
     separator: str | None = None
     decimal: str | None = None
     conflicts: str = "error"
@@ -91,7 +92,7 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: value for name, value in given.items() if value is not None}
     for name in values.keys() & _LISTS:
         values[name] = tuple(_texts(values[name]))
-    for name in values.keys() & _WORDS:
+    for name in values.keys() & (_WORDS + _WORDS_ON_FILES):
         if not isinstance(values[name], str | int):
             raise InputError(f"{option(name)} is {values[name]!r}. Pass one string.")
         values[name] = str(values[name])

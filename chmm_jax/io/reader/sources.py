@@ -97,7 +97,7 @@ def _read_parquet(file: Any, name: str, options: Options) -> Table:
 
         def cells(index: int) -> pd.Series:
             column = parquet.read([names[index]], use_threads=False).column(0)
-            return column.to_pandas(integer_object_nulls=True)
+            return column.to_pandas(integer_object_nulls=True, date_as_object=False)
 
         rows = np.arange(parquet.metadata.num_rows, dtype=np.int32) + 1
         return _load(list(map(tidy, names)), cells, rows, options)

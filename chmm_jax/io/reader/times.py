@@ -13,6 +13,7 @@ from chmm_jax.io.reader.wording import option
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?(?:[-/.]\d\d?(?:[T ].*)?)?"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 _CLOCK = r"(?i)^(.*?)(?:,?[ :T](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?)?$"
+_SERIAL_DATES = (25_569, 54_789)  # 1970 to 2050, in the days that a spreadsheet counts
 _FORMATS = (
     *(f"%d{mark}%m{mark}{year}" for mark in "/-." for year in ("%Y", "%y")),
     *(f"%m{mark}%d{mark}{year}" for mark in "/-" for year in ("%Y", "%y")),
@@ -33,6 +34,11 @@ def read_times(
     numbers = read_numbers(column)
     words = np.isnan(numbers)
     if not words.any():
+        if _SERIAL_DATES[0] <= numbers.min() and numbers.max() <= _SERIAL_DATES[1]:
+            notes.append(
+                "The times were read as numbers, but may be a spreadsheet's dates. If so, "
+                f"{option('origin')} set to 'first-visit' counts from each individual's first."
+            )
         return numbers, False
     if 2 * column.counts()[words].sum() <= len(column.codes):
         raise InputError(
