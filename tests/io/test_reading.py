@@ -319,6 +319,11 @@ def test_like_keeps_processes_and_the_order_of_channels():
         pens([(3, 0, 4, "+", 0)], like=earlier)
 
 
+def test_like_keeps_a_missing_spelling_that_completes_a_pair():
+    earlier = stored(series(["no", "yes"], missing=["yes"]))
+    assert first(series(["no", "yes"], like=earlier)) == [[0, -1]]
+
+
 def test_like_keeps_categories():
     earlier = stored(covariate(["m", "m", "m", "f"]))
     assert covariate(["F"] * 4, like=earlier).covariates["x"].tolist() == ["f", "f"]

@@ -72,7 +72,7 @@ def build_grid(
     notes.append(
         f"The grid has {counted(len(times), 'step')} of {number_name(step)}{unit}, from {since}."
     )
-    if moved := np.count_nonzero(attended & (distance > 0)):
+    if moved := int(np.count_nonzero(attended & (distance > 0))):
         notes.append(f"{counted(moved, 'visit')} fell between steps and went to the nearest.")
     return Grid(times, step, start, visits.dates, index.astype(np.int32), distance)
 

@@ -49,7 +49,10 @@ def code_channel(
     lookup = _lookup(name, groups or [[level] for level in known or ()])
     other = lookup.pop("*", None) if groups else None
 
-    absent = (MISSING | set(map(spelling_key, options.missing))) - lookup.keys()
+    named = set(map(spelling_key, options.missing))
+    absent = (named | MISSING) - lookup.keys()
+    if not groups:  # Only the user's own list of levels outranks `missing`.
+        absent |= named
     if "none" in keys and "none" not in absent | lookup.keys():
         absent |= _none_if_missing(name, (set(keys) | lookup.keys()) - absent, notes)
     present = np.array([key not in absent for key in keys]) & (counts > 0)
