@@ -71,7 +71,8 @@ def log_joint(num_states, params, observations):
     """log p(cluster, path, data) [M, paths] of one individual, and the paths."""
     paths = all_paths(num_states, len(observations))
     logs = [
-        np.log(weight) + path_log_densities(paths, *cluster_terms(num_states, params, m, observations))
+        np.log(weight)
+        + path_log_densities(paths, *cluster_terms(num_states, params, m, observations))
         for m, weight in enumerate(np.asarray(params.weights, float))
     ]
     return np.array(logs), paths
@@ -110,7 +111,9 @@ def goodness_of_fit(draws, log_densities):
         return 0.0
     order = np.argsort(expected)
     pooled = max((expected < 20).sum(), np.searchsorted(np.cumsum(expected[order]), 20) + 1)
-    counts, expected = (np.append(x[order[pooled:]], x[order[:pooled]].sum()) for x in (counts, expected))
+    counts, expected = (
+        np.append(x[order[pooled:]], x[order[:pooled]].sum()) for x in (counts, expected)
+    )
     return stats.chi2.sf(((counts - expected) ** 2 / expected).sum(), len(counts) - 1)
 
 

@@ -97,8 +97,13 @@ def _chunk(
     """Make `count` iterations. It is traced, so chunks of any length share one compilation."""
 
     def iterate(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state, params, statistics = method.step(jax.random.fold_in(key, start + index), carry[0], data)
-        record = jnp.append(space.flatten(method.model, params), jnp.stack([jnp.asarray(x, float) for x in statistics]))
+        state, params, statistics = method.step(
+            jax.random.fold_in(key, start + index), carry[0], data
+        )
+        record = jnp.append(
+            space.flatten(method.model, params),
+            jnp.stack([jnp.asarray(x, float) for x in statistics]),
+        )
         return state, carry[1].at[index].set(record)
 
     records = jnp.zeros((_capacity(method), _record_size(method)))
@@ -146,7 +151,13 @@ class Driver:
     def start(self, coordinates: np.ndarray, covariances: np.ndarray) -> Progress:
         """Initialise one chain at each row of `coordinates`."""
         dtype = jnp.result_type(float)
-        rows = zip(self.init_keys, coordinates.astype(dtype), covariances.astype(dtype), self.data, strict=True)
+        rows = zip(
+            self.init_keys,
+            coordinates.astype(dtype),
+            covariances.astype(dtype),
+            self.data,
+            strict=True,
+        )
         return Progress([jax.device_get(_init(self.method, *row)) for row in rows])
 
     def blank(self) -> Progress:
@@ -182,7 +193,10 @@ class Driver:
         self._count = int(np.clip(affordable, 1, _capacity(self.method)))
 
     def _run(self, states: list[Any], start: int, count: int) -> tuple[list[Any], np.ndarray]:
-        chains, span = list(zip(self.keys, states, self.data, strict=False)), np.int32([start, count])
+        chains, span = (
+            list(zip(self.keys, states, self.data, strict=False)),
+            np.int32([start, count]),
+        )
         if self.vectorised:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *chains)
             stacked, records = _chunk_of_all_chains(self.method, *stacked, *span)

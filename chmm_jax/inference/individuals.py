@@ -54,7 +54,9 @@ def sampled_marginals(rng_key: Array, model: BaseModel, params: Any, data: Data)
     """Estimate what `exact_marginals` computes."""
     draws = sampled_paths(rng_key, model, params, data)
     membership = jax.nn.one_hot(draws.choice, model.num_clusters, axis=1)
-    return Marginals(membership.mean(0), jax.nn.one_hot(draws.paths, max(model.num_states), axis=3).mean(0))
+    return Marginals(
+        membership.mean(0), jax.nn.one_hot(draws.paths, max(model.num_states), axis=3).mean(0)
+    )
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -73,7 +75,12 @@ def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array,
 
 
 def average(
-    function: Any, model: BaseModel, params: Any, data: Data, seed: int, num_draws: int | None = None
+    function: Any,
+    model: BaseModel,
+    params: Any,
+    data: Data,
+    seed: int,
+    num_draws: int | None = None,
 ) -> tuple[Any, str]:
     """Average a per-draw `function` over draws [chain, draw, ...]; also say how it was done.
 
@@ -94,10 +101,20 @@ def average(
     means = pointwise.over_draws(
         lambda *row: _mean(function, exact, model, data, *row), params, seed, total // batches
     )
-    how = "exact forward and backward passes" if exact else "short runs of particle Gibbs (approximate)"
-    return jax.tree.map(lambda *parts: np.mean(parts, axis=0), *means), f"{how} at {total} posterior draws"
+    how = (
+        "exact forward and backward passes"
+        if exact
+        else "short runs of particle Gibbs (approximate)"
+    )
+    return jax.tree.map(
+        lambda *parts: np.mean(parts, axis=0), *means
+    ), f"{how} at {total} posterior draws"
 
 
 def marginals(key: Array, model: BaseModel, params: Any, data: Data, exact: bool) -> Marginals:
     """The per-draw function for `average` that gives cluster and state probabilities."""
-    return exact_marginals(model, params, data) if exact else sampled_marginals(key, model, params, data)
+    return (
+        exact_marginals(model, params, data)
+        if exact
+        else sampled_marginals(key, model, params, data)
+    )

@@ -32,10 +32,17 @@ class Nuts:
 
     def step(self, rng_key: Array, state: Any, data: Any) -> tuple[Any, Any, Sequence[Array]]:
         kernel = collapsed_nuts.build_kernel(
-            self.model, num_warmup=self.num_warmup, target_acceptance_rate=self.target_acceptance_rate
+            self.model,
+            num_warmup=self.num_warmup,
+            target_acceptance_rate=self.target_acceptance_rate,
         )
         state, info = kernel(rng_key, state, data)
-        trajectory = (info.is_divergent, info.acceptance_rate, info.num_integration_steps, info.energy)
+        trajectory = (
+            info.is_divergent,
+            info.acceptance_rate,
+            info.num_integration_steps,
+            info.energy,
+        )
         return state, state.position, (*trajectory, state.logdensity, state.tuning.step_size)
 
 
@@ -61,8 +68,13 @@ class Gibbs:
             "fffbs": fffbs.as_top_level_api,
             "fffbs-exact": functools.partial(fffbs.as_top_level_api, exact=True),
         }
-        for name, module in {"particle-gibbs": particle_gibbs, "particle-filter": particle_filter}.items():
-            kernels[name] = functools.partial(module.as_top_level_api, num_particles=self.num_particles)
+        for name, module in {
+            "particle-gibbs": particle_gibbs,
+            "particle-filter": particle_filter,
+        }.items():
+            kernels[name] = functools.partial(
+                module.as_top_level_api, num_particles=self.num_particles
+            )
         return kernels[self.sampler]
 
     def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:

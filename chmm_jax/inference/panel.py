@@ -19,9 +19,12 @@ class Panel:
         ids: the name of each individual.
         channels: the name of each channel.
         levels: for each channel, the name of each symbol. The first is the baseline.
-        times: [step], the time of each step since the origin, in the table's units.
+        times: [step], the time of each step in the table's units; for dates, days since step 0.
         notes: what reading did to the data, in plain words.
         source: the options that read the table, so that it can be read again.
+        covariates: by name, arrays [individual] or [individual, step] of numbers or strings.
+        processes: the name of each process, if the table has a row for each.
+        channel_process: in that case, the process that each channel reads.
     """
 
     observations: np.ndarray
@@ -31,6 +34,9 @@ class Panel:
     times: np.ndarray
     notes: tuple[str, ...] = ()
     source: dict[str, Any] = dataclasses.field(default_factory=dict)
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    processes: tuple[str, ...] | None = None
+    channel_process: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         shape = (len(self.ids), len(self.times), len(self.channels))

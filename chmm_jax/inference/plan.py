@@ -46,10 +46,20 @@ def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int
     latent = {
         "ffbs": forward_seconds(model, data),
         "iffbs": cells * (processes + clusters) * width * (processes * sources + width) * 6e-9,
-        "particle-gibbs": cells * clusters * num_particles * processes * (10 + sources * width) * 2e-9,
+        "particle-gibbs": cells
+        * clusters
+        * num_particles
+        * processes
+        * (10 + sources * width)
+        * 2e-9,
     }
     rows = min(cells, model.num_joint_states)
-    return 6e-4 + latent[sampler] + cells * processes * 1e-8 + rows * clusters * processes * width**2 * 2e-8
+    return (
+        6e-4
+        + latent[sampler]
+        + cells * processes * 1e-8
+        + rows * clusters * processes * width**2 * 2e-8
+    )
 
 
 def _costs(model: BaseModel, data: Data, num_particles: int) -> dict[str, float]:
@@ -61,7 +71,9 @@ def _costs(model: BaseModel, data: Data, num_particles: int) -> dict[str, float]
     }
     if (size := space.num_free(model)) <= _LARGEST_DENSE_METRIC:
         costs["nuts"] = 40 * size**0.25 * gradient_seconds(model, data)
-    return {name: cost for name, cost in sorted(costs.items(), key=lambda x: x[1]) if cost < math.inf}
+    return {
+        name: cost for name, cost in sorted(costs.items(), key=lambda x: x[1]) if cost < math.inf
+    }
 
 
 def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str]:

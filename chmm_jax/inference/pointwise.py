@@ -99,7 +99,9 @@ def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Poi
 
     def evaluate(params: Any, seed: int) -> np.ndarray:
         batch = int(np.clip(0.5 / seconds, 1, 250))
-        parts = over_draws(lambda *row: _log_likelihoods(exact, model, data, *row), params, seed, batch)
+        parts = over_draws(
+            lambda *row: _log_likelihoods(exact, model, data, *row), params, seed, batch
+        )
         return np.concatenate(parts)[: len(params.weights)]
 
     values, variance = evaluate(chosen, seed), None

@@ -114,7 +114,9 @@ def permute_states(model: BaseModel, fields: Fields, process: int, order: np.nda
         _reorder(fields["emission"][:, :, channel], order, 2)
     if isinstance(model, JointModel):
         own = joint.enumerate_states(model.num_states)[process]
-        order = np.arange(len(own)) + (order[..., own] - own) * joint.strides(model.num_states)[process]
+        order = (
+            np.arange(len(own)) + (order[..., own] - own) * joint.strides(model.num_states)[process]
+        )
         _reorder(fields["initial"], order, 2)
         _reorder(fields["transition"], order, 2, 3)
         return

@@ -73,11 +73,18 @@ class Result:
         return f"{type(self).__name__}({self.settings.sampler}, {size}, {state})"
 
 
-def labelled(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any) -> xr.Dataset:
+def labelled(
+    model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any
+) -> xr.Dataset:
     """Make a data set of `(axes, values)` pairs, with the user's names on the axes that have some."""
     dataset = xr.Dataset(variables, attrs=attrs)
     processes = panel.process_names(model)
-    names = {"process": processes, "source": processes, "channel": panel.channels, "individual": panel.ids}
+    names = {
+        "process": processes,
+        "source": processes,
+        "channel": panel.channels,
+        "individual": panel.ids,
+    }
     return dataset.assign_coords(
         {axis: np.array(names.get(str(axis), range(size))) for axis, size in dataset.sizes.items()}
     )
@@ -97,19 +104,26 @@ def fields_of(run: Run) -> dict[str, Any]:
         log_likelihood = label({"observations": ((*draw, "individual"), scores.values)})
         log_likelihood = log_likelihood.assign_coords(draw=scores.draws)
         if scores.variance is not None:
-            log_likelihood = log_likelihood.assign_coords(monte_carlo_variance=("individual", scores.variance))
+            log_likelihood = log_likelihood.assign_coords(
+                monte_carlo_variance=("individual", scores.variance)
+            )
 
     marginals, how = individuals.average(individuals.marginals, model, params, run.data, seed)
     probabilities = {
         "cluster_probability": (("individual", "cluster"), marginals.clusters.T),
-        "state_probability": (("individual", "step", "process", "state"), np.moveaxis(marginals.states, -1, 0)),
+        "state_probability": (
+            ("individual", "step", "process", "state"),
+            np.moveaxis(marginals.states, -1, 0),
+        ),
     }
     assert run.progress is not None
     return {
         "model": model,
         "panel": panel,
         "settings": run.settings,
-        "posterior": label({n: ((*draw, *b.axes), getattr(params, n)) for n, b in model.blocks.items()}),
+        "posterior": label(
+            {n: ((*draw, *b.axes), getattr(params, n)) for n, b in model.blocks.items()}
+        ),
         "sample_stats": label({name: (draw, values) for name, values in statistics.items()}),
         "log_likelihood": log_likelihood,
         "individuals": label(probabilities, method=how),

@@ -40,7 +40,9 @@ class Run:
         self.num_warmup = self.settings.num_warmup or 0
         self.method = methods.method_of(model, self.settings)
         self.is_nuts = isinstance(self.method, methods.Nuts)
-        self.initial_params = None if initial_params is None else checked_params(model, initial_params)
+        self.initial_params = (
+            None if initial_params is None else checked_params(model, initial_params)
+        )
         self.progress: Progress | None = None
         self.modes: list[starts.Mode] = []
         self.ending = ""
@@ -48,7 +50,9 @@ class Run:
     def driver(self) -> Driver:
         """Return the driver of this run's chains."""
         data = collapsed.merge(self.model, self.data) if self.is_nuts else self.data
-        return Driver(self.method, [data] * self.settings.num_chains, jax.random.key(self.settings.seed))
+        return Driver(
+            self.method, [data] * self.settings.num_chains, jax.random.key(self.settings.seed)
+        )
 
     def find_starts(self, num_chains: int) -> starts.Starts:
         """Check that the data are possible, and return starting points."""
@@ -68,7 +72,7 @@ class Run:
                 observe("compiling", self)
             self.progress = driver.start(coordinates, covariances)
             self.progress.thin = settings.thin
-            first = settings.num_samples or (500 if self.is_nuts else 1000)
+            first = settings.num_samples or (750 if self.is_nuts else 1000)
             self.progress.goal = self.num_warmup + first * settings.thin
         progress = self.progress
         while not self.ending:
@@ -93,7 +97,10 @@ class Run:
         rhat, ess = diagnostics.rhat_and_ess(values)
         if diagnostics.meets_targets(rhat, ess, self.settings.target_ess):
             return "converged"
-        if made >= (1000 if self.is_nuts else 20_000) and diagnostics.in_different_modes(values).any():
+        if (
+            made >= (1000 if self.is_nuts else 20_000)
+            and diagnostics.in_different_modes(values).any()
+        ):
             return "modes"
         if out_of_time:
             return "budget"
@@ -113,7 +120,8 @@ class Run:
             )
         pooled = space.unflatten(self.model, records[..., :size].reshape(-1, size))
         params = jax.tree.map(
-            lambda x: x.reshape(*records.shape[:2], *x.shape[1:]), relabel.relabel(self.model, pooled)
+            lambda x: x.reshape(*records.shape[:2], *x.shape[1:]),
+            relabel.relabel(self.model, pooled),
         )
         statistics = np.moveaxis(records[..., size:], -1, 0)
         return params, dict(zip(self.method.statistics, statistics, strict=True))

@@ -57,7 +57,9 @@ class Score:
         if self.monte_carlo_error:
             text += f", Monte Carlo error {self.monte_carlo_error:.1f}"
         if self.pareto_k is not None and (bad := (self.pareto_k > MAX_PARETO_K).sum()):
-            text += f"; unreliable for {bad} individuals with Pareto k above {MAX_PARETO_K}: use kfold"
+            text += (
+                f"; unreliable for {bad} individuals with Pareto k above {MAX_PARETO_K}: use kfold"
+            )
         return text
 
 
@@ -91,7 +93,10 @@ def loo(values: np.ndarray, variance: np.ndarray | None) -> Score:
     constant = np.ptp(values, axis=0) < 1e-5
     log_weights = np.where(constant[:, None], -np.log(len(values)), log_weights)
     parts = logsumexp(log_weights.astype(float) + values.T, axis=1)
-    error, penalty = monte_carlo_error(variance, len(values), True), (log_mean(values) - parts).sum()
+    error, penalty = (
+        monte_carlo_error(variance, len(values), True),
+        (log_mean(values) - parts).sum(),
+    )
     return Score("loo", parts, error, float(penalty), np.where(constant, 0, pareto_k))
 
 
@@ -111,7 +116,10 @@ def kfold(run: Run, num_folds: int) -> Score:
     chains = [part for part in training for _ in range(settings.num_chains)]
     driver = Driver(run.method, chains, jax.random.key(settings.seed))
     progress = driver.start(*run.find_starts(len(chains))[:2])
-    progress.thin, progress.goal = settings.thin, run.num_warmup + settings.thin * (settings.num_samples or 0)
+    progress.thin, progress.goal = (
+        settings.thin,
+        run.num_warmup + settings.thin * (settings.num_samples or 0),
+    )
     while progress.iteration < progress.goal:
         driver.advance(progress, run.num_warmup)
 
@@ -119,7 +127,9 @@ def kfold(run: Run, num_folds: int) -> Score:
     for fold, records in enumerate(np.split(progress.kept(), num_folds)):
         held_out = np.flatnonzero(folds == fold)
         padded = data.take(np.resize(held_out, -(-individuals // num_folds)))
-        result = pointwise.log_likelihoods(model, space.unflatten(model, records), padded, settings.seed)
+        result = pointwise.log_likelihoods(
+            model, space.unflatten(model, records), padded, settings.seed
+        )
         if result is None:
             raise InputError("The folds are too large to score. Raise num_folds, or use a sample.")
         values = result.values.reshape(-1, result.values.shape[2])

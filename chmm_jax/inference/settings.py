@@ -30,7 +30,7 @@ class Settings:
     num_particles: int = 10
     transition: str = "hmc"
     num_starts: int = 16
-    target_acceptance_rate: float = 0.9
+    target_acceptance_rate: float = 0.8
     target_ess: int = 400
     max_seconds: float = 600.0
 
@@ -51,7 +51,9 @@ class Settings:
             raise InputError(
                 f"target_acceptance_rate is {self.target_acceptance_rate}. Pass a number below 1."
             )
-        minimums: dict[str, Any] = dict.fromkeys(("num_chains", "thin", "num_starts", "target_ess"), 1)
+        minimums: dict[str, Any] = dict.fromkeys(
+            ("num_chains", "thin", "num_starts", "target_ess"), 1
+        )
         minimums |= {"seed": 0, "num_particles": 2 if self.sampler == "particle-gibbs" else 1}
         if self.num_warmup is not None:
             minimums["num_warmup"] = 0

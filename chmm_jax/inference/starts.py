@@ -56,7 +56,9 @@ class _Target:
     def __call__(self, coordinates: Array) -> tuple[Array, Any]:
         params, log_prior = space.constrain(self.model, coordinates)
         if isinstance(self.data, Data):
-            masses = uncoupled.forward(stack := clusters.stack_of_clusters(self.model, params, self.data))[1]
+            masses = uncoupled.forward(
+                stack := clusters.stack_of_clusters(self.model, params, self.data)
+            )[1]
             by_cluster = nx.log(masses).sum((0, 1)) + stack.log_scale
             fit = nx.log_total(clusters.log_weights(params, self.data) + by_cluster).sum()
         else:
@@ -125,7 +127,8 @@ def _distinct(model: BaseModel, values: np.ndarray, params: Any) -> dict[int, in
         same = (
             leader
             for leader in sizes
-            if values[order[leader]] - value < 1 and np.abs(features[leader] - features[rank]).max() < 0.2
+            if values[order[leader]] - value < 1
+            and np.abs(features[leader] - features[rank]).max() < 0.2
         )
         leader = next(same, rank)
         sizes[leader] = sizes.get(leader, 0) + 1

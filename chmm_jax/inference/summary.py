@@ -36,7 +36,9 @@ def entry_names(model: BaseModel, posterior: xr.Dataset) -> list[str]:
     for name, block in model.blocks.items():
         labels = [posterior[axis].values for axis in block.axes]
         for index in np.argwhere(block.estimated):
-            names.append(f"{name}[{', '.join(str(x[i]) for x, i in zip(labels, index, strict=True))}]")
+            names.append(
+                f"{name}[{', '.join(str(x[i]) for x, i in zip(labels, index, strict=True))}]"
+            )
     return names
 
 

@@ -27,7 +27,10 @@ def check_possible(model: BaseModel, panel: Panel, data: Data, params: Any = Non
     if params is None:
         if not model.is_constrained:
             return
-        params, where = space.constrain(model, jnp.zeros(space.num_free(model)))[0], "the model's constraints"
+        params, where = (
+            space.constrain(model, jnp.zeros(space.num_free(model)))[0],
+            "the model's constraints",
+        )
     impossible = np.asarray(_impossible(model, params, data))
     excluded = np.isneginf(np.asarray(clusters.log_weights(params, data)))
     ruled_out = (impossible.any(1) | excluded).all(1)
@@ -38,10 +41,14 @@ def check_possible(model: BaseModel, panel: Panel, data: Data, params: Any = Non
     step = int(ruled_out[:, first].argmax())
     seen = ", ".join(
         f"{channel} = {levels[symbol]}"
-        for channel, levels, symbol in zip(panel.channels, panel.levels, panel.observations[first, step], strict=True)
+        for channel, levels, symbol in zip(
+            panel.channels, panel.levels, panel.observations[first, step], strict=True
+        )
         if symbol >= 0
     )
-    others = ", ".join(panel.ids[i] for i in individuals[1:6]) + (", …" if len(individuals) > 6 else "")
+    others = ", ".join(panel.ids[i] for i in individuals[1:6]) + (
+        ", …" if len(individuals) > 6 else ""
+    )
     raise InputError(
         f"The data of individual {panel.ids[first]} have probability zero under {where}, from step "
         f"{step} (time {panel.times[step]:g}: {seen}). "

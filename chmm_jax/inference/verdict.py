@@ -43,7 +43,9 @@ class Verdict:
 
     def __str__(self) -> str:
         items = [
-            textwrap.fill(f"{f.message} {f.remedy}", 100, initial_indent="- ", subsequent_indent="  ")
+            textwrap.fill(
+                f"{f.message} {f.remedy}", 100, initial_indent="- ", subsequent_indent="  "
+            )
             for f in self.findings
         ]
         return "\n".join([textwrap.fill(self.headline, 100), *items])
@@ -55,7 +57,11 @@ def _some(names: Sequence[str] | pd.Index) -> str:
 
 def judge(result: Any, table: pd.DataFrame) -> Verdict:
     """Judge a `Result`, given its summary table."""
-    rhat, ess, target = table["r_hat"].to_numpy(), table["ess_bulk"].to_numpy(), result.settings.target_ess
+    rhat, ess, target = (
+        table["r_hat"].to_numpy(),
+        table["ess_bulk"].to_numpy(),
+        result.settings.target_ess,
+    )
     mixed = diagnostics.meets_targets(rhat, ess, target)
     diverging = result.sample_stats.get("diverging", np.zeros(1))
     converged = mixed and float(diverging.mean()) <= _TOLERATED_DIVERGENCES
@@ -79,8 +85,12 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
 
 def _mixing(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
     settings = result.settings
-    failing = table[~((table["r_hat"] < diagnostics.MAX_RHAT) & (table["ess_bulk"] >= settings.target_ess))]
-    apart = table.index[diagnostics.in_different_modes(summary.draws_of(result.model, result.posterior))]
+    failing = table[
+        ~((table["r_hat"] < diagnostics.MAX_RHAT) & (table["ess_bulk"] >= settings.target_ess))
+    ]
+    apart = table.index[
+        diagnostics.in_different_modes(summary.draws_of(result.model, result.posterior))
+    ]
     remedy = {
         "counts": "Leave out the number of samples, so that the run goes on until it converges.",
         "budget": f"The budget of {settings.max_seconds:g} seconds ran out. Raise max_seconds "
@@ -108,7 +118,11 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
         yield Finding(
             "divergences",
             f"{divergences} of {draws:,} NUTS trajectories diverged, "
-            + ("so part of the posterior may be missing." if serious else "which may thin the far tails."),
+            + (
+                "so part of the posterior may be missing."
+                if serious
+                else "which may thin the far tails."
+            ),
             "Raise target_acceptance_rate, or compare with the sampler ffbs.",
         )
     if (sampler := result.settings.sampler) in APPROXIMATIONS:
@@ -156,17 +170,27 @@ def _prior_quantiles(block: Block) -> np.ndarray:
         own = block.concentration * block.allowed
         rest = (own.sum(-1, keepdims=True) - own)[block.estimated]
         fixed = np.broadcast_to(block.fixed.sum(-1, keepdims=True), block.shape)[block.estimated]
-        return np.where(block.free[block.estimated], stats.beta.ppf(levels, own[block.estimated], rest) * (1 - fixed), np.nan)
+        return np.where(
+            block.free[block.estimated],
+            stats.beta.ppf(levels, own[block.estimated], rest) * (1 - fixed),
+            np.nan,
+        )
     assert isinstance(block, Contrast)
     grid = block.prior.scale * np.sinh(np.linspace(-9, 9, 2000))
-    mass = np.cumsum(np.exp(np.asarray(jax.jit(block.prior.log_density)(grid), float)) * np.gradient(grid))
+    mass = np.cumsum(
+        np.exp(np.asarray(jax.jit(block.prior.log_density)(grid), float)) * np.gradient(grid)
+    )
     return np.where(block.free[block.estimated], np.interp(levels, mass / mass[-1], grid), np.nan)
 
 
 def _prior_only(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
-    low, middle, high = np.concatenate([_prior_quantiles(b) for b in result.model.blocks.values()], 1)
+    low, middle, high = np.concatenate(
+        [_prior_quantiles(b) for b in result.model.blocks.values()], 1
+    )
     width = (table["q95"] - table["q5"]) / (high - low)
-    unmoved = table.index[(width > 0.8) & (width < 1.25) & (abs(table["median"] - middle) < 0.1 * (high - low))]
+    unmoved = table.index[
+        (width > 0.8) & (width < 1.25) & (abs(table["median"] - middle) < 0.1 * (high - low))
+    ]
     if len(unmoved):
         yield Finding(
             "prior-only",

@@ -9,6 +9,7 @@ from chmm_jax.model.structure import BaseModel, JointModel, Model
 
 _MODELS = {"coupled": Model, "joint": JointModel}
 _PRIORS = {"normal": Normal, "laplace": Laplace, "horseshoe": Horseshoe}
+MODEL_KEYS = ("kind", *(field.name for field in dataclasses.fields(Model)))
 
 
 def _fields(instance: Any) -> dict[str, Any]:
@@ -25,14 +26,18 @@ def to_spec(model: BaseModel) -> dict[str, Any]:
     for name, prior in priors.items():
         if isinstance(prior, CoefficientPrior):
             # TOML has no null, so a horseshoe without a slab says `slab = false`.
-            priors[name] = _kind(prior, _PRIORS) | {k: v or False for k, v in _fields(prior).items()}
+            priors[name] = _kind(prior, _PRIORS) | {
+                k: v or False for k, v in _fields(prior).items()
+            }
     structure = {name: value for name, value in _fields(model).items() if value not in (None, ())}
     return _kind(model, _MODELS) | structure | {"priors": priors}
 
 
 def _build(where: str, spec: Any, kinds: dict[str, Any], default: str | None) -> tuple[Any, dict]:
     if not isinstance(spec, dict):
-        raise InputError(f"{where} is {spec!r}. Write a table, with a kind from: {', '.join(kinds)}.")
+        raise InputError(
+            f"{where} is {spec!r}. Write a table, with a kind from: {', '.join(kinds)}."
+        )
     check_choice(f"{where}.kind", kind := spec.get("kind", default), kinds)
     check_keys(where, spec, ["kind", *(field.name for field in dataclasses.fields(kinds[kind]))])
     return kinds[kind], {key: value for key, value in spec.items() if key != "kind"}
@@ -50,3 +55,10 @@ def from_spec(spec: dict[str, Any]) -> BaseModel:
             prior_type, values = _build(f"model.priors.{name}", priors[name], _PRIORS, kind)
             priors[name] = prior_type(**{k: None if v is False else v for k, v in values.items()})
     return model_type(**options, priors=Priors(**priors))
+
+
+def covariate_names(spec: dict[str, Any]) -> list[str]:
+    """List the columns that a model's description takes as covariates."""
+    lists = [value for key, value in spec.items() if key.endswith("_covariates")]
+    items = [item for value in lists for item in ([value] if isinstance(value, str) else value)]
+    return [item.get("name", "") if isinstance(item, dict) else item for item in items]

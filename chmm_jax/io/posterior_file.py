@@ -38,7 +38,9 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     panel = result.panel
     observed = {"observations": (("individual", "step", "channel"), panel.observations)}
     groups = {name: getattr(result, name) for name in _GROUPS}
-    groups["observed_data"] = labelled(result.model, panel, observed).assign_coords(time=("step", panel.times))
+    groups["observed_data"] = labelled(result.model, panel, observed).assign_coords(
+        time=("step", panel.times)
+    )
     described = {
         "model": model_spec.to_spec(result.model),
         "settings": dataclasses.asdict(result.settings),
@@ -48,8 +50,13 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     attributes = {"format_version": FORMAT_VERSION, "inference_library": "chmm_jax"}
     groups["posterior"] = result.posterior.assign_attrs(attributes)
     groups = {name: group for name, group in groups.items() if group.data_vars}
-    encoding = {f"/{name}": {v: {"fletcher32": True} for v in group.data_vars} for name, group in groups.items()}
-    groups["/"] = xr.Dataset(attrs=attributes | {key: json.dumps(value) for key, value in described.items()})
+    encoding = {
+        f"/{name}": {v: {"fletcher32": True} for v in group.data_vars}
+        for name, group in groups.items()
+    }
+    groups["/"] = xr.Dataset(
+        attrs=attributes | {key: json.dumps(value) for key, value in described.items()}
+    )
     # In memory first: HDF5 does not recover well from a disk that fills up under it.
     buffer = io.BytesIO()
     xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
@@ -60,7 +67,9 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
     """Return the fields of the `Result` in a file or a run folder."""
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not path.exists():
-        raise InputError(f"{path} does not exist. Name a saved fit, or the folder of a finished run.")
+        raise InputError(
+            f"{path} does not exist. Name a saved fit, or the folder of a finished run."
+        )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             check_version(path, tree.attrs["format_version"], FORMAT_VERSION)
@@ -75,8 +84,14 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
 
 
 def _fields(tree: xr.DataTree) -> dict[str, Any]:
-    described = {key: json.loads(tree.attrs[key]) for key in ("model", "settings", "history", "panel")}
-    groups = {name: tree[name].to_dataset() for name in _GROUPS if name != "log_likelihood" or name in tree}
+    described = {
+        key: json.loads(tree.attrs[key]) for key in ("model", "settings", "history", "panel")
+    }
+    groups = {
+        name: tree[name].to_dataset()
+        for name in _GROUPS
+        if name != "log_likelihood" or name in tree
+    }
     groups["posterior"].attrs = {}
     observed, names = tree["observed_data"], described["panel"]
     panel = Panel(
@@ -88,9 +103,13 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         notes=tuple(names["notes"]),
         source=names["source"],
     )
-    return {"log_likelihood": xr.Dataset()} | groups | {
-        "model": model_spec.from_spec(described["model"]),
-        "panel": panel,
-        "settings": Settings(**described["settings"]),
-        "history": described["history"],
-    }
+    return (
+        {"log_likelihood": xr.Dataset()}
+        | groups
+        | {
+            "model": model_spec.from_spec(described["model"]),
+            "panel": panel,
+            "settings": Settings(**described["settings"]),
+            "history": described["history"],
+        }
+    )

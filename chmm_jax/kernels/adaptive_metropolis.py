@@ -8,7 +8,6 @@ kernel is an ordinary Metropolis kernel: keep only the draws made after that.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc import random_walk

@@ -23,7 +23,9 @@ NAMED_KERNELS = {"random-walk": 5, "hmc": 1}
 """The β kernels that have a name, and how many steps each takes in a sweep by default."""
 
 
-def resolve(transition: Transition, num_steps: int | None, num_warmup: int) -> tuple[KernelFactory, int]:
+def resolve(
+    transition: Transition, num_steps: int | None, num_warmup: int
+) -> tuple[KernelFactory, int]:
     """Return a β kernel and its steps in a sweep. A named one tunes for `num_warmup` sweeps."""
     if isinstance(transition, str):
         check_choice("transition", transition, NAMED_KERNELS)
@@ -35,7 +37,9 @@ def resolve(transition: Transition, num_steps: int | None, num_warmup: int) -> t
         return transition, num_steps
     if transition == "hmc":
         return hamiltonian.WhitenedHMC(tuned_steps), num_steps
-    return functools.partial(adaptive_metropolis.as_top_level_api, num_warmup=tuned_steps), num_steps
+    return functools.partial(
+        adaptive_metropolis.as_top_level_api, num_warmup=tuned_steps
+    ), num_steps
 
 
 def _algorithm(kernel: KernelFactory, logdensity_fn: Callable) -> SamplingAlgorithm:
@@ -117,7 +121,9 @@ def update(
 
         def log_likelihood(vector: Array) -> Array:
             coefficients = regression.coefficients_of(vector, slot, last)
-            return regression.log_likelihood(coefficients, allowed, rows.features, previous, outcomes)
+            return regression.log_likelihood(
+                coefficients, allowed, rows.features, previous, outcomes
+            )
 
         if precision is None:
             target = lambda x: log_likelihood(x) + layout.log_prior(x, kind)  # noqa: E731

@@ -76,7 +76,9 @@ def start(
 ) -> CollapsedNUTSState:
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
     inner = hmc.init(coordinates, logdensity(model, observations))
-    return CollapsedNUTSState(constrain(model, coordinates), *inner, warmup.start(step_size, covariance))
+    return CollapsedNUTSState(
+        constrain(model, coordinates), *inner, warmup.start(step_size, covariance)
+    )
 
 
 def init(position: Any, model: BaseModel, observations: Any) -> CollapsedNUTSState:
@@ -89,7 +91,7 @@ def build_kernel(
     model: BaseModel,
     *,
     num_warmup: int = 500,
-    target_acceptance_rate: float = 0.9,
+    target_acceptance_rate: float = 0.8,
     max_num_doublings: int = 8,
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`."""
@@ -128,7 +130,7 @@ def as_top_level_api(
     observations: Any,
     *,
     num_warmup: int = 500,
-    target_acceptance_rate: float = 0.9,
+    target_acceptance_rate: float = 0.8,
     max_num_doublings: int = 8,
 ) -> SamplingAlgorithm:
     """NUTS with states and labels summed out. Its position is a `Params`.

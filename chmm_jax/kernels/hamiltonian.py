@@ -41,7 +41,9 @@ class WhitenedHMC(NamedTuple):
             tuning = warmup.start(position.size**-0.25, jnp.zeros(0, position.dtype))
             return _State(*hmc.init(position, logdensity_fn), tuning)
 
-        def kernel(rng_key: Array, state: _State, logdensity_fn: Callable) -> tuple[_State, hmc.HMCInfo]:
+        def kernel(
+            rng_key: Array, state: _State, logdensity_fn: Callable
+        ) -> tuple[_State, hmc.HMCInfo]:
             *inner, tuning = state
             size_key, move_key = jax.random.split(rng_key)
             # Mostly near the tuned size, but now and then far below it, for when the counts have
@@ -58,7 +60,12 @@ class WhitenedHMC(NamedTuple):
 
 
 def whitening(
-    precision: Array, design: Array, features: Array, previous: Array, outcomes: Array, allowed: Array
+    precision: Array,
+    design: Array,
+    features: Array,
+    previous: Array,
+    outcomes: Array,
+    allowed: Array,
 ) -> Array:
     """Return [K, d, d]: for each from-state, a square root of the approximate covariance.
 

@@ -66,7 +66,9 @@ def build_kernel(
     label_update: str = "exact",
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.mixture`."""
-    transition, num_transition_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
+    transition, num_transition_steps = coefficients.resolve(
+        transition, num_transition_steps, num_warmup
+    )
 
     @jax.jit
     def sweep(rng_key: Array, state: MixtureState, data: Data) -> tuple[MixtureState, MixtureInfo]:
@@ -77,7 +79,9 @@ def build_kernel(
         )
         state, _ = steps.update_emission(keys[2], state, model, data)
         state, _ = steps.update_weights(keys[3], state, model, data)
-        state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
+        state, log_likelihood = steps.update_latent(
+            keys[4], state, model, data, latent, label_update
+        )
         return state, MixtureInfo(log_likelihood, rate)
 
     def kernel(

@@ -93,7 +93,9 @@ class Layout:
 
     def vectors(self, params: Any, spares: Array) -> Array:
         """Return the free coefficients [M, C, d]."""
-        free = jnp.concatenate([block.extract(getattr(params, block.name)) for block in self.blocks])
+        free = jnp.concatenate(
+            [block.extract(getattr(params, block.name)) for block in self.blocks]
+        )
         return jnp.where(self.source >= 0, free[self.source], spares)
 
     def with_vectors(self, params: Any, vectors: Array) -> Any:
@@ -137,7 +139,9 @@ def layout_of(model: BaseModel) -> Layout:
     starts = np.cumsum([0] + [block.size for block in blocks])
     numbered = np.concatenate(
         [
-            _by_feature(b.name, np.where(b.free, np.cumsum(b.free).reshape(b.shape) + start - 1, -1))
+            _by_feature(
+                b.name, np.where(b.free, np.cumsum(b.free).reshape(b.shape) + start - 1, -1)
+            )
             for b, start in zip(blocks, starts, strict=False)
         ],
         axis=2,

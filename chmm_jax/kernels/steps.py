@@ -21,7 +21,13 @@ from chmm_jax.model.blocks import Simplex
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.structure import BaseModel, JointModel
 
-__all__ = ["update_emission", "update_initial", "update_latent", "update_transition", "update_weights"]
+__all__ = [
+    "update_emission",
+    "update_initial",
+    "update_latent",
+    "update_transition",
+    "update_weights",
+]
 
 SMALL_JOINT_STATE = 256
 
@@ -123,5 +129,7 @@ def check_latent(
         stack = clusters.stack_of_clusters(model, params, data)
         labels.sampler_of(kernel or default_latent(model), label_update, stack)
 
-    shapes = {n: jax.ShapeDtypeStruct(b.shape, jnp.result_type(float)) for n, b in model.blocks.items()}
+    shapes = {
+        n: jax.ShapeDtypeStruct(b.shape, jnp.result_type(float)) for n, b in model.blocks.items()
+    }
     jax.eval_shape(build, model.params_type(**shapes), data)

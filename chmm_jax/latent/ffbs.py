@@ -94,7 +94,9 @@ class JointMoves:
     def arriving(self, following: Array, candidate: Array, inputs: Any) -> Array:
         """Return [S, N]: the probability of moving from each joint state to `following`."""
         if self.matrix is not None:
-            return nx.lookup(self.matrix, candidate, following, nx.positions(len(self.matrix[0]), 1))
+            return nx.lookup(
+                self.matrix, candidate, following, nx.positions(len(self.matrix[0]), 1)
+            )
         states = joint.decode(following, self.num_states)[:, None]
         return nx.product(nx.pick(self.factors(candidate, inputs, following.shape), states, axis=1))
 

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import Array
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent import meanfield, protocol, transitions
-from chmm_jax.latent import fusion
+from chmm_jax.latent import fusion, meanfield, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
@@ -97,7 +96,9 @@ def sample(
         backward = functools.partial(meanfield.backward, one, factors, filtered, matrices)
         return log_likelihood, *backward(uniform), backward(paths=paths)[1] if exact else None
 
-    log_likelihood, proposals, log_new, log_old = fusion.map_rows(propose, jnp.arange(stack.num_candidates))
+    log_likelihood, proposals, log_new, log_old = fusion.map_rows(
+        propose, jnp.arange(stack.num_candidates)
+    )
     new_choice = choose(choice_key, log_weights + log_likelihood)
     new_paths = nx.pick(proposals, new_choice)
     if not exact:
@@ -110,7 +111,10 @@ def sample(
         log_ratio = log_target - nx.pick(log_likelihood + log_proposal, choice)
         return jnp.where(possible, log_ratio, -jnp.inf)
 
-    new, old = log_importance(new_choice, new_paths, log_new), log_importance(choice, paths, log_old)
+    new, old = (
+        log_importance(new_choice, new_paths, log_new),
+        log_importance(choice, paths, log_old),
+    )
     accepted = jnp.log(nx.uniforms(test_key, choice.shape, new.dtype)) + old < new
     return Draw(
         jnp.where(accepted, new_choice, choice),

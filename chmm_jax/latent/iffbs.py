@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import Array
 
-from chmm_jax.latent import markov, protocol, transitions
-from chmm_jax.latent import fusion
+from chmm_jax.latent import fusion, markov, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of, to_paths
@@ -131,7 +130,8 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, path
         order = (order + jax.random.randint(first_key, (), 0, processes, jnp.int32)) % processes
         log_mass = fusion.map_rows(
             lambda index: _filter_process(stack, evaluator, order[0], index, paths).log_mass,
-            jnp.arange(stack.num_candidates, dtype=jnp.int32)[:, None] + jnp.zeros_like(choice)[None],
+            jnp.arange(stack.num_candidates, dtype=jnp.int32)[:, None]
+            + jnp.zeros_like(choice)[None],
         )
         log_joint = log_weights + log_mass + _log_other_terms(stack, order[0], paths)
         choice = choose(choice_key, log_joint)
@@ -142,6 +142,8 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, path
         path = markov.sample_with_matrices(key, stack.live, result.filtered, result.matrices)
         return paths.at[:, process].set(path), result.log_heuristic
 
-    paths, log_heuristic = fusion.scan(update, paths, (jax.random.split(sweep_key, processes), order))
+    paths, log_heuristic = fusion.scan(
+        update, paths, (jax.random.split(sweep_key, processes), order)
+    )
     log_likelihood = log_heuristic.sum(0) + nx.pick(stack.log_scale, choice)
     return Draw(choice, paths, jnp.broadcast_to(log_likelihood, log_weights.shape))

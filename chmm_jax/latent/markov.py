@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from chmm_jax.latent import fusion
 from chmm_jax.latent import numerics as nx

@@ -17,10 +17,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from chmm_jax.latent import markov
-from chmm_jax.latent import fusion
+from chmm_jax.latent import fusion, markov
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import Stack
 

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import Array
 
 from chmm_jax.errors import check_count
-from chmm_jax.latent import fusion
+from chmm_jax.latent import fusion, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
-from chmm_jax.latent import protocol, transitions
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of

@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import Array
 
 from chmm_jax.errors import check_count
-from chmm_jax.latent import fusion
+from chmm_jax.latent import fusion, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
-from chmm_jax.latent import protocol, transitions
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths
@@ -84,7 +83,9 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
     steps, processes, width, candidates, individuals = stack.evidence.shape
     evaluator, dtype = transitions.evaluator(stack), stack.evidence.dtype
     shape = (candidates, count, individuals)
-    pinned = (nx.positions(candidates, 2) == choice[None, None]) & (nx.positions(count, 1) == 0)[None]
+    pinned = (nx.positions(candidates, 2) == choice[None, None]) & (nx.positions(count, 1) == 0)[
+        None
+    ]
 
     def pin(particles: Array, reference: Array, possible: Array) -> tuple[Array, Array]:
         weights = nx.normalise(jnp.where(pinned & ~possible[:, None], 0, 1).astype(dtype), 1)[0]
@@ -118,7 +119,9 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
     first, first_weights = pin(first, paths[0], emits(proposal[:, :, :, 0], paths[0]))
     moves = (keys[1:], stack.evidence[1:], stack.driving_inputs, paths[1:])
-    _, (particles, ancestors, weights, increments) = fusion.scan(step, (first, first_weights), moves)
+    _, (particles, ancestors, weights, increments) = fusion.scan(
+        step, (first, first_weights), moves
+    )
     increments = jnp.where(stack.live[:, None], prepend(log_first, increments), 0)
     return pt.Genealogy(
         prepend(pt.compact(first, width), particles),

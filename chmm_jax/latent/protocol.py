@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
@@ -26,12 +27,12 @@ class LatentAlgorithm(SamplingAlgorithm):
 
 def as_position(position: Any, hmm: CoupledHMM | None) -> Array:
     """Check hidden states [N, T, C] and give them the type that every kernel returns."""
-    position = jnp.asarray(position)
+    position = position if hasattr(position, "dtype") else np.asarray(position)
     if not jnp.issubdtype(position.dtype, jnp.integer):
         raise InputError(f"position has dtype {position.dtype}. Pass the states as integers.")
     if hmm is not None:
         check_position(position, hmm)
-    return position.astype(jnp.int32)
+    return jnp.asarray(position, jnp.int32)
 
 
 def run_sampler(

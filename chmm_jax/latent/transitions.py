@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmm_jax.latent import joint
-from chmm_jax.latent import fusion
+from chmm_jax.latent import fusion, joint
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
@@ -142,7 +141,12 @@ class Grouped(Evaluator):
         from_state = nx.positions(self.width, rank + 1)
         terms = [
             nx.lookup(
-                table[:, process], candidate, self._code(previous, group), from_state, to_state, store=False
+                table[:, process],
+                candidate,
+                self._code(previous, group),
+                from_state,
+                to_state,
+                store=False,
             )
             for group, table in self.tables
         ] or [nx.lookup(intercept[:, process], candidate, from_state, to_state, store=False)]
@@ -150,7 +154,9 @@ class Grouped(Evaluator):
             for column, value in enumerate(nx.slices(inputs)):
                 slope = nx.lookup(effect[:, column, process], candidate, from_state, to_state)
                 terms.append(slope * value[None, None])
-        own = jnp.broadcast_to(sum(terms[1:], terms[0]), (self.width, self.width, *previous.shape[1:]))
+        own = jnp.broadcast_to(
+            sum(terms[1:], terms[0]), (self.width, self.width, *previous.shape[1:])
+        )
         own = nx.softmax(fusion.materialise(own), axis=1)
         if coupling is None:
             return own, jnp.zeros_like(own[0])

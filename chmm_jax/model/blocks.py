@@ -114,13 +114,19 @@ class Simplex(Block):
     def _knee(self) -> np.ndarray:
         """For each free coordinate, the ratio at which it turns linear, or zero if it does not."""
         top = (self.concentration * self._reference).sum(-1, keepdims=True)
-        return np.where(top >= 5 * np.maximum(self.concentration, 1), 0.5 / np.maximum(top, 1), 0)[self.free]
+        return np.where(top >= 5 * np.maximum(self.concentration, 1), 0.5 / np.maximum(top, 1), 0)[
+            self.free
+        ]
 
     @property
     def centre(self) -> np.ndarray:
         top = (self.concentration * self._reference).sum(-1, keepdims=True)
         ratio = (self.concentration / np.where(top > 0, top, 1))[self.free]
-        return np.where(self._knee > 0, np.broadcast_to(self.concentration, self.shape)[self.free], np.log(ratio))
+        return np.where(
+            self._knee > 0,
+            np.broadcast_to(self.concentration, self.shape)[self.free],
+            np.log(ratio),
+        )
 
     @property
     def _remainder(self) -> np.ndarray:
@@ -128,7 +134,7 @@ class Simplex(Block):
 
     def _fill(self, logits: Array) -> tuple[Array, Array]:
         log_shares = nx.log_softmax(jnp.where(self.allowed, logits, -jnp.inf), axis=logits.ndim - 1)
-        return (self.fixed + self._remainder * jnp.exp(log_shares)).astype(logits.dtype), log_shares
+        return self.fixed.astype(logits.dtype) + self._remainder * jnp.exp(log_shares), log_shares
 
     def draw(self, rng_key: Array, counts: Array | None = None) -> Array:
         """Draw from the prior, or from the posterior given `counts`."""
@@ -149,7 +155,8 @@ class Simplex(Block):
             log_ratio, log_slopes = _bend(coordinates, np.where(bent, self._knee, 1e-3))
             coordinates, log_slope = jnp.where(bent, log_ratio, coordinates), log_slopes[bent].sum()
         value, log_shares = self._fill(scatter(coordinates, self.free))
-        return value, log_slope + (self.concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+        concentration = self.concentration.astype(value.dtype)
+        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
 
     def unconstrain(self, value: Array) -> Array:
         """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
@@ -195,8 +202,8 @@ class Contrast(Block):
         return self.prior.log_density(self.extract(value)).sum()
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
-        free, log_slope = self.prior.stretch(coordinates)
-        return self.fill(free), (self.prior.log_density(free) + log_slope).sum()
+        free, log_density = self.prior.stretch(coordinates)
+        return self.fill(free), log_density.sum()
 
     def unconstrain(self, value: Array) -> Array:
         return self.prior.unstretch(self.extract(value))

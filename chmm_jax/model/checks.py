@@ -57,7 +57,9 @@ def _check_block(block: Block, value: Any) -> None:
     elif block.name == "intercept":
         refuse(block.allowed & ~(values < np.inf), "Pass finite values, or -inf to forbid a move.")
         stuck = ~(block.allowed & (values > -np.inf)).any(-1, keepdims=True)
-        refuse(block.allowed & stuck, "So is its whole row. Allow at least one move from each state.")
+        refuse(
+            block.allowed & stuck, "So is its whole row. Allow at least one move from each state."
+        )
     else:
         refuse(~np.isfinite(values), "Pass finite values.")
         refuse(

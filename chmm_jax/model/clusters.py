@@ -19,7 +19,9 @@ from chmm_jax.model.structure import BaseModel, JointModel
 
 def log_weights(params: AnyParams, data: Data) -> Array:
     """Return [M, N]: each individual's prior log-probability of each cluster."""
-    return jnp.broadcast_to(nx.log(params.weights)[:, None], (len(params.weights), len(data.lengths)))
+    return jnp.broadcast_to(
+        nx.log(params.weights)[:, None], (len(params.weights), len(data.lengths))
+    )
 
 
 def transition_of(model: BaseModel, params: AnyParams) -> AdditiveTransition:
@@ -91,4 +93,6 @@ def cluster_hmm(model: BaseModel, params: Any, observations: Any, cluster: int =
     if isinstance(cluster, int) and not 0 <= cluster < model.num_clusters:
         raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
     hmm = hmm_of(stack_of_clusters(model, params, data).candidate(cluster))
-    return CoupledHMM(hmm.log_initial, hmm.transition, hmm.log_evidence, hmm.inputs, None, hmm.num_states)
+    return CoupledHMM(
+        hmm.log_initial, hmm.transition, hmm.log_evidence, hmm.inputs, None, hmm.num_states
+    )

@@ -31,7 +31,10 @@ class Data:
 
     def hide(self, individuals: np.ndarray) -> "Data":
         """Return the data as if the individuals in a mask [N] had never been seen."""
-        symbols, lengths = np.where(individuals, -1, self.symbols), np.where(individuals, 0, self.lengths)
+        symbols, lengths = (
+            np.where(individuals, -1, self.symbols),
+            np.where(individuals, 0, self.lengths),
+        )
         return dataclasses.replace(self, symbols=symbols, lengths=lengths)
 
 

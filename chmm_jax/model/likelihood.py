@@ -55,7 +55,9 @@ def sample_latent(
 
 
 @jax.jit
-def _sample_latent(rng_key: Array, model: BaseModel, params: AnyParams, data: Data) -> tuple[Array, Array]:
+def _sample_latent(
+    rng_key: Array, model: BaseModel, params: AnyParams, data: Data
+) -> tuple[Array, Array]:
     stack = clusters.stack_of_clusters(model, params, data).whole_grid()
     draw = ffbs.sample(rng_key, stack, clusters.log_weights(params, data))
     return draw.choice, to_states(clusters.process_paths(model, draw.paths), stack)

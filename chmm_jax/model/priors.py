@@ -41,8 +41,8 @@ class CoefficientPrior:
         raise NotImplementedError
 
     def stretch(self, coordinate: Array) -> tuple[Array, Array]:
-        """Return the coefficient at `coordinate`, and the logarithm of the map's slope."""
-        return coordinate * self.scale, jnp.zeros_like(coordinate)
+        """Return the coefficient at `coordinate`, and the coordinate's log-density."""
+        return coordinate * self.scale, self.log_density(coordinate * self.scale)
 
     def unstretch(self, value: Array) -> Array:
         """Invert `stretch`."""
@@ -104,7 +104,10 @@ class Horseshoe(CoefficientPrior):
 
     def log_density(self, value: Array) -> Array:
         value = jnp.asarray(value)
-        return jnp.log(horseshoe.terms(value / self.scale).sum(0)) - 0.5 * self._slab_precision() * value**2
+        return (
+            jnp.log(horseshoe.terms(value / self.scale).sum(0))
+            - 0.5 * self._slab_precision() * value**2
+        )
 
     def draw(self, rng_key: Array, shape: tuple[int, ...]) -> Array:
         def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -123,14 +126,17 @@ class Horseshoe(CoefficientPrior):
         node_key, rate_key = jax.random.split(rng_key)
         cumulative = jnp.cumsum(horseshoe.terms(value / self.scale), axis=0)
         threshold = jax.random.uniform(node_key, value.shape, value.dtype) * cumulative[-1]
-        node = jnp.asarray(horseshoe.NODES, value.dtype)[(cumulative[:-1] <= threshold[None]).sum(0)]
+        node = jnp.asarray(horseshoe.NODES.astype(value.dtype))[
+            (cumulative[:-1] <= threshold[None]).sum(0)
+        ]
         rate = node + 0.5 * (value / self.scale) ** 2
         local = jax.random.exponential(rate_key, value.shape, value.dtype) / rate
         return local / self.scale**2 + self._slab_precision()
 
     def stretch(self, coordinate: Array) -> tuple[Array, Array]:
-        value, log_slope = horseshoe.stretch(coordinate)
-        return self.scale * value, log_slope
+        unit, log_density = horseshoe.stretch(coordinate)
+        value = self.scale * unit
+        return value, log_density - 0.5 * self._slab_precision() * value**2
 
     def unstretch(self, value: Array) -> Array:
         return horseshoe.unstretch(value / self.scale)
@@ -155,8 +161,8 @@ class Priors:
     weights: Any = 1.0
     initial: Any = 1.0
     emission: Any = None
-    intercept: CoefficientPrior = Normal(1.0)  # noqa: RUF009
-    coupling: CoefficientPrior = Horseshoe(0.25, 2.5)  # noqa: RUF009
+    intercept: CoefficientPrior = Normal(1.0)
+    coupling: CoefficientPrior = Horseshoe(0.25, 2.5)
     transition: Any = 1.0
 
     def __post_init__(self) -> None:

@@ -55,7 +55,9 @@ def simulate_like(rng_key: Array, model: BaseModel, params: AnyParams, data: Dat
 
     _, channels, _, symbols = params.emission.shape
     read = paths[:, np.array(model.channel_process), None]
-    rows = nx.lookup(params.emission, labels, nx.positions(channels, 2), read, nx.positions(symbols, 1))
+    rows = nx.lookup(
+        params.emission, labels, nx.positions(channels, 2), read, nx.positions(symbols, 1)
+    )
     uniform = nx.uniforms(symbol_key, (steps, channels, individuals), rows.dtype)
     observed = nx.categorical(uniform, rows, axis=2)
     return Simulation(jnp.moveaxis(observed, -1, 0), jnp.moveaxis(paths, -1, 0), labels)

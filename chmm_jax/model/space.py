@@ -59,6 +59,7 @@ def num_free(model: BaseModel) -> int:
 
 def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
     """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
+    coordinates = jnp.asarray(coordinates, float)
     fields, log_density, start = {}, jnp.zeros((), coordinates.dtype), 0
     for name, block in model.blocks.items():
         if block.size:

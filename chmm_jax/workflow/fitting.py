@@ -1,6 +1,7 @@
 """`fit`, its result, and `load`."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from chmm_jax.errors import InputError
@@ -9,6 +10,7 @@ from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import posterior_file
+from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.workflow.progress import progress_bar
 
@@ -26,8 +28,13 @@ class Fit(result.Result):
                 "This fit has too many individuals to keep their log-likelihoods. "
                 "Score it with cj.kfold, or fit a sample of the individuals."
             )
-        values, variance = self.log_likelihood["observations"], self.log_likelihood.get("monte_carlo_variance")
-        return values.values.reshape(-1, values.shape[2]), None if variance is None else variance.values
+        values, variance = (
+            self.log_likelihood["observations"],
+            self.log_likelihood.get("monte_carlo_variance"),
+        )
+        return values.values.reshape(
+            -1, values.shape[2]
+        ), None if variance is None else variance.values
 
     def loo(self) -> scores.Score:
         """Leave out each individual in turn, by Pareto-smoothed importance sampling."""
@@ -51,10 +58,11 @@ def fit(
     num_particles: int = 10,
     transition: str = "hmc",
     num_starts: int = 16,
-    target_acceptance_rate: float = 0.9,
+    target_acceptance_rate: float = 0.8,
     target_ess: int = 400,
     max_seconds: float = 600.0,
     initial_params: Any = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Fit:
     """Sample the posterior of `model`.
@@ -80,6 +88,8 @@ def fit(
         target_ess: the bulk ESS that counts as converged.
         max_seconds: the sampling time after which a run of open length ends, once it has 20 draws.
         initial_params: start every chain here, and skip the search for modes.
+        checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
+            on from there, to the very draws of an unbroken run.
         progress: whether to show a progress bar on a terminal.
     """
     settings = Settings(
@@ -96,14 +106,25 @@ def fit(
         target_ess=target_ess,
         max_seconds=max_seconds,
     )
-    return complete(Run(model, as_panel(data, model), settings, initial_params), progress)
+    run = Run(model, as_panel(data, model), settings, initial_params)
+    return complete(
+        run, progress, None if checkpoint is None else Checkpoint(Path(checkpoint), run)
+    )
 
 
-def complete(run: Run, progress: bool) -> Fit:
+def complete(run: Run, progress: bool, checkpoint: Checkpoint | None = None) -> Fit:
     """Sample `run` to its end, and summarise it."""
-    with progress_bar(progress) as observe:
+    with progress_bar(progress) as show:
+
+        def observe(stage: str, run: Run) -> None:
+            show(stage, run)
+            if checkpoint is not None:
+                checkpoint.save_if_due()
+
         run.sample(observe)
-        observe("summarising", run)
+        if checkpoint is not None:
+            checkpoint.save()
+        show("summarising", run)
         return Fit(**result.fields_of(run))
 
 

@@ -13,7 +13,12 @@ from chmm_jax.inference.run import Observer, Run
 def progress_bar(show: bool) -> Iterator[Observer]:
     """Yield an observer that draws on standard error, if that is a terminal or a notebook."""
     console = Console(stderr=True)
-    columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn())
+    columns = (
+        "{task.description}",
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    )
     visible = show and (console.is_terminal or console.is_jupyter)
     with bars.Progress(*columns, console=console, transient=True, disable=not visible) as bar:
         task = bar.add_task("starting", total=None)

@@ -41,7 +41,9 @@ class Selection:
             f"Preferred number of clusters: {self.num_clusters}, the smallest whose elpd is within "
             f"two standard errors, or within {_NEGLIGIBLE_ELPD:g}, of the best."
         )
-        return "\n".join([self.table.round(2).to_string(), choice, *(f"- {w}" for w in self.warnings)])
+        return "\n".join(
+            [self.table.round(2).to_string(), choice, *(f"- {w}" for w in self.warnings)]
+        )
 
 
 def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
@@ -77,8 +79,12 @@ def select(
     keeps 300 draws, which is enough for a score but seldom for a final fit.
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
-    if not isinstance(clusters, Iterable) or not (counts := sorted({check_count("clusters", c) for c in clusters})):
-        raise InputError(f"clusters is {clusters!r}. Pass the counts to compare, as in range(1, 5).")
+    if not isinstance(clusters, Iterable) or not (
+        counts := sorted({check_count("clusters", c) for c in clusters})
+    ):
+        raise InputError(
+            f"clusters is {clusters!r}. Pass the counts to compare, as in range(1, 5)."
+        )
     runs = {c: _run(data, dataclasses.replace(model, num_clusters=c), options) for c in counts}
     if criterion == "kfold":
         return compare({c: scores.kfold(run, num_folds) for c, run in runs.items()}, {})
@@ -103,16 +109,26 @@ def compare(by_count: dict[int, scores.Score], fits: dict[int, Fit]) -> Selectio
         if score.pareto_k is not None:
             row["max_pareto_k"] = score.pareto_k.max()
             if bad := (score.pareto_k > scores.MAX_PARETO_K).sum():
-                warnings.append(f"With {count} clusters, {bad} individuals have Pareto k above 0.7. Use kfold.")
+                warnings.append(
+                    f"With {count} clusters, {bad} individuals have Pareto k above 0.7. Use kfold."
+                )
         if score.monte_carlo_error > _NEGLIGIBLE_ELPD:
-            warnings.append(f"With {count} clusters the likelihood is a noisy estimate. kfold suffers least from that.")
+            warnings.append(
+                f"With {count} clusters the likelihood is a noisy estimate. kfold suffers least from that."
+            )
         if count in fits:
             # The total log-likelihood does not depend on labels, nor on what a spare cluster does.
-            total = fits[count].log_likelihood["observations"].values.sum(2, dtype=float, keepdims=True)
+            total = (
+                fits[count].log_likelihood["observations"].values.sum(2, dtype=float, keepdims=True)
+            )
             row["r_hat"] = diagnostics.rhat_and_ess(total)[0][0]
             if not row["r_hat"] < 1.05:
-                warnings.append(f"With {count} clusters the chains disagree on the likelihood. Draw more samples.")
+                warnings.append(
+                    f"With {count} clusters the chains disagree on the likelihood. Draw more samples."
+                )
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("clusters")
-    noise = np.hypot(table["difference_se"], np.hypot(table["monte_carlo_error"], best.monte_carlo_error))
+    noise = np.hypot(
+        table["difference_se"], np.hypot(table["monte_carlo_error"], best.monte_carlo_error)
+    )
     close = -table["difference"] <= np.maximum(2 * noise, _NEGLIGIBLE_ELPD)
     return Selection(int(table.index[close].min()), table, by_count, fits, tuple(warnings))

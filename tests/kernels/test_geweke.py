@@ -11,7 +11,9 @@ from tests.latent.cases import EXACT
 pytestmark = pytest.mark.optimised
 
 MODEL = cj.Model((2, 3), 2, priors=cj.Priors(coupling=cj.Horseshoe(1.0, 2.5)))
-WIDE_WALK = functools.partial(blackjax.additive_step_random_walk.normal_random_walk, sigma=jnp.array(0.2))
+WIDE_WALK = functools.partial(
+    blackjax.additive_step_random_walk.normal_random_walk, sigma=jnp.array(0.2)
+)
 FROZEN_WALK = functools.partial(cj.adaptive_metropolis, num_warmup=0)
 
 
@@ -19,13 +21,15 @@ FROZEN_WALK = functools.partial(cj.adaptive_metropolis, num_warmup=0)
     ("name", "transition"),
     [
         ("ffbs", functools.partial(blackjax.mala, step_size=0.02)),
-        ("iffbs", WIDE_WALK),
+        ("iffbs", "hmc"),
         ("fffbs-exact", FROZEN_WALK),
         ("particle-gibbs", WIDE_WALK),
     ],
 )
 def test_the_sweep_keeps_the_prior_with_every_exact_kernel(name, transition):
-    assert passes(MODEL, transition=transition, num_transition_steps=2, latent=EXACT[name])
+    assert passes(
+        MODEL, transition=transition, num_transition_steps=2, num_warmup=0, latent=EXACT[name]
+    )
 
 
 def test_the_same_test_rejects_the_particle_filter_at_two_particles():

@@ -58,7 +58,9 @@ class Case:
         self.log_densities = self.log_densities_of(self.paths)
 
     def move(self, previous, t):
-        return reference.log_moves(self.intercept, self.coupling, previous, self.effect, self.values[t])
+        return reference.log_moves(
+            self.intercept, self.coupling, previous, self.effect, self.values[t]
+        )
 
     def log_densities_of(self, paths):
         return reference.path_log_densities(paths, self.log_initial, self.move, self.log_evidence)
@@ -93,7 +95,9 @@ class Case:
         @jax.jit
         def run(hmm, start):
             algorithm, keys = kernel(hmm), jax.random.split(jax.random.key(self.seed), sweeps)
-            state, info = jax.lax.scan(lambda s, k: algorithm.step(k, s), algorithm.init(start), keys)
+            state, info = jax.lax.scan(
+                lambda s, k: algorithm.step(k, s), algorithm.init(start), keys
+            )
             return state.position, info.log_likelihood[-1]
 
         start = np.zeros((n, self.steps, len(self.num_states)), int) if start is None else start

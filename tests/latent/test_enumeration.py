@@ -63,7 +63,9 @@ def test_ffbs_draws_from_many_joint_states():
     np.testing.assert_allclose(log_likelihood, logsumexp(case.log_densities), atol=1e-5)
 
 
-@pytest.mark.parametrize("kernel", [functools.partial(cj.particle_filter, num_particles=2), cj.fffbs])
+@pytest.mark.parametrize(
+    "kernel", [functools.partial(cj.particle_filter, num_particles=2), cj.fffbs]
+)
 def test_the_same_test_rejects_the_approximate_kernels(kernel):
     case = CASES["three processes"]
     assert case.p_value(case.run(kernel, 20_000, 1)[0]) < FALSE_ALARM
@@ -132,7 +134,9 @@ def test_fffbs_filters_by_the_papers_equations():
         log_likelihood += np.log(alpha.sum(1)).sum()
         alpha /= alpha.sum(1, keepdims=True)
         np.testing.assert_allclose(filtered.probabilities[0, t], alpha, atol=1e-5)
-        tau = np.exp(case.intercept) * np.einsum("dk,cdkij->cdij", alpha, np.exp(case.coupling)).prod(1)
+        tau = np.exp(case.intercept) * np.einsum(
+            "dk,cdkij->cdij", alpha, np.exp(case.coupling)
+        ).prod(1)
         alpha = np.einsum("ci,cij->cj", alpha, tau / tau.sum(2, keepdims=True))
     np.testing.assert_allclose(filtered.log_likelihood, log_likelihood, atol=1e-5)
 

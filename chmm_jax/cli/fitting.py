@@ -1,0 +1,105 @@
+"""The commands that take a table and a model: check, fit and select."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from chmm_jax.cli import options, printing
+from chmm_jax.inference.run import Run
+from chmm_jax.io import atomic, checkpoint
+from chmm_jax.workflow import folder, selection
+
+
+def _planned(given: dict[str, Any]) -> Run:
+    config = options.configuration(given)
+    settings, panel = config.settings(), config.panel()
+    return Run(config.model_for(panel), panel, settings)
+
+
+@click.command()
+@options.study
+@options.clusters
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def check(as_json: bool, **given: Any) -> None:
+    """Show how FILE is read, without fitting."""
+    run = _planned(given)
+    if as_json:
+        click.echo(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
+    else:
+        printing.show_run(run)
+
+
+@click.command()
+@options.study
+@options.clusters
+@options.sampling
+@click.option("--out", type=options.PATH, required=True, metavar="DIR", help="The run folder.")
+@click.option(
+    "--resume",
+    is_flag=True,
+    help="Go on with the run in --out. Alone, it reuses that run's options.",
+)
+@options.overwrite
+@click.option(
+    "--checkpoint-seconds",
+    type=float,
+    default=checkpoint.DEFAULT_INTERVAL,
+    show_default=True,
+    help="How often to save.",
+)
+def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **given: Any) -> None:
+    """Fit a model to FILE, and write the run folder."""
+    if resume and not given["config"] and not given["file"]:
+        given["config"] = out / folder.CONFIG
+    run = _planned(given)
+    printing.show_run(run)
+    try:
+        result = folder.fit_into(out, run, resume, overwrite, checkpoint_seconds)
+    except KeyboardInterrupt:
+        click.echo(f"Stopped. To go on: chmm-jax fit --out {out} --resume", err=True)
+        raise
+    printing.show_fit(result)
+    click.echo(f"\nThe run is in {out}.")
+
+
+@click.command()
+@options.study
+@click.option(
+    "--clusters",
+    "counts",
+    default="1-4",
+    show_default=True,
+    callback=options.numbers,
+    help="The counts to compare.",
+)
+@click.option("--criterion", default="loo", show_default=True, metavar="loo|waic|kfold")
+@click.option("--folds", type=int, default=5, show_default=True, help="For kfold.")
+@options.sampling
+@click.option(
+    "--out",
+    type=options.PATH,
+    metavar="DIR",
+    help="Write selection.csv and each count's draws here.",
+)
+@options.overwrite
+def select(
+    counts: list[int], criterion: str, folds: int, out: Path | None, overwrite: bool, **given: Any
+) -> None:
+    """Compare numbers of clusters, and prefer the smallest that is not clearly worse."""
+    config = options.configuration(given)
+    panel, files = config.panel(), {count: f"posterior_{count}_clusters.nc" for count in counts}
+    if out:
+        with folder.locked(out):
+            folder.refuse_existing(out, ("selection.csv", *files.values()), overwrite)
+    click.echo("\n".join(panel.notes))
+    result = selection.select(
+        panel, config.model_for(panel), counts, criterion=criterion, num_folds=folds, **config.fit
+    )
+    click.echo(repr(result))
+    if out:
+        table = result.table.assign(preferred=result.table.index == result.num_clusters)
+        atomic.write_text(out / "selection.csv", table.to_csv())
+        for count, one in result.fits.items():
+            one.save(out / files[count], overwrite=overwrite)

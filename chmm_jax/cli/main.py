@@ -1,0 +1,32 @@
+"""`chmm-jax`. A user's mistake exits with 2 and one message."""
+
+from typing import Any
+
+import click
+
+from chmm_jax.cli import demo, fitting
+from chmm_jax.errors import InputError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (InputError, FloatingPointError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
+        except KeyboardInterrupt:
+            ctx.exit(130)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="chmm-jax")
+def main() -> None:
+    """Fit mixtures of coupled hidden Markov models to a table of visits."""
+
+
+for command in (demo.demo, fitting.check, fitting.fit, fitting.select):
+    main.add_command(command)

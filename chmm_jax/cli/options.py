@@ -1,0 +1,152 @@
+"""The options that several commands share, and the configuration that they add up to."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from chmm_jax.inference.settings import SAMPLERS, Settings
+from chmm_jax.io import config as config_file
+
+PATH = click.Path(path_type=Path)
+
+
+def names(context: Any, parameter: Any, text: str | None) -> list[str] | None:
+    """Split A,B,C."""
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def numbers(context: Any, parameter: Any, text: str | None) -> list[int] | None:
+    """Split 1,2,3, and expand 1-3."""
+    try:
+        ranges = [
+            [int(end) for end in part.split("-", 1)] for part in names(None, None, text) or ()
+        ]
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is not a list of whole numbers, such as 1,2,3 or 1-3."
+        ) from None
+    return None if text is None else [n for ends in ranges for n in range(ends[0], ends[-1] + 1)]
+
+
+def _levels(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, list] | None:
+    result = {}
+    for text in texts:
+        column, equals, levels = text.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{text!r} names no column. Write COLUMN=first,second.")
+        result[column] = [
+            level.split("|") if "|" in level else level for level in levels.split(",")
+        ]
+    return result or None
+
+
+def _together(*decorators: Callable) -> Callable:
+    def apply(command: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+data = _together(
+    click.option("--id", metavar="COLUMN", help="The column that names the individual."),
+    click.option(
+        "--time", metavar="COLUMN", help="The time of the visit. Leave out for a wide table."
+    ),
+    click.option("--channels", metavar="A,B,C", callback=names, help="The result columns."),
+    click.option(
+        "--step", type=float, metavar="SIZE", help="The time between steps; days for dates."
+    ),
+    click.option("--process", metavar="COLUMN", help="Names the process, if each has its own row."),
+    click.option("--origin", metavar="common|first-visit", help="Where step 0 lies."),
+    click.option(
+        "--levels",
+        metavar="COLUMN=a,b|c",
+        multiple=True,
+        callback=_levels,
+        help="Order a channel's levels, and merge those joined by |.",
+    ),
+    click.option(
+        "--missing", metavar="A,B", callback=names, help="More spellings of a missing value."
+    ),
+    click.option(
+        "--covariates", metavar="A,B", callback=names, help="Covariates to read beside the model's."
+    ),
+    click.option(
+        "--categorical",
+        metavar="A,B",
+        callback=names,
+        help="Covariates whose numbers are categories.",
+    ),
+    click.option(
+        "--conflicts",
+        metavar="error|first|last|missing",
+        help="What to do with two results at one time.",
+    ),
+    click.option("--date-format", metavar="FORMAT", help="Such as %d/%m/%Y."),
+    click.option("--encoding", metavar="NAME", help="Such as cp1252."),
+    click.option("--separator", metavar="CHARACTER", help="Between the fields of a text file."),
+    click.option("--decimal", metavar="CHARACTER", help="The decimal mark."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+)
+
+study = _together(
+    click.argument("file", type=PATH, required=False),
+    data,
+    click.option(
+        "--config",
+        type=PATH,
+        metavar="FILE.toml",
+        help="Options for data, model and fit. Flags override it.",
+    ),
+    click.option(
+        "--states",
+        "num_states",
+        metavar="K1,K2",
+        callback=numbers,
+        help="States of each process.  [default: its channel's levels]",
+    ),
+)
+
+clusters = click.option(
+    "--clusters",
+    "num_clusters",
+    type=int,
+    metavar="M",
+    help="The number of clusters.  [default: 1]",
+)
+
+sampling = _together(
+    click.option(
+        "--sampler",
+        metavar="NAME",
+        help=f"One of {', '.join(SAMPLERS)}. The last three are approximate.  [default: auto]",
+    ),
+    click.option("--chains", "num_chains", type=int, help="[default: 4]"),
+    click.option("--warmup", "num_warmup", type=int, help="Iterations to discard from each chain."),
+    click.option("--samples", "num_samples", type=int, help="Draws to keep from each chain."),
+    click.option("--particles", "num_particles", type=int, help="[default: 10]"),
+    click.option(
+        "--max-seconds", type=float, help="The budget of a run without --samples.  [default: 600]"
+    ),
+    click.option("--seed", type=int, help="[default: 0]"),
+)
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace what --out already holds.")
+
+
+def configuration(options: dict[str, Any]) -> config_file.Config:
+    """Put the flags in `options` on top of the configuration file, if there is one."""
+    base = config_file.read(options["config"]) if options.get("config") else config_file.Config()
+    keys = {
+        "data": config_file.DATA_KEYS,
+        "model": config_file.model_spec.MODEL_KEYS,
+        "fit": [field.name for field in dataclasses.fields(Settings)],
+    }
+    return base.overridden(
+        **{name: {key: options.get(key) for key in known} for name, known in keys.items()}
+    )

@@ -1,0 +1,63 @@
+"""What the commands print."""
+
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from chmm_jax.inference.panel import Panel
+from chmm_jax.inference.run import Run
+from chmm_jax.workflow.fitting import Fit
+
+_MOST_ROWS = 60
+
+
+def panel_facts(panel: Panel) -> dict[str, Any]:
+    """Describe how a table was read, as plain data."""
+    channels = {}
+    for name, levels, symbols in zip(
+        panel.channels, panel.levels, np.moveaxis(panel.observations, 2, 0), strict=True
+    ):
+        counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
+        channels[name] = {
+            "levels": list(levels),
+            "counts": counts.tolist(),
+            "missing": float((symbols < 0).mean()),
+        }
+    return {
+        "individuals": len(panel.ids),
+        "steps": len(panel.times),
+        "channels": channels,
+        **{key: panel.source.get(key) for key in ("layout", "step", "visits_merged")},
+        "covariates": list(panel.covariates),
+        "notes": list(panel.notes),
+    }
+
+
+def show_run(run: Run) -> None:
+    """Print how the data were read and which sampler runs."""
+    facts, times = panel_facts(run.panel), run.panel.times
+    click.echo(
+        f"{facts['individuals']:,} individuals, {facts['steps']:,} steps from {times[0]:g} to {times[-1]:g}."
+    )
+    for name, channel in facts["channels"].items():
+        counts = ", ".join(
+            f"{level} ({count:,})"
+            for level, count in zip(channel["levels"], channel["counts"], strict=True)
+        )
+        click.echo(f"  {name}: {counts}; {channel['missing']:.0%} of the grid is missing")
+    click.echo("\n".join([*facts["notes"], run.reason]))
+
+
+def show_fit(fit: Fit) -> None:
+    """Print the verdict, and as much of the summary as fits on a screen."""
+    table = pd.DataFrame(fit.summary())[["mean", "sd", "q5", "q95", "ess_bulk", "r_hat"]]
+    free = np.concatenate(
+        [(b.free | (b.name == "weights"))[b.estimated] for b in fit.model.blocks.values()]
+    )
+    shown = table[free]
+    if len(shown) > _MOST_ROWS:
+        shown = shown[~shown.index.str.startswith("coupling")].head(_MOST_ROWS)
+    click.echo(f"\n{shown.round(3).round({'ess_bulk': 0}).to_string()}")
+    click.echo(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n\n{fit.verdict}")

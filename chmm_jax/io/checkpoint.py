@@ -1,0 +1,118 @@
+"""Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive."""
+
+import dataclasses
+import hashlib
+import io
+import json
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.driver import Progress
+from chmm_jax.inference.run import Run
+from chmm_jax.inference.starts import Mode
+from chmm_jax.io import atomic, model_spec
+from chmm_jax.io.posterior_file import check_version
+
+FORMAT_VERSION = 1
+DEFAULT_INTERVAL = 5.0
+_COUNTERS = ("iteration", "thin", "goal", "seconds")
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        digest.update(str(leaf.shape).encode() + leaf.astype(float).tobytes())
+    return digest.hexdigest()
+
+
+def identity(run: Run) -> dict[str, Any]:
+    """Describe what decides the draws. The time budget does not, so a resumed run may raise it."""
+    settings = dataclasses.asdict(run.settings) | {"max_seconds": None}
+    settings |= {
+        "precision": jnp.result_type(float).name,
+        "initial_params": _digest(run.initial_params),
+    }
+    described = {
+        "data": {"observations or covariates": _digest(run.data)},
+        "model": model_spec.to_spec(run.model),
+        "settings": settings,
+    }
+    return json.loads(json.dumps(described))
+
+
+def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    """Refuse to resume a run whose identity has changed, and say in what."""
+    for part in ("data", "model", "settings"):
+        before, now = stored[part], current[part]
+        for key in now | before:
+            if before.get(key) != now.get(key):
+                change = f"{key} was {before.get(key)}, and is now {now.get(key)}"
+                raise InputError(
+                    f"Cannot resume from {path}: the {part} changed "
+                    f"({f'the {key} differ' if part == 'data' else change}). "
+                    f"Go back to the earlier {part}, or start a new run elsewhere."
+                )
+
+
+class Checkpoint:
+    """The checkpoint file of one run. If the file exists, the run is set to go on from it."""
+
+    def __init__(self, path: Path, run: Run, interval: float = DEFAULT_INTERVAL) -> None:
+        self.path, self.run, self.interval, self.identity = path, run, interval, identity(run)
+        self._due = 0.0
+        if path.exists():
+            self._restore()
+        else:
+            self.save()
+
+    def save_if_due(self) -> None:
+        """Save, unless that was done a moment ago."""
+        if self.run.progress is not None and time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """Replace the file in one move."""
+        began, progress = time.monotonic(), self.run.progress
+        header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": self.identity}
+        arrays: dict[str, Any] = {}
+        if progress is not None and progress.draws:
+            header |= {"modes": self.run.modes} | {
+                name: getattr(progress, name) for name in _COUNTERS
+            }
+            leaves = jax.tree_util.tree_leaves_with_path(progress.states)
+            arrays = {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+            arrays["draws"] = progress.kept()
+        buffer = io.BytesIO()
+        np.savez(buffer, header=json.dumps(header), **arrays)
+        atomic.write_bytes(self.path, buffer.getbuffer())
+        # A large run saves less often, so that saving takes at most a twentieth of its time.
+        self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))
+
+    def _restore(self) -> None:
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].item())
+                check_version(self.path, header["format_version"], FORMAT_VERSION)
+                check_same(self.path, header["identity"], self.identity)
+                if "draws" in archive:
+                    states = jax.tree_util.tree_map_with_path(
+                        lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
+                        self.run.driver().blank().states,
+                    )
+                    counters = {name: header[name] for name in _COUNTERS}
+                    self.run.progress = Progress(states, draws=[archive["draws"]], **counters)
+                    self.run.modes = [Mode(*mode) for mode in header["modes"]]
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"The checkpoint {self.path} is damaged ({type(error).__name__}: {error}). "
+                "Restore it from a copy, or delete it to start again."
+            ) from error

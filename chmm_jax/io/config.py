@@ -1,0 +1,110 @@
+"""Configuration files: the tables [data], [model] and [fit], in TOML."""
+
+import dataclasses
+import inspect
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from chmm_jax.errors import InputError, check_keys
+from chmm_jax.inference.panel import Panel
+from chmm_jax.inference.settings import Settings
+from chmm_jax.io import model_spec
+from chmm_jax.io.posterior_file import check_version
+from chmm_jax.io.reading import read_panel
+from chmm_jax.model.structure import BaseModel
+
+FORMAT_VERSION = 1
+DATA_KEYS = (
+    "file",
+    *(k for k in inspect.signature(read_panel).parameters if k not in ("source", "like")),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """The options of `read_panel` (and `file`), of `Model`, and of `fit`."""
+
+    data: dict[str, Any] = dataclasses.field(default_factory=dict)
+    model: dict[str, Any] = dataclasses.field(default_factory=dict)
+    fit: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def overridden(self, **tables: dict[str, Any]) -> "Config":
+        """Return the configuration with these options on top; None leaves an option as it is."""
+        given = {
+            name: {k: v for k, v in table.items() if v is not None}
+            for name, table in tables.items()
+        }
+        return Config(**{name: table | given.get(name, {}) for name, table in vars(self).items()})
+
+    def panel(self) -> Panel:
+        """Read the data, with every covariate that the model names."""
+        options = dict(self.data)
+        if "file" not in options:
+            raise InputError(
+                "No data file is named. Give FILE, or set file under [data] in --config."
+            )
+        if "channels" not in options:
+            raise InputError(
+                "No channels are named. Pass the result columns with --channels A,B,C."
+            )
+        named = (*options.get("covariates", ()), *model_spec.covariate_names(self.model))
+        return read_panel(
+            options.pop("file"), **options | {"covariates": list(dict.fromkeys(named))}
+        )
+
+    def model_for(self, panel: Panel) -> BaseModel:
+        """Build the model. By default a process has as many states as its first channel has levels."""
+        spec: dict[str, Any] = {"num_symbols": panel.num_symbols}
+        if panel.channel_process is not None:
+            spec["channel_process"] = panel.channel_process
+        spec |= self.model
+        reads = list(spec.get("channel_process", range(len(panel.channels))))
+        if "num_states" not in spec:
+            if len(reads) != len(panel.channels) or set(reads) != set(range(len(set(reads)))):
+                raise InputError(
+                    f"channel_process is {reads}. Give one process for each of the "
+                    f"{len(panel.channels)} channels, and set num_states if a process has no channel."
+                )
+            spec["num_states"] = [panel.num_symbols[reads.index(c)] for c in sorted(set(reads))]
+        return model_spec.from_spec(spec)
+
+    def settings(self) -> Settings:
+        """Check the options of the fit."""
+        return Settings.of(self.fit)
+
+
+def read(path: Path) -> Config:
+    """Read a configuration. A relative data file is found from the configuration's folder."""
+    try:
+        tables = tomllib.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
+    except ValueError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Correct it, and save it as UTF-8."
+        ) from error
+    check_keys(str(path), tables, ("format_version", "data", "model", "fit"))
+    check_version(path, tables.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    config = Config(**tables)
+    check_keys("data", config.data, DATA_KEYS)
+    check_keys("model", config.model, model_spec.MODEL_KEYS)
+    config.settings()
+    return config.overridden(
+        data={"file": str(path.parent / config.data["file"])} if "file" in config.data else {}
+    )
+
+
+def dumps(panel: Panel, model: BaseModel, settings: Settings) -> str:
+    """Return the configuration that repeats a run."""
+    data = {"file": panel.source["file"]} if "file" in panel.source else {}
+    return tomli_w.dumps(
+        {
+            "format_version": FORMAT_VERSION,
+            "data": data | panel.source.get("options", {}),
+            "model": model_spec.to_spec(model),
+            "fit": {k: v for k, v in dataclasses.asdict(settings).items() if v is not None},
+        }
+    )

@@ -1,0 +1,97 @@
+"""A run folder: one run at a time, never overwritten unasked, and resumable."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.run import Run
+from chmm_jax.io import atomic, checkpoint, config, posterior_file
+from chmm_jax.workflow.fitting import Fit, complete, load
+
+CHECKPOINT, CONFIG = "checkpoint.npz", "config.toml"
+OUTPUTS = (posterior_file.FILE_NAME, "summary.csv", "clusters.csv", CONFIG)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make `folder` and hold it. The system frees the lock if the process dies."""
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is using {folder}. Wait for it to end, or choose another --out."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror}. Choose another --out."
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def refuse_existing(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
+    """Raise `InputError` if writing these files would replace some, unless that was asked for."""
+    if not overwrite and (present := [name for name in names if (folder / name).exists()]):
+        raise InputError(
+            f"{folder} already holds {', '.join(present)}. Choose another --out, or pass "
+            "--overwrite to replace them."
+        )
+
+
+def fit_into(
+    folder: Path,
+    run: Run,
+    resume: bool = False,
+    overwrite: bool = False,
+    interval: float = checkpoint.DEFAULT_INTERVAL,
+) -> Fit:
+    """Complete `run` and write its files. The checkpoint marks the folder as unfinished."""
+    if resume and overwrite:
+        raise InputError(
+            "--resume goes on with a run and --overwrite replaces it. Pass one of them."
+        )
+    with locked(folder):
+        saved = folder / CHECKPOINT
+        if overwrite:
+            saved.unlink(missing_ok=True)
+        elif saved.exists() and not resume:
+            raise InputError(
+                f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite "
+                "to start again."
+            )
+        elif resume and not saved.exists() and (folder / posterior_file.FILE_NAME).exists():
+            return _finished(folder, run)
+        elif not saved.exists():
+            refuse_existing(folder, OUTPUTS, overwrite)
+        saver = checkpoint.Checkpoint(saved, run, interval)
+        atomic.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
+        fit = complete(run, True, saver)
+        write_outputs(folder, fit)
+        saved.unlink()
+        return fit
+
+
+def _finished(folder: Path, run: Run) -> Fit:
+    """Return the finished run in `folder`, if it is the one that was asked for."""
+    fit = load(folder)
+    before = checkpoint.identity(Run(fit.model, fit.panel, fit.settings))
+    now = checkpoint.identity(run)
+    if run.settings.num_samples is None:
+        now["settings"] |= {"num_samples": fit.settings.num_samples, "thin": fit.settings.thin}
+    checkpoint.check_same(folder, before, now)
+    return fit
+
+
+def write_outputs(folder: Path, fit: Fit) -> None:
+    """Write the draws first, and then all that is derived from them."""
+    fit.save(folder, overwrite=True)
+    for name, table in {"summary.csv": fit.summary(), "clusters.csv": fit.clusters()}.items():
+        atomic.write_text(folder / name, table.to_csv(float_format="%.6g"))
+    atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
