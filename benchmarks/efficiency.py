@@ -1,5 +1,6 @@
 """Table 3: the smallest bulk ESS on one_cluster.csv, over all the time, compiling included."""
 
+from unittest import mock
 import os
 import subprocess
 import sys
@@ -28,7 +29,6 @@ def ours() -> dict:
 
 def numpyro_nuts() -> dict:
     """Two chains, one on each core, with a dense mass matrix and the same priors."""
-    jax.config.update("jax_num_cpu_devices", 2)
     from numpyro.infer import MCMC, NUTS
 
     began, kernel = time.perf_counter(), NUTS(peers.numpyro_model, dense_mass=True)
@@ -75,7 +75,9 @@ def main() -> None:
         seconds, converged = cold_process(name)
         label = f"chmm-jax fit {name}.csv, cold, {'converged' if converged else 'NOT CONVERGED'}"
         print(timing.judged(label, seconds, target if converged else 0, False, " s"))
-    rows = {"chmm_jax": timing.in_new_process(ours), "NumPyro": timing.in_new_process(numpyro_nuts)}
+    rows = {"chmm_jax": timing.in_new_process(ours)}
+    with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES="2"):
+        rows["NumPyro"] = timing.in_new_process(numpyro_nuts)
     table = pd.DataFrame(rows).T
     rate = table["ESS"] / table["seconds"]
     print(__doc__, table.assign(**{"ESS/s": rate}).round(2).to_string(), sep="\n")

@@ -16,6 +16,8 @@ from chmm_jax.latent import particle_filter as _particle_filter
 from chmm_jax.latent import particle_gibbs as _particle_gibbs
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
 from chmm_jax.model.clusters import cluster_hmm
+from chmm_jax.model.covariates import Covariate
+from chmm_jax.model.data import prepare
 from chmm_jax.model.likelihood import log_likelihood, sample_latent
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Horseshoe, Laplace, Normal, Priors
@@ -41,6 +43,7 @@ _LAZY = {
     "fit": "workflow.fitting",
     "kfold": "workflow.selection",
     "load": "workflow.fitting",
+    "predict": "workflow.fitting",
     "read_panel": "io.reading",
     "select": "workflow.selection",
 }
@@ -48,12 +51,14 @@ _LAZY = {
 if TYPE_CHECKING:
     from chmm_jax.inference.panel import Panel
     from chmm_jax.io.reading import read_panel
-    from chmm_jax.workflow.fitting import Fit, fit, load
+    from chmm_jax.report import plots
+    from chmm_jax.workflow.fitting import Fit, fit, load, predict
     from chmm_jax.workflow.selection import kfold, select
 
 __all__ = [
     "AdditiveTransition",
     "CoupledHMM",
+    "Covariate",
     "Fit",
     "Horseshoe",
     "InputError",
@@ -79,6 +84,9 @@ __all__ = [
     "mixture",
     "particle_filter",
     "particle_gibbs",
+    "plots",
+    "predict",
+    "prepare",
     "read_panel",
     "sample_latent",
     "sample_prior",
@@ -89,6 +97,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.report.plots")
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)

@@ -35,11 +35,19 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def check_positive(name: str, value: Any) -> None:
-    """Refuse anything but finite numbers above zero."""
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array > 0)):
-        raise InputError(f"{name} is {value!r}. Pass finite numbers above zero.")
+def check_positive(name: str, value: Any, scalar: bool = True) -> None:
+    """Refuse anything but a finite number above zero, or unless `scalar` an array of them."""
+    try:
+        array = np.asarray(value)
+    except ValueError:  # Its rows differ in length.
+        array = np.asarray(None)
+    if (
+        array.dtype.kind not in "iuf"
+        or (scalar and array.ndim)
+        or not np.all(np.isfinite(array) & (array > 0))
+    ):
+        arrays = "" if scalar else ", or an array of them"
+        raise InputError(f"{name} is {value!r}. Pass a finite number above zero{arrays}.")
 
 
 def check_shape(name: str, value: Any, shape: tuple[int, ...], axes: str) -> None:

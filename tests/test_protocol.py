@@ -96,6 +96,7 @@ import os, sys, jax
 before = dict(os.environ), dict(jax.config.values)
 import chmm_jax
 assert not {"pandas", "matplotlib", "xarray"} & set(sys.modules)
-assert before[0] == dict(os.environ) and all(jax.config.values[k] == v for k, v in before[1].items())
+assert before[0] == dict(os.environ)
+assert all(jax.config.values[k] == v for k, v in before[1].items())
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

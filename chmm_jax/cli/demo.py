@@ -11,6 +11,7 @@ import pandas as pd
 from chmm_jax.cli import options, printing
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
+from chmm_jax.inference.summary import is_free
 from chmm_jax.io import atomic
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model import space
@@ -78,7 +79,7 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
         fit = folder.fit_into(target, run, overwrite=overwrite)
     table = pd.DataFrame(fit.summary())[["mean", "q5", "q95"]]
     table.insert(0, "truth", space.flatten(MODEL, true_params()))
-    table = table[np.concatenate([block.free[block.estimated] for block in MODEL.blocks.values()])]
+    table = table[is_free(MODEL)]
     covered = table["truth"].between(table["q5"], table["q95"]).sum()
     click.echo(f"\n{table.astype(float).round(2).to_string()}\n")
     click.echo(

@@ -7,7 +7,9 @@ from typing import Any
 import click
 
 from chmm_jax.cli import options, printing
+from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
+from chmm_jax.inference.support import check_possible
 from chmm_jax.io import atomic, checkpoint
 from chmm_jax.workflow import folder, selection
 
@@ -15,7 +17,10 @@ from chmm_jax.workflow import folder, selection
 def _planned(given: dict[str, Any]) -> Run:
     config = options.configuration(given)
     settings, panel = config.settings(), config.panel()
-    return Run(config.model_for(panel), panel, settings)
+    model = config.model_for(panel)
+    run = Run(model, as_panel(panel, model, labels=config.labels or None), settings)
+    check_possible(run.model, run.panel, run.data)
+    return run
 
 
 @click.command()
@@ -61,7 +66,7 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
         click.echo(f"Stopped. To go on: chmm-jax fit --out {out} --resume", err=True)
         raise
     printing.show_fit(result)
-    click.echo(f"\nThe run is in {out}.")
+    click.echo(f"\nThe run is in {out}. Open {out / folder.REPORT}.")
 
 
 @click.command()
@@ -95,7 +100,13 @@ def select(
             folder.refuse_existing(out, ("selection.csv", *files.values()), overwrite)
     click.echo("\n".join(panel.notes))
     result = selection.select(
-        panel, config.model_for(panel), counts, criterion=criterion, num_folds=folds, **config.fit
+        panel,
+        config.model_for(panel),
+        counts,
+        criterion=criterion,
+        num_folds=folds,
+        labels=config.labels or None,
+        **config.fit,
     )
     click.echo(repr(result))
     if out:

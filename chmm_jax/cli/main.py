@@ -3,8 +3,9 @@
 from typing import Any
 
 import click
+from jax.errors import JaxRuntimeError
 
-from chmm_jax.cli import demo, fitting
+from chmm_jax.cli import demo, fitting, using
 from chmm_jax.errors import InputError
 
 
@@ -15,6 +16,14 @@ class _Commands(click.Group):
         except (InputError, FloatingPointError) as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
+        except (MemoryError, JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            click.echo(
+                "Error: out of memory. Use a larger --step, fewer --chains, or --sampler iffbs.",
+                err=True,
+            )
+            ctx.exit(2)
         except KeyboardInterrupt:
             ctx.exit(130)
 
@@ -28,5 +37,13 @@ def main() -> None:
     """Fit mixtures of coupled hidden Markov models to a table of visits."""
 
 
-for command in (demo.demo, fitting.check, fitting.fit, fitting.select):
+for command in (
+    demo.demo,
+    fitting.check,
+    fitting.fit,
+    fitting.select,
+    using.predict,
+    using.simulate,
+    using.report,
+):
     main.add_command(command)

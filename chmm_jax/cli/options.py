@@ -9,6 +9,7 @@ import click
 
 from chmm_jax.inference.settings import SAMPLERS, Settings
 from chmm_jax.io import config as config_file
+from chmm_jax.model.structure import ROLES
 
 PATH = click.Path(path_type=Path)
 
@@ -110,6 +111,17 @@ study = _together(
         callback=numbers,
         help="States of each process.  [default: its channel's levels]",
     ),
+    *(
+        click.option(
+            f"--{role}-covariates",
+            metavar="A,B",
+            callback=names,
+            help=f"Columns that act on {target}.",
+        )
+        for role, target in zip(
+            ROLES, ("the cluster", "the first states", "the moves"), strict=True
+        )
+    ),
 )
 
 clusters = click.option(
@@ -132,6 +144,9 @@ sampling = _together(
     click.option("--particles", "num_particles", type=int, help="[default: 10]"),
     click.option(
         "--max-seconds", type=float, help="The budget of a run without --samples.  [default: 600]"
+    ),
+    click.option(
+        "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"
     ),
     click.option("--seed", type=int, help="[default: 0]"),
 )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
+from chmm_jax.inference.summary import is_free
 from chmm_jax.workflow.fitting import Fit
 
 _MOST_ROWS = 60
@@ -53,10 +54,7 @@ def show_run(run: Run) -> None:
 def show_fit(fit: Fit) -> None:
     """Print the verdict, and as much of the summary as fits on a screen."""
     table = pd.DataFrame(fit.summary())[["mean", "sd", "q5", "q95", "ess_bulk", "r_hat"]]
-    free = np.concatenate(
-        [(b.free | (b.name == "weights"))[b.estimated] for b in fit.model.blocks.values()]
-    )
-    shown = table[free]
+    shown = table[is_free(fit.model) | table.index.str.startswith("weights")]
     if len(shown) > _MOST_ROWS:
         shown = shown[~shown.index.str.startswith("coupling")].head(_MOST_ROWS)
     click.echo(f"\n{shown.round(3).round({'ess_bulk': 0}).to_string()}")

@@ -1,6 +1,7 @@
 """Each individual's cluster and states, as running averages over posterior draws."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,23 +20,6 @@ _SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 20, 50, 1000
 _DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 4, 4, 8
 
 
-class Marginals(NamedTuple):
-    """Probabilities of the clusters [M, N] and of the states [T, C, K, N], given all the data."""
-
-    clusters: Any
-    states: Any
-
-
-def exact_marginals(model: BaseModel, params: Any, data: Data) -> Marginals:
-    """Run the forward and backward passes at one value of the parameters."""
-    stack = clusters.stack_of_clusters(model, params, data)
-    moves = ffbs.JointMoves(stack)
-    filtered, log_likelihood = ffbs.forward(stack, moves)
-    membership = nx.softmax(clusters.log_weights(params, data) + log_likelihood)
-    mixed = nx.total(ffbs.smooth(stack, moves, filtered) * membership[None, None], 2)
-    return Marginals(membership, joint.marginals(mixed, model.num_states, max(model.num_states)))
-
-
 def sampled_paths(rng_key: Array, model: BaseModel, params: Any, data: Data) -> Draw:
     """Run particle Gibbs at one value of the parameters; return the kept sweeps, stacked."""
     stack = clusters.stack_of_clusters(model, params, data).whole_grid()
@@ -50,13 +34,24 @@ def sampled_paths(rng_key: Array, model: BaseModel, params: Any, data: Data) -> 
     return jax.tree.map(lambda x: x[_DISCARDED_SWEEPS:], draws)
 
 
-def sampled_marginals(rng_key: Array, model: BaseModel, params: Any, data: Data) -> Marginals:
-    """Estimate what `exact_marginals` computes."""
-    draws = sampled_paths(rng_key, model, params, data)
-    membership = jax.nn.one_hot(draws.choice, model.num_clusters, axis=1)
-    return Marginals(
-        membership.mean(0), jax.nn.one_hot(draws.paths, max(model.num_states), axis=3).mean(0)
-    )
+def by_cluster(
+    key: Array, model: BaseModel, params: Any, data: Data, exact: bool
+) -> tuple[Array, Array]:
+    """Return p(cluster | data) [M, N] and p(cluster, state | data) [M, T, C, K, N] at one draw."""
+    width = max(model.num_states)
+    if not exact:
+        draws = sampled_paths(key, model, params, data)
+        member = jax.nn.one_hot(draws.choice, model.num_clusters, axis=1)
+        states = jax.nn.one_hot(draws.paths, width, axis=3)
+        return member.mean(0), nx.total(member[:, :, None, None, None] * states[:, None]) / len(
+            member
+        )
+    stack = clusters.stack_of_clusters(model, params, data)
+    moves = ffbs.JointMoves(stack)
+    filtered, log_likelihood = ffbs.forward(stack, moves)
+    membership = nx.softmax(clusters.log_weights(params, data) + log_likelihood)
+    smoothed = ffbs.smooth(stack, moves, filtered) * membership[None, None]
+    return membership, joint.marginals(jnp.moveaxis(smoothed, 2, 0), model.num_states, width)
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -92,14 +87,17 @@ def average(
         if not exact:
             sweeps = _DISCARDED_SWEEPS + _KEPT_SWEEPS
             seconds = sweeps * plan.sweep_seconds(model, data, "particle-gibbs", _PARTICLES)
-        num_draws = int(np.clip(_SECONDS / seconds, _FEWEST_DRAWS, _MOST_DRAWS))
+        num_draws = int(round(np.clip(_SECONDS / seconds, _FEWEST_DRAWS, _MOST_DRAWS), -1))
     params = pointwise.pooled(params)
-    total = min(num_draws, len(params.weights))
-    batches = 2 if total % 2 == 0 else 1
-    params = jax.tree.map(lambda x: x[pointwise.spaced(len(x), total)], params)
+    # Particle Gibbs is random, so even a single draw is worth repeating.
+    total = min(num_draws, len(params.weights)) if exact else num_draws
+    params = jax.tree.map(lambda x: x[np.resize(pointwise.spaced(len(x), total), total)], params)
     data = jax.device_put(data)
     means = pointwise.over_draws(
-        lambda *row: _mean(function, exact, model, data, *row), params, seed, total // batches
+        lambda *row: _mean(function, exact, model, data, *row),
+        params,
+        seed,
+        total // math.gcd(total, 10),
     )
     how = (
         "exact forward and backward passes"
@@ -111,10 +109,9 @@ def average(
     ), f"{how} at {total} posterior draws"
 
 
-def marginals(key: Array, model: BaseModel, params: Any, data: Data, exact: bool) -> Marginals:
-    """The per-draw function for `average` that gives cluster and state probabilities."""
-    return (
-        exact_marginals(model, params, data)
-        if exact
-        else sampled_marginals(key, model, params, data)
-    )
+def marginals(
+    key: Array, model: BaseModel, params: Any, data: Data, exact: bool
+) -> tuple[Array, Array]:
+    """The function for `average` that gives probabilities [N, M] and [N, T, C, K]."""
+    membership, states = by_cluster(key, model, params, data, exact)
+    return membership.T, jnp.moveaxis(nx.total(states), -1, 0)

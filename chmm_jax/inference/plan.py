@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from chmm_jax.errors import InputError
+from chmm_jax.inference import memory
 from chmm_jax.inference.settings import Settings
 from chmm_jax.latent import joint
 from chmm_jax.model import collapsed, space
@@ -25,7 +26,9 @@ def forward_seconds(model: BaseModel, data: Data) -> float:
     states, (steps, _, individuals) = model.num_joint_states, data.symbols.shape
     if states > joint.MAX_JOINT_STATES:
         return math.inf
-    return model.num_clusters * steps * individuals * states * (4e-9 + 4e-11 * states)
+    # With transition covariates, every individual has a matrix of its own at every step.
+    per_entry = 4e-11 if data.transition is None else 1.5e-9
+    return model.num_clusters * steps * individuals * states * (4e-9 + per_entry * states)
 
 
 def gradient_seconds(model: BaseModel, data: Data) -> float:
@@ -33,8 +36,14 @@ def gradient_seconds(model: BaseModel, data: Data) -> float:
     states = model.num_joint_states
     if states > joint.MAX_JOINT_STATES:
         return math.inf
-    cells = sum(len(group.visits) * len(group.counts) for group in collapsed.merge(model, data))
-    return 5e-5 + model.num_clusters * cells * states * (4e-9 + 1.2e-10 * states)
+    seconds = 5e-5
+    for group in collapsed.merge(model, data):
+        if group.visits is None:
+            seconds += 6 * forward_seconds(model, group.data)
+        else:
+            cells = model.num_clusters * len(group.visits) * len(group.counts)
+            seconds += cells * states * (1e-8 + 1.2e-10 * states)
+    return seconds
 
 
 def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int = 10) -> float:
@@ -42,7 +51,8 @@ def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int
     steps, _, individuals = data.symbols.shape
     cells, clusters = steps * individuals, model.num_clusters
     processes, width = len(model.latent_states), max(model.latent_states)
-    sources = 1 if model.num_joint_states <= joint.MAX_JOINT_STATES else width
+    tabulated = model.num_joint_states <= joint.MAX_JOINT_STATES and data.transition is None
+    sources = 1 if tabulated else width
     latent = {
         "ffbs": forward_seconds(model, data),
         "iffbs": cells * (processes + clusters) * width * (processes * sources + width) * 6e-9,
@@ -53,7 +63,7 @@ def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int
         * (10 + sources * width)
         * 2e-9,
     }
-    rows = min(cells, model.num_joint_states)
+    rows = min(cells, model.num_joint_states) if data.transition is None else cells
     return (
         6e-4
         + latent[sampler]
@@ -82,7 +92,12 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, 
         raise InputError("The model has no free parameters. Give a process two or more states.")
     sampler, reason = settings.sampler, f"{settings.sampler} was chosen by name."
     if sampler == "auto":
-        (sampler, best), *others = _costs(model, data, max(settings.num_particles, 2)).items()
+        costs = _costs(model, data, max(settings.num_particles, 2))
+        needs = {name: memory.needed_gigabytes(model, data, settings, name) for name in costs}
+        limit = max(settings.max_gigabytes, min(needs.values()))
+        (sampler, best), *others = (
+            (name, cost) for name, cost in costs.items() if needs[name] <= limit
+        )
         reason = f"auto chose {sampler}, the exact sampler with the lowest estimated cost for "
         reason += f"{model.num_joint_states:,} joint states"
         if others:
@@ -90,6 +105,7 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, 
         reason += "."
     if sampler in ("nuts", "ffbs"):
         joint.check_joint_size(model.num_states, sampler)
+    memory.check(model, data, settings, sampler)
     num_warmup = settings.num_warmup
     if num_warmup is None:
         # About ten seconds a chain, within limits, and in round numbers.

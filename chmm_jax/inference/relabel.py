@@ -8,31 +8,38 @@ take part, so clusters of equal weight are told apart by their dynamics.
 Arrays here are NumPy, with one leading axis of draws.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.latent import joint
-from chmm_jax.model.blocks import Simplex
+from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, JointModel
 
 Fields = dict[str, np.ndarray]
 
 
-def relabel(model: BaseModel, params: Any) -> Any:
-    """Return the draws with stable labels, and with clusters in order of falling mean weight."""
+def relabel(model: BaseModel, params: Any, known: Any = None) -> Any:
+    """Return the draws with stable labels, and with clusters in order of falling mean weight.
+
+    Clusters that occur among the `known` labels are told apart by those, and stay in place.
+    """
     fields = {name: np.array(getattr(params, name)) for name in model.blocks}
     processes = exchangeable_processes(model)
     for process in processes:
         _align_states(model, fields, process, slice(None))
-    if model.num_clusters > 1:
-        _permute_clusters(fields, align(cluster_features(model, fields)))
-        order = np.argsort(-fields["weights"].mean(0), kind="stable")
-        _permute_clusters(fields, np.broadcast_to(order, fields["weights"].shape))
-        for process in processes:
-            for cluster in range(model.num_clusters):
-                _align_states(model, fields, process, slice(cluster, cluster + 1))
+    movable = np.setdiff1d(np.arange(model.num_clusters), () if known is None else known)
+    if len(movable) > 1:
+        _permute_clusters(fields, movable, align(cluster_features(model, fields)[:, movable]))
+        _permute_clusters(
+            fields, movable, np.argsort(-fields["weights"][:, movable].mean(0), kind="stable")[None]
+        )
+    if model.num_clusters > 1 and not model.shared_emission:
+        for process, cluster in itertools.product(processes, range(model.num_clusters)):
+            _align_states(model, fields, process, slice(cluster, cluster + 1))
     return params._replace(**fields)
 
 
@@ -41,12 +48,12 @@ def align(features: np.ndarray) -> np.ndarray:
     features = features.astype(float)
     order = np.broadcast_to(np.arange(features.shape[1]), features.shape[:2])
     centre, variance = features[-1], np.broadcast_to(features.var((0, 1)), features.shape[1:])
-    for _ in range(20):
+    for attempt in range(20):
         precision = 1 / (variance + 1e-6)
         cost = features**2 @ precision.T - 2 * features @ (centre * precision).T
         previous, order = order, np.array([linear_sum_assignment(c.T)[1] for c in cost])
         aligned = np.take_along_axis(features, order[..., None], axis=1)
-        if _ and (order == previous).all():
+        if attempt and (order == previous).all():
             break
         centre, variance = aligned.mean(0), aligned.var(0)
         # Pooling keeps one tight place from claiming a draw for its narrowness alone.
@@ -58,18 +65,16 @@ def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
     """Return [draw, cluster, F]: the estimated entries, with the tails of coefficients reined in."""
     parts = []
     for name, block in model.blocks.items():
-        values = fields[name][:, :, block.estimated[0]]
-        parts.append(values if isinstance(block, Simplex) else np.tanh(values / 3))
+        values = (
+            np.tanh(fields[name] * block.units / 3) if isinstance(block, Contrast) else fields[name]
+        )
+        parts.append(values[:, :, block.estimated[0]])
     return np.concatenate(parts, axis=2)
 
 
-def _permute_clusters(fields: Fields, order: np.ndarray) -> None:
-    for name, values in fields.items():
-        fields[name] = values[np.arange(len(order))[:, None], order]
-
-
-def _channels_of(model: BaseModel, process: int) -> list[int]:
-    return [d for d, read in enumerate(model.channel_process) if read == process]
+def _permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> None:
+    for values in fields.values():
+        values[:, movable] = values[np.arange(len(values))[:, None], movable[order]]
 
 
 def exchangeable_processes(model: BaseModel) -> list[int]:
@@ -78,8 +83,11 @@ def exchangeable_processes(model: BaseModel) -> list[int]:
     assert isinstance(emission, Simplex)
     for process, count in enumerate(model.num_states):
         rows = np.stack([emission.concentration * emission.allowed, emission.fixed])
-        rows = rows[:, 0, _channels_of(model, process), :count]
-        if count > 1 and (rows == rows[:, :, :1]).all():
+        rows = rows[:, 0, model.channels_of(process), :count]
+        alike = count > 1 and (rows == rows[:, :, :1]).all()
+        if "intercept" in model.blocks:
+            alike = alike and model.blocks["intercept"].allowed[0, process, :count, :count].all()
+        if alike:
             result.append(process)
     return result
 
@@ -87,13 +95,16 @@ def exchangeable_processes(model: BaseModel) -> list[int]:
 def _align_states(model: BaseModel, fields: Fields, process: int, clusters: slice) -> None:
     """Renumber one process's states in these clusters, toward one centre for all of them."""
     count, view = model.num_states[process], {n: v[:, clusters] for n, v in fields.items()}
-    emission = np.moveaxis(view["emission"][:, :, _channels_of(model, process), :count], 3, 2)
-    parts = [emission.reshape(*emission.shape[:3], -1)]
+    emission = np.moveaxis(view["emission"][:, :, model.channels_of(process), :count], 3, 2)
+    parts = [emission.reshape(*emission.shape[:3], emission.shape[3] * emission.shape[4])]
     if not isinstance(model, JointModel):
         staying = np.diagonal(view["intercept"][:, :, process, :count, :count], axis1=2, axis2=3)
         parts += [view["initial"][:, :, process, :count, None], np.tanh(staying / 3)[..., None]]
     features = np.concatenate(parts, axis=3)
-    order = align(features.reshape(-1, *features.shape[2:])).reshape(features.shape[:3])
+    if model.shared_emission:  # It ties the states of all clusters together.
+        order = np.broadcast_to(align(features.mean(1))[:, None], features.shape[:3])
+    else:
+        order = align(features.reshape(-1, *features.shape[2:])).reshape(features.shape[:3])
     # State 0 is the one that tends to show the lowest symbols.
     symbol = (emission * np.arange(emission.shape[-1])).sum((3, 4))
     order = order[..., np.argsort(np.take_along_axis(symbol, order, 2).mean((0, 1)), kind="stable")]
@@ -110,7 +121,7 @@ def _reorder(array: np.ndarray, order: np.ndarray, *axes: int) -> None:
 
 def permute_states(model: BaseModel, fields: Fields, process: int, order: np.ndarray) -> None:
     """Renumber the states of `process` in place, leaving the likelihood as it was."""
-    for channel in _channels_of(model, process):
+    for channel in model.channels_of(process):
         _reorder(fields["emission"][:, :, channel], order, 2)
     if isinstance(model, JointModel):
         own = joint.enumerate_states(model.num_states)[process]
@@ -123,6 +134,9 @@ def permute_states(model: BaseModel, fields: Fields, process: int, order: np.nda
     _reorder(fields["initial"][:, :, process], order, 2)
     _reorder(fields["intercept"][:, :, process], order, -2, -1)
     _reorder(fields["coupling"][:, :, process], order, -2, -1)
+    for name, axes in {"initial_effect": (-1,), "transition_effect": (-2, -1)}.items():
+        if name in fields:
+            _reorder(fields[name][:, :, :, process], order, *axes)
     # The new state 0 must have no effect on the others, so its effect moves to their intercepts.
     as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
     _reorder(as_source, order, 3)

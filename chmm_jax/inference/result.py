@@ -2,13 +2,17 @@
 
 import dataclasses
 import functools
+import platform
+from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
-import numpy as np
+import jax
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.inference import individuals, pointwise, summary, verdict
+from chmm_jax.inference import individuals, pointwise, quantities, replication, summary, verdict
+from chmm_jax.inference.labelling import labelled, probability_table
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
@@ -23,13 +27,15 @@ class Result:
         model: the model that was fitted.
         panel: the data.
         settings: the options of the run, with the sampler and all counts decided.
-        posterior: the draws, behind the axes `chain, draw`. Clusters are in order of falling weight.
+        posterior: the draws, behind the axes `chain, draw`. Clusters are in order of falling
+            weight, except that those named by known labels keep their numbers.
         sample_stats: the sampler's statistics for each draw.
         log_likelihood: `observations` [chain, draw, individual] for some or all draws, and their
             `monte_carlo_variance` if they are estimates. Empty past 250,000 individuals.
         individuals: `cluster_probability` [individual, cluster] and `state_probability`
             [individual, step, process, state].
-        history: why the sampler was chosen, the modes found, why it stopped, and its seconds.
+        history: why the sampler was chosen, the modes found, why it stopped, its seconds, and
+            the versions that ran.
     """
 
     model: BaseModel
@@ -55,39 +61,52 @@ class Result:
         """Whether the posterior can be trusted, and what to try where it cannot."""
         return verdict.judge(self, self._table)
 
+    def _once(self, function: Callable, **options: Any) -> Any:
+        """Compute something from the draws once, since several plots ask for the same."""
+        known, key = self.__dict__.setdefault("_known", {}), (function, *options.items())
+        if key not in known:
+            known[key] = function(model=self.model, panel=self.panel, params=self.params, **options)
+        return known[key]
+
     def summary(self) -> summary.Summary:
         """Return a data frame with a row for each estimated entry. It prints the verdict first."""
         return summary.Summary.of(self._table, self.verdict)
 
     def clusters(self) -> pd.DataFrame:
         """Return each individual's most probable cluster, and its probability of every cluster."""
-        probabilities = self.individuals["cluster_probability"].values
-        table = pd.DataFrame(probabilities, pd.Index(self.panel.ids, name="individual"))
-        table = table.add_prefix("probability_")
-        table.insert(0, "cluster", probabilities.argmax(1))
-        return table
+        return probability_table(self.individuals["cluster_probability"])
+
+    def states(self) -> pd.DataFrame:
+        """Return the most probable state of each individual, time and process, and all probabilities."""
+        return probability_table(
+            self.individuals["state_probability"], self.panel.state_names(self.model)
+        )
+
+    def quantities(self, probability: float = 0.9) -> pd.DataFrame:
+        """Return the quantities that studies report, each with its mean, median and interval.
+
+        The column `quantity` is one of: weight, initial_probability, transition_probability,
+        mean_time, sensitivity, specificity, coupling_odds_ratio, and membership_, initial_ and
+        transition_odds_ratio for one unit of a covariate. Transition probabilities and times hold
+        with the other processes in state 0 and the covariates at their centres.
+        """
+        return self._once(quantities.table, probability=probability).copy(deep=True)
+
+    def predictive_check(self, num_draws: int = 200, seed: int = 0) -> xr.Dataset:
+        """Simulate the study again from the posterior, with the same visits missing.
+
+        Returns each symbol's share [step, channel, symbol], `observed` and `replicated` for each draw
+        (NaN where `count` is zero), and each cluster's `course`: the share of its simulated members in
+        each state (NaN for a draw with no member). At most 20,000 random individuals take part.
+        """
+        return self._once(replication.predictive_check, num_draws=num_draws, seed=seed).copy(
+            deep=True
+        )
 
     def __repr__(self) -> str:
         size = f"{self.settings.num_chains} chains of {self.settings.num_samples} draws"
         state = "converged" if self.verdict.converged else "not converged"
         return f"{type(self).__name__}({self.settings.sampler}, {size}, {state})"
-
-
-def labelled(
-    model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any
-) -> xr.Dataset:
-    """Make a data set of `(axes, values)` pairs, with the user's names on the axes that have some."""
-    dataset = xr.Dataset(variables, attrs=attrs)
-    processes = panel.process_names(model)
-    names = {
-        "process": processes,
-        "source": processes,
-        "channel": panel.channels,
-        "individual": panel.ids,
-    }
-    return dataset.assign_coords(
-        {axis: np.array(names.get(str(axis), range(size))) for axis, size in dataset.sizes.items()}
-    )
 
 
 def fields_of(run: Run) -> dict[str, Any]:
@@ -108,12 +127,14 @@ def fields_of(run: Run) -> dict[str, Any]:
                 monte_carlo_variance=("individual", scores.variance)
             )
 
-    marginals, how = individuals.average(individuals.marginals, model, params, run.data, seed)
+    (membership, states), how = individuals.average(
+        individuals.marginals, model, params, run.data, seed
+    )
     probabilities = {
-        "cluster_probability": (("individual", "cluster"), marginals.clusters.T),
+        "cluster_probability": (("individual", "cluster"), membership),
         "state_probability": (
             ("individual", "step", "process", "state"),
-            np.moveaxis(marginals.states, -1, 0),
+            states,
         ),
     }
     assert run.progress is not None
@@ -126,11 +147,16 @@ def fields_of(run: Run) -> dict[str, Any]:
         ),
         "sample_stats": label({name: (draw, values) for name, values in statistics.items()}),
         "log_likelihood": log_likelihood,
-        "individuals": label(probabilities, method=how),
+        "individuals": label(probabilities, method=how).assign_coords(time=("step", panel.times)),
         "history": {
             "reason": run.reason,
             "modes": [list(mode) for mode in run.modes],
             "ending": run.ending,
             "seconds": run.progress.seconds,
+            "versions": {name: version(name) for name in ("chmm-jax", "jax", "blackjax", "numpy")}
+            | {
+                "Python": platform.python_version(),
+                jax.default_backend(): str(params.weights.dtype),
+            },
         },
     }

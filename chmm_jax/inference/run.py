@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from chmm_jax.inference import diagnostics, methods, plan, relabel, starts, support
+from chmm_jax.inference import diagnostics, methods, plan, relabel, scaling, starts, support
 from chmm_jax.inference.driver import Driver, Progress
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.settings import Settings
@@ -35,6 +35,7 @@ class Run:
     def __init__(
         self, model: BaseModel, panel: Panel, settings: Settings, initial_params: Any = None
     ) -> None:
+        model = scaling.resolved(model, panel)
         self.model, self.panel, self.data = model, panel, panel.data(model)
         self.settings, self.reason = plan.decide(model, self.data, settings)
         self.num_warmup = self.settings.num_warmup or 0
@@ -121,7 +122,7 @@ class Run:
         pooled = space.unflatten(self.model, records[..., :size].reshape(-1, size))
         params = jax.tree.map(
             lambda x: x.reshape(*records.shape[:2], *x.shape[1:]),
-            relabel.relabel(self.model, pooled),
+            relabel.relabel(self.model, pooled, self.data.labels),
         )
         statistics = np.moveaxis(records[..., size:], -1, 0)
         return params, dict(zip(self.method.statistics, statistics, strict=True))

@@ -33,6 +33,7 @@ class Settings:
     target_acceptance_rate: float = 0.8
     target_ess: int = 400
     max_seconds: float = 600.0
+    max_gigabytes: float = 32.0
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Settings":
@@ -45,6 +46,7 @@ class Settings:
             object.__setattr__(self, "sampler", self.sampler.replace("_", "-"))
         check_choice("sampler", self.sampler, SAMPLERS)
         check_choice("transition", self.transition, TRANSITIONS)
+        check_positive("max_gigabytes", self.max_gigabytes)
         check_positive("max_seconds", self.max_seconds)
         check_positive("target_acceptance_rate", self.target_acceptance_rate)
         if self.target_acceptance_rate >= 1:

@@ -117,10 +117,10 @@ def _scattered(model: BaseModel, rng: np.random.Generator, count: int) -> np.nda
     return np.concatenate(parts, axis=1)
 
 
-def _distinct(model: BaseModel, values: np.ndarray, params: Any) -> dict[int, int]:
+def _distinct(model: BaseModel, values: np.ndarray, params: Any, known: Any) -> dict[int, int]:
     """Group the ends of the runs; map the best run of each group to its size, best first."""
     order = np.argsort(-values, kind="stable")
-    aligned = relabel.relabel(model, jax.tree.map(lambda x: x[order[::-1]], params))
+    aligned = relabel.relabel(model, jax.tree.map(lambda x: x[order[::-1]], params), known)
     features = relabel.cluster_features(model, aligned._asdict())[::-1]
     sizes: dict[int, int] = {}
     for rank, value in enumerate(values[order]):
@@ -158,7 +158,7 @@ def find(
             "JAX_ENABLE_X64=1, or pass initial_params."
         )
     points, values, params = jax.tree.map(lambda x: x[finite], (points, values, params))
-    sizes = _distinct(model, values, params)
+    sizes = _distinct(model, values, params, data.labels)
     modes = [Mode(float(values.max() - values[run]), size) for run, size in sizes.items()]
     good = [run for run, mode in zip(sizes, modes, strict=True) if mode.deficit < _COMPETITIVE]
     chosen = np.resize(good, num_chains)

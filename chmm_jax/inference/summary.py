@@ -64,3 +64,8 @@ def table(model: BaseModel, posterior: xr.Dataset) -> pd.DataFrame:
         "r_hat": rhat,
     }
     return pd.DataFrame(columns, pd.Index(entry_names(model, posterior), name="parameter"))
+
+
+def is_free(model: BaseModel) -> np.ndarray:
+    """Mark the estimated entries that are not one minus, or minus, the rest of their row."""
+    return np.concatenate([block.free[block.estimated] for block in model.blocks.values()])

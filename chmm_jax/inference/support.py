@@ -21,12 +21,17 @@ def _impossible(model: BaseModel, params: Any, data: Data) -> Array:
     return uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1] == 0
 
 
-def check_possible(model: BaseModel, panel: Panel, data: Data, params: Any = None) -> None:
+def check_possible(
+    model: BaseModel,
+    panel: Panel,
+    data: Data,
+    params: Any = None,
+    where: str = "the starting parameters",
+) -> None:
     """Raise `InputError` if an individual has probability zero, at `params` or at any value."""
-    where = "the starting parameters"
     if params is None:
-        if not model.is_constrained:
-            return
+        if not model.fixed_emission:
+            return  # Any state can then show any symbol.
         params, where = (
             space.constrain(model, jnp.zeros(space.num_free(model)))[0],
             "the model's constraints",
@@ -53,5 +58,5 @@ def check_possible(model: BaseModel, panel: Panel, data: Data, params: Any = Non
         f"The data of individual {panel.ids[first]} have probability zero under {where}, from step "
         f"{step} (time {panel.times[step]:g}: {seen}). "
         + (f"So have those of {len(individuals) - 1} more: {others}. " if others else "")
-        + "Correct the data, or give that outcome a positive probability."
+        + "Correct the data, or relax the constraint that rules this out."
     )

@@ -13,7 +13,8 @@ from scipy import stats
 
 from chmm_jax.inference import diagnostics, summary
 from chmm_jax.inference.settings import APPROXIMATIONS
-from chmm_jax.model.blocks import Block, Contrast, Simplex
+from chmm_jax.model.blocks import Block, Contrast
+from chmm_jax.model.simplex import Simplex
 
 _TOLERATED_DIVERGENCES = 0.01
 
@@ -180,7 +181,12 @@ def _prior_quantiles(block: Block) -> np.ndarray:
     mass = np.cumsum(
         np.exp(np.asarray(jax.jit(block.prior.log_density)(grid), float)) * np.gradient(grid)
     )
-    return np.where(block.free[block.estimated], np.interp(levels, mass / mass[-1], grid), np.nan)
+    return np.where(
+        block.free[block.estimated],
+        np.interp(levels, mass / mass[-1], grid)
+        / np.broadcast_to(block.units, block.shape)[block.estimated],
+        np.nan,
+    )
 
 
 def _prior_only(result: Any, table: pd.DataFrame) -> Iterator[Finding]:

@@ -29,3 +29,11 @@ def write_bytes(path: Path, content: bytes | memoryview) -> None:
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text in the same way."""
     write_bytes(path, text.encode())
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    """Refuse to replace a file unasked."""
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path} exists already. Choose another path, or pass overwrite=True (--overwrite)."
+        )

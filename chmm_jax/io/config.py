@@ -1,4 +1,4 @@
-"""Configuration files: the tables [data], [model] and [fit], in TOML."""
+"""Configuration files: the tables [data], [model], [fit] and [labels], in TOML."""
 
 import dataclasses
 import inspect
@@ -25,11 +25,12 @@ DATA_KEYS = (
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """The options of `read_panel` (and `file`), of `Model`, and of `fit`."""
+    """The options of `read_panel` (and `file`), of `Model`, and of `fit`, and known clusters by id."""
 
     data: dict[str, Any] = dataclasses.field(default_factory=dict)
     model: dict[str, Any] = dataclasses.field(default_factory=dict)
     fit: dict[str, Any] = dataclasses.field(default_factory=dict)
+    labels: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def overridden(self, **tables: dict[str, Any]) -> "Config":
         """Return the configuration with these options on top; None leaves an option as it is."""
@@ -86,12 +87,16 @@ def read(path: Path) -> Config:
         raise InputError(
             f"{path} is not valid TOML: {error}. Correct it, and save it as UTF-8."
         ) from error
-    check_keys(str(path), tables, ("format_version", "data", "model", "fit"))
+    check_keys(str(path), tables, ("format_version", "data", "model", "fit", "labels"))
     check_version(path, tables.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     config = Config(**tables)
     check_keys("data", config.data, DATA_KEYS)
     check_keys("model", config.model, model_spec.MODEL_KEYS)
     config.settings()
+    if not isinstance(config.data.get("file", ""), str):
+        raise InputError(f"data.file is {config.data['file']!r}. Write the path in quotes.")
+    if not isinstance(config.labels, dict):
+        raise InputError(f"labels is {config.labels!r}. Write a table [labels] of id = cluster.")
     return config.overridden(
         data={"file": str(path.parent / config.data["file"])} if "file" in config.data else {}
     )
@@ -100,11 +105,14 @@ def read(path: Path) -> Config:
 def dumps(panel: Panel, model: BaseModel, settings: Settings) -> str:
     """Return the configuration that repeats a run."""
     data = {"file": panel.source["file"]} if "file" in panel.source else {}
+    known = () if panel.labels is None else zip(panel.ids, panel.labels.tolist(), strict=True)
+    labels = {name: cluster for name, cluster in known if cluster >= 0}
     return tomli_w.dumps(
         {
             "format_version": FORMAT_VERSION,
             "data": data | panel.source.get("options", {}),
             "model": model_spec.to_spec(model),
             "fit": {k: v for k, v in dataclasses.asdict(settings).items() if v is not None},
+            **({"labels": labels} if labels else {}),
         }
     )

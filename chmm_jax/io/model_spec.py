@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from chmm_jax.errors import InputError, check_choice, check_keys
+from chmm_jax.model.covariates import as_covariates
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace, Normal, Priors
 from chmm_jax.model.structure import BaseModel, JointModel, Model
 
@@ -30,6 +31,11 @@ def to_spec(model: BaseModel) -> dict[str, Any]:
                 k: v or False for k, v in _fields(prior).items()
             }
     structure = {name: value for name, value in _fields(model).items() if value not in (None, ())}
+    for name in structure:
+        if name.endswith("_covariates"):
+            structure[name] = [
+                {k: v for k, v in _fields(c).items() if v is not None} for c in structure[name]
+            ]
     return _kind(model, _MODELS) | structure | {"priors": priors}
 
 
@@ -59,6 +65,9 @@ def from_spec(spec: dict[str, Any]) -> BaseModel:
 
 def covariate_names(spec: dict[str, Any]) -> list[str]:
     """List the columns that a model's description takes as covariates."""
-    lists = [value for key, value in spec.items() if key.endswith("_covariates")]
-    items = [item for value in lists for item in ([value] if isinstance(value, str) else value)]
-    return [item.get("name", "") if isinstance(item, dict) else item for item in items]
+    return [
+        c.name
+        for key, value in spec.items()
+        if key.endswith("_covariates")
+        for c in as_covariates(key, value)
+    ]

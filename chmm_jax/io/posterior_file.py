@@ -11,19 +11,21 @@ import numpy as np
 import xarray as xr
 
 from chmm_jax.errors import InputError
+from chmm_jax.inference.labelling import labelled
 from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.result import Result, labelled
+from chmm_jax.inference.result import Result
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, model_spec
 
 FORMAT_VERSION = 1
 FILE_NAME = "posterior.nc"
+_PANEL_FIELDS = ("levels", "notes", "source", "processes", "channel_process")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 
 
 def check_version(path: Path, version: Any, newest: int) -> None:
     """Refuse a file from a later release."""
-    if int(version) > newest:
+    if not isinstance(version, int | np.integer) or version > newest:
         raise InputError(
             f"{path} has format version {version}, and this chmm-jax reads up to {newest}. "
             "Upgrade chmm-jax."
@@ -33,25 +35,35 @@ def check_version(path: Path, version: Any, newest: int) -> None:
 def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     """Write `result` to `path`, or into it if that is a folder."""
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another path, or pass overwrite=True.")
+    atomic.check_free(path, overwrite)
     panel = result.panel
     observed = {"observations": (("individual", "step", "channel"), panel.observations)}
     groups = {name: getattr(result, name) for name in _GROUPS}
     groups["observed_data"] = labelled(result.model, panel, observed).assign_coords(
         time=("step", panel.times)
     )
+    # Covariates are stored by number, since their names need not be valid in netCDF.
+    constants = {f"covariate_{i}": values for i, values in enumerate(panel.covariates.values())}
+    constants |= {} if panel.labels is None else {"labels": panel.labels}
+    groups["constant_data"] = labelled(
+        result.model,
+        panel,
+        {n: (("individual", "step")[: v.ndim], v) for n, v in constants.items()},
+    )
     described = {
         "model": model_spec.to_spec(result.model),
         "settings": dataclasses.asdict(result.settings),
         "history": result.history,
-        "panel": {"levels": panel.levels, "notes": panel.notes, "source": panel.source},
+        "panel": {name: getattr(panel, name) for name in _PANEL_FIELDS}
+        | {"covariates": list(panel.covariates)},
     }
     attributes = {"format_version": FORMAT_VERSION, "inference_library": "chmm_jax"}
     groups["posterior"] = result.posterior.assign_attrs(attributes)
     groups = {name: group for name, group in groups.items() if group.data_vars}
     encoding = {
-        f"/{name}": {v: {"fletcher32": True} for v in group.data_vars}
+        f"/{name}": {
+            v: {"fletcher32": True} for v in group.data_vars if group[v].dtype.kind in "fiub"
+        }
         for name, group in groups.items()
     }
     groups["/"] = xr.Dataset(
@@ -94,6 +106,8 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
     }
     groups["posterior"].attrs = {}
     observed, names = tree["observed_data"], described["panel"]
+    stored = tree["constant_data"].data_vars if "constant_data" in tree else {}
+    constants = {n: np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
     panel = Panel(
         np.asarray(observed["observations"]),
         ids=tuple(map(str, observed["individual"].values)),
@@ -102,6 +116,12 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         times=np.asarray(observed["time"]),
         notes=tuple(names["notes"]),
         source=names["source"],
+        covariates={
+            name: constants[f"covariate_{i}"] for i, name in enumerate(names["covariates"])
+        },
+        processes=names["processes"] and tuple(names["processes"]),
+        channel_process=names["channel_process"] and tuple(names["channel_process"]),
+        labels=constants.get("labels"),
     )
     return (
         {"log_likelihood": xr.Dataset()}

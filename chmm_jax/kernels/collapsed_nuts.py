@@ -6,7 +6,7 @@ kernel tunes its step size and a dense mass matrix for `num_warmup` steps and th
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -132,6 +132,8 @@ def as_top_level_api(
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
     max_num_doublings: int = 8,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
 ) -> SamplingAlgorithm:
     """NUTS with states and labels summed out. Its position is a `Params`.
 
@@ -144,8 +146,10 @@ def as_top_level_api(
         num_warmup: for how many steps the kernel tunes itself.
         target_acceptance_rate: what the step size is tuned for. Raise it against divergences.
         max_num_doublings: a trajectory has at most 2 to this power steps.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
+        labels: integers [N], each individual's known cluster or −1.
     """
-    groups = _groups(model, observations)
+    groups = _groups(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(
         model,
         num_warmup=num_warmup,

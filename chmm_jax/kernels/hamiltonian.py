@@ -7,7 +7,7 @@ Nothing in that precision depends on the current β, so the step stays exact.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +29,34 @@ class _State(NamedTuple):
     tuning: warmup.Tuning
 
 
+def jittered_step(
+    rng_key: Array, state: hmc.HMCState, logdensity_fn: Callable, step_size: Any
+) -> tuple[hmc.HMCState, hmc.HMCInfo]:
+    """Make one short trajectory with unit mass.
+
+    The step is mostly near `step_size`, but now and then far below it, so that the chain moves
+    even where the whitening is poor.
+    """
+    size_key, move_key = jax.random.split(rng_key)
+    shrink = 1 - jax.random.uniform(size_key, dtype=state.position.dtype) ** 3
+    step_size, mass = jnp.minimum(step_size, _LARGEST_STEP) * shrink, jnp.ones_like(state.position)
+    return hmc.build_kernel()(move_key, state, logdensity_fn, step_size, mass, _LEAPFROG_STEPS)
+
+
+def inverse_root(fisher: Array, precision: Array) -> Array:
+    """Return a square root of the inverse of `fisher` + diag(`precision`)."""
+    # The small share of the diagonal keeps the factorisation stable for collinear features.
+    factor = jnp.linalg.cholesky(fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher)))
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
+
+
 class WhitenedHMC(NamedTuple):
     """A β kernel that asks for whitened coordinates, and tunes its step for `num_warmup` steps."""
 
     num_warmup: int
 
     def __call__(self, logdensity_fn: Callable) -> SamplingAlgorithm:
-        trajectory, tuner = hmc.build_kernel(), warmup.Tuner(self.num_warmup, 0.8, 1)
+        tuner = warmup.Tuner(self.num_warmup, 0.8, 1)
 
         def init(position: Array, logdensity_fn: Callable) -> _State:
             tuning = warmup.start(position.size**-0.25, jnp.zeros(0, position.dtype))
@@ -45,16 +66,12 @@ class WhitenedHMC(NamedTuple):
             rng_key: Array, state: _State, logdensity_fn: Callable
         ) -> tuple[_State, hmc.HMCInfo]:
             *inner, tuning = state
-            size_key, move_key = jax.random.split(rng_key)
-            # Mostly near the tuned size, but now and then far below it, for when the counts have
-            # changed since the warm-up.
-            shrink = 1 - jax.random.uniform(size_key, dtype=state.position.dtype) ** 3
-            step_size = jnp.minimum(tuning.step_size, _LARGEST_STEP) * shrink
-            mass = jnp.ones_like(state.position)
-            moved, info = trajectory(
-                move_key, hmc.HMCState(*inner), logdensity_fn, step_size, mass, _LEAPFROG_STEPS
+            moved, info = jittered_step(
+                rng_key, hmc.HMCState(*inner), logdensity_fn, tuning.step_size
             )
-            return _State(*moved, tuner.update(tuning, mass[:0], info.acceptance_rate)), info
+            return _State(
+                *moved, tuner.update(tuning, moved.position[:0], info.acceptance_rate)
+            ), info
 
         return build_sampling_algorithm(kernel, init, logdensity_fn)
 
@@ -85,8 +102,6 @@ def whitening(
         variance = jnp.diag(share) - jnp.outer(share, share)
         fisher = gram[feature][:, feature] * nx.matmul(nx.matmul(direction, variance), direction.T)
         fisher = jnp.where(jnp.outer(feature >= 0, feature >= 0), fisher, 0)
-        # The small share of the diagonal keeps the factorisation stable for collinear features.
-        factor = jnp.linalg.cholesky(fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher)))
-        return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
+        return inverse_root(fisher, precision)
 
     return jax.vmap(one_state)(jnp.arange(len(allowed)), precision, design, allowed)

@@ -5,14 +5,15 @@ labels and states, and then labels and states together given the parameters. Wit
 one cluster it is Algorithm 2.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from chmm_jax.kernels import coefficients, labels, steps
+from chmm_jax.kernels import coefficients, steps
+from chmm_jax.kernels.labels import LatentFactory
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import uncoupled
 from chmm_jax.latent.stack import to_states
@@ -59,7 +60,7 @@ def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> 
 def build_kernel(
     model: BaseModel,
     *,
-    latent: labels.LatentFactory | None = None,
+    latent: LatentFactory | None = None,
     transition: coefficients.Transition = "random-walk",
     num_transition_steps: int | None = None,
     num_warmup: int = 500,
@@ -95,12 +96,14 @@ def build_kernel(
 def as_top_level_api(
     model: BaseModel,
     observations: Any,
-    latent: labels.LatentFactory | None = None,
+    latent: LatentFactory | None = None,
     transition: coefficients.Transition = "random-walk",
     *,
     num_transition_steps: int | None = None,
     num_warmup: int = 500,
     label_update: str = "exact",
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
 ) -> SamplingAlgorithm:
     """The Gibbs sweep. Its position is a `Params`.
 
@@ -117,8 +120,10 @@ def as_top_level_api(
         num_transition_steps: its steps in each sweep; by default 5 for "random-walk", else 1.
         num_warmup: for how many sweeps a named β kernel tunes itself. Discard those.
         label_update: "exact", or "heuristic" for the paper's update with `cj.iffbs`.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
+        labels: integers [N], each individual's known cluster or −1.
     """
-    data = prepare(model, observations)
+    data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
         model,
         latent=latent,

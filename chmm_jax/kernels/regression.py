@@ -1,11 +1,11 @@
 """Given the states, each cluster's and process's β is a multinomial logistic regression.
 
 A row of the regression is a previous joint state, and its outcomes are counts. If there are fewer
-joint states than moves, the rows are the joint states and the cost does not grow with N. Otherwise
-each move is a row of its own.
+joint states than moves, the rows are the joint states and the cost does not grow with N. Otherwise,
+and with covariates, each move is a row of its own.
 
-A block of coefficients is [feature, from_state, to_state]. The features are a constant and an
-indicator for each source and each of its states but the baseline.
+A block of coefficients is [feature, from_state, to_state]. The features are a constant, an
+indicator for each source and each of its states but the baseline, and the scaled covariates.
 """
 
 import dataclasses
@@ -22,6 +22,7 @@ from chmm_jax.latent import joint
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import to_paths
 from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
@@ -38,7 +39,7 @@ def rows_of(model: BaseModel, state: MixtureState, data: Data) -> Rows:
     """Collect the moves of all individuals."""
     steps, _, individuals = data.symbols.shape
     width, dtype = max(model.num_states), state.position.intercept.dtype
-    if model.num_joint_states <= max((steps - 1) * individuals, 64):
+    if data.transition is None and model.num_joint_states <= max((steps - 1) * individuals, 64):
         previous = jnp.asarray(joint.enumerate_states(model.num_states))
         outcomes = counts.transition(model, state, data)
     else:
@@ -53,6 +54,11 @@ def rows_of(model: BaseModel, state: MixtureState, data: Data) -> Rows:
     active = previous[:, None] == nx.positions(width, 1)[None, 1:]
     active = active.reshape(len(previous) * (width - 1), previous.shape[1])
     features = jnp.pad(active.astype(dtype), ((1, 0), (0, 0)), constant_values=1)
+    if data.transition is not None:
+        inputs = jnp.moveaxis(data.transition[:-1], 1, 0).reshape(data.transition.shape[1], -1)
+        features = jnp.concatenate(
+            [features, inputs / units_of(model.covariates("transition"))[:, None]]
+        )
     return Rows(features, previous, outcomes.astype(dtype))
 
 
@@ -71,6 +77,8 @@ def _by_feature(name: str, array: Any) -> Any:
     """Give a parameter array the axes [M, C, feature, from, to]."""
     if name == "intercept":
         return array[:, :, None]
+    if name == "transition_effect":
+        return array.swapaxes(1, 2)
     clusters, processes, sources, width = array.shape[:4]
     return array[:, :, :, 1:].reshape(clusters, processes, sources * (width - 1), width, width)
 

@@ -5,20 +5,21 @@ information, and leaves the posterior invariant on its own. `cj.mixture(...).ini
 state.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from chmm_jax.kernels import coefficients, counts, labels
+from chmm_jax.kernels import coefficients, counts, effects, labels
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import ffbs, iffbs
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import to_paths, to_states
 from chmm_jax.model import clusters
-from chmm_jax.model.blocks import Simplex
 from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, JointModel
 
 __all__ = [
@@ -47,20 +48,49 @@ def _draw_dirichlet(
     return state._replace(position=position), tally
 
 
+def _update_regression(
+    rng_key: Array,
+    state: MixtureState,
+    model: BaseModel,
+    names: tuple[str, str],
+    tally: Array,
+    log_likelihood: Callable,
+) -> tuple[MixtureState, Array]:
+    """Update probabilities, together with the effects of covariates on them if there are any."""
+    base, effect = model.blocks[names[0]], model.blocks.get(names[1])
+    assert isinstance(base, Simplex)
+    if effect is None or not effect.size:
+        return _draw_dirichlet(rng_key, state, model, base.name, tally)
+    position = effects.update(rng_key, state.position, base, effect, tally, log_likelihood)
+    return state._replace(position=position), tally
+
+
 def update_weights(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
-    """Draw the mixing weights given the labels. Also returns the cluster sizes [M]."""
-    tally = counts.labels(model, state, prepare(model, observations))
-    return _draw_dirichlet(rng_key, state, model, "weights", tally)
+    """Update the weights and any membership effects given the labels. Also returns the sizes [M]."""
+    data = prepare(model, observations)
+
+    def log_likelihood(params: Any) -> Array:
+        return nx.pick(clusters.log_weights(params, data), state.labels).sum()
+
+    names, tally = ("weights", "membership_effect"), counts.labels(model, state, data)
+    return _update_regression(rng_key, state, model, names, tally, log_likelihood)
 
 
 def update_initial(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
-    """Draw the initial probabilities given labels and states. Also returns counts [M, C, K]."""
-    tally = counts.initial(model, state, prepare(model, observations))
-    return _draw_dirichlet(rng_key, state, model, "initial", tally)
+    """Update the initial probabilities and any effects on them. Also returns counts [M, C, K]."""
+    data = prepare(model, observations)
+
+    def log_likelihood(params: Any) -> Array:
+        own = nx.pick(clusters.initial_of(model, params, data), state.labels, axis=2)
+        first = nx.pick(own, to_paths(state.states)[0], axis=1)
+        return jnp.log(jnp.where(data.lengths[None] > 0, first, 1)).sum()
+
+    names, tally = ("initial", "initial_effect"), counts.initial(model, state, data)
+    return _update_regression(rng_key, state, model, names, tally, log_likelihood)
 
 
 def update_emission(

@@ -84,12 +84,17 @@ class JointMoves:
         inputs = jax.tree.map(lambda leaf: leaf[(..., *(None,) * len(batch), slice(None))], inputs)
         return jnp.exp(self.evaluator.log_probabilities(previous, candidate, inputs))
 
+    def dense(self, inputs: Any, batch: tuple[int, ...]) -> Array:
+        """Return the matrices [to, from, M, N]; the last axis has length 1 without inputs."""
+        if self.matrix is not None:
+            return jnp.moveaxis(self.matrix, 0, 2)[..., None]
+        return joint.outer(self.factors(self.candidates, inputs, batch), self.num_states)
+
     def predict(self, filtered: Array, inputs: Any) -> Array:
         """Push probabilities [S, M, N] one step forward."""
         if self.matrix is not None:
             return jnp.moveaxis(nx.matmul(self.matrix, jnp.moveaxis(filtered, 1, 0)), 0, 1)
-        factors = self.factors(self.candidates, inputs, filtered.shape[1:])
-        return nx.total(joint.outer(factors, self.num_states) * filtered[None], 1)
+        return nx.total(self.dense(inputs, filtered.shape[1:]) * filtered[None], 1)
 
     def arriving(self, following: Array, candidate: Array, inputs: Any) -> Array:
         """Return [S, N]: the probability of moving from each joint state to `following`."""
@@ -101,13 +106,19 @@ class JointMoves:
         return nx.product(nx.pick(self.factors(candidate, inputs, following.shape), states, axis=1))
 
 
-def forward(stack: Stack, moves: JointMoves) -> tuple[Array, Array]:
-    """Return filtered joint probabilities [T, S, M, N] and the log-likelihood [M, N]."""
+def forward_steps(stack: Stack, moves: JointMoves) -> tuple[Array, Array]:
+    """Return filtered joint probabilities [T, S, M, N] and each step's log-constant [T, M, N]."""
     expand = functools.partial(joint.outer, num_states=stack.num_states)
     filtered, masses = markov.filter_forward(
         expand(stack.initial), expand, moves.predict, stack.evidence, stack.inputs
     )
-    return filtered, stack.log_scale + jnp.where(stack.live[:, None], nx.log(masses), 0).sum(0)
+    return filtered, jnp.where(stack.live[:, None], nx.log(masses), 0)
+
+
+def forward(stack: Stack, moves: JointMoves) -> tuple[Array, Array]:
+    """Return filtered joint probabilities [T, S, M, N] and the log-likelihood [M, N]."""
+    filtered, increments = forward_steps(stack, moves)
+    return filtered, stack.log_scale + increments.sum(0)
 
 
 def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) -> Draw:

@@ -59,7 +59,6 @@ def marginals(
 ) -> Float[Array, "... C K N"]:
     """Sum probabilities of joint states into those of each process, padded to `width` states."""
     member = enumerate_states(num_states)[:, None] == nx.positions(width, 1)[None]
-    summed = jnp.einsum(
+    return jnp.einsum(
         "cks,...sn->...ckn", member.astype(probabilities.dtype), probabilities, precision="highest"
     )
-    return summed

@@ -18,7 +18,6 @@ from chmm_jax.latent import fusion, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
 from chmm_jax.latent.hmm import CoupledHMM
-from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of
 
 LIKELIHOOD_KIND = "unbiased"
@@ -64,7 +63,7 @@ def filter(rng_key: Array, hmm: CoupledHMM, num_particles: int = 10) -> Filtered
     """Return the particles' filtering probabilities and the log of an unbiased likelihood."""
     stack = stack_of(hmm)
     genealogy = forward(rng_key, stack, check_count("num_particles", num_particles))
-    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])
+    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])[0]
     return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
 
 
@@ -104,16 +103,10 @@ def forward(rng_key: Array, stack: Stack, count: int) -> pt.Genealogy:
     proposal, log_first = pt.first_proposal(stack)
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
     equal = jnp.full(shape, 1 / count, dtype)
-    _, (particles, ancestors, weights, increments) = fusion.scan(
+    _, later = fusion.scan(
         step, (first, equal), (keys[1:], stack.evidence[1:], stack.driving_inputs)
     )
-    increments = jnp.where(stack.live[:, None], prepend(log_first, increments), 0)
-    return pt.Genealogy(
-        prepend(pt.compact(first, width), particles),
-        prepend(jnp.zeros(shape, ancestors.dtype), ancestors),
-        prepend(equal, weights),
-        stack.log_scale + increments.sum(0),
-    )
+    return pt.genealogy_of(stack, (first, equal, log_first), later)
 
 
 def sample(

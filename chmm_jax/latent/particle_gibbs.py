@@ -23,7 +23,6 @@ from chmm_jax.latent import fusion, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
 from chmm_jax.latent.hmm import CoupledHMM
-from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths
 
 LIKELIHOOD_KIND = "approximate"
@@ -70,7 +69,7 @@ def filter(rng_key: Array, hmm: CoupledHMM, position: Any, num_particles: int = 
     stack, paths = stack_of(hmm), to_paths(protocol.as_position(position, hmm))
     count = check_count("num_particles", num_particles, 2)
     genealogy = forward(rng_key, stack, jnp.zeros(paths.shape[2], jnp.int32), paths, count)
-    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])
+    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])[0]
     return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
 
 
@@ -108,7 +107,9 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
             nx.categorical(uniform[0, :, 0], reaching, axis=1)[:, None],
             nx.categorical(uniform[0], free[:, :, None], axis=1),
         )
-        particles = nx.categorical(uniform[1:], pt.descend(proposal, ancestors), axis=1)
+        particles = nx.categorical(
+            uniform[1:], pt.descend(moves, ancestors) * evidence[:, :, :, None], axis=1
+        )
         possible = (nx.total(reaching, 1) > 0) & emits(evidence, reference)
         particles, weights = pin(particles, reference, possible)
         stored = pt.compact(particles, width), pt.compact(ancestors, count)
@@ -119,16 +120,8 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
     first, first_weights = pin(first, paths[0], emits(proposal[:, :, :, 0], paths[0]))
     moves = (keys[1:], stack.evidence[1:], stack.driving_inputs, paths[1:])
-    _, (particles, ancestors, weights, increments) = fusion.scan(
-        step, (first, first_weights), moves
-    )
-    increments = jnp.where(stack.live[:, None], prepend(log_first, increments), 0)
-    return pt.Genealogy(
-        prepend(pt.compact(first, width), particles),
-        prepend(jnp.zeros(shape, ancestors.dtype), ancestors),
-        prepend(first_weights, weights),
-        stack.log_scale + increments.sum(0),
-    )
+    _, later = fusion.scan(step, (first, first_weights), moves)
+    return pt.genealogy_of(stack, (first, first_weights, log_first), later)
 
 
 def sample(

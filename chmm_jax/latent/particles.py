@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Stack, choose
 from chmm_jax.latent.transitions import Evaluator
 
@@ -21,6 +22,7 @@ class Genealogy(NamedTuple):
     particles: Array  # [T, C, M, P, N]
     ancestors: Array  # [T, M, P, N]; the first row is not read
     weights: Array  # [T, M, P, N], normalised
+    increments: Array  # [T, M, N], of the log-likelihood without its scale
     log_likelihood: Array  # [M, N]
 
 
@@ -75,6 +77,21 @@ def draw_path(rng_key: Array, stack: Stack, log_weights: Array, genealogy: Genea
 
 
 def filtering_probabilities(genealogy: Genealogy, width: int) -> Array:
-    """Return [T, C, K, N]: the weighted share of the first candidate's particles in each state."""
-    matches = genealogy.particles[:, :, None, 0] == nx.positions(width, 2)[None, None]
-    return (matches * genealogy.weights[:, None, None, 0]).sum(3)
+    """Return [M, T, C, K, N]: the weighted share of each candidate's particles in each state."""
+    shares = [
+        ((genealogy.particles == k) * genealogy.weights[:, None]).sum(3) for k in range(width)
+    ]
+    return jnp.moveaxis(jnp.stack(shares, axis=2), 3, 0)
+
+
+def genealogy_of(stack: Stack, first: tuple[Array, Array, Array], later: tuple) -> Genealogy:
+    """Join the first step's particles, weights and increment to what a scan gave for the rest."""
+    particles, ancestors, weights, increments = later
+    increments = jnp.where(stack.live[:, None], prepend(first[2], increments), 0)
+    return Genealogy(
+        prepend(first[0].astype(particles.dtype), particles),
+        prepend(jnp.zeros(first[1].shape, ancestors.dtype), ancestors),
+        prepend(first[1], weights),
+        increments,
+        stack.log_scale + increments.sum(0),
+    )

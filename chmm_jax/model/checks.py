@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
-from chmm_jax.model.blocks import Block, Simplex
+from chmm_jax.model.blocks import Block
+from chmm_jax.model.constraints import within
+from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, check_model
 
 _TOLERANCE = 1e-4
@@ -22,14 +24,16 @@ def checked_params(model: BaseModel, params: Any) -> Any:
         )
     for name, value in params._asdict().items():
         if name in model.blocks:
-            _check_block(model.blocks[name], value)
+            _check_block(model, model.blocks[name], value)
         elif value is not None:
             raise InputError(f"params.{name} is given, but the model has none. Leave it as None.")
     return params._replace(**{n: jnp.asarray(getattr(params, n), float) for n in model.blocks})
 
 
-def _check_block(block: Block, value: Any) -> None:
+def _check_block(model: BaseModel, block: Block, value: Any) -> None:
     name = f"params.{block.name}"
+    if value is None:
+        raise InputError(f"{name} is None, but the model has it. Pass an array {block.shape}.")
     check_shape(name, value, block.shape, ", ".join(block.axes))
     if (values := concrete(value)) is None:
         return
@@ -42,10 +46,16 @@ def _check_block(block: Block, value: Any) -> None:
             raise InputError(f"{entry(name, index)} is {values[index]:.6g}. {remedy}")
 
     if isinstance(block, Simplex):
-        used = (block.allowed | (block.fixed > 0)).any(-1, keepdims=True)
+        used = block.used
+        refuse(
+            used & (abs(values - block.tie(values)) > _TOLERANCE),
+            "The model shares it among clusters. Repeat the first cluster's value.",
+        )
         refuse(used & ~(values >= 0), "Pass probabilities, which are not negative.")
         refuse(
-            used & ~block.allowed & (np.abs(values - block.fixed) > _TOLERANCE),
+            used
+            & ~block.tie(block.allowed)
+            & (np.abs(values - block.tie(block.fixed)) > _TOLERANCE),
             "The model fixes this entry; padding has probability zero. Give it that value.",
         )
         if (wrong := used[..., 0] & (np.abs(values.sum(-1) - 1) > _TOLERANCE)).any():
@@ -62,18 +72,13 @@ def _check_block(block: Block, value: Any) -> None:
         )
     else:
         refuse(~np.isfinite(values), "Pass finite values.")
-        refuse(
-            ~block.allowed.any(-1, keepdims=True) & ~_padding(block) & (values != 0),
-            "The model has no such effect: a process is not its own source, and state 0 is the "
-            "baseline. Set it to zero.",
+    if block.name == "coupling":
+        real = within(model.num_states)
+        real = (
+            real[None, :, :, None, None] & real[:, None, None, :, None] & real[:, None, None, None]
         )
-
-
-def _padding(block: Block) -> np.ndarray:
-    """Mark the coefficients that no path can reach, whose values do not matter."""
-    if block.name != "coupling":
-        return np.ones((), bool)
-    rows = block.allowed.any((2, 3), keepdims=True)
-    states = block.allowed.any((0, 1, 4, 5), keepdims=True)
-    states[:, :, :, 0] = True
-    return ~(rows & states)
+        refuse(
+            real & ~block.allowed.any(-1, keepdims=True) & (values != 0),
+            "The model has no such effect: a process is not its own source, state 0 is the "
+            "baseline, and coupling_mask may rule out more. Set it to zero.",
+        )

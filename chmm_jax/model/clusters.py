@@ -1,5 +1,6 @@
 """From parameters and data to what the latent kernels take: one candidate HMM for each cluster."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,11 +18,18 @@ from chmm_jax.model.params import AnyParams, JointParams
 from chmm_jax.model.structure import BaseModel, JointModel
 
 
-def log_weights(params: AnyParams, data: Data) -> Array:
-    """Return [M, N]: each individual's prior log-probability of each cluster."""
-    return jnp.broadcast_to(
-        nx.log(params.weights)[:, None], (len(params.weights), len(data.lengths))
-    )
+def log_weights(params: Any, data: Data) -> Array:
+    """Return [M, N]: each individual's prior log-probability of each cluster.
+
+    A known label sets the other clusters' to −inf, so the likelihood is that of label and data.
+    """
+    logs = nx.log(params.weights)[:, None]
+    if data.membership is not None:
+        logs = nx.log_softmax(logs + nx.matmul(params.membership_effect, data.membership))
+    if data.labels is not None:
+        known = data.labels[None]
+        logs = jnp.where((known < 0) | (known == nx.positions(len(logs), 1)), logs, -jnp.inf)
+    return jnp.broadcast_to(logs, (len(logs), len(data.lengths)))
 
 
 def transition_of(model: BaseModel, params: AnyParams) -> AdditiveTransition:
@@ -32,18 +40,23 @@ def transition_of(model: BaseModel, params: AnyParams) -> AdditiveTransition:
     return AdditiveTransition(
         jnp.where(intercept.allowed, params.intercept, -jnp.inf),
         jnp.where(coupling.allowed, params.coupling, 0) if coupling.size else None,
+        params.transition_effect,
     )
 
 
-def initial_of(model: BaseModel, params: AnyParams, data: Data) -> Array:
-    """Return the initial probabilities [C, K, M, 1] of the latent processes."""
+def initial_of(model: BaseModel, params: Any, data: Data) -> Array:
+    """Return the initial probabilities [C, K, M, N] of the latent processes; N may be 1."""
     initial = jnp.where(model.blocks["initial"].allowed, params.initial, 0)
     initial = initial.reshape(model.num_clusters, len(model.latent_states), -1)
-    return jnp.moveaxis(initial, 0, -1)[..., None]
+    initial = jnp.moveaxis(initial, 0, -1)[..., None]
+    if data.initial is None:
+        return initial
+    shifts = jnp.einsum("mqck,qn->ckmn", params.initial_effect, data.initial, precision="highest")
+    return nx.softmax(nx.log(initial) + shifts, axis=1)
 
 
 def emission_table(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
-    """Return emission probabilities [D, K, M, 1 + L], and the log-factors [D, M, 1 + L] taken out.
+    """Return emission probabilities [D, K, M, 1 + L], and the log-factors [D, 1 + L] taken out.
 
     The first column is for a missing value. Each column is scaled so that its largest entry is
     one, which keeps a product over many channels from underflowing.
@@ -51,8 +64,8 @@ def emission_table(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
     real = np.arange(params.emission.shape[2]) < np.array(model.channel_states)[:, None]
     table = jnp.moveaxis(jnp.where(real[None, :, :, None], params.emission, 0), 0, 2)
     table = jnp.pad(table, ((0, 0), (0, 0), (0, 0), (1, 0)), constant_values=1)
-    scale = nx.nonzero(lax.stop_gradient(table).max(1))
-    return table / scale[:, None], jnp.log(scale)
+    scale = nx.nonzero(lax.stop_gradient(table).max((1, 2)))
+    return table / scale[:, None, None], jnp.log(scale)
 
 
 def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
@@ -62,7 +75,13 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     column, cluster = jnp.asarray(data.symbols, jnp.int32) + 1, nx.positions(clusters, 1)
     grid = (nx.positions(channels, 3), nx.positions(width, 2), cluster)
     evidence = nx.lookup(table, *grid, column[:, :, None, None])
-    log_scale = nx.lookup(log_scale, nx.positions(channels, 2), cluster, column[:, :, None])
+    log_scale = nx.lookup(log_scale, nx.positions(channels, 1), column).sum((0, 1))
+    if model.channel_process != tuple(range(len(model.num_states))):
+        blank, by_channel = jnp.ones_like(evidence[:, 0]), nx.slices(evidence, 1)
+        reads = map(model.channels_of, range(len(model.num_states)))
+        evidence = jnp.stack(
+            [math.prod((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1
+        )
     if isinstance(model, JointModel):
         evidence = joint.outer(jnp.moveaxis(evidence, 0, 2), model.num_states)
         evidence = jnp.moveaxis(evidence, 1, 0)[:, None]
@@ -70,9 +89,9 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
         initial=initial_of(model, params, data),
         transition=transition_of(model, params),
         evidence=evidence,
-        log_scale=log_scale.sum((0, 1)),
+        log_scale=jnp.broadcast_to(log_scale, evidence.shape[3:]),
         lengths=jnp.asarray(data.lengths),
-        inputs=None,
+        inputs=data.transition,
         num_states=model.latent_states,
     )
 

@@ -15,12 +15,11 @@ from jax import Array
 
 from chmm_jax.latent import ffbs, fusion, joint
 from chmm_jax.latent import numerics as nx
-from chmm_jax.model import clusters
+from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
-from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 
-_LONGEST_UNROLLED = 6
+_LONGEST_UNROLLED, _MOST_PATTERNS = 6, 6
 _WORTH_A_GROUP = 30_000
 """A group of its own must save this many joint states × steps × individuals."""
 
@@ -33,12 +32,13 @@ class Group:
     Attributes:
         data: their data, at the steps in `visits` alone.
         counts: [N], how many individuals each stands for.
-        visits: step 0, and the steps at which any of them was seen.
+        visits: step 0, and the steps at which any of them was seen. None if their transition
+            covariates differ, so that they share no transition matrix and all steps are kept.
     """
 
     data: Data
     counts: Array
-    visits: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    visits: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
 
 
 def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tuple[Group, ...]:
@@ -48,17 +48,37 @@ def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tu
     """
     steps, _, individuals = data.symbols.shape
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        return (Group(data, jnp.ones(individuals, jnp.int32), tuple(range(steps))),)
+        return (
+            Group(
+                data,
+                jnp.ones(individuals, jnp.int32),
+                tuple(range(steps)) if data.transition is None else None,
+            ),
+        )
     data = jax.device_get(data)
     first, which = _distinct(data)
     counts = np.bincount(which, counted)
-    groups = []
-    for members in _by_length(data.lengths[first], model.num_joint_states * model.num_clusters):
-        part = data.take(first[members])
-        visits = np.union1d(0, np.flatnonzero((part.symbols >= 0).any((1, 2))))
-        part = dataclasses.replace(part, symbols=part.symbols[visits])
-        groups.append(Group(part, counts[members].astype(np.int32), tuple(visits.tolist())))
+    data, counts, groups = data.take(first), counts.astype(np.int32), []
+    if (patterns := _by_covariates(data)) is None:
+        return (Group(data, counts, None),)
+    for same in patterns:
+        states = model.num_joint_states * model.num_clusters
+        for members in _by_length(data.lengths[same], states, 2 // len(patterns)):
+            part = data.take(same[members])
+            visits = np.union1d(0, np.flatnonzero((part.symbols >= 0).any((1, 2))))
+            part = dataclasses.replace(part, symbols=part.symbols[visits])
+            groups.append(Group(part, counts[same[members]], tuple(visits.tolist())))
     return tuple(groups)
+
+
+def _by_covariates(data: Data) -> list[np.ndarray] | None:
+    """Split by the transition covariates, if they are fixed in time and take few values."""
+    if data.transition is None:
+        return [np.arange(len(data.lengths))]
+    patterns, which = np.unique(data.transition[0].T, axis=0, return_inverse=True)
+    if len(patterns) > _MOST_PATTERNS or (data.transition != data.transition[:1]).any():
+        return None
+    return [np.flatnonzero(which == pattern) for pattern in range(len(patterns))]
 
 
 def _distinct(data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -82,13 +102,21 @@ def _by_length(lengths: np.ndarray, states: int, splits: int = 2) -> list[np.nda
     return [short, *(long[part] for part in _by_length(lengths[long], states, splits - 1))]
 
 
-def total_log_likelihood(model: BaseModel, params: AnyParams, groups: tuple[Group, ...]) -> Array:
+def total_log_likelihood(model: BaseModel, params: Any, groups: tuple[Group, ...]) -> Array:
     """Return the sum of all individuals' log-likelihoods."""
     return sum(jnp.sum(group.counts * _log_likelihood(model, params, group)) for group in groups)  # type: ignore[return-value]
 
 
-def _log_likelihood(model: BaseModel, params: AnyParams, group: Group) -> Array:
+def _log_likelihood(model: BaseModel, params: Any, group: Group) -> Array:
     data = group.data
+    if group.visits is None:
+        return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
+    if data.transition is not None:
+        shift = jnp.einsum(
+            "q,mqcij->mcij", data.transition[0, :, 0], params.transition_effect, precision="highest"
+        )
+        params = params._replace(intercept=params.intercept + shift, transition_effect=None)
+        data = dataclasses.replace(data, transition=None)
     stack = clusters.stack_of_clusters(model, params, data)
     initial = jnp.moveaxis(joint.outer(stack.initial, stack.num_states), 0, 1)
     matrix = ffbs.JointMoves(stack).matrix
@@ -112,14 +140,14 @@ def _power(matrix: Array, exponent: int) -> Array:
     return nx.matmul(square, matrix) if exponent % 2 else square
 
 
-def _emission_logs(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
-    """Return scaled log-probabilities [M·S, D·L] of each symbol, and the log-scales [M, D·L]."""
+def _emission_logs(model: BaseModel, params: Any) -> tuple[Array, Array]:
+    """Return scaled log-probabilities [M·S, D·L] of each symbol, and the log-scales [1, D·L]."""
     table, log_scale = clusters.emission_table(model, params)
     read = joint.enumerate_states(model.num_states)[list(model.channel_process)]
     # A product with zero-one indicators cannot take −inf. This stands in, and its exp is zero.
     logs = jnp.where(table == 0, -1e30, jnp.log(nx.nonzero(table)))[..., 1:]
     logs = logs[np.arange(len(read))[:, None], read].transpose(2, 1, 0, 3)
-    log_scale = jnp.moveaxis(log_scale[..., 1:], 1, 0).reshape(model.num_clusters, -1)
+    log_scale = log_scale[:, 1:].reshape(1, -1)
     return logs.reshape(-1, log_scale.shape[1]), log_scale
 
 

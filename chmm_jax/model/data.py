@@ -1,15 +1,17 @@
 """Observations, checked and laid out with individuals on the last axis."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from chmm_jax.errors import InputError, concrete, entry, first_index
-from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
+from chmm_jax.model.covariates import design
+from chmm_jax.model.structure import ROLES, BaseModel, check_model
 
 
 @jax.tree_util.register_dataclass
@@ -20,10 +22,16 @@ class Data:
     Attributes:
         symbols: the observations, −1 where missing.
         lengths: the number of steps up to each individual's last observation.
+        membership, initial, transition: the centred covariates of each role, or None.
+        labels: each individual's known cluster or −1, or None.
     """
 
     symbols: Int[Array, "T D N"]
     lengths: Int[Array, " N"]
+    membership: Float[Array, "Q N"] | None = None
+    initial: Float[Array, "Q N"] | None = None
+    transition: Any = None  # [T, Q, N]
+    labels: Int[Array, " N"] | None = None
 
     def take(self, individuals: Any) -> "Data":
         """Return the data of some individuals."""
@@ -31,30 +39,76 @@ class Data:
 
     def hide(self, individuals: np.ndarray) -> "Data":
         """Return the data as if the individuals in a mask [N] had never been seen."""
-        symbols, lengths = (
-            np.where(individuals, -1, self.symbols),
-            np.where(individuals, 0, self.lengths),
-        )
-        return dataclasses.replace(self, symbols=symbols, lengths=lengths)
+        blanks = {"symbols": -1, "lengths": 0} | ({} if self.labels is None else {"labels": -1})
+        hidden: dict[str, Any] = {
+            n: np.where(individuals, v, getattr(self, n)) for n, v in blanks.items()
+        }
+        return dataclasses.replace(self, **hidden)
 
 
-def prepare(model: BaseModel, observations: Any) -> Data:
-    """Check `observations` [N, T, D] against `model`; a `Data` passes through."""
+def prepare(
+    model: BaseModel,
+    observations: Any,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> Data:
+    """Check data against `model`, and pack them into a pytree that stands in for `observations`.
+
+    The steps of the sweep and the kernels from `build_kernel` get their covariates this way.
+
+    Args:
+        model: a `Model` or a `JointModel`.
+        observations: integers [N, T, D], −1 for missing.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
+        labels: integers [N], each individual's known cluster or −1.
+    """
     if isinstance(observations, Data):
+        if covariates is not None or labels is not None:
+            raise InputError(
+                "These data are prepared already. Give covariates and labels to prepare."
+            )
         return observations
     check_model(model)
     values = concrete(observations)
     observations = observations if values is None else values
-    _check_observations(model, observations)
+    check_observations(model, observations)
+    if covariates is not None and not any(map(model.covariates, ROLES)) and len(covariates):
+        raise InputError(
+            f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. Name "
+            "them in its membership_covariates, initial_covariates or transition_covariates."
+        )
     # NumPy where it can be used, so that checking and laying out compile nothing.
     xp: Any = jnp if values is None else np
     dtype = np.int8 if max(model.num_symbols) < 127 else np.int32
     symbols = xp.moveaxis(observations.astype(dtype), 0, -1)
     steps = np.arange(1, len(symbols) + 1, dtype=np.int32)[:, None]
-    return Data(symbols, xp.where((symbols >= 0).any(1), steps, 0).max(0))
+    *fixed, varying = (
+        design(model.covariates(role), covariates, observations.shape[:2]) for role in ROLES
+    )
+    membership, initial = (None if columns is None else columns[0] for columns in fixed)
+    lengths = xp.where((symbols >= 0).any(1), steps, 0).max(0)
+    return Data(
+        symbols, lengths, membership, initial, varying, _checked_labels(model, labels, len(lengths))
+    )
 
 
-def _check_observations(model: BaseModel, observations: Any) -> None:
+def _checked_labels(model: BaseModel, labels: Any, individuals: int) -> Any:
+    if labels is None:
+        return None
+    check_shape("labels", labels, (individuals,), "individual")
+    if (values := concrete(labels)) is None:
+        return labels.astype(jnp.int32)
+    if (wrong := ~np.isin(values, np.arange(-1, model.num_clusters))).any():
+        index = first_index(wrong)
+        raise InputError(
+            f"{entry('labels', index)} is {values[index]}. Pass a cluster from 0 to "
+            f"{model.num_clusters - 1}, or -1 if it is not known."
+        )
+    return values.astype(np.int32)
+
+
+def check_observations(model: BaseModel, observations: Any) -> None:
+    """Raise `InputError` unless `observations` is an array [N, T, D] of the model's symbols."""
     shape, channels = observations.shape, len(model.num_symbols)
     if len(shape) != 3 or shape[2] != channels:
         raise InputError(

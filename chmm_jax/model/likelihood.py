@@ -1,5 +1,6 @@
 """The exact likelihood, with states and labels summed out, and exact draws of those."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,7 +16,14 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 
 
-def log_likelihood(model: BaseModel, params: AnyParams, observations: Any) -> Float[Array, " N"]:
+def log_likelihood(
+    model: BaseModel,
+    params: AnyParams,
+    observations: Any,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> Float[Array, " N"]:
     """Return each individual's exact log-likelihood; −inf for data of probability zero.
 
     It is differentiable in `params`, and costs the square of the number of joint states.
@@ -24,8 +32,10 @@ def log_likelihood(model: BaseModel, params: AnyParams, observations: Any) -> Fl
         model: a `Model` or a `JointModel`.
         params: its parameters.
         observations: integers [individual, step, channel], −1 for missing.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
+        labels: integers [N], each individual's known cluster or −1.
     """
-    params, data = checked_params(model, params), prepare(model, observations)
+    params, data = checked_params(model, params), prepare(model, observations, covariates, labels)
     joint.check_joint_size(model.num_states, "the exact likelihood")
     return _log_likelihood(model, params, data)
 
@@ -49,7 +59,7 @@ def sample_latent(
     With each draw of `collapsed_nuts` this gives a draw from the joint posterior. States are drawn
     at all T steps, also after an individual's last observation.
     """
-    params, data = checked_params(model, params), prepare(model, observations)
+    params, data = checked_params(model, params), prepare(model, observations, covariates, labels)
     joint.check_joint_size(model.num_states, "sample_latent")
     return _sample_latent(rng_key, model, params, data)
 

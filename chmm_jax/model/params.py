@@ -15,6 +15,10 @@ class Params(NamedTuple):
         coupling: [cluster, process, source, source_state, from_state, to_state]; zero for
             source = process and for source_state = 0.
         emission: [cluster, channel, state, symbol].
+        membership_effect: [cluster, membership_term], added to the log-weights.
+        initial_effect: [cluster, initial_term, process, state], added to the log of `initial`.
+        transition_effect: [cluster, transition_term, process, from_state, to_state], added to the
+            intercept. Each effect is per unit of its covariate, and None without covariates.
     """
 
     weights: Float[Array, " M"]
@@ -22,6 +26,9 @@ class Params(NamedTuple):
     intercept: Float[Array, "M C K K"]
     coupling: Float[Array, "M C C K K K"]
     emission: Float[Array, "M D K L"]
+    membership_effect: Float[Array, "M Q"] | None = None
+    initial_effect: Float[Array, "M Q C K"] | None = None
+    transition_effect: Float[Array, "M Q C K K"] | None = None
 
 
 class JointParams(NamedTuple):

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from chmm_jax.errors import InputError, check_positive
@@ -25,8 +24,6 @@ class CoefficientPrior:
 
     def __post_init__(self) -> None:
         check_positive("scale", self.scale)
-        if np.ndim(self.scale):
-            raise InputError(f"scale is {self.scale!r}. Pass one number.")
 
     def log_density(self, value: Array) -> Array:
         """Return the log-density of each entry, up to a constant."""
@@ -155,6 +152,7 @@ class Priors:
             elsewhere, and any other channel has 1 throughout.
         intercept: prior of each free intercept.
         coupling: prior of each free coupling coefficient.
+        effect: a `Normal`, for the effect of one `Covariate.scale` of a covariate, or of a level.
         transition: Dirichlet concentration of the rows of a `JointModel`.
     """
 
@@ -163,9 +161,12 @@ class Priors:
     emission: Any = None
     intercept: CoefficientPrior = Normal(1.0)
     coupling: CoefficientPrior = Horseshoe(0.25, 2.5)
+    effect: Normal = Normal(1.0)
     transition: Any = 1.0
 
     def __post_init__(self) -> None:
+        if not isinstance(self.effect, Normal):
+            raise InputError(f"priors.effect is {self.effect!r}. Pass Normal(scale).")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(field.default, CoefficientPrior):
@@ -175,7 +176,7 @@ class Priors:
                         "or Horseshoe(scale, slab)."
                     )
             elif value is not None or field.default is not None:
-                check_positive(f"priors.{field.name}", value)
+                check_positive(f"priors.{field.name}", value, scalar=False)
                 object.__setattr__(self, field.name, hashable(value))
 
 

@@ -1,5 +1,6 @@
 """Simulation of labels, states and observations."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -27,13 +28,23 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    rng_key: Array, model: BaseModel, params: AnyParams, num_individuals: int, num_steps: int
+    rng_key: Array,
+    model: BaseModel,
+    params: AnyParams,
+    num_individuals: int,
+    num_steps: int,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
 ) -> Simulation:
-    """Simulate `num_individuals` series of `num_steps`, with nothing missing."""
+    """Simulate `num_individuals` series of `num_steps`, with nothing missing.
+
+    `covariates` maps names to arrays [N] or [N, T], and `labels` [N] fixes the clusters that are not −1.
+    """
     params = checked_params(model, params)
     shape = check_count("num_individuals", num_individuals), check_count("num_steps", num_steps)
     blank = np.full((*shape, len(model.num_symbols)), -1, np.int8)
-    return simulate_like(rng_key, model, params, prepare(model, blank))
+    return simulate_like(rng_key, model, params, prepare(model, blank, covariates, labels))
 
 
 @jax.jit

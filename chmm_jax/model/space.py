@@ -43,7 +43,7 @@ def unflatten(model: BaseModel, vectors: np.ndarray) -> Any:
         fields[name] = np.empty(vectors.shape[:-1] + block.shape, vectors.dtype)
         fields[name][...] = block.constant
         fields[name][..., block.estimated] = vectors[..., start:stop]
-        start = stop
+        fields[name], start = block.tie(fields[name]), stop
     return model.params_type(**fields)
 
 

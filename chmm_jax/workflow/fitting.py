@@ -1,16 +1,25 @@
 """`fit`, its result, and `load`."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
 from chmm_jax.errors import InputError
-from chmm_jax.inference import result, scores
-from chmm_jax.inference.panel import as_panel
+from chmm_jax.inference import prediction, result, scores
+from chmm_jax.inference.panel import Panel, as_panel
+from chmm_jax.inference.recoding import named_like, recoded
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
-from chmm_jax.io import posterior_file
+from chmm_jax.io import atomic, posterior_file
 from chmm_jax.io.checkpoint import Checkpoint
+from chmm_jax.io.reading import read_panel
+from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.workflow.progress import progress_bar
 
@@ -21,6 +30,41 @@ class Fit(result.Result):
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write one netCDF file, which `cj.load` and `arviz.from_netcdf` open."""
         posterior_file.save(self, path, overwrite)
+
+    def report(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the report, one HTML file that works offline."""
+        from chmm_jax.report import page  # Matplotlib is slow to load, and only this needs it.
+
+        atomic.check_free(Path(path), overwrite)
+        atomic.write_text(Path(path), page.render(self))
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        horizon: int = 0,
+        covariates: Mapping[str, Any] | None = None,
+        labels: Any = None,
+        num_draws: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Predict for the fitted individuals, or for new ones, averaging over the posterior.
+
+        `data` is a file or a data frame, which is read and coded like the fit's own; a panel from
+        `read_panel(..., like=fit.panel)`; or an array [N, T, D]. `cj.predict` describes the other
+        arguments and the result.
+        """
+        panel = self.panel
+        if isinstance(data, str | os.PathLike | pd.DataFrame):
+            panel = read_panel(data, like=self.panel)
+        elif isinstance(data, Panel):
+            panel = recoded(data, self.panel)
+        elif data is not None:
+            panel = named_like(as_panel(data, self.model), self.panel)
+        options: dict[str, Any] = {"horizon": horizon, "num_draws": num_draws, "seed": seed}
+        return prediction.predict(
+            self.model, self.params, as_panel(panel, self.model, covariates, labels), **options
+        )
 
     def _log_likelihoods(self) -> tuple[Any, Any]:
         if "observations" not in self.log_likelihood:
@@ -61,6 +105,9 @@ def fit(
     target_acceptance_rate: float = 0.8,
     target_ess: int = 400,
     max_seconds: float = 600.0,
+    max_gigabytes: float = 32.0,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
     initial_params: Any = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
@@ -87,6 +134,9 @@ def fit(
         target_acceptance_rate: of NUTS. Raise it against divergences.
         target_ess: the bulk ESS that counts as converged.
         max_seconds: the sampling time after which a run of open length ends, once it has 20 draws.
+        max_gigabytes: refuse a run whose estimated memory is larger.
+        covariates: by name, arrays [N] or [N, T] of numbers or strings, beside a panel's own.
+        labels: known clusters, as integers [N] with −1 for unknown, or as a mapping from ids.
         initial_params: start every chain here, and skip the search for modes.
         checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
             on from there, to the very draws of an unbroken run.
@@ -105,8 +155,9 @@ def fit(
         target_acceptance_rate=target_acceptance_rate,
         target_ess=target_ess,
         max_seconds=max_seconds,
+        max_gigabytes=max_gigabytes,
     )
-    run = Run(model, as_panel(data, model), settings, initial_params)
+    run = Run(model, as_panel(data, model, covariates, labels), settings, initial_params)
     return complete(
         run, progress, None if checkpoint is None else Checkpoint(Path(checkpoint), run)
     )
@@ -126,6 +177,48 @@ def complete(run: Run, progress: bool, checkpoint: Checkpoint | None = None) -> 
             checkpoint.save()
         show("summarising", run)
         return Fit(**result.fields_of(run))
+
+
+def predict(
+    model: BaseModel,
+    params: Any,
+    data: Any,
+    *,
+    horizon: int = 0,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+    num_draws: int | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Predict from one value of the parameters, or average over draws of them.
+
+    Args:
+        model: a `Model` or a `JointModel`.
+        params: its parameters, with or without leading axes of draws.
+        data: a `Panel`, or integers [N, T, D] with −1 for missing.
+        horizon: how many steps to forecast after each individual's last observation. Past the end
+            of the grid, covariates keep their last value.
+        covariates, labels: as in `cj.fit`.
+        num_draws: how many draws to average over; by default 50 to 1,000, the fewer the dearer.
+        seed: matters only where the joint state is too large for exact passes.
+
+    Returns:
+        A data set whose attribute `method` says how it was computed, with
+        `cluster_probability` [individual, cluster];
+        `filtered` and `smoothed` [individual, step, process, state];
+        `symbol_probability` [individual, step, channel, symbol] and its mode `imputed`;
+        `state_forecast` and `symbol_forecast`, with the axis `ahead` for `step`;
+        `log_likelihood` [individual], the log of the likelihood's mean over draws;
+        and, with exact passes, `path` [individual, step, process] and `path_cluster`, which are
+        jointly most likely at the mean of the draws. `path` is −1 after the last observation.
+    """
+    panel, extra = as_panel(data, model, covariates, labels), np.ndim(params.weights) - 1
+    params = type(params)(
+        *(None if x is None else np.asarray(x, jax.numpy.result_type(float)) for x in params)
+    )
+    draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
+    checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
+    return prediction.predict(model, draws, panel, horizon, num_draws, seed)
 
 
 def load(path: str | os.PathLike) -> Fit:

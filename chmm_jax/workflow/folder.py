@@ -5,14 +5,23 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
+import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config, posterior_file
 from chmm_jax.workflow.fitting import Fit, complete, load
 
-CHECKPOINT, CONFIG = "checkpoint.npz", "config.toml"
-OUTPUTS = (posterior_file.FILE_NAME, "summary.csv", "clusters.csv", CONFIG)
+CHECKPOINT, CONFIG, REPORT = "checkpoint.npz", "config.toml", "report.html"
+OUTPUTS = (
+    posterior_file.FILE_NAME,
+    "summary.csv",
+    "clusters.csv",
+    "states.csv",
+    "quantities.csv",
+    REPORT,
+    CONFIG,
+)
 
 
 @contextlib.contextmanager
@@ -92,6 +101,18 @@ def _finished(folder: Path, run: Run) -> Fit:
 def write_outputs(folder: Path, fit: Fit) -> None:
     """Write the draws first, and then all that is derived from them."""
     fit.save(folder, overwrite=True)
-    for name, table in {"summary.csv": fit.summary(), "clusters.csv": fit.clusters()}.items():
-        atomic.write_text(folder / name, table.to_csv(float_format="%.6g"))
+    write_tables(
+        folder,
+        summary=fit.summary(),
+        clusters=fit.clusters(),
+        states=fit.states(),
+        quantities=fit.quantities().set_index("quantity"),
+    )
+    fit.report(folder / REPORT, overwrite=True)
     atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
+
+
+def write_tables(folder: Path, **tables: pd.DataFrame) -> None:
+    """Write each table as NAME.csv."""
+    for name, table in tables.items():
+        atomic.write_text(folder / f"{name}.csv", table.to_csv(float_format="%.7g"))

@@ -48,7 +48,9 @@ class Selection:
 
 def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     """Plan a run of fixed length. A score needs far fewer draws than every parameter does."""
-    run = Run(model, as_panel(data, model), Settings.of(options))
+    options = dict(options)
+    panel = as_panel(data, model, options.pop("covariates", None), options.pop("labels", None))
+    run = Run(model, panel, Settings.of(options))
     if run.settings.num_samples is None:
         thin = run.settings.thin if run.is_nuts or "thin" in options else 10
         run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)

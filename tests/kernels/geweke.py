@@ -50,7 +50,24 @@ def _statistics(model, state, observations):
             term = jnp.take_along_axis(term, after[..., None], -1)[..., 0]
             fits += [jnp.where(moved, term, 0).sum((0, 1))]
         fits += [params.initial[m, c, states[:, :1]].sum((0, 1))]
+    if covariates := _covariates(model):
+        age, dose = covariates["age"] - 50, covariates["dose"][:, :-1, None]
+        fits += [params.membership_effect[labels, 0] * age]
+        fits += [(params.initial_effect[m, 0, c, states[:, :1]] * age[:, None, None]).sum((0, 1))]
+        fits += [
+            jnp.where(moved, params.transition_effect[m, 0, c, before, after] * dose, 0).sum((0, 1))
+        ]
     return jnp.concatenate([values, values**2, *(x.astype(float) for x in fits)])
+
+
+def _covariates(model):
+    rng = np.random.default_rng(0)
+    values = {
+        "age": 50 + 10 * rng.normal(size=4),
+        "dose": rng.normal(size=(4, 4)),
+        "arm": np.array(list("abca")),
+    }
+    return values if model.covariates("transition") else None
 
 
 @functools.cache
@@ -60,7 +77,9 @@ def _exact_draws(model, chains):
     def draw(key):
         prior_key, data_key = jax.random.split(key)
         params = cj.sample_prior(prior_key, model)
-        truth = cj.simulate(data_key, model, params, *MISSING.shape[:2])
+        truth = cj.simulate(
+            data_key, model, params, *MISSING.shape[:2], covariates=_covariates(model)
+        )
         states = truth.states
         if isinstance(model, cj.JointModel):
             states = states[..., :1] * model.num_states[1] + states[..., 1:]
@@ -70,21 +89,27 @@ def _exact_draws(model, chains):
     return jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), chains))
 
 
-def z_scores(model, chains=8000, rounds=8, **options):
+def z_scores(model, chains=8000, rounds=8, known=(), **options):
     """Standardised changes of the statistics under `cj.mixture(model, data, **options)`."""
     params, labels, states, observations = _exact_draws(model, chains)
+
+    def mixture(observations, labels):
+        labels = jnp.where(np.isin(range(4), known), labels, -1) if known else None
+        return cj.mixture(
+            model, observations, covariates=_covariates(model), labels=labels, **options
+        )
 
     @jax.jit
     @jax.vmap
     def start(params, labels, states, observations):
-        state = cj.mixture(model, observations, **options).init(params)
+        state = mixture(observations, labels).init(params)
         return state._replace(labels=labels, states=states), observations
 
     @jax.jit
     @jax.vmap
     def one_round(key, state, observations):
         sweep_key, data_key = jax.random.split(key)
-        state, _ = cj.mixture(model, observations, **options).step(sweep_key, state)
+        state, _ = mixture(observations, state.labels).step(sweep_key, state)
         symbols = jax.random.categorical(data_key, jnp.log(_emission_rows(model, state)))
         return state, jnp.where(MISSING, -1, symbols)
 
@@ -96,6 +121,7 @@ def z_scores(model, chains=8000, rounds=8, **options):
         last = one_round(keys, *last)
     changes = statistics(*last) - statistics(*first)
     assert np.isfinite(changes).all()
+    assert all((last[0].labels[:, n] == labels[:, n]).all() for n in known)
     for name, block in model.blocks.items():
         moved = getattr(last[0].position, name) != getattr(params, name)
         assert (np.mean(moved, 0)[block.estimated] > 0.5).all(), f"{name} hardly moves"

@@ -24,11 +24,9 @@ def test_it_starts_as_published_learns_then_freezes_and_samples_its_target():
     np.testing.assert_allclose(first.step_size, 2.38 / 3**0.5)
 
     def chain(key):
-        keep = lambda state, info: (
-            state.tuning.step_size,
-            state.tuning.covariance,
-            info.is_accepted,
-        )  # noqa: E731
+        def keep(state, info):
+            return state.tuning.step_size, state.tuning.covariance, info.is_accepted
+
         return run_inference_algorithm(
             key, algorithm, warmup + 500, initial_position=start, transform=keep
         )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import chmm_jax as cj
+from tests import studies
 from tests.kernels.geweke import passes
 from tests.latent.cases import EXACT
 
@@ -39,3 +40,7 @@ def test_the_same_test_rejects_the_particle_filter_at_two_particles():
 
 def test_the_unstructured_mixture_keeps_its_prior():
     assert passes(cj.JointModel((2, 3), 2))
+
+
+def test_the_sweep_keeps_the_prior_with_every_covariate_and_constraint():
+    assert passes(studies.MODEL, known=(1,), transition="hmc", num_warmup=0, chains=5000)

@@ -1,0 +1,168 @@
+"""The commands that use a finished run: predict, simulate and report."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from chmm_jax.cli import options
+from chmm_jax.errors import InputError
+from chmm_jax.inference import pointwise, replication
+from chmm_jax.inference.labelling import probability_table
+from chmm_jax.inference.panel import as_panel
+from chmm_jax.io import atomic
+from chmm_jax.io.long_table import long_table
+from chmm_jax.io.reading import read_panel
+from chmm_jax.model import space
+from chmm_jax.model.simulation import simulate_like
+from chmm_jax.model.structure import Model
+from chmm_jax.workflow import folder
+from chmm_jax.workflow.fitting import load
+
+_SEED = click.option("--seed", type=click.IntRange(0, 2**32 - 2), default=0, show_default=True)
+_TABLES = (
+    "clusters",
+    "smoothed",
+    "filtered",
+    "imputed",
+    "path",
+    "state_forecast",
+    "symbol_forecast",
+)
+
+
+@click.command()
+@click.argument("run", type=options.PATH)
+@click.argument("file", type=options.PATH, required=False)
+@options.data
+@click.option("--horizon", type=int, default=0, help="Steps to forecast after each last visit.")
+@click.option(
+    "--out", type=options.PATH, required=True, metavar="DIR", help="The folder for the tables."
+)
+@_SEED
+@options.overwrite
+def predict(
+    run: Path, file: Path | None, horizon: int, out: Path, seed: int, overwrite: bool, **given: Any
+) -> None:
+    """Predict for the individuals of RUN, or for new ones in FILE.
+
+    FILE is read like the fitted table, except where options say otherwise.
+    """
+    fit, given = load(run), {key: value for key, value in given.items() if value is not None}
+    panel = fit.panel if file is None else read_panel(file, like=fit.panel, **given)
+    with folder.locked(out):
+        folder.refuse_existing(out, tuple(f"{name}.csv" for name in _TABLES), overwrite)
+        found, states = fit.predict(panel, horizon=horizon, seed=seed), panel.state_names(fit.model)
+        tables = {"clusters": probability_table(found["cluster_probability"])}
+        tables["imputed"] = probability_table(found["symbol_probability"], panel.levels)
+        tables["imputed"].insert(1, "observed", (panel.observations >= 0).ravel())
+        names = {
+            "smoothed": states,
+            "filtered": states,
+            "state_forecast": states,
+            "symbol_forecast": panel.levels,
+        }
+        tables |= {
+            name: probability_table(found[name], names[name]) for name in names if name in found
+        }
+        for name in ("log_likelihood", "path_cluster"):
+            if name in found:
+                tables["clusters"][name] = found[name].values
+        if "path" in found:
+            path = found["path"].values
+            named = np.stack(
+                [np.array([*row, ""], object)[path[..., c]] for c, row in enumerate(states)], 2
+            )
+            tables["path"] = tables["smoothed"][["state"]].assign(state=named.ravel())[
+                path.ravel() >= 0
+            ]
+        folder.write_tables(out, **tables)
+    click.echo(
+        "\n".join(
+            [
+                *(panel.notes if file else ()),
+                fit.verdict.headline,
+                f"Predicted by {found.attrs['method']}.",
+            ]
+        )
+    )
+    if "log_likelihood" in found:
+        kind, error = "Held-out" if file else "In-sample", found.attrs["log_likelihood_error"]
+        click.echo(
+            f"{kind} log-likelihood: {float(found['log_likelihood'].sum()):.1f}"
+            + (f" ± {error:.1f}" if error else "")
+        )
+    click.echo(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
+
+
+@click.command()
+@click.argument("run", type=options.PATH, required=False)
+@click.option(
+    "--states",
+    metavar="K1,K2",
+    callback=options.numbers,
+    help="Without RUN: draw a model of this size from the prior.",
+)
+@options.clusters
+@click.option("--individuals", type=int, help="[default: as in RUN, or 1000]")
+@click.option("--steps", type=int, help="[default: as in RUN, or 7]")
+@click.option("--out", type=options.PATH, required=True, metavar="FILE.csv")
+@_SEED
+@options.overwrite
+def simulate(
+    run: Path | None,
+    states: list[int] | None,
+    num_clusters: int | None,
+    individuals: int | None,
+    steps: int | None,
+    out: Path,
+    seed: int,
+    overwrite: bool,
+) -> None:
+    """Write a simulated table, with its true clusters and states, from one posterior draw of RUN."""
+    if (run is None) == (states is None) or (run and num_clusters):
+        raise InputError(
+            "Give either a RUN to simulate from, or --states and --clusters for the prior."
+        )
+    atomic.check_free(out, overwrite)
+    rng, (prior_key, data_key) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
+    if run:
+        fit = load(run)
+        model, panel, draws = fit.model, fit.panel, pointwise.pooled(fit.params)
+        index = rng.integers(len(draws.weights))
+        params = jax.tree.map(lambda x: x[index], draws)
+    else:
+        model = Model(tuple(states or ()), 1 if num_clusters is None else num_clusters)
+        params, count = space.sample_prior(prior_key, model), len(model.num_states)
+        panel = as_panel(np.full((1000, 7, count), -1), model)
+        panel = dataclasses.replace(panel, channels=tuple(f"channel_{d}" for d in range(count)))
+    panel = replication.new_individuals(panel, individuals, steps, rng)
+    data = jax.device_get(simulate_like(data_key, model, params, panel.data(model)))
+    truth = {
+        f"true_{name}": data.states[..., c] for c, name in enumerate(panel.process_names(model))
+    }
+    table = long_table(
+        dataclasses.replace(panel, observations=data.observations),
+        true_cluster=data.labels,
+        **truth,
+    )
+    atomic.write_text(out, table.to_csv(index=False, float_format="%.12g"))
+    click.echo(
+        f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}."
+    )
+
+
+@click.command()
+@click.argument("run", type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="FILE.html", help="[default: report.html in RUN]")
+@options.overwrite
+def report(run: Path, out: Path | None, overwrite: bool) -> None:
+    """Write the report of RUN, a run folder or a saved fit."""
+    # A run folder's own report is derived from its draws, so writing it again loses nothing.
+    own = out is None and run.is_dir()
+    out = out or (run / folder.REPORT if own else run.with_suffix(".html"))
+    load(run).report(out, overwrite=overwrite or own)
+    click.echo(f"Wrote {out}.")

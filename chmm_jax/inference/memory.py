@@ -1,0 +1,57 @@
+"""Estimates the memory of a run, so that one that cannot fit is refused before it allocates."""
+
+import math
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.settings import Settings
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+
+_BYTES = 4
+
+
+def working_bytes(model: BaseModel, data: Data, sampler: str, num_particles: int) -> float:
+    """Estimate what one chain holds during an iteration."""
+    steps, channels, individuals = data.symbols.shape
+    processes, width, states = (
+        len(model.latent_states),
+        max(model.latent_states),
+        model.num_joint_states,
+    )
+    per_cell = 3.0 * (processes + channels) * width
+    if sampler in ("nuts", "ffbs"):
+        # With transition covariates there is a matrix for each individual, which NUTS keeps.
+        matrices = (
+            0 if data.transition is None else states**2 * (3 if sampler == "nuts" else 2 / steps)
+        )
+        per_cell += (4 if sampler == "nuts" else 2) * states + matrices
+    elif sampler.startswith("particle"):
+        per_cell += num_particles * (1 + processes * (0.5 + 3 * width / steps))
+    else:
+        per_cell += 2 * processes * width**2
+    if sampler != "nuts" and (data.transition is not None or states > steps * individuals):
+        per_cell += 4 * processes * width**2
+    return _BYTES * model.num_clusters * steps * individuals * per_cell
+
+
+def needed_gigabytes(model: BaseModel, data: Data, settings: Settings, sampler: str) -> float:
+    """Estimate the peak of a run, with every chain at work and the draws copied while relabelling."""
+    entries = sum(math.prod(block.shape) for block in model.blocks.values())
+    draws = 3.0 * _BYTES * entries * (settings.num_samples or 1000)
+    return (
+        settings.num_chains
+        * (working_bytes(model, data, sampler, settings.num_particles) + draws)
+        / 2**30
+    )
+
+
+def check(model: BaseModel, data: Data, settings: Settings, sampler: str) -> None:
+    """Raise `InputError` if the estimate is past the limit."""
+    if (needed := needed_gigabytes(model, data, settings, sampler)) > settings.max_gigabytes:
+        steps, _, individuals = data.symbols.shape
+        raise InputError(
+            f"{sampler} would need about {needed:,.0f} GB for {individuals:,} individuals, {steps:,} "
+            f"steps, {model.num_joint_states:,} joint states and {model.num_clusters} clusters; the "
+            f"limit is {settings.max_gigabytes:g} GB. Use a larger --step, fewer --chains, --samples or "
+            "--clusters, or the sampler iffbs; or raise max_gigabytes (--max-gigabytes)."
+        )

@@ -1,0 +1,120 @@
+"""Prediction for individuals, averaged over draws of the parameters."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from chmm_jax.errors import check_count
+from chmm_jax.inference import individuals, pointwise, scores, support
+from chmm_jax.inference.labelling import labelled
+from chmm_jax.inference.panel import Panel
+from chmm_jax.latent import ffbs, joint, particle_filter, particles, viterbi
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.stack import to_states
+from chmm_jax.model import clusters
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+
+_STATE_AXES = ("individual", "step", "process", "state")
+
+
+def _filtered(key: Array, model: BaseModel, params: Any, data: Data, exact: bool) -> Array:
+    """Return [T, C, K, N]. The clusters too are weighed by the data up to each step alone."""
+    stack, width = clusters.stack_of_clusters(model, params, data), max(model.num_states)
+    if exact:
+        filtered, increments = ffbs.forward_steps(stack, ffbs.JointMoves(stack))
+        by_cluster = joint.marginals(jnp.moveaxis(filtered, 2, 0), model.num_states, width)
+    else:
+        genealogy = particle_filter.forward(key, stack, pointwise.NUM_PARTICLES)
+        by_cluster, increments = (
+            particles.filtering_probabilities(genealogy, width),
+            genealogy.increments,
+        )
+    # The evidence is scaled alike in all clusters, so its scale cancels here.
+    so_far = jnp.cumsum(increments - nx.peak(increments, 1)[:, None], axis=0)
+    membership = nx.softmax(clusters.log_weights(params, data)[None] + so_far, axis=1)
+    return nx.total(by_cluster * jnp.moveaxis(membership, 1, 0)[:, :, None, None])
+
+
+def _one_draw(
+    key: Array, model: BaseModel, params: Any, data: Data, exact: bool
+) -> dict[str, Array]:
+    filter_key, smooth_key = jax.random.split(key)
+    membership, states = individuals.by_cluster(smooth_key, model, params, data, exact)
+    emission = jnp.where(model.blocks["emission"].used, params.emission, 0)
+    read = states[:, :, np.array(model.channel_process)]
+    return {
+        "cluster_probability": membership.T,
+        "filtered": jnp.moveaxis(_filtered(filter_key, model, params, data, exact), -1, 0),
+        "smoothed": jnp.moveaxis(nx.total(states), -1, 0),
+        "symbols": jnp.einsum("mtdkn,mdkl->ntdl", read, emission, precision="highest"),
+    }
+
+
+@jax.jit
+def _most_likely(model: BaseModel, params: Any, data: Data) -> tuple[Array, Array]:
+    stack = clusters.stack_of_clusters(model, params, data)
+    choice, paths = viterbi.most_likely(stack, clusters.log_weights(params, data))
+    return choice, to_states(clusters.process_paths(model, paths), stack)
+
+
+def _extended(data: Data, steps: int) -> Data:
+    """Add steps without observations, at which the covariates keep their last value."""
+    padding = ((0, steps), (0, 0), (0, 0))
+    inputs = None if data.transition is None else np.pad(data.transition, padding, mode="edge")
+    return dataclasses.replace(
+        data, symbols=np.pad(data.symbols, padding, constant_values=-1), transition=inputs
+    )
+
+
+def predict(
+    model: BaseModel, params: Any, panel: Panel, horizon: int, num_draws: int | None, seed: int
+) -> xr.Dataset:
+    """Predict from draws [chain, draw, ...]. `cj.predict` describes the result."""
+    horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), len(panel.times)
+    num_draws = None if num_draws is None else check_count("num_draws", num_draws)
+    mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
+    support.check_possible(model, panel, data, mean, "these parameters")
+    found, how = individuals.average(
+        _one_draw, model, params, _extended(data, horizon), seed, num_draws
+    )
+
+    observed = panel.observations[..., None]
+    symbols = np.where(
+        observed < 0, found["symbols"][:, :steps], observed == np.arange(max(model.num_symbols))
+    )
+    variables: dict[str, tuple] = {
+        "cluster_probability": (("individual", "cluster"), found["cluster_probability"]),
+        "filtered": (_STATE_AXES, found["filtered"][:, :steps]),
+        "smoothed": (_STATE_AXES, found["smoothed"][:, :steps]),
+        "symbol_probability": (("individual", "step", "channel", "symbol"), symbols),
+        "imputed": (("individual", "step", "channel"), symbols.argmax(3)),
+    }
+    if horizon:
+        ahead = (
+            np.arange(len(observed))[:, None],
+            np.maximum(data.lengths, 1)[:, None] + np.arange(horizon),
+        )
+        variables["state_forecast"] = (
+            ("individual", "ahead", "process", "state"),
+            found["smoothed"][ahead],
+        )
+        variables["symbol_forecast"] = (
+            ("individual", "ahead", "channel", "symbol"),
+            found["symbols"][ahead],
+        )
+    if pointwise.is_exact(model, data):
+        choice, path = jax.device_get(_most_likely(model, mean, data))
+        variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
+    error = 0.0
+    if (scored := pointwise.log_likelihoods(model, params, data, seed)) is not None:
+        values = scored.values.reshape(-1, len(observed))
+        variables["log_likelihood"] = (("individual",), scores.log_mean(values))
+        error = scores.monte_carlo_error(scored.variance, len(values), False)
+    result = labelled(model, panel, variables, method=how, log_likelihood_error=error)
+    return result.assign_coords(time=("step", panel.times))

@@ -1,0 +1,148 @@
+"""The quantities that studies report, with intervals, in the user's names and units."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference.panel import Panel
+from chmm_jax.inference.pointwise import pooled
+from chmm_jax.latent import joint
+from chmm_jax.model.covariates import terms_of
+from chmm_jax.model.structure import BaseModel, JointModel
+
+LABELS = (
+    "quantity",
+    "cluster",
+    "process",
+    "channel",
+    "state",
+    "to_state",
+    "source",
+    "source_state",
+    "term",
+)
+Row = tuple[dict[str, Any], np.ndarray]
+
+
+def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd.DataFrame:
+    """Summarise each quantity over draws [chain, draw, ...], with an equal-tailed interval."""
+    if not 0 < probability < 1:
+        raise InputError(
+            f"probability is {probability!r}. Pass a number between 0 and 1, such as 0.9."
+        )
+    draws = pooled(params)
+    rows = [
+        {"cluster": cluster, **labels, "mean": values.mean()}
+        | dict(
+            zip(
+                ("lower", "median", "upper"),
+                np.quantile(values, 0.5 + probability * np.array([-0.5, 0, 0.5])),
+                strict=True,
+            )
+        )
+        for cluster in range(model.num_clusters)
+        for labels, values in _of_cluster(model, panel, draws, cluster)
+    ]
+    result = pd.DataFrame(rows, columns=[*LABELS, "mean", "lower", "median", "upper"])
+    result[list(LABELS[2:])] = result[list(LABELS[2:])].astype(object).fillna("")
+    return result.sort_values("quantity", kind="stable", ignore_index=True)
+
+
+def _of_cluster(model: BaseModel, panel: Panel, draws: Any, cluster: int) -> Iterator[Row]:
+    own = {name: getattr(draws, name)[:, cluster].astype(float) for name in model.blocks}
+    processes, states = panel.process_names(model), panel.state_names(model)
+    yield {"quantity": "weight"}, own["weights"]
+    for index, term in enumerate(terms_of(model.covariates("membership")) if cluster else ()):
+        change = own["membership_effect"][:, index] - draws.membership_effect[:, 0, index]
+        yield {"quantity": "membership_odds_ratio", "term": term}, np.exp(change)
+    for channel, process in enumerate(model.channel_process):
+        where = {"process": processes[process], "channel": panel.channels[channel]}
+        for state, name in enumerate(states[process]):
+            baseline = own["emission"][:, channel, state, 0]
+            quantity, values = ("sensitivity", 1 - baseline) if state else ("specificity", baseline)
+            yield {"quantity": quantity, "state": name, **where}, values
+
+    if isinstance(model, JointModel):
+        names = [
+            ", ".join(states[c][k] for c, k in enumerate(s))
+            for s in joint.enumerate_states(model.num_states).T
+        ]
+        everything = np.ones((len(names),) * 2, bool)
+        yield from _chain(
+            ", ".join(processes), names, own["initial"], own["transition"], everything, panel.step
+        )
+        return
+    for process, name in enumerate(processes):
+        count = model.num_states[process]
+        allowed = model.blocks["intercept"].allowed[0, process, :count, :count]
+        matrix = softmax(
+            np.where(allowed, own["intercept"][:, process, :count, :count], -np.inf), axis=2
+        )
+        yield from _chain(
+            name, states[process], own["initial"][:, process], matrix, allowed, panel.step
+        )
+        for labels, values in _odds_ratios(model, panel, own, process, allowed):
+            yield {"process": name} | labels, values
+
+
+def _chain(
+    process: str,
+    states: Any,
+    initial: np.ndarray,
+    matrix: np.ndarray,
+    allowed: np.ndarray,
+    step: float,
+) -> Iterator[Row]:
+    for i, state in enumerate(states):
+        where = {"process": process, "state": state}
+        yield {"quantity": "initial_probability", **where}, initial[:, i]
+        for j in np.flatnonzero(allowed[i]):
+            yield (
+                {"quantity": "transition_probability", "to_state": states[j], **where},
+                matrix[:, i, j],
+            )
+        if np.delete(allowed[i], i).any():
+            yield (
+                {"quantity": "mean_time", **where},
+                step / np.delete(matrix[:, i], i, axis=1).sum(1),
+            )
+
+
+def _odds_ratios(
+    model: BaseModel, panel: Panel, own: dict[str, np.ndarray], process: int, allowed: np.ndarray
+) -> Iterator[Row]:
+    """Odds are those of a move against staying, or against the first move if staying is forbidden."""
+    processes, states = panel.process_names(model), panel.state_names(model)
+    for index, term in enumerate(terms_of(model.covariates("initial"))):
+        effect = own["initial_effect"][:, index, process]
+        for k, name in enumerate(states[process][1:], 1):
+            yield (
+                {"quantity": "initial_odds_ratio", "state": name, "term": term},
+                np.exp(effect[:, k] - effect[:, 0]),
+            )
+    causes = [
+        (
+            {
+                "quantity": "coupling_odds_ratio",
+                "source": processes[d],
+                "source_state": states[d][k],
+            },
+            own["coupling"][:, process, d, k],
+        )
+        for d, k in np.argwhere(model.blocks["coupling"].allowed[0, process].any((2, 3)))
+    ] + [
+        (
+            {"quantity": "transition_odds_ratio", "term": term},
+            own["transition_effect"][:, index, process],
+        )
+        for index, term in enumerate(terms_of(model.covariates("transition")))
+    ]
+    for labels, effect in causes:
+        for i, j in np.argwhere(allowed):
+            if j != (against := i if allowed[i, i] else allowed[i].argmax()):
+                move = {"state": states[process][i], "to_state": states[process][j]}
+                yield labels | move, np.exp(effect[:, i, j] - effect[:, i, against])

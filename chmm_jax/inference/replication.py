@@ -1,0 +1,91 @@
+"""Data simulated from the posterior, and the predictive check made of them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from chmm_jax.errors import check_count
+from chmm_jax.inference import pointwise
+from chmm_jax.inference.labelling import labelled
+from chmm_jax.inference.panel import Panel
+from chmm_jax.model.data import Data
+from chmm_jax.model.simulation import simulate_like
+from chmm_jax.model.structure import BaseModel
+
+_MOST_INDIVIDUALS = 20_000
+
+
+def new_individuals(
+    panel: Panel, count: int | None, steps: int | None, rng: np.random.Generator
+) -> Panel:
+    """Return a panel without results, whose covariates are those of random individuals."""
+    count = len(panel.ids) if count is None else check_count("num_individuals", count)
+    steps = len(panel.times) if steps is None else check_count("num_steps", steps)
+    rows = np.resize(rng.permutation(len(panel.ids)), count)
+    columns = np.minimum(np.arange(steps), len(panel.times) - 1)
+    return dataclasses.replace(
+        panel,
+        observations=np.full((count, steps, len(panel.channels)), -1, np.int8),
+        ids=tuple(str(number) for number in range(1, count + 1)),
+        times=panel.times[0] + panel.step * np.arange(steps),
+        covariates={
+            k: v[rows] if v.ndim == 1 else v[rows][:, columns] for k, v in panel.covariates.items()
+        },
+        labels=None,
+        notes=("These data are simulated.",),
+    )
+
+
+def _shares(observations: Array, symbols: int) -> Array:
+    """Return [T, D, L]: each symbol's share of the values that are not missing; NaN if none are."""
+    counts = jax.nn.one_hot(observations, symbols).sum(0)
+    return counts / counts.sum(2, keepdims=True)
+
+
+@jax.jit
+def _replicate(model: BaseModel, data: Data, keys: Array, draws: Any) -> tuple[Array, Array]:
+    missing, width = jnp.moveaxis(data.symbols, -1, 0) < 0, max(model.num_states)
+
+    def one(row: tuple[Array, Any]) -> tuple[Array, Array]:
+        simulated = simulate_like(row[0], model, row[1], data)
+        member, state = (
+            jax.nn.one_hot(simulated.labels, model.num_clusters),
+            jax.nn.one_hot(simulated.states, width),
+        )
+        course = (
+            jnp.einsum("nm,ntck->mtck", member, state, precision="highest")
+            / member.sum(0)[:, None, None, None]
+        )
+        return _shares(
+            jnp.where(missing, -1, simulated.observations), max(model.num_symbols)
+        ), course
+
+    return lax.map(one, (keys, draws))
+
+
+def predictive_check(
+    model: BaseModel, params: Any, panel: Panel, num_draws: int, seed: int
+) -> xr.Dataset:
+    """Simulate the study again at draws [chain, draw, ...]. `Fit.predictive_check` describes it."""
+    data, params = panel.data(model), pointwise.pooled(params)
+    data = data.take(
+        np.sort(np.random.default_rng(seed).permutation(len(panel.ids))[:_MOST_INDIVIDUALS])
+    )
+    chosen = pointwise.spaced(len(params.weights), check_count("num_draws", num_draws))
+    keys = jax.random.split(jax.random.key(seed), len(chosen))
+    shares, course = jax.device_get(
+        _replicate(model, data, keys, jax.tree.map(lambda x: x[chosen], params))
+    )
+    axes, observed = ("step", "channel", "symbol"), np.moveaxis(data.symbols, -1, 0)
+    variables = {
+        "observed": (axes, np.asarray(_shares(observed, max(model.num_symbols)))),
+        "count": (axes[:2], (observed >= 0).sum(0)),
+        "replicated": (("draw", *axes), shares),
+        "course": (("draw", "cluster", "step", "process", "state"), course),
+    }
+    return labelled(model, panel, variables).assign_coords(time=("step", panel.times))

@@ -1,0 +1,55 @@
+"""The update of probabilities that depend on covariates: the weights, or the initial states.
+
+With covariates these are multinomial regressions and no longer Dirichlet. A few leapfrog steps move
+the probabilities and their effects together, with the curvature at the pooled shares as the mass
+matrix. That depends on the labels and states alone, so the step is exact and needs no tuning.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import hmc
+from jax import Array
+
+from chmm_jax.kernels import hamiltonian
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model.blocks import Block
+from chmm_jax.model.simplex import Simplex
+
+
+def update(
+    rng_key: Array,
+    params: Any,
+    base: Simplex,
+    effect: Block,
+    tally: Array,
+    log_likelihood: Callable,
+) -> Any:
+    """Return `params` with new values of two blocks; `tally` counts the outcomes of `base`."""
+
+    def unpack(coordinates: Array) -> tuple[Any, Array]:
+        probabilities, log_base = base.constrain(coordinates[: base.size])
+        effects, log_effect = effect.constrain(coordinates[base.size :])
+        return params._replace(
+            **{base.name: probabilities, effect.name: effects}
+        ), log_base + log_effect
+
+    def logdensity_fn(coordinates: Array) -> Array:
+        moved, log_prior = unpack(coordinates)
+        return log_prior + log_likelihood(moved)
+
+    pooled = nx.normalise(jnp.where(base.allowed, tally + 1.0, 0), tally.ndim - 1)[0]
+    curvature = -jax.hessian(logdensity_fn)(jnp.pad(base.unconstrain(pooled), (0, effect.size)))
+    root = hamiltonian.inverse_root(curvature, jnp.full(len(curvature), 1e-2))
+    start = jnp.concatenate(
+        [block.unconstrain(getattr(params, block.name)) for block in (base, effect)]
+    )
+
+    def whitened(white: Array) -> Array:
+        return logdensity_fn(start + nx.matmul(root, white))
+
+    state = hmc.init(jnp.zeros_like(start), whitened)
+    state, _ = hamiltonian.jittered_step(rng_key, state, whitened, 0.8 * len(start) ** -0.25)
+    return unpack(start + nx.matmul(root, state.position))[0]

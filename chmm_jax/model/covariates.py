@@ -1,0 +1,147 @@
+"""Covariates: how a column becomes terms of a linear predictor."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from chmm_jax.errors import InputError, check_keys, check_positive, first_index, suggestion
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariate:
+    """A covariate of a model. `cj.fit` fills in what is left as None from the data.
+
+    Effects are always per unit of the covariate as given. The other parameters describe an
+    individual at `center`, or at the first level.
+
+    Attributes:
+        name: its key in `covariates`, or its column in the table.
+        center: the value at which it has no effect; 0 if never filled in.
+        scale: the change whose effect has the prior `Priors.effect`; 1 if never filled in.
+        levels: the categories, if it is categorical. Each but the first is a term.
+    """
+
+    name: str
+    center: float | None = None
+    scale: float | None = None
+    levels: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise InputError(f"A covariate's name is {self.name!r}. Pass a string.")
+        if self.scale is not None:
+            check_positive(f"The scale of {self.name}", self.scale)
+        if self.center is not None and not (
+            isinstance(self.center, int | float | np.number) and np.isfinite(self.center)
+        ):
+            raise InputError(f"The center of {self.name} is {self.center!r}. Pass a finite number.")
+        if self.levels is not None:
+            object.__setattr__(self, "levels", levels := tuple(map(str, self.levels)))
+            if len(set(levels)) != len(levels) or len(levels) < 2:
+                raise InputError(
+                    f"The levels of {self.name} are {levels}. Pass two or more that differ."
+                )
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of its columns in a linear predictor."""
+        if self.levels is None:
+            return (self.name,)
+        return tuple(f"{self.name}={level}" for level in self.levels[1:])
+
+
+def as_covariates(field: str, value: Any) -> tuple[Covariate, ...]:
+    """Accept names, `Covariate`s and their descriptions, alone or in a sequence."""
+    if not isinstance(value, str | Covariate | Sequence):
+        raise InputError(f"{field} is {value!r}. Pass a list of names.")
+    result = []
+    for item in [value] if isinstance(value, str | Covariate) else value:
+        if isinstance(item, dict):
+            check_keys(field, item, [f.name for f in dataclasses.fields(Covariate)])
+            item = Covariate(**{"name": None} | item)
+        result.append(item if isinstance(item, Covariate) else Covariate(item))
+    if len({covariate.name for covariate in result}) < len(result):
+        raise InputError(f"{field} is {value!r}. Name each covariate once.")
+    return tuple(result)
+
+
+def terms_of(covariates: Sequence[Covariate]) -> list[str]:
+    """Name all columns."""
+    return [term for covariate in covariates for term in covariate.terms]
+
+
+def units_of(covariates: Sequence[Covariate]) -> np.ndarray:
+    """Return the scale [Q] of each column."""
+    return np.array([covariate.scale or 1.0 for covariate in covariates for _ in covariate.terms])
+
+
+def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) -> Any:
+    """Return one covariate as [N, T] or [N, 1], with nothing missing."""
+    if values is None or name not in values:
+        raise InputError(
+            f"The model has the covariate {name!r}, but no values are given for it."
+            f"{suggestion(name, () if values is None else values)} "
+            f"Pass covariates={{{name!r}: values}}, or name it in read_panel's covariates."
+        )
+    array: Any = values[name]
+    array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+    if array.shape not in (shape[:1], shape):
+        raise InputError(
+            f"The covariate {name!r} has shape {array.shape}. Pass {shape[:1]} if it is fixed, or "
+            f"{shape} if it varies in time."
+        )
+    if isinstance(array, np.ndarray):
+        if array.dtype.kind in "fiub":
+            missing = ~np.isfinite(array)
+        else:
+            missing = np.isin(array.astype(str), ("nan", "None", "<NA>", ""))
+        if missing.any():
+            raise InputError(
+                f"The covariate {name!r} is missing at index {first_index(missing)}, and in "
+                f"{missing.sum()} places in all. Fill it in, or leave those individuals out."
+            )
+    return array.reshape(shape[0], -1)
+
+
+def design(
+    covariates: Sequence[Covariate], values: Mapping[str, Any] | None, shape: tuple[int, int]
+) -> Any:
+    """Return the centred columns [T, Q, N], or None if there are none."""
+    parts = []
+    for covariate in covariates:
+        array = column(covariate.name, values, shape)
+        if covariate.levels is not None:
+            parts += _indicators(covariate, array)
+        elif array.dtype.kind in "fiub":
+            parts.append(array.astype(float) - (covariate.center or 0.0))
+        else:
+            raise InputError(
+                f"The covariate {covariate.name!r} holds text such as {str(array.flat[0])!r}. "
+                f"Pass numbers, or give the model Covariate({covariate.name!r}, levels=(...))."
+            )
+    if not parts:
+        return None
+    xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+    return xp.stack([xp.broadcast_to(p, shape).T for p in parts], axis=1).astype(
+        jnp.result_type(float)
+    )
+
+
+def _indicators(covariate: Covariate, array: Any) -> list[np.ndarray]:
+    assert covariate.levels is not None
+    if not isinstance(array, np.ndarray):
+        raise InputError(
+            f"The categorical covariate {covariate.name!r} is traced. Code it with cj.prepare "
+            "outside the transformed function, or pass zero-one columns."
+        )
+    text = array.astype(str)
+    if (unknown := ~np.isin(text, covariate.levels)).any():
+        raise InputError(
+            f"The covariate {covariate.name!r} is {str(text[unknown][0])!r} for individual number "
+            f"{first_index(unknown)[0]}. Use one of its levels: {', '.join(covariate.levels)}."
+        )
+    return [text == level for level in covariate.levels[1:]]

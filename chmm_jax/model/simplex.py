@@ -1,0 +1,126 @@
+"""Rows of probabilities with a Dirichlet prior."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model.blocks import Block, last_of_row, scatter
+from chmm_jax.model.gamma import log_gamma_variates
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simplex(Block):
+    """Rows of probabilities. The allowed entries share what `fixed` leaves, by a Dirichlet.
+
+    If `shared`, the masks describe the first cluster alone, and the others repeat it.
+
+    Coordinates are log-ratios to the entry of largest concentration. Where that entry dominates,
+    as for an accurate test, the others are error rates whose posterior is about normal but for the
+    boundary at zero. A logarithm would turn that into a cliff for NUTS, so if `bent` the
+    coordinate is linear in the ratio there, and logarithmic only close to zero.
+    """
+
+    concentration: np.ndarray
+    fixed: np.ndarray
+    shared: bool = False
+    bent: bool = False
+
+    def tie(self, value: Any) -> Any:
+        if not self.shared:
+            return value
+        return value.take(np.zeros(len(self.allowed), int), axis=value.ndim - len(self.shape))
+
+    @property
+    def used(self) -> np.ndarray:
+        """The rows that are not padding, with a last axis of length one."""
+        return self.tie((self.allowed | (self.fixed > 0)).any(-1, keepdims=True))
+
+    @property
+    def constant(self) -> np.ndarray:
+        return self.tie(self.fixed + self._remainder * (self.allowed & ~self.estimated))
+
+    @functools.cached_property
+    def _reference(self) -> np.ndarray:
+        concentration = self.concentration * self.allowed
+        return last_of_row(self.allowed & (concentration == concentration.max(-1, keepdims=True)))
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        """The free coordinates: all allowed entries of a row but its reference."""
+        return self.allowed & ~self._reference
+
+    @functools.cached_property
+    def _knee(self) -> np.ndarray:
+        """For each free coordinate, the ratio at which it turns linear, or zero if it does not."""
+        top = (self.concentration * self._reference).sum(-1, keepdims=True)
+        return np.where(
+            self.bent & (top >= 5 * np.maximum(self.concentration, 1)), 0.5 / np.maximum(top, 1), 0
+        )[self.free]
+
+    @property
+    def centre(self) -> np.ndarray:
+        top = (self.concentration * self._reference).sum(-1, keepdims=True)
+        ratio = (self.concentration / np.where(top > 0, top, 1))[self.free]
+        return np.where(
+            self._knee > 0,
+            np.broadcast_to(self.concentration, self.shape)[self.free],
+            np.log(ratio),
+        )
+
+    @property
+    def _remainder(self) -> np.ndarray:
+        return 1 - self.fixed.sum(-1, keepdims=True)
+
+    def _fill(self, logits: Array) -> tuple[Array, Array]:
+        log_shares = nx.log_softmax(jnp.where(self.allowed, logits, -jnp.inf), axis=logits.ndim - 1)
+        return self.tie(
+            self.fixed.astype(logits.dtype) + self._remainder * jnp.exp(log_shares)
+        ), log_shares
+
+    def draw(self, rng_key: Array, counts: Array | None = None) -> Array:
+        """Draw from the prior, or from the posterior given `counts`."""
+        if not self.size:
+            return jnp.asarray(self.constant, float)
+        concentration = jnp.asarray(self.concentration[self.allowed], float)
+        if counts is not None:
+            concentration += counts.sum(0)[self.allowed[0]] if self.shared else counts[self.allowed]
+        # Logarithms keep a row from being all zero when the concentration is tiny.
+        return self._fill(scatter(log_gamma_variates(rng_key, concentration), self.allowed))[0]
+
+    def log_prior(self, value: Array) -> Array:
+        return xlogy(self.concentration[self.estimated] - 1, value[self.estimated]).sum()
+
+    def constrain(self, coordinates: Array) -> tuple[Array, Array]:
+        log_slope = 0.0
+        if (bent := self._knee > 0).any():
+            log_ratio, log_slopes = _bend(coordinates, np.where(bent, self._knee, 1e-3))
+            coordinates, log_slope = jnp.where(bent, log_ratio, coordinates), log_slopes[bent].sum()
+        value, log_shares = self._fill(scatter(coordinates, self.free))
+        concentration = self.concentration.astype(value.dtype)
+        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
+        logs = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
+        log_ratio = (logs - jnp.where(self._reference, logs, 0).sum(-1, keepdims=True))[self.free]
+        bent = self._knee > 0
+        rise = jax.nn.softplus(log_ratio) / np.where(bent, self._knee, 1)
+        return jnp.where(bent, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
+
+
+def _bend(coordinate: Array, knee: np.ndarray) -> tuple[Array, Array]:
+    """Return the logarithm of expm1(knee · softplus(2 · coordinate)), and of its slope."""
+    # Far below zero both functions are straight lines, and the formula would underflow.
+    floor = -15.0
+    inner = jnp.maximum(2 * coordinate, floor)
+    rise = knee * jax.nn.softplus(inner)
+    log_share = jnp.log(-jnp.expm1(-rise))
+    log_slope = np.log(2 * knee) + jax.nn.log_sigmoid(inner) - log_share
+    return rise + log_share + (2 * coordinate - inner), log_slope

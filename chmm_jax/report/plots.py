@@ -1,0 +1,187 @@
+"""The plots of the report. Each takes a fit and returns a Matplotlib figure with 90% intervals."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from chmm_jax.inference import summary
+from chmm_jax.inference.result import Result
+from chmm_jax.report import style
+
+__all__ = [
+    "accuracy",
+    "cluster_sizes",
+    "coupling",
+    "courses",
+    "covariate_effects",
+    "predictive_check",
+    "traces",
+    "transitions",
+]
+
+_INTERVAL = "(median and 90% interval)"
+
+
+def _rows(fit: Result, *quantities: str) -> pd.DataFrame:
+    table = fit.quantities()
+    return table[table["quantity"].isin(quantities)]
+
+
+def _time_label(fit: Result) -> str:
+    if fit.panel.source.get("dates"):
+        return "days"
+    return str(fit.panel.source.get("options", {}).get("time", "step"))
+
+
+def _bands(values: np.ndarray) -> np.ndarray:
+    """Return the 5%, 50% and 95% points over draws; NaN marks draws with nobody to count."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
+
+
+def cluster_sizes(fit: Result) -> Figure:
+    """Each cluster's share of the population."""
+    sizes = fit.individuals["cluster_probability"].values.sum(0)
+    label = f"mixing weight {_INTERVAL}"
+    figure = style.forest(
+        _rows(fit, "weight"),
+        lambda row: f"cluster {row.cluster}: about {sizes[row.cluster]:,.0f} individuals",
+        label,
+    )
+    figure.axes[0].set_xlim(0, 1.02)
+    return figure
+
+
+def courses(fit: Result) -> Figure:
+    """Each cluster's course over time: the share of its members in each state but the baseline."""
+    course, times = fit.predictive_check()["course"].values, fit.panel.times
+    processes, states = fit.panel.process_names(fit.model), fit.panel.state_names(fit.model)
+    cells = [(c, k) for c, names in enumerate(states) for k in range(1, len(names))]
+    figure = style.panels(
+        [f"{processes[c]}: {states[c][k]}" for c, k in cells],
+        _time_label(fit),
+        "share in the state",
+    )
+    for axes, (c, k) in zip(figure.axes, cells, strict=False):
+        for cluster in range(fit.model.num_clusters):
+            (low, middle, high), look = _bands(course[:, cluster, :, c, k]), style.look(cluster)
+            axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
+            axes.plot(
+                times, middle, label=f"cluster {cluster}", markevery=max(len(times) // 7, 1), **look
+            )
+        axes.set_ylim(-0.02, 1.02)
+    style.legend(figure, style.shown(len(cells), style.MOST_PANELS))
+    return figure
+
+
+def _move(row: Any) -> str:
+    return f"{row.process}: {row.state} → {row.to_state}"
+
+
+def coupling(fit: Result) -> Figure:
+    """Who affects whom: the odds of each move when a source is in a state, against its baseline."""
+    rows = _rows(fit, "coupling_odds_ratio")
+    return style.forest(
+        rows,
+        lambda row: f"{_move(row)}, when {row.source} is {row.source_state}",
+        f"odds ratio {_INTERVAL}",
+        True,
+    )
+
+
+def covariate_effects(fit: Result) -> Figure:
+    """The odds ratio of one unit of each covariate."""
+
+    def describe(row: Any) -> str:
+        if row.quantity == "membership_odds_ratio":
+            return f"{row.term} on membership, against cluster 0"
+        return f"{row.term} on " + (
+            _move(row) if row.to_state else f"{row.process} starting as {row.state}"
+        )
+
+    rows = _rows(fit, "membership_odds_ratio", "initial_odds_ratio", "transition_odds_ratio")
+    return style.forest(rows, describe, f"odds ratio {_INTERVAL}", True)
+
+
+def transitions(fit: Result) -> Figure:
+    """The probability of each change of state in one step, with the other processes at baseline."""
+    rows = _rows(fit, "transition_probability")
+    figure = style.forest(
+        rows[rows["state"] != rows["to_state"]], _move, f"probability a step {_INTERVAL}"
+    )
+    figure.axes[0].set_xlim(left=0)
+    return figure
+
+
+def accuracy(fit: Result) -> Figure:
+    """Each channel's sensitivity and specificity."""
+    rows = _rows(fit, "sensitivity", "specificity").sort_values(
+        "channel", key=lambda c: c.map(fit.panel.channels.index), kind="stable"
+    )
+    return style.forest(
+        rows,
+        lambda row: f"{row.channel}: {row.quantity} in state {row.state}",
+        f"probability {_INTERVAL}",
+    )
+
+
+def predictive_check(fit: Result) -> Figure:
+    """The share of each result at each visit, beside its range in studies simulated from the fit."""
+    check, panel = fit.predictive_check(), fit.panel
+    cells = [
+        (d, symbol) for d, levels in enumerate(panel.levels) for symbol in range(1, len(levels))
+    ]
+    figure = style.panels(
+        [f"{panel.channels[d]}: {panel.levels[d][s]}" for d, s in cells],
+        _time_label(fit),
+        "share of results",
+    )
+    for axes, (d, symbol) in zip(figure.axes, cells, strict=False):
+        seen = check["count"].values[:, d] > 0
+        times, (low, _, high) = (
+            panel.times[seen],
+            _bands(check["replicated"].values[:, seen, d, symbol]).reshape(3, -1),
+        )
+        width = float(np.clip(100 / len(panel.times), 1, 7))
+        axes.vlines(
+            times,
+            low,
+            high,
+            color=style.COLOURS[5],
+            linewidth=width,
+            label="90% of simulated studies",
+        )
+        axes.plot(
+            times, check["observed"].values[seen, d, symbol], "ko", markersize=3, label="data"
+        )
+        axes.set_ylim(bottom=-0.02)
+    style.legend(figure, style.shown(len(cells), style.MOST_PANELS))
+    return figure
+
+
+def traces(fit: Result) -> Figure:
+    """The draws of the six free parameters with the smallest effective sample size."""
+    table, draws = fit.summary(), summary.draws_of(fit.model, fit.posterior)
+    free = np.flatnonzero(summary.is_free(fit.model))
+    worst = free[np.argsort(table["ess_bulk"].to_numpy()[free], kind="stable")[:6]]
+    figure, kept = (
+        style.panels(list(table.index[worst]), "draw", "value"),
+        slice(None, None, max(draws.shape[1] // 300, 1)),
+    )
+    for axes, index in zip(figure.axes, worst, strict=False):
+        for chain, values in enumerate(draws[:, kept, index]):
+            colour = style.look(chain)["color"]
+            axes.plot(
+                np.arange(draws.shape[1])[kept],
+                values,
+                color=colour,
+                linewidth=0.6,
+                alpha=0.8,
+                label=f"chain {chain}",
+            )
+    style.legend(figure)
+    return figure

@@ -1,0 +1,153 @@
+"""What all plots share: colours, the wrapping of names, and two layouts."""
+
+import math
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which the colour-blind can tell apart. Markers differ as well.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "os^DvPX*<"
+WIDTH, FONT = 9.0, 9
+MOST_PANELS, MOST_ROWS = 12, 24
+
+
+def look(index: int) -> dict[str, Any]:
+    """Return the colour and marker of a cluster."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4.5,
+    }
+
+
+def _width(text: str) -> int:
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )
+
+
+def wrapped(text: str, width: int, lines: int = 5) -> str:
+    """Wrap by display width, also where there are no spaces; cut what is still too long."""
+    result = [""]
+    for word in text.split():
+        if result[-1] and _width(f"{result[-1]} {word}") > width and _width(word) <= width:
+            result.append("")
+        for character in (" " if result[-1] else "") + word:
+            if _width(result[-1] + character) > width:
+                result.append("")
+            result[-1] += character
+    return ("\n".join(result[:lines]) + "…" * (len(result) > lines)).replace("$", r"\$")
+
+
+def _tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=FONT)
+
+
+def _new(height: float) -> Figure:
+    return Figure(figsize=(WIDTH, height), layout="constrained")
+
+
+def legend(figure: Figure, note: str = "") -> None:
+    """Put the first panel's legend above the figure, with `note` as its title."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        fontsize=FONT,
+        title=note or None,
+        title_fontsize=FONT,
+    )
+
+
+def shown(count: int, most: int, which: str = "first") -> str:
+    """Say how many of `count` are drawn, if not all."""
+    return f"The {which} {most} of {count} are shown" if count > most else ""
+
+
+def panels(titles: Sequence[str], xlabel: str, ylabel: str) -> Figure:
+    """Make a grid with a panel for each of the first titles."""
+    titles = titles[:MOST_PANELS]
+    columns = 2 if len(titles) == 4 else min(3, max(len(titles), 1))
+    rows, texts = (
+        max(math.ceil(len(titles) / columns), 1),
+        [wrapped(t, 90 // columns) for t in titles],
+    )
+    figure = _new(0.8 + rows * (2.0 + 0.16 * max((text.count("\n") for text in texts), default=0)))
+    for index, text in enumerate(texts or [""]):
+        _tidy(axes := figure.add_subplot(rows, columns, index + 1))
+        axes.set_title(text, fontsize=FONT)
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    figure.supxlabel(wrapped(xlabel, 100), fontsize=FONT)
+    figure.supylabel(ylabel, fontsize=FONT)
+    return figure
+
+
+def forest(
+    table: pd.DataFrame, describe: Callable[[Any], str], xlabel: str, ratios: bool = False
+) -> Figure:
+    """Draw the medians and intervals of a quantities table, a row for each description.
+
+    Of too many ratios, the rows whose intervals lie furthest from one are kept.
+    """
+    table = table.assign(label=[describe(row) for row in table.itertuples()])
+    labels = list(dict.fromkeys(table["label"]))
+    note = shown(len(labels), MOST_ROWS, "clearest" if ratios else "first")
+    if ratios and note:
+        clearness = (
+            np.maximum(np.log(table["lower"]), -np.log(table["upper"]))
+            .groupby(table["label"])
+            .max()
+        )
+        labels = [label for label in labels if label in clearness.nlargest(MOST_ROWS).index]
+    labels, clusters = labels[:MOST_ROWS], sorted(set(table["cluster"]))
+    texts = [wrapped(label, 52) for label in labels]
+    height = (
+        max(0.12 * len(clusters), 0.17 * (1 + max((text.count("\n") for text in texts), default=0)))
+        + 0.1
+    )
+    figure = _new(1.2 + height * len(labels))
+    _tidy(axes := figure.add_subplot())
+    for position, cluster in enumerate(clusters):
+        own = (
+            table[table["cluster"] == cluster]
+            .drop_duplicates("label")
+            .set_index("label")
+            .reindex(labels)
+        )
+        rows = np.arange(len(labels)) + 0.8 * ((position + 0.5) / len(clusters) - 0.5)
+        axes.hlines(rows, own["lower"], own["upper"], color=look(cluster)["color"])
+        axes.plot(own["median"], rows, linestyle="", label=f"cluster {cluster}", **look(cluster))
+    for row in range(0, len(labels), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=0, linewidth=0)
+    axes.set_yticks(range(len(labels)), texts)
+    axes.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+    axes.set_xlabel(xlabel, fontsize=FONT)
+    if ratios:
+        axes.axvline(1, color="#555555", linewidth=0.8)
+        axes.set_xscale("log")
+        _ratio_ticks(axes)
+    if clusters:
+        legend(figure, note)
+    return figure
+
+
+def _ratio_ticks(axes: Axes) -> None:
+    decades = np.ptp(np.log10(axes.get_xlim()))
+    locator = ticker.LogLocator(
+        subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=12 if decades < 2.5 else 6
+    )
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5) if decades < 0.9 else locator)
+    axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())

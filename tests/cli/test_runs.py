@@ -1,0 +1,188 @@
+"""The command line from a table to a run folder, and through kills and failures on the way."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import chmm_jax as cj
+from chmm_jax.cli.main import main
+from chmm_jax.inference.driver import Driver
+from chmm_jax.workflow import folder
+
+DATA = ["--id", "patient", "--time", "day", "--step", "7", "--channels", "nose,skin"]
+MODEL = ["--clusters", "2", "--transition-covariates", "arm", "--sampler", "ffbs"]
+COUNTS = ["--chains", "2", "--warmup", "400", "--samples", "800", "--checkpoint-seconds", "0"]
+
+
+def command(*arguments, code=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.output
+
+
+@pytest.fixture
+def table(tmp_path):
+    rng, visits = (
+        np.random.default_rng(0),
+        pd.MultiIndex.from_product([range(30), [0, 6, 15, 21]], names=["patient", "day"]),
+    )
+    rows = pd.DataFrame(
+        rng.choice(["no", "yes", ""], (120, 2), p=[0.5, 0.4, 0.1]), visits, ["nose", "skin"]
+    )
+    rows["arm"] = np.repeat(["placebo", "active"], 60)
+    rows.to_csv(tmp_path / "visits.csv")
+    return tmp_path / "visits.csv"
+
+
+def iteration(out):
+    try:
+        with np.load(out / folder.CHECKPOINT) as archive:
+            return json.loads(archive["header"].item()).get("iteration", 0)
+    except FileNotFoundError:
+        return -1
+
+
+def test_a_run_from_table_to_report_and_through_every_interruption(table, tmp_path, monkeypatch):
+    """One test, since its parts share one compilation."""
+    whole, fit = tmp_path / "whole", ["fit", table, *DATA, *MODEL, *COUNTS]
+    assert "R-hat" in command(*fit, "--out", whole)
+    assert {p.name for p in whole.iterdir()} == {*folder.OUTPUTS, ".lock"}
+    expected = cj.load(whole).posterior
+    assert list(expected["transition_term"]) == ["arm=placebo"]
+    assert len(pd.read_csv(whole / "states.csv")) == 30 * 4 * 2
+    assert {"r_hat", "ess_bulk"} <= set(pd.read_csv(whole / "summary.csv"))
+    assert "--overwrite" in command(*fit, "--out", whole, code=2)
+    assert "seed was 0" in command(*fit, "--out", whole, "--resume", "--seed", 1, code=2)
+
+    command("fit", "--config", whole / "config.toml", "--out", tmp_path / "again")
+    interruptions(fit, table, tmp_path / "broken", monkeypatch)
+    kills(fit, tmp_path / "killed", tmp_path / "cache")
+    for name in ("again", "broken", "killed"):
+        xr.testing.assert_identical(cj.load(tmp_path / name).posterior, expected)
+    using_the_run(whole, tmp_path)
+
+
+def interruptions(fit, table, out, monkeypatch):
+    advance = Driver.advance
+
+    def interrupted(self, progress, num_warmup):
+        advance(self, progress, num_warmup)
+        if progress.iteration > 20:
+            raise KeyboardInterrupt
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Driver, "advance", interrupted)
+        assert "--resume" in command(*fit, "--out", out, code=130)
+    assert 0 < (reached := iteration(out)) < 400
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        assert "No space left" in command(*fit, "--out", out, "--resume", code=2)
+    assert iteration(out) == reached
+
+    assert "unfinished run" in command(*fit, "--out", out, code=2)
+    assert "num_clusters was 2" in command(*fit, "--out", out, "--resume", "--clusters", 3, code=2)
+    other = table.with_name("other.csv")
+    other.write_text(table.read_text().replace("yes", "no", 1))
+    assert "the data changed" in command("fit", other, *fit[2:], "--out", out, "--resume", code=2)
+    saved = (out / folder.CHECKPOINT).read_bytes()
+    (out / folder.CHECKPOINT).write_bytes(saved[:-100])
+    assert "damaged" in command(*fit, "--out", out, "--resume", code=2)
+    (out / folder.CHECKPOINT).write_bytes(saved)
+    command("fit", "--out", out, "--resume")
+
+
+def kills(fit, out, cache):
+    """Kill a real process before its first iteration, in warm-up, and while it samples."""
+    environment = os.environ | {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+    }
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    for moment in (0, 2, 401):
+        arguments = [sys.executable, "-m", "chmm_jax", *map(str, fit), "--out", out, "--resume"]
+        with subprocess.Popen(arguments, env=environment, stdout=subprocess.DEVNULL) as process:
+            while iteration(out) < moment and process.poll() is None:
+                time.sleep(0.005)
+            if moment == 0:
+                assert "Another run is using" in command(*fit, "--out", out, "--resume", code=2)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+    command(*fit, "--out", out, "--resume")
+
+
+def using_the_run(run, tmp_path):
+    new = tmp_path / "new.csv"
+    command("simulate", run, "--individuals", 30, "--out", new)
+    assert "Held-out log-likelihood" in command(
+        "predict", run, new, "--horizon", 2, "--out", tmp_path / "predicted"
+    )
+    forecast = pd.read_csv(tmp_path / "predicted" / "state_forecast.csv")
+    assert len(forecast) == 30 * 2 * 2 and set(forecast["state"]) <= {"no", "yes"}
+    np.testing.assert_allclose(forecast["probability_0"] + forecast["probability_1"], 1, atol=1e-4)
+    new.write_text(new.read_text().replace("yes", "maybe", 1))
+    assert "maybe" in command("predict", run, new, "--out", tmp_path / "refused", code=2)
+
+
+def test_check_describes_the_table(table):
+    facts, rows = json.loads(command("check", table, *DATA, "--json")), pd.read_csv(table)
+    assert (facts["individuals"], facts["steps"], facts["channels"]["nose"]["levels"]) == (
+        30,
+        4,
+        ["no", "yes"],
+    )
+    assert (
+        facts["channels"]["skin"]["counts"] == rows["skin"].value_counts()[["no", "yes"]].tolist()
+    )
+    assert "auto chose" in command("check", table, *DATA)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--channels", "nose,skim"], "skin"),
+        (["--clusters", "0"], "num_clusters is 0"),
+        (["--sampler", "gibs"], "Choose from"),
+        (["--states", "2,2,2"], "num_symbols"),
+        (["--states", "900,900"], "--states"),
+        (["--states", "70,70", "--sampler", "ffbs"], "iffbs or particle-gibbs"),
+        (["--step", "0.00001"], "--step"),
+        (["--samples", "1000000000"], "--max-gigabytes"),
+        (["--membership-covariates", "sex"], "sex"),
+        (["--config", "absent.toml"], "absent.toml"),
+    ],
+)
+def test_a_mistake_exits_2_and_writes_nothing(table, tmp_path, arguments, message):
+    assert message in command("fit", table, *DATA, *arguments, "--out", tmp_path / "run", code=2)
+    assert not (tmp_path / "run").exists()
+
+
+def test_select_compares_counts(table, tmp_path):
+    options = [
+        "--sampler",
+        "ffbs",
+        "--chains",
+        2,
+        "--warmup",
+        100,
+        "--samples",
+        100,
+        "--out",
+        tmp_path,
+    ]
+    assert "Preferred number of clusters: 1" in command(
+        "select", table, *DATA, "--clusters", "1,2", *options
+    )
+    assert pd.read_csv(tmp_path / "selection.csv")["preferred"].tolist() == [True, False]

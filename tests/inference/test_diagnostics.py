@@ -1,0 +1,75 @@
+"""Diagnostics and scores against blackjax, and against cases whose answer is known."""
+
+import blackjax.diagnostics
+import jax
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+import chmm_jax as cj
+from chmm_jax.inference import diagnostics, plan, scores
+from chmm_jax.inference.settings import Settings
+from chmm_jax.model.data import prepare
+from chmm_jax.workflow.selection import compare
+
+
+def autocorrelated(rho=0.8):
+    return signal.lfilter(
+        [1], [1, -rho], np.random.default_rng(0).normal(size=(4, 2000, 3)), axis=1
+    )
+
+
+def test_rhat_and_ess_match_blackjax_and_theory():
+    draws = autocorrelated()
+    draws[0, :, 1] += 1
+    draws[0, :, 2] *= 2
+    rhat, ess = diagnostics.rhat_and_ess(draws)
+    with jax.numpy_rank_promotion("allow"):
+        np.testing.assert_allclose(rhat, jax.jit(blackjax.diagnostics.rhat)(draws), rtol=1e-4)
+    assert rhat[0] < 1.01 < rhat[1:].min()
+    assert ess[0] == pytest.approx(8000 * 0.2 / 1.8, rel=0.3)
+
+
+def test_chains_in_different_modes_are_told_from_slow_ones():
+    draws = autocorrelated()
+    draws[:2, :, 1] += 10
+    draws[0, :, 2] += np.linspace(60, 0, 2000)
+    assert diagnostics.in_different_modes(draws).tolist() == [False, True, False]
+
+
+def test_loo_and_waic_match_the_exact_answer_for_a_normal_mean():
+    rng = np.random.default_rng(0)
+    y, n = rng.normal(size=50), 50
+    values = stats.norm.logpdf(y, y.mean() + rng.normal(size=(4000, 1)) / n**0.5)
+    exact = stats.norm.logpdf(y, (y.sum() - y) / (n - 1), (1 + 1 / (n - 1)) ** 0.5)
+    limit = 5 * values.std(0) / 4000**0.5
+    loo, waic = scores.loo(values, None), scores.waic(values, None)
+    assert (abs(loo.pointwise - exact) < limit).all() and (loo.pareto_k < 0.7).all()
+    assert (abs(waic.pointwise - exact) < limit + 0.005).all()
+    assert loo.monte_carlo_error == 0 < scores.loo(values, np.full(n, 0.1)).monte_carlo_error
+
+
+def test_loo_flags_an_individual_that_decides_the_posterior():
+    values = np.random.default_rng(0).normal(size=(4000, 3)) * [0.1, 6, 0]
+    score = scores.loo(values, None)
+    assert (score.pareto_k > 0.7).tolist() == [False, True, False] and "use kfold" in repr(score)
+    assert score.pointwise[2] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_smallest_model_that_is_not_clearly_worse_is_preferred():
+    noise = np.random.default_rng(0).normal(size=(3, 400))
+    noise -= noise.mean(1, keepdims=True)
+    parts = {1: -0.5 + noise[0], 2: -0.05 + noise[1], 3: noise[2]}
+    selection = compare({count: scores.Score("waic", part, 0) for count, part in parts.items()}, {})
+    assert selection.num_clusters == 2
+    np.testing.assert_allclose(selection.table["difference"], [-200, -20, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected"), [((2, 2, 2), {"nuts"}), ((3,) * 10, {"iffbs", "particle-gibbs"})]
+)
+def test_auto_picks_an_exact_sampler_that_suits_the_size(sizes, expected):
+    model = cj.Model(sizes, 2)
+    data = prepare(model, np.random.default_rng(0).integers(2, size=(200, 4, len(sizes))))
+    settings, reason = plan.decide(model, data, Settings())
+    assert settings.sampler in expected and settings.sampler in reason

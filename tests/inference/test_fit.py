@@ -1,0 +1,158 @@
+"""Whole fits. They share a model and its data, and so most of their compilation."""
+
+import dataclasses
+
+import arviz
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import chmm_jax as cj
+from chmm_jax.inference import pointwise
+from chmm_jax.model.data import prepare
+from tests import reference
+
+pytestmark = pytest.mark.optimised
+
+MODEL, ROW = cj.Model((2, 2), 2), np.array([1.0, -1.0])
+TRUTH = cj.Params(
+    weights=np.array([0.5, 0.5]),
+    initial=np.full((2, 2, 2), 0.5),
+    intercept=np.array([[1.2, 0.6], [-0.6, -1.2]])[:, None, :, None] * np.ones((1, 2, 1, 1)) * ROW,
+    coupling=np.zeros((2, 2, 2, 2, 2, 2)),
+    emission=np.broadcast_to([[0.96, 0.04], [0.06, 0.94]], (2, 2, 2, 2)),
+)
+OPTIONS = {"sampler": "nuts", "num_warmup": 200, "num_starts": 4}
+
+
+@pytest.fixture(scope="module")
+def data():
+    return jax.device_get(cj.simulate(jax.random.key(0), MODEL, TRUTH, 120, 7))
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    jax.config.update("jax_disable_most_optimizations", False)
+    return cj.fit(data.observations, MODEL, **OPTIONS)
+
+
+def codes(fit):
+    return {finding.code for finding in fit.verdict.findings}
+
+
+def edited(fit, **fields):
+    return dataclasses.replace(fit, **fields)
+
+
+def test_a_fit_from_start_to_end(fit, data, tmp_path):
+    """One test, so that parallel workers do not each make the fit."""
+    for check in (converges_and_separates_equal_clusters, findings_appear, scores_use_the_weights):
+        check(fit, data)
+    files_round_trip(fit, tmp_path)
+    counts_are_obeyed_and_seeds_repeat(fit, data, tmp_path)
+
+
+def converges_and_separates_equal_clusters(fit, data):
+    summary = fit.summary()
+    assert fit.verdict.converged and repr(summary).startswith("Converged")
+    assert summary["r_hat"].max() < 1.01 and summary["ess_bulk"].min() >= 400
+    assert not codes(fit) & {"empty-cluster", "duplicate-clusters", "approximate"}
+    assert fit.posterior["coupling"].dims[2:] == (
+        "cluster",
+        "process",
+        "source",
+        "source_state",
+        "from_state",
+        "to_state",
+    )
+    assert (np.diff(fit.posterior["weights"].mean(("chain", "draw"))) <= 0).all()
+    mean, sd = (f(fit.posterior["intercept"].values, axis=(0, 1)) for f in (np.mean, np.std))
+    order = np.argsort(-mean[:, 0, 0, 0])
+    assert (abs(mean[order] - TRUTH.intercept) < reference.z_limit(8) * sd[order]).all()
+    assert (abs(mean[0] - mean[1]) > 3 * sd.max(0)).all()
+    assert (order[data.labels] == fit.clusters()["cluster"]).mean() > 0.9
+
+
+def findings_appear(fit, data):
+    apart = fit.posterior.copy(deep=True)
+    apart["intercept"][:2] += 5
+    assert {"unconverged", "chains-disagree"} <= codes(edited(fit, posterior=apart))
+    diverged = edited(
+        fit, sample_stats=fit.sample_stats.assign(diverging=fit.sample_stats["lp"] < 0)
+    )
+    assert "divergences" in codes(diverged) and not diverged.verdict.converged
+    assert "approximate" in str(
+        edited(fit, settings=dataclasses.replace(fit.settings, sampler="fffbs")).verdict.headline
+    )
+    even = fit.individuals.assign(
+        cluster_probability=xr.full_like(fit.individuals["cluster_probability"], 0.5)
+    )
+    assert "duplicate-clusters" in codes(edited(fit, individuals=even))
+    tiny = fit.posterior.assign(
+        weights=fit.posterior["weights"] * xr.DataArray([1, 0.01], dims="cluster")
+    )
+    assert "empty-cluster" in codes(edited(fit, posterior=tiny))
+    vague = fit.posterior.copy(deep=True)
+    vague["intercept"][:] = np.random.default_rng(0).normal(size=vague["intercept"].shape)
+    assert (
+        "intercept"
+        in next(
+            f for f in edited(fit, posterior=vague).verdict.findings if f.code == "prior-only"
+        ).message
+    )
+    assert "modes" in codes(edited(fit, history=fit.history | {"modes": [[0, 3], [2, 1]]}))
+
+
+def scores_use_the_weights(fit, data):
+    first = jax.tree.map(lambda x: x[1, 0], fit.params)
+    exact = reference.forward_log_likelihood((2, 2), first, data.observations)
+    np.testing.assert_allclose(fit.log_likelihood["observations"][1, 0], exact, atol=1e-4)
+    held_out, loo = cj.kfold(data.observations, MODEL, 4, num_chains=1, **OPTIONS), fit.loo()
+    gaps = held_out.pointwise - loo.pointwise
+    assert abs(gaps.sum()) < loo.effective_parameters / 2 + 4 * gaps.std() * len(gaps) ** 0.5
+    assert held_out.elpd < loo.elpd + loo.effective_parameters and len(held_out.fold_nll) == 4
+
+
+def files_round_trip(fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    fit.save(path)
+    loaded = cj.load(path)
+    for group in ("posterior", "sample_stats", "log_likelihood", "individuals"):
+        xr.testing.assert_identical(getattr(loaded, group), getattr(fit, group))
+    assert (loaded.model, loaded.settings, loaded.verdict) == (fit.model, fit.settings, fit.verdict)
+    with pytest.raises(cj.InputError, match="overwrite=True"):
+        fit.save(path)
+    opened = arviz.from_netcdf(path)
+    theirs, loo = arviz.summary(opened, var_names=["weights"], round_to=4), arviz.loo(opened)
+    np.testing.assert_allclose(
+        theirs["ess_bulk"].astype(float), fit.summary()["ess_bulk"][:2], rtol=0.02
+    )
+    assert (getattr(loo, "elpd_loo", None) or loo.elpd) == pytest.approx(fit.loo().elpd, abs=0.2)
+
+
+def counts_are_obeyed_and_seeds_repeat(fit, data, tmp_path):
+    short = cj.fit(
+        data.observations, MODEL, num_samples=10, checkpoint=tmp_path / "saved", **OPTIONS
+    )
+    assert short.posterior.sizes["draw"] == 10 and not short.verdict.converged
+    assert "NOT CONVERGED" in repr(short.summary())
+    np.testing.assert_array_equal(short.sample_stats["lp"], fit.sample_stats["lp"][:, :10])
+    with pytest.raises(cj.InputError, match="seed was 0, and is now 1"):
+        cj.fit(
+            data.observations,
+            MODEL,
+            num_samples=10,
+            seed=1,
+            checkpoint=tmp_path / "saved",
+            **OPTIONS,
+        )
+
+
+def test_estimated_likelihoods_are_unbiased_and_report_their_noise(data, monkeypatch):
+    monkeypatch.setattr(pointwise, "is_exact", lambda *_: False)
+    draws = jax.tree.map(lambda x: np.broadcast_to(x, (1, 100, *x.shape)), TRUTH)
+    result = pointwise.log_likelihoods(MODEL, draws, prepare(MODEL, data.observations), 0)
+    errors = result.values[0] - reference.forward_log_likelihood((2, 2), TRUTH, data.observations)
+    assert abs(np.exp(errors).mean() - 1) < reference.z_limit(1) * errors.std() / errors.size**0.5
+    assert result.variance.mean() == pytest.approx(errors.var(), rel=0.5)

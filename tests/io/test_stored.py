@@ -1,0 +1,99 @@
+"""What earlier releases stored still opens. The files in `stored` are simulated and never remade."""
+
+import re
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from matplotlib.figure import Figure
+
+import chmm_jax as cj
+from chmm_jax.cli.main import main
+from chmm_jax.report import style
+
+STORED = Path(__file__).parent / "stored" / "version_1"
+
+
+def test_a_stored_run_opens_whole():
+    fit, written = (
+        cj.load(STORED / "finished"),
+        pd.read_csv(STORED / "finished" / "summary.csv", index_col=0),
+    )
+    np.testing.assert_allclose(fit.summary().loc[written.index, "mean"], written["mean"], rtol=1e-5)
+    table = cj.read_panel(STORED / "visits.csv", like=fit.panel)
+    assert (table.observations == fit.panel.observations).all() and table.ids == fit.panel.ids
+    assert all(
+        (table.covariates[name] == values).all() for name, values in fit.panel.covariates.items()
+    )
+    assert fit.model.shared_emission and fit.panel.labels[0] == 1 and np.isfinite(fit.waic().elpd)
+
+
+def test_a_stored_checkpoint_resumes(tmp_path):
+    shutil.copytree(STORED, tmp_path / "copy")
+    out = tmp_path / "copy" / "unfinished"
+    with np.load(out / "checkpoint.npz") as archive:
+        before = archive["draws"]
+    result = CliRunner().invoke(
+        main, ["fit", "--out", str(out), "--resume"], catch_exceptions=False
+    )
+    assert result.exit_code == 0, result.output
+    rates = cj.load(out).sample_stats["acceptance_rate"].values
+    assert 0 < before.shape[1] < rates.shape[1]
+    np.testing.assert_array_equal(rates[:, : before.shape[1]], before[..., -1])
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    path, content = tmp_path / "fit.nc", (STORED / "finished" / "posterior.nc").read_bytes()
+    start = content.index(cj.load(STORED / "finished").posterior["weights"].values.tobytes()[:16])
+    for damaged in (
+        b"",
+        b"a,b\n1,2\n",
+        content[: len(content) // 2],
+        content[:start] + b"\xff" * 4 + content[start + 4 :],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(cj.InputError, match="is damaged"):
+            cj.load(path)
+    (newer := tmp_path / "newer.nc").write_bytes(content)
+    with h5py.File(newer, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(cj.InputError, match=r"format version 2.*Upgrade"):
+        cj.load(newer)
+
+
+def test_the_report_is_offline_begins_with_the_verdict_and_escapes_names(tmp_path):
+    fit, tags = cj.load(STORED / "finished"), []
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed(page)
+    links = [
+        value
+        for _, attributes in tags
+        for key, value in attributes.items()
+        if key.endswith(("href", "src"))
+    ]
+    assert links and all(link.startswith(("#", "data:")) for link in links)
+    assert (
+        not {"script", "b"} & {tag for tag, _ in tags}
+        and "&lt;b&gt;$skin$" in page
+        and "鼻腔" in page
+    )
+    assert re.search("<h2>(.*?)</h2>", page)[1] == fit.verdict.headline
+    assert sum(tag == "svg" for tag, _ in tags) == len(cj.plots.__all__)
+
+    figure = cj.plots.cluster_sizes(fit)
+    assert isinstance(figure, Figure)
+    drawn = [np.nanmax(line.get_xdata()) for line in figure.axes[0].lines]
+    np.testing.assert_allclose(drawn, fit.posterior["weights"].median(("chain", "draw")), rtol=1e-5)
+
+
+def test_long_names_wrap_by_their_display_width():
+    assert style.wrapped("鼻腔スワブ培養 of the nose", 8) == "鼻腔スワ\nブ培養\nof the\nnose"
+    assert style.wrapped("x" * 50, 10, lines=2) == "x" * 10 + "\n" + "x" * 10 + "…"

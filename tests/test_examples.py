@@ -1,0 +1,50 @@
+"""Each example runs, in brief, and comes near the truth that it simulated."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out.splitlines()
+
+    return run
+
+
+# Each limit is about five standard errors at the example's sample size.
+@pytest.mark.parametrize(
+    ("name", "sweeps", "limit"),
+    [
+        ("custom_loop", 100, 0.14),
+        ("gaussian_emissions", 40, 0.16),
+        ("numpyro_factor", 40, 0.3),
+        ("many_fits", 100, 0.21),
+    ],
+)
+def test_examples(run, name, sweeps, limit):
+    assert 0 < float(run(name, sweeps)[-1].split()[-1]) < limit
+
+
+@pytest.mark.optimised
+def test_the_cattle_model(run, real_data):
+    first, last = run("cattle", real_data / "ecoli_cattle.csv", "--sweeps", 240)
+    assert first.endswith("-1679.4057")
+    published = [
+        (0.009, 0.001),
+        (0.011, 0.002),
+        (9.365, 0.743),
+        (0.098, 0.025),
+        (0.777, 0.022),
+        (0.466, 0.022),
+    ]
+    for found, (mean, sd) in zip(json.loads(last).values(), published, strict=True):
+        assert abs(found - mean) < 2.5 * sd  # A run this short has few effective draws.
