@@ -1,11 +1,11 @@
 """Table 3: the smallest bulk ESS on one_cluster.csv, over all the time, compiling included."""
 
-from unittest import mock
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from unittest import mock
 
 import jax
 import numpy as np

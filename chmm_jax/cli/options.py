@@ -143,7 +143,7 @@ sampling = _together(
     click.option("--samples", "num_samples", type=int, help="Draws to keep from each chain."),
     click.option("--particles", "num_particles", type=int, help="[default: 10]"),
     click.option(
-        "--max-seconds", type=float, help="The budget of a run without --samples.  [default: 600]"
+        "--max-seconds", type=float, help="The budget of a run without --samples.  [default: 300]"
     ),
     click.option(
         "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"

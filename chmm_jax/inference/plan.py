@@ -113,6 +113,6 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, 
             affordable = np.clip(10 / (40 * gradient_seconds(model, data)), 200, 300)
         else:
             seconds = sweep_seconds(model, data, sampler if sampler == "ffbs" else "iffbs")
-            affordable = np.clip(10 / seconds, 300, 2000)
+            affordable = np.clip(10 / seconds, 200, 2000)
         num_warmup = int(round(affordable, -2))
     return dataclasses.replace(settings, sampler=sampler, num_warmup=num_warmup), reason

@@ -32,7 +32,7 @@ class Settings:
     num_starts: int = 16
     target_acceptance_rate: float = 0.8
     target_ess: int = 400
-    max_seconds: float = 600.0
+    max_seconds: float = 300.0
     max_gigabytes: float = 32.0
 
     @classmethod

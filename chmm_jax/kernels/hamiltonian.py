@@ -16,6 +16,7 @@ from blackjax.mcmc import hmc
 from jax import Array
 
 from chmm_jax.kernels import tuning as warmup
+from chmm_jax.latent import fusion
 from chmm_jax.latent import numerics as nx
 
 _LEAPFROG_STEPS = 4
@@ -94,9 +95,9 @@ def whitening(
     """
 
     def one_state(state: Array, precision: Array, design: Array, allowed: Array) -> Array:
-        own = jnp.where(previous[None] == state, outcomes, 0)
-        gram = nx.matmul(features * own.sum(0)[None], features.T)
-        share = nx.normalise(jnp.where(allowed, own.sum(1) + 1, 0))[0]
+        own = (previous == state).astype(features.dtype)
+        gram = nx.matmul(features * fusion.materialise(own * nx.total(outcomes))[None], features.T)
+        share = nx.normalise(jnp.where(allowed, nx.matmul(outcomes, own) + 1, 0))[0]
         feature, raised, lowered = design.T
         direction = jax.nn.one_hot(raised, len(share)) - jax.nn.one_hot(lowered, len(share))
         variance = jnp.diag(share) - jnp.outer(share, share)

@@ -68,8 +68,8 @@ def log_likelihood(
     """Return the log-probability of one block's `outcomes` [K, R]; `allowed` is [from, to]."""
     width = len(allowed)
     logits = nx.matmul(coefficients.reshape(-1, width * width).T, features)
-    logits = jnp.where(allowed[..., None], logits.reshape(width, width, -1), -jnp.inf)
-    logs = nx.log_softmax(nx.pick(logits, previous))
+    logits = nx.pick(logits.reshape(width, width, -1), previous)
+    logs = nx.log_softmax(jnp.where(nx.pick(allowed[..., None], previous), logits, -jnp.inf))
     return (outcomes * jnp.where(outcomes > 0, logs, 0)).sum()
 
 

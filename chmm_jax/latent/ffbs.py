@@ -5,6 +5,7 @@ likelihood, and the backward pass an independent draw of all paths, at a cost of
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from chmm_jax.latent import fusion, joint, markov, protocol, transitions
+from chmm_jax.latent import blocking, fusion, joint, markov, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hmm import CoupledHMM
@@ -123,16 +124,21 @@ def forward(stack: Stack, moves: JointMoves) -> tuple[Array, Array]:
 
 def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) -> Draw:
     """Draw the candidate with the paths summed out, then the paths in that candidate."""
-    choice_key, path_key = jax.random.split(rng_key)
-    moves = JointMoves(stack)
-    filtered, log_likelihood = forward(stack, moves)
-    choice = choose(choice_key, log_weights + log_likelihood)
+    moves, sizes = JointMoves(stack), stack.num_states
 
-    def weigh(following: Array, row: tuple[Array, Any]) -> tuple[Array, Array]:
-        return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
+    def draw(number: Array, stack: Stack, log_weights: Array) -> Draw:
+        choice_key, path_key = jax.random.split(jax.random.fold_in(rng_key, number))
+        filtered, log_likelihood = forward(stack, moves)
+        choice = choose(choice_key, log_weights + log_likelihood)
 
-    codes = markov.sample_backward(path_key, stack.live, weigh, (filtered, stack.inputs))
-    return Draw(choice, jnp.moveaxis(joint.decode(codes, stack.num_states), 0, 1), log_likelihood)
+        def weigh(following: Array, row: tuple[Array, Any]) -> tuple[Array, Array]:
+            return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
+
+        codes = markov.sample_backward(path_key, stack.live, weigh, (filtered, stack.inputs))
+        return Draw(choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1), log_likelihood)
+
+    size = blocking.block_size(len(stack.evidence) * math.prod(sizes) * stack.num_candidates / 4)
+    return blocking.over_stack(draw, stack, log_weights, size)
 
 
 def smooth(stack: Stack, moves: JointMoves, filtered: Array) -> Array:

@@ -33,7 +33,9 @@ def _fence(array: Array) -> Array:
         never = lax.optimization_barrier(False)
         return lax.while_loop(lambda _: never, jnp.zeros_like, array)
 
-    return lax.platform_dependent(array, cpu=idle_loop, default=lambda x: x)
+    # XLA puts an axis of length one anywhere in a layout, and then copies to move it.
+    fenced = lax.platform_dependent(array.squeeze(), cpu=idle_loop, default=lambda x: x)
+    return fenced.reshape(array.shape)
 
 
 @_fence.defjvp

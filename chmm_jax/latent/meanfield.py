@@ -13,7 +13,6 @@ where τ_{d | s_c = k} is τ_d with the factor of source c fixed at state k. Its
 like those of τ; the printed formula drops that constant, though it depends on k.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,8 +21,6 @@ from jax import Array
 from chmm_jax.latent import fusion, markov
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import Stack
-
-_FACTORS_IN_ONE_LOG = 4
 
 
 class Factors(NamedTuple):
@@ -57,10 +54,7 @@ def dynamic_transition(factors: Factors, filtered: Array, inputs: Array | None) 
     logits = jnp.broadcast_to(logits, (*logits.shape[:3], filtered.shape[-1]))
     if factors.coupling is not None:
         sources = zip(nx.slices(factors.coupling), nx.slices(filtered), strict=True)
-        averages = [_averaged(*source) for source in sources]
-        for start in range(0, len(averages), _FACTORS_IN_ONE_LOG):
-            logits += jnp.log(math.prod(averages[start : start + _FACTORS_IN_ONE_LOG]))
-        logits = fusion.materialise(logits)
+        logits += nx.log_product([_averaged(*source) for source in sources])
     return nx.softmax(logits, axis=2)
 
 

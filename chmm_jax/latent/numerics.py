@@ -80,6 +80,15 @@ def log_total(logs: Array, axis: int = 0) -> Array:
     return top + log(total(weights, axis))
 
 
+def log_product(factors: Array | Sequence[Array]) -> Array:
+    """Return the logarithm of a product of probabilities, with one logarithm for every four."""
+    factors = factors if isinstance(factors, Sequence) else slices(factors)
+    logs = [
+        jnp.log(functools.reduce(lax.mul, factors[i : i + 4])) for i in range(0, len(factors), 4)
+    ]
+    return materialise(functools.reduce(lax.add, logs))
+
+
 def log_softmax(logits: Array, axis: int = 0) -> Array:
     """Log-softmax that gives −inf where every logit is −inf."""
     weights, top = scaled_exp(logits, axis)

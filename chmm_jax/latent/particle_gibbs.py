@@ -100,7 +100,7 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
         proposal = moves * evidence[:, :, :, None]
         log_weights = jnp.log(weights)
         free, log_factor = nx.scaled_exp(log_weights + pt.log_predictive(proposal, sums), 1)
-        reaching = nx.total(jnp.log(nx.pick(moves, reference[:, None, None], axis=1) / sums))
+        reaching = nx.log_product(nx.pick(moves, reference[:, None, None], axis=1) / sums)
         reaching, _ = nx.scaled_exp(log_weights + reaching, 1)
         ancestors = jnp.where(
             pinned,

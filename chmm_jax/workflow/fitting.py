@@ -104,7 +104,7 @@ def fit(
     num_starts: int = 16,
     target_acceptance_rate: float = 0.8,
     target_ess: int = 400,
-    max_seconds: float = 600.0,
+    max_seconds: float = 300.0,
     max_gigabytes: float = 32.0,
     covariates: Mapping[str, Any] | None = None,
     labels: Any = None,
@@ -122,7 +122,7 @@ def fit(
             "particle-filter", "iffbs-heuristic".
         num_chains: the number of MCMC chains.
         num_warmup: iterations of each chain that tune it and are discarded. By default 200 or 300
-            for NUTS and 300 to 2,000 for the others, the fewer the dearer.
+            for NUTS and 200 to 2,000 for the others, the fewer the dearer.
         num_samples: draws kept from each chain. By default the run goes on until every parameter
             has R-hat below 1.01 and a bulk ESS of `target_ess`, or until `max_seconds`.
         seed: fixes every draw.

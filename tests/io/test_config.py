@@ -45,8 +45,9 @@ def test_the_example_names_every_option_and_fit_has_the_same_defaults():
     text = (CONFIGS / "every_option.toml").read_text()
     names = [f.name for kind in (cj.Model, cj.Priors, Settings) for f in dataclasses.fields(kind)]
     assert [name for name in names if f"{name} = " not in text] == [
-        "num_symbols"
-    ]  # The table decides it.
+        "num_symbols",
+        "priors",
+    ]  # The data decide the first, and the second is a table.
     parameters = inspect.signature(cj.fit).parameters
     assert all(
         parameters[field.name].default == field.default for field in dataclasses.fields(Settings)
