@@ -8,7 +8,8 @@ demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not optimised"
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m optimised
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check

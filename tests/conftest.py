@@ -17,6 +17,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """A run of the unoptimised tests alone also uses XLA's older emitters, which compile faster."""
+    if config.option.markexpr == "not optimised" and jax.__version__ == "0.10.1":
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+
+
 @pytest.fixture(autouse=True)
 def compile_quickly(request):
     """Tests that run little code skip the optimiser, unless they are marked `optimised`."""

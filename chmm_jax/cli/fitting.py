@@ -9,7 +9,6 @@ import click
 from chmm_jax.cli import options, printing
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
-from chmm_jax.inference.support import check_possible
 from chmm_jax.io import atomic, checkpoint
 from chmm_jax.workflow import folder, selection
 
@@ -18,9 +17,7 @@ def _planned(given: dict[str, Any]) -> Run:
     config = options.configuration(given)
     settings, panel = config.settings(), config.panel()
     model = config.model_for(panel)
-    run = Run(model, as_panel(panel, model, labels=config.labels or None), settings)
-    check_possible(run.model, run.panel, run.data)
-    return run
+    return Run(model, as_panel(panel, model, labels=config.labels or None), settings)
 
 
 @click.command()

@@ -195,7 +195,7 @@ class Driver:
     def _run(self, states: list[Any], start: int, count: int) -> tuple[list[Any], np.ndarray]:
         chains, span = (
             list(zip(self.keys, states, self.data, strict=False)),
-            np.int32([start, count]),
+            np.array([start, count], np.int32),
         )
         if self.vectorised:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *chains)

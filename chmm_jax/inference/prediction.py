@@ -17,6 +17,7 @@ from chmm_jax.latent import ffbs, joint, particle_filter, particles, viterbi
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import to_states
 from chmm_jax.model import clusters
+from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
@@ -46,8 +47,12 @@ def _one_draw(
 ) -> dict[str, Array]:
     filter_key, smooth_key = jax.random.split(key)
     membership, states = individuals.by_cluster(smooth_key, model, params, data, exact)
-    emission = jnp.where(model.blocks["emission"].used, params.emission, 0)
-    read = states[:, :, np.array(model.channel_process)]
+    emission = jnp.where(
+        within(model.channel_states)[None, :, :, None],
+        params.emission[:, :, : max(model.channel_states)],
+        0,
+    )
+    read = states[:, :, np.array(model.channel_process), : emission.shape[2]]
     return {
         "cluster_probability": membership.T,
         "filtered": jnp.moveaxis(_filtered(filter_key, model, params, data, exact), -1, 0),

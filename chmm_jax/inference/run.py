@@ -22,7 +22,7 @@ Observer = Callable[[str, "Run"], None]
 
 
 class Run:
-    """One fit in progress. Making one checks the input and compiles nothing.
+    """One fit in progress. Making one checks the input, and runs no sampler.
 
     Attributes:
         settings: with the sampler and the warm-up decided.
@@ -44,6 +44,7 @@ class Run:
         self.initial_params = (
             None if initial_params is None else checked_params(model, initial_params)
         )
+        support.check_possible(model, panel, self.data, self.initial_params)
         self.progress: Progress | None = None
         self.modes: list[starts.Mode] = []
         self.ending = ""
@@ -56,8 +57,7 @@ class Run:
         )
 
     def find_starts(self, num_chains: int) -> starts.Starts:
-        """Check that the data are possible, and return starting points."""
-        support.check_possible(self.model, self.panel, self.data, self.initial_params)
+        """Return starting points for this many chains."""
         if self.initial_params is not None:
             return starts.given(self.model, self.initial_params, num_chains, self.is_nuts)
         seed, num_starts = self.settings.seed, self.settings.num_starts

@@ -16,7 +16,7 @@ MAX_LEVELS = 100
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
     """Return `model` with the centre and scale, or the levels, of every covariate filled in."""
     shape, changes = panel.observations.shape[:2], {}
-    seen = (panel.observations >= 0).any(2)
+    seen = panel.observations.max(2) >= 0
     for role in ROLES:
         if not model.covariates(role):
             continue

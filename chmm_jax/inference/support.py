@@ -38,7 +38,7 @@ def check_possible(
         )
     impossible = np.asarray(_impossible(model, params, data))
     excluded = np.isneginf(np.asarray(clusters.log_weights(params, data)))
-    ruled_out = (impossible.any(1) | excluded).all(1)
+    ruled_out: Any = (impossible.any(1) | excluded).all(1)
     if not ruled_out.any():
         return
     individuals = np.flatnonzero(ruled_out.any(0))

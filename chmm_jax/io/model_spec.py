@@ -39,7 +39,7 @@ def to_spec(model: BaseModel) -> dict[str, Any]:
     return _kind(model, _MODELS) | structure | {"priors": priors}
 
 
-def _build(where: str, spec: Any, kinds: dict[str, Any], default: str | None) -> tuple[Any, dict]:
+def _build(where: str, spec: Any, kinds: dict[str, Any], default: str) -> tuple[Any, dict]:
     if not isinstance(spec, dict):
         raise InputError(
             f"{where} is {spec!r}. Write a table, with a kind from: {', '.join(kinds)}."

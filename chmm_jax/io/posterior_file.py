@@ -110,8 +110,8 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
     constants = {n: np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
     panel = Panel(
         np.asarray(observed["observations"]),
-        ids=tuple(map(str, observed["individual"].values)),
-        channels=tuple(map(str, observed["channel"].values)),
+        ids=tuple(map(str, np.asarray(observed["individual"]))),
+        channels=tuple(map(str, np.asarray(observed["channel"]))),
         levels=tuple(map(tuple, names["levels"])),
         times=np.asarray(observed["time"]),
         notes=tuple(names["notes"]),

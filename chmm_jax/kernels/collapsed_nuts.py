@@ -71,14 +71,16 @@ def constrain(model: BaseModel, coordinates: Array) -> Any:
 unconstrain = space.unconstrain
 
 
+def _state(model: BaseModel, inner: hmc.HMCState, tuning: warmup.Tuning) -> CollapsedNUTSState:
+    return CollapsedNUTSState._make((constrain(model, inner.position), *inner, tuning))
+
+
 def start(
     model: BaseModel, observations: Any, coordinates: Array, covariance: Array, step_size: float
 ) -> CollapsedNUTSState:
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
     inner = hmc.init(coordinates, logdensity(model, observations))
-    return CollapsedNUTSState(
-        constrain(model, coordinates), *inner, warmup.start(step_size, covariance)
-    )
+    return _state(model, inner, warmup.start(step_size, covariance))
 
 
 def init(position: Any, model: BaseModel, observations: Any) -> CollapsedNUTSState:
@@ -115,7 +117,7 @@ def build_kernel(
         )
         tuning = tuner.update(tuning, moved.position, info.acceptance_rate)
         return (
-            CollapsedNUTSState(constrain(model, moved.position), *moved, tuning),
+            _state(model, moved, tuning),
             CollapsedNUTSInfo(*(getattr(info, name) for name in CollapsedNUTSInfo._fields)),
         )
 

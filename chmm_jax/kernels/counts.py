@@ -29,7 +29,7 @@ def _tally(shape: tuple[int, ...], indices: tuple, counted: Array) -> Array:
 
 def moves_made(data: Data) -> Array:
     """Return [T − 1, N]: whether each move lies within its series."""
-    return nx.positions(len(data.symbols) - 1, 1) + 1 < jnp.asarray(data.lengths)[None]
+    return jnp.asarray(data.lengths)[None] > nx.positions(len(data.symbols) - 1, 1) + 1
 
 
 def labels(model: BaseModel, state: MixtureState, data: Data) -> Array:

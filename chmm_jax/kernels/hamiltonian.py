@@ -6,6 +6,7 @@ precision is known from the counts. In its coordinates a few leapfrog steps cros
 Nothing in that precision depends on the current β, so the step stays exact.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,7 +52,8 @@ def inverse_root(fisher: Array, precision: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
 
 
-class WhitenedHMC(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class WhitenedHMC:
     """A β kernel that asks for whitened coordinates, and tunes its step for `num_warmup` steps."""
 
     num_warmup: int
@@ -61,7 +63,7 @@ class WhitenedHMC(NamedTuple):
 
         def init(position: Array, logdensity_fn: Callable) -> _State:
             tuning = warmup.start(position.size**-0.25, jnp.zeros(0, position.dtype))
-            return _State(*hmc.init(position, logdensity_fn), tuning)
+            return _State._make((*hmc.init(position, logdensity_fn), tuning))
 
         def kernel(
             rng_key: Array, state: _State, logdensity_fn: Callable
@@ -70,9 +72,8 @@ class WhitenedHMC(NamedTuple):
             moved, info = jittered_step(
                 rng_key, hmc.HMCState(*inner), logdensity_fn, tuning.step_size
             )
-            return _State(
-                *moved, tuner.update(tuning, moved.position[:0], info.acceptance_rate)
-            ), info
+            tuning = tuner.update(tuning, moved.position[:0], info.acceptance_rate)
+            return _State._make((*moved, tuning)), info
 
         return build_sampling_algorithm(kernel, init, logdensity_fn)
 

@@ -47,7 +47,8 @@ def init(
     position, data = checked_params(model, position), prepare(model, observations)
     rng_key = jax.random.key(0) if rng_key is None else rng_key
     tuning = coefficients.initial_tuning(model, coefficients.resolve(transition, None, 0)[0])
-    return MixtureState(position, *_start_latent(rng_key, model, position, data), tuning)
+    labels, states = _start_latent(rng_key, model, position, data)
+    return MixtureState(position, labels, states, tuning)
 
 
 @jax.jit

@@ -22,21 +22,21 @@ class Tuning(NamedTuple):
     """What a kernel has learnt.
 
     Attributes:
-        count: the steps taken so far, up to the length of the warm-up.
+        num_steps: the steps taken so far, up to the length of the warm-up.
         step_size: the step size, or the scale of a random walk.
         covariance: [d, d], or [d] if diagonal.
         averaging: the state of dual averaging.
         moments: the running moments of the current window.
     """
 
-    count: Array
+    num_steps: Array
     step_size: Array
     covariance: Array
     averaging: DualAveragingState
     moments: WelfordAlgorithmState
 
 
-def select(condition: Array, new: Any, old: Any) -> Any:
+def select(condition: Array | bool, new: Any, old: Any) -> Any:
     """Choose between two pytrees, keeping the types of the old one."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), new, old)
 
@@ -76,7 +76,7 @@ class Tuner:
         """Learn from one step that ended at the flat `position`."""
         _, average, settle = dual_averaging(gamma=0.1)
         _, accumulate, estimate = welford_algorithm(tuning.covariance.ndim == 1)
-        count = tuning.count + 1
+        count = tuning.num_steps + 1
         averaging = average(tuning.averaging, self.target - acceptance_rate)
         moments = accumulate(tuning.moments, position)
         step_size = jnp.where(count < self.num_warmup, jnp.exp(averaging.log_x), settle(averaging))
@@ -88,7 +88,7 @@ class Tuner:
             restart, previous = self.base_step_size, previous * (restart / self.base_step_size) ** 2
         window, size, _ = estimate(moments)
         share = size / (size + self.caution)
-        learnt = start(restart, share * window + (1 - share) * previous)._replace(count=count)
+        learnt = start(restart, share * window + (1 - share) * previous)._replace(num_steps=count)
         new = select((count == edges[1:]).any() & (size > 1), learnt, select(True, new, tuning))
         new = new._replace(moments=select(count == edges[0], learnt.moments, new.moments))
         return select(count <= self.num_warmup, new, tuning)

@@ -74,7 +74,7 @@ def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
     """
     count = weights.shape[1]
     own = nx.positions(count, 1)[None]
-    drawn = nx.categorical((own + uniform[:, None]) / count, weights[:, :, None], axis=1)
+    drawn = nx.categorical((uniform[:, None] + own) / count, weights[:, :, None], axis=1)
     degenerate = (nx.total(weights**2, 1) > 2 / count)[:, None]
     return jnp.where(degenerate, drawn, own), jnp.where(degenerate, 1 / count, weights)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from chmm_jax.latent import numerics as nx
@@ -48,7 +49,7 @@ class Stack:
     @property
     def live(self) -> Bool[Array, "T N"]:
         """Whether each step lies within its series."""
-        return nx.positions(len(self.evidence), 1) < self.lengths[None]
+        return self.lengths[None] > nx.positions(len(self.evidence), 1)
 
     @property
     def driving_inputs(self) -> Any:
@@ -109,6 +110,9 @@ def stack_of(hmm: CoupledHMM) -> Stack:
     transition = hmm.transition
     if isinstance(transition, AdditiveTransition):
         transition = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], transition)
+        if transition.coupling is not None:  # Traced values cannot be checked for an own source.
+            own = np.eye(processes, dtype=bool)[None, :, :, None, None, None]
+            transition = transition._replace(coupling=jnp.where(own, 0, transition.coupling))
     return Stack(
         initial=jnp.moveaxis(initial, 0, -1)[:, :, None],
         transition=transition,

@@ -37,7 +37,7 @@ class Group:
     """
 
     data: Data
-    counts: Array
+    counts: Any
     visits: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
 
 

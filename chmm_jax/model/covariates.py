@@ -62,7 +62,7 @@ def as_covariates(field: str, value: Any) -> tuple[Covariate, ...]:
     for item in [value] if isinstance(value, str | Covariate) else value:
         if isinstance(item, dict):
             check_keys(field, item, [f.name for f in dataclasses.fields(Covariate)])
-            item = Covariate(**{"name": None} | item)
+            item = Covariate(**dict[str, Any](name=None) | item)
         result.append(item if isinstance(item, Covariate) else Covariate(item))
     if len({covariate.name for covariate in result}) < len(result):
         raise InputError(f"{field} is {value!r}. Name each covariate once.")

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.model.covariates import design
@@ -26,12 +25,13 @@ class Data:
         labels: each individual's known cluster or −1, or None.
     """
 
-    symbols: Int[Array, "T D N"]
-    lengths: Int[Array, " N"]
-    membership: Float[Array, "Q N"] | None = None
-    initial: Float[Array, "Q N"] | None = None
+    # NumPy arrays until they pass into a jitted function.
+    symbols: Any  # [T, D, N]
+    lengths: Any  # [N]
+    membership: Any = None  # [Q, N]
+    initial: Any = None  # [Q, N]
     transition: Any = None  # [T, Q, N]
-    labels: Int[Array, " N"] | None = None
+    labels: Any = None  # [N]
 
     def take(self, individuals: Any) -> "Data":
         """Return the data of some individuals."""

@@ -48,8 +48,8 @@ def stretch(coordinate: Array) -> tuple[Array, Array]:
     far = coordinate**2 / (coordinate**2 + _REACH**2)
     cauchy = coordinate * (1 + _STEEPENING * far)
     log_density = jnp.log1p(_STEEPENING * far * (3 - 2 * far)) - jnp.log1p(cauchy**2)
-    offset, powers = _fit()
-    square, knots, powers = cauchy[None] ** 2, _leading(_KNOTS, cauchy), _leading(powers, cauchy)
+    offset, fitted = _fit()
+    square, knots, powers = cauchy[None] ** 2, _leading(_KNOTS, cauchy), _leading(fitted, cauchy)
     log_ratio = offset + (powers * jnp.log((square + knots) / (square + 1))).sum(0)
     return cauchy * jnp.exp(log_ratio), log_density
 

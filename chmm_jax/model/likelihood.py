@@ -52,7 +52,13 @@ def log_joint_with_cluster(model: BaseModel, params: AnyParams, data: Data) -> A
 
 
 def sample_latent(
-    rng_key: Array, model: BaseModel, params: AnyParams, observations: Any
+    rng_key: Array,
+    model: BaseModel,
+    params: AnyParams,
+    observations: Any,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
 ) -> tuple[Int[Array, " N"], Int[Array, "N T C"]]:
     """Draw labels [N] and states [N, T, C] exactly, given `params` and observations [N, T, D].
 

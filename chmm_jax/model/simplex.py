@@ -98,7 +98,7 @@ class Simplex(Block):
         return xlogy(self.concentration[self.estimated] - 1, value[self.estimated]).sum()
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
-        log_slope = 0.0
+        log_slope = jnp.zeros((), coordinates.dtype)
         if (bent := self._knee > 0).any():
             log_ratio, log_slopes = _bend(coordinates, np.where(bent, self._knee, 1e-3))
             coordinates, log_slope = jnp.where(bent, log_ratio, coordinates), log_slopes[bent].sum()
@@ -122,5 +122,5 @@ def _bend(coordinate: Array, knee: np.ndarray) -> tuple[Array, Array]:
     inner = jnp.maximum(2 * coordinate, floor)
     rise = knee * jax.nn.softplus(inner)
     log_share = jnp.log(-jnp.expm1(-rise))
-    log_slope = np.log(2 * knee) + jax.nn.log_sigmoid(inner) - log_share
+    log_slope = jax.nn.log_sigmoid(inner) - log_share + np.log(2 * knee)
     return rise + log_share + (2 * coordinate - inner), log_slope
