@@ -1,5 +1,5 @@
 """`python -m chmm_jax`."""
 
-from chmm_jax.cli.main import main
+from chmm_jax.cli.main import program
 
-main(prog_name="chmm-jax")
+program()

@@ -19,7 +19,7 @@ MODEL = cj.Model(
     coupling_mask=[[False, True], [False, False]],
     membership_covariates=[AGE],
     initial_covariates=[AGE, ARM],
-    transition_covariates=["dose", ARM],
+    transition_covariates=[cj.Covariate("dose", center=0), ARM],
     priors=cj.Priors(coupling=cj.Laplace(1.0)),
 )
 SERIES = np.array([[0, 2], [-1, 0], [1, -1]])

@@ -1,6 +1,7 @@
 """Every kernel keeps to the blackjax protocol."""
 
 import functools
+import re
 import subprocess
 import sys
 
@@ -100,3 +101,15 @@ assert before[0] == dict(os.environ)
 assert all(jax.config.values[k] == v for k, v in before[1].items())
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("transition", ["hmc", "random-walk"])
+def test_the_sweep_makes_no_batched_lapack_call_which_could_deadlock(transition):
+    algorithm, key = (
+        cj.mixture(MODEL, np.zeros((3, 3, 2), int), transition=transition),
+        jax.random.key(0),
+    )
+    state = jax.eval_shape(lambda: algorithm.init(cj.sample_prior(key, MODEL)))
+    text = jax.jit(algorithm.step).trace(key, state).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack" in line]
+    assert calls and not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+x", line)]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.cli import options, printing
+from chmm_jax.cli.terminal import say
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
 from chmm_jax.inference.summary import is_free
@@ -74,16 +75,16 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
             read_panel(target / _DATA_FILE, id="patient", time="month", channels=SITES),
             settings,
         )
-        click.echo("A simulated trial: three body sites, four visits, two kinds of patient.")
+        say("A simulated trial: three body sites, four visits, two kinds of patient.")
         printing.show_run(run)
         fit = folder.fit_into(target, run, overwrite=overwrite)
     table = pd.DataFrame(fit.summary())[["mean", "q5", "q95"]]
     table.insert(0, "truth", space.flatten(MODEL, true_params()))
     table = table[is_free(MODEL)]
     covered = table["truth"].between(table["q5"], table["q95"]).sum()
-    click.echo(f"\n{table.astype(float).round(2).to_string()}\n")
-    click.echo(
+    say(f"\n{table.astype(float).round(2).to_string()}\n")
+    say(
         f"The 90% intervals hold the truth for {covered} of {len(table)} free parameters.\n{fit.verdict}"
     )
     if out:
-        click.echo(f"\nThe run is in {out}.")
+        say(f"\nThe run is in {out}.")

@@ -7,14 +7,15 @@ from typing import Any
 import click
 
 from chmm_jax.cli import options, printing
+from chmm_jax.cli.terminal import say
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
-from chmm_jax.io import atomic, checkpoint
+from chmm_jax.io import checkpoint
+from chmm_jax.io.config import Config
 from chmm_jax.workflow import folder, selection
 
 
-def _planned(given: dict[str, Any]) -> Run:
-    config = options.configuration(given)
+def _planned(config: Config) -> Run:
     settings, panel = config.settings(), config.panel()
     model = config.model_for(panel)
     return Run(model, as_panel(panel, model, labels=config.labels or None), settings)
@@ -26,9 +27,9 @@ def _planned(given: dict[str, Any]) -> Run:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def check(as_json: bool, **given: Any) -> None:
     """Show how FILE is read, without fitting."""
-    run = _planned(given)
+    run = _planned(options.configuration(given))
     if as_json:
-        click.echo(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
+        say(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
     else:
         printing.show_run(run)
 
@@ -53,17 +54,20 @@ def check(as_json: bool, **given: Any) -> None:
 )
 def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **given: Any) -> None:
     """Fit a model to FILE, and write the run folder."""
-    if resume and not given["config"] and not given["file"]:
-        given["config"] = out / folder.CONFIG
-    run = _planned(given)
+    alone = resume and not given["config"] and not given["file"]
+    config = options.configuration(given | {"config": out / folder.CONFIG} if alone else given)
+    if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
+        # A run that ended on its budget has written down the length that it happened to reach.
+        config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
+    run = _planned(config)
     printing.show_run(run)
     try:
         result = folder.fit_into(out, run, resume, overwrite, checkpoint_seconds)
     except KeyboardInterrupt:
-        click.echo(f"Stopped. To go on: chmm-jax fit --out {out} --resume", err=True)
+        say(f"Stopped. To go on: chmm-jax fit --out {out} --resume", error=True)
         raise
     printing.show_fit(result)
-    click.echo(f"\nThe run is in {out}. Open {out / folder.REPORT}.")
+    say(f"\nThe run is in {out}. Open {out / folder.REPORT}.")
 
 
 @click.command()
@@ -95,7 +99,7 @@ def select(
     if out:
         with folder.locked(out):
             folder.refuse_existing(out, ("selection.csv", *files.values()), overwrite)
-    click.echo("\n".join(panel.notes))
+    say("\n".join(panel.notes))
     result = selection.select(
         panel,
         config.model_for(panel),
@@ -105,9 +109,9 @@ def select(
         labels=config.labels or None,
         **config.fit,
     )
-    click.echo(repr(result))
+    say(repr(result))
     if out:
         table = result.table.assign(preferred=result.table.index == result.num_clusters)
-        atomic.write_text(out / "selection.csv", table.to_csv())
+        folder.write_tables(out, selection=table)
         for count, one in result.fits.items():
             one.save(out / files[count], overwrite=overwrite)

@@ -5,7 +5,8 @@ from typing import Any
 import click
 from jax.errors import JaxRuntimeError
 
-from chmm_jax.cli import demo, fitting, using
+from chmm_jax.cli import cache, demo, fitting, using
+from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 
 
@@ -14,14 +15,14 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except (InputError, FloatingPointError) as error:
-            click.echo(f"Error: {error}", err=True)
+            say(f"Error: {error}", error=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except (MemoryError, JaxRuntimeError) as error:
             if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            click.echo(
+            say(
                 "Error: out of memory. Use a larger --step, fewer --chains, or --sampler iffbs.",
-                err=True,
+                error=True,
             )
             ctx.exit(2)
         except KeyboardInterrupt:
@@ -47,3 +48,9 @@ for command in (
     using.report,
 ):
     main.add_command(command)
+
+
+def program() -> None:
+    """Run as the process's program, which may set JAX up for itself."""
+    cache.enable()
+    main(prog_name="chmm-jax")

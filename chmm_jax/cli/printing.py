@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import click
 import numpy as np
 import pandas as pd
 
+from chmm_jax.cli.terminal import say
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.summary import is_free
@@ -39,7 +39,7 @@ def panel_facts(panel: Panel) -> dict[str, Any]:
 def show_run(run: Run) -> None:
     """Print how the data were read and which sampler runs."""
     facts, times = panel_facts(run.panel), run.panel.times
-    click.echo(
+    say(
         f"{facts['individuals']:,} individuals, {facts['steps']:,} steps from {times[0]:g} to {times[-1]:g}."
     )
     for name, channel in facts["channels"].items():
@@ -47,8 +47,8 @@ def show_run(run: Run) -> None:
             f"{level} ({count:,})"
             for level, count in zip(channel["levels"], channel["counts"], strict=True)
         )
-        click.echo(f"  {name}: {counts}; {channel['missing']:.0%} of the grid is missing")
-    click.echo("\n".join([*facts["notes"], run.reason]))
+        say(f"  {name}: {counts}; {channel['missing']:.0%} of the grid is missing")
+    say("\n".join([*facts["notes"], run.reason]))
 
 
 def show_fit(fit: Fit) -> None:
@@ -57,5 +57,5 @@ def show_fit(fit: Fit) -> None:
     shown = table[is_free(fit.model) | table.index.str.startswith("weights")]
     if len(shown) > _MOST_ROWS:
         shown = shown[~shown.index.str.startswith("coupling")].head(_MOST_ROWS)
-    click.echo(f"\n{shown.round(3).round({'ess_bulk': 0}).to_string()}")
-    click.echo(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n\n{fit.verdict}")
+    say(f"\n{shown.round(3).round({'ess_bulk': 0}).to_string()}")
+    say(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n\n{fit.verdict}")

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from chmm_jax.cli import options
+from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 from chmm_jax.inference import pointwise, replication
 from chmm_jax.inference.labelling import probability_table
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.io import atomic
+from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.long_table import long_table
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model import space
@@ -54,7 +56,8 @@ def predict(
     fit, given = load(run), {key: value for key, value in given.items() if value is not None}
     panel = fit.panel if file is None else read_panel(file, like=fit.panel, **given)
     with folder.locked(out):
-        folder.refuse_existing(out, tuple(f"{name}.csv" for name in _TABLES), overwrite)
+        files = tuple(f"{name}.csv" for name in _TABLES)
+        folder.refuse_existing(out, files, overwrite)
         found, states = fit.predict(panel, horizon=horizon, seed=seed), panel.state_names(fit.model)
         tables = {"clusters": probability_table(found["cluster_probability"])}
         tables["imputed"] = probability_table(found["symbol_probability"], panel.levels)
@@ -79,8 +82,9 @@ def predict(
             tables["path"] = tables["smoothed"][["state"]].assign(state=named.ravel())[
                 path.ravel() >= 0
             ]
+        folder.clear(out, files)
         folder.write_tables(out, **tables)
-    click.echo(
+    say(
         "\n".join(
             [
                 *(panel.notes if file else ()),
@@ -91,11 +95,11 @@ def predict(
     )
     if "log_likelihood" in found:
         kind, error = "Held-out" if file else "In-sample", found.attrs["log_likelihood_error"]
-        click.echo(
+        say(
             f"{kind} log-likelihood: {float(found['log_likelihood'].sum()):.1f}"
             + (f" ± {error:.1f}" if error else "")
         )
-    click.echo(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
+    say(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
 
 
 @click.command()
@@ -149,10 +153,8 @@ def simulate(
         true_cluster=data.labels,
         **truth,
     )
-    atomic.write_text(out, table.to_csv(index=False, float_format="%.12g"))
-    click.echo(
-        f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}."
-    )
+    write_csv(out, table, index=False, digits=12)
+    say(f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}.")
 
 
 @click.command()
@@ -165,4 +167,4 @@ def report(run: Path, out: Path | None, overwrite: bool) -> None:
     own = out is None and run.is_dir()
     out = out or (run / folder.REPORT if own else run.with_suffix(".html"))
     load(run).report(out, overwrite=overwrite or own)
-    click.echo(f"Wrote {out}.")
+    say(f"Wrote {out}.")

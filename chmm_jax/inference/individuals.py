@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmm_jax.inference import plan, pointwise
-from chmm_jax.latent import ffbs, joint, particle_gibbs, uncoupled
+from chmm_jax.latent import ffbs, joint, particle_filter, particle_gibbs, uncoupled
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import Draw
 from chmm_jax.model import clusters
@@ -17,7 +17,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
 _SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 20, 50, 1000
-_DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 4, 4, 8
+_DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 2, 4, 8
 
 
 def sampled_paths(rng_key: Array, model: BaseModel, params: Any, data: Data) -> Draw:
@@ -29,8 +29,11 @@ def sampled_paths(rng_key: Array, model: BaseModel, params: Any, data: Data) -> 
         draw = particle_gibbs.sample(key, stack, log_weights, draw.choice, draw.paths, _PARTICLES)
         return draw, draw
 
-    keys = jax.random.split(rng_key, 1 + _DISCARDED_SWEEPS + _KEPT_SWEEPS)
-    _, draws = lax.scan(sweep, uncoupled.sample(keys[0], stack, log_weights), keys[1:])
+    keys = jax.random.split(rng_key, 2 + _DISCARDED_SWEEPS + _KEPT_SWEEPS)
+    # A large filter gives a start that is nearly right, and falls back on one that is possible.
+    possible = uncoupled.sample(keys[0], stack, log_weights)
+    start = particle_filter.sample(keys[1], stack, log_weights, *possible[:2], 4 * _PARTICLES)
+    _, draws = lax.scan(sweep, start, keys[2:])
     return jax.tree.map(lambda x: x[_DISCARDED_SWEEPS:], draws)
 
 
@@ -85,7 +88,7 @@ def average(
     if num_draws is None:
         seconds = 3 * plan.forward_seconds(model, data)
         if not exact:
-            sweeps = _DISCARDED_SWEEPS + _KEPT_SWEEPS
+            sweeps = 4 + _DISCARDED_SWEEPS + _KEPT_SWEEPS
             seconds = sweeps * plan.sweep_seconds(model, data, "particle-gibbs", _PARTICLES)
         num_draws = int(round(np.clip(_SECONDS / seconds, _FEWEST_DRAWS, _MOST_DRAWS), -1))
     params = pointwise.pooled(params)

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.pointwise import pooled
+from chmm_jax.inference.pointwise import pooled, spaced
 from chmm_jax.latent import joint
 from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.structure import BaseModel, JointModel
@@ -35,6 +35,7 @@ def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd
             f"probability is {probability!r}. Pass a number between 0 and 1, such as 0.9."
         )
     draws = pooled(params)
+    sizes = cluster_sizes(model, panel, draws)
     rows = [
         {"cluster": cluster, **labels, "mean": values.mean()}
         | dict(
@@ -45,17 +46,35 @@ def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd
             )
         )
         for cluster in range(model.num_clusters)
-        for labels, values in _of_cluster(model, panel, draws, cluster)
+        for labels, values in (
+            ({"quantity": "cluster_size"}, sizes[:, cluster]),
+            *_of_cluster(model, panel, draws, cluster),
+        )
     ]
     result = pd.DataFrame(rows, columns=[*LABELS, "mean", "lower", "median", "upper"])
     result[list(LABELS[2:])] = result[list(LABELS[2:])].astype(object).fillna("")
     return result.sort_values("quantity", kind="stable", ignore_index=True)
 
 
+def cluster_sizes(model: BaseModel, panel: Panel, draws: Any) -> np.ndarray:
+    """Return [draw, M]: the weights, averaged over the covariates of up to 5,000 individuals."""
+    if not model.covariates("membership"):
+        return draws.weights
+    inputs = panel.data(model).membership[:, spaced(len(panel.ids), 5000)]
+    inputs, counts = np.unique(inputs, axis=1, return_counts=True)
+    with np.errstate(divide="ignore"):
+        logs = zip(np.log(draws.weights), draws.membership_effect, strict=True)
+    return np.array(
+        [
+            softmax(log[:, None] + effect @ inputs, axis=0) @ counts / counts.sum()
+            for log, effect in logs
+        ]
+    )
+
+
 def _of_cluster(model: BaseModel, panel: Panel, draws: Any, cluster: int) -> Iterator[Row]:
     own = {name: getattr(draws, name)[:, cluster].astype(float) for name in model.blocks}
     processes, states = panel.process_names(model), panel.state_names(model)
-    yield {"quantity": "weight"}, own["weights"]
     for index, term in enumerate(terms_of(model.covariates("membership")) if cluster else ()):
         change = own["membership_effect"][:, index] - draws.membership_effect[:, 0, index]
         yield {"quantity": "membership_odds_ratio", "term": term}, np.exp(change)

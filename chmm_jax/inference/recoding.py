@@ -31,6 +31,12 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
         raise InputError(
             f"The new data have steps of {panel.step:g}, and the fit of {fitted.step:g}. {remedy}"
         )
+    for key in ("origin", "start"):
+        if panel.source and panel.source.get(key) != fitted.source.get(key):
+            raise InputError(
+                f"The new data's grid has the {key} {panel.source.get(key)}, and the fit's "
+                f"{fitted.source.get(key)}. {remedy}"
+            )
     columns = []
     for channel, known in zip(fitted.channels, fitted.levels, strict=True):
         symbols, levels = (

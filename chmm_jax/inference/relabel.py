@@ -79,14 +79,19 @@ def _permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) ->
 
 def exchangeable_processes(model: BaseModel) -> list[int]:
     """List the processes whose states nothing in the model tells apart."""
-    emission, result = model.blocks["emission"], []
-    assert isinstance(emission, Simplex)
+    emission, initial, result = model.blocks["emission"], model.blocks["initial"], []
+    assert isinstance(emission, Simplex) and isinstance(initial, Simplex)
     for process, count in enumerate(model.num_states):
         rows = np.stack([emission.concentration * emission.allowed, emission.fixed])
         rows = rows[:, 0, model.channels_of(process), :count]
         alike = count > 1 and (rows == rows[:, :, :1]).all()
         if "intercept" in model.blocks:
             alike = alike and model.blocks["intercept"].allowed[0, process, :count, :count].all()
+            alike = alike and not np.ptp(initial.concentration[0, process, :count])
+        else:
+            alike = (
+                alike and not np.ptp(model.priors.initial) and not np.ptp(model.priors.transition)
+            )
         if alike:
             result.append(process)
     return result

@@ -11,7 +11,15 @@ import jax
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.inference import individuals, pointwise, quantities, replication, summary, verdict
+from chmm_jax.inference import (
+    individuals,
+    pointwise,
+    precision,
+    quantities,
+    replication,
+    summary,
+    verdict,
+)
 from chmm_jax.inference.labelling import labelled, probability_table
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
@@ -49,7 +57,10 @@ class Result:
 
     @property
     def params(self) -> Any:
-        """The draws as a `Params` of NumPy arrays, with the axes `chain, draw` first."""
+        """The draws as a `Params` of NumPy arrays, with the axes `chain, draw` first.
+
+        Use them with this fit's `model`, which knows where its covariates are centred.
+        """
         return self.model.params_type(**{n: self.posterior[n].values for n in self.model.blocks})
 
     @functools.cached_property
@@ -85,7 +96,7 @@ class Result:
     def quantities(self, probability: float = 0.9) -> pd.DataFrame:
         """Return the quantities that studies report, each with its mean, median and interval.
 
-        The column `quantity` is one of: weight, initial_probability, transition_probability,
+        The column `quantity` is one of: cluster_size, initial_probability, transition_probability,
         mean_time, sensitivity, specificity, coupling_odds_ratio, and membership_, initial_ and
         transition_odds_ratio for one unit of a covariate. Transition probabilities and times hold
         with the other processes in state 0 and the covariates at their centres.
@@ -152,6 +163,7 @@ def fields_of(run: Run) -> dict[str, Any]:
             "reason": run.reason,
             "modes": [list(mode) for mode in run.modes],
             "ending": run.ending,
+            "underflowing": precision.underflowing(model, params, run.data),
             "seconds": run.progress.seconds,
             "versions": {name: version(name) for name in ("chmm-jax", "jax", "blackjax", "numpy")}
             | {

@@ -35,6 +35,8 @@ class Run:
     def __init__(
         self, model: BaseModel, panel: Panel, settings: Settings, initial_params: Any = None
     ) -> None:
+        if initial_params is not None:
+            scaling.check_centred(model, "initial_params")
         model = scaling.resolved(model, panel)
         self.model, self.panel, self.data = model, panel, panel.data(model)
         self.settings, self.reason = plan.decide(model, self.data, settings)
@@ -56,12 +58,15 @@ class Run:
             self.method, [data] * self.settings.num_chains, jax.random.key(self.settings.seed)
         )
 
-    def find_starts(self, num_chains: int) -> starts.Starts:
-        """Return starting points for this many chains."""
+    def find_starts(self, counted: np.ndarray) -> starts.Starts:
+        """Return the chains' starting points, from the individuals in the mask `counted`."""
+        num_chains = self.settings.num_chains
         if self.initial_params is not None:
             return starts.given(self.model, self.initial_params, num_chains, self.is_nuts)
         seed, num_starts = self.settings.seed, self.settings.num_starts
-        return starts.find(self.model, self.data, seed, num_chains, num_starts, self.is_nuts)
+        return starts.find(
+            self.model, self.data, seed, num_chains, num_starts, self.is_nuts, counted
+        )
 
     def sample(self, observe: Observer = lambda stage, run: None) -> None:
         """Sample to the end, and call `observe` with the stage's name between chunks."""
@@ -69,7 +74,9 @@ class Run:
         if self.progress is None:
             observe("finding starting points", self)
             with driver.compiling():
-                coordinates, covariances, self.modes = self.find_starts(settings.num_chains)
+                coordinates, covariances, self.modes = self.find_starts(
+                    np.ones(len(self.panel.ids), bool)
+                )
                 observe("compiling", self)
             self.progress = driver.start(coordinates, covariances)
             self.progress.thin = settings.thin

@@ -16,31 +16,36 @@ MAX_LEVELS = 100
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
     """Return `model` with the centre and scale, or the levels, of every covariate filled in."""
     shape, changes = panel.observations.shape[:2], {}
-    seen = panel.observations.max(2) >= 0
-    for role in ROLES:
-        if not model.covariates(role):
-            continue
-        used = np.broadcast_to(np.arange(shape[1]) == 0, shape)
+    for role in filter(model.covariates, ROLES):
         if role == "transition":
+            seen = panel.observations.max(2) >= 0
             used = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] - seen > 0
-        complete = [
-            _completed(
-                c,
-                np.broadcast_to(covariates.column(c.name, panel.covariates, shape), shape)[used],
-                role,
-            )
-            for c in model.covariates(role)
-        ]
-        _check_rank(
-            complete,
-            np.moveaxis(covariates.design(complete, panel.covariates, shape), 2, 0)[used],
-            role,
-        )
+        else:
+            used = np.ones((shape[0], 1), bool)
+        steps, complete = used.shape[1], []
+        for covariate in model.covariates(role):
+            values = covariates.column(covariate.name, panel.covariates, shape)[:, :steps]
+            complete.append(_completed(covariate, np.broadcast_to(values, used.shape), used, role))
+        design = covariates.design(complete, panel.covariates, shape, steps)
+        _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
     return dataclasses.replace(model, **changes)  # type: ignore[arg-type]
 
 
-def _completed(covariate: Covariate, values: np.ndarray, role: str) -> Covariate:
+def check_centred(model: BaseModel, what: str) -> None:
+    """Refuse parameters that may have come from a fit, if `model` leaves open what they refer to."""
+    for covariate in (covariate for role in ROLES for covariate in model.covariates(role)):
+        if covariate.center is None and covariate.levels is None:
+            raise InputError(
+                f"{what} depend on where the covariate {covariate.name!r} is centred, which the model "
+                f"leaves open. Use fit.model, or Covariate({covariate.name!r}, center=...)."
+            )
+
+
+def _completed(
+    covariate: Covariate, everywhere: np.ndarray, used: np.ndarray, role: str
+) -> Covariate:
+    values = everywhere[used]
     numeric = values.dtype.kind in "fiub" and covariate.levels is None
     distinct = np.unique(values.astype(float if numeric else str))
     if len(distinct) < 2:
@@ -54,7 +59,9 @@ def _completed(covariate: Covariate, values: np.ndarray, role: str) -> Covariate
                 f"The covariate {covariate.name!r} has {len(distinct):,} categories; the limit is "
                 f"{MAX_LEVELS}. Merge some, or give it as numbers."
             )
-        return dataclasses.replace(covariate, levels=covariate.levels or tuple(distinct))
+        # A level seen only at last visits drives no move, so its effect stays at its prior.
+        late = np.setdiff1d(everywhere.astype(str), distinct)
+        return dataclasses.replace(covariate, levels=covariate.levels or (*distinct, *late))
     # Two values are two groups: the lower is the reference, and the prior is on their difference.
     center, scale = (
         (distinct[0], np.ptp(distinct)) if len(distinct) == 2 else (values.mean(), values.std())
@@ -71,12 +78,12 @@ def _check_rank(complete: list[Covariate], design: np.ndarray, role: str) -> Non
         covariates.terms_of(complete),
     )
     centred /= np.where(np.ptp(design, axis=0) > 0, np.linalg.norm(centred, axis=0), np.inf)
-    for index, term in enumerate(terms):
+    for index in np.flatnonzero(design.any(0)):
         weights = np.linalg.lstsq(centred[:, :index], centred[:, index])[0]
         if np.linalg.norm(centred[:, index] - centred[:, :index] @ weights) < 1e-5:
             others = [repr(terms[i]) for i in np.flatnonzero(abs(weights) > 1e-4)]
             raise InputError(
-                f"On {role}, the covariate {term!r} is "
+                f"On {role}, the covariate {terms[index]!r} is "
                 + (f"collinear with {', '.join(others)}" if others else "constant")
                 + ", so its effect cannot be learnt. Leave it out."
             )

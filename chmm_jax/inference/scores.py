@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import pointwise
+from chmm_jax.inference import diagnostics, pointwise
 from chmm_jax.inference.driver import Driver
 from chmm_jax.inference.run import Run
 from chmm_jax.model import collapsed, space
@@ -28,6 +28,7 @@ class Score:
         effective_parameters: the penalty of "loo" and "waic".
         pareto_k: [N], the diagnostic of "loo". Above 0.7, an individual's part is unreliable.
         folds: [N], each individual's fold in "kfold".
+        r_hat: of the total log-likelihood; for "kfold", the largest over the folds.
     """
 
     criterion: str
@@ -36,6 +37,7 @@ class Score:
     effective_parameters: float | None = None
     pareto_k: np.ndarray | None = None
     folds: np.ndarray | None = None
+    r_hat: float | None = None
 
     @property
     def elpd(self) -> float:
@@ -66,6 +68,11 @@ class Score:
 def log_mean(values: np.ndarray) -> np.ndarray:
     """Average likelihoods [draw, individual] that are given as logarithms."""
     return logsumexp(values.astype(float), axis=0) - np.log(len(values))
+
+
+def likelihood_rhat(values: np.ndarray) -> float:
+    """Return R-hat of the sum of [chain, draw, individual], which no label or spare cluster affects."""
+    return float(diagnostics.rhat_and_ess(values.sum(2, dtype=float, keepdims=True))[0][0])
 
 
 def monte_carlo_error(variance: np.ndarray | None, draws: int, penalised: bool) -> float:
@@ -115,7 +122,8 @@ def kfold(run: Run, num_folds: int) -> Score:
     ]
     chains = [part for part in training for _ in range(settings.num_chains)]
     driver = Driver(run.method, chains, jax.random.key(settings.seed))
-    progress = driver.start(*run.find_starts(len(chains))[:2])
+    found = [run.find_starts(folds != fold)[:2] for fold in range(num_folds)]
+    progress = driver.start(*map(np.concatenate, zip(*found, strict=True)))
     progress.thin, progress.goal = (
         settings.thin,
         run.num_warmup + settings.thin * (settings.num_samples or 0),
@@ -123,7 +131,7 @@ def kfold(run: Run, num_folds: int) -> Score:
     while progress.iteration < progress.goal:
         driver.advance(progress, run.num_warmup)
 
-    parts, errors = np.zeros(individuals), []
+    parts, errors, rhats = np.zeros(individuals), [], []
     for fold, records in enumerate(np.split(progress.kept(), num_folds)):
         held_out = np.flatnonzero(folds == fold)
         padded = data.take(np.resize(held_out, -(-individuals // num_folds)))
@@ -134,5 +142,8 @@ def kfold(run: Run, num_folds: int) -> Score:
             raise InputError("The folds are too large to score. Raise num_folds, or use a sample.")
         values = result.values.reshape(-1, result.values.shape[2])
         parts[held_out] = log_mean(values)[: len(held_out)]
+        rhats.append(likelihood_rhat(result.values))
         errors.append(monte_carlo_error(result.variance, len(values), False))
-    return Score("kfold", parts, float(np.linalg.norm(errors)), folds=folds)
+    return Score(
+        "kfold", parts, float(np.linalg.norm(errors)), folds=folds, r_hat=float(np.max(rhats))
+    )

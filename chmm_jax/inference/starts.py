@@ -25,7 +25,7 @@ from chmm_jax.model.structure import BaseModel, JointModel
 _STEPS, _BATCH = 250, 4
 _MOST_INDIVIDUALS, _MOST_CELLS = 5000, 20_000
 _AFFORDABLE_GRADIENT = 0.02
-_COMPETITIVE = 4.0
+COMPETITIVE = 4.0
 """A mode within this much log-density of the best gets chains of its own."""
 
 
@@ -95,17 +95,18 @@ def _climb_all(target: _Target, points: np.ndarray, steps: int) -> tuple[np.ndar
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
 
 
-def _target(model: BaseModel, data: Data, rng: np.random.Generator) -> _Target:
+def _target(model: BaseModel, data: Data, rng: np.random.Generator, counted: np.ndarray) -> _Target:
     steps, _, individuals = data.symbols.shape
 
-    def sample(size: int) -> tuple[Data, float]:
-        size = min(size, individuals)
-        return data.take(np.sort(rng.permutation(individuals)[:size])), individuals / size
-
-    some, repeats = sample(_MOST_INDIVIDUALS)
-    if isinstance(model, JointModel) or plan.gradient_seconds(model, some) < _AFFORDABLE_GRADIENT:
-        return _Target(model, jax.device_put(collapsed.merge(model, some)), repeats)
-    return _Target(model, *jax.device_put(sample(max(_MOST_CELLS // steps, 200))))
+    order = rng.permutation(individuals)
+    some = np.sort(order[:_MOST_INDIVIDUALS])
+    part: Any = data.take(some)
+    if isinstance(model, JointModel) or plan.gradient_seconds(model, part) < _AFFORDABLE_GRADIENT:
+        part = collapsed.merge(model, part, counted[some])
+    else:
+        some = np.sort(order[: max(_MOST_CELLS // steps, 200)])
+        part = data.take(some).hide(~counted[some])
+    return _Target(model, jax.device_put(part), individuals / len(some))
 
 
 def _scattered(model: BaseModel, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -146,11 +147,20 @@ def _normal_approximation(target: _Target, mode: np.ndarray) -> np.ndarray:
 
 
 def find(
-    model: BaseModel, data: Data, seed: int, num_chains: int, num_starts: int, dense: bool
+    model: BaseModel,
+    data: Data,
+    seed: int,
+    num_chains: int,
+    num_starts: int,
+    dense: bool,
+    counted: np.ndarray,
 ) -> Starts:
-    """Return a starting point for each chain, and if `dense` a covariance to go with it."""
+    """Return a starting point for each chain, and if `dense` a covariance to go with it.
+
+    Only the individuals in the mask `counted` take part.
+    """
     rng = np.random.default_rng(seed)
-    target = _target(model, data, rng)
+    target = _target(model, data, rng, counted)
     points, values, _, params = _climb_all(target, _scattered(model, rng, num_starts), _STEPS)
     if not (finite := np.isfinite(values)).any():
         raise FloatingPointError(
@@ -160,7 +170,7 @@ def find(
     points, values, params = jax.tree.map(lambda x: x[finite], (points, values, params))
     sizes = _distinct(model, values, params, data.labels)
     modes = [Mode(float(values.max() - values[run]), size) for run, size in sizes.items()]
-    good = [run for run, mode in zip(sizes, modes, strict=True) if mode.deficit < _COMPETITIVE]
+    good = [run for run, mode in zip(sizes, modes, strict=True) if mode.deficit < COMPETITIVE]
     chosen = np.resize(good, num_chains)
     noise = rng.normal(size=points[chosen].shape)
     if not dense:

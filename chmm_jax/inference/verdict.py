@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from chmm_jax.inference import diagnostics, summary
+from chmm_jax.inference import diagnostics, pointwise, quantities, summary
 from chmm_jax.inference.settings import APPROXIMATIONS
+from chmm_jax.inference.starts import COMPETITIVE
 from chmm_jax.model.blocks import Block, Contrast
 from chmm_jax.model.simplex import Simplex
+from chmm_jax.model.structure import ROLES
 
 _TOLERATED_DIVERGENCES = 0.01
 
@@ -23,8 +25,9 @@ class Finding(NamedTuple):
     """One thing to know about a fit.
 
     Attributes:
-        code: "unconverged", "chains-disagree", "divergences", "approximate", "modes",
-            "empty-cluster", "duplicate-clusters" or "prior-only".
+        code: "unconverged", "chains-disagree", "divergences", "approximate",
+            "approximate-individuals", "underflow",
+            "modes", "empty-cluster", "duplicate-clusters", "prior-only" or "centred".
         message: what was found.
         remedy: what to try.
     """
@@ -66,6 +69,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     mixed = diagnostics.meets_targets(rhat, ess, target)
     diverging = result.sample_stats.get("diverging", np.zeros(1))
     converged = mixed and float(diverging.mean()) <= _TOLERATED_DIVERGENCES
+    converged = converged and not result.history["underflowing"]
     figures = f"largest R-hat {rhat.max():.3f}, smallest bulk ESS {ess.min():,.0f}"
     if np.isnan(rhat).all():
         figures = "too few draws to tell"
@@ -77,9 +81,11 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     findings = (
         *(() if mixed else _mixing(result, table)),
         *_sampler(result, int(diverging.sum()), diverging.size),
+        *_numerics(result),
         *_modes(result),
         *_clusters(result),
         *_prior_only(result, table),
+        *_centres(result),
     )
     return Verdict(converged, headline, findings)
 
@@ -95,7 +101,7 @@ def _mixing(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
     remedy = {
         "counts": "Leave out the number of samples, so that the run goes on until it converges.",
         "budget": f"The budget of {settings.max_seconds:g} seconds ran out. Raise max_seconds "
-        "(--max-seconds), or fit fewer clusters or states.",
+        "(with --resume --max-seconds, the run goes on), or fit fewer clusters or states.",
         "modes": "The run stopped early, since more draws are unlikely to help.",
     }
     yield Finding(
@@ -134,15 +140,49 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
         )
 
 
+def _numerics(result: Any) -> Iterator[Finding]:
+    if lost := [result.panel.ids[index] for index in result.history["underflowing"]]:
+        yield Finding(
+            "underflow",
+            f"The likelihood is wrong in float32 for individuals {_some(lost)}, whose data go against "
+            "a one-way move for many steps.",
+            "Check those data and the constraint, or run with JAX_ENABLE_X64=1.",
+        )
+    if "approximate" in (method := result.individuals.attrs["method"]):
+        yield Finding(
+            "approximate-individuals",
+            f"Each individual's cluster and state probabilities come from {method}, "
+            "and its likelihood from a particle filter. The draws of the parameters do not depend on this.",
+            "Read those probabilities to one decimal.",
+        )
+
+
+def _centres(result: Any) -> Iterator[Finding]:
+    covariates = [covariate for role in ROLES for covariate in result.model.covariates(role)]
+    if centres := list(
+        dict.fromkeys(
+            f"{c.name} = {c.levels[0] if c.levels else f'{c.center:.4g}'}" for c in covariates
+        )
+    ):
+        yield Finding(
+            "centred",
+            f"Weights, initial and transition probabilities describe an individual with "
+            f"{', '.join(centres)}.",
+            "For another reference, give the covariate a center or levels.",
+        )
+
+
 def _modes(result: Any) -> Iterator[Finding]:
     modes = result.history["modes"]
+    near = sum(deficit < COMPETITIVE for deficit, _ in modes)
     if rivals := [deficit for deficit, _ in modes[1:] if deficit < 10]:
         yield Finding(
             "modes",
             f"The search for starting points ended at {len(rivals) + 1} distinct modes within 10 of "
             f"the best log-density; the runner-up is {rivals[0]:.1f} lower. The best was reached "
             f"from {modes[0][1]} of {sum(count for _, count in modes)} starts.",
-            "Chains start at all modes within 4. To look for more, raise num_starts.",
+            f"Chains started at {min(near, result.settings.num_chains)} of the {near} within {COMPETITIVE:g}. "
+            "To cover more, raise num_chains and num_starts.",
         )
 
 
@@ -150,7 +190,8 @@ def _clusters(result: Any) -> Iterator[Finding]:
     membership = result.individuals["cluster_probability"].values.astype(float)
     if membership.shape[1] == 1:
         return
-    low = np.quantile(result.posterior["weights"].values, 0.05, axis=(0, 1)) * len(membership)
+    sizes = quantities.cluster_sizes(result.model, result.panel, pointwise.pooled(result.params))
+    low = np.quantile(sizes, 0.05, axis=0) * len(membership)
     remedy = "Fit fewer clusters; select compares the counts."
     for cluster in np.flatnonzero(low < 3):
         size = f"about {membership[:, cluster].sum():.0f} individuals, and perhaps fewer than 3"

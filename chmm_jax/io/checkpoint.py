@@ -1,11 +1,13 @@
 """Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive."""
 
+import contextlib
 import dataclasses
 import hashlib
 import io
 import json
 import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +63,29 @@ def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> N
                 )
 
 
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Yield the header and the arrays, and turn any failure to read them into one message."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].item())
+            check_version(path, header["format_version"], FORMAT_VERSION)
+            yield header, archive
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or delete it to start again."
+        ) from error
+
+
+def requested_length(path: Path) -> dict[str, Any]:
+    """Return `num_samples` and `thin` as the run in a checkpoint was asked for them."""
+    with _opened(path) as (header, _):
+        return {name: header["identity"]["settings"][name] for name in ("num_samples", "thin")}
+
+
 class Checkpoint:
     """The checkpoint file of one run. If the file exists, the run is set to go on from it."""
 
@@ -96,23 +121,13 @@ class Checkpoint:
         self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))
 
     def _restore(self) -> None:
-        try:
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].item())
-                check_version(self.path, header["format_version"], FORMAT_VERSION)
-                check_same(self.path, header["identity"], self.identity)
-                if "draws" in archive:
-                    states = jax.tree_util.tree_map_with_path(
-                        lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
-                        self.run.driver().blank().states,
-                    )
-                    counters = {name: header[name] for name in _COUNTERS}
-                    self.run.progress = Progress(states, draws=[archive["draws"]], **counters)
-                    self.run.modes = [Mode(*mode) for mode in header["modes"]]
-        except InputError:
-            raise
-        except (OSError, KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"The checkpoint {self.path} is damaged ({type(error).__name__}: {error}). "
-                "Restore it from a copy, or delete it to start again."
-            ) from error
+        with _opened(self.path) as (header, archive):
+            check_same(self.path, header["identity"], self.identity)
+            if "draws" in archive:
+                states = jax.tree_util.tree_map_with_path(
+                    lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
+                    self.run.driver().blank().states,
+                )
+                counters = {name: header[name] for name in _COUNTERS}
+                self.run.progress = Progress(states, draws=[archive["draws"]], **counters)
+                self.run.modes = [Mode(*mode) for mode in header["modes"]]

@@ -15,6 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from chmm_jax.errors import InputError, check_count
+from chmm_jax.kernels import linalg
 from chmm_jax.kernels import tuning as warmup
 
 
@@ -60,7 +61,7 @@ def build_kernel(num_warmup: int = 1000, target_acceptance_rate: float = 0.234) 
         rng_key: Array, state: AdaptiveMetropolisState, logdensity_fn: Callable
     ) -> tuple[AdaptiveMetropolisState, AdaptiveMetropolisInfo]:
         position, logdensity, tuning = state
-        factor = tuning.step_size * jnp.linalg.cholesky(tuning.covariance)
+        factor = tuning.step_size * linalg.cholesky(tuning.covariance)
         current = random_walk.RWState(position, logdensity)
         moved, info = walk(rng_key, current, logdensity_fn, random_walk.normal(factor))
         size = len(factor)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.kernels import adaptive_metropolis, hamiltonian, regression
 from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.tuning import Tuning
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -159,10 +160,12 @@ def update(
         return jnp.where(empty[..., None], drawn_vectors, vectors)
 
     vectors = lax.cond(empty.any(), from_prior, lambda: vectors)
-    tuning = jax.tree.map(
+    kept = jax.tree.map(
         lambda old, new: jnp.where(empty[(..., *(None,) * (new.ndim - 2))], old, new),
         state.tuning,
         tuning,
     )
+    # The warm-up's clock runs on regardless, so that all tuning ends with it.
+    tuning = kept._replace(num_steps=tuning.num_steps) if isinstance(tuning, Tuning) else kept
     position = layout.with_vectors(state.position, vectors)
     return state._replace(position=position, tuning=tuning), rates

@@ -16,6 +16,7 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc import hmc
 from jax import Array
 
+from chmm_jax.kernels import linalg
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.latent import fusion
 from chmm_jax.latent import numerics as nx
@@ -48,8 +49,7 @@ def jittered_step(
 def inverse_root(fisher: Array, precision: Array) -> Array:
     """Return a square root of the inverse of `fisher` + diag(`precision`)."""
     # The small share of the diagonal keeps the factorisation stable for collinear features.
-    factor = jnp.linalg.cholesky(fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher)))
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
+    return linalg.inverse_root(fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher)))
 
 
 @dataclasses.dataclass(frozen=True)

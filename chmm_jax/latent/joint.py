@@ -34,12 +34,12 @@ def strides(num_states: tuple[int, ...]) -> Int[np.ndarray, " C"]:
     return np.array([math.prod(num_states[c + 1 :]) for c in range(len(num_states))], np.int32)
 
 
-def encode(states: Int[Array, "C *batch"], num_states: tuple[int, ...]) -> Int[Array, "*batch"]:
+def encode(states: Int[Array, " C *batch"], num_states: tuple[int, ...]) -> Int[Array, "*batch"]:
     """Number the joint state."""
     return nx.total(states * strides(num_states).reshape(-1, *(1,) * (states.ndim - 1)))
 
 
-def decode(code: Int[Array, "*batch"], num_states: tuple[int, ...]) -> Int[Array, "C *batch"]:
+def decode(code: Int[Array, "*batch"], num_states: tuple[int, ...]) -> Int[Array, " C *batch"]:
     """Split a joint state into the states of the processes."""
     process = nx.positions(len(num_states), code.ndim)
     return nx.lookup(jnp.asarray(enumerate_states(num_states)), process, code)

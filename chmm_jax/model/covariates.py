@@ -108,12 +108,15 @@ def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) 
 
 
 def design(
-    covariates: Sequence[Covariate], values: Mapping[str, Any] | None, shape: tuple[int, int]
+    covariates: Sequence[Covariate],
+    values: Mapping[str, Any] | None,
+    shape: tuple[int, int],
+    steps: int,
 ) -> Any:
-    """Return the centred columns [T, Q, N], or None if there are none."""
+    """Return the centred columns [steps, Q, N] of the first steps, or None if there are none."""
     parts = []
     for covariate in covariates:
-        array = column(covariate.name, values, shape)
+        array = column(covariate.name, values, shape)[:, :steps]
         if covariate.levels is not None:
             parts += _indicators(covariate, array)
         elif array.dtype.kind in "fiub":
@@ -126,7 +129,7 @@ def design(
     if not parts:
         return None
     xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
-    return xp.stack([xp.broadcast_to(p, shape).T for p in parts], axis=1).astype(
+    return xp.stack([xp.broadcast_to(p, (shape[0], steps)).T for p in parts], axis=1).astype(
         jnp.result_type(float)
     )
 

@@ -83,7 +83,8 @@ def prepare(
     symbols = xp.moveaxis(observations.astype(dtype), 0, -1)
     steps = np.arange(1, len(symbols) + 1, dtype=np.int32)[:, None]
     *fixed, varying = (
-        design(model.covariates(role), covariates, observations.shape[:2]) for role in ROLES
+        design(model.covariates(role), covariates, observations.shape[:2], count)
+        for role, count in zip(ROLES, (1, 1, len(symbols)), strict=True)
     )
     membership, initial = (None if columns is None else columns[0] for columns in fixed)
     lengths = xp.where((symbols >= 0).any(1), steps, 0).max(0)

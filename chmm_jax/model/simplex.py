@@ -120,7 +120,7 @@ def _bend(coordinate: Array, knee: np.ndarray) -> tuple[Array, Array]:
     # Far below zero both functions are straight lines, and the formula would underflow.
     floor = -15.0
     inner = jnp.maximum(2 * coordinate, floor)
-    rise = knee * jax.nn.softplus(inner)
+    rise = jax.nn.softplus(inner) * knee
     log_share = jnp.log(-jnp.expm1(-rise))
     log_slope = jax.nn.log_sigmoid(inner) - log_share + np.log(2 * knee)
     return rise + log_share + (2 * coordinate - inner), log_slope

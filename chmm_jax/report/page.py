@@ -22,7 +22,7 @@ _SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure], tuple[str, ...]], .
         "Cluster sizes",
         "The share of the population that each cluster holds.",
         plots.cluster_sizes,
-        ("weight",),
+        ("cluster_size",),
     ),
     (
         "Each cluster's course",

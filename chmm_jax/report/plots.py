@@ -46,9 +46,9 @@ def _bands(values: np.ndarray) -> np.ndarray:
 def cluster_sizes(fit: Result) -> Figure:
     """Each cluster's share of the population."""
     sizes = fit.individuals["cluster_probability"].values.sum(0)
-    label = f"mixing weight {_INTERVAL}"
+    label = f"share of the population {_INTERVAL}"
     figure = style.forest(
-        _rows(fit, "weight"),
+        _rows(fit, "cluster_size"),
         lambda row: f"cluster {row.cluster}: about {sizes[row.cluster]:,.0f} individuals",
         label,
     )

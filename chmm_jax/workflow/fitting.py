@@ -1,7 +1,8 @@
 """`fit`, its result, and `load`."""
 
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from chmm_jax.inference import prediction, result, scores
 from chmm_jax.inference.panel import Panel, as_panel
 from chmm_jax.inference.recoding import named_like, recoded
 from chmm_jax.inference.run import Run
+from chmm_jax.inference.scaling import check_centred
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, posterior_file
 from chmm_jax.io.checkpoint import Checkpoint
@@ -66,27 +68,28 @@ class Fit(result.Result):
             self.model, self.params, as_panel(panel, self.model, covariates, labels), **options
         )
 
-    def _log_likelihoods(self) -> tuple[Any, Any]:
+    def _score(self, criterion: Callable[..., scores.Score]) -> scores.Score:
         if "observations" not in self.log_likelihood:
             raise InputError(
                 "This fit has too many individuals to keep their log-likelihoods. "
                 "Score it with cj.kfold, or fit a sample of the individuals."
             )
         values, variance = (
-            self.log_likelihood["observations"],
+            self.log_likelihood["observations"].values,
             self.log_likelihood.get("monte_carlo_variance"),
         )
-        return values.values.reshape(
-            -1, values.shape[2]
-        ), None if variance is None else variance.values
+        score = criterion(
+            values.reshape(-1, values.shape[2]), None if variance is None else variance.values
+        )
+        return dataclasses.replace(score, r_hat=scores.likelihood_rhat(values))
 
     def loo(self) -> scores.Score:
         """Leave out each individual in turn, by Pareto-smoothed importance sampling."""
-        return scores.loo(*self._log_likelihoods())
+        return self._score(scores.loo)
 
     def waic(self) -> scores.Score:
         """Return the widely applicable information criterion, on the scale of `loo`."""
-        return scores.waic(*self._log_likelihoods())
+        return self._score(scores.waic)
 
 
 def fit(
@@ -216,6 +219,8 @@ def predict(
     params = type(params)(
         *(None if x is None else np.asarray(x, jax.numpy.result_type(float)) for x in params)
     )
+    if extra:
+        check_centred(model, "Draws of the parameters")
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
     checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
     return prediction.predict(model, draws, panel, horizon, num_draws, seed)

@@ -10,6 +10,7 @@ import pandas as pd
 from chmm_jax.errors import InputError
 from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config, posterior_file
+from chmm_jax.io.csv_text import write_csv
 from chmm_jax.workflow.fitting import Fit, complete, load
 
 CHECKPOINT, CONFIG, REPORT = "checkpoint.npz", "config.toml", "report.html"
@@ -54,6 +55,12 @@ def refuse_existing(folder: Path, names: tuple[str, ...], overwrite: bool) -> No
         )
 
 
+def clear(folder: Path, names: tuple[str, ...]) -> None:
+    """Delete the files of an earlier run, so that none is taken for the new one's."""
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+
+
 def fit_into(
     folder: Path,
     run: Run,
@@ -69,7 +76,7 @@ def fit_into(
     with locked(folder):
         saved = folder / CHECKPOINT
         if overwrite:
-            saved.unlink(missing_ok=True)
+            clear(folder, (CHECKPOINT, *OUTPUTS))
         elif saved.exists() and not resume:
             raise InputError(
                 f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite "
@@ -83,7 +90,8 @@ def fit_into(
         atomic.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
         fit = complete(run, True, saver)
         write_outputs(folder, fit)
-        saved.unlink()
+        if run.ending != "budget":  # Otherwise a larger budget can carry it on.
+            saved.unlink()
         return fit
 
 
@@ -115,4 +123,4 @@ def write_outputs(folder: Path, fit: Fit) -> None:
 def write_tables(folder: Path, **tables: pd.DataFrame) -> None:
     """Write each table as NAME.csv."""
     for name, table in tables.items():
-        atomic.write_text(folder / f"{name}.csv", table.to_csv(float_format="%.7g"))
+        write_csv(folder / f"{name}.csv", table)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError, check_choice, check_count
-from chmm_jax.inference import diagnostics, scores
+from chmm_jax.inference import scores
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
-from chmm_jax.inference.settings import Settings
+from chmm_jax.inference.settings import APPROXIMATIONS, Settings
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.workflow.fitting import Fit, complete
 
@@ -88,13 +88,16 @@ def select(
             f"clusters is {clusters!r}. Pass the counts to compare, as in range(1, 5)."
         )
     runs = {c: _run(data, dataclasses.replace(model, num_clusters=c), options) for c in counts}
+    sampler = runs[counts[0]].settings.sampler
     if criterion == "kfold":
-        return compare({c: scores.kfold(run, num_folds) for c, run in runs.items()}, {})
+        return compare({c: scores.kfold(run, num_folds) for c, run in runs.items()}, {}, sampler)
     fits = {c: complete(run, progress) for c, run in runs.items()}
-    return compare({c: getattr(fit, criterion)() for c, fit in fits.items()}, fits)
+    return compare({c: getattr(fit, criterion)() for c, fit in fits.items()}, fits, sampler)
 
 
-def compare(by_count: dict[int, scores.Score], fits: dict[int, Fit]) -> Selection:
+def compare(
+    by_count: dict[int, scores.Score], fits: dict[int, Fit], sampler: str = "auto"
+) -> Selection:
     """Tabulate scores of the same individuals, and choose among them."""
     best, rows, warnings = max(by_count.values(), key=lambda score: score.elpd), {}, []
     for count, score in by_count.items():
@@ -118,16 +121,14 @@ def compare(by_count: dict[int, scores.Score], fits: dict[int, Fit]) -> Selectio
             warnings.append(
                 f"With {count} clusters the likelihood is a noisy estimate. kfold suffers least from that."
             )
-        if count in fits:
-            # The total log-likelihood does not depend on labels, nor on what a spare cluster does.
-            total = (
-                fits[count].log_likelihood["observations"].values.sum(2, dtype=float, keepdims=True)
-            )
-            row["r_hat"] = diagnostics.rhat_and_ess(total)[0][0]
-            if not row["r_hat"] < 1.05:
+        if score.r_hat is not None:
+            row["r_hat"] = score.r_hat
+            if not score.r_hat < 1.05:
                 warnings.append(
                     f"With {count} clusters the chains disagree on the likelihood. Draw more samples."
                 )
+    if sampler in APPROXIMATIONS:
+        warnings.append(f"These posteriors are approximate: {APPROXIMATIONS[sampler]}.")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("clusters")
     noise = np.hypot(
         table["difference_se"], np.hypot(table["monte_carlo_error"], best.monte_carlo_error)

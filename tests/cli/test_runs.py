@@ -17,6 +17,7 @@ from click.testing import CliRunner
 import chmm_jax as cj
 from chmm_jax.cli.main import main
 from chmm_jax.inference.driver import Driver
+from chmm_jax.io.csv_text import write_csv
 from chmm_jax.workflow import folder
 
 DATA = ["--id", "patient", "--time", "day", "--step", "7", "--channels", "nose,skin"]
@@ -70,6 +71,7 @@ def test_a_run_from_table_to_report_and_through_every_interruption(table, tmp_pa
     for name in ("again", "broken", "killed"):
         xr.testing.assert_identical(cj.load(tmp_path / name).posterior, expected)
     using_the_run(whole, tmp_path)
+    a_larger_budget(fit, tmp_path / "short")
 
 
 def interruptions(fit, table, out, monkeypatch):
@@ -108,9 +110,9 @@ def kills(fit, out, cache):
     """Kill a real process before its first iteration, in warm-up, and while it samples."""
     environment = os.environ | {
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "XDG_CACHE_HOME": str(cache),
     }
-    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     for moment in (0, 2, 401):
         arguments = [sys.executable, "-m", "chmm_jax", *map(str, fit), "--out", out, "--resume"]
         with subprocess.Popen(arguments, env=environment, stdout=subprocess.DEVNULL) as process:
@@ -120,7 +122,16 @@ def kills(fit, out, cache):
                 assert "Another run is using" in command(*fit, "--out", out, "--resume", code=2)
             process.kill()
         assert process.returncode == -signal.SIGKILL
+    assert list((cache / "chmm-jax").glob("*chunk*"))
     command(*fit, "--out", out, "--resume")
+
+
+def a_larger_budget(fit, out):
+    open_ended = [word for word in fit if word not in ("--samples", "800")]
+    assert "budget" in command(*open_ended, "--max-seconds", 1e-6, "--out", out)
+    before = cj.load(out)
+    command("fit", "--out", out, "--resume", "--max-seconds", before.history["seconds"] + 0.5)
+    assert cj.load(out).history["seconds"] > before.history["seconds"]
 
 
 def using_the_run(run, tmp_path):
@@ -186,3 +197,17 @@ def test_select_compares_counts(table, tmp_path):
         "select", table, *DATA, "--clusters", "1,2", *options
     )
     assert pd.read_csv(tmp_path / "selection.csv")["preferred"].tolist() == [True, False]
+
+
+def test_text_from_the_table_is_not_obeyed_by_a_terminal_or_a_spreadsheet(tmp_path):
+    rows = pd.DataFrame({"id": ["=1+1", "-3"], "t": 0, "@x": ["+ve", "\x1b[31m[bold]red"]})
+    write_csv(tmp_path / "t.csv", rows.assign(result=["+", "-"], number=-0.5), index=False)
+    assert (tmp_path / "t.csv").read_text().splitlines()[:2] == [
+        "id,t,'@x,result,number",
+        "'=1+1,0,'+ve,+,-0.5",
+    ]
+    panel = cj.read_panel(tmp_path / "t.csv", id="id", time="t", channels=["@x"])
+    assert set(panel.ids) == {"=1+1", "-3"} and "+ve" in panel.levels[0]
+    assert r"\x1b[31m[bold]red" in command(
+        "check", tmp_path / "t.csv", "--id", "id", "--time", "t", "--channels", "@x"
+    )

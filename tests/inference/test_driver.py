@@ -42,7 +42,7 @@ def finished(memory, apart=0, **options):
         MODEL, as_panel(np.zeros((1, 1, 1), int), MODEL), Settings("ffbs", num_warmup=7, **options)
     )
     run.method = Autoregression(memory)
-    run.find_starts = lambda chains: starts.Starts(apart * np.eye(chains, 5), np.zeros(chains), [])
+    run.find_starts = lambda counted: starts.Starts(apart * np.eye(4, 5), np.zeros(4), [])
     run.sample()
     return run
 

@@ -91,7 +91,9 @@ def test_the_report_is_offline_begins_with_the_verdict_and_escapes_names(tmp_pat
     figure = cj.plots.cluster_sizes(fit)
     assert isinstance(figure, Figure)
     drawn = [np.nanmax(line.get_xdata()) for line in figure.axes[0].lines]
-    np.testing.assert_allclose(drawn, fit.posterior["weights"].median(("chain", "draw")), rtol=1e-5)
+    np.testing.assert_allclose(
+        drawn, fit.quantities().query("quantity == 'cluster_size'")["median"], rtol=1e-5
+    )
 
 
 def test_long_names_wrap_by_their_display_width():

@@ -31,6 +31,8 @@ def tidy(value: Any) -> str:
     """Remove the differences that a reader of the table would not see."""
     text = unicodedata.normalize("NFC", str(value)).translate(_PLAIN)
     text = " ".join(text.split())
+    if text.startswith(("'=", "'+", "'-", "'@")):  # The apostrophe kept it from being a formula.
+        return text[1:]
     # ="007" is how an export stops Excel from dropping the zeros.
     return text[2:-1].strip() if text.startswith('="') and text.endswith('"') else text
 

@@ -1,0 +1,28 @@
+"""Checks a float32 fit against float64 where the difference can be large.
+
+If a state cannot be entered again, a long run of evidence against it makes its filtered probability
+underflow for good, and later evidence for it is lost.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from chmm_jax.inference import pointwise
+from chmm_jax.model.data import Data
+from chmm_jax.model.likelihood import log_likelihood
+from chmm_jax.model.structure import BaseModel
+
+
+def underflowing(model: BaseModel, params: Any, data: Data) -> list[int]:
+    """List the individuals whose likelihood, at the last of the draws, is wrong in float32."""
+    one_way = getattr(model, "forbidden_transitions", ()) or getattr(model, "absorbing_states", ())
+    if not one_way or params.weights.dtype == np.float64 or not pointwise.is_exact(model, data):
+        return []
+    last = jax.tree.map(lambda x: x[-1, -1], params)
+    single = np.asarray(log_likelihood(model, last, data))
+    with jax.enable_x64():
+        wide = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, data)
+        double = np.asarray(log_likelihood(model, last, wide))
+    return np.flatnonzero(~np.isclose(single, double, rtol=1e-4, atol=0.01)).tolist()

@@ -1,0 +1,28 @@
+"""Writes tables as CSV in which the user's text cannot become a spreadsheet formula."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from chmm_jax.io import atomic
+
+# A lone sign and a plain number are no formulas, and are common as results.
+_FORMULA = re.compile(r"(?![+-]$|[+-]\d+(\.\d+)?$)[=+\-@\t\r]")
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def write_csv(path: Path, table: pd.DataFrame, index: bool = True, digits: int = 7) -> None:
+    """Write `table`, with an apostrophe before any text that a spreadsheet would evaluate."""
+    table = pd.DataFrame(table).reset_index(drop=not index)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        if changes := {
+            text: _as_text(text) for text in table[name].unique() if _as_text(text) is not text
+        }:
+            table[name] = table[name].replace(changes)
+    table = table.rename(columns=_as_text)
+    atomic.write_text(path, table.to_csv(index=False, float_format=f"%.{digits}g"))
