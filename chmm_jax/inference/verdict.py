@@ -181,8 +181,8 @@ def _modes(result: Any) -> Iterator[Finding]:
             f"The search for starting points ended at {len(rivals) + 1} distinct modes within 10 of "
             f"the best log-density; the runner-up is {rivals[0]:.1f} lower. The best was reached "
             f"from {modes[0][1]} of {sum(count for _, count in modes)} starts.",
-            f"Chains started at {min(near, result.settings.num_chains)} of the {near} within {COMPETITIVE:g}. "
-            "To cover more, raise num_chains and num_starts.",
+            f"Chains started at {min(near, result.settings.num_chains)} of the {near} within "
+            f"{COMPETITIVE:g}. To cover more, raise num_chains and num_starts.",
         )
 
 
