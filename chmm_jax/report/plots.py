@@ -79,7 +79,8 @@ def courses(fit: Result) -> Figure:
 
 
 def _move(row: Any) -> str:
-    return f"{row.process}: {row.state} → {row.to_state}"
+    # Words and not an arrow, which would point the wrong way between right-to-left names.
+    return f"{row.process} from {row.state} to {row.to_state}"
 
 
 def coupling(fit: Result) -> Figure:
