@@ -63,6 +63,12 @@ def standard_error(draws: np.ndarray) -> np.ndarray:
         return draws.std((0, 1), dtype=float) / np.sqrt(_ess(_split(draws)))
 
 
+def relative_error_of_sd(draws: np.ndarray) -> np.ndarray:
+    """Return the Monte Carlo standard error of each SD, as a share of that SD."""
+    squares = (draws - draws.mean((0, 1))) ** 2
+    return standard_error(squares) / (2 * squares.mean((0, 1)))
+
+
 def meets_targets(rhat: np.ndarray, ess: np.ndarray, target_ess: int) -> bool:
     """Say whether every parameter has a small enough R-hat and a large enough ESS."""
     return bool(((rhat < MAX_RHAT) & (ess >= target_ess)).all())

@@ -18,6 +18,8 @@ from chmm_jax.model.structure import BaseModel
 _MOST_DRAWS = 4000
 """A run of open length thins each chain to keep at most this many draws."""
 
+_SD_ERROR = 0.13
+
 Observer = Callable[[str, "Run"], None]
 
 
@@ -104,7 +106,11 @@ class Run:
         values = space.flatten(self.model, self.draws()[0])
         rhat, ess = diagnostics.rhat_and_ess(values)
         if diagnostics.meets_targets(rhat, ess, self.settings.target_ess):
-            return "converged"
+            # One excursion into a heavy tail can inflate an SD long after R-hat and ESS look fine.
+            # Some tails have no SD at all, so this is only worth a few times the target.
+            ample = out_of_time or ess.min() >= 8 * self.settings.target_ess
+            if ample or diagnostics.relative_error_of_sd(values).max() < _SD_ERROR:
+                return "converged"
         if (
             made >= (1000 if self.is_nuts else 20_000)
             and diagnostics.in_different_modes(values).any()

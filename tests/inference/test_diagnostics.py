@@ -73,3 +73,10 @@ def test_auto_picks_an_exact_sampler_that_suits_the_size(sizes, expected):
     data = prepare(model, np.random.default_rng(0).integers(2, size=(200, 4, len(sizes))))
     settings, reason = plan.decide(model, data, Settings())
     assert settings.sampler in expected and settings.sampler in reason
+
+
+def test_the_error_of_an_sd_follows_theory_and_notices_one_excursion():
+    draws = autocorrelated(rho=0)
+    draws[0, 100:110, 1] = 30
+    errors = diagnostics.relative_error_of_sd(draws)
+    assert errors[0] == pytest.approx((2 * 8000) ** -0.5, rel=0.15) and errors[1] > 0.2
