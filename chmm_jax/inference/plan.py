@@ -55,7 +55,7 @@ def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int
     sources = 1 if tabulated else width
     latent = {
         "ffbs": forward_seconds(model, data),
-        "iffbs": cells * (processes + clusters) * width * (processes * sources + width) * 6e-9,
+        "iffbs": cells * (processes + clusters) * width * (processes * sources + width) * 3e-9,
         "particle-gibbs": cells
         * clusters
         * num_particles

@@ -11,6 +11,7 @@ from chmm_jax.inference import diagnostics, plan, scores
 from chmm_jax.inference.settings import Settings
 from chmm_jax.model.data import prepare
 from chmm_jax.workflow.selection import compare
+from tests.reference import FALSE_ALARM
 
 
 def autocorrelated(rho=0.8):
@@ -21,12 +22,13 @@ def autocorrelated(rho=0.8):
 
 def test_rhat_and_ess_match_blackjax_and_theory():
     draws = autocorrelated()
-    draws[0, :, 1] += 1
-    draws[0, :, 2] *= 2
+    draws[0, :, 1] += 2
+    draws[0, :, 2] *= 3
     rhat, ess = diagnostics.rhat_and_ess(draws)
     with jax.numpy_rank_promotion("allow"):
         np.testing.assert_allclose(rhat, jax.jit(blackjax.diagnostics.rhat)(draws), rtol=1e-4)
-    assert rhat[0] < 1.01 < rhat[1:].min()
+    # Eight halves of 1,000 draws with an autocorrelation time of 9 have χ²₇ scatter in their means.
+    assert rhat[0] ** 2 < 1 + 9 / 1000 * stats.chi2.isf(FALSE_ALARM, 7) / 7 < rhat[1:].min() ** 2
     assert ess[0] == pytest.approx(8000 * 0.2 / 1.8, rel=0.3)
 
 

@@ -93,7 +93,8 @@ def test_the_route_for_large_joint_states_agrees_and_says_that_it_is_approximate
 
 
 def test_quantities_are_what_their_names_say():
-    p, panel = DRAWS[0], as_panel(SERIES[None], MODEL)
+    observations, covariates = studies.repeated(1)
+    p, panel = DRAWS[0], as_panel(observations, MODEL, covariates)
     panel = dataclasses.replace(panel, times=panel.times * 30)
     table = quantities.table(MODEL, panel, jax.tree.map(lambda x: x[None, None], p), 0.9)
 

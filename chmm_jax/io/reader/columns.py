@@ -54,7 +54,7 @@ def among(text: pa.Array, values: Iterable[str]) -> np.ndarray:
 
 def tidied(text: pa.Array) -> pa.Array:
     """Apply `tidy` to the values that may need it."""
-    odd = ~matches(text, r"(?:[!-<>-~][!-~]*(?: [!-~]+)*)?")
+    odd = ~matches(text, r"(?:[!-&(-<>-~][!-~]*(?: [!-~]+)*)?")
     if not odd.any():
         return text
     changed = [tidy(value) for value in text.filter(odd).to_pylist()]
