@@ -34,7 +34,7 @@ def _width(text: str) -> int:
     )
 
 
-def wrapped(text: str, width: int, lines: int = 5) -> str:
+def wrapped(text: str, width: int, lines: int = 8) -> str:
     """Wrap by display width, also where there are no spaces; cut what is still too long."""
     result = [""]
     for word in text.split():
