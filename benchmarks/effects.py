@@ -8,7 +8,7 @@ import numpy as np
 
 import chmm_jax as cj
 
-N, STEPS, ROW = 800, 6, np.array([-1.0, 1.0])
+N, STEPS, ROW = 5000, 6, np.array([-1.0, 1.0])
 AGE = cj.Covariate("age", center=60, scale=10)
 MODEL = cj.Model(
     (2, 2),
