@@ -29,9 +29,11 @@ def ours() -> dict:
 
 def numpyro_nuts() -> dict:
     """Two chains, one on each core, with a dense mass matrix and the same priors."""
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import MCMC, NUTS, init_to_median
 
-    began, kernel = time.perf_counter(), NUTS(peers.numpyro_model, dense_mass=True)
+    # From its default start, a chain can settle with the meaning of the states swapped.
+    kernel = NUTS(peers.numpyro_model, dense_mass=True, init_strategy=init_to_median)
+    began = time.perf_counter()
     run = MCMC(
         kernel,
         num_warmup=NUMPYRO_WARMUP,
