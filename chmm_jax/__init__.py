@@ -45,11 +45,13 @@ _LAZY = {
     "load": "workflow.fitting",
     "predict": "workflow.fitting",
     "read_panel": "io.reading",
+    "relabel": "inference.relabel",
     "select": "workflow.selection",
 }
 
 if TYPE_CHECKING:
     from chmm_jax.inference.panel import Panel
+    from chmm_jax.inference.relabel import relabel
     from chmm_jax.io.reading import read_panel
     from chmm_jax.report import plots
     from chmm_jax.workflow.fitting import Fit, fit, load, predict
@@ -88,6 +90,7 @@ __all__ = [
     "predict",
     "prepare",
     "read_panel",
+    "relabel",
     "sample_latent",
     "sample_prior",
     "select",

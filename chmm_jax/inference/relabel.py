@@ -14,24 +14,45 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from chmm_jax.errors import InputError, check_shape
 from chmm_jax.latent import joint
 from chmm_jax.model.blocks import Contrast
 from chmm_jax.model.simplex import Simplex
-from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.structure import BaseModel, JointModel, check_model
 
 Fields = dict[str, np.ndarray]
 
 
-def relabel(model: BaseModel, params: Any, known: Any = None) -> Any:
-    """Return the draws with stable labels, and with clusters in order of falling mean weight.
+def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
+    """Renumber draws so that a cluster or a state means the same in all of them.
 
-    Clusters that occur among the `known` labels are told apart by those, and stay in place.
+    Clusters end in order of falling mean weight. `fit` does this itself; draws from a loop of your
+    own need it before any summary by cluster.
+
+    Args:
+        model: a `Model` or a `JointModel`.
+        params: draws of its parameters, with one or more leading axes such as [chain, draw].
+        labels: integers [N], the known clusters if the sampler was given any. Those stay in place.
+
+    Returns:
+        The draws in the same shapes, as NumPy arrays.
     """
-    fields = {name: np.array(getattr(params, name)) for name in model.blocks}
+    check_model(model)
+    leading = np.shape(getattr(params, "weights", None))[:-1]
+    if not isinstance(params, model.params_type) or not leading or 0 in leading:
+        raise InputError(
+            f"params holds no draws. Pass a {model.params_type.__name__} whose arrays have leading "
+            "axes, such as [chain, draw]."
+        )
+    fields = {}
+    for name, block in model.blocks.items():
+        values, axes = getattr(params, name), ", ".join(("draws", *block.axes))
+        check_shape(f"params.{name}", values, leading + block.shape, axes)
+        fields[name] = np.array(values).reshape(-1, *block.shape)
     processes = exchangeable_processes(model)
     for process in processes:
         _align_states(model, fields, process, slice(None))
-    movable = np.setdiff1d(np.arange(model.num_clusters), () if known is None else known)
+    movable = np.setdiff1d(np.arange(model.num_clusters), () if labels is None else labels)
     if len(movable) > 1:
         _permute_clusters(fields, movable, align(cluster_features(model, fields)[:, movable]))
         _permute_clusters(
@@ -40,7 +61,7 @@ def relabel(model: BaseModel, params: Any, known: Any = None) -> Any:
     if model.num_clusters > 1 and not model.shared_emission:
         for process, cluster in itertools.product(processes, range(model.num_clusters)):
             _align_states(model, fields, process, slice(cluster, cluster + 1))
-    return params._replace(**fields)
+    return params._replace(**{n: x.reshape(leading + x.shape[1:]) for n, x in fields.items()})
 
 
 def align(features: np.ndarray) -> np.ndarray:

@@ -132,10 +132,7 @@ class Run:
                 "A chain reached parameters that are not finite. Enable float64 with "
                 "JAX_ENABLE_X64=1, or use priors with lighter tails."
             )
-        pooled = space.unflatten(self.model, records[..., :size].reshape(-1, size))
-        params = jax.tree.map(
-            lambda x: x.reshape(*records.shape[:2], *x.shape[1:]),
-            relabel.relabel(self.model, pooled, self.data.labels),
-        )
+        params = space.unflatten(self.model, records[..., :size])
+        params = relabel.relabel(self.model, params, self.data.labels)
         statistics = np.moveaxis(records[..., size:], -1, 0)
         return params, dict(zip(self.method.statistics, statistics, strict=True))

@@ -1,0 +1,1 @@
+"""The paper's experiments. Each module has `jobs`, which compute, and `report`, which draws."""

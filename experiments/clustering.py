@@ -1,0 +1,76 @@
+"""4. How well two clusters recover the arms of SS-1, by the length of the series."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import chmm_jax as cj
+from experiments.support import figures, samplers, sampling
+from experiments.support.jobs import Job, Tables, tidy
+from experiments.support.samplers import Chains
+from experiments.support.study import Generator, Study
+
+ORACLE = "true parameters"
+
+
+def accuracy(name: str, generator: Generator, length: int, seeds: int, chains: Chains) -> Tables:
+    """Pool the arms of a new data set for each seed, and cluster them without their labels."""
+    keys = jax.random.split(jax.random.key(chains.seed + 1), seeds)
+    data = jax.jit(jax.vmap(lambda key: jnp.concatenate(generator.simulate(key, length))))(keys)
+    if name == ORACLE:
+        score = jax.vmap(functools.partial(cj.log_likelihood, generator.model), (0, None))
+        guess = jax.jit(jax.vmap(score, (None, 0)))(generator.params, data).argmax(1)[:, None]
+    else:
+        model = samplers.model_for(name, generator.model.num_states, 2)
+        labels, _ = sampling.sample(name, model, data, chains, lambda state: state.labels)
+        guess = labels.mean(2) > 0.5
+    right = (np.asarray(guess) == np.repeat([0, 1], generator.num_individuals)).mean(2)
+    table = tidy({"seed": range(seeds)}, accuracy=np.maximum(right, 1 - right).mean(1))
+    return {"accuracy": table.assign(sampler=name, length=length)}
+
+
+def jobs(config: dict[str, Any], study: Study) -> list[Job]:
+    if "nuts" in config["samplers"]:
+        raise cj.InputError("NUTS draws no labels. Remove nuts from clustering.toml.")
+    if config["seeds"] < 2:
+        raise cj.InputError("A band needs two seeds or more. Raise seeds in clustering.toml.")
+    generator, chains, result = study.generator("SS-1"), Chains(**config["chains"]), []
+    for length in config["lengths"]:
+        # Longer series cost more for each sweep, and tell the clusters apart in fewer.
+        share = min(1, config["full_length"] / length) ** 0.5
+        counts = {n: int(share * getattr(chains, n)) for n in ("num_warmup", "num_samples")}
+        counts["num_samples"] = max(counts["num_samples"], chains.thin)
+        common = generator, length, config["seeds"], dataclasses.replace(chains, **counts)
+        result += [functools.partial(accuracy, n, *common) for n in (ORACLE, *config["samplers"])]
+    return result
+
+
+def report(tables: Tables, study: Study) -> dict[str, Any]:
+    table = tables["accuracy"]
+    summary = table.groupby(["sampler", "length"], sort=False)["accuracy"]
+    summary = summary.agg(["mean", "sem", "count"]).reset_index()
+    half = stats.t.ppf(0.975, summary.pop("count") - 1) * summary.pop("sem")
+    summary = summary.assign(lower=summary["mean"] - half, upper=summary["mean"] + half)
+
+    title = f"Clustering accuracy, with 95% bands over seeds (SS-1, from the {study.trial.study})"
+    figure, panels = figures.grid(title, 1, 2, (5, 3.8), sharey=True)
+    oracle, fitted = (summary[(summary["sampler"] == ORACLE) == is_it] for is_it in (True, False))
+    published = fitted["sampler"].map(lambda name: samplers.SAMPLERS[name].published)
+    for panel, rows, heading in zip(
+        panels[0], (published, ~published), ("as published", "exact samplers"), strict=True
+    ):
+        panel.plot(oracle["length"], oracle["mean"], ":", color="black", label=f"with the {ORACLE}")
+        figures.lines(panel, fitted[rows], "length", "mean")
+        figures.log_ticks(panel, oracle["length"])
+        panel.set(title=heading, xlabel="length of the series (steps)", ylim=(0.45, 1.02))
+    panels[0, 0].set_ylabel("share of patients put with their own arm")
+    return {
+        "by_seed.csv": table,
+        "clustering.csv": summary,
+        "clustering.png": figures.with_legend(figure),
+    }

@@ -1,0 +1,1 @@
+"""What the experiments share: data, samplers, chains, figures and the runner."""

@@ -1,0 +1,87 @@
+"""The samplers under comparison, each with its one name and its one colour."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from blackjax.base import SamplingAlgorithm
+
+import chmm_jax as cj
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """One way to sample the posterior.
+
+    Attributes:
+        kernel: the name of its kernel in `chmm_jax`.
+        published: whether it is one of the paper's four methods, whose β step is the random walk.
+    """
+
+    label: str
+    colour: str
+    kernel: str
+    published: bool = False
+
+
+SAMPLERS = {
+    "joint": Sampler("unstructured HMM (paper)", "#8c564b", "ffbs", True),
+    "iffbs-heuristic": Sampler("iFFBS, heuristic labels (paper)", "#e69f00", "iffbs", True),
+    "fffbs": Sampler("fFFBS (paper)", "#cc79a7", "fffbs", True),
+    "particle-filter": Sampler("particle filter (paper)", "#d52b00", "particle_filter", True),
+    "ffbs": Sampler("FFBS (exact)", "#0059b2", "ffbs"),
+    "iffbs": Sampler("iFFBS (exact)", "#009e73", "iffbs"),
+    "fffbs-exact": Sampler("fFFBS with a Metropolis test (exact)", "#6a3d9a", "fffbs"),
+    "particle-gibbs": Sampler("particle Gibbs (exact)", "#56b4e9", "particle_gibbs"),
+    "nuts": Sampler("collapsed NUTS (exact)", "#444444", "collapsed_nuts"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Chains:
+    """The table `[chains]` of a configuration. Counts are iterations of each chain.
+
+    Attributes:
+        transition: the β step of every sampler. "own" is the paper's for its methods, else HMC.
+        nuts_discount: NUTS takes this many times fewer iterations, and does not thin.
+    """
+
+    seed: int = 0
+    num_chains: int = 1
+    num_warmup: int = 500
+    num_samples: int = 500
+    thin: int = 1
+    num_particles: int = 10
+    random_walk_steps: int = 5
+    transition: str = "own"
+    nuts_discount: int = 1
+
+
+def model_for(name: str, num_states: tuple[int, ...], num_clusters: int = 1) -> Any:
+    """Return the model that a sampler fits: the paper's baseline is a model of its own."""
+    return (cj.JointModel if name == "joint" else cj.Model)(num_states, num_clusters)
+
+
+def latent_kernel(name: str, num_particles: int) -> functools.partial:
+    """Return the function from a `CoupledHMM` to the sampler's latent kernel."""
+    options: dict[str, Any] = {"exact": True} if name == "fffbs-exact" else {}
+    if name.startswith("particle"):
+        options["num_particles"] = num_particles
+    return functools.partial(getattr(cj, SAMPLERS[name].kernel), **options)
+
+
+def algorithm(name: str, model: Any, observations: Any, chains: Chains) -> SamplingAlgorithm:
+    """Return the sampler as a blackjax algorithm whose position is the parameters."""
+    if name == "nuts":
+        return cj.collapsed_nuts(model, observations, num_warmup=chains.num_warmup)
+    if (transition := chains.transition) == "own":
+        transition = "random-walk" if SAMPLERS[name].published else "hmc"
+    return cj.mixture(
+        model,
+        observations,
+        latent=latent_kernel(name, chains.num_particles),
+        transition=transition,
+        num_transition_steps=chains.random_walk_steps if transition == "random-walk" else 1,
+        num_warmup=chains.num_warmup,
+        label_update="heuristic" if name == "iffbs-heuristic" else "exact",
+    )
