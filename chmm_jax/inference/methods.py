@@ -43,7 +43,8 @@ class Nuts:
             info.num_integration_steps,
             info.energy,
         )
-        return state, state.position, (*trajectory, state.logdensity, state.tuning.step_size)
+        log_density = state.logdensity + (0 if state.offset is None else state.offset)
+        return state, state.position, (*trajectory, log_density, state.tuning.step_size)
 
 
 @jax.tree_util.register_static

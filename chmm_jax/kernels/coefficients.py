@@ -1,4 +1,4 @@
-"""The β step: any blackjax kernel, run on one block for each cluster and process under `vmap`."""
+"""The β step: any blackjax kernel, run on each cluster's and process's regression under `vmap`."""
 
 import functools
 from collections.abc import Callable
@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
 from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.kernels import adaptive_metropolis, hamiltonian, regression
+from chmm_jax.kernels.layout import coefficients_of, layout_of
 from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.sums import Individuals
 from chmm_jax.kernels.tuning import Tuning
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model.data import Data
@@ -54,7 +57,7 @@ def _algorithm(kernel: KernelFactory, logdensity_fn: Callable) -> SamplingAlgori
 
 
 def initial_tuning(model: BaseModel, kernel: KernelFactory) -> Any:
-    """Return the `tuning` field of the kernel's state for every block, or None if it has none."""
+    """Return the `tuning` field of the kernel's state for every regression, or None if it has none."""
     algorithm = _algorithm(kernel, lambda vector: -0.5 * jnp.sum(vector**2))
     if "intercept" not in model.blocks or not model.blocks["intercept"].size:
         return None
@@ -62,7 +65,7 @@ def initial_tuning(model: BaseModel, kernel: KernelFactory) -> Any:
     def tuning(vector: Array) -> Any:
         return getattr(algorithm.init(vector, jax.random.key(0)), "tuning", None)
 
-    return jax.vmap(jax.vmap(tuning))(jnp.zeros(regression.layout_of(model).source.shape))
+    return jax.vmap(jax.vmap(tuning))(jnp.zeros(layout_of(model).source.shape))
 
 
 def run_kernel(
@@ -100,38 +103,41 @@ def update(
     kernel: KernelFactory,
     num_steps: int,
 ) -> tuple[MixtureState, Array]:
-    """Update every block; return the acceptance rates [M, C].
+    """Update every regression; return the acceptance rates [M, C].
 
-    A block without any move is drawn from its prior, which is its exact conditional. Its tuning
+    One without any move is drawn from its prior, which is its exact conditional. Its tuning
     stays as it was, so that the kernel is still of use when individuals come back.
     """
-    layout, rows = regression.layout_of(model), regression.rows_of(model, state, data)
+    layout = layout_of(model)
+    summation_of = regression.summations(model, Individuals.of(state, data))
     prior_key, spare_key, precision_key, kernel_key = jax.random.split(rng_key, 4)
     spares = jnp.zeros(layout.source.shape)
     if (layout.source < 0).any():
         spares = jax.random.normal(spare_key, spares.shape)
     allowed = model.blocks["intercept"].allowed
-    previous = jnp.broadcast_to(rows.previous, (model.num_clusters, *rows.previous.shape))
 
     vectors, precision = layout.vectors(state.position, spares), None
     if isinstance(kernel, hamiltonian.WhitenedHMC):
         precision = layout.draw_precision(precision_key, vectors)
 
-    def one_block(key: Array, vector: Array, tuning: Any, block: tuple) -> tuple[Array, Any, Array]:
-        kind, design, slot, last, precision, allowed, previous, outcomes = block
+    def one(key: Array, vector: Array, tuning: Any, tables: tuple) -> tuple[Array, Any, Array]:
+        kind, design, slot, last, precision, allowed, *place = tables
+        total = summation_of(*place)
+        reference = coefficients_of(vector, slot, last) if data.is_large else None
+        of_rows = functools.partial(regression.log_likelihood, allowed=allowed, reference=reference)
 
         def log_likelihood(vector: Array) -> Array:
-            coefficients = regression.coefficients_of(vector, slot, last)
-            return regression.log_likelihood(
-                coefficients, allowed, rows.features, previous, outcomes
-            )
+            return total(of_rows, coefficients_of(vector, slot, last))
 
         if precision is None:
             target = lambda x: log_likelihood(x) + layout.log_prior(x, kind)  # noqa: E731
             return run_kernel(key, kernel, target, vector, tuning, num_steps)
 
-        segments = precision.reshape(design.shape[:2])
-        root = hamiltonian.whitening(segments, design, rows.features, previous, outcomes, allowed)
+        segments, (gram, arrivals) = (
+            precision.reshape(design.shape[:2]),
+            total(regression.moments, None),
+        )
+        root = hamiltonian.whitening(segments, design, gram, arrivals, allowed)
 
         def coloured(white: Array) -> Array:
             return vector + nx.matmul(root, white.reshape(*segments.shape, 1)).ravel()
@@ -144,14 +150,17 @@ def update(
         white, tuning, rate = run_kernel(key, kernel, whitened_target, origin, tuning, num_steps)
         return coloured(white), tuning, rate
 
-    tables = (layout.kind, layout.design, layout.slot, layout.last)
-    vectors, tuning, rates = jax.vmap(jax.vmap(one_block))(
+    def is_empty(*place: Array) -> Array:
+        return summation_of(*place)(lambda _, rows: rows.outcomes.sum(), None) == 0
+
+    places = np.indices(spares.shape[:2], np.int32)
+    vectors, tuning, rates = jax.vmap(jax.vmap(one))(
         jax.random.split(kernel_key, spares.shape[:2]),
         vectors,
         state.tuning,
-        (*tables, precision, allowed, previous, rows.outcomes),
+        (layout.kind, layout.design, layout.slot, layout.last, precision, allowed, *places),
     )
-    empty = ~(rows.outcomes > 0).any((2, 3))
+    empty = jax.vmap(jax.vmap(is_empty))(*places)
 
     def from_prior() -> Array:
         keys = jax.random.split(prior_key, len(layout.blocks))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc import hmc, nuts
-from jax import Array
+from jax import Array, lax
 
 from chmm_jax.errors import InputError, check_count
 from chmm_jax.kernels import tuning as warmup
@@ -22,15 +22,23 @@ from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import prepare
 from chmm_jax.model.structure import BaseModel
 
+_FAR = 1000.0
+"""A log-density this far from its offset gets a new one."""
+
 
 class CollapsedNUTSState(NamedTuple):
-    """`position` is the parameters at `coordinates`; to move it yourself, call `init` again."""
+    """`position` is the parameters at `coordinates`; to move it yourself, call `init` again.
+
+    For a large data set, `logdensity` and the energy are counted from `offset`, which follows the
+    chain until it has settled. Otherwise that is None.
+    """
 
     position: Any
     coordinates: Array
     logdensity: Array
     logdensity_grad: Array
     tuning: warmup.Tuning
+    offset: Array | None = None
 
 
 class CollapsedNUTSInfo(NamedTuple):
@@ -52,15 +60,49 @@ def _groups(model: BaseModel, observations: Any) -> tuple[collapsed.Group, ...]:
     return collapsed.merge(model, data)
 
 
-@jax.jit
-def _logdensity(model: BaseModel, groups: tuple[collapsed.Group, ...], coordinates: Array) -> Array:
+def _plain(model: BaseModel, groups: tuple[collapsed.Group, ...], coordinates: Array) -> Array:
     params, log_prior = space.constrain(model, coordinates)
     return log_prior + collapsed.total_log_likelihood(model, params, groups)
 
 
-def logdensity(model: BaseModel, observations: Any) -> Callable[[Array], Array]:
-    """Return the log-posterior of the unconstrained coordinates [d], up to a constant."""
-    return functools.partial(_logdensity, model, _groups(model, observations))
+# JAX would narrow the float64 inside if it batched this function, or took it apart.
+@jax.custom_batching.sequential_vmap
+@jax.jit
+def _wide(model: BaseModel, groups: tuple, coordinates: Array, offset: Array) -> Array:
+    with jax.enable_x64():
+        wide = jax.tree.map(
+            lambda x: x.astype(float) if x.dtype.kind == "f" else x, (groups, coordinates)
+        )
+        return (_plain(model, *wide) - offset).astype(jnp.float32)
+
+
+@jax.jit
+def _logdensity(model: BaseModel, groups: tuple, offset: Any, coordinates: Array) -> Array:
+    value = _plain(model, groups, coordinates)
+    if not groups[0].is_large or value.dtype != jnp.float32:
+        return value if offset is None else value - offset
+    # Probabilities that miss a sum of one by a rounding error are used millions of times, which
+    # ruins the value. The gradient is far larger than that error, and stays in float32.
+    offset = jnp.asarray(0 if offset is None else offset, value.dtype)
+    precise = _wide(model, *lax.stop_gradient((groups, coordinates, offset)))
+    return _with_gradient_of(value, precise)
+
+
+@jax.custom_jvp
+def _with_gradient_of(rough: Array, precise: Array) -> Array:
+    return precise
+
+
+_with_gradient_of.defjvp(lambda values, slopes: (_with_gradient_of(*values), slopes[0]))
+
+
+def logdensity(model: BaseModel, observations: Any, offset: Any = None) -> Callable[[Array], Array]:
+    """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
+
+    A scalar `offset` is subtracted before the value is rounded. With hundreds of thousands of
+    observations in float32, pass a value of this function near the mode.
+    """
+    return functools.partial(_logdensity, model, _groups(model, observations), offset)
 
 
 def constrain(model: BaseModel, coordinates: Array) -> Any:
@@ -71,16 +113,23 @@ def constrain(model: BaseModel, coordinates: Array) -> Any:
 unconstrain = space.unconstrain
 
 
-def _state(model: BaseModel, inner: hmc.HMCState, tuning: warmup.Tuning) -> CollapsedNUTSState:
-    return CollapsedNUTSState._make((constrain(model, inner.position), *inner, tuning))
+def _state(
+    model: BaseModel, inner: hmc.HMCState, tuning: warmup.Tuning, offset: Array | None
+) -> CollapsedNUTSState:
+    if offset is not None:
+        moved = jnp.where(jnp.abs(inner.logdensity) > _FAR, offset + inner.logdensity, offset)
+        inner, offset = inner._replace(logdensity=inner.logdensity - (moved - offset)), moved
+    return CollapsedNUTSState._make((constrain(model, inner.position), *inner, tuning, offset))
 
 
 def start(
     model: BaseModel, observations: Any, coordinates: Array, covariance: Array, step_size: float
 ) -> CollapsedNUTSState:
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
-    inner = hmc.init(coordinates, logdensity(model, observations))
-    return _state(model, inner, warmup.start(step_size, covariance))
+    groups = _groups(model, observations)
+    offset = logdensity(model, groups)(coordinates) if groups[0].is_large else None
+    inner = hmc.init(coordinates, logdensity(model, groups, offset))
+    return _state(model, inner, warmup.start(step_size, covariance), offset)
 
 
 def init(position: Any, model: BaseModel, observations: Any) -> CollapsedNUTSState:
@@ -106,18 +155,18 @@ def build_kernel(
     def step(
         rng_key: Array, state: CollapsedNUTSState, groups: tuple[collapsed.Group, ...]
     ) -> tuple[CollapsedNUTSState, CollapsedNUTSInfo]:
-        _, *inner, tuning = state
+        _, *inner, tuning, offset = state
         moved, info = trajectory(
             rng_key,
             hmc.HMCState(*inner),
-            logdensity(model, groups),
+            logdensity(model, groups, offset),
             tuning.step_size,
             tuning.covariance,
             max_num_doublings,
         )
         tuning = tuner.update(tuning, moved.position, info.acceptance_rate)
         return (
-            _state(model, moved, tuning),
+            _state(model, moved, tuning, offset),
             CollapsedNUTSInfo(*(getattr(info, name) for name in CollapsedNUTSInfo._fields)),
         )
 

@@ -1,17 +1,18 @@
 """Sufficient statistics of labels and states. They are integers, so they are exact at any N."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.sums import Individuals
 from chmm_jax.latent import fusion, joint
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.stack import to_paths
 from chmm_jax.model.clusters import process_paths
-from chmm_jax.model.data import Data
+from chmm_jax.model.data import tile_size
 from chmm_jax.model.structure import BaseModel
 
 
@@ -27,36 +28,43 @@ def _tally(shape: tuple[int, ...], indices: tuple, counted: Array) -> Array:
     return counts[:size].reshape(shape)
 
 
-def moves_made(data: Data) -> Array:
-    """Return [T − 1, N]: whether each move lies within its series."""
-    return jnp.asarray(data.lengths)[None] > nx.positions(len(data.symbols) - 1, 1) + 1
+def _of_everyone(count: Callable[[BaseModel, Individuals], Array]) -> Callable[..., Array]:
+    @functools.wraps(count)
+    def total(model: BaseModel, everyone: Individuals) -> Array:
+        size = tile_size(model, everyone.data)
+        return everyone.total(lambda _, tile: count(model, tile), None, size)
+
+    return total
 
 
-def labels(model: BaseModel, state: MixtureState, data: Data) -> Array:
+@_of_everyone
+def labels(model: BaseModel, some: Individuals) -> Array:
     """Return [M]: the size of each cluster."""
-    return _tally((model.num_clusters,), (state.labels,), jnp.ones_like(state.labels, bool))
+    return _tally((model.num_clusters,), (some.labels,), some.data.lengths >= 0)
 
 
-def initial(model: BaseModel, state: MixtureState, data: Data) -> Array:
+@_of_everyone
+def initial(model: BaseModel, some: Individuals) -> Array:
     """Count the first states, in the shape of `initial`."""
-    first = to_paths(state.states)[0]
+    first = some.paths[0]
     shape = (model.num_clusters, len(first), max(model.latent_states))
-    counts = _tally(shape, (state.labels, nx.positions(len(first), 1), first), data.lengths > 0)
+    counts = _tally(shape, (some.labels, nx.positions(len(first), 1), first), some.data.lengths > 0)
     return counts.reshape(model.blocks["initial"].shape)
 
 
-def emission(model: BaseModel, state: MixtureState, data: Data) -> Array:
+@_of_everyone
+def emission(model: BaseModel, some: Individuals) -> Array:
     """Count the pairs of state and symbol, in the shape of `emission`."""
-    shape = model.blocks["emission"].shape
-    read = process_paths(model, to_paths(state.states))[:, np.array(model.channel_process)]
-    indices = (state.labels, nx.positions(shape[1], 1), read, data.symbols)
-    return _tally(shape, indices, data.symbols >= 0)
+    shape, symbols = model.blocks["emission"].shape, some.data.symbols
+    read = process_paths(model, some.paths)[:, np.array(model.channel_process)]
+    return _tally(shape, (some.labels, nx.positions(shape[1], 1), read, symbols), symbols >= 0)
 
 
-def transition(model: BaseModel, state: MixtureState, data: Data) -> Array:
+@_of_everyone
+def transition(model: BaseModel, some: Individuals) -> Array:
     """Return [M, C, K, S]: how often each process moved to each state from each joint state."""
-    paths, sizes = to_paths(state.states), model.latent_states
+    paths, sizes = some.paths, model.latent_states
     previous = joint.encode(jnp.moveaxis(paths[:-1], 1, 0), sizes)
     shape = (model.num_clusters, len(sizes), max(sizes), math.prod(sizes))
-    indices = (state.labels, nx.positions(len(sizes), 1), paths[1:], previous[:, None])
-    return _tally(shape, indices, moves_made(data)[:, None])
+    indices = (some.labels, nx.positions(len(sizes), 1), paths[1:], previous[:, None])
+    return _tally(shape, indices, some.moves_made[:, None])

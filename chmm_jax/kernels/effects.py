@@ -5,6 +5,7 @@ the probabilities and their effects together, with the curvature at the pooled s
 matrix. That depends on the labels and states alone, so the step is exact and needs no tuning.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,48 @@ from blackjax.mcmc import hmc
 from jax import Array
 
 from chmm_jax.kernels import hamiltonian
+from chmm_jax.kernels.sums import Individuals
 from chmm_jax.latent import numerics as nx
+from chmm_jax.model import clusters
 from chmm_jax.model.blocks import Block
+from chmm_jax.model.data import tile_size
 from chmm_jax.model.simplex import Simplex
+from chmm_jax.model.structure import BaseModel
+
+LogLikelihood = Callable[[BaseModel, Any, Any, Individuals], Array]
+"""From a model, parameters, reference parameters or None, and some individuals, to a scalar."""
+
+
+def of_labels(model: BaseModel, params: Any, reference: Any, some: Individuals) -> Array:
+    """Return the log-probability of the labels, less that at any `reference`."""
+    data = dataclasses.replace(some.data, labels=None)
+    before = None if reference is None else clusters.log_weights(reference, data)
+    logs = nx.pick(nx.log_softmax_change(clusters.log_weights(params, data), before), some.labels)
+    return jnp.where(data.lengths >= 0, logs, 0).sum()
+
+
+def of_first_states(model: BaseModel, params: Any, reference: Any, some: Individuals) -> Array:
+    """Return the log-probability of the first states, less that at any `reference`."""
+
+    def logits(params: Any) -> Array:
+        return nx.log(nx.pick(clusters.initial_of(model, params, some.data), some.labels, axis=2))
+
+    logs = nx.log_softmax_change(
+        logits(params), None if reference is None else logits(reference), 1
+    )
+    return jnp.where(some.data.lengths[None] > 0, nx.pick(logs, some.paths[0], axis=1), 0).sum()
+
+
+def summed(
+    log_likelihood: LogLikelihood, model: BaseModel, current: Any, everyone: Individuals
+) -> Callable[[Any], Array]:
+    """Return everyone's log-likelihood as a function of the parameters, up to a constant."""
+    reference, size = current if everyone.data.is_large else None, tile_size(model, everyone.data)
+
+    def of_tile(params: Any, tile: Individuals) -> Array:
+        return log_likelihood(model, params, reference, tile)
+
+    return lambda params: everyone.total(of_tile, params, size)
 
 
 def update(

@@ -18,7 +18,6 @@ from jax import Array
 
 from chmm_jax.kernels import linalg
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.latent import fusion
 from chmm_jax.latent import numerics as nx
 
 _LEAPFROG_STEPS = 4
@@ -79,12 +78,7 @@ class WhitenedHMC:
 
 
 def whitening(
-    precision: Array,
-    design: Array,
-    features: Array,
-    previous: Array,
-    outcomes: Array,
-    allowed: Array,
+    precision: Array, design: Array, gram: Array, arrivals: Array, allowed: Array
 ) -> Array:
     """Return [K, d, d]: for each from-state, a square root of the approximate covariance.
 
@@ -92,13 +86,14 @@ def whitening(
         precision: [K, d], of the prior.
         design: [K, d, 3], the feature, the to-state and the row's last to-state of each
             coefficient; the feature is −1 for a spare.
-        features, previous, outcomes, allowed: the regression, as in `regression.log_likelihood`.
+        gram, arrivals: the sums of `regression.moments`.
+        allowed: [K, K], the moves that can happen.
     """
 
-    def one_state(state: Array, precision: Array, design: Array, allowed: Array) -> Array:
-        own = (previous == state).astype(features.dtype)
-        gram = nx.matmul(features * fusion.materialise(own * nx.total(outcomes))[None], features.T)
-        share = nx.normalise(jnp.where(allowed, nx.matmul(outcomes, own) + 1, 0))[0]
+    def one_state(
+        precision: Array, design: Array, gram: Array, arrivals: Array, allowed: Array
+    ) -> Array:
+        share = nx.normalise(jnp.where(allowed, arrivals + 1, 0))[0]
         feature, raised, lowered = design.T
         direction = jax.nn.one_hot(raised, len(share)) - jax.nn.one_hot(lowered, len(share))
         variance = jnp.diag(share) - jnp.outer(share, share)
@@ -106,4 +101,4 @@ def whitening(
         fisher = jnp.where(jnp.outer(feature >= 0, feature >= 0), fisher, 0)
         return inverse_root(fisher, precision)
 
-    return jax.vmap(one_state)(jnp.arange(len(allowed)), precision, design, allowed)
+    return jax.vmap(one_state)(precision, design, gram, arrivals, allowed)

@@ -1,6 +1,7 @@
 """The step that draws labels and states, with any latent kernel."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +9,34 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from chmm_jax.errors import InputError, check_choice
-from chmm_jax.latent import fusion, transitions
+from chmm_jax.latent import devices, fusion, tiles, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.protocol import LatentAlgorithm, Sampler
 from chmm_jax.latent.stack import Draw, Stack, choose, hmm_of, to_paths, to_states
+from chmm_jax.model import clusters
+from chmm_jax.model.data import Data, tile_size
+from chmm_jax.model.structure import BaseModel
 
 LatentFactory = Callable[[CoupledHMM], SamplingAlgorithm]
+
+
+def draw(
+    rng_key: Array, sampler: Callable, model: BaseModel, params: Any, data: Data, *current: Array
+) -> tuple[Array, Array, Array]:
+    """Apply a sampler a tile at a time; return labels [N], states [N, T, C] and log-likelihoods [N]."""
+
+    def of_tile(key: Array, tile: tuple) -> tuple[Array, Array, Array]:
+        data, *current = tile
+        stack = clusters.stack_of_clusters(model, params, data)
+        log_weights = clusters.log_weights(params, data)
+        choice, paths, log_likelihood = sampler(key, stack, log_weights, *current)
+        paths = jnp.where(stack.live[:, None], paths, -1)
+        return choice, paths, nx.log_total(log_weights + log_likelihood)
+
+    key, size = devices.own_key(rng_key, data.axis_name), tile_size(model, data)
+    labels, paths, log_likelihood = tiles.map_over(of_tile, key, (data, *current), size)
+    return labels, jnp.moveaxis(paths, -1, 0), log_likelihood
 
 
 def sampler_of(latent: LatentFactory, label_update: str, stack: Stack) -> Sampler:
@@ -55,5 +77,5 @@ def _in_every_cluster(
         state, info = algorithm.step(step_key, algorithm.init(to_states(paths, stack), init_key))
         return to_paths(state.position), getattr(info, "log_likelihood", jnp.zeros(paths.shape[2]))
 
-    clusters = stack.num_candidates
-    return fusion.map_rows(step, (jax.random.split(rng_key, clusters), jnp.arange(clusters)))
+    count = stack.num_candidates
+    return fusion.map_rows(step, (jax.random.split(rng_key, count), jnp.arange(count)))

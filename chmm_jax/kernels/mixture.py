@@ -13,11 +13,9 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from chmm_jax.kernels import coefficients, steps
-from chmm_jax.kernels.labels import LatentFactory
+from chmm_jax.kernels.labels import LatentFactory, draw
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import uncoupled
-from chmm_jax.latent.stack import to_states
-from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.structure import BaseModel
@@ -53,9 +51,7 @@ def init(
 
 @jax.jit
 def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> tuple[Array, Array]:
-    stack = clusters.stack_of_clusters(model, params, data)
-    draw = uncoupled.sample(rng_key, stack, clusters.log_weights(params, data))
-    return draw.choice, to_states(draw.paths, stack)
+    return draw(rng_key, uncoupled.sample, model, params, data)[:2]
 
 
 def build_kernel(

@@ -2,169 +2,118 @@
 
 A row of the regression is a previous joint state, and its outcomes are counts. If there are fewer
 joint states than moves, the rows are the joint states and the cost does not grow with N. Otherwise,
-and with covariates, each move is a row of its own.
+and with covariates, each move is a row of its own, and the rows are made a tile at a time.
 
-A block of coefficients is [feature, from_state, to_state]. The features are a constant, an
-indicator for each source and each of its states but the baseline, and the scaled covariates.
+The features are a constant, an indicator for each source and each of its states but the baseline,
+and the scaled covariates.
 """
 
-import dataclasses
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from chmm_jax.kernels import counts
-from chmm_jax.kernels.state import MixtureState
-from chmm_jax.latent import joint
+from chmm_jax.kernels.sums import Individuals
+from chmm_jax.latent import devices, fusion, joint, tiles
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.stack import to_paths
-from chmm_jax.model.blocks import Contrast
 from chmm_jax.model.covariates import units_of
-from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
+
+_MOST_COUNTED_STATES = 2**16
 
 
 class Rows(NamedTuple):
-    """The data of all regressions."""
+    """The data of all regressions. Those of one lack the axes M and C."""
 
     features: Array  # [F, R]
     previous: Array  # [C, R]
     outcomes: Array  # [M, C, K, R]
 
+    def of(self, cluster: Array, process: Array) -> "Rows":
+        """Return the rows of one regression."""
+        own = fusion.materialise((self.previous[process], self.outcomes[cluster, process]))
+        return Rows(self.features, *own)
 
-def rows_of(model: BaseModel, state: MixtureState, data: Data) -> Rows:
-    """Collect the moves of all individuals."""
-    steps, _, individuals = data.symbols.shape
-    width, dtype = max(model.num_states), state.position.intercept.dtype
-    if data.transition is None and model.num_joint_states <= max((steps - 1) * individuals, 64):
+
+Summation = Callable[[Callable[[Any, Rows], Any], Any], Any]
+"""From `function` and `argument` to the sum of `function(argument, rows)` over a regression."""
+
+
+def summations(model: BaseModel, everyone: Individuals) -> Callable[[Array, Array], Summation]:
+    """Return the function from a cluster and a process to the summation over their regression."""
+    data, axis_name = everyone.data, everyone.data.axis_name
+    steps, processes, individuals = everyone.paths.shape
+    moves = (steps - 1) * individuals * devices.count(axis_name)
+    size = tiles.size_for(steps * (model.num_clusters + 1) * processes * max(model.num_states))
+    rows = None
+    if data.transition is None and model.num_joint_states <= min(
+        max(moves, 64), _MOST_COUNTED_STATES
+    ):
         previous = jnp.asarray(joint.enumerate_states(model.num_states))
-        outcomes = counts.transition(model, state, data)
-    else:
-        paths = jnp.moveaxis(to_paths(state.states), 1, 0)
-        previous = paths[:, :-1].reshape(len(paths), -1)
-        member = state.labels[None, None] == nx.positions(model.num_clusters, 2)
-        member &= counts.moves_made(data)[None]
-        arrived = paths[:, None, 1:] == nx.positions(width, 2)[None]
-        outcomes = (member[:, None, None] & arrived[None]).reshape(
-            model.num_clusters, len(paths), width, -1
+        rows, axis_name = _rows(model, previous, counts.transition(model, everyone)), None
+    elif individuals <= size:
+        rows = _rows_of_moves(model, everyone)
+
+    def of_stored_rows(cluster: Array, process: Array) -> Summation:
+        assert rows is not None
+        own = rows.of(cluster, process)
+        return lambda f, argument: devices.total(lambda x: f(x, own), argument, axis_name)
+
+    def of_tiles(cluster: Array, process: Array) -> Summation:
+        return lambda f, argument: everyone.total(
+            lambda x, tile: f(x, _rows_of_moves(model, tile).of(cluster, process)), argument, size
         )
+
+    return of_tiles if rows is None else of_stored_rows
+
+
+def _rows(model: BaseModel, previous: Array, outcomes: Array) -> Rows:
+    width, dtype = max(model.num_states), jnp.result_type(float)
     active = previous[:, None] == nx.positions(width, 1)[None, 1:]
     active = active.reshape(len(previous) * (width - 1), previous.shape[1])
     features = jnp.pad(active.astype(dtype), ((1, 0), (0, 0)), constant_values=1)
-    if data.transition is not None:
-        inputs = jnp.moveaxis(data.transition[:-1], 1, 0).reshape(data.transition.shape[1], -1)
-        features = jnp.concatenate(
-            [features, inputs / units_of(model.covariates("transition"))[:, None]]
-        )
     return Rows(features, previous, outcomes.astype(dtype))
 
 
+def _rows_of_moves(model: BaseModel, some: Individuals) -> Rows:
+    paths, width = jnp.moveaxis(some.paths, 1, 0), max(model.num_states)
+    member = some.labels[None, None] == nx.positions(model.num_clusters, 2)
+    arrived = paths[:, None, 1:] == nx.positions(width, 2)[None]
+    outcomes = (member & some.moves_made[None])[:, None, None] & arrived[None]
+    previous = paths[:, :-1].reshape(len(paths), -1)
+    rows = _rows(model, previous, outcomes.reshape(*outcomes.shape[:3], -1))
+    if (inputs := some.data.transition) is None:
+        return rows
+    inputs = jnp.moveaxis(inputs[:-1], 1, 0).reshape(inputs.shape[1], -1)
+    inputs = inputs / units_of(model.covariates("transition"))[:, None]
+    return rows._replace(features=jnp.concatenate([rows.features, inputs]))
+
+
 def log_likelihood(
-    coefficients: Array, allowed: Array, features: Array, previous: Array, outcomes: Array
+    coefficients: Array, rows: Rows, allowed: Array, reference: Array | None = None
 ) -> Array:
-    """Return the log-probability of one block's `outcomes` [K, R]; `allowed` is [from, to]."""
-    width = len(allowed)
-    logits = nx.matmul(coefficients.reshape(-1, width * width).T, features)
-    logits = nx.pick(logits.reshape(width, width, -1), previous)
-    logs = nx.log_softmax(jnp.where(nx.pick(allowed[..., None], previous), logits, -jnp.inf))
-    return (outcomes * jnp.where(outcomes > 0, logs, 0)).sum()
+    """Return the log-probability of one regression's outcomes, less that at any `reference`.
 
-
-def _by_feature(name: str, array: Any) -> Any:
-    """Give a parameter array the axes [M, C, feature, from, to]."""
-    if name == "intercept":
-        return array[:, :, None]
-    if name == "transition_effect":
-        return array.swapaxes(1, 2)
-    clusters, processes, sources, width = array.shape[:4]
-    return array[:, :, :, 1:].reshape(clusters, processes, sources * (width - 1), width, width)
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """Where each free coefficient stands in the vector [d] of its cluster and process.
-
-    A vector has one segment of equal length for each from-state. Segments with fewer coefficients
-    are filled up with standard normal spares, which nothing else depends on, so that one kernel can
-    run on all blocks under `vmap`.
+    The coefficients are [F, from, to], and `allowed` is [from, to].
     """
 
-    blocks: tuple[Contrast, ...]
-    source: np.ndarray  # [M, C, d]: index among all free coefficients, or −1 for a spare
-    kind: np.ndarray  # [M, C, d]: index into `blocks`, or −1
-    design: np.ndarray  # [M, C, K, d / K, 3]: feature or −1, to-state, and the row's last to-state
-    slot: np.ndarray  # [M, C, F, K, K]: 1 + index into the vector, or 0 if the entry is not free
-    last: np.ndarray  # [M, C, F, K, K]: the entries that are minus the sum of their row
+    def logits(coefficients: Array) -> Array:
+        by_state = nx.matmul(coefficients.reshape(-1, allowed.size).T, rows.features)
+        own = nx.pick(by_state.reshape(*allowed.shape, -1), rows.previous)
+        return jnp.where(nx.pick(allowed[..., None], rows.previous), own, -jnp.inf)
 
-    def vectors(self, params: Any, spares: Array) -> Array:
-        """Return the free coefficients [M, C, d]."""
-        free = jnp.concatenate(
-            [block.extract(getattr(params, block.name)) for block in self.blocks]
-        )
-        return jnp.where(self.source >= 0, free[self.source], spares)
-
-    def with_vectors(self, params: Any, vectors: Array) -> Any:
-        """Return `params` with these free coefficients."""
-        order = np.argsort(self.source.ravel())[(self.source < 0).sum() :]
-        parts = jnp.split(vectors.ravel()[order], np.cumsum([b.size for b in self.blocks])[:-1])
-        pairs = zip(self.blocks, parts, strict=True)
-        return params._replace(**{block.name: block.fill(part) for block, part in pairs})
-
-    def log_prior(self, vector: Array, kind: Array) -> Array:
-        """Return the prior log-density of one block's vector."""
-        logs = -0.5 * vector**2
-        for index, block in enumerate(self.blocks):
-            logs = jnp.where(kind == index, block.prior.log_density(vector), logs)
-        return logs.sum()
-
-    def draw_precision(self, rng_key: Array, vectors: Array) -> Array:
-        """Draw the precision [M, C, d] of the normal prior component behind each coefficient."""
-        precision = jnp.ones_like(vectors)
-        for index, block in enumerate(self.blocks):
-            # The key can be shared, since each entry keeps the draw of one prior alone.
-            drawn = block.prior.draw_precision(rng_key, vectors)
-            precision = jnp.where(self.kind == index, drawn, precision)
-        return precision
-
-
-def coefficients_of(vector: Array, slot: Array, last: Array) -> Array:
-    """Expand one block's vector into its coefficients [F, K, K]."""
-    free = jnp.pad(vector, (1, 0)).at[slot].get(mode="promise_in_bounds")
-    return jnp.where(last, -free.sum(-1, keepdims=True), free)
-
-
-@functools.lru_cache(maxsize=32)
-def layout_of(model: BaseModel) -> Layout:
-    """Lay out the coefficients of the transition."""
-    blocks = tuple(
-        block
-        for block in model.blocks.values()
-        if isinstance(block, Contrast) and block.axes[-1] == "to_state"
+    logs = nx.log_softmax_change(
+        logits(coefficients), None if reference is None else logits(reference)
     )
-    starts = np.cumsum([0] + [block.size for block in blocks])
-    numbered = np.concatenate(
-        [
-            _by_feature(
-                b.name, np.where(b.free, np.cumsum(b.free).reshape(b.shape) + start - 1, -1)
-            )
-            for b, start in zip(blocks, starts, strict=False)
-        ],
-        axis=2,
-    )
-    allowed = np.concatenate([_by_feature(b.name, b.allowed) for b in blocks], axis=2)
-    last = allowed & (numbered < 0)
-    clusters, processes, features, width, _ = numbered.shape
-    flat = numbered.swapaxes(2, 3).reshape(clusters, processes, width, features * width)
-    length = (flat >= 0).sum(-1).max()
-    order = np.argsort(flat < 0, axis=-1, kind="stable")[..., :length]
-    source = np.take_along_axis(flat, order, axis=-1)
-    lowered = np.broadcast_to(last[:, :, 0].argmax(-1)[..., None], order.shape)
-    design = np.stack([np.where(source >= 0, order // width, -1), order % width, lowered], axis=-1)
-    slot = np.where(flat >= 0, np.cumsum(flat >= 0, axis=-1) + length * nx.positions(width, 1), 0)
-    slot = slot.reshape(clusters, processes, width, features, width).swapaxes(2, 3)
-    source = source.reshape(clusters, processes, -1)
-    kind = np.searchsorted(starts, source, side="right") - 1
-    return Layout(blocks, source, kind, design, slot, last)
+    return (rows.outcomes * jnp.where(rows.outcomes > 0, logs, 0)).sum()
+
+
+def moments(_: None, rows: Rows) -> tuple[Array, Array]:
+    """Return, by from-state, the features' Gram matrix [K, F, F] and the arrivals [K, K]."""
+    own = rows.previous[None] == nx.positions(len(rows.outcomes), 1)
+    own = own.astype(rows.features.dtype)
+    weights = fusion.materialise(own * nx.total(rows.outcomes)[None])
+    gram = nx.matmul(rows.features[None] * weights[:, None], rows.features.T)
+    return gram, nx.matmul(own, rows.outcomes.T)

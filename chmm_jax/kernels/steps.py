@@ -14,9 +14,9 @@ from jax import Array
 
 from chmm_jax.kernels import coefficients, counts, effects, labels
 from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.sums import Individuals
 from chmm_jax.latent import ffbs, iffbs
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.stack import to_paths, to_states
+from chmm_jax.latent.stack import Draw, Stack, to_paths
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.simplex import Simplex
@@ -52,16 +52,19 @@ def _update_regression(
     rng_key: Array,
     state: MixtureState,
     model: BaseModel,
+    data: Data,
     names: tuple[str, str],
-    tally: Array,
-    log_likelihood: Callable,
+    count: Callable[[BaseModel, Individuals], Array],
+    log_likelihood: effects.LogLikelihood,
 ) -> tuple[MixtureState, Array]:
     """Update probabilities, together with the effects of covariates on them if there are any."""
     base, effect = model.blocks[names[0]], model.blocks.get(names[1])
     assert isinstance(base, Simplex)
+    tally = count(model, everyone := Individuals.of(state, data))
     if effect is None or not effect.size:
         return _draw_dirichlet(rng_key, state, model, base.name, tally)
-    position = effects.update(rng_key, state.position, base, effect, tally, log_likelihood)
+    target = effects.summed(log_likelihood, model, state.position, everyone)
+    position = effects.update(rng_key, state.position, base, effect, tally, target)
     return state._replace(position=position), tally
 
 
@@ -69,35 +72,25 @@ def update_weights(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
     """Update the weights and any membership effects given the labels. Also returns the sizes [M]."""
-    data = prepare(model, observations)
-
-    def log_likelihood(params: Any) -> Array:
-        return nx.pick(clusters.log_weights(params, data), state.labels).sum()
-
-    names, tally = ("weights", "membership_effect"), counts.labels(model, state, data)
-    return _update_regression(rng_key, state, model, names, tally, log_likelihood)
+    data, names = prepare(model, observations), ("weights", "membership_effect")
+    return _update_regression(rng_key, state, model, data, names, counts.labels, effects.of_labels)
 
 
 def update_initial(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
     """Update the initial probabilities and any effects on them. Also returns counts [M, C, K]."""
-    data = prepare(model, observations)
-
-    def log_likelihood(params: Any) -> Array:
-        own = nx.pick(clusters.initial_of(model, params, data), state.labels, axis=2)
-        first = nx.pick(own, to_paths(state.states)[0], axis=1)
-        return jnp.log(jnp.where(data.lengths[None] > 0, first, 1)).sum()
-
-    names, tally = ("initial", "initial_effect"), counts.initial(model, state, data)
-    return _update_regression(rng_key, state, model, names, tally, log_likelihood)
+    data, names = prepare(model, observations), ("initial", "initial_effect")
+    return _update_regression(
+        rng_key, state, model, data, names, counts.initial, effects.of_first_states
+    )
 
 
 def update_emission(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
     """Draw the emission probabilities given labels and states. Also returns counts [M, D, K, L]."""
-    tally = counts.emission(model, state, prepare(model, observations))
+    tally = counts.emission(model, Individuals.of(state, prepare(model, observations)))
     return _draw_dirichlet(rng_key, state, model, "emission", tally)
 
 
@@ -120,7 +113,7 @@ def update_transition(
     kernel, num_steps = coefficients.resolve(kernel, num_steps, num_warmup)
     always = jnp.ones((model.num_clusters, len(model.latent_states)))
     if isinstance(model, JointModel):
-        tally = counts.transition(model, state, data)[:, 0].swapaxes(1, 2)
+        tally = counts.transition(model, Individuals.of(state, data))[:, 0].swapaxes(1, 2)
         return _draw_dirichlet(rng_key, state, model, "transition", tally)[0], always
     if not model.blocks["intercept"].size:
         return state, always
@@ -142,12 +135,14 @@ def update_latent(
     × that likelihood, whatever its kind: with `iffbs` this is the paper's inexact update.
     """
     data = prepare(model, observations)
-    stack = clusters.stack_of_clusters(model, state.position, data)
-    log_weights = clusters.log_weights(state.position, data)
-    sampler = labels.sampler_of(kernel or default_latent(model), label_update, stack)
-    draw = sampler(rng_key, stack, log_weights, state.labels, to_paths(state.states))
-    state = state._replace(labels=draw.choice, states=to_states(draw.paths, stack))
-    return state, nx.log_total(log_weights + draw.log_likelihood)
+
+    def sampler(key: Array, stack: Stack, *current: Array) -> Draw:
+        chosen = labels.sampler_of(kernel or default_latent(model), label_update, stack)
+        return chosen(key, stack, *current)
+
+    current = state.labels, to_paths(state.states)
+    *drawn, log_likelihood = labels.draw(rng_key, sampler, model, state.position, data, *current)
+    return state._replace(labels=drawn[0], states=drawn[1]), log_likelihood
 
 
 def check_latent(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from chmm_jax.latent import blocking, fusion, joint, markov, protocol, transitions
+from chmm_jax.latent import fusion, joint, markov, protocol, tiles, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hmm import CoupledHMM
@@ -126,8 +126,8 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) ->
     """Draw the candidate with the paths summed out, then the paths in that candidate."""
     moves, sizes = JointMoves(stack), stack.num_states
 
-    def draw(number: Array, stack: Stack, log_weights: Array) -> Draw:
-        choice_key, path_key = jax.random.split(jax.random.fold_in(rng_key, number))
+    def draw(key: Array, stack: Stack, log_weights: Array) -> Draw:
+        choice_key, path_key = jax.random.split(key)
         filtered, log_likelihood = forward(stack, moves)
         choice = choose(choice_key, log_weights + log_likelihood)
 
@@ -137,8 +137,8 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) ->
         codes = markov.sample_backward(path_key, stack.live, weigh, (filtered, stack.inputs))
         return Draw(choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1), log_likelihood)
 
-    size = blocking.block_size(len(stack.evidence) * math.prod(sizes) * stack.num_candidates / 4)
-    return blocking.over_stack(draw, stack, log_weights, size)
+    size = tiles.size_for(len(stack.evidence) * math.prod(sizes) * stack.num_candidates)
+    return tiles.map_over_stack(draw, rng_key, stack, log_weights, size)
 
 
 def smooth(stack: Stack, moves: JointMoves, filtered: Array) -> Array:

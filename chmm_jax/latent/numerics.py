@@ -95,6 +95,23 @@ def log_softmax(logits: Array, axis: int = 0) -> Array:
     return logits - jnp.expand_dims(top + jnp.log(nonzero(total(weights, axis))), axis)
 
 
+def log_softmax_change(logits: Array, reference: Array | None, axis: int = 0) -> Array:
+    """Return the log-softmax of `logits` less that of `reference`, if there is one.
+
+    The error shrinks with the change. A sum of millions of these is therefore still right in float32,
+    where the difference of two sums of millions of log-probabilities is not.
+    """
+    if reference is None:
+        return log_softmax(logits, axis)
+    possible = reference > -jnp.inf
+    shift = jnp.where(possible, logits - jnp.where(possible, reference, 0), 0)
+    near = peak(jnp.abs(shift), axis) < 1
+    growth = jnp.expm1(jnp.where(jnp.expand_dims(near, axis), shift, 0))
+    close = jnp.log1p(total(softmax(reference, axis) * growth, axis))
+    constant = jnp.where(near, close, log_total(logits, axis) - log_total(reference, axis))
+    return jnp.where(possible, shift - jnp.expand_dims(constant, axis), -jnp.inf)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """Matrix product at full precision, which is not the default on a GPU."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmm_jax.latent import ffbs, fusion, joint
+from chmm_jax.latent import devices, ffbs, fusion, joint, tiles
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model import clusters, likelihood
-from chmm_jax.model.data import Data
+from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel
 
 _LONGEST_UNROLLED, _MOST_PATTERNS = 6, 6
@@ -34,11 +34,18 @@ class Group:
         counts: [N], how many individuals each stands for.
         visits: step 0, and the steps at which any of them was seen. None if their transition
             covariates differ, so that they share no transition matrix and all steps are kept.
+        is_large: whether the whole data set is, in the sense of `Data.is_large`.
     """
 
     data: Data
     counts: Any
     visits: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
+    is_large: bool = dataclasses.field(metadata={"static": True})
+
+    def padded(self, count: int) -> "Group":
+        """Return the group filled up to `count` members with hidden ones."""
+        counts = np.pad(self.counts, (0, count - len(self.counts)))
+        return dataclasses.replace(self, data=self.data.padded(count), counts=counts)
 
 
 def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tuple[Group, ...]:
@@ -46,28 +53,23 @@ def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tu
 
     The mask `counted` [N] leaves some out of the likelihood without changing any shape.
     """
-    steps, _, individuals = data.symbols.shape
+    (steps, _, individuals), is_large = data.symbols.shape, data.is_large
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        return (
-            Group(
-                data,
-                jnp.ones(individuals, jnp.int32),
-                tuple(range(steps)) if data.transition is None else None,
-            ),
-        )
+        visits: Any = tuple(range(steps)) if data.transition is None else None
+        return (Group(data, jnp.ones(individuals, jnp.int32), visits, is_large),)
     data = jax.device_get(data)
     first, which = _distinct(data)
     counts = np.bincount(which, counted)
     data, counts, groups = data.take(first), counts.astype(np.int32), []
     if (patterns := _by_covariates(data)) is None:
-        return (Group(data, counts, None),)
+        return (Group(data, counts, None, is_large),)
     for same in patterns:
         states = model.num_joint_states * model.num_clusters
         for members in _by_length(data.lengths[same], states, 2 // len(patterns)):
             part = data.take(same[members])
             visits = np.union1d(0, np.flatnonzero((part.symbols >= 0).any((1, 2))))
             part = dataclasses.replace(part, symbols=part.symbols[visits])
-            groups.append(Group(part, counts[same[members]], tuple(visits.tolist())))
+            groups.append(Group(part, counts[same[members]], tuple(visits.tolist()), is_large))
     return tuple(groups)
 
 
@@ -104,7 +106,21 @@ def _by_length(lengths: np.ndarray, states: int, splits: int = 2) -> list[np.nda
 
 def total_log_likelihood(model: BaseModel, params: Any, groups: tuple[Group, ...]) -> Array:
     """Return the sum of all individuals' log-likelihoods."""
-    return sum(jnp.sum(group.counts * _log_likelihood(model, params, group)) for group in groups)  # type: ignore[return-value]
+
+    def on_device(params: Any) -> Any:
+        def on_tile(tile: Group, repeated: Array | None) -> Array:
+            counts = tile.counts if repeated is None else jnp.where(repeated, 0, tile.counts)
+            return jnp.sum(counts * _log_likelihood(model, params, tile))
+
+        return sum(tiles.sum_over(on_tile, group, _tile_size(model, group)) for group in groups)
+
+    return devices.total(on_device, params, groups[0].data.axis_name)
+
+
+def _tile_size(model: BaseModel, group: Group) -> int:
+    if group.visits is None:
+        return likelihood.exact_tile_size(model, group.data)
+    return tile_size(model, group.data, model.num_joint_states)
 
 
 def _log_likelihood(model: BaseModel, params: Any, group: Group) -> Array:

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
+from chmm_jax.latent import devices, tiles
 from chmm_jax.model.covariates import design
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
+
+_MOST_PLAIN_TERMS = 2**18
 
 
 @jax.tree_util.register_dataclass
@@ -20,9 +23,10 @@ class Data:
 
     Attributes:
         symbols: the observations, −1 where missing.
-        lengths: the number of steps up to each individual's last observation.
+        lengths: the number of steps up to each individual's last observation; −1 if hidden.
         membership, initial, transition: the centred covariates of each role, or None.
         labels: each individual's known cluster or −1, or None.
+        axis_name: the axis of a `jax.shard_map` along which other devices hold more individuals.
     """
 
     # NumPy arrays until they pass into a jitted function.
@@ -32,18 +36,31 @@ class Data:
     initial: Any = None  # [Q, N]
     transition: Any = None  # [T, Q, N]
     labels: Any = None  # [N]
+    axis_name: str | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a sum of log-probabilities over all these data is too coarse in float32."""
+        return self.symbols.size * devices.count(self.axis_name) > _MOST_PLAIN_TERMS
 
     def take(self, individuals: Any) -> "Data":
         """Return the data of some individuals."""
         return jax.tree.map(lambda leaf: leaf[..., individuals], self)
 
-    def hide(self, individuals: np.ndarray) -> "Data":
-        """Return the data as if the individuals in a mask [N] had never been seen."""
-        blanks = {"symbols": -1, "lengths": 0} | ({} if self.labels is None else {"labels": -1})
-        hidden: dict[str, Any] = {
-            n: np.where(individuals, v, getattr(self, n)) for n, v in blanks.items()
-        }
+    def hide(self, individuals: Any) -> "Data":
+        """Return the data with the individuals in a mask [N], if given, counting for nothing."""
+        if individuals is None:
+            return self
+        xp, hidden = np if isinstance(individuals, np.ndarray) else jnp, {}
+        for name in ("symbols", "lengths", "labels"):
+            if (values := getattr(self, name)) is not None:
+                hidden[name] = xp.where(individuals[(None,) * (values.ndim - 1)], -1, values)
         return dataclasses.replace(self, **hidden)
+
+    def padded(self, count: int) -> "Data":
+        """Return the data filled up to `count` individuals with hidden ones."""
+        places = np.arange(count)
+        return self.take(places % len(self.lengths)).hide(places >= len(self.lengths))
 
 
 def prepare(
@@ -51,6 +68,8 @@ def prepare(
     observations: Any,
     covariates: Mapping[str, Any] | None = None,
     labels: Any = None,
+    *,
+    axis_name: str | None = None,
 ) -> Data:
     """Check data against `model`, and pack them into a pytree that stands in for `observations`.
 
@@ -61,12 +80,12 @@ def prepare(
         observations: integers [N, T, D], −1 for missing.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+        axis_name: inside a `jax.shard_map` with `check_vma=False`, the axis along which the
+            individuals are split. The kernels then add their statistics over its devices.
     """
     if isinstance(observations, Data):
-        if covariates is not None or labels is not None:
-            raise InputError(
-                "These data are prepared already. Give covariates and labels to prepare."
-            )
+        if covariates is not None or labels is not None or axis_name is not None:
+            raise InputError("These data are prepared already. Give the other options to prepare.")
         return observations
     check_model(model)
     values = concrete(observations)
@@ -88,9 +107,15 @@ def prepare(
     )
     membership, initial = (None if columns is None else columns[0] for columns in fixed)
     lengths = xp.where((symbols >= 0).any(1), steps, 0).max(0)
-    return Data(
-        symbols, lengths, membership, initial, varying, _checked_labels(model, labels, len(lengths))
-    )
+    labels = _checked_labels(model, labels, len(lengths))
+    return Data(symbols, lengths, membership, initial, varying, labels, axis_name)
+
+
+def tile_size(model: BaseModel, data: Data, states: int = 0) -> int:
+    """Return how many individuals to take at a time, for a pass that keeps `states` at each step."""
+    steps, channels, _ = data.symbols.shape
+    width = max(states, sum(model.latent_states), channels * max(model.num_states))
+    return tiles.size_for(steps * model.num_clusters * width)
 
 
 def _checked_labels(model: BaseModel, labels: Any, individuals: int) -> Any:

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent import ffbs, joint
+from chmm_jax.latent import ffbs, joint, tiles
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.stack import to_states
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.data import Data, prepare, tile_size
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 
@@ -42,7 +42,15 @@ def log_likelihood(
 
 @jax.jit
 def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
-    return nx.log_total(log_joint_with_cluster(model, params, data))
+    def of_tile(_: None, data: Data) -> Array:
+        return nx.log_total(log_joint_with_cluster(model, params, data))
+
+    return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
+
+
+def exact_tile_size(model: BaseModel, data: Data) -> int:
+    """Return the tile size of an exact pass, in which covariates give everyone a matrix."""
+    return tile_size(model, data, model.num_joint_states ** (1 if data.transition is None else 2))
 
 
 def log_joint_with_cluster(model: BaseModel, params: AnyParams, data: Data) -> Array:
@@ -74,6 +82,10 @@ def sample_latent(
 def _sample_latent(
     rng_key: Array, model: BaseModel, params: AnyParams, data: Data
 ) -> tuple[Array, Array]:
-    stack = clusters.stack_of_clusters(model, params, data).whole_grid()
-    draw = ffbs.sample(rng_key, stack, clusters.log_weights(params, data))
-    return draw.choice, to_states(clusters.process_paths(model, draw.paths), stack)
+    def draw(key: Array, data: Data) -> tuple[Array, Array]:
+        stack = clusters.stack_of_clusters(model, params, data).whole_grid()
+        choice, paths, _ = ffbs.sample(key, stack, clusters.log_weights(params, data))
+        return choice, clusters.process_paths(model, paths)
+
+    labels, paths = tiles.map_over(draw, rng_key, data, exact_tile_size(model, data))
+    return labels, jnp.moveaxis(paths, -1, 0)
