@@ -6,6 +6,7 @@ come from SS-2's control arm, seen only at the trial's visits.
 
 import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ import pandas as pd
 
 from experiments.coefficients import betas
 from experiments.support import figures, sampling
-from experiments.support.jobs import Job, Tables, tidy
+from experiments.support.draws import diagnose
+from experiments.support.jobs import Job, Tables, tidy, together
 from experiments.support.samplers import Chains
 from experiments.support.study import Generator, Study
 
@@ -45,7 +47,7 @@ def moments(
         {"level": np.asarray(levels, float), "parameter": list(named)},
         mean=values.mean((1, 2)),
         sd=values.std((1, 2)),
-        ess=jax.vmap(sampling.diagnose)(values)[0],
+        ess=jax.vmap(diagnose)(values)[0],
         milliseconds=1e3 * seconds / chains.num_chains / (chains.num_warmup + chains.num_samples),
     )
     return {"moments": table.assign(sampler=name, factor=factor)}
@@ -57,16 +59,15 @@ def jobs(config: dict[str, Any], study: Study) -> list[Job]:
     common = (study.trial.observations < 0).all((0, 1, 3)), study.trial.channels
     longer = dataclasses.replace(chains, num_samples=config["reference_samples"])
     strengths, counts, job = config["strengths"], config["particles"], functools.partial
-    result = [job(moments, REFERENCE, "particles", counts, control, *common, longer)]
-    for name, own in {REFERENCE: longer, "fffbs": chains, "fffbs-exact": chains}.items():
-        result.append(
-            job(moments, name, "coupling", strengths, both.coupled(strengths), *common, own)
-        )
-    for count in counts:
+    by_count = [job(moments, REFERENCE, "particles", counts, control, *common, longer)]
+    for count, name in itertools.product(counts, ("particle-filter", "particle-gibbs")):
         own = dataclasses.replace(chains, num_particles=count)
-        for name in ("particle-filter", "particle-gibbs"):
-            result.append(job(moments, name, "particles", [count], control, *common, own))
-    return result
+        by_count.append(job(moments, name, "particles", [count], control, *common, own))
+    by_strength = [
+        job(moments, name, "coupling", strengths, both.coupled(strengths), *common, own)
+        for name, own in {REFERENCE: longer, "fffbs": chains, "fffbs-exact": chains}.items()
+    ]
+    return [together(by_strength), together(by_count)]
 
 
 def _biases(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,13 +5,12 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 import chmm_jax as cj
 from experiments.support import figures, samplers, sampling
-from experiments.support.jobs import Job, Tables, tidy
+from experiments.support.jobs import Job, Tables, tidy, together
 from experiments.support.samplers import Chains
 from experiments.support.study import Generator, Study
 
@@ -21,13 +20,13 @@ ORACLE = "true parameters"
 def accuracy(name: str, generator: Generator, length: int, seeds: int, chains: Chains) -> Tables:
     """Pool the arms of a new data set for each seed, and cluster them without their labels."""
     keys = jax.random.split(jax.random.key(chains.seed + 1), seeds)
-    data = jax.jit(jax.vmap(lambda key: jnp.concatenate(generator.simulate(key, length))))(keys)
+    data = np.stack([np.concatenate(generator.simulate(key, length)) for key in keys])
     if name == ORACLE:
         score = jax.vmap(functools.partial(cj.log_likelihood, generator.model), (0, None))
         guess = jax.jit(jax.vmap(score, (None, 0)))(generator.params, data).argmax(1)[:, None]
     else:
         model = samplers.model_for(name, generator.model.num_states, 2)
-        labels, _ = sampling.sample(name, model, data, chains, lambda state: state.labels)
+        labels, _ = sampling.sample(name, model, data, chains, "labels")
         guess = labels.mean(2) > 0.5
     right = (np.asarray(guess) == np.repeat([0, 1], generator.num_individuals)).mean(2)
     table = tidy({"seed": range(seeds)}, accuracy=np.maximum(right, 1 - right).mean(1))
@@ -46,7 +45,8 @@ def jobs(config: dict[str, Any], study: Study) -> list[Job]:
         counts = {n: int(share * getattr(chains, n)) for n in ("num_warmup", "num_samples")}
         counts["num_samples"] = max(counts["num_samples"], chains.thin)
         common = generator, length, config["seeds"], dataclasses.replace(chains, **counts)
-        result += [functools.partial(accuracy, n, *common) for n in (ORACLE, *config["samplers"])]
+        names = (ORACLE, *config["samplers"])
+        result.append(together(functools.partial(accuracy, name, *common) for name in names))
     return result
 
 

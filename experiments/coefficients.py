@@ -9,8 +9,9 @@ import numpy as np
 
 import chmm_jax as cj
 from experiments.support import figures, sampling
+from experiments.support.draws import diagnose
 from experiments.support.fits import interval
-from experiments.support.jobs import Job, Tables, tidy
+from experiments.support.jobs import Job, Tables, tidy, together
 from experiments.support.samplers import Chains
 from experiments.support.study import ARMS, Generator, Study
 
@@ -37,7 +38,7 @@ def posterior(name: str, generator: Generator, sites: tuple[str, ...], chains: C
     draws, _ = sampling.sample(name, generator.model, data, chains)
     truth = betas(generator.params, sites)
     values = np.stack(list(betas(draws, sites).values()), axis=-1)
-    ess, r_hat = jax.vmap(sampling.diagnose)(values)
+    ess, r_hat = jax.vmap(diagnose)(values)
     pooled = values.reshape(len(ARMS), -1, len(truth)).swapaxes(0, 1)
     table = tidy(
         {"arm": ARMS, "coefficient": list(truth)},
@@ -54,9 +55,8 @@ def jobs(config: dict[str, Any], study: Study) -> list[Job]:
     if "joint" in config["samplers"]:
         raise cj.InputError("The unstructured HMM has no β. Remove joint from coefficients.toml.")
     common = study.generator("SS-2"), study.trial.channels, Chains(**config["chains"])
-    return [
-        functools.partial(posterior, name, *common) for name in (*config["samplers"], REFERENCE)
-    ]
+    gibbs = together(functools.partial(posterior, name, *common) for name in config["samplers"])
+    return [gibbs, functools.partial(posterior, REFERENCE, *common)]
 
 
 def report(tables: Tables, study: Study) -> dict[str, Any]:

@@ -89,7 +89,8 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
     figure, panels = figures.grid(title, 2, 2, sharey="row")
     fewest = table["particles"][table["particles"] > 0].min()
     for (seen, name, count), rows in table.groupby(["observations", "sampler", "particles"]):
-        style = {"label": figures.look(name)["label"] + (f", {count} particles" if count else "")}
+        label = figures.look(name)["label"].partition(" (")[0]
+        style = {"label": label + (f", {count} particles" if count else "")}
         style |= {"linestyle": ":", "fillstyle": "none"} if count > fewest else {}
         by_step, by_strength = panels[:, int(seen == "with")]
         figures.lines(by_step, rows[rows["coupling"] == "fitted"], "step", "error", **style)

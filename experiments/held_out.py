@@ -16,13 +16,15 @@ from jax.nn import logsumexp
 import chmm_jax as cj
 from experiments.support import figures, samplers, sampling
 from experiments.support.groups import Groups, padded
-from experiments.support.jobs import Job, Tables, tidy
+from experiments.support.jobs import Job, Tables, tidy, together
 from experiments.support.samplers import Chains
 from experiments.support.study import Study
 
 SCORES = {"nll": "clusters mixed by their weights", "nll_data_twice": "by each patient's own data"}
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _scores(model: Any, draws: Any, observations: jax.Array) -> jax.Array:
     """Return both scores of held-out individuals, from draws [chain, draw, ...]."""
 
@@ -49,7 +51,7 @@ def cross_validate(groups: Groups, name: str, clusters: int, folds: int, chains:
         testing += [part[fold_of == fold] for fold in range(folds)]
     model = samplers.model_for(name, groups.num_states, clusters)
     draws, _ = sampling.sample(name, model, padded(training), chains)
-    scores = jax.jit(jax.vmap(functools.partial(_scores, model)))(draws, padded(testing))
+    scores = _scores(model, draws, padded(testing))
     columns = dict(zip(SCORES, np.asarray(scores).T.reshape(2, -1, folds), strict=True))
     table = tidy({"group": groups.titles, "fold": range(folds)}, **columns)
     return {"folds": table.assign(sampler=name, clusters=clusters)}
@@ -58,13 +60,18 @@ def cross_validate(groups: Groups, name: str, clusters: int, folds: int, chains:
 def jobs(config: dict[str, Any], study: Study) -> list[Job]:
     if config["folds"] < 2:
         raise cj.InputError("Holding out needs two folds or more. Raise folds in held_out.toml.")
-    chains = Chains(**config["chains"])
-    return [
-        functools.partial(cross_validate, groups, name, clusters, config["folds"], chains)
-        for clusters in sorted(config["cluster_counts"])
-        for groups in study.groups(config["groups"])
-        for name in config["samplers" if groups.study == study.trial.study else "pbcseq_samplers"]
-    ]
+    chains, result = Chains(**config["chains"]), []
+    for count in sorted(config["cluster_counts"]):
+        for groups in study.groups(config["groups"]):
+            with_published = (
+                count in config["published_counts"] and groups.study == study.trial.study
+            )
+            names = config["samplers"] + config["published"] * with_published
+            common = count, config["folds"], chains
+            result.append(
+                together(functools.partial(cross_validate, groups, n, *common) for n in names)
+            )
+    return result
 
 
 def report(tables: Tables, study: Study) -> dict[str, Any]:

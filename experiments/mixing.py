@@ -7,8 +7,9 @@ import numpy as np
 
 import chmm_jax as cj
 from experiments.support import figures, samplers, sampling
+from experiments.support.draws import columns, diagnose, of_data_set
 from experiments.support.groups import Groups
-from experiments.support.jobs import Job, Tables, tidy
+from experiments.support.jobs import Job, Tables, tidy, together
 from experiments.support.samplers import Chains
 from experiments.support.study import Study
 
@@ -24,8 +25,8 @@ def efficiency(groups: Groups, name: str, clusters: int, chains: Chains) -> Tabl
     model, ess = samplers.model_for(name, groups.num_states, clusters), []
     draws, seconds = sampling.sample(name, model, groups.observations, chains)
     for index in range(len(groups.names)):
-        own = cj.relabel(model, sampling.of_data_set(draws, index))
-        ess.append(np.quantile(sampling.diagnose(sampling.columns(own))[0], [0, 0.5]))
+        own = cj.relabel(model, of_data_set(draws, index))
+        ess.append(np.quantile(diagnose(columns(own))[0], [0, 0.5]))
     smallest, median = np.transpose(ess)
     iterations = np.prod(draws.weights.shape[1:3]) * (1 if name == "nuts" else chains.thin)
     table = tidy(
@@ -42,10 +43,10 @@ def efficiency(groups: Groups, name: str, clusters: int, chains: Chains) -> Tabl
 
 
 def jobs(config: dict[str, Any], study: Study) -> list[Job]:
+    chains, names = Chains(**config["chains"]), config["samplers"]
     return [
-        functools.partial(efficiency, study.trial, name, clusters, Chains(**config["chains"]))
-        for clusters in config["cluster_counts"]
-        for name in config["samplers"]
+        together(functools.partial(efficiency, study.trial, name, count, chains) for name in names)
+        for count in config["cluster_counts"]
     ]
 
 

@@ -10,7 +10,7 @@ from experiments.support.samplers import SAMPLERS, Chains
 
 SHIPPED = Path(__file__).parents[2] / "configs" / "experiments"
 SIZES = ("quick", "paper")
-_OPEN_TABLES = ("trial", "pbcseq", "clusters")
+_READER_OPTIONS = (": trial", ": pbcseq")
 _MAY_BE_ZERO = ("seed", "strengths", "most_individuals")
 
 
@@ -29,20 +29,21 @@ def _check_like(where: str, value: Any, example: Any) -> None:
         raise cj.InputError(f"{where} holds {value!r}. Write it in the form of {example!r}.")
     elif type(value) is int and value < (least := int(not where.endswith(_MAY_BE_ZERO))):
         raise cj.InputError(f"{where} holds {value}. Write a number of at least {least}.")
-    elif where.endswith("samplers") and value not in SAMPLERS:
+    elif where.endswith(("samplers", "published")) and value not in SAMPLERS:
         raise cj.InputError(f"{where} names {value!r}. Choose from: {', '.join(SAMPLERS)}.")
 
 
 def _merged(where: str, base: dict[str, Any], changes: Any) -> dict[str, Any]:
     if not isinstance(changes, dict):
         raise cj.InputError(f"{where} is {changes!r}. Write a table.")
-    result = dict(base)
+    # The table of clusters lists the groups to fit, so it is replaced whole.
+    result = {} if where.endswith(": clusters") else dict(base)
     for key, value in changes.items():
-        if key not in base and not where.endswith(_OPEN_TABLES):
+        if key not in base and not where.endswith(_READER_OPTIONS):
             raise cj.InputError(f"{where} has no option {key!r}. It has: {', '.join(base)}.")
         if isinstance(base.get(key), dict):
             value = _merged(f"{where}: {key}", base[key], value)
-        elif key in base and not where.endswith(("trial", "pbcseq")):
+        elif key in base and not where.endswith(_READER_OPTIONS):
             _check_like(f"{where}: {key}", value, base[key])
         result[key] = value
     return result

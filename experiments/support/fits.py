@@ -9,8 +9,9 @@ import pandas as pd
 
 import chmm_jax as cj
 from experiments.support import samplers, sampling
+from experiments.support.draws import columns, diagnose, of_data_set
 from experiments.support.groups import Groups
-from experiments.support.jobs import Tables, tidy
+from experiments.support.jobs import Tables, joined, tidy
 from experiments.support.samplers import Chains
 
 NUM_DRAWS = 200
@@ -82,10 +83,10 @@ def describe(groups: Groups, name: str, num_clusters: int, chains: Chains) -> Ta
         keys = jax.random.split(jax.random.key(chains.seed + 1), NUM_DRAWS)
         return jax.lax.map(one, (keys, params), batch_size=25)
 
-    parts: dict[str, list[pd.DataFrame]] = {}
+    parts = []
     for index, title in enumerate(groups.titles):
-        own = cj.relabel(model, sampling.of_data_set(draws, index))
-        ess, r_hat = map(np.asarray, sampling.diagnose(sampling.columns(own)))
+        own = cj.relabel(model, of_data_set(draws, index))
+        ess, r_hat = map(np.asarray, diagnose(columns(own)))
         pooled = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), own)
         spaced = np.linspace(0, len(pooled.weights) - 1, NUM_DRAWS).astype(int)
         replicated, courses = jax.device_get(
@@ -103,7 +104,6 @@ def describe(groups: Groups, name: str, num_clusters: int, chains: Chains) -> Ta
             **_checks(groups, data[index], replicated),
             **({} if courses is None else _clusters(groups, pooled, courses)),
         }
-        for key, table in tables.items():
-            table = table.assign(group=title, sampler=name, clusters=num_clusters)
-            parts.setdefault(key, []).append(table)
-    return {key: pd.concat(tables) for key, tables in parts.items()}
+        labels = {"group": title, "sampler": name, "clusters": num_clusters}
+        parts.append({key: table.assign(**labels) for key, table in tables.items()})
+    return joined(parts)

@@ -10,7 +10,7 @@ import hashlib
 import json
 import shutil
 from collections.abc import Iterable
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, Future
 from pathlib import Path
 from typing import Any
 
@@ -25,14 +25,34 @@ Job = functools.partial[Tables]
 
 
 def digest(value: Any) -> str:
-    """Name plain data, arrays and data classes by their content."""
+    """Name jobs, plain data, arrays and data classes by their content."""
 
     def plain(item: Any) -> Any:
         if dataclasses.is_dataclass(item):
             return [type(item).__name__, *(getattr(item, f.name) for f in dataclasses.fields(item))]
+        if isinstance(item, functools.partial):
+            return [item.func.__module__, item.func.__name__, item.args, item.keywords]
         return np.asarray(item).tolist()
 
     return hashlib.sha256(json.dumps(value, default=plain).encode()).hexdigest()[:20]
+
+
+def joined(parts: Iterable[Tables]) -> Tables:
+    """Join the tables of the same name."""
+    by_name: dict[str, list[pd.DataFrame]] = {}
+    for part in parts:
+        for name, table in part.items():
+            by_name.setdefault(name, []).append(table)
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in by_name.items()}
+
+
+def _in_turn(jobs: list[Job]) -> Tables:
+    return joined(job() for job in jobs)
+
+
+def together(jobs: Iterable[Job]) -> Job:
+    """Make one job of several, so that they share what they compile."""
+    return functools.partial(_in_turn, list(jobs))
 
 
 def _complete(job: Job, folder: Path) -> None:
@@ -42,7 +62,9 @@ def _complete(job: Job, folder: Path) -> None:
     for name, table in job().items():
         table.to_parquet(partial / f"{name}.parquet")
     partial.rename(folder)
-    jax.clear_caches()  # The system limits how many compiled programs a process can hold.
+    # Each compiled loop is a memory mapping, and Linux allows a process 65,530 of those.
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,26 +73,28 @@ class Store:
 
     folder: Path
     workers: Executor | None = None
+    _queued: dict[Path, Future] = dataclasses.field(default_factory=dict)
 
     def _place(self, job: Job) -> Path:
-        name = f"{job.func.__module__}.{job.func.__name__}"
-        return self.folder / digest([cj.__version__, name, job.args, job.keywords])
+        return self.folder / digest([cj.__version__, job])
+
+    def begin(self, jobs: Iterable[Job]) -> None:
+        """Queue what is missing. Jobs are listed from small to large, so the last goes first."""
+        for job in reversed(list(jobs)):
+            place = self._place(job)
+            if self.workers and place not in self._queued and not place.exists():
+                self._queued[place] = self.workers.submit(_complete, job, place)
 
     def results(self, jobs: Iterable[Job]) -> Tables:
-        """Run what is missing, and join the tables of the same name."""
+        """Complete the jobs, and join their tables of the same name."""
         places = {self._place(job): job for job in jobs}
-        missing = [(job, place) for place, job in places.items() if not place.exists()]
-        finished: Iterable = (_complete(*pair) for pair in missing)
-        if self.workers is not None:
-            # Jobs are listed from the small to the large, and the large should not come last.
-            futures = [self.workers.submit(_complete, *pair) for pair in reversed(missing)]
-            finished = (future.result() for future in as_completed(futures))
-        for count, _ in enumerate(finished, 1):
-            print(f"  {count} of {len(missing)} jobs", flush=True)
-        parts: dict[str, list[pd.DataFrame]] = {}
-        for path in (path for place in places for path in sorted(place.iterdir())):
-            parts.setdefault(path.stem, []).append(pd.read_parquet(path))
-        return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
+        self.begin(places.values())
+        for count, (place, job) in enumerate(reversed(places.items()), 1):
+            if not place.exists():
+                self._queued[place].result() if self.workers else _complete(job, place)
+                print(f"  {count} of {len(places)} jobs", flush=True)
+        paths = (path for place in places for path in sorted(place.iterdir()))
+        return joined({path.stem: pd.read_parquet(path)} for path in paths)
 
 
 def tidy(axes: dict[str, Any], **columns: Any) -> pd.DataFrame:

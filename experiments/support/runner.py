@@ -73,10 +73,16 @@ def run(
     finished = {name for name in names if _is_finished(out / name, records[name], overwrite)}
     out.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(out / ".lock", blocking=False):
+        began, pending = time.perf_counter(), {}
         for name, record in records.items():
-            print(f"{name}: {'finished already' if name in finished else 'running'}", flush=True)
-            if name not in finished:
-                began, module = time.perf_counter(), importlib.import_module(f"experiments.{name}")
-                tables = store.results(module.jobs(record, study))
-                _write(out / name, module.report(tables, study), record)
-                print(f"{name}: {time.perf_counter() - began:.0f} s, in {out / name}", flush=True)
+            if name in finished:
+                print(f"{name} is finished already.")
+            else:
+                module = importlib.import_module(f"experiments.{name}")
+                pending[name] = module, module.jobs(record, study)
+        for _, jobs in pending.values():
+            store.begin(jobs)
+        for name, (module, jobs) in pending.items():
+            print(f"{name}:", flush=True)
+            _write(out / name, module.report(store.results(jobs), study), records[name])
+            print(f"  in {out / name} after {time.perf_counter() - began:.0f} s", flush=True)

@@ -4,8 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-from blackjax.base import SamplingAlgorithm
-
 import chmm_jax as cj
 
 
@@ -70,18 +68,8 @@ def latent_kernel(name: str, num_particles: int) -> functools.partial:
     return functools.partial(getattr(cj, SAMPLERS[name].kernel), **options)
 
 
-def algorithm(name: str, model: Any, observations: Any, chains: Chains) -> SamplingAlgorithm:
-    """Return the sampler as a blackjax algorithm whose position is the parameters."""
-    if name == "nuts":
-        return cj.collapsed_nuts(model, observations, num_warmup=chains.num_warmup)
-    if (transition := chains.transition) == "own":
-        transition = "random-walk" if SAMPLERS[name].published else "hmc"
-    return cj.mixture(
-        model,
-        observations,
-        latent=latent_kernel(name, chains.num_particles),
-        transition=transition,
-        num_transition_steps=chains.random_walk_steps if transition == "random-walk" else 1,
-        num_warmup=chains.num_warmup,
-        label_update="heuristic" if name == "iffbs-heuristic" else "exact",
-    )
+def transition_kernel(name: str, chains: Chains) -> tuple[str, int, int]:
+    """Return the sampler's β kernel, its steps in a sweep, and the sweeps for which it tunes."""
+    if (kernel := chains.transition) == "own":
+        kernel = "random-walk" if SAMPLERS[name].published else "hmc"
+    return kernel, chains.random_walk_steps if kernel == "random-walk" else 1, chains.num_warmup

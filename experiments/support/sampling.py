@@ -1,15 +1,16 @@
-"""The pattern behind every experiment: one compiled program for all data sets and all chains."""
+"""The pattern behind every experiment: all data sets and all chains go through one `vmap`.
 
-import dataclasses
+A sweep is made of `cj.steps` in three programs, and not of `cj.mixture` in one. Samplers that are
+compared then share all but the last, and compiling is most of what a short run costs.
+"""
+
 import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from blackjax.diagnostics import ess_bulk, rhat
 
 import chmm_jax as cj
 from experiments.support import samplers
@@ -19,14 +20,6 @@ from experiments.support.samplers import Chains
 def clock() -> float:
     """Return seconds: on a CPU those of this process alone, which other jobs do not lengthen."""
     return time.process_time() if jax.default_backend() == "cpu" else time.perf_counter()
-
-
-def timed(function: Callable, *arguments: Any) -> tuple[Any, float]:
-    """Compile and call `function`; return its result, and the seconds of the call alone."""
-    compiled = jax.jit(function).lower(*arguments).compile()
-    began = clock()
-    result = jax.device_get(compiled(*arguments))
-    return result, clock() - began
 
 
 def start(rng: np.random.Generator, model: Any) -> Any:
@@ -52,74 +45,108 @@ def start(rng: np.random.Generator, model: Any) -> Any:
     return cj.Params(weights, initial, intercept, coupling, emission)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _batched(step: Callable, options: tuple, keys: Any, number: Any, *arguments: Any) -> Any:
+    """Apply `step(key, state, observations, *options)` along the first axis of the arguments."""
+
+    def one(key: jax.Array, state: Any, observations: jax.Array) -> Any:
+        return step(jax.random.fold_in(key, number), state, observations, *options)
+
+    return jax.vmap(one)(keys, *arguments)
+
+
+def _init(key: jax.Array, position: Any, observations: Any, model: Any, kernel: str) -> Any:
+    return cj.mixture.init(position, model, observations, key, transition=kernel)
+
+
+def _transition(key: jax.Array, state: Any, observations: Any, model: Any, *kernel: Any) -> Any:
+    return cj.steps.update_transition(key, state, model, observations, *kernel)[0]
+
+
+def _dirichlets(key: jax.Array, state: Any, observations: Any, model: Any) -> Any:
+    steps = cj.steps.update_initial, cj.steps.update_emission, cj.steps.update_weights
+    for step, own_key in zip(steps, jax.random.split(key, 3), strict=True):
+        state, _ = step(own_key, state, model, observations)
+    return state
+
+
+def _latent(key: Any, state: Any, observations: Any, model: Any, name: str, particles: int) -> Any:
+    kernel = samplers.latent_kernel(name, particles)
+    label_update = "heuristic" if name == "iffbs-heuristic" else "exact"
+    return cj.steps.update_latent(key, state, model, observations, kernel, label_update)[0]
+
+
+def _gibbs(
+    name: str, model: Any, chains: Chains, keep: str, keys: Any, starts: Any, observations: Any
+) -> tuple[Any, float]:
+    data = jax.device_put(np.repeat(observations, chains.num_chains, axis=0))
+    kernel = samplers.transition_kernel(name, chains)
+
+    def sweep(state: Any, number: int) -> Any:
+        state = _batched(_transition, (model, *kernel), keys, 3 * number + 1, state, data)
+        rest = _batched(
+            _dirichlets, (model,), keys, 3 * number + 2, state._replace(tuning=None), data
+        )
+        rest = _batched(
+            _latent, (model, name, chains.num_particles), keys, 3 * number + 3, rest, data
+        )
+        return rest._replace(tuning=state.tuning)
+
+    state, kept = _batched(_init, (model, kernel[0]), keys, 0, starts, data), []
+    jax.block_until_ready(sweep(state, 0))  # It compiles, off the clock.
+    began = clock()
+    for number in range(chains.num_warmup + chains.num_samples):
+        state = sweep(state, number)
+        if (made := number + 1 - chains.num_warmup) > 0 and made % chains.thin == 0:
+            kept.append(getattr(state, keep))
+    kept = jax.device_get(kept)
+    return jax.tree.map(lambda *x: np.stack(x, axis=1), *kept), clock() - began
+
+
+def _nuts(
+    model: Any, chains: Chains, keys: Any, starts: Any, observations: Any
+) -> tuple[Any, float]:
+    """Data sets take turns, since NUTS merges identical individuals only if they are not traced."""
+    warmup, samples = (n // chains.nuts_discount for n in (chains.num_warmup, chains.num_samples))
+
+    def chain(algorithm: Any, key: jax.Array, position: Any) -> Any:
+        def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
+            state, _ = algorithm.step(key, state)
+            return state, state.position
+
+        draws = jax.lax.scan(
+            step, algorithm.init(position), jax.random.split(key, warmup + samples)
+        )
+        return jax.tree.map(lambda x: x[warmup:], draws[1])
+
+    parts, seconds = [], 0.0
+    for rows, data in zip(
+        np.arange(len(keys)).reshape(len(observations), -1), observations, strict=True
+    ):
+        run = jax.vmap(functools.partial(chain, cj.collapsed_nuts(model, data, num_warmup=warmup)))
+        arguments = jax.tree.map(lambda x, rows=rows: x[rows], (keys, starts))
+        compiled, began = jax.jit(run).lower(*arguments).compile(), clock()
+        parts.append(jax.device_get(compiled(*arguments)))
+        seconds += clock() - began
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts), seconds
+
+
 def sample(
-    name: str,
-    model: Any,
-    observations: np.ndarray,
-    chains: Chains,
-    keep: Callable = lambda state: state.position,
+    name: str, model: Any, observations: Any, chains: Chains, keep: str = "position"
 ) -> tuple[Any, float]:
     """Run a sampler on the data sets `observations` [S, N, T, D].
 
-    Returns `keep(state)` with the axes [S, chain, draw] first, and the seconds for one data set.
+    Returns the state's field `keep` with the axes [S, chain, draw] first, and the seconds for one
+    data set, compiling aside.
     """
+    rng, count = np.random.default_rng(chains.seed), len(observations) * chains.num_chains
+    keys = jax.random.split(jax.random.key(chains.seed), count)
+    starts = jax.tree.map(lambda *x: np.stack(x), *(start(rng, model) for _ in range(count)))
     if name == "nuts":
-        warmup, samples = (
-            n // chains.nuts_discount for n in (chains.num_warmup, chains.num_samples)
-        )
-        chains = dataclasses.replace(chains, num_warmup=warmup, num_samples=samples, thin=1)
-    discarded, kept = -(-chains.num_warmup // chains.thin), chains.num_samples // chains.thin
-
-    def chain(observations: Any, key: jax.Array, position: Any) -> Any:
-        algorithm = samplers.algorithm(name, model, observations, chains)
-
-        def draw(state: Any, keys: jax.Array) -> tuple[Any, Any]:
-            state, _ = jax.lax.scan(lambda s, key: (algorithm.step(key, s)[0], None), state, keys)
-            return state, keep(state)
-
-        init_key, run_key = jax.random.split(key)
-        keys = jax.random.split(run_key, (discarded + kept, chains.thin))
-        _, draws = jax.lax.scan(draw, algorithm.init(position, init_key), keys)
-        return jax.tree.map(lambda x: x[discarded:], draws)
-
-    def all_chains(observations: Any, keys: jax.Array, positions: Any) -> Any:
-        return jax.vmap(functools.partial(chain, observations))(keys, positions)
-
-    rng, shape = np.random.default_rng(chains.seed), (len(observations), chains.num_chains)
-    keys = jax.random.split(jax.random.key(chains.seed), shape)
-    positions = jax.tree.map(
-        lambda *x: np.reshape(x, shape + x[0].shape),
-        *(start(rng, model) for _ in range(np.prod(shape))),
-    )
-
-    def one_by_one(keys: jax.Array, positions: Any) -> Any:
-        """NUTS merges identical individuals, which it can do only if the data are not traced."""
-        rows = (jax.tree.map(lambda x, s=s: x[s], (keys, positions)) for s in range(shape[0]))
-        draws = [all_chains(data, *row) for data, row in zip(observations, rows, strict=True)]
-        return jax.tree.map(lambda *x: jnp.stack(x), *draws)
-
-    if name == "nuts":
-        draws, seconds = timed(one_by_one, keys, positions)
+        draws, seconds = _nuts(model, chains, keys, starts, np.asarray(observations))
     else:
-        draws, seconds = timed(jax.vmap(all_chains), observations, keys, positions)
+        draws, seconds = _gibbs(name, model, chains, keep, keys, starts, np.asarray(observations))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
         raise FloatingPointError(f"{name} gave draws that are not finite. Set JAX_ENABLE_X64=1.")
-    return draws, seconds / len(observations)
-
-
-def of_data_set(draws: Any, index: int) -> Any:
-    """Take one data set's part of a pytree."""
-    return jax.tree.map(lambda x: x[index], draws)
-
-
-def columns(params: Any) -> np.ndarray:
-    """Return draws [chain, draw, ...] as [chain, draw, P], without the entries that are constant."""
-    parts = [x.reshape(*x.shape[:2], -1) for x in jax.tree.leaves(params)]
-    values = np.concatenate(parts, axis=2)
-    return values[..., np.ptp(values, axis=(0, 1)) > 1e-6]
-
-
-@jax.jit
-def diagnose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the bulk ESS and R-hat of draws [chain, draw, P]."""
-    return ess_bulk(values).reshape(-1), rhat(values).reshape(-1)
+    shape = len(observations), chains.num_chains
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws), seconds / shape[0]
