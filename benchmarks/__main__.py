@@ -5,9 +5,9 @@ import os
 
 import jax
 
-from benchmarks import efficiency, states, sweep
+from benchmarks import efficiency, scale, states, sweep
 
-TABLES = {1: states, 2: sweep, 3: efficiency}
+TABLES = {1: states, 2: sweep, 3: efficiency, 4: scale}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

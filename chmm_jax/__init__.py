@@ -1,61 +1,66 @@
-"""Bayesian inference for mixtures of coupled hidden Markov models, in JAX."""
+"""Bayesian inference for mixtures of coupled hidden Markov models, in JAX.
+
+Names load on first use. Importing the package therefore loads no table or plot library, and leaves
+JAX's back end unstarted, so that its devices and hosts can still be set.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from chmm_jax import api
-from chmm_jax.errors import InputError
-from chmm_jax.kernels import adaptive_metropolis as _adaptive_metropolis
-from chmm_jax.kernels import collapsed_nuts as _collapsed_nuts
-from chmm_jax.kernels import mixture as _mixture
-from chmm_jax.kernels import steps
-from chmm_jax.latent import ffbs as _ffbs
-from chmm_jax.latent import fffbs as _fffbs
-from chmm_jax.latent import iffbs as _iffbs
-from chmm_jax.latent import particle_filter as _particle_filter
-from chmm_jax.latent import particle_gibbs as _particle_gibbs
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
-from chmm_jax.model.clusters import cluster_hmm
-from chmm_jax.model.covariates import Covariate
-from chmm_jax.model.data import prepare
-from chmm_jax.model.likelihood import log_likelihood, sample_latent
-from chmm_jax.model.params import JointParams, Params
-from chmm_jax.model.priors import Horseshoe, Laplace, Normal, Priors
-from chmm_jax.model.simulation import simulate
-from chmm_jax.model.space import log_prior, sample_prior
-from chmm_jax.model.structure import JointModel, Model
-
-__version__ = "0.1.0"
-
-ffbs = api.LatentKernel(_ffbs)
-iffbs = api.LatentKernel(_iffbs)
-fffbs = api.LatentKernel(_fffbs)
-particle_filter = api.LatentKernel(_particle_filter)
-particle_gibbs = api.LatentKernel(_particle_gibbs)
-adaptive_metropolis = api.Kernel(_adaptive_metropolis)
-mixture = api.Kernel(_mixture)
-collapsed_nuts = api.CollapsedKernel(_collapsed_nuts)
-
-# These need pandas and xarray, which the kernels do not, so they load on first use.
-_LAZY = {
-    "Fit": "workflow.fitting",
-    "Panel": "inference.panel",
-    "fit": "workflow.fitting",
-    "kfold": "workflow.selection",
-    "load": "workflow.fitting",
-    "predict": "workflow.fitting",
-    "read_panel": "io.reading",
-    "relabel": "inference.relabel",
-    "select": "workflow.selection",
-}
-
 if TYPE_CHECKING:
+    from chmm_jax.algorithms import (
+        adaptive_metropolis,
+        collapsed_nuts,
+        ffbs,
+        fffbs,
+        iffbs,
+        mixture,
+        particle_filter,
+        particle_gibbs,
+    )
+    from chmm_jax.errors import InputError
     from chmm_jax.inference.panel import Panel
     from chmm_jax.inference.relabel import relabel
     from chmm_jax.io.reading import read_panel
+    from chmm_jax.kernels import steps
+    from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+    from chmm_jax.model.clusters import cluster_hmm
+    from chmm_jax.model.covariates import Covariate
+    from chmm_jax.model.data import prepare
+    from chmm_jax.model.likelihood import log_likelihood, sample_latent
+    from chmm_jax.model.params import JointParams, Params
+    from chmm_jax.model.priors import Horseshoe, Laplace, Normal, Priors
+    from chmm_jax.model.simulation import simulate
+    from chmm_jax.model.space import log_prior, sample_prior
+    from chmm_jax.model.structure import JointModel, Model
     from chmm_jax.report import plots
     from chmm_jax.workflow.fitting import Fit, fit, load, predict
     from chmm_jax.workflow.selection import kfold, select
+
+__version__ = "0.1.0"
+
+_MODULES = {"steps": "kernels.steps", "plots": "report.plots"}
+_EXPORTS = {
+    "algorithms": "adaptive_metropolis collapsed_nuts ffbs fffbs iffbs mixture particle_filter "
+    "particle_gibbs",
+    "errors": "InputError",
+    "inference.panel": "Panel",
+    "inference.relabel": "relabel",
+    "io.reading": "read_panel",
+    "latent.hmm": "AdditiveTransition CoupledHMM",
+    "model.clusters": "cluster_hmm",
+    "model.covariates": "Covariate",
+    "model.data": "prepare",
+    "model.likelihood": "log_likelihood sample_latent",
+    "model.params": "JointParams Params",
+    "model.priors": "Horseshoe Laplace Normal Priors",
+    "model.simulation": "simulate",
+    "model.space": "log_prior sample_prior",
+    "model.structure": "JointModel Model",
+    "workflow.fitting": "Fit fit load predict",
+    "workflow.selection": "kfold select",
+}
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 
 __all__ = [
     "AdditiveTransition",
@@ -100,11 +105,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return importlib.import_module(f"{__name__}.report.plots")
-    if name not in _LAZY:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    module = importlib.import_module(f"{__name__}.{_MODULES.get(name) or _HOMES[name]}")
+    globals()[name] = module if name in _MODULES else getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

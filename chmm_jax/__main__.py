@@ -1,5 +1,5 @@
 """`python -m chmm_jax`."""
 
-from chmm_jax.cli.main import program
+from chmm_jax.cli.launch import program
 
 program()

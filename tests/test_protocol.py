@@ -62,7 +62,7 @@ def flat(tree, index):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_kernels_run_under_jit_vmap_and_scan_and_do_not_retrace(name):
+def test_kernels_run_under_jit_vmap_and_scan_do_not_retrace_and_are_ready_for_a_gpu(name):
     top_level, kernel, position, target, other_target = KERNELS[name]()
     algorithm, keys = top_level(target), jax.random.split(jax.random.key(0), 3)
     assert isinstance(algorithm, SamplingAlgorithm)
@@ -82,7 +82,15 @@ def test_kernels_run_under_jit_vmap_and_scan_and_do_not_retrace(name):
     for values in (target, other_target):
         traced = step.trace(keys[0], state, values)
     chex.assert_trees_all_equal_shapes_and_dtypes(traced.out_info[0], state)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+    module = jax.export.export(step, platforms=["cuda"])(keys[0], state, target).mlir_module()
+    assert "callback" not in module and "lapack" not in module
+    products = re.findall(r"stablehlo.dot_general.*", module)
+    assert all("HIGHEST" in product for product in products)
+    key = keys[0]
+    with jax.transfer_guard("disallow"):
+        moved, _ = algorithm.step(key, state)
+    assert np.isfinite(flat(moved.position, ())).all()
 
 
 def test_each_latent_kernel_states_its_kind_of_likelihood():
@@ -96,6 +104,9 @@ def test_importing_loads_no_tables_or_plots_and_changes_no_setting():
 import os, sys, jax
 before = dict(os.environ), dict(jax.config.values)
 import chmm_jax
+jax.config.update("jax_num_cpu_devices", 2)  # This fails once the back end has started.
+before[1]["jax_num_cpu_devices"] = 2
+chmm_jax.mixture, chmm_jax.Model
 assert not {"pandas", "matplotlib", "xarray"} & set(sys.modules)
 assert before[0] == dict(os.environ)
 assert all(jax.config.values[k] == v for k, v in before[1].items())

@@ -6,8 +6,9 @@ from typing import Any
 
 import click
 
-from chmm_jax.cli import options, printing
+from chmm_jax.cli import launch, options, printing
 from chmm_jax.cli.terminal import say
+from chmm_jax.inference import hosts
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
 from chmm_jax.io import checkpoint
@@ -15,10 +16,11 @@ from chmm_jax.io.config import Config
 from chmm_jax.workflow import folder, selection
 
 
-def _planned(config: Config) -> Run:
+def _planned(config: Config, devices: int | None = None, split: str = "auto") -> Run:
     settings, panel = config.settings(), config.panel()
     model = config.model_for(panel)
-    return Run(model, as_panel(panel, model, labels=config.labels or None), settings)
+    panel = as_panel(panel, model, labels=config.labels or None)
+    return Run(model, panel, settings, None, devices, split)
 
 
 @click.command()
@@ -38,6 +40,8 @@ def check(as_json: bool, **given: Any) -> None:
 @options.study
 @options.clusters
 @options.sampling
+@options.placement
+@launch.host_options
 @click.option("--out", type=options.PATH, required=True, metavar="DIR", help="The run folder.")
 @click.option(
     "--resume",
@@ -56,10 +60,13 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
     """Fit a model to FILE, and write the run folder."""
     alone = resume and not given["config"] and not given["file"]
     config = options.configuration(given | {"config": out / folder.CONFIG} if alone else given)
-    if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
+    if alone and given["num_samples"] is None and hosts.agreed((out / folder.CHECKPOINT).exists()):
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
-    run = _planned(config)
+    run = _planned(config, given["devices"], given["split"])
+    if not hosts.is_first():
+        folder.assist(out, run)
+        return
     printing.show_run(run)
     try:
         result = folder.fit_into(out, run, resume, overwrite, checkpoint_seconds)
@@ -83,6 +90,7 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
 @click.option("--criterion", default="loo", show_default=True, metavar="loo|waic|kfold")
 @click.option("--folds", type=int, default=5, show_default=True, help="For kfold.")
 @options.sampling
+@options.placement
 @click.option(
     "--out",
     type=options.PATH,
@@ -107,6 +115,8 @@ def select(
         criterion=criterion,
         num_folds=folds,
         labels=config.labels or None,
+        devices=given["devices"],
+        split=given["split"],
         **config.fit,
     )
     say(repr(result))

@@ -5,7 +5,7 @@ from typing import Any
 import click
 from jax.errors import JaxRuntimeError
 
-from chmm_jax.cli import cache, demo, fitting, using
+from chmm_jax.cli import demo, fitting, using
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 
@@ -48,9 +48,3 @@ for command in (
     using.report,
 ):
     main.add_command(command)
-
-
-def program() -> None:
-    """Run as the process's program, which may set JAX up for itself."""
-    cache.enable()
-    main(prog_name="chmm-jax")

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from chmm_jax.cli import launch
+from chmm_jax.inference.placement import SPLITS
 from chmm_jax.inference.settings import SAMPLERS, Settings
 from chmm_jax.io import config as config_file
 from chmm_jax.model.structure import ROLES
@@ -149,6 +151,17 @@ sampling = _together(
         "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"
     ),
     click.option("--seed", type=int, help="[default: 0]"),
+)
+
+placement = _together(
+    launch.devices,
+    click.option(
+        "--split",
+        default="auto",
+        show_default=True,
+        metavar="|".join(SPLITS),
+        help="What to split among several devices.",
+    ),
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what --out already holds.")

@@ -48,7 +48,7 @@ def show_run(run: Run) -> None:
             for level, count in zip(channel["levels"], channel["counts"], strict=True)
         )
         say(f"  {name}: {counts}; {channel['missing']:.0%} of the grid is missing")
-    say("\n".join([*facts["notes"], run.reason]))
+    say("\n".join([*facts["notes"], f"{run.reason} {run.placement}"]))
 
 
 def show_fit(fit: Fit) -> None:

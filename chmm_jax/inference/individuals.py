@@ -1,6 +1,8 @@
-"""Each individual's cluster and states, as running averages over posterior draws."""
+"""Each individual's cluster and states, as running averages over the posterior or draw by draw."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -8,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmm_jax.errors import InputError
 from chmm_jax.inference import plan, pointwise
 from chmm_jax.latent import ffbs, joint, particle_filter, particle_gibbs, uncoupled
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import Draw
-from chmm_jax.model import clusters
+from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
@@ -59,17 +62,30 @@ def by_cluster(
 
 @jax.jit(static_argnums=(0, 1))
 def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Any:
-    """Average `function(key, model, params, data, exact)` over draws, in constant memory."""
+    """Average `function(key, model, params, data, exact)` over draws; put individuals last."""
 
-    def one(row: tuple[Array, Any]) -> Any:
-        return function(row[0], model, row[1], data, exact)
+    def of_tile(rng_key: Array, data: Data) -> Any:
+        def one(row: tuple[Array, Any]) -> Any:
+            return function(row[0], model, row[1], data, exact)
 
-    def add(total: Any, row: tuple[Array, Any]) -> tuple[Any, None]:
-        return jax.tree.map(lambda t, x: t + x / len(keys), total, one(row)), None
+        def add(total: Any, row: tuple[Array, Any]) -> tuple[Any, None]:
+            return jax.tree.map(lambda t, x: t + x / len(keys), total, one(row)), None
 
-    shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], (keys, draws)))
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lax.scan(add, zeros, (keys, draws))[0]
+        rows = jax.random.split(rng_key, len(keys)), draws
+        zeros = jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(one, jax.tree.map(lambda x: x[0], rows))
+        )
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.scan(add, zeros, rows)[0])
+
+    return pointwise.over_tiles(of_tile, keys[0], model, data, exact)
+
+
+def _method(exact: bool) -> str:
+    return (
+        "exact forward and backward passes"
+        if exact
+        else "short runs of particle Gibbs (approximate)"
+    )
 
 
 def average(
@@ -95,21 +111,15 @@ def average(
     # Particle Gibbs is random, so even a single draw is worth repeating.
     total = min(num_draws, len(params.weights)) if exact else num_draws
     params = jax.tree.map(lambda x: x[np.resize(pointwise.spaced(len(x), total), total)], params)
-    data = jax.device_put(data)
+    data, batches = jax.device_put(data), math.gcd(total, 10)
     means = pointwise.over_draws(
-        lambda *row: _mean(function, exact, model, data, *row),
-        params,
-        seed,
-        total // math.gcd(total, 10),
+        functools.partial(_mean, function, exact, model, data), params, seed, total // batches
     )
-    how = (
-        "exact forward and backward passes"
-        if exact
-        else "short runs of particle Gibbs (approximate)"
-    )
-    return jax.tree.map(
-        lambda *parts: np.mean(parts, axis=0), *means
-    ), f"{how} at {total} posterior draws"
+    sums = jax.tree.map(np.array, next(means))
+    for mean in means:
+        jax.tree.map(operator.iadd, sums, mean)
+    mean = jax.tree.map(lambda x: np.moveaxis(operator.itruediv(x, batches), -1, 0), sums)
+    return mean, f"{_method(exact)} at {total} posterior draws"
 
 
 def marginals(
@@ -118,3 +128,40 @@ def marginals(
     """The function for `average` that gives probabilities [N, M] and [N, T, C, K]."""
     membership, states = by_cluster(key, model, params, data, exact)
     return membership.T, jnp.moveaxis(nx.total(states), -1, 0)
+
+
+@jax.jit(static_argnums=0)
+def _latent_draws(exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Any:
+    def one(row: tuple[Array, Any]) -> tuple[Array, Array]:
+        key, params = row
+
+        def of_tile(key: Array, data: Data) -> tuple[Array, Array]:
+            draws = sampled_paths(key, model, params, data)
+            return draws.choice[-1], draws.paths[-1]
+
+        if exact:
+            labels, states = likelihood.sample_latent(key, model, params, data)
+        else:
+            labels, paths = pointwise.over_tiles(of_tile, key, model, data, False)
+            states = jnp.moveaxis(paths, -1, 0)
+        return labels.astype(jnp.int16), states.astype(jnp.int16)
+
+    return lax.map(one, (keys, draws))
+
+
+def latent_draws(
+    model: BaseModel, params: Any, data: Data, seed: int, max_gigabytes: float
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return labels and states behind the axes [chain, draw] of `params`, and how they were drawn."""
+    shape, (steps, _, individuals) = params.weights.shape[:2], data.symbols.shape
+    each = individuals * (1 + steps * len(model.num_states))
+    if (gigabytes := 4 * math.prod(shape) * each / 2**30) > max_gigabytes:
+        raise InputError(
+            f"These draws would take {gigabytes:,.0f} GB, and the fit's limit is {max_gigabytes:g} GB. "
+            "Pass a smaller num_draws."
+        )
+    exact = pointwise.is_exact(model, data)
+    draw = functools.partial(_latent_draws, exact, model, jax.device_put(data))
+    parts = pointwise.over_draws(draw, pointwise.pooled(params), seed, max(2**22 // each, 1))
+    labels, states = (np.concatenate(x)[: math.prod(shape)] for x in zip(*parts, strict=True))
+    return labels.reshape(*shape, -1), states.reshape(shape + states.shape[1:]), _method(exact)

@@ -1,5 +1,6 @@
 """Puts the user's names on the axes of arrays."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import xarray as xr
 from chmm_jax.inference.panel import Panel
 from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.structure import ROLES, BaseModel
+
+_CELLS_AT_ONCE = 2**20
 
 
 def labelled(
@@ -27,6 +30,13 @@ def labelled(
     return dataset.assign_coords(
         {axis: np.array(names.get(axis, range(size))) for axis, size in dataset.sizes.items()}
     )
+
+
+def probability_tables(probabilities: xr.DataArray, names: Any = None) -> Iterator[pd.DataFrame]:
+    """Yield `probability_table` in parts, since the whole takes many times the array's memory."""
+    size = max(_CELLS_AT_ONCE // probabilities[0].size, 1)
+    for start in range(0, len(probabilities), size):
+        yield probability_table(probabilities[start : start + size], names)
 
 
 def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.DataFrame:

@@ -4,14 +4,15 @@ import math
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.settings import Settings
-from chmm_jax.model.data import Data
+from chmm_jax.model.data import Data, tile_size
+from chmm_jax.model.likelihood import exact_tile_size
 from chmm_jax.model.structure import BaseModel
 
-_BYTES = 4
+_BYTES, _COPIES = 4, 4
 
 
 def working_bytes(model: BaseModel, data: Data, sampler: str, num_particles: int) -> float:
-    """Estimate what one chain holds during an iteration."""
+    """Estimate what one chain holds during an iteration: the work on one tile, and all paths."""
     steps, channels, individuals = data.symbols.shape
     processes, width, states = (
         len(model.latent_states),
@@ -31,18 +32,19 @@ def working_bytes(model: BaseModel, data: Data, sampler: str, num_particles: int
         per_cell += 2 * processes * width**2
     if sampler != "nuts" and (data.transition is not None or states > steps * individuals):
         per_cell += 4 * processes * width**2
-    return _BYTES * model.num_clusters * steps * individuals * per_cell
+    tile = exact_tile_size(model, data) if sampler == "nuts" else tile_size(model, data)
+    paths = 0 if sampler == "nuts" else _COPIES * individuals * processes
+    return _BYTES * steps * (model.num_clusters * min(individuals, tile) * per_cell + paths)
 
 
 def needed_gigabytes(model: BaseModel, data: Data, settings: Settings, sampler: str) -> float:
     """Estimate the peak of a run, with every chain at work and the draws copied while relabelling."""
     entries = sum(math.prod(block.shape) for block in model.blocks.values())
     draws = 3.0 * _BYTES * entries * (settings.num_samples or 1000)
-    return (
-        settings.num_chains
-        * (working_bytes(model, data, sampler, settings.num_particles) + draws)
-        / 2**30
-    )
+    chain = working_bytes(model, data, sampler, settings.num_particles) + draws
+    steps, _, individuals = data.symbols.shape
+    probabilities = _COPIES * _BYTES * individuals * steps * sum(model.num_states)
+    return (settings.num_chains * chain + probabilities) / 2**30
 
 
 def check(model: BaseModel, data: Data, settings: Settings, sampler: str) -> None:

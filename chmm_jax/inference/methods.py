@@ -3,16 +3,45 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 from jax import Array
 
+from chmm_jax import algorithms
 from chmm_jax.inference.settings import Settings
 from chmm_jax.kernels import collapsed_nuts, mixture
-from chmm_jax.latent import ffbs, fffbs, iffbs, particle_filter, particle_gibbs
+from chmm_jax.kernels.state import MixtureState
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
+
+
+class Method(Protocol):
+    """A sampler as the driver sees it. It is a static pytree."""
+
+    @property
+    def model(self) -> BaseModel: ...
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        """The names of the scalars that `step` reports."""
+
+    @property
+    def needs_covariance(self) -> bool:
+        """Whether `init` reads its covariance [d, d]; if not, it gets a scalar."""
+
+    @property
+    def per_individual(self) -> Any:
+        """A prefix of the state's pytree: true where the leaves have individuals first."""
+
+    def split(self, data: Any, num_devices: int, axis_name: str) -> Any:
+        """Return the data ready for their last axis to be split among devices."""
+
+    def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
+        """Start at unconstrained `coordinates`; `covariance` is a guess at the posterior's."""
+
+    def step(self, rng_key: Array, state: Any, data: Any) -> tuple[Any, Any, Sequence[Array]]:
+        """Return the next state, its parameters and its statistics."""
 
 
 @jax.tree_util.register_static
@@ -26,6 +55,10 @@ class Nuts:
 
     statistics = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
     needs_covariance = True
+    per_individual = False
+
+    def split(self, data: Any, num_devices: int, axis_name: str) -> Any:
+        return tuple(group.split(num_devices, axis_name) for group in data)
 
     def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
         return collapsed_nuts.start(self.model, data, coordinates, covariance, 0.1)
@@ -60,22 +93,22 @@ class Gibbs:
 
     statistics = ("acceptance_rate",)
     needs_covariance = False
+    per_individual = MixtureState._make((False, True, True, False))
+
+    def split(self, data: Any, num_devices: int, axis_name: str) -> Any:
+        return data.split(num_devices, axis_name)
 
     def _latent(self) -> Callable:
+        particles = {"num_particles": self.num_particles}
         kernels: dict[str, Callable] = {
-            "ffbs": ffbs.as_top_level_api,
-            "iffbs": iffbs.as_top_level_api,
-            "iffbs-heuristic": iffbs.as_top_level_api,
-            "fffbs": fffbs.as_top_level_api,
-            "fffbs-exact": functools.partial(fffbs.as_top_level_api, exact=True),
+            "ffbs": algorithms.ffbs,
+            "iffbs": algorithms.iffbs,
+            "iffbs-heuristic": algorithms.iffbs,
+            "fffbs": algorithms.fffbs,
+            "fffbs-exact": functools.partial(algorithms.fffbs, exact=True),
+            "particle-gibbs": functools.partial(algorithms.particle_gibbs, **particles),
+            "particle-filter": functools.partial(algorithms.particle_filter, **particles),
         }
-        for name, module in {
-            "particle-gibbs": particle_gibbs,
-            "particle-filter": particle_filter,
-        }.items():
-            kernels[name] = functools.partial(
-                module.as_top_level_api, num_particles=self.num_particles
-            )
         return kernels[self.sampler]
 
     def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:

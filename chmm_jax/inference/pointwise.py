@@ -4,7 +4,8 @@ The likelihood always mixes the clusters with their weights. Mixing with an indi
 probabilities would use its data twice, and reward spurious clusters.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from chmm_jax.inference import plan
-from chmm_jax.inference.driver import in_parallel
+from chmm_jax.inference.threads import in_parallel
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent import particle_filter
+from chmm_jax.latent import particle_filter, tiles
 from chmm_jax.model import clusters, likelihood
-from chmm_jax.model.data import Data
+from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel, JointModel
 
 NUM_PARTICLES = 64
@@ -56,7 +57,7 @@ def pooled(params: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
 
 
-def over_draws(function: Callable, params: Any, seed: int, batch: int) -> list[Any]:
+def over_draws(function: Callable, params: Any, seed: int, batch: int) -> Iterator:
     """Call `function(keys, params)` on equal batches of pooled draws; the last may repeat some."""
     total = len(params.weights)
     indices = np.resize(np.arange(total), (-(-total // min(batch, total)), min(batch, total)))
@@ -65,18 +66,29 @@ def over_draws(function: Callable, params: Any, seed: int, batch: int) -> list[A
     def call(index: np.ndarray) -> Any:
         return jax.device_get(function(keys[index], jax.tree.map(lambda x: x[index], params)))
 
-    return [call(indices[0]), *in_parallel(call, list(indices[1:]))]
+    yield call(indices[0])
+    yield from in_parallel(call, indices[1:])
+
+
+def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exact: bool) -> Any:
+    """Apply `function(key, data)`, whose results have individuals last, in bounded memory."""
+    size = tile_size(model, data, NUM_PARTICLES)
+    return tiles.map_over(
+        function, key, data, likelihood.exact_tile_size(model, data) if exact else size
+    )
 
 
 @jax.jit(static_argnums=0)
 def _log_likelihoods(exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Array:
-    def one(row: tuple[Array, Any]) -> Array:
-        key, params = row
+    def of_tile(params: Any, key: Array, data: Data) -> Array:
         if exact:
             return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
         stack = clusters.stack_of_clusters(model, params, data)
         estimates = particle_filter.forward(key, stack, NUM_PARTICLES).log_likelihood
         return nx.log_total(clusters.log_weights(params, data) + estimates)
+
+    def one(row: tuple[Array, Any]) -> Array:
+        return over_tiles(functools.partial(of_tile, row[1]), row[0], model, data, exact)
 
     return lax.map(one, (keys, draws))
 
@@ -102,7 +114,7 @@ def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Poi
         parts = over_draws(
             lambda *row: _log_likelihoods(exact, model, data, *row), params, seed, batch
         )
-        return np.concatenate(parts)[: len(params.weights)]
+        return np.concatenate(list(parts))[: len(params.weights)]
 
     values, variance = evaluate(chosen, seed), None
     if not exact:

@@ -13,12 +13,12 @@ from chmm_jax.errors import check_count
 from chmm_jax.inference import individuals, pointwise, scores, support
 from chmm_jax.inference.labelling import labelled
 from chmm_jax.inference.panel import Panel
-from chmm_jax.latent import ffbs, joint, particle_filter, particles, viterbi
+from chmm_jax.latent import ffbs, joint, particle_filter, particles, tiles, viterbi
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.stack import to_states
 from chmm_jax.model import clusters
 from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
+from chmm_jax.model.likelihood import exact_tile_size
 from chmm_jax.model.structure import BaseModel
 
 _STATE_AXES = ("individual", "step", "process", "state")
@@ -63,9 +63,13 @@ def _one_draw(
 
 @jax.jit
 def _most_likely(model: BaseModel, params: Any, data: Data) -> tuple[Array, Array]:
-    stack = clusters.stack_of_clusters(model, params, data)
-    choice, paths = viterbi.most_likely(stack, clusters.log_weights(params, data))
-    return choice, to_states(clusters.process_paths(model, paths), stack)
+    def of_tile(_: None, data: Data) -> tuple[Array, Array]:
+        stack = clusters.stack_of_clusters(model, params, data)
+        choice, paths = viterbi.most_likely(stack, clusters.log_weights(params, data))
+        return choice, jnp.where(stack.live[:, None], clusters.process_paths(model, paths), -1)
+
+    choice, paths = tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
+    return choice, jnp.moveaxis(paths, -1, 0)
 
 
 def _extended(data: Data, steps: int) -> Data:

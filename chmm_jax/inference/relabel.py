@@ -38,7 +38,7 @@ def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
         The draws in the same shapes, as NumPy arrays.
     """
     check_model(model)
-    leading = np.shape(getattr(params, "weights", None))[:-1]
+    leading = np.shape(getattr(params, "weights", ()))[:-1]
     if not isinstance(params, model.params_type) or not leading or 0 in leading:
         raise InputError(
             f"params holds no draws. Pass a {model.params_type.__name__} whose arrays have leading "

@@ -11,6 +11,7 @@ import jax
 import pandas as pd
 import xarray as xr
 
+from chmm_jax.errors import check_count
 from chmm_jax.inference import (
     individuals,
     pointwise,
@@ -42,8 +43,8 @@ class Result:
             `monte_carlo_variance` if they are estimates. Empty past 250,000 individuals.
         individuals: `cluster_probability` [individual, cluster] and `state_probability`
             [individual, step, process, state].
-        history: why the sampler was chosen, the modes found, why it stopped, its seconds, and
-            the versions that ran.
+        history: why the sampler was chosen, where it ran, the modes found, why it stopped, its
+            seconds, and the versions that ran.
     """
 
     model: BaseModel
@@ -92,6 +93,26 @@ class Result:
         return probability_table(
             self.individuals["state_probability"], self.panel.state_names(self.model)
         )
+
+    def latent_draws(self, num_draws: int | None = None, seed: int = 0) -> xr.Dataset:
+        """Draw everyone's cluster and states at each posterior draw, or at `num_draws` of each chain.
+
+        Returns `labels` [chain, draw, individual] and `states` [chain, draw, individual, step,
+        process]. The attribute `method` says whether they are exact, as for `individuals`.
+        """
+        total = self.posterior.sizes["draw"]
+        draws = pointwise.spaced(
+            total, total if num_draws is None else check_count("num_draws", num_draws)
+        )
+        params, axes = (
+            jax.tree.map(lambda x: x[:, draws], self.params),
+            ("chain", "draw", "individual"),
+        )
+        data, limit = self.panel.data(self.model), self.settings.max_gigabytes
+        labels, states, how = individuals.latent_draws(self.model, params, data, seed, limit)
+        variables = {"labels": (axes, labels), "states": ((*axes, "step", "process"), states)}
+        dataset = labelled(self.model, self.panel, variables, method=how)
+        return dataset.assign_coords(draw=draws, time=("step", self.panel.times))
 
     def quantities(self, probability: float = 0.9) -> pd.DataFrame:
         """Return the quantities that studies report, each with its mean, median and interval.
@@ -161,6 +182,7 @@ def fields_of(run: Run) -> dict[str, Any]:
         "individuals": label(probabilities, method=how).assign_coords(time=("step", panel.times)),
         "history": {
             "reason": run.reason,
+            "placement": str(run.placement),
             "modes": [list(mode) for mode in run.modes],
             "ending": run.ending,
             "underflowing": precision.underflowing(model, params, run.data),

@@ -1,13 +1,23 @@
 """A whole run: start the chains, sample until the counts or the targets are met, and relabel."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from chmm_jax.inference import diagnostics, methods, plan, relabel, scaling, starts, support
+from chmm_jax.inference import (
+    diagnostics,
+    hosts,
+    methods,
+    placement,
+    plan,
+    relabel,
+    scaling,
+    starts,
+    support,
+)
 from chmm_jax.inference.driver import Driver, Progress
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.settings import Settings
@@ -29,19 +39,27 @@ class Run:
     Attributes:
         settings: with the sampler and the warm-up decided.
         reason: why that sampler runs.
+        placement: where it runs.
         progress: the chains, once started. Set it and `modes` before `sample` to resume a run.
         modes: what the search for starting points found.
         ending: why sampling ended: "counts", "converged", "modes" or "budget".
     """
 
     def __init__(
-        self, model: BaseModel, panel: Panel, settings: Settings, initial_params: Any = None
+        self,
+        model: BaseModel,
+        panel: Panel,
+        settings: Settings,
+        initial_params: Any = None,
+        devices: Any = None,
+        split: str = "auto",
     ) -> None:
         if initial_params is not None:
             scaling.check_centred(model, "initial_params")
         model = scaling.resolved(model, panel)
         self.model, self.panel, self.data = model, panel, panel.data(model)
         self.settings, self.reason = plan.decide(model, self.data, settings)
+        self.placement = placement.choose(devices, split, settings.num_chains, len(panel.ids))
         self.num_warmup = self.settings.num_warmup or 0
         self.method = methods.method_of(model, self.settings)
         self.is_nuts = isinstance(self.method, methods.Nuts)
@@ -53,12 +71,12 @@ class Run:
         self.modes: list[starts.Mode] = []
         self.ending = ""
 
+    @functools.cached_property
     def driver(self) -> Driver:
-        """Return the driver of this run's chains."""
+        """The driver of this run's chains."""
         data = collapsed.merge(self.model, self.data) if self.is_nuts else self.data
-        return Driver(
-            self.method, [data] * self.settings.num_chains, jax.random.key(self.settings.seed)
-        )
+        chains = [data] * self.settings.num_chains
+        return Driver(self.method, chains, self.settings.seed, self.placement)
 
     def find_starts(self, counted: np.ndarray) -> starts.Starts:
         """Return the chains' starting points, from the individuals in the mask `counted`."""
@@ -72,7 +90,7 @@ class Run:
 
     def sample(self, observe: Observer = lambda stage, run: None) -> None:
         """Sample to the end, and call `observe` with the stage's name between chunks."""
-        settings, driver = self.settings, self.driver()
+        settings, driver = self.settings, self.driver
         if self.progress is None:
             observe("finding starting points", self)
             with driver.compiling():
@@ -80,7 +98,7 @@ class Run:
                     np.ones(len(self.panel.ids), bool)
                 )
                 observe("compiling", self)
-            self.progress = driver.start(coordinates, covariances)
+            self.progress = driver.start(*hosts.agreed((coordinates, covariances)))
             self.progress.thin = settings.thin
             first = settings.num_samples or (750 if self.is_nuts else 1000)
             self.progress.goal = self.num_warmup + first * settings.thin
@@ -122,6 +140,12 @@ class Run:
         factor = np.clip(np.nan_to_num(1.2 * shortfall, nan=2), 1.5, 2)
         progress.goal = self.num_warmup + int(factor * made) // progress.thin * progress.thin
         return ""
+
+    def release(self) -> None:
+        """Free the devices of a finished run's states and data. Its draws stay."""
+        assert self.progress is not None
+        self.progress.states = None
+        del self.driver
 
     def draws(self) -> tuple[Any, dict[str, np.ndarray]]:
         """Return the relabelled parameters and the statistics, with axes [chain, draw] first."""

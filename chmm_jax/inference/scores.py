@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import diagnostics, pointwise
+from chmm_jax.inference import diagnostics, hosts, pointwise
 from chmm_jax.inference.driver import Driver
 from chmm_jax.inference.run import Run
 from chmm_jax.model import collapsed, space
@@ -121,9 +121,9 @@ def kfold(run: Run, num_folds: int) -> Score:
         for fold in range(num_folds)
     ]
     chains = [part for part in training for _ in range(settings.num_chains)]
-    driver = Driver(run.method, chains, jax.random.key(settings.seed))
+    driver = Driver(run.method, chains, settings.seed, run.placement)
     found = [run.find_starts(folds != fold)[:2] for fold in range(num_folds)]
-    progress = driver.start(*map(np.concatenate, zip(*found, strict=True)))
+    progress = driver.start(*hosts.agreed([np.concatenate(x) for x in zip(*found, strict=True)]))
     progress.thin, progress.goal = (
         settings.thin,
         run.num_warmup + settings.thin * (settings.num_samples or 0),

@@ -15,7 +15,7 @@ import optax
 from jax import Array, lax
 
 from chmm_jax.inference import plan, relabel
-from chmm_jax.inference.driver import in_parallel
+from chmm_jax.inference.threads import in_parallel
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import uncoupled
 from chmm_jax.model import clusters, collapsed, space

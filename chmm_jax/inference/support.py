@@ -9,16 +9,22 @@ from jax import Array
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.panel import Panel
-from chmm_jax.latent import uncoupled
+from chmm_jax.latent import tiles, uncoupled
 from chmm_jax.model import clusters, space
-from chmm_jax.model.data import Data
+from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel
 
 
 @jax.jit
 def _impossible(model: BaseModel, params: Any, data: Data) -> Array:
-    """Return [T, C, M, N]: whether the data of each process up to each step have probability zero."""
-    return uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1] == 0
+    """Return [T, N]: whether the data up to each step have probability zero in every cluster."""
+
+    def of_tile(_: None, data: Data) -> Array:
+        masses = uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1]
+        excluded = clusters.log_weights(params, data) == -jnp.inf
+        return ((masses == 0).any(1) | excluded[None]).all(1)
+
+    return tiles.map_over(of_tile, None, data, tile_size(model, data))
 
 
 def check_possible(
@@ -36,9 +42,7 @@ def check_possible(
             space.constrain(model, jnp.zeros(space.num_free(model)))[0],
             "the model's constraints",
         )
-    impossible = np.asarray(_impossible(model, params, data))
-    excluded = np.isneginf(np.asarray(clusters.log_weights(params, data)))
-    ruled_out: Any = (impossible.any(1) | excluded).all(1)
+    ruled_out: Any = np.asarray(_impossible(model, params, data))
     if not ruled_out.any():
         return
     individuals = np.flatnonzero(ruled_out.any(0))

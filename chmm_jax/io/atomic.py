@@ -2,17 +2,20 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from chmm_jax.errors import InputError
 
 
-def write_bytes(path: Path, content: bytes | memoryview) -> None:
-    """Write `content` beside `path`, flush it to the disk, and then move it into place."""
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file beside `path`; then flush it to the disk, and move it into place."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -28,7 +31,8 @@ def write_bytes(path: Path, content: bytes | memoryview) -> None:
 
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text in the same way."""
-    write_bytes(path, text.encode())
+    with writing(path) as file:
+        file.write(text.encode())
 
 
 def check_free(path: Path, overwrite: bool) -> None:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError
+from chmm_jax.inference import hosts
 from chmm_jax.inference.driver import Progress
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.starts import Mode
@@ -49,25 +50,41 @@ def identity(run: Run) -> dict[str, Any]:
     return json.loads(json.dumps(described))
 
 
-def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    """Refuse to resume a run whose identity has changed, and say in what."""
+def _changes(first: dict[str, Any], second: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for part in ("data", "model", "settings"):
-        before, now = stored[part], current[part]
+        before, now = first[part], second[part]
         for key in now | before:
             if before.get(key) != now.get(key):
                 change = f"{key} was {before.get(key)}, and is now {now.get(key)}"
-                raise InputError(
-                    f"Cannot resume from {path}: the {part} changed "
-                    f"({f'the {key} differ' if part == 'data' else change}). "
-                    f"Go back to the earlier {part}, or start a new run elsewhere."
-                )
+                yield part, f"the {key} differ" if part == "data" else change
+
+
+def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    """Refuse to resume a run whose identity has changed, and say in what."""
+    for part, change in _changes(stored, current):
+        raise InputError(
+            f"Cannot resume from {path}: the {part} changed ({change}). "
+            f"Go back to the earlier {part}, or start a new run elsewhere."
+        )
+
+
+def check_hosts_agree(run: Run) -> None:
+    """Refuse to go on if this host was given another run than the first host."""
+    if jax.process_count() > 1:
+        own = identity(run)
+        for part, change in _changes(json.loads(hosts.agreed_bytes(json.dumps(own).encode())), own):
+            raise InputError(
+                f"From the first host to this one, the {part} changed ({change}). Give every host "
+                "the same file and options."
+            )
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
     """Yield the header and the arrays, and turn any failure to read them into one message."""
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        content = hosts.agreed_bytes(path.read_bytes() if hosts.is_first() else b"")
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             header = json.loads(archive["header"].item())
             check_version(path, header["format_version"], FORMAT_VERSION)
             yield header, archive
@@ -87,19 +104,23 @@ def requested_length(path: Path) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """The checkpoint file of one run. If the file exists, the run is set to go on from it."""
+    """The checkpoint file of one run. If the file exists, the run is set to go on from it.
+
+    Of several hosts all must make the same calls, and the first alone touches the file. It holds
+    every individual, so the run can go on with other devices or hosts.
+    """
 
     def __init__(self, path: Path, run: Run, interval: float = DEFAULT_INTERVAL) -> None:
         self.path, self.run, self.interval, self.identity = path, run, interval, identity(run)
         self._due = 0.0
-        if path.exists():
+        if hosts.agreed(path.exists()):
             self._restore()
         else:
             self.save()
 
     def save_if_due(self) -> None:
         """Save, unless that was done a moment ago."""
-        if self.run.progress is not None and time.monotonic() >= self._due:
+        if self.run.progress is not None and hosts.agreed(time.monotonic() >= self._due):
             self.save()
 
     def save(self) -> None:
@@ -111,12 +132,14 @@ class Checkpoint:
             header |= {"modes": self.run.modes} | {
                 name: getattr(progress, name) for name in _COUNTERS
             }
-            leaves = jax.tree_util.tree_leaves_with_path(progress.states)
+            leaves = jax.tree_util.tree_leaves_with_path(
+                self.run.driver.executor.fetch(progress.states)
+            )
             arrays = {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
             arrays["draws"] = progress.kept()
-        buffer = io.BytesIO()
-        np.savez(buffer, header=json.dumps(header), **arrays)
-        atomic.write_bytes(self.path, buffer.getbuffer())
+        if hosts.is_first():
+            with atomic.writing(self.path) as file:
+                np.savez(file, header=json.dumps(header), **arrays)
         # A large run saves less often, so that saving takes at most a twentieth of its time.
         self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))
 
@@ -124,10 +147,13 @@ class Checkpoint:
         with _opened(self.path) as (header, archive):
             check_same(self.path, header["identity"], self.identity)
             if "draws" in archive:
+                executor = self.run.driver.executor
                 states = jax.tree_util.tree_map_with_path(
                     lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
-                    self.run.driver().blank().states,
+                    executor.fetch(self.run.driver.blank().states),
                 )
                 counters = {name: header[name] for name in _COUNTERS}
-                self.run.progress = Progress(states, draws=[archive["draws"]], **counters)
+                self.run.progress = Progress(
+                    executor.place(states), draws=[archive["draws"]], **counters
+                )
                 self.run.modes = [Mode(*mode) for mode in header["modes"]]

@@ -1,6 +1,7 @@
 """Writes tables as CSV in which the user's text cannot become a spreadsheet formula."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,22 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def write_csv(path: Path, table: pd.DataFrame, index: bool = True, digits: int = 7) -> None:
-    """Write `table`, with an apostrophe before any text that a spreadsheet would evaluate."""
+def write_csv(
+    path: Path, table: pd.DataFrame | Iterable[pd.DataFrame], index: bool = True, digits: int = 7
+) -> None:
+    """Write a table, or its parts one after another."""
+    with atomic.writing(path) as file:
+        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            options = {"index": False, "header": number == 0, "float_format": f"%.{digits}g"}
+            file.write(_harmless(part, index).to_csv(**options).encode())
+
+
+def _harmless(table: pd.DataFrame, index: bool) -> pd.DataFrame:
+    """Put an apostrophe before any text that a spreadsheet would evaluate."""
     table = pd.DataFrame(table).reset_index(drop=not index)
     for name in table.select_dtypes(exclude=["number", "bool"]):
         if changes := {
             text: _as_text(text) for text in table[name].unique() if _as_text(text) is not text
         }:
             table[name] = table[name].replace(changes)
-    table = table.rename(columns=_as_text)
-    atomic.write_text(path, table.to_csv(index=False, float_format=f"%.{digits}g"))
+    return table.rename(columns=_as_text)

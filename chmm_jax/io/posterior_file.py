@@ -72,7 +72,8 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     # In memory first: HDF5 does not recover well from a disk that fills up under it.
     buffer = io.BytesIO()
     xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
-    atomic.write_bytes(path, buffer.getbuffer())
+    with atomic.writing(path) as file:
+        file.write(buffer.getbuffer())
 
 
 def load(path: str | os.PathLike) -> dict[str, Any]:

@@ -8,6 +8,7 @@ kernel is an ordinary Metropolis kernel: keep only the draws made after that.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc import random_walk
@@ -80,4 +81,5 @@ def as_top_level_api(
 ) -> SamplingAlgorithm:
     """A Gaussian random walk that tunes itself for `num_warmup` steps and then freezes."""
     kernel = build_kernel(num_warmup, target_acceptance_rate)
-    return build_sampling_algorithm(kernel, init, logdensity_fn)
+    algorithm = build_sampling_algorithm(kernel, init, logdensity_fn)
+    return algorithm._replace(step=jax.jit(algorithm.step))

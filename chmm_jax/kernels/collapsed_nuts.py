@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from chmm_jax.errors import InputError, check_count
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.latent import joint
+from chmm_jax.latent import devices, joint
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import prepare
 from chmm_jax.model.structure import BaseModel
@@ -200,7 +200,7 @@ def as_top_level_api(
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
     """
-    groups = _groups(model, prepare(model, observations, covariates, labels))
+    groups = devices.resident(_groups(model, prepare(model, observations, covariates, labels)))
     kernel = build_kernel(
         model,
         num_warmup=num_warmup,

@@ -15,7 +15,7 @@ from jax import Array
 from chmm_jax.kernels import coefficients, steps
 from chmm_jax.kernels.labels import LatentFactory, draw
 from chmm_jax.kernels.state import MixtureState
-from chmm_jax.latent import uncoupled
+from chmm_jax.latent import devices, uncoupled
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.structure import BaseModel
@@ -120,7 +120,7 @@ def as_top_level_api(
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
     """
-    data = prepare(model, observations, covariates, labels)
+    data = devices.resident(prepare(model, observations, covariates, labels))
     kernel = build_kernel(
         model,
         latent=latent,

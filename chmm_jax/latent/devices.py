@@ -13,6 +13,11 @@ import jax
 from jax import Array, lax
 
 
+def resident(tree: Any) -> Any:
+    """Move a tree to the device once, so that no step has to."""
+    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+
+
 def count(axis_name: str | None) -> int:
     """Return the number of devices."""
     return 1 if axis_name is None else lax.axis_size(axis_name)

@@ -11,6 +11,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from chmm_jax.errors import InputError
+from chmm_jax.latent import devices
 from chmm_jax.latent.checks import check_hmm, check_position
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths, to_states
@@ -59,6 +60,8 @@ def as_filtered(probabilities: Array, log_likelihood: Array) -> Filtered:
 def bind(hmm: CoupledHMM, init: Callable, kernel: Callable, sampler: Sampler) -> LatentAlgorithm:
     """Fix the HMM of a kernel."""
     check_hmm(hmm)
+    # Under `jit` the kernel checks shapes alone, and reads no value back from the device.
+    hmm, kernel = devices.resident(hmm), jax.jit(kernel)
 
     def init_fn(position: Any, rng_key: Array | None = None) -> Any:
         return init(position, hmm)

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from chmm_jax.latent import fusion
@@ -63,7 +62,7 @@ def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size:
 
     shapes = jax.eval_shape(compute, jnp.int32(0))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], tiling.individuals), x.dtype), shapes)
-    return lax.scan(store, empty, np.arange(tiling.count, dtype=np.int32))[0]
+    return lax.scan(store, empty, jnp.arange(tiling.count, dtype=jnp.int32))[0]
 
 
 def map_over_stack(
@@ -99,4 +98,4 @@ def sum_over(function: Callable[[Any, Array | None], Any], tree: Any, size: int)
         ), None
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, jnp.int32(0)))
-    return lax.scan(add, zeros, np.arange(tiling.count, dtype=np.int32))[0]
+    return lax.scan(add, zeros, jnp.arange(tiling.count, dtype=jnp.int32))[0]

@@ -42,10 +42,12 @@ class Group:
     visits: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
     is_large: bool = dataclasses.field(metadata={"static": True})
 
-    def padded(self, count: int) -> "Group":
-        """Return the group filled up to `count` members with hidden ones."""
-        counts = np.pad(self.counts, (0, count - len(self.counts)))
-        return dataclasses.replace(self, data=self.data.padded(count), counts=counts)
+    def split(self, num_devices: int, axis_name: str) -> "Group":
+        """Return the group for these devices, as `Data.split` does."""
+        counts = np.pad(self.counts, (0, -len(self.counts) % num_devices))
+        return dataclasses.replace(
+            self, data=self.data.split(num_devices, axis_name), counts=counts
+        )
 
 
 def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tuple[Group, ...]:

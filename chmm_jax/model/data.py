@@ -57,10 +57,12 @@ class Data:
                 hidden[name] = xp.where(individuals[(None,) * (values.ndim - 1)], -1, values)
         return dataclasses.replace(self, **hidden)
 
-    def padded(self, count: int) -> "Data":
-        """Return the data filled up to `count` individuals with hidden ones."""
-        places = np.arange(count)
-        return self.take(places % len(self.lengths)).hide(places >= len(self.lengths))
+    def split(self, num_devices: int, axis_name: str) -> "Data":
+        """Return the data for these devices, filled up with hidden individuals to divide evenly."""
+        count = len(self.lengths)
+        places = np.arange(count + -count % num_devices)
+        filled = self.take(places % count).hide(places >= count)
+        return dataclasses.replace(filled, axis_name=axis_name)
 
 
 def prepare(

@@ -15,11 +15,11 @@ from chmm_jax.errors import InputError
 from chmm_jax.inference import prediction, result, scores
 from chmm_jax.inference.panel import Panel, as_panel
 from chmm_jax.inference.recoding import named_like, recoded
-from chmm_jax.inference.run import Run
+from chmm_jax.inference.run import Observer, Run
 from chmm_jax.inference.scaling import check_centred
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, posterior_file
-from chmm_jax.io.checkpoint import Checkpoint
+from chmm_jax.io.checkpoint import Checkpoint, check_hosts_agree
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
@@ -114,6 +114,8 @@ def fit(
     initial_params: Any = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
+    devices: Any = None,
+    split: str = "auto",
 ) -> Fit:
     """Sample the posterior of `model`.
 
@@ -144,6 +146,10 @@ def fit(
         checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
             on from there, to the very draws of an unbroken run.
         progress: whether to show a progress bar on a terminal.
+        devices: how many devices of each host to use, or a list of them; by default all. After
+            `jax.distributed.initialize`, every host makes this same call and gets the same fit.
+        split: what is split among several devices: "chains", or "individuals". "auto" takes the
+            chains if they fill the devices of one host evenly, or if individuals are few.
     """
     settings = Settings(
         sampler=sampler,
@@ -160,24 +166,32 @@ def fit(
         max_seconds=max_seconds,
         max_gigabytes=max_gigabytes,
     )
-    run = Run(model, as_panel(data, model, covariates, labels), settings, initial_params)
+    panel = as_panel(data, model, covariates, labels)
+    run = Run(model, panel, settings, initial_params, devices, split)
     return complete(
         run, progress, None if checkpoint is None else Checkpoint(Path(checkpoint), run)
     )
 
 
+def sample(run: Run, show: Observer, checkpoint: Checkpoint | None) -> None:
+    """Sample `run` to its end."""
+
+    def observe(stage: str, run: Run) -> None:
+        show(stage, run)
+        if checkpoint is not None:
+            checkpoint.save_if_due()
+
+    check_hosts_agree(run)
+    run.sample(observe)
+    if checkpoint is not None:
+        checkpoint.save()
+    run.release()
+
+
 def complete(run: Run, progress: bool, checkpoint: Checkpoint | None = None) -> Fit:
     """Sample `run` to its end, and summarise it."""
     with progress_bar(progress) as show:
-
-        def observe(stage: str, run: Run) -> None:
-            show(stage, run)
-            if checkpoint is not None:
-                checkpoint.save_if_due()
-
-        run.sample(observe)
-        if checkpoint is not None:
-            checkpoint.save()
+        sample(run, show, checkpoint)
         show("summarising", run)
         return Fit(**result.fields_of(run))
 

@@ -1,17 +1,19 @@
 """A run folder: one run at a time, never overwritten unasked, and resumable."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import filelock
 import pandas as pd
 
 from chmm_jax.errors import InputError
+from chmm_jax.inference import hosts
+from chmm_jax.inference.labelling import probability_tables
 from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config, posterior_file
 from chmm_jax.io.csv_text import write_csv
-from chmm_jax.workflow.fitting import Fit, complete, load
+from chmm_jax.workflow.fitting import Fit, complete, load, sample
 
 CHECKPOINT, CONFIG, REPORT = "checkpoint.npz", "config.toml", "report.html"
 OUTPUTS = (
@@ -83,9 +85,12 @@ def fit_into(
                 "to start again."
             )
         elif resume and not saved.exists() and (folder / posterior_file.FILE_NAME).exists():
-            return _finished(folder, run)
+            fit = _finished(folder, run)
+            hosts.agreed(False)
+            return fit
         elif not saved.exists():
             refuse_existing(folder, OUTPUTS, overwrite)
+        hosts.agreed(True)
         saver = checkpoint.Checkpoint(saved, run, interval)
         atomic.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
         fit = complete(run, True, saver)
@@ -93,6 +98,12 @@ def fit_into(
         if run.ending != "budget":  # Otherwise a larger budget can carry it on.
             saved.unlink()
         return fit
+
+
+def assist(folder: Path, run: Run) -> None:
+    """Take the part of a host other than the first in `fit_into`, which says if there is work left."""
+    if hosts.agreed(False):
+        sample(run, lambda stage, run: None, checkpoint.Checkpoint(folder / CHECKPOINT, run))
 
 
 def _finished(folder: Path, run: Run) -> Fit:
@@ -113,14 +124,16 @@ def write_outputs(folder: Path, fit: Fit) -> None:
         folder,
         summary=fit.summary(),
         clusters=fit.clusters(),
-        states=fit.states(),
+        states=probability_tables(
+            fit.individuals["state_probability"], fit.panel.state_names(fit.model)
+        ),
         quantities=fit.quantities().set_index("quantity"),
     )
     fit.report(folder / REPORT, overwrite=True)
     atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
 
 
-def write_tables(folder: Path, **tables: pd.DataFrame) -> None:
+def write_tables(folder: Path, **tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Write each table as NAME.csv."""
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", table)

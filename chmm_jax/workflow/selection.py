@@ -50,7 +50,8 @@ def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     """Plan a run of fixed length. A score needs far fewer draws than every parameter does."""
     options = dict(options)
     panel = as_panel(data, model, options.pop("covariates", None), options.pop("labels", None))
-    run = Run(model, panel, Settings.of(options))
+    where = {name: options.pop(name) for name in ("devices", "split") if name in options}
+    run = Run(model, panel, Settings.of(options), **where)
     if run.settings.num_samples is None:
         thin = run.settings.thin if run.is_nuts or "thin" in options else 10
         run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)

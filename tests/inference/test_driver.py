@@ -1,6 +1,7 @@
 """Chunks, thinning and the rules for stopping, with a sampler whose behaviour is known."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.inference import executors, placement, starts
 from chmm_jax.inference import run as runs
-from chmm_jax.inference import starts
 from chmm_jax.inference.driver import Driver
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.settings import Settings
@@ -26,7 +27,7 @@ class Autoregression:
     memory: float
     model = MODEL
     statistics = ("count",)
-    needs_covariance = False
+    needs_covariance = per_individual = False
 
     def init(self, rng_key, coordinates, covariance, data):
         return coordinates, jnp.zeros_like(coordinates), jnp.zeros(())
@@ -65,11 +66,15 @@ def test_a_run_that_cannot_converge_ends(options, ending):
     assert finished(0.5, apart=3, **options).ending == ending
 
 
-def test_chains_under_vmap_make_the_draws_of_chains_on_threads():
+def test_chains_under_vmap_make_the_draws_of_chains_on_threads(monkeypatch):
     draws = []
     for vectorised in (False, True):
-        driver = Driver(Autoregression(0.5), [None] * 3, jax.random.key(0))
-        driver.vectorised, progress = vectorised, driver.blank()
+        if vectorised:
+            monkeypatch.setattr(
+                executors, "executor_for", functools.partial(executors.OnMesh, vectorised=True)
+            )
+        driver = Driver(Autoregression(0.5), [None] * 3, 0, placement.choose(1, "auto", 3, 1))
+        progress = driver.blank()
         progress.goal = 30
         while progress.iteration < progress.goal:
             driver.advance(progress, 10)

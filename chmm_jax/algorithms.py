@@ -1,10 +1,19 @@
-"""The objects behind the kernels' top-level names."""
+"""The kernels' top-level names."""
 
 import functools
 from types import ModuleType
 from typing import Any
 
 from blackjax.base import SamplingAlgorithm
+
+from chmm_jax.kernels import adaptive_metropolis as _adaptive_metropolis
+from chmm_jax.kernels import collapsed_nuts as _collapsed_nuts
+from chmm_jax.kernels import mixture as _mixture
+from chmm_jax.latent import ffbs as _ffbs
+from chmm_jax.latent import fffbs as _fffbs
+from chmm_jax.latent import iffbs as _iffbs
+from chmm_jax.latent import particle_filter as _particle_filter
+from chmm_jax.latent import particle_gibbs as _particle_gibbs
 
 
 class Kernel:
@@ -50,3 +59,13 @@ class LatentKernel(Kernel):
     def __init__(self, module: ModuleType) -> None:
         super().__init__(module)
         self.filter, self.likelihood_kind = module.filter, module.LIKELIHOOD_KIND
+
+
+ffbs = LatentKernel(_ffbs)
+iffbs = LatentKernel(_iffbs)
+fffbs = LatentKernel(_fffbs)
+particle_filter = LatentKernel(_particle_filter)
+particle_gibbs = LatentKernel(_particle_gibbs)
+adaptive_metropolis = Kernel(_adaptive_metropolis)
+mixture = Kernel(_mixture)
+collapsed_nuts = CollapsedKernel(_collapsed_nuts)

@@ -1,0 +1,36 @@
+"""Threads for jitted code, which runs outside the interpreter's lock."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+
+def _with_precision(function: Callable) -> Callable:
+    """Precision is a thread-local setting, which a worker would otherwise not inherit."""
+    x64 = bool(jax.enable_x64.value)
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(function(*arguments))
+
+    return call
+
+
+def in_parallel(function: Callable, items: Iterable) -> Iterator:
+    """Map on one thread for each core, and yield the results in order."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores) as pool:
+        yield from pool.map(_with_precision(function), items)
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
+    """Call `function` on another thread while the body runs."""
+    with ThreadPoolExecutor(1) as pool:
+        task = pool.submit(_with_precision(function))
+        yield
+        task.result()
