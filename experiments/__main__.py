@@ -27,7 +27,7 @@ from experiments.support import config, runner, workers
     type=click.IntRange(0),
     help="Worker processes.  [default: one for each core; none on an accelerator]",
 )
-@click.option("--overwrite", is_flag=True, help="Replace finished experiments in --out.")
+@click.option("--overwrite", is_flag=True, help="Compute again what --out already holds.")
 def main(
     names: tuple[str, ...],
     out: Path,

@@ -85,7 +85,8 @@ def jobs(config: dict[str, Any], study: Study) -> list[Job]:
 
 def report(tables: Tables, study: Study) -> dict[str, Any]:
     table = tables["errors"]
-    title = f"Error of the filtering probabilities (SS-2, control arm of the {study.trial.study})"
+    title = "Error of the filtering probabilities, averaged over repeats\n"
+    title += f"(SS-2, control arm of the {study.trial.study})"
     figure, panels = figures.grid(title, 2, 2, sharey="row")
     fewest = table["particles"][table["particles"] > 0].min()
     for (seen, name, count), rows in table.groupby(["observations", "sampler", "particles"]):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
+from scipy import stats
 
 import chmm_jax as cj
 from experiments.support import figures, samplers, sampling
@@ -88,10 +89,11 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
         )
     )
     titles = list(summary["group"].unique())
-    title = "Held-out negative log-likelihood of a fold, with ± 2 standard errors of its change"
+    title = "Held-out negative log-likelihood of a fold, with 95% bands for its change from the first count"
     figure, panels = figures.grid(title, 2, len(titles), sharex=True)
     for (group, score), rows in summary.groupby(["group", "score"]):
-        panel, half = panels[list(SCORES).index(score), titles.index(group)], 2 * rows["change_se"]
+        panel = panels[list(SCORES).index(score), titles.index(group)]
+        half = stats.t.ppf(0.975, table["fold"].max()) * rows["change_se"]
         rows = rows.assign(lower=rows["mean"] - half, upper=rows["mean"] + half)
         figures.lines(panel, rows, "clusters", "mean")
         panel.set(title=f"{group}\n{SCORES[score]}", xticks=rows["clusters"].unique())

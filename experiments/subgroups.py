@@ -80,7 +80,7 @@ def _figure(group: str, tables: Tables, simulated_arm: str | None) -> Figure:
         panel.set_xticks(range(len(channels)), channels)
     for panel, label in zip(
         panels[:, 0],
-        [*(f"P({c} positive)" for c in channels), "sensitivity", "specificity"],
+        [*(f"{c}:\nP(truly positive)" for c in channels), "sensitivity", "specificity"],
         strict=True,
     ):
         panel.set_ylabel(label)

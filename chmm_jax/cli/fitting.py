@@ -60,7 +60,7 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
     """Fit a model to FILE, and write the run folder."""
     alone = resume and not given["config"] and not given["file"]
     config = options.configuration(given | {"config": out / folder.CONFIG} if alone else given)
-    if alone and given["num_samples"] is None and hosts.agreed((out / folder.CHECKPOINT).exists()):
+    if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
     run = _planned(config, given["devices"], given["split"])

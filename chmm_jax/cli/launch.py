@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -101,7 +102,10 @@ def program() -> None:
             sys.exit(2)
     try:
         from chmm_jax.cli.main import main  # This starts JAX's back end.
+        from chmm_jax.inference import hosts
 
+        # The first exchange connects the hosts and waits only briefly, so it precedes any reading.
+        hosts.agreed(0)
         main(prog_name="chmm-jax")
     except SystemExit as ending:
         if ending.code and jax.distributed.is_initialized():
@@ -110,9 +114,9 @@ def program() -> None:
     except Exception as error:
         if not jax.distributed.is_initialized():
             raise
-        say(
-            f"Error: the run stopped, most likely because another host did ({error}). Start all "
-            "hosts again with --resume.",
-            error=True,
-        )
+        if isinstance(error, jax.errors.JaxRuntimeError) or "gloo" in str(error).lower():
+            remedy = "If another host has stopped, start all of them again with --resume."
+            say(f"Error: the exchange with the other hosts failed ({error}). {remedy}", error=True)
+        else:
+            traceback.print_exc()
         _leave(1)

@@ -11,8 +11,9 @@ import numpy as np
 from chmm_jax.cli import options
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
-from chmm_jax.inference import pointwise, replication
-from chmm_jax.inference.labelling import probability_table
+from chmm_jax.inference import replication
+from chmm_jax.inference.draws import pooled
+from chmm_jax.inference.naming import probability_table
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.io import atomic
 from chmm_jax.io.csv_text import write_csv
@@ -76,10 +77,10 @@ def predict(
                 tables["clusters"][name] = found[name].values
         if "path" in found:
             path = found["path"].values
-            named = np.stack(
+            spelt = np.stack(
                 [np.array([*row, ""], object)[path[..., c]] for c, row in enumerate(states)], 2
             )
-            tables["path"] = tables["smoothed"][["state"]].assign(state=named.ravel())[
+            tables["path"] = tables["smoothed"][["state"]].assign(state=spelt.ravel())[
                 path.ravel() >= 0
             ]
         folder.clear(out, files)
@@ -93,12 +94,9 @@ def predict(
             ]
         )
     )
-    if "log_likelihood" in found:
-        kind, error = "Held-out" if file else "In-sample", found.attrs["log_likelihood_error"]
-        say(
-            f"{kind} log-likelihood: {float(found['log_likelihood'].sum()):.1f}"
-            + (f" ± {error:.1f}" if error else "")
-        )
+    kind, error = "Held-out" if file else "In-sample", found.attrs["log_likelihood_error"]
+    total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
+    say(f"{kind} log-likelihood: {total}")
     say(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
 
 
@@ -135,7 +133,7 @@ def simulate(
     rng, (prior_key, data_key) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
     if run:
         fit = load(run)
-        model, panel, draws = fit.model, fit.panel, pointwise.pooled(fit.params)
+        model, panel, draws = fit.model, fit.panel, pooled(fit.params)
         index = rng.integers(len(draws.weights))
         params = jax.tree.map(lambda x: x[index], draws)
     else:

@@ -54,7 +54,7 @@ class Threads:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Layout:
+class _Arrangement:
     """Where the leaves of the chains lie. All have a leading axis of chains."""
 
     mesh: Mesh
@@ -77,7 +77,7 @@ class _Layout:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _on_mesh(
-    layout: _Layout,
+    arrangement: _Arrangement,
     function: Callable,
     are_starts: bool,
     method: Method,
@@ -88,14 +88,14 @@ def _on_mesh(
         def one(chain: tuple) -> tuple[Any, Any]:
             return function(method, *chain, *shared)
 
-        return jax.vmap(one)(chains) if layout.vectorised else lax.map(one, chains)
+        return jax.vmap(one)(chains) if arrangement.vectorised else lax.map(one, chains)
 
-    plain, states = layout.spec(), layout.state_specs(method)
+    plain, states = arrangement.spec(), arrangement.state_specs(method)
     return jax.shard_map(
         on_device,
-        mesh=layout.mesh,
+        mesh=arrangement.mesh,
         in_specs=(
-            (plain, plain if are_starts else states, layout.data_specs(chains[2])),
+            (plain, plain if are_starts else states, arrangement.data_specs(chains[2])),
             PartitionSpec(),
         ),
         out_specs=(states, plain),
@@ -126,17 +126,17 @@ class OnMesh:
     ) -> None:
         count, by_chain = len(placement.devices), placement.split == "chains"
         self.method, self.num_chains = method, len(data)
-        self.layout = _Layout(Mesh(placement.devices, (_AXIS,)), by_chain, vectorised)
+        self.arrangement = _Arrangement(Mesh(placement.devices, (_AXIS,)), by_chain, vectorised)
         self.rows = np.arange(len(data) + (-len(data) % count if by_chain else 0)) % len(data)
         self.individuals = self.filled = None
         if not by_chain:
             if any(jax.tree.leaves(method.per_individual)):
                 self.individuals = len(data[0].lengths)
                 self.filled = self.individuals + -self.individuals % count
-            data = [method.split(part, count, _AXIS) for part in data]
+            data = [method.padded(part, count, _AXIS) for part in data]
         stacked = self._stacked(data)
-        self.data = jax.tree.map(self._put, stacked, self.layout.data_specs(stacked))
-        self.keys = self._put(keys[self.rows], self.layout.spec())
+        self.data = jax.tree.map(self._put, stacked, self.arrangement.data_specs(stacked))
+        self.keys = self._put(keys[self.rows], self.arrangement.spec())
 
     def _stacked(self, trees: Sequence) -> Any:
         return jax.tree.map(
@@ -145,14 +145,14 @@ class OnMesh:
 
     def _put(self, array: np.ndarray, spec: PartitionSpec) -> jax.Array:
         """Give each of this host's devices its own part alone."""
-        sharding = NamedSharding(self.layout.mesh, spec)
+        sharding = NamedSharding(self.arrangement.mesh, spec)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     def place(self, states: list, are_starts: bool = False) -> Any:
         def put(own: bool, leaf: np.ndarray) -> jax.Array:
             if own and self.filled:
                 leaf = leaf.take(np.arange(self.filled), axis=1, mode="wrap")
-            return self._put(leaf, self.layout.spec(1 if own else None))
+            return self._put(leaf, self.arrangement.spec(1 if own else None))
 
         stacked = self._stacked(states)
         marks = jax.tree.broadcast(False if are_starts else self.method.per_individual, stacked)
@@ -169,7 +169,7 @@ class OnMesh:
     def run(self, function: Callable, states: Any, *shared: Any) -> tuple[Any, np.ndarray]:
         chains = self.keys, states.tree, self.data
         tree, records = _on_mesh(
-            self.layout, function, states.are_starts, self.method, chains, shared
+            self.arrangement, function, states.are_starts, self.method, chains, shared
         )
         return _Placed(tree, False), hosts.gathered(records)[: self.num_chains]
 

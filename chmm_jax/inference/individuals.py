@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference import plan, pointwise
+from chmm_jax.inference.draws import over_draws, pooled, spaced
 from chmm_jax.latent import ffbs, joint, particle_filter, particle_gibbs, uncoupled
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import Draw
@@ -62,7 +63,7 @@ def by_cluster(
 
 @jax.jit(static_argnums=(0, 1))
 def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Any:
-    """Average `function(key, model, params, data, exact)` over draws; put individuals last."""
+    """Average `function(key, model, params, data, exact)` over draws, a tile at a time."""
 
     def of_tile(rng_key: Array, data: Data) -> Any:
         def one(row: tuple[Array, Any]) -> Any:
@@ -75,7 +76,7 @@ def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array,
         zeros = jax.tree.map(
             jnp.zeros_like, jax.eval_shape(one, jax.tree.map(lambda x: x[0], rows))
         )
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.scan(add, zeros, rows)[0])
+        return lax.scan(add, zeros, rows)[0]
 
     return pointwise.over_tiles(of_tile, keys[0], model, data, exact)
 
@@ -98,7 +99,8 @@ def average(
 ) -> tuple[Any, str]:
     """Average a per-draw `function` over draws [chain, draw, ...]; also say how it was done.
 
-    By default as many draws are used, from 50 to 1,000, as take about twenty seconds.
+    Its results have individuals last, and their averages have them first. By default as many draws
+    are used, from 50 to 1,000, as take about twenty seconds.
     """
     exact = pointwise.is_exact(model, data)
     if num_draws is None:
@@ -107,12 +109,12 @@ def average(
             sweeps = 4 + _DISCARDED_SWEEPS + _KEPT_SWEEPS
             seconds = sweeps * plan.sweep_seconds(model, data, "particle-gibbs", _PARTICLES)
         num_draws = int(round(np.clip(_SECONDS / seconds, _FEWEST_DRAWS, _MOST_DRAWS), -1))
-    params = pointwise.pooled(params)
+    params = pooled(params)
     # Particle Gibbs is random, so even a single draw is worth repeating.
     total = min(num_draws, len(params.weights)) if exact else num_draws
-    params = jax.tree.map(lambda x: x[np.resize(pointwise.spaced(len(x), total), total)], params)
+    params = jax.tree.map(lambda x: x[np.resize(spaced(len(x), total), total)], params)
     data, batches = jax.device_put(data), math.gcd(total, 10)
-    means = pointwise.over_draws(
+    means = over_draws(
         functools.partial(_mean, function, exact, model, data), params, seed, total // batches
     )
     sums = jax.tree.map(np.array, next(means))
@@ -125,9 +127,9 @@ def average(
 def marginals(
     key: Array, model: BaseModel, params: Any, data: Data, exact: bool
 ) -> tuple[Array, Array]:
-    """The function for `average` that gives probabilities [N, M] and [N, T, C, K]."""
+    """The function for `average` that gives probabilities [M, N] and [T, C, K, N]."""
     membership, states = by_cluster(key, model, params, data, exact)
-    return membership.T, jnp.moveaxis(nx.total(states), -1, 0)
+    return membership, nx.total(states)
 
 
 @jax.jit(static_argnums=0)
@@ -162,6 +164,6 @@ def latent_draws(
         )
     exact = pointwise.is_exact(model, data)
     draw = functools.partial(_latent_draws, exact, model, jax.device_put(data))
-    parts = pointwise.over_draws(draw, pointwise.pooled(params), seed, max(2**22 // each, 1))
+    parts = over_draws(draw, pooled(params), seed, max(2**22 // each, 1))
     labels, states = (np.concatenate(x)[: math.prod(shape)] for x in zip(*parts, strict=True))
     return labels.reshape(*shape, -1), states.reshape(shape + states.shape[1:]), _method(exact)

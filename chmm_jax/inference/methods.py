@@ -34,7 +34,7 @@ class Method(Protocol):
     def per_individual(self) -> Any:
         """A prefix of the state's pytree: true where the leaves have individuals first."""
 
-    def split(self, data: Any, num_devices: int, axis_name: str) -> Any:
+    def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
         """Return the data ready for their last axis to be split among devices."""
 
     def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
@@ -57,8 +57,8 @@ class Nuts:
     needs_covariance = True
     per_individual = False
 
-    def split(self, data: Any, num_devices: int, axis_name: str) -> Any:
-        return tuple(group.split(num_devices, axis_name) for group in data)
+    def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
+        return tuple(group.padded(num_devices, axis_name) for group in data)
 
     def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
         return collapsed_nuts.start(self.model, data, coordinates, covariance, 0.1)
@@ -95,8 +95,8 @@ class Gibbs:
     needs_covariance = False
     per_individual = MixtureState._make((False, True, True, False))
 
-    def split(self, data: Any, num_devices: int, axis_name: str) -> Any:
-        return data.split(num_devices, axis_name)
+    def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
+        return data.padded(num_devices, axis_name)
 
     def _latent(self) -> Callable:
         particles = {"num_particles": self.num_particles}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape
-from chmm_jax.model.data import Data, check_observations, prepare
+from chmm_jax.model.data import Data, check_observations, prepare, symbol_type
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
 
 
@@ -131,7 +131,7 @@ def _unnamed(data: Any, model: BaseModel) -> Panel:
     check_observations(model, observations := np.asarray(data))
     individuals, steps, channels = observations.shape
     return Panel(
-        observations.astype(np.int8 if max(model.num_symbols) < 127 else np.int32),
+        observations.astype(symbol_type(model)),
         ids=_numbered(individuals),
         channels=_numbered(channels),
         levels=tuple(map(_numbered, model.num_symbols)),

@@ -6,10 +6,10 @@ is timed while planning, so the same input always gets the same plan.
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
-from chmm_jax.errors import InputError
 from chmm_jax.inference import memory
 from chmm_jax.inference.settings import Settings
 from chmm_jax.latent import joint
@@ -19,6 +19,8 @@ from chmm_jax.model.structure import BaseModel, JointModel
 
 _SWEEPS_PER_EFFECTIVE_DRAW = {"ffbs": 150, "iffbs": 220, "particle-gibbs": 180}
 _LARGEST_DENSE_METRIC = 600
+
+Groups = tuple[collapsed.Group, ...]
 
 
 def forward_seconds(model: BaseModel, data: Data) -> float:
@@ -31,13 +33,16 @@ def forward_seconds(model: BaseModel, data: Data) -> float:
     return model.num_clusters * steps * individuals * states * (4e-9 + per_entry * states)
 
 
-def gradient_seconds(model: BaseModel, data: Data) -> float:
+def merged(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> Groups:
+    """Return the groups that NUTS would work on, or none if the joint state is too large for it."""
+    small = model.num_joint_states <= joint.MAX_JOINT_STATES
+    return collapsed.merge(model, data, counted) if small else ()
+
+
+def gradient_seconds(model: BaseModel, groups: Groups) -> float:
     """Estimate one gradient of the collapsed posterior."""
-    states = model.num_joint_states
-    if states > joint.MAX_JOINT_STATES:
-        return math.inf
-    seconds = 5e-5
-    for group in collapsed.merge(model, data):
+    states, seconds = model.num_joint_states, 5e-5 if groups else math.inf
+    for group in groups:
         if group.visits is None:
             seconds += 6 * forward_seconds(model, group.data)
         else:
@@ -72,7 +77,7 @@ def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int
     )
 
 
-def _costs(model: BaseModel, data: Data, num_particles: int) -> dict[str, float]:
+def _costs(model: BaseModel, data: Data, groups: Groups, num_particles: int) -> dict[str, float]:
     """Estimate the seconds for one effective draw of the slowest parameter, for each sampler."""
     costs = {
         name: sweeps * sweep_seconds(model, data, name, num_particles)
@@ -80,19 +85,19 @@ def _costs(model: BaseModel, data: Data, num_particles: int) -> dict[str, float]
         if name == "ffbs" or not isinstance(model, JointModel)
     }
     if (size := space.num_free(model)) <= _LARGEST_DENSE_METRIC:
-        costs["nuts"] = 40 * size**0.25 * gradient_seconds(model, data)
+        costs["nuts"] = 40 * size**0.25 * gradient_seconds(model, groups)
     return {
         name: cost for name, cost in sorted(costs.items(), key=lambda x: x[1]) if cost < math.inf
     }
 
 
-def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str]:
-    """Fill in the sampler and the warm-up; also return why that sampler runs."""
-    if not space.num_free(model):
-        raise InputError("The model has no free parameters. Give a process two or more states.")
+def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str, Any]:
+    """Fill in the sampler and the warm-up; also return why that sampler runs, and its data."""
+    space.check_free(model)
+    groups = merged(model, data) if settings.sampler in ("auto", "nuts") else ()
     sampler, reason = settings.sampler, f"{settings.sampler} was chosen by name."
     if sampler == "auto":
-        costs = _costs(model, data, max(settings.num_particles, 2))
+        costs = _costs(model, data, groups, max(settings.num_particles, 2))
         needs = {name: memory.needed_gigabytes(model, data, settings, name) for name in costs}
         limit = max(settings.max_gigabytes, min(needs.values()))
         (sampler, best), *others = (
@@ -110,9 +115,10 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, 
     if num_warmup is None:
         # About ten seconds a chain, within limits, and in round numbers.
         if sampler == "nuts":
-            affordable = np.clip(10 / (40 * gradient_seconds(model, data)), 200, 300)
+            affordable = np.clip(10 / (40 * gradient_seconds(model, groups)), 200, 300)
         else:
             seconds = sweep_seconds(model, data, sampler if sampler == "ffbs" else "iffbs")
             affordable = np.clip(10 / seconds, 200, 2000)
         num_warmup = int(round(affordable, -2))
-    return dataclasses.replace(settings, sampler=sampler, num_warmup=num_warmup), reason
+    settings = dataclasses.replace(settings, sampler=sampler, num_warmup=num_warmup)
+    return settings, reason, groups if sampler == "nuts" else data

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmm_jax.inference import plan
-from chmm_jax.inference.threads import in_parallel
+from chmm_jax.inference.draws import over_draws, pooled, spaced
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particle_filter, tiles
 from chmm_jax.model import clusters, likelihood
@@ -25,6 +25,7 @@ MOST_VALUES = 25_000_000
 """At most this many pointwise log-likelihoods are kept: 100 MB in float32."""
 
 _SECONDS, _FEWEST_DRAWS, _REPEATED_DRAWS = 30, 100, 8
+MOST_INDIVIDUALS = MOST_VALUES // _FEWEST_DRAWS
 
 
 class Pointwise(NamedTuple):
@@ -45,29 +46,6 @@ def is_exact(model: BaseModel, data: Data) -> bool:
     """Say whether an exact pass is used: it is, unless particles would be much cheaper."""
     particles = plan.sweep_seconds(model, data, "particle-gibbs", NUM_PARTICLES)
     return isinstance(model, JointModel) or plan.forward_seconds(model, data) < 2 * particles
-
-
-def spaced(total: int, count: float) -> np.ndarray:
-    """Return up to `count` evenly spaced indices below `total`, and at least one."""
-    return np.unique(np.linspace(0, total - 1, int(np.clip(count, 1, total))).round().astype(int))
-
-
-def pooled(params: Any) -> Any:
-    """Merge the chain and draw axes."""
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
-
-
-def over_draws(function: Callable, params: Any, seed: int, batch: int) -> Iterator:
-    """Call `function(keys, params)` on equal batches of pooled draws; the last may repeat some."""
-    total = len(params.weights)
-    indices = np.resize(np.arange(total), (-(-total // min(batch, total)), min(batch, total)))
-    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), total))
-
-    def call(index: np.ndarray) -> Any:
-        return jax.device_get(function(keys[index], jax.tree.map(lambda x: x[index], params)))
-
-    yield call(indices[0])
-    yield from in_parallel(call, indices[1:])
 
 
 def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exact: bool) -> Any:
@@ -91,6 +69,15 @@ def _log_likelihoods(exact: bool, model: BaseModel, data: Data, keys: Array, dra
         return over_tiles(functools.partial(of_tile, row[1]), row[0], model, data, exact)
 
     return lax.map(one, (keys, draws))
+
+
+def in_parts(model: BaseModel, params: Any, data: Data, seed: int) -> Iterator[Pointwise]:
+    """Yield `log_likelihoods` for one part of the individuals after another, however many they are."""
+    individuals = len(data.lengths)
+    for part in np.array_split(np.arange(individuals), -(-individuals // MOST_INDIVIDUALS)):
+        found = log_likelihoods(model, params, data.take(part), seed + part[0])
+        assert found is not None
+        yield found
 
 
 def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Pointwise | None:

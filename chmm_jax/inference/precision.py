@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from chmm_jax.inference import pointwise
+from chmm_jax.latent.numerics import widened
 from chmm_jax.model.data import Data
 from chmm_jax.model.likelihood import log_likelihood
 from chmm_jax.model.structure import BaseModel
@@ -23,6 +24,5 @@ def underflowing(model: BaseModel, params: Any, data: Data) -> list[int]:
     last = jax.tree.map(lambda x: x[-1, -1], params)
     single = np.asarray(log_likelihood(model, last, data))
     with jax.enable_x64():
-        wide = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, data)
-        double = np.asarray(log_likelihood(model, last, wide))
+        double = np.asarray(log_likelihood(model, last, widened(data)))
     return np.flatnonzero(~np.isclose(single, double, rtol=1e-4, atol=0.01)).tolist()

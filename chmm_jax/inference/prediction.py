@@ -11,7 +11,7 @@ from jax import Array
 
 from chmm_jax.errors import check_count
 from chmm_jax.inference import individuals, pointwise, scores, support
-from chmm_jax.inference.labelling import labelled
+from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.latent import ffbs, joint, particle_filter, particles, tiles, viterbi
 from chmm_jax.latent import numerics as nx
@@ -54,10 +54,10 @@ def _one_draw(
     )
     read = states[:, :, np.array(model.channel_process), : emission.shape[2]]
     return {
-        "cluster_probability": membership.T,
-        "filtered": jnp.moveaxis(_filtered(filter_key, model, params, data, exact), -1, 0),
-        "smoothed": jnp.moveaxis(nx.total(states), -1, 0),
-        "symbols": jnp.einsum("mtdkn,mdkl->ntdl", read, emission, precision="highest"),
+        "cluster_probability": membership,
+        "filtered": _filtered(filter_key, model, params, data, exact),
+        "smoothed": nx.total(states),
+        "symbols": jnp.einsum("mtdkn,mdkl->tdln", read, emission, precision="highest"),
     }
 
 
@@ -120,10 +120,7 @@ def predict(
     if pointwise.is_exact(model, data):
         choice, path = jax.device_get(_most_likely(model, mean, data))
         variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
-    error = 0.0
-    if (scored := pointwise.log_likelihoods(model, params, data, seed)) is not None:
-        values = scored.values.reshape(-1, len(observed))
-        variables["log_likelihood"] = (("individual",), scores.log_mean(values))
-        error = scores.monte_carlo_error(scored.variance, len(values), False)
-    result = labelled(model, panel, variables, method=how, log_likelihood_error=error)
+    means, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
+    variables["log_likelihood"] = (("individual",), means)
+    result = named(model, panel, variables, method=how, log_likelihood_error=error)
     return result.assign_coords(time=("step", panel.times))

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import softmax
 
 from chmm_jax.errors import InputError
+from chmm_jax.inference.draws import pooled, spaced
 from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.pointwise import pooled, spaced
 from chmm_jax.latent import joint
 from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.structure import BaseModel, JointModel
@@ -91,7 +91,7 @@ def _of_cluster(model: BaseModel, panel: Panel, draws: Any, cluster: int) -> Ite
             for s in joint.enumerate_states(model.num_states).T
         ]
         everything = np.ones((len(names),) * 2, bool)
-        yield from _chain(
+        yield from _dynamics(
             ", ".join(processes), names, own["initial"], own["transition"], everything, panel.step
         )
         return
@@ -101,14 +101,14 @@ def _of_cluster(model: BaseModel, panel: Panel, draws: Any, cluster: int) -> Ite
         matrix = softmax(
             np.where(allowed, own["intercept"][:, process, :count, :count], -np.inf), axis=2
         )
-        yield from _chain(
+        yield from _dynamics(
             name, states[process], own["initial"][:, process], matrix, allowed, panel.step
         )
         for labels, values in _odds_ratios(model, panel, own, process, allowed):
             yield {"process": name} | labels, values
 
 
-def _chain(
+def _dynamics(
     process: str,
     states: Any,
     initial: np.ndarray,

@@ -10,8 +10,8 @@ import xarray as xr
 from jax import Array, lax
 
 from chmm_jax.errors import check_count
-from chmm_jax.inference import pointwise
-from chmm_jax.inference.labelling import labelled
+from chmm_jax.inference.draws import pooled, spaced
+from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.model.data import Data
 from chmm_jax.model.simulation import simulate_like
@@ -72,11 +72,11 @@ def predictive_check(
     model: BaseModel, params: Any, panel: Panel, num_draws: int, seed: int
 ) -> xr.Dataset:
     """Simulate the study again at draws [chain, draw, ...]. `Fit.predictive_check` describes it."""
-    data, params = panel.data(model), pointwise.pooled(params)
+    data, params = panel.data(model), pooled(params)
     data = data.take(
         np.sort(np.random.default_rng(seed).permutation(len(panel.ids))[:_MOST_INDIVIDUALS])
     )
-    chosen = pointwise.spaced(len(params.weights), check_count("num_draws", num_draws))
+    chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     keys = jax.random.split(jax.random.key(seed), len(chosen))
     shares, course = jax.device_get(
         _replicate(model, data, keys, jax.tree.map(lambda x: x[chosen], params))
@@ -88,4 +88,4 @@ def predictive_check(
         "replicated": (("draw", *axes), shares),
         "course": (("draw", "cluster", "step", "process", "state"), course),
     }
-    return labelled(model, panel, variables).assign_coords(time=("step", panel.times))
+    return named(model, panel, variables).assign_coords(time=("step", panel.times))

@@ -21,7 +21,8 @@ from chmm_jax.inference import (
     summary,
     verdict,
 )
-from chmm_jax.inference.labelling import labelled, probability_table
+from chmm_jax.inference.draws import spaced
+from chmm_jax.inference.naming import named, probability_table
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
@@ -101,9 +102,7 @@ class Result:
         process]. The attribute `method` says whether they are exact, as for `individuals`.
         """
         total = self.posterior.sizes["draw"]
-        draws = pointwise.spaced(
-            total, total if num_draws is None else check_count("num_draws", num_draws)
-        )
+        draws = spaced(total, total if num_draws is None else check_count("num_draws", num_draws))
         params, axes = (
             jax.tree.map(lambda x: x[:, draws], self.params),
             ("chain", "draw", "individual"),
@@ -111,7 +110,7 @@ class Result:
         data, limit = self.panel.data(self.model), self.settings.max_gigabytes
         labels, states, how = individuals.latent_draws(self.model, params, data, seed, limit)
         variables = {"labels": (axes, labels), "states": ((*axes, "step", "process"), states)}
-        dataset = labelled(self.model, self.panel, variables, method=how)
+        dataset = named(self.model, self.panel, variables, method=how)
         return dataset.assign_coords(draw=draws, time=("step", self.panel.times))
 
     def quantities(self, probability: float = 0.9) -> pd.DataFrame:
@@ -144,7 +143,7 @@ class Result:
 def fields_of(run: Run) -> dict[str, Any]:
     """Return the fields of the result of a finished run."""
     model, panel, seed = run.model, run.panel, run.settings.seed
-    label = functools.partial(labelled, model, panel)
+    name_axes = functools.partial(named, model, panel)
     params, statistics = run.draws()
     if "diverging" in statistics:
         statistics["diverging"] = statistics["diverging"] > 0
@@ -152,7 +151,7 @@ def fields_of(run: Run) -> dict[str, Any]:
 
     log_likelihood = xr.Dataset()
     if (scores := pointwise.log_likelihoods(model, params, run.data, seed)) is not None:
-        log_likelihood = label({"observations": ((*draw, "individual"), scores.values)})
+        log_likelihood = name_axes({"observations": ((*draw, "individual"), scores.values)})
         log_likelihood = log_likelihood.assign_coords(draw=scores.draws)
         if scores.variance is not None:
             log_likelihood = log_likelihood.assign_coords(
@@ -174,12 +173,14 @@ def fields_of(run: Run) -> dict[str, Any]:
         "model": model,
         "panel": panel,
         "settings": run.settings,
-        "posterior": label(
+        "posterior": name_axes(
             {n: ((*draw, *b.axes), getattr(params, n)) for n, b in model.blocks.items()}
         ),
-        "sample_stats": label({name: (draw, values) for name, values in statistics.items()}),
+        "sample_stats": name_axes({name: (draw, values) for name, values in statistics.items()}),
         "log_likelihood": log_likelihood,
-        "individuals": label(probabilities, method=how).assign_coords(time=("step", panel.times)),
+        "individuals": name_axes(probabilities, method=how).assign_coords(
+            time=("step", panel.times)
+        ),
         "history": {
             "reason": run.reason,
             "placement": str(run.placement),

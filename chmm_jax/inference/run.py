@@ -21,7 +21,7 @@ from chmm_jax.inference import (
 from chmm_jax.inference.driver import Driver, Progress
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.settings import Settings
-from chmm_jax.model import collapsed, space
+from chmm_jax.model import space
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
 
@@ -58,7 +58,7 @@ class Run:
             scaling.check_centred(model, "initial_params")
         model = scaling.resolved(model, panel)
         self.model, self.panel, self.data = model, panel, panel.data(model)
-        self.settings, self.reason = plan.decide(model, self.data, settings)
+        self.settings, self.reason, self._sampler_data = plan.decide(model, self.data, settings)
         self.placement = placement.choose(devices, split, settings.num_chains, len(panel.ids))
         self.num_warmup = self.settings.num_warmup or 0
         self.method = methods.method_of(model, self.settings)
@@ -74,8 +74,7 @@ class Run:
     @functools.cached_property
     def driver(self) -> Driver:
         """The driver of this run's chains."""
-        data = collapsed.merge(self.model, self.data) if self.is_nuts else self.data
-        chains = [data] * self.settings.num_chains
+        chains = [self._sampler_data] * self.settings.num_chains
         return Driver(self.method, chains, self.settings.seed, self.placement)
 
     def find_starts(self, counted: np.ndarray) -> starts.Starts:

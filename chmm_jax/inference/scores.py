@@ -1,17 +1,15 @@
 """Estimates of the expected log predictive density (elpd) of a new individual's whole series."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import blackjax.diagnostics
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from chmm_jax.errors import InputError
-from chmm_jax.inference import diagnostics, hosts, pointwise
-from chmm_jax.inference.driver import Driver
-from chmm_jax.inference.run import Run
-from chmm_jax.model import collapsed, space
+from chmm_jax.inference import diagnostics
+from chmm_jax.inference.pointwise import Pointwise
 
 MAX_PARETO_K = 0.7
 
@@ -107,43 +105,11 @@ def loo(values: np.ndarray, variance: np.ndarray | None) -> Score:
     return Score("loo", parts, error, float(penalty), np.where(constant, 0, pareto_k))
 
 
-def kfold(run: Run, num_folds: int) -> Score:
-    """Refit without each fold of individuals, and score them. `run` must have its counts given.
-
-    All folds have the same shapes, so they share one compilation and run as chains of one driver.
-    """
-    model, data, settings, individuals = run.model, run.data, run.settings, len(run.panel.ids)
-    if not 2 <= num_folds <= individuals:
-        raise InputError(f"num_folds is {num_folds}. Pass a number from 2 to {individuals}.")
-    folds = np.random.default_rng(settings.seed).permutation(individuals) % num_folds
-    training = [
-        collapsed.merge(model, data, folds != fold) if run.is_nuts else data.hide(folds == fold)
-        for fold in range(num_folds)
-    ]
-    chains = [part for part in training for _ in range(settings.num_chains)]
-    driver = Driver(run.method, chains, settings.seed, run.placement)
-    found = [run.find_starts(folds != fold)[:2] for fold in range(num_folds)]
-    progress = driver.start(*hosts.agreed([np.concatenate(x) for x in zip(*found, strict=True)]))
-    progress.thin, progress.goal = (
-        settings.thin,
-        run.num_warmup + settings.thin * (settings.num_samples or 0),
-    )
-    while progress.iteration < progress.goal:
-        driver.advance(progress, run.num_warmup)
-
-    parts, errors, rhats = np.zeros(individuals), [], []
-    for fold, records in enumerate(np.split(progress.kept(), num_folds)):
-        held_out = np.flatnonzero(folds == fold)
-        padded = data.take(np.resize(held_out, -(-individuals // num_folds)))
-        result = pointwise.log_likelihoods(
-            model, space.unflatten(model, records), padded, settings.seed
-        )
-        if result is None:
-            raise InputError("The folds are too large to score. Raise num_folds, or use a sample.")
-        values = result.values.reshape(-1, result.values.shape[2])
-        parts[held_out] = log_mean(values)[: len(held_out)]
-        rhats.append(likelihood_rhat(result.values))
-        errors.append(monte_carlo_error(result.variance, len(values), False))
-    return Score(
-        "kfold", parts, float(np.linalg.norm(errors)), folds=folds, r_hat=float(np.max(rhats))
-    )
+def averaged(parts: Iterable[Pointwise]) -> tuple[np.ndarray, float, float]:
+    """Return each individual's log mean likelihood, its total's Monte Carlo error, and an R-hat."""
+    means, errors, totals = [], [], []
+    for values, _, variance in parts:
+        means.append(log_mean(values.reshape(-1, values.shape[2])))
+        errors.append(monte_carlo_error(variance, values[..., 0].size, False))
+        totals.append(values.sum(2, dtype=float, keepdims=True))
+    return np.concatenate(means), float(np.linalg.norm(errors)), max(map(likelihood_rhat, totals))

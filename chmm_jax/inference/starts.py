@@ -100,10 +100,11 @@ def _target(model: BaseModel, data: Data, rng: np.random.Generator, counted: np.
 
     order = rng.permutation(individuals)
     some = np.sort(order[:_MOST_INDIVIDUALS])
-    part: Any = data.take(some)
-    if isinstance(model, JointModel) or plan.gradient_seconds(model, part) < _AFFORDABLE_GRADIENT:
-        part = collapsed.merge(model, part, counted[some])
-    else:
+    part: Any = plan.merged(model, data.take(some), counted[some])
+    if (
+        not isinstance(model, JointModel)
+        and plan.gradient_seconds(model, part) >= _AFFORDABLE_GRADIENT
+    ):
         some = np.sort(order[: max(_MOST_CELLS // steps, 200)])
         part = data.take(some).hide(~counted[some])
     return _Target(model, jax.device_put(part), individuals / len(some))
@@ -168,6 +169,7 @@ def find(
             "JAX_ENABLE_X64=1, or pass initial_params."
         )
     points, values, params = jax.tree.map(lambda x: x[finite], (points, values, params))
+    values = values / target.repeats  # A sample tells modes apart only as well as its size allows.
     sizes = _distinct(model, values, params, data.labels)
     modes = [Mode(float(values.max() - values[run]), size) for run, size in sizes.items()]
     good = [run for run, mode in zip(sizes, modes, strict=True) if mode.deficit < COMPETITIVE]

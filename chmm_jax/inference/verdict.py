@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from chmm_jax.inference import diagnostics, pointwise, quantities, summary
+from chmm_jax.inference import diagnostics, quantities, summary
+from chmm_jax.inference.draws import pooled
 from chmm_jax.inference.settings import APPROXIMATIONS
 from chmm_jax.inference.starts import COMPETITIVE
 from chmm_jax.model.blocks import Block, Contrast
@@ -190,7 +191,7 @@ def _clusters(result: Any) -> Iterator[Finding]:
     membership = result.individuals["cluster_probability"].values.astype(float)
     if membership.shape[1] == 1:
         return
-    sizes = quantities.cluster_sizes(result.model, result.panel, pointwise.pooled(result.params))
+    sizes = quantities.cluster_sizes(result.model, result.panel, pooled(result.params))
     low = np.quantile(sizes, 0.05, axis=0) * len(membership)
     remedy = "Fit fewer clusters; select compares the counts."
     for cluster in np.flatnonzero(low < 3):

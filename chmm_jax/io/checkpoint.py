@@ -1,18 +1,15 @@
 """Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive."""
 
 import contextlib
-import dataclasses
-import hashlib
 import io
 import json
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError
@@ -20,7 +17,8 @@ from chmm_jax.inference import hosts
 from chmm_jax.inference.driver import Progress
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.starts import Mode
-from chmm_jax.io import atomic, model_spec
+from chmm_jax.io import atomic
+from chmm_jax.io.identity import check_same, identity
 from chmm_jax.io.posterior_file import check_version
 
 FORMAT_VERSION = 1
@@ -28,63 +26,11 @@ DEFAULT_INTERVAL = 5.0
 _COUNTERS = ("iteration", "thin", "goal", "seconds")
 
 
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in map(np.asarray, jax.tree.leaves(tree)):
-        digest.update(str(leaf.shape).encode() + leaf.astype(float).tobytes())
-    return digest.hexdigest()
-
-
-def identity(run: Run) -> dict[str, Any]:
-    """Describe what decides the draws. The budgets do not, so a resumed run may raise them."""
-    settings = dataclasses.asdict(run.settings) | {"max_seconds": None, "max_gigabytes": None}
-    settings |= {
-        "precision": jnp.result_type(float).name,
-        "initial_params": _digest(run.initial_params),
-    }
-    described = {
-        "data": {"observations or covariates": _digest(run.data)},
-        "model": model_spec.to_spec(run.model),
-        "settings": settings,
-    }
-    return json.loads(json.dumps(described))
-
-
-def _changes(first: dict[str, Any], second: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    for part in ("data", "model", "settings"):
-        before, now = first[part], second[part]
-        for key in now | before:
-            if before.get(key) != now.get(key):
-                change = f"{key} was {before.get(key)}, and is now {now.get(key)}"
-                yield part, f"the {key} differ" if part == "data" else change
-
-
-def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    """Refuse to resume a run whose identity has changed, and say in what."""
-    for part, change in _changes(stored, current):
-        raise InputError(
-            f"Cannot resume from {path}: the {part} changed ({change}). "
-            f"Go back to the earlier {part}, or start a new run elsewhere."
-        )
-
-
-def check_hosts_agree(run: Run) -> None:
-    """Refuse to go on if this host was given another run than the first host."""
-    if jax.process_count() > 1:
-        own = identity(run)
-        for part, change in _changes(json.loads(hosts.agreed_bytes(json.dumps(own).encode())), own):
-            raise InputError(
-                f"From the first host to this one, the {part} changed ({change}). Give every host "
-                "the same file and options."
-            )
-
-
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+def _opened(path: Path, read: Callable[[Path], bytes]) -> Iterator[tuple[dict[str, Any], Any]]:
     """Yield the header and the arrays, and turn any failure to read them into one message."""
     try:
-        content = hosts.agreed_bytes(path.read_bytes() if hosts.is_first() else b"")
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        with np.load(io.BytesIO(read(path)), allow_pickle=False) as archive:
             header = json.loads(archive["header"].item())
             check_version(path, header["format_version"], FORMAT_VERSION)
             yield header, archive
@@ -97,9 +43,13 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
         ) from error
 
 
+def _from_first_host(path: Path) -> bytes:
+    return hosts.agreed_bytes(path.read_bytes() if hosts.is_first() else b"")
+
+
 def requested_length(path: Path) -> dict[str, Any]:
     """Return `num_samples` and `thin` as the run in a checkpoint was asked for them."""
-    with _opened(path) as (header, _):
+    with _opened(path, Path.read_bytes) as (header, _):
         return {name: header["identity"]["settings"][name] for name in ("num_samples", "thin")}
 
 
@@ -144,7 +94,7 @@ class Checkpoint:
         self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))
 
     def _restore(self) -> None:
-        with _opened(self.path) as (header, archive):
+        with _opened(self.path, _from_first_host) as (header, archive):
             check_same(self.path, header["identity"], self.identity)
             if "draws" in archive:
                 executor = self.run.driver.executor

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.labelling import labelled
+from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.result import Result
 from chmm_jax.inference.settings import Settings
@@ -39,13 +39,13 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     panel = result.panel
     observed = {"observations": (("individual", "step", "channel"), panel.observations)}
     groups = {name: getattr(result, name) for name in _GROUPS}
-    groups["observed_data"] = labelled(result.model, panel, observed).assign_coords(
+    groups["observed_data"] = named(result.model, panel, observed).assign_coords(
         time=("step", panel.times)
     )
     # Covariates are stored by number, since their names need not be valid in netCDF.
     constants = {f"covariate_{i}": values for i, values in enumerate(panel.covariates.values())}
     constants |= {} if panel.labels is None else {"labels": panel.labels}
-    groups["constant_data"] = labelled(
+    groups["constant_data"] = named(
         result.model,
         panel,
         {n: (("individual", "step")[: v.ndim], v) for n, v in constants.items()},

@@ -11,7 +11,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
 from chmm_jax.errors import InputError, check_choice, check_count
-from chmm_jax.kernels import adaptive_metropolis, hamiltonian, regression
+from chmm_jax.kernels import adaptive_metropolis, counts, hamiltonian, regression
 from chmm_jax.kernels.layout import coefficients_of, layout_of
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.kernels.sums import Individuals
@@ -108,8 +108,8 @@ def update(
     One without any move is drawn from its prior, which is its exact conditional. Its tuning
     stays as it was, so that the kernel is still of use when individuals come back.
     """
-    layout = layout_of(model)
-    summation_of = regression.summations(model, Individuals.of(state, data))
+    layout, everyone = layout_of(model), Individuals.of(state, data)
+    summation_of = regression.summations(model, everyone)
     prior_key, spare_key, precision_key, kernel_key = jax.random.split(rng_key, 4)
     spares = jnp.zeros(layout.source.shape)
     if (layout.source < 0).any():
@@ -150,9 +150,6 @@ def update(
         white, tuning, rate = run_kernel(key, kernel, whitened_target, origin, tuning, num_steps)
         return coloured(white), tuning, rate
 
-    def is_empty(*place: Array) -> Array:
-        return summation_of(*place)(lambda _, rows: rows.outcomes.sum(), None) == 0
-
     places = np.indices(spares.shape[:2], np.int32)
     vectors, tuning, rates = jax.vmap(jax.vmap(one))(
         jax.random.split(kernel_key, spares.shape[:2]),
@@ -160,7 +157,7 @@ def update(
         state.tuning,
         (layout.kind, layout.design, layout.slot, layout.last, precision, allowed, *places),
     )
-    empty = jax.vmap(jax.vmap(is_empty))(*places)
+    empty = (counts.movers(model, everyone) == 0)[places[0]]
 
     def from_prior() -> Array:
         keys = jax.random.split(prior_key, len(layout.blocks))

@@ -15,9 +15,10 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc import hmc, nuts
 from jax import Array, lax
 
-from chmm_jax.errors import InputError, check_count
+from chmm_jax.errors import check_count
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.latent import devices, joint
+from chmm_jax.latent import numerics as nx
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import prepare
 from chmm_jax.model.structure import BaseModel
@@ -27,7 +28,7 @@ _FAR = 1000.0
 
 
 class CollapsedNUTSState(NamedTuple):
-    """`position` is the parameters at `coordinates`; to move it yourself, call `init` again.
+    """`position` is the parameters at `coordinates` [d]; to move it yourself, call `init` again.
 
     For a large data set, `logdensity` and the energy are counted from `offset`, which follows the
     chain until it has settled. Otherwise that is None.
@@ -55,8 +56,7 @@ def _groups(model: BaseModel, observations: Any) -> tuple[collapsed.Group, ...]:
         return observations
     data = prepare(model, observations)
     joint.check_joint_size(model.num_states, "nuts")
-    if not space.num_free(model):
-        raise InputError("The model has no free parameters. Give a process two or more states.")
+    space.check_free(model)
     return collapsed.merge(model, data)
 
 
@@ -70,10 +70,7 @@ def _plain(model: BaseModel, groups: tuple[collapsed.Group, ...], coordinates: A
 @jax.jit
 def _wide(model: BaseModel, groups: tuple, coordinates: Array, offset: Array) -> Array:
     with jax.enable_x64():
-        wide = jax.tree.map(
-            lambda x: x.astype(float) if x.dtype.kind == "f" else x, (groups, coordinates)
-        )
-        return (_plain(model, *wide) - offset).astype(jnp.float32)
+        return (_plain(model, *nx.widened((groups, coordinates))) - offset).astype(jnp.float32)
 
 
 @jax.jit
@@ -99,8 +96,9 @@ _with_gradient_of.defjvp(lambda values, slopes: (_with_gradient_of(*values), slo
 def logdensity(model: BaseModel, observations: Any, offset: Any = None) -> Callable[[Array], Array]:
     """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
 
-    A scalar `offset` is subtracted before the value is rounded. With hundreds of thousands of
-    observations in float32, pass a value of this function near the mode.
+    `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. A scalar
+    `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
+    in float32, pass a value of this function near the mode.
     """
     return functools.partial(_logdensity, model, _groups(model, observations), offset)
 
@@ -117,7 +115,8 @@ def _state(
     model: BaseModel, inner: hmc.HMCState, tuning: warmup.Tuning, offset: Array | None
 ) -> CollapsedNUTSState:
     if offset is not None:
-        moved = jnp.where(jnp.abs(inner.logdensity) > _FAR, offset + inner.logdensity, offset)
+        is_far = jnp.isfinite(inner.logdensity) & (jnp.abs(inner.logdensity) > _FAR)
+        moved = jnp.where(is_far, offset + inner.logdensity, offset)
         inner, offset = inner._replace(logdensity=inner.logdensity - (moved - offset)), moved
     return CollapsedNUTSState._make((constrain(model, inner.position), *inner, tuning, offset))
 
@@ -128,6 +127,7 @@ def start(
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
     groups = _groups(model, observations)
     offset = logdensity(model, groups)(coordinates) if groups[0].is_large else None
+    offset = None if offset is None else jnp.where(jnp.isfinite(offset), offset, 0)
     inner = hmc.init(coordinates, logdensity(model, groups, offset))
     return _state(model, inner, warmup.start(step_size, covariance), offset)
 
@@ -152,6 +152,7 @@ def build_kernel(
     trajectory = nuts.build_kernel()
 
     @jax.jit
+    @jax.default_matmul_precision("highest")  # for the products with the mass matrix
     def step(
         rng_key: Array, state: CollapsedNUTSState, groups: tuple[collapsed.Group, ...]
     ) -> tuple[CollapsedNUTSState, CollapsedNUTSInfo]:

@@ -44,6 +44,12 @@ def labels(model: BaseModel, some: Individuals) -> Array:
 
 
 @_of_everyone
+def movers(model: BaseModel, some: Individuals) -> Array:
+    """Return [M]: how many individuals of each cluster make at least one move."""
+    return _tally((model.num_clusters,), (some.labels,), some.data.lengths > 1)
+
+
+@_of_everyone
 def initial(model: BaseModel, some: Individuals) -> Array:
     """Count the first states, in the shape of `initial`."""
     first = some.paths[0]

@@ -9,7 +9,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from chmm_jax.errors import InputError, check_choice
-from chmm_jax.latent import devices, fusion, tiles, transitions
+from chmm_jax.latent import devices, ffbs, fusion, iffbs, tiles, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.protocol import LatentAlgorithm, Sampler
@@ -19,6 +19,8 @@ from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel
 
 LatentFactory = Callable[[CoupledHMM], SamplingAlgorithm]
+
+_SMALL_JOINT_STATE = 256
 
 
 def draw(
@@ -39,7 +41,36 @@ def draw(
     return labels, jnp.moveaxis(paths, -1, 0), log_likelihood
 
 
-def sampler_of(latent: LatentFactory, label_update: str, stack: Stack) -> Sampler:
+def _or_default(model: BaseModel, latent: LatentFactory | None) -> LatentFactory:
+    small = model.num_joint_states <= _SMALL_JOINT_STATE or len(model.latent_states) == 1
+    return latent or (ffbs if small else iffbs).as_top_level_api
+
+
+def sampler_of(model: BaseModel, latent: LatentFactory | None, label_update: str) -> Sampler:
+    """Return the sampler of `latent`: by default `ffbs` for a small joint state, and else `iffbs`."""
+    latent = _or_default(model, latent)
+    return lambda key, stack, *rest: _sampler_for(latent, label_update, stack)(key, stack, *rest)
+
+
+def check_latent(
+    model: BaseModel, data: Data, latent: LatentFactory | None, label_update: str
+) -> None:
+    """Raise now what the first sweep would raise about its latent kernel. Nothing is compiled."""
+
+    def build(params: Any, data: Data) -> None:
+        _sampler_for(
+            _or_default(model, latent),
+            label_update,
+            clusters.stack_of_clusters(model, params, data),
+        )
+
+    shapes = {
+        n: jax.ShapeDtypeStruct(b.shape, jnp.result_type(float)) for n, b in model.blocks.items()
+    }
+    jax.eval_shape(build, model.params_type(**shapes), data)
+
+
+def _sampler_for(latent: LatentFactory, label_update: str, stack: Stack) -> Sampler:
     """Return the function that draws labels and paths together.
 
     Our own kernels each know an exact way that sums out some or all of the path. For any other

@@ -110,4 +110,6 @@ def layout_of(model: BaseModel) -> Layout:
     slot = slot.reshape(clusters, processes, width, features, width).swapaxes(2, 3)
     source = source.reshape(clusters, processes, -1)
     kind = np.searchsorted(starts, source, side="right") - 1
-    return Layout(blocks, source, kind, design, slot, last)
+    # JAX mistypes a 64-bit array that it meets both with and without `enable_x64`.
+    narrow = functools.partial(np.asarray, dtype=np.int32)
+    return Layout(blocks, narrow(source), narrow(kind), narrow(design), narrow(slot), last)

@@ -13,7 +13,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from chmm_jax.kernels import coefficients, steps
-from chmm_jax.kernels.labels import LatentFactory, draw
+from chmm_jax.kernels.labels import LatentFactory, check_latent, draw
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import devices, uncoupled
 from chmm_jax.model.checks import checked_params
@@ -111,7 +111,7 @@ def as_top_level_api(
             By default `cj.ffbs` for up to 256 joint states and `cj.iffbs` beyond. The sweep is
             exact whenever the kernel is.
         transition: the kernel of the β step. "random-walk" is the paper's `cj.adaptive_metropolis`
-            and "hmc" follows gradients, which mixes far better when a block has many coefficients.
+            and "hmc" follows gradients, which mixes far better when a process has many coefficients.
             Or pass any function from a log-density to a blackjax algorithm; it gets the vector of
             free coefficients of one cluster and process.
         num_transition_steps: its steps in each sweep; by default 5 for "random-walk", else 1.
@@ -129,7 +129,7 @@ def as_top_level_api(
         num_warmup=num_warmup,
         label_update=label_update,
     )
-    steps.check_latent(model, data, latent, label_update)
+    check_latent(model, data, latent, label_update)
 
     def init_fn(position: Any, rng_key: Array | None = None) -> MixtureState:
         return init(position, model, data, rng_key, transition=transition)

@@ -2,22 +2,19 @@
 
 Each is `step(rng_key, state, model, observations)`, returns a new `MixtureState` and a piece of
 information, and leaves the posterior invariant on its own. `cj.mixture(...).init` gives the first
-state.
+state. `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from chmm_jax.kernels import coefficients, counts, effects, labels
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.kernels.sums import Individuals
-from chmm_jax.latent import ffbs, iffbs
-from chmm_jax.latent.stack import Draw, Stack, to_paths
-from chmm_jax.model import clusters
+from chmm_jax.latent.stack import to_paths
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, JointModel
@@ -29,14 +26,6 @@ __all__ = [
     "update_transition",
     "update_weights",
 ]
-
-SMALL_JOINT_STATE = 256
-
-
-def default_latent(model: BaseModel) -> labels.LatentFactory:
-    """Return `ffbs` where the joint state is small, and `iffbs` elsewhere."""
-    small = model.num_joint_states <= SMALL_JOINT_STATE or len(model.latent_states) == 1
-    return ffbs.as_top_level_api if small else iffbs.as_top_level_api
 
 
 def _draw_dirichlet(
@@ -99,18 +88,17 @@ def update_transition(
     state: MixtureState,
     model: BaseModel,
     observations: Any,
-    kernel: coefficients.Transition = "random-walk",
-    num_steps: int | None = None,
+    transition: coefficients.Transition = "random-walk",
+    num_transition_steps: int | None = None,
     num_warmup: int = 500,
 ) -> tuple[MixtureState, Array]:
     """Update β given labels and states. Also returns the acceptance rates [M, C].
 
-    `kernel`, `num_steps` and `num_warmup` are `transition`, `num_transition_steps` and `num_warmup`
-    of `cj.mixture`; the state must have been initialised with the same kernel. A `JointModel` has
-    no β, and draws its Dirichlet rows instead.
+    The options are those of `cj.mixture`, and the state must have been initialised with the same
+    `transition`. A `JointModel` has no β, and draws its Dirichlet rows instead.
     """
     data = prepare(model, observations)
-    kernel, num_steps = coefficients.resolve(kernel, num_steps, num_warmup)
+    kernel, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     always = jnp.ones((model.num_clusters, len(model.latent_states)))
     if isinstance(model, JointModel):
         tally = counts.transition(model, Individuals.of(state, data))[:, 0].swapaxes(1, 2)
@@ -125,36 +113,16 @@ def update_latent(
     state: MixtureState,
     model: BaseModel,
     observations: Any,
-    kernel: labels.LatentFactory | None = None,
+    latent: labels.LatentFactory | None = None,
     label_update: str = "exact",
 ) -> tuple[MixtureState, Array]:
     """Draw labels and states given the parameters. Also returns the log-likelihood [N].
 
-    `kernel` maps a `CoupledHMM` to a latent kernel, whose kind of likelihood is returned, mixed
+    `latent` maps a `CoupledHMM` to a latent kernel, whose kind of likelihood is returned, mixed
     over the clusters. With `label_update="heuristic"` the label is drawn in proportion to weight
     × that likelihood, whatever its kind: with `iffbs` this is the paper's inexact update.
     """
-    data = prepare(model, observations)
-
-    def sampler(key: Array, stack: Stack, *current: Array) -> Draw:
-        chosen = labels.sampler_of(kernel or default_latent(model), label_update, stack)
-        return chosen(key, stack, *current)
-
-    current = state.labels, to_paths(state.states)
+    data, current = prepare(model, observations), (state.labels, to_paths(state.states))
+    sampler = labels.sampler_of(model, latent, label_update)
     *drawn, log_likelihood = labels.draw(rng_key, sampler, model, state.position, data, *current)
     return state._replace(labels=drawn[0], states=drawn[1]), log_likelihood
-
-
-def check_latent(
-    model: BaseModel, data: Data, kernel: labels.LatentFactory | None, label_update: str
-) -> None:
-    """Raise now what the first sweep would raise about its latent kernel. Nothing is compiled."""
-
-    def build(params: Any, data: Data) -> None:
-        stack = clusters.stack_of_clusters(model, params, data)
-        labels.sampler_of(kernel or default_latent(model), label_update, stack)
-
-    shapes = {
-        n: jax.ShapeDtypeStruct(b.shape, jnp.result_type(float)) for n, b in model.blocks.items()
-    }
-    jax.eval_shape(build, model.params_type(**shapes), data)

@@ -1,6 +1,6 @@
 """Exact forward filtering and backward sampling on the joint state.
 
-The C processes are one Markov chain with S = K₁ ⋯ K_C states. The forward pass gives the exact
+The C processes are one process with S = K₁ ⋯ K_C states. The forward pass gives the exact
 likelihood, and the backward pass an independent draw of all paths, at a cost of S² for each step.
 """
 
@@ -51,15 +51,15 @@ def build_kernel() -> Callable[[Array, FFBSState, CoupledHMM], tuple[FFBSState, 
 
 
 def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
-    """Draw hidden states exactly and independently, for up to 4,096 joint states."""
+    """Draw hidden states [N, T, C] exactly and independently, for up to 4,096 joint states."""
     check_hmm(hmm)
     *_, processes, width = hmm.log_evidence.shape
     joint.check_joint_size(hmm.num_states or (width,) * processes, "ffbs")
-    return protocol.bind(hmm, init, build_kernel(), sample)
+    return protocol.bind(hmm, init, sample, build_kernel)
 
 
 def filter(hmm: CoupledHMM) -> Filtered:
-    """Return the exact filtering probabilities of each process, and the exact log-likelihood."""
+    """Return the exact filtering probabilities [N, T, C, K] and the exact log-likelihood [N]."""
     stack = stack_of(hmm)
     filtered, log_likelihood = forward(stack, JointMoves(stack))
     marginals = joint.marginals(filtered[:, :, 0], stack.num_states, stack.evidence.shape[2])
@@ -137,7 +137,9 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) ->
         codes = markov.sample_backward(path_key, stack.live, weigh, (filtered, stack.inputs))
         return Draw(choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1), log_likelihood)
 
-    size = tiles.size_for(len(stack.evidence) * math.prod(sizes) * stack.num_candidates)
+    # With inputs, every individual has a matrix of its own.
+    rows = len(stack.evidence) + (0 if stack.inputs is None else math.prod(sizes))
+    size = tiles.size_for(rows * math.prod(sizes) * stack.num_candidates)
     return tiles.map_over_stack(draw, rng_key, stack, log_weights, size)
 
 

@@ -55,17 +55,17 @@ def build_kernel(
 
 
 def as_top_level_api(hmm: CoupledHMM, exact: bool = False) -> SamplingAlgorithm:
-    """Draw states from the factorised approximation, or exactly if `exact`.
+    """Draw states [N, T, C] from the factorised approximation, or exactly if `exact`.
 
     The transition must be an `AdditiveTransition`.
     """
     check_hmm(hmm)
     _check_additive(hmm.transition)
-    return protocol.bind(hmm, init, build_kernel(exact), functools.partial(sample, exact=exact))
+    return protocol.bind(hmm, init, functools.partial(sample, exact=exact), build_kernel, exact)
 
 
 def filter(hmm: CoupledHMM) -> Filtered:
-    """Return the approximate filtering probabilities and log-likelihood."""
+    """Return the approximate filtering probabilities [N, T, C, K] and log-likelihood [N]."""
     stack = stack_of(hmm)
     _check_additive(stack.transition)
     filtered, _, log_likelihood = meanfield.forward(stack, meanfield.factors_of(stack))

@@ -1,6 +1,6 @@
 """Individual FFBS: a Gibbs sweep that redraws one process's path at a time, given the others.
 
-Given the other paths, a process is a K-state Markov chain. Its evidence gains one factor, the
+Given the other paths, a process is an HMM of K states. Its evidence gains one factor, the
 "modifying mass": the probability that the other processes make their next move, given its state
 (Touloupou, Finkenstädt and Spencer 2020). The sweep is exact, but mixes slowly when the processes
 are tightly coupled, and it gives no likelihood, only the paper's heuristic stand-in.
@@ -50,14 +50,14 @@ def build_kernel() -> Callable[[Array, IFFBSState, CoupledHMM], tuple[IFFBSState
 
 
 def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
-    """Redraw each process's path given the others. Exact, for any number of processes."""
-    return protocol.bind(hmm, init, build_kernel(), sample)
+    """Redraw states [N, T, C], each process's path given the others. Exact, for any C."""
+    return protocol.bind(hmm, init, sample, build_kernel)
 
 
 def filter(hmm: CoupledHMM, position: Any) -> Filtered:
-    """Return each process's filtering probabilities given the other paths in `position`.
+    """Return filtering probabilities [N, T, C, K], given the other paths in `position` [N, T, C].
 
-    They condition on the other paths up to one step ahead. The log-likelihood is heuristic.
+    They condition on the other paths up to one step ahead. The log-likelihood [N] is heuristic.
     """
     stack = stack_of(hmm)
     paths, evaluator = to_paths(protocol.as_position(position, hmm)), transitions.evaluator(stack)

@@ -1,4 +1,4 @@
-"""Forward filtering and backward sampling of one Markov chain, with states on the first axis.
+"""Forward filtering and backward sampling of one process, with states on the first axis.
 
 `ffbs` runs these on the joint state and `iffbs` on one process at a time.
 """
@@ -73,7 +73,7 @@ def continues(live: Array) -> Array:
 
 
 def filter_with_matrices(initial: Array, matrices: Array, evidence: Array) -> tuple[Array, Array]:
-    """Filter a chain whose matrices [T, from, to, N] differ by step and individual."""
+    """Filter a process whose matrices [T, from, to, N] differ by step and individual."""
 
     def predict(filtered: Array, matrix: Array) -> Array:
         return nx.total(filtered[:, None] * matrix)
@@ -82,7 +82,7 @@ def filter_with_matrices(initial: Array, matrices: Array, evidence: Array) -> tu
 
 
 def sample_with_matrices(rng_key: Array, live: Array, filtered: Array, matrices: Array) -> Array:
-    """Draw paths of the chain that `filter_with_matrices` filtered."""
+    """Draw paths of the process that `filter_with_matrices` filtered."""
 
     def weigh(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return row[0], nx.pick(row[1], following, axis=1)

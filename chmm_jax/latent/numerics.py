@@ -105,16 +105,23 @@ def log_softmax_change(logits: Array, reference: Array | None, axis: int = 0) ->
         return log_softmax(logits, axis)
     possible = reference > -jnp.inf
     shift = jnp.where(possible, logits - jnp.where(possible, reference, 0), 0)
-    near = peak(jnp.abs(shift), axis) < 1
-    growth = jnp.expm1(jnp.where(jnp.expand_dims(near, axis), shift, 0))
-    close = jnp.log1p(total(softmax(reference, axis) * growth, axis))
-    constant = jnp.where(near, close, log_total(logits, axis) - log_total(reference, axis))
-    return jnp.where(possible, shift - jnp.expand_dims(constant, axis), -jnp.inf)
+    near = jnp.expand_dims(peak(jnp.abs(shift), axis) < 30, axis)
+    shares, small = softmax(reference, axis), jnp.where(near, shift, 0)
+    # Centred, a nearly certain outcome hardly shifts, and its large count meets no large error.
+    small -= jnp.expand_dims(total(shares * small, axis), axis)
+    close = small - jnp.expand_dims(jnp.log1p(total(shares * jnp.expm1(small), axis)), axis)
+    far = shift - jnp.expand_dims(log_total(logits, axis) - log_total(reference, axis), axis)
+    return jnp.where(possible, jnp.where(near, close, far), -jnp.inf)
 
 
 def matmul(left: Array, right: Array) -> Array:
     """Matrix product at full precision, which is not the default on a GPU."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def widened(tree: Any) -> Any:
+    """Cast the floats of a tree to float64. Call it under `jax.enable_x64`."""
+    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tree)
 
 
 def positions(size: int, trailing: int) -> np.ndarray:

@@ -54,13 +54,13 @@ def build_kernel(num_particles: int = 10) -> Callable:
 
 
 def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
-    """Draw states from a particle approximation to their posterior. Approximate."""
+    """Draw states [N, T, C] from a particle approximation to their posterior. Approximate."""
     sampler = functools.partial(sample, count=num_particles)
-    return protocol.bind(hmm, init, build_kernel(num_particles), sampler)
+    return protocol.bind(hmm, init, sampler, build_kernel, num_particles)
 
 
 def filter(rng_key: Array, hmm: CoupledHMM, num_particles: int = 10) -> Filtered:
-    """Return the particles' filtering probabilities and the log of an unbiased likelihood."""
+    """Return filtering probabilities [N, T, C, K] and the log of an unbiased likelihood [N]."""
     stack = stack_of(hmm)
     genealogy = forward(rng_key, stack, check_count("num_particles", num_particles))
     probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])[0]

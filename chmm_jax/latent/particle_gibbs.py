@@ -59,13 +59,13 @@ def build_kernel(num_particles: int = 10) -> Callable:
 
 
 def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
-    """Redraw all paths by conditional SMC. Exact, for any number of processes."""
+    """Redraw states [N, T, C] by conditional SMC. Exact, for any number of processes."""
     sampler = functools.partial(sample, count=num_particles)
-    return protocol.bind(hmm, init, build_kernel(num_particles), sampler)
+    return protocol.bind(hmm, init, sampler, build_kernel, num_particles)
 
 
 def filter(rng_key: Array, hmm: CoupledHMM, position: Any, num_particles: int = 10) -> Filtered:
-    """Return the filtering probabilities of the particles, one of which follows `position`."""
+    """Return filtering probabilities [N, T, C, K] of particles, one of which follows `position`."""
     stack, paths = stack_of(hmm), to_paths(protocol.as_position(position, hmm))
     count = check_count("num_particles", num_particles, 2)
     genealogy = forward(rng_key, stack, jnp.zeros(paths.shape[2], jnp.int32), paths, count)

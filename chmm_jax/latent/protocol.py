@@ -57,17 +57,27 @@ def as_filtered(probabilities: Array, log_likelihood: Array) -> Filtered:
     return Filtered(jnp.moveaxis(probabilities, -1, 0), log_likelihood)
 
 
-def bind(hmm: CoupledHMM, init: Callable, kernel: Callable, sampler: Sampler) -> LatentAlgorithm:
-    """Fix the HMM of a kernel."""
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    build_kernel: Callable, options: tuple, rng_key: Array, state: Any, hmm: CoupledHMM
+) -> Any:
+    """Under `jit` the kernel checks shapes alone, and reads no value back from the device."""
+    return build_kernel(*options)(rng_key, state, hmm)
+
+
+def bind(
+    hmm: CoupledHMM, init: Callable, sampler: Sampler, build_kernel: Callable, *options: Any
+) -> LatentAlgorithm:
+    """Fix the HMM of the kernel `build_kernel(*options)`."""
     check_hmm(hmm)
-    # Under `jit` the kernel checks shapes alone, and reads no value back from the device.
-    hmm, kernel = devices.resident(hmm), jax.jit(kernel)
+    build_kernel(*options)  # It refuses wrong options now, and not at the first step.
+    hmm = devices.resident(hmm)
 
     def init_fn(position: Any, rng_key: Array | None = None) -> Any:
         return init(position, hmm)
 
     def step_fn(rng_key: Array, state: Any) -> Any:
-        return kernel(rng_key, state, hmm)
+        return _step(build_kernel, options, rng_key, state, hmm)
 
     algorithm = LatentAlgorithm(init_fn, step_fn)
     algorithm.sampler = sampler

@@ -106,7 +106,8 @@ def process_paths(model: BaseModel, paths: Array) -> Array:
 def cluster_hmm(model: BaseModel, params: Any, observations: Any, cluster: int = 0) -> CoupledHMM:
     """Return one cluster of a model as a `CoupledHMM`, for the latent kernels.
 
-    `observations` is [N, T, D]. All T steps are kept, also those after the last observation.
+    `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. All T
+    steps are kept, also those after the last observation.
     """
     params, data = checked_params(model, params), prepare(model, observations)
     if isinstance(cluster, int) and not 0 <= cluster < model.num_clusters:

@@ -42,11 +42,11 @@ class Group:
     visits: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
     is_large: bool = dataclasses.field(metadata={"static": True})
 
-    def split(self, num_devices: int, axis_name: str) -> "Group":
-        """Return the group for these devices, as `Data.split` does."""
+    def padded(self, num_devices: int, axis_name: str) -> "Group":
+        """Return the group for these devices, as `Data.padded` does."""
         counts = np.pad(self.counts, (0, -len(self.counts) % num_devices))
         return dataclasses.replace(
-            self, data=self.data.split(num_devices, axis_name), counts=counts
+            self, data=self.data.padded(num_devices, axis_name), counts=counts
         )
 
 
@@ -112,7 +112,7 @@ def total_log_likelihood(model: BaseModel, params: Any, groups: tuple[Group, ...
     def on_device(params: Any) -> Any:
         def on_tile(tile: Group, repeated: Array | None) -> Array:
             counts = tile.counts if repeated is None else jnp.where(repeated, 0, tile.counts)
-            return jnp.sum(counts * _log_likelihood(model, params, tile))
+            return jnp.sum(counts * jnp.where(counts > 0, _log_likelihood(model, params, tile), 0))
 
         return sum(tiles.sum_over(on_tile, group, _tile_size(model, group)) for group in groups)
 

@@ -57,7 +57,7 @@ class Data:
                 hidden[name] = xp.where(individuals[(None,) * (values.ndim - 1)], -1, values)
         return dataclasses.replace(self, **hidden)
 
-    def split(self, num_devices: int, axis_name: str) -> "Data":
+    def padded(self, num_devices: int, axis_name: str) -> "Data":
         """Return the data for these devices, filled up with hidden individuals to divide evenly."""
         count = len(self.lengths)
         places = np.arange(count + -count % num_devices)
@@ -83,7 +83,8 @@ def prepare(
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
         axis_name: inside a `jax.shard_map` with `check_vma=False`, the axis along which the
-            individuals are split. The kernels then add their statistics over its devices.
+            individuals are split. The kernels then add their statistics over its devices, which
+            must all be given the same keys and the same parameters.
     """
     if isinstance(observations, Data):
         if covariates is not None or labels is not None or axis_name is not None:
@@ -100,8 +101,7 @@ def prepare(
         )
     # NumPy where it can be used, so that checking and laying out compile nothing.
     xp: Any = jnp if values is None else np
-    dtype = np.int8 if max(model.num_symbols) < 127 else np.int32
-    symbols = xp.moveaxis(observations.astype(dtype), 0, -1)
+    symbols = xp.moveaxis(observations.astype(symbol_type(model)), 0, -1)
     steps = np.arange(1, len(symbols) + 1, dtype=np.int32)[:, None]
     *fixed, varying = (
         design(model.covariates(role), covariates, observations.shape[:2], count)
@@ -111,6 +111,11 @@ def prepare(
     lengths = xp.where((symbols >= 0).any(1), steps, 0).max(0)
     labels = _checked_labels(model, labels, len(lengths))
     return Data(symbols, lengths, membership, initial, varying, labels, axis_name)
+
+
+def symbol_type(model: BaseModel) -> type:
+    """Return the integer type in which observations are kept."""
+    return np.int8 if max(model.num_symbols) < 127 else np.int32
 
 
 def tile_size(model: BaseModel, data: Data, states: int = 0) -> int:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent import ffbs, joint, tiles
+from chmm_jax.latent import devices, ffbs, joint, tiles
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
@@ -24,7 +24,7 @@ def log_likelihood(
     covariates: Mapping[str, Any] | None = None,
     labels: Any = None,
 ) -> Float[Array, " N"]:
-    """Return each individual's exact log-likelihood; −inf for data of probability zero.
+    """Return each individual's exact log-likelihood [N]; −inf for data of probability zero.
 
     It is differentiable in `params`, and costs the square of the number of joint states.
 
@@ -87,5 +87,7 @@ def _sample_latent(
         choice, paths, _ = ffbs.sample(key, stack, clusters.log_weights(params, data))
         return choice, clusters.process_paths(model, paths)
 
-    labels, paths = tiles.map_over(draw, rng_key, data, exact_tile_size(model, data))
+    labels, paths = tiles.map_over(
+        draw, devices.own_key(rng_key, data.axis_name), data, exact_tile_size(model, data)
+    )
     return labels, jnp.moveaxis(paths, -1, 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmm_jax.errors import InputError
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel, check_model
 
@@ -57,6 +58,12 @@ def num_free(model: BaseModel) -> int:
     return sum(block.size for block in model.blocks.values())
 
 
+def check_free(model: BaseModel) -> None:
+    """Refuse a model that leaves nothing to sample."""
+    if not num_free(model):
+        raise InputError("The model has no free parameters. Give a process two or more states.")
+
+
 def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
     """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
     coordinates = jnp.asarray(coordinates, float)
@@ -71,6 +78,6 @@ def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
 
 
 def unconstrain(model: BaseModel, params: Any) -> Array:
-    """Return the unconstrained coordinates of `params`, one for each free parameter."""
+    """Return the unconstrained coordinates [d] of `params`, one for each free parameter."""
     params = checked_params(model, params)
     return jnp.concatenate([b.unconstrain(getattr(params, n)) for n, b in model.blocks.items()])

@@ -19,7 +19,8 @@ from chmm_jax.inference.run import Observer, Run
 from chmm_jax.inference.scaling import check_centred
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, posterior_file
-from chmm_jax.io.checkpoint import Checkpoint, check_hosts_agree
+from chmm_jax.io.checkpoint import Checkpoint
+from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
@@ -27,7 +28,7 @@ from chmm_jax.workflow.progress import progress_bar
 
 
 class Fit(result.Result):
-    """What `fit` and `load` return. See `Result` for its fields."""
+    __doc__ = result.Result.__doc__  # This class adds the methods that need files or other layers.
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write one netCDF file, which `cj.load` and `arviz.from_netcdf` open."""
@@ -130,7 +131,7 @@ def fit(
             for NUTS and 200 to 2,000 for the others, the fewer the dearer.
         num_samples: draws kept from each chain. By default the run goes on until every parameter
             has R-hat below 1.01 and a bulk ESS of `target_ess`, or until `max_seconds`.
-        seed: fixes every draw.
+        seed: fixes every draw, given the devices and their split.
         thin: keep every `thin`-th iteration. A run of open length raises it, to keep at most 4,000
             draws a chain.
         num_particles: for the two particle samplers.
@@ -144,7 +145,7 @@ def fit(
         labels: known clusters, as integers [N] with −1 for unknown, or as a mapping from ids.
         initial_params: start every chain here, and skip the search for modes.
         checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
-            on from there, to the very draws of an unbroken run.
+            on from there, and on the same devices to the very draws of an unbroken run.
         progress: whether to show a progress bar on a terminal.
         devices: how many devices of each host to use, or a list of them; by default all. After
             `jax.distributed.initialize`, every host makes this same call and gets the same fit.

@@ -9,10 +9,11 @@ import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference import hosts
-from chmm_jax.inference.labelling import probability_tables
+from chmm_jax.inference.naming import probability_tables
 from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config, posterior_file
 from chmm_jax.io.csv_text import write_csv
+from chmm_jax.io.identity import check_same, identity
 from chmm_jax.workflow.fitting import Fit, complete, load, sample
 
 CHECKPOINT, CONFIG, REPORT = "checkpoint.npz", "config.toml", "report.html"
@@ -109,11 +110,11 @@ def assist(folder: Path, run: Run) -> None:
 def _finished(folder: Path, run: Run) -> Fit:
     """Return the finished run in `folder`, if it is the one that was asked for."""
     fit = load(folder)
-    before = checkpoint.identity(Run(fit.model, fit.panel, fit.settings))
-    now = checkpoint.identity(run)
+    before = identity(Run(fit.model, fit.panel, fit.settings))
+    now = identity(run)
     if run.settings.num_samples is None:
         now["settings"] |= {"num_samples": fit.settings.num_samples, "thin": fit.settings.thin}
-    checkpoint.check_same(folder, before, now)
+    check_same(folder, before, now)
     return fit
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError, check_choice, check_count
-from chmm_jax.inference import scores
+from chmm_jax.inference import folds, pointwise, scores
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import APPROXIMATIONS, Settings
+from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.workflow.fitting import Fit, complete
 
@@ -55,15 +56,17 @@ def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     if run.settings.num_samples is None:
         thin = run.settings.thin if run.is_nuts or "thin" in options else 10
         run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)
+    check_hosts_agree(run)
     return run
 
 
 def kfold(data: Any, model: BaseModel, num_folds: int = 5, **options: Any) -> scores.Score:
     """Return the paper's held-out likelihood, with individuals split at random into folds.
 
-    `options` are those of `cj.fit`. By default each chain keeps 300 draws.
+    `data` is a `Panel` or integers [N, T, D], and the result is a `Score`. `options` are those of
+    `cj.fit`. By default each chain keeps 300 draws.
     """
-    return scores.kfold(_run(data, model, options), check_count("num_folds", num_folds, 2))
+    return folds.kfold(_run(data, model, options), check_count("num_folds", num_folds, 2))
 
 
 def select(
@@ -78,8 +81,9 @@ def select(
 ) -> Selection:
     """Fit `model` with each number of `clusters`, and prefer the smallest that predicts as well.
 
-    `criterion` is "loo", "waic" or "kfold". `options` are those of `cj.fit`; by default each chain
-    keeps 300 draws, which is enough for a score but seldom for a final fit.
+    `data` is a `Panel` or integers [N, T, D], and the result is a `Selection`. `criterion` is "loo",
+    "waic" or "kfold". `options` are those of `cj.fit`; by default each chain keeps 300 draws, which is
+    enough for a score but seldom for a final fit.
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
     if not isinstance(clusters, Iterable) or not (
@@ -91,7 +95,12 @@ def select(
     runs = {c: _run(data, dataclasses.replace(model, num_clusters=c), options) for c in counts}
     sampler = runs[counts[0]].settings.sampler
     if criterion == "kfold":
-        return compare({c: scores.kfold(run, num_folds) for c, run in runs.items()}, {}, sampler)
+        return compare({c: folds.kfold(run, num_folds) for c, run in runs.items()}, {}, sampler)
+    if len(runs[counts[0]].panel.ids) > pointwise.MOST_INDIVIDUALS:
+        raise InputError(
+            f"{criterion} needs the stored log-likelihoods, which are kept for at most "
+            f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
+        )
     fits = {c: complete(run, progress) for c, run in runs.items()}
     return compare({c: getattr(fit, criterion)() for c, fit in fits.items()}, fits, sampler)
 

@@ -69,14 +69,23 @@ def _complete(job: Job, folder: Path) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Store:
-    """The results of jobs in `folder`. Missing ones run on `workers`, or else in this process."""
+    """The results of jobs in `folder`. Missing ones run on `workers`, or else in this process.
+
+    If `afresh`, results from before this store was made count as missing.
+    """
 
     folder: Path
     workers: Executor | None = None
+    afresh: bool = False
+    _seen: set[Path] = dataclasses.field(default_factory=set)
     _queued: dict[Path, Future] = dataclasses.field(default_factory=dict)
 
     def _place(self, job: Job) -> Path:
-        return self.folder / digest([cj.__version__, job])
+        place = self.folder / digest([cj.__version__, job])
+        if self.afresh and place not in self._seen:
+            self._seen.add(place)
+            shutil.rmtree(place, ignore_errors=True)
+        return place
 
     def begin(self, jobs: Iterable[Job]) -> None:
         """Queue what is missing. Jobs are listed from small to large, so the last goes first."""

@@ -66,7 +66,7 @@ def run(
     overwrite: bool = False,
 ) -> None:
     """Complete the named experiments in `out`. Every configuration is checked before any runs."""
-    store = Store(out / "jobs", workers)
+    store = Store(out / "jobs", workers, overwrite)
     study = Study(configuration.resolve("data", size, configs), configs, store)
     common = {"format_version": FORMAT_VERSION, "data": study.config | {"digest": study.digest}}
     records = {name: configuration.resolve(name, size, configs) | common for name in names}

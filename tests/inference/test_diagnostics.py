@@ -73,7 +73,7 @@ def test_the_smallest_model_that_is_not_clearly_worse_is_preferred():
 def test_auto_picks_an_exact_sampler_that_suits_the_size(sizes, expected):
     model = cj.Model(sizes, 2)
     data = prepare(model, np.random.default_rng(0).integers(2, size=(200, 4, len(sizes))))
-    settings, reason = plan.decide(model, data, Settings())
+    settings, reason, _ = plan.decide(model, data, Settings())
     assert settings.sampler in expected and settings.sampler in reason
 
 

@@ -13,6 +13,7 @@ import chmm_jax as cj
 from chmm_jax.kernels import effects
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.kernels.sums import Individuals
+from chmm_jax.latent import numerics
 
 N, STEPS, KEY = 10**6, 7, jax.random.key(0)
 TOLERANCE = 0.01
@@ -81,7 +82,7 @@ def test_metropolis_ratios(paths, names):
 
     single = jax.jit(ratios)(state, data)
     with jax.enable_x64():
-        wide = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, (state, data))
+        wide = numerics.widened((state, data))
         double = np.asarray(jax.jit(ratios)(*wide))
     assert single.dtype == np.float32 and np.abs(double).max() > 1
     np.testing.assert_allclose(single, double, atol=TOLERANCE)
@@ -93,6 +94,16 @@ def test_metropolis_ratios(paths, names):
         np.testing.assert_allclose(single[0, 0], logs[1:] - logs[0], atol=TOLERANCE)
         rough = logs.astype(np.float32)
         assert np.abs(rough[1:] - rough[0] - (logs[1:] - logs[0])).max() > TOLERANCE
+
+
+@pytest.mark.parametrize("stays", [1e5, 1e7, 1e9])
+def test_a_nearly_certain_move_adds_no_error(stays):
+    """A move that is never seen has a wide posterior at any N, so the steps are large."""
+    reference = np.log([[stays], [1.0]]).astype(np.float32)
+    logits = reference + np.random.default_rng(0).normal(size=(2, 100)).astype(np.float32)
+    expected = (log_softmax(logits.astype(float), 0) - log_softmax(reference.astype(float), 0))[0]
+    found = numerics.log_softmax_change(logits, reference)[0]
+    np.testing.assert_allclose(stays * found, stays * expected, atol=TOLERANCE)
 
 
 def test_ratios_of_the_membership_step(paths):

@@ -1,4 +1,4 @@
-"""Checks that need two devices, which a process must have from its start. Prints nothing."""
+"""Checks that need two devices, which a process must have from its start. A failure exits with 1."""
 
 import sys
 
@@ -17,7 +17,7 @@ def sums_are_those_of_one_device():
     filled = state._replace(
         labels=np.resize(state.labels, 42), states=np.resize(state.states, (42, 3, 2))
     )
-    split = data.split(2, "devices")
+    split = data.padded(2, "devices")
     specs = (
         state._make((P(), P("devices"), P("devices"), P())),
         jax.tree.map(lambda x: P(*[None] * (x.ndim - 1), "devices"), split),

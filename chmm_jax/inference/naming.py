@@ -14,9 +14,7 @@ from chmm_jax.model.structure import ROLES, BaseModel
 _CELLS_AT_ONCE = 2**20
 
 
-def labelled(
-    model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any
-) -> xr.Dataset:
+def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any) -> xr.Dataset:
     """Make a data set of `(axes, values)` pairs. Axes without names are numbered."""
     dataset, processes = xr.Dataset(variables, attrs=attrs), panel.process_names(model)
     names: dict[Any, Any] = {f"{role}_term": terms_of(model.covariates(role)) for role in ROLES}

@@ -1,0 +1,104 @@
+"""Every experiment runs at a tiny size, through the command that runs it at full size."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from experiments.__main__ import main
+from experiments.support import config, runner, trial
+from experiments.support.jobs import Store
+from experiments.support.samplers import SAMPLERS
+from experiments.support.study import Study
+
+TINY = Path(__file__).with_name("tiny")
+
+
+def run(*arguments, out, configs=TINY, code=0):
+    arguments = [*arguments, "--out", str(out), "--configs", str(configs), "--workers", "0"]
+    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.output
+
+
+def test_all_experiments_write_their_results_skip_and_repeat(tmp_path):
+    """One test, since the experiments share their fits and what they compile."""
+    run("all", out=tmp_path)
+    for name in runner.NAMES:
+        assert tomllib.loads((tmp_path / name / "config.toml").read_text())["format_version"] == 1
+        pictures, tables = (list((tmp_path / name).glob(kind)) for kind in ("*.png", "*.csv"))
+        assert pictures and all(path.read_bytes().startswith(b"\x89PNG") for path in pictures)
+        assert tables and all(len(pd.read_csv(path)) for path in tables)
+
+    def table(name, file=None):
+        return pd.read_csv(tmp_path / name / f"{file or name}.csv")
+
+    errors = table("filtering").query("sampler == 'fffbs'").groupby("coupling")["error"].max()
+    assert errors["0.0"] < 1e-5 < 1e-2 < errors["2.0"]  # It is exact without coupling alone.
+    assert table("run_time")["milliseconds"].isna().tolist() == [False, False, True, False]
+    assert table("clustering", "by_seed")["accuracy"].between(0.5, 1).all()
+    folds = table("held_out", "by_fold")
+    assert (folds["nll"] > folds["nll_data_twice"]).all() and (folds["nll_data_twice"] > 0).all()
+    assert table("subgroups", "weights")["mean"].sum() == pytest.approx(1, abs=1e-4)
+    assert (table("approximations").query("sampler == 'ffbs'")["largest_bias"] == 0).all()
+
+    assert run("all", out=tmp_path).count("finished already") == len(runner.NAMES)
+    run("subgroups", "mixing", out=tmp_path / "again")
+    pd.testing.assert_frame_equal(table("subgroups", "course"), table("again/subgroups", "course"))
+    assert table("mixing")["min_ess"].equals(table("again/mixing", "mixing")["min_ess"])
+
+    shutil.copytree(TINY, other := tmp_path / "other")
+    (other / "mixing.toml").write_text("cluster_counts = [2]")
+    assert "--overwrite" in run("mixing", out=tmp_path, configs=other, code=2)
+
+
+def test_the_shipped_trial_has_the_shape_of_clear_and_is_what_its_module_simulates():
+    shipped = pd.read_csv(trial.FILE)
+    arms = shipped.groupby("arm")
+    assert arms["patient"].nunique().tolist() == [1063, 1058]
+    assert arms[["nares", "throat", "skin"]].count().sum(axis=1).tolist() == [10_039, 9632]
+    assert set(shipped["month"]) == {0, 1, 3, 6} and arms["true_subgroup"].nunique().tolist() == [
+        1,
+        3,
+    ]
+    assert trial.simulated().to_csv() == trial.FILE.read_text()
+
+
+def test_a_users_file_replaces_the_simulated_trial(tmp_path):
+    rows = pd.read_csv(trial.FILE).replace({"control": 0, "treated": 1})
+    rows.groupby("arm").head(8).rename(columns={"arm": "group"}).to_csv(tmp_path / "clear.csv")
+    text = '[trial]\nfile = "clear.csv"\narm = "group"\ncontrol = 0\ntreated = 1'
+    (tmp_path / "data.toml").write_text(text)
+    study = Study(config.resolve("data", None, tmp_path), tmp_path, Store(tmp_path))
+    assert study.trial.titles == ["control (trial)", "treated (trial)"] and not study.is_simulated
+    assert np.shape(study.trial.observations)[1] < 8
+
+
+@pytest.mark.parametrize("size", [None, "quick", "paper"])
+def test_the_shipped_configurations_resolve(size):
+    for name in ("data", *runner.NAMES):
+        chains = config.resolve(name, size, config.SHIPPED).get("chains")
+        if chains:
+            assert (chains["num_warmup"] + chains["num_samples"] == 20_000) == (size == "paper")
+    assert len({sampler.colour for sampler in SAMPLERS.values()}) == len(SAMPLERS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sampler = []", "no option 'sampler'"),
+        ('samplers = ["gibs"]', "Choose from"),
+        ("cluster_counts = [0]", "at least 1"),
+        ("cluster_counts = 3", "in the form of"),
+        ("chains = { num_samples = 2 }", "under four draws"),
+        ("samplers = [", "not valid TOML"),
+    ],
+)
+def test_a_wrong_configuration_is_refused_before_anything_runs(tmp_path, text, message):
+    (tmp_path / "mixing.toml").write_text(text)
+    assert message in run("all", out=tmp_path / "out", configs=tmp_path, code=2)
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,94 @@
+"""No public name, argument or flag goes or changes. `python -m tests.test_interface` records new ones."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import chmm_jax as cj
+from chmm_jax.cli.main import main
+from docs import reference
+
+RECORD = Path(__file__).with_name("interface.json")
+
+
+def described(parameters):
+    """Map each parameter to its position, if it has one, and its default, if it has one."""
+    return {
+        p.name: [
+            place if p.kind == p.POSITIONAL_OR_KEYWORD else None,
+            "optional"
+            if p.kind == p.VAR_KEYWORD
+            else None
+            if p.default is p.empty
+            else repr(p.default),
+        ]
+        for place, p in enumerate(parameters or ())
+    }
+
+
+def interface():
+    found = {name: described(reference.parameters(item)) for name, item in reference.public()}
+    for name, command in main.commands.items():
+        found[f"chmm-jax {name}"] = {
+            flag: [None, None if option.required else "optional"]
+            for option in command.params
+            for flag in option.opts
+        }
+    return found
+
+
+def breaks(before, now):
+    for name, parameters in before.items():
+        if name not in now:
+            yield f"{name} is gone"
+            continue
+        for parameter, (place, default) in parameters.items():
+            if parameter not in now[name]:
+                yield f"{name} lost {parameter}"
+            elif place not in (None, now[name][parameter][0]):
+                yield f"{name} moved {parameter}"
+            elif default not in (None, now[name][parameter][1]):
+                yield f"{name} changed the default of {parameter}"
+        for parameter in now[name].keys() - parameters.keys():
+            if now[name][parameter][1] is None and name.startswith(("cj.", "chmm-jax")):
+                yield f"{name} now needs {parameter}"
+
+
+def test_the_recorded_interface_is_whole_and_nothing_is_unrecorded():
+    recorded, now = json.loads(RECORD.read_text()), interface()
+    assert not list(breaks(recorded, now))
+    assert recorded == now, "Record the additions with: python -m tests.test_interface"
+
+
+@pytest.mark.parametrize(
+    ("changed", "count"),
+    [
+        (lambda a, b=1, c=2, *, d=3: 0, 0),
+        (lambda a: 0, 1),
+        (lambda a, *, b=1: 0, 1),
+        (lambda a, b=2: 0, 1),
+        (lambda a, b=1, *, c: 0, 1),
+    ],
+)
+def test_a_break_is_told_from_an_addition(changed, count):
+    before, now = (
+        {"cj.f": described(inspect.signature(f).parameters.values())}
+        for f in (lambda a, b=1: 0, changed)
+    )
+    assert len(list(breaks(before, now))) == count
+    assert list(breaks(before, {})) == ["cj.f is gone"]
+
+
+def test_everything_public_is_documented_and_typed():
+    assert not [name for name, item in reference.public() if not item.__doc__]
+    assert reference.PAGE.read_text("utf-8") == reference.page(), "Run: python -m docs.reference"
+    assert Path(cj.__file__).with_name("py.typed").exists()
+
+
+if __name__ == "__main__":
+    if RECORD.exists() and (found := list(breaks(json.loads(RECORD.read_text()), interface()))):
+        raise SystemExit("\n".join(found))
+    lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items())
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
