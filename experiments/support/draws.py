@@ -20,6 +20,7 @@ def columns(params: Any) -> np.ndarray:
 
 
 @jax.jit
+@jax.numpy_rank_promotion("allow")  # blackjax relies on it.
 def diagnose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return the bulk ESS and R-hat of draws [chain, draw, P]."""
     return ess_bulk(values).reshape(-1), rhat(values).reshape(-1)
