@@ -20,15 +20,20 @@ ORACLE = "true parameters"
 def accuracy(name: str, generator: Generator, length: int, seeds: int, chains: Chains) -> Tables:
     """Pool the arms of a new data set for each seed, and cluster them without their labels."""
     keys = jax.random.split(jax.random.key(chains.seed + 1), seeds)
-    data = np.stack([np.concatenate(generator.simulate(key, length)) for key in keys])
+    order = np.random.default_rng(chains.seed).permutation(2 * generator.num_individuals)
+    data = np.stack([np.concatenate(generator.simulate(key, length))[order] for key in keys])
     if name == ORACLE:
         score = jax.vmap(functools.partial(cj.log_likelihood, generator.model), (0, None))
         guess = jax.jit(jax.vmap(score, (None, 0)))(generator.params, data).argmax(1)[:, None]
     else:
         model = samplers.model_for(name, generator.model.num_states, 2)
-        labels, _ = sampling.sample(name, model, data, chains, "labels")
+        # From vague starts, long series all join the cluster that happens to fit first, and the other
+        # never recovers. So the clusters begin as the halves with fewer and more positive results.
+        ranks = data.sum((2, 3)).argsort(kind="stable").argsort()
+        halves = (ranks >= generator.num_individuals).astype(np.int32)
+        labels, _ = sampling.sample(name, model, data, chains, "labels", halves)
         guess = labels.mean(2) > 0.5
-    right = (np.asarray(guess) == np.repeat([0, 1], generator.num_individuals)).mean(2)
+    right = (np.asarray(guess) == order // generator.num_individuals).mean(2)
     table = tidy({"seed": range(seeds)}, accuracy=np.maximum(right, 1 - right).mean(1))
     return {"accuracy": table.assign(sampler=name, length=length)}
 
@@ -62,7 +67,7 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
     oracle, fitted = (summary[(summary["sampler"] == ORACLE) == is_it] for is_it in (True, False))
     published = fitted["sampler"].map(lambda name: samplers.SAMPLERS[name].published)
     for panel, rows, heading in zip(
-        panels[0], (published, ~published), ("as published", "exact samplers"), strict=True
+        panels[0], (published, ~published), ("the paper's samplers", "exact samplers"), strict=True
     ):
         panel.plot(oracle["length"], oracle["mean"], ":", color="black", label=f"with the {ORACLE}")
         figures.lines(panel, fitted[rows], "length", "mean")

@@ -77,7 +77,14 @@ def _latent(key: Any, state: Any, observations: Any, model: Any, name: str, part
 
 
 def _gibbs(
-    name: str, model: Any, chains: Chains, keep: str, keys: Any, starts: Any, observations: Any
+    name: str,
+    model: Any,
+    chains: Chains,
+    keep: str,
+    keys: Any,
+    starts: Any,
+    observations: Any,
+    first_labels: Any,
 ) -> tuple[Any, float]:
     data = jax.device_put(np.repeat(observations, chains.num_chains, axis=0))
     kernel = samplers.transition_kernel(name, chains)
@@ -96,6 +103,8 @@ def _gibbs(
     jax.block_until_ready(sweep(state, 0))  # It compiles, off the clock.
     began = clock()
     for number in range(chains.num_warmup + chains.num_samples):
+        if first_labels is not None and number < chains.num_warmup // 2:
+            state = state._replace(labels=np.repeat(first_labels, chains.num_chains, axis=0))
         state = sweep(state, number)
         if (made := number + 1 - chains.num_warmup) > 0 and made % chains.thin == 0:
             kept.append(getattr(state, keep))
@@ -132,12 +141,17 @@ def _nuts(
 
 
 def sample(
-    name: str, model: Any, observations: Any, chains: Chains, keep: str = "position"
+    name: str,
+    model: Any,
+    observations: Any,
+    chains: Chains,
+    keep: str = "position",
+    first_labels: Any = None,
 ) -> tuple[Any, float]:
     """Run a sampler on the data sets `observations` [S, N, T, D].
 
     Returns the state's field `keep` with the axes [S, chain, draw] first, and the seconds for one
-    data set, compiling aside.
+    data set, compiling aside. Any `first_labels` [S, N] hold for the first half of the warm-up.
     """
     rng, count = np.random.default_rng(chains.seed), len(observations) * chains.num_chains
     keys = jax.random.split(jax.random.key(chains.seed), count)
@@ -145,7 +159,9 @@ def sample(
     if name == "nuts":
         draws, seconds = _nuts(model, chains, keys, starts, np.asarray(observations))
     else:
-        draws, seconds = _gibbs(name, model, chains, keep, keys, starts, np.asarray(observations))
+        draws, seconds = _gibbs(
+            name, model, chains, keep, keys, starts, np.asarray(observations), first_labels
+        )
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
         raise FloatingPointError(f"{name} gave draws that are not finite. Set JAX_ENABLE_X64=1.")
     shape = len(observations), chains.num_chains
