@@ -38,7 +38,7 @@ def measure(individuals: int, steps: int, cores: int | None = None) -> dict:
     driver = Run(model, panel, settings, devices=cores or 1, split="individuals").driver
     progress, began, seconds = driver.blank(), time.perf_counter(), []
     progress.goal = 2**30
-    while len(seconds) < 20:
+    while len(seconds) < 13:
         before = progress.iteration, progress.seconds
         driver.advance(progress, 0)
         seconds.append((progress.seconds - before[1]) / (progress.iteration - before[0]))

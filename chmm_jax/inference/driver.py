@@ -20,7 +20,7 @@ from chmm_jax.inference.methods import Method
 from chmm_jax.inference.placement import Placement
 from chmm_jax.model import space
 
-_CHUNK_SECONDS = 0.5
+_CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS = 0.5, 4.0
 _CHUNK_ITERATIONS = 256
 _CHUNK_FLOATS = 2**22
 
@@ -120,7 +120,7 @@ class Driver:
         return threads.meanwhile(lambda: self._run(self.blank().states, 0, 0))
 
     def advance(self, progress: Progress, num_warmup: int) -> None:
-        """Run one chunk, of about half a second, toward `progress.goal`."""
+        """Run one chunk, of half a second to a few, toward `progress.goal`."""
         if not self._is_compiled:
             self._run(progress.states, 0, 0)
         start, began = progress.iteration, time.perf_counter()
@@ -141,8 +141,10 @@ class Driver:
         kept = (since_warmup > 0) & (since_warmup % progress.thin == 0)
         progress.draws.append(records[:, :count][:, kept])
         progress.iteration, progress.seconds = start + count, progress.seconds + seconds
-        affordable = min(count * _CHUNK_SECONDS / seconds, 4 * self._count)
-        self._count = int(np.clip(affordable, 1, _capacity(self.method)))
+        # A chunk first has to be given its memory, which slow iterations should share too.
+        each = seconds / count
+        affordable = max(_CHUNK_SECONDS / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
+        self._count = int(np.clip(min(affordable, 4 * self._count), 1, _capacity(self.method)))
 
     def _run(self, states: Any, start: int, count: int) -> tuple[Any, np.ndarray]:
         result = self.executor.run(_chunk, states, np.int32(start), np.int32(count))

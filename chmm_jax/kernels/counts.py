@@ -11,6 +11,7 @@ from jax import Array
 from chmm_jax.kernels.sums import Individuals
 from chmm_jax.latent import fusion, joint
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.stack import to_paths
 from chmm_jax.model.clusters import process_paths
 from chmm_jax.model.data import tile_size
 from chmm_jax.model.structure import BaseModel
@@ -52,7 +53,7 @@ def movers(model: BaseModel, some: Individuals) -> Array:
 @_of_everyone
 def initial(model: BaseModel, some: Individuals) -> Array:
     """Count the first states, in the shape of `initial`."""
-    first = some.paths[0]
+    first = to_paths(some.states.array[:, :1])[0]
     shape = (model.num_clusters, len(first), max(model.latent_states))
     counts = _tally(shape, (some.labels, nx.positions(len(first), 1), first), some.data.lengths > 0)
     return counts.reshape(model.blocks["initial"].shape)

@@ -9,6 +9,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from chmm_jax.errors import InputError, check_choice
+from chmm_jax.kernels.state import MixtureState
 from chmm_jax.latent import devices, ffbs, fusion, iffbs, tiles, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.hmm import CoupledHMM
@@ -24,21 +25,26 @@ _SMALL_JOINT_STATE = 256
 
 
 def draw(
-    rng_key: Array, sampler: Callable, model: BaseModel, params: Any, data: Data, *current: Array
-) -> tuple[Array, Array, Array]:
-    """Apply a sampler a tile at a time; return labels [N], states [N, T, C] and log-likelihoods [N]."""
+    rng_key: Array, sampler: Sampler, model: BaseModel, state: MixtureState, data: Data
+) -> tuple[MixtureState, Array]:
+    """Redraw labels and states a tile at a time; also return the log-likelihoods [N]."""
 
-    def of_tile(key: Array, tile: tuple) -> tuple[Array, Array, Array]:
-        data, *current = tile
-        stack = clusters.stack_of_clusters(model, params, data)
-        log_weights = clusters.log_weights(params, data)
-        choice, paths, log_likelihood = sampler(key, stack, log_weights, *current)
-        paths = jnp.where(stack.live[:, None], paths, -1)
-        return choice, paths, nx.log_total(log_weights + log_likelihood)
+    def of_tile(key: Array, data: Data, current: tuple) -> tuple:
+        stack = clusters.stack_of_clusters(model, state.position, data)
+        log_weights = clusters.log_weights(state.position, data)
+        new = sampler(key, stack, log_weights, current[0], to_paths(current[1].array))
+        log_likelihood = nx.log_total(log_weights + new.log_likelihood)
+        return new.choice, tiles.First(to_states(new.paths, stack)), log_likelihood
 
-    key, size = devices.own_key(rng_key, data.axis_name), tile_size(model, data)
-    labels, paths, log_likelihood = tiles.map_over(of_tile, key, (data, *current), size)
-    return labels, jnp.moveaxis(paths, -1, 0), log_likelihood
+    labels, states = (jnp.asarray(x, jnp.int32) for x in (state.labels, state.states))
+    key, current = (
+        devices.own_key(rng_key, data.axis_name),
+        (labels, tiles.First(states), jnp.zeros(len(labels))),
+    )
+    # Tiles that suit `ffbs` on a small joint state spare it a tiling of its own.
+    size = tile_size(model, data, min(model.num_joint_states, 16))
+    labels, drawn, log_likelihood = tiles.update_over(of_tile, key, data, current, size)
+    return state._replace(labels=labels, states=drawn.array), log_likelihood
 
 
 def _or_default(model: BaseModel, latent: LatentFactory | None) -> LatentFactory:

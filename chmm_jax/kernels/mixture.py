@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
@@ -45,13 +46,16 @@ def init(
     position, data = checked_params(model, position), prepare(model, observations)
     rng_key = jax.random.key(0) if rng_key is None else rng_key
     tuning = coefficients.initial_tuning(model, coefficients.resolve(transition, None, 0)[0])
-    labels, states = _start_latent(rng_key, model, position, data)
-    return MixtureState(position, labels, states, tuning)
+    return _start_latent(rng_key, model, position, data)._replace(position=position, tuning=tuning)
 
 
 @jax.jit
-def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> tuple[Array, Array]:
-    return draw(rng_key, uncoupled.sample, model, params, data)[:2]
+def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> MixtureState:
+    length, _, individuals = data.symbols.shape
+    states = jnp.zeros((individuals, length, len(model.latent_states)), jnp.int32)
+    return draw(
+        rng_key, uncoupled.sample, model, MixtureState(params, states[:, 0, 0], states), data
+    )[0]
 
 
 def build_kernel(

@@ -44,7 +44,7 @@ Summation = Callable[[Callable[[Any, Rows], Any], Any], Any]
 def summations(model: BaseModel, everyone: Individuals) -> Callable[[Array, Array], Summation]:
     """Return the function from a cluster and a process to the summation over their regression."""
     data, axis_name = everyone.data, everyone.data.axis_name
-    steps, processes, individuals = everyone.paths.shape
+    individuals, steps, processes = everyone.states.array.shape
     moves = (steps - 1) * individuals * devices.count(axis_name)
     size = tiles.size_for(steps * (model.num_clusters + 1) * processes * max(model.num_states))
     rows = None

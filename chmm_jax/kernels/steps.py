@@ -14,7 +14,6 @@ from jax import Array
 from chmm_jax.kernels import coefficients, counts, effects, labels
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.kernels.sums import Individuals
-from chmm_jax.latent.stack import to_paths
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, JointModel
@@ -122,7 +121,5 @@ def update_latent(
     over the clusters. With `label_update="heuristic"` the label is drawn in proportion to weight
     × that likelihood, whatever its kind: with `iffbs` this is the paper's inexact update.
     """
-    data, current = prepare(model, observations), (state.labels, to_paths(state.states))
     sampler = labels.sampler_of(model, latent, label_update)
-    *drawn, log_likelihood = labels.draw(rng_key, sampler, model, state.position, data, *current)
-    return state._replace(labels=drawn[0], states=drawn[1]), log_likelihood
+    return labels.draw(rng_key, sampler, model, state, prepare(model, observations))

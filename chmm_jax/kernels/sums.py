@@ -14,20 +14,27 @@ from chmm_jax.model.data import Data
 
 
 class Individuals(NamedTuple):
-    """Some individuals' labels [N], paths [T, C, N] and data."""
+    """Some individuals' labels [N], states [N, T, C] and data."""
 
     labels: Array
-    paths: Array
+    states: tiles.First
     data: Data
 
     @classmethod
     def of(cls, state: MixtureState, data: Data) -> "Individuals":
-        return cls(state.labels, to_paths(state.states), data)
+        return cls(state.labels, tiles.First(state.states), data)
+
+    @property
+    def paths(self) -> Array:
+        """[T, C, N]."""
+        return to_paths(self.states.array)
 
     @property
     def moves_made(self) -> Array:
         """[T − 1, N]: whether each move lies within its series."""
-        return jnp.asarray(self.data.lengths)[None] > nx.positions(len(self.paths) - 1, 1) + 1
+        return (
+            jnp.asarray(self.data.lengths)[None] > nx.positions(len(self.data.symbols) - 1, 1) + 1
+        )
 
     def total(self, function: Callable[[Any, "Individuals"], Any], argument: Any, size: int) -> Any:
         """Add up `function(argument, tile)`, which must count no one whom `Data.hide` has hidden."""

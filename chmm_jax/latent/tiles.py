@@ -1,68 +1,108 @@
 """Work on the individuals a tile at a time, so that memory is bounded and a tile stays in the cache.
 
-Individuals are the last axis of every leaf. The final tile overlaps the one before it, so nothing
-needs padding.
+Individuals are the last axis of every leaf but a `First`. The final tile overlaps the one before it,
+so nothing needs padding.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from chmm_jax.latent import fusion
 from chmm_jax.latent.stack import Stack
 
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
-_FEWEST = 128
+_FEWEST, _CPU_MOST, _VECTOR = 128, 12_000, 16
 
 
 def size_for(floats_each: float) -> int:
     """Return how many individuals to take at a time, if each needs this many floats."""
-    budget = _CPU_FLOATS if jax.default_backend() == "cpu" else _ACCELERATOR_FLOATS
-    return max(int(budget / floats_each), _FEWEST)
+    if jax.default_backend() == "cpu":
+        return min(max(int(_CPU_FLOATS / floats_each), _FEWEST), _CPU_MOST)
+    return max(int(_ACCELERATOR_FLOATS / floats_each), _FEWEST)
 
 
-class Tiling:
-    """The fewest tiles of one size, at most `size`, that cover the individuals of `tree`."""
+class First(NamedTuple):
+    """An array with individuals first. Turning it round is far cheaper a tile at a time."""
+
+    array: Any
+
+
+def _along_individuals(function: Callable, *trees: Any) -> Any:
+    """Map `function(*arrays, axis)`."""
+
+    def apply(*leaves: Any) -> Any:
+        if isinstance(leaves[0], First):
+            return First(function(*(leaf.array for leaf in leaves), 0))
+        return function(*leaves, leaves[0].ndim - 1)
+
+    return jax.tree.map(apply, *trees, is_leaf=lambda leaf: isinstance(leaf, First))
+
+
+class _Tiling:
+    """The fewest tiles of one size, about `size` at most, that cover the individuals of `tree`."""
 
     def __init__(self, tree: Any, size: int) -> None:
-        self.tree, self.individuals = tree, jax.tree.leaves(tree)[0].shape[-1]
-        self.count = -(-self.individuals // size)
-        self.size = -(-self.individuals // self.count)
+        self.individuals = jax.tree.leaves(_along_individuals(lambda x, axis: x.shape[axis], tree))[
+            0
+        ]
+        even_share = -(-self.individuals // -(-self.individuals // size))
+        # An odd number of vectors: rows a power of two apart evict each other, at twice the time.
+        self.size = (-(-even_share // _VECTOR) | 1) * _VECTOR
+        self.count = -(-self.individuals // self.size)
+        self.numbers = np.arange(self.count, dtype=np.int32)
 
     def start(self, number: Any) -> Array:
-        """Return the first individual of a tile."""
         return jnp.minimum(number * self.size, self.individuals - self.size)
 
-    def tile(self, number: Array) -> Any:
-        """Return a tile of the tree."""
-        take = functools.partial(lax.dynamic_slice_in_dim, slice_size=self.size, axis=-1)
-        return fusion.materialise(jax.tree.map(lambda x: take(x, self.start(number)), self.tree))
+    def take(self, tree: Any, number: Any) -> Any:
+        def take(array: Array, axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(array, self.start(number), self.size, axis)
+
+        return fusion.materialise(_along_individuals(take, tree))
+
+    def put(self, tree: Any, tile: Any, number: Any) -> Any:
+        def put(array: Array, part: Array, axis: int) -> Array:
+            return lax.dynamic_update_slice_in_dim(array, part, self.start(number), axis)
+
+        return _along_individuals(put, tree, fusion.materialise(tile))
+
+
+def update_over(function: Callable, rng_key: Any, tree: Any, current: Any, size: int) -> Any:
+    """Replace each tile of `current` by `function(key, tile of tree, tile of current)`, in place.
+
+    Where tiles overlap, individuals are updated twice. The key may be None.
+    """
+    tiling = _Tiling(tree, size)
+    if tiling.count == 1:
+        return function(rng_key, tree, current)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def compute(number: Any, old: Any) -> Any:
+        key = None if rng_key is None else jax.random.fold_in(rng_key, number)
+        return function(key, tiling.take(tree, number), old)
+
+    def update(current: Any, number: Any) -> tuple[Any, None]:
+        return tiling.put(current, compute(number, tiling.take(current, number)), number), None
+
+    return lax.scan(update, current, tiling.numbers)[0]
 
 
 def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size: int) -> Any:
     """Apply `function(key, tile)`, whose results have individuals last too. The key may be None."""
-    tiling = Tiling(tree, size)
+    tiling = _Tiling(tree, size)
     if tiling.count == 1:
         return function(rng_key, tree)
     function = jax.jit(function)  # It is traced for its shapes and for the loop, but only once.
-
-    def compute(number: Array) -> Any:
-        key = None if rng_key is None else jax.random.fold_in(rng_key, number)
-        return fusion.materialise(function(key, tiling.tile(number)))
-
-    def store(results: Any, number: Array) -> tuple[Any, None]:
-        put = functools.partial(lax.dynamic_update_slice_in_dim, axis=-1)
-        parts = jax.checkpoint(compute, prevent_cse=False)(number)
-        return jax.tree.map(lambda a, b: put(a, b, tiling.start(number)), results, parts), None
-
-    shapes = jax.eval_shape(compute, jnp.int32(0))
+    shapes = jax.eval_shape(lambda: function(rng_key, tiling.take(tree, 0)))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], tiling.individuals), x.dtype), shapes)
-    return lax.scan(store, empty, jnp.arange(tiling.count, dtype=jnp.int32))[0]
+    return update_over(lambda key, tile, _: function(key, tile), rng_key, tree, empty, size)
 
 
 def map_over_stack(
@@ -83,19 +123,19 @@ def sum_over(function: Callable[[Any, Array | None], Any], tree: Any, size: int)
 
     The mask is None if there is one tile. A gradient computes each tile again, and stores none.
     """
-    tiling = Tiling(tree, size)
+    tiling = _Tiling(tree, size)
     if tiling.count == 1:
         return function(tree, None)
 
     @jax.jit
     def compute(number: Array) -> Any:
         repeated = tiling.start(number) + jnp.arange(tiling.size) < number * tiling.size
-        return function(tiling.tile(number), repeated)
+        return function(tiling.take(tree, number), repeated)
 
-    def add(total: Any, number: Array) -> tuple[Any, None]:
+    def add(total: Any, number: Any) -> tuple[Any, None]:
         return jax.tree.map(
             jnp.add, total, jax.checkpoint(compute, prevent_cse=False)(number)
         ), None
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, jnp.int32(0)))
-    return lax.scan(add, zeros, jnp.arange(tiling.count, dtype=jnp.int32))[0]
+    return lax.scan(add, zeros, tiling.numbers)[0]

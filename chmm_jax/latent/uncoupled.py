@@ -28,7 +28,7 @@ def forward(stack: Stack) -> tuple[Array, Array, Array]:
     return filtered, masses, matrices
 
 
-def sample(rng_key: Array, stack: Stack, log_weights: Array) -> Draw:
+def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) -> Draw:
     """Draw a candidate and paths as if the processes were independent."""
     choice_key, path_key = jax.random.split(rng_key)
     filtered, masses, matrices = forward(stack)

@@ -16,7 +16,7 @@ from tests.scale import cases
 @pytest.fixture
 def small_tiles(monkeypatch):
     def shrink():
-        monkeypatch.setattr(tiles, "size_for", lambda floats_each: 128)
+        monkeypatch.setattr(tiles, "size_for", lambda floats_each: 112)
         jax.clear_caches()
 
     yield shrink
@@ -24,7 +24,7 @@ def small_tiles(monkeypatch):
 
 
 @settings(max_examples=8)
-@given(st.integers(1, 40), st.integers(1, 12))
+@given(st.integers(1, 200), st.integers(1, 60))
 def test_every_individual_is_mapped_and_counted_once(individuals, size):
     values = np.arange(1, individuals + 1)
 
@@ -46,7 +46,7 @@ def test_tiles_change_no_sum(small_tiles):
 
 def test_identical_individuals_get_independent_exact_draws_in_every_tile(small_tiles):
     small_tiles()
-    model, count = cj.Model((2,), 2), 128 * 40
+    model, count = cj.Model((2,), 2), 112 * 40
     params = cj.collapsed_nuts.constrain(model, np.linspace(-1, 1, 11))
     observations = np.broadcast_to([[1], [-1], [0]], (count, 3, 1))
     state = cj.mixture.init(params, model, observations)
