@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark experiments
 
 demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks
+
+experiments: $(VENV)/.has-core
+	$(BIN)/python -m experiments all --out results
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
