@@ -1,8 +1,10 @@
 """Table 4: one sweep of `fit` with `ffbs`, for three binary processes and three clusters."""
 
+import contextlib
+import multiprocessing
 import os
-import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -11,7 +13,8 @@ import pandas as pd
 import chmm_jax as cj
 from benchmarks import timing
 
-_PIECE = 10_000
+_PIECE, _ROUNDS = 10_000, 9
+_chain: dict = {}
 
 
 def observations(model: "cj.Model", individuals: int, steps: int) -> np.ndarray:
@@ -22,8 +25,8 @@ def observations(model: "cj.Model", individuals: int, steps: int) -> np.ndarray:
     return np.concatenate([np.asarray(piece, np.int8) for piece in pieces])
 
 
-def measure(individuals: int, steps: int, cores: int | None = None) -> dict:
-    """Time one chain. With `cores`, it runs on that many CPU devices and may use no other core."""
+def start(individuals: int, steps: int, cores: int | None = None) -> dict:
+    """Start this process's chain. With `cores`, it has that many CPU devices and no other core."""
     if cores is not None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
         jax.config.update("jax_platforms", "cpu")
@@ -36,27 +39,44 @@ def measure(individuals: int, steps: int, cores: int | None = None) -> dict:
     model = cj.Model((2, 2, 2), 3)
     panel, settings = as_panel(observations(model, individuals, steps), model), Settings("ffbs", 1)
     driver = Run(model, panel, settings, devices=cores or 1, split="individuals").driver
-    progress, began, seconds = driver.blank(), time.perf_counter(), []
-    progress.goal = 2**30
-    while len(seconds) < 13:
-        before = progress.iteration, progress.seconds
-        driver.advance(progress, 0)
-        seconds.append((progress.seconds - before[1]) / (progress.iteration - before[0]))
+    _chain.update(driver=driver, progress=driver.blank())
+    _chain["progress"].goal, began = 2**30, time.perf_counter()
+    for _ in range(2):
+        advance()
     return {
         "individuals": individuals,
         "steps": steps,
         "devices": f"{cores} CPU, {cores} core" + "s" * (cores > 1) if cores else "1",
-        "ms": 1e3 * statistics.median(seconds[3:]),
-        "compile_s": time.perf_counter() - began - progress.seconds,
-        "peak_MB": round(timing.peak_megabytes()),
+        "compile_s": time.perf_counter() - began - _chain["progress"].seconds,
     }
+
+
+def advance() -> float:
+    """Run one chunk, and return the milliseconds of each of its sweeps."""
+    progress = _chain["progress"]
+    iteration, seconds = progress.iteration, progress.seconds
+    _chain["driver"].advance(progress, 0)
+    return 1e3 * (progress.seconds - seconds) / (progress.iteration - iteration)
+
+
+def measure(cases: list[tuple]) -> list[dict]:
+    """Give each case a process of its own. They take turns, so a noisy machine slows all alike."""
+    with contextlib.ExitStack() as stack:
+        context = multiprocessing.get_context("spawn")
+        pools = [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in cases]
+        rows = [pool.submit(start, *case).result() for pool, case in zip(pools, cases, strict=True)]
+        times = [[pool.submit(advance).result() for pool in pools] for _ in range(_ROUNDS)]
+        return [
+            row | {"ms": ms, "peak_MB": round(pool.submit(timing.peak_megabytes).result())}
+            for row, pool, ms in zip(rows, pools, np.median(times, axis=0), strict=True)
+        ]
 
 
 def main() -> None:
     cases = [(10**5, 7), (10**6, 7), (1000, 100), (1000, 1000)]
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
         cases += [(10**5, 7, 1), (10**5, 7, 2)]
-    rows = [timing.in_new_process(measure, *case) for case in cases]
+    rows = measure(cases)
     print(__doc__, pd.DataFrame(rows).round(1).to_string(index=False), sep="\n")
     for what, (small, large) in {"individuals": rows[:2], "steps": rows[2:4]}.items():
         for name, column in {"time": "ms", "memory": "peak_MB"}.items():

@@ -75,7 +75,6 @@ class _Arrangement:
         return jax.tree.map(lambda leaf: self.spec(leaf.ndim - 1), data)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _on_mesh(
     arrangement: _Arrangement,
     function: Callable,
@@ -103,11 +102,19 @@ def _on_mesh(
     )(chains, shared)
 
 
-@jax.tree_util.register_dataclass
+_on_accelerators = jax.jit(_on_mesh, static_argnums=(0, 1, 2))
+# CPU devices have a core each. An operation that is split over threads only takes another's.
+_on_cpus = jax.jit(
+    _on_mesh,
+    static_argnums=(0, 1, 2),
+    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Placed:
     tree: Any
-    are_starts: bool = dataclasses.field(metadata={"static": True})
+    are_starts: bool
 
 
 class OnMesh:
@@ -168,7 +175,8 @@ class OnMesh:
 
     def run(self, function: Callable, states: Any, *shared: Any) -> tuple[Any, np.ndarray]:
         chains = self.keys, states.tree, self.data
-        tree, records = _on_mesh(
+        on_mesh = _on_accelerators if self.arrangement.vectorised else _on_cpus
+        tree, records = on_mesh(
             self.arrangement, function, states.are_starts, self.method, chains, shared
         )
         return _Placed(tree, False), hosts.gathered(records)[: self.num_chains]

@@ -18,7 +18,7 @@ from chmm_jax.latent import fusion
 from chmm_jax.latent.stack import Stack
 
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
-_FEWEST, _CPU_MOST, _VECTOR = 128, 12_000, 16
+_FEWEST, _CPU_MOST, _VECTOR = 384, 12_000, 16
 
 
 def size_for(floats_each: float) -> int:

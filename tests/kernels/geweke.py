@@ -18,6 +18,11 @@ from tests.reference import z_limit
 MISSING = np.zeros((4, 4, 2), bool)
 MISSING[0, 1, 0] = MISSING[1, 2:] = MISSING[2, 0] = MISSING[2, 3, 1] = True
 
+# Compiling is most of this test's time.
+_jit_for_one_call = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 0}
+)
+
 
 def _process_states(model, states):
     states = jnp.maximum(states, 0)
@@ -86,7 +91,7 @@ def _exact_draws(model, chains):
         observations = jnp.where(MISSING, -1, truth.observations)
         return params, truth.labels, jnp.where(live[..., None], states, -1), observations
 
-    return jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), chains))
+    return _jit_for_one_call(jax.vmap(draw))(jax.random.split(jax.random.key(0), chains))
 
 
 def z_scores(model, chains=8000, rounds=8, known=(), **options):
@@ -99,13 +104,13 @@ def z_scores(model, chains=8000, rounds=8, known=(), **options):
             model, observations, covariates=_covariates(model), labels=labels, **options
         )
 
-    @jax.jit
+    @_jit_for_one_call
     @jax.vmap
     def start(params, labels, states, observations):
         state = mixture(observations, labels).init(params)
         return state._replace(labels=labels, states=states), observations
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
     @jax.vmap
     def one_round(key, state, observations):
         sweep_key, data_key = jax.random.split(key)
@@ -129,7 +134,7 @@ def z_scores(model, chains=8000, rounds=8, known=(), **options):
     return changes.mean(0) / changes.std(0) * chains**0.5
 
 
-_all_statistics = jax.jit(jax.vmap(_statistics, (None, 0, 0)))
+_all_statistics = _jit_for_one_call(jax.vmap(_statistics, (None, 0, 0)))
 
 
 def passes(model, **options):
