@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from chmm_jax.algorithms import (
         adaptive_metropolis,
+        collapsed_hmc,
         collapsed_nuts,
         ffbs,
         fffbs,
@@ -35,14 +36,15 @@ if TYPE_CHECKING:
     from chmm_jax.model.structure import JointModel, Model
     from chmm_jax.report import plots
     from chmm_jax.workflow.fitting import Fit, fit, load, predict
+    from chmm_jax.workflow.searching import find_modes
     from chmm_jax.workflow.selection import kfold, select
 
 __version__ = "0.1.0"
 
 _MODULES = {"steps": "kernels.steps", "plots": "report.plots"}
 _EXPORTS = {
-    "algorithms": "adaptive_metropolis collapsed_nuts ffbs fffbs iffbs mixture particle_filter "
-    "particle_gibbs",
+    "algorithms": "adaptive_metropolis collapsed_hmc collapsed_nuts ffbs fffbs iffbs mixture "
+    "particle_filter particle_gibbs",
     "errors": "InputError",
     "inference.panel": "Panel",
     "inference.relabel": "relabel",
@@ -58,6 +60,7 @@ _EXPORTS = {
     "model.space": "log_prior sample_prior",
     "model.structure": "JointModel Model",
     "workflow.fitting": "Fit fit load predict",
+    "workflow.searching": "find_modes",
     "workflow.selection": "kfold select",
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
@@ -79,9 +82,11 @@ __all__ = [
     "Priors",
     "adaptive_metropolis",
     "cluster_hmm",
+    "collapsed_hmc",
     "collapsed_nuts",
     "ffbs",
     "fffbs",
+    "find_modes",
     "fit",
     "iffbs",
     "kfold",

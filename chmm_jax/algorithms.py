@@ -7,7 +7,9 @@ from typing import Any
 from blackjax.base import SamplingAlgorithm
 
 from chmm_jax.kernels import adaptive_metropolis as _adaptive_metropolis
+from chmm_jax.kernels import collapsed_hmc as _collapsed_hmc
 from chmm_jax.kernels import collapsed_nuts as _collapsed_nuts
+from chmm_jax.kernels import collapsed_target as _target
 from chmm_jax.kernels import mixture as _mixture
 from chmm_jax.latent import ffbs as _ffbs
 from chmm_jax.latent import fffbs as _fffbs
@@ -37,14 +39,16 @@ class CollapsedKernel(Kernel):
 
     Attributes:
         logdensity: from a model and observations to the log-posterior of coordinates [d].
+        logprior, loglikelihood: the two terms of `logdensity`.
         constrain: from a model and coordinates to parameters.
         unconstrain: from a model and parameters to coordinates.
     """
 
     def __init__(self, module: ModuleType) -> None:
         super().__init__(module)
-        self.logdensity = module.logdensity
-        self.constrain, self.unconstrain = module.constrain, module.unconstrain
+        self.logdensity = _target.logdensity
+        self.logprior, self.loglikelihood = _target.logprior, _target.loglikelihood
+        self.constrain, self.unconstrain = _target.constrain, _target.unconstrain
 
 
 class LatentKernel(Kernel):
@@ -69,3 +73,4 @@ particle_gibbs = LatentKernel(_particle_gibbs)
 adaptive_metropolis = Kernel(_adaptive_metropolis)
 mixture = Kernel(_mixture)
 collapsed_nuts = CollapsedKernel(_collapsed_nuts)
+collapsed_hmc = CollapsedKernel(_collapsed_hmc)

@@ -12,9 +12,10 @@ import chmm_jax as cj
 from chmm_jax.algorithms import Kernel
 from chmm_jax.inference.scores import Score
 from chmm_jax.inference.verdict import Finding, Verdict
-from chmm_jax.kernels import adaptive_metropolis, collapsed_nuts, mixture
+from chmm_jax.kernels import adaptive_metropolis, collapsed_hmc, collapsed_nuts, mixture
 from chmm_jax.latent.stack import Filtered
 from chmm_jax.model.simulation import Simulation
+from chmm_jax.workflow.searching import Mode, Search
 from chmm_jax.workflow.selection import Selection
 
 PAGE = Path(__file__).with_suffix(".md")
@@ -25,22 +26,36 @@ RETURNED = (
     mixture.MixtureInfo,
     collapsed_nuts.CollapsedNUTSState,
     collapsed_nuts.CollapsedNUTSInfo,
+    collapsed_hmc.CollapsedHMCState,
+    collapsed_hmc.CollapsedHMCInfo,
     adaptive_metropolis.AdaptiveMetropolisState,
     adaptive_metropolis.AdaptiveMetropolisInfo,
     Verdict,
     Finding,
     Score,
     Selection,
+    Search,
+    Mode,
 )
 """Types that are only received. Their fields are public, but not where they live or how to make one."""
 
-_KERNEL_PARTS = ("init", "build_kernel", "filter", "logdensity", "constrain", "unconstrain")
+_KERNEL_PARTS = (
+    "init",
+    "build_kernel",
+    "filter",
+    "logdensity",
+    "logprior",
+    "loglikelihood",
+    "constrain",
+    "unconstrain",
+)
 _MEMBERS = {
     cj.Model: ("num_joint_states",),
     cj.JointModel: ("num_joint_states",),
     cj.Panel: ("num_symbols", "step"),
     cj.Fit: (
         *("params", "verdict", "summary", "quantities", "clusters", "states", "latent_draws"),
+        *("modes", "state_names"),
         *("predict", "predictive_check", "loo", "waic", "save", "report"),
     ),
     Score: ("elpd", "standard_error", "fold_nll"),

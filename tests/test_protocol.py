@@ -53,6 +53,7 @@ KERNELS = {
     "particle_gibbs": lambda: latent(cj.particle_gibbs),
     "adaptive_metropolis": metropolis,
     "mixture": lambda: of_parameters(cj.mixture),
+    "collapsed_hmc": lambda: of_parameters(cj.collapsed_hmc),
     "collapsed_nuts": lambda: of_parameters(cj.collapsed_nuts),
 }
 

@@ -1,5 +1,7 @@
 """The program's start. JAX takes its devices and hosts as it loads, so they are settled here first."""
 
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -13,6 +15,7 @@ from chmm_jax.cli import cache
 from chmm_jax.cli.terminal import say
 
 _LONGEST_WRITING = 7 * 24 * 3600
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 devices = click.option(
     "--devices",
@@ -92,6 +95,9 @@ def _leave(code: Any) -> None:
 
 def program() -> None:
     """Run as the process's program, which may set JAX up for itself."""
+    # Loading and tracing make millions of objects that last, which each collection would visit.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     cache.enable()
     arguments = sys.argv[1:]
     if arguments[:1] in (["fit"], ["select"]) and not {"-h", "--help"} & set(arguments):

@@ -143,6 +143,12 @@ sampling = _together(
     click.option("--chains", "num_chains", type=int, help="[default: 4]"),
     click.option("--warmup", "num_warmup", type=int, help="Iterations to discard from each chain."),
     click.option("--samples", "num_samples", type=int, help="Draws to keep from each chain."),
+    click.option(
+        "--starts",
+        "num_starts",
+        type=int,
+        help="The most starts of the search for modes.  [default: 16]",
+    ),
     click.option("--particles", "num_particles", type=int, help="[default: 10]"),
     click.option(
         "--max-seconds", type=float, help="The budget of a run without --samples.  [default: 300]"

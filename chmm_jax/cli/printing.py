@@ -58,4 +58,7 @@ def show_fit(fit: Fit) -> None:
     if len(shown) > _MOST_ROWS:
         shown = shown[~shown.index.str.startswith("coupling")].head(_MOST_ROWS)
     say(f"\n{shown.round(3).round({'ess_bulk': 0}).to_string()}")
-    say(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n\n{fit.verdict}")
+    say(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n")
+    if any(finding.code == "modes" for finding in fit.verdict.findings):
+        say(f"{fit.modes().round(3).to_string()}\n")
+    say(str(fit.verdict))

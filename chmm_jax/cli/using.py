@@ -59,7 +59,7 @@ def predict(
     with folder.locked(out):
         files = tuple(f"{name}.csv" for name in _TABLES)
         folder.refuse_existing(out, files, overwrite)
-        found, states = fit.predict(panel, horizon=horizon, seed=seed), panel.state_names(fit.model)
+        found, states = fit.predict(panel, horizon=horizon, seed=seed), fit.state_names
         tables = {"clusters": probability_table(found["cluster_probability"])}
         tables["imputed"] = probability_table(found["symbol_probability"], panel.levels)
         tables["imputed"].insert(1, "observed", (panel.observations >= 0).ravel())

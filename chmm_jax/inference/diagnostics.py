@@ -1,18 +1,17 @@
 """Rank-normalised split R-hat and effective sample sizes (Vehtari et al. 2021).
 
-The ranks come from SciPy, whose sort is much faster on a CPU than XLA's; the rest is blackjax.
+They are NumPy, since a run asks for them at several lengths and JAX would compile for each. Tests
+hold them to blackjax's.
 Draws are [chain, draw, parameter]. With fewer than four draws a chain, every result is NaN.
 """
 
-import blackjax.diagnostics
-import jax
 import numpy as np
-from scipy import special, stats
+from scipy import fft, special
 
 MIN_DRAWS = 4
 MAX_RHAT = 1.01
-
-_effective_sample_size = jax.jit(blackjax.diagnostics.effective_sample_size)
+_DIFFERENT_LEVELS = 6.0
+"""In standard errors of the difference between two chains' means."""
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
@@ -22,13 +21,38 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
-    ranks = stats.rankdata(rows, axis=1)
-    scores = special.ndtri((ranks - 3 / 8) / (rows.shape[1] + 1 / 4))
+    order, count = np.argsort(rows), rows.shape[1]
+    # Tied draws share the mean of their ranks, which is that of the first and the last of them.
+    is_new = np.diff(np.take_along_axis(rows, order, 1), prepend=np.nan, append=np.nan) != 0
+    places = np.arange(count, dtype=np.int32)
+    first = np.maximum.accumulate(np.where(is_new[:, :-1], places, 0), 1)
+    last = np.minimum.accumulate(np.where(is_new[:, 1:], places, count)[:, ::-1], 1)[:, ::-1]
+    by_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    scores = np.empty(rows.shape, np.float32)
+    np.put_along_axis(scores, order, by_rank[first + last], 1)
     return scores.T.reshape(draws.shape).astype(np.float32)
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
-    return np.asarray(_effective_sample_size(draws.astype(np.float32)), float).reshape(-1)
+    """Sum the autocorrelations by Geyer's initial monotone sequence; NaN for a constant."""
+    chains, length, _ = draws.shape
+    rows = np.ascontiguousarray(draws.transpose(2, 0, 1), np.float32)
+    means, size = rows.mean(2, dtype=float), fft.next_fast_len(2 * length, real=True)
+    power = np.abs(fft.rfft(rows - means[:, :, None].astype(np.float32), size)) ** 2
+    covariance = fft.irfft(power.mean(1, dtype=float), size)[:, :length] / length
+    within = covariance[:, :1] * length / (length - 1)
+    variance = covariance[:, :1] + means.var(1, ddof=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlation = 1 - (within - covariance) / variance
+    correlation[:, 0] = 1
+    pairs = correlation[:, : length // 2 * 2].reshape(len(rows), length // 2, 2).sum(2)
+    time = 2 * np.maximum(np.minimum.accumulate(pairs, axis=1), 0).sum(1) - 1
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+
+
+def _rhat(draws: np.ndarray) -> np.ndarray:
+    within = draws.var(1, ddof=1, dtype=float).mean(0)
+    return np.sqrt(1 - 1 / draws.shape[1] + draws.mean(1, dtype=float).var(0, ddof=1) / within)
 
 
 def _too_few(draws: np.ndarray) -> bool:
@@ -43,16 +67,15 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bulk = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhats = [blackjax.diagnostics.potential_scale_reduction(x) for x in (bulk, folded)]
-    return np.fmax(*(np.asarray(x, float).reshape(-1) for x in rhats)), _ess(bulk)
+        return np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
 
 
 def tail_ess(draws: np.ndarray) -> np.ndarray:
-    """Return the smaller ESS of the 5% and 95% quantiles."""
+    """Return the smaller ESS of the 5% and 95% quantiles. A tail that is one tied value is left out."""
     if _too_few(draws):
         return np.full(draws.shape[2], np.nan)
-    halves = _split(draws)
-    return np.minimum(*(_ess(halves <= q) for q in np.quantile(draws, [0.05, 0.95], axis=(0, 1))))
+    halves, (low, high) = _split(draws), np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    return np.fmin(_ess(halves <= low), _ess(halves < high))
 
 
 def standard_error(draws: np.ndarray) -> np.ndarray:
@@ -81,3 +104,15 @@ def in_different_modes(draws: np.ndarray) -> np.ndarray:
     gap = np.ptp(draws.mean(1), axis=0)
     drift = np.abs(np.subtract(*np.split(_split(draws).mean(1), 2))).max(0)
     return (gap > 3 * draws.std(1).mean(0)) & (drift < gap / 5)
+
+
+def levels_differ(levels: np.ndarray) -> bool:
+    """Say whether the chains' mean log-densities [chain, draw] differ by far more than chance.
+
+    Each chain is centred on its own mean for the standard error, which a gap would inflate.
+    """
+    if levels.shape[1] < 20 or len(levels) < 2:
+        return False
+    means = levels.mean(1, dtype=float)
+    error = standard_error((levels - means[:, None])[:, :, None])[0] * (2 * len(levels)) ** 0.5
+    return bool(np.ptp(means) > _DIFFERENT_LEVELS * error)

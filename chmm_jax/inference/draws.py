@@ -1,11 +1,13 @@
 """Choosing among posterior draws, and computing something at each."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from chmm_jax.inference import compiling
 from chmm_jax.inference.threads import in_parallel
 
 
@@ -19,11 +21,21 @@ def pooled(params: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
 
 
+@functools.partial(compiling.light_jit, static_argnums=(1,))
+def _split(key: Any, count: int) -> Any:
+    return jax.random.split(key, count)
+
+
+def keys_for(seed: int, count: int) -> np.ndarray:
+    """Return `count` random keys, as plain arrays."""
+    return np.asarray(_split(jax.random.PRNGKey(seed), count))
+
+
 def over_draws(function: Callable, params: Any, seed: int, batch: int) -> Iterator:
     """Call `function(keys, params)` on equal batches of pooled draws; the last may repeat some."""
     total = len(params.weights)
     indices = np.resize(np.arange(total), (-(-total // min(batch, total)), min(batch, total)))
-    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), total))
+    keys = keys_for(seed, total)
 
     def call(index: np.ndarray) -> Any:
         return jax.device_get(function(keys[index], jax.tree.map(lambda x: x[index], params)))

@@ -63,14 +63,12 @@ def _capacity(method: Method) -> int:
     return int(np.clip(_CHUNK_FLOATS // _record_size(method), 1, _CHUNK_ITERATIONS))
 
 
-@jax.jit
-def _init(method: Method, keys: Array, start: tuple[Array, Array], data: Any) -> tuple[Any, Array]:
+def _init(method: Method, keys: Array, start: tuple[Array, Any], data: Any) -> tuple[Any, Array]:
     state = method.init(jax.random.wrap_key_data(keys[0]), *start, data)
     # A weak type would not survive the first chunk, and the second would compile again.
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), state), jnp.zeros(())
 
 
-@jax.jit
 def _chunk(
     method: Method, keys: Array, state: Any, data: Any, start: Array, count: Array
 ) -> tuple[Any, Array]:
@@ -100,20 +98,16 @@ class Driver:
         )
         self._count, self._is_compiled = 1, False
 
-    def start(self, coordinates: np.ndarray, covariances: np.ndarray) -> Progress:
+    def start(self, coordinates: np.ndarray, guides: Sequence) -> Progress:
         """Initialise one chain at each row of `coordinates`."""
-        rows = zip(
-            *(x.astype(jnp.result_type(float)) for x in (coordinates, covariances)), strict=True
-        )
-        return Progress(self.executor.run(_init, self.executor.place(list(rows), True))[0])
+        rows = list(zip(coordinates, guides, strict=True))
+        rows = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), rows)
+        return Progress(self.executor.run(_init, self.executor.place(hosts.agreed(rows), True))[0])
 
     def blank(self) -> Progress:
-        """Return chains at the origin, which have the structure and the shapes of real ones."""
-        size = space.num_free(self.method.model)
-        covariance = np.eye(size) if self.method.needs_covariance else np.zeros(())
-        return self.start(
-            np.zeros((self.num_chains, size)), np.stack([covariance] * self.num_chains)
-        )
+        """Return chains at the origin, which have the structure of real ones."""
+        origin = np.zeros((self.num_chains, space.num_free(self.method.model)))
+        return self.start(origin, [self.method.blank_guide()] * self.num_chains)
 
     def compiling(self) -> contextlib.AbstractContextManager:
         """Compile on another thread while the body runs."""
@@ -124,7 +118,10 @@ class Driver:
         if not self._is_compiled:
             self._run(progress.states, 0, 0)
         start, began = progress.iteration, time.perf_counter()
-        count = min(self._count, progress.goal - start)
+        meetings = self.method.meetings
+        count = min(
+            self._count, *(end - start for end in (progress.goal, *meetings) if end > start)
+        )
         progress.states, records = self._run(progress.states, start, count)
         # Every decision follows from the draws and the time, so the hosts must share both.
         last = records[:, count - 1]
@@ -141,10 +138,13 @@ class Driver:
         kept = (since_warmup > 0) & (since_warmup % progress.thin == 0)
         progress.draws.append(records[:, :count][:, kept])
         progress.iteration, progress.seconds = start + count, progress.seconds + seconds
+        if progress.iteration in meetings:
+            met = self.method.meet(self.executor.fetch(progress.states), progress.iteration)
+            progress.states = self.executor.place(hosts.agreed(met))
         # A chunk first has to be given its memory, which slow iterations should share too.
         each = seconds / count
         affordable = max(_CHUNK_SECONDS / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
-        self._count = int(np.clip(min(affordable, 4 * self._count), 1, _capacity(self.method)))
+        self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.method)))
 
     def _run(self, states: Any, start: int, count: int) -> tuple[Any, np.ndarray]:
         result = self.executor.run(_chunk, states, np.int32(start), np.int32(count))

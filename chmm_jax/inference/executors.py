@@ -14,11 +14,17 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from chmm_jax.inference import hosts, threads
+from chmm_jax.inference import compiling, hosts, threads
 from chmm_jax.inference.methods import Method
 from chmm_jax.inference.placement import Placement
+from chmm_jax.model.trees import Trees
 
 _AXIS = "devices"
+
+
+@functools.cache
+def _jitted(function: Callable, has_small_steps: bool) -> Callable:
+    return compiling.light_jit(function) if has_small_steps else jax.jit(function)
 
 
 class Threads:
@@ -42,9 +48,12 @@ class Threads:
 
     def run(self, function: Callable, states: Any, *shared: Any) -> tuple[Any, np.ndarray]:
         chains = list(zip(self.keys, states, self.data, strict=True))
+        jitted = _jitted(
+            function, isinstance(self.data[0], tuple) and isinstance(self.data[0][0], Trees)
+        )
 
         def call(chain: tuple) -> tuple[Any, Any]:
-            return function(self.method, *chain, *shared)
+            return jitted(self.method, *chain, *shared)
 
         # The first call compiles, which should happen once and not on every thread.
         first = [] if function in self._compiled else [call(chains.pop(0))]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import plan, pointwise
+from chmm_jax.inference import compiling, plan, pointwise
 from chmm_jax.inference.draws import over_draws, pooled, spaced
 from chmm_jax.latent import ffbs, joint, particle_filter, particle_gibbs, uncoupled
 from chmm_jax.latent import numerics as nx
@@ -20,7 +20,7 @@ from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
-_SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 20, 50, 1000
+_SECONDS, _FEWEST_DRAWS, _ENOUGH_DRAWS, _MOST_DRAWS = 20, 50, 400, 1000
 _DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 2, 4, 8
 
 
@@ -61,7 +61,7 @@ def by_cluster(
     return membership, joint.marginals(jnp.moveaxis(smoothed, 2, 0), model.num_states, width)
 
 
-@jax.jit(static_argnums=(0, 1))
+@functools.partial(compiling.light_jit, static_argnums=(0, 1))
 def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Any:
     """Average `function(key, model, params, data, exact)` over draws, a tile at a time."""
 
@@ -99,16 +99,18 @@ def average(
 ) -> tuple[Any, str]:
     """Average a per-draw `function` over draws [chain, draw, ...]; also say how it was done.
 
-    Its results have individuals last, and their averages have them first. By default as many draws
-    are used, from 50 to 1,000, as take about twenty seconds.
+    Its results have individuals last, and their averages have them first. By default it uses 400 draws;
+    up to 1,000 if those take a second, and as few as 50 to keep within about twenty seconds.
     """
     exact = pointwise.is_exact(model, data)
+    data, which = pointwise.each_once(data, exact)
     if num_draws is None:
         seconds = 3 * plan.forward_seconds(model, data)
         if not exact:
             sweeps = 4 + _DISCARDED_SWEEPS + _KEPT_SWEEPS
             seconds = sweeps * plan.sweep_seconds(model, data, "particle-gibbs", _PARTICLES)
-        num_draws = int(round(np.clip(_SECONDS / seconds, _FEWEST_DRAWS, _MOST_DRAWS), -1))
+        affordable = max(min(_SECONDS / seconds, _ENOUGH_DRAWS), _SECONDS / 20 / seconds)
+        num_draws = int(round(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS), -1))
     params = pooled(params)
     # Particle Gibbs is random, so even a single draw is worth repeating.
     total = min(num_draws, len(params.weights)) if exact else num_draws
@@ -120,7 +122,7 @@ def average(
     sums = jax.tree.map(np.array, next(means))
     for mean in means:
         jax.tree.map(operator.iadd, sums, mean)
-    mean = jax.tree.map(lambda x: np.moveaxis(operator.itruediv(x, batches), -1, 0), sums)
+    mean = jax.tree.map(lambda x: np.moveaxis(operator.itruediv(x, batches), -1, 0)[which], sums)
     return mean, f"{_method(exact)} at {total} posterior draws"
 
 

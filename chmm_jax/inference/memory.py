@@ -3,7 +3,7 @@
 import math
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.settings import Settings
+from chmm_jax.inference.settings import COLLAPSED, Settings
 from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.likelihood import exact_tile_size
 from chmm_jax.model.structure import BaseModel
@@ -20,20 +20,20 @@ def working_bytes(model: BaseModel, data: Data, sampler: str, num_particles: int
         model.num_joint_states,
     )
     per_cell = 3.0 * (processes + channels) * width
-    if sampler in ("nuts", "ffbs"):
-        # With transition covariates there is a matrix for each individual, which NUTS keeps.
+    if sampler in (*COLLAPSED, "ffbs"):
+        # With transition covariates there is a matrix for each individual, which a gradient keeps.
         matrices = (
-            0 if data.transition is None else states**2 * (3 if sampler == "nuts" else 2 / steps)
+            0 if data.transition is None else states**2 * (3 if sampler in COLLAPSED else 2 / steps)
         )
-        per_cell += (4 if sampler == "nuts" else 2) * states + matrices
+        per_cell += (4 if sampler in COLLAPSED else 2) * states + matrices
     elif sampler.startswith("particle"):
         per_cell += num_particles * (1 + processes * (0.5 + 3 * width / steps))
     else:
         per_cell += 2 * processes * width**2
-    if sampler != "nuts" and (data.transition is not None or states > steps * individuals):
+    if sampler not in COLLAPSED and (data.transition is not None or states > steps * individuals):
         per_cell += 4 * processes * width**2
-    tile = exact_tile_size(model, data) if sampler == "nuts" else tile_size(model, data)
-    paths = 0 if sampler == "nuts" else _COPIES * individuals * processes
+    tile = exact_tile_size(model, data) if sampler in COLLAPSED else tile_size(model, data)
+    paths = 0 if sampler in COLLAPSED else _COPIES * individuals * processes
     return _BYTES * steps * (model.num_clusters * min(individuals, tile) * per_cell + paths)
 
 

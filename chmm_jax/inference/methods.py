@@ -6,18 +6,25 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from chmm_jax import algorithms
+from chmm_jax.inference.pooled_hmc import PooledHmc
 from chmm_jax.inference.settings import Settings
-from chmm_jax.kernels import collapsed_nuts, mixture
+from chmm_jax.kernels import coefficients, collapsed_nuts, mixture
 from chmm_jax.kernels.state import MixtureState
-from chmm_jax.model import space
+from chmm_jax.kernels.tuning import select
+from chmm_jax.model import space, symmetry
+from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.priors import hashable
+from chmm_jax.model.simplex import SparseSimplex
 from chmm_jax.model.structure import BaseModel
 
 
 class Method(Protocol):
-    """A sampler as the driver sees it. It is a static pytree."""
+    """A sampler as the driver sees it. It is a pytree, whose options are static."""
 
     @property
     def model(self) -> BaseModel: ...
@@ -27,8 +34,8 @@ class Method(Protocol):
         """The names of the scalars that `step` reports."""
 
     @property
-    def needs_covariance(self) -> bool:
-        """Whether `init` reads its covariance [d, d]; if not, it gets a scalar."""
+    def meetings(self) -> Sequence[int]:
+        """The iterations after which the chains share what they have learnt."""
 
     @property
     def per_individual(self) -> Any:
@@ -37,31 +44,65 @@ class Method(Protocol):
     def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
         """Return the data ready for their last axis to be split among devices."""
 
-    def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
-        """Start at unconstrained `coordinates`; `covariance` is a guess at the posterior's."""
+    def blank_guide(self) -> Any:
+        """Return a guide that has the structure of real ones."""
+
+    def init(self, rng_key: Array, coordinates: Array, guide: Any, data: Any) -> Any:
+        """Start at unconstrained `coordinates`. `guide` is what the sampler is told of the modes."""
 
     def step(self, rng_key: Array, state: Any, data: Any) -> tuple[Any, Any, Sequence[Array]]:
         """Return the next state, its parameters and its statistics."""
 
+    def meet(self, states: list, iteration: int) -> list:
+        """Return the chains' states, in NumPy, after a meeting."""
 
-@jax.tree_util.register_static
+
+StateOrder = tuple
+"""For each process whose order must be kept, its number and its landmarks as nested tuples."""
+
+
+def state_order(model: BaseModel, fields: symmetry.Fields) -> StateOrder:
+    """Return the order of the states at the modes whose parameters are `fields`."""
+    return hashable(list(Landmarks.at(model, fields).states.items()))
+
+
 @dataclasses.dataclass(frozen=True)
-class Nuts:
-    """Collapsed NUTS. Its data are the groups of `collapsed.merge`."""
+class _Independent:
+    """A sampler whose chains never meet."""
 
     model: BaseModel
     num_warmup: int
+    state_order: StateOrder = dataclasses.field(default=(), kw_only=True)
+
+    meetings = ()
+
+    def meet(self, states: list, iteration: int) -> list:
+        return states
+
+    @property
+    def landmarks(self) -> Landmarks | None:
+        states = {process: jnp.array(marks, float) for process, marks in self.state_order}
+        return Landmarks(states) if states else None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Nuts(_Independent):
+    """Collapsed NUTS. Its data are those of `collapsed.merge`, and its guide is a covariance."""
+
     target_acceptance_rate: float
 
     statistics = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
-    needs_covariance = True
     per_individual = False
 
     def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
         return tuple(group.padded(num_devices, axis_name) for group in data)
 
-    def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
-        return collapsed_nuts.start(self.model, data, coordinates, covariance, 0.1)
+    def blank_guide(self) -> Any:
+        return np.eye(space.num_free(self.model))
+
+    def init(self, rng_key: Array, coordinates: Array, guide: Any, data: Any) -> Any:
+        return collapsed_nuts.start(self.model, data, coordinates, guide, 0.1)
 
     def step(self, rng_key: Array, state: Any, data: Any) -> tuple[Any, Any, Sequence[Array]]:
         kernel = collapsed_nuts.build_kernel(
@@ -69,7 +110,11 @@ class Nuts:
             num_warmup=self.num_warmup,
             target_acceptance_rate=self.target_acceptance_rate,
         )
-        state, info = kernel(rng_key, state, data)
+        before, (state, info) = state, kernel(rng_key, state, data)
+        if (landmarks := self.landmarks) is not None:
+            test_key = jax.random.fold_in(rng_key, 2)
+            is_kept = landmarks.accepts(test_key, self.model, before.position, state.position)
+            state = select(is_kept, state, before._replace(tuning=state.tuning))
         trajectory = (
             info.is_divergent,
             info.acceptance_rate,
@@ -82,17 +127,14 @@ class Nuts:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Gibbs:
-    """The Gibbs sweep with one of the latent kernels."""
+class Gibbs(_Independent):
+    """The Gibbs sweep with one of the latent kernels. It needs no guide."""
 
-    model: BaseModel
-    num_warmup: int
     sampler: str
     num_particles: int
     transition: str
 
     statistics = ("acceptance_rate",)
-    needs_covariance = False
     per_individual = MixtureState._make((False, True, True, False))
 
     def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
@@ -111,27 +153,44 @@ class Gibbs:
         }
         return kernels[self.sampler]
 
-    def init(self, rng_key: Array, coordinates: Array, covariance: Array, data: Any) -> Any:
+    def blank_guide(self) -> Any:
+        return np.zeros(())
+
+    def init(self, rng_key: Array, coordinates: Array, guide: Any, data: Any) -> Any:
         params, _ = space.constrain(self.model, coordinates)
         return mixture.init(params, self.model, data, rng_key, transition=self.transition)
 
     def step(self, rng_key: Array, state: Any, data: Any) -> tuple[Any, Any, Sequence[Array]]:
-        kernel = mixture.build_kernel(
-            self.model,
-            latent=self._latent(),
-            transition=self.transition,
-            num_warmup=self.num_warmup,
-            label_update="heuristic" if self.sampler == "iffbs-heuristic" else "exact",
-        )
-        state, info = kernel(rng_key, state, data)
+        transition = coefficients.resolve(self.transition, None, self.num_warmup)
+        label_update = "heuristic" if self.sampler == "iffbs-heuristic" else "exact"
+        options = (self.model, self._latent(), *transition, label_update)
+        state, info = mixture.sweep(*options, rng_key, state, data, self.landmarks)
         return state, state.position, (info.acceptance_rate.mean(),)
 
 
-def method_of(model: BaseModel, settings: Settings) -> Nuts | Gibbs:
+def _acceptance_rate(model: BaseModel, settings: Settings) -> float:
+    """Under a sparse prior an entry can leap from nothing to a size that the data refuse.
+
+    Steps that suit the rest of the posterior would diverge there, so far fewer may be rejected.
+    """
+    is_sparse = any(isinstance(block, SparseSimplex) for block in model.blocks.values())
+    rate = settings.target_acceptance_rate
+    return 1 - (1 - rate) / 6 if is_sparse else rate
+
+
+def pooled_hmc(model: BaseModel, settings: Settings, labels: Any) -> PooledHmc:
+    """Return the sampler hmc, which also makes the pilot runs of any other."""
+    movable = tuple(symmetry.movable_clusters(model, labels).tolist())
+    return PooledHmc(model, settings.num_warmup, _acceptance_rate(model, settings), movable)
+
+
+def method_of(model: BaseModel, settings: Settings, labels: Any) -> PooledHmc | Nuts | Gibbs:
     """Return the method for settings whose sampler and warm-up are decided."""
     assert settings.num_warmup is not None
+    if settings.sampler == "hmc":
+        return pooled_hmc(model, settings, labels)
     if settings.sampler == "nuts":
-        return Nuts(model, settings.num_warmup, settings.target_acceptance_rate)
+        return Nuts(model, settings.num_warmup, _acceptance_rate(model, settings))
     return Gibbs(
         model, settings.num_warmup, settings.sampler, settings.num_particles, settings.transition
     )

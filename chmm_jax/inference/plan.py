@@ -6,21 +6,21 @@ is timed while planning, so the same input always gets the same plan.
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from chmm_jax.inference import memory
-from chmm_jax.inference.settings import Settings
+from chmm_jax.inference.settings import COLLAPSED, Settings
 from chmm_jax.latent import joint
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.trees import Trees
 
 _SWEEPS_PER_EFFECTIVE_DRAW = {"ffbs": 150, "iffbs": 220, "particle-gibbs": 180}
-_LARGEST_DENSE_METRIC = 600
+LARGEST_DENSE_METRIC = 600
 
-Groups = tuple[collapsed.Group, ...]
+Groups = collapsed.Merged
 
 
 def forward_seconds(model: BaseModel, data: Data) -> float:
@@ -33,22 +33,34 @@ def forward_seconds(model: BaseModel, data: Data) -> float:
     return model.num_clusters * steps * individuals * states * (4e-9 + per_entry * states)
 
 
-def merged(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> Groups:
-    """Return the groups that NUTS would work on, or none if the joint state is too large for it."""
+def merged(
+    model: BaseModel, data: Data, counted: np.ndarray | None = None, divisible: bool = False
+) -> Groups:
+    """Return the data of a collapsed sampler, or nothing if the joint state is too large for one."""
     small = model.num_joint_states <= joint.MAX_JOINT_STATES
-    return collapsed.merge(model, data, counted) if small else ()
+    return collapsed.merge(model, data, counted, divisible) if small else ()
 
 
 def gradient_seconds(model: BaseModel, groups: Groups) -> float:
     """Estimate one gradient of the collapsed posterior."""
     states, seconds = model.num_joint_states, 5e-5 if groups else math.inf
     for group in groups:
-        if group.visits is None:
+        if isinstance(group, Trees):
+            nodes = group.parents.size * (4e-9 + 8e-11 * states)
+            seconds += len(group.parents) * 2e-5 + states * (nodes + group.middle.size * 3e-9)
+        elif group.visits is None:
             seconds += 6 * forward_seconds(model, group.data)
         else:
             cells = model.num_clusters * len(group.visits) * len(group.counts)
             seconds += cells * states * (1e-8 + 1.2e-10 * states)
     return seconds
+
+
+def uncoupled_gradient_seconds(model: BaseModel, data: Data) -> float:
+    """Estimate one gradient of the posterior without coupling."""
+    steps, _, individuals = data.symbols.shape
+    entries = model.num_clusters * steps * individuals * sum(model.num_states)
+    return 1e-4 + entries * 2e-8 + space.num_free(model) * 3e-7
 
 
 def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int = 10) -> float:
@@ -84,17 +96,17 @@ def _costs(model: BaseModel, data: Data, groups: Groups, num_particles: int) -> 
         for name, sweeps in _SWEEPS_PER_EFFECTIVE_DRAW.items()
         if name == "ffbs" or not isinstance(model, JointModel)
     }
-    if (size := space.num_free(model)) <= _LARGEST_DENSE_METRIC:
-        costs["nuts"] = 40 * size**0.25 * gradient_seconds(model, groups)
+    if (size := space.num_free(model)) <= LARGEST_DENSE_METRIC:
+        costs["hmc"] = 20 * size**0.25 * gradient_seconds(model, groups)
     return {
         name: cost for name, cost in sorted(costs.items(), key=lambda x: x[1]) if cost < math.inf
     }
 
 
-def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str, Any]:
-    """Fill in the sampler and the warm-up; also return why that sampler runs, and its data."""
+def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str, Groups]:
+    """Fill in the sampler and the warm-up; also return why that sampler runs, and what it merged."""
     space.check_free(model)
-    groups = merged(model, data) if settings.sampler in ("auto", "nuts") else ()
+    groups = merged(model, data) if settings.sampler in ("auto", *COLLAPSED) else ()
     sampler, reason = settings.sampler, f"{settings.sampler} was chosen by name."
     if sampler == "auto":
         costs = _costs(model, data, groups, max(settings.num_particles, 2))
@@ -108,17 +120,19 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, 
         if others:
             reason += " (" + ", ".join(f"{name} {cost / best:.1f}×" for name, cost in others) + ")"
         reason += "."
-    if sampler in ("nuts", "ffbs"):
+    if sampler in (*COLLAPSED, "ffbs"):
         joint.check_joint_size(model.num_states, sampler)
     memory.check(model, data, settings, sampler)
     num_warmup = settings.num_warmup
     if num_warmup is None:
         # About ten seconds a chain, within limits, and in round numbers.
-        if sampler == "nuts":
+        if sampler == "hmc":
+            affordable = 150
+        elif sampler == "nuts":
             affordable = np.clip(10 / (40 * gradient_seconds(model, groups)), 200, 300)
         else:
             seconds = sweep_seconds(model, data, sampler if sampler == "ffbs" else "iffbs")
             affordable = np.clip(10 / seconds, 200, 2000)
-        num_warmup = int(round(affordable, -2))
+        num_warmup = affordable if sampler == "hmc" else int(round(affordable, -2))
     settings = dataclasses.replace(settings, sampler=sampler, num_warmup=num_warmup)
-    return settings, reason, groups if sampler == "nuts" else data
+    return settings, reason, groups

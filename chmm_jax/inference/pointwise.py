@@ -12,13 +12,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from chmm_jax.inference import plan
+from chmm_jax.inference import compiling, plan
 from chmm_jax.inference.draws import over_draws, pooled, spaced
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particle_filter, tiles
-from chmm_jax.model import clusters, likelihood
+from chmm_jax.model import clusters, collapsed, likelihood, tree_pass
 from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.trees import Trees
 
 NUM_PARTICLES = 64
 MOST_VALUES = 25_000_000
@@ -48,6 +49,17 @@ def is_exact(model: BaseModel, data: Data) -> bool:
     return isinstance(model, JointModel) or plan.forward_seconds(model, data) < 2 * particles
 
 
+def each_once(data: Data, exact: bool) -> tuple[Any, Any]:
+    """Return the distinct individuals, and the index that gives everyone's results from theirs.
+
+    Estimates are not shared, so that their errors stay independent.
+    """
+    if not exact:
+        return data, slice(None)
+    first, which = collapsed.distinct(data)
+    return data.take(first), which
+
+
 def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exact: bool) -> Any:
     """Apply `function(key, data)`, whose results have individuals last, in bounded memory."""
     size = tile_size(model, data, NUM_PARTICLES)
@@ -56,8 +68,8 @@ def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exa
     )
 
 
-@jax.jit(static_argnums=0)
-def _log_likelihoods(exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Array:
+@functools.partial(compiling.light_jit, static_argnums=(0,))
+def _log_likelihoods(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) -> Array:
     def of_tile(params: Any, key: Array, data: Data) -> Array:
         if exact:
             return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
@@ -66,6 +78,8 @@ def _log_likelihoods(exact: bool, model: BaseModel, data: Data, keys: Array, dra
         return nx.log_total(clusters.log_weights(params, data) + estimates)
 
     def one(row: tuple[Array, Any]) -> Array:
+        if isinstance(data, Trees):
+            return tree_pass.log_likelihoods(model, row[1], data)
         return over_tiles(functools.partial(of_tile, row[1]), row[0], model, data, exact)
 
     return lax.map(one, (keys, draws))
@@ -89,19 +103,22 @@ def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Poi
     if individuals * min(_FEWEST_DRAWS, chains * total) > MOST_VALUES:
         return None
     exact = is_exact(model, data)
-    seconds = plan.forward_seconds(model, data)
+    part, which = each_once(data, exact)
+    seconds = plan.forward_seconds(model, part)
     if not exact:
         seconds = plan.sweep_seconds(model, data, "particle-gibbs", NUM_PARTICLES)
+    elif isinstance((merged := collapsed.merge(model, data))[0], Trees):
+        part, seconds = merged[0], plan.gradient_seconds(model, merged) / 2
     count = min(max(_SECONDS / seconds, _FEWEST_DRAWS), MOST_VALUES / individuals)
     draws = spaced(total, count / chains)
-    chosen, data = pooled(jax.tree.map(lambda x: x[:, draws], params)), jax.device_put(data)
+    chosen, part = pooled(jax.tree.map(lambda x: x[:, draws], params)), jax.device_put(part)
 
     def evaluate(params: Any, seed: int) -> np.ndarray:
         batch = int(np.clip(0.5 / seconds, 1, 250))
         parts = over_draws(
-            lambda *row: _log_likelihoods(exact, model, data, *row), params, seed, batch
+            lambda *row: _log_likelihoods(exact, model, part, *row), params, seed, batch
         )
-        return np.concatenate(list(parts))[: len(params.weights)]
+        return np.concatenate(list(parts))[: len(params.weights), which]
 
     values, variance = evaluate(chosen, seed), None
     if not exact:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from chmm_jax.errors import InputError
+from chmm_jax.inference import state_names
 from chmm_jax.inference.draws import pooled, spaced
 from chmm_jax.inference.panel import Panel
 from chmm_jax.latent import joint
@@ -34,7 +35,7 @@ def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd
         raise InputError(
             f"probability is {probability!r}. Pass a number between 0 and 1, such as 0.9."
         )
-    draws = pooled(params)
+    draws, states = pooled(params), state_names.of_fit(model, panel, params)
     sizes = cluster_sizes(model, panel, draws)
     rows = [
         {"cluster": cluster, **labels, "mean": values.mean()}
@@ -48,7 +49,7 @@ def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd
         for cluster in range(model.num_clusters)
         for labels, values in (
             ({"quantity": "cluster_size"}, sizes[:, cluster]),
-            *_of_cluster(model, panel, draws, cluster),
+            *_of_cluster(model, panel, states, draws, cluster),
         )
     ]
     result = pd.DataFrame(rows, columns=[*LABELS, "mean", "lower", "median", "upper"])
@@ -72,9 +73,11 @@ def cluster_sizes(model: BaseModel, panel: Panel, draws: Any) -> np.ndarray:
     )
 
 
-def _of_cluster(model: BaseModel, panel: Panel, draws: Any, cluster: int) -> Iterator[Row]:
+def _of_cluster(
+    model: BaseModel, panel: Panel, states: state_names.Names, draws: Any, cluster: int
+) -> Iterator[Row]:
     own = {name: getattr(draws, name)[:, cluster].astype(float) for name in model.blocks}
-    processes, states = panel.process_names(model), panel.state_names(model)
+    processes = panel.process_names(model)
     for index, term in enumerate(terms_of(model.covariates("membership")) if cluster else ()):
         change = own["membership_effect"][:, index] - draws.membership_effect[:, 0, index]
         yield {"quantity": "membership_odds_ratio", "term": term}, np.exp(change)
@@ -104,7 +107,7 @@ def _of_cluster(model: BaseModel, panel: Panel, draws: Any, cluster: int) -> Ite
         yield from _dynamics(
             name, states[process], own["initial"][:, process], matrix, allowed, panel.step
         )
-        for labels, values in _odds_ratios(model, panel, own, process, allowed):
+        for labels, values in _odds_ratios(model, panel, states, own, process, allowed):
             yield {"process": name} | labels, values
 
 
@@ -132,10 +135,15 @@ def _dynamics(
 
 
 def _odds_ratios(
-    model: BaseModel, panel: Panel, own: dict[str, np.ndarray], process: int, allowed: np.ndarray
+    model: BaseModel,
+    panel: Panel,
+    states: state_names.Names,
+    own: dict[str, np.ndarray],
+    process: int,
+    allowed: np.ndarray,
 ) -> Iterator[Row]:
     """Odds are those of a move against staying, or against the first move if staying is forbidden."""
-    processes, states = panel.process_names(model), panel.state_names(model)
+    processes = panel.process_names(model)
     for index, term in enumerate(terms_of(model.covariates("initial"))):
         effect = own["initial_effect"][:, index, process]
         for k, name in enumerate(states[process][1:], 1):

@@ -1,26 +1,25 @@
 """Undo label switching, of clusters and of states, across draws and chains.
 
-The likelihood is the same under any renumbering of the clusters, and of the states of a process.
-Each draw is renumbered to lie nearest to a common centre, in units of each parameter's spread;
-centre and spread are then estimated again, until nothing moves (after Celeux 1998). All parameters
-take part, so clusters of equal weight are told apart by their dynamics.
+The likelihood is the same under any renumbering of the clusters, and of the states of a process
+that its constraints leave symmetric. Each draw is renumbered to lie nearest to a common centre, in
+units of each parameter's spread; centre and spread are then estimated again, until nothing moves
+(after Celeux 1998). All parameters take part, so clusters of equal weight are told apart by their
+dynamics.
 
 Arrays here are NumPy, with one leading axis of draws.
 """
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.errors import InputError, check_shape
-from chmm_jax.latent import joint
-from chmm_jax.model.blocks import Contrast
-from chmm_jax.model.simplex import Simplex
+from chmm_jax.model import symmetry
 from chmm_jax.model.structure import BaseModel, JointModel, check_model
-
-Fields = dict[str, np.ndarray]
 
 
 def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
@@ -49,30 +48,37 @@ def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
         values, axes = getattr(params, name), ", ".join(("draws", *block.axes))
         check_shape(f"params.{name}", values, leading + block.shape, axes)
         fields[name] = np.array(values).reshape(-1, *block.shape)
-    processes = exchangeable_processes(model)
+    processes = symmetry.exchangeable_processes(model)
     for process in processes:
         _align_states(model, fields, process, slice(None))
-    movable = np.setdiff1d(np.arange(model.num_clusters), () if labels is None else labels)
+    movable = symmetry.movable_clusters(model, labels)
     if len(movable) > 1:
-        _permute_clusters(fields, movable, align(cluster_features(model, fields)[:, movable]))
-        _permute_clusters(
-            fields, movable, np.argsort(-fields["weights"][:, movable].mean(0), kind="stable")[None]
-        )
+        features = symmetry.cluster_features(model, fields)[:, movable]
+        symmetry.permute_clusters(fields, movable, align(features, _any_order))
+        by_weight = np.argsort(-fields["weights"][:, movable].mean(0), kind="stable")
+        symmetry.permute_clusters(fields, movable, by_weight[None])
     if model.num_clusters > 1 and not model.shared_emission:
         for process, cluster in itertools.product(processes, range(model.num_clusters)):
             _align_states(model, fields, process, slice(cluster, cluster + 1))
     return params._replace(**{n: x.reshape(leading + x.shape[1:]) for n, x in fields.items()})
 
 
-def align(features: np.ndarray) -> np.ndarray:
-    """For features [draw, item, F], return the item [draw, item] that takes each place."""
+def _any_order(costs: np.ndarray) -> np.ndarray:
+    return np.array([linear_sum_assignment(cost)[1] for cost in costs])
+
+
+def align(features: np.ndarray, cheapest: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """For features [draw, item, F], return the item [draw, item] that takes each place.
+
+    `cheapest` maps costs [draw, place, item] to the best of the orders that are allowed.
+    """
     features = features.astype(float)
     order = np.broadcast_to(np.arange(features.shape[1]), features.shape[:2])
     centre, variance = features[-1], np.broadcast_to(features.var((0, 1)), features.shape[1:])
     for attempt in range(20):
         precision = 1 / (variance + 1e-6)
         cost = features**2 @ precision.T - 2 * features @ (centre * precision).T
-        previous, order = order, np.array([linear_sum_assignment(c.T)[1] for c in cost])
+        previous, order = order, cheapest(cost.swapaxes(1, 2))
         aligned = np.take_along_axis(features, order[..., None], axis=1)
         if attempt and (order == previous).all():
             break
@@ -82,90 +88,21 @@ def align(features: np.ndarray) -> np.ndarray:
     return order
 
 
-def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
-    """Return [draw, cluster, F]: the estimated entries, with the tails of coefficients reined in."""
-    parts = []
-    for name, block in model.blocks.items():
-        values = (
-            np.tanh(fields[name] * block.units / 3) if isinstance(block, Contrast) else fields[name]
-        )
-        parts.append(values[:, :, block.estimated[0]])
-    return np.concatenate(parts, axis=2)
-
-
-def _permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> None:
-    for values in fields.values():
-        values[:, movable] = values[np.arange(len(values))[:, None], movable[order]]
-
-
-def exchangeable_processes(model: BaseModel) -> list[int]:
-    """List the processes whose states nothing in the model tells apart."""
-    emission, initial, result = model.blocks["emission"], model.blocks["initial"], []
-    assert isinstance(emission, Simplex) and isinstance(initial, Simplex)
-    for process, count in enumerate(model.num_states):
-        rows = np.stack([emission.concentration * emission.allowed, emission.fixed])
-        rows = rows[:, 0, model.channels_of(process), :count]
-        alike = count > 1 and (rows == rows[:, :, :1]).all()
-        if "intercept" in model.blocks:
-            alike = alike and model.blocks["intercept"].allowed[0, process, :count, :count].all()
-            alike = alike and not np.ptp(initial.concentration[0, process, :count])
-        else:
-            alike = (
-                alike and not np.ptp(model.priors.initial) and not np.ptp(model.priors.transition)
-            )
-        if alike:
-            result.append(process)
-    return result
-
-
-def _align_states(model: BaseModel, fields: Fields, process: int, clusters: slice) -> None:
+def _align_states(model: BaseModel, fields: symmetry.Fields, process: int, clusters: slice) -> None:
     """Renumber one process's states in these clusters, toward one centre for all of them."""
     count, view = model.num_states[process], {n: v[:, clusters] for n, v in fields.items()}
-    emission = np.moveaxis(view["emission"][:, :, model.channels_of(process), :count], 3, 2)
-    parts = [emission.reshape(*emission.shape[:3], emission.shape[3] * emission.shape[4])]
+    parts = [profile := symmetry.profiles(model, process, view["emission"], view["initial"])]
     if not isinstance(model, JointModel):
         staying = np.diagonal(view["intercept"][:, :, process, :count, :count], axis1=2, axis2=3)
         parts += [view["initial"][:, :, process, :count, None], np.tanh(staying / 3)[..., None]]
     features = np.concatenate(parts, axis=3)
+    cheapest = functools.partial(symmetry.best_symmetry, model, process)
     if model.shared_emission:  # It ties the states of all clusters together.
-        order = np.broadcast_to(align(features.mean(1))[:, None], features.shape[:3])
+        order = np.broadcast_to(align(features.mean(1), cheapest)[:, None], features.shape[:3])
     else:
-        order = align(features.reshape(-1, *features.shape[2:])).reshape(features.shape[:3])
-    # State 0 is the one that tends to show the lowest symbols.
-    symbol = (emission * np.arange(emission.shape[-1])).sum((3, 4))
-    order = order[..., np.argsort(np.take_along_axis(symbol, order, 2).mean((0, 1)), kind="stable")]
-    permute_states(model, view, process, order)
-
-
-def _reorder(array: np.ndarray, order: np.ndarray, *axes: int) -> None:
-    """Reorder `axes` of `array` [draw, cluster, ...] in place, by `order` [draw, cluster, count]."""
-    for axis in axes:
-        part = np.moveaxis(array, axis, -1)[..., : order.shape[2]]
-        index = order.reshape(*order.shape[:2], *(1,) * (array.ndim - 3), -1)
-        part[...] = np.take_along_axis(part, index, axis=-1)
-
-
-def permute_states(model: BaseModel, fields: Fields, process: int, order: np.ndarray) -> None:
-    """Renumber the states of `process` in place, leaving the likelihood as it was."""
-    for channel in model.channels_of(process):
-        _reorder(fields["emission"][:, :, channel], order, 2)
-    if isinstance(model, JointModel):
-        own = joint.enumerate_states(model.num_states)[process]
-        order = (
-            np.arange(len(own)) + (order[..., own] - own) * joint.strides(model.num_states)[process]
-        )
-        _reorder(fields["initial"], order, 2)
-        _reorder(fields["transition"], order, 2, 3)
-        return
-    _reorder(fields["initial"][:, :, process], order, 2)
-    _reorder(fields["intercept"][:, :, process], order, -2, -1)
-    _reorder(fields["coupling"][:, :, process], order, -2, -1)
-    for name, axes in {"initial_effect": (-1,), "transition_effect": (-2, -1)}.items():
-        if name in fields:
-            _reorder(fields[name][:, :, :, process], order, *axes)
-    # The new state 0 must have no effect on the others, so its effect moves to their intercepts.
-    as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
-    _reorder(as_source, order, 3)
-    baseline = as_source[:, :, :, 0].copy()
-    as_source -= baseline[:, :, :, None]
-    fields["intercept"] += baseline
+        flat = features.reshape(-1, *features.shape[2:])
+        order = align(flat, cheapest).reshape(features.shape[:3])
+    mean = np.take_along_axis(profile, order[..., None], 2).mean((0, 1))
+    symmetry.permute_states(
+        model, view, process, order[..., symmetry.rising_order(model, process, mean)]
+    )

@@ -10,7 +10,8 @@ import xarray as xr
 from jax import Array, lax
 
 from chmm_jax.errors import check_count
-from chmm_jax.inference.draws import pooled, spaced
+from chmm_jax.inference import compiling
+from chmm_jax.inference.draws import keys_for, pooled, spaced
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.model.data import Data
@@ -41,13 +42,14 @@ def new_individuals(
     )
 
 
-def _shares(observations: Array, symbols: int) -> Array:
+def _shares(observations: Any, symbols: int) -> Any:
     """Return [T, D, L]: each symbol's share of the values that are not missing; NaN if none are."""
-    counts = jax.nn.one_hot(observations, symbols).sum(0)
-    return counts / counts.sum(2, keepdims=True)
+    counts = (observations[..., None] == np.arange(symbols)[None, None, None]).sum(0)
+    with np.errstate(invalid="ignore"):
+        return counts / counts.sum(2, keepdims=True)
 
 
-@jax.jit
+@compiling.light_jit
 def _replicate(model: BaseModel, data: Data, keys: Array, draws: Any) -> tuple[Array, Array]:
     missing, width = jnp.moveaxis(data.symbols, -1, 0) < 0, max(model.num_states)
 
@@ -77,13 +79,13 @@ def predictive_check(
         np.sort(np.random.default_rng(seed).permutation(len(panel.ids))[:_MOST_INDIVIDUALS])
     )
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
-    keys = jax.random.split(jax.random.key(seed), len(chosen))
+    keys = keys_for(seed, len(chosen))
     shares, course = jax.device_get(
         _replicate(model, data, keys, jax.tree.map(lambda x: x[chosen], params))
     )
     axes, observed = ("step", "channel", "symbol"), np.moveaxis(data.symbols, -1, 0)
     variables = {
-        "observed": (axes, np.asarray(_shares(observed, max(model.num_symbols)))),
+        "observed": (axes, _shares(observed, max(model.num_symbols)).astype(shares.dtype)),
         "count": (axes[:2], (observed >= 0).sum(0)),
         "replicated": (("draw", *axes), shares),
         "course": (("draw", "cluster", "step", "process", "state"), course),

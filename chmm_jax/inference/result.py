@@ -8,20 +8,24 @@ from importlib.metadata import version
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import check_count
 from chmm_jax.inference import (
     individuals,
+    mode_shares,
     pointwise,
     precision,
     quantities,
     replication,
+    state_names,
     summary,
+    threads,
     verdict,
 )
-from chmm_jax.inference.draws import spaced
+from chmm_jax.inference.draws import pooled, spaced
 from chmm_jax.inference.naming import named, probability_table
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
@@ -44,7 +48,7 @@ class Result:
             `monte_carlo_variance` if they are estimates. Empty past 250,000 individuals.
         individuals: `cluster_probability` [individual, cluster] and `state_probability`
             [individual, step, process, state].
-        history: why the sampler was chosen, where it ran, the modes found, why it stopped, its
+        history: why the sampler was chosen, where it ran, what the search found, why it stopped, its
             seconds, and the versions that ran.
     """
 
@@ -74,6 +78,15 @@ class Result:
         """Whether the posterior can be trusted, and what to try where it cannot."""
         return verdict.judge(self, self._table)
 
+    @functools.cached_property
+    def state_names(self) -> list[tuple[str, ...]]:
+        """For each process, what every output calls its states.
+
+        A state is named after the result that it shows. If the fit has found that in some cluster
+        it mostly shows another, it is called "state" and its number, and the verdict says so.
+        """
+        return state_names.of_fit(self.model, self.panel, self.params)
+
     def _once(self, function: Callable, **options: Any) -> Any:
         """Compute something from the draws once, since several plots ask for the same."""
         known, key = self.__dict__.setdefault("_known", {}), (function, *options.items())
@@ -85,15 +98,35 @@ class Result:
         """Return a data frame with a row for each estimated entry. It prints the verdict first."""
         return summary.Summary.of(self._table, self.verdict)
 
+    def modes(self) -> pd.DataFrame:
+        """Return a row for each mode that the search found, heaviest first.
+
+        The columns are the `logdensity` of its peak, the `num_starts` that led to it, and its
+        `estimated_share` of the posterior. With the sampler hmc they are also its `share` of the
+        draws, that share's `share_mcse`, and each cluster's mean size in those draws, which is NaN
+        if it has none. `sample_stats["mode"]` says which draws they are.
+        """
+        sizes = quantities.cluster_sizes(self.model, self.panel, pooled(self.params))
+        sizes = sizes.reshape(self.params.weights.shape)
+        return mode_shares.table(self.history.get("search"), self._statistic("mode"), sizes)
+
+    def _statistic(self, name: str) -> np.ndarray | None:
+        return self.sample_stats[name].values if name in self.sample_stats else None
+
+    @property
+    def _levels(self) -> np.ndarray | None:
+        """[chain, some draws]: the log-density, or else the log-likelihood, if either is kept."""
+        if "lp" in self.sample_stats or "observations" not in self.log_likelihood:
+            return self._statistic("lp")
+        return self.log_likelihood["observations"].values.sum(2, dtype=float)
+
     def clusters(self) -> pd.DataFrame:
         """Return each individual's most probable cluster, and its probability of every cluster."""
         return probability_table(self.individuals["cluster_probability"])
 
     def states(self) -> pd.DataFrame:
         """Return the most probable state of each individual, time and process, and all probabilities."""
-        return probability_table(
-            self.individuals["state_probability"], self.panel.state_names(self.model)
-        )
+        return probability_table(self.individuals["state_probability"], self.state_names)
 
     def latent_draws(self, num_draws: int | None = None, seed: int = 0) -> xr.Dataset:
         """Draw everyone's cluster and states at each posterior draw, or at `num_draws` of each chain.
@@ -147,10 +180,22 @@ def fields_of(run: Run) -> dict[str, Any]:
     params, statistics = run.draws()
     if "diverging" in statistics:
         statistics["diverging"] = statistics["diverging"] > 0
-    draw = ("chain", "draw")
+    if "mode" in statistics:
+        statistics["mode"] = statistics["mode"].astype(np.int32)
+    draw, modes = ("chain", "draw"), run.search["modes"] if run.search else []
+    top = max((mode["logdensity"] for mode in modes), default=0)
+
+    average = functools.partial(
+        individuals.average, individuals.marginals, model, params, run.data, seed
+    )
+    with threads.meanwhile(average) as averaged:
+        scores = pointwise.log_likelihoods(model, params, run.data, seed)
+        is_last_kept = scores is not None and scores.draws[-1] == params.weights.shape[1] - 1
+        last = scores.values[-1, -1] if scores is not None and is_last_kept else None
+        underflowing = precision.underflowing(model, params, run.data, last)
 
     log_likelihood = xr.Dataset()
-    if (scores := pointwise.log_likelihoods(model, params, run.data, seed)) is not None:
+    if scores is not None:
         log_likelihood = name_axes({"observations": ((*draw, "individual"), scores.values)})
         log_likelihood = log_likelihood.assign_coords(draw=scores.draws)
         if scores.variance is not None:
@@ -158,9 +203,7 @@ def fields_of(run: Run) -> dict[str, Any]:
                 monte_carlo_variance=("individual", scores.variance)
             )
 
-    (membership, states), how = individuals.average(
-        individuals.marginals, model, params, run.data, seed
-    )
+    (membership, states), how = averaged.result()
     probabilities = {
         "cluster_probability": (("individual", "cluster"), membership),
         "state_probability": (
@@ -184,9 +227,10 @@ def fields_of(run: Run) -> dict[str, Any]:
         "history": {
             "reason": run.reason,
             "placement": str(run.placement),
-            "modes": [list(mode) for mode in run.modes],
+            "modes": sorted([top - mode["logdensity"], mode["num_starts"]] for mode in modes),
+            "search": run.search,
             "ending": run.ending,
-            "underflowing": precision.underflowing(model, params, run.data),
+            "underflowing": underflowing,
             "seconds": run.progress.seconds,
             "versions": {name: version(name) for name in ("chmm-jax", "jax", "blackjax", "numpy")}
             | {

@@ -1,5 +1,7 @@
 """A whole run: start the chains, sample until the counts or the targets are met, and relabel."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -9,8 +11,8 @@ import numpy as np
 
 from chmm_jax.inference import (
     diagnostics,
-    hosts,
     methods,
+    mode_shares,
     placement,
     plan,
     relabel,
@@ -20,15 +22,15 @@ from chmm_jax.inference import (
 )
 from chmm_jax.inference.driver import Driver, Progress
 from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.settings import Settings
-from chmm_jax.model import space
+from chmm_jax.inference.pooled_hmc import PooledHmc
+from chmm_jax.inference.search.survey import Survey, survey
+from chmm_jax.inference.settings import COLLAPSED, Settings
+from chmm_jax.model import space, symmetry
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
 
 _MOST_DRAWS = 4000
 """A run of open length thins each chain to keep at most this many draws."""
-
-_SD_ERROR = 0.13
 
 Observer = Callable[[str, "Run"], None]
 
@@ -37,11 +39,13 @@ class Run:
     """One fit in progress. Making one checks the input, and runs no sampler.
 
     Attributes:
+        requested: the settings as they were given.
         settings: with the sampler and the warm-up decided.
         reason: why that sampler runs.
         placement: where it runs.
-        progress: the chains, once started. Set it and `modes` before `sample` to resume a run.
-        modes: what the search for starting points found.
+        progress: the chains, once started. To resume a run, call `keep_order` and set this and
+            `search` before `sample`.
+        search: what the search for modes found, as plain data; None if there was none.
         ending: why sampling ended: "counts", "converged", "modes" or "budget".
     """
 
@@ -58,57 +62,100 @@ class Run:
             scaling.check_centred(model, "initial_params")
         model = scaling.resolved(model, panel)
         self.model, self.panel, self.data = model, panel, panel.data(model)
-        self.settings, self.reason, self._sampler_data = plan.decide(model, self.data, settings)
+        self.requested, self._counted = settings, np.ones(len(panel.ids), bool)
+        self._plan(settings)
         self.placement = placement.choose(devices, split, settings.num_chains, len(panel.ids))
-        self.num_warmup = self.settings.num_warmup or 0
-        self.method = methods.method_of(model, self.settings)
-        self.is_nuts = isinstance(self.method, methods.Nuts)
         self.initial_params = (
             None if initial_params is None else checked_params(model, initial_params)
         )
         support.check_possible(model, panel, self.data, self.initial_params)
         self.progress: Progress | None = None
-        self.modes: list[starts.Mode] = []
+        self.search: dict[str, Any] | None = None
         self.ending = ""
+
+    def _plan(self, settings: Settings) -> None:
+        self.settings, self.reason, self._merged = plan.decide(self.model, self.data, settings)
+        self.num_warmup = self.settings.num_warmup or 0
+        self.method = methods.method_of(self.model, self.settings, self.data.labels)
+        self.is_collapsed = self.settings.sampler in COLLAPSED
+        self._relabelled: tuple[Any, Any] = None, None
+
+    def follow(self, sampler: str, num_warmup: int) -> None:
+        """Take over what an earlier plan decided, wherever this run's options leave it open."""
+        asked = self.requested
+        sampler = sampler if asked.sampler == "auto" else asked.sampler
+        num_warmup = num_warmup if asked.num_warmup is None else asked.num_warmup
+        if (sampler, num_warmup) != (self.settings.sampler, self.num_warmup):
+            self._plan(dataclasses.replace(self.settings, sampler=sampler, num_warmup=num_warmup))
+            if asked.sampler == "auto":
+                self.reason = f"auto chose {sampler} when the run began."
+
+    def without(self, left_out: np.ndarray) -> "Run":
+        """Return this run, not yet started, with the individuals in a mask counting for nothing.
+
+        No shape changes, so both runs share their compilations.
+        """
+        other = copy.copy(self)
+        other._counted = ~left_out
+        other._merged = self._merged and plan.merged(self.model, self.data, other._counted)
+        return other
 
     @functools.cached_property
     def driver(self) -> Driver:
         """The driver of this run's chains."""
-        chains = [self._sampler_data] * self.settings.num_chains
+        data: Any = self._merged
+        if not self.is_collapsed:
+            data = self.data if self._counted.all() else self.data.hide(~self._counted)
+        elif self.placement.split == "individuals" and len(self.placement.devices) > 1:
+            data = plan.merged(self.model, self.data, self._counted, divisible=True)
+        chains = [data] * self.settings.num_chains
         return Driver(self.method, chains, self.settings.seed, self.placement)
 
-    def find_starts(self, counted: np.ndarray) -> starts.Starts:
-        """Return the chains' starting points, from the individuals in the mask `counted`."""
+    def survey(self) -> Survey:
+        """Search for the modes."""
+        pilot = methods.pooled_hmc(self.model, self.settings, self.data.labels)
+        rng = np.random.default_rng([self.settings.seed, 0])
+        return survey(pilot, self.data, self._counted, rng, self.settings.num_starts, self._merged)
+
+    def find_starts(self) -> starts.Starts:
+        """Return the chains' starting points, and record the search that found them."""
         num_chains = self.settings.num_chains
         if self.initial_params is not None:
-            return starts.given(self.model, self.initial_params, num_chains, self.is_nuts)
-        seed, num_starts = self.settings.seed, self.settings.num_starts
-        return starts.find(
-            self.model, self.data, seed, num_chains, num_starts, self.is_nuts, counted
-        )
+            return starts.at_params(self.method, self.initial_params, num_chains)
+        found, rng = self.survey(), np.random.default_rng([self.settings.seed, 1])
+        self.search = found.record()
+        return starts.at_modes(self.method, found, num_chains, rng)
+
+    def keep_order(self, state_order: methods.StateOrder) -> None:
+        """Hold the chains of NUTS or a Gibbs sampler to an order of the states."""
+        if state_order and not isinstance(self.method, PooledHmc):
+            self.method = dataclasses.replace(self.method, state_order=state_order)
+            self.__dict__.pop("driver", None)
+
+    def _start(self, observe: Observer) -> Progress:
+        observe("searching for modes", self)
+        # The order of the states is part of those samplers' programs, and only the search gives it.
+        must_wait = self.settings.sampler != "hmc" and symmetry.ordered_processes(self.model)
+        with contextlib.nullcontext() if must_wait else self.driver.compiling():
+            coordinates, guides, state_order = self.find_starts()
+            observe("compiling", self)
+        self.keep_order(state_order)
+        progress = self.driver.start(coordinates, guides)
+        first = self.settings.num_samples or (750 if self.is_collapsed else 1000)
+        progress.thin = self.settings.thin
+        progress.goal = self.num_warmup + first * self.settings.thin
+        return progress
 
     def sample(self, observe: Observer = lambda stage, run: None) -> None:
         """Sample to the end, and call `observe` with the stage's name between chunks."""
-        settings, driver = self.settings, self.driver
-        if self.progress is None:
-            observe("finding starting points", self)
-            with driver.compiling():
-                coordinates, covariances, self.modes = self.find_starts(
-                    np.ones(len(self.panel.ids), bool)
-                )
-                observe("compiling", self)
-            self.progress = driver.start(*hosts.agreed((coordinates, covariances)))
-            self.progress.thin = settings.thin
-            first = settings.num_samples or (750 if self.is_nuts else 1000)
-            self.progress.goal = self.num_warmup + first * settings.thin
-        progress = self.progress
+        progress = self.progress = self.progress or self._start(observe)
         while not self.ending:
             if progress.iteration < progress.goal:
-                driver.advance(progress, self.num_warmup)
+                self.driver.advance(progress, self.num_warmup)
                 observe("warming up" if progress.iteration < self.num_warmup else "sampling", self)
             self.ending = self._ending(progress)
         kept = progress.kept().shape[1]
-        self.settings = dataclasses.replace(settings, num_samples=kept, thin=progress.thin)
+        self.settings = dataclasses.replace(self.settings, num_samples=kept, thin=progress.thin)
 
     def _ending(self, progress: Progress) -> str:
         """Say why the run ends here; or return nothing, with the goal moved on if it was met."""
@@ -120,23 +167,22 @@ class Run:
         out_of_time = progress.seconds > self.settings.max_seconds and made >= 20 * progress.thin
         if not (at_goal or out_of_time):
             return ""
-        values = space.flatten(self.model, self.draws()[0])
+        (params, statistics), target = self.draws(), self.settings.target_ess
+        values = space.flatten(self.model, params)
+        if "mode" in statistics:
+            values = np.dstack([values, mode_shares.indicators(self.search, statistics["mode"])])
         rhat, ess = diagnostics.rhat_and_ess(values)
-        if diagnostics.meets_targets(rhat, ess, self.settings.target_ess):
-            # One excursion into a heavy tail can inflate an SD long after R-hat and ESS look fine.
-            # Some tails have no SD at all, so this is only worth a few times the target.
-            ample = out_of_time or ess.min() >= 8 * self.settings.target_ess
-            if ample or diagnostics.relative_error_of_sd(values).max() < _SD_ERROR:
-                return "converged"
-        if (
-            made >= (1000 if self.is_nuts else 20_000)
-            and diagnostics.in_different_modes(values).any()
-        ):
+        ess = np.minimum(ess, diagnostics.tail_ess(values))
+        if diagnostics.meets_targets(rhat, ess, target):
+            return "converged"
+        patience = {"hmc": 3000, "nuts": 1000}.get(self.settings.sampler, 20_000)
+        is_stuck = diagnostics.in_different_modes(values) | (np.ptp(values, axis=(0, 1)) == 0)
+        if made >= patience and is_stuck.any():
             return "modes"
         if out_of_time:
             return "budget"
-        shortfall = max(self.settings.target_ess / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
-        factor = np.clip(np.nan_to_num(1.2 * shortfall, nan=2), 1.5, 2)
+        shortfall = max(target / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
+        factor = np.clip(np.nan_to_num(1.1 * shortfall, nan=2), 1.2, 1.5)
         progress.goal = self.num_warmup + int(factor * made) // progress.thin * progress.thin
         return ""
 
@@ -144,18 +190,19 @@ class Run:
         """Free the devices of a finished run's states and data. Its draws stay."""
         assert self.progress is not None
         self.progress.states = None
-        del self.driver
+        self.__dict__.pop("driver", None)
 
     def draws(self) -> tuple[Any, dict[str, np.ndarray]]:
         """Return the relabelled parameters and the statistics, with axes [chain, draw] first."""
         assert self.progress is not None
         records, size = self.progress.kept(), space.num_estimated(self.model)
-        if not np.isfinite(records[..., :size]).all():
-            raise FloatingPointError(
-                "A chain reached parameters that are not finite. Enable float64 with "
-                "JAX_ENABLE_X64=1, or use priors with lighter tails."
-            )
-        params = space.unflatten(self.model, records[..., :size])
-        params = relabel.relabel(self.model, params, self.data.labels)
+        if self._relabelled[0] != (moment := (records.shape, self.progress.thin)):
+            if not np.isfinite(records[..., :size]).all() or (records == -np.inf).any():
+                raise FloatingPointError(
+                    "A chain reached parameters or a density that are not finite. Enable float64 with "
+                    "JAX_ENABLE_X64=1, or use priors with lighter tails."
+                )
+            params = space.unflatten(self.model, records[..., :size])
+            self._relabelled = moment, relabel.relabel(self.model, params, self.data.labels)
         statistics = np.moveaxis(records[..., size:], -1, 0)
-        return params, dict(zip(self.method.statistics, statistics, strict=True))
+        return self._relabelled[1], dict(zip(self.method.statistics, statistics, strict=True))

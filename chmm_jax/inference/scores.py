@@ -27,6 +27,9 @@ class Score:
         pareto_k: [N], the diagnostic of "loo". Above 0.7, an individual's part is unreliable.
         folds: [N], each individual's fold in "kfold".
         r_hat: of the total log-likelihood; for "kfold", the largest over the folds.
+        other_modes: the share of the draws that were left out, because they lie in other modes than
+            the best and the chains have not settled how much those weigh.
+        search_converged: false if the search may have missed the best mode.
     """
 
     criterion: str
@@ -36,6 +39,8 @@ class Score:
     pareto_k: np.ndarray | None = None
     folds: np.ndarray | None = None
     r_hat: float | None = None
+    other_modes: float = 0.0
+    search_converged: bool = True
 
     @property
     def elpd(self) -> float:
@@ -60,7 +65,9 @@ class Score:
             text += (
                 f"; unreliable for {bad} individuals with Pareto k above {MAX_PARETO_K}: use kfold"
             )
-        return text
+        if self.other_modes:
+            text += f"; from the best mode alone, without {self.other_modes:.0%} of the draws"
+        return text if self.search_converged else f"{text}; a better mode may have been missed"
 
 
 def log_mean(values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,10 @@ APPROXIMATIONS = {
     "iffbs-heuristic": "iffbs-heuristic draws labels with the paper's heuristic likelihood, which "
     "is biased",
 }
-SAMPLERS = ("auto", "nuts", "ffbs", "iffbs", "particle-gibbs", "fffbs-exact", *APPROXIMATIONS)
+COLLAPSED = ("hmc", "nuts")
+"""The samplers that sum out the states and labels."""
+
+SAMPLERS = ("auto", *COLLAPSED, "ffbs", "iffbs", "particle-gibbs", "fffbs-exact", *APPROXIMATIONS)
 TRANSITIONS = ("hmc", "random-walk")
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -28,9 +28,9 @@ def in_parallel(function: Callable, items: Iterable) -> Iterator:
 
 
 @contextlib.contextmanager
-def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
-    """Call `function` on another thread while the body runs."""
+def meanwhile(function: Callable[[], Any]) -> Iterator[Future]:
+    """Call `function` on another thread while the body runs, and yield its future result."""
     with ThreadPoolExecutor(1) as pool:
         task = pool.submit(_with_precision(function))
-        yield
+        yield task
         task.result()

@@ -9,26 +9,26 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
-from chmm_jax.inference import diagnostics, quantities, summary
+from chmm_jax.inference import diagnostics, mode_shares, quantities, state_names, summary
 from chmm_jax.inference.draws import pooled
+from chmm_jax.inference.search.hopping import AGREEING_STARTS
 from chmm_jax.inference.settings import APPROXIMATIONS
-from chmm_jax.inference.starts import COMPETITIVE
 from chmm_jax.model.blocks import Block, Contrast
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES
 
-_TOLERATED_DIVERGENCES = 0.01
+_TOLERATED_DIVERGENCES, _TOLERATED_SD_ERROR = 0.01, 0.13
 
 
 class Finding(NamedTuple):
     """One thing to know about a fit.
 
     Attributes:
-        code: "unconverged", "chains-disagree", "divergences", "approximate",
-            "approximate-individuals", "underflow",
-            "modes", "empty-cluster", "duplicate-clusters", "prior-only" or "centred".
+        code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
+            "uncertain-sd", "divergences", "approximate", "approximate-individuals", "underflow",
+            "misnamed-state", "empty-cluster", "duplicate-clusters", "prior-only" or "centred".
         message: what was found.
         remedy: what to try.
     """
@@ -40,7 +40,7 @@ class Finding(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
-    """Whether the chains converged, a sentence that says so, and the findings."""
+    """Whether the chains and the search for modes converged, a sentence that says so, and the findings."""
 
     converged: bool
     headline: str
@@ -62,40 +62,77 @@ def _some(names: Sequence[str] | pd.Index) -> str:
 
 def judge(result: Any, table: pd.DataFrame) -> Verdict:
     """Judge a `Result`, given its summary table."""
-    rhat, ess, target = (
-        table["r_hat"].to_numpy(),
-        table["ess_bulk"].to_numpy(),
-        result.settings.target_ess,
+    settings, search = result.settings, result.history.get("search")
+    rhat, bulk, tail = (table[name].to_numpy() for name in ("r_hat", "ess_bulk", "ess_tail"))
+    mixed = diagnostics.meets_targets(rhat, np.minimum(bulk, tail), settings.target_ess)
+    weighed = mode_shares.are_weighed(
+        search, result._statistic("mode"), settings.num_chains, settings.target_ess
     )
-    mixed = diagnostics.meets_targets(rhat, ess, target)
+    levels = tuple(_levels(result))
     diverging = result.sample_stats.get("diverging", np.zeros(1))
-    converged = mixed and float(diverging.mean()) <= _TOLERATED_DIVERGENCES
-    converged = converged and not result.history["underflowing"]
-    figures = f"largest R-hat {rhat.max():.3f}, smallest bulk ESS {ess.min():,.0f}"
+    is_sound = (
+        float(diverging.mean()) <= _TOLERATED_DIVERGENCES and not result.history["underflowing"]
+    )
+    sampled = mixed and weighed and is_sound and not levels
+    searched = search is None or search["converged"]
+
+    figures = (
+        f"largest R-hat {rhat.max():.3f}, smallest bulk ESS {bulk.min():,.0f}, "
+        f"smallest tail ESS {tail.min():,.0f}"
+    )
     if np.isnan(rhat).all():
         figures = "too few draws to tell"
-    headline = f"Converged: {figures}."
-    if not converged:
+    if not sampled:
         headline = f"NOT CONVERGED: {figures}. Do not rely on these estimates."
-    elif result.settings.sampler in APPROXIMATIONS:
-        headline = f"Converged, to an approximate posterior: {figures}."
+    elif not searched:
+        headline = f"NOT CONVERGED: the chains agree ({figures}), but a better mode may exist."
+    else:
+        limits = ["to an approximate posterior"] * (settings.sampler in APPROXIMATIONS)
+        if search is None or not search["exact"]:
+            limits.append("in the mode where the chains began")
+        headline = f"{', '.join(['Converged', *limits])}: {figures}."
     findings = (
-        *(() if mixed else _mixing(result, table)),
+        *(_uncertain_sds(result, table) if mixed else _mixing(result, table)),
+        *levels,
+        *_search(search, settings.num_starts),
+        *_modes(result, weighed and mixed),
         *_sampler(result, int(diverging.sum()), diverging.size),
         *_numerics(result),
-        *_modes(result),
+        *_state_names(result),
         *_clusters(result),
         *_prior_only(result, table),
         *_centres(result),
     )
-    return Verdict(converged, headline, findings)
+    return Verdict(sampled and searched, headline, findings)
+
+
+def _uncertain_sds(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
+    errors = diagnostics.relative_error_of_sd(summary.draws_of(result.model, result.posterior))
+    errors = pd.Series(errors, table.index)[summary.is_free(result.model)]
+    if len(rough := errors[errors > _TOLERATED_SD_ERROR].sort_values(ascending=False)):
+        yield Finding(
+            "uncertain-sd",
+            f"A heavy tail leaves the SD of {_some(rough.index)} uncertain, by up to "
+            f"{rough.iloc[0]:.0%}.",
+            "Report the median and the interval, which it does not affect, or raise target_ess.",
+        )
+
+
+def _levels(result: Any) -> Iterator[Finding]:
+    if (levels := result._levels) is not None and diagnostics.levels_differ(levels):
+        means = levels.mean(1, dtype=float)
+        yield Finding(
+            "log-densities-differ",
+            f"The chains fit the data unequally well: the mean log-density of chain {means.argmin()} "
+            f"is {np.ptp(means):,.1f} below that of chain {means.argmax()}.",
+            "They are in different modes, or some are still climbing. Raise num_warmup, or use the "
+            "sampler hmc, whose chains jump between modes.",
+        )
 
 
 def _mixing(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
-    settings = result.settings
-    failing = table[
-        ~((table["r_hat"] < diagnostics.MAX_RHAT) & (table["ess_bulk"] >= settings.target_ess))
-    ]
+    settings, ess = result.settings, table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    failing = ess[~((table["r_hat"] < diagnostics.MAX_RHAT) & (ess >= settings.target_ess))]
     apart = table.index[
         diagnostics.in_different_modes(summary.draws_of(result.model, result.posterior))
     ]
@@ -108,7 +145,7 @@ def _mixing(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
     yield Finding(
         "unconverged",
         f"{len(failing)} of {len(table)} parameters miss R-hat below {diagnostics.MAX_RHAT} or a "
-        f"bulk ESS of {settings.target_ess}: {_some(failing.sort_values('ess_bulk').index)}.",
+        f"bulk and tail ESS of {settings.target_ess}: {_some(failing.sort_values().index)}.",
         remedy.get(result.history["ending"], remedy["counts"]),
     )
     if len(apart):
@@ -125,7 +162,7 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
         serious = divergences > _TOLERATED_DIVERGENCES * draws
         yield Finding(
             "divergences",
-            f"{divergences} of {draws:,} NUTS trajectories diverged, "
+            f"{divergences} of {draws:,} trajectories diverged, "
             + (
                 "so part of the posterior may be missing."
                 if serious
@@ -173,17 +210,73 @@ def _centres(result: Any) -> Iterator[Finding]:
         )
 
 
-def _modes(result: Any) -> Iterator[Finding]:
-    modes = result.history["modes"]
-    near = sum(deficit < COMPETITIVE for deficit, _ in modes)
-    if rivals := [deficit for deficit, _ in modes[1:] if deficit < 10]:
+def _search(search: Any, most_starts: int) -> Iterator[Finding]:
+    if search is None:
+        yield Finding(
+            "search",
+            "The chains began at initial_params, and no search looked for a better mode.",
+            "Leave out initial_params, or compare them with what cj.find_modes returns.",
+        )
+    elif not search["converged"]:
+        yield Finding(
+            "search",
+            f"The search for modes did not converge: {search['modes'][0]['num_starts']} of its "
+            f"{search['num_starts']} independent starts led to the best one, and at least "
+            f"{AGREEING_STARTS} must. A better mode may not have been found.",
+            f"Raise num_starts (--starts) above {most_starts}, or fit fewer clusters or states.",
+        )
+    elif not search["exact"]:
+        yield Finding(
+            "search",
+            "The modes were ranked only roughly, and not by their mass under the true model on all "
+            "the data.",
+            "Check that another seed gives the same clusters.",
+        )
+
+
+def _modes(result: Any, is_settled: bool) -> Iterator[Finding]:
+    search, mode = result.history.get("search"), result._statistic("mode")
+    numbers = mode_shares.comparable(search, mode)
+    if is_settled and mode is not None:  # The draws know better than the estimates.
+        numbers = [number for number in numbers if (mode == number).mean() >= 0.01]
+    if len(numbers) < 2:
+        return
+    rows = result.modes().loc[numbers]
+    column = "share" if is_settled and mode is not None else "estimated_share"
+    shares = ", ".join(f"{share:.0%}" for share in rows[column])
+    if is_settled:
         yield Finding(
             "modes",
-            f"The search for starting points ended at {len(rivals) + 1} distinct modes within 10 of "
-            f"the best log-density; the runner-up is {rivals[0]:.1f} lower. The best was reached "
-            f"from {modes[0][1]} of {sum(count for _, count in modes)} starts.",
-            f"Chains started at {min(near, result.settings.num_chains)} of the {near} within "
-            f"{COMPETITIVE:g}. To cover more, raise num_chains and num_starts.",
+            f"The posterior has {len(rows)} modes, which hold about {shares} of it. The chains cross "
+            "between them, so the summaries average over them with the right weights.",
+            "A mean may lie between the modes, where no draw does. The table of modes, "
+            "Fit.modes(), describes each.",
+        )
+        return
+    crossings = "" if mode is None else f" They crossed {np.count_nonzero(np.diff(mode)):,} times."
+    yield Finding(
+        "modes",
+        f"The posterior has {len(rows)} modes, whose shares are estimated at {shares}. The chains "
+        f"have not crossed between them often enough to confirm that.{crossings}",
+        "The data allow several accounts, which the table of modes, Fit.modes(), describes. Fit "
+        "fewer clusters or states, "
+        + ("or use the sampler hmc." if mode is None else "or raise max_seconds."),
+    )
+
+
+def _state_names(result: Any) -> Iterator[Finding]:
+    model, panel = result.model, result.panel
+    for process, state, cluster, channel, symbol, chance in state_names.misnamed(
+        model, panel, result.params
+    ):
+        levels = panel.levels[channel]
+        yield Finding(
+            "misnamed-state",
+            f"The state of {panel.process_names(model)[process]} that was meant as "
+            f'"{levels[state]}" shows "{levels[symbol]}" {chance:.0%} of the time in cluster {cluster}. '
+            f'The fit uses it for something else, so it is called "{result.state_names[process][state]}".',
+            "Read it by its results and its moves. To keep its meaning, set fixed_emission or a "
+            "firmer emission prior.",
         )
 
 
@@ -215,7 +308,7 @@ def _prior_quantiles(block: Block) -> np.ndarray:
         fixed = np.broadcast_to(block.fixed.sum(-1, keepdims=True), block.shape)[block.estimated]
         return np.where(
             block.free[block.estimated],
-            stats.beta.ppf(levels, own[block.estimated], rest) * (1 - fixed),
+            special.betaincinv(own[block.estimated], rest, levels) * (1 - fixed),
             np.nan,
         )
     assert isinstance(block, Contrast)

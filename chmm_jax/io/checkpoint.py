@@ -16,12 +16,14 @@ from chmm_jax.errors import InputError
 from chmm_jax.inference import hosts
 from chmm_jax.inference.driver import Progress
 from chmm_jax.inference.run import Run
-from chmm_jax.inference.starts import Mode
 from chmm_jax.io import atomic
 from chmm_jax.io.identity import check_same, identity
-from chmm_jax.io.posterior_file import check_version
+from chmm_jax.io.posterior_file import check_version, search_of_version_1
+from chmm_jax.kernels import collapsed_nuts
+from chmm_jax.model.priors import hashable
+from chmm_jax.model.simplex import SparseSimplex
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_INTERVAL = 5.0
 _COUNTERS = ("iteration", "thin", "goal", "seconds")
 
@@ -79,9 +81,9 @@ class Checkpoint:
         header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": self.identity}
         arrays: dict[str, Any] = {}
         if progress is not None and progress.draws:
-            header |= {"modes": self.run.modes} | {
-                name: getattr(progress, name) for name in _COUNTERS
-            }
+            header |= {name: getattr(progress, name) for name in _COUNTERS}
+            header["search"] = self.run.search
+            header["state_order"] = getattr(self.run.method, "state_order", ())
             leaves = jax.tree_util.tree_leaves_with_path(
                 self.run.driver.executor.fetch(progress.states)
             )
@@ -94,16 +96,31 @@ class Checkpoint:
         self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))
 
     def _restore(self) -> None:
+        run = self.run
         with _opened(self.path, _from_first_host) as (header, archive):
+            planned = header["identity"]["settings"]
+            run.follow(planned["sampler"], planned["num_warmup"])
+            self.identity = identity(run)
             check_same(self.path, header["identity"], self.identity)
-            if "draws" in archive:
-                executor = self.run.driver.executor
-                states = jax.tree_util.tree_map_with_path(
-                    lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
-                    executor.fetch(self.run.driver.blank().states),
-                )
-                counters = {name: header[name] for name in _COUNTERS}
-                self.run.progress = Progress(
-                    executor.place(states), draws=[archive["draws"]], **counters
-                )
-                self.run.modes = [Mode(*mode) for mode in header["modes"]]
+            if "draws" not in archive:
+                return
+            is_old = header["format_version"] == 1
+            run.search = search_of_version_1(header["modes"]) if is_old else header["search"]
+            run.keep_order(() if is_old else hashable(header["state_order"]))
+            executor = run.driver.executor
+            states = jax.tree_util.tree_map_with_path(
+                lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
+                executor.fetch(run.driver.blank().states),
+            )
+            if is_old and run.settings.sampler == "nuts":
+                states = [_in_new_coordinates(run, state) for state in states]
+            counters = {name: header[name] for name in _COUNTERS}
+            run.progress = Progress(executor.place(states), draws=[archive["draws"]], **counters)
+
+
+def _in_new_coordinates(run: Run, state: Any) -> Any:
+    """Version 1 had other coordinates for rows with a sparse prior. The parameters stay as they are."""
+    if not any(isinstance(block, SparseSimplex) for block in run.model.blocks.values()):
+        return state
+    placed = jax.jit(collapsed_nuts.init)(state.position, run.model, run.data)
+    return jax.device_get(placed)._replace(tuning=state.tuning)

@@ -52,9 +52,8 @@ class Config:
                 "No channels are named. Pass the result columns with --channels A,B,C."
             )
         named = (*options.get("covariates", ()), *model_spec.covariate_names(self.model))
-        return read_panel(
-            options.pop("file"), **options | {"covariates": list(dict.fromkeys(named))}
-        )
+        options["covariates"] = list(dict.fromkeys(named))
+        return read_panel(options.pop("file"), **options)
 
     def model_for(self, panel: Panel) -> BaseModel:
         """Build the model. By default a process has as many states as its first channel has levels."""

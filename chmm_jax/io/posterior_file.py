@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import softmax
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.result import Result
+from chmm_jax.inference.search.hopping import AGREEING_STARTS
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, model_spec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "posterior.nc"
 _PANEL_FIELDS = ("levels", "notes", "source", "processes", "channel_process")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
@@ -30,6 +32,27 @@ def check_version(path: Path, version: Any, newest: int) -> None:
             f"{path} has format version {version}, and this chmm-jax reads up to {newest}. "
             "Upgrade chmm-jax."
         )
+
+
+def search_of_version_1(modes: list) -> dict[str, Any] | None:
+    """Describe the search of a version 1 file, which kept only each end's deficit and its count.
+
+    That search did not climb to convergence and measured no mass, so it counts as inexact.
+    """
+    if not modes:
+        return None
+    deficits, counts = np.array(modes).T
+    rows = zip(-deficits, softmax(-deficits), counts.astype(int), strict=True)
+    return {
+        "converged": bool(counts[deficits < 1].sum() >= AGREEING_STARTS),
+        "exact": False,
+        "num_starts": int(counts.sum()),
+        "num_gradients": None,
+        "modes": [
+            {"logdensity": float(height), "share": float(share), "num_starts": int(count)}
+            for height, share, count in rows
+        ],
+    }
 
 
 def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
@@ -131,6 +154,7 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
             "model": model_spec.from_spec(described["model"]),
             "panel": panel,
             "settings": Settings(**described["settings"]),
-            "history": described["history"],
+            "history": {"search": search_of_version_1(described["history"]["modes"])}
+            | described["history"],
         }
     )

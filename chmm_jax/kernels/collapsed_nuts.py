@@ -5,7 +5,6 @@ removes that drag, at the price of a forward pass over the joint state for every
 kernel tunes its step size and a dense mass matrix for `num_warmup` steps and then freezes.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,18 +12,15 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc import hmc, nuts
-from jax import Array, lax
+from jax import Array
 
 from chmm_jax.errors import check_count
+from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.latent import devices, joint
-from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import devices
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import prepare
 from chmm_jax.model.structure import BaseModel
-
-_FAR = 1000.0
-"""A log-density this far from its offset gets a new one."""
 
 
 class CollapsedNUTSState(NamedTuple):
@@ -51,90 +47,29 @@ class CollapsedNUTSInfo(NamedTuple):
     energy: Array
 
 
-def _groups(model: BaseModel, observations: Any) -> tuple[collapsed.Group, ...]:
-    if isinstance(observations, tuple) and isinstance(observations[0], collapsed.Group):
-        return observations
-    data = prepare(model, observations)
-    joint.check_joint_size(model.num_states, "nuts")
-    space.check_free(model)
-    return collapsed.merge(model, data)
-
-
-def _plain(model: BaseModel, groups: tuple[collapsed.Group, ...], coordinates: Array) -> Array:
-    params, log_prior = space.constrain(model, coordinates)
-    return log_prior + collapsed.total_log_likelihood(model, params, groups)
-
-
-# JAX would narrow the float64 inside if it batched this function, or took it apart.
-@jax.custom_batching.sequential_vmap
-@jax.jit
-def _wide(model: BaseModel, groups: tuple, coordinates: Array, offset: Array) -> Array:
-    with jax.enable_x64():
-        return (_plain(model, *nx.widened((groups, coordinates))) - offset).astype(jnp.float32)
-
-
-@jax.jit
-def _logdensity(model: BaseModel, groups: tuple, offset: Any, coordinates: Array) -> Array:
-    value = _plain(model, groups, coordinates)
-    if not groups[0].is_large or value.dtype != jnp.float32:
-        return value if offset is None else value - offset
-    # Probabilities that miss a sum of one by a rounding error are used millions of times, which
-    # ruins the value. The gradient is far larger than that error, and stays in float32.
-    offset = jnp.asarray(0 if offset is None else offset, value.dtype)
-    precise = _wide(model, *lax.stop_gradient((groups, coordinates, offset)))
-    return _with_gradient_of(value, precise)
-
-
-@jax.custom_jvp
-def _with_gradient_of(rough: Array, precise: Array) -> Array:
-    return precise
-
-
-_with_gradient_of.defjvp(lambda values, slopes: (_with_gradient_of(*values), slopes[0]))
-
-
-def logdensity(model: BaseModel, observations: Any, offset: Any = None) -> Callable[[Array], Array]:
-    """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
-
-    `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. A scalar
-    `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
-    in float32, pass a value of this function near the mode.
-    """
-    return functools.partial(_logdensity, model, _groups(model, observations), offset)
-
-
-def constrain(model: BaseModel, coordinates: Array) -> Any:
-    """Return the parameters at the unconstrained `coordinates` [d]."""
-    return space.constrain(model, coordinates)[0]
-
-
-unconstrain = space.unconstrain
-
-
 def _state(
     model: BaseModel, inner: hmc.HMCState, tuning: warmup.Tuning, offset: Array | None
 ) -> CollapsedNUTSState:
-    if offset is not None:
-        is_far = jnp.isfinite(inner.logdensity) & (jnp.abs(inner.logdensity) > _FAR)
-        moved = jnp.where(is_far, offset + inner.logdensity, offset)
-        inner, offset = inner._replace(logdensity=inner.logdensity - (moved - offset)), moved
-    return CollapsedNUTSState._make((constrain(model, inner.position), *inner, tuning, offset))
+    value, offset = target.followed(inner.logdensity, offset)
+    inner = inner._replace(logdensity=value)
+    return CollapsedNUTSState._make(
+        (target.constrain(model, inner.position), *inner, tuning, offset)
+    )
 
 
 def start(
     model: BaseModel, observations: Any, coordinates: Array, covariance: Array, step_size: float
 ) -> CollapsedNUTSState:
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
-    groups = _groups(model, observations)
-    offset = logdensity(model, groups)(coordinates) if groups[0].is_large else None
-    offset = None if offset is None else jnp.where(jnp.isfinite(offset), offset, 0)
-    inner = hmc.init(coordinates, logdensity(model, groups, offset))
+    groups = target.merged(model, observations)
+    offset = target.first_offset(model, groups, coordinates)
+    inner = hmc.init(coordinates, target.logdensity(model, groups, offset))
     return _state(model, inner, warmup.start(step_size, covariance), offset)
 
 
 def init(position: Any, model: BaseModel, observations: Any) -> CollapsedNUTSState:
     """Start the chain and its warm-up at the parameters `position`."""
-    groups, coordinates = _groups(model, observations), unconstrain(model, position)
+    groups, coordinates = target.merged(model, observations), target.unconstrain(model, position)
     return start(model, groups, coordinates, 0.1 * jnp.eye(len(coordinates)), 0.1)
 
 
@@ -154,13 +89,13 @@ def build_kernel(
     @jax.jit
     @jax.default_matmul_precision("highest")  # for the products with the mass matrix
     def step(
-        rng_key: Array, state: CollapsedNUTSState, groups: tuple[collapsed.Group, ...]
+        rng_key: Array, state: CollapsedNUTSState, groups: collapsed.Merged
     ) -> tuple[CollapsedNUTSState, CollapsedNUTSInfo]:
         _, *inner, tuning, offset = state
         moved, info = trajectory(
             rng_key,
             hmc.HMCState(*inner),
-            logdensity(model, groups, offset),
+            target.logdensity(model, groups, offset),
             tuning.step_size,
             tuning.covariance,
             max_num_doublings,
@@ -172,7 +107,7 @@ def build_kernel(
         )
 
     def kernel(rng_key: Array, state: CollapsedNUTSState, observations: Any) -> tuple:
-        return step(rng_key, state, _groups(model, observations))
+        return step(rng_key, state, target.merged(model, observations))
 
     return kernel
 
@@ -201,7 +136,9 @@ def as_top_level_api(
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
     """
-    groups = devices.resident(_groups(model, prepare(model, observations, covariates, labels)))
+    groups = devices.resident(
+        target.merged(model, prepare(model, observations, covariates, labels))
+    )
     kernel = build_kernel(
         model,
         num_warmup=num_warmup,

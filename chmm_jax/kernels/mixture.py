@@ -5,6 +5,7 @@ labels and states, and then labels and states together given the parameters. Wit
 one cluster it is Algorithm 2.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ from jax import Array
 from chmm_jax.kernels import coefficients, steps
 from chmm_jax.kernels.labels import LatentFactory, check_latent, draw
 from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import devices, uncoupled
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel
 
 
@@ -58,6 +61,35 @@ def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> 
     )[0]
 
 
+def sweep(
+    model: BaseModel,
+    latent: LatentFactory | None,
+    transition: coefficients.Transition,
+    num_transition_steps: int,
+    label_update: str,
+    rng_key: Array,
+    state: MixtureState,
+    data: Data,
+    landmarks: Landmarks | None = None,
+) -> tuple[MixtureState, MixtureInfo]:
+    """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
+    keys, before = jax.random.split(rng_key, 5), state.position
+    state, _ = steps.update_initial(keys[0], state, model, data)
+    state, rate = steps.update_transition(
+        keys[1], state, model, data, transition, num_transition_steps
+    )
+    state, _ = steps.update_emission(keys[2], state, model, data)
+    if landmarks is not None:
+        # Given the states, these blocks are independent of the rest, so they can be refused alone.
+        names = {"initial", "initial_effect", "emission"} & set(model.blocks)
+        refused = state.position._replace(**{name: getattr(before, name) for name in names})
+        is_kept = landmarks.accepts(jax.random.fold_in(keys[2], 1), model, before, state.position)
+        state = state._replace(position=select(is_kept, state.position, refused))
+    state, _ = steps.update_weights(keys[3], state, model, data)
+    state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
+    return state, MixtureInfo(log_likelihood, rate)
+
+
 def build_kernel(
     model: BaseModel,
     *,
@@ -68,28 +100,13 @@ def build_kernel(
     label_update: str = "exact",
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.mixture`."""
-    transition, num_transition_steps = coefficients.resolve(
-        transition, num_transition_steps, num_warmup
-    )
-
-    @jax.jit
-    def sweep(rng_key: Array, state: MixtureState, data: Data) -> tuple[MixtureState, MixtureInfo]:
-        keys = jax.random.split(rng_key, 5)
-        state, _ = steps.update_initial(keys[0], state, model, data)
-        state, rate = steps.update_transition(
-            keys[1], state, model, data, transition, num_transition_steps
-        )
-        state, _ = steps.update_emission(keys[2], state, model, data)
-        state, _ = steps.update_weights(keys[3], state, model, data)
-        state, log_likelihood = steps.update_latent(
-            keys[4], state, model, data, latent, label_update
-        )
-        return state, MixtureInfo(log_likelihood, rate)
+    transition, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
+    step = jax.jit(functools.partial(sweep, model, latent, transition, num_steps, label_update))
 
     def kernel(
         rng_key: Array, state: MixtureState, observations: Any
     ) -> tuple[MixtureState, MixtureInfo]:
-        return sweep(rng_key, state, prepare(model, observations))
+        return step(rng_key, state, prepare(model, observations))
 
     return kernel
 

@@ -85,6 +85,11 @@ class Block:
         """Invert `constrain`."""
         raise NotImplementedError
 
+    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Return coordinates [point, size] with the clusters in `order`, in NumPy."""
+        by_cluster = coordinates.reshape(len(coordinates), len(order), self.size // len(order))
+        return by_cluster[:, order].reshape(coordinates.shape)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Contrast(Block):
@@ -146,3 +151,8 @@ class ClusterContrast(Contrast):
 
     def extract(self, value: Array) -> Array:
         return nx.matmul(jnp.asarray(helmert(len(value))), value * self._units_like(value)).ravel()
+
+    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+        basis, (clusters, terms) = helmert(len(order)), self.shape
+        moved = basis @ basis.T[order] @ coordinates.reshape(len(coordinates), clusters - 1, terms)
+        return moved.reshape(coordinates.shape)

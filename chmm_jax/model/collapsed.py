@@ -1,8 +1,9 @@
 """The exact log-likelihood of a whole data set, tuned for its gradient.
 
-Three things set it apart from `log_likelihood`. Identical individuals are merged. Steps at which
-nobody was seen are jumped over with a power of the transition matrix. And series of very different
-lengths go in separate groups, so that short ones are not padded to the longest.
+Identical individuals are merged, and steps without a visit are crossed with a power of the
+transition matrix. A data set that fits in the cache is then laid out as `Trees`. Any other goes in
+groups, which can be cut into tiles and split among devices. Series of very different lengths go in
+separate groups, so that short ones are not padded to the longest.
 """
 
 import dataclasses
@@ -15,13 +16,15 @@ from jax import Array
 
 from chmm_jax.latent import devices, ffbs, fusion, joint, tiles
 from chmm_jax.latent import numerics as nx
-from chmm_jax.model import clusters, likelihood
+from chmm_jax.model import clusters, likelihood, tree_pass, trees
 from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel
 
 _LONGEST_UNROLLED, _MOST_PATTERNS = 6, 6
 _WORTH_A_GROUP = 30_000
 """A group of its own must save this many joint states × steps × individuals."""
+
+_MOST_TREE_ENTRIES, _MOST_TREE_STATES = 2**23, 256
 
 
 @jax.tree_util.register_dataclass
@@ -50,21 +53,32 @@ class Group:
         )
 
 
-def merge(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> tuple[Group, ...]:
+Merged = tuple[Group, ...] | tuple[trees.Trees]
+"""A data set in the form that `total_log_likelihood` takes."""
+
+
+def merge(
+    model: BaseModel, data: Data, counted: np.ndarray | None = None, divisible: bool = False
+) -> Merged:
     """Merge and group the individuals. Traced data cannot be compared, and stay as they are.
 
-    The mask `counted` [N] leaves some out of the likelihood without changing any shape.
+    The mask `counted` [N] leaves some out of the likelihood without changing any shape. Pass
+    `divisible` for groups that devices can split.
     """
     (steps, _, individuals), is_large = data.symbols.shape, data.is_large
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         visits: Any = tuple(range(steps)) if data.transition is None else None
         return (Group(data, jnp.ones(individuals, jnp.int32), visits, is_large),)
     data = jax.device_get(data)
-    first, which = _distinct(data)
+    first, which = distinct(data)
     counts = np.bincount(which, counted)
     data, counts, groups = data.take(first), counts.astype(np.int32), []
     if (patterns := _by_covariates(data)) is None:
         return (Group(data, counts, None, is_large),)
+    entries = max((data.symbols >= 0).any(1).sum(), len(counts)) * model.num_joint_states
+    small = model.num_clusters * entries <= _MOST_TREE_ENTRIES
+    if small and model.num_joint_states <= _MOST_TREE_STATES and not (divisible or data.axis_name):
+        return (trees.grow(data, counts, model.num_clusters, model.num_joint_states, is_large),)
     for same in patterns:
         states = model.num_joint_states * model.num_clusters
         for members in _by_length(data.lengths[same], states, 2 // len(patterns)):
@@ -85,7 +99,7 @@ def _by_covariates(data: Data) -> list[np.ndarray] | None:
     return [np.flatnonzero(which == pattern) for pattern in range(len(patterns))]
 
 
-def _distinct(data: Data) -> tuple[np.ndarray, np.ndarray]:
+def distinct(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Return the first of each set of identical individuals, and the set of each individual."""
     columns = [leaf.reshape(-1, leaf.shape[-1]).T for leaf in jax.tree.leaves(data)]
     rows = np.concatenate([np.ascontiguousarray(c).view(np.uint8) for c in columns], axis=1)
@@ -106,8 +120,11 @@ def _by_length(lengths: np.ndarray, states: int, splits: int = 2) -> list[np.nda
     return [short, *(long[part] for part in _by_length(lengths[long], states, splits - 1))]
 
 
-def total_log_likelihood(model: BaseModel, params: Any, groups: tuple[Group, ...]) -> Array:
-    """Return the sum of all individuals' log-likelihoods."""
+def total_log_likelihood(model: BaseModel, params: Any, groups: Any) -> Array:
+    """Return the sum of all individuals' log-likelihoods. `groups` is what `merge` returned."""
+    if isinstance(whole := groups[0], trees.Trees):
+        each = tree_pass.log_likelihoods(model, params, whole)
+        return jnp.sum(whole.counts * jnp.where(whole.counts > 0, each, 0))
 
     def on_device(params: Any) -> Any:
         def on_tile(tile: Group, repeated: Array | None) -> Array:

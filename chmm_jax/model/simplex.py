@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
+from scipy.special import log_expit
 
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model.blocks import Block, last_of_row, scatter
@@ -113,6 +114,70 @@ class Simplex(Block):
         bent = self._knee > 0
         rise = jax.nn.softplus(log_ratio) / np.where(bent, self._knee, 1)
         return jnp.where(bent, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
+
+    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+        if len(self.shape) == 1:
+            return self._reordered_row(coordinates, order)
+        return coordinates if self.shared else super().renumbered(coordinates, order)
+
+    def _reordered_row(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """The weights are a single row, whose entries are the clusters."""
+        logs = np.pad(coordinates, ((0, 0), (0, 1)))[:, order]
+        return logs[:, :-1] - logs[:, -1:]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseSimplex(Simplex):
+    """Rows with a concentration far below one, under which an entry may be e⁻¹⁰⁰ or smaller.
+
+    Log-ratios would then range over hundreds of units, beside a cliff where the data begin to mind.
+    Each entry instead takes a share of what the entries before it have left (stick-breaking). The
+    logit of that share is the coordinate near zero, grows exponentially further out, and in the end
+    grows in a straight line as steep as the prior is flat.
+    """
+
+    @functools.cached_property
+    def _reference(self) -> np.ndarray:
+        return last_of_row(self.allowed)
+
+    @property
+    def _steepest(self) -> float:
+        return 0.5 / float(self.concentration[self.allowed].min(initial=0.5))
+
+    def _logits(self, coordinates: Any, xp: Any = jnp) -> Any:
+        return self._steepest * xp.arcsinh(xp.sinh(coordinates) / self._steepest)
+
+    def _coordinates(self, logits: Any, xp: Any = jnp) -> Any:
+        return xp.arcsinh(self._steepest * xp.sinh(logits / self._steepest))
+
+    @property
+    def centre(self) -> np.ndarray:
+        own = self.concentration * self.allowed
+        later = own.sum(-1, keepdims=True) - own.cumsum(-1)
+        return self._coordinates(np.log(own[self.free] / later[self.free]), np)
+
+    def constrain(self, coordinates: Array) -> tuple[Array, Array]:
+        logits = scatter(free := self._logits(coordinates), self.free)
+        taken, left = (jnp.where(self.free, jax.nn.log_sigmoid(x), 0) for x in (logits, -logits))
+        earlier = jnp.triu(jnp.ones((self.shape[-1],) * 2, logits.dtype), 1)
+        value, log_shares = self._fill(taken + nx.matmul(left, earlier))
+        flat = free / self._steepest
+        log_slope = (jnp.logaddexp(coordinates, -coordinates) - jnp.logaddexp(flat, -flat)).sum()
+        concentration = self.concentration.astype(value.dtype)
+        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
+        own = jnp.where(self.allowed, jnp.maximum(value, jnp.finfo(value.dtype).tiny), 0)
+        later = nx.matmul(own, jnp.tril(jnp.ones((self.shape[-1],) * 2, own.dtype), -1))
+        return self._coordinates(jnp.log(own[self.free]) - jnp.log(later[self.free]))
+
+    def _reordered_row(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+        logits = self._logits(coordinates, np)
+        taken, left = log_expit(logits), log_expit(-logits).cumsum(1)
+        logs = (np.pad(taken, ((0, 0), (0, 1))) + np.pad(left, ((0, 0), (1, 0))))[:, order]
+        later = np.logaddexp.accumulate(logs[:, :0:-1], axis=1)[:, ::-1]
+        return self._coordinates(logs[:, :-1] - later, np)
 
 
 def _bend(coordinate: Array, knee: np.ndarray) -> tuple[Array, Array]:

@@ -81,3 +81,10 @@ def unconstrain(model: BaseModel, params: Any) -> Array:
     """Return the unconstrained coordinates [d] of `params`, one for each free parameter."""
     params = checked_params(model, params)
     return jnp.concatenate([b.unconstrain(getattr(params, n)) for n, b in model.blocks.items()])
+
+
+def renumbered(model: BaseModel, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return coordinates [point, d] with the clusters in `order`, in NumPy."""
+    blocks = model.blocks.values()
+    parts = np.split(coordinates, np.cumsum([block.size for block in blocks])[:-1], axis=1)
+    return np.hstack([b.renumbered(x, order) for b, x in zip(blocks, parts, strict=True)])

@@ -16,12 +16,13 @@ from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate, as_covariates, units_of
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
-from chmm_jax.model.simplex import Simplex
+from chmm_jax.model.simplex import Simplex, SparseSimplex
 
 ROLES = ("membership", "initial", "transition")
 """What a covariate can act on."""
 
 MAX_PARAMETER_ENTRIES = 50_000_000
+_SPARSE_CONCENTRATION = 0.5
 
 
 def _counts(name: str, values: Any, what: str, minimum: int = 1) -> tuple[int, ...]:
@@ -132,7 +133,8 @@ class BaseModel:
                 + (f", or an array of shape {allowed.shape}: ({', '.join(axes)})." if axes else ".")
             ) from None
         allowed, concentration = self._each_cluster(allowed), self._each_cluster(concentration)
-        return Simplex(name, ("cluster", *axes), allowed, concentration, np.zeros(allowed.shape))
+        kind = SparseSimplex if (concentration[allowed] < _SPARSE_CONCENTRATION).any() else Simplex
+        return kind(name, ("cluster", *axes), allowed, concentration, np.zeros(allowed.shape))
 
     def _emission(self) -> Simplex:
         states = within(self.num_states)[list(self.channel_process)]

@@ -106,6 +106,31 @@ def _table(rows: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _modes(fit: Result) -> dict[str, Any] | None:
+    """Tabulate the modes that matter, if there are several."""
+    if not any(finding.code == "modes" for finding in fit.verdict.findings):
+        return None
+    modes = fit.modes().drop(columns="share_mcse", errors="ignore")
+    shares = modes.filter(regex="share|cluster_size")
+    modes = modes[shares.filter(like="share").max(axis=1) >= 0.005]
+    cells = modes.assign(
+        logdensity=modes["logdensity"].map("{:,.1f}".format),
+        **{
+            name: shares[name].map("{:.0%}".format, na_action="ignore").fillna("")
+            for name in shares
+        },
+    )
+    titles = {
+        "logdensity": "log-density of its peak",
+        "num_starts": "starts that led to it",
+        "share": "share of the draws",
+    }
+    cells = cells.reset_index().rename(
+        columns=lambda name: titles.get(name, name.replace("_", " "))
+    )
+    return {"columns": list(cells), "rows": cells.to_numpy().tolist()}
+
+
 def render(fit: Result) -> str:
     """Return the page."""
     quantities, sections = fit.quantities(), []
@@ -126,5 +151,8 @@ def render(fit: Result) -> str:
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template("page.html").render(
-        fit=fit, sections=sections, configuration=config.dumps(fit.panel, fit.model, fit.settings)
+        fit=fit,
+        modes=_modes(fit),
+        sections=sections,
+        configuration=config.dumps(fit.panel, fit.model, fit.settings),
     )

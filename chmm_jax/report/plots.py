@@ -59,7 +59,7 @@ def cluster_sizes(fit: Result) -> Figure:
 def courses(fit: Result) -> Figure:
     """Each cluster's course over time: the share of its members in each state but the baseline."""
     course, times = fit.predictive_check()["course"].values, fit.panel.times
-    processes, states = fit.panel.process_names(fit.model), fit.panel.state_names(fit.model)
+    processes, states = fit.panel.process_names(fit.model), fit.state_names
     cells = [(c, k) for c, names in enumerate(states) for k in range(1, len(names))]
     figure = style.panels(
         [f"{processes[c]}: {states[c][k]}" for c, k in cells],
@@ -125,7 +125,7 @@ def accuracy(fit: Result) -> Figure:
     )
     return style.forest(
         rows,
-        lambda row: f"{row.channel}: {row.quantity} in state {row.state}",
+        lambda row: f"{row.channel}: {row.quantity} in state {row.state.removeprefix('state ')}",
         f"probability {_INTERVAL}",
     )
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import prediction, result, scores
+from chmm_jax.inference import mode_shares, prediction, result, scores, summary
 from chmm_jax.inference.panel import Panel, as_panel
 from chmm_jax.inference.recoding import named_like, recoded
 from chmm_jax.inference.run import Observer, Run
@@ -79,10 +79,16 @@ class Fit(result.Result):
             self.log_likelihood["observations"].values,
             self.log_likelihood.get("monte_carlo_variance"),
         )
-        score = criterion(
-            values.reshape(-1, values.shape[2]), None if variance is None else variance.values
+        search, draws = self.history.get("search"), summary.draws_of(self.model, self.posterior)
+        usable = mode_shares.in_one_mode(draws, self._levels, self._statistic("mode"), search)
+        usable = usable[:, self.log_likelihood["draw"].values]
+        score = criterion(values[usable], None if variance is None else variance.values)
+        return dataclasses.replace(
+            score,
+            r_hat=scores.likelihood_rhat(values),
+            other_modes=float(1 - usable.mean()),
+            search_converged=search is None or search["converged"],
         )
-        return dataclasses.replace(score, r_hat=scores.likelihood_rhat(values))
 
     def loo(self) -> scores.Score:
         """Leave out each individual in turn, by Pareto-smoothed importance sampling."""
@@ -123,27 +129,29 @@ def fit(
     Args:
         data: a `Panel`, or integers [individual, step, channel] with −1 for missing.
         model: a `Model` or a `JointModel`.
-        sampler: "auto" picks the cheapest exact one. Exact: "nuts", "ffbs", "iffbs",
+        sampler: "auto" picks the cheapest exact one. Exact: "hmc", "nuts", "ffbs", "iffbs",
             "particle-gibbs", "fffbs-exact". Approximate, as published: "fffbs",
             "particle-filter", "iffbs-heuristic".
         num_chains: the number of MCMC chains.
-        num_warmup: iterations of each chain that tune it and are discarded. By default 200 or 300
-            for NUTS and 200 to 2,000 for the others, the fewer the dearer.
+        num_warmup: iterations of each chain that tune it and are discarded. By default 150 for
+            "hmc", 200 or 300 for "nuts" and 200 to 2,000 for the others; slow iterations get fewer.
         num_samples: draws kept from each chain. By default the run goes on until every parameter
-            has R-hat below 1.01 and a bulk ESS of `target_ess`, or until `max_seconds`.
+            has R-hat below 1.01 and a bulk and tail ESS of `target_ess`, or until `max_seconds`.
         seed: fixes every draw, given the devices and their split.
         thin: keep every `thin`-th iteration. A run of open length raises it, to keep at most 4,000
             draws a chain.
         num_particles: for the two particle samplers.
         transition: the β step of the Gibbs samplers, "hmc" or the paper's "random-walk".
-        num_starts: how many optimisations look for modes to start from.
-        target_acceptance_rate: of NUTS. Raise it against divergences.
-        target_ess: the bulk ESS that counts as converged.
+        num_starts: the most independent starts that the search for modes may make. It ends
+            sooner once they agree, which takes at least three.
+        target_acceptance_rate: of "hmc" and "nuts". Raise it against divergences.
+        target_ess: the bulk and tail ESS that counts as converged.
         max_seconds: the sampling time after which a run of open length ends, once it has 20 draws.
         max_gigabytes: refuse a run whose estimated memory is larger.
         covariates: by name, arrays [N] or [N, T] of numbers or strings, beside a panel's own.
         labels: known clusters, as integers [N] with −1 for unknown, or as a mapping from ids.
-        initial_params: start every chain here, and skip the search for modes.
+        initial_params: start every chain here, and skip the search for modes. States that nothing
+            tells apart are put in order first.
         checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
             on from there, and on the same devices to the very draws of an unbroken run.
         progress: whether to show a progress bar on a terminal.

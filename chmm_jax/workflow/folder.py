@@ -1,6 +1,7 @@
 """A run folder: one run at a time, never overwritten unasked, and resumable."""
 
 import contextlib
+import importlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import filelock
 import pandas as pd
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import hosts
+from chmm_jax.inference import hosts, threads
 from chmm_jax.inference.naming import probability_tables
 from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config, posterior_file
@@ -111,6 +112,7 @@ def _finished(folder: Path, run: Run) -> Fit:
     """Return the finished run in `folder`, if it is the one that was asked for."""
     fit = load(folder)
     before = identity(Run(fit.model, fit.panel, fit.settings))
+    run.follow(fit.settings.sampler, fit.settings.num_warmup or 0)
     now = identity(run)
     if run.settings.num_samples is None:
         now["settings"] |= {"num_samples": fit.settings.num_samples, "thin": fit.settings.thin}
@@ -120,16 +122,16 @@ def _finished(folder: Path, run: Run) -> Fit:
 
 def write_outputs(folder: Path, fit: Fit) -> None:
     """Write the draws first, and then all that is derived from them."""
-    fit.save(folder, overwrite=True)
-    write_tables(
-        folder,
-        summary=fit.summary(),
-        clusters=fit.clusters(),
-        states=probability_tables(
-            fit.individuals["state_probability"], fit.panel.state_names(fit.model)
-        ),
-        quantities=fit.quantities().set_index("quantity"),
-    )
+    with threads.meanwhile(fit.predictive_check):  # The report needs it, and the fit keeps it.
+        fit.save(folder, overwrite=True)
+        write_tables(
+            folder,
+            summary=fit.summary(),
+            clusters=fit.clusters(),
+            states=probability_tables(fit.individuals["state_probability"], fit.state_names),
+            quantities=fit.quantities().set_index("quantity"),
+        )
+        importlib.import_module("chmm_jax.report.page")  # Matplotlib loads meanwhile too.
     fit.report(folder / REPORT, overwrite=True)
     atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
 

@@ -54,7 +54,7 @@ def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     where = {name: options.pop(name) for name in ("devices", "split") if name in options}
     run = Run(model, panel, Settings.of(options), **where)
     if run.settings.num_samples is None:
-        thin = run.settings.thin if run.is_nuts or "thin" in options else 10
+        thin = run.settings.thin if run.is_collapsed or "thin" in options else 10
         run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)
     check_hosts_agree(run)
     return run
@@ -131,9 +131,19 @@ def compare(
             warnings.append(
                 f"With {count} clusters the likelihood is a noisy estimate. kfold suffers least from that."
             )
+        if not score.search_converged:
+            warnings.append(
+                f"With {count} clusters the search may have missed the best mode, so the score may "
+                "be too low. Raise num_starts."
+            )
+        if score.other_modes:
+            warnings.append(
+                f"With {count} clusters the chains sit in different modes. The score uses the best "
+                f"alone, and leaves out {score.other_modes:.0%} of the draws."
+            )
         if score.r_hat is not None:
             row["r_hat"] = score.r_hat
-            if not score.r_hat < 1.05:
+            if not (score.r_hat < 1.05 or score.other_modes):
                 warnings.append(
                     f"With {count} clusters the chains disagree on the likelihood. Draw more samples."
                 )

@@ -1,5 +1,6 @@
 """Diagnostics and scores against blackjax, and against cases whose answer is known."""
 
+import arviz
 import blackjax.diagnostics
 import jax
 import numpy as np
@@ -30,6 +31,23 @@ def test_rhat_and_ess_match_blackjax_and_theory():
     # Eight halves of 1,000 draws with an autocorrelation time of 9 have χ²₇ scatter in their means.
     assert rhat[0] ** 2 < 1 + 9 / 1000 * stats.chi2.isf(FALSE_ALARM, 7) / 7 < rhat[1:].min() ** 2
     assert ess[0] == pytest.approx(8000 * 0.2 / 1.8, rel=0.3)
+
+
+@pytest.mark.parametrize("rho", [-0.5, 0, 0.9])
+def test_bulk_and_tail_ess_match_other_libraries_with_ties_too(rho):
+    draws = autocorrelated(rho)
+    draws[..., 1] = draws[..., 1].round(1)
+    with jax.numpy_rank_promotion("allow"):
+        tail = jax.jit(blackjax.diagnostics.ess_tail)(draws)
+    expected = [arviz.ess(draws[..., i]) for i in range(3)]
+    np.testing.assert_allclose(diagnostics.rhat_and_ess(draws)[1], expected, rtol=0.03)
+    np.testing.assert_allclose(diagnostics.tail_ess(draws)[::2], tail[::2], rtol=0.03)
+
+
+def test_a_small_gap_between_the_chains_log_densities_is_noticed():
+    levels = 5 * autocorrelated(0.5)[..., 0]
+    assert not diagnostics.levels_differ(levels)
+    assert diagnostics.levels_differ(levels + np.array([[0], [0], [0], [4]]))
 
 
 def test_chains_in_different_modes_are_told_from_slow_ones():
@@ -68,7 +86,7 @@ def test_the_smallest_model_that_is_not_clearly_worse_is_preferred():
 
 
 @pytest.mark.parametrize(
-    ("sizes", "expected"), [((2, 2, 2), {"nuts"}), ((3,) * 10, {"iffbs", "particle-gibbs"})]
+    ("sizes", "expected"), [((2, 2, 2), {"hmc"}), ((3,) * 10, {"iffbs", "particle-gibbs"})]
 )
 def test_auto_picks_an_exact_sampler_that_suits_the_size(sizes, expected):
     model = cj.Model(sizes, 2)

@@ -27,9 +27,12 @@ class Autoregression:
     memory: float
     model = MODEL
     statistics = ("count",)
-    needs_covariance = per_individual = False
+    per_individual, meetings = False, ()
 
-    def init(self, rng_key, coordinates, covariance, data):
+    def blank_guide(self):
+        return np.zeros(())
+
+    def init(self, rng_key, coordinates, guide, data):
         return coordinates, jnp.zeros_like(coordinates), jnp.zeros(())
 
     def step(self, rng_key, state, data):
@@ -43,7 +46,7 @@ def finished(memory, apart=0, **options):
         MODEL, as_panel(np.zeros((1, 1, 1), int), MODEL), Settings("ffbs", num_warmup=7, **options)
     )
     run.method = Autoregression(memory)
-    run.find_starts = lambda counted: starts.Starts(apart * np.eye(4, 5), np.zeros(4), [])
+    run.find_starts = lambda: starts.Starts(apart * np.eye(4, 5), [np.zeros(())] * 4, ())
     run.sample()
     return run
 

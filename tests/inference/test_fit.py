@@ -11,6 +11,7 @@ import xarray as xr
 import chmm_jax as cj
 from chmm_jax.inference import pointwise
 from chmm_jax.model.data import prepare
+from chmm_jax.workflow.selection import compare
 from tests import reference
 
 pytestmark = pytest.mark.optimised
@@ -23,7 +24,7 @@ TRUTH = cj.Params(
     coupling=np.zeros((2, 2, 2, 2, 2, 2)),
     emission=np.broadcast_to([[0.96, 0.04], [0.06, 0.94]], (2, 2, 2, 2)),
 )
-OPTIONS = {"sampler": "nuts", "num_warmup": 200, "num_starts": 4}
+OPTIONS = {"num_warmup": 200, "num_starts": 8}
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +102,58 @@ def findings_appear(fit, data):
             f for f in edited(fit, posterior=vague).verdict.findings if f.code == "prior-only"
         ).message
     )
-    assert "modes" in codes(edited(fit, history=fit.history | {"modes": [[0, 3], [2, 1]]}))
+    the_verdict_knows_what_it_has_not_seen(fit)
+    a_false_name_is_dropped(fit)
+
+
+def searched(fit, **changes):
+    return edited(fit, history=fit.history | {"search": fit.history["search"] | changes})
+
+
+def the_verdict_knows_what_it_has_not_seen(fit):
+    assert fit.verdict.headline.startswith("Converged:") and not codes(fit) & {"search", "modes"}
+    unconfirmed = searched(fit, converged=False)
+    assert "search" in codes(unconfirmed) and not unconfirmed.verdict.converged
+    assert "missed" in repr(unconfirmed.loo())
+    for rough in (searched(fit, exact=False), edited(fit, history=fit.history | {"search": None})):
+        assert "search" in codes(rough) and rough.verdict.headline.startswith("Converged, in")
+    rival = {"logdensity": -1.0, "share": 0.3, "num_starts": 1}
+    unvisited = searched(fit, modes=[fit.history["search"]["modes"][0] | {"share": 0.7}, rival])
+    assert "modes" in codes(unvisited) and not unvisited.verdict.converged
+
+    first = xr.DataArray([1, 0, 0, 0], dims="chain")
+    lower = edited(
+        fit, sample_stats=fit.sample_stats.assign(lp=fit.sample_stats["lp"] - 10 * first)
+    )
+    assert "log-densities-differ" in codes(lower) and not lower.verdict.converged
+    worse = edited(lower, log_likelihood=fit.log_likelihood - first)
+    assert worse.loo().other_modes == 0.25 and abs(worse.loo().elpd - fit.loo().elpd) < 2
+    assert "different modes" in compare({2: worse.loo()}, {}).warnings[-1]
+
+    # The lowest values come in a few long runs, and the rest stay in their random order.
+    clumped = fit.posterior.copy(deep=True)
+    for row in clumped["initial"].values[:, :, 0, 0, 0]:
+        low = row < np.quantile(row, 0.05)
+        halves = zip(np.array_split(row[low], 2), np.array_split(row[~low], 2), strict=True)
+        row[:] = np.concatenate([part for half in halves for part in half])
+    sticky = edited(fit, posterior=clumped)
+    assert sticky.summary()["ess_tail"].min() < 400 and not sticky.verdict.converged
+    heavy = fit.posterior.copy(deep=True)
+    heavy["intercept"][0, 5, 0, 0, 0, 0] = 50
+    assert "uncertain-sd" in codes(edited(fit, posterior=heavy))
+
+
+def a_false_name_is_dropped(fit):
+    named = dataclasses.replace(fit.panel, levels=(("clear", "carrier"), ("no", "yes")))
+    assert edited(fit, panel=named).state_names == [("clear", "carrier"), ("no", "yes")]
+    posterior = fit.posterior.copy(deep=True)
+    posterior["emission"][:, :, 1, 0, 1] = posterior["emission"].values[:, :, 1, 0, 1, ::-1].copy()
+    renamed = edited(fit, panel=named, posterior=posterior)
+    assert "misnamed-state" in codes(renamed)
+    assert renamed.state_names == [("clear", "state 1"), ("no", "yes")]
+    titles = [axes.get_title() for axes in cj.plots.courses(renamed).axes]
+    for output in (renamed.states().to_csv(), renamed.quantities().to_csv(), str(titles)):
+        assert "carrier" not in output and "state 1" in output
 
 
 def scores_use_the_weights(fit, data):

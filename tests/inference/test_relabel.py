@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import chmm_jax as cj
 from chmm_jax.inference import relabel
+from chmm_jax.model import symmetry
 from tests import reference
 
 
@@ -33,11 +34,11 @@ def test_clusters_of_equal_weight_are_told_apart(seed, clusters):
 def test_exchangeable_states_are_aligned_and_the_likelihood_is_kept(seed):
     rng, sizes = np.random.default_rng(seed), (3, 2)
     model = cj.Model(sizes, num_symbols=(4, 2))
-    assert relabel.exchangeable_processes(model) == [0]
+    assert symmetry.exchangeable_processes(model) == [0]
     truth = reference.random_params(rng, cj.Params, sizes, 1, (4, 2))
     truth.emission[0, 0] = 0.1 + 0.6 * np.eye(3, 4)
     fields = {name: np.repeat(getattr(truth, name)[None], 12, 0) for name in model.blocks}
-    relabel.permute_states(
+    symmetry.permute_states(
         model, fields, 0, rng.permuted(np.tile(np.arange(3), (12, 1, 1)), axis=2)
     )
     shuffled, observations = cj.Params(**fields), rng.integers(-1, (4, 2), (3, 4, 2))
@@ -65,6 +66,20 @@ def test_renumbering_keeps_the_likelihood_of_a_joint_model():
         )
 
     before, emission = np.asarray(score()), fields["emission"].copy()
-    relabel.permute_states(model, fields, 1, np.array([[[2, 0, 1]]]))
+    symmetry.permute_states(model, fields, 1, np.array([[[2, 0, 1]]]))
     assert (emission != fields["emission"]).any()
     assert np.asarray(score()) == pytest.approx(before, abs=1e-5)
+
+
+@given(st.integers(0, 2**31))
+def test_states_are_aligned_within_the_set_that_constraints_leave_symmetric(seed):
+    rng, known = np.random.default_rng(seed), [(0, 2, 3, 1.0), (0, 0, 3, 0.0), (0, 1, 3, 0.0)]
+    model = cj.Model((3,), num_symbols=(4,), absorbing_states=[(0, 2)], fixed_emission=known)
+    truth = reference.random_params(rng, cj.Params, (3,), 1, (4,))
+    truth.emission[0, 0] = [[0.8, 0.15, 0.05, 0], [0.05, 0.25, 0.7, 0], [0, 0, 0, 1]]
+    fields = {name: np.repeat(getattr(truth, name)[None], 12, 0) for name in model.blocks}
+    orders = np.array([[0, 1, 2], [1, 0, 2]])[rng.integers(2, size=(12, 1))]
+    symmetry.permute_states(model, fields, 0, orders)
+    found = relabel.relabel(model, cj.Params(**fields))
+    for ours, original in zip(*map(jax.tree.leaves, (found, truth)), strict=True):
+        np.testing.assert_allclose(ours, np.broadcast_to(original, ours.shape), atol=1e-12)

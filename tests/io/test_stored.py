@@ -6,6 +6,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,12 +18,19 @@ from chmm_jax.cli.main import main
 from chmm_jax.report import style
 
 STORED = Path(__file__).parent / "stored" / "version_1"
+VERSIONS = sorted(STORED.parent.glob("version_*"))
 
 
-def test_a_stored_run_opens_whole():
+def test_an_old_search_is_not_taken_for_a_converged_one():
+    fit = cj.load(STORED / "finished")
+    assert not fit.history["search"]["exact"] and len(fit.modes()) == len(fit.history["modes"])
+
+
+@pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
+def test_a_stored_run_opens_whole(stored):
     fit, written = (
-        cj.load(STORED / "finished"),
-        pd.read_csv(STORED / "finished" / "summary.csv", index_col=0),
+        cj.load(stored / "finished"),
+        pd.read_csv(stored / "finished" / "summary.csv", index_col=0),
     )
     np.testing.assert_allclose(fit.summary().loc[written.index, "mean"], written["mean"], rtol=1e-5)
     table = cj.read_panel(STORED / "visits.csv", like=fit.panel)
@@ -33,8 +41,9 @@ def test_a_stored_run_opens_whole():
     assert fit.model.shared_emission and fit.panel.labels[0] == 1 and np.isfinite(fit.waic().elpd)
 
 
-def test_a_stored_checkpoint_resumes(tmp_path):
-    shutil.copytree(STORED, tmp_path / "copy")
+@pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
+def test_a_stored_checkpoint_resumes(stored, tmp_path):
+    shutil.copytree(stored, tmp_path / "copy")
     out = tmp_path / "copy" / "unfinished"
     with np.load(out / "checkpoint.npz") as archive:
         before = archive["draws"]
@@ -42,9 +51,29 @@ def test_a_stored_checkpoint_resumes(tmp_path):
         main, ["fit", "--out", str(out), "--resume"], catch_exceptions=False
     )
     assert result.exit_code == 0, result.output
-    rates = cj.load(out).sample_stats["acceptance_rate"].values
+    statistics = cj.load(out).sample_stats
+    rates, names = statistics["acceptance_rate"].values, list(statistics)
     assert 0 < before.shape[1] < rates.shape[1]
-    np.testing.assert_array_equal(rates[:, : before.shape[1]], before[..., -1])
+    column = names.index("acceptance_rate") - len(names)
+    np.testing.assert_array_equal(rates[:, : before.shape[1]], before[..., column])
+
+
+def test_a_version_1_run_goes_on_with_the_sampler_and_the_parameters_that_it_had(tmp_path):
+    """Its `auto` chose NUTS, whose coordinates for a sparse prior were others."""
+    saved = shutil.copy(STORED / "sparse_nuts.npz", tmp_path)
+    with np.load(saved) as archive:
+        before = archive["draws"][..., -2]
+    model = cj.Model((2,), 2, priors=cj.Priors(weights=0.3))
+    observations = (np.arange(120).reshape(30, 4, 1) * 7 % 11 > 5).astype(int)
+    fit = cj.fit(observations, model, num_chains=1, num_samples=40, checkpoint=saved)
+    lp = fit.sample_stats["lp"].values
+    assert (fit.settings.sampler, fit.settings.num_warmup) == ("nuts", 300)
+    np.testing.assert_array_equal(lp[:, : before.shape[1]], before)
+    last = cj.collapsed_nuts.unconstrain(model, jax.tree.map(lambda x: x[0, -1], fit.params))
+    assert before.shape[1] < 40 and len(np.unique(lp[:, before.shape[1] :])) > 10
+    assert cj.collapsed_nuts.logdensity(model, observations)(last) == pytest.approx(
+        lp[0, -1], abs=0.05
+    )
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
@@ -61,8 +90,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
             cj.load(path)
     (newer := tmp_path / "newer.nc").write_bytes(content)
     with h5py.File(newer, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(cj.InputError, match=r"format version 2.*Upgrade"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(cj.InputError, match=r"format version 99.*Upgrade"):
         cj.load(newer)
 
 

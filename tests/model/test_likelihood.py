@@ -131,8 +131,12 @@ def test_sample_latent_draws_from_the_posterior():
     assert reference.goodness_of_fit(numbers, logs.ravel()) > reference.FALSE_ALARM
 
 
+@pytest.mark.parametrize("most_tree_states", [0, 256], ids=["groups", "trees"])
 @pytest.mark.parametrize("steps", [1, 4, 30])
-def test_the_collapsed_posterior_has_the_same_value_and_gradient(steps, monkeypatch):
+def test_the_collapsed_posterior_has_the_same_value_and_gradient(
+    steps, most_tree_states, monkeypatch
+):
+    monkeypatch.setattr("chmm_jax.model.collapsed._MOST_TREE_STATES", most_tree_states)
     monkeypatch.setattr("chmm_jax.model.collapsed._WORTH_A_GROUP", 1)
     params, observations = random_case(7, 12, steps)
     observations[:, 1:3] = observations[:5, 9:] = observations[0] = -1
@@ -149,4 +153,6 @@ def test_the_collapsed_posterior_has_the_same_value_and_gradient(steps, monkeypa
         strict=True,
     ):
         np.testing.assert_allclose(found, expected, rtol=2e-4, atol=2e-4)
+    both = nuts.logprior(MODEL)(x) + nuts.loglikelihood(MODEL, observations)(x)
+    assert both == pytest.approx(plain(x), rel=1e-5)
     assert jnp.size(x) == 1 + 2 * (3 + 8 + 10 + 12)

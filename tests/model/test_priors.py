@@ -80,25 +80,28 @@ def test_prior_draws_have_the_stated_means_and_structure():
 
 
 @jax.jit
-def transform_facts(x):
+def transform_facts(model, x):
     def free_entries(x):
-        params = space.constrain(MODEL, x)[0]
-        return jnp.concatenate([getattr(params, n)[b.free] for n, b in MODEL.blocks.items()])
+        params = space.constrain(model, x)[0]
+        return jnp.concatenate([getattr(params, n)[b.free] for n, b in model.blocks.items()])
 
-    params, log_density = space.constrain(MODEL, x)
+    params, log_density = space.constrain(model, x)
     log_jacobian = jnp.linalg.slogdet(jax.jacfwd(free_entries)(x))[1]
-    return space.unconstrain(MODEL, params), log_density - log_jacobian - cj.log_prior(
-        MODEL, params
+    return space.unconstrain(model, params), log_density - log_jacobian - cj.log_prior(
+        model, params
     )
 
 
-@given(st.integers(0, 2**31))
-def test_the_transform_inverts_and_carries_its_jacobian(seed):
-    x = np.random.default_rng(seed).normal(size=space.num_free(MODEL)) * 2
+SPARSE = cj.Model((2, 3), 3, priors=cj.Priors(weights=0.3, initial=[0.4, 2, 0.3]))
+
+
+@given(st.integers(0, 2**31), st.sampled_from([MODEL, SPARSE]))
+def test_the_transform_inverts_and_carries_its_jacobian(seed, model):
+    x = np.random.default_rng(seed).normal(size=space.num_free(model)) * 2
     with jax.enable_x64():
-        back, constant = transform_facts(x)
+        back, constant = transform_facts(model, x)
         np.testing.assert_allclose(back, x, atol=1e-8)
-        np.testing.assert_allclose(constant, transform_facts(np.ones_like(x))[1], atol=1e-4)
+        np.testing.assert_allclose(constant, transform_facts(model, np.ones_like(x))[1], atol=1e-4)
 
 
 def test_the_stretched_coordinate_has_the_horseshoes_density():

@@ -77,7 +77,7 @@ def test_one_and_two_devices_give_the_exact_posterior(table, tmp_path):
     start = cj.collapsed_nuts.constrain(MODEL, np.array([0, 0, 0, 1.0, 1.0]))
     options = {"num_chains": 3, "num_warmup": 150, "num_samples": 3000, "initial_params": start}
     fits.append(one := cj.fit(cj.read_panel(table, **READ), MODEL, "ffbs", **options))
-    assert len(fits) == 4
+    assert len(fits) == 5
     for fit in fits:
         assert_exact(fit)
 

@@ -1,5 +1,6 @@
 """Checks that need two devices, which a process must have from its start. A failure exits with 1."""
 
+import itertools
 import sys
 
 import chex
@@ -30,8 +31,8 @@ def sums_are_those_of_one_device():
 
 def fits(table, folder):
     panel = cj.read_panel(table, id="patient", time="visit", channels=["test"])
-    for sampler, split in [("ffbs", "chains"), ("ffbs", "individuals"), ("nuts", "individuals")]:
-        counts = {"num_samples": 300} if sampler == "nuts" else {"num_samples": 3000}
+    for sampler, split in itertools.product(("ffbs", "hmc"), ("chains", "individuals")):
+        counts = {"num_samples": 600} if sampler == "hmc" else {"num_samples": 3000}
         start = cj.collapsed_nuts.constrain(model := cj.Model((2,)), np.array([0, 0, 0, 1.0, 1.0]))
         fit = cj.fit(
             panel,

@@ -1,0 +1,188 @@
+"""The sampler that `fit` calls hmc: chains that are tuned together, and that jump between modes.
+
+The warm-up is cut into windows. After each, the chains' positions and gradients are pooled into a
+new chart for every mode. Gradients show how narrow a direction is long before the draws have crossed
+it, so a window can be short. All of that is NumPy between two chunks, and compiles nothing.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
+from jax import Array
+
+from chmm_jax.inference import chart_fitting
+from chmm_jax.kernels import charts as moves
+from chmm_jax.kernels import collapsed_target as target
+from chmm_jax.kernels.charts import Chart, Point
+from chmm_jax.kernels.tuning import select
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model import space, symmetry
+from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.structure import BaseModel
+
+_TRAIL = 128
+"""How many of its latest warm-up iterations a chain remembers."""
+
+_WINDOW_ENDS = np.array([0.1, 0.25, 0.5, 0.85, 1.0])
+
+
+class Guide(NamedTuple):
+    """What a chain knows of the modes.
+
+    Attributes:
+        charts: [mode, copy].
+        landmarks: the order that the states must keep.
+        worth: how many draws a chart is worth against a window's estimate.
+    """
+
+    charts: Chart
+    landmarks: Landmarks
+    worth: Any
+
+
+class Trail(NamedTuple):
+    """Some iterations: their positions and gradients [iteration, d], log-densities and modes.
+
+    Positions and gradients are in the coordinates of the nearest chart, and so the same in any copy.
+    """
+
+    position: Any
+    gradient: Any
+    logdensity: Any
+    mode: Any
+
+
+class Chain(NamedTuple):
+    """The state of one chain. Iteration i of the warm-up is row i modulo `_TRAIL` of `trail`."""
+
+    point: Point
+    offset: Any
+    guide: Guide
+    iteration: Any
+    averaging: DualAveragingState
+    trail: Trail
+
+
+def trail_of(chains: Sequence[Chain], first: int, stop: int) -> Trail:
+    """Join the iterations from `first` to before `stop`, as far as they are remembered."""
+    rows = np.arange(max(first, stop - _TRAIL), stop) % _TRAIL
+    return jax.tree.map(lambda *x: np.concatenate([y[rows] for y in x]), *(c.trail for c in chains))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PooledHmc:
+    """Its data are those of `collapsed.merge`. Warm-ups of any length share one compilation."""
+
+    model: BaseModel
+    num_warmup: Any
+    target_acceptance_rate: float = dataclasses.field(metadata={"static": True})
+    movable: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    statistics = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size", "mode")
+    per_individual = False
+
+    def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
+        return tuple(group.padded(num_devices, axis_name) for group in data)
+
+    def guide(self, charts: Sequence[Chart], fields: symmetry.Fields, worth: float) -> Guide:
+        """Return the guide to modes whose peaks have the parameters in `fields`."""
+        return Guide(
+            self._stacked(charts),
+            Landmarks.at(self.model, fields),
+            max(worth, len(charts[0].centre) / 4, 5),
+        )
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The numbering [copy, M] of the clusters in each copy of a mode."""
+        return chart_fitting.cluster_orders(self.model, self.movable)
+
+    def _stacked(self, charts: Sequence[Chart]) -> Chart:
+        return chart_fitting.stacked(charts, self.model, self.orders)
+
+    def blank_guide(self) -> Guide:
+        size = space.num_free(self.model)
+        fields = {name: np.zeros((1, *block.shape)) for name, block in self.model.blocks.items()}
+        return self.guide([Chart(np.zeros(size), np.eye(size), np.eye(size), 0, 1)], fields, 0)
+
+    def init(self, rng_key: Array, coordinates: Array, guide: Guide, data: Any) -> Chain:
+        zero, rows = jnp.zeros_like(coordinates[0]), jnp.zeros((_TRAIL, len(coordinates)))
+        blocks = self.model.blocks.items()
+        params = self.model.params_type(**{name: jnp.zeros(block.shape) for name, block in blocks})
+        return Chain(
+            Point(coordinates, zero - jnp.inf, jnp.zeros_like(coordinates), params, zero),
+            zero if data[0].is_large else None,
+            guide,
+            jnp.zeros((), jnp.int32),
+            DualAveragingState(zero, zero, jnp.ones((), jnp.int32), zero, zero),
+            Trail(rows, rows, rows[:, 0], rows[:, 0]),
+        )
+
+    def step(self, rng_key: Array, state: Chain, data: Any) -> tuple[Chain, Any, Sequence[Array]]:
+        point, offset, guide, iteration, averaging, trail = state
+        charts, log_weight = guide.charts, functools.partial(guide.landmarks.log_weight, self.model)
+        posterior = moves.Target(target.with_params(self.model, data, offset), log_weight)
+        # Until the charts have been refitted, trajectories are short and the step size is nimble.
+        is_early = iteration < _WINDOW_ENDS[1] * self.num_warmup
+        length, firmness = moves.LENGTH / jnp.where(is_early, 1.5, 1), jnp.where(is_early, 0.1, 0.4)
+        scale = jnp.exp(averaging.log_x)
+        point, info = moves.trajectory(rng_key, point, posterior, charts, scale, length)
+        if len(charts.centre) > 1:
+            point = moves.jump(jax.random.fold_in(rng_key, 2**31), point, posterior, charts)
+        nearest = moves.log_affinities(charts, point.position).argmax()
+        chart, mode = moves.one_of(charts, nearest), nearest // len(self.orders)
+        whole = point.logdensity + (0 if offset is None else offset)
+
+        is_warming = iteration < self.num_warmup
+        shortfall = self.target_acceptance_rate - info.acceptance_rate
+        learnt = dual_averaging(gamma=firmness)[1](averaging, shortfall)
+        averaging = select(is_warming & (iteration > 0), learnt, averaging)
+        row = jnp.where(is_warming, iteration % _TRAIL, _TRAIL)
+        standardised = nx.matmul(chart.inverse_root, point.position - chart.centre)
+        latest = Trail(
+            standardised, nx.matmul(point.gradient, chart.root), whole, mode.astype(whole.dtype)
+        )
+        trail = jax.tree.map(lambda x, y: x.at[row].set(y, mode="drop"), trail, latest)
+
+        value, offset = target.followed(point.logdensity, offset)
+        state = Chain(
+            point._replace(logdensity=value), offset, guide, iteration + 1, averaging, trail
+        )
+        trajectory = (
+            info.is_divergent,
+            info.acceptance_rate,
+            info.num_integration_steps,
+            info.energy,
+        )
+        statistics = (*trajectory, whole, scale * chart.step_size, mode)
+        return state, point.params, statistics
+
+    @property
+    def meetings(self) -> list[int]:
+        return sorted(set((_WINDOW_ENDS * self.num_warmup).round().astype(int).tolist()) - {0})
+
+    def meet(self, chains: list[Chain], iteration: int) -> list[Chain]:
+        """End a window. The last one tunes the step size alone."""
+        guide, first = chains[0].guide, max(m for m in (0, *self.meetings) if m < iteration)
+        # At first the chains are still on their way to the bulk of the posterior.
+        trail = trail_of(chains, first or iteration // 3, iteration)
+        scale = np.exp(np.median([chain.averaging.log_x_avg for chain in chains]))
+        charts = []
+        for mode in range(len(guide.charts.centre)):
+            chart = chart_fitting.first_copy(guide.charts, mode)
+            if iteration < self.num_warmup:
+                own = (trail.mode == mode) & np.isfinite(trail.logdensity)
+                chart = chart_fitting.refitted(
+                    chart, trail.position[own], trail.gradient[own], guide.worth
+                )
+            charts.append(chart._replace(step_size=scale * chart.step_size))
+        guide, zero = guide._replace(charts=self._stacked(charts)), np.zeros_like(guide.worth)
+        averaging = DualAveragingState(zero, zero, np.ones((), np.int32), zero, zero)
+        return [chain._replace(guide=guide, averaging=averaging) for chain in chains]

@@ -1,0 +1,169 @@
+"""The whole search: choose where to hop, rank the peaks on all the data, and weigh the modes.
+
+Hopping takes thousands of gradients. Where those are too dear it runs on a sample of the individuals,
+or on the model without its coupling, and only the highest peaks are climbed again under the true one.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from chmm_jax.inference import plan
+from chmm_jax.inference.pooled_hmc import PooledHmc
+from chmm_jax.inference.search import pilots
+from chmm_jax.inference.search.hopping import AGREEING_STARTS, Hopping
+from chmm_jax.inference.search.landscape import Landscape, Peak
+from chmm_jax.inference.search.pilots import Hill
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel, JointModel
+
+NEGLIGIBLE_SHARE, COMPARABLE_SHARE = 0.0025, 0.05
+"""A mode below the first gets no draws. One above the second must be given its due."""
+
+_AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.02, 2.0
+_SAMPLE_SIZES, _MOST_CELLS = (5000, 1500, 500), 20_000
+_WINDOW, _MOST_WEIGHED, _MOST_RANKED_AGAIN = 15.0, 16, 4
+
+
+@dataclasses.dataclass
+class Survey:
+    """What a search found.
+
+    Attributes:
+        hills: the modes, heaviest first, with their clusters numbered alike.
+        num_starts, num_gradients: what it took.
+        is_confirmed: whether enough independent starts led to the best mode.
+        is_exact: whether the modes were ranked under the true model, on all the data.
+    """
+
+    hills: list[Hill]
+    num_starts: int
+    num_gradients: int
+    is_confirmed: bool
+    is_exact: bool
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each mode's estimated share of the posterior."""
+        return softmax([hill.log_mass for hill in self.hills])
+
+    def record(self) -> dict[str, Any]:
+        """Describe the search as plain data, for the verdict and the stored run."""
+        modes = [
+            {
+                "logdensity": hill.summit.logdensity,
+                "share": float(share),
+                "num_starts": hill.num_starts,
+            }
+            for hill, share in zip(self.hills, self.shares, strict=True)
+        ]
+        facts = {"num_starts": self.num_starts, "num_gradients": self.num_gradients}
+        return {"converged": self.is_confirmed, "exact": self.is_exact, **facts, "modes": modes}
+
+
+def _landscape(model: BaseModel, data: Data, counted: np.ndarray, merged: Any = ()) -> Landscape:
+    merged = merged or plan.merged(model, data, counted)
+    return Landscape(model, merged, data.labels, plan.gradient_seconds(model, merged))
+
+
+def _for_hops(
+    whole: Landscape, data: Data, counted: np.ndarray, rng: np.random.Generator
+) -> tuple[Landscape, int]:
+    """Return a landscape on which hopping is affordable, and the number of its individuals."""
+    model, (steps, _, individuals) = whole.model, data.symbols.shape
+    landscape, order, size = whole, rng.permutation(individuals), individuals
+    for smaller in _SAMPLE_SIZES:
+        if landscape.seconds > _AFFORDABLE_FOR_HOPS and smaller < individuals and whole.data:
+            some, size = np.sort(order[:smaller]), smaller
+            landscape = _landscape(model, data.take(some), counted[some])
+    if landscape.seconds > _AFFORDABLE_FOR_HOPS and not isinstance(model, JointModel):
+        some = np.sort(order[: max(_MOST_CELLS // steps, 200)])
+        part, size = data.take(some).hide(~counted[some]), len(some)
+        landscape = Landscape(model, part, None, plan.uncoupled_gradient_seconds(model, part))
+    landscape.movable = whole.movable
+    return landscape, size
+
+
+def _distinct(landscape: Landscape, peaks: list[Peak]) -> list[Peak]:
+    kept: list[Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.logdensity):
+        if same := next((p for p in kept if landscape.are_same(p, peak)), None):
+            same.starts |= peak.starts
+        elif np.isfinite(peak.logdensity):
+            kept.append(peak)
+    return kept
+
+
+def _weighed(explored: Landscape, ranked: Landscape, repeats: float, top: Peak, peak: Peak) -> Peak:
+    """Number a peak's clusters like those of `top`, climb to its very tip, and measure its width.
+
+    `repeats` is how many times as many individuals there are as `explored` has.
+    """
+    peak = explored.numbered_like(peak, top)
+    rough = explored.rough_root(peak)
+    if ranked is explored:
+        (tip,) = explored.climb([peak.coordinates], rough, tolerance=1e-4)
+        tip.root = None if rough is None else explored.normal_root(tip, rough) / repeats**0.5
+    else:
+        # The sample's curvature stands in for that of all the data, which would be too dear.
+        root = None if rough is None else explored.normal_root(peak, rough) / repeats**0.5
+        ranked.count_from(ranked.evaluate(peak.coordinates[None])[0][0])
+        most = int(np.clip(20 / ranked.seconds, 20, 400))
+        (tip,) = ranked.climb([peak.coordinates], root, most=most)
+        tip.root = root
+    tip.starts = set(peak.starts)
+    return tip
+
+
+def _hills(hopping: Hopping, whole: Landscape, repeats: float, method: PooledHmc) -> list[Hill]:
+    """Turn the highest peaks into modes, heaviest first."""
+    explored = hopping.landscape
+    ranked = whole if whole.seconds <= _AFFORDABLE_FOR_RANKING else explored
+    ranked.compile()
+    peaks = hopping.peaks[: _MOST_WEIGHED if ranked is explored else _MOST_RANKED_AGAIN]
+    weigh = functools.partial(
+        _weighed, explored, ranked, repeats, explored.numbered_like(peaks[0], None)
+    )
+    if explored is whole and whole.is_dense:
+        hills = pilots.hills_of(whole, method, peaks, weigh, hopping.rng)
+    else:
+        hills = [Hill.of(peak) for peak in _distinct(ranked, [weigh(peak) for peak in peaks])]
+    return sorted(hills, key=lambda hill: -hill.log_mass)
+
+
+def survey(
+    method: PooledHmc,
+    data: Data,
+    counted: np.ndarray,
+    rng: np.random.Generator,
+    most_starts: int,
+    merged: Any = (),
+) -> Survey:
+    """Search the posterior of the individuals in the mask `counted`.
+
+    `method` makes the pilot runs, and `merged` is what `plan.merged` returns, if it is at hand.
+    """
+    whole = _landscape(method.model, data, counted, merged)
+    explored, size = _for_hops(whole, data, counted, rng)
+    # A cheaper landscape ranks peaks with an error that grows with the root of its size.
+    hopping = Hopping(explored, rng, _WINDOW if explored is whole else max(_WINDOW, 3 * size**0.5))
+    hopping.run(most_starts)
+    hills = _hills(hopping, whole, repeats := len(counted) / size, method)
+    if (
+        explored is whole
+        and hills[0].num_starts < AGREEING_STARTS
+        and len(hopping.ends) < most_starts
+    ):
+        hopping.run(most_starts, fewest_starts=2 * len(hopping.ends))
+        hills = _hills(hopping, whole, repeats, method)
+    confirmations = hills[0].num_starts if explored is whole else len(hopping.peaks[0].starts)
+    return Survey(
+        hills,
+        len(hopping.ends),
+        sum(landscape.num_gradients for landscape in {whole, explored}),
+        confirmations >= AGREEING_STARTS,
+        whole.seconds <= _AFFORDABLE_FOR_RANKING or explored is whole,
+    )

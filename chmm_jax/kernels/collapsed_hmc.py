@@ -1,0 +1,140 @@
+"""HMC on the parameters alone, with states and labels summed out exactly.
+
+It has the target of `collapsed_nuts`. Its trajectories have a random length that does not depend on
+where they go, so no gradient is spent on finding a U-turn and the last point is the one proposed.
+The kernel tunes its step size and a dense mass matrix for `num_warmup` steps and then freezes.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from chmm_jax.errors import check_count, check_positive
+from chmm_jax.kernels import charts, linalg
+from chmm_jax.kernels import collapsed_target as target
+from chmm_jax.kernels import tuning as warmup
+from chmm_jax.latent import devices
+from chmm_jax.model import collapsed, space
+from chmm_jax.model.data import prepare
+from chmm_jax.model.structure import BaseModel
+
+
+class CollapsedHMCState(NamedTuple):
+    """`position` is the parameters at `coordinates` [d]; to move it yourself, call `init` again.
+
+    For a large data set, `logdensity` and the energy are counted from `offset`, which follows the
+    chain until it has settled. Otherwise that is None.
+    """
+
+    position: Any
+    coordinates: Array
+    logdensity: Array
+    logdensity_grad: Array
+    tuning: warmup.Tuning
+    offset: Array | None = None
+
+
+class CollapsedHMCInfo(NamedTuple):
+    """The statistics of one trajectory, as blackjax names them."""
+
+    acceptance_rate: Array
+    is_divergent: Array
+    num_integration_steps: Array
+    energy: Array
+
+
+def _state(point: charts.Point, tuning: warmup.Tuning, offset: Array | None) -> CollapsedHMCState:
+    value, offset = target.followed(point.logdensity, offset)
+    return CollapsedHMCState(point.params, point.position, value, point.gradient, tuning, offset)
+
+
+def init(position: Any, model: BaseModel, observations: Any) -> CollapsedHMCState:
+    """Start the chain and its warm-up at the parameters `position`."""
+    data, coordinates = target.merged(model, observations), target.unconstrain(model, position)
+    offset = target.first_offset(model, data, coordinates)
+    point = charts.Target(target.with_params(model, data, offset)).at(coordinates, jnp.zeros(()))
+    return _state(point, warmup.start(0.1, 0.1 * jnp.eye(len(coordinates))), offset)
+
+
+def build_kernel(
+    model: BaseModel,
+    *,
+    num_warmup: int = 500,
+    target_acceptance_rate: float = 0.8,
+    trajectory_length: float = charts.LENGTH,
+) -> Callable:
+    """Return `kernel(rng_key, state, observations)`."""
+    caution = max(space.num_free(model), 10)
+    tuner = warmup.Tuner(check_count("num_warmup", num_warmup, 0), target_acceptance_rate, caution)
+    check_positive("trajectory_length", trajectory_length)
+
+    @jax.jit
+    @jax.default_matmul_precision("highest")  # for the products with the mass matrix
+    def step(
+        rng_key: Array, state: CollapsedHMCState, data: collapsed.Merged
+    ) -> tuple[CollapsedHMCState, CollapsedHMCInfo]:
+        params, coordinates, value, gradient, tuning, offset = state
+        chart = charts.Chart(
+            coordinates, linalg.cholesky(tuning.covariance), None, None, tuning.step_size
+        )
+        point, info = charts.trajectory(
+            rng_key,
+            charts.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
+            charts.Target(target.with_params(model, data, offset)),
+            jax.tree.map(lambda leaf: leaf[None, None], chart),
+            1,
+            trajectory_length,
+        )
+        tuning = tuner.update(tuning, point.position, info.acceptance_rate)
+        return _state(point, tuning, offset), CollapsedHMCInfo(*info)
+
+    def kernel(rng_key: Array, state: CollapsedHMCState, observations: Any) -> tuple:
+        return step(rng_key, state, target.merged(model, observations))
+
+    return kernel
+
+
+def as_top_level_api(
+    model: BaseModel,
+    observations: Any,
+    *,
+    num_warmup: int = 500,
+    target_acceptance_rate: float = 0.8,
+    trajectory_length: float = charts.LENGTH,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> SamplingAlgorithm:
+    """HMC of random length, with states and labels summed out. Its position is a `Params`.
+
+    Discard the first `num_warmup` draws. One chain stays in the mode where it starts, so start it
+    at one that `cj.find_modes` has found. `cj.fit` makes the same trajectories; it also tunes its
+    chains together, and lets them jump between modes.
+
+    Args:
+        model: a `Model` or a `JointModel`, with at most 4,096 joint states.
+        observations: integers [N, T, D], −1 for missing.
+        num_warmup: for how many steps the kernel tunes itself.
+        target_acceptance_rate: what the step size is tuned for. Raise it against divergences.
+        trajectory_length: the mean length, in posterior standard deviations.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
+        labels: integers [N], each individual's known cluster or −1.
+    """
+    data = devices.resident(target.merged(model, prepare(model, observations, covariates, labels)))
+    kernel = build_kernel(
+        model,
+        num_warmup=num_warmup,
+        target_acceptance_rate=target_acceptance_rate,
+        trajectory_length=trajectory_length,
+    )
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> CollapsedHMCState:
+        return init(position, model, data)
+
+    def step_fn(rng_key: Array, state: CollapsedHMCState) -> tuple:
+        return kernel(rng_key, state, data)
+
+    return SamplingAlgorithm(init_fn, step_fn)

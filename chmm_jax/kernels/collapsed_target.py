@@ -1,0 +1,128 @@
+"""The posterior of the parameters alone, in unconstrained coordinates, for samplers that follow gradients."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from chmm_jax.latent import joint
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model import collapsed, space
+from chmm_jax.model.data import prepare
+from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.model.trees import Trees
+
+_FAR = 1000.0
+"""A log-density this far from its offset gets a new one."""
+
+
+def merged(model: BaseModel, observations: Any) -> collapsed.Merged:
+    """Check and merge the observations, unless that has been done."""
+    if isinstance(observations, tuple) and isinstance(observations[0], collapsed.Group | Trees):
+        return observations
+    data = prepare(model, observations)
+    joint.check_joint_size(model.num_states, "nuts or hmc")
+    space.check_free(model)
+    return collapsed.merge(model, data)
+
+
+def _plain(
+    with_prior: bool, model: BaseModel, data: collapsed.Merged, coordinates: Array
+) -> tuple[Array, Any]:
+    params, log_prior = space.constrain(model, coordinates)
+    value = collapsed.total_log_likelihood(model, params, data)
+    return log_prior + value if with_prior else value, params
+
+
+@jax.jit(static_argnums=0)
+def _evaluate(
+    with_prior: bool, model: BaseModel, data: collapsed.Merged, offset: Any, coordinates: Array
+) -> tuple[Array, Any]:
+    value, params = _plain(with_prior, model, data, coordinates)
+    if not data[0].is_large or value.dtype != jnp.float32:
+        return value if offset is None else value - offset, params
+
+    # JAX would narrow the float64 inside if it batched this function, or took it apart.
+    @jax.custom_batching.sequential_vmap
+    @jax.jit
+    def wide(data: collapsed.Merged, coordinates: Array, offset: Array) -> Array:
+        with jax.enable_x64():
+            precise, _ = _plain(with_prior, model, *nx.widened((data, coordinates)))
+            return (precise - offset).astype(jnp.float32)
+
+    # Probabilities that miss a sum of one by a rounding error are used millions of times, which
+    # ruins the value. The gradient is far larger than that error, and stays in float32.
+    offset = jnp.asarray(0 if offset is None else offset, value.dtype)
+    return _with_gradient_of(value, wide(*lax.stop_gradient((data, coordinates, offset)))), params
+
+
+@jax.custom_jvp
+def _with_gradient_of(rough: Array, precise: Array) -> Array:
+    return precise
+
+
+_with_gradient_of.defjvp(lambda values, slopes: (_with_gradient_of(*values), slopes[0]))
+
+
+def with_params(model: BaseModel, observations: Any, offset: Any) -> Callable[[Array], tuple]:
+    """Return a function that gives the value of `logdensity`, and the parameters too."""
+    return functools.partial(_evaluate, True, model, merged(model, observations), offset)
+
+
+def logdensity(model: BaseModel, observations: Any, offset: Any = None) -> Callable[[Array], Array]:
+    """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
+
+    `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. A scalar
+    `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
+    in float32, pass a value of this function near the mode.
+    """
+    evaluate = with_params(model, observations, offset)
+    return lambda coordinates: evaluate(coordinates)[0]
+
+
+def logprior(model: BaseModel) -> Callable[[Array], Array]:
+    """Return the prior log-density of the unconstrained coordinates [d], up to a constant.
+
+    It includes the Jacobian of `constrain`. With `loglikelihood` it adds up to `logdensity`, as
+    tempering and sequential Monte Carlo need.
+    """
+    check_model(model)
+    return lambda coordinates: space.constrain(model, coordinates)[1]
+
+
+def loglikelihood(
+    model: BaseModel, observations: Any, offset: Any = None
+) -> Callable[[Array], Array]:
+    """Return the log-likelihood of all the data, as a function of the unconstrained coordinates [d].
+
+    The arguments are those of `logdensity`.
+    """
+    data = merged(model, observations)
+    return lambda coordinates: _evaluate(False, model, data, offset, coordinates)[0]
+
+
+def constrain(model: BaseModel, coordinates: Array) -> Any:
+    """Return the parameters at the unconstrained `coordinates` [d]."""
+    return space.constrain(model, coordinates)[0]
+
+
+unconstrain = space.unconstrain
+
+
+def first_offset(model: BaseModel, data: collapsed.Merged, coordinates: Array) -> Array | None:
+    """Return the offset for a chain that starts at `coordinates`, or None if the data need none."""
+    if not data[0].is_large:
+        return None
+    value = logdensity(model, data)(coordinates)
+    return jnp.where(jnp.isfinite(value), value, 0)
+
+
+def followed(value: Array, offset: Array | None) -> tuple[Array, Array | None]:
+    """Move `offset` to a log-density that has left it far behind, and return both."""
+    if offset is None:
+        return value, None
+    moved = jnp.where(jnp.isfinite(value) & (jnp.abs(value) > _FAR), offset + value, offset)
+    return value - (moved - offset), moved

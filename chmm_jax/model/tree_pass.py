@@ -1,0 +1,183 @@
+"""The exact likelihood of series that are laid out as `Trees`, with its gradient written by hand.
+
+The tables over joint states are sums of logarithms, formed as products with zero-one matrices.
+Those compile far sooner than indexing does, and so do their gradients.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmm_jax.latent import joint
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model import clusters
+from chmm_jax.model.params import JointParams
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.trees import Trees
+
+_LOG_ZERO = -1e30
+"""Stands in for −inf, which a product with zeros would turn into NaN. Its exponential is zero."""
+
+
+def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Array:
+    """Return the log-likelihood [N] of each distinct individual."""
+    first = clusters.initial_of(
+        model, params, dataclasses.replace(trees.data, initial=trees.initial)
+    )
+    roots = jnp.exp(_over_joint_states(model.latent_states, _log(first).transpose(3, 2, 0, 1)))
+    roots = jnp.concatenate([jnp.ones_like(roots[:1]), roots])
+    forward = _powers(_transition_matrices(model, params, trees.transition), trees.gaps)
+    matrices = jnp.concatenate([forward, forward.mT])
+    by_row = (
+        np.arange(len(trees.parents), dtype=np.uint32),
+        trees.parents,
+        trees.evidence,
+        trees.matrices,
+    )
+    indices = by_row, (trees.before, trees.middle, trees.after)
+    by_cluster = _pass(roots, matrices, _log_evidence(model, params, trees.patterns), indices)
+    return nx.log_total(clusters.log_weights(params, trees.data) + by_cluster)
+
+
+def _log(probabilities: Array) -> Array:
+    return jnp.where(probabilities == 0, _LOG_ZERO, jnp.log(nx.nonzero(probabilities)))
+
+
+def _membership(num_states: tuple[int, ...], width: int) -> np.ndarray:
+    """Return [C, K, S]: whether each process is in each state, in each joint state."""
+    states = joint.enumerate_states(num_states)
+    return (states[:, None] == np.arange(width)[:, None]).astype(np.float32)
+
+
+def _over_joint_states(num_states: tuple[int, ...], logs: Array) -> Array:
+    """Add up one term [..., C, K] for each process, in every joint state [..., S]."""
+    member = _membership(num_states, logs.shape[-1])
+    return jnp.einsum("...ck,cks->...s", logs, member, precision="highest")
+
+
+def _transition_matrices(model: BaseModel, params: Any, covariates: Array | None) -> Array:
+    """Return [arm, M, from, to]: the joint state's matrix for each column of the covariates."""
+    if isinstance(params, JointParams):
+        return params.transition[None]
+    member = _membership(model.num_states, max(model.num_states))
+    logits = params.intercept[None, :, :, None]  # [arm, M, C, S, from, to]
+    if covariates is not None:
+        effect = params.transition_effect
+        logits += jnp.einsum("qa,mqcij->amcij", covariates, effect, precision="highest")[
+            :, :, :, None
+        ]
+    if model.blocks["coupling"].size:
+        coupling = params.coupling
+        logits += jnp.einsum("mcdkij,dks->mcsij", coupling, member, precision="highest")[None]
+    logits = (logits * member.transpose(0, 2, 1)[None, None, ..., None]).sum(4)
+    allowed = np.einsum("cij,cis->csj", model.blocks["intercept"].allowed[0], member) > 0
+    logs = jax.nn.log_softmax(jnp.where(allowed[None, None], logits, _LOG_ZERO))
+    return jnp.exp(_over_joint_states(model.num_states, logs.swapaxes(2, 3)))
+
+
+def _powers(matrices: Array, gaps: tuple[int, ...]) -> Array:
+    """Return each power of the matrices [arm, ...], joined on the first axis."""
+    known = {1: matrices}
+
+    def power(exponent: int) -> Array:
+        if exponent not in known:
+            known[exponent] = nx.matmul(power(exponent // 2), power(exponent - exponent // 2))
+        return known[exponent]
+
+    return jnp.concatenate([power(gap) for gap in gaps])
+
+
+def _log_evidence(model: BaseModel, params: Any, patterns: Array) -> Array:
+    """Return [pattern, M, S]: the log-probability of each pattern of results."""
+    *_, width, symbols = params.emission.shape
+    shown = jax.nn.one_hot(patterns, symbols, dtype=params.emission.dtype)
+    read = _membership(model.num_states, width)[list(model.channel_process)]
+    logs = jnp.einsum("mdkl,dks->dlms", _log(params.emission), read, precision="highest")
+    return jnp.einsum("pdl,dlms->pms", shown, logs, precision="highest")
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds")
+
+
+def _add(table: Array, index: Array, values: Array) -> Array:
+    return table.at[index].add(values, mode="promise_in_bounds")
+
+
+@jax.custom_vjp
+def _pass(roots: Array, matrices: Array, log_evidence: Array, indices: tuple) -> Array:
+    """Return the log-likelihood [M, N] of each series in each cluster."""
+    return _from_the_roots(roots, matrices, log_evidence, indices)[0]
+
+
+def _from_the_roots(roots: Array, matrices: Array, log_evidence: Array, indices: tuple) -> tuple:
+    num_roots, count, states = roots.shape
+    by_row, (before, middle, after) = indices
+    first, (rows, size) = num_roots * count, by_row[1].shape
+    # Each pattern's evidence is scaled to a largest entry of one, so that it cannot underflow.
+    log_scales = log_evidence.max(2).ravel()
+    evidence = jnp.exp(log_evidence.reshape(-1, states) - log_scales[:, None])
+    log_scales = jnp.where(log_scales < _LOG_ZERO / 2, -jnp.inf, log_scales)
+    lanes = matrices.reshape(-1, states, states)
+
+    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (vectors, logs), (number, parent, pattern, matrix) = carry, row
+        weighed = _take(vectors, parent) * _take(evidence, pattern)
+        mass = weighed.sum(1)
+        inverse = 1 / nx.nonzero(mass)
+        filtered = (weighed * inverse[:, None]).reshape(len(matrix), -1, states)
+        moved = nx.matmul(filtered, _take(lanes, matrix)).reshape(size, states)
+        so_far = _take(logs, parent) + _take(log_scales, pattern) + jnp.log(mass)
+        start = first + number * size
+        vectors = lax.dynamic_update_slice_in_dim(vectors, moved, start, 0)
+        return (vectors, lax.dynamic_update_slice_in_dim(logs, so_far, start, 0)), (
+            filtered,
+            inverse,
+        )
+
+    vectors = jnp.pad(roots.reshape(first, states), ((0, rows * size), (0, 0)))
+    (vectors, logs), by_node = lax.scan(step, (vectors, jnp.zeros_like(vectors[:, 0])), by_row)
+    mass = (_take(vectors, before) * _take(evidence, middle) * _take(vectors, after)).sum(2)
+    result = _take(logs, before) + _take(log_scales, middle) + _take(logs, after) + jnp.log(mass)
+    return result, (roots, matrices, evidence, indices, vectors, by_node, mass)
+
+
+def _to_the_roots(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, None]:
+    """The gradient is the backward pass of Baum and Welch: expected counts, times `weights`."""
+    roots, matrices, evidence, (by_row, (before, middle, after)), vectors, by_node, mass = residuals
+    num_roots, count, states = roots.shape
+    first, size = num_roots * count, by_row[1].shape[1]
+    lanes = matrices.reshape(-1, states, states).mT
+
+    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
+        messages, shown = carry
+        (number, parent, pattern, matrix), (filtered, inverse) = row
+        later = lax.dynamic_slice_in_dim(messages, first + number * size, size)
+        later = later.reshape(filtered.shape)
+        message = nx.matmul(later, _take(lanes, matrix)).reshape(size, states)
+        moves = nx.matmul(filtered.mT, later)
+        filtered = filtered.reshape(size, states)
+        # A state that cannot be reached has no bearing, and its message could overflow.
+        onward = jnp.where(filtered > 0, message * _take(evidence, pattern) * inverse[:, None], 0)
+        return (_add(messages, parent, onward), _add(shown, pattern, message * filtered)), moves
+
+    past, future = _take(vectors, before), _take(vectors, after)
+    present = _take(evidence, middle) * (weights / nx.nonzero(mass))[:, :, None]
+    messages = _add(_add(jnp.zeros_like(vectors), before, present * future), after, present * past)
+    shown = _add(jnp.zeros_like(evidence), middle, past * present * future)
+    (messages, shown), moves = lax.scan(step, (messages, shown), (by_row, by_node), reverse=True)
+    uses = jax.nn.one_hot(by_row[3].ravel(), len(lanes), dtype=moves.dtype, axis=0)
+    moves = nx.matmul(uses, moves.reshape(-1, states**2))
+    return (
+        messages[:first].reshape(roots.shape),
+        moves.reshape(matrices.shape),
+        shown.reshape(-1, count, states),
+        None,
+    )
+
+
+_pass.defvjp(_from_the_roots, _to_the_roots)

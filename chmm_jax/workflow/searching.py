@@ -1,0 +1,102 @@
+"""`find_modes`: the search that precedes a fit, on its own."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chmm_jax.inference.panel import as_panel
+from chmm_jax.inference.run import Run
+from chmm_jax.inference.settings import Settings
+from chmm_jax.model.structure import BaseModel
+
+
+class Mode(NamedTuple):
+    """One mode of a posterior: a peak, with any others that a chain reaches from it unaided.
+
+    Attributes:
+        params: the parameters at its highest peak.
+        coordinates: [d], the same point in unconstrained coordinates.
+        logdensity: there, as `cj.collapsed_nuts.logdensity` gives it.
+        share: its estimated share of the posterior mass.
+        num_starts: how many independent starts led to it.
+        covariance: [d, d], of a normal approximation in the coordinates. None past 600 free
+            parameters or if the coupling was left out; `share` then compares heights alone.
+    """
+
+    params: Any
+    coordinates: np.ndarray
+    logdensity: float
+    share: float
+    num_starts: int
+    covariance: np.ndarray | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Search:
+    """What `cj.find_modes` found.
+
+    Attributes:
+        model: the model of the parameters, which knows where its covariates are centred.
+        modes: each `Mode`, heaviest first. Those far below the best are not kept.
+        converged: whether at least three independent starts led to the first.
+        exact: whether the modes were ranked under the true model, on all the data. If not, their
+            log-densities are those of the model without coupling, or of a sample.
+        num_starts, num_gradients: what the search took.
+    """
+
+    model: BaseModel
+    modes: tuple[Mode, ...]
+    converged: bool
+    exact: bool
+    num_starts: int
+    num_gradients: int
+
+    def __repr__(self) -> str:
+        best, state = self.modes[0], "converged" if self.converged else "not converged"
+        return (
+            f"Search({state}; the best of {len(self.modes)} modes has a log-density of "
+            f"{best.logdensity:,.1f} and {best.share:.0%} of the mass, and {best.num_starts} of "
+            f"{self.num_starts} starts led to it)"
+        )
+
+
+def find_modes(
+    data: Any,
+    model: BaseModel,
+    *,
+    seed: int = 0,
+    num_starts: int = 16,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> Search:
+    """Find the modes of the posterior, and estimate the mass of each. The result is a `Search`.
+
+    From each independent start the search climbs to a peak, and hops on to higher ones by moves
+    such as splitting a cluster anew or exchanging two states. It ends when three to five starts have
+    led to the highest peak. `cj.fit` makes this search itself; use it to start other samplers.
+
+    Args:
+        data: a `Panel`, or integers [individual, step, channel] with −1 for missing.
+        model: a `Model` or a `JointModel`.
+        seed: fixes the result.
+        num_starts: the most independent starts to make.
+        covariates, labels: as in `cj.fit`.
+    """
+    panel = as_panel(data, model, covariates, labels)
+    run = Run(model, panel, Settings(seed=seed, num_starts=num_starts), devices=1)
+    found = run.survey()
+    modes = tuple(
+        Mode(
+            hill.summit.params,
+            hill.summit.coordinates,
+            hill.summit.logdensity,
+            float(share),
+            hill.num_starts,
+            None if hill.chart is None else hill.chart.root @ hill.chart.root.T,
+        )
+        for hill, share in zip(found.hills, found.shares, strict=True)
+    )
+    facts = found.is_confirmed, found.is_exact, found.num_starts, found.num_gradients
+    return Search(run.model, modes, *facts)
