@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018), with all replicates under one vmap.
+"""Simulation-based calibration (Talts et al. 2018) of the default fit, and of kernels under one vmap.
 
 Each replicate draws parameters from the prior, simulates data, and ranks the truth among thinned
 posterior draws from a start that does not know it. The ranks of a correct sampler are uniform. The
@@ -8,6 +8,7 @@ statistics are every estimated entry and the log-likelihood, which shows errors 
 import argparse
 import functools
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,12 @@ import numpy as np
 from scipy import stats
 
 import chmm_jax as cj
+from chmm_jax.inference.panel import as_panel
+from chmm_jax.inference.run import Run
+from chmm_jax.inference.settings import Settings
+from chmm_jax.model import collapsed
 
-MODEL = cj.Model((2, 2))
+MODEL, MIXTURE = cj.Model((2, 2)), cj.Model((2, 2), 2)
 INDIVIDUALS, STEPS, DRAWS, BINS = 25, 5, 19, 5
 
 
@@ -30,6 +35,7 @@ def gibbs(latent: object, observations: jax.Array, warmup: int) -> object:
 
 # For each: the algorithm, its warm-up, the steps between kept draws, and whether it should pass.
 SAMPLERS = {
+    "hmc": (lambda x, warmup: cj.collapsed_hmc(MODEL, x, num_warmup=warmup), 120, 5, True),
     "nuts": (
         lambda x, warmup: cj.collapsed_nuts(MODEL, x, num_warmup=warmup, max_num_doublings=5),
         120,
@@ -42,7 +48,7 @@ SAMPLERS = {
         25,
         True,
     ),
-    "particle-filter, 1 particle (wrong)": (functools.partial(gibbs, wrong_latent), 200, 10, False),
+    "one-particle-filter": (functools.partial(gibbs, wrong_latent), 200, 10, False),
 }
 
 
@@ -70,20 +76,59 @@ def ranks(key: jax.Array, build: object, warmup: int, thin: int) -> jax.Array:
     return (jax.vmap(statistics)(kept) < statistics(truth)).sum(0)
 
 
+@jax.jit
+def unlabelled(params: cj.Params, observations: jax.Array) -> jax.Array:
+    """Statistics of a mixture that do not depend on how its clusters are numbered."""
+    blocks = [(name, block) for name, block in MIXTURE.blocks.items() if name != "weights"]
+    averages = [params.weights @ getattr(params, n)[:, block.free[0]] for n, block in blocks]
+    total = cj.log_likelihood(MIXTURE, params, observations).sum()
+    return jnp.concatenate([*averages, jnp.array([params.weights.max(), total])])
+
+
+def unmerged(model: cj.Model, data: object, *options: object) -> tuple:
+    """Stand in for the merging of individuals, whose shapes would compile again for each replicate."""
+    return (collapsed.Group(data, np.ones(INDIVIDUALS, np.int32), tuple(range(STEPS)), False),)
+
+
+def ranks_of_a_default_run(seed: int) -> np.ndarray:
+    """Rank the truth among the draws of all that `fit` does: search, warm-up, jumps and relabelling."""
+    truth_key, data_key = jax.random.split(jax.random.key(seed))
+    truth = cj.sample_prior(truth_key, MIXTURE)
+    observations = np.array(cj.simulate(data_key, MIXTURE, truth, INDIVIDUALS, STEPS).observations)
+    observations[:, 2] = -1
+    with mock.patch.object(collapsed, "merge", unmerged):
+        run = Run(MIXTURE, as_panel(observations, MIXTURE), Settings(num_samples=75, seed=seed))
+        run.sample()
+    kept = jax.tree.map(lambda x: x[:, 14::15].reshape(-1, *x.shape[2:])[:DRAWS], run.draws()[0])
+    found = jax.vmap(unlabelled, (0, None))(kept, observations)
+    return np.asarray((found < unlabelled(truth, observations)).sum(0))
+
+
+def is_uniform(name: str, found: np.ndarray) -> bool:
+    counts = np.array([np.bincount(r * BINS // (DRAWS + 1), minlength=BINS) for r in found.T])
+    smallest, limit = stats.chisquare(counts, axis=1).pvalue.min(), 0.001 / len(counts)
+    verdict = "uniform" if smallest > limit else "NOT uniform"
+    print(
+        f"{name}: smallest of {len(counts)} p-values {smallest:.2g}, limit {limit:.2g}: {verdict}",
+        flush=True,
+    )
+    return bool(smallest > limit)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("samplers", nargs="*", default=["fit", *SAMPLERS])
     parser.add_argument("--replicates", type=int, default=200)
-    keys, as_expected = jax.random.split(jax.random.key(0), parser.parse_args().replicates), True
-    for name, (*sampler, should_pass) in SAMPLERS.items():
+    options, as_expected = parser.parse_args(), True
+    keys = jax.random.split(jax.random.key(0), options.replicates)
+    for name in options.samplers:
+        if name == "fit":
+            found = np.array([ranks_of_a_default_run(seed) for seed in range(options.replicates)])
+            as_expected &= is_uniform(name, found)
+            continue
+        *sampler, should_pass = SAMPLERS[name]
         found = np.asarray(jax.jit(jax.vmap(lambda key, s=sampler: ranks(key, *s)))(keys))
-        counts = np.array([np.bincount(r * BINS // (DRAWS + 1), minlength=BINS) for r in found.T])
-        smallest, limit = stats.chisquare(counts, axis=1).pvalue.min(), 0.001 / len(counts)
-        verdict = "uniform" if smallest > limit else "NOT uniform"
-        print(
-            f"{name}: smallest of {len(counts)} p-values {smallest:.2g}, limit {limit:.2g}: {verdict}",
-            flush=True,
-        )
-        as_expected &= (smallest > limit) == should_pass
+        as_expected &= is_uniform(name, found) == should_pass
     sys.exit(not as_expected)
 
 

@@ -18,7 +18,7 @@ from benchmarks import panels
 
 def check(name: str, sampler: str, seed: int, sweeps: int) -> bool:
     options = {}
-    if sampler not in ("auto", "nuts"):
+    if sampler not in ("auto", "hmc", "nuts"):
         options = {"num_chains": 2, "num_warmup": 1000, "num_samples": sweeps // 10, "thin": 10}
     model = cj.Model((2, 2, 2), panels.CLUSTERS[name])
     fit = cj.fit(panels.observations(name), model, sampler, seed=seed, num_particles=4, **options)

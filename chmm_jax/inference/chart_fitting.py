@@ -50,12 +50,13 @@ def refitted(chart: Chart, draws: np.ndarray, gradients: np.ndarray, worth: floa
     return chart_of(centre, chart.root @ _power(matched, 0.5) @ widening, chart.step_size)
 
 
-def cluster_orders(model: BaseModel, movable: Sequence[int]) -> np.ndarray:
+def cluster_orders(model: BaseModel, movable: Sequence[int], num_modes: int) -> np.ndarray:
     """List [copy, M] the numberings of the clusters that get charts, the given one first.
 
-    Of more than three clusters, only the lightest neighbours are listed, swapped in pairs.
+    All are listed for up to three clusters, or four if there are several modes, whose weights can
+    depend on it. Otherwise only some swaps are, of clusters that are neighbours by weight.
     """
-    if len(movable) <= 3:
+    if len(movable) <= (3 if num_modes == 1 else 4):
         moved = [
             dict(zip(movable, order, strict=True)) for order in itertools.permutations(movable)
         ]

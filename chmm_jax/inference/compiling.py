@@ -32,13 +32,17 @@ def _accepted(options: tuple) -> dict[str, Any]:
     return dict(options)
 
 
-def light_jit(function: Callable, static_argnums: tuple[int, ...] = ()) -> Callable:
-    """Jit `function`, which cannot then be called inside another jitted one."""
+class light_jit:
+    """Jit a function, which cannot then be called inside another jitted one."""
 
-    @functools.cache
-    def jitted() -> Callable:  # On the first call, since importing must not start the back end.
-        return jax.jit(
-            function, static_argnums=static_argnums, compiler_options=_accepted(_OPTIONS)
-        )
+    def __init__(self, function: Callable, static_argnums: tuple[int, ...] = ()) -> None:
+        self._jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
+        functools.update_wrapper(self, function)
 
-    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+    @functools.cached_property
+    def jitted(self) -> Any:
+        """The jitted function. It is made on first use, since importing must not start the back end."""
+        return self._jit(compiler_options=_accepted(_OPTIONS))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.jitted(*arguments)

@@ -97,12 +97,14 @@ class Driver:
             method, np.swapaxes(np.asarray(keys), 0, 1), data, placement
         )
         self._count, self._is_compiled = 1, False
+        spans_hosts = len({device.process_index for device in placement.devices}) > 1
+        self._agreed = hosts.agreed if spans_hosts else lambda tree: tree
 
     def start(self, coordinates: np.ndarray, guides: Sequence) -> Progress:
         """Initialise one chain at each row of `coordinates`."""
         rows = list(zip(coordinates, guides, strict=True))
         rows = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), rows)
-        return Progress(self.executor.run(_init, self.executor.place(hosts.agreed(rows), True))[0])
+        return Progress(self.executor.run(_init, self.executor.place(self._agreed(rows), True))[0])
 
     def blank(self) -> Progress:
         """Return chains at the origin, which have the structure of real ones."""
@@ -125,7 +127,7 @@ class Driver:
         progress.states, records = self._run(progress.states, start, count)
         # Every decision follows from the draws and the time, so the hosts must share both.
         last = records[:, count - 1]
-        agreed_seconds, agreed_last = hosts.agreed((time.perf_counter() - began, last))
+        agreed_seconds, agreed_last = self._agreed((time.perf_counter() - began, last))
         if not np.array_equal(last, agreed_last, equal_nan=True):
             raise FloatingPointError(
                 "This host's draws differ from the first host's. Give all hosts the same kind of "
@@ -140,7 +142,7 @@ class Driver:
         progress.iteration, progress.seconds = start + count, progress.seconds + seconds
         if progress.iteration in meetings:
             met = self.method.meet(self.executor.fetch(progress.states), progress.iteration)
-            progress.states = self.executor.place(hosts.agreed(met))
+            progress.states = self.executor.place(self._agreed(met))
         # A chunk first has to be given its memory, which slow iterations should share too.
         each = seconds / count
         affordable = max(_CHUNK_SECONDS / each, min(_LONGEST_CHUNK_SECONDS / each, 8))

@@ -63,7 +63,9 @@ StateOrder = tuple
 
 def state_order(model: BaseModel, fields: symmetry.Fields) -> StateOrder:
     """Return the order of the states at the modes whose parameters are `fields`."""
-    return hashable(list(Landmarks.at(model, fields).states.items()))
+    return hashable(
+        list(Landmarks.at(model, fields, symmetry.ordered_processes(model)).states.items())
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,7 +177,7 @@ def _acceptance_rate(model: BaseModel, settings: Settings) -> float:
     """
     is_sparse = any(isinstance(block, SparseSimplex) for block in model.blocks.values())
     rate = settings.target_acceptance_rate
-    return 1 - (1 - rate) / 6 if is_sparse else rate
+    return 1 - (1 - rate) / 5 if is_sparse else rate
 
 
 def pooled_hmc(model: BaseModel, settings: Settings, labels: Any) -> PooledHmc:

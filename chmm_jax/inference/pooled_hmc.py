@@ -93,19 +93,17 @@ class PooledHmc:
 
     def guide(self, charts: Sequence[Chart], fields: symmetry.Fields, worth: float) -> Guide:
         """Return the guide to modes whose peaks have the parameters in `fields`."""
-        return Guide(
-            self._stacked(charts),
-            Landmarks.at(self.model, fields),
-            max(worth, len(charts[0].centre) / 4, 5),
-        )
-
-    @property
-    def orders(self) -> np.ndarray:
-        """The numbering [copy, M] of the clusters in each copy of a mode."""
-        return chart_fitting.cluster_orders(self.model, self.movable)
+        landmarks = Landmarks.at(self.model, fields, symmetry.exchangeable_processes(self.model))
+        if len(charts) == 1:
+            # Among several modes, one whose states can swap would count once for each numbering.
+            # A single mode needs no order unless its prior does, and zeros make all orders equal.
+            ordered = symmetry.ordered_processes(self.model)
+            landmarks = Landmarks({c: x * (c in ordered) for c, x in landmarks.states.items()})
+        return Guide(self._stacked(charts), landmarks, max(worth, len(charts[0].centre) / 4, 5))
 
     def _stacked(self, charts: Sequence[Chart]) -> Chart:
-        return chart_fitting.stacked(charts, self.model, self.orders)
+        orders = chart_fitting.cluster_orders(self.model, self.movable, len(charts))
+        return chart_fitting.stacked(charts, self.model, orders)
 
     def blank_guide(self) -> Guide:
         size = space.num_free(self.model)
@@ -137,11 +135,11 @@ class PooledHmc:
         if len(charts.centre) > 1:
             point = moves.jump(jax.random.fold_in(rng_key, 2**31), point, posterior, charts)
         nearest = moves.log_affinities(charts, point.position).argmax()
-        chart, mode = moves.one_of(charts, nearest), nearest // len(self.orders)
+        chart, mode = moves.one_of(charts, nearest), nearest // charts.step_size.shape[1]
         whole = point.logdensity + (0 if offset is None else offset)
 
         is_warming = iteration < self.num_warmup
-        shortfall = self.target_acceptance_rate - info.acceptance_rate
+        shortfall = moves.mean_acceptance(self.target_acceptance_rate) - info.acceptance_rate
         learnt = dual_averaging(gamma=firmness)[1](averaging, shortfall)
         averaging = select(is_warming & (iteration > 0), learnt, averaging)
         row = jnp.where(is_warming, iteration % _TRAIL, _TRAIL)

@@ -11,6 +11,7 @@ Arrays here are NumPy, with one leading axis of draws.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.errors import InputError, check_shape
-from chmm_jax.model import symmetry
+from chmm_jax.model import space, symmetry
 from chmm_jax.model.structure import BaseModel, JointModel, check_model
 
 
@@ -35,6 +36,15 @@ def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
 
     Returns:
         The draws in the same shapes, as NumPy arrays.
+    """
+    return toward(None, model, params, labels)
+
+
+def toward(peak: np.ndarray | None, model: BaseModel, params: Any, labels: Any) -> Any:
+    """`relabel`, with the clusters first matched to those of `peak`, a vector of estimated entries.
+
+    The clusters of two modes can often be matched in two ways, and either confirms itself. Starting
+    from a peak, and not from the last draw, makes every seed choose the same.
     """
     check_model(model)
     leading = np.shape(getattr(params, "weights", ()))[:-1]
@@ -54,7 +64,11 @@ def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
     movable = symmetry.movable_clusters(model, labels)
     if len(movable) > 1:
         features = symmetry.cluster_features(model, fields)[:, movable]
-        symmetry.permute_clusters(fields, movable, align(features, _any_order))
+        first = None
+        if peak is not None:
+            at_peak = space.unflatten(model, peak[None])._asdict()
+            first = symmetry.cluster_features(model, at_peak)[0, movable]
+        symmetry.permute_clusters(fields, movable, align(features, _any_order, first))
         by_weight = np.argsort(-fields["weights"][:, movable].mean(0), kind="stable")
         symmetry.permute_clusters(fields, movable, by_weight[None])
     if model.num_clusters > 1 and not model.shared_emission:
@@ -67,14 +81,20 @@ def _any_order(costs: np.ndarray) -> np.ndarray:
     return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
 
-def align(features: np.ndarray, cheapest: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def align(
+    features: np.ndarray,
+    cheapest: Callable[[np.ndarray], np.ndarray],
+    first: np.ndarray | None = None,
+) -> np.ndarray:
     """For features [draw, item, F], return the item [draw, item] that takes each place.
 
-    `cheapest` maps costs [draw, place, item] to the best of the orders that are allowed.
+    `cheapest` maps costs [draw, place, item] to the best of the orders that are allowed. `first`
+    [item, F] is the centre to begin with; by default the last draw.
     """
     features = features.astype(float)
     order = np.broadcast_to(np.arange(features.shape[1]), features.shape[:2])
-    centre, variance = features[-1], np.broadcast_to(features.var((0, 1)), features.shape[1:])
+    centre = features[-1] if first is None else first
+    variance = np.broadcast_to(features.var((0, 1)), features.shape[1:])
     for attempt in range(20):
         precision = 1 / (variance + 1e-6)
         cost = features**2 @ precision.T - 2 * features @ (centre * precision).T
@@ -100,7 +120,7 @@ def _align_states(model: BaseModel, fields: symmetry.Fields, process: int, clust
     if model.shared_emission:  # It ties the states of all clusters together.
         order = np.broadcast_to(align(features.mean(1), cheapest)[:, None], features.shape[:3])
     else:
-        flat = features.reshape(-1, *features.shape[2:])
+        flat = features.reshape(math.prod(features.shape[:2]), *features.shape[2:])
         order = align(flat, cheapest).reshape(features.shape[:3])
     mean = np.take_along_axis(profile, order[..., None], 2).mean((0, 1))
     symmetry.permute_states(

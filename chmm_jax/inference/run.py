@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from chmm_jax.inference import (
     diagnostics,
+    hosts,
     methods,
     mode_shares,
     placement,
@@ -27,6 +29,7 @@ from chmm_jax.inference.search.survey import Survey, survey
 from chmm_jax.inference.settings import COLLAPSED, Settings
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.checks import checked_params
+from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
 
 _MOST_DRAWS = 4000
@@ -106,24 +109,32 @@ class Run:
         data: Any = self._merged
         if not self.is_collapsed:
             data = self.data if self._counted.all() else self.data.hide(~self._counted)
-        elif self.placement.split == "individuals" and len(self.placement.devices) > 1:
+        elif self.placement.split == "individuals":
             data = plan.merged(self.model, self.data, self._counted, divisible=True)
         chains = [data] * self.settings.num_chains
         return Driver(self.method, chains, self.settings.seed, self.placement)
 
-    def survey(self) -> Survey:
+    def survey(self, when_traced: Callable[[], Any] = lambda: None) -> Survey:
         """Search for the modes."""
         pilot = methods.pooled_hmc(self.model, self.settings, self.data.labels)
         rng = np.random.default_rng([self.settings.seed, 0])
-        return survey(pilot, self.data, self._counted, rng, self.settings.num_starts, self._merged)
+        return survey(
+            pilot,
+            self.data,
+            self._counted,
+            rng,
+            self.settings.num_starts,
+            self._merged,
+            when_traced,
+        )
 
-    def find_starts(self) -> starts.Starts:
+    def find_starts(self, when_traced: Callable[[], Any]) -> starts.Starts:
         """Return the chains' starting points, and record the search that found them."""
         num_chains = self.settings.num_chains
         if self.initial_params is not None:
             return starts.at_params(self.method, self.initial_params, num_chains)
-        found, rng = self.survey(), np.random.default_rng([self.settings.seed, 1])
-        self.search = found.record()
+        found, rng = self.survey(when_traced), np.random.default_rng([self.settings.seed, 1])
+        self.search = found.record(self.model)
         return starts.at_modes(self.method, found, num_chains, rng)
 
     def keep_order(self, state_order: methods.StateOrder) -> None:
@@ -136,10 +147,14 @@ class Run:
         observe("searching for modes", self)
         # The order of the states is part of those samplers' programs, and only the search gives it.
         must_wait = self.settings.sampler != "hmc" and symmetry.ordered_processes(self.model)
-        with contextlib.nullcontext() if must_wait else self.driver.compiling():
-            coordinates, guides, state_order = self.find_starts()
+        with contextlib.ExitStack() as background:
+            coordinates, guides, state_order = self.find_starts(
+                lambda: must_wait or background.enter_context(self.driver.compiling())
+            )
             observe("compiling", self)
-        self.keep_order(state_order)
+        findings = hosts.agreed_bytes(json.dumps([self.search, state_order]).encode())
+        self.search, state_order = json.loads(findings)
+        self.keep_order(hashable(state_order))
         progress = self.driver.start(coordinates, guides)
         first = self.settings.num_samples or (750 if self.is_collapsed else 1000)
         progress.thin = self.settings.thin
@@ -203,6 +218,8 @@ class Run:
                     "JAX_ENABLE_X64=1, or use priors with lighter tails."
                 )
             params = space.unflatten(self.model, records[..., :size])
-            self._relabelled = moment, relabel.relabel(self.model, params, self.data.labels)
+            search = self.search or {}
+            peak = np.array(search["peak"]) if "peak" in search else None
+            self._relabelled = moment, relabel.toward(peak, self.model, params, self.data.labels)
         statistics = np.moveaxis(records[..., size:], -1, 0)
         return self._relabelled[1], dict(zip(self.method.statistics, statistics, strict=True))

@@ -239,8 +239,8 @@ def _modes(result: Any, is_settled: bool) -> Iterator[Finding]:
     numbers = mode_shares.comparable(search, mode)
     if is_settled and mode is not None:  # The draws know better than the estimates.
         numbers = [number for number in numbers if (mode == number).mean() >= 0.01]
-    if len(numbers) < 2:
-        return
+    if len(numbers) < 2 or (is_settled and mode is None and not search["exact"]):
+        return  # Peaks of a rough search, between which the chains agree, are no sign of modes.
     rows = result.modes().loc[numbers]
     column = "share" if is_settled and mode is not None else "estimated_share"
     shares = ", ".join(f"{share:.0%}" for share in rows[column])

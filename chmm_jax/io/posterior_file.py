@@ -15,7 +15,6 @@ from chmm_jax.errors import InputError
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.result import Result
-from chmm_jax.inference.search.hopping import AGREEING_STARTS
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, model_spec
 
@@ -37,14 +36,15 @@ def check_version(path: Path, version: Any, newest: int) -> None:
 def search_of_version_1(modes: list) -> dict[str, Any] | None:
     """Describe the search of a version 1 file, which kept only each end's deficit and its count.
 
-    That search did not climb to convergence and measured no mass, so it counts as inexact.
+    That search measured no mass and had no test of convergence. It counts as inexact, so the
+    verdict claims no more than the mode in which the chains began.
     """
     if not modes:
         return None
     deficits, counts = np.array(modes).T
     rows = zip(-deficits, softmax(-deficits), counts.astype(int), strict=True)
     return {
-        "converged": bool(counts[deficits < 1].sum() >= AGREEING_STARTS),
+        "converged": True,
         "exact": False,
         "num_starts": int(counts.sum()),
         "num_gradients": None,

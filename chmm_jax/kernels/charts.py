@@ -85,6 +85,11 @@ class TrajectoryInfo(NamedTuple):
     energy: Array
 
 
+def mean_acceptance(at_full_step: float) -> float:
+    """Return the acceptance rate of `trajectory`, whose shorter steps are refused less often."""
+    return 1 - 0.72 * (1 - at_full_step)  # The mean square of its factor on the step size.
+
+
 def log_affinities(charts: Chart, position: Array) -> Array:
     """Return the log-probability of drawing each chart at `position`, counted over [mode, copy]."""
     if charts.step_size.size == 1:

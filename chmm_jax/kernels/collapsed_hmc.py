@@ -69,7 +69,11 @@ def build_kernel(
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`."""
     caution = max(space.num_free(model), 10)
-    tuner = warmup.Tuner(check_count("num_warmup", num_warmup, 0), target_acceptance_rate, caution)
+    tuner = warmup.Tuner(
+        check_count("num_warmup", num_warmup, 0),
+        charts.mean_acceptance(target_acceptance_rate),
+        caution,
+    )
     check_positive("trajectory_length", trajectory_length)
 
     @jax.jit

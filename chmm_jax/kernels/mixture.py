@@ -83,7 +83,9 @@ def sweep(
         # Given the states, these blocks are independent of the rest, so they can be refused alone.
         names = {"initial", "initial_effect", "emission"} & set(model.blocks)
         refused = state.position._replace(**{name: getattr(before, name) for name in names})
-        is_kept = landmarks.accepts(jax.random.fold_in(keys[2], 1), model, before, state.position)
+        is_kept = landmarks.accepts(
+            jax.random.fold_in(rng_key, len(keys)), model, before, state.position
+        )
         state = state._replace(position=select(is_kept, state.position, refused))
     state, _ = steps.update_weights(keys[3], state, model, data)
     state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)

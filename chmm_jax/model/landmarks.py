@@ -9,6 +9,7 @@ the middle of the mode. Numberings that are equally near therefore share the poi
 weight, and the weights add up to one.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,12 +30,12 @@ class Landmarks(NamedTuple):
     states: dict[int, Any]
 
     @classmethod
-    def at(cls, model: BaseModel, fields: symmetry.Fields) -> "Landmarks":
+    def at(cls, model: BaseModel, fields: symmetry.Fields, processes: Sequence[int]) -> "Landmarks":
         """Take every cluster of the parameters in `fields`, which are in order, as a landmark."""
         states = {}
-        for process in symmetry.ordered_processes(model):
+        for process in processes:
             profile = symmetry.profiles(model, process, fields["emission"], fields["initial"])
-            states[process] = profile.reshape(-1, *profile.shape[2:])
+            states[process] = profile.reshape(len(profile) * model.num_clusters, *profile.shape[2:])
         return cls(states)
 
     def log_weight(self, model: BaseModel, params: Any) -> Array:

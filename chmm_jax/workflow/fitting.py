@@ -1,6 +1,8 @@
 """`fit`, its result, and `load`."""
 
+import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import mode_shares, prediction, result, scores, summary
+from chmm_jax.inference import mode_shares, prediction, result, scores, summary, threads
 from chmm_jax.inference.panel import Panel, as_panel
 from chmm_jax.inference.recoding import named_like, recoded
 from chmm_jax.inference.run import Observer, Run
@@ -197,10 +199,22 @@ def sample(run: Run, show: Observer, checkpoint: Checkpoint | None) -> None:
     run.release()
 
 
-def complete(run: Run, progress: bool, checkpoint: Checkpoint | None = None) -> Fit:
-    """Sample `run` to its end, and summarise it."""
-    with progress_bar(progress) as show:
-        sample(run, show, checkpoint)
+def complete(
+    run: Run,
+    progress: bool,
+    checkpoint: Checkpoint | None = None,
+    aside: Callable[[], None] = lambda: None,
+) -> Fit:
+    """Sample `run` to its end, and summarise it. `aside` runs on a thread once the chains do."""
+    with progress_bar(progress) as show, contextlib.ExitStack() as background:
+        begin_aside = functools.cache(lambda: background.enter_context(threads.meanwhile(aside)))
+
+        def observe(stage: str, run: Run) -> None:
+            show(stage, run)
+            if run.progress is not None:
+                begin_aside()
+
+        sample(run, observe, checkpoint)
         show("summarising", run)
         return Fit(**result.fields_of(run))
 

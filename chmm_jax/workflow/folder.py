@@ -95,11 +95,17 @@ def fit_into(
         hosts.agreed(True)
         saver = checkpoint.Checkpoint(saved, run, interval)
         atomic.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
-        fit = complete(run, True, saver)
+        fit = complete(run, True, saver, _load_writers)
         write_outputs(folder, fit)
         if run.ending != "budget":  # Otherwise a larger budget can carry it on.
             saved.unlink()
         return fit
+
+
+def _load_writers() -> None:
+    """Load the libraries that write the files, which would otherwise leave all cores but one idle."""
+    for name in ("h5netcdf", "chmm_jax.report.page", "matplotlib.backends.backend_svg"):
+        importlib.import_module(name)
 
 
 def assist(folder: Path, run: Run) -> None:
@@ -131,7 +137,6 @@ def write_outputs(folder: Path, fit: Fit) -> None:
             states=probability_tables(fit.individuals["state_probability"], fit.state_names),
             quantities=fit.quantities().set_index("quantity"),
         )
-        importlib.import_module("chmm_jax.report.page")  # Matplotlib loads meanwhile too.
     fit.report(folder / REPORT, overwrite=True)
     atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
 

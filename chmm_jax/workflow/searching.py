@@ -21,8 +21,8 @@ class Mode(NamedTuple):
         logdensity: there, as `cj.collapsed_nuts.logdensity` gives it.
         share: its estimated share of the posterior mass.
         num_starts: how many independent starts led to it.
-        covariance: [d, d], of a normal approximation in the coordinates. None past 600 free
-            parameters or if the coupling was left out; `share` then compares heights alone.
+        covariance: [d, d], of a normal approximation in the coordinates. None where that is too
+            dear, as past 600 free parameters; `share` then compares heights alone.
     """
 
     params: Any
@@ -41,8 +41,8 @@ class Search:
         model: the model of the parameters, which knows where its covariates are centred.
         modes: each `Mode`, heaviest first. Those far below the best are not kept.
         converged: whether at least three independent starts led to the first.
-        exact: whether the modes were ranked under the true model, on all the data. If not, their
-            log-densities are those of the model without coupling, or of a sample.
+        exact: whether the modes were ranked by mass, under the true model and on all the data. If
+            not, their log-densities may be those of the model without coupling, or of a sample.
         num_starts, num_gradients: what the search took.
     """
 

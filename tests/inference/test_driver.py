@@ -46,7 +46,7 @@ def finished(memory, apart=0, **options):
         MODEL, as_panel(np.zeros((1, 1, 1), int), MODEL), Settings("ffbs", num_warmup=7, **options)
     )
     run.method = Autoregression(memory)
-    run.find_starts = lambda: starts.Starts(apart * np.eye(4, 5), [np.zeros(())] * 4, ())
+    run.find_starts = lambda _: starts.Starts(apart * np.eye(4, 5), [np.zeros(())] * 4, ())
     run.sample()
     return run
 

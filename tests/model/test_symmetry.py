@@ -62,7 +62,7 @@ def test_many_states_are_sorted_by_swaps():
 def test_the_numberings_of_any_parameters_share_one_unit_of_weight(seed):
     model = CASES["three states"][0]
     symmetry.put_in_order(model, peak := fields_of(model, seed))
-    landmarks, weigh, weights = Landmarks.at(model, peak), jax.jit(Landmarks.log_weight), []
+    landmarks, weigh, weights = Landmarks.at(model, peak, [0]), jax.jit(Landmarks.log_weight), []
     for order in symmetry.symmetries(model, 0):
         symmetry.permute_states(model, fields := fields_of(model, seed + 1), 0, order[None, None])
         weights.append(np.exp(weigh(landmarks, model, params_of(model, fields))))

@@ -40,7 +40,6 @@ class Hopping:
 
     def run(self, most_starts: int, fewest_starts: int = 0) -> None:
         """Search until enough starts agree, or until `most_starts` are spent."""
-        self.landscape.compile()
         while len(self.ends) < most_starts and (
             len(self.ends) < fewest_starts or not self._has_settled()
         ):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -111,9 +111,14 @@ class Landscape:
         self._offset = floats(0) if isinstance(data, tuple) and data and data[0].is_large else None
         self.num_gradients = 0
 
-    def compile(self) -> None:
-        """Compile once, before several threads would each do so."""
+    def compile(self, when_traced: Callable[[], Any] = lambda: None) -> None:
+        """Compile once, before several threads would each do so.
+
+        Tracing holds the interpreter's lock, so other programs are best begun at `when_traced`.
+        """
         origin = np.zeros(self.size)
+        _climb.jitted.lower(*self._arguments(origin, self._unit, 0, 0, 0))
+        when_traced()
         with threads.meanwhile(lambda: coordinates_of(self.model, params_at(self.model, origin))):
             self._climb(origin, self._unit, 0)
 
@@ -122,12 +127,17 @@ class Landscape:
         if self._offset is not None and np.isfinite(logdensity):
             self._offset = floats(logdensity)
 
+    def _arguments(
+        self, start: np.ndarray, root: Any, most: int, tolerance: float, goal: float
+    ) -> tuple:
+        limits = np.int32(most), *floats((tolerance, goal))
+        return self.model, self.data, self._offset, floats(start), root, *limits
+
     def _climb(
         self, start: np.ndarray, root: Any, most: int, tolerance: float = 0, goal: float = -np.inf
     ) -> Summit:
         offset = float(0 if self._offset is None else self._offset)
-        limits = np.int32(most), *floats((tolerance, goal - offset))
-        found = _climb(self.model, self.data, self._offset, floats(start), root, *limits)
+        found = _climb(*self._arguments(start, root, most, tolerance, goal - offset))
         coordinates, value, gradient, count = map(np.asarray, found)
         return Summit(coordinates, offset + float(value), gradient, int(count))
 
@@ -168,7 +178,7 @@ class Landscape:
         self.num_gradients += len(points)
         return np.array(values), np.array(gradients, float)
 
-    def rough_root(self, peak: Peak) -> np.ndarray | None:
+    def rough_root(self, peak: Peak) -> Any:
         """Return a cheap and cautious square root of the inverse curvature, to guide climbs."""
         if not self.is_dense:
             return None

@@ -116,11 +116,11 @@ def _piloted(landscape: Landscape, method: PooledHmc, peak: Peak, rng: np.random
     return Hill([peak], chart, _log_mass(landscape, chart, trail, rng), np.concatenate(draws[1:]))
 
 
-def _reaches(landscape: Landscape, hill: Hill, peak: Peak) -> bool:
+def _reaches(hill: Hill, peak: Peak) -> bool:
     """Say whether the pilot run of `hill` came to `peak`, measured along the line to it."""
     assert hill.chart is not None and hill.draws is not None
     origin, whiten = hill.peaks[0].coordinates, hill.chart.inverse_root.T
-    way = (landscape.numbered_like(peak, hill.peaks[0]).coordinates - origin) @ whiten
+    way = (peak.coordinates - origin) @ whiten
     progress = (hill.draws - origin) @ whiten @ way
     return bool((progress >= _MOST_OF_THE_WAY * (way @ way)).mean() >= _OFTEN)
 
@@ -128,7 +128,7 @@ def _reaches(landscape: Landscape, hill: Hill, peak: Peak) -> bool:
 def _overlap(method: PooledHmc, first: Hill, second: Hill) -> bool:
     """Say whether the draws of two pilot runs mingle, on the line that best tells them apart."""
     assert first.chart and second.chart and first.draws is not None and second.draws is not None
-    for order in method.orders:
+    for order in chart_fitting.cluster_orders(method.model, method.movable, 2):
         copy = chart_fitting.copy_of(second.chart, method.model, order)
         pooled = first.chart.root @ first.chart.root.T + copy.root @ copy.root.T
         line = np.linalg.solve(pooled, copy.centre - first.chart.centre)
@@ -158,11 +158,13 @@ def hills_of(
     start, heaviest = top, top.log_mass
     for remaining in reversed(range(_MOST_PILOTS)):
         hill = _piloted(landscape, method, start, rng)
-        hill.peaks += [peak for peak in rest if _reaches(landscape, hill, peak)]
-        rest = sorted((p for p in rest if p not in hill.peaks), key=lambda p: -weigh(p).log_mass)
+        alike = {peak: landscape.numbered_like(peak, start) for peak in rest}
+        reached = [peak for peak in rest if _reaches(hill, alike[peak])]
+        hill.peaks += [alike[peak] for peak in reached]
+        rest = sorted((p for p in rest if p not in reached), key=lambda p: -weigh(p).log_mass)
         # From a minor peak, a run may slide into a mode that never climbs back to it.
         if known := next((h for h in hills if _overlap(method, h, hill)), None):
-            known.peaks += hill.peaks
+            known.peaks += [landscape.numbered_like(peak, known.peaks[0]) for peak in hill.peaks]
         else:
             hills.append(hill)
         heaviest = max(heaviest, start.log_mass)

@@ -6,6 +6,7 @@ or on the model without its coupling, and only the highest peaks are climbed aga
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from chmm_jax.inference.search import pilots
 from chmm_jax.inference.search.hopping import AGREEING_STARTS, Hopping
 from chmm_jax.inference.search.landscape import Landscape, Peak
 from chmm_jax.inference.search.pilots import Hill
+from chmm_jax.model import space
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel, JointModel
 
@@ -24,6 +26,7 @@ NEGLIGIBLE_SHARE, COMPARABLE_SHARE = 0.0025, 0.05
 """A mode below the first gets no draws. One above the second must be given its due."""
 
 _AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.02, 2.0
+_SECONDS_A_PEAK = 20.0
 _SAMPLE_SIZES, _MOST_CELLS = (5000, 1500, 500), 20_000
 _WINDOW, _MOST_WEIGHED, _MOST_RANKED_AGAIN = 15.0, 16, 4
 
@@ -36,7 +39,7 @@ class Survey:
         hills: the modes, heaviest first, with their clusters numbered alike.
         num_starts, num_gradients: what it took.
         is_confirmed: whether enough independent starts led to the best mode.
-        is_exact: whether the modes were ranked under the true model, on all the data.
+        is_exact: whether the modes were ranked by mass, under the true model, on all the data.
     """
 
     hills: list[Hill]
@@ -50,7 +53,7 @@ class Survey:
         """Each mode's estimated share of the posterior."""
         return softmax([hill.log_mass for hill in self.hills])
 
-    def record(self) -> dict[str, Any]:
+    def record(self, model: BaseModel) -> dict[str, Any]:
         """Describe the search as plain data, for the verdict and the stored run."""
         modes = [
             {
@@ -61,6 +64,9 @@ class Survey:
             for hill, share in zip(self.hills, self.shares, strict=True)
         ]
         facts = {"num_starts": self.num_starts, "num_gradients": self.num_gradients}
+        sampled = self.hills[: np.count_nonzero(self.shares >= NEGLIGIBLE_SHARE)]
+        highest = max((hill.summit for hill in sampled), key=lambda peak: peak.logdensity)
+        facts["peak"] = space.flatten(model, highest.params).tolist()
         return {"converged": self.is_confirmed, "exact": self.is_exact, **facts, "modes": modes}
 
 
@@ -111,9 +117,11 @@ def _weighed(explored: Landscape, ranked: Landscape, repeats: float, top: Peak, 
         # The sample's curvature stands in for that of all the data, which would be too dear.
         root = None if rough is None else explored.normal_root(peak, rough) / repeats**0.5
         ranked.count_from(ranked.evaluate(peak.coordinates[None])[0][0])
-        most = int(np.clip(20 / ranked.seconds, 20, 400))
+        most = int(np.clip(_SECONDS_A_PEAK / ranked.seconds, 20, 400))
         (tip,) = ranked.climb([peak.coordinates], root, most=most)
         tip.root = root
+        if root is None and ranked.is_dense and 3 * ranked.size * ranked.seconds < _SECONDS_A_PEAK:
+            tip.root = ranked.normal_root(tip, ranked.rough_root(tip))
     tip.starts = set(peak.starts)
     return tip
 
@@ -122,8 +130,9 @@ def _hills(hopping: Hopping, whole: Landscape, repeats: float, method: PooledHmc
     """Turn the highest peaks into modes, heaviest first."""
     explored = hopping.landscape
     ranked = whole if whole.seconds <= _AFFORDABLE_FOR_RANKING else explored
-    ranked.compile()
-    peaks = hopping.peaks[: _MOST_WEIGHED if ranked is explored else _MOST_RANKED_AGAIN]
+    if ranked is not explored:
+        ranked.compile()
+    peaks = hopping.peaks[: _MOST_WEIGHED if explored is whole else _MOST_RANKED_AGAIN]
     weigh = functools.partial(
         _weighed, explored, ranked, repeats, explored.numbered_like(peaks[0], None)
     )
@@ -141,29 +150,28 @@ def survey(
     rng: np.random.Generator,
     most_starts: int,
     merged: Any = (),
+    when_traced: Callable[[], Any] = lambda: None,
 ) -> Survey:
     """Search the posterior of the individuals in the mask `counted`.
 
     `method` makes the pilot runs, and `merged` is what `plan.merged` returns, if it is at hand.
+    `when_traced` is called at the best moment to begin compiling something else.
     """
     whole = _landscape(method.model, data, counted, merged)
     explored, size = _for_hops(whole, data, counted, rng)
+    explored.compile(when_traced)
     # A cheaper landscape ranks peaks with an error that grows with the root of its size.
     hopping = Hopping(explored, rng, _WINDOW if explored is whole else max(_WINDOW, 3 * size**0.5))
     hopping.run(most_starts)
     hills = _hills(hopping, whole, repeats := len(counted) / size, method)
-    if (
-        explored is whole
-        and hills[0].num_starts < AGREEING_STARTS
-        and len(hopping.ends) < most_starts
-    ):
+    if hills[0].num_starts < AGREEING_STARTS and len(hopping.ends) < most_starts:
         hopping.run(most_starts, fewest_starts=2 * len(hopping.ends))
         hills = _hills(hopping, whole, repeats, method)
-    confirmations = hills[0].num_starts if explored is whole else len(hopping.peaks[0].starts)
+    is_ranked = whole.seconds <= _AFFORDABLE_FOR_RANKING or explored is whole
     return Survey(
         hills,
         len(hopping.ends),
         sum(landscape.num_gradients for landscape in {whole, explored}),
-        confirmations >= AGREEING_STARTS,
-        whole.seconds <= _AFFORDABLE_FOR_RANKING or explored is whole,
+        hills[0].num_starts >= AGREEING_STARTS,
+        is_ranked and hills[0].chart is not None,
     )

@@ -1,0 +1,87 @@
+"""Table 5: the whole command `chmm-jax fit` with no options and an empty cache, beside the first release.
+
+The configurations are in the folder `suite` beside the one that CHMM_JAX_DATA names. The release is
+taken from this repository's history, and runs with the same libraries. The two take turns.
+"""
+
+import argparse
+import io
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import timing
+
+RELEASE, ROOT = "809853f", Path(__file__).parents[1]
+ENUMERABLE = ("two_clusters", "three_clusters", "spare_cluster", "psid", "biofam", "pbcseq")
+PANELS = (*ENUMERABLE, "sixteen_sites")
+
+
+def unpack_release(folder: Path) -> None:
+    command = ["git", "archive", RELEASE, "chmm_jax"]
+    archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
+def timed(source: Path, config: Path, seed: int) -> dict:
+    """Fit with the package in the folder `source`."""
+    import chmm_jax as cj
+
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = os.environ | {"XDG_CACHE_HOME": scratch}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        command = [sys.executable, "-m", "chmm_jax", "fit", "--config", config, "--seed", str(seed)]
+        began, out = time.perf_counter(), Path(scratch) / "run"
+        printed = subprocess.run(
+            [*command, "--out", out], cwd=source, env=environment, check=True, capture_output=True
+        ).stdout.decode()
+        seconds, statistics = time.perf_counter() - began, cj.load(out).sample_stats
+    return {
+        "seconds": seconds,
+        "converged": re.search("^Converged:", printed, re.MULTILINE) is not None,
+        "log-density": float(statistics["lp"].mean()) if "lp" in statistics else np.nan,
+    }
+
+
+def main(panels: tuple[str, ...] = PANELS, seeds: int = 3) -> None:
+    if "CHMM_JAX_DATA" not in os.environ:
+        print("Table 5 needs the panels, so set CHMM_JAX_DATA.")
+        return
+    suite, rows = Path(os.environ["CHMM_JAX_DATA"]).resolve().parent / "suite", []
+    with tempfile.TemporaryDirectory() as release:
+        unpack_release(Path(release))
+        for seed in range(seeds):
+            for panel in panels:
+                for version, source in {"now": ROOT, "release": Path(release)}.items():
+                    found = timed(source, suite / f"{panel}.toml", seed)
+                    rows.append({"panel": panel, "version": version, "seed": seed} | found)
+                    print(rows[-1], file=sys.stderr, flush=True)
+    by_panel = pd.DataFrame(rows).groupby(["panel", "version"], sort=False)
+    table = by_panel.agg({"seconds": "mean", "converged": "sum", "log-density": "min"}).unstack()
+    table["ratio"] = ratio = table["seconds", "release"] / table["seconds", "now"]
+    print(__doc__.splitlines()[0], table.loc[list(panels)].round(1).to_string(), sep="\n")
+    print(f"Seconds are means over {seeds} seeds. The log-density is the lowest of their means.")
+    if small := [panel for panel in panels if panel in ENUMERABLE]:
+        print(timing.judged("geometric mean", np.exp(np.log(ratio[small]).mean()), 3))
+        print(timing.judged("the worst row", ratio[small].min(), 1))
+    if "sixteen_sites" in panels:
+        print(timing.judged("sixteen_sites", ratio["sixteen_sites"], 2))
+    converged = table["converged", "now"].sum()
+    print(timing.judged("converged", converged, seeds * len(panels), unit=" fits"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("panels", nargs="*", default=PANELS)
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    main(tuple(options.panels), options.seeds)
