@@ -19,6 +19,7 @@ from chmm_jax.model.trees import Trees
 
 _SWEEPS_PER_EFFECTIVE_DRAW = {"ffbs": 150, "iffbs": 220, "particle-gibbs": 180}
 LARGEST_DENSE_METRIC = 600
+_CHEAP_GRADIENT = 2.5e-4
 
 Groups = collapsed.Merged
 
@@ -101,6 +102,17 @@ def _costs(model: BaseModel, data: Data, groups: Groups, num_particles: int) -> 
     return {
         name: cost for name, cost in sorted(costs.items(), key=lambda x: x[1]) if cost < math.inf
     }
+
+
+def first_draws(model: BaseModel, groups: Groups, sampler: str) -> int:
+    """Return how many draws a chain makes before a run of open length first asks if it may end.
+
+    Where they cost less than compiling does, it makes more than convergence needs, which steadies
+    the SDs of coefficients with heavy tails.
+    """
+    if sampler == "hmc" and gradient_seconds(model, groups) < _CHEAP_GRADIENT:
+        return 1500
+    return 750 if sampler in COLLAPSED else 1000
 
 
 def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str, Groups]:

@@ -156,7 +156,9 @@ class Run:
         self.search, state_order = json.loads(findings)
         self.keep_order(hashable(state_order))
         progress = self.driver.start(coordinates, guides)
-        first = self.settings.num_samples or (750 if self.is_collapsed else 1000)
+        first = self.settings.num_samples or plan.first_draws(
+            self.model, self._merged, self.settings.sampler
+        )
         progress.thin = self.settings.thin
         progress.goal = self.num_warmup + first * self.settings.thin
         return progress
