@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import expit
 
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model import space, symmetry
@@ -77,6 +78,25 @@ def toward(peak: np.ndarray | None, model: BaseModel, params: Any, labels: Any) 
     return params._replace(**{n: x.reshape(leading + x.shape[1:]) for n, x in fields.items()})
 
 
+def confusion(model: BaseModel, params: Any) -> np.ndarray:
+    """Return [M, M]: how often two clusters of relabelled draws [draw, ...] may be each other.
+
+    It is the mean probability of the swap, if each cluster's features were normal. They are not
+    independent, so the evidence against the swap is counted by half.
+    """
+    features = symmetry.cluster_features(model, params._asdict()).astype(float)
+    variance = features.var(0)
+    cost = _costs(features, features.mean(0), 0.9 * variance + 0.1 * variance.mean(0))
+    extra = cost - np.diagonal(cost, axis1=1, axis2=2)[:, :, None]
+    return expit(-(extra + extra.swapaxes(1, 2)) / 4).mean(0)
+
+
+def _costs(features: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return [draw, place, item]: squared distances, but for a constant for each place."""
+    precision = 1 / (variance + 1e-6)
+    return (features**2 @ precision.T - 2 * features @ (centre * precision).T).swapaxes(1, 2)
+
+
 def _any_order(costs: np.ndarray) -> np.ndarray:
     return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
@@ -96,9 +116,7 @@ def align(
     centre = features[-1] if first is None else first
     variance = np.broadcast_to(features.var((0, 1)), features.shape[1:])
     for attempt in range(20):
-        precision = 1 / (variance + 1e-6)
-        cost = features**2 @ precision.T - 2 * features @ (centre * precision).T
-        previous, order = order, cheapest(cost.swapaxes(1, 2))
+        previous, order = order, cheapest(_costs(features, centre, variance))
         aligned = np.take_along_axis(features, order[..., None], axis=1)
         if attempt and (order == previous).all():
             break

@@ -4,38 +4,32 @@ import dataclasses
 import itertools
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from chmm_jax.inference import diagnostics, mode_shares, quantities, state_names, summary
+from chmm_jax.inference import (
+    diagnostics,
+    mode_findings,
+    mode_shares,
+    quantities,
+    relabel,
+    state_names,
+    summary,
+)
 from chmm_jax.inference.draws import pooled
-from chmm_jax.inference.search.hopping import AGREEING_STARTS
+from chmm_jax.inference.finding import Finding
 from chmm_jax.inference.settings import APPROXIMATIONS
+from chmm_jax.model import symmetry
 from chmm_jax.model.blocks import Block, Contrast
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES
 
 _TOLERATED_DIVERGENCES, _TOLERATED_SD_ERROR = 0.01, 0.13
-
-
-class Finding(NamedTuple):
-    """One thing to know about a fit.
-
-    Attributes:
-        code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
-            "uncertain-sd", "divergences", "approximate", "approximate-individuals", "underflow",
-            "misnamed-state", "empty-cluster", "duplicate-clusters", "prior-only" or "centred".
-        message: what was found.
-        remedy: what to try.
-    """
-
-    code: str
-    message: str
-    remedy: str
+_TOLERATED_CONFUSION = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +62,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     weighed = mode_shares.are_weighed(
         search, result._statistic("mode"), settings.num_chains, settings.target_ess
     )
-    levels = tuple(_levels(result))
+    levels = tuple(mode_findings.of_levels(result))
     diverging = result.sample_stats.get("diverging", np.zeros(1))
     is_sound = (
         float(diverging.mean()) <= _TOLERATED_DIVERGENCES and not result.history["underflowing"]
@@ -94,12 +88,13 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     findings = (
         *(_uncertain_sds(result, table) if mixed else _mixing(result, table)),
         *levels,
-        *_search(search, settings.num_starts),
-        *_modes(result, weighed and mixed),
+        *mode_findings.of_search(search, settings.num_starts),
+        *mode_findings.of_modes(result, weighed and mixed),
         *_sampler(result, int(diverging.sum()), diverging.size),
         *_numerics(result),
         *_state_names(result),
         *_clusters(result),
+        *_overlaps(result),
         *_prior_only(result, table),
         *_centres(result),
     )
@@ -115,18 +110,6 @@ def _uncertain_sds(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
             f"A heavy tail leaves the SD of {_some(rough.index)} uncertain, by up to "
             f"{rough.iloc[0]:.0%}.",
             "Report the median and the interval, which it does not affect, or raise target_ess.",
-        )
-
-
-def _levels(result: Any) -> Iterator[Finding]:
-    if (levels := result._levels) is not None and diagnostics.levels_differ(levels):
-        means = levels.mean(1, dtype=float)
-        yield Finding(
-            "log-densities-differ",
-            f"The chains fit the data unequally well: the mean log-density of chain {means.argmin()} "
-            f"is {np.ptp(means):,.1f} below that of chain {means.argmax()}.",
-            "They are in different modes, or some are still climbing. Raise num_warmup, or use the "
-            "sampler hmc, whose chains jump between modes.",
         )
 
 
@@ -210,60 +193,6 @@ def _centres(result: Any) -> Iterator[Finding]:
         )
 
 
-def _search(search: Any, most_starts: int) -> Iterator[Finding]:
-    if search is None:
-        yield Finding(
-            "search",
-            "The chains began at initial_params, and no search looked for a better mode.",
-            "Leave out initial_params, or compare them with what cj.find_modes returns.",
-        )
-    elif not search["converged"]:
-        yield Finding(
-            "search",
-            f"The search for modes did not converge: {search['modes'][0]['num_starts']} of its "
-            f"{search['num_starts']} independent starts led to the best one, and at least "
-            f"{AGREEING_STARTS} must. A better mode may not have been found.",
-            f"Raise num_starts (--starts) above {most_starts}, or fit fewer clusters or states.",
-        )
-    elif not search["exact"]:
-        yield Finding(
-            "search",
-            "The modes were ranked only roughly, and not by their mass under the true model on all "
-            "the data.",
-            "Check that another seed gives the same clusters.",
-        )
-
-
-def _modes(result: Any, is_settled: bool) -> Iterator[Finding]:
-    search, mode = result.history.get("search"), result._statistic("mode")
-    numbers = mode_shares.comparable(search, mode)
-    if is_settled and mode is not None:  # The draws know better than the estimates.
-        numbers = [number for number in numbers if (mode == number).mean() >= 0.01]
-    if len(numbers) < 2 or (is_settled and mode is None and not search["exact"]):
-        return  # Peaks of a rough search, between which the chains agree, are no sign of modes.
-    rows = result.modes().loc[numbers]
-    column = "share" if is_settled and mode is not None else "estimated_share"
-    shares = ", ".join(f"{share:.0%}" for share in rows[column])
-    if is_settled:
-        yield Finding(
-            "modes",
-            f"The posterior has {len(rows)} modes, which hold about {shares} of it. The chains cross "
-            "between them, so the summaries average over them with the right weights.",
-            "A mean may lie between the modes, where no draw does. The table of modes, "
-            "Fit.modes(), describes each.",
-        )
-        return
-    crossings = "" if mode is None else f" They crossed {np.count_nonzero(np.diff(mode)):,} times."
-    yield Finding(
-        "modes",
-        f"The posterior has {len(rows)} modes, whose shares are estimated at {shares}. The chains "
-        f"have not crossed between them often enough to confirm that.{crossings}",
-        "The data allow several accounts, which the table of modes, Fit.modes(), describes. Fit "
-        "fewer clusters or states, "
-        + ("or use the sampler hmc." if mode is None else "or raise max_seconds."),
-    )
-
-
 def _state_names(result: Any) -> Iterator[Finding]:
     model, panel = result.model, result.panel
     for process, state, cluster, channel, symbol, chance in state_names.misnamed(
@@ -297,6 +226,22 @@ def _clusters(result: Any) -> Iterator[Finding]:
         if 1 - doubt / (a.sum() * b.sum() / (a + b).sum()) < 0.1:
             message = f"Clusters {first} and {second} are near duplicates: the data hardly tell them apart."
             yield Finding("duplicate-clusters", message, remedy)
+
+
+def _overlaps(result: Any) -> Iterator[Finding]:
+    movable = symmetry.movable_clusters(result.model, result.panel.labels)
+    if len(movable) < 2 or result.posterior.sizes["draw"] < 100:
+        return
+    confusion = relabel.confusion(result.model, pooled(result.params))
+    first, second = max(itertools.combinations(movable, 2), key=lambda pair: confusion[pair])
+    if confusion[first, second] > _TOLERATED_CONFUSION:
+        yield Finding(
+            "overlapping-clusters",
+            f"In about {confusion[first, second]:.0%} of the draws, clusters {first} and {second} could "
+            "as well have each other's numbers. Their separate summaries depend on how that is "
+            "settled, and differ between seeds by more than their Monte Carlo error.",
+            "Read them together, or fit fewer clusters.",
+        )
 
 
 def _prior_quantiles(block: Block) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Parameter updates, the mixture sweep and collapsed NUTS. Pure JAX."""
+"""Parameter updates, the mixture sweep and the collapsed samplers. Pure JAX."""

@@ -239,7 +239,7 @@ def predict(
         horizon: how many steps to forecast after each individual's last observation. Past the end
             of the grid, covariates keep their last value.
         covariates, labels: as in `cj.fit`.
-        num_draws: how many draws to average over; by default 50 to 1,000, the fewer the dearer.
+        num_draws: how many draws to average over; by default 50 to 1,000, fewer if each is slow.
         seed: matters only where the joint state is too large for exact passes.
 
     Returns:

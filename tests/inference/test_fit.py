@@ -58,7 +58,12 @@ def converges_and_separates_equal_clusters(fit, data):
     summary = fit.summary()
     assert fit.verdict.converged and repr(summary).startswith("Converged")
     assert summary["r_hat"].max() < 1.01 and summary["ess_bulk"].min() >= 400
-    assert not codes(fit) & {"empty-cluster", "duplicate-clusters", "approximate"}
+    assert not codes(fit) & {
+        "empty-cluster",
+        "duplicate-clusters",
+        "overlapping-clusters",
+        "approximate",
+    }
     assert fit.posterior["coupling"].dims[2:] == (
         "cluster",
         "process",
@@ -90,6 +95,8 @@ def findings_appear(fit, data):
         cluster_probability=xr.full_like(fit.individuals["cluster_probability"], 0.5)
     )
     assert "duplicate-clusters" in codes(edited(fit, individuals=even))
+    alike = fit.posterior.map(lambda x: x.copy(data=np.stack([x[:, :, 0], x[:, ::-1, 0]], axis=2)))
+    assert "overlapping-clusters" in codes(edited(fit, posterior=alike))
     tiny = fit.posterior.assign(
         weights=fit.posterior["weights"] * xr.DataArray([1, 0.01], dims="cluster")
     )

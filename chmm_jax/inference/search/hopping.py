@@ -8,7 +8,7 @@ Budgets are counted in gradients and hops go in batches of a fixed size, so neit
 number of cores changes the result.
 """
 
-import itertools
+from typing import Any
 
 import numpy as np
 
@@ -76,23 +76,19 @@ class Hopping:
                 found[index] = known
         return max(found, key=lambda peak: peak.logdensity)
 
-    def _climb_after(self, hops: list[moves.Hop], peak: Peak, **options: object) -> list[Peak]:
+    def _climb_after(self, hops: list[moves.Hop], peak: Peak, **options: Any) -> list[Peak]:
         fresh = [params_at(self.model, self._scattered()) for _ in hops]
         pairs = zip(hops, fresh, strict=True)
         starts = [moves.after(hop, self.model, self.rng, peak.params, new) for hop, new in pairs]
-        return self.landscape.climb(starts, **options)  # type: ignore[arg-type]
+        return self.landscape.climb(starts, **options)
 
     def _grown(self) -> Peak:
         """Fit one cluster, and then split off one more at a time."""
         model, rng = self.model, self.rng
-        starts = [
-            moves.with_equal_clusters(model, params_at(model, self._scattered())) for _ in "ab"
-        ]
-        found = self.landscape.climb(starts)
+        points = [params_at(model, self._scattered()) for _ in range(2)]
+        found = self.landscape.climb([moves.with_equal_clusters(model, point) for point in points])
         for cluster in range(1, model.num_clusters):
-            targets = zip(
-                *rng.integers((cluster, len(model.num_states)), size=(_BATCH, 2)).T, strict=True
-            )
+            targets = rng.integers((cluster, len(model.num_states)), size=(_BATCH, 2))
             hops = [moves.Hop(moves.split_cluster, cluster, *target) for target in targets]
             found = self._climb_after(hops, max(found, key=lambda peak: peak.logdensity))
         return self._highest(found)
@@ -112,19 +108,18 @@ class Hopping:
         """Try one round of hops. A peak that has withstood enough of them gets a short one."""
         landscape, length = self.landscape, min(len(self.hops), _LONGEST_ROUND)
         enough = length * (1 if all(end is peak for end in self.ends) else 2)
-        order = self.rng.permutation(len(self.hops))[
-            : length // 3 if peak.num_hops >= enough else length
-        ]
+        count = length // 3 if peak.num_hops >= enough else length
+        order = self.rng.permutation(len(self.hops))[:count]
         landscape.count_from(peak.logdensity)
         if landscape.num_gradients >= budget:
             return None
         root, floor = landscape.rough_root(peak), peak.logdensity - self.window
-        for first in itertools.takewhile(
-            lambda _: landscape.num_gradients < budget, range(0, len(order), _BATCH)
-        ):
+        for first in range(0, count, _BATCH):
             hops = [self.hops[index] for index in order[first : first + _BATCH]]
             best = self._highest(self._climb_after(hops, peak, root=root, goal=floor), floor)
             peak.num_hops += len(hops)
             if best.logdensity > peak.logdensity:
                 return best
+            if landscape.num_gradients >= budget:
+                break
         return None

@@ -65,7 +65,7 @@ class Hill:
         return len(set().union(*(peak.starts for peak in self.peaks)))
 
     def points(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return [count, d] places for chains to start, spread at least as widely as the mode."""
+        """Return [count, d] places for chains to start, spread over the mode."""
         if self.draws is not None:
             return self.draws[np.linspace(0, len(self.draws) - 1, count + 2)[1:-1].astype(int)]
         noise = rng.normal(size=(count, len(centre := self.peaks[0].coordinates)))

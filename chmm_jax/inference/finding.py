@@ -1,0 +1,20 @@
+"""One item of a verdict."""
+
+from typing import NamedTuple
+
+
+class Finding(NamedTuple):
+    """One thing to know about a fit.
+
+    Attributes:
+        code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
+            "uncertain-sd", "divergences", "approximate", "approximate-individuals", "underflow",
+            "misnamed-state", "empty-cluster", "duplicate-clusters", "overlapping-clusters",
+            "prior-only" or "centred".
+        message: what was found.
+        remedy: what to try.
+    """
+
+    code: str
+    message: str
+    remedy: str
