@@ -154,5 +154,5 @@ def test_the_collapsed_posterior_has_the_same_value_and_gradient(
     ):
         np.testing.assert_allclose(found, expected, rtol=2e-4, atol=2e-4)
     both = nuts.logprior(MODEL)(x) + nuts.loglikelihood(MODEL, observations)(x)
-    assert both == pytest.approx(plain(x), rel=1e-5)
+    np.testing.assert_allclose(both, plain(x), rtol=1e-5)
     assert jnp.size(x) == 1 + 2 * (3 + 8 + 10 + 12)
