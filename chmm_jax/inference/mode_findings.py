@@ -75,5 +75,5 @@ def of_modes(result: Any, is_settled: bool) -> Iterator[Finding]:
         f"have not crossed between them often enough to confirm that.{crossings}",
         "The data allow several accounts, which the table of modes, Fit.modes(), describes. Fit "
         "fewer clusters or states, "
-        + ("or use the sampler hmc." if mode is None else "or raise max_seconds."),
+        + ("or use the sampler hmc." if mode is None else "or draw many more samples."),
     )

@@ -89,7 +89,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
         *(_uncertain_sds(result, table) if mixed else _mixing(result, table)),
         *levels,
         *mode_findings.of_search(search, settings.num_starts),
-        *mode_findings.of_modes(result, weighed and mixed),
+        *mode_findings.of_modes(result, weighed and (mixed or "mode" in result.sample_stats)),
         *_sampler(result, int(diverging.sum()), diverging.size),
         *_numerics(result),
         *_state_names(result),

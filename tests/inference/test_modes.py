@@ -1,5 +1,7 @@
 """The search finds the best mode, and a fit gives each mode its mass and each state one meaning."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -7,11 +9,14 @@ from scipy import optimize, special, stats
 
 import chmm_jax as cj
 from chmm_jax.inference import mode_shares, starts
+from chmm_jax.inference.run import Run
 from chmm_jax.inference.search import pilots, survey
+from chmm_jax.inference.settings import Settings
 from chmm_jax.model import symmetry
 from tests import reference
 
 pytestmark = pytest.mark.optimised
+SWABS = Path(__file__).parents[2] / "examples" / "data" / "one_cluster.csv"
 
 
 def sticky_series(rng, individuals, steps, first, stay):
@@ -94,6 +99,16 @@ def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch
         assert best.covariance is None or gradient @ best.covariance @ gradient < 0.1
         # The largest subgroup has a cluster to itself.
         assert best.params.initial[1, 0, 1] > 0.7 and (best.params.initial[1, 1:, 1] < 0.2).all()
+
+
+def test_a_broad_low_peak_is_weighed_however_far_below_the_highest(monkeypatch):
+    """A second cluster that fits noise gives the highest peak, and an empty one holds the mass."""
+    monkeypatch.setattr(survey, "_WINDOW", 1e-3)
+    panel = cj.read_panel(SWABS, id="patient", time="month", channels=["nares", "throat", "skin"])
+    run = Run(cj.Model((2, 2, 2), 2), panel, Settings())
+    best = run.survey().hills[0]
+    smaller = [peak.params.weights.min() for peak in best.peaks]
+    assert min(smaller) < 0.02 and best.summit.params.weights.min() > 0.1
 
 
 @pytest.mark.parametrize("sampler", ["auto", "nuts", "ffbs"])

@@ -16,6 +16,11 @@ from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 
 
+def centre(model: BaseModel) -> np.ndarray:
+    """Return coordinates near the prior's mean."""
+    return np.concatenate([block.centre for block in model.blocks.values()])
+
+
 def scattered(model: BaseModel, rng: np.random.Generator) -> np.ndarray:
     """Draw coordinates around the prior's mean, so that states start with their intended meaning."""
     parts = []
@@ -185,3 +190,13 @@ def with_equal_clusters(model: BaseModel, params: Any) -> Any:
         name: np.repeat(getattr(params, name)[:1], model.num_clusters, 0) for name in model.blocks
     }
     return params._replace(**copies)
+
+
+def emptied(model: BaseModel, params: Any, typical: Any, cluster: int) -> Any:
+    """Give a cluster nearly no weight, and the `typical` values of the prior."""
+    fields = {name: np.array(getattr(params, name)) for name in model.blocks}
+    for name, values in fields.items():
+        if not (name == "emission" and model.shared_emission):
+            values[cluster] = getattr(typical, name)[cluster]
+    fields["weights"][cluster] = 1e-4
+    return params._replace(**fields)

@@ -14,9 +14,9 @@ from scipy.special import softmax
 
 from chmm_jax.inference import plan
 from chmm_jax.inference.pooled_hmc import PooledHmc
-from chmm_jax.inference.search import pilots
+from chmm_jax.inference.search import moves, pilots
 from chmm_jax.inference.search.hopping import AGREEING_STARTS, Hopping
-from chmm_jax.inference.search.landscape import Landscape, Peak
+from chmm_jax.inference.search.landscape import Landscape, Peak, params_at
 from chmm_jax.inference.search.pilots import Hill
 from chmm_jax.model import space
 from chmm_jax.model.data import Data
@@ -29,6 +29,8 @@ _AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.02, 2.0
 _SECONDS_A_PEAK = 20.0
 _SAMPLE_SIZES, _MOST_CELLS = (5000, 1500, 500), 20_000
 _WINDOW, _MOST_WEIGHED, _MOST_RANKED_AGAIN = 15.0, 16, 4
+_NATS_A_PARAMETER = 3.0
+"""The most that a parameter is taken to gain in log-mass when its cluster is emptied."""
 
 
 @dataclasses.dataclass
@@ -126,6 +128,24 @@ def _weighed(explored: Landscape, ranked: Landscape, repeats: float, top: Peak, 
     return tip
 
 
+def _with_a_cluster_emptied(hopping: Hopping) -> list[Peak]:
+    """Climb from the highest peak without its lightest cluster. Return the result if it is new.
+
+    Hopping goes by height, and would pass such a peak by. But an empty cluster is as wide as its
+    prior, which can outweigh far more height than the window of peaks that are kept.
+    """
+    landscape, model, top = hopping.landscape, hopping.model, hopping.peaks[0]
+    if model.num_clusters == 1 or not len(landscape.movable):
+        return []
+    lightest = landscape.movable[top.params.weights[landscape.movable].argmin()]
+    floor = top.logdensity - _NATS_A_PARAMETER * landscape.size / model.num_clusters
+    start = moves.emptied(model, top.params, params_at(model, moves.centre(model)), lightest)
+    (peak,) = landscape.climb([start], goal=floor)
+    peak.starts = set(top.starts)  # It follows from that peak, and needs no luck of its own.
+    is_known = any(landscape.are_same(peak, known) for known in hopping.peaks[:_MOST_WEIGHED])
+    return [peak] if peak.logdensity > floor and not is_known else []
+
+
 def _hills(hopping: Hopping, whole: Landscape, repeats: float, method: PooledHmc) -> list[Hill]:
     """Turn the highest peaks into modes, heaviest first."""
     explored = hopping.landscape
@@ -137,6 +157,7 @@ def _hills(hopping: Hopping, whole: Landscape, repeats: float, method: PooledHmc
         _weighed, explored, ranked, repeats, explored.numbered_like(peaks[0], None)
     )
     if explored is whole and whole.is_dense:
+        peaks = sorted(peaks + _with_a_cluster_emptied(hopping), key=lambda peak: -peak.logdensity)
         hills = pilots.hills_of(whole, method, peaks, weigh, hopping.rng)
     else:
         hills = [Hill.of(peak) for peak in _distinct(ranked, [weigh(peak) for peak in peaks])]
