@@ -30,7 +30,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     by_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
     scores = np.empty(rows.shape, np.float32)
     np.put_along_axis(scores, order, by_rank[first + last], 1)
-    return scores.T.reshape(draws.shape).astype(np.float32)
+    return scores.T.reshape(draws.shape)
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:

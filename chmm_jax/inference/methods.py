@@ -19,7 +19,6 @@ from chmm_jax.kernels.tuning import select
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.priors import hashable
-from chmm_jax.model.simplex import SparseSimplex
 from chmm_jax.model.structure import BaseModel
 
 
@@ -175,9 +174,8 @@ def _acceptance_rate(model: BaseModel, settings: Settings) -> float:
 
     Steps that suit the rest of the posterior would diverge there, so far fewer may be rejected.
     """
-    is_sparse = any(isinstance(block, SparseSimplex) for block in model.blocks.values())
     rate = settings.target_acceptance_rate
-    return 1 - (1 - rate) / 5 if is_sparse else rate
+    return 1 - (1 - rate) / 5 if model.is_sparse else rate
 
 
 def pooled_hmc(model: BaseModel, settings: Settings, labels: Any) -> PooledHmc:

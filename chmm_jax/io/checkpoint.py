@@ -21,7 +21,6 @@ from chmm_jax.io.identity import check_same, identity
 from chmm_jax.io.posterior_file import check_version, search_of_version_1
 from chmm_jax.kernels import collapsed_nuts
 from chmm_jax.model.priors import hashable
-from chmm_jax.model.simplex import SparseSimplex
 
 FORMAT_VERSION = 2
 DEFAULT_INTERVAL = 5.0
@@ -120,7 +119,7 @@ class Checkpoint:
 
 def _in_new_coordinates(run: Run, state: Any) -> Any:
     """Version 1 had other coordinates for rows with a sparse prior. The parameters stay as they are."""
-    if not any(isinstance(block, SparseSimplex) for block in run.model.blocks.values()):
+    if not run.model.is_sparse:
         return state
     placed = jax.jit(collapsed_nuts.init)(state.position, run.model, run.data)
     return jax.device_get(placed)._replace(tuning=state.tuning)

@@ -17,7 +17,6 @@ from jax import Array
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.latent import devices
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import prepare
 from chmm_jax.model.structure import BaseModel
@@ -136,20 +135,11 @@ def as_top_level_api(
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
     """
-    groups = devices.resident(
-        target.merged(model, prepare(model, observations, covariates, labels))
-    )
+    data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
         model,
         num_warmup=num_warmup,
         target_acceptance_rate=target_acceptance_rate,
         max_num_doublings=max_num_doublings,
     )
-
-    def init_fn(position: Any, rng_key: Array | None = None) -> CollapsedNUTSState:
-        return init(position, model, groups)
-
-    def step_fn(rng_key: Array, state: CollapsedNUTSState) -> tuple:
-        return kernel(rng_key, state, groups)
-
-    return SamplingAlgorithm(init_fn, step_fn)
+    return target.bind(model, data, init, kernel)

@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from chmm_jax.latent import joint
+from chmm_jax.latent import devices, joint
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model import collapsed, space
-from chmm_jax.model.data import prepare
+from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.model.trees import Trees
 
@@ -126,3 +127,16 @@ def followed(value: Array, offset: Array | None) -> tuple[Array, Array | None]:
         return value, None
     moved = jnp.where(jnp.isfinite(value) & (jnp.abs(value) > _FAR), offset + value, offset)
     return value - (moved - offset), moved
+
+
+def bind(model: BaseModel, data: Data, init: Callable, kernel: Callable) -> SamplingAlgorithm:
+    """Return the algorithm that runs a collapsed sampler's `init` and `kernel` on these data."""
+    groups = devices.resident(merged(model, data))
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> Any:
+        return init(position, model, groups)
+
+    def step_fn(rng_key: Array, state: Any) -> tuple:
+        return kernel(rng_key, state, groups)
+
+    return SamplingAlgorithm(init_fn, step_fn)

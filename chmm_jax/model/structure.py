@@ -97,6 +97,11 @@ class BaseModel:
         """The number of states of each process that the latent kernels see."""
         return self.num_states
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether some rows of probabilities have a sparse prior."""
+        return any(isinstance(block, SparseSimplex) for block in self.blocks.values())
+
     def covariates(self, role: str) -> tuple[Covariate, ...]:
         """Return the covariates on "membership", "initial" or "transition"."""
         return getattr(self, f"{role}_covariates", ())
