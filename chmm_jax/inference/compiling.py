@@ -12,8 +12,11 @@ from typing import Any
 
 import jax
 
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""The option that keeps each operation on one thread."""
+
 _OPTIONS = (
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    *ONE_THREAD.items(),
     ("xla_backend_optimization_level", 1),
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_cpu_experimental_ynn_fusion_type", ""),

@@ -5,13 +5,37 @@ hold them to blackjax's.
 Draws are [chain, draw, parameter]. With fewer than four draws a chain, every result is NaN.
 """
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
 import numpy as np
 from scipy import fft, special
+
+from chmm_jax.inference import threads
 
 MIN_DRAWS = 4
 MAX_RHAT = 1.01
 _DIFFERENT_LEVELS = 6.0
 """In standard errors of the difference between two chains' means."""
+
+_VALUES_AT_ONCE = 2**18
+_Result = TypeVar("_Result")
+
+
+def _in_blocks(function: Callable[[np.ndarray], _Result]) -> Callable[[np.ndarray], _Result]:
+    """Work on a few parameters at a time, so that they fit in the cache and all cores take part."""
+
+    @functools.wraps(function)
+    def blockwise(draws: np.ndarray) -> _Result:
+        count = min(-(-draws.size // _VALUES_AT_ONCE), draws.shape[2])
+        if count <= 1:
+            return function(draws)
+        parts = threads.in_parallel(function, np.array_split(draws, count, axis=2))
+        return jax.tree.map(lambda *results: np.concatenate(results), *parts)
+
+    return blockwise
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
@@ -59,6 +83,7 @@ def _too_few(draws: np.ndarray) -> bool:
     return draws.shape[1] < MIN_DRAWS or draws.shape[2] == 0
 
 
+@_in_blocks
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return R-hat, the larger of its bulk and folded forms, and the bulk ESS."""
     if _too_few(draws):
@@ -70,6 +95,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
 
 
+@_in_blocks
 def tail_ess(draws: np.ndarray) -> np.ndarray:
     """Return the smaller ESS of the 5% and 95% quantiles. A tail that is one tied value is left out."""
     if _too_few(draws):
@@ -78,6 +104,7 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
     return np.fmin(_ess(halves <= low), _ess(halves < high))
 
 
+@_in_blocks
 def standard_error(draws: np.ndarray) -> np.ndarray:
     """Return the Monte Carlo standard error of the mean."""
     if _too_few(draws):

@@ -17,7 +17,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from chmm_jax.inference import compiling, hosts, threads
 from chmm_jax.inference.methods import Method
 from chmm_jax.inference.placement import Placement
-from chmm_jax.model.trees import Trees
 
 _AXIS = "devices"
 
@@ -48,9 +47,7 @@ class Threads:
 
     def run(self, function: Callable, states: Any, *shared: Any) -> tuple[Any, np.ndarray]:
         chains = list(zip(self.keys, states, self.data, strict=True))
-        jitted = _jitted(
-            function, isinstance(self.data[0], tuple) and isinstance(self.data[0][0], Trees)
-        )
+        jitted = _jitted(function, self.method.has_small_steps(self.data[0]))
 
         def call(chain: tuple) -> tuple[Any, Any]:
             return jitted(self.method, *chain, *shared)
@@ -113,11 +110,7 @@ def _on_mesh(
 
 _on_accelerators = jax.jit(_on_mesh, static_argnums=(0, 1, 2))
 # CPU devices have a core each. An operation that is split over threads only takes another's.
-_on_cpus = jax.jit(
-    _on_mesh,
-    static_argnums=(0, 1, 2),
-    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-)
+_on_cpus = jax.jit(_on_mesh, static_argnums=(0, 1, 2), compiler_options=compiling.ONE_THREAD)
 
 
 @dataclasses.dataclass(frozen=True)

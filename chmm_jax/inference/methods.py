@@ -20,6 +20,7 @@ from chmm_jax.model import space, symmetry
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.trees import Trees
 
 
 class Method(Protocol):
@@ -42,6 +43,9 @@ class Method(Protocol):
 
     def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
         """Return the data ready for their last axis to be split among devices."""
+
+    def has_small_steps(self, data: Any) -> bool:
+        """Say whether its program consists of many small operations, as `light_jit` expects."""
 
     def blank_guide(self) -> Any:
         """Return a guide that has the structure of real ones."""
@@ -99,6 +103,9 @@ class Nuts(_Independent):
     def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
         return tuple(group.padded(num_devices, axis_name) for group in data)
 
+    def has_small_steps(self, data: Any) -> bool:
+        return isinstance(data[0], Trees)
+
     def blank_guide(self) -> Any:
         return np.eye(space.num_free(self.model))
 
@@ -153,6 +160,9 @@ class Gibbs(_Independent):
             "particle-filter": functools.partial(algorithms.particle_filter, **particles),
         }
         return kernels[self.sampler]
+
+    def has_small_steps(self, data: Any) -> bool:
+        return False
 
     def blank_guide(self) -> Any:
         return np.zeros(())

@@ -12,7 +12,7 @@ from chmm_jax.inference.search.hopping import AGREEING_STARTS
 
 def of_levels(result: Any) -> Iterator[Finding]:
     """Report chains whose log-densities differ."""
-    if (levels := result._levels) is not None and diagnostics.levels_differ(levels):
+    if (levels := mode_shares.levels_of(result)) is not None and diagnostics.levels_differ(levels):
         means = levels.mean(1, dtype=float)
         yield Finding(
             "log-densities-differ",
@@ -50,7 +50,7 @@ def of_search(search: Any, most_starts: int) -> Iterator[Finding]:
 
 def of_modes(result: Any, is_settled: bool) -> Iterator[Finding]:
     """Report comparable modes. `is_settled` says whether the chains have confirmed their shares."""
-    search, mode = result.history.get("search"), result._statistic("mode")
+    search, mode = result.history.get("search"), mode_shares.mode_of_draws(result)
     numbers = mode_shares.comparable(search, mode)
     if is_settled and mode is not None:  # The draws know better than the estimates.
         numbers = [number for number in numbers if (mode == number).mean() >= 0.01]

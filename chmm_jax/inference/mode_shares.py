@@ -15,6 +15,20 @@ from chmm_jax.inference.search.survey import COMPARABLE_SHARE
 _MAX_RHAT_FOR_A_SCORE = 1.05
 
 
+def mode_of_draws(result: Any) -> np.ndarray | None:
+    """Return the `mode` of a `Result`, or None if its sampler reports none."""
+    return result.sample_stats["mode"].values if "mode" in result.sample_stats else None
+
+
+def levels_of(result: Any) -> np.ndarray | None:
+    """Return [chain, some draws]: a `Result`'s log-density, or else its log-likelihood, if kept."""
+    if "lp" in result.sample_stats:
+        return result.sample_stats["lp"].values
+    if "observations" in result.log_likelihood:
+        return result.log_likelihood["observations"].values.sum(2, dtype=float)
+    return None
+
+
 def comparable(search: Any, mode: np.ndarray | None = None) -> list[int]:
     """List the modes with a share that matters, by their estimated mass or by their draws."""
     return [

@@ -25,6 +25,7 @@ from chmm_jax.latent import numerics as nx
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.trees import Trees
 
 _TRAIL = 128
 """How many of its latest warm-up iterations a chain remembers."""
@@ -90,6 +91,9 @@ class PooledHmc:
 
     def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
         return tuple(group.padded(num_devices, axis_name) for group in data)
+
+    def has_small_steps(self, data: Any) -> bool:
+        return isinstance(data[0], Trees)
 
     def guide(self, charts: Sequence[Chart], fields: symmetry.Fields, worth: float) -> Guide:
         """Return the guide to modes whose peaks have the parameters in `fields`."""

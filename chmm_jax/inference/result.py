@@ -108,17 +108,7 @@ class Result:
         """
         sizes = quantities.cluster_sizes(self.model, self.panel, pooled(self.params))
         sizes = sizes.reshape(self.params.weights.shape)
-        return mode_shares.table(self.history.get("search"), self._statistic("mode"), sizes)
-
-    def _statistic(self, name: str) -> np.ndarray | None:
-        return self.sample_stats[name].values if name in self.sample_stats else None
-
-    @property
-    def _levels(self) -> np.ndarray | None:
-        """[chain, some draws]: the log-density, or else the log-likelihood, if either is kept."""
-        if "lp" in self.sample_stats or "observations" not in self.log_likelihood:
-            return self._statistic("lp")
-        return self.log_likelihood["observations"].values.sum(2, dtype=float)
+        return mode_shares.table(self.history.get("search"), mode_shares.mode_of_draws(self), sizes)
 
     def clusters(self) -> pd.DataFrame:
         """Return each individual's most probable cluster, and its probability of every cluster."""

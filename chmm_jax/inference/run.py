@@ -199,7 +199,8 @@ class Run:
         if out_of_time:
             return "budget"
         shortfall = max(target / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
-        factor = np.clip(np.nan_to_num(1.1 * shortfall, nan=2), 1.2, 1.5)
+        # The shortfall is a noisy estimate, so the run goes only part of the way before it asks again.
+        factor = np.clip(np.nan_to_num(shortfall**0.5, nan=2), 1.12, 1.5)
         progress.goal = self.num_warmup + int(factor * made) // progress.thin * progress.thin
         return ""
 

@@ -17,7 +17,7 @@ _WORTH_OF_A_PILOT = 300
 
 
 class Starts(NamedTuple):
-    """The chains' coordinates [chain, d], each one's guide, and the profiles that order the states."""
+    """The chains' coordinates [chain, d], each one's guide, and the order that the states keep."""
 
     coordinates: np.ndarray
     guides: list

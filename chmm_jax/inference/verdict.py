@@ -60,7 +60,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     rhat, bulk, tail = (table[name].to_numpy() for name in ("r_hat", "ess_bulk", "ess_tail"))
     mixed = diagnostics.meets_targets(rhat, np.minimum(bulk, tail), settings.target_ess)
     weighed = mode_shares.are_weighed(
-        search, result._statistic("mode"), settings.num_chains, settings.target_ess
+        search, mode_shares.mode_of_draws(result), settings.num_chains, settings.target_ess
     )
     levels = tuple(mode_findings.of_levels(result))
     diverging = result.sample_stats.get("diverging", np.zeros(1))

@@ -147,6 +147,9 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         channel_process=names["channel_process"] and tuple(names["channel_process"]),
         labels=constants.get("labels"),
     )
+    history = described["history"]
+    if tree.attrs["format_version"] == 1:
+        history["search"] = search_of_version_1(history["modes"])
     return (
         {"log_likelihood": xr.Dataset()}
         | groups
@@ -154,7 +157,6 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
             "model": model_spec.from_spec(described["model"]),
             "panel": panel,
             "settings": Settings(**described["settings"]),
-            "history": {"search": search_of_version_1(described["history"]["modes"])}
-            | described["history"],
+            "history": history,
         }
     )

@@ -153,25 +153,25 @@ def _to_the_roots(residuals: tuple, weights: Array) -> tuple[Array, Array, Array
     first, size = num_roots * count, by_row[1].shape[1]
     lanes = matrices.reshape(-1, states, states).mT
 
-    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
-        messages, shown = carry
+    def step(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple, None]:
+        messages, shown, moves = carry
         (number, parent, pattern, matrix), (filtered, inverse) = row
         later = lax.dynamic_slice_in_dim(messages, first + number * size, size)
         later = later.reshape(filtered.shape)
         message = nx.matmul(later, _take(lanes, matrix)).reshape(size, states)
-        moves = nx.matmul(filtered.mT, later)
+        moves = _add(moves, matrix, nx.matmul(filtered.mT, later).reshape(len(matrix), -1))
         filtered = filtered.reshape(size, states)
         # A state that cannot be reached has no bearing, and its message could overflow.
         onward = jnp.where(filtered > 0, message * _take(evidence, pattern) * inverse[:, None], 0)
-        return (_add(messages, parent, onward), _add(shown, pattern, message * filtered)), moves
+        shown = _add(shown, pattern, message * filtered)
+        return (_add(messages, parent, onward), shown, moves), None
 
     past, future = _take(vectors, before), _take(vectors, after)
     present = _take(evidence, middle) * (weights / nx.nonzero(mass))[:, :, None]
     messages = _add(_add(jnp.zeros_like(vectors), before, present * future), after, present * past)
     shown = _add(jnp.zeros_like(evidence), middle, past * present * future)
-    (messages, shown), moves = lax.scan(step, (messages, shown), (by_row, by_node), reverse=True)
-    uses = jax.nn.one_hot(by_row[3].ravel(), len(lanes), dtype=moves.dtype, axis=0)
-    moves = nx.matmul(uses, moves.reshape(-1, states**2))
+    sums = messages, shown, jnp.zeros_like(lanes).reshape(len(lanes), -1)
+    (messages, shown, moves), _ = lax.scan(step, sums, (by_row, by_node), reverse=True)
     return (
         messages[:first].reshape(roots.shape),
         moves.reshape(matrices.shape),

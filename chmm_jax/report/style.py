@@ -50,6 +50,9 @@ def wrapped(text: str, width: int, lines: int = 8) -> str:
 def _tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=FONT)
+    # With a place given, Matplotlib does not measure every tick again to find one.
+    axes.set_title("", y=1)
+    axes.yaxis.set_label_coords(0, 0.5)
 
 
 def _new(height: float) -> Figure:
@@ -87,7 +90,8 @@ def panels(titles: Sequence[str], xlabel: str, ylabel: str) -> Figure:
     figure = _new(0.8 + rows * (2.0 + 0.16 * max((text.count("\n") for text in texts), default=0)))
     for index, text in enumerate(texts or [""]):
         _tidy(axes := figure.add_subplot(rows, columns, index + 1))
-        axes.set_title(text, fontsize=FONT)
+        axes.set_title(text, fontsize=FONT, y=1)
+        axes.xaxis.set_label_coords(0.5, 0)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     figure.supxlabel(wrapped(xlabel, 100), fontsize=FONT)
     figure.supylabel(ylabel, fontsize=FONT)

@@ -82,7 +82,9 @@ class Fit(result.Result):
             self.log_likelihood.get("monte_carlo_variance"),
         )
         search, draws = self.history.get("search"), summary.draws_of(self.model, self.posterior)
-        usable = mode_shares.in_one_mode(draws, self._levels, self._statistic("mode"), search)
+        usable = mode_shares.in_one_mode(
+            draws, mode_shares.levels_of(self), mode_shares.mode_of_draws(self), search
+        )
         usable = usable[:, self.log_likelihood["draw"].values]
         score = criterion(values[usable], None if variance is None else variance.values)
         return dataclasses.replace(

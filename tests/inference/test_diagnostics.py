@@ -44,6 +44,14 @@ def test_bulk_and_tail_ess_match_other_libraries_with_ties_too(rho):
     np.testing.assert_allclose(diagnostics.tail_ess(draws)[::2], tail[::2], rtol=0.03)
 
 
+def test_parameters_taken_in_blocks_get_the_same_diagnostics(monkeypatch):
+    functions = diagnostics.rhat_and_ess, diagnostics.tail_ess, diagnostics.standard_error
+    whole = [function(autocorrelated()) for function in functions]
+    monkeypatch.setattr(diagnostics, "_VALUES_AT_ONCE", 100)
+    for function, expected in zip(functions, whole, strict=True):
+        np.testing.assert_allclose(function(autocorrelated()), expected, rtol=1e-5)
+
+
 def test_a_small_gap_between_the_chains_log_densities_is_noticed():
     levels = 5 * autocorrelated(0.5)[..., 0]
     assert not diagnostics.levels_differ(levels)

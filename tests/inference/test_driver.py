@@ -29,6 +29,9 @@ class Autoregression:
     statistics = ("count",)
     per_individual, meetings = False, ()
 
+    def has_small_steps(self, data):
+        return False
+
     def blank_guide(self):
         return np.zeros(())
 
