@@ -67,7 +67,7 @@ def main(panels: tuple[str, ...] = PANELS, seeds: int = 3) -> None:
                     print(rows[-1], file=sys.stderr, flush=True)
     by_panel = pd.DataFrame(rows).groupby(["panel", "version"], sort=False)
     table = by_panel.agg({"seconds": "mean", "converged": "sum", "log-density": "min"}).unstack()
-    table["ratio"] = ratio = table["seconds", "release"] / table["seconds", "now"]
+    table["ratio", ""] = ratio = table["seconds", "release"] / table["seconds", "now"]
     print(__doc__.splitlines()[0], table.loc[list(panels)].round(1).to_string(), sep="\n")
     print(f"Seconds are means over {seeds} seeds. The log-density is the lowest of their means.")
     if small := [panel for panel in panels if panel in ENUMERABLE]:

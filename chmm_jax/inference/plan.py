@@ -111,7 +111,7 @@ def first_draws(model: BaseModel, groups: Groups, sampler: str) -> int:
     the SDs of coefficients with heavy tails.
     """
     if sampler == "hmc" and gradient_seconds(model, groups) < _CHEAP_GRADIENT:
-        return 1500
+        return 2500
     return 750 if sampler in COLLAPSED else 1000
 
 
