@@ -1,6 +1,7 @@
-"""A default fit to a joint state of 59,049: ten processes of three states, in two clusters.
+"""A fit to a joint state of 59,049: ten processes of three states, in two clusters.
 
-The truth is drawn from the prior, so 90% intervals should cover 90% of the coefficients.
+Its only option is a longer budget. The truth is drawn from the prior, so 90% intervals should cover
+90% of the coefficients.
 """
 
 import time
@@ -17,10 +18,11 @@ def main() -> None:
     truth = cj.sample_prior(truth_key, model)
     data = cj.simulate(data_key, model, truth, 1000, 20)
     began = time.perf_counter()
-    fit = cj.fit(data.observations, model)
+    fit = cj.fit(data.observations, model, max_seconds=1500)
     print(fit.history["reason"], fit.verdict, sep="\n")
     print(f"cluster sizes {np.bincount(data.labels)}, {fit.settings.num_samples} draws a chain")
-    print(timing.judged("time", (time.perf_counter() - began) / 60, 15, False, " min"))
+    print(timing.judged("time", (time.perf_counter() - began) / 60, 30, False, " min"))
+    print(timing.judged("memory", timing.peak_megabytes() / 1024, 3, False, " GB"))
     agreement = (fit.clusters()["cluster"].to_numpy() == np.asarray(data.labels)).mean()
     order, covered = [0, 1] if agreement > 0.5 else [1, 0], []
     for name in ("intercept", "coupling"):

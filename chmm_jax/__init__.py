@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         mixture,
         particle_filter,
         particle_gibbs,
+        process_gibbs,
     )
     from chmm_jax.errors import InputError
     from chmm_jax.inference.panel import Panel
@@ -44,7 +45,7 @@ __version__ = "0.1.0"
 _MODULES = {"steps": "kernels.steps", "plots": "report.plots"}
 _EXPORTS = {
     "algorithms": "adaptive_metropolis collapsed_hmc collapsed_nuts ffbs fffbs iffbs mixture "
-    "particle_filter particle_gibbs",
+    "particle_filter particle_gibbs process_gibbs",
     "errors": "InputError",
     "inference.panel": "Panel",
     "inference.relabel": "relabel",
@@ -99,6 +100,7 @@ __all__ = [
     "plots",
     "predict",
     "prepare",
+    "process_gibbs",
     "read_panel",
     "relabel",
     "sample_latent",

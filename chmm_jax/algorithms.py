@@ -11,6 +11,7 @@ from chmm_jax.kernels import collapsed_hmc as _collapsed_hmc
 from chmm_jax.kernels import collapsed_nuts as _collapsed_nuts
 from chmm_jax.kernels import collapsed_target as _target
 from chmm_jax.kernels import mixture as _mixture
+from chmm_jax.kernels import process_gibbs as _process_gibbs
 from chmm_jax.latent import ffbs as _ffbs
 from chmm_jax.latent import fffbs as _fffbs
 from chmm_jax.latent import iffbs as _iffbs
@@ -72,5 +73,6 @@ particle_filter = LatentKernel(_particle_filter)
 particle_gibbs = LatentKernel(_particle_gibbs)
 adaptive_metropolis = Kernel(_adaptive_metropolis)
 mixture = Kernel(_mixture)
+process_gibbs = Kernel(_process_gibbs)
 collapsed_nuts = CollapsedKernel(_collapsed_nuts)
 collapsed_hmc = CollapsedKernel(_collapsed_hmc)

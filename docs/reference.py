@@ -12,7 +12,13 @@ import chmm_jax as cj
 from chmm_jax.algorithms import Kernel
 from chmm_jax.inference.scores import Score
 from chmm_jax.inference.verdict import Finding, Verdict
-from chmm_jax.kernels import adaptive_metropolis, collapsed_hmc, collapsed_nuts, mixture
+from chmm_jax.kernels import (
+    adaptive_metropolis,
+    collapsed_hmc,
+    collapsed_nuts,
+    mixture,
+    process_gibbs,
+)
 from chmm_jax.latent.stack import Filtered
 from chmm_jax.model.simulation import Simulation
 from chmm_jax.workflow.searching import Mode, Search
@@ -24,6 +30,7 @@ RETURNED = (
     Filtered,
     mixture.MixtureState,
     mixture.MixtureInfo,
+    process_gibbs.ProcessGibbsInfo,
     collapsed_nuts.CollapsedNUTSState,
     collapsed_nuts.CollapsedNUTSInfo,
     collapsed_hmc.CollapsedHMCState,

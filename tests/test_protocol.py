@@ -53,6 +53,7 @@ KERNELS = {
     "particle_gibbs": lambda: latent(cj.particle_gibbs),
     "adaptive_metropolis": metropolis,
     "mixture": lambda: of_parameters(cj.mixture),
+    "process_gibbs": lambda: of_parameters(cj.process_gibbs),
     "collapsed_hmc": lambda: of_parameters(cj.collapsed_hmc),
     "collapsed_nuts": lambda: of_parameters(cj.collapsed_nuts),
 }
@@ -116,7 +117,8 @@ assert all(jax.config.values[k] == v for k, v in before[1].items())
 
 
 @pytest.mark.parametrize("transition", ["hmc", "random-walk"])
-def test_the_sweep_makes_no_batched_lapack_call_which_could_deadlock(transition):
+def test_the_sweep_makes_no_batched_lapack_call_which_could_deadlock(transition, monkeypatch):
+    monkeypatch.setattr("chmm_jax.kernels.linalg._LARGEST_ELIMINATED", 0)
     algorithm, key = (
         cj.mixture(MODEL, np.zeros((3, 3, 2), int), transition=transition),
         jax.random.key(0),

@@ -73,16 +73,14 @@ def predict(
             name: probability_table(found[name], names[name]) for name in names if name in found
         }
         for name in ("log_likelihood", "path_cluster"):
-            if name in found:
-                tables["clusters"][name] = found[name].values
-        if "path" in found:
-            path = found["path"].values
-            spelt = np.stack(
-                [np.array([*row, ""], object)[path[..., c]] for c, row in enumerate(states)], 2
-            )
-            tables["path"] = tables["smoothed"][["state"]].assign(state=spelt.ravel())[
-                path.ravel() >= 0
-            ]
+            tables["clusters"][name] = found[name].values
+        path = found["path"].values
+        spelt = np.stack(
+            [np.array([*row, ""], object)[path[..., c]] for c, row in enumerate(states)], 2
+        )
+        tables["path"] = tables["smoothed"][["state"]].assign(state=spelt.ravel())[
+            path.ravel() >= 0
+        ]
         folder.clear(out, files)
         folder.write_tables(out, **tables)
     say(
@@ -91,6 +89,7 @@ def predict(
                 *(panel.notes if file else ()),
                 fit.verdict.headline,
                 f"Predicted by {found.attrs['method']}.",
+                f"The most likely paths are from {found.attrs['path_method']}.",
             ]
         )
     )

@@ -49,3 +49,11 @@ class light_jit:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.jitted(*arguments)
+
+
+@functools.cache
+def jitted(
+    function: Callable, has_small_steps: bool, static_argnums: tuple[int, ...] = ()
+) -> Callable:
+    """Jit a function lightly, unless its operations are large enough to repay the slower passes."""
+    return (light_jit if has_small_steps else jax.jit)(function, static_argnums=static_argnums)

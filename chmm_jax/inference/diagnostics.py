@@ -17,6 +17,8 @@ from chmm_jax.inference import threads
 
 MIN_DRAWS = 4
 MAX_RHAT = 1.01
+MANY_PARAMETERS = 1000
+_LARGEST_EXCUSED_RHAT, _FALSE_ALARM = 1.03, 0.05
 _DIFFERENT_LEVELS = 6.0
 """In standard errors of the difference between two chains' means."""
 
@@ -119,9 +121,39 @@ def relative_error_of_sd(draws: np.ndarray) -> np.ndarray:
     return standard_error(squares) / (2 * squares.mean((0, 1)))
 
 
-def meets_targets(rhat: np.ndarray, ess: np.ndarray, target_ess: int) -> bool:
-    """Say whether every parameter has a small enough R-hat and a large enough ESS."""
-    return bool(((rhat < MAX_RHAT) & (ess >= target_ess)).all())
+@_in_blocks
+def _chi_square(draws: np.ndarray) -> np.ndarray:
+    """Return the scatter of the half-chains' means, over what their own autocorrelations predict.
+
+    Each is centred on its own mean for that, so a gap between them cannot excuse itself.
+    """
+    halves, found = _split(draws), []
+    for scores in map(_normal_scores, (halves, np.abs(halves - np.median(halves, axis=(0, 1))))):
+        means = scores.mean(1, keepdims=True)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variance = scores.var(1, ddof=1).mean(0) * len(scores) / _ess(scores - means)
+            found.append(((means - means.mean(0, keepdims=True)) ** 2).sum((0, 1)) / variance)
+    return np.fmax(*found)
+
+
+def chains_agree(draws: np.ndarray, rhat: np.ndarray) -> np.ndarray:
+    """Mark the parameters whose R-hat is small enough. docs/fitting.md derives the rule.
+
+    Among `MANY_PARAMETERS` or more, an R-hat a little above `MAX_RHAT` passes if it is no larger than
+    the largest of that many would be by chance.
+    """
+    agree, doubtful = rhat < MAX_RHAT, (rhat >= MAX_RHAT) & (rhat < _LARGEST_EXCUSED_RHAT)
+    if len(rhat) >= MANY_PARAMETERS and doubtful.any():
+        limit = special.chdtri(2 * len(draws) - 1, _FALSE_ALARM / (2 * len(rhat)))
+        agree[doubtful] = _chi_square(draws[:, :, doubtful]) < limit
+    return agree
+
+
+def meet_targets(
+    draws: np.ndarray, rhat: np.ndarray, ess: np.ndarray, target_ess: int
+) -> np.ndarray:
+    """Mark the parameters that have a small enough R-hat and a large enough ESS."""
+    return chains_agree(draws, rhat) & (ess >= target_ess)
 
 
 def in_different_modes(draws: np.ndarray) -> np.ndarray:

@@ -21,11 +21,6 @@ from chmm_jax.inference.placement import Placement
 _AXIS = "devices"
 
 
-@functools.cache
-def _jitted(function: Callable, has_small_steps: bool) -> Callable:
-    return compiling.light_jit(function) if has_small_steps else jax.jit(function)
-
-
 class Threads:
     """One CPU device, with a thread for each chain.
 
@@ -47,7 +42,7 @@ class Threads:
 
     def run(self, function: Callable, states: Any, *shared: Any) -> tuple[Any, np.ndarray]:
         chains = list(zip(self.keys, states, self.data, strict=True))
-        jitted = _jitted(function, self.method.has_small_steps(self.data[0]))
+        jitted = compiling.jitted(function, self.method.has_small_steps(self.data[0]))
 
         def call(chain: tuple) -> tuple[Any, Any]:
             return jitted(self.method, *chain, *shared)

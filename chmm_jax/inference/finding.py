@@ -8,9 +8,9 @@ class Finding(NamedTuple):
 
     Attributes:
         code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
-            "uncertain-sd", "divergences", "approximate", "approximate-individuals", "underflow",
-            "misnamed-state", "empty-cluster", "duplicate-clusters", "overlapping-clusters",
-            "prior-only" or "centred".
+            "many-parameters", "uncertain-sd", "divergences", "approximate",
+            "approximate-individuals", "underflow", "misnamed-state", "empty-cluster",
+            "duplicate-clusters", "overlapping-clusters", "prior-only" or "centred".
         message: what was found.
         remedy: what to try.
     """

@@ -61,7 +61,6 @@ def by_cluster(
     return membership, joint.marginals(jnp.moveaxis(smoothed, 2, 0), model.num_states, width)
 
 
-@functools.partial(compiling.light_jit, static_argnums=(0, 1))
 def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Any:
     """Average `function(key, model, params, data, exact)` over draws, a tile at a time."""
 
@@ -117,7 +116,10 @@ def average(
     params = jax.tree.map(lambda x: x[np.resize(spaced(len(x), total), total)], params)
     data, batches = jax.device_put(data), math.gcd(total, 10)
     means = over_draws(
-        functools.partial(_mean, function, exact, model, data), params, seed, total // batches
+        functools.partial(compiling.jitted(_mean, exact, (0, 1)), function, exact, model, data),
+        params,
+        seed,
+        total // batches,
     )
     sums = jax.tree.map(np.array, next(means))
     for mean in means:

@@ -19,6 +19,11 @@ def working_bytes(model: BaseModel, data: Data, sampler: str, num_particles: int
         max(model.latent_states),
         model.num_joint_states,
     )
+    if sampler == "process-gibbs":  # It keeps the moves of all individuals, and not of one tile.
+        kept = processes * (2 * _COPIES + 2 * width**2 + 6 * width)
+        own = (model.num_clusters + 3) * width**2
+        information = 3.0 * model.num_clusters * processes**3 * width**2 * (width - 1) ** 4
+        return _BYTES * (steps * individuals * (kept + own) + information)
     per_cell = 3.0 * (processes + channels) * width
     if sampler in (*COLLAPSED, "ffbs"):
         # With transition covariates there is a matrix for each individual, which a gradient keeps.
@@ -44,6 +49,8 @@ def needed_gigabytes(model: BaseModel, data: Data, settings: Settings, sampler: 
     chain = working_bytes(model, data, sampler, settings.num_particles) + draws
     steps, _, individuals = data.symbols.shape
     probabilities = _COPIES * _BYTES * individuals * steps * sum(model.num_states)
+    if sampler not in (*COLLAPSED, "ffbs"):  # A chain may keep its own sums of those.
+        chain += probabilities
     return (settings.num_chains * chain + probabilities) / 2**30
 
 

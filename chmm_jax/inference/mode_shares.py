@@ -51,8 +51,9 @@ def are_weighed(search: Any, mode: np.ndarray | None, num_chains: int, target_es
     """Say whether every comparable mode has been given its due, provided that the chains agree."""
     if mode is None:  # Chains that started in all of them and agree must have crossed unaided.
         return len(comparable(search)) <= num_chains or not search["exact"]
-    return diagnostics.meets_targets(
-        *diagnostics.rhat_and_ess(indicators(search, mode)), target_ess
+    inside = indicators(search, mode)
+    return bool(
+        diagnostics.meet_targets(inside, *diagnostics.rhat_and_ess(inside), target_ess).all()
     )
 
 

@@ -11,14 +11,16 @@ import numpy as np
 
 from chmm_jax.inference import memory
 from chmm_jax.inference.settings import COLLAPSED, Settings
+from chmm_jax.kernels import process_likelihood
 from chmm_jax.latent import joint
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel, JointModel
 from chmm_jax.model.trees import Trees
 
-_SWEEPS_PER_EFFECTIVE_DRAW = {"ffbs": 150, "iffbs": 220, "particle-gibbs": 180}
+_SWEEPS_PER_EFFECTIVE_DRAW = {"ffbs": 150, "iffbs": 220, "particle-gibbs": 180, "process-gibbs": 25}
 LARGEST_DENSE_METRIC = 600
+SHORT_WARMUP = 150
 _CHEAP_GRADIENT = 2.5e-4
 
 Groups = collapsed.Merged
@@ -61,11 +63,25 @@ def uncoupled_gradient_seconds(model: BaseModel, data: Data) -> float:
     """Estimate one gradient of the posterior without coupling."""
     steps, _, individuals = data.symbols.shape
     entries = model.num_clusters * steps * individuals * sum(model.num_states)
-    return 1e-4 + entries * 2e-8 + space.num_free(model) * 3e-7
+    return 2e-4 + entries * (4e-9 + 2e-9 * max(model.num_states))
+
+
+def _process_sweep_seconds(model: BaseModel, data: Data) -> float:
+    (steps, _, individuals), clusters = data.symbols.shape, model.num_clusters
+    processes, width = len(model.num_states), max(model.num_states)
+    features = processes * (width - 1) + (
+        0 if data.transition is None else data.transition.shape[1]
+    )
+    own = width**2 * (3e-8 + clusters * features * 8e-10)
+    others = processes * width**2 * 1e-9
+    metric = clusters * (features * width * (width - 1)) ** 3 * 1e-10
+    return processes * (5e-4 + steps * (5e-5 + individuals * (own + others)) + metric)
 
 
 def sweep_seconds(model: BaseModel, data: Data, sampler: str, num_particles: int = 10) -> float:
-    """Estimate one Gibbs sweep with an exact latent kernel."""
+    """Estimate one sweep of an exact Gibbs sampler."""
+    if sampler == "process-gibbs":
+        return _process_sweep_seconds(model, data)
     steps, _, individuals = data.symbols.shape
     cells, clusters = steps * individuals, model.num_clusters
     processes, width = len(model.latent_states), max(model.latent_states)
@@ -97,6 +113,8 @@ def _costs(model: BaseModel, data: Data, groups: Groups, num_particles: int) -> 
         for name, sweeps in _SWEEPS_PER_EFFECTIVE_DRAW.items()
         if name == "ffbs" or not isinstance(model, JointModel)
     }
+    if not process_likelihood.has_processes(model):
+        costs.pop("process-gibbs", None)
     if (size := space.num_free(model)) <= LARGEST_DENSE_METRIC:
         costs["hmc"] = 20 * size**0.25 * gradient_seconds(model, groups)
     return {
@@ -112,7 +130,19 @@ def first_draws(model: BaseModel, groups: Groups, sampler: str) -> int:
     """
     if sampler == "hmc" and gradient_seconds(model, groups) < _CHEAP_GRADIENT:
         return 2500
-    return 750 if sampler in COLLAPSED else 1000
+    return {"hmc": 750, "nuts": 750, "process-gibbs": 500}.get(sampler, 1000)
+
+
+def _warmup(model: BaseModel, data: Data, groups: Groups, sampler: str) -> int:
+    """Return a warm-up of about ten seconds a chain, within limits, and in round numbers."""
+    if sampler in ("hmc", "process-gibbs"):
+        return SHORT_WARMUP
+    if sampler == "nuts":
+        affordable = np.clip(10 / (40 * gradient_seconds(model, groups)), 200, 300)
+    else:
+        seconds = sweep_seconds(model, data, sampler if sampler == "ffbs" else "iffbs")
+        affordable = np.clip(10 / seconds, 200, 2000)
+    return int(round(affordable, -2))
 
 
 def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, str, Groups]:
@@ -134,17 +164,11 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> tuple[Settings, 
         reason += "."
     if sampler in (*COLLAPSED, "ffbs"):
         joint.check_joint_size(model.num_states, sampler)
+    if sampler == "process-gibbs":
+        process_likelihood.check_has_processes(model)
     memory.check(model, data, settings, sampler)
     num_warmup = settings.num_warmup
     if num_warmup is None:
-        # About ten seconds a chain, within limits, and in round numbers.
-        if sampler == "hmc":
-            affordable = 150
-        elif sampler == "nuts":
-            affordable = np.clip(10 / (40 * gradient_seconds(model, groups)), 200, 300)
-        else:
-            seconds = sweep_seconds(model, data, sampler if sampler == "ffbs" else "iffbs")
-            affordable = np.clip(10 / seconds, 200, 2000)
-        num_warmup = affordable if sampler == "hmc" else int(round(affordable, -2))
+        num_warmup = _warmup(model, data, groups, sampler)
     settings = dataclasses.replace(settings, sampler=sampler, num_warmup=num_warmup)
     return settings, reason, groups

@@ -68,8 +68,7 @@ def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exa
     )
 
 
-@functools.partial(compiling.light_jit, static_argnums=(0,))
-def _log_likelihoods(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) -> Array:
+def _at_each(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) -> Array:
     def of_tile(params: Any, key: Array, data: Data) -> Array:
         if exact:
             return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
@@ -83,6 +82,16 @@ def _log_likelihoods(exact: bool, model: BaseModel, data: Any, keys: Array, draw
         return over_tiles(functools.partial(of_tile, row[1]), row[0], model, data, exact)
 
     return lax.map(one, (keys, draws))
+
+
+def _log_likelihoods(exact: bool, *arguments: Any) -> Array:
+    return compiling.jitted(_at_each, exact, (0,))(exact, *arguments)
+
+
+def at_few(model: BaseModel, draws: Any, data: Data, seed: int) -> np.ndarray:
+    """Return the log-likelihoods [draw, individual] at each of a few draws [draw, ...]."""
+    at = functools.partial(_log_likelihoods, is_exact(model, data), model, jax.device_put(data))
+    return np.concatenate(list(over_draws(at, draws, seed, 1)))
 
 
 def in_parts(model: BaseModel, params: Any, data: Data, seed: int) -> Iterator[Pointwise]:
@@ -109,12 +118,15 @@ def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Poi
         seconds = plan.sweep_seconds(model, data, "particle-gibbs", NUM_PARTICLES)
     elif isinstance((merged := collapsed.merge(model, data))[0], Trees):
         part, seconds = merged[0], plan.gradient_seconds(model, merged) / 2
-    count = min(max(_SECONDS / seconds, _FEWEST_DRAWS), MOST_VALUES / individuals)
+    count = min(
+        max((_SECONDS if exact else _SECONDS / 3) / seconds, _FEWEST_DRAWS),
+        MOST_VALUES / individuals,
+    )
     draws = spaced(total, count / chains)
     chosen, part = pooled(jax.tree.map(lambda x: x[:, draws], params)), jax.device_put(part)
 
     def evaluate(params: Any, seed: int) -> np.ndarray:
-        batch = int(np.clip(0.5 / seconds, 1, 250))
+        batch = int(np.clip(0.5 / seconds, 1, 250)) if exact else 1
         parts = over_draws(
             lambda *row: _log_likelihoods(exact, model, part, *row), params, seed, batch
         )

@@ -1,6 +1,7 @@
 """Prediction for individuals, averaged over draws of the parameters."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -13,12 +14,11 @@ from chmm_jax.errors import check_count
 from chmm_jax.inference import individuals, pointwise, scores, support
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
-from chmm_jax.latent import ffbs, joint, particle_filter, particles, tiles, viterbi
+from chmm_jax.latent import ffbs, joint, particle_filter, particles, viterbi
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model import clusters
 from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
-from chmm_jax.model.likelihood import exact_tile_size
 from chmm_jax.model.structure import BaseModel
 
 _STATE_AXES = ("individual", "step", "process", "state")
@@ -61,14 +61,19 @@ def _one_draw(
     }
 
 
-@jax.jit
-def _most_likely(model: BaseModel, params: Any, data: Data) -> tuple[Array, Array]:
-    def of_tile(_: None, data: Data) -> tuple[Array, Array]:
+@jax.jit(static_argnums=0)
+def _most_likely(
+    exact: bool, key: Array, model: BaseModel, params: Any, data: Data
+) -> tuple[Array, Array]:
+    def of_tile(key: Array, data: Data) -> tuple[Array, Array]:
         stack = clusters.stack_of_clusters(model, params, data)
-        choice, paths = viterbi.most_likely(stack, clusters.log_weights(params, data))
+        search = (
+            viterbi.most_likely if exact else functools.partial(viterbi.locally_most_likely, key)
+        )
+        choice, paths = search(stack, clusters.log_weights(params, data))
         return choice, jnp.where(stack.live[:, None], clusters.process_paths(model, paths), -1)
 
-    choice, paths = tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
+    choice, paths = pointwise.over_tiles(of_tile, key, model, data, exact)
     return choice, jnp.moveaxis(paths, -1, 0)
 
 
@@ -117,10 +122,13 @@ def predict(
             ("individual", "ahead", "channel", "symbol"),
             found["symbols"][ahead],
         )
-    if pointwise.is_exact(model, data):
-        choice, path = jax.device_get(_most_likely(model, mean, data))
-        variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
+    exact = pointwise.is_exact(model, data)
+    choice, path = jax.device_get(_most_likely(exact, jax.random.key(seed), model, mean, data))
+    variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
+    decoding = "Viterbi's algorithm" + ("" if exact else " on one process at a time (approximate)")
     means, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
     variables["log_likelihood"] = (("individual",), means)
-    result = named(model, panel, variables, method=how, log_likelihood_error=error)
+    result = named(
+        model, panel, variables, method=how, path_method=decoding, log_likelihood_error=error
+    )
     return result.assign_coords(time=("step", panel.times))

@@ -47,7 +47,8 @@ class Result:
         log_likelihood: `observations` [chain, draw, individual] for some or all draws, and their
             `monte_carlo_variance` if they are estimates. Empty past 250,000 individuals.
         individuals: `cluster_probability` [individual, cluster] and `state_probability`
-            [individual, step, process, state].
+            [individual, step, process, state]. If the chains averaged them, their Monte Carlo
+            standard errors have the same names with `_mcse`.
         history: why the sampler was chosen, where it ran, what the search found, why it stopped, its
             seconds, and the versions that ran.
     """
@@ -163,6 +164,27 @@ class Result:
         return f"{type(self).__name__}({self.settings.sampler}, {size}, {state})"
 
 
+def _of_individuals(run: Run, params: Any) -> tuple[dict[str, tuple], str]:
+    """Return the variables of `Result.individuals`, and how they were computed."""
+    if run.averages is None:
+        probabilities, how = individuals.average(
+            individuals.marginals, run.model, params, run.data, run.settings.seed
+        )
+        arrays = {"": probabilities}
+    else:
+        arrays = {"": run.averages.probabilities, "_mcse": run.averages.errors}
+        how = f"averages over {run.averages.num_sweeps} sweeps of the chains"
+    axes = {
+        "cluster": ("individual", "cluster"),
+        "state": ("individual", "step", "process", "state"),
+    }
+    return {
+        f"{name}_probability{suffix}": (axes[name], values)
+        for suffix, both in arrays.items()
+        for name, values in zip(axes, both, strict=True)
+    }, how
+
+
 def fields_of(run: Run) -> dict[str, Any]:
     """Return the fields of the result of a finished run."""
     model, panel, seed = run.model, run.panel, run.settings.seed
@@ -175,10 +197,7 @@ def fields_of(run: Run) -> dict[str, Any]:
     draw, modes = ("chain", "draw"), run.search["modes"] if run.search else []
     top = max((mode["logdensity"] for mode in modes), default=0)
 
-    average = functools.partial(
-        individuals.average, individuals.marginals, model, params, run.data, seed
-    )
-    with threads.meanwhile(average) as averaged:
+    with threads.meanwhile(lambda: _of_individuals(run, params)) as averaged:
         scores = pointwise.log_likelihoods(model, params, run.data, seed)
         is_last_kept = scores is not None and scores.draws[-1] == params.weights.shape[1] - 1
         last = scores.values[-1, -1] if scores is not None and is_last_kept else None
@@ -193,14 +212,7 @@ def fields_of(run: Run) -> dict[str, Any]:
                 monte_carlo_variance=("individual", scores.variance)
             )
 
-    (membership, states), how = averaged.result()
-    probabilities = {
-        "cluster_probability": (("individual", "cluster"), membership),
-        "state_probability": (
-            ("individual", "step", "process", "state"),
-            states,
-        ),
-    }
+    probabilities, how = averaged.result()
     assert run.progress is not None
     return {
         "model": model,

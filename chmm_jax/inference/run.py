@@ -21,6 +21,7 @@ from chmm_jax.inference import (
     scaling,
     starts,
     support,
+    tallies,
 )
 from chmm_jax.inference.driver import Driver, Progress
 from chmm_jax.inference.panel import Panel
@@ -49,6 +50,7 @@ class Run:
         progress: the chains, once started. To resume a run, call `keep_order` and set this and
             `search` before `sample`.
         search: what the search for modes found, as plain data; None if there was none.
+        averages: each individual's probabilities, once the run has ended, if its chains kept them.
         ending: why sampling ended: "counts", "converged", "modes" or "budget".
     """
 
@@ -74,12 +76,13 @@ class Run:
         support.check_possible(model, panel, self.data, self.initial_params)
         self.progress: Progress | None = None
         self.search: dict[str, Any] | None = None
+        self.averages: tallies.Averages | None = None
         self.ending = ""
 
     def _plan(self, settings: Settings) -> None:
         self.settings, self.reason, self._merged = plan.decide(self.model, self.data, settings)
         self.num_warmup = self.settings.num_warmup or 0
-        self.method = methods.method_of(self.model, self.settings, self.data.labels)
+        self.method = methods.method_of(self.model, self.settings, self.data)
         self.is_collapsed = self.settings.sampler in COLLAPSED
         self._relabelled: tuple[Any, Any] = None, None
 
@@ -100,6 +103,7 @@ class Run:
         """
         other = copy.copy(self)
         other._counted = ~left_out
+        other.keep_no_tallies()
         other._merged = self._merged and plan.merged(self.model, self.data, other._counted)
         return other
 
@@ -117,9 +121,16 @@ class Run:
     def survey(self, when_traced: Callable[[], Any] = lambda: None) -> Survey:
         """Search for the modes."""
         pilot = methods.pooled_hmc(self.model, self.settings, self.data.labels)
+        sweep = self.method  # If it can make the trials too, they share its compilation.
+        if not isinstance(sweep, methods.Gibbs) or (sweep.sampler, sweep.num_warmup) != (
+            "process-gibbs",
+            plan.SHORT_WARMUP,
+        ):
+            sweep = methods.Gibbs(self.model, plan.SHORT_WARMUP, "process-gibbs", 0, "hmc")
         rng = np.random.default_rng([self.settings.seed, 0])
         return survey(
             pilot,
+            sweep,
             self.data,
             self._counted,
             rng,
@@ -141,6 +152,12 @@ class Run:
         """Hold the chains of NUTS or a Gibbs sampler to an order of the states."""
         if state_order and not isinstance(self.method, PooledHmc):
             self.method = dataclasses.replace(self.method, state_order=state_order)
+            self.__dict__.pop("driver", None)
+
+    def keep_no_tallies(self) -> None:
+        """Leave each individual's probabilities until after the run."""
+        if isinstance(self.method, methods.Gibbs):
+            self.method = dataclasses.replace(self.method, averaging=None)
             self.__dict__.pop("driver", None)
 
     def _start(self, observe: Observer) -> Progress:
@@ -173,6 +190,10 @@ class Run:
             self.ending = self._ending(progress)
         kept = progress.kept().shape[1]
         self.settings = dataclasses.replace(self.settings, num_samples=kept, thin=progress.thin)
+        if getattr(self.method, "averaging", None):
+            counts = [chain.tally for chain in self.driver.executor.fetch(progress.states)]
+            params, steps = self.draws()[0], len(self.data.symbols)
+            self.averages = tallies.averages(counts, self.model, self.data.labels, params, steps)
 
     def _ending(self, progress: Progress) -> str:
         """Say why the run ends here; or return nothing, with the goal moved on if it was met."""
@@ -190,7 +211,7 @@ class Run:
             values = np.dstack([values, mode_shares.indicators(self.search, statistics["mode"])])
         rhat, ess = diagnostics.rhat_and_ess(values)
         ess = np.minimum(ess, diagnostics.tail_ess(values))
-        if diagnostics.meets_targets(rhat, ess, target):
+        if ess.min() >= target and diagnostics.chains_agree(values, rhat).all():
             return "converged"
         patience = {"hmc": 3000, "nuts": 1000}.get(self.settings.sampler, 20_000)
         is_stuck = diagnostics.in_different_modes(values) | (np.ptp(values, axis=(0, 1)) == 0)

@@ -16,7 +16,16 @@ APPROXIMATIONS = {
 COLLAPSED = ("hmc", "nuts")
 """The samplers that sum out the states and labels."""
 
-SAMPLERS = ("auto", *COLLAPSED, "ffbs", "iffbs", "particle-gibbs", "fffbs-exact", *APPROXIMATIONS)
+SAMPLERS = (
+    "auto",
+    *COLLAPSED,
+    "process-gibbs",
+    "ffbs",
+    "iffbs",
+    "particle-gibbs",
+    "fffbs-exact",
+    *APPROXIMATIONS,
+)
 TRANSITIONS = ("hmc", "random-walk")
 
 

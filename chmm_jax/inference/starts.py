@@ -67,7 +67,8 @@ def _guided(method: Any, points: np.ndarray, hills: list[Hill], counts: np.ndarr
         hill.chart or chart_fitting.chart_of(hill.peaks[0].coordinates, vague) for hill in hills
     ]
     if isinstance(method, PooledHmc):
-        guide = method.guide(charts, fields, 0 if hills[0].draws is None else _WORTH_OF_A_PILOT)
+        had_pilot = hills[0].draws is not None and hills[0].chart is not None
+        guide = method.guide(charts, fields, _WORTH_OF_A_PILOT if had_pilot else 0)
         return Starts(points, [guide] * len(points), ())
     roots = np.repeat([chart.root for chart in charts], counts, axis=0)
     return Starts(points, list(roots @ roots.mT), methods.state_order(method.model, fields))

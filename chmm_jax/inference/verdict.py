@@ -58,7 +58,9 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     """Judge a `Result`, given its summary table."""
     settings, search = result.settings, result.history.get("search")
     rhat, bulk, tail = (table[name].to_numpy() for name in ("r_hat", "ess_bulk", "ess_tail"))
-    mixed = diagnostics.meets_targets(rhat, np.minimum(bulk, tail), settings.target_ess)
+    draws = summary.draws_of(result.model, result.posterior)
+    passes = diagnostics.meet_targets(draws, rhat, np.minimum(bulk, tail), settings.target_ess)
+    mixed = bool(passes.all())
     weighed = mode_shares.are_weighed(
         search, mode_shares.mode_of_draws(result), settings.num_chains, settings.target_ess
     )
@@ -86,7 +88,8 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
             limits.append("in the mode where the chains began")
         headline = f"{', '.join(['Converged', *limits])}: {figures}."
     findings = (
-        *(_uncertain_sds(result, table) if mixed else _mixing(result, table)),
+        *(_excused_rhats(rhat) if mixed else _mixing(result, table, draws, passes)),
+        *(_uncertain_sds(result, table, draws) if mixed else ()),
         *levels,
         *mode_findings.of_search(search, settings.num_starts),
         *mode_findings.of_modes(result, weighed and (mixed or "mode" in result.sample_stats)),
@@ -101,9 +104,19 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     return Verdict(sampled and searched, headline, findings)
 
 
-def _uncertain_sds(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
-    errors = diagnostics.relative_error_of_sd(summary.draws_of(result.model, result.posterior))
-    errors = pd.Series(errors, table.index)[summary.is_free(result.model)]
+def _excused_rhats(rhat: np.ndarray) -> Iterator[Finding]:
+    if count := np.count_nonzero(rhat >= diagnostics.MAX_RHAT):
+        yield Finding(
+            "many-parameters",
+            f"{count} of {len(rhat):,} R-hats are above {diagnostics.MAX_RHAT}. None is larger than "
+            "chance would make the largest of so many, if the chains agreed on every parameter.",
+            "To bring them all down, raise target_ess.",
+        )
+
+
+def _uncertain_sds(result: Any, table: pd.DataFrame, draws: np.ndarray) -> Iterator[Finding]:
+    free = summary.is_free(result.model)
+    errors = pd.Series(diagnostics.relative_error_of_sd(draws[:, :, free]), table.index[free])
     if len(rough := errors[errors > _TOLERATED_SD_ERROR].sort_values(ascending=False)):
         yield Finding(
             "uncertain-sd",
@@ -113,12 +126,11 @@ def _uncertain_sds(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
         )
 
 
-def _mixing(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
+def _mixing(
+    result: Any, table: pd.DataFrame, draws: np.ndarray, passes: np.ndarray
+) -> Iterator[Finding]:
     settings, ess = result.settings, table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
-    failing = ess[~((table["r_hat"] < diagnostics.MAX_RHAT) & (ess >= settings.target_ess))]
-    apart = table.index[
-        diagnostics.in_different_modes(summary.draws_of(result.model, result.posterior))
-    ]
+    failing, apart = ess[~passes], table.index[diagnostics.in_different_modes(draws)]
     remedy = {
         "counts": "Leave out the number of samples, so that the run goes on until it converges.",
         "budget": f"The budget of {settings.max_seconds:g} seconds ran out. Raise max_seconds "

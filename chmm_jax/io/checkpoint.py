@@ -106,6 +106,8 @@ class Checkpoint:
             is_old = header["format_version"] == 1
             run.search = search_of_version_1(header["modes"]) if is_old else header["search"]
             run.keep_order(() if is_old else hashable(header["state_order"]))
+            if not any(".tally." in name for name in archive):
+                run.keep_no_tallies()
             executor = run.driver.executor
             states = jax.tree_util.tree_map_with_path(
                 lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],

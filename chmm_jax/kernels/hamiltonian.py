@@ -58,7 +58,7 @@ class WhitenedHMC:
     num_warmup: int
 
     def __call__(self, logdensity_fn: Callable) -> SamplingAlgorithm:
-        tuner = warmup.Tuner(self.num_warmup, 0.8, 1)
+        tuner = warmup.Tuner(self.num_warmup, 0.8, 1, largest_step_size=_LARGEST_STEP)
 
         def init(position: Array, logdensity_fn: Callable) -> _State:
             tuning = warmup.start(position.size**-0.25, jnp.zeros(0, position.dtype))

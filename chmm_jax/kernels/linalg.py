@@ -2,7 +2,7 @@
 
 There jaxlib splits a batched LAPACK call over XLA's thread pool, and waits for it from inside that
 pool. Once every pool thread is waiting so, as with one chain on each core, none is left to do the
-work and the process hangs. Unbatched calls do not use the pool.
+work and the process hangs. Unbatched calls do not use the pool, and a small matrix needs none.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from chmm_jax.latent.fusion import materialise
+
+_LARGEST_ELIMINATED = 200
 
 
 def _unbatched_on_cpu(function: Callable[[Array], Array], matrix: Array) -> Array:
@@ -22,6 +26,20 @@ def cholesky(matrix: Array) -> Array:
     return _unbatched_on_cpu(lambda x: jnp.linalg.cholesky(x), matrix)
 
 
+def _inverse_root_by_elimination(matrix: Array) -> Array:
+    """Clear the matrix below its diagonal, and do the same to the identity."""
+    size = len(matrix)
+
+    def clear(column: Array, both: Array) -> Array:
+        row = materialise(both[column])
+        # By symmetry the pivot's row is its column too.
+        factors = materialise(jnp.where(jnp.arange(size) > column, row[:size] / row[column], 0))
+        return both - factors[:, None] * row[None]
+
+    both = lax.fori_loop(0, size, clear, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
+    return both[:, size:].T / jnp.sqrt(jnp.diagonal(both))[None]
+
+
 def inverse_root(matrix: Array) -> Array:
     """Return R such that R Rᵀ is the inverse of a positive definite matrix."""
 
@@ -31,4 +49,7 @@ def inverse_root(matrix: Array) -> Array:
             jnp.linalg.cholesky(matrix), identity, lower=True
         ).T
 
-    return _unbatched_on_cpu(root, matrix)
+    if len(matrix) > _LARGEST_ELIMINATED:
+        return _unbatched_on_cpu(root, matrix)
+    # OpenBLAS wakes its threads for even a tiny solve, which takes milliseconds if the cores are busy.
+    return lax.platform_dependent(matrix, cpu=_inverse_root_by_elimination, default=root)

@@ -49,16 +49,32 @@ def init(
     position, data = checked_params(model, position), prepare(model, observations)
     rng_key = jax.random.key(0) if rng_key is None else rng_key
     tuning = coefficients.initial_tuning(model, coefficients.resolve(transition, None, 0)[0])
-    return _start_latent(rng_key, model, position, data)._replace(position=position, tuning=tuning)
+    return start_latent(rng_key, model, position, data)._replace(position=position, tuning=tuning)
 
 
 @jax.jit
-def _start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> MixtureState:
+def start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> MixtureState:
+    """Draw labels and states as if the processes were not coupled."""
     length, _, individuals = data.symbols.shape
     states = jnp.zeros((individuals, length, len(model.latent_states)), jnp.int32)
     return draw(
         rng_key, uncoupled.sample, model, MixtureState(params, states[:, 0, 0], states), data
     )[0]
+
+
+def held_in_order(
+    rng_key: Array, state: MixtureState, model: BaseModel, before: Any, landmarks: Landmarks | None
+) -> MixtureState:
+    """Return to the initial and emission probabilities of `before`, if the landmarks refuse the new ones.
+
+    Given the states, these are independent of the other parameters, so they can be refused alone.
+    """
+    if landmarks is None:
+        return state
+    names = {"initial", "initial_effect", "emission"} & set(model.blocks)
+    refused = state.position._replace(**{name: getattr(before, name) for name in names})
+    is_kept = landmarks.accepts(rng_key, model, before, state.position)
+    return state._replace(position=select(is_kept, state.position, refused))
 
 
 def sweep(
@@ -79,14 +95,7 @@ def sweep(
         keys[1], state, model, data, transition, num_transition_steps
     )
     state, _ = steps.update_emission(keys[2], state, model, data)
-    if landmarks is not None:
-        # Given the states, these blocks are independent of the rest, so they can be refused alone.
-        names = {"initial", "initial_effect", "emission"} & set(model.blocks)
-        refused = state.position._replace(**{name: getattr(before, name) for name in names})
-        is_kept = landmarks.accepts(
-            jax.random.fold_in(rng_key, len(keys)), model, before, state.position
-        )
-        state = state._replace(position=select(is_kept, state.position, refused))
+    state = held_in_order(jax.random.fold_in(rng_key, len(keys)), state, model, before, landmarks)
     state, _ = steps.update_weights(keys[3], state, model, data)
     state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
     return state, MixtureInfo(log_likelihood, rate)
@@ -111,6 +120,18 @@ def build_kernel(
         return step(rng_key, state, prepare(model, observations))
 
     return kernel
+
+
+def bind(model: BaseModel, data: Data, init: Callable, kernel: Callable) -> SamplingAlgorithm:
+    """Return the algorithm that runs a sweep's `init` and `kernel` on these data."""
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> MixtureState:
+        return init(position, model, data, rng_key)
+
+    def step_fn(rng_key: Array, state: MixtureState) -> tuple[MixtureState, Any]:
+        return kernel(rng_key, state, data)
+
+    return SamplingAlgorithm(init_fn, step_fn)
 
 
 def as_top_level_api(
@@ -153,11 +174,4 @@ def as_top_level_api(
         label_update=label_update,
     )
     check_latent(model, data, latent, label_update)
-
-    def init_fn(position: Any, rng_key: Array | None = None) -> MixtureState:
-        return init(position, model, data, rng_key, transition=transition)
-
-    def step_fn(rng_key: Array, state: MixtureState) -> tuple[MixtureState, MixtureInfo]:
-        return kernel(rng_key, state, data)
-
-    return SamplingAlgorithm(init_fn, step_fn)
+    return bind(model, data, functools.partial(init, transition=transition), kernel)

@@ -13,7 +13,7 @@ class MixtureState(NamedTuple):
         labels: [N], each individual's cluster.
         states: [N, T, C], and −1 after an individual's last observation, since those steps are
             summed out. For a `JointModel` it is [N, T, 1] and holds the joint state.
-        tuning: what the kernel of the β step has learnt, for each cluster and process.
+        tuning: what the β step or `update_processes` has learnt, for each cluster and process.
     """
 
     position: Any

@@ -1,8 +1,9 @@
 """The steps of the Gibbs sweep, to be reordered or replaced in a loop of your own.
 
 Each is `step(rng_key, state, model, observations)`, returns a new `MixtureState` and a piece of
-information, and leaves the posterior invariant on its own. `cj.mixture(...).init` gives the first
-state. `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates.
+information, and leaves the posterior invariant on its own. `cj.mixture(...).init` or
+`cj.process_gibbs(...).init` gives the first state.
+`observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from chmm_jax.kernels import coefficients, counts, effects, labels
+from chmm_jax.errors import InputError, check_count
+from chmm_jax.kernels import coefficients, counts, effects, labels, processes, switching
+from chmm_jax.kernels.process_likelihood import check_has_processes
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.kernels.sums import Individuals
 from chmm_jax.model.data import Data, prepare
@@ -21,7 +24,9 @@ from chmm_jax.model.structure import BaseModel, JointModel
 __all__ = [
     "update_emission",
     "update_initial",
+    "update_labels",
     "update_latent",
+    "update_processes",
     "update_transition",
     "update_weights",
 ]
@@ -97,6 +102,11 @@ def update_transition(
     `transition`. A `JointModel` has no β, and draws its Dirichlet rows instead.
     """
     data = prepare(model, observations)
+    if isinstance(state.tuning, processes.ProcessTuning):
+        raise InputError(
+            "This state is tuned for update_processes. Start from cj.mixture(...).init, or swap the "
+            "state's tuning for that one's around this step."
+        )
     kernel, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     always = jnp.ones((model.num_clusters, len(model.latent_states)))
     if isinstance(model, JointModel):
@@ -123,3 +133,42 @@ def update_latent(
     """
     sampler = labels.sampler_of(model, latent, label_update)
     return labels.draw(rng_key, sampler, model, state, prepare(model, observations))
+
+
+def update_processes(
+    rng_key: Array,
+    state: MixtureState,
+    model: BaseModel,
+    observations: Any,
+    num_warmup: int = 200,
+    num_integration_steps: int = processes.NUM_STEPS,
+) -> tuple[MixtureState, Array]:
+    """Update each process's parameters with its path summed out, and then that path.
+
+    Those are its initial probabilities, its β and the emissions of its channels. Rows with a sparse
+    prior and the effects of covariates on the first states stay as they are. The options are those of
+    `cj.process_gibbs`, whose `init` must have made the state. Also returns the acceptance rates [M, C].
+    """
+    data = prepare(model, observations)
+    check_has_processes(model)
+    if not isinstance(state.tuning, processes.ProcessTuning):
+        raise InputError(
+            "This state is not tuned for update_processes. Start from cj.process_gibbs(...).init."
+        )
+    num_steps = check_count("num_integration_steps", num_integration_steps)
+    return processes.update(
+        rng_key, state, model, data, check_count("num_warmup", num_warmup, 0), num_steps
+    )
+
+
+def update_labels(
+    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
+) -> tuple[MixtureState, Array]:
+    """Offer each individual another cluster with new paths, which are drawn there one at a time.
+
+    It changes labels far more often than `update_latent` does with `cj.iffbs`, and leaves the paths
+    of those who stay as they are. Also returns the probability [N] with which each moved.
+    """
+    data = prepare(model, observations)
+    check_has_processes(model)
+    return switching.update(rng_key, state, model, data)

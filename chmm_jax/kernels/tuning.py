@@ -65,12 +65,15 @@ class Tuner:
         caution: how many draws the previous covariance is worth against a window's estimate.
         base_step_size: the step size that suits a correct covariance. If given, the ratio of the
             learnt step size to this one passes into the covariance at the end of each window.
+        largest_step_size: where the kernel caps its step. The tuned one would grow without end if
+            steps of that size were accepted often enough, so each window starts again from there.
     """
 
     num_warmup: Any
     target: float
     caution: float
     base_step_size: float | None = None
+    largest_step_size: float = np.inf
 
     def update(self, tuning: Tuning, position: Array, acceptance_rate: Array) -> Tuning:
         """Learn from one step that ended at the flat `position`."""
@@ -83,7 +86,8 @@ class Tuner:
         new = Tuning(count, step_size, tuning.covariance, averaging, moments)
 
         edges = (_WINDOW_EDGES * self.num_warmup).astype(np.int32)
-        restart, previous = settle(averaging), tuning.covariance
+        restart: Any = jnp.minimum(settle(averaging), self.largest_step_size)
+        previous = tuning.covariance
         if self.base_step_size is not None:
             restart, previous = self.base_step_size, previous * (restart / self.base_step_size) ** 2
         window, size, _ = estimate(moments)

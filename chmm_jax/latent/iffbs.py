@@ -77,10 +77,17 @@ class _Pass(NamedTuple):
     log_heuristic: Array  # [N]: Σ_t log Z_t, the constants before the modifying mass
 
 
-def _filter_process(
+class _Conditional(NamedTuple):
+    initial: Array  # [K, N]
+    matrices: Array  # [T, K, K, N]
+    evidence: Array  # [T, K, N]
+    modifier: Array  # [T, K, N], scaled
+    log_factor: Array  # [T, N]: what was divided out of it; −inf where it is zero throughout
+
+
+def _conditional(
     stack: Stack, evaluator: transitions.Evaluator, process: Array, choice: Array, paths: Array
-) -> _Pass:
-    """Run the modified α-recursion of one process, each individual in its own candidate."""
+) -> _Conditional:
     live, states = stack.live, jnp.moveaxis(paths, 1, 0)
     inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2), stack.inputs)
     matrices, log_modifier = evaluator.alternatives(
@@ -96,11 +103,33 @@ def _filter_process(
 
     initial, evidence = fusion.materialise((stack.initial[process], stack.evidence[:, process]))
     initial, evidence = nx.pick(initial, choice, axis=1), nx.pick(evidence, choice, axis=2)
+    return _Conditional(
+        initial, matrices, evidence, modifier, jnp.where(blocked, -jnp.inf, log_factor)
+    )
+
+
+def given_the_others(
+    stack: Stack, evaluator: transitions.Evaluator, process: Array, choice: Array, paths: Array
+) -> tuple[Array, Array, Array]:
+    """Return the HMM of one process: its initial probabilities, matrices and modified evidence."""
+    initial, matrices, evidence, modifier, _ = _conditional(
+        stack, evaluator, process, choice, paths
+    )
+    return jnp.broadcast_to(initial, evidence.shape[1:]), matrices, evidence * modifier
+
+
+def _filter_process(
+    stack: Stack, evaluator: transitions.Evaluator, process: Array, choice: Array, paths: Array
+) -> _Pass:
+    """Run the modified α-recursion of one process, each individual in its own candidate."""
+    initial, matrices, evidence, modifier, log_factor = _conditional(
+        stack, evaluator, process, choice, paths
+    )
     filtered, masses = markov.filter_with_matrices(initial, matrices, evidence * modifier)
 
     predicted = markov.prepend(initial, nx.total(filtered[:-1, :, None] * matrices[:-1], 1))
     log_heuristic = jnp.log(nx.total(predicted * evidence, 1))
-    log_mass = jnp.where(blocked, -jnp.inf, jnp.log(masses) + log_factor)
+    log_mass, live = jnp.log(masses) + log_factor, stack.live
     return _Pass(
         filtered,
         matrices,

@@ -19,8 +19,8 @@ def check_joint_size(num_states: tuple[int, ...], user: str) -> None:
     if (size := math.prod(num_states)) > MAX_JOINT_STATES:
         raise InputError(
             f"num_states {num_states} gives {size:,} joint states, and {user} handles at most "
-            f"{MAX_JOINT_STATES:,}. Use iffbs or particle-gibbs, which are exact and do not "
-            "enumerate the joint state, or the approximate fffbs or particle-filter."
+            f"{MAX_JOINT_STATES:,}. Use process-gibbs, iffbs or particle-gibbs, which are exact and "
+            "do not enumerate the joint state, or the approximate fffbs or particle-filter."
         )
 
 

@@ -88,3 +88,22 @@ def sample_with_matrices(rng_key: Array, live: Array, filtered: Array, matrices:
         return row[0], nx.pick(row[1], following, axis=1)
 
     return sample_backward(rng_key, live, weigh, (filtered, matrices))
+
+
+def smooth_with_matrices(filtered: Array, matrices: Array) -> tuple[Array, Array]:
+    """Run the backward pass for what `filter_with_matrices` filtered.
+
+    Returns:
+        The probabilities [T, K, N] of the states given all the data, and their ratios to the
+        predicted ones at the next step. A move from i to j has the probability
+        filtered[i] × matrix[i, j] × ratio[j].
+    """
+
+    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        filtered, matrix = row
+        ratio = fusion.materialise(later / nx.nonzero(nx.total(filtered[:, None] * matrix)))
+        smoothed = filtered * nx.total(matrix * ratio[None], 1)
+        return smoothed, (smoothed, ratio)
+
+    beyond = nx.total(filtered[-1, :, None] * matrices[-1])
+    return fusion.scan(step, beyond, (filtered, matrices), reverse=True)[1]

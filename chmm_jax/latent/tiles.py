@@ -1,7 +1,7 @@
 """Work on the individuals a tile at a time, so that memory is bounded and a tile stays in the cache.
 
-Individuals are the last axis of every leaf but a `First`. The final tile overlaps the one before it,
-so nothing needs padding.
+Individuals are the last axis of every leaf but a `First` or a `Second`.
+The final tile overlaps the one before it, so nothing needs padding.
 """
 
 import dataclasses
@@ -34,15 +34,21 @@ class First(NamedTuple):
     array: Any
 
 
+class Second(NamedTuple):
+    """An array with individuals on its second axis."""
+
+    array: Any
+
+
 def _along_individuals(function: Callable, *trees: Any) -> Any:
     """Map `function(*arrays, axis)`."""
 
     def apply(*leaves: Any) -> Any:
-        if isinstance(leaves[0], First):
-            return First(function(*(leaf.array for leaf in leaves), 0))
+        if (kind := type(leaves[0])) in (First, Second):
+            return kind(function(*(leaf.array for leaf in leaves), int(kind is Second)))
         return function(*leaves, leaves[0].ndim - 1)
 
-    return jax.tree.map(apply, *trees, is_leaf=lambda leaf: isinstance(leaf, First))
+    return jax.tree.map(apply, *trees, is_leaf=lambda leaf: isinstance(leaf, First | Second))
 
 
 class _Tiling:

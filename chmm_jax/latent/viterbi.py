@@ -1,14 +1,17 @@
-"""The most likely candidate and path, by Viterbi's algorithm on the joint state."""
+"""The most likely candidate and path, by Viterbi's algorithm on the joint state or on each process."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from chmm_jax.latent import fusion, joint, markov
+from chmm_jax.latent import fusion, iffbs, joint, markov, transitions, uncoupled
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.ffbs import JointMoves
 from chmm_jax.latent.stack import Stack
+
+_STARTS, _RANDOM_SWEEPS, _GREEDY_SWEEPS = 8, 4, 4
 
 
 def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
@@ -44,3 +47,58 @@ def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
     rows = (best, stack.inputs, markov.continues(stack.live))
     _, codes = fusion.scan(backward, jnp.zeros_like(choice), rows, reverse=True)
     return choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1)
+
+
+def _best_own_path(
+    stack: Stack, evaluator: transitions.Evaluator, process: Array, paths: Array
+) -> Array:
+    """Return the most likely path [T, N] of one process of a stack of one, given the other paths."""
+    choice = jnp.zeros_like(paths[0, 0])
+    initial, matrices, evidence = iffbs.given_the_others(stack, evaluator, process, choice, paths)
+
+    def forward(reach: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        best = reach + jnp.log(row[0])
+        best -= nx.peak(best)[None]
+        return (best[:, None] + jnp.log(row[1])).max(0), best
+
+    def backward(following: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        best, matrix, goes_on = row
+        onward = jnp.where(goes_on[None], jnp.log(nx.pick(matrix, following, axis=1)), 0)
+        return (state := (best + onward).argmax(0).astype(jnp.int32)), state
+
+    _, best = fusion.scan(forward, jnp.log(initial), (evidence, matrices))
+    rows = best, matrices, markov.continues(stack.live)
+    return fusion.scan(backward, choice, rows, reverse=True)[1]
+
+
+def locally_most_likely(rng_key: Array, stack: Stack, log_weights: Array) -> tuple[Array, Array]:
+    """Approximate `most_likely` where the joint state is too large.
+
+    From each of a few draws in each candidate, one process after another takes its most likely path
+    given the others. The best result is returned. Changing several paths at once might improve it.
+    """
+
+    def attempt(best: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
+        keys, one = jax.random.split(row[0], 1 + _RANDOM_SWEEPS), stack.candidate(row[1])
+        evaluator, nothing = transitions.evaluator(one), jnp.zeros_like(one.log_scale)
+        choice, paths, _ = uncoupled.sample(keys[0], one, nothing)
+
+        def draw(paths: Array, key: Array) -> tuple[Array, None]:
+            return iffbs.sample(key, one, nothing, choice, paths).paths, None
+
+        def improve(paths: Array, process: Array) -> tuple[Array, None]:
+            return paths.at[:, process].set(_best_own_path(one, evaluator, process, paths)), None
+
+        paths = lax.scan(draw, paths, keys[1:])[0]
+        paths = lax.scan(improve, paths, jnp.tile(jnp.arange(paths.shape[1]), _GREEDY_SWEEPS))[0]
+        score = log_weights[row[1]] + transitions.path_log_density(one, paths)[0]
+        found, is_better = (score, choice + row[1], paths), score > best[0]
+        return jax.tree.map(
+            lambda x, y: nx.pick(jnp.stack([x, y]), 1 * is_better), best, found
+        ), None
+
+    steps, processes, *_, individuals = stack.evidence.shape
+    candidates = jnp.tile(jnp.arange(stack.num_candidates, dtype=jnp.int32), _STARTS)
+    blank = jnp.zeros((steps, processes, individuals), jnp.int32)
+    start = jnp.full_like(log_weights[0], -jnp.inf), blank[0, 0], blank
+    return lax.scan(attempt, start, (jax.random.split(rng_key, len(candidates)), candidates))[0][1:]

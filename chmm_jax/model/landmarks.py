@@ -40,7 +40,11 @@ class Landmarks(NamedTuple):
 
     def log_weight(self, model: BaseModel, params: Any) -> Array:
         """Return the logarithm of the share of `params` that belongs to the chosen numbering."""
-        total = jnp.zeros((), params.weights.dtype)
+        return self.by_cluster(model, params).sum()
+
+    def by_cluster(self, model: BaseModel, params: Any) -> Array:
+        """Return each cluster's term [M] of `log_weight`. Shared emissions count in the first."""
+        total = jnp.zeros(model.num_clusters, params.weights.dtype)
         for process, marks in self.states.items():
             profile = symmetry.profiles(model, process, params.emission, params.initial)
             profile, orders = (
@@ -49,7 +53,9 @@ class Landmarks(NamedTuple):
             )
             cost = ((marks[None, :, :, None] - profile[:, None, None]) ** 2).sum(-1)
             distances = cost[:, :, np.arange(orders.shape[1])[None], orders].sum(-1).min(1)
-            total += jax.nn.log_softmax(-distances / _EQUALLY_NEAR)[:, 0].sum()
+            total = total.at[: len(profile)].add(
+                jax.nn.log_softmax(-distances / _EQUALLY_NEAR)[:, 0]
+            )
         return total
 
     def accepts(self, rng_key: Array, model: BaseModel, before: Any, after: Any) -> Array:

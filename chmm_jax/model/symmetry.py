@@ -158,13 +158,15 @@ def movable_clusters(model: BaseModel, labels: Any) -> np.ndarray:
 
 def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
     """Return [draw, cluster, F]: the estimated entries, with coefficients squeezed into (−1, 1)."""
-    parts = []
+    parts, xp = [], fields["weights"].__array_namespace__()
     for name, block in model.blocks.items():
-        values = (
-            np.tanh(fields[name] * block.units / 3) if isinstance(block, Contrast) else fields[name]
-        )
-        parts.append(values[:, :, block.estimated[0]])
-    return np.concatenate(parts, axis=2)
+        values, estimated = fields[name], np.flatnonzero(block.estimated[0])
+        values = values.reshape(*values.shape[:2], block.allowed[0].size)[:, :, estimated]
+        if isinstance(block, Contrast):
+            units = np.broadcast_to(block.units / 3, block.shape)[0].ravel()[estimated]
+            values = xp.tanh(values * units.astype(values.dtype)[None, None])
+        parts.append(values)
+    return xp.concatenate(parts, axis=2)
 
 
 def permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> None:

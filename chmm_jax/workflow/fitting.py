@@ -133,19 +133,21 @@ def fit(
     Args:
         data: a `Panel`, or integers [individual, step, channel] with −1 for missing.
         model: a `Model` or a `JointModel`.
-        sampler: "auto" picks the cheapest exact one. Exact: "hmc", "nuts", "ffbs", "iffbs",
-            "particle-gibbs", "fffbs-exact". Approximate, as published: "fffbs",
+        sampler: "auto" picks the cheapest exact one. Exact: "hmc", "nuts", "process-gibbs",
+            "ffbs", "iffbs", "particle-gibbs", "fffbs-exact". Approximate, as published: "fffbs",
             "particle-filter", "iffbs-heuristic".
         num_chains: the number of MCMC chains.
         num_warmup: iterations of each chain that tune it and are discarded. By default 150 for
-            "hmc", 200 or 300 for "nuts" and 200 to 2,000 for the others; slow iterations get fewer.
+            "hmc" and "process-gibbs", 200 or 300 for "nuts" and 200 to 2,000 for the others; slow
+            iterations get fewer.
         num_samples: draws kept from each chain. By default the run goes on until every parameter
             has R-hat below 1.01 and a bulk and tail ESS of `target_ess`, or until `max_seconds`.
         seed: fixes every draw, given the devices and their split.
         thin: keep every `thin`-th iteration. A run of open length raises it, to keep at most 4,000
             draws a chain.
         num_particles: for the two particle samplers.
-        transition: the β step of the Gibbs samplers, "hmc" or the paper's "random-walk".
+        transition: the β step of the Gibbs samplers but "process-gibbs": "hmc", or the paper's
+            "random-walk".
         num_starts: the most independent starts that the search for modes may make. It ends
             sooner once they agree, which takes at least three.
         target_acceptance_rate: of "hmc" and "nuts". Raise it against divergences.
@@ -251,8 +253,9 @@ def predict(
         `symbol_probability` [individual, step, channel, symbol] and its mode `imputed`;
         `state_forecast` and `symbol_forecast`, with the axis `ahead` for `step`;
         `log_likelihood` [individual], the log of the likelihood's mean over draws;
-        and, with exact passes, `path` [individual, step, process] and `path_cluster`, which are
-        jointly most likely at the mean of the draws. `path` is −1 after the last observation.
+        and `path` [individual, step, process] and `path_cluster`, which are jointly most likely at
+        the mean of the draws; the attribute `path_method` says if that is approximate. `path` is −1
+        after the last observation.
     """
     panel, extra = as_panel(data, model, covariates, labels), np.ndim(params.weights) - 1
     params = type(params)(

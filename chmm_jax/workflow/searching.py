@@ -18,7 +18,8 @@ class Mode(NamedTuple):
     Attributes:
         params: the parameters at its highest peak.
         coordinates: [d], the same point in unconstrained coordinates.
-        logdensity: there, as `cj.collapsed_nuts.logdensity` gives it.
+        logdensity: there, as `cj.collapsed_nuts.logdensity` gives it. Where the likelihood is too
+            dear to climb, it is the mean log-likelihood of a short run, and `params` that run's mean.
         share: its estimated share of the posterior mass.
         num_starts: how many independent starts led to it.
         covariance: [d, d], of a normal approximation in the coordinates. None where that is too
@@ -41,8 +42,8 @@ class Search:
         model: the model of the parameters, which knows where its covariates are centred.
         modes: each `Mode`, heaviest first. Those far below the best are not kept.
         converged: whether at least three independent starts led to the first.
-        exact: whether the modes were ranked by mass, under the true model and on all the data. If
-            not, their log-densities may be those of the model without coupling, or of a sample.
+        exact: whether the modes were ranked under the true model and on all the data: by mass, or
+            else by short runs. If not, their log-densities may be those of a sample.
         num_starts, num_gradients: what the search took.
     """
 

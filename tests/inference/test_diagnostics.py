@@ -52,6 +52,25 @@ def test_parameters_taken_in_blocks_get_the_same_diagnostics(monkeypatch):
         np.testing.assert_allclose(function(autocorrelated()), expected, rtol=1e-5)
 
 
+def agreeing(draws):
+    return diagnostics.chains_agree(draws, diagnostics.rhat_and_ess(draws)[0])
+
+
+def test_one_stuck_parameter_is_caught_among_thousands_whose_rhat_is_high_by_chance(monkeypatch):
+    monkeypatch.setattr(diagnostics, "_FALSE_ALARM", 1e-3)
+    noise = np.random.default_rng(0).normal(size=(4, 1000, 2000))
+    draws = signal.lfilter([0.8], [1, -0.6], noise, axis=1)  # An ESS of 1,000.
+    draws[0, :, 0] += 0.8
+    draws[1, :, 1] *= 0.5
+    draws[2, :, 2] = draws[2, 0, 2]
+    draws[..., 3] = noise[..., 3] + 0.35 * (np.arange(4) == 3)[:, None]
+    rhat, ess = diagnostics.rhat_and_ess(draws)
+    assert (rhat[4:] > 1.01).sum() > 5 and 1.01 < rhat[3] < 1.02
+    assert np.flatnonzero(~diagnostics.meet_targets(draws, rhat, ess, 400)).tolist() == [0, 1, 2, 3]
+    assert not diagnostics.chains_agree(draws, rhat)[3]
+    assert not agreeing(draws[..., 4:900]).all()  # Few parameters get no allowance.
+
+
 def test_a_small_gap_between_the_chains_log_densities_is_noticed():
     levels = 5 * autocorrelated(0.5)[..., 0]
     assert not diagnostics.levels_differ(levels)
@@ -94,7 +113,7 @@ def test_the_smallest_model_that_is_not_clearly_worse_is_preferred():
 
 
 @pytest.mark.parametrize(
-    ("sizes", "expected"), [((2, 2, 2), {"hmc"}), ((3,) * 10, {"iffbs", "particle-gibbs"})]
+    ("sizes", "expected"), [((2, 2, 2), {"hmc"}), ((3,) * 10, {"process-gibbs"})]
 )
 def test_auto_picks_an_exact_sampler_that_suits_the_size(sizes, expected):
     model = cj.Model(sizes, 2)

@@ -83,13 +83,30 @@ def test_the_route_for_large_joint_states_agrees_and_says_that_it_is_approximate
     monkeypatch.setattr(pointwise, "is_exact", lambda *_: False)
     n, expected = 300, [enumerated(params) for params in DRAWS]
     found = predict(n, num_draws=2)
-    assert "approximate" in found.attrs["method"] and "path" not in found
+    assert "approximate" in found.attrs["method"] and "approximate" in found.attrs["path_method"]
     for name in ("cluster_probability", "smoothed", "filtered", "state_forecast"):
         values = found[name].values
         limit = reference.z_limit(50) * values.std(0) / n**0.5 + 1 / pointwise.NUM_PARTICLES
         assert (abs(values.mean(0) - (expected[0][name] + expected[1][name]) / 2) <= limit).all(), (
             name
         )
+
+
+def test_the_approximate_path_is_possible_and_nearly_always_the_most_likely(monkeypatch):
+    rng, sizes = np.random.default_rng(0), (2, 3, 2)
+    model, params = (
+        cj.Model(sizes, 2),
+        reference.random_params(rng, cj.Params, sizes, 2, strength=0.7),
+    )
+    observations = rng.integers(-1, 2, (200, 4, 3))
+    observations[:50, 3] = -1
+    exact = cj.predict(model, params, observations)
+    monkeypatch.setattr(pointwise, "is_exact", lambda *_: False)
+    found = cj.predict(model, params, observations, num_draws=1)
+    assert "approximate" not in exact.attrs["path_method"]
+    assert ((found["path"] < 0) == (exact["path"] < 0)).all()
+    same = (found["path"] == exact["path"]).all(("step", "process"))
+    assert (same & (found["path_cluster"] == exact["path_cluster"])).mean() > 0.9
 
 
 def test_quantities_are_what_their_names_say():

@@ -94,15 +94,16 @@ def _exact_draws(model, chains):
     return _jit_for_one_call(jax.vmap(draw))(jax.random.split(jax.random.key(0), chains))
 
 
-def z_scores(model, chains=8000, rounds=8, known=(), **options):
-    """Standardised changes of the statistics under `cj.mixture(model, data, **options)`."""
+def z_scores(model, chains=8000, rounds=8, known=(), kernel=cj.mixture, fixed=(), **options):
+    """Standardised changes of the statistics under `kernel(model, data, **options)`.
+
+    It must move all parameters but those named in `fixed`.
+    """
     params, labels, states, observations = _exact_draws(model, chains)
 
     def mixture(observations, labels):
         labels = jnp.where(np.isin(range(4), known), labels, -1) if known else None
-        return cj.mixture(
-            model, observations, covariates=_covariates(model), labels=labels, **options
-        )
+        return kernel(model, observations, covariates=_covariates(model), labels=labels, **options)
 
     @_jit_for_one_call
     @jax.vmap
@@ -129,7 +130,9 @@ def z_scores(model, chains=8000, rounds=8, known=(), **options):
     assert all((last[0].labels[:, n] == labels[:, n]).all() for n in known)
     for name, block in model.blocks.items():
         moved = getattr(last[0].position, name) != getattr(params, name)
-        assert (np.mean(moved, 0)[block.estimated] > 0.5).all(), f"{name} hardly moves"
+        assert name in fixed or (np.mean(moved, 0)[block.estimated] > 0.5).all(), (
+            f"{name} hardly moves"
+        )
     changes = changes[:, changes.std(0) > 1e-6]
     return changes.mean(0) / changes.std(0) * chains**0.5
 

@@ -1,8 +1,10 @@
 import functools
 
 import blackjax
+import jax
 import jax.numpy as jnp
 import pytest
+from blackjax.base import SamplingAlgorithm
 
 import chmm_jax as cj
 from tests import studies
@@ -44,3 +46,39 @@ def test_the_unstructured_mixture_keeps_its_prior():
 
 def test_the_sweep_keeps_the_prior_with_every_covariate_and_constraint():
     assert passes(studies.MODEL, known=(1,), transition="hmc", num_warmup=0, chains=5000)
+
+
+def steps_alone(*steps):
+    """A kernel of these steps and no others, since a conjugate draw could hide their errors."""
+
+    def kernel(model, observations, **given):
+        data = cj.prepare(model, observations, **given)
+
+        def step(key, state):
+            for one, own_key in zip(steps, jax.random.split(key, len(steps)), strict=True):
+                state, _ = one(own_key, state, model, data)
+            return state, None
+
+        return SamplingAlgorithm(cj.process_gibbs(model, data).init, step)
+
+    return kernel
+
+
+PROCESSES = functools.partial(cj.steps.update_processes, num_warmup=0)
+
+
+def test_moving_a_process_with_its_path_summed_out_keeps_the_prior():
+    assert passes(MODEL, kernel=steps_alone(PROCESSES), fixed=("weights",), chains=5000)
+
+
+def test_both_steps_for_many_processes_keep_the_prior_with_every_covariate_and_constraint():
+    kernel, fixed = (
+        steps_alone(PROCESSES, cj.steps.update_labels),
+        ("weights", "membership_effect", "initial_effect"),
+    )
+    assert passes(studies.MODEL, known=(1,), kernel=kernel, fixed=fixed, chains=5000)
+
+
+def test_the_sweep_for_many_processes_keeps_a_sparse_prior():
+    model = cj.Model((2, 2), 3, priors=cj.Priors(initial=0.3, coupling=cj.Normal(1.5)))
+    assert passes(model, kernel=cj.process_gibbs, num_warmup=0, chains=5000)

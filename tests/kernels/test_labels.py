@@ -47,3 +47,25 @@ def test_the_papers_heuristic_update_is_not_exact():
 def test_the_particle_filter_weighs_clusters_by_their_weights():
     kernel = functools.partial(cj.particle_filter, num_particles=16)
     assert p_value(kernel, 1) > reference.FALSE_ALARM
+
+
+@pytest.mark.parametrize("sizes", [(2, 2, 2), (3, 2)])
+def test_crossing_one_process_at_a_time_is_exact(sizes):
+    rng = np.random.default_rng(1)
+    params, series = (
+        reference.random_params(rng, cj.Params, sizes, 3),
+        rng.integers(-1, 2, (3, len(sizes))),
+    )
+    series[1, 0], series[2] = 1, -1
+    model, observations = cj.Model(sizes, 3), np.broadcast_to(series, (N, *series.shape))
+
+    def step(state, key):
+        return cj.steps.update_labels(key, state, model, observations)[0], None
+
+    state = cj.mixture(model, observations).init(params)
+    state, _ = jax.lax.scan(step, state, jax.random.split(jax.random.key(0), 300))
+    logs, paths = reference.log_joint(sizes, params, series[:2])
+    numbers = np.asarray(state.labels) * len(paths) + reference.path_numbers(
+        state.states[:, :2], sizes
+    )
+    assert reference.goodness_of_fit(numbers, logs.ravel()) > reference.FALSE_ALARM

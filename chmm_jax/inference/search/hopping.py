@@ -19,7 +19,6 @@ AGREEING_STARTS = 3
 """How many independent starts must lead to the best mode."""
 
 _BATCH, _LONGEST_ROUND = 4, 120
-_SECONDS_A_START = 12.0
 _NEAR = 5.0
 """Starts that end this close to the highest peak do not count as having missed it."""
 
@@ -28,11 +27,15 @@ class Hopping:
     """One search. It keeps every peak within `window` of the highest.
 
     Attributes:
+        seconds_a_start: the estimated time after which a start makes no more hops.
         peaks: those peaks, highest first once `run` has returned.
         ends: the highest peak that each start led to.
     """
 
-    def __init__(self, landscape: Landscape, rng: np.random.Generator, window: float) -> None:
+    def __init__(
+        self, landscape: Landscape, rng: np.random.Generator, window: float, seconds_a_start: float
+    ) -> None:
+        self.seconds_a_start = seconds_a_start
         self.landscape, self.model, self.rng, self.window = landscape, landscape.model, rng, window
         self.hops = moves.hops_of(self.model)
         self.peaks: list[Peak] = []
@@ -95,7 +98,7 @@ class Hopping:
 
     def _from_one_start(self) -> Peak:
         landscape = self.landscape
-        budget = landscape.num_gradients + _SECONDS_A_START / landscape.seconds
+        budget = landscape.num_gradients + self.seconds_a_start / landscape.seconds
         if len(self.ends) % 2 or self.model.num_clusters == 1:
             peak = self._highest(landscape.climb([self._scattered() for _ in range(_BATCH)]))
         else:

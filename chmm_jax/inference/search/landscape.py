@@ -13,11 +13,10 @@ from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.inference import compiling, threads
 from chmm_jax.inference.plan import LARGEST_DENSE_METRIC
+from chmm_jax.inference.search import independent
 from chmm_jax.inference.search.climb import Summit, climb
 from chmm_jax.kernels import collapsed_target
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent import uncoupled
-from chmm_jax.model import clusters, space, symmetry
+from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
@@ -28,9 +27,7 @@ _FLATTEST = 0.1
 
 def _without_coupling(model: BaseModel, data: Data, coordinates: Array) -> Array:
     params, log_prior = space.constrain(model, coordinates)
-    stack = clusters.stack_of_clusters(model, params, data)
-    by_cluster = nx.log(uncoupled.forward(stack)[1]).sum((0, 1)) + stack.log_scale
-    return log_prior + nx.log_total(clusters.log_weights(params, data) + by_cluster).sum()
+    return log_prior + independent.total_log_likelihood(model, params, data)
 
 
 @compiling.light_jit
@@ -93,7 +90,7 @@ class Peak:
 
 
 class Landscape:
-    """The log-posterior of merged data, or that of plain `Data` with the coupling left out.
+    """The log-posterior of merged data, or that of plain `Data` for a model without coupling.
 
     Attributes:
         seconds: the estimated cost of a gradient.
@@ -104,7 +101,7 @@ class Landscape:
     def __init__(self, model: BaseModel, data: Any, labels: Any, seconds: float) -> None:
         self.model, self.data, self.seconds = model, jax.device_put(data), seconds
         self.size, self.movable = space.num_free(model), symmetry.movable_clusters(model, labels)
-        self.is_dense = self.size <= LARGEST_DENSE_METRIC and not isinstance(data, Data)
+        self.is_dense = self.size <= LARGEST_DENSE_METRIC
         self._unit = jax.device_put(
             floats(np.eye(self.size) if self.is_dense else np.ones(self.size))
         )

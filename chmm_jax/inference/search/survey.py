@@ -1,7 +1,8 @@
 """The whole search: choose where to hop, rank the peaks on all the data, and weigh the modes.
 
 Hopping takes thousands of gradients. Where those are too dear it runs on a sample of the individuals,
-or on the model without its coupling, and only the highest peaks are climbed again under the true one.
+and the highest peaks are climbed again on all of them. Failing that it runs on the model without its
+coupling, and `trials` compares the peaks under the true one.
 """
 
 import dataclasses
@@ -13,20 +14,22 @@ import numpy as np
 from scipy.special import softmax
 
 from chmm_jax.inference import plan
+from chmm_jax.inference.methods import Gibbs
 from chmm_jax.inference.pooled_hmc import PooledHmc
-from chmm_jax.inference.search import moves, pilots
+from chmm_jax.inference.search import moves, pilots, trials
 from chmm_jax.inference.search.hopping import AGREEING_STARTS, Hopping
 from chmm_jax.inference.search.landscape import Landscape, Peak, params_at
 from chmm_jax.inference.search.pilots import Hill
+from chmm_jax.kernels.process_likelihood import has_processes
 from chmm_jax.model import space
 from chmm_jax.model.data import Data
-from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.structure import BaseModel, Model
 
 NEGLIGIBLE_SHARE, COMPARABLE_SHARE = 0.0025, 0.05
 """A mode below the first gets no draws. One above the second must be given its due."""
 
 _AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.02, 2.0
-_SECONDS_A_PEAK = 20.0
+_SECONDS_A_START, _SECONDS_A_PEAK = 12.0, 20.0
 _SAMPLE_SIZES, _MOST_CELLS = (5000, 1500, 500), 20_000
 _WINDOW, _MOST_WEIGHED, _MOST_RANKED_AGAIN = 15.0, 16, 4
 _NATS_A_PARAMETER = 3.0
@@ -41,7 +44,7 @@ class Survey:
         hills: the modes, heaviest first, with their clusters numbered alike.
         num_starts, num_gradients: what it took.
         is_confirmed: whether enough independent starts led to the best mode.
-        is_exact: whether the modes were ranked by mass, under the true model, on all the data.
+        is_exact: whether the modes were ranked under the true model, on all the data.
     """
 
     hills: list[Hill]
@@ -87,10 +90,13 @@ def _for_hops(
         if landscape.seconds > _AFFORDABLE_FOR_HOPS and smaller < individuals and whole.data:
             some, size = np.sort(order[:smaller]), smaller
             landscape = _landscape(model, data.take(some), counted[some])
-    if landscape.seconds > _AFFORDABLE_FOR_HOPS and not isinstance(model, JointModel):
+    if landscape.seconds > _AFFORDABLE_FOR_HOPS and isinstance(model, Model):
         some = np.sort(order[: max(_MOST_CELLS // steps, 200)])
         part, size = data.take(some).hide(~counted[some]), len(some)
-        landscape = Landscape(model, part, None, plan.uncoupled_gradient_seconds(model, part))
+        alone = dataclasses.replace(
+            model, coupling_mask=np.zeros((len(model.num_states),) * 2, bool)
+        )
+        landscape = Landscape(alone, part, None, plan.uncoupled_gradient_seconds(alone, part))
     landscape.movable = whole.movable
     return landscape, size
 
@@ -166,6 +172,7 @@ def _hills(hopping: Hopping, whole: Landscape, repeats: float, method: PooledHmc
 
 def survey(
     method: PooledHmc,
+    sweep: Gibbs,
     data: Data,
     counted: np.ndarray,
     rng: np.random.Generator,
@@ -175,15 +182,22 @@ def survey(
 ) -> Survey:
     """Search the posterior of the individuals in the mask `counted`.
 
-    `method` makes the pilot runs, and `merged` is what `plan.merged` returns, if it is at hand.
-    `when_traced` is called at the best moment to begin compiling something else.
+    `method` makes the pilot runs, and `sweep` the trials. `merged` is what `plan.merged` returns, if it
+    is at hand. `when_traced` is called at the best moment to begin compiling something else.
     """
     whole = _landscape(method.model, data, counted, merged)
     explored, size = _for_hops(whole, data, counted, rng)
     explored.compile(when_traced)
     # A cheaper landscape ranks peaks with an error that grows with the root of its size.
-    hopping = Hopping(explored, rng, _WINDOW if explored is whole else max(_WINDOW, 3 * size**0.5))
+    window = _WINDOW if explored is whole else max(_WINDOW, 3 * size**0.5)
+    has_trials = isinstance(explored.data, Data) and has_processes(method.model)
+    hopping = Hopping(explored, rng, window, _SECONDS_A_START / (2 if has_trials else 1))
     hopping.run(most_starts)
+    if has_trials:
+        tried = data.hide(None if counted.all() else ~counted), hopping.peaks, len(hopping.ends)
+        hills, num_starts = trials.hills_of(sweep, *tried, most_starts, rng)
+        is_confirmed = hills[0].num_starts >= AGREEING_STARTS
+        return Survey(hills, num_starts, explored.num_gradients, is_confirmed, True)
     hills = _hills(hopping, whole, repeats := len(counted) / size, method)
     if hills[0].num_starts < AGREEING_STARTS and len(hopping.ends) < most_starts:
         hopping.run(most_starts, fewest_starts=2 * len(hopping.ends))

@@ -1,0 +1,89 @@
+"""The likelihood of a model whose processes are not coupled, with its gradient written by hand.
+
+All processes and clusters go through one scan side by side. Covariates on the moves are left out.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmm_jax.kernels.process_likelihood import channel_table
+from chmm_jax.latent import fusion, markov
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model import clusters
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+
+
+def total_log_likelihood(model: BaseModel, params: Any, data: Data) -> Array:
+    """Return the sum of all individuals' log-likelihoods."""
+    channels, columns = channel_table(model).T, jnp.asarray(data.symbols, jnp.int32) + 1
+    table, log_scales = clusters.emission_table(model, params)
+    log_scale = nx.lookup(log_scales, nx.positions(len(log_scales), 1), columns).sum()
+    # A process with fewer channels than another reads some more, whose results are all missing.
+    columns = jnp.where(channels[None, :, :, None] < 0, 0, columns[:, np.maximum(channels, 0)])
+    table = table[np.maximum(channels, 0)].transpose(0, 4, 2, 1, 3)[..., None]
+    intercept = clusters.transition_of(model, params).intercept
+    matrices = nx.softmax(intercept.transpose(2, 3, 1, 0), axis=1)[..., None]
+    initial = clusters.initial_of(model, params, data).swapaxes(0, 1)
+    initial = jnp.broadcast_to(initial, (*initial.shape[:3], len(data.lengths)))
+    by_cluster = _pass(*fusion.materialise((initial, matrices, table, columns[:, :, :, None])))
+    return log_scale + nx.log_total(clusters.log_weights(params, data) + by_cluster).sum()
+
+
+@jax.custom_vjp
+def _pass(initial: Array, matrices: Array, table: Array, columns: Array) -> Array:
+    """Return [M, N].
+
+    The arguments are [K, C, M, N], [from, to, C, M, 1], [channel, column, K, C, M, 1] and
+    [T, channel, C, 1, N].
+    """
+    return _forward(initial, matrices, table, columns)[0]
+
+
+def _forward(initial: Array, matrices: Array, table: Array, columns: Array) -> tuple:
+    def evidence(columns: Array) -> Array:
+        return math.prod(map(nx.pick, nx.slices(table), nx.slices(columns)))  # type: ignore[return-value]
+
+    def predict(filtered: Array, _: None) -> Array:
+        return nx.total(fusion.materialise(filtered)[:, None] * matrices)
+
+    filtered, masses = markov.filter_forward(initial, evidence, predict, columns, None)
+    logs = fusion.materialise(jnp.log(masses)).sum((0, 1))
+    return logs, (initial, matrices, table, columns, filtered)
+
+
+def _backward(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, None]:
+    """The gradient is the expected counts, times `weights`, over the probabilities that they count."""
+    initial, matrices, table, columns, filtered = residuals
+
+    def step(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
+        (later, moves, shown), (filtered, columns) = carry, row
+        ratio = fusion.materialise(later / nx.nonzero(nx.total(filtered[:, None] * matrices)))
+        smoothed = fusion.materialise(filtered * nx.total(matrices * ratio[None], 1))
+        is_shown = columns[:, None, None] == nx.positions(table.shape[1], 4)[None, 1:]
+        shown += jnp.where(is_shown, smoothed[None, None], 0)
+        return (smoothed, moves + filtered[:, None] * ratio[None], shown), None
+
+    # The move after the last step adds the same to every entry of a row, which the softmax ignores.
+    beyond = nx.total(filtered[-1, :, None] * matrices) * weights[None, None]
+    zeros = (
+        jnp.zeros((*x.shape[:-1], weights.shape[1]), x.dtype) for x in (matrices, table[:, 1:])
+    )
+    (first, moves, shown), _ = fusion.scan(
+        step, (beyond, *zeros), (filtered, columns), reverse=True
+    )
+    shown = jnp.pad(shown.sum(-1, keepdims=True), ((0, 0), (1, 0), *[(0, 0)] * 4))
+    return (
+        first / nx.nonzero(initial),
+        moves.sum(-1, keepdims=True),
+        shown / nx.nonzero(table),
+        None,
+    )
+
+
+_pass.defvjp(_forward, _backward)

@@ -1,0 +1,120 @@
+"""A Gibbs sweep for many processes, whose cost grows with their square and not with the joint state.
+
+One sweep moves each process's parameters with its path summed out (`processes`), draws the
+probabilities and the weights given the states, and offers everyone another cluster (`switching`).
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from chmm_jax.errors import check_count
+from chmm_jax.kernels import mixture, processes, steps, switching
+from chmm_jax.kernels.process_likelihood import check_has_processes
+from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.tuning import select
+from chmm_jax.latent import devices
+from chmm_jax.model.checks import checked_params
+from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.structure import BaseModel, check_model
+
+
+class ProcessGibbsInfo(NamedTuple):
+    """What one sweep found.
+
+    Attributes:
+        acceptance_rate: [M, C], of each process's trajectory.
+        switch_probability: [N], with which each individual took the cluster that it was offered.
+    """
+
+    acceptance_rate: Array
+    switch_probability: Array
+
+
+def init(
+    position: Any, model: BaseModel, observations: Any, rng_key: Array | None = None
+) -> MixtureState:
+    """Start at the parameters `position`, with labels and states that are possible under them."""
+    position, data = checked_params(model, position), prepare(model, observations)
+    check_has_processes(model)
+    state = mixture.start_latent(
+        jax.random.key(0) if rng_key is None else rng_key, model, position, data
+    )
+    return state._replace(position=position, tuning=processes.initial_tuning(model))
+
+
+def sweep(
+    model: BaseModel,
+    num_warmup: Any,
+    num_integration_steps: int,
+    rng_key: Array,
+    state: MixtureState,
+    data: Data,
+    landmarks: Landmarks | None = None,
+) -> tuple[MixtureState, ProcessGibbsInfo]:
+    """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
+    keys = jax.random.split(rng_key, 6)
+    is_settling = processes.is_settling(state.tuning.steps.num_steps[0, 0], num_warmup)
+    state, rates = processes.update(
+        keys[0], state, model, data, num_warmup, num_integration_steps, landmarks
+    )
+    before = state.position
+    state, _ = steps.update_initial(keys[1], state, model, data)
+    state, _ = steps.update_emission(keys[2], state, model, data)
+    state = mixture.held_in_order(keys[3], state, model, before, landmarks)
+    state, _ = steps.update_weights(keys[4], state, model, data)
+    state = state._replace(position=select(is_settling, before, state.position))
+    state, chances = switching.update(keys[5], state, model, data)
+    return state, ProcessGibbsInfo(rates, chances)
+
+
+def build_kernel(
+    model: BaseModel, *, num_warmup: int = 200, num_integration_steps: int = processes.NUM_STEPS
+) -> Callable:
+    """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.process_gibbs`."""
+    check_model(model)
+    check_has_processes(model)
+    counts = (
+        check_count("num_warmup", num_warmup, 0),
+        check_count("num_integration_steps", num_integration_steps),
+    )
+    step = jax.jit(functools.partial(sweep, model, *counts))
+
+    def kernel(
+        rng_key: Array, state: MixtureState, observations: Any
+    ) -> tuple[MixtureState, ProcessGibbsInfo]:
+        return step(rng_key, state, prepare(model, observations))
+
+    return kernel
+
+
+def as_top_level_api(
+    model: BaseModel,
+    observations: Any,
+    *,
+    num_warmup: int = 200,
+    num_integration_steps: int = processes.NUM_STEPS,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> SamplingAlgorithm:
+    """The exact Gibbs sweep for joint states too large to enumerate. Its position is a `Params`.
+
+    It takes the processes in turn, and moves each one's parameters by HMC with its own path summed
+    out. That mixes far better than `cj.mixture`, whose parameters are drawn given all the states.
+
+    Args:
+        model: a `Model`.
+        observations: integers [N, T, D], −1 for missing.
+        num_warmup: for how many sweeps it tunes itself. Discard those.
+        num_integration_steps: the leapfrog steps of each process's trajectory.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
+        labels: integers [N], each individual's known cluster or −1.
+    """
+    data = devices.resident(prepare(model, observations, covariates, labels))
+    kernel = build_kernel(model, num_warmup=num_warmup, num_integration_steps=num_integration_steps)
+    return mixture.bind(model, data, init, kernel)

@@ -1,0 +1,228 @@
+"""The likelihood of one process's parameters, given the labels and the other processes' paths.
+
+Its own path is summed out by a forward pass. The backward pass gives expected counts, which are the
+gradient (Fisher's identity).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from chmm_jax.errors import InputError
+from chmm_jax.kernels.sums import Individuals
+from chmm_jax.latent import conditional, fusion, markov, tiles
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model.covariates import units_of
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel, JointModel
+
+_MOST_UNSCALED_CHANNELS = 3
+"""The product of more channels' probabilities could underflow, so it is taken in logarithms."""
+
+
+class Tables(NamedTuple):
+    """One process's parameters in each cluster, with a row of `log_emission` for each of its channels."""
+
+    coefficients: Float[Array, "M F K K"]
+    log_initial: Float[Array, "M K"]
+    log_emission: Float[Array, "M D K L"]
+
+
+class Given(NamedTuple):
+    """All else that the process depends on, with individuals last.
+
+    Attributes:
+        features, modifier: what the other paths contribute; see `latent.conditional`.
+        symbols: the results of its channels, and −1 in a row that is only padding.
+        initial_shifts: what covariates add to the logits of its first state, or None.
+    """
+
+    features: Float[Array, "F T N"]
+    modifier: Float[Array, "T K N"]
+    symbols: Int[Array, "D T N"]
+    initial_shifts: Float[Array, "K M N"] | None
+
+
+class Pass(NamedTuple):
+    """A forward pass. `log_likelihood` lacks a constant that is the same in every cluster."""
+
+    logits: Float[Array, "K K T N"]
+    matrices: Float[Array, "T K K N"]
+    initial: Float[Array, "K N"]
+    filtered: Float[Array, "T K N"]
+    log_likelihood: Float[Array, " N"]
+
+
+def has_processes(model: BaseModel) -> bool:
+    """Say whether the model has processes with coefficients of their own, to be taken in turn."""
+    return "intercept" in model.blocks and model.blocks["intercept"].size > 0
+
+
+def check_has_processes(model: BaseModel) -> None:
+    """Refuse a model whose processes cannot be taken in turn."""
+    if not has_processes(model):
+        kind = "is a JointModel" if isinstance(model, JointModel) else "has no move to estimate"
+        raise InputError(
+            f"This model {kind}, so its processes cannot be updated one at a time. Use the sampler "
+            "ffbs, or the kernel cj.mixture."
+        )
+
+
+def channel_table(model: BaseModel) -> np.ndarray:
+    """List [C, D] the channels of each process, filled up with −1."""
+    lists = [model.channels_of(process) for process in range(len(model.num_states))]
+    width = max(map(len, lists))
+    return np.array([own + [-1] * (width - len(own)) for own in lists], np.int32)
+
+
+def paths_of(model: BaseModel, coefficients: Array, some: Individuals) -> conditional.Paths:
+    """Lay out the states of some individuals for a turn through the processes."""
+    inputs = some.data.transition
+    if inputs is not None:
+        inputs = inputs.swapaxes(0, 1) / units_of(model.covariates("transition"))[:, None, None]
+    return conditional.along(
+        coefficients,
+        jnp.asarray(model.blocks["intercept"].allowed[0]),
+        fusion.materialise(some.paths.swapaxes(0, 1)),
+        some.labels,
+        markov.continues(live_steps(some.data)),
+        inputs,
+    )
+
+
+def live_steps(data: Data) -> Bool[Array, "T N"]:
+    """Say whether each step lies within its series."""
+    return jnp.asarray(data.lengths)[None] > nx.positions(len(data.symbols), 1)
+
+
+def states_of(paths: conditional.Paths, data: Data) -> Int[Array, "N T C"]:
+    """Return the states as a `MixtureState` holds them."""
+    return jnp.where(live_steps(data)[None], paths.states, -1).transpose(2, 1, 0)
+
+
+def given_for(
+    model: BaseModel, params: Any, data: Data, process: Array, features: Array, modifier: Array
+) -> Given:
+    """Collect what `process` depends on."""
+    channels = jnp.asarray(channel_table(model))[process]
+    symbols = jnp.asarray(data.symbols)[:, channels].swapaxes(0, 1).astype(jnp.int32)
+    symbols, shifts = jnp.where(channels[:, None, None] < 0, -1, symbols), None
+    if data.initial is not None:
+        effect = jnp.asarray(params.initial_effect)[:, :, process]
+        shifts = jnp.einsum("mqk,qn->kmn", effect, data.initial, precision="highest")
+    return Given(features, modifier, fusion.materialise(symbols), shifts)
+
+
+def _evidence(log_emission: Array, given: Given, labels: Array) -> tuple[Array, Any]:
+    """Return the modified evidence [T, K, N], and the logarithm [N] of what was divided out of it."""
+    logs = jnp.pad(log_emission, ((0, 0), (0, 0), (0, 0), (1, 0)))  # 0 if missing
+    codes = nx.slices(labels[None, None] * logs.shape[3] + given.symbols + 1)
+
+    def by_channel(table: Array) -> Iterator[Array]:
+        rows = fusion.materialise(
+            table.transpose(1, 0, 3, 2).reshape(len(codes), -1, 1, table.shape[2], 1)
+        )
+        return (
+            nx.pick(own, code[:, None]) for own, code in zip(nx.slices(rows), codes, strict=True)
+        )
+
+    if len(codes) <= _MOST_UNSCALED_CHANNELS:
+        return fusion.materialise(math.prod(by_channel(jnp.exp(logs)), start=given.modifier)), 0
+    total = fusion.materialise(sum(by_channel(logs), start=jnp.log(given.modifier)))
+    evidence, log_scale = nx.scaled_exp(total, 1)
+    return fusion.materialise(evidence), log_scale.sum(0)
+
+
+def forward(
+    tables: Tables, allowed: Array, given: Given, labels: Array, in_each: Array | None = None
+) -> Pass:
+    """Filter each individual in the cluster `labels`. `in_each` spares computing the logits again."""
+    if in_each is None:
+        in_each = conditional.logits_in_each(tables.coefficients, given.features)
+    logits = conditional.chosen_logits(in_each, allowed, labels)
+    weights = fusion.materialise(nx.scaled_exp(logits, 1)[0])
+    matrices = fusion.materialise(jnp.moveaxis(nx.normalise(weights, 1)[0], 2, 0))
+    first = tables.log_initial.T[:, :, None]
+    first = first if given.initial_shifts is None else first + given.initial_shifts
+    initial = nx.pick(fusion.materialise(nx.softmax(first)), labels, axis=1)
+    evidence, log_scale = _evidence(tables.log_emission, given, labels)
+    filtered, masses = markov.filter_with_matrices(initial, matrices, evidence)
+    log_likelihood = log_scale + fusion.materialise(jnp.log(masses)).sum(0)
+    return Pass(logits, matrices, initial, filtered, log_likelihood)
+
+
+def _slopes(found: Pass) -> tuple[Array, Array, Array]:
+    """Return the gradient in the logits [K, K, T, N], the first logits and the log-evidence."""
+    smoothed, ratio = markov.smooth_with_matrices(found.filtered, found.matrices)
+    moves = found.matrices * (found.filtered[:, :, None] * ratio[:, None] - smoothed[:, :, None])
+    return jnp.moveaxis(moves, 0, 2), smoothed[0] - found.initial, smoothed.swapaxes(0, 1)
+
+
+def _shown(given: Given, num_symbols: int) -> Float[Array, "D L T N"]:
+    symbols = nx.positions(num_symbols, 2)
+    return (given.symbols[:, None] == symbols[None]).astype(given.modifier.dtype)
+
+
+class Columns(NamedTuple):
+    """The features [T, N, F] and the symbols' indicators [T, N, D × L], turned for fast products."""
+
+    features: tiles.Second
+    shown: tiles.Second
+
+
+def columns_of(model: BaseModel, given: Given) -> Columns:
+    """Turn them once for a whole trajectory."""
+    shown = _shown(given, max(model.num_symbols)).reshape(-1, *given.features.shape[1:])
+    return Columns(
+        *(tiles.Second(fusion.materialise(jnp.moveaxis(x, 0, 2))) for x in (given.features, shown))
+    )
+
+
+def gradient(tables: Tables, columns: Columns, found: Pass, member: Bool[Array, "M N"]) -> Tables:
+    """Return the gradient of the log-likelihood of each cluster's members."""
+    moves, first, states = _slopes(found)
+
+    def summed(slopes: Array, columns: tiles.Second) -> Array:
+        """Return [M, the first axes of `slopes`, column], added up over the steps and the members."""
+        inside = member.reshape(len(member), *(1,) * (slopes.ndim - 1), -1)
+        own, cells = fusion.materialise(jnp.where(inside, slopes[None], 0)), states[0].size
+        totals = nx.matmul(own.reshape(-1, cells), columns.array.reshape(cells, -1))
+        return totals.reshape(*own.shape[:-2], -1)
+
+    # A row's slopes add up to zero, so the first follows from the others.
+    later = summed(moves[:, 1:], columns.features)
+    coefficients = jnp.concatenate([-later.sum(2, keepdims=True), later], axis=2)
+    emission = summed(states, columns.shown).reshape(tables.log_emission.swapaxes(1, 2).shape)
+    initial = jnp.where(member[:, None], first[None], 0).sum(2)
+    return Tables(jnp.moveaxis(coefficients, -1, 1), initial, emission.swapaxes(1, 2))
+
+
+def scores(tables: Tables, given: Given, found: Pass) -> Float[Array, "entry N"]:
+    """Return each individual's gradient, in the entries of one cluster's tables."""
+    moves, first, states = _slopes(found)
+    by_step = (
+        jnp.moveaxis(x, -2, 0)
+        for x in (moves, states, given.features, _shown(given, tables.log_emission.shape[3]))
+    )
+
+    def add(totals: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], None]:
+        moves, states, features, shown = row
+        coefficients = totals[0] + features[:, None, None] * moves[None]
+        return (coefficients, totals[1] + shown[:, None] * states[None, :, None]), None
+
+    zeros = tuple(
+        jnp.zeros((*table.shape[1:], first.shape[1]), first.dtype)
+        for table in (tables.coefficients, tables.log_emission)
+    )
+    coefficients, emission = fusion.scan(add, zeros, tuple(by_step))[0]
+    return jnp.concatenate([x.reshape(-1, first.shape[1]) for x in (coefficients, first, emission)])
+
+
+def draw_path(rng_key: Array, found: Pass, data: Data, current: Array) -> Int[Array, "T N"]:
+    """Draw the process's path. Where float32 has lost every path, the current one stays."""
+    path = markov.sample_with_matrices(rng_key, live_steps(data), found.filtered, found.matrices)
+    return jnp.where(jnp.isfinite(found.log_likelihood)[None], path, current)

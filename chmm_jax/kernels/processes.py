@@ -1,0 +1,296 @@
+"""The step that takes the processes in turn, and moves each one's parameters with its path summed out.
+
+A Gibbs step for the emissions, given the states, can move them only as far as those states allow,
+and the states then follow only as far as the emissions do. Here one trajectory of HMC moves a
+process's initial probabilities, coefficients and emissions together, given the other paths alone.
+Its path is then drawn anew, before anything depends on it, so the step is exact.
+
+The mass matrix is the information in a cluster's data, plus the precision of the priors. The
+information is learnt in the warm-up, as the mean outer product of the individuals' gradients. The
+coefficients' precisions are drawn in each sweep, as in `hamiltonian`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from chmm_jax.kernels import counts, linalg
+from chmm_jax.kernels import process_likelihood as likelihood
+from chmm_jax.kernels import tuning as warmup
+from chmm_jax.kernels.process_layout import ProcessLayout, process_layout_of
+from chmm_jax.kernels.process_likelihood import Columns, Given, Pass, Tables
+from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels.sums import Individuals
+from chmm_jax.latent import conditional, devices, fusion, tiles
+from chmm_jax.latent import numerics as nx
+from chmm_jax.model.data import Data
+from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.structure import BaseModel
+
+NUM_STEPS = 3
+"""The leapfrog steps of a trajectory, by default."""
+
+_ACCEPTANCE_RATE, _LARGEST_STEP = 0.8, 0.9
+_SETTLING_SWEEPS = 4
+_MOST_PLAIN_TERMS = 2**16
+_REMEMBERED_SHARE = 0.15
+"""The information is an average over about this share of the warm-up so far."""
+
+
+class ProcessTuning(NamedTuple):
+    """What the step has learnt, with the axes [C, M] first.
+
+    Attributes:
+        steps: the step sizes.
+        information: [P, P], in the data of one individual.
+        prior_curvature: [P], of the Dirichlet priors.
+    """
+
+    steps: warmup.Tuning
+    information: Array
+    prior_curvature: Array
+
+
+def is_settling(num_sweeps: Array, num_warmup: Any) -> Array:
+    """Say whether the parameters still wait for the first labels and paths, which ignore coupling."""
+    return num_sweeps < jnp.minimum(_SETTLING_SWEEPS, num_warmup // 10)
+
+
+def initial_tuning(model: BaseModel) -> ProcessTuning:
+    """Return the tuning before any step."""
+    size, shape = process_layout_of(model).size, (len(model.num_states), model.num_clusters)
+    one = ProcessTuning(
+        warmup.start(size**-0.25, jnp.zeros(0)), 0.1 * jnp.eye(size), jnp.ones(size)
+    )
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
+
+
+def _by_cluster(found: Pass, member: Array) -> Array:
+    return jnp.where(member, found.log_likelihood[None], 0).sum(1)
+
+
+class _Turn(NamedTuple):
+    """One process's turn: the conditional posterior of its vectors [M, P]."""
+
+    layout: ProcessLayout
+    params: Any
+    vectors: Array
+    process: Array
+    precision: Array
+    given: Given
+    columns: Columns
+    labels: Array
+    data: Data
+
+    @property
+    def allowed(self) -> Array:
+        return jnp.asarray(self.layout.model.blocks["intercept"].allowed[0])[self.process]
+
+    def at(self, own: Array) -> tuple[tuple[Tables, Array], Any]:
+        """Return the tables and the log-prior [M] at `own`, and then all the probabilities."""
+        vectors = lax.dynamic_update_index_in_dim(self.vectors, own, self.process, 1)
+        params, log_prior = self.layout.with_rows(self.params, vectors)
+        tables = self.layout.tables(params, self.layout.expanded(own, self.process), self.process)
+        return (tables, log_prior - 0.5 * (self.precision * own**2).sum(1)), params
+
+    def total(self, function: Callable, tables: Tables) -> Any:
+        """Add up `function(given, columns, forward pass, membership [M, N])` over tiles and devices."""
+        clusters, (features, steps, _) = len(self.vectors), self.given.features.shape
+
+        def of_tile(tile: tuple[Given, Columns, Array, Array], repeated: Array | None) -> Any:
+            given, columns, labels, lengths = tile
+            counted = lengths > 0 if repeated is None else (lengths > 0) & ~repeated
+            member = (labels[None] == nx.positions(clusters, 1)) & counted[None]
+            return function(
+                given, columns, likelihood.forward(tables, self.allowed, given, labels), member
+            )
+
+        size = tiles.size_for(4 * steps * (features + clusters * self.allowed.size))
+        everyone = self.given, self.columns, self.labels, jnp.asarray(self.data.lengths)
+        on_device = tiles.sum_over(of_tile, everyone, size)
+        return devices.total(lambda x: x, on_device, self.data.axis_name)
+
+    def value_and_gradient(self, own: Array) -> tuple[Array, Array]:
+        """Return each cluster's log-density [M], and its gradient [M, P]."""
+        (tables, log_prior), pull_back = jax.vjp(lambda x: self.at(x)[0], own)
+        tables = fusion.materialise(tables)
+
+        def of_tile(
+            given: Given, columns: Columns, found: Pass, member: Array
+        ) -> tuple[Array, Tables]:
+            return _by_cluster(found, member), likelihood.gradient(tables, columns, found, member)
+
+        value, slopes = self.total(of_tile, tables)
+        return value + log_prior, pull_back((slopes, jnp.ones_like(log_prior)))[0]
+
+    def curvatures(self, own: Array) -> tuple[Array, Array]:
+        """Return the information [M, P, P] in all the data, and the priors' curvature [M, P]."""
+        tables, push_forward = jax.linearize(lambda x: self.at(x)[0][0], own)
+
+        def along(direction: Array) -> Array:
+            changes = push_forward(jnp.broadcast_to(direction, own.shape))
+            return jnp.hstack([change.reshape(len(own), -1) for change in changes])
+
+        jacobian = jax.vmap(along, out_axes=1)(jnp.eye(own.shape[1], dtype=own.dtype))
+
+        def of_tile(given: Given, _: Columns, found: Pass, member: Array) -> Array:
+            scores = nx.matmul(jacobian, likelihood.scores(tables, given, found)[None])
+            scores = jnp.where(member[:, None], scores, 0)
+            return nx.matmul(scores, scores.mT)
+
+        prior_curvature = nx.matmul(jacobian**2, self.layout.pseudo_counts(self.process))
+        return self.total(of_tile, tables), prior_curvature
+
+
+# JAX would narrow the float64 inside if it batched this function, or took it apart.
+@jax.custom_batching.sequential_vmap
+@jax.jit
+def _precise_change(turn: _Turn, ends: Array) -> Array:
+    """Return the change of the log-density [M] between `ends` [2, M, P], computed in float64.
+
+    Probabilities that miss a sum of one by a rounding error would ruin a sum of millions of terms.
+    """
+    with jax.enable_x64():
+        turn, ends = nx.widened((turn, ends))
+
+        def value(own: Array) -> Array:
+            (tables, log_prior), _ = turn.at(own)
+            return log_prior + turn.total(lambda *tile: _by_cluster(*tile[2:]), tables)
+
+        before, after = lax.map(value, ends)
+        return (after - before).astype(jnp.float32)
+
+
+def _learnt(tuning: ProcessTuning, turn: _Turn, own: Array, sizes: Array) -> ProcessTuning:
+    """Move the curvatures toward those at `own`. An empty cluster keeps its information."""
+    information, prior_curvature = turn.curvatures(own)
+    rate = 1 / (1 + _REMEMBERED_SHARE * tuning.steps.num_steps[0])
+    information /= nx.nonzero(sizes)[:, None, None]
+    is_seen = ((sizes > 0) & jnp.isfinite(information).all((1, 2)))[:, None, None]
+    return ProcessTuning(
+        tuning.steps,
+        tuning.information + jnp.where(is_seen, rate * (information - tuning.information), 0),
+        tuning.prior_curvature + rate * (prior_curvature - tuning.prior_curvature),
+    )
+
+
+def _colouring(turn: _Turn, tuning: ProcessTuning, sizes: Array) -> Array:
+    """Return [M, P, W]: the map from coordinates in which the posterior is about round."""
+    is_spare = jnp.asarray(turn.layout.is_spare)[turn.process]
+    information = sizes[:, None, None] * tuning.information
+    # The small share of the diagonal keeps the factorisation stable for collinear features.
+    diagonal = 1e-4 * jnp.diagonal(information, axis1=1, axis2=2) + is_spare[None]
+    diagonal += turn.precision + tuning.prior_curvature
+    curvature = information + jax.vmap(jnp.diag)(diagonal)
+    if (tie := turn.layout.tie) is None:
+        return jax.vmap(linalg.inverse_root)(curvature)
+    whole = jnp.einsum("mpw,mpq,mqv->wv", tie, curvature, tie, precision="highest")
+    return nx.matmul(jnp.asarray(tie), linalg.inverse_root(whole)[None])
+
+
+def _trajectory(
+    rng_key: Array,
+    turn: _Turn,
+    start: Array,
+    colouring: Array,
+    step_sizes: Array,
+    num_steps: int,
+    landmarks: Landmarks | None,
+) -> tuple[Array, Array]:
+    """Make one step of HMC in every cluster; return the new vectors and the acceptance rates [M].
+
+    Each cluster has its own test, unless they share their emissions.
+    """
+
+    def pooled(values: Array) -> Array:
+        return values if turn.layout.tie is None else values.sum(0, keepdims=True)
+
+    momentum_key, uniform_key = jax.random.split(rng_key)
+    groups = len(pooled(step_sizes))
+    first = jax.random.normal(momentum_key, (groups, colouring.shape[2]), start.dtype)
+    finer, test = jax.random.uniform(uniform_key, (2, groups), start.dtype)
+    step = (jnp.minimum(step_sizes[:groups], _LARGEST_STEP) * (1 - finer**3))[:, None]
+
+    def leapfrog(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+        """The first turn only evaluates the start, so the gradient is compiled once."""
+        own, momentum = carry
+        own += nx.matmul(colouring, (jnp.where(number > 0, step, 0) * momentum)[..., None])[..., 0]
+        value, slope = turn.value_and_gradient(own)
+        kick = jnp.where((number == 0) | (number == num_steps), step / 2, step)
+        return (own, momentum + kick * pooled(nx.matmul(slope[:, None], colouring)[:, 0])), value
+
+    (end, last), values = lax.scan(leapfrog, (start, first), jnp.arange(num_steps + 1))
+    change, terms = (
+        values[-1] - values[0],
+        turn.given.symbols.size * devices.count(turn.data.axis_name),
+    )
+    if terms > _MOST_PLAIN_TERMS and start.dtype == jnp.float32:
+        change = _precise_change(turn, jnp.stack([start, end]))
+    gain = pooled(change) - ((last**2).sum(1) - (first**2).sum(1)) / 2
+    log_ratio = gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
+    if landmarks is not None:
+        before, after = (
+            landmarks.by_cluster(turn.layout.model, turn.at(x)[1]) for x in (start, end)
+        )
+        log_ratio += pooled(after - before)
+    rates = jnp.broadcast_to(jnp.exp(jnp.minimum(gain, 0)), step_sizes.shape)
+    return jnp.where((jnp.log1p(-test) <= log_ratio)[:, None], end, start), rates
+
+
+def update(
+    rng_key: Array,
+    state: MixtureState,
+    model: BaseModel,
+    data: Data,
+    num_warmup: Any,
+    num_steps: int,
+    landmarks: Landmarks | None = None,
+) -> tuple[MixtureState, Array]:
+    """Update every process's parameters and path; also return the acceptance rates [M, C]."""
+    layout, params, labels = process_layout_of(model), state.position, state.labels
+    precision_key, turn_key = jax.random.split(rng_key)
+    vectors, everyone = layout.vectors(params), Individuals.of(state, data)
+    count, tuner = (
+        layout.num_coefficients,
+        warmup.Tuner(num_warmup, _ACCEPTANCE_RATE, 1, largest_step_size=_LARGEST_STEP),
+    )
+    precisions = layout.coefficients.draw_precision(precision_key, vectors[:, :, :count])
+    precisions = jnp.pad(precisions, ((0, 0), (0, 0), (0, layout.size - count)))
+    precisions = jnp.where(layout.is_spare[None], 0, precisions)
+    sizes = counts.labels(model, everyone).astype(vectors.dtype)
+
+    def take_turn(carry: tuple, row: tuple) -> tuple[tuple, tuple[ProcessTuning, Array]]:
+        (vectors, coefficients, paths), (process, keys, precision, tuning) = carry, row
+        vacancy = conditional.take_out(paths, coefficients, process)
+        given = likelihood.given_for(model, params, data, process, paths.features, vacancy.modifier)
+        columns = likelihood.columns_of(model, given)
+        turn = _Turn(layout, params, vectors, process, precision, given, columns, labels, data)
+        own, is_warming = vectors[:, process], tuning.steps.num_steps[0] < num_warmup
+        tuning = lax.cond(is_warming, lambda: _learnt(tuning, turn, own, sizes), lambda: tuning)
+        colouring, step_sizes = _colouring(turn, tuning, sizes), tuning.steps.step_size
+        new, rates = _trajectory(keys[0], turn, own, colouring, step_sizes, num_steps, landmarks)
+        own = jnp.where(is_settling(tuning.steps.num_steps[0], num_warmup), own, new)
+        steps = jax.vmap(tuner.update)(tuning.steps, own[:, :0], rates)
+
+        tables = fusion.materialise(turn.at(own)[0][0])
+        found = likelihood.forward(tables, turn.allowed, given, labels)
+        path_key = devices.own_key(keys[1], data.axis_name)
+        path = likelihood.draw_path(path_key, found, data, paths.states[process])
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=process, axis=1)
+        paths = conditional.put_back(paths, vacancy, process, path, found.logits, labels)
+        carry = put(vectors, own), put(coefficients, tables.coefficients), paths
+        return carry, (tuning._replace(steps=steps), rates)
+
+    processes, coefficients = len(model.num_states), layout.all_expanded(vectors)
+    rows = jnp.arange(processes), jax.random.split(turn_key, (processes, 2))
+    (vectors, _, paths), (tuning, rates) = lax.scan(
+        take_turn,
+        (vectors, coefficients, likelihood.paths_of(model, coefficients, everyone)),
+        (*rows, precisions.swapaxes(0, 1), state.tuning),
+    )
+    position, states = layout.with_vectors(params, vectors), likelihood.states_of(paths, data)
+    return MixtureState(position, labels, states, tuning), rates.T

@@ -1,0 +1,173 @@
+"""One process given the paths of all the others, for sweeps that take the processes in turn.
+
+Given the other paths, a process is an HMM of K states with a matrix for each step and individual.
+Its evidence gains the "modifying mass" of iFFBS: the probability that the other processes make their
+next moves, given its state.
+
+That mass needs the logits of every move that was made. `Paths` keeps them, and corrects them by one
+term when a path changes. A turn therefore costs C, and a sweep C².
+
+The coefficients are [candidate, process, feature, from, to]. The features are a constant, an
+indicator for each process and each of its states but the baseline, and any inputs.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from chmm_jax.latent import fusion
+from chmm_jax.latent import numerics as nx
+
+_SHARING_A_LOGARITHM = 16
+
+
+class Paths(NamedTuple):
+    """Everyone's paths, and what follows from them. Row t describes the move from step t.
+
+    Attributes:
+        states: state 0 after a series has ended.
+        features: those of the regressions.
+        moves: the candidate, the state that was left and the one that was reached, as one number.
+        rivals: the logit of each state that was not reached, less the logit of the one that was.
+            They are counted on from that one, in a circle, and are −inf if there was no move.
+        goes_on: whether there was a move.
+    """
+
+    states: Int[Array, "C T N"]
+    features: Float[Array, "F T N"]
+    moves: Int[Array, "C T N"]
+    rivals: Float[Array, "K-1 C T N"]
+    goes_on: Bool[Array, "T N"]
+
+
+class Vacancy(NamedTuple):
+    """The moves with one process's path taken out.
+
+    Attributes:
+        rivals: as if that process were always in state 0.
+        shifts: what each of its other states adds to them.
+        modifier: the modifying mass, scaled to a largest entry of one.
+    """
+
+    rivals: Float[Array, "K-1 C T N"]
+    shifts: Float[Array, "K-1 K-1 C T N"]
+    modifier: Float[Array, "T K N"]
+
+
+def logits_in_each(
+    coefficients: Float[Array, "M F K K"], features: Float[Array, "F T N"]
+) -> Float[Array, "M K K T N"]:
+    """Return one process's logits under each candidate, from each state to each state."""
+    table = jnp.moveaxis(coefficients, 1, -1)
+    logits = nx.matmul(table.reshape(-1, len(features)), features.reshape(len(features), -1))
+    return logits.reshape(*table.shape[:3], *features.shape[1:])
+
+
+def chosen_logits(
+    logits: Float[Array, "M K K T N"], allowed: Bool[Array, "K K"], choice: Int[Array, " N"]
+) -> Float[Array, "K K T N"]:
+    """Take each individual's own candidate, and put −inf on the moves that cannot happen."""
+    return fusion.materialise(
+        jnp.where(allowed[..., None, None], nx.pick(logits, choice), -jnp.inf)
+    )
+
+
+def _indicators(states: Int[Array, "... T N"], width: int, like: Array) -> Array:
+    is_in = states[..., None, :, :] == nx.positions(width, 2)[(None,) * (states.ndim - 2)]
+    return is_in[..., 1:, :, :].reshape(-1, *states.shape[-2:]).astype(like.dtype)
+
+
+def _moves_along(logits: Array, path: Array, choice: Array, goes_on: Array) -> tuple[Array, Array]:
+    """Return one process's part of `Paths.moves` and of `Paths.rivals`."""
+    width, reached = len(logits), fusion.materialise(jnp.roll(path, -1, axis=0))
+    row = fusion.materialise(nx.pick(logits, path))
+    others = reached[None] + nx.positions(width, 2)[1:]
+    others = jnp.where(others < width, others, others - width)
+    rivals = nx.pick(row[:, None], others) - nx.pick(row, reached)[None]
+    moves = (choice[None] * width + path) * width + reached
+    return fusion.materialise((moves, jnp.where(goes_on[None], rivals, -jnp.inf)))
+
+
+def along(
+    coefficients: Float[Array, "M C F K K"],
+    allowed: Bool[Array, "C K K"],
+    states: Int[Array, "C T N"],
+    choice: Int[Array, " N"],
+    goes_on: Bool[Array, "T N"],
+    inputs: Float[Array, "Q T N"] | None,
+) -> Paths:
+    """Return the `Paths` of these states, which must have a positive probability."""
+    indicators = _indicators(states, allowed.shape[1], coefficients)
+    parts = [jnp.ones_like(indicators[:1]), indicators, *([] if inputs is None else [inputs])]
+    features = fusion.materialise(jnp.concatenate(parts))
+
+    def of_process(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        own, possible, path = row
+        logits = chosen_logits(logits_in_each(own, features), possible, choice)
+        return _moves_along(logits, path, choice, goes_on)
+
+    moves, rivals = fusion.map_rows(of_process, (coefficients.swapaxes(0, 1), allowed, states))
+    return Paths(states, features, moves, rivals.swapaxes(0, 1), goes_on)
+
+
+def _surprise(rivals: Float[Array, "K-1 C ..."]) -> Array:
+    """Return minus the log-probability of all processes' moves: Σ log(1 + Σ exp(rivals))."""
+    tops, masses = [], []
+    for own in nx.slices(rivals, 1):
+        tops.append(top := jnp.maximum(nx.peak(own), 0))
+        if len(own) == 1:
+            masses.append(1 + jnp.exp(-jnp.abs(own[0])))
+        else:
+            masses.append(jnp.exp(-top) + nx.total(jnp.exp(own - top[None])))
+    total = sum(tops[1:], tops[0])
+    for first in range(0, len(masses), _SHARING_A_LOGARITHM):  # Each mass lies between 1 and K.
+        total += jnp.log(math.prod(masses[first : first + _SHARING_A_LOGARITHM]))
+    return fusion.materialise(total)
+
+
+def _shift_along(shifts: Array, path: Array) -> Array:
+    return jnp.where((path > 0)[None, None], nx.pick(shifts, jnp.maximum(path - 1, 0)), 0)
+
+
+def take_out(paths: Paths, coefficients: Float[Array, "M C F K K"], process: Array) -> Vacancy:
+    """Take the path of `process` out of the other processes' moves."""
+    width = coefficients.shape[-1]
+    terms = lax.dynamic_slice_in_dim(coefficients, 1 + process * (width - 1), width - 1, 2)
+    others = (np.arange(width)[:, None] + np.arange(1, width)[None]) % width
+    # [candidate, from, reached, state of `process`, rival, other process]
+    table = (terms[..., others] - terms[..., None]).transpose(0, 3, 4, 2, 5, 1)
+    table = fusion.materialise(table.reshape(-1, *table.shape[3:], 1, 1))
+    shifts = fusion.materialise(nx.pick(table, paths.moves))
+
+    path = fusion.materialise(paths.states[process])
+    rivals = fusion.materialise(paths.rivals - _shift_along(shifts, path))
+    shifted = _surprise(jnp.moveaxis(rivals[None] + shifts, 0, 2))
+    logs = -jnp.concatenate([_surprise(rivals)[None], shifted])
+    modifier = nx.scaled_exp(fusion.materialise(logs.swapaxes(0, 1)), 1)[0]
+    return Vacancy(rivals, shifts, fusion.materialise(modifier))
+
+
+def put_back(
+    paths: Paths,
+    vacancy: Vacancy,
+    process: Array,
+    path: Int[Array, "T N"],
+    logits: Float[Array, "K K T N"],
+    choice: Int[Array, " N"],
+) -> Paths:
+    """Fill the vacancy with a new `path`, whose own moves have `logits` under `choice`."""
+    width, path = len(logits), fusion.materialise(path)
+    moves, own = _moves_along(logits, path, choice, paths.goes_on)
+    rivals = fusion.materialise(vacancy.rivals + _shift_along(vacancy.shifts, path))
+    indicators = fusion.materialise(_indicators(path, width, logits))
+    return Paths(
+        lax.dynamic_update_index_in_dim(paths.states, path, process, 0),
+        lax.dynamic_update_slice_in_dim(paths.features, indicators, 1 + process * (width - 1), 0),
+        lax.dynamic_update_index_in_dim(paths.moves, moves, process, 0),
+        lax.dynamic_update_index_in_dim(rivals, own, process, 1),
+        paths.goes_on,
+    )
