@@ -1,7 +1,8 @@
 """A Gibbs sweep for many processes, whose cost grows with their square and not with the joint state.
 
 One sweep moves each process's parameters with its path summed out (`processes`), draws the
-probabilities and the weights given the states, and offers everyone another cluster (`switching`).
+probabilities and the weights given the states, and half the time offers everyone another cluster
+(`switching`).
 """
 
 import functools
@@ -9,8 +10,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jax import Array, lax
 
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import mixture, processes, steps, switching
@@ -23,13 +25,16 @@ from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel, check_model
 
+_SHARE_WITH_SWITCHES = 0.5
+
 
 class ProcessGibbsInfo(NamedTuple):
     """What one sweep found.
 
     Attributes:
         acceptance_rate: [M, C], of each process's trajectory.
-        switch_probability: [N], with which each individual took the cluster that it was offered.
+        switch_probability: [N], with which each individual took the cluster that it was offered;
+            zero in a sweep without offers.
     """
 
     acceptance_rate: Array
@@ -58,7 +63,7 @@ def sweep(
     landmarks: Landmarks | None = None,
 ) -> tuple[MixtureState, ProcessGibbsInfo]:
     """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
-    keys = jax.random.split(rng_key, 6)
+    keys = jax.random.split(rng_key, 7)
     is_settling = processes.is_settling(state.tuning.steps.num_steps[0, 0], num_warmup)
     state, rates = processes.update(
         keys[0], state, model, data, num_warmup, num_integration_steps, landmarks
@@ -69,7 +74,11 @@ def sweep(
     state = mixture.held_in_order(keys[3], state, model, before, landmarks)
     state, _ = steps.update_weights(keys[4], state, model, data)
     state = state._replace(position=select(is_settling, before, state.position))
-    state, chances = switching.update(keys[5], state, model, data)
+    state, chances = lax.cond(
+        is_settling | jax.random.bernoulli(keys[5], _SHARE_WITH_SWITCHES),
+        lambda: switching.update(keys[6], state, model, data),
+        lambda: (state, jnp.zeros(len(state.labels))),
+    )
     return state, ProcessGibbsInfo(rates, chances)
 
 

@@ -6,6 +6,9 @@ path summed out, takes the other cluster's parameters, and draws a new path ther
 their likelihood ratios makes a Metropolis test for the whole move, whose reverse takes the
 processes in the opposite order. So the step is exact (Nilmeier et al. 2011), and without coupling
 it compares the clusters with all paths summed out.
+
+Neither order is exact alone, so each individual must toss its own coin between them. Since all
+individuals go through one scan, everyone is taken through both orders, and one result is kept.
 """
 
 import jax
@@ -36,8 +39,7 @@ def update(
     def of_tile(key: Array, data: Data, current: tuple) -> tuple:
         labels, states, _ = current
         keys = jax.random.split(key, processes + 1)
-        uniforms = nx.uniforms(keys[-1], (2 * len(labels) + 1,), coefficients.dtype)
-        onward, test = uniforms[1:].reshape(2, -1)
+        onward, test, coin = nx.uniforms(keys[-1], (3, len(labels)), coefficients.dtype)
         steps = 1 + (onward * (model.num_clusters - 1)).astype(labels.dtype)
         offered = fusion.materialise((labels + steps) % model.num_clusters)
 
@@ -57,15 +59,21 @@ def update(
             paths = conditional.put_back(paths, vacancy, process, path, there.logits, offered)
             return paths, there.log_likelihood - here.log_likelihood
 
-        order = jnp.arange(processes)
-        order = jnp.where(uniforms[0] < 0.5, order, order[::-1])
-        paths = likelihood.paths_of(model, coefficients, Individuals(labels, states, data))
-        paths, gains = lax.scan(cross, paths, (order, keys[:-1]))
+        start = likelihood.paths_of(model, coefficients, Individuals(labels, states, data))
+
+        def in_order(order: Array) -> tuple[Array, Array]:
+            paths, gains = lax.scan(cross, start, (order, keys[:-1]))
+            return likelihood.states_of(paths, data), gains.sum(0)
+
+        order, side = jnp.arange(processes), (coin < 0.5).astype(jnp.int32)
+        crossed, gains = lax.map(in_order, jnp.stack([order, order[::-1]]))
         log_weights = clusters.log_weights(params, data)
-        gain = gains.sum(0) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
+        gain = nx.pick(gains, side) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
         chance = jnp.where(jnp.isnan(gain), 0, jnp.exp(jnp.minimum(gain, 0)))
         moves = test < chance
-        states = jnp.where(moves[:, None, None], likelihood.states_of(paths, data), states.array)
+        states = jnp.where(
+            moves[:, None, None], nx.pick(crossed, side[:, None, None]), states.array
+        )
         return jnp.where(moves, offered, labels), tiles.First(states), chance
 
     current = state.labels, tiles.First(state.states), jnp.zeros(len(state.labels))

@@ -86,8 +86,7 @@ def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch
     searches = [cj.find_modes(observations, model, seed=seed) for seed in range(3)]
     assert not cj.find_modes(observations, model, num_starts=2).converged
     monkeypatch.setattr(survey, "_SAMPLE_SIZES", (1500,))
-    monkeypatch.setattr(survey, "_AFFORDABLE_FOR_HOPS", 0)
-    monkeypatch.setattr(survey.plan, "uncoupled_gradient_seconds", lambda *_: 1e-3)
+    monkeypatch.setattr(survey.plan, "gradient_seconds", lambda _, x: 1e-5 * x[0].counts.sum())
     searches.append(cj.find_modes(observations, model))
     target = jax.jit(jax.value_and_grad(cj.collapsed_nuts.logdensity(model, observations)))
     for search in searches:

@@ -51,6 +51,7 @@ def test_the_particle_filter_weighs_clusters_by_their_weights():
 
 @pytest.mark.parametrize("sizes", [(2, 2, 2), (3, 2)])
 def test_crossing_one_process_at_a_time_is_exact(sizes):
+    """It starts from an exact draw, since those who stay in their cluster keep their paths."""
     rng = np.random.default_rng(1)
     params, series = (
         reference.random_params(rng, cj.Params, sizes, 3),
@@ -63,7 +64,9 @@ def test_crossing_one_process_at_a_time_is_exact(sizes):
         return cj.steps.update_labels(key, state, model, observations)[0], None
 
     state = cj.mixture(model, observations).init(params)
-    state, _ = jax.lax.scan(step, state, jax.random.split(jax.random.key(0), 300))
+    start, _ = cj.steps.update_latent(jax.random.key(1), state, model, observations, cj.ffbs)
+    state, _ = jax.lax.scan(step, start, jax.random.split(jax.random.key(0), 100))
+    assert (state.states != start.states).any((1, 2)).mean() > 0.5
     logs, paths = reference.log_joint(sizes, params, series[:2])
     numbers = np.asarray(state.labels) * len(paths) + reference.path_numbers(
         state.states[:, :2], sizes
