@@ -17,6 +17,7 @@ from chmm_jax.inference import threads
 
 MIN_DRAWS = 4
 MAX_RHAT = 1.01
+MAX_SD_ERROR = 0.13
 MANY_PARAMETERS = 1000
 _LARGEST_EXCUSED_RHAT, _FALSE_ALARM = 1.03, 0.05
 _DIFFERENT_LEVELS = 6.0
@@ -119,6 +120,11 @@ def relative_error_of_sd(draws: np.ndarray) -> np.ndarray:
     """Return the Monte Carlo standard error of each SD, as a share of that SD."""
     squares = (draws - draws.mean((0, 1))) ** 2
     return standard_error(squares) / (2 * squares.mean((0, 1)))
+
+
+def are_sds_steady(draws: np.ndarray) -> bool:
+    """Say whether no SD is uncertain by more than `MAX_SD_ERROR`."""
+    return not (relative_error_of_sd(draws) > MAX_SD_ERROR).any()
 
 
 @_in_blocks

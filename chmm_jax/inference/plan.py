@@ -122,15 +122,26 @@ def _costs(model: BaseModel, data: Data, groups: Groups, num_particles: int) -> 
     }
 
 
+def _are_draws_cheap(model: BaseModel, groups: Groups, sampler: str) -> bool:
+    return sampler == "hmc" and gradient_seconds(model, groups) < _CHEAP_GRADIENT
+
+
 def first_draws(model: BaseModel, groups: Groups, sampler: str) -> int:
     """Return how many draws a chain makes before a run of open length first asks if it may end.
 
-    Where they cost less than compiling does, it makes more than convergence needs, which steadies
-    the SDs of coefficients with heavy tails.
+    Where they cost less than compiling does, it makes more than convergence needs.
     """
-    if sampler == "hmc" and gradient_seconds(model, groups) < _CHEAP_GRADIENT:
-        return 2500
+    if _are_draws_cheap(model, groups, sampler):
+        return 2000
     return {"hmc": 750, "nuts": 750, "process-gibbs": 500}.get(sampler, 1000)
+
+
+def draws_for_steady_sds(model: BaseModel, groups: Groups, sampler: str) -> int:
+    """Return up to how many draws a chain goes on for the sake of an uncertain SD alone.
+
+    One stay in a heavy tail can inflate an SD by half. That is worth a few seconds, and no more.
+    """
+    return 6000 if _are_draws_cheap(model, groups, sampler) else 0
 
 
 def _warmup(model: BaseModel, data: Data, groups: Groups, sampler: str) -> int:

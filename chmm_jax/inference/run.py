@@ -212,7 +212,11 @@ class Run:
         rhat, ess = diagnostics.rhat_and_ess(values)
         ess = np.minimum(ess, diagnostics.tail_ess(values))
         if ess.min() >= target and diagnostics.chains_agree(values, rhat).all():
-            return "converged"
+            most = plan.draws_for_steady_sds(self.model, self._merged, self.settings.sampler)
+            if out_of_time or made >= most or diagnostics.are_sds_steady(values):
+                return "converged"
+            progress.goal = self.num_warmup + min(made * 3 // 2, most)
+            return ""
         patience = {"hmc": 3000, "nuts": 1000}.get(self.settings.sampler, 20_000)
         is_stuck = diagnostics.in_different_modes(values) | (np.ptp(values, axis=(0, 1)) == 0)
         if made >= patience and is_stuck.any():

@@ -28,7 +28,7 @@ from chmm_jax.model.blocks import Block, Contrast
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES
 
-_TOLERATED_DIVERGENCES, _TOLERATED_SD_ERROR = 0.01, 0.13
+_TOLERATED_DIVERGENCES = 0.01
 _TOLERATED_CONFUSION = 0.02
 
 
@@ -117,7 +117,7 @@ def _excused_rhats(rhat: np.ndarray) -> Iterator[Finding]:
 def _uncertain_sds(result: Any, table: pd.DataFrame, draws: np.ndarray) -> Iterator[Finding]:
     free = summary.is_free(result.model)
     errors = pd.Series(diagnostics.relative_error_of_sd(draws[:, :, free]), table.index[free])
-    if len(rough := errors[errors > _TOLERATED_SD_ERROR].sort_values(ascending=False)):
+    if len(rough := errors[errors > diagnostics.MAX_SD_ERROR].sort_values(ascending=False)):
         yield Finding(
             "uncertain-sd",
             f"A heavy tail leaves the SD of {_some(rough.index)} uncertain, by up to "

@@ -66,6 +66,18 @@ def test_a_run_of_open_length_goes_on_until_it_converges_and_thins_as_it_goes(mo
 
 
 @pytest.mark.parametrize(
+    ("tolerated", "most", "draws"), [(0.13, 3000, 1000), (0, 3000, 3000), (0, 0, 1000)]
+)
+def test_an_uncertain_sd_lengthens_a_run_only_as_far_as_the_plan_allows(
+    tolerated, most, draws, monkeypatch
+):
+    monkeypatch.setattr(runs.diagnostics, "MAX_SD_ERROR", tolerated)
+    monkeypatch.setattr(runs.plan, "draws_for_steady_sds", lambda *_: most)
+    run = finished(0)
+    assert (run.ending, run.settings.num_samples) == ("converged", draws)
+
+
+@pytest.mark.parametrize(
     ("options", "ending"), [({"max_seconds": 1e-9}, "budget"), ({"thin": 20}, "modes")]
 )
 def test_a_run_that_cannot_converge_ends(options, ending):
