@@ -19,7 +19,7 @@ class Mode(NamedTuple):
         params: the parameters at its highest peak.
         coordinates: [d], the same point in unconstrained coordinates.
         logdensity: there, as `cj.collapsed_nuts.logdensity` gives it. Where the likelihood is too
-            dear to climb, it is the mean log-likelihood of a short run, and `params` that run's mean.
+            dear to climb, it is the score of a short run, and `params` that run's mean.
         share: its estimated share of the posterior mass.
         num_starts: how many independent starts led to it.
         covariance: [d, d], of a normal approximation in the coordinates. None where that is too

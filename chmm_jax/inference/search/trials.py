@@ -1,9 +1,10 @@
 """Compares starting points under the true model, where its likelihood cannot be climbed.
 
 A trial is a short run of process-gibbs on all the data. Its level is the mean log-likelihood of its
-last draws, as a particle filter estimates it. A cluster that only fits noise adds nothing to that
-mean, but the level is too noisy to weigh modes by. So all trials near the highest count as one mode,
-and the chains start in different ones. If they are not one mode, the chains will disagree.
+last draws, as a particle filter estimates it, plus the prior that names the states. A cluster that
+only fits noise adds nothing to that mean, but the level is too noisy to weigh modes by. So all trials
+near the highest count as one mode, and the chains start in different ones. If they are not one mode,
+the chains will disagree.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import xlogy
 
 from chmm_jax.inference import pointwise, relabel
 from chmm_jax.inference.driver import Driver
@@ -23,6 +25,8 @@ from chmm_jax.inference.search.landscape import Peak, as_fields, coordinates_of,
 from chmm_jax.inference.search.pilots import Hill
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
+from chmm_jax.model.simplex import Simplex
+from chmm_jax.model.structure import BaseModel
 
 _ROUND, _MOST_ROUNDS, _SCORED_DRAWS = 30, 6, 6
 _MOST_PEAKS, _NEW_AT_ONCE, _STARTING_POINTS = 3, 2, 4
@@ -43,15 +47,31 @@ class _Trial:
         return not self.level >= other.level - _NEGLIGIBLE_GAP - doubt
 
 
+def _log_prior_of_states(model: BaseModel, draws: Any) -> np.ndarray:
+    """Return [draw]: the part of the Dirichlet priors that gives the states their meaning.
+
+    A process with its states exchanged has the same likelihood, and only this tells it apart.
+    """
+    total = np.zeros(len(draws.weights))
+    for name in ("initial", "emission"):
+        block = model.blocks[name]
+        assert isinstance(block, Simplex)
+        pseudo_counts = np.maximum(block.concentration[block.estimated] - 1, 0)
+        total += xlogy(pseudo_counts, getattr(draws, name)[:, block.estimated]).sum(1)
+    return total
+
+
 def _scored(trial: _Trial, method: Gibbs, data: Data, records: np.ndarray, seed: int) -> _Trial:
     model = method.model
     draws = space.unflatten(model, records[len(records) // 3 :, : space.num_estimated(model)])
     rows = np.linspace(0, len(draws.weights) - 1, _SCORED_DRAWS).astype(int)
-    values = pointwise.at_few(model, jax.tree.map(lambda x: x[rows], draws), data, seed)
+    scored = jax.tree.map(lambda x: x[rows], draws)
+    values = pointwise.at_few(model, scored, data, seed)
     if not (is_finite := np.isfinite(values)).any():
         return _Trial(trial.starts, draws)
     # Under constraints all of an individual's particles can die. It then counts as the least likely.
     totals = np.where(is_finite, values, values[is_finite].min()).sum(1, dtype=float)
+    totals += _log_prior_of_states(model, scored)
     return _Trial(trial.starts, draws, totals.mean(), totals.std(ddof=1) / len(totals) ** 0.5)
 
 
