@@ -60,6 +60,12 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.T.reshape(draws.shape)
 
 
+def _bulk_and_folded(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the normal scores of the half-chains, and of their distances from the median."""
+    halves = _split(draws)
+    return _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+
+
 def _ess(draws: np.ndarray) -> np.ndarray:
     """Sum the autocorrelations by Geyer's initial monotone sequence; NaN for a constant."""
     chains, length, _ = draws.shape
@@ -91,9 +97,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return R-hat, the larger of its bulk and folded forms, and the bulk ESS."""
     if _too_few(draws):
         return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
-    halves = _split(draws)
-    bulk = _normal_scores(halves)
-    folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+    bulk, folded = _bulk_and_folded(draws)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
 
@@ -133,8 +137,8 @@ def _chi_square(draws: np.ndarray) -> np.ndarray:
 
     Each is centred on its own mean for that, so a gap between them cannot excuse itself.
     """
-    halves, found = _split(draws), []
-    for scores in map(_normal_scores, (halves, np.abs(halves - np.median(halves, axis=(0, 1))))):
+    found = []
+    for scores in _bulk_and_folded(draws):
         means = scores.mean(1, keepdims=True)
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = scores.var(1, ddof=1).mean(0) * len(scores) / _ess(scores - means)

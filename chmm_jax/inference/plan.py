@@ -144,6 +144,11 @@ def draws_for_steady_sds(model: BaseModel, groups: Groups, sampler: str) -> int:
     return 6000 if _are_draws_cheap(model, groups, sampler) else 0
 
 
+def patience(sampler: str) -> int:
+    """Return after how many draws chains that sit in different modes are given up."""
+    return {"hmc": 3000, "nuts": 1000, "process-gibbs": 1500}.get(sampler, 20_000)
+
+
 def _warmup(model: BaseModel, data: Data, groups: Groups, sampler: str) -> int:
     """Return a warm-up of about ten seconds a chain, within limits, and in round numbers."""
     if sampler in ("hmc", "process-gibbs"):

@@ -14,18 +14,21 @@ from jax import Array, lax
 
 from chmm_jax.inference import compiling, plan
 from chmm_jax.inference.draws import over_draws, pooled, spaced
+from chmm_jax.latent import lookahead, tiles
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent import particle_filter, tiles
 from chmm_jax.model import clusters, collapsed, likelihood, tree_pass
 from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel, JointModel
 from chmm_jax.model.trees import Trees
 
-NUM_PARTICLES = 64
+NUM_PARTICLES, _LOOKING_PARTICLES = 64, 16
+"""The particles of a plain filter, and of the one that looks ahead."""
+
 MOST_VALUES = 25_000_000
 """At most this many pointwise log-likelihoods are kept: 100 MB in float32."""
 
-_SECONDS, _FEWEST_DRAWS, _REPEATED_DRAWS = 30, 100, 8
+_SECONDS_IF_EXACT, _SECONDS_IF_ESTIMATED = 30, 20
+_FEWEST_DRAWS, _REPEATED_DRAWS = 100, 8
 MOST_INDIVIDUALS = MOST_VALUES // _FEWEST_DRAWS
 
 
@@ -73,7 +76,7 @@ def _at_each(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) 
         if exact:
             return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
         stack = clusters.stack_of_clusters(model, params, data)
-        estimates = particle_filter.forward(key, stack, NUM_PARTICLES).log_likelihood
+        estimates = lookahead.log_likelihood(key, stack, _LOOKING_PARTICLES)
         return nx.log_total(clusters.log_weights(params, data) + estimates)
 
     def one(row: tuple[Array, Any]) -> Array:
@@ -104,7 +107,7 @@ def in_parts(model: BaseModel, params: Any, data: Data, seed: int) -> Iterator[P
 
 
 def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Pointwise | None:
-    """Evaluate draws [chain, draw, ...], thinned to about half a minute and to `MOST_VALUES`.
+    """Evaluate draws [chain, draw, ...], thinned to `MOST_VALUES` and to a budget of time.
 
     Returns None if that leaves room for fewer than 100 draws.
     """
@@ -115,11 +118,11 @@ def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Poi
     part, which = each_once(data, exact)
     seconds = plan.forward_seconds(model, part)
     if not exact:
-        seconds = plan.sweep_seconds(model, data, "particle-gibbs", NUM_PARTICLES)
+        seconds = plan.sweep_seconds(model, data, "particle-gibbs", _LOOKING_PARTICLES)
     elif isinstance((merged := collapsed.merge(model, data))[0], Trees):
         part, seconds = merged[0], plan.gradient_seconds(model, merged) / 2
     count = min(
-        max((_SECONDS if exact else _SECONDS / 3) / seconds, _FEWEST_DRAWS),
+        max((_SECONDS_IF_EXACT if exact else _SECONDS_IF_ESTIMATED) / seconds, _FEWEST_DRAWS),
         MOST_VALUES / individuals,
     )
     draws = spaced(total, count / chains)

@@ -18,6 +18,7 @@ from chmm_jax.inference import (
     placement,
     plan,
     relabel,
+    samplers,
     scaling,
     starts,
     support,
@@ -28,6 +29,7 @@ from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.pooled_hmc import PooledHmc
 from chmm_jax.inference.search.survey import Survey, survey
 from chmm_jax.inference.settings import COLLAPSED, Settings
+from chmm_jax.inference.sweeps import Gibbs
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.priors import hashable
@@ -82,7 +84,7 @@ class Run:
     def _plan(self, settings: Settings) -> None:
         self.settings, self.reason, self._merged = plan.decide(self.model, self.data, settings)
         self.num_warmup = self.settings.num_warmup or 0
-        self.method = methods.method_of(self.model, self.settings, self.data)
+        self.method = samplers.method_of(self.model, self.settings, self.data)
         self.is_collapsed = self.settings.sampler in COLLAPSED
         self._relabelled: tuple[Any, Any] = None, None
 
@@ -120,13 +122,9 @@ class Run:
 
     def survey(self, when_traced: Callable[[], Any] = lambda: None) -> Survey:
         """Search for the modes."""
-        pilot = methods.pooled_hmc(self.model, self.settings, self.data.labels)
-        sweep = self.method  # If it can make the trials too, they share its compilation.
-        if not isinstance(sweep, methods.Gibbs) or (sweep.sampler, sweep.num_warmup) != (
-            "process-gibbs",
-            plan.SHORT_WARMUP,
-        ):
-            sweep = methods.Gibbs(self.model, plan.SHORT_WARMUP, "process-gibbs", 0, "hmc")
+        pilot = samplers.pooled_hmc(self.model, self.settings, self.data.labels)
+        # If it equals this run's own method, the trials and the chains share their compilation.
+        sweep = samplers.process_gibbs(self.model, plan.SHORT_WARMUP, self.data)
         rng = np.random.default_rng([self.settings.seed, 0])
         return survey(
             pilot,
@@ -156,7 +154,7 @@ class Run:
 
     def keep_no_tallies(self) -> None:
         """Leave each individual's probabilities until after the run."""
-        if isinstance(self.method, methods.Gibbs):
+        if isinstance(self.method, Gibbs):
             self.method = dataclasses.replace(self.method, averaging=None)
             self.__dict__.pop("driver", None)
 
@@ -217,9 +215,8 @@ class Run:
                 return "converged"
             progress.goal = self.num_warmup + min(made * 3 // 2, most)
             return ""
-        patience = {"hmc": 3000, "nuts": 1000}.get(self.settings.sampler, 20_000)
         is_stuck = diagnostics.in_different_modes(values) | (np.ptp(values, axis=(0, 1)) == 0)
-        if made >= patience and is_stuck.any():
+        if made >= plan.patience(self.settings.sampler) and is_stuck.any():
             return "modes"
         if out_of_time:
             return "budget"

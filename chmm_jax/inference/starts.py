@@ -9,6 +9,7 @@ from chmm_jax.inference.pooled_hmc import PooledHmc
 from chmm_jax.inference.search.landscape import Peak, as_fields, coordinates_of, first_of
 from chmm_jax.inference.search.pilots import Hill
 from chmm_jax.inference.search.survey import COMPARABLE_SHARE, NEGLIGIBLE_SHARE, Survey
+from chmm_jax.inference.sweeps import Gibbs
 from chmm_jax.model import symmetry
 from chmm_jax.model.structure import BaseModel
 
@@ -58,7 +59,7 @@ def at_params(method: Any, params: Any, num_chains: int) -> Starts:
 
 def _guided(method: Any, points: np.ndarray, hills: list[Hill], counts: np.ndarray) -> Starts:
     fields = as_fields(method.model, [hill.peaks[0].params for hill in hills])
-    if isinstance(method, methods.Gibbs):
+    if isinstance(method, Gibbs):
         return Starts(
             points, [np.zeros(())] * len(points), methods.state_order(method.model, fields)
         )

@@ -45,10 +45,14 @@ def jittered_step(
     return hmc.build_kernel()(move_key, state, logdensity_fn, step_size, mass, _LEAPFROG_STEPS)
 
 
+def curvature(fisher: Array, precision: Array) -> Array:
+    """Return `fisher` + diag(`precision`), made safe to factorise where features are collinear."""
+    return fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher))
+
+
 def inverse_root(fisher: Array, precision: Array) -> Array:
-    """Return a square root of the inverse of `fisher` + diag(`precision`)."""
-    # The small share of the diagonal keeps the factorisation stable for collinear features.
-    return linalg.inverse_root(fisher + jnp.diag(precision + 1e-4 * jnp.diag(fisher)))
+    """Return a square root of the inverse of `curvature`."""
+    return linalg.inverse_root(curvature(fisher, precision))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -158,7 +158,7 @@ def forward(
 def _slopes(found: Pass) -> tuple[Array, Array, Array]:
     """Return the gradient in the logits [K, K, T, N], the first logits and the log-evidence."""
     smoothed, ratio = markov.smooth_with_matrices(found.filtered, found.matrices)
-    moves = found.matrices * (found.filtered[:, :, None] * ratio[:, None] - smoothed[:, :, None])
+    moves = markov.slopes_in_logits(found.filtered, found.matrices, smoothed, ratio)
     return jnp.moveaxis(moves, 0, 2), smoothed[0] - found.initial, smoothed.swapaxes(0, 1)
 
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from chmm_jax.kernels import counts, linalg
+from chmm_jax.kernels import counts, hamiltonian, linalg
 from chmm_jax.kernels import process_likelihood as likelihood
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.process_layout import ProcessLayout, process_layout_of
@@ -182,10 +182,8 @@ def _colouring(turn: _Turn, tuning: ProcessTuning, sizes: Array) -> Array:
     """Return [M, P, W]: the map from coordinates in which the posterior is about round."""
     is_spare = jnp.asarray(turn.layout.is_spare)[turn.process]
     information = sizes[:, None, None] * tuning.information
-    # The small share of the diagonal keeps the factorisation stable for collinear features.
-    diagonal = 1e-4 * jnp.diagonal(information, axis1=1, axis2=2) + is_spare[None]
-    diagonal += turn.precision + tuning.prior_curvature
-    curvature = information + jax.vmap(jnp.diag)(diagonal)
+    precision = turn.precision + tuning.prior_curvature + is_spare[None]
+    curvature = jax.vmap(hamiltonian.curvature)(information, precision)
     if (tie := turn.layout.tie) is None:
         return jax.vmap(linalg.inverse_root)(curvature)
     whole = jnp.einsum("mpw,mpq,mqv->wv", tie, curvature, tie, precision="highest")

@@ -90,6 +90,12 @@ def sample_with_matrices(rng_key: Array, live: Array, filtered: Array, matrices:
     return sample_backward(rng_key, live, weigh, (filtered, matrices))
 
 
+def smooth_one_step(later: Array, filtered: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return one row of `smooth_with_matrices`, given the smoothed probabilities one step `later`."""
+    ratio = fusion.materialise(later / nx.nonzero(nx.total(filtered[:, None] * matrix)))
+    return filtered * nx.total(matrix * ratio[None], 1), ratio
+
+
 def smooth_with_matrices(filtered: Array, matrices: Array) -> tuple[Array, Array]:
     """Run the backward pass for what `filter_with_matrices` filtered.
 
@@ -100,10 +106,13 @@ def smooth_with_matrices(filtered: Array, matrices: Array) -> tuple[Array, Array
     """
 
     def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        filtered, matrix = row
-        ratio = fusion.materialise(later / nx.nonzero(nx.total(filtered[:, None] * matrix)))
-        smoothed = filtered * nx.total(matrix * ratio[None], 1)
+        smoothed, ratio = smooth_one_step(later, *row)
         return smoothed, (smoothed, ratio)
 
     beyond = nx.total(filtered[-1, :, None] * matrices[-1])
     return fusion.scan(step, beyond, (filtered, matrices), reverse=True)[1]
+
+
+def slopes_in_logits(filtered: Array, matrices: Array, smoothed: Array, ratio: Array) -> Array:
+    """Return the log-likelihood's gradient [T, from, to, N]: the moves made, less those expected."""
+    return matrices * (filtered[:, :, None] * ratio[:, None] - smoothed[:, :, None])

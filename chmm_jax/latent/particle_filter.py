@@ -79,17 +79,23 @@ def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
     return jnp.where(degenerate, drawn, own), jnp.where(degenerate, 1 / count, weights)
 
 
-def forward(rng_key: Array, stack: Stack, count: int) -> pt.Genealogy:
-    """Run an independent filter with `count` particles in every candidate."""
+def forward(rng_key: Array, stack: Stack, count: int, promise: Array | None = None) -> pt.Genealogy:
+    """Run an independent filter with `count` particles in every candidate.
+
+    `promise` [T, C, K, M, N] is a factor in the evidence that the next step takes back; see `lookahead`.
+    """
     steps, processes, width, candidates, individuals = stack.evidence.shape
     evaluator, dtype = transitions.evaluator(stack), stack.evidence.dtype
     shape = (candidates, count, individuals)
 
     def step(carry: tuple[Array, Array], move: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (particles, weights), (key, evidence, inputs) = carry, move
+        (particles, weights), (key, evidence, inputs, promised) = carry, move
         uniform = nx.uniforms(key, (processes * count + 1, candidates, individuals), dtype)
         ancestors, weights = _resample(uniform[0], weights)
-        moves, sums = pt.moves_of(evaluator, pt.descend(particles, ancestors), inputs)
+        particles = pt.descend(particles, ancestors)
+        moves, sums = pt.moves_of(evaluator, particles, inputs)
+        if promised is not None:
+            sums *= nx.pick(promised[:, :, :, None], particles, axis=1)
         proposal = moves * evidence[:, :, :, None]
         particles = nx.categorical(uniform[1:].reshape(processes, *shape), proposal, axis=1)
         # Each increment is weighted by the weights that it meets. A plain mean would be unbiased
@@ -103,9 +109,9 @@ def forward(rng_key: Array, stack: Stack, count: int) -> pt.Genealogy:
     proposal, log_first = pt.first_proposal(stack)
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
     equal = jnp.full(shape, 1 / count, dtype)
-    _, later = fusion.scan(
-        step, (first, equal), (keys[1:], stack.evidence[1:], stack.driving_inputs)
-    )
+    promised = None if promise is None else promise[:-1]
+    rows = keys[1:], stack.evidence[1:], stack.driving_inputs, promised
+    _, later = fusion.scan(step, (first, equal), rows)
     return pt.genealogy_of(stack, (first, equal, log_first), later)
 
 

@@ -63,8 +63,8 @@ def _backward(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, No
 
     def step(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
         (later, moves, shown), (filtered, columns) = carry, row
-        ratio = fusion.materialise(later / nx.nonzero(nx.total(filtered[:, None] * matrices)))
-        smoothed = fusion.materialise(filtered * nx.total(matrices * ratio[None], 1))
+        smoothed, ratio = markov.smooth_one_step(later, filtered, matrices)
+        smoothed = fusion.materialise(smoothed)
         is_shown = columns[:, None, None] == nx.positions(table.shape[1], 4)[None, 1:]
         shown += jnp.where(is_shown, smoothed[None, None], 0)
         return (smoothed, moves + filtered[:, None] * ratio[None], shown), None

@@ -14,12 +14,12 @@ import numpy as np
 from scipy.special import softmax
 
 from chmm_jax.inference import plan
-from chmm_jax.inference.methods import Gibbs
 from chmm_jax.inference.pooled_hmc import PooledHmc
-from chmm_jax.inference.search import moves, pilots, trials
+from chmm_jax.inference.search import meanings, moves, pilots, trials
 from chmm_jax.inference.search.hopping import AGREEING_STARTS, Hopping
 from chmm_jax.inference.search.landscape import Landscape, Peak, params_at
 from chmm_jax.inference.search.pilots import Hill
+from chmm_jax.inference.sweeps import ProcessGibbs
 from chmm_jax.kernels.process_likelihood import has_processes
 from chmm_jax.model import space
 from chmm_jax.model.data import Data
@@ -111,6 +111,18 @@ def _distinct(landscape: Landscape, peaks: list[Peak]) -> list[Peak]:
     return kept
 
 
+def _with_states_as_meant(landscape: Landscape, peaks: list[Peak]) -> list[Peak]:
+    """Climb again from each peak whose states are exchanged, and merge those that then meet."""
+    peaks = peaks[:_MOST_WEIGHED]
+    for index, peak in enumerate(peaks):
+        if (params := meanings.renumbered(landscape.model, peak.params)) is not None:
+            landscape.count_from(peak.logdensity)
+            (higher,) = landscape.climb([params])
+            higher.starts = peak.starts
+            peaks[index] = max(peak, higher, key=lambda peak: peak.logdensity)
+    return _distinct(landscape, peaks)
+
+
 def _weighed(explored: Landscape, ranked: Landscape, repeats: float, top: Peak, peak: Peak) -> Peak:
     """Number a peak's clusters like those of `top`, climb to its very tip, and measure its width.
 
@@ -172,7 +184,7 @@ def _hills(hopping: Hopping, whole: Landscape, repeats: float, method: PooledHmc
 
 def survey(
     method: PooledHmc,
-    sweep: Gibbs,
+    sweep: ProcessGibbs,
     data: Data,
     counted: np.ndarray,
     rng: np.random.Generator,
@@ -194,7 +206,8 @@ def survey(
     hopping = Hopping(explored, rng, window, _SECONDS_A_START / (2 if has_trials else 1))
     hopping.run(most_starts)
     if has_trials:
-        tried = data.hide(None if counted.all() else ~counted), hopping.peaks, len(hopping.ends)
+        peaks = _with_states_as_meant(explored, hopping.peaks)
+        tried = data.hide(None if counted.all() else ~counted), peaks, len(hopping.ends)
         hills, num_starts = trials.hills_of(sweep, *tried, most_starts, rng)
         is_confirmed = hills[0].num_starts >= AGREEING_STARTS
         return Survey(hills, num_starts, explored.num_gradients, is_confirmed, True)

@@ -13,20 +13,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import xlogy
 
 from chmm_jax.inference import pointwise, relabel
+from chmm_jax.inference.draws import spaced
 from chmm_jax.inference.driver import Driver
-from chmm_jax.inference.methods import Gibbs
 from chmm_jax.inference.placement import Placement
-from chmm_jax.inference.search import moves
+from chmm_jax.inference.search import meanings, moves
 from chmm_jax.inference.search.hopping import AGREEING_STARTS
 from chmm_jax.inference.search.landscape import Peak, as_fields, coordinates_of, first_of, params_at
 from chmm_jax.inference.search.pilots import Hill
+from chmm_jax.inference.sweeps import ProcessGibbs
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
-from chmm_jax.model.simplex import Simplex
-from chmm_jax.model.structure import BaseModel
 
 _ROUND, _MOST_ROUNDS, _SCORED_DRAWS = 30, 6, 6
 _MOST_PEAKS, _NEW_AT_ONCE, _STARTING_POINTS = 3, 2, 4
@@ -47,36 +45,29 @@ class _Trial:
         return not self.level >= other.level - _NEGLIGIBLE_GAP - doubt
 
 
-def _log_prior_of_states(model: BaseModel, draws: Any) -> np.ndarray:
-    """Return [draw]: the part of the Dirichlet priors that gives the states their meaning.
-
-    A process with its states exchanged has the same likelihood, and only this tells it apart.
-    """
-    total = np.zeros(len(draws.weights))
-    for name in ("initial", "emission"):
-        block = model.blocks[name]
-        assert isinstance(block, Simplex)
-        pseudo_counts = np.maximum(block.concentration[block.estimated] - 1, 0)
-        total += xlogy(pseudo_counts, getattr(draws, name)[:, block.estimated]).sum(1)
-    return total
-
-
-def _scored(trial: _Trial, method: Gibbs, data: Data, records: np.ndarray, seed: int) -> _Trial:
+def _scored(
+    trial: _Trial, method: ProcessGibbs, data: Data, records: np.ndarray, seed: int
+) -> _Trial:
     model = method.model
     draws = space.unflatten(model, records[len(records) // 3 :, : space.num_estimated(model)])
-    rows = np.linspace(0, len(draws.weights) - 1, _SCORED_DRAWS).astype(int)
+    rows = spaced(len(draws.weights), _SCORED_DRAWS)
     scored = jax.tree.map(lambda x: x[rows], draws)
     values = pointwise.at_few(model, scored, data, seed)
     if not (is_finite := np.isfinite(values)).any():
         return _Trial(trial.starts, draws)
     # Under constraints all of an individual's particles can die. It then counts as the least likely.
     totals = np.where(is_finite, values, values[is_finite].min()).sum(1, dtype=float)
-    totals += _log_prior_of_states(model, scored)
+    totals += meanings.log_prior(model, scored)
     return _Trial(trial.starts, draws, totals.mean(), totals.std(ddof=1) / len(totals) ** 0.5)
 
 
 def _run(
-    method: Gibbs, data: Data, points: Sequence, starts: Sequence[set], best: _Trial, rng: Any
+    method: ProcessGibbs,
+    data: Data,
+    points: Sequence,
+    starts: Sequence[set],
+    best: _Trial,
+    rng: Any,
 ) -> list[_Trial]:
     """Run a trial from each of some parameters, in rounds, for as long as any is still rising.
 
@@ -104,7 +95,7 @@ def _run(
     return trials
 
 
-def _new_start(method: Gibbs, params: Any, rng: np.random.Generator) -> Any:
+def _new_start(method: ProcessGibbs, params: Any, rng: np.random.Generator) -> Any:
     """Make every cluster the mean of those in `params`, with a slight random coupling of its own.
 
     Clusters that differ in their coupling alone look alike without it, so no peak leads to them. A
@@ -125,11 +116,11 @@ def _new_start(method: Gibbs, params: Any, rng: np.random.Generator) -> Any:
     return params._replace(**fields)
 
 
-def _hill(method: Gibbs, trials: list[_Trial], labels: Any) -> Hill:
+def _hill(method: ProcessGibbs, trials: list[_Trial], labels: Any) -> Hill:
     """Join trials, highest first. The peak is the mean of the first one's draws."""
     model, points = method.model, []
     for trial in trials[:_STARTING_POINTS]:
-        for row in np.linspace(0, len(trial.draws.weights) - 1, _STARTING_POINTS).astype(int):
+        for row in spaced(len(trial.draws.weights), _STARTING_POINTS):
             fields = as_fields(model, [jax.tree.map(lambda x, row=row: x[row], trial.draws)])
             symmetry.put_in_order(model, fields)
             points.append(coordinates_of(model, first_of(model, fields)))
@@ -140,7 +131,7 @@ def _hill(method: Gibbs, trials: list[_Trial], labels: Any) -> Hill:
 
 
 def hills_of(
-    method: Gibbs, data: Data, peaks: list[Peak], num_starts: int, most_starts: int, rng: Any
+    method: ProcessGibbs, data: Data, peaks: list[Peak], num_starts: int, most_starts: int, rng: Any
 ) -> tuple[list[Hill], int]:
     """Try the highest `peaks` of the model without coupling, and clusters that begin alike.
 

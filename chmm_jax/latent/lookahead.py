@@ -1,0 +1,74 @@
+"""An unbiased estimate of the likelihood, from a particle filter that looks ahead.
+
+A plain filter learns only at the next step that a particle was a poor guess, and with many processes
+nearly every particle is poor in one of them. Here each process's proposal is multiplied by a guess
+at how well each state explains all later data, which the next weight divides out again (a twisted
+filter; Guarniero, Johansen and Lee 2017). Any positive guess leaves the estimate unbiased.
+
+The guess comes from smoothing each process alone, with the others replaced by their probabilities.
+Without coupling that is exact, and the estimate has almost no variance.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from chmm_jax.latent import fusion, markov, particle_filter
+from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.hmm import AdditiveTransition
+from chmm_jax.latent.stack import Stack
+
+_ROUNDS = 3
+_NEW_SHARE, _OLD_SHARE = 0.5, 0.3
+"""A state's use to the others is a first-order term. It overshoots under strong coupling, so is damped."""
+
+_LEAST_PROMISE = 0.01
+"""The floor of a guess, as a share of the largest. It bounds the weights, and adds no bias."""
+
+
+def _promise(stack: Stack) -> Float[Array, "T C K N"]:
+    """Guess the probability of the later data in each state, up to a factor, for a stack of one."""
+    assert isinstance(stack.transition, AdditiveTransition)
+    intercept, coupling, effect = (None if x is None else x[0] for x in stack.transition)
+    assert intercept is not None
+    evidence, initial = stack.evidence[:, :, :, 0].swapaxes(1, 2), stack.initial[:, :, 0]
+    fixed = intercept.transpose(1, 2, 0)[None, ..., None]
+    if effect is not None:
+        fixed += jnp.einsum("qcij,tqn->tijcn", effect, stack.inputs, precision="highest")
+    fixed = jnp.broadcast_to(fixed, (len(evidence), *fixed.shape[1:4], evidence.shape[3]))
+
+    def improve(guess: tuple[Array, Array], row: None) -> tuple[tuple[Array, Array], Array]:
+        """Take each state's probability and its use to the other processes, both [T, K, C, N]."""
+        (probabilities, use), logits = guess, fixed
+        if coupling is not None:
+            logits += jnp.einsum("cdsij,tsdn->tijcn", coupling, probabilities, precision="highest")
+        matrices = fusion.materialise(nx.softmax(fusion.materialise(logits), 2))
+        filtered, _ = markov.filter_with_matrices(initial.swapaxes(0, 1), matrices, evidence * use)
+        smoothed, ratio = markov.smooth_with_matrices(filtered, matrices)
+        if coupling is not None:
+            slopes = markov.slopes_in_logits(filtered, matrices, smoothed, ratio)
+            logs = jnp.einsum("cdsij,tijcn->tsdn", coupling, slopes, precision="highest")
+            logs = _NEW_SHARE * logs + _OLD_SHARE * jnp.log(use)
+            use = _floored(nx.scaled_exp(fusion.materialise(logs), 1)[0])
+        return (smoothed, use), use * nx.total(matrices * ratio[:, None], 2)
+
+    real = nx.positions(evidence.shape[1], 2) < jnp.array(stack.num_states)[None, :, None]
+    first = nx.normalise(evidence * real[None], 1)[0], jnp.ones_like(evidence)
+    promise = lax.scan(improve, first, length=_ROUNDS)[1][-1]
+    promise = jnp.where(jnp.isfinite(promise), promise, 0)
+    promise = _floored(promise / nx.nonzero(nx.peak(promise, 1))[:, None])
+    return jnp.where(markov.continues(stack.live)[:, None, None], promise, 1).swapaxes(1, 2)
+
+
+def _floored(weights: Array) -> Array:
+    return fusion.materialise(jnp.maximum(weights, _LEAST_PROMISE))
+
+
+def log_likelihood(rng_key: Array, stack: Stack, num_particles: int) -> Float[Array, "M N"]:
+    """Return the logarithm of an unbiased estimate of each candidate's likelihood."""
+    candidates = jnp.arange(stack.num_candidates)
+    promise = jnp.moveaxis(lax.map(lambda m: _promise(stack.candidate(m)), candidates), 0, 3)
+    stack = dataclasses.replace(stack, evidence=fusion.materialise(stack.evidence * promise))
+    return particle_filter.forward(rng_key, stack, num_particles, promise).log_likelihood
