@@ -102,8 +102,9 @@ class ProcessGibbs(Gibbs):
         return process_gibbs.init(params, self.model, data, rng_key)
 
     def sweep(self, rng_key: Array, state: MixtureState, data: Any) -> tuple[MixtureState, Any]:
+        num_steps = processes.resolve_num_steps(self.model, None)
         return process_gibbs.sweep(
-            self.model, self.num_warmup, processes.NUM_STEPS, rng_key, state, data, self.landmarks
+            self.model, self.num_warmup, num_steps, rng_key, state, data, self.landmarks
         )
 
 

@@ -1,8 +1,9 @@
 """A Gibbs sweep for many processes, whose cost grows with their square and not with the joint state.
 
 One sweep moves each process's parameters with its path summed out (`processes`), draws the
-probabilities and the weights given the states, and half the time offers everyone another cluster
-(`switching`).
+probabilities and the weights given the states, and may offer everyone another cluster (`switching`).
+The offers cost as much as all the rest. They are made in half the sweeps, or in as few as a tenth if
+the warm-up has shown that hardly anyone takes them.
 """
 
 import functools
@@ -25,7 +26,8 @@ from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel, check_model
 
-_SHARE_WITH_SWITCHES = 0.5
+_FEWEST_OFFERS, _MOST_OFFERS = 0.1, 0.5
+_FORGETTING = 0.2
 
 
 class ProcessGibbsInfo(NamedTuple):
@@ -53,6 +55,18 @@ def init(
     return state._replace(position=position, tuning=processes.initial_tuning(model))
 
 
+def _offer(
+    rng_key: Array, state: MixtureState, model: BaseModel, data: Data, is_warming: Array
+) -> tuple[MixtureState, Array]:
+    """Offer everyone another cluster, and in the warm-up learn how likely that is to be taken."""
+    state, chances = switching.update(rng_key, state, model, data)
+    has_data, known = jnp.asarray(data.lengths) > 0, state.tuning.switch_probability
+    sums = jnp.stack([jnp.where(has_data, chances, 0).sum(), has_data.sum()])
+    taken, offered = devices.total(lambda x: x, sums, data.axis_name)
+    known += jnp.where(is_warming, _FORGETTING * (taken / jnp.maximum(offered, 1) - known), 0)
+    return state._replace(tuning=state.tuning._replace(switch_probability=known)), chances
+
+
 def sweep(
     model: BaseModel,
     num_warmup: Any,
@@ -64,7 +78,8 @@ def sweep(
 ) -> tuple[MixtureState, ProcessGibbsInfo]:
     """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
     keys = jax.random.split(rng_key, 7)
-    is_settling = processes.is_settling(state.tuning.steps.num_steps[0, 0], num_warmup)
+    num_sweeps = state.tuning.steps.num_steps[0, 0]
+    is_settling, is_warming = processes.is_settling(num_sweeps, num_warmup), num_sweeps < num_warmup
     state, rates = processes.update(
         keys[0], state, model, data, num_warmup, num_integration_steps, landmarks
     )
@@ -74,23 +89,24 @@ def sweep(
     state = mixture.held_in_order(keys[3], state, model, before, landmarks)
     state, _ = steps.update_weights(keys[4], state, model, data)
     state = state._replace(position=select(is_settling, before, state.position))
+    share = jnp.clip(2 * jnp.sqrt(state.tuning.switch_probability), _FEWEST_OFFERS, _MOST_OFFERS)
     state, chances = lax.cond(
-        is_settling | jax.random.bernoulli(keys[5], _SHARE_WITH_SWITCHES),
-        lambda: switching.update(keys[6], state, model, data),
+        is_settling | jax.random.bernoulli(keys[5], jnp.where(is_warming, _MOST_OFFERS, share)),
+        lambda: _offer(keys[6], state, model, data, is_warming),
         lambda: (state, jnp.zeros(len(state.labels))),
     )
     return state, ProcessGibbsInfo(rates, chances)
 
 
 def build_kernel(
-    model: BaseModel, *, num_warmup: int = 200, num_integration_steps: int = processes.NUM_STEPS
+    model: BaseModel, *, num_warmup: int = 200, num_integration_steps: int | None = None
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.process_gibbs`."""
     check_model(model)
     check_has_processes(model)
     counts = (
         check_count("num_warmup", num_warmup, 0),
-        check_count("num_integration_steps", num_integration_steps),
+        processes.resolve_num_steps(model, num_integration_steps),
     )
     step = jax.jit(functools.partial(sweep, model, *counts))
 
@@ -107,7 +123,7 @@ def as_top_level_api(
     observations: Any,
     *,
     num_warmup: int = 200,
-    num_integration_steps: int = processes.NUM_STEPS,
+    num_integration_steps: int | None = None,
     covariates: Mapping[str, Any] | None = None,
     labels: Any = None,
 ) -> SamplingAlgorithm:
@@ -120,7 +136,8 @@ def as_top_level_api(
         model: a `Model`.
         observations: integers [N, T, D], −1 for missing.
         num_warmup: for how many sweeps it tunes itself. Discard those.
-        num_integration_steps: the leapfrog steps of each process's trajectory.
+        num_integration_steps: the leapfrog steps of each process's trajectory. By default the
+            square root of the number of its parameters, and at least three.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
     """

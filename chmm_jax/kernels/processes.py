@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from chmm_jax.errors import check_count
 from chmm_jax.kernels import counts, hamiltonian, linalg
 from chmm_jax.kernels import process_likelihood as likelihood
 from chmm_jax.kernels import tuning as warmup
@@ -30,9 +31,6 @@ from chmm_jax.latent import numerics as nx
 from chmm_jax.model.data import Data
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel
-
-NUM_STEPS = 3
-"""The leapfrog steps of a trajectory, by default."""
 
 _ACCEPTANCE_RATE, _LARGEST_STEP = 0.8, 0.9
 _SETTLING_SWEEPS = 4
@@ -48,11 +46,24 @@ class ProcessTuning(NamedTuple):
         steps: the step sizes.
         information: [P, P], in the data of one individual.
         prior_curvature: [P], of the Dirichlet priors.
+        switch_probability: a scalar that only the whole sweep uses; see `process_gibbs`.
     """
 
     steps: warmup.Tuning
     information: Array
     prior_curvature: Array
+    switch_probability: Array | None = None
+
+
+def resolve_num_steps(model: BaseModel, num_steps: int | None) -> int:
+    """Check the leapfrog steps of a trajectory. By default they are the root of its dimension.
+
+    Among many coefficients some are far wider than the mass matrix expects, such as those of a move
+    that is never seen. A short trajectory crosses them only as a random walk.
+    """
+    if num_steps is None:
+        return max(round(process_layout_of(model).size ** 0.5), 3)
+    return check_count("num_integration_steps", num_steps)
 
 
 def is_settling(num_sweeps: Array, num_warmup: Any) -> Array:
@@ -66,7 +77,8 @@ def initial_tuning(model: BaseModel) -> ProcessTuning:
     one = ProcessTuning(
         warmup.start(size**-0.25, jnp.zeros(0)), 0.1 * jnp.eye(size), jnp.ones(size)
     )
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
+    each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
+    return each._replace(switch_probability=jnp.ones(()))
 
 
 def _by_cluster(found: Pass, member: Array) -> Array:
@@ -213,19 +225,20 @@ def _trajectory(
     finer, test = jax.random.uniform(uniform_key, (2, groups), start.dtype)
     step = (jnp.minimum(step_sizes[:groups], _LARGEST_STEP) * (1 - finer**3))[:, None]
 
-    def leapfrog(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+    def leapfrog(number: Array, carry: tuple) -> tuple:
         """The first turn only evaluates the start, so the gradient is compiled once."""
-        own, momentum = carry
+        own, momentum, at_start, _ = carry
         own += nx.matmul(colouring, (jnp.where(number > 0, step, 0) * momentum)[..., None])[..., 0]
         value, slope = turn.value_and_gradient(own)
         kick = jnp.where((number == 0) | (number == num_steps), step / 2, step)
-        return (own, momentum + kick * pooled(nx.matmul(slope[:, None], colouring)[:, 0])), value
+        momentum += kick * pooled(nx.matmul(slope[:, None], colouring)[:, 0])
+        return own, momentum, jnp.where(number == 0, value, at_start), value
 
-    (end, last), values = lax.scan(leapfrog, (start, first), jnp.arange(num_steps + 1))
-    change, terms = (
-        values[-1] - values[0],
-        turn.given.symbols.size * devices.count(turn.data.axis_name),
+    unknown = jnp.zeros_like(step_sizes, start.dtype)
+    end, last, at_start, at_end = lax.fori_loop(
+        0, num_steps + 1, leapfrog, (start, first, unknown, unknown)
     )
+    change, terms = at_end - at_start, turn.given.symbols.size * devices.count(turn.data.axis_name)
     if terms > _MOST_PLAIN_TERMS and start.dtype == jnp.float32:
         change = _precise_change(turn, jnp.stack([start, end]))
     gain = pooled(change) - ((last**2).sum(1) - (first**2).sum(1)) / 2
@@ -288,7 +301,8 @@ def update(
     (vectors, _, paths), (tuning, rates) = lax.scan(
         take_turn,
         (vectors, coefficients, likelihood.paths_of(model, coefficients, everyone)),
-        (*rows, precisions.swapaxes(0, 1), state.tuning),
+        (*rows, precisions.swapaxes(0, 1), state.tuning._replace(switch_probability=None)),
     )
+    tuning = tuning._replace(switch_probability=state.tuning.switch_probability)
     position, states = layout.with_vectors(params, vectors), likelihood.states_of(paths, data)
     return MixtureState(position, labels, states, tuning), rates.T

@@ -141,7 +141,7 @@ def update_processes(
     model: BaseModel,
     observations: Any,
     num_warmup: int = 200,
-    num_integration_steps: int = processes.NUM_STEPS,
+    num_integration_steps: int | None = None,
 ) -> tuple[MixtureState, Array]:
     """Update each process's parameters with its path summed out, and then that path.
 
@@ -155,7 +155,7 @@ def update_processes(
         raise InputError(
             "This state is not tuned for update_processes. Start from cj.process_gibbs(...).init."
         )
-    num_steps = check_count("num_integration_steps", num_integration_steps)
+    num_steps = processes.resolve_num_steps(model, num_integration_steps)
     return processes.update(
         rng_key, state, model, data, check_count("num_warmup", num_warmup, 0), num_steps
     )

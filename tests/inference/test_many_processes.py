@@ -1,17 +1,20 @@
 """The route of a fit whose joint state is too large to enumerate, on models where it is not."""
 
 import dataclasses
+import functools
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.inference import individuals, tallies
-from chmm_jax.inference.search import independent, survey
+from chmm_jax.inference import driver, individuals, tallies
+from chmm_jax.inference.search import independent, landscape, meanings, survey
+from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.kernels import processes
 from chmm_jax.latent import tiles
-from chmm_jax.model import space
+from chmm_jax.model import space, symmetry
 from tests import reference, studies
 
 pytestmark = pytest.mark.optimised
@@ -139,3 +142,66 @@ def test_without_coupling_the_searchs_own_likelihood_has_the_exact_value_and_gra
         at(independent.total_log_likelihood), at(cj.log_likelihood), strict=True
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_exchanged_states_are_put_right_unless_a_constraint_tells_them_apart():
+    model, rng = cj.Model((2, 3), 2), np.random.default_rng(0)
+    params = reference.random_params(rng, cj.Params, (2, 3), 2)
+    accurate = (0.1 + np.eye(3)) * model.blocks["emission"].allowed
+    params = params._replace(emission=accurate / np.maximum(accurate.sum(3, keepdims=True), 1))
+    assert meanings.renumbered(model, params) is None
+
+    fields = landscape.as_fields(model, [params])
+    symmetry.permute_states(model, fields, 1, np.array([[[0, 1, 2], [2, 0, 1]]]))
+    exchanged = landscape.first_of(model, fields)
+    chex.assert_trees_all_close(meanings.renumbered(model, exchanged), params, atol=1e-6)
+    worse = params._replace(emission=exchanged.emission)
+    expected = float(cj.log_prior(model, params) - cj.log_prior(model, worse))
+    gap = meanings.log_prior(model, params) - meanings.log_prior(model, exchanged)
+    assert gap == pytest.approx(expected, rel=1e-4)
+    one_way = dataclasses.replace(model, forbidden_transitions=[(1, 2, 0)])
+    assert meanings.renumbered(one_way, exchanged) is None
+
+
+def test_the_warm_up_alone_learns_whether_offers_of_another_cluster_are_taken():
+    """A label that is known cannot change, and one that three results hardly inform often does."""
+    model, sweeps, warmup = cj.Model((2,), 2), 400, 40
+    observations = np.random.default_rng(0).integers(2, size=(6, 3, 1))
+
+    @jax.jit
+    def learnt(labels):
+        data = cj.prepare(model, observations, labels=labels)
+        algorithm = cj.process_gibbs(model, data, num_warmup=warmup)
+
+        def step(state, key):
+            state, _ = algorithm.step(key, state)
+            return state, state.tuning.switch_probability
+
+        start = algorithm.init(cj.sample_prior(jax.random.key(0), model))
+        return jax.lax.scan(step, start, jax.random.split(jax.random.key(1), sweeps))[1]
+
+    known, free = learnt(np.arange(6) % 2), learnt(np.full(6, -1))
+    assert known[-1] < 0.1 < free[-1]
+    assert np.ptp(known[warmup:]) == np.ptp(free[warmup:]) == 0
+
+
+def test_a_stopped_run_goes_on_to_the_same_draws_and_tallies(tmp_path, monkeypatch):
+    model, simulated = cj.Model((2, 2, 2), 2), opposite_couplings(20, 3, 3.0)
+    start = cj.sample_prior(jax.random.key(0), model)
+    options = {"num_chains": 2, "num_warmup": 10, "num_samples": 30, "initial_params": start}
+    run = functools.partial(cj.fit, simulated.observations, model, "process-gibbs", **options)
+
+    def stop(self):
+        if self.run.progress is not None and self.run.progress.iteration >= 20:
+            self.save()
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(driver, "_CHUNK_SECONDS", 0)
+        patch.setattr(Checkpoint, "save_if_due", stop)
+        run(checkpoint=tmp_path / "run.npz")
+    resumed, whole = run(checkpoint=tmp_path / "run.npz"), run()
+    assert "cluster_probability_mcse" in resumed.individuals
+    assert resumed.posterior.equals(whole.posterior) and resumed.individuals.equals(
+        whole.individuals
+    )

@@ -77,9 +77,11 @@ def test_one_and_two_devices_give_the_exact_posterior(table, tmp_path):
     start = cj.collapsed_nuts.constrain(MODEL, np.array([0, 0, 0, 1.0, 1.0]))
     options = {"num_chains": 3, "num_warmup": 150, "num_samples": 3000, "initial_params": start}
     fits.append(one := cj.fit(cj.read_panel(table, **READ), MODEL, "ffbs", **options))
-    assert len(fits) == 5
+    assert len(fits) == 7
     for fit in fits:
         assert_exact(fit)
+        gap = abs(fit.individuals - one.individuals)["state_probability"]
+        assert gap.max() < 5.5 * (2 * 0.25 / 400) ** 0.5
 
     drawn, chance = one.latent_draws(200), one.individuals["state_probability"].sel(state=1)
     assert drawn["states"].shape == (3, 200, PATIENTS, 4, 1) and not drawn["labels"].any()

@@ -31,8 +31,10 @@ def sums_are_those_of_one_device():
 
 def fits(table, folder):
     panel = cj.read_panel(table, id="patient", time="visit", channels=["test"])
-    for sampler, split in itertools.product(("ffbs", "hmc"), ("chains", "individuals")):
-        counts = {"num_samples": 600} if sampler == "hmc" else {"num_samples": 3000}
+    for sampler, split in itertools.product(
+        ("ffbs", "hmc", "process-gibbs"), ("chains", "individuals")
+    ):
+        counts = {"num_samples": 3000 if sampler == "ffbs" else 600}
         start = cj.collapsed_nuts.constrain(model := cj.Model((2,)), np.array([0, 0, 0, 1.0, 1.0]))
         fit = cj.fit(
             panel,

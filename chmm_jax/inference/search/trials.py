@@ -45,6 +45,13 @@ class _Trial:
         return not self.level >= other.level - _NEGLIGIBLE_GAP - doubt
 
 
+def _standard_error(values: np.ndarray) -> float:
+    """Measure the scatter about a straight line, so that a trial's rise does not pass for noise."""
+    places = np.arange(len(values))
+    residuals = values - np.polyval(np.polyfit(places, values, 1), places)
+    return residuals.std(ddof=2) / len(values) ** 0.5
+
+
 def _scored(
     trial: _Trial, method: ProcessGibbs, data: Data, records: np.ndarray, seed: int
 ) -> _Trial:
@@ -58,7 +65,7 @@ def _scored(
     # Under constraints all of an individual's particles can die. It then counts as the least likely.
     totals = np.where(is_finite, values, values[is_finite].min()).sum(1, dtype=float)
     totals += meanings.log_prior(model, scored)
-    return _Trial(trial.starts, draws, totals.mean(), totals.std(ddof=1) / len(totals) ** 0.5)
+    return _Trial(trial.starts, draws, totals.mean(), _standard_error(totals))
 
 
 def _run(
