@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from chmm_jax.latent.fusion import materialise
+from chmm_jax.latent.numerics import matmul
 
-_LARGEST_ELIMINATED = 200
+_LARGEST_ELIMINATED, _LARGEST_WHOLE = 200, 64
 
 
 def _unbatched_on_cpu(function: Callable[[Array], Array], matrix: Array) -> Array:
@@ -40,6 +41,18 @@ def _inverse_root_by_elimination(matrix: Array) -> Array:
     return both[:, size:].T / jnp.sqrt(jnp.diagonal(both))[None]
 
 
+def _inverse_root_by_halves(matrix: Array) -> Array:
+    """Eliminate in one half and then in its Schur complement, which leaves most work to products."""
+    if len(matrix) <= _LARGEST_WHOLE:
+        return _inverse_root_by_elimination(matrix)
+    half = len(matrix) // 2
+    first = _inverse_root_by_halves(matrix[:half, :half])
+    across = matmul(matrix[half:, :half], first)
+    second = _inverse_root_by_halves(matrix[half:, half:] - matmul(across, across.T))
+    corner = -matmul(first, matmul(across.T, second))
+    return jnp.block([[first, corner], [jnp.zeros_like(across), second]])
+
+
 def inverse_root(matrix: Array) -> Array:
     """Return R such that R Rᵀ is the inverse of a positive definite matrix."""
 
@@ -52,4 +65,4 @@ def inverse_root(matrix: Array) -> Array:
     if len(matrix) > _LARGEST_ELIMINATED:
         return _unbatched_on_cpu(root, matrix)
     # OpenBLAS wakes its threads for even a tiny solve, which takes milliseconds if the cores are busy.
-    return lax.platform_dependent(matrix, cpu=_inverse_root_by_elimination, default=root)
+    return lax.platform_dependent(matrix, cpu=_inverse_root_by_halves, default=root)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from chmm_jax.errors import check_count
-from chmm_jax.kernels import counts, hamiltonian, linalg
+from chmm_jax.kernels import counts, hamiltonian, linalg, ridges
 from chmm_jax.kernels import process_likelihood as likelihood
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.process_layout import ProcessLayout, process_layout_of
@@ -126,6 +126,19 @@ class _Turn(NamedTuple):
         on_device = tiles.sum_over(of_tile, everyone, size)
         return devices.total(lambda x: x, on_device, self.data.axis_name)
 
+    @property
+    def needs_float64(self) -> bool:
+        """Whether the log-density has too many terms for a difference of two in float32."""
+        terms = self.given.symbols.size * devices.count(self.data.axis_name)
+        return terms > _MOST_PLAIN_TERMS and self.vectors.dtype == jnp.float32
+
+    def value(self, own: Array) -> Array:
+        """Return each cluster's log-density [M]."""
+        tables, log_prior = self.at(own)[0]
+        return log_prior + self.total(
+            lambda *tile: _by_cluster(*tile[2:]), fusion.materialise(tables)
+        )
+
     def value_and_gradient(self, own: Array) -> tuple[Array, Array]:
         """Return each cluster's log-density [M], and its gradient [M, P]."""
         (tables, log_prior), pull_back = jax.vjp(lambda x: self.at(x)[0], own)
@@ -168,12 +181,7 @@ def _precise_change(turn: _Turn, ends: Array) -> Array:
     """
     with jax.enable_x64():
         turn, ends = nx.widened((turn, ends))
-
-        def value(own: Array) -> Array:
-            (tables, log_prior), _ = turn.at(own)
-            return log_prior + turn.total(lambda *tile: _by_cluster(*tile[2:]), tables)
-
-        before, after = lax.map(value, ends)
+        before, after = lax.map(turn.value, ends)
         return (after - before).astype(jnp.float32)
 
 
@@ -238,8 +246,8 @@ def _trajectory(
     end, last, at_start, at_end = lax.fori_loop(
         0, num_steps + 1, leapfrog, (start, first, unknown, unknown)
     )
-    change, terms = at_end - at_start, turn.given.symbols.size * devices.count(turn.data.axis_name)
-    if terms > _MOST_PLAIN_TERMS and start.dtype == jnp.float32:
+    change = at_end - at_start
+    if turn.needs_float64:
         change = _precise_change(turn, jnp.stack([start, end]))
     gain = pooled(change) - ((last**2).sum(1) - (first**2).sum(1)) / 2
     log_ratio = gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
@@ -250,6 +258,31 @@ def _trajectory(
         log_ratio += pooled(after - before)
     rates = jnp.broadcast_to(jnp.exp(jnp.minimum(gain, 0)), step_sizes.shape)
     return jnp.where((jnp.log1p(-test) <= log_ratio)[:, None], end, start), rates
+
+
+def _jump_along_ridges(rng_key: Array, turn: _Turn, own: Array, information: Array) -> Array:
+    """Make the jumps of `ridges`. The precisions of this turn must not be used afterwards."""
+    if (listed := ridges.ridges_of(turn.layout.model)) is None:
+        return own
+    layout, count = turn.layout.coefficients, turn.layout.num_coefficients
+    turn, kinds = (
+        turn._replace(precision=0 * turn.precision),
+        jnp.asarray(layout.kind)[:, turn.process],
+    )
+
+    def log_prior(own: Array) -> Array:
+        return jax.vmap(layout.log_prior)(own[:, :count], kinds)
+
+    def log_density(own: Array) -> Array:
+        return turn.value(own) + log_prior(own)
+
+    def precise_change(before: Array, after: Array) -> Array:
+        return (
+            _precise_change(turn, jnp.stack([before, after])) + log_prior(after) - log_prior(before)
+        )
+
+    change = precise_change if turn.needs_float64 else None
+    return ridges.jump(rng_key, listed, turn.process, own, information, log_density, change)
 
 
 def update(
@@ -284,6 +317,7 @@ def update(
         tuning = lax.cond(is_warming, lambda: _learnt(tuning, turn, own, sizes), lambda: tuning)
         colouring, step_sizes = _colouring(turn, tuning, sizes), tuning.steps.step_size
         new, rates = _trajectory(keys[0], turn, own, colouring, step_sizes, num_steps, landmarks)
+        new = _jump_along_ridges(keys[2], turn, new, sizes[:, None, None] * tuning.information)
         own = jnp.where(is_settling(tuning.steps.num_steps[0], num_warmup), own, new)
         steps = jax.vmap(tuner.update)(tuning.steps, own[:, :0], rates)
 
@@ -297,7 +331,7 @@ def update(
         return carry, (tuning._replace(steps=steps), rates)
 
     processes, coefficients = len(model.num_states), layout.all_expanded(vectors)
-    rows = jnp.arange(processes), jax.random.split(turn_key, (processes, 2))
+    rows = jnp.arange(processes), jax.random.split(turn_key, (processes, 3))
     (vectors, _, paths), (tuning, rates) = lax.scan(
         take_turn,
         (vectors, coefficients, likelihood.paths_of(model, coefficients, everyone)),

@@ -5,7 +5,7 @@ import pytest
 from chmm_jax.kernels import linalg
 
 
-@pytest.mark.parametrize("size", [1, 7, 60, 210])
+@pytest.mark.parametrize("size", [1, 7, 60, 131, 210])
 def test_the_inverse_root_is_that_of_a_float64_cholesky_factor(size):
     rng = np.random.default_rng(size)
     factor = rng.normal(size=(2, size, 2 * size)) * 10 ** rng.uniform(-2, 2, (2, size, 1))
