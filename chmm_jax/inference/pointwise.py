@@ -71,7 +71,8 @@ def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exa
     )
 
 
-def _at_each(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) -> Array:
+@functools.partial(compiling.light_jit, static_argnums=(0,))
+def _log_likelihoods(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) -> Array:
     def of_tile(params: Any, key: Array, data: Data) -> Array:
         if exact:
             return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
@@ -85,10 +86,6 @@ def _at_each(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) 
         return over_tiles(functools.partial(of_tile, row[1]), row[0], model, data, exact)
 
     return lax.map(one, (keys, draws))
-
-
-def _log_likelihoods(exact: bool, *arguments: Any) -> Array:
-    return compiling.jitted(_at_each, exact, (0,))(exact, *arguments)
 
 
 def at_few(model: BaseModel, draws: Any, data: Data, seed: int) -> np.ndarray:

@@ -56,13 +56,14 @@ class ProcessTuning(NamedTuple):
 
 
 def resolve_num_steps(model: BaseModel, num_steps: int | None) -> int:
-    """Check the leapfrog steps of a trajectory. By default they are the root of its dimension.
+    """Check the leapfrog steps of a trajectory. By default they grow with its dimension.
 
     Among many coefficients some are far wider than the mass matrix expects, such as those of a move
     that is never seen. A short trajectory crosses them only as a random walk.
     """
     if num_steps is None:
-        return max(round(process_layout_of(model).size ** 0.5), 3)
+        size = process_layout_of(model).size
+        return max(round(min(size / 12, size**0.5)), 3)
     return check_count("num_integration_steps", num_steps)
 
 
