@@ -1,7 +1,7 @@
 """9. What each approximation costs: its bias in posterior SDs, beside its exact form and its time.
 
-All samplers here share the HMC step for β, so they differ in the hidden states alone. The data
-come from SS-2's control arm, seen only at the trial's visits.
+All Gibbs samplers here share the HMC step for β, so they differ in the hidden states alone. The
+data come from SS-2's control arm, seen only at the trial's visits.
 """
 
 import dataclasses
@@ -14,14 +14,22 @@ import numpy as np
 import pandas as pd
 
 from experiments.coefficients import betas
-from experiments.support import figures, sampling
-from experiments.support.draws import diagnose
-from experiments.support.jobs import Job, Tables, tidy, together
+from experiments.support import convergence, figures, sampling
+from experiments.support.jobs import Job, Tables, tidy
 from experiments.support.samplers import Chains
 from experiments.support.study import Generator, Study
 
-REFERENCE = "ffbs"
+REFERENCE = "hmc"
 FACTORS = {"particles": "particles", "coupling": "coupling (log odds ratio)"}
+
+
+def _parameters(draws: Any, sites: tuple[str, ...]) -> dict[str, np.ndarray]:
+    named = betas(draws, sites)
+    for index, site in enumerate(sites):
+        named[f"{site}: initial"] = draws.initial[..., 0, index, 1]
+        named[f"{site}: sensitivity"] = draws.emission[..., 0, index, 1, 1]
+        named[f"{site}: specificity"] = draws.emission[..., 0, index, 0, 0]
+    return named
 
 
 def moments(
@@ -33,23 +41,31 @@ def moments(
     sites: tuple[str, ...],
     chains: Chains,
 ) -> Tables:
-    """Fit a data set for each of the generator's arms; `unseen` [T] marks the steps to hide."""
+    """Fit a data set for each of the generator's arms; `unseen` [T] marks the steps to hide.
+
+    The arms stand for the `levels` of the factor. A single arm stands for all of them.
+    """
     data = np.array(generator.simulate(jax.random.key(chains.seed + 1), len(unseen)))
     data[:, :, unseen] = -1
-    draws, seconds = sampling.sample(name, generator.model, data, chains)
-    named = betas(draws, sites)
-    for index, site in enumerate(sites):
-        named[f"{site}: initial"] = draws.initial[..., 0, index, 1]
-        named[f"{site}: sensitivity"] = draws.emission[..., 0, index, 1, 1]
-        named[f"{site}: specificity"] = draws.emission[..., 0, index, 0, 0]
-    values = np.stack(list(named.values()), axis=-1)
-    table = tidy(
-        {"level": np.asarray(levels, float), "parameter": list(named)},
-        mean=values.mean((1, 2)),
-        sd=values.std((1, 2)),
-        ess=jax.vmap(diagnose)(values)[0],
-        milliseconds=1e3 * seconds / chains.num_chains / (chains.num_warmup + chains.num_samples),
-    )
+
+    def watch(index: int, draws: Any) -> np.ndarray:
+        return np.stack(list(_parameters(draws, sites).values()), axis=-1)
+
+    runs, tables = sampling.sample(name, generator.model, data, chains, watch), []
+    for level, run in zip(levels, itertools.cycle(runs)):
+        values, iterations = (
+            watch(0, run.draws),
+            len(run.draws.weights) * run.convergence.iterations,
+        )
+        table = tidy(
+            {"level": [float(level)], "parameter": list(_parameters(run.draws, sites))},
+            mean=values.mean((0, 1)),
+            sd=values.std((0, 1)),
+            ess=convergence.bulk_ess(values),
+            milliseconds=1e3 * run.seconds / iterations,
+        )
+        tables.append(table.assign(**run.convergence._asdict()))
+    table = pd.concat(tables, ignore_index=True)
     return {"moments": table.assign(sampler=name, factor=factor)}
 
 
@@ -67,14 +83,15 @@ def jobs(config: dict[str, Any], study: Study) -> list[Job]:
         job(moments, name, "coupling", strengths, both.coupled(strengths), *common, own)
         for name, own in {REFERENCE: longer, "fffbs": chains, "fffbs-exact": chains}.items()
     ]
-    return [together(by_strength), together(by_count)]
+    return by_strength + by_count
 
 
 def _biases(table: pd.DataFrame) -> pd.DataFrame:
     keys = ["factor", "level", "parameter"]
-    exact = table[table["sampler"] == REFERENCE].set_index(keys)[["mean", "sd", "ess"]]
+    exact = table[table["sampler"] == REFERENCE].set_index(keys)[["mean", "sd", "ess", "converged"]]
     table = table.join(exact.add_prefix("exact_"), keys)
     return table.assign(
+        converged=table["converged"] & table["exact_converged"],
         bias=(table["mean"] - table["exact_mean"]) / table["exact_sd"],
         error=np.sqrt(
             (table["sd"] / table["exact_sd"]) ** 2 / table["ess"] + 1 / table["exact_ess"]
@@ -89,6 +106,7 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
         rms_bias=("bias", lambda bias: (bias**2).mean() ** 0.5),
         rms_monte_carlo_error=("error", lambda error: (error**2).mean() ** 0.5),
         milliseconds=("milliseconds", "first"),
+        **{column: (column, how) for column, how in convergence.WORST.items()},
     )
     title = f"The cost of each approximation (SS-2, from the {study.trial.study})"
     figure, panels = figures.grid(title, 2, 3)
@@ -99,7 +117,7 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
         figures.lines(typical, others, "level", "rms_bias")
         noise = {"linestyle": ":", "marker": "", "label": "dotted: Monte Carlo error alone"}
         figures.lines(typical, others, "level", "rms_monte_carlo_error", **noise)
-        figures.lines(time, rows, "level", "milliseconds")
+        figures.lines(time, others.drop(columns="converged"), "level", "milliseconds")
         largest.set(xlabel=label, ylabel="largest bias (posterior SDs)", ylim=0)
         typical.set(xlabel=label, ylabel="root mean square bias (posterior SDs)", ylim=0)
         time.set(xlabel=label, ylabel="milliseconds a sweep", ylim=0)

@@ -6,16 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 import chmm_jax as cj
-from experiments.support import figures, sampling
-from experiments.support.draws import diagnose
+from experiments.support import convergence, figures, sampling
 from experiments.support.fits import interval
-from experiments.support.jobs import Job, Tables, tidy, together
+from experiments.support.jobs import Job, Tables, tidy
 from experiments.support.samplers import Chains
 from experiments.support.study import ARMS, Generator, Study
 
-REFERENCE = "nuts"
+REFERENCE = "hmc"
 MOVES = ("gain", "keep")
 
 
@@ -35,28 +35,31 @@ def betas(params: Any, sites: tuple[str, ...]) -> dict[str, np.ndarray]:
 def posterior(name: str, generator: Generator, sites: tuple[str, ...], chains: Chains) -> Tables:
     """Fit both arms of one SS-2 data set."""
     data = np.asarray(generator.simulate(jax.random.key(chains.seed + 1), 7))
-    draws, _ = sampling.sample(name, generator.model, data, chains)
-    truth = betas(generator.params, sites)
-    values = np.stack(list(betas(draws, sites).values()), axis=-1)
-    ess, r_hat = jax.vmap(diagnose)(values)
-    pooled = values.reshape(len(ARMS), -1, len(truth)).swapaxes(0, 1)
-    table = tidy(
-        {"arm": ARMS, "coefficient": list(truth)},
-        truth=np.stack(list(truth.values()), axis=-1),
-        **interval(pooled),
-        sd=pooled.std(0),
-        ess=ess,
-        r_hat=r_hat,
+    runs, truth = (
+        sampling.sample(name, generator.model, data, chains),
+        betas(generator.params, sites),
     )
+    tables = []
+    for index, (arm, run) in enumerate(zip(ARMS, runs, strict=True)):
+        values = np.stack(list(betas(run.draws, sites).values()), axis=-1)
+        table = tidy(
+            {"arm": [arm], "coefficient": list(truth)},
+            truth=[both[index] for both in truth.values()],
+            **interval(values.reshape(-1, len(truth))),
+            sd=values.std((0, 1)),
+            ess=convergence.bulk_ess(values),
+        )
+        tables.append(table.assign(**run.convergence._asdict()))
+    table = pd.concat(tables, ignore_index=True)
     return {"coefficients": table.assign(sampler=name)}
 
 
 def jobs(config: dict[str, Any], study: Study) -> list[Job]:
-    if "joint" in config["samplers"]:
+    if any(name.startswith("joint") for name in config["samplers"]):
         raise cj.InputError("The unstructured HMM has no β. Remove joint from coefficients.toml.")
     common = study.generator("SS-2"), study.trial.channels, Chains(**config["chains"])
-    gibbs = together(functools.partial(posterior, name, *common) for name in config["samplers"])
-    return [gibbs, functools.partial(posterior, REFERENCE, *common)]
+    names = dict.fromkeys([*config["samplers"], REFERENCE])
+    return [functools.partial(posterior, name, *common) for name in names]
 
 
 def report(tables: Tables, study: Study) -> dict[str, Any]:
@@ -70,10 +73,8 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
     )
     summary = squares.groupby("sampler", sort=False).mean() ** 0.5
     covered = table["truth"].between(table["lower"], table["upper"])
-    summary = summary.assign(
-        coverage=covered.groupby(table["sampler"]).mean(),
-        max_r_hat=table.groupby("sampler")["r_hat"].max(),
-    )
+    summary = summary.assign(coverage=covered.groupby(table["sampler"]).mean())
+    summary = summary.join(table.groupby("sampler").agg(convergence.WORST))
 
     title = f"Posterior means and 95% intervals of β (SS-2, from the {study.trial.study})"
     figure, panels = figures.grid(title, 2, 1, (13, 3.8), sharex=True)
@@ -84,6 +85,7 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
             style = figures.look(name) | {"linestyle": "none", "markersize": 4}
             panel.vlines(at, rows["lower"], rows["upper"], style["color"])
             panel.plot(at, rows["mean"], **style)
+            figures.ring(panel, at, rows["mean"], rows["converged"])
         panel.hlines(rows["truth"], places - 0.45, places + 0.45, "black", label="truth", zorder=0)
         panel.set(title=f"{arm} arm", ylabel="log-odds of being colonised next")
     panel.set_xticks(places, rows["coefficient"], rotation=35, ha="right")

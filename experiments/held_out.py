@@ -12,48 +12,57 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from scipy import stats
+from scipy import special, stats
 
 import chmm_jax as cj
-from experiments.support import figures, samplers, sampling
+from experiments.support import convergence, figures, samplers, sampling
+from experiments.support.draws import at_each
 from experiments.support.groups import Groups, padded
-from experiments.support.jobs import Job, Tables, tidy, together
+from experiments.support.jobs import Job, Tables, tidy
 from experiments.support.samplers import Chains
 from experiments.support.study import Study
 
 SCORES = {"nll": "clusters mixed by their weights", "nll_data_twice": "by each patient's own data"}
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, 0))
-def _scores(model: Any, draws: Any, observations: jax.Array) -> jax.Array:
-    """Return both scores of held-out individuals, from draws [chain, draw, ...]."""
+def _logs(params: Any, model: Any, observations: jax.Array) -> jax.Array:
+    """Return [score, N]: the log-likelihood of held-out individuals at one draw, mixed in both ways."""
 
-    def at(params: Any) -> jax.Array:
-        def with_cluster(cluster: jax.Array) -> jax.Array:
-            labels = jnp.full(len(observations), cluster)
-            return cj.log_likelihood(model, params, observations, labels=labels)
+    def with_cluster(cluster: jax.Array) -> jax.Array:
+        labels = jnp.full(len(observations), cluster)
+        return cj.log_likelihood(model, params, observations, labels=labels)
 
-        joint = jax.lax.map(with_cluster, jnp.arange(model.num_clusters))
-        proper = logsumexp(joint, 0)
-        twice = logsumexp(2 * joint - jnp.log(params.weights)[:, None], 0) - proper
-        return jnp.stack([proper, twice])
+    joint = jax.lax.map(with_cluster, jnp.arange(model.num_clusters))
+    proper = logsumexp(joint, 0)
+    twice = logsumexp(2 * joint - jnp.log(params.weights)[:, None], 0) - proper
+    return jnp.stack([proper, twice])
 
-    logs = jax.lax.map(at, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws))
-    return -(logsumexp(logs, 0) - np.log(len(logs))).sum(1)
+
+def _scores(logs: np.ndarray) -> np.ndarray:
+    """Return both negative log-likelihoods of a fold, from [chain, draw, score, N]."""
+    return -special.logsumexp(logs.astype(float), (0, 1), 1 / logs[..., 0, 0].size).sum(1)
 
 
 def cross_validate(groups: Groups, name: str, clusters: int, folds: int, chains: Chains) -> Tables:
-    """Fit every fold of every group at once."""
+    """Fit every fold of every group. What must converge is the fold's held-out likelihood."""
     rng, training, testing = np.random.default_rng(chains.seed), [], []
     for part in groups.parts.values():
         fold_of = rng.permutation(len(part)) % folds
         training += [part[fold_of != fold] for fold in range(folds)]
         testing += [part[fold_of == fold] for fold in range(folds)]
     model = samplers.model_for(name, groups.num_states, clusters)
-    draws, _ = sampling.sample(name, model, padded(training), chains)
-    scores = _scores(model, draws, padded(testing))
-    columns = dict(zip(SCORES, np.asarray(scores).T.reshape(2, -1, folds), strict=True))
+    held_out = padded(testing)
+
+    def logs(index: int, draws: Any) -> np.ndarray:
+        return at_each(_logs, draws, model, held_out[index])
+
+    def watch(index: int, draws: Any) -> np.ndarray:
+        return logs(index, draws)[:, :, :1].sum(3, dtype=float)
+
+    runs = sampling.sample(name, model, padded(training), chains, watch)
+    scores = np.transpose([_scores(logs(index, run.draws)) for index, run in enumerate(runs)])
+    columns = dict(zip(SCORES, scores, strict=True)) | convergence.columns_of(runs)
+    columns = {key: values.reshape(-1, folds) for key, values in columns.items()}
     table = tidy({"group": groups.titles, "fold": range(folds)}, **columns)
     return {"folds": table.assign(sampler=name, clusters=clusters)}
 
@@ -64,19 +73,20 @@ def jobs(config: dict[str, Any], study: Study) -> list[Job]:
     chains, result = Chains(**config["chains"]), []
     for count in sorted(config["cluster_counts"]):
         for groups in study.groups(config["groups"]):
-            with_published = (
-                count in config["published_counts"] and groups.study == study.trial.study
-            )
+            is_trial = groups.study == study.trial.study
+            if not is_trial and count > config["most_real_clusters"]:
+                continue
+            with_published = is_trial and count in config["published_counts"]
             names = config["samplers"] + config["published"] * with_published
             common = count, config["folds"], chains
-            result.append(
-                together(functools.partial(cross_validate, groups, n, *common) for n in names)
-            )
+            result += [functools.partial(cross_validate, groups, name, *common) for name in names]
     return result
 
 
 def report(tables: Tables, study: Study) -> dict[str, Any]:
-    table = tables["folds"].melt(["group", "sampler", "clusters", "fold"], list(SCORES), "score")
+    table = tables["folds"].melt(
+        ["group", "sampler", "clusters", "fold", *convergence.WORST], list(SCORES), "score"
+    )
     first = table.groupby(["group", "sampler", "score", "fold"])["value"].transform("first")
     summary = (
         table.assign(change=table["value"] - first)
@@ -86,6 +96,7 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
             sd=("value", "std"),
             change=("change", "mean"),
             change_se=("change", "sem"),
+            **{column: (column, how) for column, how in convergence.WORST.items()},
         )
     )
     titles = list(summary["group"].unique())

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-import chmm_jax as cj
-from experiments.support import figures, samplers, sampling
-from experiments.support.draws import columns, diagnose, of_data_set
+from experiments.support import convergence, figures, samplers, sampling
+from experiments.support.draws import columns
 from experiments.support.groups import Groups
-from experiments.support.jobs import Job, Tables, tidy, together
+from experiments.support.jobs import Job, Tables, tidy
 from experiments.support.samplers import Chains
 from experiments.support.study import Study
 
@@ -22,20 +21,17 @@ MEASURES = {
 
 def efficiency(groups: Groups, name: str, clusters: int, chains: Chains) -> Tables:
     """Return the ESS over the relabelled parameters. Seconds count the warm-up, not compiling."""
-    model, ess = samplers.model_for(name, groups.num_states, clusters), []
-    draws, seconds = sampling.sample(name, model, groups.observations, chains)
-    for index in range(len(groups.names)):
-        own = cj.relabel(model, of_data_set(draws, index))
-        ess.append(np.quantile(diagnose(columns(own))[0], [0, 0.5]))
+    model = samplers.model_for(name, groups.num_states, clusters)
+    runs = sampling.sample(name, model, groups.observations, chains)
+    ess = [np.quantile(convergence.bulk_ess(columns(run.draws)), [0, 0.5]) for run in runs]
     smallest, median = np.transpose(ess)
-    iterations = np.prod(draws.weights.shape[1:3]) * (1 if name == "nuts" else chains.thin)
+    sweeps, seconds = np.transpose([(run.sweeps, run.seconds) for run in runs])
     table = tidy(
         {"group": groups.titles},
-        iterations=iterations,
+        **convergence.columns_of(runs),
         seconds=seconds,
-        min_ess=smallest,
         median_ess=median,
-        median_ess_per_1000=1000 * median / iterations,
+        median_ess_per_1000=1000 * median / sweeps,
         median_ess_per_second=median / seconds,
         min_ess_per_second=smallest / seconds,
     )
@@ -45,14 +41,17 @@ def efficiency(groups: Groups, name: str, clusters: int, chains: Chains) -> Tabl
 def jobs(config: dict[str, Any], study: Study) -> list[Job]:
     chains, names = Chains(**config["chains"]), config["samplers"]
     return [
-        together(functools.partial(efficiency, study.trial, name, count, chains) for name in names)
+        functools.partial(efficiency, groups, name, count, chains)
         for count in config["cluster_counts"]
+        for groups in study.groups(config["groups"])
+        for name in names
     ]
 
 
 def report(tables: Tables, study: Study) -> dict[str, Any]:
     table = tables["ess"]
-    figure, panels = figures.grid("Effective sample size over the parameters", 2, 3, sharey="col")
+    title = "Effective sample size over the parameters"
+    figure, panels = figures.grid(title, table["group"].nunique(), 3, sharey="col")
     for row, (group, rows) in zip(panels, table.groupby("group"), strict=True):
         for panel, (measure, label) in zip(row, MEASURES.items(), strict=True):
             figures.lines(panel, rows, "clusters", measure)

@@ -17,10 +17,12 @@ FIT = ["group", "sampler", "clusters"]
 
 
 def jobs(config: dict[str, Any], study: Study) -> list[Job]:
+    """The one-cluster fit of the trial by the sampler of a generator is that generator."""
     single = [
         functools.partial(fits.describe, groups, name, 1, Chains(**config["chains"]))
         for groups in study.groups(list(config["clusters"]))
         for name in config["samplers"]
+        if groups.study != study.trial.study or name not in GENERATORS.values()
     ]
     return [*map(study.generator_job, GENERATORS), *single, *subgroups.jobs(config, study)]
 
@@ -35,6 +37,7 @@ def _intervals(panel: Any, rows: pd.DataFrame, x: str) -> None:
         style |= {"linestyle": "none", "markerfacecolor": None if clusters > 1 else "white"}
         panel.vlines(at, own["lower"], own["upper"], style["color"])
         panel.plot(at, own["mean"], **style)
+        figures.ring(panel, at, own["mean"], own["converged"])
     panel.hlines(own["observed"], places - 0.42, places + 0.42, "black", label="observed", zorder=0)
     ticks = own[x] if x != "time" else own[x].map("{:g}".format)
     panel.set_xticks(places, ticks, fontsize=9)
@@ -66,12 +69,12 @@ def report(tables: Tables, study: Study) -> dict[str, Any]:
         summary = summary.merge(counts.agg(**{f"{kind}_outside": "sum", f"{kind}_checks": "size"}))
     outputs = {"predictive.csv": summary} | {f"{kind}.csv": tables[kind] for kind in kinds}
 
-    is_generator = "sampler in ['joint', 'iffbs'] and clusters == 1"
     is_trial = f"group in {study.trial.titles}"
+    is_generator = f"{is_trial} and sampler in {list(GENERATORS.values())} and clusters == 1"
     pages = {
-        "trial": ("One cluster against the mixture", f"{is_trial} and not ({is_generator})"),
+        "trial": ("One cluster against the mixture", f"{is_trial} and sampler != 'joint-hmc'"),
         "pbcseq": ("One cluster against the mixture", f"not {is_trial}"),
-        "generators": ("The generators of SS-1 (unstructured) and SS-2 (iFFBS)", is_generator),
+        "generators": ("The generators of SS-1 (unstructured) and SS-2 (coupled)", is_generator),
     }
     for name, (title, query) in pages.items():
         positive, burden = (tables[kind].query(query) for kind in kinds)

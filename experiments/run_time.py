@@ -51,8 +51,8 @@ def times(width: int, processes: int, config: dict[str, Any]) -> Tables:
 
 
 def jobs(config: dict[str, Any], study: Study) -> list[Job]:
-    if "nuts" in config["samplers"]:
-        raise cj.InputError("NUTS draws no hidden states. Remove nuts from run_time.toml.")
+    if fitted := [name for name in config["samplers"] if samplers.SAMPLERS[name].is_fitted]:
+        raise cj.InputError(f"{fitted[0]} is no latent kernel. Remove it from run_time.toml.")
     return [functools.partial(times, *setting, config) for setting in config["settings"]]
 
 

@@ -67,6 +67,7 @@ def _figure(group: str, tables: Tables, simulated_arm: str | None) -> Figure:
     weights, course, accuracy = (tables[kind][tables[kind]["group"] == group] for kind in KINDS)
     channels, names = list(course["channel"].unique()), list(course["sampler"].unique())
     title, clusters = f"Clusters in {group}, with 95% intervals", weights["cluster"].nunique()
+    title += "" if weights["converged"].all() else " (* not converged)"
     figure, panels = figures.grid(title, len(channels) + 2, clusters, (2.0, 1.6), sharey="row")
     for (cluster, channel), rows in course.groupby(["cluster", "channel"]):
         panel = panels[channels.index(channel), cluster - 1]
@@ -85,7 +86,9 @@ def _figure(group: str, tables: Tables, simulated_arm: str | None) -> Figure:
     ):
         panel.set_ylabel(label)
     for cluster, rows in weights.groupby("cluster"):
-        shares = [f"{r.sampler}: {r.mean:.0%}" for r in rows.itertuples()]
+        shares = [
+            f"{r.sampler}: {r.mean:.0%}{'' if r.converged else '*'}" for r in rows.itertuples()
+        ]
         panels[0, cluster - 1].set_title("\n".join([f"cluster {cluster}", *shares]), fontsize=10)
     if simulated_arm:
         _draw_truth(panels, course, simulated_arm)

@@ -1,14 +1,17 @@
-"""Draws as arrays, and their diagnostics."""
+"""Draws as arrays."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from blackjax.diagnostics import ess_bulk, rhat
+
+_BATCH = 100
 
 
-def of_data_set(draws: Any, index: int) -> Any:
-    """Take one data set's part of a pytree."""
+def of_data_set(draws: Any, index: Any) -> Any:
+    """Take one data set's part of a pytree, or any other rows of its first axis."""
     return jax.tree.map(lambda x: x[index], draws)
 
 
@@ -19,8 +22,23 @@ def columns(params: Any) -> np.ndarray:
     return values[..., np.ptp(values, axis=(0, 1)) > 1e-6]
 
 
-@jax.jit
-@jax.numpy_rank_promotion("allow")  # blackjax relies on it.
-def diagnose(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the bulk ESS and R-hat of draws [chain, draw, P]."""
-    return ess_bulk(values).reshape(-1), rhat(values).reshape(-1)
+def pooled(draws: Any) -> Any:
+    """Merge the axes [chain, draw]."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
+
+
+def at_each(function: Callable, draws: Any, *arguments: Any) -> np.ndarray:
+    """Return [chain, draw, ...]: `function(params, *arguments)` at every draw.
+
+    The draws go in batches of one size, so a run that grows compiles nothing new.
+    """
+    shape, flat = draws.weights.shape[:2], pooled(draws)
+    total = len(flat.weights)
+    batches = np.resize(np.arange(total), (-(-total // _BATCH), _BATCH))
+    parts = [_mapped(function, of_data_set(flat, rows), *arguments) for rows in batches]
+    return np.concatenate(parts)[:total].reshape(*shape, *parts[0].shape[1:])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mapped(function: Callable, draws: Any, *arguments: Any) -> jax.Array:
+    return jax.lax.map(lambda params: function(params, *arguments), draws)

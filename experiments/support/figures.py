@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from experiments.support.samplers import SAMPLERS
 
-_MARKERS = dict(zip(SAMPLERS, "sv^XoDP*h", strict=True))
+_MARKERS = dict(zip(SAMPLERS, "sv^XoDP*hodp", strict=True))
 
 
 def grid(
@@ -38,11 +38,24 @@ def look(name: str) -> dict[str, Any]:
     }
 
 
+def ring(panel: Axes, x: Any, y: Any, converged: Any) -> None:
+    """Draw a ring around each point whose chains have not converged."""
+    if (doubtful := ~np.asarray(converged, bool)).any():
+        style = {"markersize": 10, "fillstyle": "none", "color": "0.45", "markeredgewidth": 0.8}
+        points = np.asarray(x)[doubtful], np.asarray(y)[doubtful]
+        panel.plot(*points, "o", label="ringed: not converged", **style)
+
+
 def lines(panel: Axes, table: pd.DataFrame, x: str, y: str, **changes: Any) -> None:
-    """Draw a line for each sampler, and a band if the table has `lower` and `upper`."""
+    """Draw a line for each sampler, and a band if the table has `lower` and `upper`.
+
+    Where it has the column `converged`, the other rows are ringed.
+    """
     for name, rows in table.groupby("sampler", sort=False):
         style = look(str(name)) | changes
         panel.plot(rows[x], rows[y], **style)
+        if "converged" in rows and style["marker"]:
+            ring(panel, rows[x], rows[y], rows["converged"])
         if "lower" in rows:
             band = rows[x], rows["lower"], rows["upper"]
             panel.fill_between(*band, color=style["color"], alpha=0.13, linewidth=0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 import chmm_jax as cj
 from experiments.support import samplers, sampling
-from experiments.support.draws import columns, diagnose, of_data_set
+from experiments.support.draws import of_data_set, pooled
 from experiments.support.groups import Groups
 from experiments.support.jobs import Tables, joined, tidy
 from experiments.support.samplers import Chains
@@ -71,39 +71,38 @@ def _clusters(groups: Groups, draws: Any, courses: np.ndarray) -> Tables:
 def describe(groups: Groups, name: str, num_clusters: int, chains: Chains) -> Tables:
     """Fit each group; return its convergence, means, predictive checks and clusters."""
     model, data = samplers.model_for(name, groups.num_states, num_clusters), groups.observations
-    draws, _ = sampling.sample(name, model, data, chains)
+    runs = sampling.sample(name, model, data, chains)
 
     @jax.jit
     def replicate(params: Any, observations: jax.Array) -> tuple:
         def one(row: tuple[jax.Array, Any]) -> tuple:
             again = cj.simulate(row[0], model, row[1], *observations.shape[:2]).observations
-            courses = None if name == "joint" else course(model, row[1], observations.shape[1])
+            courses = None
+            if isinstance(model, cj.Model):
+                courses = course(model, row[1], observations.shape[1])
             return _statistics(jnp.where(observations < 0, -1, again)), courses
 
         keys = jax.random.split(jax.random.key(chains.seed + 1), NUM_DRAWS)
         return jax.lax.map(one, (keys, params), batch_size=25)
 
     parts = []
-    for index, title in enumerate(groups.titles):
-        own = cj.relabel(model, of_data_set(draws, index))
-        ess, r_hat = map(np.asarray, diagnose(columns(own)))
-        pooled = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), own)
-        spaced = np.linspace(0, len(pooled.weights) - 1, NUM_DRAWS).astype(int)
-        replicated, courses = jax.device_get(
-            replicate(jax.tree.map(lambda x, rows=spaced: x[rows], pooled), data[index])
-        )
+    for index, (title, run) in enumerate(zip(groups.titles, runs, strict=True)):
+        draws = pooled(run.draws)
+        spaced = np.linspace(0, len(draws.weights) - 1, NUM_DRAWS).astype(int)
+        replicated, courses = jax.device_get(replicate(of_data_set(draws, spaced), data[index]))
         means = [
             {"parameter": field, "shape": values.shape[1:], "mean": mean}
-            for field, values in pooled._asdict().items()
+            for field, values in draws._asdict().items()
             if values is not None
             for mean in values.mean(0, dtype=float).ravel()
         ]
         tables = {
-            "convergence": pd.DataFrame({"min_ess": [ess.min()], "max_r_hat": r_hat.max()}),
+            "convergence": pd.DataFrame([run.convergence]),
             "means": pd.DataFrame(means),
             **_checks(groups, data[index], replicated),
-            **({} if courses is None else _clusters(groups, pooled, courses)),
+            **({} if courses is None else _clusters(groups, draws, courses)),
         }
         labels = {"group": title, "sampler": name, "clusters": num_clusters}
+        labels["converged"] = run.convergence.converged
         parts.append({key: table.assign(**labels) for key, table in tables.items()})
     return joined(parts)

@@ -46,15 +46,6 @@ def joined(parts: Iterable[Tables]) -> Tables:
     return {name: pd.concat(tables, ignore_index=True) for name, tables in by_name.items()}
 
 
-def _in_turn(jobs: list[Job]) -> Tables:
-    return joined(job() for job in jobs)
-
-
-def together(jobs: Iterable[Job]) -> Job:
-    """Make one job of several, so that they share what they compile."""
-    return functools.partial(_in_turn, list(jobs))
-
-
 def _complete(job: Job, folder: Path) -> None:
     partial = folder.with_suffix(".partial")
     shutil.rmtree(partial, ignore_errors=True)

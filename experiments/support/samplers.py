@@ -12,7 +12,8 @@ class Sampler:
     """One way to sample the posterior.
 
     Attributes:
-        kernel: the name of its kernel in `chmm_jax`.
+        kernel: the name of its latent kernel in `chmm_jax`, or of its sampler in `cj.fit`.
+        is_fitted: whether `cj.fit` runs it, from the modes that its search finds.
         published: whether it is one of the paper's four methods, whose β step is the random walk.
     """
 
@@ -20,6 +21,7 @@ class Sampler:
     colour: str
     kernel: str
     published: bool = False
+    is_fitted: bool = False
 
 
 SAMPLERS = {
@@ -31,7 +33,10 @@ SAMPLERS = {
     "iffbs": Sampler("iFFBS (exact)", "#009e73", "iffbs"),
     "fffbs-exact": Sampler("fFFBS with a Metropolis test (exact)", "#6a3d9a", "fffbs"),
     "particle-gibbs": Sampler("particle Gibbs (exact)", "#56b4e9", "particle_gibbs"),
-    "nuts": Sampler("collapsed NUTS (exact)", "#444444", "collapsed_nuts"),
+    "nuts": Sampler("collapsed NUTS (exact)", "#444444", "nuts", is_fitted=True),
+    "hmc": Sampler("collapsed HMC (exact)", "#000000", "hmc", is_fitted=True),
+    "process-gibbs": Sampler("process Gibbs (exact)", "#7f9a00", "process-gibbs", is_fitted=True),
+    "joint-hmc": Sampler("unstructured HMM, by HMC", "#b08968", "hmc", is_fitted=True),
 }
 
 
@@ -40,8 +45,11 @@ class Chains:
     """The table `[chains]` of a configuration. Counts are iterations of each chain.
 
     Attributes:
+        extension: a run that has not converged goes on, to at most this many times `num_samples`.
         transition: the β step of every sampler. "own" is the paper's for its methods, else HMC.
-        nuts_discount: NUTS takes this many times fewer iterations, and does not thin.
+        nuts_discount: `cj.fit` makes this many times fewer draws. It has four chains and its own
+            warm-up. Where all parameters must converge, it chooses its length too.
+        max_seconds: the budget of `cj.fit` where it chooses its length.
     """
 
     seed: int = 0
@@ -53,11 +61,13 @@ class Chains:
     random_walk_steps: int = 5
     transition: str = "own"
     nuts_discount: int = 1
+    extension: int = 1
+    max_seconds: float = 900.0
 
 
 def model_for(name: str, num_states: tuple[int, ...], num_clusters: int = 1) -> Any:
     """Return the model that a sampler fits: the paper's baseline is a model of its own."""
-    return (cj.JointModel if name == "joint" else cj.Model)(num_states, num_clusters)
+    return (cj.JointModel if name.startswith("joint") else cj.Model)(num_states, num_clusters)
 
 
 def latent_kernel(name: str, num_particles: int) -> functools.partial:

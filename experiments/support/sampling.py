@@ -1,20 +1,43 @@
-"""The pattern behind every experiment: all data sets and all chains go through one `vmap`.
+"""Runs a sampler on several data sets until it converges, or until its budget is spent.
 
-A sweep is made of `cj.steps` in three programs, and not of `cj.mixture` in one. Samplers that are
-compared then share all but the last, and compiling is most of what a short run costs.
+For the paper's sweep, all data sets and all chains go through one `vmap`. It is made of `cj.steps` in
+three programs, and not of `cj.mixture` in one. Samplers that are compared then share all but the
+last, and compiling is most of what a short run costs.
 """
 
 import functools
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import chmm_jax as cj
 from experiments.support import samplers
-from experiments.support.samplers import Chains
+from experiments.support.convergence import Convergence, judged
+from experiments.support.draws import columns, of_data_set
+from experiments.support.samplers import SAMPLERS, Chains
+
+_MOST_DRAWS = 2000
+
+Watch = Callable[[int, Any], np.ndarray]
+"""From the number of a data set and its draws, to the quantities [chain, draw, Q] that must converge."""
+
+
+class Run(NamedTuple):
+    """The chains on one data set.
+
+    Attributes:
+        draws: with the axes [chain, draw] first. Parameters are relabelled.
+        sweeps: how many iterations of all chains lie behind those draws.
+        seconds: warm-up included; compiling and any search for modes are not.
+    """
+
+    draws: Any
+    sweeps: int
+    seconds: float
+    convergence: Convergence
 
 
 def clock() -> float:
@@ -76,16 +99,21 @@ def _latent(key: Any, state: Any, observations: Any, model: Any, name: str, part
     return cj.steps.update_latent(key, state, model, observations, kernel, label_update)[0]
 
 
+def _lengths(first: int, extension: int) -> list[int]:
+    """List the lengths at which a run is judged. Each is half as long again as the last."""
+    lengths = [first]
+    while lengths[-1] < first * extension:
+        lengths.append(min(lengths[-1] * 3 // 2, first * extension))
+    return lengths
+
+
 def _gibbs(
-    name: str,
-    model: Any,
-    chains: Chains,
-    keep: str,
-    keys: Any,
-    starts: Any,
-    observations: Any,
-    first_labels: Any,
-) -> tuple[Any, float]:
+    name: str, model: Any, chains: Chains, keep: str, observations: Any, first_labels: Any
+) -> Iterator[tuple[Any, int, float]]:
+    """At each length, yield the draws [S × chain, draw, ...], that length, and the seconds so far."""
+    rng, count = np.random.default_rng(chains.seed), len(observations) * chains.num_chains
+    keys = jax.random.split(jax.random.key(chains.seed), count)
+    starts = jax.tree.map(lambda *x: np.stack(x), *(start(rng, model) for _ in range(count)))
     data = jax.device_put(np.repeat(observations, chains.num_chains, axis=0))
     kernel = samplers.transition_kernel(name, chains)
 
@@ -101,43 +129,54 @@ def _gibbs(
 
     state, kept = _batched(_init, (model, kernel[0]), keys, 0, starts, data), []
     jax.block_until_ready(sweep(state, 0))  # It compiles, off the clock.
-    began = clock()
-    for number in range(chains.num_warmup + chains.num_samples):
-        if first_labels is not None and number < chains.num_warmup // 2:
-            state = state._replace(labels=np.repeat(first_labels, chains.num_chains, axis=0))
-        state = sweep(state, number)
-        if (made := number + 1 - chains.num_warmup) > 0 and made % chains.thin == 0:
-            kept.append(getattr(state, keep))
-    kept = jax.device_get(kept)
-    return jax.tree.map(lambda *x: np.stack(x, axis=1), *kept), clock() - began
-
-
-def _nuts(
-    model: Any, chains: Chains, keys: Any, starts: Any, observations: Any
-) -> tuple[Any, float]:
-    """Data sets take turns, since NUTS merges identical individuals only if they are not traced."""
-    warmup, samples = (n // chains.nuts_discount for n in (chains.num_warmup, chains.num_samples))
-
-    def chain(algorithm: Any, key: jax.Array, position: Any) -> Any:
-        def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
-            state, _ = algorithm.step(key, state)
-            return state, state.position
-
-        draws = jax.lax.scan(
-            step, algorithm.init(position), jax.random.split(key, warmup + samples)
-        )
-        return jax.tree.map(lambda x: x[warmup:], draws[1])
-
-    parts, seconds = [], 0.0
-    for rows, data in zip(
-        np.arange(len(keys)).reshape(len(observations), -1), observations, strict=True
-    ):
-        run = jax.vmap(functools.partial(chain, cj.collapsed_nuts(model, data, num_warmup=warmup)))
-        arguments = jax.tree.map(lambda x, rows=rows: x[rows], (keys, starts))
-        compiled, began = jax.jit(run).lower(*arguments).compile(), clock()
-        parts.append(jax.device_get(compiled(*arguments)))
+    done, thin, seconds = 0, chains.thin, 0.0
+    for length in _lengths(chains.num_samples, chains.extension):
+        began = clock()
+        for number in range(done, done := chains.num_warmup + length):
+            if first_labels is not None and number < chains.num_warmup // 2:
+                state = state._replace(labels=np.repeat(first_labels, chains.num_chains, axis=0))
+            state = sweep(state, number)
+            if (made := number + 1 - chains.num_warmup) > 0 and made % thin == 0:
+                kept.append(jax.device_get(getattr(state, keep)))
+                if len(kept) == _MOST_DRAWS:
+                    kept, thin = kept[1::2], 2 * thin
         seconds += clock() - began
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts), seconds
+        yield jax.tree.map(lambda *x: np.stack(x, axis=1), *kept), length, seconds
+
+
+def fit(
+    name: str, model: Any, observations: Any, chains: Chains, draws: int | None = None
+) -> cj.Fit:
+    """Return `cj.fit` on one data set, of open length unless `draws` is given."""
+    options: dict[str, Any] = {"seed": chains.seed, "max_seconds": chains.max_seconds}
+    return cj.fit(
+        observations, model, SAMPLERS[name].kernel, num_samples=draws, progress=False, **options
+    )
+
+
+def run_of(found: cj.Fit, watched: np.ndarray | None = None) -> Run:
+    """Judge a fit on the `watched` quantities, or else by its verdict. Its search must converge too."""
+    settings = found.settings
+    length = settings.num_samples * settings.thin
+    values = columns(found.params) if watched is None else watched
+    convergence = judged(values, settings.num_warmup + length)
+    passes = found.verdict.converged if watched is None else convergence.converged
+    convergence = convergence._replace(converged=passes and found.history["search"]["converged"])
+    return Run(found.params, settings.num_chains * length, found.history["seconds"], convergence)
+
+
+def _fitted(
+    name: str, model: Any, observations: Any, chains: Chains, watch: Callable | None
+) -> Run:
+    if watch is None:
+        return run_of(fit(name, model, observations, chains))
+    first = chains.num_samples // chains.nuts_discount
+    for draws in sorted({first, first * chains.extension}):
+        found = fit(name, model, observations, chains, draws)
+        run = run_of(found, watch(found.params))
+        if run.convergence.converged or not found.history["search"]["converged"]:
+            break
+    return run
 
 
 def sample(
@@ -145,24 +184,34 @@ def sample(
     model: Any,
     observations: Any,
     chains: Chains,
+    watch: Watch | None = None,
     keep: str = "position",
     first_labels: Any = None,
-) -> tuple[Any, float]:
-    """Run a sampler on the data sets `observations` [S, N, T, D].
+) -> list[Run]:
+    """Run a sampler on each of the data sets `observations` [S, N, T, D].
 
-    Returns the state's field `keep` with the axes [S, chain, draw] first, and the seconds for one
-    data set, compiling aside. Any `first_labels` [S, N] hold for the first half of the warm-up.
+    By default all parameters must converge. The paper's sweep keeps its state's field `keep`, and
+    holds any `first_labels` [S, N] for the first half of the warm-up.
     """
-    rng, count = np.random.default_rng(chains.seed), len(observations) * chains.num_chains
-    keys = jax.random.split(jax.random.key(chains.seed), count)
-    starts = jax.tree.map(lambda *x: np.stack(x), *(start(rng, model) for _ in range(count)))
-    if name == "nuts":
-        draws, seconds = _nuts(model, chains, keys, starts, np.asarray(observations))
-    else:
-        draws, seconds = _gibbs(
-            name, model, chains, keep, keys, starts, np.asarray(observations), first_labels
-        )
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
-        raise FloatingPointError(f"{name} gave draws that are not finite. Set JAX_ENABLE_X64=1.")
-    shape = len(observations), chains.num_chains
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws), seconds / shape[0]
+    observations, runs = np.asarray(observations), []
+    if SAMPLERS[name].is_fitted:
+        return [
+            _fitted(name, model, data, chains, watch and functools.partial(watch, index))
+            for index, data in enumerate(observations)
+        ]
+    rows = np.arange(len(observations) * chains.num_chains).reshape(len(observations), -1)
+    for draws, length, seconds in _gibbs(name, model, chains, keep, observations, first_labels):
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
+            raise FloatingPointError(
+                f"{name} gave draws that are not finite. Set JAX_ENABLE_X64=1."
+            )
+        runs = []
+        for index, own_rows in enumerate(rows):
+            own = of_data_set(draws, own_rows)
+            own = cj.relabel(model, own) if keep == "position" else own
+            values = columns(own) if watch is None else watch(index, own)
+            convergence = judged(values, chains.num_warmup + length)
+            runs.append(Run(own, chains.num_chains * length, seconds / len(rows), convergence))
+        if all(run.convergence.converged for run in runs):
+            break
+    return runs

@@ -17,7 +17,7 @@ from experiments.support.jobs import Job, Store, digest
 from experiments.support.samplers import Chains
 
 ARMS = ("control", "treated")
-GENERATORS = {"SS-1": "joint", "SS-2": "iffbs"}
+GENERATORS = {"SS-1": "joint-hmc", "SS-2": "hmc"}
 SHARED_DATA = Path(__file__).parents[3] / "shared" / "data"
 
 

@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import chmm_jax as cj
 from experiments.__main__ import main
-from experiments.support import config, runner, trial
+from experiments.support import config, runner, sampling, trial
 from experiments.support.jobs import Store
-from experiments.support.samplers import SAMPLERS
+from experiments.support.samplers import SAMPLERS, Chains
 from experiments.support.study import Study
 
 TINY = Path(__file__).with_name("tiny")
@@ -40,11 +41,15 @@ def test_all_experiments_write_their_results_skip_and_repeat(tmp_path):
     errors = table("filtering").query("sampler == 'fffbs'").groupby("coupling")["error"].max()
     assert errors["0.0"] < 1e-5 < 1e-2 < errors["2.0"]  # It is exact without coupling alone.
     assert table("run_time")["milliseconds"].isna().tolist() == [False, False, True, False]
-    assert table("clustering", "by_seed")["accuracy"].between(0.5, 1).all()
+    # Eight sweeps cannot converge, and every table that rests on chains must say so.
+    for name in ("clustering", "held_out", "mixing", "predictive", "approximations"):
+        rows = table(name).query("sampler not in ['hmc', 'joint-hmc', 'true parameters']")
+        assert len(rows) and not rows["converged"].any()
+    rows = table("coefficients", "root_mean_squares").set_index("sampler")
+    assert rows["converged"].to_dict() == {"iffbs": False, "hmc": True}
     folds = table("held_out", "by_fold")
     assert (folds["nll"] > folds["nll_data_twice"]).all() and (folds["nll_data_twice"] > 0).all()
     assert table("subgroups", "weights")["mean"].sum() == pytest.approx(1, abs=1e-4)
-    assert (table("approximations").query("sampler == 'ffbs'")["largest_bias"] == 0).all()
 
     assert run("all", out=tmp_path).count("finished already") == len(runner.NAMES)
     run("subgroups", "mixing", out=tmp_path / "again")
@@ -54,6 +59,25 @@ def test_all_experiments_write_their_results_skip_and_repeat(tmp_path):
     shutil.copytree(TINY, other := tmp_path / "other")
     (other / "mixing.toml").write_text("cluster_counts = [2]")
     assert "--overwrite" in run("mixing", out=tmp_path, configs=other, code=2)
+
+
+def test_a_run_goes_on_until_every_data_set_has_converged_or_its_budget_is_spent():
+    model, rng = cj.Model((2,)), np.random.default_rng(0)
+    data, chains = rng.integers(2, size=(2, 5, 3, 1)), Chains(0, 2, 4, 20, extension=100)
+
+    def independent(index, draws):
+        return rng.normal(size=(*draws.weights.shape[:2], 1))
+
+    def second_apart(index, draws):
+        return independent(index, draws) + index * np.arange(2)[:, None, None]
+
+    runs = sampling.sample("ffbs", model, data, chains, independent)
+    assert all(
+        run.convergence.converged and 200 < run.convergence.iterations < 2004 for run in runs
+    )
+    agreeing, apart = sampling.sample("ffbs", model, data, chains, second_apart)
+    assert agreeing.convergence.converged and not apart.convergence.converged
+    assert (apart.convergence.iterations, apart.sweeps) == (2004, 4000)
 
 
 def test_the_shipped_trial_has_the_shape_of_clear_and_is_what_its_module_simulates():
@@ -82,7 +106,7 @@ def test_a_users_file_replaces_the_simulated_trial(tmp_path):
 def test_the_shipped_configurations_resolve(size):
     for name in ("data", *runner.NAMES):
         chains = config.resolve(name, size, config.SHIPPED).get("chains")
-        if chains:
+        if chains and name != "data":  # Its fits choose their own length.
             assert (chains["num_warmup"] + chains["num_samples"] == 20_000) == (size == "paper")
     assert len({sampler.colour for sampler in SAMPLERS.values()}) == len(SAMPLERS)
 
