@@ -209,9 +209,12 @@ def counts_are_obeyed_and_seeds_repeat(fit, data, tmp_path):
 
 
 def test_estimated_likelihoods_are_unbiased_and_report_their_noise(data, monkeypatch):
+    """Without coupling the estimate would be exact, so these parameters have some."""
     monkeypatch.setattr(pointwise, "is_exact", lambda *_: False)
-    draws = jax.tree.map(lambda x: np.broadcast_to(x, (1, 100, *x.shape)), TRUTH)
+    coupled = reference.random_params(np.random.default_rng(0), cj.Params, (2, 2), 2, strength=1.5)
+    draws = jax.tree.map(lambda x: np.broadcast_to(x, (1, 100, *x.shape)), coupled)
     result = pointwise.log_likelihoods(MODEL, draws, prepare(MODEL, data.observations), 0)
-    errors = result.values[0] - reference.forward_log_likelihood((2, 2), TRUTH, data.observations)
+    errors = result.values[0] - reference.forward_log_likelihood((2, 2), coupled, data.observations)
+    assert errors.std() > 1e-3
     assert abs(np.exp(errors).mean() - 1) < reference.z_limit(1) * errors.std() / errors.size**0.5
     assert result.variance.mean() == pytest.approx(errors.var(), rel=0.5)
