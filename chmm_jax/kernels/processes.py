@@ -234,20 +234,17 @@ def _trajectory(
     finer, test = jax.random.uniform(uniform_key, (2, groups), start.dtype)
     step = (jnp.minimum(step_sizes[:groups], _LARGEST_STEP) * (1 - finer**3))[:, None]
 
-    def leapfrog(number: Array, carry: tuple) -> tuple:
+    def leapfrog(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
         """The first turn only evaluates the start, so the gradient is compiled once."""
-        own, momentum, at_start, _ = carry
+        own, momentum = carry
         own += nx.matmul(colouring, (jnp.where(number > 0, step, 0) * momentum)[..., None])[..., 0]
         value, slope = turn.value_and_gradient(own)
         kick = jnp.where((number == 0) | (number == num_steps), step / 2, step)
         momentum += kick * pooled(nx.matmul(slope[:, None], colouring)[:, 0])
-        return own, momentum, jnp.where(number == 0, value, at_start), value
+        return (own, momentum), value
 
-    unknown = jnp.zeros_like(step_sizes, start.dtype)
-    end, last, at_start, at_end = lax.fori_loop(
-        0, num_steps + 1, leapfrog, (start, first, unknown, unknown)
-    )
-    change = at_end - at_start
+    (end, last), values = lax.scan(leapfrog, (start, first), jnp.arange(num_steps + 1))
+    change = values[-1] - values[0]
     if turn.needs_float64:
         change = _precise_change(turn, jnp.stack([start, end]))
     gain = pooled(change) - ((last**2).sum(1) - (first**2).sum(1)) / 2

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from chmm_jax.inference.draws import pooled
+
 _BATCH = 100
 
 
@@ -20,11 +22,6 @@ def columns(params: Any) -> np.ndarray:
     parts = [x.reshape(*x.shape[:2], -1) for x in jax.tree.leaves(params)]
     values = np.concatenate(parts, axis=2)
     return values[..., np.ptp(values, axis=(0, 1)) > 1e-6]
-
-
-def pooled(draws: Any) -> Any:
-    """Merge the axes [chain, draw]."""
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
 
 
 def at_each(function: Callable, draws: Any, *arguments: Any) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 import chmm_jax as cj
+from chmm_jax.inference.draws import pooled
 from experiments.support import samplers, sampling
-from experiments.support.draws import of_data_set, pooled
+from experiments.support.draws import of_data_set
 from experiments.support.groups import Groups
 from experiments.support.jobs import Tables, joined, tidy
 from experiments.support.samplers import Chains
