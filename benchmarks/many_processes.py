@@ -3,7 +3,7 @@
 - growth: the time of a sweep at 8, 16 and 32 binary processes.
 - sources: a default fit of sixteen_sites.csv, in which each site's strongest source must be the true one.
 - eight: on eight of those sites, where hmc can run too, the two must agree within Monte Carlo error,
-  at a false-alarm rate of 0.1%.
+  at a false-alarm rate of 0.1%. It takes the first 300 patients, since hmc is slow there.
 
 The last two read the folder that CHMM_JAX_DATA names.
 """
@@ -57,12 +57,11 @@ def growth() -> bool:
     return max(ratios.values()) <= 4.5
 
 
-def _fit(sites: list[str], sampler: str, **options: object) -> cj.Fit:
-    path = Path(os.environ["CHMM_JAX_DATA"]) / "sixteen_sites.csv"
-    panel, began = (
-        cj.read_panel(path, id="patient", time="month", channels=sites),
-        time.perf_counter(),
-    )
+def _fit(sites: list[str], patients: int, sampler: str, **options: object) -> cj.Fit:
+    table = pd.read_csv(Path(os.environ["CHMM_JAX_DATA"]) / "sixteen_sites.csv")
+    table = table[table["patient"].isin(table["patient"].unique()[:patients])]
+    panel = cj.read_panel(table, id="patient", time="month", channels=sites)
+    began = time.perf_counter()
     fit = cj.fit(panel, cj.Model(panel.num_symbols, 2), sampler, progress=False, **options)
     print(f"{fit.settings.sampler}, {time.perf_counter() - began:.0f} s. {fit.verdict.headline}")
     return fit
@@ -70,7 +69,7 @@ def _fit(sites: list[str], sampler: str, **options: object) -> cj.Fit:
 
 def sources() -> bool:
     """A source's strength is its largest mean effect on a move of the site, in the larger cluster."""
-    fit = _fit(SITES, "auto")
+    fit = _fit(SITES, 1000, "auto")
     truth = pd.read_csv(Path(os.environ["CHMM_JAX_DATA"]) / "sixteen_sites_truth.csv", index_col=0)
     effects = abs(fit.posterior["coupling"].sel(cluster=0).mean(("chain", "draw")))
     found = effects.max(("source_state", "from_state", "to_state")).idxmax("source").to_series()
@@ -90,12 +89,11 @@ def _agree(name: str, z: np.ndarray, degrees_of_freedom: float) -> bool:
 
 def eight() -> bool:
     """Individuals' probabilities near 0 or 1 are left out, since their errors are far from normal."""
-    gibbs, collapsed = (
-        _fit(SITES[6:14], name, max_seconds=1500) for name in ("process-gibbs", "hmc")
-    )
+    gibbs, collapsed = (_fit(SITES[6:14], 300, name, max_seconds=2000) for name in ("auto", "hmc"))
     ours, theirs = gibbs.summary(), collapsed.summary()
     z = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse"], theirs["mcse"])
-    results = [gibbs.verdict.converged, collapsed.verdict.converged]
+    results = [gibbs.settings.sampler == "process-gibbs"]
+    results += [gibbs.verdict.converged, collapsed.verdict.converged]
     results.append(_agree("parameters", z.to_numpy(), ours["ess_bulk"].min()))
 
     # Exact passes at the draws of hmc, in twenty batches whose scatter gives their own error.

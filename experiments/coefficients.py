@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import chmm_jax as cj
+from chmm_jax.inference import diagnostics
 from experiments.support import convergence, figures, sampling
 from experiments.support.fits import interval
 from experiments.support.jobs import Job, Tables, tidy
@@ -42,12 +43,14 @@ def posterior(name: str, generator: Generator, sites: tuple[str, ...], chains: C
     tables = []
     for index, (arm, run) in enumerate(zip(ARMS, runs, strict=True)):
         values = np.stack(list(betas(run.draws, sites).values()), axis=-1)
+        r_hat, ess = diagnostics.rhat_and_ess(values)
         table = tidy(
             {"arm": [arm], "coefficient": list(truth)},
             truth=[both[index] for both in truth.values()],
             **interval(values.reshape(-1, len(truth))),
             sd=values.std((0, 1)),
-            ess=convergence.bulk_ess(values),
+            ess=ess,
+            r_hat=r_hat,
         )
         tables.append(table.assign(**run.convergence._asdict()))
     table = pd.concat(tables, ignore_index=True)

@@ -51,16 +51,15 @@ def cross_validate(groups: Groups, name: str, clusters: int, folds: int, chains:
         training += [part[fold_of != fold] for fold in range(folds)]
         testing += [part[fold_of == fold] for fold in range(folds)]
     model = samplers.model_for(name, groups.num_states, clusters)
-    held_out = padded(testing)
-
-    def logs(index: int, draws: Any) -> np.ndarray:
-        return at_each(_logs, draws, model, held_out[index])
+    held_out, latest_scores = padded(testing), {}
 
     def watch(index: int, draws: Any) -> np.ndarray:
-        return logs(index, draws)[:, :, :1].sum(3, dtype=float)
+        logs = at_each(_logs, draws, model, held_out[index])
+        latest_scores[index] = _scores(logs)
+        return logs[:, :, :1].sum(3, dtype=float)
 
     runs = sampling.sample(name, model, padded(training), chains, watch)
-    scores = np.transpose([_scores(logs(index, run.draws)) for index, run in enumerate(runs)])
+    scores = np.transpose([latest_scores[index] for index in range(len(runs))])
     columns = dict(zip(SCORES, scores, strict=True)) | convergence.columns_of(runs)
     columns = {key: values.reshape(-1, folds) for key, values in columns.items()}
     table = tidy({"group": groups.titles, "fold": range(folds)}, **columns)

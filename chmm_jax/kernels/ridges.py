@@ -113,4 +113,6 @@ def jump(
 
     uniforms = jax.random.uniform(rng_key, (1 + _NUM_JUMPS, 2, len(start)), start.dtype)
     rows = jnp.arange(1 + _NUM_JUMPS) == 0, uniforms
+    if precise_change is not None:  # It evaluates both ends of each jump itself.
+        rows = rows[0][1:], rows[1][1:]
     return lax.scan(offer, (start, jnp.zeros(len(start), start.dtype)), rows)[0][0]

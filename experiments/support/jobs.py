@@ -9,6 +9,7 @@ import functools
 import hashlib
 import json
 import shutil
+import time
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from pathlib import Path
@@ -50,9 +51,12 @@ def _complete(job: Job, folder: Path) -> None:
     partial = folder.with_suffix(".partial")
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir(parents=True)
+    began = time.perf_counter()
     for name, table in job().items():
         table.to_parquet(partial / f"{name}.parquet")
     partial.rename(folder)
+    named = " ".join(str(x) for x in job.args if isinstance(x, str | int))
+    print(f"  {job.func.__name__} {named}: {time.perf_counter() - began:.0f} s", flush=True)
     # Each compiled loop is a memory mapping, and Linux allows a process 65,530 of those.
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
@@ -89,10 +93,9 @@ class Store:
         """Complete the jobs, and join their tables of the same name."""
         places = {self._place(job): job for job in jobs}
         self.begin(places.values())
-        for count, (place, job) in enumerate(reversed(places.items()), 1):
+        for place, job in reversed(places.items()):
             if not place.exists():
                 self._queued[place].result() if self.workers else _complete(job, place)
-                print(f"  {count} of {len(places)} jobs", flush=True)
         paths = (path for place in places for path in sorted(place.iterdir()))
         return joined({path.stem: pd.read_parquet(path)} for path in paths)
 

@@ -12,8 +12,10 @@ from chmm_jax.kernels.layout import layout_of
 from tests.reference import FALSE_ALARM
 
 
-@pytest.mark.parametrize("num_states", [(3, 2), (4, 3)])
-def test_jumps_move_most_vectors_and_keep_their_distribution(num_states):
+@pytest.mark.parametrize(
+    ("num_states", "is_precise"), [((3, 2), False), ((4, 3), False), ((3, 2), True)]
+)
+def test_jumps_move_most_vectors_and_keep_their_distribution(num_states, is_precise):
     model, count, rng = cj.Model(num_states), 40_000, np.random.default_rng(0)
     size = layout_of(model).source.shape[2]
     mean = rng.normal(size=size)
@@ -22,11 +24,14 @@ def test_jumps_move_most_vectors_and_keep_their_distribution(num_states):
     def log_density(own):
         return -0.5 * ((own - mean[None]) ** 2).sum(1)
 
+    def change(before, after):
+        return log_density(after) - log_density(before)
+
     @jax.jit
     def jumped(own):
         information = jnp.broadcast_to(jnp.eye(size), (count, size, size))
-        listed = ridges.ridges_of(model)
-        return ridges.jump(jax.random.key(0), listed, 0, own, information, log_density, None)
+        listed, precise = ridges.ridges_of(model), change if is_precise else None
+        return ridges.jump(jax.random.key(0), listed, 0, own, information, log_density, precise)
 
     end = np.asarray(jumped(start))
     assert (end != start).any(1).mean() > 0.5
