@@ -45,7 +45,9 @@ class Chains:
     """The table `[chains]` of a configuration. Counts are iterations of each chain.
 
     Attributes:
-        extension: a run that has not converged goes on, to at most this many times `num_samples`.
+        extension: a published method that has not converged goes on, to at most this many times
+            `num_samples`. That is its budget.
+        exact_extension: the same for the exact samplers, which are meant to converge within it.
         transition: the β step of every sampler. "own" is the paper's for its methods, else HMC.
         nuts_discount: `cj.fit` makes this many times fewer draws. It has four chains and its own
             warm-up. Where all parameters must converge, it chooses its length too.
@@ -62,6 +64,7 @@ class Chains:
     transition: str = "own"
     nuts_discount: int = 1
     extension: int = 1
+    exact_extension: int = 1
     max_seconds: float = 900.0
 
 

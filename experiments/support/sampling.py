@@ -6,6 +6,7 @@ last, and compiling is most of what a short run costs.
 """
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from experiments.support.draws import columns, of_data_set
 from experiments.support.samplers import SAMPLERS, Chains
 
 _MOST_DRAWS = 2000
+_MORE_STARTS = 80
 
 Watch = Callable[[int, Any], np.ndarray]
 """From the number of a data set and its draws, to the quantities [chain, draw, Q] that must converge."""
@@ -99,11 +101,12 @@ def _latent(key: Any, state: Any, observations: Any, model: Any, name: str, part
     return cj.steps.update_latent(key, state, model, observations, kernel, label_update)[0]
 
 
-def _lengths(first: int, extension: int) -> list[int]:
-    """List the lengths at which a run is judged. Each is half as long again as the last."""
+def _lengths(name: str, chains: Chains, first: int, growth: float) -> list[int]:
+    """List the lengths at which a run is judged, from `first` to the end of the sampler's budget."""
+    most = first * (chains.extension if SAMPLERS[name].published else chains.exact_extension)
     lengths = [first]
-    while lengths[-1] < first * extension:
-        lengths.append(min(lengths[-1] * 3 // 2, first * extension))
+    while lengths[-1] < most:
+        lengths.append(min(math.ceil(lengths[-1] * growth), most))
     return lengths
 
 
@@ -130,7 +133,7 @@ def _gibbs(
     state, kept = _batched(_init, (model, kernel[0]), keys, 0, starts, data), []
     jax.block_until_ready(sweep(state, 0))  # It compiles, off the clock.
     done, thin, seconds = 0, chains.thin, 0.0
-    for length in _lengths(chains.num_samples, chains.extension):
+    for length in _lengths(name, chains, chains.num_samples, 1.5):
         began = clock()
         for number in range(done, done := chains.num_warmup + length):
             if first_labels is not None and number < chains.num_warmup // 2:
@@ -147,11 +150,16 @@ def _gibbs(
 def fit(
     name: str, model: Any, observations: Any, chains: Chains, draws: int | None = None
 ) -> cj.Fit:
-    """Return `cj.fit` on one data set, of open length unless `draws` is given."""
+    """Return `cj.fit` on one data set, of open length unless `draws` is given.
+
+    If its search for modes does not converge, it is made again with more starts, as its verdict advises.
+    """
     options: dict[str, Any] = {"seed": chains.seed, "max_seconds": chains.max_seconds}
-    return cj.fit(
-        observations, model, SAMPLERS[name].kernel, num_samples=draws, progress=False, **options
-    )
+    options |= {"num_samples": draws, "progress": False}
+    found = cj.fit(observations, model, SAMPLERS[name].kernel, **options)
+    if found.history["search"]["converged"]:
+        return found
+    return cj.fit(observations, model, SAMPLERS[name].kernel, num_starts=_MORE_STARTS, **options)
 
 
 def run_of(found: cj.Fit, watched: np.ndarray | None = None) -> Run:
@@ -170,8 +178,8 @@ def _fitted(
 ) -> Run:
     if watch is None:
         return run_of(fit(name, model, observations, chains))
-    first = chains.num_samples // chains.nuts_discount
-    for draws in sorted({first, first * chains.extension}):
+    # A longer fit begins anew, so it is much longer.
+    for draws in _lengths(name, chains, chains.num_samples // chains.nuts_discount, 4):
         found = fit(name, model, observations, chains, draws)
         run = run_of(found, watch(found.params))
         if run.convergence.converged or not found.history["search"]["converged"]:

@@ -63,7 +63,10 @@ def test_all_experiments_write_their_results_skip_and_repeat(tmp_path):
 
 def test_a_run_goes_on_until_every_data_set_has_converged_or_its_budget_is_spent():
     model, rng = cj.Model((2,)), np.random.default_rng(0)
-    data, chains = rng.integers(2, size=(2, 5, 3, 1)), Chains(0, 2, 4, 20, extension=100)
+    data, chains = (
+        rng.integers(2, size=(2, 5, 3, 1)),
+        Chains(0, 2, 4, 20, extension=100, exact_extension=100),
+    )
 
     def independent(index, draws):
         return rng.normal(size=(*draws.weights.shape[:2], 1))
