@@ -2,10 +2,9 @@
 
 - growth: the time of a sweep at 8, 16 and 32 binary processes.
 - sources: a default fit of sixteen_sites.csv, in which each site's strongest source must be the true one.
-- eight: on eight of those sites, where hmc can run too, the two must agree within Monte Carlo error,
-  at a false-alarm rate of 0.1%. It takes the first 300 patients, since hmc is slow there.
-
-The last two read the folder that CHMM_JAX_DATA names.
+  It reads the folder that CHMM_JAX_DATA names.
+- eight: on eight simulated sites, where hmc can run too, the two must agree within Monte Carlo error,
+  at a false-alarm rate of 0.1%. The panel is small, since a gradient of hmc is slow there.
 """
 
 import argparse
@@ -14,6 +13,7 @@ import os
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -57,20 +57,19 @@ def growth() -> bool:
     return max(ratios.values()) <= 4.5
 
 
-def _fit(sites: list[str], patients: int, sampler: str, **options: object) -> cj.Fit:
-    table = pd.read_csv(Path(os.environ["CHMM_JAX_DATA"]) / "sixteen_sites.csv")
-    table = table[table["patient"].isin(table["patient"].unique()[:patients])]
-    panel = cj.read_panel(table, id="patient", time="month", channels=sites)
+def _fit(data: Any, model: cj.Model, sampler: str, **options: Any) -> cj.Fit:
     began = time.perf_counter()
-    fit = cj.fit(panel, cj.Model(panel.num_symbols, 2), sampler, progress=False, **options)
+    fit = cj.fit(data, model, sampler, progress=False, **options)
     print(f"{fit.settings.sampler}, {time.perf_counter() - began:.0f} s. {fit.verdict.headline}")
     return fit
 
 
 def sources() -> bool:
     """A source's strength is its largest mean effect on a move of the site, in the larger cluster."""
-    fit = _fit(SITES, 1000, "auto")
-    truth = pd.read_csv(Path(os.environ["CHMM_JAX_DATA"]) / "sixteen_sites_truth.csv", index_col=0)
+    folder = Path(os.environ["CHMM_JAX_DATA"])
+    panel = cj.read_panel(folder / "sixteen_sites.csv", id="patient", time="month", channels=SITES)
+    fit = _fit(panel, cj.Model(panel.num_symbols, 2), "auto")
+    truth = pd.read_csv(folder / "sixteen_sites_truth.csv", index_col=0)
     effects = abs(fit.posterior["coupling"].sel(cluster=0).mean(("chain", "draw")))
     found = effects.max(("source_state", "from_state", "to_state")).idxmax("source").to_series()
     right = (found == truth["source"]).sum()
@@ -87,9 +86,37 @@ def _agree(name: str, z: np.ndarray, degrees_of_freedom: float) -> bool:
     return bool(largest < limit)
 
 
+def _ring_of_eight() -> tuple[cj.Model, np.ndarray]:
+    """Simulate 200 patients at five visits. Each site's neighbour raises its odds of turning positive.
+
+    The clusters differ enough that neither is left empty, and little enough that many patients are
+    in doubt between them.
+    """
+
+    def probabilities(positive: np.ndarray) -> np.ndarray:
+        return np.stack([1 - positive, positive], axis=-1)
+
+    def logits(log_odds: np.ndarray) -> np.ndarray:
+        return np.stack([-log_odds / 2, log_odds / 2], axis=-1)
+
+    model, sites, coupling = cj.Model((2,) * 8, 2), np.arange(8), np.zeros((2, 8, 8, 2, 2))
+    coupling[:, sites, sites - 1, 1, 0] = 1.5
+    truth = cj.Params(
+        weights=np.array([0.65, 0.35]),
+        initial=probabilities(np.broadcast_to([[0.2], [0.5]], (2, 8))),
+        intercept=logits(np.broadcast_to([[[-2.0, 0.0]], [[-1.0, 1.0]]], (2, 8, 2))),
+        coupling=logits(coupling),
+        emission=probabilities(np.broadcast_to([0.03, 0.92], (2, 8, 2))),
+    )
+    return model, np.asarray(cj.simulate(jax.random.key(0), model, truth, 200, 5).observations)
+
+
 def eight() -> bool:
     """Individuals' probabilities near 0 or 1 are left out, since their errors are far from normal."""
-    gibbs, collapsed = (_fit(SITES[6:14], 300, name, max_seconds=2000) for name in ("auto", "hmc"))
+    model, observations = _ring_of_eight()
+    gibbs, collapsed = (
+        _fit(observations, model, name, max_seconds=2000) for name in ("auto", "hmc")
+    )
     ours, theirs = gibbs.summary(), collapsed.summary()
     z = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse"], theirs["mcse"])
     results = [gibbs.settings.sampler == "process-gibbs"]
@@ -97,7 +124,7 @@ def eight() -> bool:
     results.append(_agree("parameters", z.to_numpy(), ours["ess_bulk"].min()))
 
     # Exact passes at the draws of hmc, in twenty batches whose scatter gives their own error.
-    model, data = collapsed.model, collapsed.panel.data(collapsed.model)
+    data = collapsed.panel.data(model)
     batches = [
         individuals.average(
             individuals.marginals,
