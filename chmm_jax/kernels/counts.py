@@ -24,7 +24,8 @@ def _tally(shape: tuple[int, ...], indices: tuple, counted: Array) -> Array:
         flat = nx.broadcast_sum([flat * size, index])
     size = math.prod(shape)
     flat = jnp.where(counted[(None,) * (flat.ndim - counted.ndim)], flat, size)
-    flat = fusion.materialise(flat.ravel().astype(jnp.uint32))
+    # Flattened before the fence, the loop would divide to find its indices, at many times the cost.
+    flat = fusion.materialise(flat.astype(jnp.uint32)).ravel()
     counts = jnp.zeros(size + 1, jnp.int32).at[flat].add(1, mode="promise_in_bounds")
     return counts[:size].reshape(shape)
 
