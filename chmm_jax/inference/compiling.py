@@ -12,14 +12,14 @@ from typing import Any
 
 import jax
 
-ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""The option that keeps each operation on one thread."""
-
-_OPTIONS = (
-    *ONE_THREAD.items(),
-    ("xla_backend_optimization_level", 1),
+_ONE_THREAD = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_cpu_experimental_ynn_fusion_type", ""),
+)
+_OPTIONS = (
+    ("xla_backend_optimization_level", 1),
+    *_ONE_THREAD,
     *([("xla_cpu_use_fusion_emitters", False)] if jax.__version__ == "0.10.1" else []),
 )
 
@@ -33,6 +33,11 @@ def _accepted(options: tuple) -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return _accepted(options[:-1])
     return dict(options)
+
+
+def one_thread() -> dict[str, Any]:
+    """Return the options that keep each operation on one thread, matrix products too."""
+    return _accepted(_ONE_THREAD)
 
 
 class light_jit:

@@ -103,9 +103,11 @@ def _on_mesh(
     )(chains, shared)
 
 
-_on_accelerators = jax.jit(_on_mesh, static_argnums=(0, 1, 2))
-# CPU devices have a core each. An operation that is split over threads only takes another's.
-_on_cpus = jax.jit(_on_mesh, static_argnums=(0, 1, 2), compiler_options=compiling.ONE_THREAD)
+@functools.cache
+def _jitted_on_mesh(on_accelerators: bool) -> Callable:
+    # CPU devices have a core each. An operation that is split over threads only takes another's.
+    options = None if on_accelerators else compiling.one_thread()
+    return jax.jit(_on_mesh, static_argnums=(0, 1, 2), compiler_options=options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,8 +174,7 @@ class OnMesh:
 
     def run(self, function: Callable, states: Any, *shared: Any) -> tuple[Any, np.ndarray]:
         chains = self.keys, states.tree, self.data
-        on_mesh = _on_accelerators if self.arrangement.vectorised else _on_cpus
-        tree, records = on_mesh(
+        tree, records = _jitted_on_mesh(self.arrangement.vectorised)(
             self.arrangement, function, states.are_starts, self.method, chains, shared
         )
         return _Placed(tree, False), hosts.gathered(records)[: self.num_chains]
