@@ -19,6 +19,7 @@ from chmm_jax.latent.stack import Stack
 
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
 _FEWEST, _CPU_MOST, _VECTOR = 384, 12_000, 16
+_WHOLE_UP_TO = 1.5
 
 
 def size_for(floats_each: float) -> int:
@@ -114,7 +115,12 @@ def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size:
 def map_over_stack(
     function: Callable[[Array, Stack, Any], Any], rng_key: Array, stack: Stack, tree: Any, size: int
 ) -> Any:
-    """Apply `function(key, stack, tree)` to tiles of the individuals of both."""
+    """Apply `function(key, stack, tree)` to tiles of the individuals of both.
+
+    A stack that is only a little larger than a tile stays whole, since two small tiles are slower.
+    """
+    if len(stack.lengths) <= _WHOLE_UP_TO * size:
+        return function(rng_key, stack, tree)
     names = ["evidence", "log_scale", "lengths", "inputs"]
     names += ["initial"] * (stack.initial.shape[-1] > 1)
 

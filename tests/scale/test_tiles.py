@@ -62,6 +62,20 @@ def test_identical_individuals_get_independent_exact_draws_in_every_tile(small_t
     assert len(np.unique(np.reshape(state.states, (40, -1)), axis=0)) == 40
 
 
+@pytest.mark.parametrize("count", [160, 400], ids=["whole", "tiled"])
+def test_ffbs_keeps_each_individual_in_place(small_tiles, count):
+    small_tiles()
+    model, key = cj.Model((2, 3)), jax.random.key(0)
+    params = cj.sample_prior(key, model)
+    params = params._replace(emission=jnp.eye(3)[None, None] * (params.emission > 0))
+    simulated = cj.simulate(key, model, params, count, 4)
+    kernel = cj.ffbs(cj.cluster_hmm(model, params, simulated.observations))
+    state, info = kernel.step(key, kernel.init(np.zeros((count, 4, 2), int)))
+    np.testing.assert_array_equal(state.position, simulated.states)  # The tests make no errors.
+    exact = cj.log_likelihood(model, params, simulated.observations)
+    np.testing.assert_allclose(info.log_likelihood, exact, rtol=1e-4)
+
+
 def test_the_memory_of_a_sweep_grows_only_by_the_paths():
     model, key = cj.Model((2, 2, 2), 3, transition_covariates=["x"]), jax.random.key(0)
     data = cj.prepare(model, np.zeros((1, 7, 3), int), {"x": [0.0]})
