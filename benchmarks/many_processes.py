@@ -78,6 +78,9 @@ def sources() -> bool:
 
 
 def _agree(name: str, z: np.ndarray, degrees_of_freedom: float) -> bool:
+    if z.size == 0:
+        print(f"There are no {name} to compare, so the check fails. Use a panel with more doubt.")
+        return False
     limit = stats.t.isf(0.0005 / z.size, degrees_of_freedom)
     spread, largest = np.sqrt(np.mean(z**2)), np.abs(z).max()
     print(
