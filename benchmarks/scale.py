@@ -13,7 +13,7 @@ import pandas as pd
 import chmm_jax as cj
 from benchmarks import timing
 
-_PIECE, _ROUNDS = 10_000, 9
+_PIECE, _ROUNDS = 10_000, 25
 _chain: dict = {}
 
 
@@ -59,35 +59,40 @@ def advance() -> float:
     return 1e3 * (progress.seconds - seconds) / (progress.iteration - iteration)
 
 
-def measure(cases: list[tuple]) -> list[dict]:
-    """Give each case a process of its own. They take turns, so a noisy machine slows all alike."""
+def measure(cases: list[tuple]) -> tuple[list[dict], np.ndarray]:
+    """Return a row for each case, and the milliseconds [case, round] of a sweep.
+
+    Each case has a process of its own. They take turns, so a noisy machine slows all alike.
+    """
     with contextlib.ExitStack() as stack:
         context = multiprocessing.get_context("spawn")
         pools = [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in cases]
         rows = [pool.submit(start, *case).result() for pool, case in zip(pools, cases, strict=True)]
         times = [[pool.submit(advance).result() for pool in pools] for _ in range(_ROUNDS)]
-        return [
-            row | {"ms": ms, "peak_MB": round(pool.submit(timing.peak_megabytes).result())}
-            for row, pool, ms in zip(rows, pools, np.median(times, axis=0), strict=True)
-        ]
+        peaks = [round(pool.submit(timing.peak_megabytes).result()) for pool in pools]
+    for row, ms, peak in zip(rows, np.median(times, axis=0), peaks, strict=True):
+        row.update(ms=ms, peak_MB=peak)
+    return rows, np.transpose(times)
 
 
 def main() -> None:
     cases = [(10**5, 7), (10**6, 7), (1000, 100), (1000, 1000)]
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
         cases += [(10**5, 7, 1), (10**5, 7, 2)]
-    rows = measure(cases)
+    rows, times = measure(cases)
     print(__doc__, pd.DataFrame(rows).round(1).to_string(index=False), sep="\n")
-    for what, (small, large) in {"individuals": rows[:2], "steps": rows[2:4]}.items():
-        for name, column in {"time": "ms", "memory": "peak_MB"}.items():
-            print(
-                timing.judged(
-                    f"{name} for ten times the {what}", large[column] / small[column], 11, False
-                )
-            )
+    # Times are compared within each round, since the machine's speed drifts between rounds.
+    for what, (small, large) in {"individuals": (0, 1), "steps": (2, 3)}.items():
+        growth = {
+            "time": np.median(times[large] / times[small]),
+            "memory": rows[large]["peak_MB"] / rows[small]["peak_MB"],
+        }
+        for name, ratio in growth.items():
+            print(timing.judged(f"{name} for ten times the {what}", ratio, 11, False))
     print(timing.judged("a sweep of a million", rows[1]["ms"] / 1e3, 2, False, " s"))
     print(timing.judged("memory for a million", rows[1]["peak_MB"] / 1024, 2, False, " GB"))
     if len(rows) > 4:
-        print(timing.judged("two CPU devices against one core", rows[4]["ms"] / rows[5]["ms"], 1.6))
+        gain = np.median(times[4] / times[5])
+        print(timing.judged("two CPU devices against one core", gain, 1.6))
     else:
         print("Two devices were not timed: that needs two cores, and Linux to pin them.")
