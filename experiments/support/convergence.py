@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.inference import diagnostics
-
-TARGET_ESS = 400
+from chmm_jax.inference.settings import Settings
 
 
 class Convergence(NamedTuple):
@@ -29,7 +28,7 @@ def judged(values: np.ndarray, iterations: int) -> Convergence:
     values = np.asarray(values)
     r_hat, bulk = diagnostics.rhat_and_ess(values)
     ess = np.fmin(bulk, diagnostics.tail_ess(values))
-    passes = diagnostics.meet_targets(values, r_hat, ess, TARGET_ESS)
+    passes = diagnostics.meet_targets(values, r_hat, ess, Settings.target_ess)
     return Convergence(iterations, float(r_hat.max()), float(ess.min()), bool(passes.all()))
 
 
