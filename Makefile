@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test lint benchmark experiments
+.PHONY: demo test test-lowest lint benchmark experiments
 
 demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
@@ -10,6 +11,14 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not optimised"
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m optimised
+
+# Installs the lowest version of every dependency, in an environment of its own, and fits with them.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) tests/lowest_versions.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable . hypothesis pytest
+	$(LOWEST)/bin/chmm-jax demo --out $(LOWEST)/run
+	$(LOWEST)/bin/pytest -m "not optimised" tests/io tests/cli/test_commands.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check

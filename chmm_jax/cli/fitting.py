@@ -11,9 +11,11 @@ from chmm_jax.cli.terminal import say
 from chmm_jax.inference import hosts
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
-from chmm_jax.io import checkpoint
+from chmm_jax.io import checkpoint, run_files
 from chmm_jax.io.config import Config
+from chmm_jax.io.reader.overview import describe_columns
 from chmm_jax.workflow import folder, selection
+from chmm_jax.workflow.fitting import Fit
 
 
 def _planned(config: Config, devices: int | None = None, split: str = "auto") -> Run:
@@ -28,8 +30,13 @@ def _planned(config: Config, devices: int | None = None, split: str = "auto") ->
 @options.clusters
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def check(as_json: bool, **given: Any) -> None:
-    """Show how FILE is read, without fitting."""
-    run = _planned(options.configuration(given))
+    """Show how FILE is read, without fitting. Without --channels, list its columns."""
+    config = options.configuration(given)
+    if "file" in config.data and "channels" not in config.data:
+        columns = describe_columns(config.data["file"], config.data)
+        say(json.dumps({"columns": columns}) if as_json else printing.column_list(columns))
+        return
+    run = _planned(config)
     if as_json:
         say(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
     else:
@@ -59,6 +66,13 @@ def check(as_json: bool, **given: Any) -> None:
 def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **given: Any) -> None:
     """Fit a model to FILE, and write the run folder."""
     alone = resume and not given["config"] and not given["file"]
+    if not run_files.holds_run(out):  # A run's own configuration is there to repeat it.
+        run_files.protect_inputs([out / name for name in run_files.OUTPUTS], [given["config"]])
+    changes_nothing = alone and not overwrite and options.configuration(given) == Config()
+    if changes_nothing and run_files.is_finished(out):  # Then it needs only its posterior.nc.
+        if hosts.is_first():
+            _show_result(folder.restore(out), out)
+        return
     config = options.configuration(given | {"config": out / folder.CONFIG} if alone else given)
     if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
         # A run that ended on its budget has written down the length that it happened to reach.
@@ -73,6 +87,10 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
     except KeyboardInterrupt:
         say(f"Stopped. To go on: chmm-jax fit --out {out} --resume", error=True)
         raise
+    _show_result(result, out)
+
+
+def _show_result(result: Fit, out: Path) -> None:
     printing.show_fit(result)
     say(f"\nThe run is in {out}. Open {out / folder.REPORT}.")
 
@@ -105,8 +123,10 @@ def select(
     config = options.configuration(given)
     panel, files = config.panel(), {count: f"posterior_{count}_clusters.nc" for count in counts}
     if out:
+        names = ("selection.csv", *files.values())
+        run_files.protect_inputs([out / name for name in names], [config.data["file"]])
         with folder.locked(out):
-            folder.refuse_existing(out, ("selection.csv", *files.values()), overwrite)
+            folder.refuse_existing(out, names, overwrite)
     say("\n".join(panel.notes))
     result = selection.select(
         panel,

@@ -11,7 +11,8 @@ from typing import Any
 import click
 import jax
 
-from chmm_jax.cli import cache
+from chmm_jax.cli import cache, native_errors
+from chmm_jax.cli.coordinator import bind_address
 from chmm_jax.cli.terminal import say
 
 _LONGEST_WRITING = 7 * 24 * 3600
@@ -82,7 +83,7 @@ def _set_up(
         initialization_timeout=5 * host_timeout,
         heartbeat_timeout_seconds=host_timeout,
         shutdown_timeout_seconds=_LONGEST_WRITING,
-        coordinator_bind_address=coordinator,
+        coordinator_bind_address=bind_address(coordinator, host_index),
     )
 
 
@@ -98,6 +99,7 @@ def program() -> None:
     # Loading and tracing make millions of objects that last, which each collection would visit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    native_errors.start_filter()
     cache.enable()
     arguments = sys.argv[1:]
     if arguments[:1] in (["fit"], ["select"]) and not {"-h", "--help"} & set(arguments):

@@ -92,7 +92,9 @@ data = _together(
     ),
     click.option("--date-format", metavar="FORMAT", help="Such as %d/%m/%Y."),
     click.option("--encoding", metavar="NAME", help="Such as cp1252."),
-    click.option("--separator", metavar="CHARACTER", help="Between the fields of a text file."),
+    click.option(
+        "--separator", metavar="CHARACTER", help="Between the fields of a text file, or tab."
+    ),
     click.option("--decimal", metavar="CHARACTER", help="The decimal mark."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
@@ -111,7 +113,7 @@ study = _together(
         "num_states",
         metavar="K1,K2",
         callback=numbers,
-        help="States of each process.  [default: its channel's levels]",
+        help="States of each process, or one number for all.  [default: its channel's levels]",
     ),
     *(
         click.option(

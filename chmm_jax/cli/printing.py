@@ -9,6 +9,7 @@ from chmm_jax.cli.terminal import say
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.summary import is_free
+from chmm_jax.io.reader.wording import counted, listed
 from chmm_jax.workflow.fitting import Fit
 
 _MOST_ROWS = 60
@@ -34,6 +35,20 @@ def panel_facts(panel: Panel) -> dict[str, Any]:
         "covariates": list(panel.covariates),
         "notes": list(panel.notes),
     }
+
+
+def column_list(columns: list[dict[str, Any]]) -> str:
+    """Spell what `describe_columns` found, and say how to go on."""
+    lines = [
+        f"  {column['name']}: {counted(column['distinct'], 'distinct value')}"
+        + (f", such as {listed(column['examples'])}" if column["examples"] else "")
+        for column in columns
+    ]
+    advice = (
+        "Name the result columns with --channels A,B,C. If there is a row for each visit, also pass "
+        "--id and --time."
+    )
+    return "\n".join([f"The table has {counted(len(columns), 'column')}.", *lines, advice])
 
 
 def show_run(run: Run) -> None:

@@ -11,11 +11,12 @@ import numpy as np
 from chmm_jax.cli import options
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
-from chmm_jax.inference import replication
+from chmm_jax.inference import memory, replication
 from chmm_jax.inference.draws import pooled
 from chmm_jax.inference.naming import probability_table
 from chmm_jax.inference.panel import as_panel
-from chmm_jax.io import atomic
+from chmm_jax.inference.recoding import count_fitted
+from chmm_jax.io import atomic, run_files
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.long_table import long_table
 from chmm_jax.io.reading import read_panel
@@ -26,6 +27,7 @@ from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitting import load
 
 _SEED = click.option("--seed", type=click.IntRange(0, 2**32 - 2), default=0, show_default=True)
+_BYTES_PER_CELL = 32  # of a simulated table, while it is made and written
 _TABLES = (
     "clusters",
     "smoothed",
@@ -56,8 +58,10 @@ def predict(
     """
     fit, given = load(run), {key: value for key, value in given.items() if value is not None}
     panel = fit.panel if file is None else read_panel(file, like=fit.panel, **given)
+    files = tuple(f"{name}.csv" for name in _TABLES)
+    run_files.protect_inputs([out / name for name in files], [file, fit.panel.source.get("file")])
+    run_files.protect_runs(out / name for name in files)
     with folder.locked(out):
-        files = tuple(f"{name}.csv" for name in _TABLES)
         folder.refuse_existing(out, files, overwrite)
         found, states = fit.predict(panel, horizon=horizon, seed=seed), fit.state_names
         tables = {"clusters": probability_table(found["cluster_probability"])}
@@ -93,10 +97,22 @@ def predict(
             ]
         )
     )
-    kind, error = "Held-out" if file else "In-sample", found.attrs["log_likelihood_error"]
+    error = found.attrs["log_likelihood_error"]
     total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
-    say(f"{kind} log-likelihood: {total}")
+    say(_describe_score(total, count_fitted(panel, fit.panel), len(panel.ids)))
     say(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
+
+
+def _describe_score(total: str, fitted: int, everyone: int) -> str:
+    """A few new individuals can have the id and the results of a fitted one by chance."""
+    if fitted == everyone:
+        return f"In-sample log-likelihood: {total}"
+    kind = "Mostly in-sample" if 2 * fitted > everyone else "Held-out"
+    doubt = (
+        f"\n{fitted:,} of these {everyone:,} individuals have the id and the results of a fitted one. "
+        "If they are the same individuals, their part is not held out."
+    )
+    return f"{kind} log-likelihood: {total}{doubt if fitted else ''}"
 
 
 @click.command()
@@ -108,8 +124,8 @@ def predict(
     help="Without RUN: draw a model of this size from the prior.",
 )
 @options.clusters
-@click.option("--individuals", type=int, help="[default: as in RUN, or 1000]")
-@click.option("--steps", type=int, help="[default: as in RUN, or 7]")
+@click.option("--individuals", type=click.IntRange(1), help="[default: as in RUN, or 1000]")
+@click.option("--steps", type=click.IntRange(1), help="[default: as in RUN, or 7]")
 @click.option("--out", type=options.PATH, required=True, metavar="FILE.csv")
 @_SEED
 @options.overwrite
@@ -128,10 +144,12 @@ def simulate(
         raise InputError(
             "Give either a RUN to simulate from, or --states and --clusters for the prior."
         )
+    run_files.protect_runs([out])
     atomic.check_free(out, overwrite)
     rng, (prior_key, data_key) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
     if run:
         fit = load(run)
+        run_files.protect_inputs([out], [fit.panel.source.get("file")])
         model, panel, draws = fit.model, fit.panel, pooled(fit.params)
         index = rng.integers(len(draws.weights))
         params = jax.tree.map(lambda x: x[index], draws)
@@ -140,6 +158,13 @@ def simulate(
         params, count = space.sample_prior(prior_key, model), len(model.num_states)
         panel = as_panel(np.full((1000, 7, count), -1), model)
         panel = dataclasses.replace(panel, channels=tuple(f"channel_{d}" for d in range(count)))
+    shape = individuals or len(panel.ids), steps or len(panel.times)
+    columns = 3 + len(panel.covariates) + len(panel.channels) + len(model.num_states)
+    memory.check_room(
+        _BYTES_PER_CELL * columns * shape[0] * shape[1],
+        f"Simulating {shape[0]:,} individuals over {shape[1]:,} steps",
+        "Pass fewer --individuals or --steps.",
+    )
     panel = replication.new_individuals(panel, individuals, steps, rng)
     data = jax.device_get(simulate_like(data_key, model, params, panel.data(model)))
     truth = {

@@ -1,6 +1,7 @@
 """Estimates the memory of a run, so that one that cannot fit is refused before it allocates."""
 
 import math
+import os
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.settings import COLLAPSED, Settings
@@ -52,6 +53,22 @@ def needed_gigabytes(model: BaseModel, data: Data, settings: Settings, sampler: 
     if sampler not in (*COLLAPSED, "ffbs"):  # A chain may keep its own sums of those.
         chain += probabilities
     return (settings.num_chains * chain + probabilities) / 2**30
+
+
+def check_room(size: float, cause: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if that is more than this machine has."""
+    if size > (available := _machine_bytes()):
+        raise InputError(
+            f"{cause} would need about {size / 2**30:,.0f} GB, and this machine has "
+            f"{available / 2**30:,.0f} GB. {remedy}"
+        )
+
+
+def _machine_bytes() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows does not say.
+        return Settings.max_gigabytes * 2**30
 
 
 def check(model: BaseModel, data: Data, settings: Settings, sampler: str) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 from jax import Array
 
 from chmm_jax.errors import check_count
-from chmm_jax.inference import individuals, pointwise, scores, support
+from chmm_jax.inference import individuals, memory, pointwise, scores, support
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.latent import ffbs, joint, particle_filter, particles, viterbi
@@ -22,6 +22,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 
 _STATE_AXES = ("individual", "step", "process", "state")
+_BYTES_PER_PROBABILITY = 16  # a running sum, the result and its copies
 
 
 def _filtered(key: Array, model: BaseModel, params: Any, data: Data, exact: bool) -> Array:
@@ -92,6 +93,13 @@ def predict(
     """Predict from draws [chain, draw, ...]. `cj.predict` describes the result."""
     horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), len(panel.times)
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
+    columns = 2 * len(model.num_states) * max(model.num_states)
+    columns += len(model.num_symbols) * max(model.num_symbols)
+    memory.check_room(
+        _BYTES_PER_PROBABILITY * columns * len(panel.ids) * (steps + horizon),
+        f"Predicting {steps:,} steps and {horizon:,} more for {len(panel.ids):,} individuals",
+        "Pass a smaller horizon= (--horizon), or fewer individuals at a time.",
+    )
     mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
     support.check_possible(model, panel, data, mean, "these parameters")
     found, how = individuals.average(

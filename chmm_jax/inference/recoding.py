@@ -20,6 +20,21 @@ def named_like(panel: Panel, fitted: Panel) -> Panel:
     )
 
 
+def count_fitted(panel: Panel, fitted: Panel) -> int:
+    """Count the individuals with a fitted one's id, and its results at every step that both have.
+
+    The panel must be in the fit's coding. Results at other steps may have been added or removed.
+    """
+    place = {name: index for index, name in enumerate(fitted.ids)}
+    rows = np.array([place.get(name, -1) for name in panel.ids])
+    steps = min(len(panel.times), len(fitted.times))
+    now, before = (
+        panel.observations[rows >= 0, :steps],
+        fitted.observations[rows[rows >= 0], :steps],
+    )
+    return int(((now == before) | (now < 0) | (before < 0)).all((1, 2)).sum())
+
+
 def recoded(panel: Panel, fitted: Panel) -> Panel:
     """Put a panel's channels and levels in the fit's order, matching them by name."""
     remedy = "Read the new data with read_panel(..., like=fit.panel)."

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import blackjax.diagnostics
 import jax
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import log_softmax, logsumexp
 
 from chmm_jax.inference import diagnostics
 from chmm_jax.inference.pointwise import Pointwise
@@ -24,12 +24,14 @@ class Score:
         monte_carlo_error: the error from estimating likelihoods with particles, bias included;
             zero if they are exact.
         effective_parameters: the penalty of "loo" and "waic".
-        pareto_k: [N], the diagnostic of "loo". Above 0.7, an individual's part is unreliable.
+        pareto_k: [N], the diagnostic of "loo"; infinite if the tail is too heavy to fit.
         folds: [N], each individual's fold in "kfold".
         r_hat: of the total log-likelihood; for "kfold", the largest over the folds.
         other_modes: the share of the draws that were left out, because they lie in other modes than
             the best and the chains have not settled how much those weigh.
         search_converged: false if the search may have missed the best mode.
+        max_pareto_k: above this, an individual's part is unreliable. For S draws it is
+            min(1 − 1 / log₁₀ S, 0.7).
     """
 
     criterion: str
@@ -41,6 +43,12 @@ class Score:
     r_hat: float | None = None
     other_modes: float = 0.0
     search_converged: bool = True
+    max_pareto_k: float = MAX_PARETO_K
+
+    @property
+    def num_unreliable(self) -> int:
+        """How many individuals have a Pareto k that is above `max_pareto_k`, or not a number."""
+        return 0 if self.pareto_k is None else int((~(self.pareto_k <= self.max_pareto_k)).sum())
 
     @property
     def elpd(self) -> float:
@@ -61,9 +69,10 @@ class Score:
         text = f"{self.criterion}: elpd {self.elpd:.1f} ± {self.standard_error:.1f}"
         if self.monte_carlo_error:
             text += f", Monte Carlo error {self.monte_carlo_error:.1f}"
-        if self.pareto_k is not None and (bad := (self.pareto_k > MAX_PARETO_K).sum()):
+        if self.num_unreliable:
             text += (
-                f"; unreliable for {bad} individuals with Pareto k above {MAX_PARETO_K}: use kfold"
+                f"; unreliable for {self.num_unreliable} individuals with Pareto k above "
+                f"{self.max_pareto_k:.2g}: use kfold"
             )
         if self.other_modes:
             text += f"; from the best mode alone, without {self.other_modes:.0%} of the draws"
@@ -100,16 +109,24 @@ _smooth_weights = jax.jit(jax.vmap(blackjax.diagnostics.psis_weights))
 
 def loo(values: np.ndarray, variance: np.ndarray | None) -> Score:
     """Leave-one-individual-out cross-validation by Pareto-smoothed importance sampling."""
-    log_weights, pareto_k = jax.device_get(_smooth_weights(-values.T))
+    values, draws = values.astype(float), len(values)
+    with jax.enable_x64():
+        log_weights, pareto_k = jax.device_get(_smooth_weights(-values.T))
+    # Where no tail could be fitted, the plain weights serve, and the part counts as unreliable.
+    failed = np.isnan(pareto_k) | np.isnan(log_weights).any(1)
+    log_weights = np.where(failed[:, None], log_softmax(-values.T, axis=1), log_weights)
     # An individual without data has equal weights, and no tail to fit.
     constant = np.ptp(values, axis=0) < 1e-5
-    log_weights = np.where(constant[:, None], -np.log(len(values)), log_weights)
-    parts = logsumexp(log_weights.astype(float) + values.T, axis=1)
-    error, penalty = (
-        monte_carlo_error(variance, len(values), True),
-        (log_mean(values) - parts).sum(),
+    log_weights = np.where(constant[:, None], -np.log(draws), log_weights)
+    parts = logsumexp(log_weights + values.T, axis=1)
+    return Score(
+        "loo",
+        parts,
+        monte_carlo_error(variance, draws, True),
+        effective_parameters=float((log_mean(values) - parts).sum()),
+        pareto_k=np.where(constant, 0, np.where(failed, np.inf, pareto_k)),
+        max_pareto_k=float(min(1 - 1 / np.log10(max(draws, 2)), MAX_PARETO_K)),
     )
-    return Score("loo", parts, error, float(penalty), np.where(constant, 0, pareto_k))
 
 
 def averaged(parts: Iterable[Pointwise]) -> tuple[np.ndarray, float, float]:

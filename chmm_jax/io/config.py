@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from chmm_jax.errors import InputError, check_keys
@@ -56,7 +57,11 @@ class Config:
         return read_panel(options.pop("file"), **options)
 
     def model_for(self, panel: Panel) -> BaseModel:
-        """Build the model. By default a process has as many states as its first channel has levels."""
+        """Build the model.
+
+        By default a process has as many states as its first channel has levels. One number of states
+        holds for every process.
+        """
         spec: dict[str, Any] = {"num_symbols": panel.num_symbols}
         if panel.channel_process is not None:
             spec["channel_process"] = panel.channel_process
@@ -69,11 +74,17 @@ class Config:
                     f"{len(panel.channels)} channels, and set num_states if a process has no channel."
                 )
             spec["num_states"] = [panel.num_symbols[reads.index(c)] for c in sorted(set(reads))]
+        elif _is_one_count(spec["num_states"]) and reads:
+            spec["num_states"] = np.repeat(spec["num_states"], len(set(reads))).tolist()
         return model_spec.from_spec(spec)
 
     def settings(self) -> Settings:
         """Check the options of the fit."""
         return Settings.of(self.fit)
+
+
+def _is_one_count(value: Any) -> bool:
+    return isinstance(value, int) or (isinstance(value, list) and len(value) == 1)
 
 
 def read(path: Path) -> Config:

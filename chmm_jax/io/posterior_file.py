@@ -16,10 +16,9 @@ from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.result import Result
 from chmm_jax.inference.settings import Settings
-from chmm_jax.io import atomic, model_spec
+from chmm_jax.io import atomic, model_spec, run_files
 
 FORMAT_VERSION = 2
-FILE_NAME = "posterior.nc"
 _PANEL_FIELDS = ("levels", "notes", "source", "processes", "channel_process")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 
@@ -57,7 +56,8 @@ def search_of_version_1(modes: list) -> dict[str, Any] | None:
 
 def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     """Write `result` to `path`, or into it if that is a folder."""
-    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
+    run_files.protect_inputs([path], [result.panel.source.get("file")])
     atomic.check_free(path, overwrite)
     panel = result.panel
     observed = {"observations": (("individual", "step", "channel"), panel.observations)}
@@ -101,12 +101,13 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
 
 def load(path: str | os.PathLike) -> dict[str, Any]:
     """Return the fields of the `Result` in a file or a run folder."""
-    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
     if not path.exists():
         raise InputError(
             f"{path} does not exist. Name a saved fit, or the folder of a finished run."
         )
     try:
+        _check_readable(path)
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             check_version(path, tree.attrs["format_version"], FORMAT_VERSION)
             return _fields(tree.load())
@@ -117,6 +118,15 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
             f"{path} is damaged, or was not written by chmm-jax ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit again."
         ) from error
+
+
+def _check_readable(path: Path) -> None:
+    """Fail here on a damaged file. If h5netcdf fails while it opens one, it later prints a traceback."""
+    import h5py  # slow to import
+
+    with h5py.File(path, "r") as file:
+        dict(file.attrs)
+        file.visititems(lambda name, item: None)
 
 
 def _fields(tree: xr.DataTree) -> dict[str, Any]:

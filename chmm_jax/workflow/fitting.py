@@ -20,7 +20,7 @@ from chmm_jax.inference.recoding import named_like, recoded
 from chmm_jax.inference.run import Observer, Run
 from chmm_jax.inference.scaling import check_centred
 from chmm_jax.inference.settings import Settings
-from chmm_jax.io import atomic, posterior_file
+from chmm_jax.io import atomic, posterior_file, run_files
 from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.io.reading import read_panel
@@ -40,6 +40,8 @@ class Fit(result.Result):
         """Write the report, one HTML file that works offline."""
         from chmm_jax.report import page  # Matplotlib is slow to load, and only this needs it.
 
+        run_files.protect_inputs([Path(path)], [self.panel.source.get("file")])
+        run_files.protect_runs([Path(path)], replaceable=(run_files.REPORT,))
         atomic.check_free(Path(path), overwrite)
         atomic.write_text(Path(path), page.render(self))
 
@@ -160,7 +162,8 @@ def fit(
             tells apart are put in order first.
         checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
             on from there, and on the same devices to the very draws of an unbroken run.
-        progress: whether to show a progress bar on a terminal.
+        progress: whether to show progress on standard error: a bar on a terminal, and otherwise a
+            line every 30 seconds.
         devices: how many devices of each host to use, or a list of them; by default all. After
             `jax.distributed.initialize`, every host makes this same call and gets the same fit.
         split: what is split among several devices: "chains", or "individuals". "auto" takes the

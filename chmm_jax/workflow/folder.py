@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 import filelock
@@ -12,21 +12,11 @@ from chmm_jax.errors import InputError
 from chmm_jax.inference import hosts, threads
 from chmm_jax.inference.naming import probability_tables
 from chmm_jax.inference.run import Run
-from chmm_jax.io import atomic, checkpoint, config, posterior_file
+from chmm_jax.io import atomic, checkpoint, config
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.identity import check_same, identity
+from chmm_jax.io.run_files import CHECKPOINT, CONFIG, OUTPUTS, POSTERIOR, REPORT, protect_inputs
 from chmm_jax.workflow.fitting import Fit, complete, load, sample
-
-CHECKPOINT, CONFIG, REPORT = "checkpoint.npz", "config.toml", "report.html"
-OUTPUTS = (
-    posterior_file.FILE_NAME,
-    "summary.csv",
-    "clusters.csv",
-    "states.csv",
-    "quantities.csv",
-    REPORT,
-    CONFIG,
-)
 
 
 @contextlib.contextmanager
@@ -77,6 +67,7 @@ def fit_into(
         raise InputError(
             "--resume goes on with a run and --overwrite replaces it. Pass one of them."
         )
+    protect_inputs([folder / name for name in OUTPUTS], [run.panel.source.get("file")])
     with locked(folder):
         saved = folder / CHECKPOINT
         if overwrite:
@@ -86,9 +77,10 @@ def fit_into(
                 f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite "
                 "to start again."
             )
-        elif resume and not saved.exists() and (folder / posterior_file.FILE_NAME).exists():
+        elif resume and not saved.exists() and (folder / POSTERIOR).exists():
             fit = _finished(folder, run)
             hosts.agreed(False)
+            _write_missing(folder, fit)
             return fit
         elif not saved.exists():
             refuse_existing(folder, OUTPUTS, overwrite)
@@ -100,6 +92,17 @@ def fit_into(
         if run.ending != "budget":  # Otherwise a larger budget can carry it on.
             saved.unlink()
         return fit
+
+
+def restore(folder: Path) -> Fit:
+    """Return the finished run in `folder`, and write again any of its files that are missing."""
+    with locked(folder):
+        _write_missing(folder, fit := load(folder))
+    return fit
+
+
+def _write_missing(folder: Path, fit: Fit) -> None:
+    write_outputs(folder, fit, [name for name in OUTPUTS if not (folder / name).exists()])
 
 
 def _load_writers() -> None:
@@ -126,19 +129,27 @@ def _finished(folder: Path, run: Run) -> Fit:
     return fit
 
 
-def write_outputs(folder: Path, fit: Fit) -> None:
-    """Write the draws first, and then all that is derived from them."""
-    with threads.meanwhile(fit.predictive_check):  # The report needs it, and the fit keeps it.
-        fit.save(folder, overwrite=True)
-        write_tables(
-            folder,
-            summary=fit.summary(),
-            clusters=fit.clusters(),
-            states=probability_tables(fit.individuals["state_probability"], fit.state_names),
-            quantities=fit.quantities().set_index("quantity"),
-        )
-    fit.report(folder / REPORT, overwrite=True)
-    atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
+def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> None:
+    """Write the files in `names`: the draws first, and then all that is derived from them."""
+    tables: dict[str, Callable] = {
+        "summary.csv": fit.summary,
+        "clusters.csv": fit.clusters,
+        "states.csv": lambda: probability_tables(
+            fit.individuals["state_probability"], fit.state_names
+        ),
+        "quantities.csv": lambda: fit.quantities().set_index("quantity"),
+    }
+    # The report needs the predictive check, and the fit keeps it.
+    with threads.meanwhile(lambda: REPORT in names and fit.predictive_check()):
+        if POSTERIOR in names:
+            fit.save(folder, overwrite=True)
+        for name, table in tables.items():
+            if name in names:
+                write_csv(folder / name, table())
+    if REPORT in names:
+        fit.report(folder / REPORT, overwrite=True)
+    if CONFIG in names:
+        atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
 
 
 def write_tables(folder: Path, **tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None:

@@ -1,6 +1,9 @@
-"""The progress bar."""
+"""Progress on standard error: a bar on a terminal or in a notebook, and otherwise a line now and then."""
 
 import contextlib
+import sys
+import threading
+import time
 from collections.abc import Iterator
 
 from rich import progress as bars
@@ -8,10 +11,12 @@ from rich.console import Console
 
 from chmm_jax.inference.run import Observer, Run
 
+_SECONDS_BETWEEN_LINES = 30.0
+
 
 @contextlib.contextmanager
 def progress_bar(show: bool) -> Iterator[Observer]:
-    """Yield an observer that draws on standard error, if that is a terminal or a notebook."""
+    """Yield the observer that shows a run's progress."""
     console = Console(stderr=True)
     columns = (
         "{task.description}",
@@ -19,12 +24,33 @@ def progress_bar(show: bool) -> Iterator[Observer]:
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
     )
-    visible = show and (console.is_terminal or console.is_jupyter)
-    with bars.Progress(*columns, console=console, transient=True, disable=not visible) as bar:
-        task = bar.add_task("starting", total=None)
+    can_draw = console.is_terminal or console.is_jupyter
+    bar = bars.Progress(*columns, console=console, transient=True)
+    task = bar.add_task("starting", total=None)
 
-        def observe(stage: str, run: Run) -> None:
-            done, goal = (run.progress.iteration, run.progress.goal) if run.progress else (0, None)
-            bar.update(task, description=stage, completed=done, total=goal)
+    def observe(stage: str, run: Run) -> None:
+        done, goal = (run.progress.iteration, run.progress.goal) if run.progress else (0, None)
+        bar.update(task, description=stage, completed=done, total=goal)
 
+    display = bar if can_draw else _printing_lines(bar.tasks[0])
+    with display if show else contextlib.nullcontext():
         yield observe
+
+
+@contextlib.contextmanager
+def _printing_lines(task: bars.Task) -> Iterator[None]:
+    """Print from a thread, since compiling or one step of the search can take minutes."""
+    has_ended, began = threading.Event(), time.monotonic()
+
+    def print_lines() -> None:
+        while not has_ended.wait(_SECONDS_BETWEEN_LINES):
+            count = f", iteration {task.completed:,.0f} of {task.total:,.0f}" if task.total else ""
+            seconds = time.monotonic() - began
+            print(f"After {seconds:,.0f} s: {task.description}{count}", file=sys.stderr, flush=True)
+
+    (thread := threading.Thread(target=print_lines, daemon=True)).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        thread.join()

@@ -123,9 +123,10 @@ def compare(
             row |= {"fold_nll": score.fold_nll.mean(), "fold_nll_sd": score.fold_nll.std(ddof=1)}
         if score.pareto_k is not None:
             row["max_pareto_k"] = score.pareto_k.max()
-            if bad := (score.pareto_k > scores.MAX_PARETO_K).sum():
+            if score.num_unreliable:
                 warnings.append(
-                    f"With {count} clusters, {bad} individuals have Pareto k above 0.7. Use kfold."
+                    f"With {count} clusters, {score.num_unreliable} individuals have Pareto k above "
+                    f"{score.max_pareto_k:.2g}. Use kfold."
                 )
         if score.monte_carlo_error > _NEGLIGIBLE_ELPD:
             warnings.append(

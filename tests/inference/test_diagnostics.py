@@ -1,5 +1,7 @@
 """Diagnostics and scores against blackjax, and against cases whose answer is known."""
 
+import dataclasses
+
 import arviz
 import blackjax.diagnostics
 import jax
@@ -127,3 +129,18 @@ def test_the_error_of_an_sd_follows_theory_and_notices_one_excursion():
     draws[0, 100:110, 1] = 30
     errors = diagnostics.relative_error_of_sd(draws)
     assert errors[0] == pytest.approx((2 * 8000) ** -0.5, rel=0.15) and errors[1] > 0.2
+
+
+@pytest.mark.parametrize("spread", [60, 3000])
+def test_a_tail_too_heavy_for_float32_or_for_any_fit_counts_as_bad(spread):
+    values = (np.random.default_rng(0).normal(size=(1000, 2)) * [0.1, spread]).astype(np.float32)
+    score = scores.loo(values, None)
+    assert score.num_unreliable == 1 and score.pareto_k[1] > 1 and np.isfinite(score.elpd)
+
+
+@pytest.mark.parametrize(("draws", "limit"), [(100, 0.5), (1000, 2 / 3), (10_000, 0.7)])
+def test_the_limit_of_pareto_k_falls_with_few_draws(draws, limit):
+    score = scores.loo(np.random.default_rng(0).normal(size=(draws, 3)), None)
+    assert score.max_pareto_k == pytest.approx(limit)
+    k = np.array([limit - 0.01, limit + 0.01, np.nan])
+    assert dataclasses.replace(score, pareto_k=k).num_unreliable == 2

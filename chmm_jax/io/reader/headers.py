@@ -56,7 +56,7 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[
         merit = (names, 0 if names else sum(bool(cell.strip()) for cell in cells))
         if merit > best:
             best, position = merit, index
-        if names == len(options.names):
+        if options.names and names == len(options.names):
             break
     return best, position
 

@@ -14,7 +14,7 @@ from chmm_jax.io.reader.wording import counted, listed, option
 _LISTS = ("channels", "covariates", "categorical", "missing")
 _WORDS = ("id", "time", "process", "origin", "date_format")
 _WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
 Groups = list[list[str]]  # for each level, its spellings
 
@@ -87,6 +87,13 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     return options
 
 
+def for_opening(given: Mapping[str, Any]) -> Options:
+    """Return those of the user's keywords that say how to open a file, and name no column."""
+    options = Options(**_normalise({name: given.get(name) for name in _WORDS_ON_FILES}))
+    _check(options)
+    return options
+
+
 def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keywords that were set, in the types of `Options`."""
     values = {name: value for name, value in given.items() if value is not None}
@@ -97,7 +104,7 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"{option(name)} is {values[name]!r}. Pass one string.")
         values[name] = str(values[name])
     if "separator" in values:
-        values["separator"] = _SEPARATORS.get(values["separator"], values["separator"])
+        values["separator"] = _SEPARATORS.get(values["separator"].lower(), values["separator"])
     if "step" in values:
         step = values["step"]
         if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < math.inf:

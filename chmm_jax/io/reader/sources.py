@@ -153,9 +153,9 @@ def _choose_sheet(sheets: list[Any], options: Options, notes: list[str]) -> tupl
         found.append((*find_header([list(map(spell, row)) for row in rows], options), sheet))
     complete = [sheet.title for merit, _, sheet in found if merit[0] == len(options.names)]
     if len(complete) > 1:
+        problem = "all have these columns" if options.names else "could each hold the table"
         raise InputError(
-            f"The sheets {listed(complete)} all have these columns. Choose one with "
-            f"{option('sheet')}."
+            f"The sheets {listed(complete)} {problem}. Choose one with {option('sheet')}."
         )
     _, position, sheet = max(found, key=lambda entry: entry[0])
     if len(titles) > 1:

@@ -1,0 +1,24 @@
+"""A first look at a table whose columns have not been named yet."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chmm_jax.io.reader.columns import among
+from chmm_jax.io.reader.options import for_opening
+from chmm_jax.io.reader.sources import read_table
+
+_EXAMPLES = 4
+
+
+def describe_columns(source: Any, keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return each column's name, its number of distinct values, and the commonest of them."""
+    table, described = read_table(source, for_opening(keywords), []), []
+    for index, column in table.columns.items():
+        counts = np.where(among(column.text, [""]), 0, column.counts())
+        distinct = int(np.count_nonzero(counts))
+        commonest = np.argsort(-counts, kind="stable")[: min(distinct, _EXAMPLES)]
+        examples = column.text.take(commonest).to_pylist()
+        described.append({"name": table.header[index], "distinct": distinct, "examples": examples})
+    return described
