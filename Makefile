@@ -16,7 +16,8 @@ test: $(VENV)/.has-test
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) tests/lowest_versions.py > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable . hypothesis pytest
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[formats]' \
+		hypothesis odfpy polars pytest xlwt
 	$(LOWEST)/bin/chmm-jax demo --out $(LOWEST)/run
 	$(LOWEST)/bin/pytest -m "not optimised" tests/io tests/cli/test_commands.py
 

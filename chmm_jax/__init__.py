@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         particle_gibbs,
         process_gibbs,
     )
-    from chmm_jax.errors import InputError
+    from chmm_jax.errors import InputError, ReadingWarning
     from chmm_jax.inference.panel import Panel
     from chmm_jax.inference.relabel import relabel
     from chmm_jax.io.reading import read_panel
@@ -46,7 +46,7 @@ _MODULES = {"steps": "kernels.steps", "plots": "report.plots"}
 _EXPORTS = {
     "algorithms": "adaptive_metropolis collapsed_hmc collapsed_nuts ffbs fffbs iffbs mixture "
     "particle_filter particle_gibbs process_gibbs",
-    "errors": "InputError",
+    "errors": "InputError ReadingWarning",
     "inference.panel": "Panel",
     "inference.relabel": "relabel",
     "io.reading": "read_panel",
@@ -81,6 +81,7 @@ __all__ = [
     "Panel",
     "Params",
     "Priors",
+    "ReadingWarning",
     "adaptive_metropolis",
     "cluster_hmm",
     "collapsed_hmc",

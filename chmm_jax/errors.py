@@ -12,6 +12,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names the cause and the remedy."""
 
 
+class ReadingWarning(UserWarning):
+    """Reading a table took a guess. The message names it, and the option that settles it."""
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """Return `value` as a NumPy array, or None while it is traced and has no values to check."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)

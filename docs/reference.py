@@ -93,7 +93,7 @@ def public() -> Iterator[tuple[str, Any]]:
 
 def parameters(item: Any) -> list[inspect.Parameter] | None:
     """Return the parameters without annotations, or None for what is not called."""
-    if not callable(item) or item is cj.InputError:
+    if not callable(item) or item in (cj.InputError, cj.ReadingWarning):
         return None
     if item is cj.Fit or item in RETURNED:
         names = getattr(item, "_fields", None) or [f.name for f in dataclasses.fields(item)]

@@ -1,6 +1,7 @@
 """The options that several commands share, and the configuration that they add up to."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,32 @@ from chmm_jax.io import config as config_file
 from chmm_jax.model.structure import ROLES
 
 PATH = click.Path(path_type=Path)
+_NAME = re.compile(r'(?:"[^"]*"|\([^()]*\)|\[[^][]*\]|[^,])+')
 
 
 def names(context: Any, parameter: Any, text: str | None) -> list[str] | None:
-    """Split A,B,C."""
-    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+    """Split A,B,C at the commas that are outside brackets and double quotes."""
+    if text is None:
+        return None
+    parts = [part.strip() for part in _NAME.findall(text)]
+    return [part[1:-1] if re.fullmatch('"[^"]*"', part) else part for part in parts if part]
+
+
+def _step(context: Any, parameter: Any, text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def _visits(context: Any, parameter: Any, text: str | None) -> dict[str, float] | None:
+    pairs = [part.rpartition("=") for part in names(None, None, text) or ()]
+    try:
+        return {name.strip('"'): float(time) for name, _, time in pairs} or None
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} does not give each name a time. Write A=0,B=4."
+        ) from None
 
 
 def numbers(context: Any, parameter: Any, text: str | None) -> list[int] | None:
@@ -37,11 +59,11 @@ def numbers(context: Any, parameter: Any, text: str | None) -> list[int] | None:
 def _levels(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, list] | None:
     result = {}
     for text in texts:
-        column, equals, levels = text.partition("=")
-        if not equals:
+        # A column's own name may hold "=" in brackets, as REDCap's do.
+        if not (match := re.fullmatch(r"((?:\([^()]*\)|[^=])*)=(.*)", text, re.DOTALL)):
             raise click.BadParameter(f"{text!r} names no column. Write COLUMN=first,second.")
-        result[column] = [
-            level.split("|") if "|" in level else level for level in levels.split(",")
+        result[match[1]] = [
+            level.split("|") if "|" in level else level for level in match[2].split(",")
         ]
     return result or None
 
@@ -56,22 +78,31 @@ def _together(*decorators: Callable) -> Callable:
 
 
 data = _together(
-    click.option("--id", metavar="COLUMN", help="The column that names the individual."),
+    click.option(
+        "--id", metavar="COLUMN", help="The column that names the individual, or several."
+    ),
     click.option(
         "--time", metavar="COLUMN", help="The time of the visit. Leave out for a wide table."
     ),
     click.option("--channels", metavar="A,B,C", callback=names, help="The result columns."),
     click.option(
-        "--step", type=float, metavar="SIZE", help="The time between steps; days for dates."
+        "--step",
+        callback=_step,
+        metavar="SIZE",
+        help="The time between steps. For dates: days, or '3 months'.",
     ),
     click.option("--process", metavar="COLUMN", help="Names the process, if each has its own row."),
+    click.option("--test", metavar="COLUMN", help="The same, but each test has its own levels."),
+    click.option(
+        "--visits", metavar="A=0,B=4", callback=_visits, help="The times of named visits."
+    ),
     click.option("--origin", metavar="common|first-visit", help="Where step 0 lies."),
     click.option(
         "--levels",
         metavar="COLUMN=a,b|c",
         multiple=True,
         callback=_levels,
-        help="Order a channel's levels, and merge those joined by |.",
+        help="Order a column's levels, and merge those joined by |.",
     ),
     click.option(
         "--missing", metavar="A,B", callback=names, help="More spellings of a missing value."
@@ -89,6 +120,11 @@ data = _together(
         "--conflicts",
         metavar="error|first|last|missing",
         help="What to do with two results at one time.",
+    ),
+    click.option(
+        "--covariate-gaps",
+        metavar="error|carry|drop",
+        help="Where a covariate is missing: carry it forward, or drop the individual.",
     ),
     click.option("--date-format", metavar="FORMAT", help="Such as %d/%m/%Y."),
     click.option("--encoding", metavar="NAME", help="Such as cp1252."),

@@ -10,6 +10,7 @@ from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.summary import is_free
 from chmm_jax.io.reader.wording import counted, listed
+from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.workflow.fitting import Fit
 
 _MOST_ROWS = 60
@@ -24,6 +25,7 @@ def panel_facts(panel: Panel) -> dict[str, Any]:
         counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
         channels[name] = {
             "levels": list(levels),
+            "baseline": levels[0],
             "counts": counts.tolist(),
             "missing": float((symbols < 0).mean()),
         }
@@ -33,8 +35,40 @@ def panel_facts(panel: Panel) -> dict[str, Any]:
         "channels": channels,
         **{key: panel.source.get(key) for key in ("layout", "step", "visits_merged")},
         "covariates": list(panel.covariates),
+        "covariate_facts": {name: _covariate_facts(panel, name) for name in panel.covariates},
         "notes": list(panel.notes),
+        "warnings": list(panel.warnings),
     }
+
+
+def _covariate_facts(panel: Panel, name: str) -> dict[str, Any]:
+    values = panel.covariates[name]
+    facts = {"changes": values.ndim > 1, "filled": panel.source.get("filled", {}).get(name, 0)}
+    if values.dtype.kind in "fiub":
+        return {"type": "numeric", "range": [float(values.min()), float(values.max())]} | facts
+    categories = panel.categories(name)
+    return {"type": "categorical", "categories": categories, "reference": categories[0]} | facts
+
+
+def _describe_covariate(name: str, facts: dict[str, Any], model: BaseModel) -> str:
+    if facts["type"] == "numeric":
+        values = "numeric, from {:g} to {:g}".format(*facts["range"])
+    else:
+        used = [c for role in ROLES for c in model.covariates(role) if c.name == name and c.levels]
+        reference = (used[0].levels or ())[0] if used else facts["reference"]
+        values = f"categorical: {listed(facts['categories'])}, with the reference {reference!r}"
+    course = "changes over time" if facts["changes"] else "constant in each individual"
+    return f"  covariate {name}: {values}; {course}; {counted(facts['filled'], 'cell')} filled in"
+
+
+def warning_lines(panel: Panel) -> list[str]:
+    """Return a line for each guess that reading took."""
+    return [f"Warning: {text}" for text in panel.warnings]
+
+
+def remarks(panel: Panel) -> list[str]:
+    """Return the notes of reading, and then its warnings."""
+    return [*panel.notes, *warning_lines(panel)]
 
 
 def column_list(columns: list[dict[str, Any]]) -> str:
@@ -62,8 +96,13 @@ def show_run(run: Run) -> None:
             f"{level} ({count:,})"
             for level, count in zip(channel["levels"], channel["counts"], strict=True)
         )
-        say(f"  {name}: {counts}; {channel['missing']:.0%} of the grid is missing")
-    say("\n".join([*facts["notes"], f"{run.reason} {run.placement}"]))
+        say(
+            f"  {name}: {counts}; the baseline is {channel['baseline']}; "
+            f"{channel['missing']:.0%} of the grid is missing"
+        )
+    for name, covariate in facts["covariate_facts"].items():
+        say(_describe_covariate(name, covariate, run.model))
+    say("\n".join([*remarks(run.panel), f"{run.reason} {run.placement}"]))
 
 
 def show_fit(fit: Fit) -> None:
@@ -76,4 +115,4 @@ def show_fit(fit: Fit) -> None:
     say(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n")
     if any(finding.code == "modes" for finding in fit.verdict.findings):
         say(f"{fit.modes().round(3).to_string()}\n")
-    say(str(fit.verdict))
+    say("\n".join([str(fit.verdict), *warning_lines(fit.panel)]))

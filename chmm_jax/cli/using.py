@@ -8,7 +8,7 @@ import click
 import jax
 import numpy as np
 
-from chmm_jax.cli import options
+from chmm_jax.cli import options, printing
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 from chmm_jax.inference import memory, replication
@@ -19,7 +19,7 @@ from chmm_jax.inference.recoding import count_fitted
 from chmm_jax.io import atomic, run_files
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.long_table import long_table
-from chmm_jax.io.reading import read_panel
+from chmm_jax.io.reading import read_quietly
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
@@ -57,7 +57,7 @@ def predict(
     FILE is read like the fitted table, except where options say otherwise.
     """
     fit, given = load(run), {key: value for key, value in given.items() if value is not None}
-    panel = fit.panel if file is None else read_panel(file, like=fit.panel, **given)
+    panel = fit.panel if file is None else read_quietly(file, given, fit.panel)
     files = tuple(f"{name}.csv" for name in _TABLES)
     run_files.protect_inputs([out / name for name in files], [file, fit.panel.source.get("file")])
     run_files.protect_runs(out / name for name in files)
@@ -90,7 +90,7 @@ def predict(
     say(
         "\n".join(
             [
-                *(panel.notes if file else ()),
+                *(printing.remarks(panel) if file else ()),
                 fit.verdict.headline,
                 f"Predicted by {found.attrs['method']}.",
                 f"The most likely paths are from {found.attrs['path_method']}.",

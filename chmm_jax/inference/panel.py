@@ -27,6 +27,7 @@ class Panel:
         processes: the name of each process, if the table has a row for each.
         channel_process: in that case, the process that each channel reads.
         labels: [individual], each one's known cluster or −1.
+        warnings: what reading had to guess, each with the option that settles it.
     """
 
     observations: np.ndarray
@@ -40,6 +41,7 @@ class Panel:
     processes: tuple[str, ...] | None = None
     channel_process: tuple[int, ...] | None = None
     labels: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         shape = (len(self.ids), len(self.times), len(self.channels))
@@ -56,6 +58,12 @@ class Panel:
         return float(
             self.source.get("step") or (self.times[1] - self.times[0] if len(self.times) > 1 else 1)
         )
+
+    def categories(self, name: str) -> list[str]:
+        """Return the categories that a covariate shows, in their declared order or else sorted."""
+        shown = np.unique(self.covariates[name].astype(str)).tolist()
+        declared = self.source["categories"][name] if name in self.source.get("ordered", ()) else []
+        return [x for x in declared if x in shown] if set(shown) <= set(declared) else shown
 
     def data(self, model: BaseModel) -> Data:
         """Check the panel against `model`, and lay it out for the samplers."""

@@ -46,7 +46,7 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
         raise InputError(
             f"The new data have steps of {panel.step:g}, and the fit of {fitted.step:g}. {remedy}"
         )
-    for key in ("origin", "start"):
+    for key in ("origin", "start", "unit"):
         if panel.source and panel.source.get(key) != fitted.source.get(key):
             raise InputError(
                 f"The new data's grid has the {key} {panel.source.get(key)}, and the fit's "

@@ -39,6 +39,7 @@ def new_individuals(
         },
         labels=None,
         notes=("These data are simulated.",),
+        warnings=(),
     )
 
 

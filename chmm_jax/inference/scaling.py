@@ -25,7 +25,8 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
         steps, complete = used.shape[1], []
         for covariate in model.covariates(role):
             values = covariates.column(covariate.name, panel.covariates, shape)[:, :steps]
-            complete.append(_completed(covariate, np.broadcast_to(values, used.shape), used, role))
+            everywhere = np.broadcast_to(values, used.shape)
+            complete.append(_completed(covariate, everywhere, used, role, panel))
         design = covariates.design(complete, panel.covariates, shape, steps)
         _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
@@ -43,7 +44,7 @@ def check_centred(model: BaseModel, what: str) -> None:
 
 
 def _completed(
-    covariate: Covariate, everywhere: np.ndarray, used: np.ndarray, role: str
+    covariate: Covariate, everywhere: np.ndarray, used: np.ndarray, role: str, panel: Panel
 ) -> Covariate:
     values = everywhere[used]
     numeric = values.dtype.kind in "fiub" and covariate.levels is None
@@ -61,7 +62,8 @@ def _completed(
             )
         # A level seen only at last visits drives no move, so its effect stays at its prior.
         late = np.setdiff1d(everywhere.astype(str), distinct)
-        return dataclasses.replace(covariate, levels=covariate.levels or (*distinct, *late))
+        early = [level for level in panel.categories(covariate.name) if level in distinct]
+        return dataclasses.replace(covariate, levels=covariate.levels or (*early, *late))
     # Two values are two groups: the lower is the reference, and the prior is on their difference.
     center, scale = (
         (distinct[0], np.ptp(distinct)) if len(distinct) == 2 else (values.mean(), values.std())

@@ -14,7 +14,7 @@ from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.settings import Settings
 from chmm_jax.io import model_spec
 from chmm_jax.io.posterior_file import check_version
-from chmm_jax.io.reading import read_panel
+from chmm_jax.io.reading import read_panel, read_quietly
 from chmm_jax.model.structure import BaseModel
 
 FORMAT_VERSION = 1
@@ -41,8 +41,8 @@ class Config:
         }
         return Config(**{name: table | given.get(name, {}) for name, table in vars(self).items()})
 
-    def panel(self) -> Panel:
-        """Read the data, with every covariate that the model names."""
+    def panel(self, as_first_release: bool = False) -> Panel:
+        """Read the data, with every covariate that the model names. Show its `warnings`."""
         options = dict(self.data)
         if "file" not in options:
             raise InputError(
@@ -54,7 +54,7 @@ class Config:
             )
         named = (*options.get("covariates", ()), *model_spec.covariate_names(self.model))
         options["covariates"] = list(dict.fromkeys(named))
-        return read_panel(options.pop("file"), **options)
+        return read_quietly(options.pop("file"), options, None, as_first_release)
 
     def model_for(self, panel: Panel) -> BaseModel:
         """Build the model.

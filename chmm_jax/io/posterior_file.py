@@ -19,7 +19,7 @@ from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, model_spec, run_files
 
 FORMAT_VERSION = 2
-_PANEL_FIELDS = ("levels", "notes", "source", "processes", "channel_process")
+_PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 
 
@@ -156,6 +156,7 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         processes=names["processes"] and tuple(names["processes"]),
         channel_process=names["channel_process"] and tuple(names["channel_process"]),
         labels=constants.get("labels"),
+        warnings=tuple(names.get("warnings", ())),
     )
     history = described["history"]
     if tree.attrs["format_version"] == 1:

@@ -4,32 +4,38 @@ The work goes one way: a source becomes factorised columns, a layout turns those
 visits get places on a time grid, and each channel and covariate is coded and put in its places.
 """
 
+import dataclasses
+import itertools
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
+from chmm_jax.io.reader import repeats
+from chmm_jax.io.reader.channels import code_channels
 from chmm_jax.io.reader.covariates import read_covariates
 from chmm_jax.io.reader.grid import Grid, build_grid
 from chmm_jax.io.reader.layouts import Visits, read_visits
-from chmm_jax.io.reader.levels import code_channel
-from chmm_jax.io.reader.merging import Placement
+from chmm_jax.io.reader.merging import Conflict, Placement
 from chmm_jax.io.reader.options import Options, resolve
-from chmm_jax.io.reader.sources import read_table
-from chmm_jax.io.reader.wording import counted, listed
+from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.sources import is_frame, read_table
+from chmm_jax.io.reader.wording import counted, listed, option
 
 
 def read_panel(
     source: str | os.PathLike[str] | pd.DataFrame,
     *,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     time: str | None = None,
     channels: Sequence[str] | None = None,
-    step: float | None = None,
+    step: float | str | None = None,
     process: str | None = None,
     covariates: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -43,21 +49,29 @@ def read_panel(
     decimal: str | None = None,
     conflicts: str = "error",
     like: Panel | None = None,
+    test: str | None = None,
+    visits: Mapping[str, float] | None = None,
+    covariate_gaps: str | None = None,
 ) -> Panel:
     """Read a table, code its results and put its visits on a regular time grid.
 
+    Whatever was a guess is in `Panel.warnings`, and is also raised as a `ReadingWarning`.
+
     Args:
-        source: a data frame, or the path of a CSV, TSV, xlsx or Parquet file.
-        id: the column that names the individual. A wide table may do without.
-        time: the column of times, numbers or dates. Omit it for a wide table, which has a row for
-            each individual and columns such as `married_15` for the channel `married`.
+        source: a data frame of pandas or polars, or the path of a text table, a workbook, or a
+            Parquet, Stata, SPSS, SAS or R file. It may be compressed.
+        id: the column that names the individual, or several that do so together. A wide table may
+            do without.
+        time: the column of numbers, dates or names of visits. Omit it for a wide table, which has a
+            row for each individual and columns such as `married_15` for the channel `married`.
         channels: the columns of results. Required, unless `like` is given.
-        step: the size of a step, in the table's units or in days. By default 1.
+        step: the size of a step, in the table's units or in days; for dates also text such as
+            "3 months". By default 1.
         process: the column that names the process, if there is a row for each visit and process.
         covariates: columns to return in `Panel.covariates`.
         categorical: those covariates whose numbers name categories.
-        levels: for a channel, its levels in order, the baseline first. An entry may be a list of
-            spellings to merge, and the spelling "*" catches every other value.
+        levels: for a channel or a covariate, its levels in order, the baseline first. An entry may be
+            a list of spellings to merge, and the spelling "*" catches every other value.
         missing: more spellings of a missing result or covariate.
         origin: "common" counts steps from the earliest time in the table, and "first-visit" from
             each individual's own. The default is "common" for numbers, "first-visit" for dates.
@@ -69,6 +83,11 @@ def read_panel(
         conflicts: what to do with rows that disagree at one time: "error", "first", "last" or
             "missing".
         like: an earlier panel, whose options are the defaults and whose grid and coding are kept.
+        test: like `process`, but each test has levels of its own.
+        visits: the time of each visit that has a name, such as `{"Screening": -2}`. In a wide table
+            the name is a column's, or the part of it beside the channel's.
+        covariate_gaps: what to do where a covariate is missing and would be read: "error", "carry"
+            the last value forward, or "drop" the individual.
 
     Raises:
         InputError: if the table is ambiguous, past a limit, or does not fit the options.
@@ -90,61 +109,105 @@ def read_panel(
         "separator": separator,
         "decimal": decimal,
         "conflicts": conflicts,
+        "test": test,
+        "visits": visits,
+        "covariate_gaps": covariate_gaps,
     }
-    options = resolve(given, like)
-    notes: list[str] = []
-    visits = read_visits(read_table(source, options, notes), options, like, notes)
-    coded = [
-        code_channel(visits.channels[name], name, options, like, notes) for name in options.channels
-    ]
-    names, symbols = zip(*coded, strict=True)
+    panel = read_quietly(source, given, like)
+    for text in panel.warnings:
+        warnings.warn(text, ReadingWarning, stacklevel=2)
+    return panel
+
+
+def read_quietly(
+    source: Any, given: dict[str, Any], like: Panel | None = None, as_first_release: bool = False
+) -> Panel:
+    """Do what `read_panel` does with the keywords `given`, for a caller that shows the warnings."""
+    options = dataclasses.replace(resolve(given, like), as_first_release=as_first_release)
+    try:
+        return _read(source, options, like)
+    except Conflict as conflict:
+        advice = repeats.advice(source, options)
+        raise InputError(f"{conflict.finding} {advice}" if advice else str(conflict)) from None
+
+
+def _read(source: Any, options: Options, like: Panel | None) -> Panel:
+    remarks = Remarks()
+    visits = read_visits(read_table(source, options, remarks), options, like, remarks)
+    coded = code_channels(visits, options, like, remarks)
 
     # A wide table has cells for every time, whether or not the individual came.
     attended = np.full(len(visits.individual), options.layout != "wide")
-    for values in symbols:
+    for values in coded.symbols:
         attended |= values >= 0
-    grid = build_grid(visits, attended, options, like, notes)
-    width = len(visits.processes or [None])
-    size = width * (len(symbols) + 5) + 24 * len(options.covariates)
+    if visits.undated is not None:
+        attended &= ~visits.undated
+    grid = build_grid(visits, attended, options, like, remarks)
+    size = len(coded.levels) + 5 * len(visits.processes or [None]) + 24 * len(options.covariates)
     limits.check_grid(len(visits.ids), len(grid.times), size)
 
     placement = Placement(visits, grid, attended, options.conflicts, by_process=True)
-    observations = _observations(visits, placement, symbols, notes)
-    found, categories = read_covariates(visits, grid, attended, options, like, notes)
+    observations = _observations(visits, placement, coded.symbols, remarks)
+    if placement.has_repeats and (advice := repeats.advice(source, options)):
+        remarks.warn(f"Rows of one individual at one time were merged. {advice}")
+    found = read_covariates(visits, grid, attended, options, like, remarks)
+    kept = _kept(visits.ids, found.lacking, remarks)
     channel_names, channel_process = _channels(options, visits.processes)
-    record = _record(source, options, grid)
+    record = _record(source, options, grid) | {
+        "visits_merged": placement.merged,
+        "categories": found.categories,
+        "ordered": found.ordered,
+        "filled": found.filled,
+    }
     return Panel(
-        observations,
-        ids=visits.ids,
+        observations[kept],
+        ids=tuple(itertools.compress(visits.ids, (~found.lacking).tolist())),
         channels=channel_names if like is None else like.channels,
-        levels=names * width,
+        levels=coded.levels,
         times=grid.times,
-        notes=tuple(notes),
-        source=record | {"visits_merged": placement.merged, "categories": categories},
-        covariates=found,
+        notes=tuple(remarks.notes),
+        source=record | ({"date_format": visits.date_format} if visits.date_format else {}),
+        covariates={name: values[kept] for name, values in found.arrays.items()},
         processes=visits.processes,
         channel_process=channel_process,
+        warnings=tuple(remarks.warnings),
     )
 
 
+def _kept(ids: tuple[str, ...], lacking: np.ndarray, remarks: Remarks) -> np.ndarray | slice:
+    """Return the index of the individuals that are not left out for a gap in a covariate."""
+    if not lacking.any():
+        return slice(None)
+    if lacking.all():
+        raise InputError(
+            f"Every individual lacks a covariate somewhere. Name fewer in {option('covariates')}, or "
+            f"pass {option('covariate_gaps')} with 'carry'."
+        )
+    names = [ids[index] for index in np.flatnonzero(lacking)]
+    remarks.note(
+        f"Left out {len(names):,} of {len(ids):,} individuals for a gap in a covariate: {listed(names)}."
+    )
+    return ~lacking
+
+
 def _observations(
-    visits: Visits, placement: Placement, symbols: Sequence[np.ndarray], notes: list[str]
+    visits: Visits, placement: Placement, symbols: Sequence[np.ndarray], remarks: Remarks
 ) -> np.ndarray:
     """Return the symbols as [individual, step, channel]."""
     result = np.empty((*placement.shape, len(symbols)), np.int8)
     set_aside = 0
     for index, column in enumerate(visits.channels.values()):
-        result[..., index], lost = placement.place(column, symbols[index], notes)
+        result[..., index], lost = placement.place(column, symbols[index], remarks)
         set_aside += lost
     if placement.merged:
-        notes.append(
+        remarks.note(
             f"{counted(placement.merged, 'visit')} shared a step with an earlier visit. Each "
             f"channel kept the value nearest the grid time, which set aside "
             f"{counted(set_aside, 'differing value')}."
         )
     empty = np.flatnonzero(result.reshape(len(result), -1).max(1) < 0)
     if len(empty):
-        notes.append(
+        remarks.note(
             f"There is no result at all for {counted(len(empty), 'individual')}: "
             f"{listed([visits.ids[index] for index in empty])}."
         )
@@ -170,8 +233,10 @@ def _record(source: Any, options: Options, grid: Grid) -> dict[str, Any]:
         "origin": "first-visit" if grid.start is None else "common",
         "dates": grid.dates,
     }
+    if options.months:
+        record["unit"] = "month"
     if grid.start is not None:
         record["start"] = grid.start
-    if not isinstance(source, pd.DataFrame):
+    if not is_frame(source):
         record["file"] = os.path.abspath(os.path.expanduser(source))
     return record

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError
@@ -23,6 +22,7 @@ from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, posterior_file, run_files
 from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.io.identity import check_hosts_agree
+from chmm_jax.io.reader.sources import is_frame
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
@@ -62,7 +62,7 @@ class Fit(result.Result):
         arguments and the result.
         """
         panel = self.panel
-        if isinstance(data, str | os.PathLike | pd.DataFrame):
+        if isinstance(data, str | os.PathLike) or is_frame(data):
             panel = read_panel(data, like=self.panel)
         elif isinstance(data, Panel):
             panel = recoded(data, self.panel)

@@ -200,3 +200,30 @@ def test_one_number_of_states_holds_for_every_process(tmp_path):
     arguments = ["check", table, *LONG, "--channels", "x,y,z"]
     assert " 8 joint states" in command(*arguments, "--states", 2)
     assert " 18 joint states" in command(*arguments)
+
+
+def test_check_shows_baselines_covariates_and_warnings(tmp_path):
+    rows = ['id,t,"Site (choice=Nose, left)","b, c",age,arm', "1,V0,Checked,x,61,drug"]
+    rows += ["1,Exit,Unchecked,y,,drug", "2,V0,Checked,y,48,sham", "2,Exit,Checked,x,48,sham"]
+    (table := tmp_path / "t.csv").write_text("\n".join(rows))
+    arguments = ["check", table, *LONG, "--channels", 'Site (choice=Nose, left),"b, c"']
+    arguments += ["--covariates", "age,arm", "--levels", "arm=sham,drug", "--visits", "Exit=1"]
+    printed = command(*arguments)
+    assert "the baseline is Unchecked" in printed and "Warning: The order" in printed
+    assert "age: numeric, from 48 to 61; constant in each individual; 1 cell filled in" in printed
+    assert "with the reference 'sham'" in printed
+    assert len(json.loads(command(*arguments, "--json"))["warnings"]) == 1
+
+
+def test_a_first_release_run_goes_on_with_its_own_reading_and_says_so_everywhere(tmp_path):
+    """That release put these words in alphabetical order, as the words that they replace were."""
+    shutil.copytree(STORED.with_name("version_1"), tmp_path, dirs_exist_ok=True)
+    out, old = tmp_path / "unfinished", cj.load(tmp_path / "finished").panel
+    table = pd.read_csv(tmp_path / "visits.csv", dtype=str, keep_default_na=False)
+    words = dict(zip(old.levels[0], ("Checked", "Unchecked"), strict=True))
+    table.replace({old.channels[0]: words}).to_csv(tmp_path / "visits.csv", index=False)
+    warning = "as the first release read it"
+    assert command("fit", "--out", out, "--resume").count(warning) == 2
+    panel = cj.load(out).panel
+    assert panel.levels[0] == ("Checked", "Unchecked") and warning in panel.warnings[0]
+    assert warning in (out / "report.html").read_text()

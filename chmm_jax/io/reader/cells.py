@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from chmm_jax.errors import InputError
-from chmm_jax.io.reader.columns import tidied
+from chmm_jax.io.limits import MAX_CATEGORIES
+from chmm_jax.io.reader.columns import tidied, tidy
 
 _DAY = datetime.timedelta(days=1)
 
@@ -33,6 +34,17 @@ def from_series(cells: pd.Series, name: str, decimal: str | None) -> tuple[pa.Ar
         codes = np.where(codes < 0, len(text), codes)
         text = pa.concat_arrays([text, pa.array([""], text.type)])
     return tidied(text), codes.astype(np.int32)
+
+
+def declared_order(cells: pd.Series) -> tuple[tuple[str, ...], bool]:
+    """Return a factor's categories, and whether it is ordered. Sorted ones declare nothing else."""
+    kind = cells.dtype
+    if not isinstance(kind, pd.CategoricalDtype) or len(kind.categories) > MAX_CATEGORIES:
+        return (), False
+    order = tuple(tidy(spell(value)) for value in kind.categories)
+    is_sorted = list(order) in (sorted(order), sorted(order, key=str.casefold))
+    is_default = is_sorted or kind.categories.is_monotonic_increasing
+    return (order if kind.ordered or not is_default else ()), bool(kind.ordered)
 
 
 def _spell_all(values: pd.Index, decimal: str) -> pa.Array:

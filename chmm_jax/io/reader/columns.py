@@ -79,6 +79,8 @@ class Column:
         rows: the number by which the user finds each row.
         decimal: the decimal mark, if the user gave it.
         semicolons: whether the file is of the kind in which a point may group thousands.
+        order: the order of the values, if the source declares one.
+        is_ordered: whether that is an order of size, and not only of listing.
     """
 
     headers: tuple[str, ...]
@@ -87,6 +89,8 @@ class Column:
     rows: np.ndarray
     decimal: str | None = None
     semicolons: bool = False
+    order: tuple[str, ...] = ()
+    is_ordered: bool = False
 
     def blank(self) -> np.ndarray:
         """Return which cells are empty."""

@@ -1,22 +1,40 @@
 """Read covariates: one value for each individual, or one for each individual and step."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
-from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded, matches
+from chmm_jax.io.reader.columns import Column, fold
+from chmm_jax.io.reader.covariate_values import code_covariate
 from chmm_jax.io.reader.grid import Grid
 from chmm_jax.io.reader.layouts import Visits
-from chmm_jax.io.reader.levels import spell_values
 from chmm_jax.io.reader.merging import Placement
-from chmm_jax.io.reader.names import group_spellings
-from chmm_jax.io.reader.numbers import read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
-from chmm_jax.io.reader.wording import counted, listed, option, quoted
+from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.wording import counted, option, quoted
+
+
+@dataclasses.dataclass
+class Covariates:
+    """The covariates of a table.
+
+    Attributes:
+        arrays: by name, [individual] or [individual, step].
+        lacking: [individual], who is to be left out for a gap.
+        categories: the categories of each categorical one.
+        ordered: the names of those whose order the table or the user declared.
+        filled: how many cells of each were filled in.
+    """
+
+    lacking: np.ndarray
+    arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    ordered: list[str] = dataclasses.field(default_factory=list)
+    filled: dict[str, int] = dataclasses.field(default_factory=dict)
 
 
 def read_covariates(
@@ -25,25 +43,40 @@ def read_covariates(
     attended: np.ndarray,
     options: Options,
     like: Panel | None,
-    notes: list[str],
-) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
-    """Return each covariate as [individual] or [individual, step], and the categories of each."""
-    arrays, categories = {}, {}
+    remarks: Remarks,
+) -> Covariates:
+    """Code each covariate, fill the gaps that can be filled, and put it on the grid."""
+    found = Covariates(np.zeros(len(visits.ids), bool))
     for name, column in visits.covariates.items():
-        values, codes = _code(column, name, options, like)
+        if _follows_the_grid(name, options, like):
+            offset = 0 * grid.first if grid.dates else grid.first - grid.times[0]
+            found.arrays[name] = offset[:, None] + grid.times[None]
+            remarks.note(f"The covariate {name!r} is the time of each step of the grid.")
+            continue
+        values, codes, is_declared = code_covariate(column, name, options, like, remarks)
         if values.dtype.kind == "U":
-            categories[name] = values.tolist()
+            found.categories[name] = values.tolist()
+            found.ordered += [name] * is_declared
         plain = len(codes) < len(attended)  # a single column of a wide table
         required = np.ones(len(codes), bool) if plain else attended
-        codes, constant = _fill(column, name, codes, required, visits, notes)
+        filled = _fill(column, name, codes, required, visits, grid, options, remarks)
+        codes, constant, found.filled[name] = filled.codes, filled.constant, filled.cells
+        found.lacking |= filled.lacking
         if constant is None:
             if plain:
                 column, codes = _repeated(column, codes, len(attended) // len(codes))
             placement = Placement(visits, grid, codes >= 0, options.conflicts, by_process=False)
-            constant = _over_time(column, name, codes, placement, visits, notes)
+            constant = _over_time(column, name, codes, placement, visits, remarks)
         limits.check_grid(constant.shape[0], constant[0].size, values.itemsize)
-        arrays[name] = values[constant]
-    return arrays, categories
+        found.arrays[name] = values[constant]
+    return found
+
+
+def _follows_the_grid(name: str, options: Options, like: Panel | None) -> bool:
+    """The column of times does, unless it is read as categories."""
+    was_categorical = like is not None and name in like.source.get("categories", {})
+    is_categorical = was_categorical or name in options.categorical or name in options.levels
+    return fold(name) == fold(options.time) and not (is_categorical or options.as_first_release)
 
 
 def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np.ndarray]:
@@ -53,51 +86,11 @@ def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np
     return column, np.tile(codes, times)
 
 
-def _code(
-    column: Column, name: str, options: Options, like: Panel | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct numbers or categories, and the code of each cell, −1 for missing."""
-    numbers = read_numbers(column)
-    extra = [spelling_key(spelling) for spelling in options.missing]
-    present = ~among(folded(column.text), MISSING | set(extra)) & (column.counts() > 0)
-    if extra:
-        present &= ~among(pa.array(spell_values(column, numbers)), extra)
-    words = present & np.isnan(numbers)
-    earlier = {} if like is None else like.source
-    known = {fold(key): value for key, value in earlier.get("categories", {}).items()}.get(
-        fold(name)
-    )
-    was_read = fold(name) in map(fold, earlier.get("options", {}).get("covariates", ()))
-
-    codes = np.full(len(numbers), -1, np.int32)
-    mostly_words = 2 * words.sum() >= max(present.sum(), 1)
-    if known or name in options.categorical or (mostly_words and not was_read):
-        numbers[matches(column.text, r"0\d+")] = np.nan  # a code such as 007 keeps its zeros
-        spelled = pa.array(spell_values(column, numbers)).filter(present)
-        names, codes[present] = group_spellings(spelled, column.counts()[present])
-        if len(names) > limits.MAX_CATEGORIES:
-            raise InputError(
-                f"The covariate {name!r} has {len(names):,} categories, such as that in "
-                f"{column.cite_first(present)}, and the limit is {limits.MAX_CATEGORIES:,}. Merge "
-                f"them, or leave it out of {option('covariates')}."
-            )
-        if known:
-            places = {fold(category): index for index, category in enumerate(known)}
-            codes[present] = np.array([places.get(fold(n), -1) for n in names])[codes[present]]
-            if (unknown := present & (codes < 0)).any():
-                raise InputError(
-                    f"The value in {column.cite_first(unknown)} is not a category that {name!r} "
-                    f"had in the earlier data: {listed(known, 30)}. Change it to one of those."
-                )
-        return np.array(known or names, str), codes[column.codes]
-    if words.any():
-        raise InputError(
-            f"The covariate {name!r} is numeric, but the value in {column.cite_first(words)} is "
-            f"not a number. Correct it, name it in {option('missing')}, or name the covariate in "
-            f"{option('categorical')}."
-        )
-    values, codes[present] = np.unique(numbers[present], return_inverse=True)
-    return values, codes[column.codes]
+class _Filled(NamedTuple):
+    codes: np.ndarray
+    constant: np.ndarray | None  # each individual's code, if it never changes within one
+    lacking: np.ndarray  # [individual]
+    cells: int
 
 
 def _fill(
@@ -106,35 +99,64 @@ def _fill(
     codes: np.ndarray,
     required: np.ndarray,
     visits: Visits,
-    notes: list[str],
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Fill gaps where an individual has one value, and refuse other gaps.
-
-    Returns:
-        The codes, and each individual's own if the covariate never changes within one.
-    """
-    individual = visits.individual[: len(codes)]
+    grid: Grid,
+    options: Options,
+    remarks: Remarks,
+) -> _Filled:
+    """Fill gaps where an individual has one value, and treat the others as `covariate_gaps` says."""
+    individual, step = visits.individual[: len(codes)], grid.index[: len(codes)]
     present = codes >= 0
     own = np.full(len(visits.ids), -1, np.int32)
     own[individual[present]] = codes[present]
     varies = np.zeros(len(own), bool)
     varies[individual[present & (own[individual] != codes)]] = True
-    gaps = required & ~present
-    unfilled = (gaps & varies[individual]) | (own < 0)[individual]
-    if unfilled.any():
+    gaps, lacking = required & ~present, own < 0
+    if not gaps.any() and not lacking.any():
+        return _Filled(codes, None if varies.any() else own, lacking, 0)
+
+    first, last = np.full(len(own), len(grid.times), np.int32), np.zeros(len(own), np.int32)
+    np.minimum.at(first, individual[present], step[present])
+    np.maximum.at(last, individual[required], step[required])
+    # A covariate acts on the move after its step, so nothing reads it at the last visit.
+    is_read = (step < last[individual]) & (options.covariate_gaps != "carry")
+    unfilled = (gaps & varies[individual] & is_read) | lacking[individual]
+    if unfilled.any() and (options.covariate_gaps != "drop" or not present.any()):
         cell = int(np.argmax(unfilled))
-        reason = "changes over time" if varies[individual[cell]] else "is given nowhere else"
-        raise InputError(
-            f"The covariate {name!r} is missing in {column.cite(cell)}, and for individual "
-            f"{quoted(visits.ids[individual[cell]])} it {reason}. Fill it in, or leave it out of "
-            f"{option('covariates')}."
-        )
-    if gaps.any():
-        notes.append(
-            f"The covariate {name!r} was missing in {counted(int(gaps.sum()), 'cell')}, which took "
+        raise _gap(column, name, cell, visits.ids[individual[cell]], varies[individual[cell]])
+    lacking[individual[unfilled]] = True
+
+    gaps &= ~lacking[individual]
+    copied = gaps & ~varies[individual]
+    if copied.any():
+        remarks.note(
+            f"The covariate {name!r} was missing in {counted(int(copied.sum()), 'cell')}, which took "
             "the one value that the individual has elsewhere."
         )
-    return np.where(gaps, own[individual], codes), None if varies.any() else own
+    if carried := int((gaps & ~copied).sum()):
+        remarks.note(
+            f"The covariate {name!r} was missing in {counted(carried, 'cell')} of individuals in "
+            "whom it changes, which took the value before, or else the first."
+        )
+    early = gaps & (step < first[individual])
+    if early.any() and options.covariate_gaps != "carry":
+        remarks.warn(
+            f"In {counted(int(early.sum()), 'cell')}, first {column.cite(int(np.argmax(early)))}, "
+            f"the covariate {name!r} took a value from a later visit. If it can change over time, "
+            f"fill those in. To accept this, pass {option('covariate_gaps')} with 'carry'."
+        )
+    own = np.maximum(own, 0)  # It stands in for those who are left out.
+    codes = np.where(copied | lacking[individual], own[individual], codes)
+    return _Filled(codes, None if varies.any() else own, lacking, int(gaps.sum()))
+
+
+def _gap(column: Column, name: str, cell: int, whose: str, varies: bool) -> InputError:
+    reason = "changes over time" if varies else "is given nowhere else"
+    carrying = "'carry' to carry the last value forward, or " if varies else ""
+    return InputError(
+        f"The covariate {name!r} is missing in {column.cite(cell)}, and for individual "
+        f"{quoted(whose)} it {reason}. Fill it in, leave it out of {option('covariates')}, or pass "
+        f"{option('covariate_gaps')} with {carrying}'drop' to leave such individuals out."
+    )
 
 
 def _over_time(
@@ -143,10 +165,10 @@ def _over_time(
     codes: np.ndarray,
     placement: Placement,
     visits: Visits,
-    notes: list[str],
+    remarks: Remarks,
 ) -> np.ndarray:
     """Return the codes as [individual, step], or as [individual] if merging left no change."""
-    placed, set_aside = placement.place(column, codes, notes)
+    placed, set_aside = placement.place(column, codes, remarks)
     seen = placed >= 0
     if not seen.any(1).all():
         raise InputError(
@@ -155,7 +177,7 @@ def _over_time(
             f"{option('conflicts')} with 'first' or 'last'."
         )
     if set_aside:
-        notes.append(
+        remarks.note(
             f"Where visits shared a step, the covariate {name!r} kept the value nearest the grid "
             f"time, which set aside {counted(set_aside, 'differing value')}."
         )
@@ -166,7 +188,7 @@ def _over_time(
     carried = np.take_along_axis(placed, latest, 1)
     if (carried == carried[:, :1]).all():
         return carried[:, 0]
-    notes.append(
+    remarks.note(
         f"The covariate {name!r} changes over time. Its value is carried forward from the last "
         "visit over steps without one, and back before the first."
     )

@@ -5,6 +5,7 @@ import codecs
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader.columns import fold
 from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import option
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -22,18 +23,24 @@ _CODE_PAGES = (
 _SAMPLE_BYTES = 2**16
 
 
-def to_utf8(data: bytes, name: str, options: Options, notes: list[str]) -> bytes:
+def to_utf8(data: bytes, name: str, options: Options, remarks: Remarks) -> bytes:
     """Return the text of the file `name` as UTF-8, with no byte-order mark and "\\n" line ends."""
     marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or options.encoding or _unmarked_utf16(data[:_SAMPLE_BYTES])
     if encoding is not None:
         data = _recode(data, name, encoding)
     elif b"\0" not in data and not _decodes(data, "utf-8"):
-        encoding = _code_page(data, options)
+        encoding, is_confirmed = _code_page(data, options)
         data = _recode(data, name, encoding)
-        notes.append(
+        (remarks.note if is_confirmed else remarks.warn)(
             f"The file is not UTF-8 and was read as {encoding}. If names look wrong, pass "
             f"{option('encoding')}."
+        )
+    if 0 < data.count(b"\0") <= 1 + len(data) // 100 and b"\n" in data[: data.index(b"\0")]:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"Line {line} of {name} holds a NUL character, which may mean that the file is damaged "
+            "there. Check that line and remove the character, or export the table again."
         )
     if b"\0" in data:
         raise InputError(
@@ -61,8 +68,8 @@ def _decodes(data: bytes, encoding: str) -> bool:
         return False
 
 
-def _code_page(data: bytes, options: Options) -> str:
-    """Return the code page that shows most of the user's own words; Western on a tie.
+def _code_page(data: bytes, options: Options) -> tuple[str, bool]:
+    """Return the code page that shows most of the user's own words, Western on a tie, and if it shows any.
 
     Text that is UTF-8 but for a few bytes is damaged UTF-8, which any code page would garble.
     """
@@ -78,8 +85,9 @@ def _code_page(data: bytes, options: Options) -> str:
     broken = text.count("\ufffd")
     sound = len(text) - len(text.encode("ascii", "ignore")) - broken
     if sound > 2 * broken and shown("utf-8") >= shown(ranked[0]):
-        return "utf-8"
-    return next(encoding for encoding in ranked if _decodes(data, encoding))
+        return "utf-8", True
+    best = next(encoding for encoding in ranked if _decodes(data, encoding))
+    return best, shown(best) > 0
 
 
 def _recode(data: bytes, name: str, encoding: str) -> bytes:

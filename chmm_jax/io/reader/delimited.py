@@ -21,6 +21,7 @@ from chmm_jax.io.reader.cells import from_arrow
 from chmm_jax.io.reader.columns import Column, tidy
 from chmm_jax.io.reader.headers import SEARCHED_ROWS, Table, find_header, wanted
 from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option, quoted
 
 _SEPARATORS = ",;\t| "
@@ -28,7 +29,7 @@ _DECLARATION = re.compile(rb'"?sep=([ -~\t])"?[,;\t ]*\n', re.IGNORECASE)
 _BLOCK_BYTES = 2**24
 
 
-def read_delimited(data: bytes, name: str, options: Options, notes: list[str]) -> Table:
+def read_delimited(data: bytes, name: str, options: Options, remarks: Remarks) -> Table:
     """Read UTF-8 text whose lines end in "\\n"."""
     declared = _DECLARATION.match(data)
     separators = options.separator or (declared[1].decode() if declared else _SEPARATORS)
@@ -42,9 +43,12 @@ def read_delimited(data: bytes, name: str, options: Options, notes: list[str]) -
     header = [tidy(cell) for cell in samples[separator][position]]
     if _has_row_names(len(header), samples[separator][position + 1 :]):
         header.insert(0, "")
-        notes.append("The header is one field short, so the first column was taken for row names.")
+        remarks.warn(
+            "The header is one field short, so the first column was taken for row names. If another "
+            "column lacks its name, add it to the header."
+        )
     if position > bool(declared):
-        notes.append(f"The header is in row {position + 1}, and the rows above it were skipped.")
+        remarks.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
 
     positions = [str(index) for index in wanted(header, options)]
     reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
@@ -58,7 +62,7 @@ def read_delimited(data: bytes, name: str, options: Options, notes: list[str]) -
         with contextlib.suppress(pa.ArrowInvalid):
             table = _parse(pa.py_buffer(data)[start:], separator, len(header), positions)
     if table is None or len(table) != lines:
-        square = _squared(data[start:], separator, len(header), position + 2, notes)
+        square = _squared(data[start:], separator, len(header), position + 2, remarks)
         table = _parse(pa.py_buffer(square), separator, len(header), positions)
     rows = np.arange(len(table), dtype=np.int32) + position + 2
     columns = {
@@ -112,7 +116,7 @@ def _parse(body: pa.Buffer, separator: str, width: int, positions: list[str]) ->
     )
 
 
-def _squared(body: bytes, separator: str, width: int, first: int, notes: list[str]) -> bytes:
+def _squared(body: bytes, separator: str, width: int, first: int, remarks: Remarks) -> bytes:
     """Write the rows again with `width` fields each; `first` is the number of the first."""
     output = io.StringIO()
     writer = csv.writer(output, delimiter=separator, lineterminator="\n")
@@ -138,8 +142,8 @@ def _squared(body: bytes, separator: str, width: int, first: int, notes: list[st
             "mark that is not closed, and close or remove it."
         ) from None
     if short:
-        notes.append(
+        remarks.warn(
             f"{counted(len(short), 'row')} ended before the last column, first row {short[0]}. "
-            "The absent fields were read as missing."
+            "The absent fields were read as missing. Check that no field was lost there."
         )
     return output.getvalue().encode()

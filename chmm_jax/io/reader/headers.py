@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.io.reader.columns import Column, fold, tidy
 from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.wide_columns import find_series, series_of
 from chmm_jax.io.reader.wording import listed, option
 
 SEARCHED_ROWS = 200
@@ -27,22 +28,28 @@ def find_column(header: Sequence[str], name: str) -> list[int]:
     return [index for index in near if header[index] == tidy(name)] or near
 
 
-def find_series(header: Sequence[str], name: str) -> dict[int, str]:
-    """Return the position and the time of each column such as name_15, name.15 or name15."""
-    for joint in ("[_. ]", ""):
-        pattern = re.compile(rf"{re.escape(fold(name))}{joint}(-?\d[\d.,/-]*)")
-        found = (pattern.fullmatch(cell.casefold()) for cell in header)
-        if series := {index: match[1] for index, match in enumerate(found) if match}:
-            return series
-    return {}
+def id_columns(header: Sequence[str], name: str) -> list[int]:
+    """Return the position of the id's column, or of each column in a list such as "site,id"."""
+    parts = [name] if find_column(header, name) else name.split(",")
+    return [locate(header, part, "id") for part in parts]
+
+
+def form_status(header: Sequence[str], index: int) -> int | None:
+    """Return the position of the column that says whether a REDCap field's form is complete."""
+    later = range(index + 1, len(header))
+    return next((i for i in later if re.fullmatch(r".+_complete|Complete\?", header[i])), None)
 
 
 def count_names(cells: Sequence[str], options: Options) -> int:
     """Return how many of the names in the options a row would supply as the header."""
     header = [tidy(cell) for cell in cells]
-    return sum(
-        bool(find_column(header, name) or find_series(header, name)) for name in options.names
-    )
+
+    def is_there(name: str) -> bool:
+        if name == options.id and all(find_column(header, part) for part in name.split(",")):
+            return True
+        return bool(find_column(header, name)) or find_series(header, name)
+
+    return sum(map(is_there, options.names))
 
 
 def find_header(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[int, int], int]:
@@ -77,10 +84,13 @@ def locate(header: Sequence[str], name: str, role: str) -> int:
     return found[0]
 
 
-def locate_series(header: Sequence[str], name: str) -> dict[int, str]:
-    """Return the columns of a channel in a wide table."""
-    if series := find_series(header, name):
-        return series
+def _refuse_series(header: Sequence[str], name: str) -> None:
+    """Say why a wide table has no columns for a channel."""
+    if find_series(header, name):
+        raise InputError(
+            f"The columns of {name!r} name their visits in ways that give no one scale of time. Give "
+            f"each a time in {option('visits')}."
+        )
     if find_column(header, name):
         raise InputError(
             f"The table has a column {name!r}, and none such as {name + '_1'!r} for each time. If "
@@ -89,31 +99,35 @@ def locate_series(header: Sequence[str], name: str) -> dict[int, str]:
     stems = {re.sub(r"[_. ]?\d+$", "", cell) for cell in header}
     raise InputError(
         f"The table has no columns such as {name + '_1'!r}.{suggestion(name, stems)} "
-        f"{_offer(header, 'channels')}"
+        f"{_offer(header, 'channels')} If the columns name their visits in words, give each a time in "
+        f"{option('visits')}."
     )
 
 
 def _offer(header: Sequence[str], role: str) -> str:
     names = [cell for cell in header if cell]
     split = f", or pass {option('separator')} if they were not split" if len(names) == 1 else ""
-    return f"Its columns are {listed(names, 30)}. Correct {option(role)}{split}."
+    quoting = " On the command line, put double quotes around a name that holds a comma."
+    hint = quoting if len(names) > 1 and any("," in name for name in names) else ""
+    return f"Its columns are {listed(names, 30)}. Correct {option(role)}{split}.{hint}"
 
 
 def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
     """Return the positions of the columns to load, and refuse a name that is not there."""
-    positions = {locate(header, name, role) for role, name in options.keys.items()}
-    wide = options.layout == "wide"
+    positions = {locate(header, n, role) for role, n in options.keys.items() if role != "id"}
+    positions.update(id_columns(header, options.id) if options.id else ())
+    series = series_of(header, options) if options.layout == "wide" else {}
     for name in options.channels:
-        positions.update(
-            locate_series(header, name) if wide else [locate(header, name, "channels")]
-        )
+        if options.layout == "wide":
+            if not series[name]:
+                _refuse_series(header, name)
+            positions.update(series[name])
+        else:
+            positions.add(index := locate(header, name, "channels"))
+            positions.update({form_status(header, index) or index})
     for name in options.covariates:
-        series = covariate_series(header, name) if wide else {}
-        positions.update(series or [locate(header, name, "covariates")])
+        positions.update(series.get(name) or [locate(header, name, "covariates")])
     # Where individuals are numbered by row, only the whole row shows whether it is one.
-    return sorted(positions) if options.id else range(len(header))
-
-
-def covariate_series(header: Sequence[str], name: str) -> dict[int, str]:
-    """Return the columns of a covariate in a wide table, or none if it is a plain column."""
-    return {} if find_column(header, name) else find_series(header, name)
+    return (
+        sorted(positions) if options.id and not options.loads_every_column else range(len(header))
+    )

@@ -8,10 +8,13 @@ import pyarrow as pa
 from chmm_jax.errors import InputError
 from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
+from chmm_jax.io.reader import wide_columns
 from chmm_jax.io.reader.columns import Column, fold
-from chmm_jax.io.reader.headers import Table, covariate_series, locate, locate_series
+from chmm_jax.io.reader.headers import Table
 from chmm_jax.io.reader.names import read_names
 from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.rows import column_of, usable_rows, with_one_id, without_unfilled_forms
 from chmm_jax.io.reader.times import read_times
 from chmm_jax.io.reader.wording import counted, listed, option
 
@@ -30,6 +33,9 @@ class Visits:
         covariates: the cells of each covariate; one for each row if it is a plain wide column.
         processes: the names of the processes, if a column gave them.
         process: the position in `processes`.
+        date_format: the form in which the dates were recognised.
+        undated: which rows have no time, and only give covariates. They stand at the individual's
+            first visit.
     """
 
     ids: tuple[str, ...]
@@ -41,89 +47,68 @@ class Visits:
     covariates: dict[str, Column]
     processes: tuple[str, ...] | None = None
     process: np.ndarray | None = None
+    date_format: str | None = None
+    undated: np.ndarray | None = None
 
 
-def read_visits(table: Table, options: Options, like: Panel | None, notes: list[str]) -> Visits:
+def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
     """Return the visits of a table in the layout that the options describe."""
-    table = _usable_rows(table, options, notes)
-    return (
-        _wide(table, options, notes)
-        if options.layout == "wide"
-        else _long(table, options, like, notes)
-    )
+    table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
+    read = _wide if options.layout == "wide" else _long
+    return read(usable_rows(table, options, remarks), options, like, remarks)
 
 
-def _column(table: Table, name: str, role: str) -> Column:
-    return table.columns[locate(table.header, name, role)]
-
-
-def _usable_rows(table: Table, options: Options, notes: list[str]) -> Table:
-    """Skip the rows that hold no data, and refuse one whose data have no place."""
-    keys = {role: _column(table, name, role) for role, name in options.keys.items()}
-    rows = next(iter(table.columns.values())).rows
-    blank = np.ones(len(rows), bool)
-    for column in table.columns.values():
-        blank &= column.blank()
-    unplaced = np.zeros(len(rows), bool)
-    for column in keys.values():
-        unplaced |= column.absent()
-    unplaced &= ~blank
-    if unplaced.any():
-        for column in table.columns.values():
-            if all(column is not key for key in keys.values()):
-                _check_placed(column, unplaced, keys)
-        notes.append(
-            f"Skipped {counted(int(unplaced.sum()), 'row')} with no data and no "
-            f"{' or no '.join(keys)}, first row {rows[np.argmax(unplaced)]}."
-        )
-    keep = ~(blank | unplaced)
-    if not keep.any():
-        raise InputError("The table has no rows of data, so no individuals. Add rows to it.")
-    if blank.any():
-        notes.append(
-            f"Skipped {counted(int(blank.sum()), 'row')} with nothing in the columns read."
-        )
-    if keep.all():
-        return table
-    return Table(table.header, {index: cells.take(keep) for index, cells in table.columns.items()})
-
-
-def _check_placed(column: Column, unplaced: np.ndarray, keys: dict[str, Column]) -> None:
-    lost = unplaced & ~column.absent()
-    if lost.any():
-        cell = int(np.argmax(lost))
-        role, key = next((role, key) for role, key in keys.items() if key.absent()[cell])
-        raise InputError(
-            f"The {role} is missing in {key.cite(cell)}, but that row has data in column "
-            f"{column.headers[0]!r}. Fill in the {role}, or delete the row."
-        )
-
-
-def _long(table: Table, options: Options, like: Panel | None, notes: list[str]) -> Visits:
-    keys = {role: _column(table, name, role) for role, name in options.keys.items()}
-    ids, individual = read_names(keys["id"], notes)
-    processes, process = (
-        _processes(keys["process"], like, notes) if options.process else (None, None)
-    )
+def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
+    keys = {role: column_of(table, name, role) for role, name in options.keys.items()}
+    ids, individual = read_names(keys.pop("id"), remarks)
+    undated = np.any([column.absent() for column in keys.values()], axis=0)
+    if undated.all():
+        raise InputError(f"No row has a {' and a '.join(keys)}. Check {option('time')}.")
+    if undated.any():
+        remarks.note(f"{counted(int(undated.sum()), 'row')} without a time gave covariates alone.")
+        keys = {role: column.take(~undated) for role, column in keys.items()}
+    cells = keys.pop("time")
+    times = read_times(cells, options, like, remarks)
+    named_by = keys.get("process") or keys.get("test")
+    processes, process = _processes(named_by, like, remarks) if named_by else (None, None)
+    if undated.any():
+        source = _dated_rows(individual, undated, times.values[cells.codes])
+        cells = dataclasses.replace(cells, codes=cells.codes[source], rows=cells.rows[source])
+        process = None if process is None else process[source]
     each = f"visit and process ({len(processes):,} processes)" if processes else "visit"
-    notes.insert(
+    remarks.notes.insert(
         0,
         f"The table has a row for each {each}: {counted(len(individual), 'row')} of "
         f"{counted(len(ids), 'individual')}.",
     )
-    times, dates = read_times(keys["time"], options.date_format, notes)
-    channels = {name: _column(table, name, "channels") for name in options.channels}
-    covariates = {name: _column(table, name, "covariates") for name in options.covariates}
-    time = times[keys["time"].codes]
     return Visits(
-        ids, individual, time, dates, keys["time"], channels, covariates, processes, process
+        ids,
+        individual,
+        times.values[cells.codes],
+        times.dates,
+        cells,
+        {name: column_of(table, name, "channels") for name in options.channels},
+        {name: column_of(table, name, "covariates") for name in options.covariates},
+        processes,
+        process,
+        times.date_format,
+        undated if undated.any() else None,
     )
 
 
+def _dated_rows(individual: np.ndarray, undated: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return each row's position among the dated ones; for an undated row, that of its first visit."""
+    order = np.argsort(times, kind="stable")
+    first = np.full(individual.max() + 1, order[0])
+    owners, places = np.unique(individual[~undated][order], return_index=True)
+    first[owners] = order[places]
+    return np.where(undated, first[individual], np.cumsum(~undated) - 1)
+
+
 def _processes(
-    column: Column, like: Panel | None, notes: list[str]
+    column: Column, like: Panel | None, remarks: Remarks
 ) -> tuple[tuple[str, ...], np.ndarray]:
-    names, process = read_names(column, notes)
+    names, process = read_names(column, remarks)
     if like is None or like.processes is None:
         return names, process
     known = {fold(name): index for index, name in enumerate(like.processes)}
@@ -136,17 +121,19 @@ def _processes(
     return tuple(like.processes), process
 
 
-def _wide(table: Table, options: Options, notes: list[str]) -> Visits:
+def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
     """Stack the columns of each variable, so that the visits run through the rows time by time."""
     rows = next(iter(table.columns.values())).rows
     if options.id:
-        ids, individual = read_names(_column(table, options.id, "id"), notes)
+        ids, individual = read_names(column_of(table, options.id, "id"), remarks)
     else:
         ids, individual = tuple(map(str, range(1, len(rows) + 1))), np.arange(len(rows))
-    notes.insert(0, f"The table has a row for each individual: {counted(len(ids), 'individual')}.")
+    remarks.notes.insert(
+        0, f"The table has a row for each individual: {counted(len(ids), 'individual')}."
+    )
 
-    series = {name: covariate_series(table.header, name) for name in options.covariates}
-    series |= {name: locate_series(table.header, name) for name in options.channels}
+    series = wide_columns.series_of(table.header, options)
+    wide_columns.remark_on(table.header, series, options, remarks)
     suffixes = {index: text for found in series.values() for index, text in found.items()}
     in_header = Column(
         tuple(table.header[index] for index in suffixes),
@@ -154,8 +141,8 @@ def _wide(table: Table, options: Options, notes: list[str]) -> Visits:
         np.arange(len(suffixes)),
         np.array(["of the header"]),
     )
-    times, dates = read_times(in_header, options.date_format, notes)
-    times, first, slots = np.unique(times, return_index=True, return_inverse=True)
+    read = read_times(in_header, dataclasses.replace(options, visits={}), like, remarks)
+    times, first, slots = np.unique(read.values, return_index=True, return_inverse=True)
     limits.check_grid(len(rows), len(times), 48 + 8 * len(series))
     slot_of = dict(zip(suffixes, slots.tolist(), strict=True))
     labels = in_header.text.take(first)
@@ -173,19 +160,20 @@ def _wide(table: Table, options: Options, notes: list[str]) -> Visits:
         ids,
         np.tile(individual, len(times)),
         np.repeat(times, len(rows)),
-        dates,
+        read.dates,
         time_cells,
         {name: stacked(name) for name in options.channels},
         {
-            name: stacked(name) if series[name] else _column(table, name, "covariates")
+            name: stacked(name) if series[name] else column_of(table, name, "covariates")
             for name in options.covariates
         },
+        date_format=read.date_format,
     )
 
 
 def _stack(table: Table, name: str, slots: dict[int, int], labels: pa.Array) -> Column:
     """Join a variable's columns in the order of time, with empty cells where it has none."""
-    sample = table.columns[next(iter(slots))]
+    sample = max((table.columns[index] for index in slots), key=lambda column: len(column.order))
     headers = [f"{name}_{label}" for label in labels.to_pylist()]
     codes = np.zeros((len(labels), len(sample.rows)), np.int32)
     texts, size = [pa.array([""], sample.text.type)], 1

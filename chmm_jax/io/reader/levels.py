@@ -4,30 +4,22 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
 from chmm_jax.io.reader.columns import MISSING, Column, fold, folded, tidy
 from chmm_jax.io.reader.names import group_spellings
-from chmm_jax.io.reader.numbers import number_name, read_numbers, spelling_key, spelling_name
+from chmm_jax.io.reader.numbers import (
+    is_number_name,
+    number_name,
+    read_numbers,
+    spelling_key,
+    spelling_name,
+)
 from chmm_jax.io.reader.options import Groups, Options
+from chmm_jax.io.reader.ordering import ordered_levels, plain_order
+from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.scales import BASELINES, PAIRS
 from chmm_jax.io.reader.wording import counted, listed, option
 
-PAIRS = (
-    ("0", "1"),
-    ("-", "+"),
-    ("negative", "positive"),
-    ("neg", "pos"),
-    ("no", "yes"),
-    ("n", "y"),
-    ("false", "true"),
-    ("absent", "present"),
-    ("normal", "abnormal"),
-    ("not detected", "detected"),
-    ("undetected", "detected"),
-    ("non-reactive", "reactive"),
-    ("nonreactive", "reactive"),
-)
-_BASELINES = {baseline for baseline, _ in PAIRS[1:]} | {"none"}
 _PAIRED = {word for pair in PAIRS for word in pair}
 
 
@@ -38,15 +30,21 @@ def spell_values(column: Column, numbers: np.ndarray) -> list[str]:
 
 
 def code_channel(
-    column: Column, name: str, options: Options, like: Panel | None, notes: list[str]
+    column: Column,
+    name: str,
+    groups: Groups | None,
+    known: tuple[str, ...] | None,
+    options: Options,
+    remarks: Remarks,
 ) -> tuple[tuple[str, ...], np.ndarray]:
-    """Return the levels of a channel, and the symbol of each cell, −1 for missing."""
+    """Return the levels of a channel, and the symbol of each cell, −1 for missing.
+
+    `groups` are the levels that the user gave, and `known` those of an earlier panel.
+    """
     numbers, counts = read_numbers(column), column.counts()
     values = spell_values(column, numbers)
     keys = np.array([value.casefold() for value in values], object)
-    groups = options.levels.get(name)
-    known = None if like is None else tuple(like.levels[options.channels.index(name)])
-    lookup = _lookup(name, groups or [[level] for level in known or ()])
+    lookup = symbol_of_spellings(name, groups or [[level] for level in known or ()])
     other = lookup.pop("*", None) if groups else None
 
     named = set(map(spelling_key, options.missing))
@@ -54,15 +52,15 @@ def code_channel(
     if not groups:  # Only the user's own list of levels outranks `missing`.
         absent |= named
     if "none" in keys and "none" not in absent | lookup.keys():
-        absent |= _none_if_missing(name, (set(keys) | lookup.keys()) - absent, notes)
-    present = np.array([key not in absent for key in keys]) & (counts > 0)
+        absent |= _none_if_missing(name, (set(keys) | lookup.keys()) - absent, remarks)
+    present = np.array([key not in absent for key in keys], bool) & (counts > 0)
 
     if groups or known:
         levels = _given_levels(name, groups, known) if groups else known or ()
     else:
         _check_discrete(column, name, keys[present], numbers[present], counts[present])
         spellings = [value for value, kept in zip(values, present, strict=True) if kept]
-        levels = _found_levels(name, spellings, counts[present], notes)
+        levels = _found_levels(name, column, spellings, counts[present], options, remarks)
         lookup = {fold(level): index for index, level in enumerate(levels)}
     fallback = -1 if other is None else other
     symbols = np.where(present, [lookup.get(key, fallback) for key in keys], -1).astype(np.int8)
@@ -76,11 +74,11 @@ def code_channel(
         )
     spelled = sorted(set(column.text.filter(~present & (counts > 0)).to_pylist()) - {""})
     if spelled:
-        notes.append(f"In {name!r}, {listed(spelled)} counted as missing.")
+        remarks.note(f"In {name!r}, {listed(spelled)} counted as missing.")
     return levels, symbols[column.codes]
 
 
-def _lookup(name: str, groups: Groups) -> dict[str, int]:
+def symbol_of_spellings(name: str, groups: Groups) -> dict[str, int]:
     """Return the symbol of each spelling."""
     if len(groups) > limits.MAX_LEVELS:
         raise InputError(
@@ -97,21 +95,17 @@ def _lookup(name: str, groups: Groups) -> dict[str, int]:
     return lookup
 
 
-def _none_if_missing(name: str, keys: set[str], notes: list[str]) -> set[str]:
+def _none_if_missing(name: str, keys: set[str], remarks: Remarks) -> set[str]:
     """Take "none" for missing only if the channel has another way to say that nothing was found."""
     others = keys - {"none"}
-    numeric = "0" in others and all(map(_is_number, others))
-    if not numeric and not (others <= _PAIRED and others & _BASELINES):
+    numeric = "0" in others and all(map(is_number_name, others))
+    if not numeric and not (others <= _PAIRED and others & BASELINES):
         return set()
-    notes.append(f"If 'none' is a result in {name!r}, list it in {option('levels')}.")
+    remarks.warn(
+        f"In {name!r}, 'none' counted as missing. If it is a result, list it in {option('levels')}; "
+        f"if not, name it in {option('missing')}."
+    )
     return {"none"}
-
-
-def _is_number(name: str) -> bool:
-    try:
-        return number_name(float(name)) == name and name not in ("nan", "inf", "-inf")
-    except ValueError:
-        return False
 
 
 def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> tuple[str, ...]:
@@ -156,22 +150,25 @@ def _check_discrete(
 
 
 def _found_levels(
-    name: str, values: list[str], counts: np.ndarray, notes: list[str]
+    name: str,
+    column: Column,
+    values: list[str],
+    counts: np.ndarray,
+    options: Options,
+    remarks: Remarks,
 ) -> tuple[str, ...]:
-    """Order the levels: a word for "nothing found", then numbers by size, then other words."""
+    """Put the levels that the column shows in order, and complete a pair of which it shows one."""
     levels = group_spellings(pa.array(values, pa.string()), counts)[0] if values else []
-    numbers = sorted(filter(_is_number, levels), key=float)
-    words = [level for level in levels if level not in numbers]
-    if numbers and words:
-        notes.append(
-            f"{name!r} has both numbers and {listed(words)} as levels. {option('levels')} merges "
-            f"levels, and {option('missing')} makes one missing."
-        )
-    levels = sorted(numbers + words, key=lambda level: fold(level) not in _BASELINES)
+    if options.as_first_release:
+        levels = plain_order(levels, BASELINES - {"unchecked"})
+    elif len(levels) == 1 and column.is_ordered and len(column.order) > 1:
+        levels = list(column.order)
+    else:
+        levels = ordered_levels(name, levels, column, remarks)
     if len(levels) < 2:
         seen = f"only {listed(levels)}" if levels else "no result"
         levels = _completed(levels[0]) if levels else ["0", "1"]
-        notes.append(
+        remarks.note(
             f"{name!r} shows {seen}, and has {counted(len(levels), 'level')}: {listed(levels)}."
         )
     return tuple(levels)

@@ -6,9 +6,20 @@ from chmm_jax.errors import InputError
 from chmm_jax.io.reader.columns import Column
 from chmm_jax.io.reader.grid import Grid
 from chmm_jax.io.reader.layouts import Visits
+from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option, quoted
 
 _OUTCOMES = {"first": "the first was kept", "last": "the last was kept", "missing": "none was kept"}
+
+
+class Conflict(InputError):
+    """Two rows disagree about one individual at one time. `finding` says so, without the remedy."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(
+            f"{finding} Correct one, or pass {option('conflicts')} with 'first', 'last' or 'missing'."
+        )
+        self.finding = finding
 
 
 def _starts(*keys: np.ndarray) -> np.ndarray:
@@ -25,6 +36,7 @@ class Placement:
     Attributes:
         shape: the shape of that array.
         merged: the number of visits whose place already had one.
+        has_repeats: whether two of those are at exactly one time.
     """
 
     def __init__(
@@ -48,8 +60,9 @@ class Placement:
         keys = (visits.time[shared], grid.distance[shared], self._place[shared])
         self._shared = shared[np.lexsort(keys)]  # stable, so equal times stay in the table's order
         self.merged = len(displaced)
+        self.has_repeats = not _starts(self._place[self._shared], visits.time[self._shared]).all()
 
-    def place(self, column: Column, codes: np.ndarray, notes: list[str]) -> tuple[np.ndarray, int]:
+    def place(self, column: Column, codes: np.ndarray, remarks: Remarks) -> tuple[np.ndarray, int]:
         """Lay out one code for each visit, −1 for missing.
 
         Returns:
@@ -60,14 +73,14 @@ class Placement:
         result[self._place[present]] = codes[present]
         shared = self._shared[present[self._shared]]
         result[self._place[shared]] = -1
-        settled = self._settle(column, codes, shared, notes)
+        settled = self._settle(column, codes, shared, remarks)
         nearest = settled[_starts(self._place[settled])]
         result[self._place[nearest]] = codes[nearest]
         set_aside = np.count_nonzero(result[self._place[shared]] != codes[shared])
         return result.reshape(self.shape), int(set_aside)
 
     def _settle(
-        self, column: Column, codes: np.ndarray, cells: np.ndarray, notes: list[str]
+        self, column: Column, codes: np.ndarray, cells: np.ndarray, remarks: Remarks
     ) -> np.ndarray:
         """Keep at most one of the cells at each exact time, as the option `conflicts` says."""
         starts = _starts(self._place[cells], self._visits.time[cells])
@@ -81,7 +94,7 @@ class Placement:
             raise self._conflict(column, int(first[run[other]]), int(cells[other]))
         disputed = np.bincount(run[differs], minlength=len(first)) > 0
         header = column.headers[int(cells[np.argmax(differs)]) // len(column.rows)]
-        notes.append(
+        remarks.note(
             f"Rows at one time disagreed in {counted(int(disputed.sum()), 'case')}, first in "
             f"column {header!r}, and {_OUTCOMES[self._conflicts]}."
         )
@@ -91,8 +104,7 @@ class Placement:
 
     def _conflict(self, column: Column, one: int, other: int) -> InputError:
         visits = self._visits
-        return InputError(
+        return Conflict(
             f"Individual {quoted(visits.ids[visits.individual[one]])} has two values at time "
-            f"{visits.time_cells.value(one)}: {column.cite(one)} and {column.cite(other)}. Correct "
-            f"one, or pass {option('conflicts')} with 'first', 'last' or 'missing'."
+            f"{visits.time_cells.value(one)}: {column.cite(one)} and {column.cite(other)}."
         )

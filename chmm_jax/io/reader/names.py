@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from chmm_jax.io.reader.columns import Column, folded, matches
+from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, listed
 
 _DIGITS = 20
@@ -44,7 +45,7 @@ def group_spellings(text: pa.Array, counts: np.ndarray) -> tuple[list[str], np.n
     return text.take(order).to_pylist(), groups
 
 
-def read_names(column: Column, notes: list[str]) -> tuple[tuple[str, ...], np.ndarray]:
+def read_names(column: Column, remarks: Remarks) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the names in a column of ids, and the position among them of each row's.
 
     Ids are text: `007` and `7` are two, and so are `1.1` and `1.10`. Only among whole numbers is
@@ -57,7 +58,7 @@ def read_names(column: Column, notes: list[str]) -> tuple[tuple[str, ...], np.nd
     if len(names) < len(text):
         chosen = pa.array(names, text.type).take(groups)
         if others := sorted(set(text.filter(pc.not_equal(text, chosen)).to_pylist())):
-            notes.append(
+            remarks.note(
                 f"In column {column.headers[0]!r}, {counted(len(others), 'name')} differed from "
                 f"another only in letter case and counted as the same: {listed(others)}."
             )

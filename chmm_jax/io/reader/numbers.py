@@ -51,6 +51,14 @@ def number_name(number: float) -> str:
     return f"{number + 0.0:.15g}"
 
 
+def is_number_name(name: str) -> bool:
+    """Say whether `number_name` gives this name to some number."""
+    try:
+        return number_name(float(name)) == name and name not in ("nan", "inf", "-inf")
+    except ValueError:
+        return False
+
+
 def spelling_name(spelling: str) -> str:
     """Return the name of a level that the user spelled in an option."""
     number = _parse(pa.array([tidy(spelling)]), "," if "," in spelling else ".")[0]

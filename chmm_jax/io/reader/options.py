@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -12,9 +13,10 @@ from chmm_jax.io.reader.columns import fold
 from chmm_jax.io.reader.wording import counted, listed, option
 
 _LISTS = ("channels", "covariates", "categorical", "missing")
-_WORDS = ("id", "time", "process", "origin", "date_format")
+_WORDS = ("id", "time", "process", "test", "origin", "date_format")
 _WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_STEP = re.compile(r"(\d+\.?\d*)? ?(d|days?|w|weeks?|m|mo|months?|y|years?)")
 
 Groups = list[list[str]]  # for each level, its spellings
 
@@ -26,8 +28,10 @@ class Options:
     channels: tuple[str, ...] = ()
     id: str | None = None
     time: str | None = None
-    step: float | None = None
+    step: float | str | None = None  # text such as "3 months"
     process: str | None = None
+    test: str | None = None
+    visits: dict[str, float] = dataclasses.field(default_factory=dict)
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     levels: dict[str, Groups] = dataclasses.field(default_factory=dict)
@@ -39,16 +43,25 @@ class Options:
     separator: str | None = None
     decimal: str | None = None
     conflicts: str = "error"
+    covariate_gaps: str | None = None
+    # These two are no keywords. The first lets a run of the first release go on with its own data.
+    as_first_release: bool = False
+    loads_every_column: bool = False
+
+    @property
+    def months(self) -> float | None:
+        """The size of a step, if it is in calendar months."""
+        return float(self.step.split()[0]) if isinstance(self.step, str) else None
 
     @property
     def layout(self) -> str:
         """The layout that these options describe."""
-        return "process" if self.process else "long" if self.time else "wide"
+        return "process" if self.process or self.test else "long" if self.time else "wide"
 
     @property
     def keys(self) -> dict[str, str]:
         """The columns that say whose row it is and when, by the option that names them."""
-        keys = {"id": self.id, "time": self.time, "process": self.process}
+        keys = {"id": self.id, "time": self.time, "process": self.process, "test": self.test}
         return {role: name for role, name in keys.items() if name}
 
     @property
@@ -59,6 +72,7 @@ class Options:
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
         result = dataclasses.asdict(self) | {name: list(getattr(self, name)) for name in _LISTS}
+        del result["as_first_release"], result["loads_every_column"]
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
             for name, groups in self.levels.items()
@@ -74,8 +88,11 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     channels, covariates = values.get("channels", ()), values.get("covariates", ())
     if not channels:
         raise InputError(f"No channel is named. Pass {option('channels')} with the result columns.")
+    named, has_processes = (*channels, *covariates), "process" in values or "test" in values
     values["levels"] = {
-        _member(name, "levels", channels, "channels"): groups
+        name  # It may be that of a process, which only the table can show.
+        if has_processes and fold(name) not in map(fold, named)
+        else _member(name, "levels", named, "channels"): groups
         for name, groups in values.get("levels", {}).items()
     }
     values["categorical"] = tuple(
@@ -99,6 +116,8 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: value for name, value in given.items() if value is not None}
     for name in values.keys() & _LISTS:
         values[name] = tuple(_texts(values[name]))
+    if isinstance(values.get("id"), list | tuple):
+        values["id"] = ",".join(_texts(values["id"]))
     for name in values.keys() & (_WORDS + _WORDS_ON_FILES):
         if not isinstance(values[name], str | int):
             raise InputError(f"{option(name)} is {values[name]!r}. Pass one string.")
@@ -106,18 +125,42 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
     if "separator" in values:
         values["separator"] = _SEPARATORS.get(values["separator"].lower(), values["separator"])
     if "step" in values:
-        step = values["step"]
-        if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < math.inf:
-            raise InputError(
-                f"{option('step')} is {step!r}. Pass a number above zero, in the units of the "
-                "table's times or in days."
-            )
-        values["step"] = float(step)
+        values["step"] = _step(values["step"])
+    if "visits" in values:
+        values["visits"] = _visits(values["visits"])
     if "levels" in values:
         values["levels"] = _levels(values["levels"])
     if values.get("conflicts") == "error":
         del values["conflicts"]
     return {name: value for name, value in values.items() if value not in ((), {})}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _step(step: Any) -> float | str:
+    """Return a number, or text such as "3 months". Weeks become days, and years months."""
+    if isinstance(step, str) and (match := _STEP.fullmatch(step.strip().lower())):
+        unit = match[2][0]
+        size = float(match[1] or 1) * {"w": 7, "y": 12}.get(unit, 1)
+        if size > 0:
+            return size if unit in "dw" else f"{size:g} month{'s' * (size != 1)}"
+    if not _is_number(step) or not float(step) > 0:
+        raise InputError(
+            f"{option('step')} is {step!r}. Pass a number above zero, in the units of the table's "
+            "times or in days. For dates it may also be text such as '3 months' or '2 weeks'."
+        )
+    return float(step)
+
+
+def _visits(visits: Any) -> dict[str, float]:
+    if not isinstance(visits, Mapping) or not all(map(_is_number, visits.values())):
+        raise InputError(
+            f"{option('visits')} is {visits!r}. Give each name a time, as in "
+            "visits={'Screening': -2} (--visits 'Screening=-2')."
+        )
+    return {str(name): float(time) for name, time in visits.items()}
 
 
 def _texts(value: Any) -> list[str]:
@@ -156,7 +199,7 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
         raise InputError(f"like is a {type(like).__name__}. Pass a Panel, such as fit.panel.")
     earlier = _normalise(like.source.get("options", {}))
     for name in like.source.keys() & {"step", "origin"}:
-        earlier[name] = like.source[name]
+        earlier.setdefault(name, like.source[name])
         if values.get(name, earlier[name]) != earlier[name]:
             raise InputError(
                 f"{option(name)} is {values[name]!r}, but the earlier data were read with "
@@ -173,17 +216,19 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
             f"The earlier data have {counted(len(columns), 'channel')}: {listed(columns)}. Name "
             f"one column for each in {option('channels')}."
         )
-    if ("process" in earlier | values) != (like.processes is not None):
+    if bool({"process", "test"} & set(earlier | values)) != (like.processes is not None):
         raise InputError(
             f"The earlier data were not read with {option('process')}, so these cannot be. Leave "
             "it out, and give each process its own columns."
         )
     renames = dict(zip(columns, channels, strict=True))
-    levels = {renames[name]: groups for name, groups in earlier.get("levels", {}).items()}
+    levels = {renames.get(name, name): groups for name, groups in earlier.get("levels", {}).items()}
     merged = earlier | values | {"channels": channels, "levels": levels | values.get("levels", {})}
     if "categorical" not in values:
         kept = set(map(fold, merged.get("covariates", ())))
         merged["categorical"] = [n for n in earlier.get("categorical", ()) if fold(n) in kept]
+    unread = set(earlier.get("covariates", ())) - set(merged.get("covariates", ()))
+    merged["levels"] = {name: x for name, x in merged["levels"].items() if name not in unread}
     return merged
 
 
@@ -198,8 +243,13 @@ def _check(options: Options) -> None:
         raise InputError(
             f"{option('separator')} is {separator!r}. Pass one character such as ';', or 'tab'."
         )
-    if options.process and not options.time:
-        raise InputError(f"{option('process')} needs a column of times. Pass {option('time')}.")
+    if options.covariate_gaps is not None:
+        check_choice(option("covariate_gaps"), options.covariate_gaps, ["error", "carry", "drop"])
+    if options.process and options.test:
+        raise InputError(f"Pass {option('process')} or {option('test')}, and not both.")
+    if options.layout == "process" and not options.time:
+        role = "process" if options.process else "test"
+        raise InputError(f"{option(role)} needs a column of times. Pass {option('time')}.")
     if options.time and not options.id:
         raise InputError(
             f"A table with a row for each visit needs a column that names the individual. Pass "

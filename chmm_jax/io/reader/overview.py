@@ -7,6 +7,7 @@ import numpy as np
 
 from chmm_jax.io.reader.columns import among
 from chmm_jax.io.reader.options import for_opening
+from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.sources import read_table
 
 _EXAMPLES = 4
@@ -14,7 +15,7 @@ _EXAMPLES = 4
 
 def describe_columns(source: Any, keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return each column's name, its number of distinct values, and the commonest of them."""
-    table, described = read_table(source, for_opening(keywords), []), []
+    table, described = read_table(source, for_opening(keywords), Remarks()), []
     for index, column in table.columns.items():
         counts = np.where(among(column.text, [""]), 0, column.counts())
         distinct = int(np.count_nonzero(counts))

@@ -1,0 +1,107 @@
+"""Code every channel. With a row for each process or test, decide which of them share their levels."""
+
+import dataclasses
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from chmm_jax.errors import InputError, suggestion
+from chmm_jax.inference.panel import Panel
+from chmm_jax.io.reader.columns import MISSING, Column, fold
+from chmm_jax.io.reader.layouts import Visits
+from chmm_jax.io.reader.levels import code_channel, spell_values
+from chmm_jax.io.reader.numbers import read_numbers, spelling_key
+from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.wording import listed, option
+
+Levels = tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Coded:
+    """The levels of each channel of the panel, and for each result column the symbol of each visit."""
+
+    levels: tuple[Levels, ...]
+    symbols: list[np.ndarray]
+
+
+def code_channels(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Coded:
+    """The panel's channels run through the columns within each process."""
+    processes, width = visits.processes or ("",), len(options.channels)
+    given = {fold(name): groups for name, groups in options.levels.items()}
+    _check_names(options, processes)
+    levels: list[Levels] = [()] * (len(processes) * width)
+    symbols = []
+    for place, (name, column) in enumerate(visits.channels.items()):
+        known = None if like is None else [tuple(x) for x in like.levels[place::width]]
+        own = [given.get(fold(f"{p}:{name}"), given.get(fold(p))) for p in processes]
+        parts = _sharing_levels(visits, column, name, options, known, any(own), remarks)
+        symbols.append(np.full(len(column.codes), -1, np.int8))
+        for members in parts:
+            first, is_whole = members[0], len(parts) == 1
+            rows = slice(None) if is_whole else np.isin(np.asarray(visits.process), members)
+            found, symbols[-1][rows] = code_channel(
+                column if isinstance(rows, slice) else column.take(rows),
+                name if is_whole else f"{processes[first]}:{name}",
+                own[first] or given.get(fold(name)),
+                known[first] if known else None,
+                options,
+                remarks,
+            )
+            for process in members:
+                levels[process * width + place] = found
+    return Coded(tuple(levels), symbols)
+
+
+def _check_names(options: Options, processes: tuple[str, ...]) -> None:
+    names = [*options.channels, *options.covariates, *processes]
+    names += [f"{process}:{name}" for process in processes for name in options.channels]
+    for name in options.levels:
+        if fold(name) not in map(fold, names):
+            raise InputError(
+                f"{option('levels')} names {name!r}, which is not among the channels, the covariates "
+                f"or {listed(processes)}.{suggestion(name, names)} Correct the name."
+            )
+
+
+def _sharing_levels(
+    visits: Visits,
+    column: Column,
+    name: str,
+    options: Options,
+    known: list[Levels] | None,
+    has_own: bool,
+    remarks: Remarks,
+) -> list[list[int]]:
+    """Split the processes into groups that have one set of levels."""
+    if visits.processes is None or visits.process is None:
+        return [[0]]
+    everyone = list(range(len(visits.processes)))
+    if options.test or has_own or (known and len(set(known)) > 1):
+        return [[process] for process in everyone]
+    if known or name in options.levels or options.as_first_release:
+        return [everyone]
+    shows = _values_shown(column, visits.process, len(everyone), options)
+    count, group = csgraph.connected_components(shows @ shows.T)
+    parts = [np.flatnonzero(group == number).tolist() for number in range(count)]
+    if count > 1 and all(shows[members].any(0).sum() > 1 for members in parts):
+        remarks.note(f"In {name!r}, processes that share no value have levels of their own.")
+        return parts
+    if shows.shape[1] > 2 and (shows != shows[0]).any():
+        remarks.warn(
+            f"All processes were given the same levels of {name!r}, though they show different "
+            f"values. If each is a test with levels of its own, pass {option('test')} in place of "
+            f"{option('process')}. Otherwise list the levels in {option('levels')}."
+        )
+    return [everyone]
+
+
+def _values_shown(column: Column, process: np.ndarray, count: int, options: Options) -> np.ndarray:
+    """Return [process, value]: whether each process shows each result."""
+    spelt = [value.casefold() for value in spell_values(column, read_numbers(column))]
+    values, which = np.unique(spelt, return_inverse=True)
+    shows = np.zeros((count, len(values)), bool)
+    shows[process, which[column.codes]] = True
+    absent = [*MISSING, *map(spelling_key, options.missing)]
+    return shows[:, ~np.isin(values, absent) & shows.any(0)]

@@ -1,0 +1,136 @@
+"""Decide which rows of a table are visits, and whose."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from chmm_jax.errors import InputError
+from chmm_jax.io.reader.columns import Column, among, fold, folded
+from chmm_jax.io.reader.headers import Table, form_status, id_columns, locate
+from chmm_jax.io.reader.names import read_names
+from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.wording import counted, listed
+
+_CHECKBOX = re.compile(r".+___\w+|.+\(choice=.*\)")
+
+
+def column_of(table: Table, name: str, role: str) -> Column:
+    """Return the column that the option `role` names."""
+    return table.columns[locate(table.header, name, role)]
+
+
+def with_one_id(table: Table, options: Options, remarks: Remarks) -> Table:
+    """If several columns name the individual together, add a column of ids such as "A/1"."""
+    if not options.id or len(positions := id_columns(table.header, options.id)) == 1:
+        return table
+    parts = [table.columns[position] for position in positions]
+    names, codes = zip(*(read_names(part, remarks) for part in parts), strict=True)
+    absent = np.any([part.absent() for part in parts], axis=0)
+    distinct, which = np.unique(np.where(absent, -1, codes).T, axis=0, return_inverse=True)
+    # A backslash keeps "A/1" with "2" apart from "A" with "1/2".
+    escaped = [[re.sub(r"[/\\]", r"\\\g<0>", name) for name in own] for own in names]
+    ids = [
+        "/".join(own[code] for own, code in zip(escaped, row, strict=True)) if row[0] >= 0 else ""
+        for row in distinct.tolist()
+    ]
+    joined = Column((options.id,), pa.array(ids, pa.large_string()), which.ravel(), parts[0].rows)
+    return Table([*table.header, options.id], table.columns | {len(table.header): joined})
+
+
+def without_unfilled_forms(table: Table, options: Options, remarks: Remarks) -> Table:
+    """Blank the checkboxes of REDCap forms that nobody filled in, which REDCap exports as unchecked."""
+    if options.layout == "wide":
+        return table
+    positions = [locate(table.header, name, "channels") for name in options.channels]
+    boxes = [index for index in positions if _CHECKBOX.fullmatch(table.header[index])]
+    if not boxes:
+        return table
+    unticked = np.all([_holds(table.columns[i], "0", "unchecked", "") for i in boxes], axis=0)
+    no_result = [table.columns[index].absent() for index in positions if index not in boxes]
+    undated, columns = column_of(table, str(options.time), "time").absent(), dict(table.columns)
+    for index in boxes:
+        unfilled, column = undated.copy(), table.columns[index]
+        status = form_status(table.header, index)
+        if status is not None and not options.as_first_release:
+            is_open = _holds(table.columns[status], "0", "incomplete", "")
+            unfilled |= is_open & ~is_open.all()  # Some studies never mark a form as complete.
+        unfilled &= np.all([unticked, ~column.blank(), *no_result], axis=0)
+        if unfilled.any():
+            text = pa.concat_arrays([column.text, pa.array([""], column.text.type)])
+            codes = np.where(unfilled, len(column.text), column.codes)
+            columns[index] = dataclasses.replace(column, text=text, codes=codes)
+            remarks.warn(
+                f"In {counted(int(unfilled.sum()), 'row')}, no box is ticked and the form is "
+                f"incomplete or has no time, so {table.header[index]!r} counted as missing: "
+                f"{listed(column.rows[unfilled].tolist())}. To keep such a row, give it a time and "
+                "mark its form as complete."
+            )
+    return Table(table.header, columns)
+
+
+def _holds(column: Column, *values: str) -> np.ndarray:
+    return among(folded(column.text), values)[column.codes]
+
+
+def usable_rows(table: Table, options: Options, remarks: Remarks) -> Table:
+    """Skip the rows that hold no data, and refuse one whose results have no place.
+
+    A row with an id and covariates needs no time.
+    """
+    keys = {role: column_of(table, name, role) for role, name in options.keys.items()}
+    rows = next(iter(table.columns.values())).rows
+    blank = np.all([column.blank() for column in table.columns.values()], axis=0)
+    unplaced = np.any([np.zeros(len(rows), bool), *(key.absent() for key in keys.values())], axis=0)
+    unplaced &= ~blank
+    if unplaced.any():
+        _check_results_placed(table, options, unplaced, keys)
+        unplaced &= ~_gives_covariates(table, options, keys)
+    if unplaced.any():
+        remarks.note(
+            f"Skipped {counted(int(unplaced.sum()), 'row')} with no data and no "
+            f"{' or no '.join(keys)}, first row {rows[np.argmax(unplaced)]}."
+        )
+    keep = ~(blank | unplaced)
+    if not keep.any():
+        raise InputError("The table has no rows of data, so no individuals. Add rows to it.")
+    if blank.any():
+        remarks.note(
+            f"Skipped {counted(int(blank.sum()), 'row')} with nothing in the columns read."
+        )
+    if keep.all():
+        return table
+    return Table(table.header, {index: cells.take(keep) for index, cells in table.columns.items()})
+
+
+def _covariates(table: Table, options: Options) -> list[Column]:
+    keys = set(map(fold, options.keys.values()))
+    names = [name for name in options.covariates if fold(name) not in keys]
+    return [column_of(table, name, "covariates") for name in names]
+
+
+def _gives_covariates(table: Table, options: Options, keys: dict[str, Column]) -> np.ndarray:
+    columns = [] if options.layout == "wide" else _covariates(table, options)
+    given = np.any([~column.absent() for column in columns], axis=0)
+    return given & ~keys["id"].absent()
+
+
+def _check_results_placed(
+    table: Table, options: Options, unplaced: np.ndarray, keys: dict[str, Column]
+) -> None:
+    if options.layout == "wide":
+        ids = {fold(name) for name in (options.id, *str(options.id).split(","))}
+        checks = [(c, unplaced) for c in table.columns.values() if fold(c.headers[0]) not in ids]
+    else:
+        checks = [(column_of(table, name, "channels"), unplaced) for name in options.channels]
+        checks += [(cells, unplaced & keys["id"].absent()) for cells in _covariates(table, options)]
+    for column, refused in checks:
+        if (lost := refused & ~column.absent()).any():
+            cell = int(np.argmax(lost))
+            role, key = next((role, key) for role, key in keys.items() if key.absent()[cell])
+            raise InputError(
+                f"The {role} is missing in {key.cite(cell)}, but that row has data in column "
+                f"{column.headers[0]!r}. Fill in the {role}, or delete the row."
+            )

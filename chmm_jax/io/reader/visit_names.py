@@ -1,0 +1,48 @@
+"""Read the names of visits as times: "Baseline", "Week 4", "6m", "V2" and REDCap's event names."""
+
+import re
+from collections.abc import Sequence
+
+from chmm_jax.io.reader.columns import fold
+
+_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
+_UNITS = {
+    "hour": "h|hrs?|hours?",
+    "day": "d|days?",
+    "week": "w|wks?|weeks?",
+    "month": "m|mos?|mon|mths?|months?",
+    "year": "y|yrs?|years?",
+    "visit": "v|vis|visit|t|tp|time|time ?point|wave|round|cycle|event|fu|follow[ -]?up",
+}
+_BASELINE = re.compile(r"baseline|base|bl|enroll?ment|randomi[sz]ation")
+_REDCAP_ARM = re.compile(r" arm \d+[a-z]?$| \(arm \d+.*\)$")
+_FILLER = re.compile(
+    r" (?:visit|follow[ -]?up|fu)$|^(?:visit|follow[ -]?up|fu) (?=[a-z]|\d+ ?[a-z])"
+)
+_NUMBER = r"\d+(?:\.\d+)?"
+
+
+def parse(name: str) -> tuple[float, str | None] | None:
+    """Return the number in a visit's name and its unit. The baseline is zero in every unit."""
+    text = _FILLER.sub("", _REDCAP_ARM.sub("", fold(name).replace("_", " ")))
+    if _BASELINE.fullmatch(text):
+        return 0.0, None
+    for unit, spellings in _UNITS.items():
+        forms = rf"(?:{spellings})(?:[ .]?(-?{_NUMBER}))|(-?{_NUMBER})[ -]?(?:{spellings})"
+        if match := re.fullmatch(forms, text):
+            # The hyphen in "week-4" may join the two or be a minus sign.
+            return None if re.search(r"[a-z]-\d", text) else (float(match[1] or match[2]), unit)
+    return None
+
+
+def as_times(names: Sequence[str]) -> tuple[list[float], str] | None:
+    """Return the times in the smallest of their units, and that unit; None if they share no scale."""
+    parsed = [found for found in map(parse, names) if found is not None]
+    units = {unit for _, unit in parsed if unit}
+    if len(parsed) < len(names) or ("visit" in units and len(units) > 1):
+        return None
+    if units <= {"visit"}:
+        return [number for number, _ in parsed], "visit"
+    smallest = min(units, key=_DAYS_IN.__getitem__)
+    factors = {unit: days / _DAYS_IN[smallest] for unit, days in _DAYS_IN.items()}
+    return [round(number * factors[unit or smallest], 9) for number, unit in parsed], smallest

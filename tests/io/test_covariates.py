@@ -1,0 +1,88 @@
+"""Covariates: their types, categories and gaps."""
+
+import pandas as pd
+import pytest
+
+from chmm_jax import InputError, Model
+from chmm_jax.inference.scaling import resolved
+from tests.io.tables import covariate, first, noted, read, stored, warned
+
+
+def test_covariate_types():
+    assert covariate([1, None, 1, 2]).covariates["x"].tolist() == [1.0, 2.0]
+    assert covariate(["m", "M", "m", "none"]).covariates["x"].tolist() == ["m", "none"]
+    assert covariate([1, 1.0, 1, "01"], categorical=["x"]).covariates["x"].tolist() == ["1", "01"]
+
+
+def test_a_changing_covariate_is_carried():
+    panel = covariate([5, 6, 7, 8])
+    assert panel.covariates["x"].tolist() == [[5, 5, 5, 6, 7], [8] * 5]
+    assert noted(panel, "carried forward")
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([5, None, 7, 8], "'x' is missing in row 1.*individual '1'"),
+        ([5, 5, 5, None], "'x' is missing in row 3.*individual '2'"),
+        ([5, 6, "<7", 8], r"row 2, column 'x' \('<7'\).*--categorical"),
+    ],
+)
+def test_covariate_mistakes(values, message):
+    with pytest.raises(InputError, match=message):
+        covariate(values)
+
+
+def test_a_covariate_may_be_blank_at_the_last_visit():
+    panel = covariate([5, 6, None, 8])
+    assert (panel.covariates["x"][0].tolist(), panel.warnings) == ([5, 5, 5, 6, 6], ())
+
+
+def test_gaps_are_carried_over_or_their_individuals_left_out_and_counted():
+    carried = covariate([5, None, 7, 8], covariate_gaps="carry")
+    assert carried.covariates["x"][0].tolist() == [5, 5, 5, 5, 7] and noted(carried, "in 1 cell")
+    for values, ids, kept in [([5, None, 7, 8], ("2",), 8), ([5, 5, 5, None], ("1",), 5)]:
+        panel = covariate(values, covariate_gaps="drop")
+        assert (panel.ids, len(panel.observations)) == (ids, 1) and noted(panel, "Left out 1 of 2")
+        assert (panel.covariates["x"] == kept).all()
+
+
+def test_an_undated_row_gives_a_constant_covariate_and_no_visit():
+    rows = [(1, None, None, 40), (1, 3, 1, None), (1, 4, 0, None), (2, None, None, 55)]
+    panel = read(rows, "id time a x", covariates="x")
+    assert (first(panel), panel.covariates["x"].tolist()) == ([[1, 0], [-1, -1]], [40, 55])
+    assert not panel.warnings
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ([61, 61, 70, 999], ["'999'", "--missing"]),
+        (["170 cm", "171 cm", "171 cm", "158cm"], ["measurements", "--categorical"]),
+        ([None, None, "yes", "no"], ["later visit", "row 0"]),
+        (["a", "a", "a", "unknown"], ["'unknown'", "--missing"]),
+    ],
+)
+def test_a_doubtful_covariate_gets_a_warning(values, words):
+    assert warned(covariate(values), *words)
+
+
+def test_the_column_of_times_as_a_covariate_follows_the_grid():
+    rows = [(1, 50, 0), (1, 54, 1), (2, 60, 1)]
+    own = read(rows, covariates="time", step=2, origin="first-visit")
+    assert own.covariates["time"].tolist() == [[50, 52, 54], [60, 62, 64]]
+
+
+def test_a_declared_or_given_order_sets_the_reference():
+    arms = ["placebo", "placebo", "drug", "drug"]
+    table = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 1] * 2, "a": [0, 1] * 2, "x": arms})
+    factor = table.assign(x=pd.Categorical(arms, ["placebo", "drug"]))
+    for source, options, reference in [
+        (table, {}, "drug"),
+        (factor, {}, "placebo"),
+        (table, {"levels": {"x": ["placebo", "drug"]}}, "placebo"),
+    ]:
+        panel = read(source, "id time a x", covariates="x", **options)
+        model = resolved(Model((2,), transition_covariates=["x"]), stored(panel))
+        assert model.transition_covariates[0].levels[0] == reference
+        assert panel.covariates["x"].tolist() == ["placebo", "drug"]
