@@ -123,7 +123,9 @@ def read_quietly(
     source: Any, given: dict[str, Any], like: Panel | None = None, as_first_release: bool = False
 ) -> Panel:
     """Do what `read_panel` does with the keywords `given`, for a caller that shows the warnings."""
-    options = dataclasses.replace(resolve(given, like), as_first_release=as_first_release)
+    options = resolve(given, like)
+    if as_first_release:
+        options = dataclasses.replace(options, as_first_release=True)
     try:
         return _read(source, options, like)
     except Conflict as conflict:
@@ -159,6 +161,7 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
         "ordered": found.ordered,
         "filled": found.filled,
     }
+    forms = {"date_format": visits.date_format, "visit_unit": visits.visit_unit}
     return Panel(
         observations[kept],
         ids=tuple(itertools.compress(visits.ids, (~found.lacking).tolist())),
@@ -166,7 +169,7 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
         levels=coded.levels,
         times=grid.times,
         notes=tuple(remarks.notes),
-        source=record | ({"date_format": visits.date_format} if visits.date_format else {}),
+        source=record | {name: form for name, form in forms.items() if form},
         covariates={name: values[kept] for name, values in found.arrays.items()},
         processes=visits.processes,
         channel_process=channel_process,
@@ -232,6 +235,7 @@ def _record(source: Any, options: Options, grid: Grid) -> dict[str, Any]:
         "step": grid.step,
         "origin": "first-visit" if grid.start is None else "common",
         "dates": grid.dates,
+        "as_first_release": options.as_first_release,
     }
     if options.months:
         record["unit"] = "month"

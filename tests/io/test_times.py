@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from chmm_jax import InputError
+from chmm_jax import InputError, read_panel
 from tests.io.tables import first, noted, read, stored, warned
 
 
@@ -161,3 +161,10 @@ def test_new_dates_are_read_in_the_form_of_the_fitted_ones():
     new = [(9, "02/03/2024", 0), (9, "02/04/2024", 1)]
     for fitted, days in {"25/01/2024": 31, "01/25/2024": 1}.items():
         assert read(new, like=stored(read([(1, fitted, 0)]))).times[-1] == days
+
+
+def test_new_visits_are_counted_in_the_unit_of_the_fitted_ones():
+    earlier = stored(read([(1, "Day 0", 0), (1, "Day 3", 0), (1, "Week 1", 1)]))
+    assert first(read([(2, "Week 1", 1)], like=earlier)) == [[-1] * 7 + [1]]
+    earlier = stored(read_panel(pd.DataFrame({"a_0": [0], "a_6m": 0, "a_1y": 1}), channels="a"))
+    assert first(read_panel(pd.DataFrame({"a_1y": [1]}), like=earlier)) == [[-1] * 12 + [1]]

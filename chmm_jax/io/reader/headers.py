@@ -116,7 +116,7 @@ def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
     """Return the positions of the columns to load, and refuse a name that is not there."""
     positions = {locate(header, n, role) for role, n in options.keys.items() if role != "id"}
     positions.update(id_columns(header, options.id) if options.id else ())
-    series = series_of(header, options) if options.layout == "wide" else {}
+    series = series_of(header, options)[0] if options.layout == "wide" else {}
     for name in options.channels:
         if options.layout == "wide":
             if not series[name]:

@@ -36,6 +36,7 @@ class Visits:
         date_format: the form in which the dates were recognised.
         undated: which rows have no time, and only give covariates. They stand at the individual's
             first visit.
+        visit_unit: the unit in which named visits were counted.
     """
 
     ids: tuple[str, ...]
@@ -49,6 +50,7 @@ class Visits:
     process: np.ndarray | None = None
     date_format: str | None = None
     undated: np.ndarray | None = None
+    visit_unit: str | None = None
 
 
 def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
@@ -93,6 +95,7 @@ def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         process,
         times.date_format,
         undated if undated.any() else None,
+        times.visit_unit,
     )
 
 
@@ -132,7 +135,7 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         0, f"The table has a row for each individual: {counted(len(ids), 'individual')}."
     )
 
-    series = wide_columns.series_of(table.header, options)
+    series, unit = wide_columns.series_of(table.header, options)
     wide_columns.remark_on(table.header, series, options, remarks)
     suffixes = {index: text for found in series.values() for index, text in found.items()}
     in_header = Column(
@@ -168,6 +171,7 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
             for name in options.covariates
         },
         date_format=read.date_format,
+        visit_unit=unit,
     )
 
 

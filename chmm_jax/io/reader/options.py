@@ -44,8 +44,9 @@ class Options:
     decimal: str | None = None
     conflicts: str = "error"
     covariate_gaps: str | None = None
-    # These two are no keywords. The first lets a run of the first release go on with its own data.
+    # The rest are no keywords. A run of the first release needs its tables read as that one did.
     as_first_release: bool = False
+    visit_unit: str | None = None  # in which the earlier data counted their named visits
     loads_every_column: bool = False
 
     @property
@@ -72,7 +73,7 @@ class Options:
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
         result = dataclasses.asdict(self) | {name: list(getattr(self, name)) for name in _LISTS}
-        del result["as_first_release"], result["loads_every_column"]
+        del result["as_first_release"], result["visit_unit"], result["loads_every_column"]
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
             for name, groups in self.levels.items()
@@ -99,6 +100,9 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
         _member(name, "categorical", covariates, "covariates")
         for name in values.get("categorical", ())
     )
+    if like is not None and "options" in like.source:
+        values["as_first_release"] = like.source.get("as_first_release", True)
+        values["visit_unit"] = like.source.get("visit_unit")
     options = Options(**values)
     _check(options)
     return options

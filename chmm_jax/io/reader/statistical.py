@@ -28,6 +28,7 @@ _READSTAT = {
     "SAS": (rb"\0{12}\xc2\xea\x81\x60", "read_sas7bdat"),
 }
 _R_OBJECT, _R_WORKSPACE = re.compile(rb"X\n\0\0\0[\2\3]"), re.compile(rb"RDX[23]\n")
+_R_FRAMES = ("tbl_df", "spec_tbl_df", "grouped_df", "data.table")
 
 
 def kind_of(start: bytes) -> str | None:
@@ -131,11 +132,8 @@ def _read_r(file: Any, name: str, options: Options) -> tuple[Any, dict, dict]:
         labels = dict(zip(named.values.tolist(), names, strict=True))
         return _labelled(pd.Series(values), labels, Options()).array
 
-    def tibble(columns: Any, attributes: Any) -> pd.DataFrame:
-        return rdata.conversion.dataframe_constructor(columns, attributes)
-
     classes = {"Date": dates("D"), "IDate": dates("D"), "POSIXct": dates("s")}
-    classes |= dict.fromkeys(("tbl_df", "spec_tbl_df", "grouped_df", "data.table"), tibble)
+    classes |= dict.fromkeys(_R_FRAMES, rdata.conversion.dataframe_constructor)
     classes["haven_labelled"] = labelled
     data = file.read()
     parsed = rdata.parser.parse_data(data, extension=".rds" if _R_OBJECT.match(data) else ".rda")

@@ -35,6 +35,7 @@ class Times(NamedTuple):
     values: np.ndarray
     dates: bool
     date_format: str | None = None
+    visit_unit: str | None = None
 
 
 def read_times(column: Column, options: Options, like: Panel | None, remarks: Remarks) -> Times:
@@ -54,9 +55,11 @@ def read_times(column: Column, options: Options, like: Panel | None, remarks: Re
     if not words.any():
         _warn_if_dates(column, numbers, options, remarks)
         return Times(numbers, False)
-    if (words.all() or options.visits) and (named := _named_visits(column, words, remarks)):
-        numbers[words] = named
-        return Times(numbers, False)
+    if (words.all() or options.visits) and (
+        named := _named_visits(column, words, options, remarks)
+    ):
+        numbers[words], unit = named
+        return Times(numbers, False, visit_unit=unit)
     if options.visits or 2 * column.counts()[words].sum() <= len(column.codes):
         raise InputError(
             f"The time in {column.cite_first(words)} is not a number, as the others are. Correct "
@@ -67,15 +70,17 @@ def read_times(column: Column, options: Options, like: Panel | None, remarks: Re
     return _recognised_dates(column, earlier, remarks)
 
 
-def _named_visits(column: Column, words: np.ndarray, remarks: Remarks) -> list[float] | None:
-    """Return the times of the `words` if they name visits, or None if they may be dates."""
+def _named_visits(
+    column: Column, words: np.ndarray, options: Options, remarks: Remarks
+) -> tuple[list[float], str | None] | None:
+    """Return the times and the unit of the `words` if they name visits, or None if they may be dates."""
     names = column.text.filter(words)[:_MOST_VISIT_NAMES].to_pylist()
     is_known = np.array([visit_names.parse(name) is not None for name in names])
-    if len(names) == words.sum() and (read := visit_names.as_times(names)):
+    if len(names) == words.sum() and (read := visit_names.as_times(names, options.visit_unit)):
         pairs = sorted(zip(read[0], names, strict=True))
         spelt = ", ".join(f"{name!r} is {number_name(time)}" for time, name in pairs[:10])
-        remarks.note(f"The visits' names were read as times in {read[1]}s: {spelt}.")
-        return read[0]
+        remarks.note(f"The visits' names were read as times in {read[1] or 'step'}s: {spelt}.")
+        return read
     if is_known.any() or not any(map(re.compile(r"\d").search, names)):
         unclear = [name for name, known in zip(names, is_known, strict=True) if not known] or names
         raise InputError(

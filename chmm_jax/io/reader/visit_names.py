@@ -35,14 +35,19 @@ def parse(name: str) -> tuple[float, str | None] | None:
     return None
 
 
-def as_times(names: Sequence[str]) -> tuple[list[float], str] | None:
-    """Return the times in the smallest of their units, and that unit; None if they share no scale."""
+def as_times(
+    names: Sequence[str], into: str | None = None
+) -> tuple[list[float], str | None] | None:
+    """Return the times and their unit, or None if they share no scale.
+
+    The unit is `into`, or else the smallest that they use. The baseline alone has none.
+    """
     parsed = [found for found in map(parse, names) if found is not None]
-    units = {unit for _, unit in parsed if unit}
+    units = {unit for unit in (into, *(unit for _, unit in parsed)) if unit}
     if len(parsed) < len(names) or ("visit" in units and len(units) > 1):
         return None
     if units <= {"visit"}:
-        return [number for number, _ in parsed], "visit"
-    smallest = min(units, key=_DAYS_IN.__getitem__)
+        return [number for number, _ in parsed], "visit" if units else None
+    smallest = into or min(units, key=_DAYS_IN.__getitem__)
     factors = {unit: days / _DAYS_IN[smallest] for unit, days in _DAYS_IN.items()}
     return [round(number * factors[unit or smallest], 9) for number, unit in parsed], smallest

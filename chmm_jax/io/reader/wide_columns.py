@@ -42,13 +42,16 @@ def find_series(header: Sequence[str], name: str) -> bool:
     return bool(numbered(header, name)) or any(map(visit_names.parse, beside))
 
 
-def series_of(header: Sequence[str], options: Options) -> dict[str, Series]:
-    """Return the columns of each channel and covariate; none for a covariate in one plain column."""
+def series_of(header: Sequence[str], options: Options) -> tuple[dict[str, Series], str | None]:
+    """Return the columns of each variable, and the unit of any named visits.
+
+    A covariate in one plain column has none.
+    """
     plain = {name for name in options.covariates if fold(name) in map(fold, header)}
     names = (*options.channels, *options.covariates)
     series = {name: {} if name in plain else numbered(header, name) for name in names}
     if options.as_first_release:
-        return series
+        return series, None
     given = {spelling_key(label): number_name(time) for label, time in options.visits.items()}
     taken = {index for found in series.values() for index in found}
     labels: dict[str, dict[int, str]] = {name: {} for name in names}
@@ -67,7 +70,7 @@ def series_of(header: Sequence[str], options: Options) -> dict[str, Series]:
             ):
                 labels[name][index] = label or "baseline"
                 taken.add(index)
-    return _with_named_visits(series, labels)
+    return _with_named_visits(series, labels, options.visit_unit)
 
 
 def _is_first(label: str, header: Sequence[str], name: str) -> bool:
@@ -76,24 +79,24 @@ def _is_first(label: str, header: Sequence[str], name: str) -> bool:
 
 
 def _with_named_visits(
-    series: dict[str, Series], labels: dict[str, dict[int, str]]
-) -> dict[str, Series]:
+    series: dict[str, Series], labels: dict[str, dict[int, str]], unit: str | None
+) -> tuple[dict[str, Series], str | None]:
     """Add the named visits, unless their times cannot be set beside the numbered ones."""
     distinct = sorted({label for found in labels.values() for label in found.values()})
-    if not distinct or (read := visit_names.as_times(distinct)) is None:
-        return series
+    if not distinct or (read := visit_names.as_times(distinct, unit)) is None:
+        return series, None
     time_of = dict(zip(distinct, map(number_name, read[0]), strict=True))
     numbers = {spelling_key(time) for found in series.values() for time in found.values()}
     if any(read[0]) and numbers - {"0"}:
-        return series  # Nothing says that x_2 and x_3m count in one unit.
+        return series, None  # Nothing says that x_2 and x_3m count in one unit.
     if not all(number.isdecimal() and int(number) < 1000 for number in numbers):
-        return series  # A baseline is not the time 0 among years or dates.
+        return series, None  # A baseline is not the time 0 among years or dates.
     joined = {
         name: found | {index: time_of[label] for index, label in labels[name].items()}
         for name, found in series.items()
     }
     is_clear = all(len(set(map(spelling_key, x.values()))) == len(x) for x in joined.values())
-    return joined if is_clear else series
+    return (joined, read[1]) if is_clear else (series, None)
 
 
 def remark_on(
