@@ -97,6 +97,31 @@ def forward_log_likelihood(num_states, params, observations):
     return logsumexp(result, axis=0)
 
 
+def forward_backward(num_states, log_initial, move, log_evidence, constant=False):
+    """One series' log-likelihood and its filtered and smoothed probabilities [T, C, K], in logarithms.
+
+    `constant` says that `move(previous, t)` is the same at every t.
+    """
+    joint, each = all_paths(num_states, 1)[:, 0], np.arange(len(num_states))
+    evidence = np.asarray(log_evidence, float)[:, each, joint].sum(2)
+    matrices = []
+    for t in range(len(evidence) - 1):
+        rows = (move(previous, t)[each, joint].sum(1) for previous in joint)
+        matrices.append(matrices[0] if constant and t else np.array(list(rows)))
+    forward = [np.asarray(log_initial, float)[each, joint].sum(1) + evidence[0]]
+    for matrix, row in zip(matrices, evidence[1:], strict=True):
+        forward.append(np.logaddexp.reduce(forward[-1][:, None] + matrix, 0) + row)
+    backward = [np.zeros(len(joint))]
+    for matrix, row in zip(matrices[::-1], evidence[:0:-1], strict=True):
+        backward.insert(0, np.logaddexp.reduce(matrix + row + backward[0], 1))
+    is_in = joint[:, :, None] == np.arange(max(num_states))
+    filtered, smoothed = (
+        np.einsum("ts,sck->tck", np.exp(log_softmax(logs, axis=1)), is_in)
+        for logs in (np.array(forward), np.add(forward, backward))
+    )
+    return logsumexp(forward[-1]), filtered, smoothed
+
+
 def path_numbers(states, num_states):
     """The position of each path [..., T, C] in `all_paths`."""
     flat = np.asarray(states).reshape(*states.shape[:-2], -1)

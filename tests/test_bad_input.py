@@ -66,7 +66,7 @@ MISTAKES = {
     r"log_evidence\[0, 0, 0, 0\] is nan": kernel(log_evidence=changed(HMM.log_evidence, 0, np.nan)),
     r"log_initial\[0\] sum to 3\.29.*logarithms": kernel(log_initial=np.full((2, 2), 0.5)),
     r"coupling has shape \(2, 2\)": kernel(transition=ADDITIVE._replace(coupling=np.zeros((2, 2)))),
-    r"function's result\[0\] sum to 2": kernel(transition=lambda previous: np.zeros((2, 2))),
+    "process 0 sum to 2": kernel(transition=lambda previous: np.zeros((2, 2))),
     r"fffbs factorises the additive form": kernel(
         "fffbs", transition=lambda previous: HMM.log_initial
     ),

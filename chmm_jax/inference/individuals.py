@@ -13,7 +13,7 @@ from jax import Array, lax
 from chmm_jax.errors import InputError
 from chmm_jax.inference import compiling, plan, pointwise
 from chmm_jax.inference.draws import over_draws, pooled, spaced
-from chmm_jax.latent import ffbs, joint, particle_filter, particle_gibbs, uncoupled
+from chmm_jax.latent import joint, joint_pass, particle_filter, particle_gibbs, uncoupled
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.stack import Draw
 from chmm_jax.model import clusters, likelihood
@@ -54,11 +54,13 @@ def by_cluster(
             member
         )
     stack = clusters.stack_of_clusters(model, params, data)
-    moves = ffbs.JointMoves(stack)
-    filtered, log_likelihood = ffbs.forward(stack, moves)
-    membership = nx.softmax(clusters.log_weights(params, data) + log_likelihood)
-    smoothed = ffbs.smooth(stack, moves, filtered) * membership[None, None]
-    return membership, joint.marginals(jnp.moveaxis(smoothed, 2, 0), model.num_states, width)
+
+    def smooth(_: None, found: joint_pass.Pass) -> tuple[Array, Array]:
+        membership = nx.softmax(found.log_weights + found.log_likelihood)
+        smoothed = found.smoothed_probabilities() * membership[None, None]
+        return membership, joint.marginals(jnp.moveaxis(smoothed, 2, 0), model.num_states, width)
+
+    return joint_pass.from_forward(smooth, None, stack, clusters.log_weights(params, data))
 
 
 def _mean(function: Any, exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Any:

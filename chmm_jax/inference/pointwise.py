@@ -15,7 +15,6 @@ from jax import Array, lax
 from chmm_jax.inference import compiling, plan
 from chmm_jax.inference.draws import over_draws, pooled, spaced
 from chmm_jax.latent import lookahead, tiles
-from chmm_jax.latent import numerics as nx
 from chmm_jax.model import clusters, collapsed, likelihood, tree_pass
 from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel, JointModel
@@ -75,10 +74,10 @@ def over_tiles(function: Callable, key: Array, model: BaseModel, data: Data, exa
 def _log_likelihoods(exact: bool, model: BaseModel, data: Any, keys: Array, draws: Any) -> Array:
     def of_tile(params: Any, key: Array, data: Data) -> Array:
         if exact:
-            return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
+            return likelihood.of_individuals(model, params, data)
         stack = clusters.stack_of_clusters(model, params, data)
         estimates = lookahead.log_likelihood(key, stack, _LOOKING_PARTICLES)
-        return nx.log_total(clusters.log_weights(params, data) + estimates)
+        return clusters.mixed(params, data, estimates)
 
     def one(row: tuple[Array, Any]) -> Array:
         if isinstance(data, Trees):

@@ -14,7 +14,7 @@ from chmm_jax.errors import check_count
 from chmm_jax.inference import individuals, memory, pointwise, scores, support
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
-from chmm_jax.latent import ffbs, joint, particle_filter, particles, viterbi
+from chmm_jax.latent import joint, joint_pass, particle_filter, particles, viterbi
 from chmm_jax.latent import numerics as nx
 from chmm_jax.model import clusters
 from chmm_jax.model.constraints import within
@@ -28,9 +28,14 @@ _BYTES_PER_PROBABILITY = 16  # a running sum, the result and its copies
 def _filtered(key: Array, model: BaseModel, params: Any, data: Data, exact: bool) -> Array:
     """Return [T, C, K, N]. The clusters too are weighed by the data up to each step alone."""
     stack, width = clusters.stack_of_clusters(model, params, data), max(model.num_states)
+    log_weights = clusters.log_weights(params, data)
+
+    def of_pass(_: None, found: joint_pass.Pass) -> tuple[Array, Array]:
+        filtered = jnp.moveaxis(found.filtered_probabilities(), 2, 0)
+        return joint.marginals(filtered, model.num_states, width), found.increments
+
     if exact:
-        filtered, increments = ffbs.forward_steps(stack, ffbs.JointMoves(stack))
-        by_cluster = joint.marginals(jnp.moveaxis(filtered, 2, 0), model.num_states, width)
+        by_cluster, increments = joint_pass.from_forward(of_pass, None, stack, log_weights)
     else:
         genealogy = particle_filter.forward(key, stack, pointwise.NUM_PARTICLES)
         by_cluster, increments = (
@@ -39,7 +44,7 @@ def _filtered(key: Array, model: BaseModel, params: Any, data: Data, exact: bool
         )
     # The evidence is scaled alike in all clusters, so its scale cancels here.
     so_far = jnp.cumsum(increments - nx.peak(increments, 1)[:, None], axis=0)
-    membership = nx.softmax(clusters.log_weights(params, data)[None] + so_far, axis=1)
+    membership = nx.softmax(log_weights[None] + so_far, axis=1)
     return nx.total(by_cluster * jnp.moveaxis(membership, 1, 0)[:, :, None, None])
 
 

@@ -17,7 +17,6 @@ from chmm_jax.inference import (
     individuals,
     mode_shares,
     pointwise,
-    precision,
     quantities,
     replication,
     state_names,
@@ -199,9 +198,6 @@ def fields_of(run: Run) -> dict[str, Any]:
 
     with threads.meanwhile(lambda: _of_individuals(run, params)) as averaged:
         scores = pointwise.log_likelihoods(model, params, run.data, seed)
-        is_last_kept = scores is not None and scores.draws[-1] == params.weights.shape[1] - 1
-        last = scores.values[-1, -1] if scores is not None and is_last_kept else None
-        underflowing = precision.underflowing(model, params, run.data, last)
 
     log_likelihood = xr.Dataset()
     if scores is not None:
@@ -232,7 +228,6 @@ def fields_of(run: Run) -> dict[str, Any]:
             "modes": sorted([top - mode["logdensity"], mode["num_starts"]] for mode in modes),
             "search": run.search,
             "ending": run.ending,
-            "underflowing": underflowing,
             "seconds": run.progress.seconds,
             "versions": {name: version(name) for name in ("chmm-jax", "jax", "blackjax", "numpy")}
             | {

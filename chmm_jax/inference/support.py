@@ -20,9 +20,9 @@ def _impossible(model: BaseModel, params: Any, data: Data) -> Array:
     """Return [T, N]: whether the data up to each step have probability zero in every cluster."""
 
     def of_tile(_: None, data: Data) -> Array:
-        masses = uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1]
+        log_masses = uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1]
         excluded = clusters.log_weights(params, data) == -jnp.inf
-        return ((masses == 0).any(1) | excluded[None]).all(1)
+        return ((log_masses == -jnp.inf).any(1) | excluded[None]).all(1)
 
     return tiles.map_over(of_tile, None, data, tile_size(model, data))
 

@@ -66,8 +66,8 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     )
     levels = tuple(mode_findings.of_levels(result))
     diverging = result.sample_stats.get("diverging", np.zeros(1))
-    is_sound = (
-        float(diverging.mean()) <= _TOLERATED_DIVERGENCES and not result.history["underflowing"]
+    is_sound = float(diverging.mean()) <= _TOLERATED_DIVERGENCES and not result.history.get(
+        "underflowing"
     )
     sampled = mixed and weighed and is_sound and not levels
     searched = search is None or search["converged"]
@@ -174,12 +174,13 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
 
 
 def _numerics(result: Any) -> Iterator[Finding]:
-    if lost := [result.panel.ids[index] for index in result.history["underflowing"]]:
+    # Only a fit that an earlier version stored can have lost a likelihood to underflow.
+    if lost := [result.panel.ids[index] for index in result.history.get("underflowing", ())]:
         yield Finding(
             "underflow",
             f"The likelihood is wrong in float32 for individuals {_some(lost)}, whose data go against "
             "a one-way move for many steps.",
-            "Check those data and the constraint, or run with JAX_ENABLE_X64=1.",
+            "Fit it again: this version computes it correctly.",
         )
     if "approximate" in (method := result.individuals.attrs["method"]):
         yield Finding(

@@ -39,7 +39,7 @@ def of_first_states(model: BaseModel, params: Any, reference: Any, some: Individ
     """Return the log-probability of the first states, less that at any `reference`."""
 
     def logits(params: Any) -> Array:
-        return nx.log(nx.pick(clusters.initial_of(model, params, some.data), some.labels, axis=2))
+        return nx.pick(clusters.log_initial_of(model, params, some.data), some.labels, axis=2)
 
     logs = nx.log_softmax_change(
         logits(params), None if reference is None else logits(reference), 1

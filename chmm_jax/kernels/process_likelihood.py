@@ -4,8 +4,6 @@ Its own path is summed out by a forward pass. The backward pass gives expected c
 gradient (Fisher's identity).
 """
 
-import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,12 +14,10 @@ from chmm_jax.errors import InputError
 from chmm_jax.kernels.sums import Individuals
 from chmm_jax.latent import conditional, fusion, markov, tiles
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import LOGS, SCALED, Arithmetic
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel, JointModel
-
-_MOST_UNSCALED_CHANNELS = 3
-"""The product of more channels' probabilities could underflow, so it is taken in logarithms."""
 
 
 class Tables(NamedTuple):
@@ -48,8 +44,12 @@ class Given(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """A forward pass. `log_likelihood` lacks a constant that is the same in every cluster."""
+    """A forward pass. `log_likelihood` lacks a constant that is the same in every cluster.
 
+    `matrices`, `initial` and `filtered` are held as `arithmetic` holds them.
+    """
+
+    arithmetic: Arithmetic
     logits: Float[Array, "K K T N"]
     matrices: Float[Array, "T K K N"]
     initial: Float[Array, "K N"]
@@ -117,49 +117,49 @@ def given_for(
     return Given(features, modifier, fusion.materialise(symbols), shifts)
 
 
-def _evidence(log_emission: Array, given: Given, labels: Array) -> tuple[Array, Any]:
-    """Return the modified evidence [T, K, N], and the logarithm [N] of what was divided out of it."""
+def _evidence(arithmetic: Arithmetic, log_emission: Array, given: Given, labels: Array) -> Array:
+    """Return the modified evidence [T, K, N]."""
     logs = jnp.pad(log_emission, ((0, 0), (0, 0), (0, 0), (1, 0)))  # 0 if missing
     codes = nx.slices(labels[None, None] * logs.shape[3] + given.symbols + 1)
-
-    def by_channel(table: Array) -> Iterator[Array]:
-        rows = fusion.materialise(
-            table.transpose(1, 0, 3, 2).reshape(len(codes), -1, 1, table.shape[2], 1)
-        )
-        return (
-            nx.pick(own, code[:, None]) for own, code in zip(nx.slices(rows), codes, strict=True)
-        )
-
-    if len(codes) <= _MOST_UNSCALED_CHANNELS:
-        return fusion.materialise(math.prod(by_channel(jnp.exp(logs)), start=given.modifier)), 0
-    total = fusion.materialise(sum(by_channel(logs), start=jnp.log(given.modifier)))
-    evidence, log_scale = nx.scaled_exp(total, 1)
-    return fusion.materialise(evidence), log_scale.sum(0)
+    table = arithmetic.from_logs(logs).transpose(1, 0, 3, 2)
+    rows = fusion.materialise(table.reshape(len(codes), -1, 1, logs.shape[2], 1))
+    evidence = given.modifier if arithmetic == SCALED else jnp.log(given.modifier)
+    for own, code in zip(nx.slices(rows), codes, strict=True):
+        evidence = arithmetic.times(evidence, nx.pick(own, code[:, None]))
+    return fusion.materialise(evidence)
 
 
 def forward(
-    tables: Tables, allowed: Array, given: Given, labels: Array, in_each: Array | None = None
+    model: BaseModel,
+    tables: Tables,
+    allowed: Array,
+    given: Given,
+    labels: Array,
+    in_each: Array | None = None,
 ) -> Pass:
     """Filter each individual in the cluster `labels`. `in_each` spares computing the logits again."""
+    arithmetic = LOGS if model.may_underflow else SCALED
     if in_each is None:
         in_each = conditional.logits_in_each(tables.coefficients, given.features)
     logits = conditional.chosen_logits(in_each, allowed, labels)
-    weights = fusion.materialise(nx.scaled_exp(logits, 1)[0])
-    matrices = fusion.materialise(jnp.moveaxis(nx.normalise(weights, 1)[0], 2, 0))
+    weights = fusion.materialise(arithmetic.from_logs(logits - nx.peak(logits, 1)[:, None]))
+    matrices = fusion.materialise(jnp.moveaxis(arithmetic.normalise(weights, 1)[0], 2, 0))
     first = tables.log_initial.T[:, :, None]
     first = first if given.initial_shifts is None else first + given.initial_shifts
-    initial = nx.pick(fusion.materialise(nx.softmax(first)), labels, axis=1)
-    evidence, log_scale = _evidence(tables.log_emission, given, labels)
-    filtered, masses = markov.filter_with_matrices(initial, matrices, evidence)
-    log_likelihood = log_scale + fusion.materialise(jnp.log(masses)).sum(0)
-    return Pass(logits, matrices, initial, filtered, log_likelihood)
+    initial = nx.pick(fusion.materialise(arithmetic.softmax(first)), labels, axis=1)
+    evidence = _evidence(arithmetic, tables.log_emission, given, labels)
+    filtered, masses, _ = markov.filter_with_matrices(arithmetic, initial, matrices, evidence)
+    log_likelihood = fusion.materialise(arithmetic.to_logs(masses)).sum(0)
+    return Pass(arithmetic, logits, matrices, initial, filtered, log_likelihood)
 
 
 def _slopes(found: Pass) -> tuple[Array, Array, Array]:
     """Return the gradient in the logits [K, K, T, N], the first logits and the log-evidence."""
-    smoothed, ratio = markov.smooth_with_matrices(found.filtered, found.matrices)
-    moves = markov.slopes_in_logits(found.filtered, found.matrices, smoothed, ratio)
-    return jnp.moveaxis(moves, 0, 2), smoothed[0] - found.initial, smoothed.swapaxes(0, 1)
+    arithmetic, _, matrices, initial, filtered, _ = found
+    smoothed, ratio = markov.smooth_with_matrices(arithmetic, filtered, matrices)
+    moves = markov.slopes_in_logits(arithmetic, filtered, matrices, smoothed, ratio)
+    smoothed, initial = map(arithmetic.to_probabilities, (smoothed, initial))
+    return jnp.moveaxis(moves, 0, 2), smoothed[0] - initial, smoothed.swapaxes(0, 1)
 
 
 def _shown(given: Given, num_symbols: int) -> Float[Array, "D L T N"]:
@@ -223,6 +223,8 @@ def scores(tables: Tables, given: Given, found: Pass) -> Float[Array, "entry N"]
 
 
 def draw_path(rng_key: Array, found: Pass, data: Data, current: Array) -> Int[Array, "T N"]:
-    """Draw the process's path. Where float32 has lost every path, the current one stays."""
-    path = markov.sample_with_matrices(rng_key, live_steps(data), found.filtered, found.matrices)
+    """Draw the process's path. Where none is possible, the current one stays."""
+    path = markov.sample_with_matrices(
+        found.arithmetic, rng_key, live_steps(data), found.filtered, found.matrices
+    )
     return jnp.where(jnp.isfinite(found.log_likelihood)[None], path, current)

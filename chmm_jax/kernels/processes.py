@@ -118,9 +118,8 @@ class _Turn(NamedTuple):
             given, columns, labels, lengths = tile
             counted = lengths > 0 if repeated is None else (lengths > 0) & ~repeated
             member = (labels[None] == nx.positions(clusters, 1)) & counted[None]
-            return function(
-                given, columns, likelihood.forward(tables, self.allowed, given, labels), member
-            )
+            found = likelihood.forward(self.layout.model, tables, self.allowed, given, labels)
+            return function(given, columns, found, member)
 
         size = tiles.size_for(4 * steps * (features + clusters * self.allowed.size))
         everyone = self.given, self.columns, self.labels, jnp.asarray(self.data.lengths)
@@ -320,7 +319,7 @@ def update(
         steps = jax.vmap(tuner.update)(tuning.steps, own[:, :0], rates)
 
         tables = fusion.materialise(turn.at(own)[0][0])
-        found = likelihood.forward(tables, turn.allowed, given, labels)
+        found = likelihood.forward(model, tables, turn.allowed, given, labels)
         path_key = devices.own_key(keys[1], data.axis_name)
         path = likelihood.draw_path(path_key, found, data, paths.states[process])
         put = functools.partial(lax.dynamic_update_index_in_dim, index=process, axis=1)

@@ -52,7 +52,7 @@ def update(
             tables = fusion.materialise(layout.tables(params, coefficients[:, process], process))
             in_each = conditional.logits_in_each(tables.coefficients, paths.features)
             here, there = (
-                likelihood.forward(tables, allowed[process], given, own, in_each)
+                likelihood.forward(model, tables, allowed[process], given, own, in_each)
                 for own in (labels, offered)
             )
             path = likelihood.draw_path(key, there, data, paths.states[process])

@@ -1,5 +1,6 @@
 """Checks of a `CoupledHMM` and of a position. Shapes are always checked, values unless traced."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, with_jax_arrays
+
+_TOLERANCE = 1e-3
+_MOST_TERMS = 2**20
+"""A transition function is tried at so many arguments that their calls have about this many terms."""
 
 
 def check_hmm(hmm: CoupledHMM) -> None:
@@ -22,13 +27,16 @@ def check_hmm(hmm: CoupledHMM) -> None:
             f"log_evidence has shape {shape}. Pass an array of shape "
             "(individual, step, process, state) with at least one of each."
         )
-    _check_logs("log_evidence", hmm.log_evidence)
     _check_initial(hmm.log_initial, shape)
     _check_extent(hmm, shape)
+    lengths = np.full(shape[0], shape[1]) if hmm.lengths is None else concrete(hmm.lengths)
+    # Of traced lengths nothing is known, so no step counts as read.
+    remaining = (np.zeros(shape[0]) if lengths is None else lengths)[:, None] - np.arange(shape[1])
+    _check_logs("log_evidence", hmm.log_evidence, is_read=remaining[:, :, None, None] > 0)
     if isinstance(hmm.transition, AdditiveTransition):
-        _check_additive(hmm.transition, hmm.inputs, shape)
+        _check_additive(hmm.transition, hmm.inputs, shape, remaining > 1)
     else:
-        _check_function(hmm, shape)
+        _check_function(hmm, shape, remaining > 1)
 
 
 def check_position(position: Any, hmm: CoupledHMM) -> None:
@@ -45,22 +53,23 @@ def check_position(position: Any, hmm: CoupledHMM) -> None:
             )
 
 
-def _check_logs(name: str, value: Any, allow_zero: bool = True) -> None:
+def _check_logs(name: str, value: Any, allow_zero: bool = True, is_read: Any = True) -> None:
     if not hasattr(value, "dtype") or not jnp.issubdtype(value.dtype, jnp.floating):
         kind = getattr(value, "dtype", type(value).__name__)
         raise InputError(f"{name} has type {kind}. Pass an array of floats.")
     if (values := concrete(value)) is not None:
-        wrong = ~np.isfinite(values) & ~(allow_zero & np.isneginf(values))
+        wrong = is_read & ~np.isfinite(values) & ~(allow_zero & np.isneginf(values))
         if wrong.any():
             index = first_index(wrong)
             zero = ", or -inf for probability zero" if allow_zero else ""
+            zero += ". A missing value has log-evidence 0" if name == "log_evidence" else ""
             raise InputError(f"{entry(name, index)} is {values[index]}. Pass finite values{zero}.")
 
 
 def _check_normalised(name: str, logs: Any) -> None:
     if (values := concrete(logs)) is not None:
         sums = np.exp(values).sum(-1)
-        if (wrong := ~(np.abs(sums - 1) < 1e-3)).any():
+        if (wrong := ~(np.abs(sums - 1) < _TOLERANCE)).any():
             index = first_index(wrong)
             raise InputError(
                 f"The probabilities in {entry(name, index)} sum to {sums[index]:.6g}. "
@@ -108,7 +117,9 @@ def _check_padding(name: str, logs: Any, padding: np.ndarray) -> None:
         )
 
 
-def _check_additive(transition: AdditiveTransition, inputs: Any, shape: tuple[int, ...]) -> None:
+def _check_additive(
+    transition: AdditiveTransition, inputs: Any, shape: tuple[int, ...], drives: np.ndarray
+) -> None:
     processes, width = shape[2:]
     intercept, coupling, effect = transition
     rows = (processes, width, width)
@@ -135,16 +146,53 @@ def _check_additive(transition: AdditiveTransition, inputs: Any, shape: tuple[in
         check_shape("effect", effect, (len(effect), *rows), "input, process, from_state, to_state")
         check_shape("inputs", inputs, (*shape[:2], len(effect)), "individual, step, input")
         _check_logs("effect", effect, allow_zero=False)
-        _check_logs("inputs", inputs, allow_zero=False)
+        _check_logs("inputs", inputs, allow_zero=False, is_read=drives[:, :, None])
 
 
-def _check_function(hmm: CoupledHMM, shape: tuple[int, ...]) -> None:
+def _check_function(hmm: CoupledHMM, shape: tuple[int, ...], drives: np.ndarray) -> None:
+    """Check the function at the previous states, and at the rows of inputs in the mask `drives`."""
     if not callable(hmm.transition):
         raise InputError(
             f"transition is a {type(hmm.transition).__name__}. Pass an AdditiveTransition, or a "
             "function from the previous states to log-probabilities."
         )
-    inputs = () if hmm.inputs is None else (jax.tree.map(lambda x: x[0, 0], hmm.inputs),)
-    result = hmm.transition(jnp.zeros(shape[2], jnp.int32), *inputs)
-    check_shape("The transition function's result", result, shape[2:], "process, state")
-    _check_normalised("the transition function's result", result)
+    previous, rows = _arguments_to_try(hmm.num_states or (shape[3],) * shape[2], hmm.inputs, drives)
+    inputs = () if hmm.inputs is None else (jax.tree.map(lambda x: x[rows], hmm.inputs),)
+    try:
+        result = jax.vmap(with_jax_arrays(hmm.transition))(previous, *inputs)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "The transition function uses NumPy or a Python `if` on its arguments, which JAX cannot "
+            "trace. Use jax.numpy and jnp.where, and turn its tables into arrays with jnp.asarray."
+        ) from error
+    one = jax.ShapeDtypeStruct(np.shape(result)[1:], float)
+    check_shape("The transition function's result", one, shape[2:], "process, state")
+    if (logs := concrete(result)) is None or (hmm.inputs is not None and not drives.any()):
+        return
+    # A row of zeros belongs to a state that cannot be reached, or that ends the series.
+    sums = np.exp(logs).sum(-1)
+    if (wrong := ~(np.abs(sums - 1) < _TOLERANCE) & (logs != -np.inf).any(-1)).any():
+        call, process = first_index(wrong)
+        at = "" if hmm.inputs is None else f" and {entry('inputs', (x[call] for x in rows))}"
+        raise InputError(
+            f"For the previous states {previous[call].tolist()}{at}, the transition function's "
+            f"probabilities for process {process} sum to {sums[call, process]:.6g}. Return logarithms "
+            "of probabilities that sum to one, and put any other factor in log_evidence."
+        )
+
+
+def _arguments_to_try(
+    num_states: tuple[int, ...], inputs: Any, drives: np.ndarray
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Return previous states [call, C], and the individual and step of each call's inputs.
+
+    These are all the combinations if they are few enough, and else a fixed random sample.
+    """
+    rows = np.argwhere(drives) if inputs is not None and drives.any() else np.zeros((1, 2), int)
+    sizes, rng = (*num_states, len(rows)), np.random.default_rng(0)
+    most_calls = max(_MOST_TERMS // sum(num_states) ** 2, 64)
+    if math.prod(sizes) <= most_calls:
+        calls = np.indices(sizes).reshape(len(sizes), -1).T
+    else:
+        calls = rng.integers(sizes, size=(most_calls, len(sizes)))
+    return calls[:, :-1].astype(np.int32), tuple(rows[calls[:, -1]].T)

@@ -68,8 +68,11 @@ def filter(hmm: CoupledHMM) -> Filtered:
     """Return the approximate filtering probabilities [N, T, C, K] and log-likelihood [N]."""
     stack = stack_of(hmm)
     _check_additive(stack.transition)
-    filtered, _, log_likelihood = meanfield.forward(stack, meanfield.factors_of(stack))
-    return protocol.as_filtered(filtered, log_likelihood)
+
+    def use(found: meanfield.Pass) -> tuple[Array, Array]:
+        return found.arithmetic.to_probabilities(found.filtered), found.log_likelihood
+
+    return protocol.as_filtered(*meanfield.from_forward(use, stack))
 
 
 def _check_additive(transition: Any) -> None:
@@ -87,17 +90,15 @@ def sample(
     _check_additive(stack.transition)
     path_key, choice_key, test_key = jax.random.split(rng_key, 3)
     # Only one candidate's paths are kept, so all candidates can use the same random numbers.
-    uniform = nx.uniforms(path_key, paths.shape, stack.evidence.dtype)
+    uniform = nx.uniforms(path_key, paths.shape, stack.log_evidence.dtype)
 
-    def propose(index: Array) -> tuple[Array, Array, Array, Array | None]:
-        one = stack.candidate(index)
-        factors = meanfield.factors_of(one)
-        filtered, matrices, log_likelihood = meanfield.forward(one, factors)
-        backward = functools.partial(meanfield.backward, one, factors, filtered, matrices)
-        return log_likelihood, *backward(uniform), backward(paths=paths)[1] if exact else None
+    def propose(found: meanfield.Pass) -> tuple[Array, Array, Array, Array | None]:
+        backward = functools.partial(meanfield.backward, found, stack.live)
+        return found.log_likelihood, *backward(uniform), backward(paths=paths)[1] if exact else None
 
     log_likelihood, proposals, log_new, log_old = fusion.map_rows(
-        propose, jnp.arange(stack.num_candidates)
+        lambda index: meanfield.from_forward(propose, stack.candidate(index)),
+        jnp.arange(stack.num_candidates),
     )
     new_choice = choose(choice_key, log_weights + log_likelihood)
     new_paths = nx.pick(proposals, new_choice)

@@ -5,7 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+from chmm_jax.errors import InputError, check_shape
+from chmm_jax.latent import numerics as nx
 
 
 class AdditiveTransition(NamedTuple):
@@ -29,6 +34,30 @@ class AdditiveTransition(NamedTuple):
     coupling: Float[Array, "C C K K K"] | None
     effect: Float[Array, "Q C K K"] | None = None
 
+    def __call__(
+        self, previous: Int[Array, " C"], inputs: Float[Array, " Q"] | None = None
+    ) -> Float[Array, "C K"]:
+        """Return the log-probabilities of the next states, as a transition function does."""
+        if (self.effect is None) != (inputs is None):
+            raise InputError(
+                "An additive transition takes inputs if it has an effect, and only then."
+            )
+        previous, each = jnp.asarray(previous), np.arange(len(self.intercept))
+        check_shape("previous", previous, each.shape, "process")
+        logits = jnp.asarray(self.intercept)[each, previous]
+        if self.coupling is not None:
+            rows = each[:, None], each[None], previous[None], previous[:, None]
+            logits += jnp.asarray(self.coupling)[rows].sum(1)
+        if self.effect is not None and inputs is not None:
+            slopes = jnp.asarray(self.effect)[:, each, previous]
+            logits += jnp.einsum("q,qck->ck", inputs, slopes, precision="highest")
+        return nx.log_softmax(logits, axis=1)
+
+
+def with_jax_arrays(function: Any) -> Any:
+    """Convert the NumPy arrays that are bound to a function, since traced states cannot index them."""
+    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, function)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +69,13 @@ class CoupledHMM:
         transition: an `AdditiveTransition`, or a function from the previous states `[C]` to
             normalised log-probabilities `[C, K]`. With `inputs`, the function also gets the
             inputs of the previous step. Bind its parameters with `jax.tree_util.Partial`, so that
-            new values do not recompile.
+            new values do not recompile. Rows that do not sum to one are refused; under `jit` they
+            cannot be, and are used as they are.
         log_evidence: [N, T, C, K], the log-probability of the data at each step given each state;
-            zero where nothing was observed.
+            zero where nothing was observed. NaN within a series is refused; under `jit` it makes
+            that individual's likelihood NaN, and its states −1.
         inputs: a pytree of arrays [N, T, ...]. Row `t` drives the move from step `t` to `t + 1`,
-            so the last row is never read.
+            so a series' last row and any later ones are never read, and may hold anything.
         lengths: [N], the number of steps in each series. Later steps are summed out: their
             evidence is ignored and their states come back as −1.
         num_states: the number of states of each process, if some have fewer than K. The others
@@ -63,3 +94,7 @@ class CoupledHMM:
             object.__setattr__(self, "transition", jax.tree_util.Partial(self.transition))
         if self.num_states is not None:
             object.__setattr__(self, "num_states", tuple(self.num_states))
+
+    def _replace(self, **changes: Any) -> "CoupledHMM":
+        """Return a copy with some fields changed, as the library's named tuples do."""
+        return dataclasses.replace(self, **changes)

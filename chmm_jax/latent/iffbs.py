@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from chmm_jax.latent import fusion, markov, protocol, transitions
+from chmm_jax.latent import fusion, markov, protocol, transitions, underflow
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import LOGS, Arithmetic
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of, to_paths
 
@@ -62,15 +63,19 @@ def filter(hmm: CoupledHMM, position: Any) -> Filtered:
     stack = stack_of(hmm)
     paths, evaluator = to_paths(protocol.as_position(position, hmm)), transitions.evaluator(stack)
     choice = jnp.zeros(paths.shape[2], jnp.int32)
-    passes = fusion.map_rows(
-        lambda process: _filter_process(stack, evaluator, process, choice, paths),
-        jnp.arange(paths.shape[1], dtype=jnp.int32),
-    )
-    log_likelihood = passes.log_heuristic.sum(0) + stack.log_scale[0]
-    return protocol.as_filtered(jnp.moveaxis(passes.filtered, 0, 1), log_likelihood)
+
+    def of_process(process: Array) -> tuple[Array, Array]:
+        def use(found: _Pass) -> tuple[Array, Array]:
+            return found.arithmetic.to_probabilities(found.filtered), found.log_heuristic
+
+        return _from_forward(use, stack, evaluator, process, choice, paths)
+
+    filtered, logs = fusion.map_rows(of_process, jnp.arange(paths.shape[1], dtype=jnp.int32))
+    return protocol.as_filtered(filtered.swapaxes(0, 1), logs.sum(0) + stack.log_scale[0])
 
 
 class _Pass(NamedTuple):
+    arithmetic: Arithmetic
     filtered: Array  # [T, K, N]
     matrices: Array  # [T, K, K, N]
     log_mass: Array  # [N]: log p(own data, the others' moves), own path summed out
@@ -78,11 +83,11 @@ class _Pass(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    initial: Array  # [K, N]
-    matrices: Array  # [T, K, K, N]
-    evidence: Array  # [T, K, N]
-    modifier: Array  # [T, K, N], scaled
-    log_factor: Array  # [T, N]: what was divided out of it; −inf where it is zero throughout
+    log_initial: Array  # [K, N]
+    matrices: transitions.Matrices  # [K, K, T, N]
+    log_evidence: Array  # [T, K, N]
+    log_modifier: Array  # [T, K, N], with a largest entry of zero
+    log_factor: Array  # [T, N]: what was subtracted from it; −inf where it is −inf throughout
 
 
 def _conditional(
@@ -93,55 +98,61 @@ def _conditional(
     matrices, log_modifier = evaluator.alternatives(
         process, states, jnp.roll(states, -1, axis=1), choice, inputs
     )
-    matrices = jnp.moveaxis(matrices, 2, 0)
     log_modifier = fusion.materialise(jnp.where(markov.continues(live)[None], log_modifier, 0))
     # If no state of this process lets the others move as they do, their paths are an invalid
     # starting point. Ignoring that step lets the sweep reach valid ones.
-    blocked = nx.total(jnp.isfinite(log_modifier).astype(jnp.int32)) == 0
-    modifier, log_factor = nx.scaled_exp(jnp.where(blocked[None], 0, log_modifier))
-    modifier = jnp.moveaxis(modifier, 1, 0)
-
-    initial, evidence = fusion.materialise((stack.initial[process], stack.evidence[:, process]))
-    initial, evidence = nx.pick(initial, choice, axis=1), nx.pick(evidence, choice, axis=2)
+    is_blocked = nx.total(jnp.isfinite(log_modifier).astype(jnp.int32)) == 0
+    log_modifier = jnp.where(is_blocked[None], 0, log_modifier)
+    log_factor = nx.peak(log_modifier)
+    first, each = fusion.materialise((stack.log_initial[process], stack.log_evidence[:, process]))
     return _Conditional(
-        initial, matrices, evidence, modifier, jnp.where(blocked, -jnp.inf, log_factor)
+        nx.pick(first, choice, axis=1),
+        matrices,
+        nx.pick(each, choice, axis=2),
+        (log_modifier - log_factor[None]).swapaxes(0, 1),
+        jnp.where(is_blocked, -jnp.inf, log_factor),
     )
 
 
 def given_the_others(
     stack: Stack, evaluator: transitions.Evaluator, process: Array, choice: Array, paths: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the HMM of one process: its initial probabilities, matrices and modified evidence."""
-    initial, matrices, evidence, modifier, _ = _conditional(
-        stack, evaluator, process, choice, paths
-    )
-    return jnp.broadcast_to(initial, evidence.shape[1:]), matrices, evidence * modifier
+    """Return the logarithms of one process's initial probabilities, matrices and modified evidence."""
+    own = _conditional(stack, evaluator, process, choice, paths)
+    log_initial = jnp.broadcast_to(own.log_initial, own.log_evidence.shape[1:])
+    return log_initial, jnp.moveaxis(own.matrices(LOGS), 2, 0), own.log_evidence + own.log_modifier
 
 
-def _filter_process(
-    stack: Stack, evaluator: transitions.Evaluator, process: Array, choice: Array, paths: Array
-) -> _Pass:
-    """Run the modified α-recursion of one process, each individual in its own candidate."""
-    initial, matrices, evidence, modifier, log_factor = _conditional(
-        stack, evaluator, process, choice, paths
-    )
-    filtered, masses = markov.filter_with_matrices(initial, matrices, evidence * modifier)
+def _from_forward(
+    use: Callable[[_Pass], Any],
+    stack: Stack,
+    evaluator: transitions.Evaluator,
+    process: Array,
+    choice: Array,
+    paths: Array,
+) -> Any:
+    """Return `use` of one process's modified α-recursion, each individual in its own candidate."""
+    own, live = _conditional(stack, evaluator, process, choice, paths), stack.live
 
-    predicted = markov.prepend(initial, nx.total(filtered[:-1, :, None] * matrices[:-1], 1))
-    log_heuristic = jnp.log(nx.total(predicted * evidence, 1))
-    log_mass, live = jnp.log(masses) + log_factor, stack.live
-    return _Pass(
-        filtered,
-        matrices,
-        jnp.where(live, log_mass, 0).sum(0),
-        jnp.where(live, log_heuristic, 0).sum(0),
-    )
+    def run(arithmetic: Arithmetic) -> tuple[Any, Array, Array]:
+        logs = own.log_initial, own.log_evidence, own.log_modifier
+        initial, evidence, modifier = map(arithmetic.from_logs, logs)
+        matrices = jnp.moveaxis(own.matrices(arithmetic), 2, 0)
+        filtered, masses, predicted = markov.filter_with_matrices(
+            arithmetic, initial, matrices, arithmetic.times(evidence, modifier)
+        )
+        heuristic = arithmetic.total(arithmetic.times(predicted, evidence), 1)
+        log_mass = jnp.where(live, arithmetic.to_logs(masses) + own.log_factor, 0).sum(0)
+        log_heuristic = jnp.where(live, arithmetic.to_logs(heuristic), 0).sum(0)
+        return use(_Pass(arithmetic, filtered, matrices, log_mass, log_heuristic)), masses, matrices
+
+    return underflow.each_alone(stack.may_underflow, run, live, stack.is_real[process])
 
 
 def _log_other_terms(stack: Stack, process: Array, paths: Array) -> Array:
     """Return [M, N]: the initial and evidence terms of every path but that of `process`."""
-    start = jnp.log(nx.pick(stack.initial, paths[0, :, None], axis=1))
-    evidence = jnp.log(nx.pick(stack.evidence, paths[:, :, None], axis=2)).sum(0)
+    start = nx.pick(stack.log_initial, paths[0, :, None], axis=1)
+    evidence = nx.pick(stack.log_evidence, paths[:, :, None], axis=2).sum(0)
     terms = jnp.where(stack.live[None, :1], start, 0) + evidence
     return nx.total(jnp.where(nx.positions(len(terms), 2) == process, 0, terms)) + stack.log_scale
 
@@ -158,7 +169,9 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, path
     if stack.num_candidates > 1:
         order = (order + jax.random.randint(first_key, (), 0, processes, jnp.int32)) % processes
         log_mass = fusion.map_rows(
-            lambda index: _filter_process(stack, evaluator, order[0], index, paths).log_mass,
+            lambda index: _from_forward(
+                lambda found: found.log_mass, stack, evaluator, order[0], index, paths
+            ),
             jnp.arange(stack.num_candidates, dtype=jnp.int32)[:, None]
             + jnp.zeros_like(choice)[None],
         )
@@ -167,9 +180,14 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, choice: Array, path
 
     def update(paths: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         key, process = inputs
-        result = _filter_process(stack, evaluator, process, choice, paths)
-        path = markov.sample_with_matrices(key, stack.live, result.filtered, result.matrices)
-        return paths.at[:, process].set(path), result.log_heuristic
+
+        def draw(found: _Pass) -> tuple[Array, Array]:
+            arithmetic, filtered, matrices, _, log_heuristic = found
+            path = markov.sample_with_matrices(arithmetic, key, stack.live, filtered, matrices)
+            return path, log_heuristic
+
+        path, log_heuristic = _from_forward(draw, stack, evaluator, process, choice, paths)
+        return paths.at[:, process].set(path), log_heuristic
 
     paths, log_heuristic = fusion.scan(
         update, paths, (jax.random.split(sweep_key, processes), order)

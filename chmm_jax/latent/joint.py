@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from chmm_jax.errors import InputError
 from chmm_jax.latent import fusion
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import Arithmetic
 
 MAX_JOINT_STATES = 4096
 """The transition matrix of this many joint states takes 64 MB for each cluster in float32."""
@@ -45,13 +46,17 @@ def decode(code: Int[Array, "*batch"], num_states: tuple[int, ...]) -> Int[Array
     return nx.lookup(jnp.asarray(enumerate_states(num_states)), process, code)
 
 
-def outer(factors: Float[Array, "C K *batch"], num_states: tuple[int, ...]) -> Array:
-    """Multiply one factor for each process into an array [S, *batch] over joint states."""
+def outer(
+    arithmetic: Arithmetic, factors: Float[Array, "C K *batch"], num_states: tuple[int, ...]
+) -> Float[Array, " S *batch"]:
+    """Multiply one factor for each process into an array over joint states."""
     if len(num_states) == 1:
         return factors[0, : num_states[0]]
     half = len(num_states) // 2
-    slow, fast = outer(factors[:half], num_states[:half]), outer(factors[half:], num_states[half:])
-    return fusion.materialise(slow[:, None] * fast[None]).reshape(-1, *factors.shape[2:])
+    slow = outer(arithmetic, factors[:half], num_states[:half])
+    fast = outer(arithmetic, factors[half:], num_states[half:])
+    products = fusion.materialise(arithmetic.times(slow[:, None], fast[None]))
+    return products.reshape(-1, *factors.shape[2:])
 
 
 def marginals(

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from chmm_jax.latent import fusion, markov, particle_filter
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import SCALED
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
 
@@ -33,7 +34,8 @@ def _promise(stack: Stack) -> Float[Array, "T C K N"]:
     assert isinstance(stack.transition, AdditiveTransition)
     intercept, coupling, effect = (None if x is None else x[0] for x in stack.transition)
     assert intercept is not None
-    evidence, initial = stack.evidence[:, :, :, 0].swapaxes(1, 2), stack.initial[:, :, 0]
+    evidence = jnp.exp(stack.log_evidence[:, :, :, 0]).swapaxes(1, 2)
+    initial = jnp.exp(stack.log_initial[:, :, 0]).swapaxes(0, 1)
     fixed = intercept.transpose(1, 2, 0)[None, ..., None]
     if effect is not None:
         fixed += jnp.einsum("qcij,tqn->tijcn", effect, stack.inputs, precision="highest")
@@ -45,17 +47,17 @@ def _promise(stack: Stack) -> Float[Array, "T C K N"]:
         if coupling is not None:
             logits += jnp.einsum("cdsij,tsdn->tijcn", coupling, probabilities, precision="highest")
         matrices = fusion.materialise(nx.softmax(fusion.materialise(logits), 2))
-        filtered, _ = markov.filter_with_matrices(initial.swapaxes(0, 1), matrices, evidence * use)
-        smoothed, ratio = markov.smooth_with_matrices(filtered, matrices)
+        filtered = markov.filter_with_matrices(SCALED, initial, matrices, evidence * use).filtered
+        smoothed, ratio = markov.smooth_with_matrices(SCALED, filtered, matrices)
         if coupling is not None:
-            slopes = markov.slopes_in_logits(filtered, matrices, smoothed, ratio)
+            slopes = markov.slopes_in_logits(SCALED, filtered, matrices, smoothed, ratio)
             logs = jnp.einsum("cdsij,tijcn->tsdn", coupling, slopes, precision="highest")
             logs = _NEW_SHARE * logs + _OLD_SHARE * jnp.log(use)
             use = _floored(nx.scaled_exp(fusion.materialise(logs), 1)[0])
         return (smoothed, use), use * nx.total(matrices * ratio[:, None], 2)
 
-    real = nx.positions(evidence.shape[1], 2) < jnp.array(stack.num_states)[None, :, None]
-    first = nx.normalise(evidence * real[None], 1)[0], jnp.ones_like(evidence)
+    is_real = stack.is_real.T[None, :, :, None]
+    first = nx.normalise(jnp.where(is_real, evidence, 0), 1)[0], jnp.ones_like(evidence)
     promise = lax.scan(improve, first, length=_ROUNDS)[1][-1]
     promise = jnp.where(jnp.isfinite(promise), promise, 0)
     promise = _floored(promise / nx.nonzero(nx.peak(promise, 1))[:, None])
@@ -70,5 +72,6 @@ def log_likelihood(rng_key: Array, stack: Stack, num_particles: int) -> Float[Ar
     """Return the logarithm of an unbiased estimate of each candidate's likelihood."""
     candidates = jnp.arange(stack.num_candidates)
     promise = jnp.moveaxis(lax.map(lambda m: _promise(stack.candidate(m)), candidates), 0, 3)
-    stack = dataclasses.replace(stack, evidence=fusion.materialise(stack.evidence * promise))
-    return particle_filter.forward(rng_key, stack, num_particles, promise).log_likelihood
+    log_promise = fusion.materialise(jnp.log(promise))
+    stack = dataclasses.replace(stack, log_evidence=stack.log_evidence + log_promise)
+    return particle_filter.forward(rng_key, stack, num_particles, log_promise).log_likelihood

@@ -13,13 +13,15 @@ where τ_{d | s_c = k} is τ_d with the factor of source c fixed at state k. Its
 like those of τ; the printed formula drops that constant, though it depends on k.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from chmm_jax.latent import fusion, markov
+from chmm_jax.latent import fusion, markov, underflow
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import LOGS, Arithmetic
 from chmm_jax.latent.stack import Stack
 
 
@@ -46,85 +48,120 @@ def _averaged(factor: Array, filtered: Array) -> Array:
     return nx.total(factor[..., None] * filtered[:, None, None, None])
 
 
-def dynamic_transition(factors: Factors, filtered: Array, inputs: Array | None) -> Array:
+def dynamic_transition(
+    arithmetic: Arithmetic, factors: Factors, filtered: Array, inputs: Array | None
+) -> Array:
     """Return τ [C, from, to, N] for the filtering probabilities [C, K, N] of one step."""
     logits = factors.intercept[..., None]
     if factors.effect is not None and inputs is not None:
         logits = logits + _averaged(factors.effect, inputs)
     logits = jnp.broadcast_to(logits, (*logits.shape[:3], filtered.shape[-1]))
     if factors.coupling is not None:
-        sources = zip(nx.slices(factors.coupling), nx.slices(filtered), strict=True)
+        sources = zip(
+            nx.slices(factors.coupling),
+            nx.slices(arithmetic.to_probabilities(filtered)),
+            strict=True,
+        )
         logits += nx.log_product([_averaged(*source) for source in sources])
-    return nx.softmax(logits, axis=2)
+    return arithmetic.softmax(logits, axis=2)
 
 
-def forward(stack: Stack, factors: Factors) -> tuple[Array, Array, Array]:
-    """Return α [T, C, K, N], τ [T − 1, C, K, K, N] and the approximate log-likelihood [N]."""
+class Pass(NamedTuple):
+    """A forward pass: α and τ as `arithmetic` holds them, and the approximate log-likelihood."""
 
-    def step(filtered: Array, move: tuple[Array, Array | None]) -> tuple[Array, tuple]:
-        evidence, inputs = move
-        matrices = dynamic_transition(factors, filtered, inputs)
-        filtered, mass = nx.normalise(nx.total(filtered[:, :, None] * matrices, 1) * evidence, 1)
-        return filtered, (filtered, mass, matrices)
+    arithmetic: Arithmetic
+    factors: Factors
+    filtered: Array  # [T, C, K, N]
+    matrices: Array  # [T − 1, C, from, to, N]
+    log_likelihood: Array  # [N]
 
-    evidence = stack.evidence[:, :, :, 0]
-    start, start_mass = nx.normalise(stack.initial[:, :, 0] * evidence[0], 1)
-    _, (filtered, masses, matrices) = fusion.scan(step, start, (evidence[1:], stack.driving_inputs))
-    log_masses = jnp.where(stack.live[:, None], jnp.log(markov.prepend(start_mass, masses)), 0)
-    return markov.prepend(start, filtered), matrices, log_masses.sum((0, 1)) + stack.log_scale[0]
+
+def from_forward(use: Callable[[Pass], Any], stack: Stack) -> Any:
+    """Return `use` of the forward pass of a stack of one."""
+    factors, log_evidence = factors_of(stack), stack.log_evidence[:, :, :, 0]
+
+    def run(arithmetic: Arithmetic) -> tuple[Any, Array, Array]:
+        def correct(predicted: Array, log_evidence: Array) -> tuple[Array, Array]:
+            weights = arithmetic.times(predicted, arithmetic.from_logs(log_evidence))
+            return arithmetic.normalise(weights, 1)
+
+        def step(filtered: Array, move: tuple[Array, Array | None]) -> tuple[Array, tuple]:
+            matrices = dynamic_transition(arithmetic, factors, filtered, move[1])
+            predicted = arithmetic.total(arithmetic.times(filtered[:, :, None], matrices), 1)
+            filtered, mass = correct(predicted, move[0])
+            return filtered, (filtered, mass, matrices)
+
+        first, first_mass = correct(
+            arithmetic.from_logs(stack.log_initial[:, :, 0]), log_evidence[0]
+        )
+        rows = log_evidence[1:], stack.driving_inputs
+        _, (later, masses, matrices) = fusion.scan(step, first, rows)
+        masses = markov.prepend(first_mass, masses)
+        logs = jnp.where(stack.live[:, None], arithmetic.to_logs(masses), 0)
+        log_likelihood = logs.sum((0, 1)) + stack.log_scale[0]
+        found = Pass(arithmetic, factors, markov.prepend(first, later), matrices, log_likelihood)
+        return use(found), masses, matrices
+
+    return underflow.each_alone(stack.may_underflow, run, stack.live, stack.is_real)
 
 
 def reversed_transition(
-    factors: Factors, filtered: Array, matrices: Array, following: Array
+    arithmetic: Arithmetic, factors: Factors, filtered: Array, matrices: Array, following: Array
 ) -> Array:
-    """Return the weights [C, K, N] of each process's state, given the next states [C, N]."""
-    own = filtered * nx.pick(matrices, following[:, None], axis=2)
+    """Return the log-weights [C, K, N] of each process's state, given the next states [C, N]."""
+    log_own = arithmetic.to_logs(
+        arithmetic.times(filtered, nx.pick(matrices, following[:, None], axis=2))
+    )
     if factors.coupling is None:
-        return own
+        return log_own
+    log_own = fusion.materialise(log_own)
+    own = fusion.materialise(nx.scaled_exp(log_own, 1)[0])
+    filtered, matrices = map(arithmetic.to_probabilities, (filtered, matrices))
     processes, width, _ = filtered.shape
     grid = nx.positions(width, 3), nx.positions(processes, 2), nx.positions(width, 1)
 
     def log_outgoing(source: tuple[Array, Array, Array]) -> Array:
         index, factor, probabilities = source
         without = fusion.materialise(matrices / nx.nonzero(_averaged(factor, probabilities)))
-        arrives = fusion.materialise(filtered * nx.pick(without, following[:, None], axis=2))
+        # Each state's factor for the move that was made: [source_state, C, from, N].
+        made = nx.lookup(factor, *grid, following[:, None])
+        arrives = fusion.materialise(
+            own / nx.nonzero(nx.total(made * probabilities[:, None, None]))
+        )
         sums = nx.total(factor[..., None] * without[None], 3)  # [source_state, C, from, N]
-        moves = nx.lookup(factor, *grid, following[:, None], store=False) * arrives[None]
-        moves = fusion.materialise(moves / nx.nonzero(sums))
+        moves = fusion.materialise(made * arrives[None] / nx.nonzero(sums))
         logs = fusion.materialise(jnp.log(nx.total(moves, 2)))
         return nx.total(jnp.where(nx.positions(processes, 1)[None] == index, 0, logs), 1)
 
     logs = fusion.map_rows(log_outgoing, (jnp.arange(len(filtered)), factors.coupling, filtered))
-    return nx.scaled_exp(jnp.log(own) + logs, axis=1)[0]
+    return log_own + logs
 
 
 def backward(
-    stack: Stack,
-    factors: Factors,
-    filtered: Array,
-    matrices: Array,
-    uniform: Array | None = None,
-    paths: Array | None = None,
+    found: Pass, live: Array, uniform: Array | None = None, paths: Array | None = None
 ) -> tuple[Array, Array]:
     """Draw paths [T, C, N] with `uniform`, or follow `paths`; return them and their log-density."""
+    arithmetic, factors, filtered, matrices, _ = found
 
-    def visit(weights: Array, uniform: Array | None, state: Array | None) -> tuple[Array, Array]:
+    def visit(logs: Array, uniform: Array | None, state: Array | None) -> tuple[Array, Array]:
         if uniform is not None:
-            state = nx.categorical(uniform, weights, axis=1)
+            state = LOGS.draw(uniform, logs, axis=1)
         assert state is not None
-        return state, nx.total(jnp.log(nx.pick(nx.normalise(weights, 1)[0], state, axis=1)))
+        return state, nx.total(nx.pick(nx.log_softmax(logs, 1), state, axis=1))
 
     def step(following: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
         filtered, matrices, goes_on, given = inputs
-        weights = reversed_transition(factors, filtered, matrices, following)
-        state, log_density = visit(jnp.where(goes_on[None, None], weights, filtered), *given)
+        logs = reversed_transition(arithmetic, factors, filtered, matrices, following)
+        logs = jnp.where(goes_on[None, None], logs, arithmetic.to_logs(filtered))
+        state, log_density = visit(logs, *given)
         return state, (state, log_density)
 
     given = (uniform, paths)
-    last, log_last = visit(filtered[-1], *(None if x is None else x[-1] for x in given))
+    at_last = (None if x is None else x[-1] for x in given)
+    last, log_last = visit(arithmetic.to_logs(filtered[-1]), *at_last)
     earlier = tuple(None if x is None else x[:-1] for x in given)
     _, (states, logs) = fusion.scan(
-        step, last, (filtered[:-1], matrices, stack.live[1:], earlier), reverse=True
+        step, last, (filtered[:-1], matrices, live[1:], earlier), reverse=True
     )
-    log_density = jnp.where(stack.live, jnp.concatenate([logs, log_last[None]]), 0).sum(0)
+    log_density = jnp.where(live, jnp.concatenate([logs, log_last[None]]), 0).sum(0)
     return jnp.concatenate([states, last[None]]), log_density

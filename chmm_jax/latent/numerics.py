@@ -66,7 +66,19 @@ def log(probabilities: Array) -> Array:
 def normalise(weights: Array, axis: int = 0) -> tuple[Array, Array]:
     """Return probabilities and the sum that was divided out. All zeros stay zeros."""
     mass = total(weights, axis)
-    return weights / jnp.expand_dims(nonzero(mass), axis), mass
+    return _quotient(weights, jnp.expand_dims(nonzero(mass), axis)), mass
+
+
+@jax.custom_jvp
+def _quotient(numerator: Array, divisor: Array) -> Array:
+    """Divide. JAX's own derivative squares the divisor, which overflows for one below 10⁻¹⁹."""
+    return numerator / divisor
+
+
+@_quotient.defjvp
+def _quotient_jvp(values: tuple[Array, Array], slopes: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = _quotient(*values)
+    return quotient, (slopes[0] - quotient * slopes[1]) / values[1]
 
 
 def softmax(logits: Array, axis: int = 0) -> Array:
@@ -81,7 +93,7 @@ def log_total(logs: Array, axis: int = 0) -> Array:
 
 
 def log_product(factors: Array | Sequence[Array]) -> Array:
-    """Return the logarithm of a product of probabilities, with one logarithm for every four."""
+    """Return the logarithm of a product of factors above 10⁻⁹, with one logarithm for every four."""
     factors = factors if isinstance(factors, Sequence) else slices(factors)
     logs = [
         jnp.log(functools.reduce(lax.mul, factors[i : i + 4])) for i in range(0, len(factors), 4)

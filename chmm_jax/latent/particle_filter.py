@@ -5,6 +5,7 @@ posterior, and a Gibbs sampler built on them is biased: `particle_gibbs` is the 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from chmm_jax.errors import check_count
 from chmm_jax.latent import fusion, protocol, transitions
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
+from chmm_jax.latent.arithmetic import LOGS
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of
 
@@ -63,12 +65,12 @@ def filter(rng_key: Array, hmm: CoupledHMM, num_particles: int = 10) -> Filtered
     """Return filtering probabilities [N, T, C, K] and the log of an unbiased likelihood [N]."""
     stack = stack_of(hmm)
     genealogy = forward(rng_key, stack, check_count("num_particles", num_particles))
-    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])[0]
+    probabilities = pt.filtering_probabilities(genealogy, stack.log_evidence.shape[2])[0]
     return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
 
 
 def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
-    """Resample systematically where the ESS is below half; return ancestors and new weights.
+    """Resample systematically where the ESS is below half; return the ancestors, and where it was.
 
     blackjax's resamplers take one key and one set of weights; this takes all individuals at once.
     """
@@ -76,42 +78,46 @@ def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
     own = nx.positions(count, 1)[None]
     drawn = nx.categorical((uniform[:, None] + own) / count, weights[:, :, None], axis=1)
     degenerate = (nx.total(weights**2, 1) > 2 / count)[:, None]
-    return jnp.where(degenerate, drawn, own), jnp.where(degenerate, 1 / count, weights)
+    return jnp.where(degenerate, drawn, own), degenerate
 
 
-def forward(rng_key: Array, stack: Stack, count: int, promise: Array | None = None) -> pt.Genealogy:
+def forward(
+    rng_key: Array, stack: Stack, count: int, log_promise: Array | None = None
+) -> pt.Genealogy:
     """Run an independent filter with `count` particles in every candidate.
 
-    `promise` [T, C, K, M, N] is a factor in the evidence that the next step takes back; see `lookahead`.
+    `log_promise` [T, C, K, M, N] is a term of the log-evidence that the next step takes back; see
+    `lookahead`.
     """
-    steps, processes, width, candidates, individuals = stack.evidence.shape
-    evaluator, dtype = transitions.evaluator(stack), stack.evidence.dtype
+    steps, processes, width, candidates, individuals = stack.log_evidence.shape
+    evaluator, dtype = transitions.evaluator(stack), stack.log_evidence.dtype
     shape = (candidates, count, individuals)
 
-    def step(carry: tuple[Array, Array], move: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (particles, weights), (key, evidence, inputs, promised) = carry, move
+    def step(carry: tuple, move: tuple) -> tuple[tuple, tuple]:
+        (particles, weights, log_weights), (key, log_evidence, inputs, promised) = carry, move
         uniform = nx.uniforms(key, (processes * count + 1, candidates, individuals), dtype)
-        ancestors, weights = _resample(uniform[0], weights)
+        ancestors, is_resampled = _resample(uniform[0], weights)
         particles = pt.descend(particles, ancestors)
-        moves, sums = pt.moves_of(evaluator, particles, inputs)
+        moves = pt.moves_of(evaluator, particles, inputs)
+        proposal, log_predictive = pt.optimal_proposal(moves, log_evidence, stack.is_real)
         if promised is not None:
-            sums *= nx.pick(promised[:, :, :, None], particles, axis=1)
-        proposal = moves * evidence[:, :, :, None]
+            log_predictive -= nx.total(nx.pick(promised[:, :, :, None], particles, axis=1))
         particles = nx.categorical(uniform[1:].reshape(processes, *shape), proposal, axis=1)
         # Each increment is weighted by the weights that it meets. A plain mean would be unbiased
         # only if every step resampled.
-        weights, log_factor = nx.scaled_exp(jnp.log(weights) + pt.log_predictive(proposal, sums), 1)
-        weights, mass = nx.normalise(weights, 1)
+        log_weights = jnp.where(is_resampled, -math.log(count), log_weights) + log_predictive
+        log_weights, increment = LOGS.normalise(fusion.materialise(log_weights), 1)
+        weights = jnp.exp(log_weights)
         stored = pt.compact(particles, width), pt.compact(ancestors, count)
-        return (particles, weights), (*stored, weights, log_factor + jnp.log(mass))
+        return (particles, weights, log_weights), (*stored, weights, increment)
 
     keys = jax.random.split(rng_key, steps)
     proposal, log_first = pt.first_proposal(stack)
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
     equal = jnp.full(shape, 1 / count, dtype)
-    promised = None if promise is None else promise[:-1]
-    rows = keys[1:], stack.evidence[1:], stack.driving_inputs, promised
-    _, later = fusion.scan(step, (first, equal), rows)
+    promised = None if log_promise is None else log_promise[:-1]
+    rows = keys[1:], stack.log_evidence[1:], stack.driving_inputs, promised
+    _, later = fusion.scan(step, (first, equal, jnp.log(equal)), rows)
     return pt.genealogy_of(stack, (first, equal, log_first), later)
 
 

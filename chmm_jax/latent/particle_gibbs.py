@@ -69,7 +69,7 @@ def filter(rng_key: Array, hmm: CoupledHMM, position: Any, num_particles: int = 
     stack, paths = stack_of(hmm), to_paths(protocol.as_position(position, hmm))
     count = check_count("num_particles", num_particles, 2)
     genealogy = forward(rng_key, stack, jnp.zeros(paths.shape[2], jnp.int32), paths, count)
-    probabilities = pt.filtering_probabilities(genealogy, stack.evidence.shape[2])[0]
+    probabilities = pt.filtering_probabilities(genealogy, stack.log_evidence.shape[2])[0]
     return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
 
 
@@ -79,8 +79,8 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
     Weights are equal, except that a pinned path of probability zero gets none: that is how the
     kernel leaves an invalid starting point.
     """
-    steps, processes, width, candidates, individuals = stack.evidence.shape
-    evaluator, dtype = transitions.evaluator(stack), stack.evidence.dtype
+    steps, processes, width, candidates, individuals = stack.log_evidence.shape
+    evaluator, dtype = transitions.evaluator(stack), stack.log_evidence.dtype
     shape = (candidates, count, individuals)
     pinned = (nx.positions(candidates, 2) == choice[None, None]) & (nx.positions(count, 1) == 0)[
         None
@@ -90,27 +90,26 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
         weights = nx.normalise(jnp.where(pinned & ~possible[:, None], 0, 1).astype(dtype), 1)[0]
         return jnp.where(pinned[None], reference[:, None, None], particles), weights
 
-    def emits(weights: Array, reference: Array) -> Array:
-        return (nx.pick(weights, reference[:, None], axis=1) > 0).all(0)
+    def allows(logs: Array, reference: Array) -> Array:
+        return (nx.pick(logs, reference[:, None], axis=1) > -jnp.inf).all(0)
 
     def step(carry: tuple[Array, Array], move: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (particles, weights), (key, evidence, inputs, reference) = carry, move
+        (particles, weights), (key, log_evidence, inputs, reference) = carry, move
         uniform = nx.uniforms(key, (processes + 1, *shape), dtype)
-        moves, sums = pt.moves_of(evaluator, particles, inputs)
-        proposal = moves * evidence[:, :, :, None]
+        moves = pt.moves_of(evaluator, particles, inputs)
+        proposal, log_predictive = pt.optimal_proposal(moves, log_evidence, stack.is_real)
         log_weights = jnp.log(weights)
-        free, log_factor = nx.scaled_exp(log_weights + pt.log_predictive(proposal, sums), 1)
-        reaching = nx.log_product(nx.pick(moves, reference[:, None, None], axis=1) / sums)
-        reaching, _ = nx.scaled_exp(log_weights + reaching, 1)
+        free, log_factor = nx.scaled_exp(log_weights + log_predictive, 1)
+        log_reaching = nx.total(moves.log_weights_of(reference[:, None, None]))
+        log_reaching = fusion.materialise(log_reaching - nx.log_product(moves.sums))
+        reaching, _ = nx.scaled_exp(log_weights + log_reaching, 1)
         ancestors = jnp.where(
             pinned,
             nx.categorical(uniform[0, :, 0], reaching, axis=1)[:, None],
             nx.categorical(uniform[0], free[:, :, None], axis=1),
         )
-        particles = nx.categorical(
-            uniform[1:], pt.descend(moves, ancestors) * evidence[:, :, :, None], axis=1
-        )
-        possible = (nx.total(reaching, 1) > 0) & emits(evidence, reference)
+        particles = nx.categorical(uniform[1:], pt.descend(proposal, ancestors), axis=1)
+        possible = (nx.total(reaching, 1) > 0) & allows(log_evidence, reference)
         particles, weights = pin(particles, reference, possible)
         stored = pt.compact(particles, width), pt.compact(ancestors, count)
         return (particles, weights), (*stored, weights, log_factor + jnp.log(nx.total(free, 1)))
@@ -118,9 +117,10 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
     keys = jax.random.split(rng_key, steps)
     proposal, log_first = pt.first_proposal(stack)
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
-    first, first_weights = pin(first, paths[0], emits(proposal[:, :, :, 0], paths[0]))
-    moves = (keys[1:], stack.evidence[1:], stack.driving_inputs, paths[1:])
-    _, later = fusion.scan(step, (first, first_weights), moves)
+    possible = allows(stack.log_initial + stack.log_evidence[0], paths[0])
+    first, first_weights = pin(first, paths[0], possible)
+    rows = (keys[1:], stack.log_evidence[1:], stack.driving_inputs, paths[1:])
+    _, later = fusion.scan(step, (first, first_weights), rows)
     return pt.genealogy_of(stack, (first, first_weights, log_first), later)
 
 

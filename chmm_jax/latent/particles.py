@@ -10,10 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from chmm_jax.latent import fusion, underflow
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Stack, choose
-from chmm_jax.latent.transitions import Evaluator
+from chmm_jax.latent.transitions import Evaluator, Moves
+
+_LEAST_MILD = -16
+"""With all log-evidence above this, a particle's likeliest move cannot underflow."""
 
 
 class Genealogy(NamedTuple):
@@ -33,20 +37,31 @@ def compact(indices: Array, count: int) -> Array:
 
 def first_proposal(stack: Stack) -> tuple[Array, Array]:
     """Return the first step's proposal weights [C, K, M, 1, N] and log-likelihood [M, N]."""
-    weights = stack.initial * stack.evidence[0]
-    return weights[:, :, :, None], nx.total(jnp.log(nx.total(weights, 1)))
+    weights, top = nx.scaled_exp(stack.log_initial + stack.log_evidence[0], 1)
+    return weights[:, :, :, None], nx.total(top + jnp.log(nx.total(weights, 1)))
 
 
-def moves_of(evaluator: Evaluator, particles: Array, inputs: Any) -> tuple[Array, Array]:
-    """Return every particle's transition weights [C, K, M, P, N] and their sums [C, M, P, N]."""
+def moves_of(evaluator: Evaluator, particles: Array, inputs: Any) -> Moves:
+    """Return every particle's transition, with the batch axes [M, P, N]."""
     candidate = nx.positions(particles.shape[1], 2)
     inputs = jax.tree.map(lambda leaf: leaf[..., None, None, :], inputs)
-    return evaluator.weights(particles, candidate, inputs)
+    return evaluator.moves(particles, candidate, inputs)
 
 
-def log_predictive(proposal: Array, sums: Array) -> Array:
-    """Return [M, P, N]: log p(this step's data | particle), the optimal proposal's weight."""
-    return nx.total(jnp.log(nx.total(proposal, 1) / sums))
+def optimal_proposal(moves: Moves, log_evidence: Array, is_real: Array) -> tuple[Array, Array]:
+    """Return the weights [C, K, M, P, N] of the next states, and log p(data | particle) [M, P, N]."""
+
+    def scaled() -> tuple[Array, Array]:
+        proposal = moves.weights * fusion.materialise(jnp.exp(log_evidence))[:, :, :, None]
+        return proposal, jnp.zeros_like(moves.sums[0])
+
+    def in_logs() -> tuple[Array, Array]:
+        proposal, peaks = nx.scaled_exp(moves.log_weights() + log_evidence[:, :, :, None], 1)
+        return proposal, nx.total(peaks)
+
+    is_mild = jnp.where(is_real[:, :, None, None], log_evidence, 0).min() > _LEAST_MILD
+    proposal, log_factor = underflow.either(is_mild, scaled, in_logs)
+    return proposal, log_factor + nx.log_product(nx.total(proposal, 1) / moves.sums)
 
 
 def descend(array: Array, ancestors: Array) -> Array:

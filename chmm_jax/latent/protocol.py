@@ -49,7 +49,9 @@ def run_sampler(
 def _run(sampler: Sampler, rng_key: Array, position: Array, hmm: CoupledHMM) -> tuple[Array, Array]:
     stack, choice = stack_of(hmm), jnp.zeros(len(position), jnp.int32)
     draw = sampler(rng_key, stack, jnp.zeros_like(stack.log_scale), choice, to_paths(position))
-    return to_states(draw.paths, stack), draw.log_likelihood[0]
+    log_likelihood = draw.log_likelihood[0]
+    paths = jnp.where(jnp.isnan(log_likelihood)[None, None], -1, draw.paths)
+    return to_states(paths, stack), log_likelihood
 
 
 def as_filtered(probabilities: Array, log_likelihood: Array) -> Filtered:

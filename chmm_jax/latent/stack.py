@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.fusion import materialise
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, with_jax_arrays
 
 
 @jax.tree_util.register_dataclass
@@ -25,31 +25,39 @@ class Stack:
     """M candidate HMMs for the same N series.
 
     Attributes:
-        initial: probabilities; the last axis has length N or 1.
+        log_initial: the last axis has length N or 1.
         transition: an additive transition with a leading candidate axis, or one function.
-        evidence: scaled probabilities of the data, and one after a series ends.
-        log_scale: the logarithm of all that was divided out of `evidence`.
+        log_evidence: at most zero, and zero after a series ends.
+        log_scale: the sum of all that was subtracted from `log_evidence`.
         lengths: the number of steps in each series.
         inputs: a pytree of arrays [T, ..., N], or None.
         num_states: the number of states of each process.
+        may_underflow: false if scaled probabilities are known to need no check.
     """
 
-    initial: Float[Array, "C K M N"]
+    log_initial: Float[Array, "C K M N"]
     transition: AdditiveTransition | Callable[..., Array]
-    evidence: Float[Array, "T C K M N"]
+    log_evidence: Float[Array, "T C K M N"]
     log_scale: Float[Array, "M N"]
     lengths: Int[Array, " N"]
     inputs: Any
     num_states: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
     def num_candidates(self) -> int:
-        return self.evidence.shape[3]
+        return self.log_evidence.shape[3]
 
     @property
     def live(self) -> Bool[Array, "T N"]:
         """Whether each step lies within its series."""
-        return self.lengths[None] > nx.positions(len(self.evidence), 1)
+        return self.lengths[None] > nx.positions(len(self.log_evidence), 1)
+
+    @property
+    def is_real(self) -> Bool[Array, "C K"]:
+        """Whether each state exists, and is not padding."""
+        states = np.arange(self.log_evidence.shape[2])
+        return jnp.asarray(states[None] < np.array(self.num_states)[:, None])
 
     @property
     def driving_inputs(self) -> Any:
@@ -58,7 +66,9 @@ class Stack:
 
     def whole_grid(self) -> "Stack":
         """Return the stack with every series as long as the grid."""
-        return dataclasses.replace(self, lengths=jnp.full_like(self.lengths, len(self.evidence)))
+        return dataclasses.replace(
+            self, lengths=jnp.full_like(self.lengths, len(self.log_evidence))
+        )
 
     def candidate(self, index: Array | int) -> "Stack":
         """Return the stack of one candidate alone."""
@@ -70,9 +80,9 @@ class Stack:
             return self
         return dataclasses.replace(
             self,
-            initial=one(self.initial, 2),
+            log_initial=one(self.log_initial, 2),
             transition=jax.tree.map(lambda leaf: one(leaf, 0), self.transition),
-            evidence=one(self.evidence, 3),
+            log_evidence=one(self.log_evidence, 3),
             log_scale=one(self.log_scale, 0),
         )
 
@@ -104,30 +114,58 @@ def stack_of(hmm: CoupledHMM) -> Stack:
     lengths = jnp.full(individuals, steps) if hmm.lengths is None else jnp.asarray(hmm.lengths)
     dtype = jnp.result_type(hmm.log_evidence, hmm.log_initial, float)
     live = nx.positions(steps, 3) < lengths[None, None, None]
-    logs = jnp.where(live, jnp.moveaxis(jnp.asarray(hmm.log_evidence, dtype), 0, -1), 0)
-    evidence, log_scale = nx.scaled_exp(logs, axis=2)
-    initial = jnp.exp(jnp.asarray(hmm.log_initial, dtype)).reshape(-1, processes, width)
-    transition = hmm.transition
+    # Turned as one matrix, and apart from all else, the array is copied at the speed of memory.
+    turned = materialise(jnp.asarray(hmm.log_evidence, dtype).reshape(individuals, -1).T)
+    logs = jnp.where(live, turned.reshape(steps, processes, width, individuals), 0)
+    peaks = nx.peak(logs, axis=2)
+    log_initial = jnp.asarray(hmm.log_initial, dtype).reshape(-1, processes, width)
+    transition, inputs = hmm.transition, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), hmm.inputs)
     if isinstance(transition, AdditiveTransition):
         transition = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], transition)
         if transition.coupling is not None:  # Traced values cannot be checked for an own source.
             own = np.eye(processes, dtype=bool)[None, :, :, None, None, None]
             transition = transition._replace(coupling=jnp.where(own, 0, transition.coupling))
+    else:
+        transition = with_jax_arrays(transition)
+    if inputs is not None:
+        transition, inputs = _without_unread(transition, inputs, lengths)
     return Stack(
-        initial=jnp.moveaxis(initial, 0, -1)[:, :, None],
+        log_initial=jnp.moveaxis(log_initial, 0, -1)[:, :, None],
         transition=transition,
-        evidence=evidence[:, :, :, None],
-        log_scale=log_scale.sum((0, 1))[None],
+        log_evidence=(logs - peaks[:, :, None])[:, :, :, None],
+        log_scale=jnp.where(peaks < jnp.inf, peaks, jnp.nan).sum((0, 1))[None],
         lengths=lengths.astype(jnp.int32),
-        inputs=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), hmm.inputs),
+        inputs=inputs,
         num_states=hmm.num_states or (width,) * processes,
     )
 
 
+def _without_unread(transition: Any, inputs: Any, lengths: Array) -> tuple[Any, Any]:
+    """Overwrite the rows of `inputs` [T, ..., N] that drive no move with the last one that does.
+
+    The passes evaluate every row. A result that they discard would still make the gradient NaN.
+    """
+    moves, longest = lengths.astype(jnp.int32) - 1, lengths.argmax()
+    # A series that makes no move borrows a row from the longest.
+    donors = jnp.where(moves > 0, jnp.arange(len(lengths), dtype=longest.dtype), longest)
+
+    def overwrite(leaf: Array) -> Array:
+        last = jnp.moveaxis(leaf[jnp.maximum(moves - 1, 0), ..., donors], 0, -1)
+        is_read = nx.positions(len(leaf), leaf.ndim - 1) < moves[(None,) * (leaf.ndim - 1)]
+        return jnp.where(is_read, leaf, last[None])
+
+    def constant_if_unused(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return jnp.where(moves.max() > 0, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(constant_if_unused, transition), jax.tree.map(overwrite, inputs)
+
+
 def hmm_of(stack: Stack) -> CoupledHMM:
     """Return the `CoupledHMM` of a stack of one with an additive transition."""
-    log_evidence = jnp.moveaxis(nx.log(stack.evidence[:, :, :, 0]), -1, 0)
-    log_initial = jnp.moveaxis(nx.log(stack.initial[:, :, 0]), -1, 0)
+    log_evidence = jnp.moveaxis(stack.log_evidence[:, :, :, 0], -1, 0)
+    log_initial = jnp.moveaxis(stack.log_initial[:, :, 0], -1, 0)
     return CoupledHMM(
         log_initial=log_initial[0] if len(log_initial) == 1 else log_initial,
         transition=jax.tree.map(lambda leaf: leaf[0], stack.transition),

@@ -121,8 +121,8 @@ def map_over_stack(
     """
     if len(stack.lengths) <= _WHOLE_UP_TO * size:
         return function(rng_key, stack, tree)
-    names = ["evidence", "log_scale", "lengths", "inputs"]
-    names += ["initial"] * (stack.initial.shape[-1] > 1)
+    names = ["log_evidence", "log_scale", "lengths", "inputs"]
+    names += ["log_initial"] * (stack.log_initial.shape[-1] > 1)
 
     def on_tile(key: Array, parts: tuple[dict[str, Any], Any]) -> Any:
         return function(key, dataclasses.replace(stack, **parts[0]), parts[1])

@@ -7,63 +7,79 @@ broadcasts against the batch, and the inputs are [..., *batch] or broadcast to t
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from chmm_jax.latent import fusion, joint
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import Arithmetic
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
 
 Index = Array | np.ndarray
+Matrices = Callable[[Arithmetic], Array]
+"""Returns transition matrices as an arithmetic holds them."""
 
 _MAX_TABULATED = 4096
 _MAX_GROUP_STATES = 256
 
 
+class Moves(NamedTuple):
+    """The next states' probabilities, which are `weights / sums`.
+
+    Attributes:
+        sums: between 1 and K, so that several can share one logarithm.
+        log_weights: returns the logarithms, also of weights that have underflowed.
+        log_weights_of: returns those [C, *batch] of some next states [C, *batch] alone.
+    """
+
+    weights: Float[Array, "C K *batch"]
+    sums: Float[Array, " C *batch"]
+    log_weights: Callable[[], Array]
+    log_weights_of: Callable[[Array], Array]
+
+
 class Evaluator:
-    """A transition that is ready to evaluate. Subclasses define `logits`."""
+    """A transition that is ready to evaluate. Subclasses define `log_probabilities`."""
 
     def __init__(self, num_states: tuple[int, ...], width: int) -> None:
         self.num_states, self.width = num_states, width
 
-    def logits(self, previous: Array, candidate: Index, inputs: Any) -> Array:
-        """Return [C, K, *batch]: log-probabilities of the next state, up to a constant."""
-        raise NotImplementedError
-
     def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
         """Return [C, K, *batch]: log-probabilities of the next state."""
-        return nx.log_softmax(self.logits(previous, candidate, inputs), axis=1)
+        raise NotImplementedError
 
-    def weights(self, previous: Array, candidate: Index, inputs: Any) -> tuple[Array, Array]:
-        """Return probabilities [C, K, *batch] up to a factor, and that factor [C, *batch]."""
-        weights, _ = nx.scaled_exp(self.logits(previous, candidate, inputs), axis=1)
-        return weights, nx.nonzero(nx.total(weights, 1))
+    def moves(self, previous: Array, candidate: Index, inputs: Any) -> Moves:
+        """Return the next states' probabilities, in the form that is cheapest to draw from."""
+        logs = self.log_probabilities(previous, candidate, inputs)
+        return Moves(
+            jnp.exp(logs),
+            jnp.ones_like(logs[:, 0]),
+            lambda: logs,
+            lambda following: nx.pick(logs, following, axis=1),
+        )
 
     def alternatives(
         self, process: Array, previous: Array, following: Array, candidate: Index, inputs: Any
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Matrices, Array]:
         """Evaluate a move with each previous state of `process` in turn.
 
         Returns its own transition matrix [K, K, *batch], and the log-probability [K, *batch] that
         the other processes move to `following`.
         """
-        logs = nx.log_softmax(self._varied_logits(process, previous, candidate, inputs), axis=2)
+
+        def with_state(state: Array) -> Array:
+            return self.log_probabilities(previous.at[process].set(state), candidate, inputs)
+
+        logs = jax.vmap(with_state)(self._states_of(process))
         others = nx.pick(logs, following[None], axis=2)
         is_own = nx.positions(len(previous), previous.ndim - 1)[None] == process
-        return jnp.exp(logs[:, process]), nx.total(jnp.where(is_own, 0, others), 1)
-
-    def _varied_logits(
-        self, process: Array, previous: Array, candidate: Index, inputs: Any
-    ) -> Array:
-        def with_state(state: Array) -> Array:
-            return self.logits(previous.at[process].set(state), candidate, inputs)
-
-        return jax.vmap(with_state)(self._states_of(process))
+        log_others = nx.total(jnp.where(is_own, 0, others), 1)
+        return lambda arithmetic: arithmetic.from_logs(logs[:, process]), log_others
 
     def _states_of(self, process: Array) -> Array:
         """List the states of `process`, with padding replaced by a state that exists."""
@@ -76,13 +92,13 @@ class Evaluator:
 
 
 class Mapped(Evaluator):
-    """A user's function under `vmap`."""
+    """A user's function under `vmap`. Its results are used as they are, and not normalised."""
 
     def __init__(self, function: Callable, num_states: tuple[int, ...], width: int) -> None:
         super().__init__(num_states, width)
         self.function = function
 
-    def logits(self, previous: Array, candidate: Index, inputs: Any) -> Array:
+    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
         batch = previous.shape[1:]
 
         def flatten(leaf: Array) -> Array:
@@ -114,8 +130,18 @@ class Grouped(Evaluator):
                 table = table.reshape(*table.shape[:2], -1, self.width, self.width)
             self.tables.append((slice(start, start + size), table))
 
-    def logits(self, previous: Array, candidate: Index, inputs: Any) -> Array:
-        return self._logits(previous, previous, candidate, inputs)
+    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
+        return nx.log_softmax(self._logits(previous, previous, candidate, inputs), axis=1)
+
+    def moves(self, previous: Array, candidate: Index, inputs: Any) -> Moves:
+        logits = self._logits(previous, previous, candidate, inputs)
+        weights, peaks = nx.scaled_exp(logits, axis=1)
+        return Moves(
+            weights,
+            nx.nonzero(nx.total(weights, 1)),
+            lambda: logits - peaks[:, None],
+            lambda following: nx.pick(logits, following, axis=1) - peaks,
+        )
 
     def _logits(self, previous: Array, sources: Array, candidate: Index, inputs: Any) -> Array:
         """Take each process's row from `previous`, and its coupling terms from `sources`."""
@@ -133,7 +159,7 @@ class Grouped(Evaluator):
 
     def alternatives(
         self, process: Array, previous: Array, following: Array, candidate: Index, inputs: Any
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Matrices, Array]:
         """Sum the other sources' terms once, and then add that of `process` in each state."""
         intercept, coupling, effect = self.transition
         rank = previous.ndim - 1
@@ -154,12 +180,14 @@ class Grouped(Evaluator):
             for column, value in enumerate(nx.slices(inputs)):
                 slope = nx.lookup(effect[:, column, process], candidate, from_state, to_state)
                 terms.append(slope * value[None, None])
-        own = jnp.broadcast_to(
-            sum(terms[1:], terms[0]), (self.width, self.width, *previous.shape[1:])
-        )
-        own = nx.softmax(fusion.materialise(own), axis=1)
+        shape = (self.width, self.width, *previous.shape[1:])
+        logits = fusion.materialise(jnp.broadcast_to(sum(terms[1:], terms[0]), shape))
+
+        def own(arithmetic: Arithmetic) -> Array:
+            return arithmetic.softmax(logits, axis=1)
+
         if coupling is None:
-            return own, jnp.zeros_like(own[0])
+            return own, jnp.zeros_like(logits[0])
         base = self._logits(previous, previous.at[process].set(0), candidate, inputs)
         change = coupling[:, :, process] - coupling[:, :, process, :1]
 
@@ -189,27 +217,33 @@ class Tabulated(Evaluator):
         self.log_table = source.log_probabilities(previous, candidate, None)  # [C, K, M, S]
         self.table = jnp.exp(self.log_table)
 
-    def _look_up(self, table: Array, previous: Array, candidate: Index) -> Array:
+    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
         code = joint.encode(previous, self.num_states)
-        return nx.lookup(table, *self._grid(code.ndim), candidate, code)
+        return nx.lookup(self.log_table, *self._grid(code.ndim), candidate, code)
 
-    def logits(self, previous: Array, candidate: Index, inputs: Any) -> Array:
-        return self._look_up(self.log_table, previous, candidate)
-
-    log_probabilities = logits
-
-    def weights(self, previous: Array, candidate: Index, inputs: Any) -> tuple[Array, Array]:
-        weights = self._look_up(self.table, previous, candidate)
-        return weights, jnp.ones_like(weights[:, 0])
+    def moves(self, previous: Array, candidate: Index, inputs: Any) -> Moves:
+        code = joint.encode(previous, self.num_states)
+        grid, process = self._grid(code.ndim), nx.positions(len(previous), code.ndim)
+        weights = nx.lookup(self.table, *grid, candidate, code)
+        return Moves(
+            weights,
+            jnp.ones_like(weights[:, 0]),
+            lambda: nx.lookup(self.log_table, *grid, candidate, code),
+            lambda following: nx.lookup(self.log_table, process, following, candidate, code),
+        )
 
     def alternatives(
         self, process: Array, previous: Array, following: Array, candidate: Index, inputs: Any
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Matrices, Array]:
         rank = previous.ndim - 1
         stride = jnp.asarray(joint.strides(self.num_states))[process]
         shift = self._states_of(process).reshape(-1, *(1,) * rank) - previous[process][None]
         code = fusion.materialise(joint.encode(previous, self.num_states)[None] + shift * stride)
-        own = nx.lookup(self.table, process, self._grid(rank)[1], candidate, code[:, None])
+
+        def own(arithmetic: Arithmetic) -> Array:
+            table = fusion.materialise(arithmetic.from_logs(self.log_table[process]))
+            return nx.lookup(table, self._grid(rank)[1], candidate, code[:, None])
+
         target = nx.positions(len(previous), rank + 1)
         others = nx.lookup(self.log_table, target, following[:, None], candidate, code)
         return own, nx.total(jnp.where(target == process, 0, others))
@@ -219,7 +253,7 @@ def direct(stack: Stack, group_states: int = 1) -> Evaluator:
     """Return an evaluator that tabulates at most `group_states` states of its sources together."""
     if isinstance(stack.transition, AdditiveTransition):
         return Grouped(stack.transition, stack.num_states, group_states)
-    return Mapped(stack.transition, stack.num_states, stack.evidence.shape[2])
+    return Mapped(stack.transition, stack.num_states, stack.log_evidence.shape[2])
 
 
 def evaluator(stack: Stack) -> Evaluator:
@@ -240,7 +274,7 @@ def path_log_density(stack: Stack, paths: Array) -> Array:
     candidate = nx.positions(stack.num_candidates, 2)
     logs = transition.log_probabilities(previous, candidate, inputs)
     moves = nx.total(nx.pick(logs, states[:, None, 1:], axis=1))
-    start = nx.total(jnp.log(nx.pick(stack.initial, paths[0, :, None], axis=1)))
-    evidence = jnp.log(nx.pick(stack.evidence, paths[:, :, None], axis=2)).sum((0, 1))
+    start = nx.total(nx.pick(stack.log_initial, paths[0, :, None], axis=1))
+    evidence = nx.pick(stack.log_evidence, paths[:, :, None], axis=2).sum((0, 1))
     moves = jnp.where(live[None, 1:], moves, 0).sum(1)
     return jnp.where(live[:1], start, 0) + moves + evidence + stack.log_scale

@@ -10,19 +10,21 @@ from jax import Array
 
 from chmm_jax.latent import markov
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import LOGS
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Draw, Stack, choose
 
 
 def forward(stack: Stack) -> tuple[Array, Array, Array]:
-    """Return α [T, K, C, M, N], its constants [T, C, M, N], and matrices [from, to, C, M, 1]."""
+    """Return the logarithms of α [T, K, C, M, N], its constants and the matrices [from, to, C, M, 1]."""
     assert isinstance(stack.transition, AdditiveTransition)
-    matrices = nx.softmax(stack.transition.intercept.transpose(2, 3, 1, 0), axis=1)[..., None]
-    filtered, masses = markov.filter_forward(
-        jnp.moveaxis(stack.initial, 1, 0),
-        lambda evidence: jnp.moveaxis(evidence, 1, 0),
-        lambda filtered, _: nx.total(filtered[:, None] * matrices),
-        stack.evidence,
+    matrices = nx.log_softmax(stack.transition.intercept.transpose(2, 3, 1, 0), axis=1)[..., None]
+    filtered, masses, _ = markov.filter_forward(
+        LOGS,
+        jnp.moveaxis(stack.log_initial, 1, 0),
+        lambda log_evidence: jnp.moveaxis(log_evidence, 1, 0),
+        lambda filtered, _: markov.push_forward(LOGS, filtered, matrices),
+        stack.log_evidence,
         None,
     )
     return filtered, masses, matrices
@@ -32,14 +34,14 @@ def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) ->
     """Draw a candidate and paths as if the processes were independent."""
     choice_key, path_key = jax.random.split(rng_key)
     filtered, masses, matrices = forward(stack)
-    log_likelihood = jnp.log(masses).sum((0, 1)) + stack.log_scale
+    log_likelihood = masses.sum((0, 1)) + stack.log_scale
     choice = choose(choice_key, log_weights + log_likelihood)
 
     def one_process(key: Array, filtered: Array, matrix: Array) -> Array:
         def weigh(following: Array, row: Array) -> tuple[Array, Array]:
             return row, nx.pick(matrix, following, axis=1)
 
-        return markov.sample_backward(key, stack.live, weigh, filtered)
+        return markov.sample_backward(LOGS, key, stack.live, weigh, filtered)
 
     paths = jax.vmap(one_process, in_axes=(0, 2, 2), out_axes=1)(
         jax.random.split(path_key, len(stack.num_states)),

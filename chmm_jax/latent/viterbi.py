@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from chmm_jax.latent import fusion, iffbs, joint, markov, transitions, uncoupled
 from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.ffbs import JointMoves
+from chmm_jax.latent.arithmetic import LOGS
+from chmm_jax.latent.joint_pass import JointMoves
 from chmm_jax.latent.stack import Stack
 
 _STARTS, _RANDOM_SWEEPS, _GREEDY_SWEEPS = 8, 4, 4
@@ -16,14 +17,14 @@ _STARTS, _RANDOM_SWEEPS, _GREEDY_SWEEPS = 8, 4, 4
 
 def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
     """Return the choice [N] and paths [T, C, N] that together have the highest probability."""
-    moves, sizes = JointMoves(stack), stack.num_states
+    moves, sizes = JointMoves(LOGS, stack), stack.num_states
 
     def forward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
-        (reach, score), (evidence, inputs, live) = carry, row
-        best = reach + jnp.log(joint.outer(evidence, sizes))
+        (reach, score), (log_evidence, inputs, live) = carry, row
+        best = reach + moves.expand(log_evidence)
         score += jnp.where(live[None], best.max(0), 0)
         best -= nx.peak(best)[None]
-        logs = jnp.log(moves.dense(inputs, best.shape[1:]))
+        logs = moves.dense(inputs, best.shape[1:])
         # One source at a time, so that no array has two joint-state axes and the individuals too.
         reach = lax.fori_loop(
             0,
@@ -33,14 +34,14 @@ def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
         )
         return (reach, score), best
 
-    start = jnp.log(joint.outer(stack.initial, sizes)) + jnp.zeros_like(log_weights)[None]
-    rows = (stack.evidence, stack.inputs, stack.live)
+    start = moves.expand(stack.log_initial) + jnp.zeros_like(log_weights)[None]
+    rows = (stack.log_evidence, stack.inputs, stack.live)
     (_, score), best = fusion.scan(forward, (start, log_weights + stack.log_scale), rows)
     choice = score.argmax(0).astype(jnp.int32)
 
     def backward(following: Array, row: tuple[Array, Any, Array]) -> tuple[Array, Array]:
         best, inputs, goes_on = row
-        onward = jnp.where(goes_on[None], jnp.log(moves.arriving(following, choice, inputs)), 0)
+        onward = jnp.where(goes_on[None], moves.arriving(following, choice, inputs), 0)
         state = (nx.pick(best, choice, axis=1) + onward).argmax(0).astype(jnp.int32)
         return state, state
 
@@ -54,20 +55,22 @@ def _best_own_path(
 ) -> Array:
     """Return the most likely path [T, N] of one process of a stack of one, given the other paths."""
     choice = jnp.zeros_like(paths[0, 0])
-    initial, matrices, evidence = iffbs.given_the_others(stack, evaluator, process, choice, paths)
+    start, log_matrices, log_evidence = iffbs.given_the_others(
+        stack, evaluator, process, choice, paths
+    )
 
     def forward(reach: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        best = reach + jnp.log(row[0])
+        best = reach + row[0]
         best -= nx.peak(best)[None]
-        return (best[:, None] + jnp.log(row[1])).max(0), best
+        return (best[:, None] + row[1]).max(0), best
 
     def backward(following: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        best, matrix, goes_on = row
-        onward = jnp.where(goes_on[None], jnp.log(nx.pick(matrix, following, axis=1)), 0)
+        best, log_matrix, goes_on = row
+        onward = jnp.where(goes_on[None], nx.pick(log_matrix, following, axis=1), 0)
         return (state := (best + onward).argmax(0).astype(jnp.int32)), state
 
-    _, best = fusion.scan(forward, jnp.log(initial), (evidence, matrices))
-    rows = best, matrices, markov.continues(stack.live)
+    _, best = fusion.scan(forward, start, (log_evidence, log_matrices))
+    rows = best, log_matrices, markov.continues(stack.live)
     return fusion.scan(backward, choice, rows, reverse=True)[1]
 
 
@@ -97,7 +100,7 @@ def locally_most_likely(rng_key: Array, stack: Stack, log_weights: Array) -> tup
             lambda x, y: nx.pick(jnp.stack([x, y]), 1 * is_better), best, found
         ), None
 
-    steps, processes, *_, individuals = stack.evidence.shape
+    steps, processes, *_, individuals = stack.log_evidence.shape
     candidates = jnp.tile(jnp.arange(stack.num_candidates, dtype=jnp.int32), _STARTS)
     blank = jnp.zeros((steps, processes, individuals), jnp.int32)
     start = jnp.full_like(log_weights[0], -jnp.inf), blank[0, 0], blank

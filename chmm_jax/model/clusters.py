@@ -1,15 +1,15 @@
 """From parameters and data to what the latent kernels take: one candidate HMM for each cluster."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, concrete
 from chmm_jax.latent import joint
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import LOGS
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
 from chmm_jax.latent.stack import Stack, hmm_of
 from chmm_jax.model.checks import checked_params
@@ -44,15 +44,24 @@ def transition_of(model: BaseModel, params: AnyParams) -> AdditiveTransition:
     )
 
 
-def initial_of(model: BaseModel, params: Any, data: Data) -> Array:
-    """Return the initial probabilities [C, K, M, N] of the latent processes; N may be 1."""
+def mixed(params: Any, data: Data, log_likelihoods: Array) -> Array:
+    """Return each individual's log-likelihood [N], from those in each cluster [M, N].
+
+    That of an individual of whom nothing is known is exactly zero, and not a rounding error.
+    """
+    is_known = data.lengths > 0 if data.labels is None else (data.lengths > 0) | (data.labels >= 0)
+    return jnp.where(is_known, nx.log_total(log_weights(params, data) + log_likelihoods), 0)
+
+
+def log_initial_of(model: BaseModel, params: Any, data: Data) -> Array:
+    """Return the initial log-probabilities [C, K, M, N] of the latent processes; N may be 1."""
     initial = jnp.where(model.blocks["initial"].allowed, params.initial, 0)
     initial = initial.reshape(model.num_clusters, len(model.latent_states), -1)
-    initial = jnp.moveaxis(initial, 0, -1)[..., None]
+    logs = nx.log(jnp.moveaxis(initial, 0, -1)[..., None])
     if data.initial is None:
-        return initial
+        return logs
     shifts = jnp.einsum("mqck,qn->ckmn", params.initial_effect, data.initial, precision="highest")
-    return nx.softmax(nx.log(initial) + shifts, axis=1)
+    return nx.log_softmax(logs + shifts, axis=1)
 
 
 def emission_table(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
@@ -74,25 +83,25 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     channels, width, clusters, _ = table.shape
     column, cluster = jnp.asarray(data.symbols, jnp.int32) + 1, nx.positions(clusters, 1)
     grid = (nx.positions(channels, 3), nx.positions(width, 2), cluster)
-    evidence = nx.lookup(table, *grid, column[:, :, None, None])
+    logs = nx.lookup(nx.log(table), *grid, column[:, :, None, None])
     log_scale = nx.lookup(log_scale, nx.positions(channels, 1), column).sum((0, 1))
     if model.channel_process != tuple(range(len(model.num_states))):
-        blank, by_channel = jnp.ones_like(evidence[:, 0]), nx.slices(evidence, 1)
+        blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
         reads = map(model.channels_of, range(len(model.num_states)))
-        evidence = jnp.stack(
-            [math.prod((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1
-        )
+        logs = jnp.stack([sum((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1)
+        peaks = nx.peak(logs.reshape(*logs.shape[:2], width * clusters, -1), 2)
+        logs, log_scale = logs - peaks[:, :, None, None], log_scale + peaks.sum((0, 1))
     if isinstance(model, JointModel):
-        evidence = joint.outer(jnp.moveaxis(evidence, 0, 2), model.num_states)
-        evidence = jnp.moveaxis(evidence, 1, 0)[:, None]
+        logs = joint.outer(LOGS, jnp.moveaxis(logs, 0, 2), model.num_states).swapaxes(0, 1)[:, None]
     return Stack(
-        initial=initial_of(model, params, data),
+        log_initial=log_initial_of(model, params, data),
         transition=transition_of(model, params),
-        evidence=evidence,
-        log_scale=jnp.broadcast_to(log_scale, evidence.shape[3:]),
+        log_evidence=logs,
+        log_scale=jnp.broadcast_to(log_scale, logs.shape[3:]),
         lengths=jnp.asarray(data.lengths),
         inputs=data.transition,
         num_states=model.latent_states,
+        may_underflow=data.may_underflow,
     )
 
 
@@ -110,7 +119,12 @@ def cluster_hmm(model: BaseModel, params: Any, observations: Any, cluster: int =
     steps are kept, also those after the last observation.
     """
     params, data = checked_params(model, params), prepare(model, observations)
-    if isinstance(cluster, int) and not 0 <= cluster < model.num_clusters:
+    if np.ndim(cluster):
+        raise InputError(
+            f"cluster has shape {np.shape(cluster)}, but a CoupledHMM has one transition for everyone. "
+            "Pass one cluster, and jax.vmap over the clusters for more."
+        )
+    if (known := concrete(cluster)) is not None and known not in np.arange(model.num_clusters):
         raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
     hmm = hmm_of(stack_of_clusters(model, params, data).candidate(cluster))
     return CoupledHMM(

@@ -7,6 +7,7 @@ separate groups, so that short ones are not padded to the longest.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmm_jax.latent import devices, ffbs, fusion, joint, tiles
+from chmm_jax.latent import devices, fusion, joint, joint_pass, tiles, underflow
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import SCALED, Scaled
 from chmm_jax.model import clusters, likelihood, tree_pass, trees
 from chmm_jax.model.data import Data, tile_size
 from chmm_jax.model.structure import BaseModel
@@ -145,7 +147,7 @@ def _tile_size(model: BaseModel, group: Group) -> int:
 def _log_likelihood(model: BaseModel, params: Any, group: Group) -> Array:
     data = group.data
     if group.visits is None:
-        return nx.log_total(likelihood.log_joint_with_cluster(model, params, data))
+        return likelihood.of_individuals(model, params, data)
     if data.transition is not None:
         shift = jnp.einsum(
             "q,mqcij->mcij", data.transition[0, :, 0], params.transition_effect, precision="highest"
@@ -153,8 +155,8 @@ def _log_likelihood(model: BaseModel, params: Any, group: Group) -> Array:
         params = params._replace(intercept=params.intercept + shift, transition_effect=None)
         data = dataclasses.replace(data, transition=None)
     stack = clusters.stack_of_clusters(model, params, data)
-    initial = jnp.moveaxis(joint.outer(stack.initial, stack.num_states), 0, 1)
-    matrix = ffbs.JointMoves(stack).matrix
+    moves = joint_pass.JointMoves(SCALED, stack)
+    initial, matrix = moves.expand(stack.log_initial).swapaxes(0, 1), moves.matrix
     assert matrix is not None
     gaps = np.diff(group.visits, append=group.visits[-1] + 1)
     distinct, which = np.unique(gaps, return_inverse=True)
@@ -163,8 +165,20 @@ def _log_likelihood(model: BaseModel, params: Any, group: Group) -> Array:
     shown = data.symbols[:, :, None] == nx.positions(params.emission.shape[3], 1)[None, None]
     shown = shown.reshape(len(shown), -1, shown.shape[3]).astype(table.dtype)
     initial = jnp.broadcast_to(initial, (*initial.shape[:2], shown.shape[2]))
-    by_cluster = _forward(initial, powers[which], table, shown) + nx.matmul(log_scale, shown.sum(0))
-    return nx.log_total(clusters.log_weights(params, data) + by_cluster)
+    steps, visits = group.visits[-1] + 1, np.array(group.visits)
+
+    def scaled(arithmetic: Scaled) -> underflow.Attempt:
+        logs, least_mass = _forward(arithmetic, initial, powers[which], table, shown)
+        each = clusters.mixed(params, data, logs + nx.matmul(log_scale, shown.sum(0)))
+        log_weights = clusters.log_weights(params, data)
+        return underflow.Attempt(each, log_weights, logs[None], lambda: least_mass * matrix.min())
+
+    def in_logs() -> Array:
+        missing = jnp.full((steps, *data.symbols.shape[1:]), -1, data.symbols.dtype)
+        on_grid = dataclasses.replace(data, symbols=missing.at[visits].set(data.symbols))
+        return likelihood.in_logs(model, params, on_grid)
+
+    return underflow.guarded(data.may_underflow, scaled, in_logs, steps, model.num_joint_states)
 
 
 def _power(matrix: Array, exponent: int) -> Array:
@@ -197,32 +211,36 @@ def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
     return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *(results[i] for i in range(length)))
 
 
-@jax.custom_vjp
-def _forward(initial: Array, matrices: Array, table: Array, shown: Array) -> Array:
-    """Return the log-likelihood [M, N].
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _forward(
+    arithmetic: Scaled, initial: Array, matrices: Array, table: Array, shown: Array
+) -> tuple[Array, Array]:
+    """Return the log-likelihood [M, N], and the least mass of a step.
 
     `matrices` [V, M, to, from] lead on from each visit, and `table @ shown[v]` is its log-evidence.
     """
-    return _forward_with_residuals(initial, matrices, table, shown)[0]
+    return _forward_with_residuals(arithmetic, initial, matrices, table, shown)[0]
 
 
-def _forward_with_residuals(initial: Array, matrices: Array, table: Array, shown: Array) -> tuple:
+def _forward_with_residuals(
+    arithmetic: Scaled, initial: Array, matrices: Array, table: Array, shown: Array
+) -> tuple:
     def step(predicted: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
         matrix, shown = row
         evidence = jnp.exp(nx.matmul(table, shown)).reshape(predicted.shape)
-        filtered, mass = nx.normalise(predicted * evidence, 1)
+        filtered, mass = arithmetic.normalise(predicted * evidence, 1)
         return nx.matmul(matrix, filtered), (evidence, filtered, mass)
 
     _, (evidence, filtered, masses) = _scan(step, initial, (matrices, shown))
-    return nx.total(jnp.log(masses)), (matrices, shown, evidence, filtered, masses)
+    return (nx.total(jnp.log(masses)), masses.min()), (matrices, shown, evidence, filtered, masses)
 
 
-def _backward(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, None]:
-    """The gradient is the backward pass of Baum and Welch: expected counts, times `weights`."""
+def _backward(_: Scaled, residuals: tuple, slopes: tuple) -> tuple[Array, Array, Array, None]:
+    """The gradient is the backward pass of Baum and Welch: expected counts, times the series' slopes."""
 
     def step(later: Array, row: tuple) -> tuple[Array, tuple]:
         matrix, shown, evidence, filtered, mass, is_last = row
-        message = jnp.where(is_last, weights[:, None], nx.matmul(matrix.mT, later))
+        message = jnp.where(is_last, slopes[0][:, None], nx.matmul(matrix.mT, later))
         # A state that cannot be reached has no bearing, and its message could overflow.
         onward = jnp.where(filtered > 0, message * evidence / nx.nonzero(mass)[:, None], 0)
         smoothed = (message * filtered).reshape(-1, shown.shape[1])

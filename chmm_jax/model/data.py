@@ -27,6 +27,7 @@ class Data:
         membership, initial, transition: the centred covariates of each role, or None.
         labels: each individual's known cluster or −1, or None.
         axis_name: the axis of a `jax.shard_map` along which other devices hold more individuals.
+        may_underflow: whether passes in scaled probabilities must be checked; see `latent.underflow`.
     """
 
     # NumPy arrays until they pass into a jitted function.
@@ -37,6 +38,7 @@ class Data:
     transition: Any = None  # [T, Q, N]
     labels: Any = None  # [N]
     axis_name: str | None = dataclasses.field(default=None, metadata={"static": True})
+    may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
     def is_large(self) -> bool:

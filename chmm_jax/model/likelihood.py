@@ -1,14 +1,13 @@
 """The exact likelihood, with states and labels summed out, and exact draws of those."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent import devices, ffbs, joint, tiles
-from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import devices, ffbs, joint, joint_pass, tiles
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data, prepare, tile_size
@@ -43,7 +42,7 @@ def log_likelihood(
 @jax.jit
 def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
     def of_tile(_: None, data: Data) -> Array:
-        return nx.log_total(log_joint_with_cluster(model, params, data))
+        return of_individuals(model, params, data)
 
     return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
 
@@ -53,10 +52,19 @@ def exact_tile_size(model: BaseModel, data: Data) -> int:
     return tile_size(model, data, model.num_joint_states ** (1 if data.transition is None else 2))
 
 
-def log_joint_with_cluster(model: BaseModel, params: AnyParams, data: Data) -> Array:
-    """Return [M, N]: log p(cluster, data) of each individual."""
+def of_individuals(
+    model: BaseModel, params: AnyParams, data: Data, run: Callable = joint_pass.from_forward
+) -> Float[Array, " N"]:
+    """Return the log-likelihoods of one tile of individuals, by the forward pass that `run` makes."""
     stack = clusters.stack_of_clusters(model, params, data)
-    return clusters.log_weights(params, data) + ffbs.forward(stack, ffbs.JointMoves(stack))[1]
+    log_weights = clusters.log_weights(params, data)
+    by_cluster = run(lambda _, found: found.log_likelihood, None, stack, log_weights)
+    return clusters.mixed(params, data, by_cluster)
+
+
+def in_logs(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, " N"]:
+    """Return the log-likelihoods by a pass in logarithms, for data that another pass has lost."""
+    return of_individuals(model, params, data, joint_pass.in_logs)
 
 
 def sample_latent(

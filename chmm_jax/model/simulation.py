@@ -55,13 +55,12 @@ def _run_forward(rng_key: Array, stack: Stack, labels: Array, known: Array | Non
         uniform, inputs, known = row
         states = nx.categorical(uniform, weights, axis=1)
         states = states if known is None else jnp.where(known < 0, states, known)
-        return evaluator.weights(states, labels, inputs)[0], states
+        return evaluator.moves(states, labels, inputs).weights, states
 
-    steps, processes, *_, individuals = stack.evidence.shape
-    uniform = nx.uniforms(rng_key, (steps, processes, individuals), stack.evidence.dtype)
-    return fusion.scan(
-        step, nx.pick(stack.initial, labels, axis=2), (uniform, stack.inputs, known)
-    )[1]
+    steps, processes, *_, individuals = stack.log_evidence.shape
+    uniform = nx.uniforms(rng_key, (steps, processes, individuals), stack.log_evidence.dtype)
+    first = jnp.exp(nx.pick(stack.log_initial, labels, axis=2))
+    return fusion.scan(step, first, (uniform, stack.inputs, known))[1]
 
 
 def continued(

@@ -23,6 +23,7 @@ ROLES = ("membership", "initial", "transition")
 
 MAX_PARAMETER_ENTRIES = 50_000_000
 _SPARSE_CONCENTRATION = 0.5
+_FEW_CHANNELS = 3
 
 
 def _counts(name: str, values: Any, what: str, minimum: int = 1) -> tuple[int, ...]:
@@ -101,6 +102,18 @@ class BaseModel:
     def is_sparse(self) -> bool:
         """Whether some rows of probabilities have a sparse prior."""
         return any(isinstance(block, SparseSimplex) for block in self.blocks.values())
+
+    @property
+    def may_underflow(self) -> bool:
+        """Whether scaled probabilities can lose a likely path at a draw from the posterior.
+
+        That takes a move or a first state that is ruled out or nearly so, or many results at once.
+        """
+        rules = getattr(self, "forbidden_transitions", ()) or getattr(self, "absorbing_states", ())
+        rows = [self.blocks.get(name) for name in ("initial", "transition", "emission")]
+        channels = np.bincount(self.channel_process).max()
+        is_sparse = any(isinstance(block, SparseSimplex) for block in rows)
+        return bool(rules or is_sparse or channels > _FEW_CHANNELS)
 
     def covariates(self, role: str) -> tuple[Covariate, ...]:
         """Return the covariates on "membership", "initial" or "transition"."""

@@ -5,6 +5,7 @@ Those compile far sooner than indexing does, and so do their gradients.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmm_jax.latent import joint
+from chmm_jax.latent import joint, underflow
 from chmm_jax.latent import numerics as nx
-from chmm_jax.model import clusters
+from chmm_jax.latent.arithmetic import Scaled
+from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.params import JointParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.trees import Trees
@@ -25,10 +27,9 @@ _LOG_ZERO = -1e30
 
 def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Array:
     """Return the log-likelihood [N] of each distinct individual."""
-    first = clusters.initial_of(
-        model, params, dataclasses.replace(trees.data, initial=trees.initial)
-    )
-    roots = jnp.exp(_over_joint_states(model.latent_states, _log(first).transpose(3, 2, 0, 1)))
+    on_roots = dataclasses.replace(trees.data, initial=trees.initial)
+    first = jnp.maximum(clusters.log_initial_of(model, params, on_roots), _LOG_ZERO)
+    roots = jnp.exp(_over_joint_states(model.latent_states, first.transpose(3, 2, 0, 1)))
     roots = jnp.concatenate([jnp.ones_like(roots[:1]), roots])
     forward = _powers(_transition_matrices(model, params, trees.transition), trees.gaps)
     matrices = jnp.concatenate([forward, forward.mT])
@@ -39,8 +40,22 @@ def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Array:
         trees.matrices,
     )
     indices = by_row, (trees.before, trees.middle, trees.after)
-    by_cluster = _pass(roots, matrices, _log_evidence(model, params, trees.patterns), indices)
-    return nx.log_total(clusters.log_weights(params, trees.data) + by_cluster)
+    log_evidence, data = _log_evidence(model, params, trees.patterns), trees.data
+
+    def scaled(arithmetic: Scaled) -> underflow.Attempt:
+        by_cluster, least_mass = _pass(arithmetic, roots, matrices, log_evidence, indices)
+        each, log_weights = (
+            clusters.mixed(params, data, by_cluster),
+            clusters.log_weights(params, data),
+        )
+        return underflow.Attempt(
+            each, log_weights, by_cluster[None], lambda: least_mass * forward.min()
+        )
+
+    in_logs = functools.partial(likelihood.in_logs, model, params, data)
+    return underflow.guarded(
+        data.may_underflow, scaled, in_logs, len(data.symbols), model.num_joint_states
+    )
 
 
 def _log(probabilities: Array) -> Array:
@@ -108,13 +123,17 @@ def _add(table: Array, index: Array, values: Array) -> Array:
     return table.at[index].add(values, mode="promise_in_bounds")
 
 
-@jax.custom_vjp
-def _pass(roots: Array, matrices: Array, log_evidence: Array, indices: tuple) -> Array:
-    """Return the log-likelihood [M, N] of each series in each cluster."""
-    return _from_the_roots(roots, matrices, log_evidence, indices)[0]
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _pass(
+    arithmetic: Scaled, roots: Array, matrices: Array, log_evidence: Array, indices: tuple
+) -> tuple[Array, Array]:
+    """Return the log-likelihood [M, N] of each series in each cluster, and the least mass of a step."""
+    return _from_the_roots(arithmetic, roots, matrices, log_evidence, indices)[0]
 
 
-def _from_the_roots(roots: Array, matrices: Array, log_evidence: Array, indices: tuple) -> tuple:
+def _from_the_roots(
+    arithmetic: Scaled, roots: Array, matrices: Array, log_evidence: Array, indices: tuple
+) -> tuple:
     num_roots, count, states = roots.shape
     by_row, (before, middle, after) = indices
     first, (rows, size) = num_roots * count, by_row[1].shape
@@ -126,7 +145,7 @@ def _from_the_roots(roots: Array, matrices: Array, log_evidence: Array, indices:
 
     def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
         (vectors, logs), (number, parent, pattern, matrix) = carry, row
-        weighed = _take(vectors, parent) * _take(evidence, pattern)
+        weighed = arithmetic.rounded(_take(vectors, parent) * _take(evidence, pattern))
         mass = weighed.sum(1)
         inverse = 1 / nx.nonzero(mass)
         filtered = (weighed * inverse[:, None]).reshape(len(matrix), -1, states)
@@ -141,13 +160,17 @@ def _from_the_roots(roots: Array, matrices: Array, log_evidence: Array, indices:
 
     vectors = jnp.pad(roots.reshape(first, states), ((0, rows * size), (0, 0)))
     (vectors, logs), by_node = lax.scan(step, (vectors, jnp.zeros_like(vectors[:, 0])), by_row)
-    mass = (_take(vectors, before) * _take(evidence, middle) * _take(vectors, after)).sum(2)
+    joined = _take(vectors, before) * _take(evidence, middle) * _take(vectors, after)
+    mass = arithmetic.rounded(joined).sum(2)
     result = _take(logs, before) + _take(log_scales, middle) + _take(logs, after) + jnp.log(mass)
-    return result, (roots, matrices, evidence, indices, vectors, by_node, mass)
+    least_mass = jnp.where(
+        (result > -jnp.inf).all(), jnp.minimum(mass.min(), 1 / by_node[1].max()), 0
+    )
+    return (result, least_mass), (roots, matrices, evidence, indices, vectors, by_node, mass)
 
 
-def _to_the_roots(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, None]:
-    """The gradient is the backward pass of Baum and Welch: expected counts, times `weights`."""
+def _to_the_roots(_: Scaled, residuals: tuple, slopes: tuple) -> tuple[Array, Array, Array, None]:
+    """The gradient is the backward pass of Baum and Welch: expected counts, times the series' slopes."""
     roots, matrices, evidence, (by_row, (before, middle, after)), vectors, by_node, mass = residuals
     num_roots, count, states = roots.shape
     first, size = num_roots * count, by_row[1].shape[1]
@@ -167,11 +190,11 @@ def _to_the_roots(residuals: tuple, weights: Array) -> tuple[Array, Array, Array
         return (_add(messages, parent, onward), shown, moves), None
 
     past, future = _take(vectors, before), _take(vectors, after)
-    present = _take(evidence, middle) * (weights / nx.nonzero(mass))[:, :, None]
+    present = _take(evidence, middle) * (slopes[0] / nx.nonzero(mass))[:, :, None]
     messages = _add(_add(jnp.zeros_like(vectors), before, present * future), after, present * past)
     shown = _add(jnp.zeros_like(evidence), middle, past * present * future)
     sums = messages, shown, jnp.zeros_like(lanes).reshape(len(lanes), -1)
-    (messages, shown, moves), _ = lax.scan(step, sums, (by_row, by_node), reverse=True)
+    (messages, shown, moves) = lax.scan(step, sums, (by_row, by_node), reverse=True)[0]
     return (
         messages[:first].reshape(roots.shape),
         moves.reshape(matrices.shape),

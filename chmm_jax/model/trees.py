@@ -36,7 +36,7 @@ class Trees:
     row by row. Each cluster's copy of a lane is a lane of its own.
 
     Attributes:
-        data: what acts on the cluster alone: the individuals' labels and membership covariates.
+        data: their data. If those cannot underflow, only what acts on the cluster alone is kept.
         counts: [N], how many individuals each stands for.
         patterns: [pattern, D], the distinct results of a visit. The first has all missing.
         initial: [Q, root], the distinct covariates of the first states, or None.
@@ -122,9 +122,10 @@ def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: b
         shown[middle, everyone] * clusters + cluster[:, None],
         vectors[ends[1]].T,
     )
-    on_clusters = Data(data.symbols[:0], data.lengths, data.membership, labels=data.labels)
+    if not data.may_underflow:
+        data = dataclasses.replace(data, symbols=data.symbols[:0], initial=None, transition=None)
     return Trees(
-        on_clusters,
+        data,
         counts,
         patterns.astype(np.int32),
         initial,

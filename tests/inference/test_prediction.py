@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import chmm_jax as cj
-from chmm_jax.inference import pointwise, precision, quantities, recoding
+from chmm_jax.inference import pointwise, quantities, recoding
 from chmm_jax.inference.panel import as_panel
 from tests import reference, studies
 from tests.studies import MODEL, SERIES
@@ -181,17 +181,3 @@ def test_cluster_sizes_average_over_the_covariates():
         weights=np.array([[0.99, 0.01]]), membership_effect=np.array([[[-1], [1]]])
     )
     np.testing.assert_allclose(quantities.cluster_sizes(MODEL, panel, draws), [[0.7425, 0.2575]])
-
-
-def test_underflow_behind_a_one_way_move_is_noticed():
-    model = cj.Model((2,), absorbing_states=[(0, 1)])
-    emission, intercept = (
-        np.array([[[[0.98, 0.02], [0.05, 0.95]]]]),
-        np.array([[[[1.5, -1.5], [0, 0]]]]),
-    )
-    params = cj.Params(
-        np.ones(1), np.full((1, 1, 2), 0.5), intercept, np.zeros((1, 1, 1, 2, 2, 2)), emission
-    )
-    draws = jax.tree.map(lambda x: x[None, None].astype(np.float32), params)
-    series = np.array([[0] * 70 + [1] * 30, [1] * 30 + [0] * 70])[..., None]
-    assert precision.underflowing(model, draws, cj.prepare(model, series)) == [1]

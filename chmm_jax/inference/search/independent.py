@@ -14,6 +14,7 @@ from jax import Array
 from chmm_jax.kernels.process_likelihood import channel_table
 from chmm_jax.latent import fusion, markov
 from chmm_jax.latent import numerics as nx
+from chmm_jax.latent.arithmetic import SCALED
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -29,7 +30,7 @@ def total_log_likelihood(model: BaseModel, params: Any, data: Data) -> Array:
     table = table[np.maximum(channels, 0)].transpose(0, 4, 2, 1, 3)[..., None]
     intercept = clusters.transition_of(model, params).intercept
     matrices = nx.softmax(intercept.transpose(2, 3, 1, 0), axis=1)[..., None]
-    initial = clusters.initial_of(model, params, data).swapaxes(0, 1)
+    initial = jnp.exp(clusters.log_initial_of(model, params, data)).swapaxes(0, 1)
     initial = jnp.broadcast_to(initial, (*initial.shape[:3], len(data.lengths)))
     by_cluster = _pass(*fusion.materialise((initial, matrices, table, columns[:, :, :, None])))
     return log_scale + nx.log_total(clusters.log_weights(params, data) + by_cluster).sum()
@@ -52,7 +53,7 @@ def _forward(initial: Array, matrices: Array, table: Array, columns: Array) -> t
     def predict(filtered: Array, _: None) -> Array:
         return nx.total(fusion.materialise(filtered)[:, None] * matrices)
 
-    filtered, masses = markov.filter_forward(initial, evidence, predict, columns, None)
+    filtered, masses, _ = markov.filter_forward(SCALED, initial, evidence, predict, columns, None)
     logs = fusion.materialise(jnp.log(masses)).sum((0, 1))
     return logs, (initial, matrices, table, columns, filtered)
 
@@ -63,7 +64,7 @@ def _backward(residuals: tuple, weights: Array) -> tuple[Array, Array, Array, No
 
     def step(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
         (later, moves, shown), (filtered, columns) = carry, row
-        smoothed, ratio = markov.smooth_one_step(later, filtered, matrices)
+        smoothed, ratio = markov.smooth_one_step(SCALED, later, filtered, matrices)
         smoothed = fusion.materialise(smoothed)
         is_shown = columns[:, None, None] == nx.positions(table.shape[1], 4)[None, 1:]
         shown += jnp.where(is_shown, smoothed[None, None], 0)
