@@ -1,6 +1,10 @@
 """The kernels' top-level names."""
 
 import functools
+import inspect
+import itertools
+import textwrap
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -19,6 +23,12 @@ from chmm_jax.latent import particle_filter as _particle_filter
 from chmm_jax.latent import particle_gibbs as _particle_gibbs
 
 
+def _entry(name: str, function: Callable) -> str:
+    parameters = inspect.signature(function).parameters.values()
+    signature = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    return f"{name}{signature}\n{textwrap.indent(inspect.getdoc(function) or '', '    ')}"
+
+
 class Kernel:
     """Call it for a `SamplingAlgorithm`; `init` and `build_kernel` are its parts, as in blackjax."""
 
@@ -27,6 +37,13 @@ class Kernel:
         self.as_top_level_api = module.as_top_level_api
         functools.update_wrapper(self, module.as_top_level_api)
         self.__name__ = module.__name__.rpartition(".")[2]
+        self._describe("init", "build_kernel")
+
+    def _describe(self, *parts: str) -> None:
+        """Write the docstring that `help` shows: how to call the kernel, and each of these parts."""
+        functions = {self.__name__: self.as_top_level_api}
+        functions |= {f"{self.__name__}.{part}": getattr(self, part) for part in parts}
+        self.__doc__ = "\n\n".join(itertools.starmap(_entry, functions.items()))
 
     def __call__(self, *args: Any, **kwargs: Any) -> SamplingAlgorithm:
         return self.as_top_level_api(*args, **kwargs)
@@ -50,6 +67,15 @@ class CollapsedKernel(Kernel):
         self.logdensity = _target.logdensity
         self.logprior, self.loglikelihood = _target.logprior, _target.loglikelihood
         self.constrain, self.unconstrain = _target.constrain, _target.unconstrain
+        self._describe(
+            "init",
+            "build_kernel",
+            "logdensity",
+            "logprior",
+            "loglikelihood",
+            "constrain",
+            "unconstrain",
+        )
 
 
 class LatentKernel(Kernel):
@@ -64,6 +90,7 @@ class LatentKernel(Kernel):
     def __init__(self, module: ModuleType) -> None:
         super().__init__(module)
         self.filter, self.likelihood_kind = module.filter, module.LIKELIHOOD_KIND
+        self._describe("init", "build_kernel", "filter")
 
 
 ffbs = LatentKernel(_ffbs)

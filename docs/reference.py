@@ -126,7 +126,8 @@ def page() -> str:
             sections.append(
                 f"Fields: `{str(shown)[1:-1]}`\n" if is_record else f"`{name}{shown}`\n"
             )
-        sections.append(_markdown(inspect.getdoc(item) or "") + "\n")
+        documented = item.as_top_level_api if isinstance(item, Kernel) else item
+        sections.append(_markdown(inspect.getdoc(documented) or "") + "\n")
     return "\n".join(sections)
 
 

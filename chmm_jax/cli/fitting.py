@@ -1,7 +1,6 @@
 """The commands that take a table and a model: check, fit and select."""
 
-import contextlib
-import dataclasses
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,13 @@ import click
 
 from chmm_jax.cli import launch, options, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.errors import InputError
 from chmm_jax.inference import hosts
 from chmm_jax.inference.panel import as_panel
 from chmm_jax.inference.run import Run
 from chmm_jax.io import checkpoint, run_files
 from chmm_jax.io.config import Config
-from chmm_jax.io.identity import identity
 from chmm_jax.io.reader.overview import describe_columns
-from chmm_jax.workflow import folder, selection
+from chmm_jax.workflow import folder, resuming, selection
 from chmm_jax.workflow.fitting import Fit
 
 
@@ -83,14 +80,12 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
     if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
-    run = _planned(config, given["devices"], given["split"])
-    if hosts.agreed(resume and (out / folder.CHECKPOINT).exists()):
-        stored = checkpoint.data_identity(out / folder.CHECKPOINT)
-        if identity(run)["data"] != stored:
-            # The first release read some tables in another way, and its runs go on as they began.
-            with contextlib.suppress(InputError):
-                earlier = _planned(config, given["devices"], given["split"], as_first_release=True)
-                run = _with_warning(earlier) if identity(earlier)["data"] == stored else run
+    plan = functools.partial(_planned, config, given["devices"], given["split"])
+    run = plan()
+    if resume:
+        run = resuming.as_it_began(
+            run, out / folder.CHECKPOINT, lambda: plan(as_first_release=True)
+        )
     if not hosts.is_first():
         folder.assist(out, run)
         return
@@ -101,15 +96,6 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
         say(f"Stopped. To go on: chmm-jax fit --out {out} --resume", error=True)
         raise
     _show_result(result, out)
-
-
-def _with_warning(run: Run) -> Run:
-    warning = (
-        "This run goes on with the table as the first release read it. Today its levels, columns or "
-        "covariates would be read otherwise. Compare chmm-jax check, and fit again if that is right."
-    )
-    run.panel = dataclasses.replace(run.panel, warnings=(warning, *run.panel.warnings))
-    return run
 
 
 def _show_result(result: Fit, out: Path) -> None:

@@ -1,7 +1,7 @@
 """Puts the user's names on the axes of arrays."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.structure import ROLES, BaseModel
 
 _CELLS_AT_ONCE = 2**20
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any) -> xr.Dataset:
@@ -28,6 +29,12 @@ def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: 
     return dataset.assign_coords(
         {axis: np.array(names.get(axis, range(size))) for axis, size in dataset.sizes.items()}
     )
+
+
+def on_the_grid(dataset: Labelled, panel: Panel) -> Labelled:
+    """Give each step its time, and mark those that lie outside an individual's own results."""
+    extrapolated = ("individual", "step"), panel.extrapolated()
+    return dataset.assign_coords(time=("step", panel.times), extrapolated=extrapolated)
 
 
 def probability_tables(probabilities: xr.DataArray, names: Any = None) -> Iterator[pd.DataFrame]:
@@ -57,4 +64,7 @@ def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.Data
     )
     table = table.add_prefix("probability_")
     table.insert(0, last, best.ravel())
+    if "extrapolated" in probabilities.coords:
+        marks = probabilities["extrapolated"].values
+        table["extrapolated"] = np.repeat(marks.ravel(), len(table) // marks.size)
     return table

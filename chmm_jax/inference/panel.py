@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape
-from chmm_jax.model.data import Data, check_observations, prepare, symbol_type
-from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.model.arrays import Arrays, gather
+from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.structure import ROLES, BaseModel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Panel:
         channel_process: in that case, the process that each channel reads.
         labels: [individual], each one's known cluster or −1.
         warnings: what reading had to guess, each with the option that settles it.
+        orders: the categories of each covariate that was passed as a categorical, in their order.
     """
 
     observations: np.ndarray
@@ -42,6 +44,7 @@ class Panel:
     channel_process: tuple[int, ...] | None = None
     labels: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    orders: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         shape = (len(self.ids), len(self.times), len(self.channels))
@@ -63,12 +66,38 @@ class Panel:
         """Return the categories that a covariate shows, in their declared order or else sorted."""
         shown = np.unique(self.covariates[name].astype(str)).tolist()
         declared = self.source["categories"][name] if name in self.source.get("ordered", ()) else []
+        declared = self.orders.get(name, declared)
         return [x for x in declared if x in shown] if set(shown) <= set(declared) else shown
 
     def data(self, model: BaseModel) -> Data:
         """Check the panel against `model`, and lay it out for the samplers."""
-        covariates = self.covariates if any(map(model.covariates, ROLES)) else None
-        return prepare(model, self.observations, covariates, self.labels)
+        return prepare(model, self)
+
+    def with_steps(self, count: int) -> "Panel":
+        """Return the panel on a shorter or a longer grid, whose new steps have no results.
+
+        Covariates keep their last value there, but the time itself goes on.
+        """
+        columns = np.minimum(np.arange(count), len(self.times) - 1)
+        elapsed = self.step * (np.arange(count) - columns)
+        clock = str(self.source.get("options", {}).get("time")).casefold()
+        covariates = {
+            name: x if x.ndim == 1 else x[:, columns] for name, x in self.covariates.items()
+        }
+        for name, values in covariates.items():
+            if name.casefold() == clock and values.ndim == 2 and values.dtype.kind == "f":
+                covariates[name] = values + elapsed
+        observations = np.where(elapsed[:, None] > 0, -1, self.observations[:, columns])
+        times = self.times[columns] + elapsed
+        return dataclasses.replace(
+            self, observations=observations, times=times, covariates=covariates
+        )
+
+    def extrapolated(self) -> np.ndarray:
+        """Mark [individual, step] the steps before an individual's first result and after the last."""
+        seen = self.observations.max(2) >= 0
+        has_begun = np.logical_or.accumulate(seen, axis=1)
+        return ~(has_begun & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1])
 
     def process_names(self, model: BaseModel) -> tuple[str, ...]:
         """Name each process as the table does, or else after the channels that read it."""
@@ -100,47 +129,32 @@ def as_panel(
 ) -> Panel:
     """Check a panel against `model`, or give plain observations numbers for names.
 
-    `covariates` join the panel's own. `labels` is an array [N], or a mapping from ids to clusters.
+    `covariates` join the panel's own. `cj.prepare` describes the forms that all three may take.
     """
-    check_model(model)
-    panel = data if isinstance(data, Panel) else _unnamed(data, model)
-    if panel.num_symbols != model.num_symbols:
-        raise InputError(
-            f"The panel's channels {', '.join(panel.channels)} have {panel.num_symbols} levels, "
-            f"but the model's num_symbols is {model.num_symbols}. "
-            "Pass num_symbols=panel.num_symbols to the model."
-        )
-    given = (
-        {} if covariates is None else {name: np.asarray(covariates[name]) for name in covariates}
-    )
+    arrays = gather(model, data, covariates, labels)
+    given = getattr(covariates, "columns", () if covariates is None else covariates)
     if unused := set(given) - {c.name for role in ROLES for c in model.covariates(role)}:
         raise InputError(
             f"The model does not use the covariates {', '.join(sorted(unused))}. Name them in its "
             "membership_covariates, initial_covariates or transition_covariates."
         )
-    given = {name: x if x.dtype.kind in "fiub" else x.astype(str) for name, x in given.items()}
-    if isinstance(labels, Mapping):
-        known = {str(name): cluster for name, cluster in labels.items()}
-        if strangers := set(known) - set(panel.ids):
-            raise InputError(
-                f"labels names {min(strangers)!r}, who is not in the data. Check the id."
-            )
-        labels = [known.get(name, -1) for name in panel.ids]
-    labels = panel.labels if labels is None else np.asarray(labels)
-    return dataclasses.replace(panel, covariates=panel.covariates | given, labels=labels)
+    panel = data if isinstance(data, Panel) else _unnamed(arrays, model)
+    orders = {name: order for name, order in panel.orders.items() if name not in set(given)}
+    return dataclasses.replace(
+        panel,
+        observations=arrays.observations,
+        covariates=panel.covariates | arrays.covariates,
+        labels=arrays.labels,
+        warnings=panel.warnings + arrays.warnings,
+        orders=orders | arrays.categories,
+    )
 
 
-def _unnamed(data: Any, model: BaseModel) -> Panel:
-    if hasattr(data, "columns") or isinstance(data, str) or hasattr(data, "__fspath__"):
-        raise InputError(
-            f"data is a {type(data).__name__}. Read it with read_panel first, or pass an array "
-            "(individual, step, channel)."
-        )
-    check_observations(model, observations := np.asarray(data))
-    individuals, steps, channels = observations.shape
+def _unnamed(arrays: Arrays, model: BaseModel) -> Panel:
+    individuals, steps, channels = arrays.observations.shape
     return Panel(
-        observations.astype(symbol_type(model)),
-        ids=_numbered(individuals),
+        arrays.observations,
+        ids=arrays.ids or _numbered(individuals),
         channels=_numbered(channels),
         levels=tuple(map(_numbered, model.num_symbols)),
         times=np.arange(steps, dtype=float),

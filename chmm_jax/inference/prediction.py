@@ -1,6 +1,5 @@
 """Prediction for individuals, averaged over draws of the parameters."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -12,7 +11,7 @@ from jax import Array
 
 from chmm_jax.errors import check_count
 from chmm_jax.inference import individuals, memory, pointwise, scores, support
-from chmm_jax.inference.naming import named
+from chmm_jax.inference.naming import named, on_the_grid
 from chmm_jax.inference.panel import Panel
 from chmm_jax.latent import joint, joint_pass, particle_filter, particles, viterbi
 from chmm_jax.latent import numerics as nx
@@ -83,15 +82,6 @@ def _most_likely(
     return choice, jnp.moveaxis(paths, -1, 0)
 
 
-def _extended(data: Data, steps: int) -> Data:
-    """Add steps without observations, at which the covariates keep their last value."""
-    padding = ((0, steps), (0, 0), (0, 0))
-    inputs = None if data.transition is None else np.pad(data.transition, padding, mode="edge")
-    return dataclasses.replace(
-        data, symbols=np.pad(data.symbols, padding, constant_values=-1), transition=inputs
-    )
-
-
 def predict(
     model: BaseModel, params: Any, panel: Panel, horizon: int, num_draws: int | None, seed: int
 ) -> xr.Dataset:
@@ -108,7 +98,7 @@ def predict(
     mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
     support.check_possible(model, panel, data, mean, "these parameters")
     found, how = individuals.average(
-        _one_draw, model, params, _extended(data, horizon), seed, num_draws
+        _one_draw, model, params, panel.with_steps(steps + horizon).data(model), seed, num_draws
     )
 
     observed = panel.observations[..., None]
@@ -144,4 +134,4 @@ def predict(
     result = named(
         model, panel, variables, method=how, path_method=decoding, log_likelihood_error=error
     )
-    return result.assign_coords(time=("step", panel.times))
+    return on_the_grid(result, panel)

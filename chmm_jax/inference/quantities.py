@@ -11,9 +11,10 @@ from chmm_jax.errors import InputError
 from chmm_jax.inference import state_names
 from chmm_jax.inference.draws import pooled, spaced
 from chmm_jax.inference.panel import Panel
+from chmm_jax.inference.scaling import standard_deviations
 from chmm_jax.latent import joint
 from chmm_jax.model.covariates import terms_of
-from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.structure import ROLES, BaseModel, JointModel
 
 LABELS = (
     "quantity",
@@ -25,8 +26,10 @@ LABELS = (
     "source",
     "source_state",
     "term",
+    "sd",
 )
 Row = tuple[dict[str, Any], np.ndarray]
+"""A quantity's labels and its draws. Those of an odds ratio are logarithms."""
 
 
 def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd.DataFrame:
@@ -37,24 +40,28 @@ def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd
         )
     draws, states = pooled(params), state_names.of_fit(model, panel, params)
     sizes = cluster_sizes(model, panel, draws)
-    rows = [
-        {"cluster": cluster, **labels, "mean": values.mean()}
-        | dict(
-            zip(
-                ("lower", "median", "upper"),
-                np.quantile(values, 0.5 + probability * np.array([-0.5, 0, 0.5])),
-                strict=True,
-            )
-        )
-        for cluster in range(model.num_clusters)
-        for labels, values in (
-            ({"quantity": "cluster_size"}, sizes[:, cluster]),
-            *_of_cluster(model, panel, states, draws, cluster),
-        )
-    ]
+    spreads = {f"{role}_odds_ratio": standard_deviations(model, panel, role) for role in ROLES}
+    rows = []
+    for cluster in range(model.num_clusters):
+        own = _of_cluster(model, panel, states, draws, cluster)
+        for labels, values in (({"quantity": "cluster_size"}, sizes[:, cluster]), *own):
+            quantity, labels = labels["quantity"], labels | {"cluster": cluster}
+            is_log = quantity.endswith("odds_ratio")
+            rows.append(labels | _summarised(values, probability, is_log))
+            if sd := spreads.get(quantity, {}).get(labels.get("term", "")):
+                labels |= {"quantity": f"{quantity}_per_sd", "sd": f"{sd:.7g}"}
+                rows.append(labels | _summarised(sd * values, probability, is_log))
     result = pd.DataFrame(rows, columns=[*LABELS, "mean", "lower", "median", "upper"])
     result[list(LABELS[2:])] = result[list(LABELS[2:])].astype(object).fillna("")
     return result.sort_values("quantity", kind="stable", ignore_index=True)
+
+
+def _summarised(values: np.ndarray, probability: float, is_log: bool) -> dict[str, float]:
+    """Summarise draws of a quantity, or of its logarithm. One huge unit may have an infinite effect."""
+    points = np.quantile(values, 0.5 + probability * np.array([-0.5, 0, 0.5]))
+    with np.errstate(over="ignore"):
+        values, points = (np.exp(values), np.exp(points)) if is_log else (values, points)
+        return {"mean": values.mean(), "lower": points[0], "median": points[1], "upper": points[2]}
 
 
 def cluster_sizes(model: BaseModel, panel: Panel, draws: Any) -> np.ndarray:
@@ -80,7 +87,7 @@ def _of_cluster(
     processes = panel.process_names(model)
     for index, term in enumerate(terms_of(model.covariates("membership")) if cluster else ()):
         change = own["membership_effect"][:, index] - draws.membership_effect[:, 0, index]
-        yield {"quantity": "membership_odds_ratio", "term": term}, np.exp(change)
+        yield {"quantity": "membership_odds_ratio", "term": term}, change
     for channel, process in enumerate(model.channel_process):
         where = {"process": processes[process], "channel": panel.channels[channel]}
         for state, name in enumerate(states[process]):
@@ -107,7 +114,7 @@ def _of_cluster(
         yield from _dynamics(
             name, states[process], own["initial"][:, process], matrix, allowed, panel.step
         )
-        for labels, values in _odds_ratios(model, panel, states, own, process, allowed):
+        for labels, values in _log_odds_ratios(model, panel, states, own, process, allowed):
             yield {"process": name} | labels, values
 
 
@@ -134,7 +141,7 @@ def _dynamics(
             )
 
 
-def _odds_ratios(
+def _log_odds_ratios(
     model: BaseModel,
     panel: Panel,
     states: state_names.Names,
@@ -149,7 +156,7 @@ def _odds_ratios(
         for k, name in enumerate(states[process][1:], 1):
             yield (
                 {"quantity": "initial_odds_ratio", "state": name, "term": term},
-                np.exp(effect[:, k] - effect[:, 0]),
+                effect[:, k] - effect[:, 0],
             )
     causes = [
         (
@@ -172,4 +179,4 @@ def _odds_ratios(
         for i, j in np.argwhere(allowed):
             if j != (against := i if allowed[i, i] else allowed[i].argmax()):
                 move = {"state": states[process][i], "to_state": states[process][j]}
-                yield labels | move, np.exp(effect[:, i, j] - effect[:, i, against])
+                yield labels | move, effect[:, i, j] - effect[:, i, against]

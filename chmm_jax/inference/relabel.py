@@ -21,6 +21,8 @@ from scipy.special import expit
 
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model import space, symmetry
+from chmm_jax.model.arrays import checked_labels
+from chmm_jax.model.containers import unpack
 from chmm_jax.model.structure import BaseModel, JointModel, check_model
 
 
@@ -38,6 +40,9 @@ def relabel(model: BaseModel, params: Any, labels: Any = None) -> Any:
     Returns:
         The draws in the same shapes, as NumPy arrays.
     """
+    if labels is not None:
+        contents = unpack("labels", labels, ("individual",))
+        labels = checked_labels(model, contents, len(contents.values))
     return toward(None, model, params, labels)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from jax import Array, lax
 
 from chmm_jax.errors import check_count
-from chmm_jax.inference import compiling
+from chmm_jax.inference import compiling, follow_up
 from chmm_jax.inference.draws import keys_for, pooled, spaced
 from chmm_jax.inference.naming import named
 from chmm_jax.inference.panel import Panel
@@ -28,15 +28,12 @@ def new_individuals(
     count = len(panel.ids) if count is None else check_count("num_individuals", count)
     steps = len(panel.times) if steps is None else check_count("num_steps", steps)
     rows = np.resize(rng.permutation(len(panel.ids)), count)
-    columns = np.minimum(np.arange(steps), len(panel.times) - 1)
+    panel = panel.with_steps(steps)
     return dataclasses.replace(
         panel,
         observations=np.full((count, steps, len(panel.channels)), -1, np.int8),
         ids=tuple(str(number) for number in range(1, count + 1)),
-        times=panel.times[0] + panel.step * np.arange(steps),
-        covariates={
-            k: v[rows] if v.ndim == 1 else v[rows][:, columns] for k, v in panel.covariates.items()
-        },
+        covariates={name: values[rows] for name, values in panel.covariates.items()},
         labels=None,
         notes=("These data are simulated.",),
         warnings=(),
@@ -51,8 +48,10 @@ def _shares(observations: Any, symbols: int) -> Any:
 
 
 @compiling.light_jit
-def _replicate(model: BaseModel, data: Data, keys: Array, draws: Any) -> tuple[Array, Array]:
-    missing, width = jnp.moveaxis(data.symbols, -1, 0) < 0, max(model.num_states)
+def _replicate(
+    model: BaseModel, data: Data, plan: follow_up.Plan, keys: Array, draws: Any
+) -> tuple[Array, Array]:
+    width = max(model.num_states)
 
     def one(row: tuple[Array, Any]) -> tuple[Array, Array]:
         simulated = simulate_like(row[0], model, row[1], data)
@@ -64,9 +63,7 @@ def _replicate(model: BaseModel, data: Data, keys: Array, draws: Any) -> tuple[A
             jnp.einsum("nm,ntck->mtck", member, state, precision="highest")
             / member.sum(0)[:, None, None, None]
         )
-        return _shares(
-            jnp.where(missing, -1, simulated.observations), max(model.num_symbols)
-        ), course
+        return _shares(plan.seen(simulated.observations), max(model.num_symbols)), course
 
     return lax.map(one, (keys, draws))
 
@@ -76,15 +73,15 @@ def predictive_check(
 ) -> xr.Dataset:
     """Simulate the study again at draws [chain, draw, ...]. `Fit.predictive_check` describes it."""
     data, params = panel.data(model), pooled(params)
-    data = data.take(
-        np.sort(np.random.default_rng(seed).permutation(len(panel.ids))[:_MOST_INDIVIDUALS])
-    )
+    rng = np.random.default_rng(seed)
+    data = data.take(np.sort(rng.permutation(len(panel.ids))[:_MOST_INDIVIDUALS]))
+    axes, observed = ("step", "channel", "symbol"), np.moveaxis(data.symbols, -1, 0)
+    plan = follow_up.plan_of(model, params.emission.mean((0, 1)), observed, rng)
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     keys = keys_for(seed, len(chosen))
     shares, course = jax.device_get(
-        _replicate(model, data, keys, jax.tree.map(lambda x: x[chosen], params))
+        _replicate(model, data, plan, keys, jax.tree.map(lambda x: x[chosen], params))
     )
-    axes, observed = ("step", "channel", "symbol"), np.moveaxis(data.symbols, -1, 0)
     variables = {
         "observed": (axes, _shares(observed, max(model.num_symbols)).astype(shares.dtype)),
         "count": (axes[:2], (observed >= 0).sum(0)),

@@ -25,7 +25,7 @@ from chmm_jax.inference import (
     verdict,
 )
 from chmm_jax.inference.draws import pooled, spaced
-from chmm_jax.inference.naming import named, probability_table
+from chmm_jax.inference.naming import named, on_the_grid, probability_table
 from chmm_jax.inference.panel import Panel
 from chmm_jax.inference.run import Run
 from chmm_jax.inference.settings import Settings
@@ -115,8 +115,12 @@ class Result:
         return probability_table(self.individuals["cluster_probability"])
 
     def states(self) -> pd.DataFrame:
-        """Return the most probable state of each individual, time and process, and all probabilities."""
-        return probability_table(self.individuals["state_probability"], self.state_names)
+        """Return the most probable state of each individual, time and process, and all probabilities.
+
+        The column `extrapolated` marks the times before an individual's first result and after the last.
+        """
+        probabilities = on_the_grid(self.individuals["state_probability"], self.panel)
+        return probability_table(probabilities, self.state_names)
 
     def latent_draws(self, num_draws: int | None = None, seed: int = 0) -> xr.Dataset:
         """Draw everyone's cluster and states at each posterior draw, or at `num_draws` of each chain.
@@ -134,15 +138,17 @@ class Result:
         labels, states, how = individuals.latent_draws(self.model, params, data, seed, limit)
         variables = {"labels": (axes, labels), "states": ((*axes, "step", "process"), states)}
         dataset = named(self.model, self.panel, variables, method=how)
-        return dataset.assign_coords(draw=draws, time=("step", self.panel.times))
+        return on_the_grid(dataset, self.panel).assign_coords(draw=draws)
 
     def quantities(self, probability: float = 0.9) -> pd.DataFrame:
         """Return the quantities that studies report, each with its mean, median and interval.
 
         The column `quantity` is one of: cluster_size, initial_probability, transition_probability,
         mean_time, sensitivity, specificity, coupling_odds_ratio, and membership_, initial_ and
-        transition_odds_ratio for one unit of a covariate. Transition probabilities and times hold
-        with the other processes in state 0 and the covariates at their centres.
+        transition_odds_ratio for one unit of a covariate. For a covariate of more than two values,
+        the same names with `_per_sd` are for one standard deviation, which is in the column `sd`.
+        Transition probabilities and times hold with the other processes in state 0 and the covariates
+        at their centres.
         """
         return self._once(quantities.table, probability=probability).copy(deep=True)
 
@@ -152,6 +158,9 @@ class Result:
         Returns each symbol's share [step, channel, symbol], `observed` and `replicated` for each draw
         (NaN where `count` is zero), and each cluster's `course`: the share of its simulated members in
         each state (NaN for a draw with no member). At most 20,000 random individuals take part.
+
+        If a result shows an absorbing state and ends follow-up, as a death does, it also ends a simulated
+        individual's. One who outlives the real one goes on with the visits of another who was followed.
         """
         return self._once(replication.predictive_check, num_draws=num_draws, seed=seed).copy(
             deep=True

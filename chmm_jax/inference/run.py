@@ -76,6 +76,8 @@ class Run:
         self.initial_params = (
             None if initial_params is None else checked_params(model, initial_params)
         )
+        if initial_params is not None:
+            space.check_has_coordinates(model, initial_params)
         support.check_possible(model, panel, self.data, self.initial_params)
         self.progress: Progress | None = None
         self.search: dict[str, Any] | None = None

@@ -7,6 +7,7 @@ import numpy as np
 from chmm_jax.errors import InputError
 from chmm_jax.inference.panel import Panel
 from chmm_jax.model import covariates
+from chmm_jax.model.arrays import series_lengths
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.structure import ROLES, BaseModel
 
@@ -17,11 +18,7 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
     """Return `model` with the centre and scale, or the levels, of every covariate filled in."""
     shape, changes = panel.observations.shape[:2], {}
     for role in filter(model.covariates, ROLES):
-        if role == "transition":
-            seen = panel.observations.max(2) >= 0
-            used = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] - seen > 0
-        else:
-            used = np.ones((shape[0], 1), bool)
+        used = _steps_read(panel, role)
         steps, complete = used.shape[1], []
         for covariate in model.covariates(role):
             values = covariates.column(covariate.name, panel.covariates, shape)[:, :steps]
@@ -31,6 +28,26 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
         _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
     return dataclasses.replace(model, **changes)  # type: ignore[arg-type]
+
+
+def _steps_read(panel: Panel, role: str) -> np.ndarray:
+    """Mark [N, T] or [N, 1] the steps at which the covariates of a role act."""
+    if role != "transition":
+        return np.ones((len(panel.ids), 1), bool)
+    return np.arange(1, len(panel.times) + 1) < series_lengths(panel.observations)[:, None]
+
+
+def standard_deviations(model: BaseModel, panel: Panel, role: str) -> dict[str, float]:
+    """Return the SD, where it acts, of each numeric covariate that has more than two values there."""
+    used, found = _steps_read(panel, role), {}
+    for name in (
+        covariate.name for covariate in model.covariates(role) if covariate.levels is None
+    ):
+        values = covariates.column(name, panel.covariates, panel.observations.shape[:2])
+        values = np.broadcast_to(values[:, : used.shape[1]], used.shape)[used].astype(float)
+        if ((values > values.min()) & (values < values.max())).any():
+            found[name] = float(values.std())
+    return found
 
 
 def check_centred(model: BaseModel, what: str) -> None:
@@ -47,7 +64,10 @@ def _completed(
     covariate: Covariate, everywhere: np.ndarray, used: np.ndarray, role: str, panel: Panel
 ) -> Covariate:
     values = everywhere[used]
-    numeric = values.dtype.kind in "fiub" and covariate.levels is None
+    is_categorical = (
+        covariate.name in panel.orders and covariate.center is None and not covariate.scale
+    )
+    numeric = values.dtype.kind in "fiub" and covariate.levels is None and not is_categorical
     distinct = np.unique(values.astype(float if numeric else str))
     if len(distinct) < 2:
         raise InputError(

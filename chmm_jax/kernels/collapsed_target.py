@@ -1,7 +1,7 @@
 """The posterior of the parameters alone, in unconstrained coordinates, for samplers that follow gradients."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -20,11 +20,16 @@ _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""
 
 
-def merged(model: BaseModel, observations: Any) -> collapsed.Merged:
+def merged(
+    model: BaseModel,
+    observations: Any,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> collapsed.Merged:
     """Check and merge the observations, unless that has been done."""
     if isinstance(observations, tuple) and isinstance(observations[0], collapsed.Group | Trees):
         return observations
-    data = prepare(model, observations)
+    data = prepare(model, observations, covariates, labels)
     joint.check_joint_size(model.num_states, "nuts or hmc")
     space.check_free(model)
     return collapsed.merge(model, data)
@@ -73,14 +78,21 @@ def with_params(model: BaseModel, observations: Any, offset: Any) -> Callable[[A
     return functools.partial(_evaluate, True, model, merged(model, observations), offset)
 
 
-def logdensity(model: BaseModel, observations: Any, offset: Any = None) -> Callable[[Array], Array]:
+def logdensity(
+    model: BaseModel,
+    observations: Any,
+    offset: Any = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+) -> Callable[[Array], Array]:
     """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
 
-    `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. A scalar
+    `observations`, `covariates` and `labels` are as in `cj.prepare`, whose result will do too. A scalar
     `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
     in float32, pass a value of this function near the mode.
     """
-    evaluate = with_params(model, observations, offset)
+    evaluate = with_params(model, merged(model, observations, covariates, labels), offset)
     return lambda coordinates: evaluate(coordinates)[0]
 
 
@@ -95,18 +107,25 @@ def logprior(model: BaseModel) -> Callable[[Array], Array]:
 
 
 def loglikelihood(
-    model: BaseModel, observations: Any, offset: Any = None
+    model: BaseModel,
+    observations: Any,
+    offset: Any = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
 ) -> Callable[[Array], Array]:
     """Return the log-likelihood of all the data, as a function of the unconstrained coordinates [d].
 
     The arguments are those of `logdensity`.
     """
-    data = merged(model, observations)
+    data = merged(model, observations, covariates, labels)
     return lambda coordinates: _evaluate(False, model, data, offset, coordinates)[0]
 
 
 def constrain(model: BaseModel, coordinates: Array) -> Any:
-    """Return the parameters at the unconstrained `coordinates` [d]."""
+    """Return the parameters at the unconstrained `coordinates` [d]. Draws keep their leading axes."""
+    if jnp.ndim(coordinates := jnp.asarray(coordinates)) > 1:
+        return jax.vmap(functools.partial(constrain, model))(coordinates)
     return space.constrain(model, coordinates)[0]
 
 

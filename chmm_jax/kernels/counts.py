@@ -21,7 +21,7 @@ def _tally(shape: tuple[int, ...], indices: tuple, counted: Array) -> Array:
     """Count the combinations of `indices` where `counted`; all of them broadcast."""
     flat = jnp.zeros((), jnp.int32)
     for size, index in zip(shape, indices, strict=True):
-        flat = nx.broadcast_sum([flat * size, index])
+        flat = nx.broadcast_sum([flat * size, index.astype(jnp.int32)])
     size = math.prod(shape)
     flat = jnp.where(counted[(None,) * (flat.ndim - counted.ndim)], flat, size)
     # Flattened before the fence, the loop would divide to find its indices, at many times the cost.

@@ -80,7 +80,7 @@ def update(
         moved, log_prior = unpack(coordinates)
         return log_prior + log_likelihood(moved)
 
-    pooled = nx.normalise(jnp.where(base.allowed, tally + 1.0, 0), tally.ndim - 1)[0]
+    pooled = nx.normalise(jnp.where(base.allowed, tally.astype(float) + 1, 0), tally.ndim - 1)[0]
     curvature = -jax.hessian(logdensity_fn)(jnp.pad(base.unconstrain(pooled), (0, effect.size)))
     root = hamiltonian.inverse_root(curvature, jnp.full(len(curvature), 1e-2))
     start = jnp.concatenate(

@@ -61,7 +61,7 @@ def _offer(
     """Offer everyone another cluster, and in the warm-up learn how likely that is to be taken."""
     state, chances = switching.update(rng_key, state, model, data)
     has_data, known = jnp.asarray(data.lengths) > 0, state.tuning.switch_probability
-    sums = jnp.stack([jnp.where(has_data, chances, 0).sum(), has_data.sum()])
+    sums = jnp.stack([jnp.where(has_data, chances, 0).sum(), has_data.sum(dtype=chances.dtype)])
     taken, offered = devices.total(lambda x: x, sums, data.axis_name)
     known += jnp.where(is_warming, _FORGETTING * (taken / jnp.maximum(offered, 1) - known), 0)
     return state._replace(tuning=state.tuning._replace(switch_probability=known)), chances

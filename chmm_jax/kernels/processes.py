@@ -188,7 +188,7 @@ def _precise_change(turn: _Turn, ends: Array) -> Array:
 def _learnt(tuning: ProcessTuning, turn: _Turn, own: Array, sizes: Array) -> ProcessTuning:
     """Move the curvatures toward those at `own`. An empty cluster keeps its information."""
     information, prior_curvature = turn.curvatures(own)
-    rate = 1 / (1 + _REMEMBERED_SHARE * tuning.steps.num_steps[0])
+    rate = 1 / (1 + _REMEMBERED_SHARE * tuning.steps.num_steps[0].astype(own.dtype))
     information /= nx.nonzero(sizes)[:, None, None]
     is_seen = ((sizes > 0) & jnp.isfinite(information).all((1, 2)))[:, None, None]
     return ProcessTuning(
@@ -202,7 +202,7 @@ def _colouring(turn: _Turn, tuning: ProcessTuning, sizes: Array) -> Array:
     """Return [M, P, W]: the map from coordinates in which the posterior is about round."""
     is_spare = jnp.asarray(turn.layout.is_spare)[turn.process]
     information = sizes[:, None, None] * tuning.information
-    precision = turn.precision + tuning.prior_curvature + is_spare[None]
+    precision = turn.precision + tuning.prior_curvature + is_spare[None].astype(sizes.dtype)
     curvature = jax.vmap(hamiltonian.curvature)(information, precision)
     if (tie := turn.layout.tie) is None:
         return jax.vmap(linalg.inverse_root)(curvature)

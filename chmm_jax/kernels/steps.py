@@ -4,19 +4,25 @@ Each is `step(rng_key, state, model, observations)`, returns a new `MixtureState
 information, and leaves the posterior invariant on its own. `cj.mixture(...).init` or
 `cj.process_gibbs(...).init` gives the first state.
 `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates.
+
+The steps count every state that is not −1, also after an individual's last observation. With emissions
+of your own, pass None for `observations` to the steps of the weights, the first states and the moves.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from chmm_jax.errors import InputError, check_count
+from chmm_jax.errors import InputError, check_count, check_shape
 from chmm_jax.kernels import coefficients, counts, effects, labels, processes, switching
 from chmm_jax.kernels.process_likelihood import check_has_processes
 from chmm_jax.kernels.state import MixtureState
 from chmm_jax.kernels.sums import Individuals
+from chmm_jax.latent import devices
 from chmm_jax.model.data import Data, prepare
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, JointModel
@@ -30,6 +36,23 @@ __all__ = [
     "update_transition",
     "update_weights",
 ]
+
+
+def _data_for(state: MixtureState, model: BaseModel, observations: Any) -> Data:
+    """Prepare the observations, if there are any, with each series as long as its states in `state`."""
+    shape = state.states.shape[:2]
+    if observations is None:
+        observations = np.full((*shape, len(model.num_symbols)), -1, np.int8)
+    data = prepare(model, observations)
+    check_shape(
+        "state.states",
+        state.states,
+        (len(data.lengths), len(data.symbols), len(model.latent_states)),
+        "individual, step, process",
+    )
+    drawn = (state.states[:, :, 0] >= 0).sum(1, dtype=jnp.int32)
+    lengths = jnp.where(data.lengths < 0, -1, jnp.maximum(data.lengths, drawn))
+    return dataclasses.replace(data, lengths=lengths)
 
 
 def _draw_dirichlet(
@@ -64,16 +87,22 @@ def _update_regression(
 def update_weights(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
-    """Update the weights and any membership effects given the labels. Also returns the sizes [M]."""
-    data, names = prepare(model, observations), ("weights", "membership_effect")
+    """Update the weights and any membership effects given the labels.
+
+    Returns the new `MixtureState` and the clusters' sizes [M]. `observations` may be None.
+    """
+    data, names = _data_for(state, model, observations), ("weights", "membership_effect")
     return _update_regression(rng_key, state, model, data, names, counts.labels, effects.of_labels)
 
 
 def update_initial(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
-    """Update the initial probabilities and any effects on them. Also returns counts [M, C, K]."""
-    data, names = prepare(model, observations), ("initial", "initial_effect")
+    """Update the initial probabilities and any effects on them, given the labels and first states.
+
+    Returns the new `MixtureState` and the counts [M, C, K]. `observations` may be None.
+    """
+    data, names = _data_for(state, model, observations), ("initial", "initial_effect")
     return _update_regression(
         rng_key, state, model, data, names, counts.initial, effects.of_first_states
     )
@@ -83,8 +112,14 @@ def update_emission(
     rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
 ) -> tuple[MixtureState, Array]:
     """Draw the emission probabilities given labels and states. Also returns counts [M, D, K, L]."""
-    tally = counts.emission(model, Individuals.of(state, prepare(model, observations)))
-    return _draw_dirichlet(rng_key, state, model, "emission", tally)
+    data = prepare(model, observations)
+    tally = counts.emission(model, Individuals.of(state, data))
+    state, _ = _draw_dirichlet(rng_key, state, model, "emission", tally)
+    if data.is_invalid is not None:
+        invalid = devices.total(jnp.sum, data.is_invalid.astype(jnp.int32), data.axis_name)
+        emission = jnp.where(invalid > 0, jnp.nan, state.position.emission)
+        state = state._replace(position=state.position._replace(emission=emission))
+    return state, tally
 
 
 def update_transition(
@@ -100,8 +135,9 @@ def update_transition(
 
     The options are those of `cj.mixture`, and the state must have been initialised with the same
     `transition`. A `JointModel` has no β, and draws its Dirichlet rows instead.
+    `observations` may be None.
     """
-    data = prepare(model, observations)
+    data = _data_for(state, model, observations)
     if isinstance(state.tuning, processes.ProcessTuning):
         raise InputError(
             "This state is tuned for update_processes. Start from cj.mixture(...).init, or swap the "

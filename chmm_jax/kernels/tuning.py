@@ -75,6 +75,7 @@ class Tuner:
     base_step_size: float | None = None
     largest_step_size: float = np.inf
 
+    @jax.numpy_dtype_promotion("standard")  # blackjax divides floats by its integer counters.
     def update(self, tuning: Tuning, position: Array, acceptance_rate: Array) -> Tuning:
         """Learn from one step that ended at the flat `position`."""
         _, average, settle = dual_averaging(gamma=0.1)

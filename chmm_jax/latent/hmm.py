@@ -72,7 +72,7 @@ class CoupledHMM:
             new values do not recompile. Rows that do not sum to one are refused; under `jit` they
             cannot be, and are used as they are.
         log_evidence: [N, T, C, K], the log-probability of the data at each step given each state;
-            zero where nothing was observed. NaN within a series is refused; under `jit` it makes
+            zero or masked where nothing was observed. NaN within a series is refused; under `jit` it makes
             that individual's likelihood NaN, and its states −1.
         inputs: a pytree of arrays [N, T, ...]. Row `t` drives the move from step `t` to `t + 1`,
             so a series' last row and any later ones are never read, and may hold anything.
@@ -92,6 +92,8 @@ class CoupledHMM:
     def __post_init__(self) -> None:
         if callable(self.transition) and jax.tree_util.all_leaves([self.transition]):
             object.__setattr__(self, "transition", jax.tree_util.Partial(self.transition))
+        if isinstance(self.log_evidence, np.ma.MaskedArray):
+            object.__setattr__(self, "log_evidence", self.log_evidence.filled(0))
         if self.num_states is not None:
             object.__setattr__(self, "num_states", tuple(self.num_states))
 

@@ -76,7 +76,9 @@ def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
     """
     count = weights.shape[1]
     own = nx.positions(count, 1)[None]
-    drawn = nx.categorical((uniform[:, None] + own) / count, weights[:, :, None], axis=1)
+    drawn = nx.categorical(
+        (uniform[:, None] + own.astype(uniform.dtype)) / count, weights[:, :, None], axis=1
+    )
     degenerate = (nx.total(weights**2, 1) > 2 / count)[:, None]
     return jnp.where(degenerate, drawn, own), degenerate
 

@@ -94,7 +94,8 @@ def draw_path(rng_key: Array, stack: Stack, log_weights: Array, genealogy: Genea
 def filtering_probabilities(genealogy: Genealogy, width: int) -> Array:
     """Return [M, T, C, K, N]: the weighted share of each candidate's particles in each state."""
     shares = [
-        ((genealogy.particles == k) * genealogy.weights[:, None]).sum(3) for k in range(width)
+        jnp.where(genealogy.particles == k, genealogy.weights[:, None], 0).sum(3)
+        for k in range(width)
     ]
     return jnp.moveaxis(jnp.stack(shares, axis=2), 3, 0)
 

@@ -112,14 +112,15 @@ class Contrast(Block):
         value = jnp.where(
             self.allowed, value * self._units_like(value) if self.units.ndim else value, 0
         )
-        count = np.maximum(self.allowed.sum(-1, keepdims=True), 1)
+        count = np.maximum(self.allowed.sum(-1, keepdims=True), 1).astype(value.dtype)
         return (value - value.sum(-1, keepdims=True) / count)[self.free]
 
     def draw(self, rng_key: Array) -> Array:
         return self.fill(self.prior.draw(rng_key, (self.size,)))
 
     def log_prior(self, value: Array) -> Array:
-        return self.prior.log_density(self.extract(value)).sum()
+        is_ruled_out = (self.estimated & (value == -jnp.inf)).any()
+        return jnp.where(is_ruled_out, -jnp.inf, self.prior.log_density(self.extract(value)).sum())
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
         free, log_density = self.prior.stretch(coordinates)

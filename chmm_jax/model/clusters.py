@@ -29,6 +29,8 @@ def log_weights(params: Any, data: Data) -> Array:
     if data.labels is not None:
         known = data.labels[None]
         logs = jnp.where((known < 0) | (known == nx.positions(len(logs), 1)), logs, -jnp.inf)
+    if data.is_invalid is not None:
+        logs = jnp.where(data.is_invalid[None], jnp.nan, logs)
     return jnp.broadcast_to(logs, (len(logs), len(data.lengths)))
 
 
@@ -50,7 +52,8 @@ def mixed(params: Any, data: Data, log_likelihoods: Array) -> Array:
     That of an individual of whom nothing is known is exactly zero, and not a rounding error.
     """
     is_known = data.lengths > 0 if data.labels is None else (data.lengths > 0) | (data.labels >= 0)
-    return jnp.where(is_known, nx.log_total(log_weights(params, data) + log_likelihoods), 0)
+    total = nx.log_total(log_weights(params, data) + log_likelihoods)
+    return jnp.where(is_known | jnp.isnan(total), total, 0)
 
 
 def log_initial_of(model: BaseModel, params: Any, data: Data) -> Array:
@@ -127,6 +130,7 @@ def cluster_hmm(model: BaseModel, params: Any, observations: Any, cluster: int =
     if (known := concrete(cluster)) is not None and known not in np.arange(model.num_clusters):
         raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
     hmm = hmm_of(stack_of_clusters(model, params, data).candidate(cluster))
-    return CoupledHMM(
-        hmm.log_initial, hmm.transition, hmm.log_evidence, hmm.inputs, None, hmm.num_states
-    )
+    if data.is_invalid is not None:
+        is_invalid = data.is_invalid[:, None, None, None]
+        hmm = hmm._replace(log_evidence=jnp.where(is_invalid, jnp.nan, hmm.log_evidence))
+    return hmm._replace(lengths=None)

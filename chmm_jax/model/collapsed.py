@@ -126,16 +126,20 @@ def total_log_likelihood(model: BaseModel, params: Any, groups: Any) -> Array:
     """Return the sum of all individuals' log-likelihoods. `groups` is what `merge` returned."""
     if isinstance(whole := groups[0], trees.Trees):
         each = tree_pass.log_likelihoods(model, params, whole)
-        return jnp.sum(whole.counts * jnp.where(whole.counts > 0, each, 0))
+        return _counted(whole.counts, each)
 
     def on_device(params: Any) -> Any:
         def on_tile(tile: Group, repeated: Array | None) -> Array:
             counts = tile.counts if repeated is None else jnp.where(repeated, 0, tile.counts)
-            return jnp.sum(counts * jnp.where(counts > 0, _log_likelihood(model, params, tile), 0))
+            return _counted(counts, _log_likelihood(model, params, tile))
 
         return sum(tiles.sum_over(on_tile, group, _tile_size(model, group)) for group in groups)
 
     return devices.total(on_device, params, groups[0].data.axis_name)
+
+
+def _counted(counts: Array, each: Array) -> Array:
+    return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0))
 
 
 def _tile_size(model: BaseModel, group: Group) -> int:
@@ -162,8 +166,8 @@ def _log_likelihood(model: BaseModel, params: Any, group: Group) -> Array:
     distinct, which = np.unique(gaps, return_inverse=True)
     powers = jnp.stack([_power(matrix, int(gap)) for gap in distinct])
     table, log_scale = _emission_logs(model, params)
-    shown = data.symbols[:, :, None] == nx.positions(params.emission.shape[3], 1)[None, None]
-    shown = shown.reshape(len(shown), -1, shown.shape[3]).astype(table.dtype)
+    shown = jax.nn.one_hot(data.symbols, params.emission.shape[3], dtype=table.dtype, axis=2)
+    shown = shown.reshape(len(shown), -1, shown.shape[3])
     initial = jnp.broadcast_to(initial, (*initial.shape[:2], shown.shape[2]))
     steps, visits = group.visits[-1] + 1, np.array(group.visits)
 

@@ -1,14 +1,16 @@
 """Covariates: how a column becomes terms of a linear predictor."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError, check_keys, check_positive, first_index, suggestion
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,31 +82,23 @@ def units_of(covariates: Sequence[Covariate]) -> np.ndarray:
 
 
 def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) -> Any:
-    """Return one covariate as [N, T] or [N, 1], with nothing missing."""
+    """Return one of the covariates that `arrays.gather` gave, as [N, T] or [N, 1]."""
     if values is None or name not in values:
         raise InputError(
             f"The model has the covariate {name!r}, but no values are given for it."
             f"{suggestion(name, () if values is None else values)} "
             f"Pass covariates={{{name!r}: values}}, or name it in read_panel's covariates."
         )
-    array: Any = values[name]
-    array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+    return values[name].reshape(shape[0], -1)
+
+
+def check_covariate_shape(name: str, array: Any, shape: tuple[int, int]) -> None:
+    """Refuse a covariate that is neither [N] nor [N, T]."""
     if array.shape not in (shape[:1], shape):
         raise InputError(
             f"The covariate {name!r} has shape {array.shape}. Pass {shape[:1]} if it is fixed, or "
             f"{shape} if it varies in time."
         )
-    if isinstance(array, np.ndarray):
-        if array.dtype.kind in "fiub":
-            missing = ~np.isfinite(array)
-        else:
-            missing = np.isin(array.astype(str), ("nan", "None", "<NA>", ""))
-        if missing.any():
-            raise InputError(
-                f"The covariate {name!r} is missing at index {first_index(missing)}, and in "
-                f"{missing.sum()} places in all. Fill it in, or leave those individuals out."
-            )
-    return array.reshape(shape[0], -1)
 
 
 def design(
@@ -142,9 +136,15 @@ def _indicators(covariate: Covariate, array: Any) -> list[np.ndarray]:
             "outside the transformed function, or pass zero-one columns."
         )
     text = array.astype(str)
-    if (unknown := ~np.isin(text, covariate.levels)).any():
+    indicators = [text == level for level in covariate.levels]
+    if array.dtype.kind in "fiu":  # The level 2 also names the number 2.0.
+        numbers = [
+            float(level) if _NUMBER.fullmatch(level) else np.nan for level in covariate.levels
+        ]
+        indicators = [same | (array == x) for same, x in zip(indicators, numbers, strict=True)]
+    if (unknown := np.sum(indicators, axis=0) != 1).any():
         raise InputError(
             f"The covariate {covariate.name!r} is {str(text[unknown][0])!r} for individual number "
             f"{first_index(unknown)[0]}. Use one of its levels: {', '.join(covariate.levels)}."
         )
-    return [text == level for level in covariate.levels[1:]]
+    return indicators[1:]

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
+from chmm_jax.errors import InputError
 from chmm_jax.latent import devices, tiles
+from chmm_jax.model.arrays import gather, series_lengths, symbol_type
 from chmm_jax.model.covariates import design
-from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.model.structure import ROLES, BaseModel
 
 _MOST_PLAIN_TERMS = 2**18
 
@@ -27,6 +28,7 @@ class Data:
         membership, initial, transition: the centred covariates of each role, or None.
         labels: each individual's known cluster or −1, or None.
         axis_name: the axis of a `jax.shard_map` along which other devices hold more individuals.
+        is_invalid: for traced data, whether each individual had a symbol or a label out of range.
         may_underflow: whether passes in scaled probabilities must be checked; see `latent.underflow`.
     """
 
@@ -38,6 +40,7 @@ class Data:
     transition: Any = None  # [T, Q, N]
     labels: Any = None  # [N]
     axis_name: str | None = dataclasses.field(default=None, metadata={"static": True})
+    is_invalid: Any = None  # [N]
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
@@ -77,13 +80,21 @@ def prepare(
 ) -> Data:
     """Check data against `model`, and pack them into a pytree that stands in for `observations`.
 
-    The steps of the sweep and the kernels from `build_kernel` get their covariates this way.
+    The steps of the sweep and the kernels from `build_kernel` get their covariates this way. Every
+    function that takes observations, covariates or labels takes them in the forms below.
+
+    Traced values cannot be refused. An individual with a symbol or a label out of range then has a
+    likelihood of NaN, and a sweep draws emission probabilities of NaN.
 
     Args:
         model: a `Model` or a `JointModel`.
-        observations: integers [N, T, D], −1 for missing.
-        covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
-        labels: integers [N], each individual's known cluster or −1.
+        observations: a `Panel`; integers [N, T, D] in which −1, NaN or a mask means missing; or a list
+            of series [T, D] of any lengths. A mapping or a `DataArray` of them also gives the ids.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names. A `Series`,
+            a data frame or a mapping is matched by id, and a categorical gives the order of the levels.
+            A value may be missing after the last move of its series.
+        labels: integers [N], each individual's known cluster or −1; or a `Series` or a mapping from the
+            ids of those whose cluster is known.
         axis_name: inside a `jax.shard_map` with `check_vma=False`, the axis along which the
             individuals are split. The kernels then add their statistics over its devices, which
             must all be given the same keys and the same parameters.
@@ -92,32 +103,42 @@ def prepare(
         if covariates is not None or labels is not None or axis_name is not None:
             raise InputError("These data are prepared already. Give the other options to prepare.")
         return observations
-    check_model(model)
-    values = concrete(observations)
-    observations = observations if values is None else values
-    check_observations(model, observations)
+    arrays = gather(model, observations, covariates, labels)
     if covariates is not None and not any(map(model.covariates, ROLES)) and len(covariates):
         raise InputError(
             f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. Name "
             "them in its membership_covariates, initial_covariates or transition_covariates."
         )
+    observations, covariates, labels = arrays.observations, arrays.covariates, arrays.labels
+    is_invalid = None
+    if not all(x is None or isinstance(x, np.ndarray) for x in (observations, labels)):
+        observations, labels, is_invalid = _within_range(model, observations, labels)
     # NumPy where it can be used, so that checking and laying out compile nothing.
-    xp: Any = jnp if values is None else np
-    symbols = xp.moveaxis(observations.astype(symbol_type(model)), 0, -1)
-    steps = np.arange(1, len(symbols) + 1, dtype=np.int32)[:, None]
+    xp: Any = np if isinstance(observations, np.ndarray) else jnp
+    symbols, lengths = xp.moveaxis(observations, 0, -1), series_lengths(observations)
     *fixed, varying = (
         design(model.covariates(role), covariates, observations.shape[:2], count)
         for role, count in zip(ROLES, (1, 1, len(symbols)), strict=True)
     )
     membership, initial = (None if columns is None else columns[0] for columns in fixed)
-    lengths = xp.where((symbols >= 0).any(1), steps, 0).max(0)
-    labels = _checked_labels(model, labels, len(lengths))
-    return Data(symbols, lengths, membership, initial, varying, labels, axis_name)
+    if varying is not None and not (xp is np and isinstance(varying, np.ndarray)):
+        is_read = np.arange(1, len(symbols) + 1)[:, None, None] < lengths[None, None]
+        varying = jnp.where(is_read | jnp.isfinite(varying), varying, 0)
+    return Data(symbols, lengths, membership, initial, varying, labels, axis_name, is_invalid)
 
 
-def symbol_type(model: BaseModel) -> type:
-    """Return the integer type in which observations are kept."""
-    return np.int8 if max(model.num_symbols) < 127 else np.int32
+def _within_range(model: BaseModel, observations: Any, labels: Any) -> tuple[Any, Any, Any]:
+    """Traced values cannot be refused. Make those that are out of range missing, and say whose they are."""
+    wrong: Any = np.zeros(len(observations), bool)
+    if not isinstance(observations, np.ndarray):
+        values = observations.astype(int)
+        is_symbol = (values >= -1) & (values < np.array(model.num_symbols)[None, None])
+        observations = jnp.where(is_symbol, values, -1).astype(symbol_type(model))
+        wrong = ~is_symbol.all((1, 2))
+    if labels is not None and not isinstance(labels, np.ndarray):
+        is_label = jnp.isin(labels, jnp.arange(-1, model.num_clusters).astype(labels.dtype))
+        labels, wrong = jnp.where(is_label, labels.astype(jnp.int32), -1), ~is_label | wrong
+    return observations, labels, wrong
 
 
 def tile_size(model: BaseModel, data: Data, states: int = 0) -> int:
@@ -125,45 +146,3 @@ def tile_size(model: BaseModel, data: Data, states: int = 0) -> int:
     steps, channels, _ = data.symbols.shape
     width = max(states, sum(model.latent_states), channels * max(model.num_states))
     return tiles.size_for(steps * model.num_clusters * width)
-
-
-def _checked_labels(model: BaseModel, labels: Any, individuals: int) -> Any:
-    if labels is None:
-        return None
-    check_shape("labels", labels, (individuals,), "individual")
-    if (values := concrete(labels)) is None:
-        return labels.astype(jnp.int32)
-    if (wrong := ~np.isin(values, np.arange(-1, model.num_clusters))).any():
-        index = first_index(wrong)
-        raise InputError(
-            f"{entry('labels', index)} is {values[index]}. Pass a cluster from 0 to "
-            f"{model.num_clusters - 1}, or -1 if it is not known."
-        )
-    return values.astype(np.int32)
-
-
-def check_observations(model: BaseModel, observations: Any) -> None:
-    """Raise `InputError` unless `observations` is an array [N, T, D] of the model's symbols."""
-    shape, channels = observations.shape, len(model.num_symbols)
-    if len(shape) != 3 or shape[2] != channels:
-        raise InputError(
-            f"observations has shape {shape}. Pass an array (individual, step, channel) with "
-            f"{channels} channels, as the model has."
-        )
-    if 0 in shape:
-        lacking = "individuals" if shape[0] == 0 else "steps"
-        raise InputError(f"observations has shape {shape}: no {lacking}. Pass at least one.")
-    if observations.dtype.kind not in "iub":
-        raise InputError(
-            f"observations has dtype {observations.dtype}. Pass integers, with -1 for missing, as "
-            "in np.nan_to_num(observations, nan=-1).astype(int)."
-        )
-    if isinstance(observations, np.ndarray):
-        wrong = (observations < -1) | (observations >= np.array(model.num_symbols))
-        if wrong.any():
-            index = first_index(wrong)
-            raise InputError(
-                f"{entry('observations', index)} is {observations[index]}, but channel {index[2]} "
-                f"has the symbols 0 to {model.num_symbols[index[2]] - 1}. Use -1 for missing, or "
-                "raise num_symbols in the model."
-            )

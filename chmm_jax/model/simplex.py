@@ -91,12 +91,16 @@ class Simplex(Block):
             return jnp.asarray(self.constant, float)
         concentration = jnp.asarray(self.concentration[self.allowed], float)
         if counts is not None:
-            concentration += counts.sum(0)[self.allowed[0]] if self.shared else counts[self.allowed]
+            counts = counts.sum(0)[self.allowed[0]] if self.shared else counts[self.allowed]
+            concentration += counts.astype(concentration.dtype)
         # Logarithms keep a row from being all zero when the concentration is tiny.
         return self._fill(scatter(log_gamma_variates(rng_key, concentration), self.allowed))[0]
 
     def log_prior(self, value: Array) -> Array:
-        return xlogy(self.concentration[self.estimated] - 1, value[self.estimated]).sum()
+        """Under a concentration below one, a draw may underflow. It then counts as the smallest float."""
+        power, value = self.concentration[self.estimated] - 1, value[self.estimated]
+        least = np.where(power < 0, jnp.finfo(value.dtype).tiny, 0).astype(value.dtype)
+        return xlogy(power.astype(value.dtype), jnp.maximum(value, least)).sum()
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
         log_slope = jnp.zeros((), coordinates.dtype)

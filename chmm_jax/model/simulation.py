@@ -43,7 +43,7 @@ def simulate(
     """
     params = checked_params(model, params)
     shape = check_count("num_individuals", num_individuals), check_count("num_steps", num_steps)
-    blank = np.full((*shape, len(model.num_symbols)), -1, np.int8)
+    blank = np.zeros((*shape, len(model.num_symbols)), np.int8)  # Every move reads its covariates.
     return simulate_like(rng_key, model, params, prepare(model, blank, covariates, labels))
 
 

@@ -1,5 +1,6 @@
 """All parameters together: their prior, and their forms as flat vectors."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel, check_model
 
@@ -25,7 +26,10 @@ def _sample_prior(rng_key: Array, model: BaseModel) -> Any:
 
 
 def log_prior(model: BaseModel, params: Any) -> Array:
-    """Return the prior log-density of the free parameters, a scalar, up to a constant."""
+    """Return the prior log-density of the free parameters, a scalar, up to a constant.
+
+    A sparse prior draws probabilities too small for a float. Such a zero counts as the smallest float.
+    """
     params = checked_params(model, params)
     return sum(block.log_prior(getattr(params, name)) for name, block in model.blocks.items())  # type: ignore[return-value]
 
@@ -67,6 +71,7 @@ def check_free(model: BaseModel) -> None:
 def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
     """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
     coordinates = jnp.asarray(coordinates, float)
+    check_shape("coordinates", coordinates, (num_free(model),), "one for each free parameter")
     fields, log_density, start = {}, jnp.zeros((), coordinates.dtype), 0
     for name, block in model.blocks.items():
         if block.size:
@@ -77,10 +82,27 @@ def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
     return model.params_type(**fields), log_density
 
 
+def check_has_coordinates(model: BaseModel, params: Any) -> None:
+    """Refuse parameters that rule out a move which the model estimates. No sampler can start there."""
+    if "intercept" in model.blocks and (intercept := concrete(params.intercept)) is not None:
+        ruled_out = model.blocks["intercept"].estimated & (intercept == -np.inf)
+        if ruled_out.any():
+            raise InputError(
+                f"{entry('params.intercept', first_index(ruled_out))} is -inf, but the model estimates "
+                "that move. Name it in forbidden_transitions, or pass a finite value such as -10."
+            )
+
+
 def unconstrain(model: BaseModel, params: Any) -> Array:
-    """Return the unconstrained coordinates [d] of `params`, one for each free parameter."""
-    params = checked_params(model, params)
-    return jnp.concatenate([b.unconstrain(getattr(params, n)) for n, b in model.blocks.items()])
+    """Return the unconstrained coordinates [d] of `params`, one for each free parameter.
+
+    A probability of zero counts as the smallest float. Draws keep their leading axes.
+    """
+    if np.ndim(getattr(params, "weights", 0)) > 1:
+        return jax.vmap(functools.partial(unconstrain, model))(params)
+    checked = checked_params(model, params)
+    check_has_coordinates(model, params)
+    return jnp.concatenate([b.unconstrain(getattr(checked, n)) for n, b in model.blocks.items()])
 
 
 def renumbered(model: BaseModel, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:

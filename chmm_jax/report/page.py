@@ -1,6 +1,7 @@
 """The report: one HTML file that needs nothing else."""
 
 import io
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from chmm_jax.inference.quantities import LABELS
 from chmm_jax.inference.result import Result
 from chmm_jax.io import config
 from chmm_jax.report import plots
@@ -40,9 +42,10 @@ _SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure], tuple[str, ...]], .
     ),
     (
         "Effects of covariates",
-        "The odds ratio of one unit of a covariate, or of a category against the first.",
+        "The odds ratio of a category against the first, or of a rise in a covariate by one standard "
+        "deviation (SD). The table also gives it for one unit.",
         plots.covariate_effects,
-        ("membership_odds_ratio", "initial_odds_ratio", "transition_odds_ratio"),
+        plots.COVARIATE_EFFECTS,
     ),
     (
         "Transition probabilities",
@@ -60,7 +63,8 @@ _SECTIONS: tuple[tuple[str, str, Callable[[Result], Figure], tuple[str, ...]], .
     ),
     (
         "Does the model reproduce the data?",
-        "The study was simulated again from the fit, with the same visits missing. If many points lie "
+        "The study was simulated again from the fit, with the same visits missing, and none after a "
+        "result that ends follow-up. If many points lie "
         "outside their bars, the model misses something.",
         plots.predictive_check,
         (),
@@ -89,14 +93,27 @@ def _svg(figure: Figure, salt: str) -> str:
     return text[text.index("<svg") :]
 
 
+def _digits(lower: float, upper: float) -> int:
+    """Return three significant digits, or as many as show the interval's width to two."""
+    if not 0 < upper - lower < math.inf:
+        return 3
+    return min(max(3, 1 + math.ceil(math.log10(abs(upper) / (upper - lower)))), 12)
+
+
 def _table(rows: pd.DataFrame) -> dict[str, Any]:
-    labels = rows.iloc[:, :-4].loc[:, lambda table: (table != "").any()]
-    labels = labels.assign(quantity=labels["quantity"].str.replace("_", " "))
+    labels = (
+        rows[list(LABELS)]
+        .drop(columns="sd")
+        .assign(term=list(map(plots.term_of, rows.itertuples())))
+    )
+    labels = labels.loc[:, lambda table: (table != "").any()]
+    names = labels["quantity"].str.removesuffix("_per_sd").str.replace("_", " ")
+    shown = [(row, _digits(row["lower"], row["upper"])) for row in rows.to_dict("records")]
     cells = labels.assign(
-        median=rows["median"].map("{:.3g}".format),
+        quantity=names,
+        median=[f"{row['median']:.{digits}g}" for row, digits in shown],
         interval=[
-            f"{low:.3g} to {high:.3g}"
-            for low, high in zip(rows["lower"], rows["upper"], strict=True)
+            f"{row['lower']:.{digits}g} to {row['upper']:.{digits}g}" for row, digits in shown
         ],
     ).rename(columns=lambda name: "90% interval" if name == "interval" else name.replace("_", " "))
     return {

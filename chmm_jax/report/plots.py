@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from chmm_jax.inference import summary
 from chmm_jax.inference.result import Result
+from chmm_jax.model.structure import ROLES
 from chmm_jax.report import style
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
 ]
 
 _INTERVAL = "(median and 90% interval)"
+COVARIATE_EFFECTS = tuple(f"{role}_odds_ratio{per}" for role in ROLES for per in ("", "_per_sd"))
 
 
 def _rows(fit: Result, *quantities: str) -> pd.DataFrame:
@@ -94,17 +96,24 @@ def coupling(fit: Result) -> Figure:
     )
 
 
+def term_of(row: Any) -> str:
+    """Name the covariate of a row of `quantities`, and the change that its odds ratio is for."""
+    return f"{row.term} (one SD, {float(row.sd):,.5g})" if row.sd else row.term
+
+
 def covariate_effects(fit: Result) -> Figure:
-    """The odds ratio of one unit of each covariate."""
+    """The odds ratio of each category, and of one standard deviation of each measured covariate."""
 
     def describe(row: Any) -> str:
-        if row.quantity == "membership_odds_ratio":
-            return f"{row.term} on membership, against cluster 0"
-        return f"{row.term} on " + (
+        if row.quantity.startswith("membership"):
+            return f"{term_of(row)} on membership, against cluster 0"
+        return f"{term_of(row)} on " + (
             _move(row) if row.to_state else f"{row.process} starting as {row.state}"
         )
 
-    rows = _rows(fit, "membership_odds_ratio", "initial_odds_ratio", "transition_odds_ratio")
+    rows = _rows(fit, *COVARIATE_EFFECTS)
+    has_sd = set(zip(rows["quantity"], rows["term"], strict=True))
+    rows = rows[[(f"{row.quantity}_per_sd", row.term) not in has_sd for row in rows.itertuples()]]
     return style.forest(rows, describe, f"odds ratio {_INTERVAL}", True)
 
 

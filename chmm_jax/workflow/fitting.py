@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.inference import mode_shares, prediction, result, scores, summary, threads
 from chmm_jax.inference.panel import Panel, as_panel
 from chmm_jax.inference.recoding import named_like, recoded
@@ -23,9 +24,10 @@ from chmm_jax.io import atomic, posterior_file, run_files
 from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.io.reader.sources import is_frame
-from chmm_jax.io.reading import read_panel
+from chmm_jax.io.reading import read_panel, read_quietly
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.workflow import resuming
 from chmm_jax.workflow.progress import progress_bar
 
 
@@ -61,17 +63,14 @@ class Fit(result.Result):
         `read_panel(..., like=fit.panel)`; or an array [N, T, D]. `cj.predict` describes the other
         arguments and the result.
         """
-        panel = self.panel
         if isinstance(data, str | os.PathLike) or is_frame(data):
-            panel = read_panel(data, like=self.panel)
-        elif isinstance(data, Panel):
-            panel = recoded(data, self.panel)
-        elif data is not None:
-            panel = named_like(as_panel(data, self.model), self.panel)
-        options: dict[str, Any] = {"horizon": horizon, "num_draws": num_draws, "seed": seed}
-        return prediction.predict(
-            self.model, self.params, as_panel(panel, self.model, covariates, labels), **options
-        )
+            data = read_panel(data, like=self.panel)
+        elif data is None or isinstance(data, Panel):
+            data = self.panel if data is None else recoded(data, self.panel)
+        panel = as_panel(data, self.model, covariates, labels)
+        if not isinstance(data, Panel):
+            panel = named_like(panel, self.panel)
+        return prediction.predict(self.model, self.params, panel, horizon, num_draws, seed)
 
     def _score(self, criterion: Callable[..., scores.Score]) -> scores.Score:
         if "observations" not in self.log_likelihood:
@@ -133,7 +132,8 @@ def fit(
     """Sample the posterior of `model`.
 
     Args:
-        data: a `Panel`, or integers [individual, step, channel] with −1 for missing.
+        data: a `Panel`, or integers [individual, step, channel] with −1 for missing. `cj.prepare`
+            describes the other forms that it, `covariates` and `labels` may take.
         model: a `Model` or a `JointModel`.
         sampler: "auto" picks the cheapest exact one. Exact: "hmc", "nuts", "process-gibbs",
             "ffbs", "iffbs", "particle-gibbs", "fffbs-exact". Approximate, as published: "fffbs",
@@ -184,11 +184,21 @@ def fit(
         max_seconds=max_seconds,
         max_gigabytes=max_gigabytes,
     )
-    panel = as_panel(data, model, covariates, labels)
-    run = Run(model, panel, settings, initial_params, devices, split)
-    return complete(
-        run, progress, None if checkpoint is None else Checkpoint(Path(checkpoint), run)
-    )
+
+    def planned(data: Any) -> Run:
+        panel = as_panel(data, model, covariates, labels)
+        return Run(model, panel, settings, initial_params, devices, split)
+
+    run = planned(data)
+    if checkpoint is None:
+        return complete(run, progress)
+    source, path = run.panel.source, Path(checkpoint)
+    if "file" in source:
+        read_again = functools.partial(read_quietly, source["file"], source["options"], None, True)
+        run = resuming.as_it_began(run, path, lambda: planned(read_again()))
+        if resuming.WARNING in run.panel.warnings:
+            warnings.warn(resuming.WARNING, ReadingWarning, stacklevel=2)
+    return complete(run, progress, Checkpoint(path, run))
 
 
 def sample(run: Run, show: Observer, checkpoint: Checkpoint | None) -> None:
@@ -244,7 +254,7 @@ def predict(
         params: its parameters, with or without leading axes of draws.
         data: a `Panel`, or integers [N, T, D] with −1 for missing.
         horizon: how many steps to forecast after each individual's last observation. Past the end
-            of the grid, covariates keep their last value.
+            of the grid, covariates keep their last value, unless they are the time itself.
         covariates, labels: as in `cj.fit`.
         num_draws: how many draws to average over; by default 50 to 1,000, fewer if each is slow.
         seed: matters only where the joint state is too large for exact passes.
@@ -258,7 +268,8 @@ def predict(
         `log_likelihood` [individual], the log of the likelihood's mean over draws;
         and `path` [individual, step, process] and `path_cluster`, which are jointly most likely at
         the mean of the draws; the attribute `path_method` says if that is approximate. `path` is −1
-        after the last observation.
+        after the last observation. The coordinate `extrapolated` [individual, step] marks the steps
+        before an individual's first result and after the last.
     """
     panel, extra = as_panel(data, model, covariates, labels), np.ndim(params.weights) - 1
     params = type(params)(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.inference import hosts, threads
-from chmm_jax.inference.naming import probability_tables
+from chmm_jax.inference.naming import on_the_grid, probability_tables
 from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config
 from chmm_jax.io.csv_text import write_csv
@@ -135,7 +135,7 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> N
         "summary.csv": fit.summary,
         "clusters.csv": fit.clusters,
         "states.csv": lambda: probability_tables(
-            fit.individuals["state_probability"], fit.state_names
+            on_the_grid(fit.individuals["state_probability"], fit.panel), fit.state_names
         ),
         "quantities.csv": lambda: fit.quantities().set_index("quantity"),
     }
@@ -145,7 +145,8 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> N
             fit.save(folder, overwrite=True)
         for name, table in tables.items():
             if name in names:
-                write_csv(folder / name, table())
+                # The odds ratio of one small unit differs from 1 only in its later digits.
+                write_csv(folder / name, table(), digits=12 if name == "quantities.csv" else 7)
     if REPORT in names:
         fit.report(folder / REPORT, overwrite=True)
     if CONFIG in names:

@@ -28,14 +28,24 @@ def find_column(header: Sequence[str], name: str) -> list[int]:
     return [index for index in near if header[index] == tidy(name)] or near
 
 
-def id_columns(header: Sequence[str], name: str) -> list[int]:
+def id_columns(header: Sequence[str], options: Options) -> list[int]:
     """Return the position of the id's column, or of each column in a list such as "site,id"."""
-    parts = [name] if find_column(header, name) else name.split(",")
+    parts = [options.id] if options.id and find_column(header, options.id) else options.id_parts
     return [locate(header, part, "id") for part in parts]
 
 
+def is_checkbox(name: str) -> bool:
+    """Say whether a column is named as REDCap names one choice of a checkbox."""
+    return bool(re.fullmatch(r".+___\w+|.+\(choice=.*\)", name))
+
+
 def form_status(header: Sequence[str], index: int) -> int | None:
-    """Return the position of the column that says whether a REDCap field's form is complete."""
+    """Return the position of the column that says whether the form of a REDCap field is complete.
+
+    Only a checkbox has one, since only there does a form that nobody filled in look like a result.
+    """
+    if not is_checkbox(header[index]):
+        return None
     later = range(index + 1, len(header))
     return next((i for i in later if re.fullmatch(r".+_complete|Complete\?", header[i])), None)
 
@@ -45,7 +55,7 @@ def count_names(cells: Sequence[str], options: Options) -> int:
     header = [tidy(cell) for cell in cells]
 
     def is_there(name: str) -> bool:
-        if name == options.id and all(find_column(header, part) for part in name.split(",")):
+        if name == options.id and all(find_column(header, part) for part in options.id_parts):
             return True
         return bool(find_column(header, name)) or find_series(header, name)
 
@@ -115,7 +125,7 @@ def _offer(header: Sequence[str], role: str) -> str:
 def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
     """Return the positions of the columns to load, and refuse a name that is not there."""
     positions = {locate(header, n, role) for role, n in options.keys.items() if role != "id"}
-    positions.update(id_columns(header, options.id) if options.id else ())
+    positions.update(id_columns(header, options))
     series = series_of(header, options)[0] if options.layout == "wide" else {}
     for name in options.channels:
         if options.layout == "wide":

@@ -66,6 +66,11 @@ class Options:
         return {role: name for role, name in keys.items() if name}
 
     @property
+    def id_parts(self) -> list[str]:
+        """The columns that `id` lists, unless a column has that whole name."""
+        return self.id.split(",") if self.id else []
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Every column or wide variable to read."""
         return (*self.keys.values(), *self.channels, *self.covariates)

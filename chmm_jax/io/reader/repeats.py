@@ -21,7 +21,7 @@ _TEST = re.compile(r"(?i).*(?:test|param|assay|specimen|spec$|loc$|body|organ|an
 def advice(source: Any, options: Options) -> str | None:
     """Say how to read the rows apart, if another column of the table tells them apart."""
     table = read_table(source, dataclasses.replace(options, loads_every_column=True), Remarks())
-    keys = id_columns(table.header, str(options.id)) if options.id else []
+    keys = id_columns(table.header, options)
     keys += [locate(table.header, n, role) for role, n in options.keys.items() if role != "id"]
     if not keys or (name := _separating_column(table, keys, options)) is None:
         return None

@@ -8,13 +8,11 @@ import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader.columns import Column, among, fold, folded
-from chmm_jax.io.reader.headers import Table, form_status, id_columns, locate
+from chmm_jax.io.reader.headers import Table, form_status, id_columns, is_checkbox, locate
 from chmm_jax.io.reader.names import read_names
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, listed
-
-_CHECKBOX = re.compile(r".+___\w+|.+\(choice=.*\)")
 
 
 def column_of(table: Table, name: str, role: str) -> Column:
@@ -24,7 +22,7 @@ def column_of(table: Table, name: str, role: str) -> Column:
 
 def with_one_id(table: Table, options: Options, remarks: Remarks) -> Table:
     """If several columns name the individual together, add a column of ids such as "A/1"."""
-    if not options.id or len(positions := id_columns(table.header, options.id)) == 1:
+    if not options.id or len(positions := id_columns(table.header, options)) == 1:
         return table
     parts = [table.columns[position] for position in positions]
     names, codes = zip(*(read_names(part, remarks) for part in parts), strict=True)
@@ -45,7 +43,7 @@ def without_unfilled_forms(table: Table, options: Options, remarks: Remarks) -> 
     if options.layout == "wide":
         return table
     positions = [locate(table.header, name, "channels") for name in options.channels]
-    boxes = [index for index in positions if _CHECKBOX.fullmatch(table.header[index])]
+    boxes = [index for index in positions if is_checkbox(table.header[index])]
     if not boxes:
         return table
     unticked = np.all([_holds(table.columns[i], "0", "unchecked", "") for i in boxes], axis=0)
@@ -121,7 +119,7 @@ def _check_results_placed(
     table: Table, options: Options, unplaced: np.ndarray, keys: dict[str, Column]
 ) -> None:
     if options.layout == "wide":
-        ids = {fold(name) for name in (options.id, *str(options.id).split(","))}
+        ids = {fold(name) for name in (options.id, *options.id_parts)}
         checks = [(c, unplaced) for c in table.columns.values() if fold(c.headers[0]) not in ids]
     else:
         checks = [(column_of(table, name, "channels"), unplaced) for name in options.channels]

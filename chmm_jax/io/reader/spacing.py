@@ -4,11 +4,12 @@ import numpy as np
 
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.visit_names import DAYS_IN
 from chmm_jax.io.reader.wording import option
 
 _MOST_INDIVIDUALS = 5000
 _WIDE_GAP, _FAR_APART, _FEW_ROWS = 4, 10, 0.02
-_WELL_FILLED, _DAYS_IN_A_MONTH = 0.7, 30.4375
+_WELL_FILLED = 0.7
 
 
 def odd_time(visits: Visits, attended: np.ndarray) -> str | None:
@@ -41,10 +42,10 @@ def _own_gaps(visits: Visits, attended: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
     usual = float(np.median(gaps))
-    months = round(usual / _DAYS_IN_A_MONTH)
+    months = round(usual / DAYS_IN["month"])
     whole = np.round(gaps).astype(np.int64)
     common = int(np.gcd.reduce(whole)) if np.allclose(gaps, whole) else 1
-    if are_dates and months and abs(usual / months - _DAYS_IN_A_MONTH) < 1.6 and common % 7:
+    if are_dates and months and abs(usual / months - DAYS_IN["month"]) < 1.6 and common % 7:
         return f"{usual:.0f}, or '{months} month{'s' * (months > 1)}'"
     if common > 1 and (len(gaps) > 1 or common >= _WIDE_GAP):
         return str(common)

@@ -46,7 +46,7 @@ def read_statistical(file: Any, path: Path, kind: str, options: Options, remarks
         else:
             frame, labels, missing = _read_readstat(file, path, kind, options)
     limits.check_rows(len(frame))
-    keys = {fold(part) for name in options.keys.values() for part in (name, *name.split(","))}
+    keys = set(map(fold, (*options.keys.values(), *options.id_parts)))
 
     def cells(index: int) -> pd.Series:
         name, values = frame.columns[index], frame.iloc[:, index]

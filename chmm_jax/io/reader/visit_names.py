@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from chmm_jax.io.reader.columns import fold
 
-_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
+DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
 _UNITS = {
     "hour": "h|hrs?|hours?",
     "day": "d|days?",
@@ -48,6 +48,6 @@ def as_times(
         return None
     if units <= {"visit"}:
         return [number for number, _ in parsed], "visit" if units else None
-    smallest = into or min(units, key=_DAYS_IN.__getitem__)
-    factors = {unit: days / _DAYS_IN[smallest] for unit, days in _DAYS_IN.items()}
+    smallest = into or min(units, key=DAYS_IN.__getitem__)
+    factors = {unit: days / DAYS_IN[smallest] for unit, days in DAYS_IN.items()}
     return [round(number * factors[unit or smallest], 9) for number, unit in parsed], smallest

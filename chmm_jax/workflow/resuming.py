@@ -1,0 +1,32 @@
+"""Lets a run of the first release go on, although today its table is read in another way."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+
+from chmm_jax.errors import InputError
+from chmm_jax.inference import hosts
+from chmm_jax.inference.run import Run
+from chmm_jax.io import checkpoint
+from chmm_jax.io.identity import identity
+
+WARNING = (
+    "This run goes on with the table as the first release read it. Today its levels, columns or "
+    "covariates would be read otherwise. Compare chmm-jax check, and fit again if that is right."
+)
+
+
+def as_it_began(run: Run, path: Path, as_first_release: Callable[[], Run]) -> Run:
+    """Return `run`, or `as_first_release()` if only that has the data of the checkpoint at `path`."""
+    if not hosts.agreed(path.exists()):
+        return run
+    stored = checkpoint.data_identity(path)
+    if identity(run)["data"] != stored:
+        with contextlib.suppress(InputError):
+            earlier = as_first_release()
+            if identity(earlier)["data"] == stored:
+                warnings = (WARNING, *earlier.panel.warnings)
+                earlier.panel = dataclasses.replace(earlier.panel, warnings=warnings)
+                return earlier
+    return run
