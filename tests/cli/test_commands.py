@@ -17,6 +17,7 @@ import chmm_jax as cj
 from chmm_jax.cli import coordinator
 from chmm_jax.cli.main import main
 from chmm_jax.io import run_files
+from chmm_jax.io.config import read as read_config
 from chmm_jax.workflow import progress
 
 STORED = Path(__file__).parents[1] / "io" / "stored" / "version_2"
@@ -132,10 +133,11 @@ def test_a_level_that_the_output_cannot_encode_is_spelt_out(tmp_path):
     assert result.returncode == 0 and r"\u226510 µg" in result.stdout
 
 
-def test_a_second_run_loads_from_the_cache_in_silence(tmp_path):
-    arguments = ["-m", "chmm_jax", "simulate", "--states", "2,3", "--overwrite", "--out"]
+@pytest.mark.parametrize("name", ["simulate", "predict", "report"])
+def test_a_second_run_loads_from_the_cache_in_silence(name, tmp_path):
+    arguments = ["-m", "chmm_jax", name, STORED / "finished", "--overwrite", "--out"]
     for _ in range(2):
-        result = program(*arguments, tmp_path / "new.csv", XDG_CACHE_HOME=str(tmp_path))
+        result = program(*arguments, tmp_path / "new", XDG_CACHE_HOME=str(tmp_path))
         assert (result.returncode, result.stderr) == (0, "")
         assert list((tmp_path / "chmm-jax").iterdir())
 
@@ -222,7 +224,13 @@ def test_a_first_release_run_goes_on_with_its_own_reading_and_says_so_everywhere
     table = pd.read_csv(tmp_path / "visits.csv", dtype=str, keep_default_na=False)
     words = dict(zip(old.levels[0], ("Checked", "Unchecked"), strict=True))
     table.replace({old.channels[0]: words}).to_csv(tmp_path / "visits.csv", index=False)
-    warning = "as the first release read it"
+    warning, config = "as the first release read it", read_config(out / "config.toml")
+    today, saved = config.panel(), shutil.copy(out / "checkpoint.npz", tmp_path)
+    with pytest.warns(cj.ReadingWarning, match=warning):
+        fit = cj.fit(
+            today, config.model_for(today), labels=config.labels, checkpoint=saved, **config.fit
+        )
+    assert fit.panel.levels[0] == today.levels[0][::-1]
     assert command("fit", "--out", out, "--resume").count(warning) == 2
     panel = cj.load(out).panel
     assert panel.levels[0] == ("Checked", "Unchecked") and warning in panel.warnings[0]
