@@ -68,8 +68,11 @@ class Run:
         if initial_params is not None:
             scaling.check_centred(model, "initial_params")
         model = scaling.resolved(model, panel)
-        self.model, self.panel = model, panel
-        self.data = dataclasses.replace(panel.data(model), may_underflow=model.may_underflow)
+        self.model, self.panel, self.data = (
+            model,
+            panel,
+            panel.data(model).at_posterior_draws(model),
+        )
         self.requested, self._counted = settings, np.ones(len(panel.ids), bool)
         self._plan(settings)
         self.placement = placement.choose(devices, split, settings.num_chains, len(panel.ids))

@@ -90,6 +90,7 @@ def sweep(
 ) -> tuple[MixtureState, MixtureInfo]:
     """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
     keys, before = jax.random.split(rng_key, 5), state.position
+    data = data.at_posterior_draws(model)
     state, _ = steps.update_initial(keys[0], state, model, data)
     state, rate = steps.update_transition(
         keys[1], state, model, data, transition, num_transition_steps

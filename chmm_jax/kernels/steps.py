@@ -137,12 +137,12 @@ def update_transition(
     `transition`. A `JointModel` has no β, and draws its Dirichlet rows instead.
     `observations` may be None.
     """
-    data = _data_for(state, model, observations)
     if isinstance(state.tuning, processes.ProcessTuning):
         raise InputError(
             "This state is tuned for update_processes. Start from cj.mixture(...).init, or swap the "
             "state's tuning for that one's around this step."
         )
+    data = _data_for(state, model, observations)
     kernel, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     always = jnp.ones((model.num_clusters, len(model.latent_states)))
     if isinstance(model, JointModel):

@@ -48,6 +48,10 @@ class Data:
         """Whether a sum of log-probabilities over all these data is too coarse in float32."""
         return self.symbols.size * devices.count(self.axis_name) > _MOST_PLAIN_TERMS
 
+    def at_posterior_draws(self, model: BaseModel) -> "Data":
+        """Return the data for passes at draws from the posterior, which most models need not check."""
+        return dataclasses.replace(self, may_underflow=model.may_underflow)
+
     def take(self, individuals: Any) -> "Data":
         """Return the data of some individuals."""
         return jax.tree.map(lambda leaf: leaf[..., individuals], self)
