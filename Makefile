@@ -2,15 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-lowest lint benchmark experiments
+.PHONY: demo test test-all test-lowest lint site benchmark experiments
 
 demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not optimised"
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m optimised
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m "slow and not optimised"
+	$(PYTEST) -m optimised
 
 # Installs the lowest version of every dependency, in an environment of its own, and fits with them.
 test-lowest:
@@ -26,6 +30,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+site: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.inference.panel import as_panel
-from chmm_jax.inference.run import Run
-from chmm_jax.inference.settings import Settings
 from chmm_jax.model import collapsed
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.sampling.run import Run
+from chmm_jax.sampling.settings import Settings
 
 MODEL, MIXTURE = cj.Model((2, 2)), cj.Model((2, 2), 2)
 INDIVIDUALS, STEPS, DRAWS, BINS = 25, 5, 19, 5

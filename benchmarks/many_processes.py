@@ -22,10 +22,10 @@ from scipy import stats
 
 import chmm_jax as cj
 from benchmarks import timing
-from chmm_jax.inference import individuals
-from chmm_jax.inference.panel import as_panel
-from chmm_jax.inference.run import Run
-from chmm_jax.inference.settings import Settings
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.posterior import individuals
+from chmm_jax.sampling.run import Run
+from chmm_jax.sampling.settings import Settings
 
 SITES = [f"site_{letter}" for letter in "abcdefghijklmnop"]
 

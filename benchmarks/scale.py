@@ -32,9 +32,9 @@ def start(individuals: int, steps: int, cores: int | None = None) -> dict:
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", cores)
     # These start JAX's back end, which takes the cores and devices as they are by then.
-    from chmm_jax.inference.panel import as_panel
-    from chmm_jax.inference.run import Run
-    from chmm_jax.inference.settings import Settings
+    from chmm_jax.panel.panel import as_panel
+    from chmm_jax.sampling.run import Run
+    from chmm_jax.sampling.settings import Settings
 
     model = cj.Model((2, 2, 2), 3)
     panel, settings = as_panel(observations(model, individuals, steps), model), Settings("ffbs", 1)

@@ -21,20 +21,20 @@ if TYPE_CHECKING:
         process_gibbs,
     )
     from chmm_jax.errors import InputError, ReadingWarning
-    from chmm_jax.inference.panel import Panel
-    from chmm_jax.inference.relabel import relabel
     from chmm_jax.io.reading import read_panel
     from chmm_jax.kernels import steps
     from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
     from chmm_jax.model.clusters import cluster_hmm
     from chmm_jax.model.covariates import Covariate
-    from chmm_jax.model.data import prepare
+    from chmm_jax.model.inputs.preparing import prepare
     from chmm_jax.model.likelihood import log_likelihood, sample_latent
     from chmm_jax.model.params import JointParams, Params
     from chmm_jax.model.priors import Horseshoe, Laplace, Normal, Priors
     from chmm_jax.model.simulation import simulate
     from chmm_jax.model.space import log_prior, sample_prior
     from chmm_jax.model.structure import JointModel, Model
+    from chmm_jax.panel.panel import Panel
+    from chmm_jax.posterior.relabel import relabel
     from chmm_jax.report import plots
     from chmm_jax.workflow.fitting import Fit, fit, load, predict
     from chmm_jax.workflow.searching import find_modes
@@ -47,13 +47,13 @@ _EXPORTS = {
     "algorithms": "adaptive_metropolis collapsed_hmc collapsed_nuts ffbs fffbs iffbs mixture "
     "particle_filter particle_gibbs process_gibbs",
     "errors": "InputError ReadingWarning",
-    "inference.panel": "Panel",
-    "inference.relabel": "relabel",
+    "panel.panel": "Panel",
+    "posterior.relabel": "relabel",
     "io.reading": "read_panel",
     "latent.hmm": "AdditiveTransition CoupledHMM",
     "model.clusters": "cluster_hmm",
     "model.covariates": "Covariate",
-    "model.data": "prepare",
+    "model.inputs.preparing": "prepare",
     "model.likelihood": "log_likelihood sample_latent",
     "model.params": "JointParams Params",
     "model.priors": "Horseshoe Laplace Normal Priors",

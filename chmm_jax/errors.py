@@ -9,11 +9,31 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """An argument or a file cannot be used. The message names the cause and the remedy."""
+    """An argument or a file cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> try:
+        ...     cj.Model(num_states=(2, 0))
+        ... except cj.InputError as error:
+        ...     print(error)
+        num_states[1] is 0. Pass a whole number of at least 1.
+    """
 
 
 class ReadingWarning(UserWarning):
-    """Reading a table took a guess. The message names it, and the option that settles it."""
+    """Reading a table took a guess. The message names it, and the option that settles it.
+
+    Example:
+        >>> import pandas as pd, chmm_jax as cj
+        >>> import warnings
+        >>> table = pd.DataFrame({"id": [1, 1, 2, 2], "visit": [0, 1, 0, 1], "swab": [0, 1, -99, 0]})
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", cj.ReadingWarning)
+        ...     panel = cj.read_panel(table, id="id", time="visit", channels=["swab"])
+        >>> "-99" in str(caught[0].message)
+        True
+    """
 
 
 def concrete(value: Any) -> np.ndarray | None:

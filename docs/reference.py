@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -10,8 +11,6 @@ from typing import Any
 
 import chmm_jax as cj
 from chmm_jax.algorithms import Kernel
-from chmm_jax.inference.scores import Score
-from chmm_jax.inference.verdict import Finding, Verdict
 from chmm_jax.kernels import (
     adaptive_metropolis,
     collapsed_hmc,
@@ -21,6 +20,8 @@ from chmm_jax.kernels import (
 )
 from chmm_jax.latent.stack import Filtered
 from chmm_jax.model.simulation import Simulation
+from chmm_jax.posterior.scores import Score
+from chmm_jax.results.verdict import Finding, Verdict
 from chmm_jax.workflow.searching import Mode, Search
 from chmm_jax.workflow.selection import Selection
 
@@ -108,11 +109,18 @@ def _default(value: Any) -> Any:
     )
 
 
+def docstring(item: Any) -> str:
+    """Return what describes a public object. For a kernel, that is the function behind its name."""
+    return inspect.getdoc(item.as_top_level_api if isinstance(item, Kernel) else item) or ""
+
+
 def _markdown(docstring: str) -> str:
-    """Turn the sections of a docstring into lists."""
-    text = re.sub(r"^(Args|Attributes|Returns|Raises):$", r"*\1*\n", docstring, flags=re.MULTILINE)
+    """Turn the sections of a docstring into lists, and its example into a block of code."""
+    text, _, example = docstring.partition("\nExample:\n")
+    text = re.sub(r"^(Args|Attributes|Returns|Raises):$", r"*\1*\n", text, flags=re.MULTILINE)
     text = re.sub(r"^    (\w+(?:, \w+)*): ", r"- `\1`: ", text, flags=re.MULTILINE)
-    return re.sub(r"^    ", "", text.replace("\n        ", "\n  "), flags=re.MULTILINE)
+    text = re.sub(r"^    ", "", text.replace("\n        ", "\n  "), flags=re.MULTILINE)
+    return f"{text}\n```pycon\n{textwrap.dedent(example)}\n```" if example else text
 
 
 def page() -> str:
@@ -126,8 +134,7 @@ def page() -> str:
             sections.append(
                 f"Fields: `{str(shown)[1:-1]}`\n" if is_record else f"`{name}{shown}`\n"
             )
-        documented = item.as_top_level_api if isinstance(item, Kernel) else item
-        sections.append(_markdown(inspect.getdoc(documented) or "") + "\n")
+        sections.append(_markdown(docstring(item)) + "\n")
     return "\n".join(sections)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import chmm_jax as cj
-from chmm_jax.inference import diagnostics
+from chmm_jax.posterior import diagnostics
 from experiments.support import convergence, figures, sampling
 from experiments.support.fits import interval
 from experiments.support.jobs import Job, Tables, tidy

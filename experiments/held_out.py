@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from scipy import special, stats
+from scipy import stats
 
 import chmm_jax as cj
+from chmm_jax.posterior import scores
 from experiments.support import convergence, figures, samplers, sampling
 from experiments.support.draws import at_each
 from experiments.support.groups import Groups, padded
@@ -40,14 +41,14 @@ def _logs(params: Any, model: Any, observations: jax.Array) -> jax.Array:
 
 def _scores(logs: np.ndarray) -> np.ndarray:
     """Return both negative log-likelihoods of a fold, from [chain, draw, score, N]."""
-    return -special.logsumexp(logs.astype(float), (0, 1), 1 / logs[..., 0, 0].size).sum(1)
+    return -scores.log_mean(logs.reshape(-1, *logs.shape[2:])).sum(1)
 
 
 def cross_validate(groups: Groups, name: str, clusters: int, folds: int, chains: Chains) -> Tables:
     """Fit every fold of every group. What must converge is the fold's held-out likelihood."""
     rng, training, testing = np.random.default_rng(chains.seed), [], []
     for part in groups.parts.values():
-        fold_of = rng.permutation(len(part)) % folds
+        fold_of = scores.assign_folds(rng, len(part), folds)
         training += [part[fold_of != fold] for fold in range(folds)]
         testing += [part[fold_of == fold] for fold in range(folds)]
     model = samplers.model_for(name, groups.num_states, clusters)
@@ -59,8 +60,8 @@ def cross_validate(groups: Groups, name: str, clusters: int, folds: int, chains:
         return logs[:, :, :1].sum(3, dtype=float)
 
     runs = sampling.sample(name, model, padded(training), chains, watch)
-    scores = np.transpose([latest_scores[index] for index in range(len(runs))])
-    columns = dict(zip(SCORES, scores, strict=True)) | convergence.columns_of(runs)
+    by_score = np.transpose([latest_scores[index] for index in range(len(runs))])
+    columns = dict(zip(SCORES, by_score, strict=True)) | convergence.columns_of(runs)
     columns = {key: values.reshape(-1, folds) for key, values in columns.items()}
     table = tidy({"group": groups.titles, "fold": range(folds)}, **columns)
     return {"folds": table.assign(sampler=name, clusters=clusters)}

@@ -41,7 +41,7 @@ def _renumbered(tables: Tables) -> Tables:
         by_sampler = {name: _courses(own) for name, own in course.groupby("sampler", sort=False)}
         for name, courses in by_sampler.items():
             pairs = zip(*_match(courses, next(iter(by_sampler.values()))), strict=True)
-            rows += [(group, name, old + 1, new + 1) for old, new in pairs]
+            rows += [(group, name, old, new) for old, new in pairs]
     numbers = pd.DataFrame(rows, columns=["group", "sampler", "cluster", "new"])
     merged = {kind: tables[kind].merge(numbers) for kind in KINDS}
     return {kind: table.assign(cluster=table.pop("new")) for kind, table in merged.items()}
@@ -70,11 +70,11 @@ def _figure(group: str, tables: Tables, simulated_arm: str | None) -> Figure:
     title += "" if weights["converged"].all() else " (* not converged)"
     figure, panels = figures.grid(title, len(channels) + 2, clusters, (2.0, 1.6), sharey="row")
     for (cluster, channel), rows in course.groupby(["cluster", "channel"]):
-        panel = panels[channels.index(channel), cluster - 1]
+        panel = panels[channels.index(channel), cluster]
         figures.lines(panel, rows, "time", "mean", marker="")
         panel.set(ylim=(0, 1), xlabel=rows["time_unit"].iloc[0])
     for (cluster, measure, name), rows in accuracy.groupby(["cluster", "measure", "sampler"]):
-        panel = panels[len(channels) + (measure == "specificity"), cluster - 1]
+        panel = panels[len(channels) + (measure == "specificity"), cluster]
         at = np.arange(len(channels)) + 0.5 * ((names.index(name) + 0.5) / len(names) - 0.5)
         panel.vlines(at, rows["lower"], rows["upper"], SAMPLERS[name].colour)
         panel.plot(at, rows["mean"], **figures.look(name) | {"linestyle": "none", "label": None})
@@ -89,7 +89,7 @@ def _figure(group: str, tables: Tables, simulated_arm: str | None) -> Figure:
         shares = [
             f"{r.sampler}: {r.mean:.0%}{'' if r.converged else '*'}" for r in rows.itertuples()
         ]
-        panels[0, cluster - 1].set_title("\n".join([f"cluster {cluster}", *shares]), fontsize=10)
+        panels[0, cluster].set_title("\n".join([f"cluster {cluster}", *shares]), fontsize=10)
     if simulated_arm:
         _draw_truth(panels, course, simulated_arm)
     return figures.with_legend(figure)

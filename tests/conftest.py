@@ -3,9 +3,21 @@ from pathlib import Path
 
 import jax
 import pytest
+from filelock import FileLock
 from hypothesis import Phase, settings
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Workers, the programs that tests start, and later runs all share what has been compiled.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".jax_cache"),
+    "jax_compilation_cache_max_size": 2**31,
+    "jax_persistent_cache_min_compile_time_secs": 0.3,
+}
+for option, value in CACHE.items():
+    jax.config.update(option, value)
+    os.environ[option.upper()] = str(value)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -18,16 +30,29 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """A run of the unoptimised tests alone also uses XLA's older emitters, which compile faster."""
-    if config.option.markexpr == "not optimised" and jax.__version__ == "0.10.1":
-        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    """Without the `optimised` tests, use XLA's older emitters and fewer passes, which compile faster."""
+    is_light = config.option.markexpr in ("not slow", "slow and not optimised")
+    if is_light and jax.__version__ == "0.10.1":
+        os.environ["XLA_FLAGS"] = (
+            "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+            "--xla_cpu_parallel_codegen_split_count=1"
+        )
+
+
+def uses_the_optimiser(test):
+    return any(map(test.get_closest_marker, ("optimised", "lightly_optimised")))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in filter(uses_the_optimiser, items):
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
 def compile_quickly(request):
-    """Tests that run little code skip the optimiser, unless they are marked `optimised`."""
-    optimised = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+    """Tests that run little code skip the optimiser."""
+    jax.config.update("jax_disable_most_optimizations", not uses_the_optimiser(request.node))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -42,3 +67,19 @@ def real_data():
     if "CHMM_JAX_DATA" not in os.environ:
         pytest.skip("CHMM_JAX_DATA does not name the folder of the real data files")
     return Path(os.environ["CHMM_JAX_DATA"])
+
+
+@pytest.fixture
+def built_once(tmp_path_factory, request):
+    """Return a function that gives a folder filled by `build`. Only the first worker to ask builds it."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if hasattr(request.config, "workerinput") else root
+
+    def built(name, build):
+        with FileLock(root / f"{name}.lock"):
+            if not (done := root / f"{name}.done").exists():
+                build(root / name)
+                done.touch()
+        return root / name
+
+    return built

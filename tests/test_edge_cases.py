@@ -31,6 +31,7 @@ CASES = {
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_sweep(case, x64):
     model, observations, latent, transition = CASES[case]
 
@@ -57,6 +58,7 @@ def test_the_sweep(case, x64):
 
 @pytest.mark.parametrize(("x64", "steps"), [(False, 1), (True, 2)])
 @pytest.mark.parametrize("name", [*EXACT, "particle-filter"])
+@pytest.mark.slow
 def test_latent_kernels_with_one_process_and_impossible_data(name, x64, steps):
     kernel = EXACT.get(name, functools.partial(cj.particle_filter, num_particles=1))
     case = Case((3,), steps=steps)

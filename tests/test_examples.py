@@ -30,8 +30,14 @@ def run(monkeypatch, capsys):
         ("many_fits", 100, 0.21),
     ],
 )
+@pytest.mark.slow
 def test_examples(run, name, sweeps, limit):
     assert 0 < float(run(name, sweeps)[-1].split()[-1]) < limit
+
+
+def test_the_plain_samplers_are_as_exact_as_they_should_be(run):
+    particles, factorised, exact = (float(line.split()[-1]) for line in run("paper_samplers", 50))
+    assert exact < 1e-4 < min(particles, factorised)
 
 
 @pytest.mark.optimised

@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import pydoc
+import re
 from pathlib import Path
 
 import pytest
@@ -82,9 +84,18 @@ def test_a_break_is_told_from_an_addition(changed, count):
 
 
 def test_everything_public_is_documented_and_typed():
-    assert not [name for name, item in reference.public() if not item.__doc__]
+    # A dataclass or a named tuple without a docstring is given its signature as one.
+    docstrings = {name: reference.docstring(item) for name, item in reference.public()}
+    assert not [
+        name for name, text in docstrings.items() if not text or re.fullmatch(r"\w+\(.*\)", text)
+    ]
     assert reference.PAGE.read_text("utf-8") == reference.page(), "Run: python -m docs.reference"
     assert Path(cj.__file__).with_name("py.typed").exists()
+
+
+def test_help_shows_the_whole_interface_of_a_kernel():
+    shown = pydoc.render_doc(cj.particle_gibbs, renderer=pydoc.plaintext)
+    assert all(word in shown for word in ("num_particles", "init", "build_kernel", "filter", ">>>"))
 
 
 if __name__ == "__main__":

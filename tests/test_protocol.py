@@ -63,7 +63,12 @@ def flat(tree, index):
     return np.concatenate([np.ravel(leaf[index]) for leaf in jax.tree.leaves(tree)])
 
 
-@pytest.mark.parametrize("name", KERNELS)
+SLOW = ("process_gibbs", "collapsed_hmc", "collapsed_nuts")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in KERNELS]
+)
 def test_kernels_run_under_jit_vmap_and_scan_do_not_retrace_and_are_ready_for_a_gpu(name):
     top_level, kernel, position, target, other_target = KERNELS[name]()
     algorithm, keys = top_level(target), jax.random.split(jax.random.key(0), 3)
@@ -77,7 +82,7 @@ def test_kernels_run_under_jit_vmap_and_scan_do_not_retrace_and_are_ready_for_a_
     assert np.isfinite(flat(last.position, 0)).all()
     assert (flat(last.position, 0) != flat(last.position, 1)).any()
 
-    # `jax.jit(...).trace` shares the cache of calls, and spares compiling a second time.
+    # `jax.jit(...).trace` shares the cache of calls, so nothing is compiled a second time.
     chex.clear_trace_counter()
     step = jax.jit(chex.assert_max_traces(kernel, n=1))
     state = jax.tree.map(lambda leaf: leaf[0], last)
@@ -118,7 +123,7 @@ assert all(jax.config.values[k] == v for k, v in before[1].items())
 
 @pytest.mark.parametrize("transition", ["hmc", "random-walk"])
 def test_the_sweep_makes_no_batched_lapack_call_which_could_deadlock(transition, monkeypatch):
-    monkeypatch.setattr("chmm_jax.kernels.linalg._LARGEST_ELIMINATED", 0)
+    monkeypatch.setattr("chmm_jax.numerics.linalg._LARGEST_ELIMINATED", 0)
     algorithm, key = (
         cj.mixture(MODEL, np.zeros((3, 3, 2), int), transition=transition),
         jax.random.key(0),

@@ -1,4 +1,4 @@
-"""The command line's compilation cache, which spares a second run of a model its compiling."""
+"""The command line's compilation cache, with which a second run of a model need not compile."""
 
 import os
 import sys

@@ -10,15 +10,15 @@ import pandas as pd
 
 from chmm_jax.cli import options, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.inference.run import Run
-from chmm_jax.inference.settings import Settings
-from chmm_jax.inference.summary import is_free
 from chmm_jax.io import atomic
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model import space
 from chmm_jax.model.params import Params
 from chmm_jax.model.simulation import simulate
 from chmm_jax.model.structure import Model
+from chmm_jax.results.summary import is_free
+from chmm_jax.sampling.run import Run
+from chmm_jax.sampling.settings import Settings
 from chmm_jax.workflow import folder
 
 SITES, MONTHS, PATIENTS = ["nares", "throat", "skin"], [0, 1, 3, 6], 800

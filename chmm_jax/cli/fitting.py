@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-from chmm_jax.cli import launch, options, printing
+from chmm_jax.cli import options, placement, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.inference import hosts
-from chmm_jax.inference.panel import as_panel
-from chmm_jax.inference.run import Run
 from chmm_jax.io import checkpoint, run_files
 from chmm_jax.io.config import Config
 from chmm_jax.io.reader.overview import describe_columns
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.run import Run
 from chmm_jax.workflow import folder, resuming, selection
 from chmm_jax.workflow.fitting import Fit
 
@@ -50,8 +50,8 @@ def check(as_json: bool, **given: Any) -> None:
 @options.study
 @options.clusters
 @options.sampling
-@options.placement
-@launch.host_options
+@placement.device_options
+@placement.host_options
 @click.option("--out", type=options.PATH, required=True, metavar="DIR", help="The run folder.")
 @click.option(
     "--resume",
@@ -69,7 +69,7 @@ def check(as_json: bool, **given: Any) -> None:
 def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **given: Any) -> None:
     """Fit a model to FILE, and write the run folder."""
     alone = resume and not given["config"] and not given["file"]
-    if not run_files.holds_run(out):  # A run's own configuration is there to repeat it.
+    if not run_files.holds_run(out):  # A run may rewrite the config.toml that it resumes from.
         run_files.protect_inputs([out / name for name in run_files.OUTPUTS], [given["config"]])
     changes_nothing = alone and not overwrite and options.configuration(given) == Config()
     if changes_nothing and run_files.is_finished(out):  # Then it needs only its posterior.nc.
@@ -116,7 +116,7 @@ def _show_result(result: Fit, out: Path) -> None:
 @click.option("--criterion", default="loo", show_default=True, metavar="loo|waic|kfold")
 @click.option("--folds", type=int, default=5, show_default=True, help="For kfold.")
 @options.sampling
-@options.placement
+@placement.device_options
 @click.option(
     "--out",
     type=options.PATH,

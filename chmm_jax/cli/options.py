@@ -2,17 +2,15 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from chmm_jax.cli import launch
-from chmm_jax.inference.placement import SPLITS
-from chmm_jax.inference.settings import SAMPLERS, Settings
+from chmm_jax.cli.decorators import together
 from chmm_jax.io import config as config_file
 from chmm_jax.model.structure import ROLES
+from chmm_jax.sampling.settings import SAMPLER_NAMES, Settings
 
 PATH = click.Path(path_type=Path)
 _NAME = re.compile(r'(?:"[^"]*"|\([^()]*\)|\[[^][]*\]|[^,])+')
@@ -68,16 +66,7 @@ def _levels(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, l
     return result or None
 
 
-def _together(*decorators: Callable) -> Callable:
-    def apply(command: Callable) -> Callable:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-data = _together(
+data = together(
     click.option(
         "--id", metavar="COLUMN", help="The column that names the individual, or several."
     ),
@@ -135,7 +124,7 @@ data = _together(
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 
-study = _together(
+study = together(
     click.argument("file", type=PATH, required=False),
     data,
     click.option(
@@ -172,11 +161,11 @@ clusters = click.option(
     help="The number of clusters.  [default: 1]",
 )
 
-sampling = _together(
+sampling = together(
     click.option(
         "--sampler",
         metavar="NAME",
-        help=f"One of {', '.join(SAMPLERS)}. The last three are approximate.  [default: auto]",
+        help=f"One of {', '.join(SAMPLER_NAMES)}. The last three are approximate.  [default: auto]",
     ),
     click.option("--chains", "num_chains", type=int, help="[default: 4]"),
     click.option("--warmup", "num_warmup", type=int, help="Iterations to discard from each chain."),
@@ -195,17 +184,6 @@ sampling = _together(
         "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"
     ),
     click.option("--seed", type=int, help="[default: 0]"),
-)
-
-placement = _together(
-    launch.devices,
-    click.option(
-        "--split",
-        default="auto",
-        show_default=True,
-        metavar="|".join(SPLITS),
-        help="What to split among several devices.",
-    ),
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what --out already holds.")

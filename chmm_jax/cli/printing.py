@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.cli.terminal import say
-from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.run import Run
-from chmm_jax.inference.summary import is_free
 from chmm_jax.io.reader.wording import counted, listed
 from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results.summary import is_free
+from chmm_jax.sampling.run import Run
 from chmm_jax.workflow.fitting import Fit
 
 _MOST_ROWS = 60

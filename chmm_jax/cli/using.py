@@ -11,11 +11,6 @@ import numpy as np
 from chmm_jax.cli import options, printing
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
-from chmm_jax.inference import memory, replication
-from chmm_jax.inference.draws import pooled
-from chmm_jax.inference.naming import probability_table
-from chmm_jax.inference.panel import as_panel
-from chmm_jax.inference.recoding import count_fitted
 from chmm_jax.io import atomic, run_files
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.long_table import long_table
@@ -23,6 +18,12 @@ from chmm_jax.io.reading import read_quietly
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
+from chmm_jax.panel.naming import probability_table
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.recoding import count_fitted
+from chmm_jax.posterior import replication
+from chmm_jax.posterior.draws import pooled
+from chmm_jax.runtime import machine
 from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitting import load
 
@@ -160,7 +161,7 @@ def simulate(
         panel = dataclasses.replace(panel, channels=tuple(f"channel_{d}" for d in range(count)))
     shape = individuals or len(panel.ids), steps or len(panel.times)
     columns = 3 + len(panel.covariates) + len(panel.channels) + len(model.num_states)
-    memory.check_room(
+    machine.check_room(
         _BYTES_PER_CELL * columns * shape[0] * shape[1],
         f"Simulating {shape[0]:,} individuals over {shape[1]:,} steps",
         "Pass fewer --individuals or --steps.",

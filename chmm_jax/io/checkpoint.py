@@ -13,14 +13,13 @@ import jax
 import numpy as np
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import hosts
-from chmm_jax.inference.driver import Progress
-from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic
 from chmm_jax.io.identity import check_same, identity
 from chmm_jax.io.posterior_file import check_version, search_of_version_1
-from chmm_jax.kernels import collapsed_nuts
 from chmm_jax.model.priors import hashable
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.driver import Progress
+from chmm_jax.sampling.run import Run
 
 FORMAT_VERSION = 2
 DEFAULT_INTERVAL = 5.0
@@ -88,7 +87,7 @@ class Checkpoint:
         if progress is not None and progress.draws:
             header |= {name: getattr(progress, name) for name in _COUNTERS}
             header["search"] = self.run.search
-            header["state_order"] = getattr(self.run.method, "state_order", ())
+            header["state_order"] = self.run.method.state_order
             leaves = jax.tree_util.tree_leaves_with_path(
                 self.run.driver.executor.fetch(progress.states)
             )
@@ -119,15 +118,7 @@ class Checkpoint:
                 lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
                 executor.fetch(run.driver.blank().states),
             )
-            if is_old and run.settings.sampler == "nuts":
-                states = [_in_new_coordinates(run, state) for state in states]
+            if is_old:
+                states = [run.method.from_version_1(state, run.data) for state in states]
             counters = {name: header[name] for name in _COUNTERS}
             run.progress = Progress(executor.place(states), draws=[archive["draws"]], **counters)
-
-
-def _in_new_coordinates(run: Run, state: Any) -> Any:
-    """Version 1 had other coordinates for rows with a sparse prior. The parameters stay as they are."""
-    if not run.model.is_sparse:
-        return state
-    placed = jax.jit(collapsed_nuts.init)(state.position, run.model, run.data)
-    return jax.device_get(placed)._replace(tuning=state.tuning)

@@ -10,12 +10,12 @@ import numpy as np
 import tomli_w
 
 from chmm_jax.errors import InputError, check_keys
-from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.settings import Settings
 from chmm_jax.io import model_spec
 from chmm_jax.io.posterior_file import check_version
 from chmm_jax.io.reading import read_panel, read_quietly
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.sampling.settings import Settings
 
 FORMAT_VERSION = 1
 DATA_KEYS = (

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import hosts
-from chmm_jax.inference.run import Run
 from chmm_jax.io import model_spec
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.run import Run
 
 
 def _digest(tree: Any) -> str:

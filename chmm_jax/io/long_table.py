@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from chmm_jax.inference.panel import Panel
+from chmm_jax.panel.panel import Panel
 
 
 def long_table(panel: Panel, **extra: np.ndarray) -> pd.DataFrame:

@@ -12,11 +12,11 @@ import xarray as xr
 from scipy.special import softmax
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.naming import named
-from chmm_jax.inference.panel import Panel
-from chmm_jax.inference.result import Result
-from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, model_spec, run_files
+from chmm_jax.panel.naming import named
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results.result import Result
+from chmm_jax.sampling.settings import Settings
 
 FORMAT_VERSION = 2
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process")

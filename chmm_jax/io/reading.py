@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError, ReadingWarning
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
 from chmm_jax.io.reader import repeats
 from chmm_jax.io.reader.channels import code_channels
@@ -27,6 +26,7 @@ from chmm_jax.io.reader.options import Options, resolve
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.sources import is_frame, read_table
 from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.panel.panel import Panel
 
 
 def read_panel(
@@ -91,6 +91,13 @@ def read_panel(
 
     Raises:
         InputError: if the table is ambiguous, past a limit, or does not fit the options.
+
+    Example:
+        >>> import pandas as pd, chmm_jax as cj
+        >>> table = pd.DataFrame({"id": ["a", "a", "b"], "week": [0, 2, 0], "swab": ["no", "yes", "yes"]})
+        >>> panel = cj.read_panel(table, id="id", time="week", channels=["swab"], step=2)
+        >>> panel.levels, panel.observations[..., 0].tolist()
+        ((('no', 'yes'),), [[0, 1], [1, -1]])
     """
     given = {
         "id": id,

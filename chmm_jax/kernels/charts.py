@@ -9,8 +9,9 @@ test includes the probability of drawing it again for the way back (after Pompe,
 Łatuszyński 2020). Both moves are therefore exact however poor the charts are, and the chain spends
 time in each mode in proportion to its mass.
 
-Compiling is a large part of a default fit. So the target stands once in each move, hands on what it
-computed by the way, and a move draws all its random numbers at once. blackjax's HMC does none of that.
+blackjax's HMC is not used because compiling is a large part of a default fit. Here the target appears
+only once in each move's program, it returns the parameters along with the log-density, and a move draws
+all its random numbers at once.
 """
 
 from collections.abc import Callable
@@ -18,11 +19,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.scipy.special import erfinv
+from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.kernels.tuning import select
-from chmm_jax.latent import numerics as nx
+from chmm_jax.numerics import arrays as nx
 
 LENGTH = 3.0
 """The mean length of a trajectory, in standard deviations of its chart."""
@@ -96,7 +98,8 @@ def log_affinities(charts: Chart, position: Array) -> Array:
         return jnp.zeros(1, position.dtype)
     offsets = position[None, None] - charts.centre
     squares = ((charts.inverse_root * offsets[:, :, None]).sum(3) ** 2).sum(2)
-    # Flattened by the scatter of these distances, so that a chain can also cross a low ridge.
+    # The squared distances scatter by about √d. Dividing by that softens the choice between charts, so
+    # that a chain can also walk from one mode to a near one.
     return jax.nn.log_softmax(
         (-squares / 2 - charts.log_determinant).ravel() / len(position) ** 0.5
     )
@@ -119,7 +122,7 @@ def _tested(uniform: Array, log_ratio: Array, target: Target, new: Point, old: P
 
 
 def trajectory(
-    rng_key: Array, point: Point, target: Target, charts: Chart, step_scale: Any, length: Any
+    rng_key: PRNGKeyArray, point: Point, target: Target, charts: Chart, step_scale: Any, length: Any
 ) -> tuple[Point, TrajectoryInfo]:
     """Make one step of HMC in a nearby chart, with its step size times `step_scale`.
 
@@ -129,7 +132,7 @@ def trajectory(
     dtype, size = point.position.dtype, len(point.position)
     uniforms = jax.random.uniform(rng_key, (size + 4,), dtype)
     choice, longer, finer, test = uniforms[size:]
-    # Half a unit of rounding centres the uniforms' grid in (−1, 1).
+    # Adding eps keeps erfinv's argument above −1, and makes its possible values symmetric about zero.
     momentum = 2**0.5 * erfinv(2 * uniforms[:size] - 1 + jnp.finfo(dtype).eps)
     affinities, is_new = log_affinities(charts, point.position), point.logdensity == -jnp.inf
     chart = one_of(charts, own := _drawn(choice, affinities))
@@ -156,7 +159,7 @@ def trajectory(
     return _tested(test, log_ratio, target, end, point), info
 
 
-def jump(rng_key: Array, point: Point, target: Target, charts: Chart) -> Point:
+def jump(rng_key: PRNGKeyArray, point: Point, target: Target, charts: Chart) -> Point:
     """Propose the matching place in another mode."""
     choice, onward, test = jax.random.uniform(rng_key, (3,), point.position.dtype)
     (modes, copies), affinities = charts.step_size.shape, log_affinities(charts, point.position)

@@ -5,21 +5,25 @@ where they go, so no gradient is spent on finding a U-turn and the last point is
 The kernel tunes its step size and a dense mass matrix for `num_warmup` steps and then freezes.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.errors import check_count, check_positive
-from chmm_jax.kernels import charts, linalg
+from chmm_jax.kernels import charts
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
+from chmm_jax.kernels.binding import bind
 from chmm_jax.model import collapsed, space
-from chmm_jax.model.data import prepare
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import linalg
 
 
 class CollapsedHMCState(NamedTuple):
@@ -29,10 +33,10 @@ class CollapsedHMCState(NamedTuple):
     chain until it has settled. Otherwise that is None.
     """
 
-    position: Any
-    coordinates: Array
-    logdensity: Array
-    logdensity_grad: Array
+    position: AnyParams
+    coordinates: Float[Array, " d"]
+    logdensity: Float[Array, ""]
+    logdensity_grad: Float[Array, " d"]
     tuning: warmup.Tuning
     offset: Array | None = None
 
@@ -51,7 +55,7 @@ def _state(point: charts.Point, tuning: warmup.Tuning, offset: Array | None) -> 
     return CollapsedHMCState(point.params, point.position, value, point.gradient, tuning, offset)
 
 
-def init(position: Any, model: BaseModel, observations: Any) -> CollapsedHMCState:
+def init(position: AnyParams, model: BaseModel, observations: Observations) -> CollapsedHMCState:
     """Start the chain and its warm-up at the parameters `position`."""
     data, coordinates = target.merged(model, observations), target.unconstrain(model, position)
     offset = target.first_offset(model, data, coordinates)
@@ -78,7 +82,7 @@ def build_kernel(
     @jax.jit
     @jax.default_matmul_precision("highest")  # for the products with the mass matrix
     def step(
-        rng_key: Array, state: CollapsedHMCState, data: collapsed.Merged
+        rng_key: PRNGKeyArray, state: CollapsedHMCState, data: collapsed.Merged
     ) -> tuple[CollapsedHMCState, CollapsedHMCInfo]:
         params, coordinates, value, gradient, tuning, offset = state
         chart = charts.Chart(
@@ -95,7 +99,9 @@ def build_kernel(
         tuning = tuner.update(tuning, point.position, info.acceptance_rate)
         return _state(point, tuning, offset), CollapsedHMCInfo(*info)
 
-    def kernel(rng_key: Array, state: CollapsedHMCState, observations: Any) -> tuple:
+    def kernel(
+        rng_key: PRNGKeyArray, state: CollapsedHMCState, observations: Observations
+    ) -> tuple:
         return step(rng_key, state, target.merged(model, observations))
 
     return kernel
@@ -103,13 +109,13 @@ def build_kernel(
 
 def as_top_level_api(
     model: BaseModel,
-    observations: Any,
+    observations: Observations,
     *,
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
     trajectory_length: float = charts.LENGTH,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> SamplingAlgorithm:
     """HMC of random length, with states and labels summed out. Its position is a `Params`.
 
@@ -125,6 +131,16 @@ def as_top_level_api(
         trajectory_length: the mean length, in posterior standard deviations.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> sampler = cj.collapsed_hmc(model, observations)
+        >>> state, info = sampler.step(key, sampler.init(params))
+        >>> state.position.emission.shape, state.coordinates.shape
+        ((2, 1, 2, 2), (11,))
     """
     data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
@@ -133,4 +149,6 @@ def as_top_level_api(
         target_acceptance_rate=target_acceptance_rate,
         trajectory_length=trajectory_length,
     )
-    return target.bind(model, data, init, kernel)
+    return bind(
+        lambda params, data, _: init(params, model, data), kernel, target.merged(model, data)
+    )

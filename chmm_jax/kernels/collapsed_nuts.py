@@ -5,20 +5,23 @@ removes that drag, at the price of a forward pass over the joint state for every
 kernel tunes its step size and a dense mass matrix for `num_warmup` steps and then freezes.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc import hmc, nuts
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
+from chmm_jax.kernels.binding import bind
 from chmm_jax.model import collapsed, space
-from chmm_jax.model.data import prepare
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 
 
@@ -29,10 +32,10 @@ class CollapsedNUTSState(NamedTuple):
     chain until it has settled. Otherwise that is None.
     """
 
-    position: Any
-    coordinates: Array
-    logdensity: Array
-    logdensity_grad: Array
+    position: AnyParams
+    coordinates: Float[Array, " d"]
+    logdensity: Float[Array, ""]
+    logdensity_grad: Float[Array, " d"]
     tuning: warmup.Tuning
     offset: Array | None = None
 
@@ -57,7 +60,11 @@ def _state(
 
 
 def start(
-    model: BaseModel, observations: Any, coordinates: Array, covariance: Array, step_size: float
+    model: BaseModel,
+    observations: Any,
+    coordinates: Float[Array, " d"],
+    covariance: Array,
+    step_size: float,
 ) -> CollapsedNUTSState:
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
     groups = target.merged(model, observations)
@@ -66,7 +73,7 @@ def start(
     return _state(model, inner, warmup.start(step_size, covariance), offset)
 
 
-def init(position: Any, model: BaseModel, observations: Any) -> CollapsedNUTSState:
+def init(position: AnyParams, model: BaseModel, observations: Observations) -> CollapsedNUTSState:
     """Start the chain and its warm-up at the parameters `position`."""
     groups, coordinates = target.merged(model, observations), target.unconstrain(model, position)
     return start(model, groups, coordinates, 0.1 * jnp.eye(len(coordinates)), 0.1)
@@ -88,7 +95,7 @@ def build_kernel(
     @jax.jit
     @jax.default_matmul_precision("highest")  # for the products with the mass matrix
     def step(
-        rng_key: Array, state: CollapsedNUTSState, groups: collapsed.Merged
+        rng_key: PRNGKeyArray, state: CollapsedNUTSState, groups: collapsed.Merged
     ) -> tuple[CollapsedNUTSState, CollapsedNUTSInfo]:
         _, *inner, tuning, offset = state
         moved, info = trajectory(
@@ -105,7 +112,9 @@ def build_kernel(
             CollapsedNUTSInfo(*(getattr(info, name) for name in CollapsedNUTSInfo._fields)),
         )
 
-    def kernel(rng_key: Array, state: CollapsedNUTSState, observations: Any) -> tuple:
+    def kernel(
+        rng_key: PRNGKeyArray, state: CollapsedNUTSState, observations: Observations
+    ) -> tuple:
         return step(rng_key, state, target.merged(model, observations))
 
     return kernel
@@ -113,13 +122,13 @@ def build_kernel(
 
 def as_top_level_api(
     model: BaseModel,
-    observations: Any,
+    observations: Observations,
     *,
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
     max_num_doublings: int = 8,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> SamplingAlgorithm:
     """NUTS with states and labels summed out. Its position is a `Params`.
 
@@ -134,6 +143,16 @@ def as_top_level_api(
         max_num_doublings: a trajectory has at most 2 to this power steps.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> sampler = cj.collapsed_nuts(model, observations)
+        >>> state, info = sampler.step(key, sampler.init(params))
+        >>> state.position.emission.shape, state.coordinates.shape
+        ((2, 1, 2, 2), (11,))
     """
     data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
@@ -142,4 +161,6 @@ def as_top_level_api(
         target_acceptance_rate=target_acceptance_rate,
         max_num_doublings=max_num_doublings,
     )
-    return target.bind(model, data, init, kernel)
+    return bind(
+        lambda params, data, _: init(params, model, data), kernel, target.merged(model, data)
+    )

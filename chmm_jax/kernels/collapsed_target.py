@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
-from chmm_jax.latent import devices, joint
-from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import joint
 from chmm_jax.model import collapsed, space
-from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.model.trees import Trees
+from chmm_jax.numerics import arrays as nx
 
 _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""
@@ -36,7 +38,7 @@ def merged(
 
 
 def _plain(
-    with_prior: bool, model: BaseModel, data: collapsed.Merged, coordinates: Array
+    with_prior: bool, model: BaseModel, data: collapsed.Merged, coordinates: Float[Array, " d"]
 ) -> tuple[Array, Any]:
     params, log_prior = space.constrain(model, coordinates)
     value = collapsed.total_log_likelihood(model, params, data)
@@ -45,13 +47,17 @@ def _plain(
 
 @jax.jit(static_argnums=0)
 def _evaluate(
-    with_prior: bool, model: BaseModel, data: collapsed.Merged, offset: Any, coordinates: Array
+    with_prior: bool,
+    model: BaseModel,
+    data: collapsed.Merged,
+    offset: Any,
+    coordinates: Float[Array, " d"],
 ) -> tuple[Array, Any]:
     value, params = _plain(with_prior, model, data, coordinates)
     if not data[0].is_large or value.dtype != jnp.float32:
         return value if offset is None else value - offset, params
 
-    # JAX would narrow the float64 inside if it batched this function, or took it apart.
+    # Under `vmap` or `grad`, JAX would trace the inside again in float32. These wrappers prevent that.
     @jax.custom_batching.sequential_vmap
     @jax.jit
     def wide(data: collapsed.Merged, coordinates: Array, offset: Array) -> Array:
@@ -80,23 +86,32 @@ def with_params(model: BaseModel, observations: Any, offset: Any) -> Callable[[A
 
 def logdensity(
     model: BaseModel,
-    observations: Any,
-    offset: Any = None,
+    observations: Observations,
+    offset: float | Array | None = None,
     *,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
-) -> Callable[[Array], Array]:
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
+) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
 
     `observations`, `covariates` and `labels` are as in `cj.prepare`, whose result will do too. A scalar
     `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
     in float32, pass a value of this function near the mode.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> target = cj.collapsed_nuts.logdensity(model, observations)
+        >>> target(cj.collapsed_nuts.unconstrain(model, params)).shape
+        ()
     """
     evaluate = with_params(model, merged(model, observations, covariates, labels), offset)
     return lambda coordinates: evaluate(coordinates)[0]
 
 
-def logprior(model: BaseModel) -> Callable[[Array], Array]:
+def logprior(model: BaseModel) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the prior log-density of the unconstrained coordinates [d], up to a constant.
 
     It includes the Jacobian of `constrain`. With `loglikelihood` it adds up to `logdensity`, as
@@ -108,12 +123,12 @@ def logprior(model: BaseModel) -> Callable[[Array], Array]:
 
 def loglikelihood(
     model: BaseModel,
-    observations: Any,
-    offset: Any = None,
+    observations: Observations,
+    offset: float | Array | None = None,
     *,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
-) -> Callable[[Array], Array]:
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
+) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the log-likelihood of all the data, as a function of the unconstrained coordinates [d].
 
     The arguments are those of `logdensity`.
@@ -122,7 +137,7 @@ def loglikelihood(
     return lambda coordinates: _evaluate(False, model, data, offset, coordinates)[0]
 
 
-def constrain(model: BaseModel, coordinates: Array) -> Any:
+def constrain(model: BaseModel, coordinates: Float[Array, "*draws d"]) -> AnyParams:
     """Return the parameters at the unconstrained `coordinates` [d]. Draws keep their leading axes."""
     if jnp.ndim(coordinates := jnp.asarray(coordinates)) > 1:
         return jax.vmap(functools.partial(constrain, model))(coordinates)
@@ -132,7 +147,9 @@ def constrain(model: BaseModel, coordinates: Array) -> Any:
 unconstrain = space.unconstrain
 
 
-def first_offset(model: BaseModel, data: collapsed.Merged, coordinates: Array) -> Array | None:
+def first_offset(
+    model: BaseModel, data: collapsed.Merged, coordinates: Float[Array, " d"]
+) -> Array | None:
     """Return the offset for a chain that starts at `coordinates`, or None if the data need none."""
     if not data[0].is_large:
         return None
@@ -146,16 +163,3 @@ def followed(value: Array, offset: Array | None) -> tuple[Array, Array | None]:
         return value, None
     moved = jnp.where(jnp.isfinite(value) & (jnp.abs(value) > _FAR), offset + value, offset)
     return value - (moved - offset), moved
-
-
-def bind(model: BaseModel, data: Data, init: Callable, kernel: Callable) -> SamplingAlgorithm:
-    """Return the algorithm that runs a collapsed sampler's `init` and `kernel` on these data."""
-    groups = devices.resident(merged(model, data))
-
-    def init_fn(position: Any, rng_key: Array | None = None) -> Any:
-        return init(position, model, groups)
-
-    def step_fn(rng_key: Array, state: Any) -> tuple:
-        return kernel(rng_key, state, groups)
-
-    return SamplingAlgorithm(init_fn, step_fn)

@@ -6,22 +6,27 @@ one cluster it is Algorithm 2.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from chmm_jax.kernels import coefficients, steps
-from chmm_jax.kernels.labels import LatentFactory, check_latent, draw
-from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels import steps
+from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.gibbs import coefficients
+from chmm_jax.kernels.gibbs.labels import LatentFactory, draw, sampler_of
+from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
-from chmm_jax.latent import devices, uncoupled
+from chmm_jax.latent import uncoupled
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 
 
@@ -33,17 +38,17 @@ class MixtureInfo(NamedTuple):
         acceptance_rate: [M, C], of the β step.
     """
 
-    log_likelihood: Array
+    log_likelihood: Float[Array, " N"]
     acceptance_rate: Array
 
 
 def init(
-    position: Any,
+    position: AnyParams,
     model: BaseModel,
-    observations: Any,
-    rng_key: Array | None = None,
+    observations: Observations,
+    rng_key: PRNGKeyArray | None = None,
     *,
-    transition: coefficients.Transition = "random-walk",
+    transition: coefficients.CoefficientKernel = "random-walk",
 ) -> MixtureState:
     """Start at the parameters `position`, with labels and states that are possible under them."""
     position, data = checked_params(model, position), prepare(model, observations)
@@ -53,7 +58,7 @@ def init(
 
 
 @jax.jit
-def start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> MixtureState:
+def start_latent(rng_key: PRNGKeyArray, model: BaseModel, params: Any, data: Data) -> MixtureState:
     """Draw labels and states as if the processes were not coupled."""
     length, _, individuals = data.symbols.shape
     states = jnp.zeros((individuals, length, len(model.latent_states)), jnp.int32)
@@ -63,7 +68,11 @@ def start_latent(rng_key: Array, model: BaseModel, params: Any, data: Data) -> M
 
 
 def held_in_order(
-    rng_key: Array, state: MixtureState, model: BaseModel, before: Any, landmarks: Landmarks | None
+    rng_key: PRNGKeyArray,
+    state: MixtureState,
+    model: BaseModel,
+    before: Any,
+    landmarks: Landmarks | None,
 ) -> MixtureState:
     """Return to the initial and emission probabilities of `before`, if the landmarks refuse the new ones.
 
@@ -80,17 +89,20 @@ def held_in_order(
 def sweep(
     model: BaseModel,
     latent: LatentFactory | None,
-    transition: coefficients.Transition,
+    transition: coefficients.CoefficientKernel,
     num_transition_steps: int,
     label_update: str,
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     state: MixtureState,
     data: Data,
     landmarks: Landmarks | None = None,
 ) -> tuple[MixtureState, MixtureInfo]:
-    """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
+    """Make one sweep of the paper's Algorithm 3, which with one cluster is its Algorithm 1.
+
+    With `landmarks`, the states keep the numbering that those give them.
+    """
     keys, before = jax.random.split(rng_key, 5), state.position
-    data = data.at_posterior_draws(model)
+    data = data.checked_only_if(model.may_underflow)
     state, _ = steps.update_initial(keys[0], state, model, data)
     state, rate = steps.update_transition(
         keys[1], state, model, data, transition, num_transition_steps
@@ -106,7 +118,7 @@ def build_kernel(
     model: BaseModel,
     *,
     latent: LatentFactory | None = None,
-    transition: coefficients.Transition = "random-walk",
+    transition: coefficients.CoefficientKernel = "random-walk",
     num_transition_steps: int | None = None,
     num_warmup: int = 500,
     label_update: str = "exact",
@@ -116,36 +128,24 @@ def build_kernel(
     step = jax.jit(functools.partial(sweep, model, latent, transition, num_steps, label_update))
 
     def kernel(
-        rng_key: Array, state: MixtureState, observations: Any
+        rng_key: PRNGKeyArray, state: MixtureState, observations: Observations
     ) -> tuple[MixtureState, MixtureInfo]:
         return step(rng_key, state, prepare(model, observations))
 
     return kernel
 
 
-def bind(model: BaseModel, data: Data, init: Callable, kernel: Callable) -> SamplingAlgorithm:
-    """Return the algorithm that runs a sweep's `init` and `kernel` on these data."""
-
-    def init_fn(position: Any, rng_key: Array | None = None) -> MixtureState:
-        return init(position, model, data, rng_key)
-
-    def step_fn(rng_key: Array, state: MixtureState) -> tuple[MixtureState, Any]:
-        return kernel(rng_key, state, data)
-
-    return SamplingAlgorithm(init_fn, step_fn)
-
-
 def as_top_level_api(
     model: BaseModel,
-    observations: Any,
+    observations: Observations,
     latent: LatentFactory | None = None,
-    transition: coefficients.Transition = "random-walk",
+    transition: coefficients.CoefficientKernel = "random-walk",
     *,
     num_transition_steps: int | None = None,
     num_warmup: int = 500,
     label_update: str = "exact",
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> SamplingAlgorithm:
     """The Gibbs sweep. Its position is a `Params`.
 
@@ -164,8 +164,18 @@ def as_top_level_api(
         label_update: "exact", or "heuristic" for the paper's update with `cj.iffbs`.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> sweep = cj.mixture(model, observations)
+        >>> state, info = sweep.step(key, sweep.init(params))
+        >>> state.position.weights.shape, state.labels.shape, state.states.shape
+        ((2,), (20,), (20, 4, 1))
     """
-    data = devices.resident(prepare(model, observations, covariates, labels))
+    data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
         model,
         latent=latent,
@@ -174,5 +184,11 @@ def as_top_level_api(
         num_warmup=num_warmup,
         label_update=label_update,
     )
-    check_latent(model, data, latent, label_update)
-    return bind(model, data, functools.partial(init, transition=transition), kernel)
+    sampler_of(
+        model, data, latent, label_update
+    )  # It refuses a wrong kernel before the first sweep.
+    return bind(
+        lambda params, data, key: init(params, model, data, key, transition=transition),
+        kernel,
+        data,
+    )

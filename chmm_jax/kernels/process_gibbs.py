@@ -7,24 +7,30 @@ the warm-up has shown that hardly anyone takes them.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import check_count
-from chmm_jax.kernels import mixture, processes, steps, switching
-from chmm_jax.kernels.process_likelihood import check_has_processes
-from chmm_jax.kernels.state import MixtureState
+from chmm_jax.kernels import mixture, steps
+from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.gibbs import processes, switching
+from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
+from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
-from chmm_jax.latent import devices
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.data import Data, prepare
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.numerics import devices
 
 _FEWEST_OFFERS, _MOST_OFFERS = 0.1, 0.5
 _FORGETTING = 0.2
@@ -44,11 +50,14 @@ class ProcessGibbsInfo(NamedTuple):
 
 
 def init(
-    position: Any, model: BaseModel, observations: Any, rng_key: Array | None = None
+    position: AnyParams,
+    model: BaseModel,
+    observations: Observations,
+    rng_key: PRNGKeyArray | None = None,
 ) -> MixtureState:
     """Start at the parameters `position`, with labels and states that are possible under them."""
     position, data = checked_params(model, position), prepare(model, observations)
-    check_has_processes(model)
+    check_has_coefficients(model)
     state = mixture.start_latent(
         jax.random.key(0) if rng_key is None else rng_key, model, position, data
     )
@@ -56,7 +65,7 @@ def init(
 
 
 def _offer(
-    rng_key: Array, state: MixtureState, model: BaseModel, data: Data, is_warming: Array
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, data: Data, is_warming: Array
 ) -> tuple[MixtureState, Array]:
     """Offer everyone another cluster, and in the warm-up learn how likely that is to be taken."""
     state, chances = switching.update(rng_key, state, model, data)
@@ -71,7 +80,7 @@ def sweep(
     model: BaseModel,
     num_warmup: Any,
     num_integration_steps: int,
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     state: MixtureState,
     data: Data,
     landmarks: Landmarks | None = None,
@@ -103,7 +112,7 @@ def build_kernel(
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.process_gibbs`."""
     check_model(model)
-    check_has_processes(model)
+    check_has_coefficients(model)
     counts = (
         check_count("num_warmup", num_warmup, 0),
         processes.resolve_num_steps(model, num_integration_steps),
@@ -111,7 +120,7 @@ def build_kernel(
     step = jax.jit(functools.partial(sweep, model, *counts))
 
     def kernel(
-        rng_key: Array, state: MixtureState, observations: Any
+        rng_key: PRNGKeyArray, state: MixtureState, observations: Observations
     ) -> tuple[MixtureState, ProcessGibbsInfo]:
         return step(rng_key, state, prepare(model, observations))
 
@@ -120,12 +129,12 @@ def build_kernel(
 
 def as_top_level_api(
     model: BaseModel,
-    observations: Any,
+    observations: Observations,
     *,
     num_warmup: int = 200,
     num_integration_steps: int | None = None,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> SamplingAlgorithm:
     """The exact Gibbs sweep for joint states too large to enumerate. Its position is a `Params`.
 
@@ -140,7 +149,17 @@ def as_top_level_api(
             and more if a process has over forty parameters.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> sweep = cj.process_gibbs(model, observations)
+        >>> state, info = sweep.step(key, sweep.init(params))
+        >>> state.position.weights.shape, state.labels.shape, state.states.shape
+        ((2,), (20,), (20, 4, 1))
     """
-    data = devices.resident(prepare(model, observations, covariates, labels))
+    data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(model, num_warmup=num_warmup, num_integration_steps=num_integration_steps)
-    return mixture.bind(model, data, init, kernel)
+    return bind(lambda params, data, key: init(params, model, data, key), kernel, data)

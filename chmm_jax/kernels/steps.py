@@ -7,6 +7,17 @@ information, and leaves the posterior invariant on its own. `cj.mixture(...).ini
 
 The steps count every state that is not −1, also after an individual's last observation. With emissions
 of your own, pass None for `observations` to the steps of the weights, the first states and the moves.
+
+Example:
+    >>> import jax, chmm_jax as cj
+    >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+    >>> params = cj.sample_prior(key, model)
+    >>> observations = cj.simulate(key, model, params, 20, 4).observations
+    >>> state = cj.mixture(model, observations).init(params)
+    >>> for step, step_key in zip([cj.steps.update_weights, cj.steps.update_latent], jax.random.split(key)):
+    ...     state, info = jax.jit(step)(step_key, state, model, observations)
+    >>> state.labels.shape
+    (20,)
 """
 
 import dataclasses
@@ -15,17 +26,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_count, check_shape
-from chmm_jax.kernels import coefficients, counts, effects, labels, processes, switching
-from chmm_jax.kernels.process_likelihood import check_has_processes
-from chmm_jax.kernels.state import MixtureState
-from chmm_jax.kernels.sums import Individuals
-from chmm_jax.latent import devices
-from chmm_jax.model.data import Data, prepare
+from chmm_jax.kernels.gibbs import coefficients, effects, labels, processes, switching
+from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
+from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
+from chmm_jax.model import counts
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.forms import Observations
+from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.simplex import Simplex
-from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.sums import Individuals
+from chmm_jax.numerics import devices
 
 __all__ = [
     "update_emission",
@@ -51,21 +65,12 @@ def _data_for(state: MixtureState, model: BaseModel, observations: Any) -> Data:
         "individual, step, process",
     )
     drawn = (state.states[:, :, 0] >= 0).sum(1, dtype=jnp.int32)
-    lengths = jnp.where(data.lengths < 0, -1, jnp.maximum(data.lengths, drawn))
+    lengths = jnp.where(data.included, jnp.maximum(data.lengths, drawn), 0)
     return dataclasses.replace(data, lengths=lengths)
 
 
-def _draw_dirichlet(
-    rng_key: Array, state: MixtureState, model: BaseModel, name: str, tally: Array
-) -> tuple[MixtureState, Array]:
-    block = model.blocks[name]
-    assert isinstance(block, Simplex)
-    position = state.position._replace(**{name: block.draw(rng_key, tally)})
-    return state._replace(position=position), tally
-
-
 def _update_regression(
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     state: MixtureState,
     model: BaseModel,
     data: Data,
@@ -76,31 +81,54 @@ def _update_regression(
     """Update probabilities, together with the effects of covariates on them if there are any."""
     base, effect = model.blocks[names[0]], model.blocks.get(names[1])
     assert isinstance(base, Simplex)
-    tally = count(model, everyone := Individuals.of(state, data))
+    tally = count(model, everyone := individuals_of(state, data))
     if effect is None or not effect.size:
-        return _draw_dirichlet(rng_key, state, model, base.name, tally)
+        position = state.position._replace(**{base.name: base.draw(rng_key, tally)})
+        return state._replace(position=position), tally
     target = effects.summed(log_likelihood, model, state.position, everyone)
     position = effects.update(rng_key, state.position, base, effect, tally, target)
     return state._replace(position=position), tally
 
 
 def update_weights(
-    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
-) -> tuple[MixtureState, Array]:
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, observations: Observations | None
+) -> tuple[MixtureState, Int[Array, " M"]]:
     """Update the weights and any membership effects given the labels.
 
     Returns the new `MixtureState` and the clusters' sizes [M]. `observations` may be None.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.mixture(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_weights)
+        >>> state, info = step(key, state, model, observations)
+        >>> int(info.sum())
+        20
     """
     data, names = _data_for(state, model, observations), ("weights", "membership_effect")
     return _update_regression(rng_key, state, model, data, names, counts.labels, effects.of_labels)
 
 
 def update_initial(
-    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
-) -> tuple[MixtureState, Array]:
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, observations: Observations | None
+) -> tuple[MixtureState, Int[Array, "M C K"]]:
     """Update the initial probabilities and any effects on them, given the labels and first states.
 
     Returns the new `MixtureState` and the counts [M, C, K]. `observations` may be None.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.mixture(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_initial)
+        >>> state, info = step(key, state, model, observations)
+        >>> info.shape
+        (2, 1, 2)
     """
     data, names = _data_for(state, model, observations), ("initial", "initial_effect")
     return _update_regression(
@@ -109,33 +137,58 @@ def update_initial(
 
 
 def update_emission(
-    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
-) -> tuple[MixtureState, Array]:
-    """Draw the emission probabilities given labels and states. Also returns counts [M, D, K, L]."""
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, observations: Observations
+) -> tuple[MixtureState, Int[Array, "M D K L"]]:
+    """Draw the emission probabilities given labels and states. Also returns counts [M, D, K, L].
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.mixture(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_emission)
+        >>> state, info = step(key, state, model, observations)
+        >>> int(info.sum())
+        80
+    """
     data = prepare(model, observations)
-    tally = counts.emission(model, Individuals.of(state, data))
-    state, _ = _draw_dirichlet(rng_key, state, model, "emission", tally)
+    tally = counts.emission(model, individuals_of(state, data))
+    position = model.emissions.update(rng_key, state.position, tally)
     if data.is_invalid is not None:
         invalid = devices.total(jnp.sum, data.is_invalid.astype(jnp.int32), data.axis_name)
-        emission = jnp.where(invalid > 0, jnp.nan, state.position.emission)
-        state = state._replace(position=state.position._replace(emission=emission))
-    return state, tally
+        names = (block.name for block in model.emissions.blocks)
+        position = position._replace(
+            **{name: jnp.where(invalid > 0, jnp.nan, getattr(position, name)) for name in names}
+        )
+    return state._replace(position=position), tally
 
 
 def update_transition(
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     state: MixtureState,
     model: BaseModel,
-    observations: Any,
-    transition: coefficients.Transition = "random-walk",
+    observations: Observations | None,
+    transition: coefficients.CoefficientKernel = "random-walk",
     num_transition_steps: int | None = None,
     num_warmup: int = 500,
-) -> tuple[MixtureState, Array]:
+) -> tuple[MixtureState, Float[Array, "M C"]]:
     """Update β given labels and states. Also returns the acceptance rates [M, C].
 
     The options are those of `cj.mixture`, and the state must have been initialised with the same
     `transition`. A `JointModel` has no β, and draws its Dirichlet rows instead.
     `observations` may be None.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.mixture(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_transition)
+        >>> state, info = step(key, state, model, observations)
+        >>> info.shape
+        (2, 1)
     """
     if isinstance(state.tuning, processes.ProcessTuning):
         raise InputError(
@@ -144,49 +197,70 @@ def update_transition(
         )
     data = _data_for(state, model, observations)
     kernel, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
-    always = jnp.ones((model.num_clusters, len(model.latent_states)))
-    if isinstance(model, JointModel):
-        tally = counts.transition(model, Individuals.of(state, data))[:, 0].swapaxes(1, 2)
-        return _draw_dirichlet(rng_key, state, model, "transition", tally)[0], always
-    if not model.blocks["intercept"].size:
-        return state, always
-    return coefficients.update(rng_key, state, model, data, kernel, num_steps)
+    if model.dynamics.has_coefficients:
+        return coefficients.update(rng_key, state, model, data, kernel, num_steps)
+    moves = counts.moves(model, individuals_of(state, data))
+    position = model.dynamics.update(rng_key, state.position, moves)
+    return state._replace(position=position), jnp.ones(moves.shape[:2])
 
 
 def update_latent(
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     state: MixtureState,
     model: BaseModel,
-    observations: Any,
+    observations: Observations,
     latent: labels.LatentFactory | None = None,
     label_update: str = "exact",
-) -> tuple[MixtureState, Array]:
+) -> tuple[MixtureState, Float[Array, " N"]]:
     """Draw labels and states given the parameters. Also returns the log-likelihood [N].
 
     `latent` maps a `CoupledHMM` to a latent kernel, whose kind of likelihood is returned, mixed
     over the clusters. With `label_update="heuristic"` the label is drawn in proportion to weight
     × that likelihood, whatever its kind: with `iffbs` this is the paper's inexact update.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.mixture(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_latent)
+        >>> state, info = step(key, state, model, observations)
+        >>> info.shape
+        (20,)
     """
-    sampler = labels.sampler_of(model, latent, label_update)
-    return labels.draw(rng_key, sampler, model, state, prepare(model, observations))
+    data = prepare(model, observations)
+    sampler = labels.sampler_of(model, data, latent, label_update)
+    return labels.draw(rng_key, sampler, model, state, data)
 
 
 def update_processes(
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     state: MixtureState,
     model: BaseModel,
-    observations: Any,
+    observations: Observations,
     num_warmup: int = 200,
     num_integration_steps: int | None = None,
-) -> tuple[MixtureState, Array]:
+) -> tuple[MixtureState, Float[Array, "M C"]]:
     """Update each process's parameters with its path summed out, and then that path.
 
     Those are its initial probabilities, its β and the emissions of its channels. Rows with a sparse
     prior and the effects of covariates on the first states stay as they are. The options are those of
     `cj.process_gibbs`, whose `init` must have made the state. Also returns the acceptance rates [M, C].
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.process_gibbs(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_processes)
+        >>> state, info = step(key, state, model, observations)
+        >>> info.shape
+        (2, 1)
     """
     data = prepare(model, observations)
-    check_has_processes(model)
+    check_has_coefficients(model)
     if not isinstance(state.tuning, processes.ProcessTuning):
         raise InputError(
             "This state is not tuned for update_processes. Start from cj.process_gibbs(...).init."
@@ -198,13 +272,24 @@ def update_processes(
 
 
 def update_labels(
-    rng_key: Array, state: MixtureState, model: BaseModel, observations: Any
-) -> tuple[MixtureState, Array]:
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, observations: Observations
+) -> tuple[MixtureState, Float[Array, " N"]]:
     """Offer each individual another cluster with new paths, which are drawn there one at a time.
 
     It changes labels far more often than `update_latent` does with `cj.iffbs`, and leaves the paths
     of those who stay as they are. Also returns the probability [N] with which each moved.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.process_gibbs(model, observations).init(params)
+        >>> step = jax.jit(cj.steps.update_labels)
+        >>> state, info = step(key, state, model, observations)
+        >>> info.shape
+        (20,)
     """
     data = prepare(model, observations)
-    check_has_processes(model)
+    check_has_coefficients(model)
     return switching.update(rng_key, state, model, data)

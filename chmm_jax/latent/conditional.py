@@ -19,8 +19,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from chmm_jax.latent import fusion
-from chmm_jax.latent import numerics as nx
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
 
 _SHARING_A_LOGARITHM = 16
 
@@ -71,7 +71,7 @@ def chosen_logits(
     logits: Float[Array, "M K K T N"], allowed: Bool[Array, "K K"], choice: Int[Array, " N"]
 ) -> Float[Array, "K K T N"]:
     """Take each individual's own candidate, and put −inf on the moves that cannot happen."""
-    return fusion.materialise(
+    return fences.materialise(
         jnp.where(allowed[..., None, None], nx.pick(logits, choice), -jnp.inf)
     )
 
@@ -81,15 +81,17 @@ def _indicators(states: Int[Array, "... T N"], width: int, like: Array) -> Array
     return is_in[..., 1:, :, :].reshape(-1, *states.shape[-2:]).astype(like.dtype)
 
 
-def _moves_along(logits: Array, path: Array, choice: Array, goes_on: Array) -> tuple[Array, Array]:
+def _moves_along(
+    logits: Array, path: Array, choice: Int[Array, " N"], goes_on: Array
+) -> tuple[Array, Array]:
     """Return one process's part of `Paths.moves` and of `Paths.rivals`."""
-    width, reached = len(logits), fusion.materialise(jnp.roll(path, -1, axis=0))
-    row = fusion.materialise(nx.pick(logits, path))
+    width, reached = len(logits), fences.materialise(jnp.roll(path, -1, axis=0))
+    row = fences.materialise(nx.pick(logits, path))
     others = reached[None] + nx.positions(width, 2)[1:]
     others = jnp.where(others < width, others, others - width)
     rivals = nx.pick(row[:, None], others) - nx.pick(row, reached)[None]
     moves = (choice[None] * width + path) * width + reached
-    return fusion.materialise((moves, jnp.where(goes_on[None], rivals, -jnp.inf)))
+    return fences.materialise((moves, jnp.where(goes_on[None], rivals, -jnp.inf)))
 
 
 def along(
@@ -103,18 +105,18 @@ def along(
     """Return the `Paths` of these states, which must have a positive probability."""
     indicators = _indicators(states, allowed.shape[1], coefficients)
     parts = [jnp.ones_like(indicators[:1]), indicators, *([] if inputs is None else [inputs])]
-    features = fusion.materialise(jnp.concatenate(parts))
+    features = fences.materialise(jnp.concatenate(parts))
 
     def of_process(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         own, possible, path = row
         logits = chosen_logits(logits_in_each(own, features), possible, choice)
         return _moves_along(logits, path, choice, goes_on)
 
-    moves, rivals = fusion.map_rows(of_process, (coefficients.swapaxes(0, 1), allowed, states))
+    moves, rivals = fences.map_rows(of_process, (coefficients.swapaxes(0, 1), allowed, states))
     return Paths(states, features, moves, rivals.swapaxes(0, 1), goes_on)
 
 
-def _surprise(rivals: Float[Array, "K-1 C ..."]) -> Array:
+def _negative_log_probability(rivals: Float[Array, "K-1 C ..."]) -> Array:
     """Return minus the log-probability of all processes' moves: Σ log(1 + Σ exp(rivals))."""
     tops, masses = [], []
     for own in nx.slices(rivals, 1):
@@ -126,44 +128,46 @@ def _surprise(rivals: Float[Array, "K-1 C ..."]) -> Array:
     total = sum(tops[1:], tops[0])
     for first in range(0, len(masses), _SHARING_A_LOGARITHM):  # Each mass lies between 1 and K.
         total += jnp.log(math.prod(masses[first : first + _SHARING_A_LOGARITHM]))
-    return fusion.materialise(total)
+    return fences.materialise(total)
 
 
 def _shift_along(shifts: Array, path: Array) -> Array:
     return jnp.where((path > 0)[None, None], nx.pick(shifts, jnp.maximum(path - 1, 0)), 0)
 
 
-def take_out(paths: Paths, coefficients: Float[Array, "M C F K K"], process: Array) -> Vacancy:
+def take_out(
+    paths: Paths, coefficients: Float[Array, "M C F K K"], process: Int[Array, ""]
+) -> Vacancy:
     """Take the path of `process` out of the other processes' moves."""
     width = coefficients.shape[-1]
     terms = lax.dynamic_slice_in_dim(coefficients, 1 + process * (width - 1), width - 1, 2)
     others = (np.arange(width)[:, None] + np.arange(1, width)[None]) % width
     # [candidate, from, reached, state of `process`, rival, other process]
     table = (terms[..., others] - terms[..., None]).transpose(0, 3, 4, 2, 5, 1)
-    table = fusion.materialise(table.reshape(-1, *table.shape[3:], 1, 1))
-    shifts = fusion.materialise(nx.pick(table, paths.moves))
+    table = fences.materialise(table.reshape(-1, *table.shape[3:], 1, 1))
+    shifts = fences.materialise(nx.pick(table, paths.moves))
 
-    path = fusion.materialise(paths.states[process])
-    rivals = fusion.materialise(paths.rivals - _shift_along(shifts, path))
-    shifted = _surprise(jnp.moveaxis(rivals[None] + shifts, 0, 2))
-    logs = -jnp.concatenate([_surprise(rivals)[None], shifted])
-    modifier = nx.scaled_exp(fusion.materialise(logs.swapaxes(0, 1)), 1)[0]
-    return Vacancy(rivals, shifts, fusion.materialise(modifier))
+    path = fences.materialise(paths.states[process])
+    rivals = fences.materialise(paths.rivals - _shift_along(shifts, path))
+    shifted = _negative_log_probability(jnp.moveaxis(rivals[None] + shifts, 0, 2))
+    logs = -jnp.concatenate([_negative_log_probability(rivals)[None], shifted])
+    modifier = nx.scaled_exp(fences.materialise(logs.swapaxes(0, 1)), 1)[0]
+    return Vacancy(rivals, shifts, fences.materialise(modifier))
 
 
 def put_back(
     paths: Paths,
     vacancy: Vacancy,
-    process: Array,
+    process: Int[Array, ""],
     path: Int[Array, "T N"],
     logits: Float[Array, "K K T N"],
     choice: Int[Array, " N"],
 ) -> Paths:
     """Fill the vacancy with a new `path`, whose own moves have `logits` under `choice`."""
-    width, path = len(logits), fusion.materialise(path)
+    width, path = len(logits), fences.materialise(path)
     moves, own = _moves_along(logits, path, choice, paths.goes_on)
-    rivals = fusion.materialise(vacancy.rivals + _shift_along(vacancy.shifts, path))
-    indicators = fusion.materialise(_indicators(path, width, logits))
+    rivals = fences.materialise(vacancy.rivals + _shift_along(vacancy.shifts, path))
+    indicators = fences.materialise(_indicators(path, width, logits))
     return Paths(
         lax.dynamic_update_index_in_dim(paths.states, path, process, 0),
         lax.dynamic_update_slice_in_dim(paths.features, indicators, 1 + process * (width - 1), 0),

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import joint, joint_pass, markov, protocol, tiles
-from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import joint, joint_pass, markov, protocol
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hmm import CoupledHMM
-from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of
+from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, map_over_stack, stack_of
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import tiles
 
 LIKELIHOOD_KIND = "exact"
 
@@ -26,16 +28,16 @@ LIKELIHOOD_KIND = "exact"
 class FFBSState(NamedTuple):
     """position: hidden states [N, T, C]."""
 
-    position: Array
+    position: Int[Array, "N T C"]
 
 
 class FFBSInfo(NamedTuple):
     """log_likelihood: [N], exact."""
 
-    log_likelihood: Array
+    log_likelihood: Float[Array, " N"]
 
 
-def init(position: Any, hmm: CoupledHMM | None = None) -> FFBSState:
+def init(position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None) -> FFBSState:
     """Start from any states [N, T, C]; the next draw does not depend on them."""
     return FFBSState(protocol.as_position(position, hmm))
 
@@ -43,7 +45,9 @@ def init(position: Any, hmm: CoupledHMM | None = None) -> FFBSState:
 def build_kernel() -> Callable[[Array, FFBSState, CoupledHMM], tuple[FFBSState, FFBSInfo]]:
     """Return `kernel(rng_key, state, hmm)`."""
 
-    def kernel(rng_key: Array, state: FFBSState, hmm: CoupledHMM) -> tuple[FFBSState, FFBSInfo]:
+    def kernel(
+        rng_key: PRNGKeyArray, state: FFBSState, hmm: CoupledHMM
+    ) -> tuple[FFBSState, FFBSInfo]:
         position, log_likelihood = protocol.run_sampler(sample, rng_key, state.position, hmm)
         return FFBSState(position), FFBSInfo(log_likelihood)
 
@@ -51,7 +55,18 @@ def build_kernel() -> Callable[[Array, FFBSState, CoupledHMM], tuple[FFBSState, 
 
 
 def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
-    """Draw hidden states [N, T, C] exactly and independently, for up to 4,096 joint states."""
+    """Draw hidden states [N, T, C] exactly and independently, for up to 4,096 joint states.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, chmm_jax as cj
+        >>> transition = cj.AdditiveTransition(jnp.log(jnp.array([[[0.9, 0.1], [0.2, 0.8]]])), None)
+        >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
+        >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
+        >>> sampler = cj.ffbs(hmm)
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.zeros((1, 3, 1), int)))
+        >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
+        [0, 1]
+    """
     check_hmm(hmm)
     *_, processes, width = hmm.log_evidence.shape
     joint.check_joint_size(hmm.num_states or (width,) * processes, "ffbs")
@@ -70,7 +85,7 @@ def filter(hmm: CoupledHMM) -> Filtered:
     return protocol.as_filtered(*joint_pass.from_forward(marginals, None, stack, log_weights))
 
 
-def _sample_backward(rng_key: Array, found: joint_pass.Pass) -> Draw:
+def _sample_backward(rng_key: PRNGKeyArray, found: joint_pass.Pass) -> Draw:
     """Draw the candidate with the paths summed out, then the paths in that candidate."""
     (choice_key, path_key), (stack, log_weights, moves, filtered, _) = (
         jax.random.split(rng_key),
@@ -83,15 +98,17 @@ def _sample_backward(rng_key: Array, found: joint_pass.Pass) -> Draw:
         return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
 
     rows = filtered, stack.inputs
-    codes = markov.sample_backward(moves.arithmetic, path_key, stack.live, weigh, rows)
+    codes = markov.sample_backward(moves.arithmetic, path_key, stack.at_risk, weigh, rows)
     return Draw(choice, jnp.moveaxis(joint.decode(codes, stack.num_states), 0, 1), log_likelihood)
 
 
-def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) -> Draw:
+def sample(
+    rng_key: PRNGKeyArray, stack: Stack, log_weights: Float[Array, "M N"], *current: Array
+) -> Draw:
     """Filter forward and sample backward, a tile of individuals at a time."""
     draw = functools.partial(joint_pass.from_forward, _sample_backward)
     # With inputs, every individual has a matrix of its own.
     states = math.prod(stack.num_states)
     rows = len(stack.log_evidence) + (0 if stack.inputs is None else states)
     size = tiles.size_for(rows * states * stack.num_candidates)
-    return tiles.map_over_stack(draw, rng_key, stack, log_weights, size)
+    return map_over_stack(draw, rng_key, stack, log_weights, size)

@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent import fusion, meanfield, protocol, transitions
-from chmm_jax.latent import numerics as nx
+from chmm_jax.latent import meanfield, protocol, transitions
 from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
 
 LIKELIHOOD_KIND = "approximate"
 
@@ -27,16 +29,16 @@ LIKELIHOOD_KIND = "approximate"
 class FFFBSState(NamedTuple):
     """position: hidden states [N, T, C]."""
 
-    position: Array
+    position: Int[Array, "N T C"]
 
 
 class FFFBSInfo(NamedTuple):
     """log_likelihood: [N], approximate, with or without the Metropolis test."""
 
-    log_likelihood: Array
+    log_likelihood: Float[Array, " N"]
 
 
-def init(position: Any, hmm: CoupledHMM | None = None) -> FFFBSState:
+def init(position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None) -> FFFBSState:
     """Start from states [N, T, C]."""
     return FFFBSState(protocol.as_position(position, hmm))
 
@@ -47,7 +49,9 @@ def build_kernel(
     """Return `kernel(rng_key, state, hmm)`; `exact` adds the Metropolis test."""
     sampler = functools.partial(sample, exact=exact)
 
-    def kernel(rng_key: Array, state: FFFBSState, hmm: CoupledHMM) -> tuple[FFFBSState, FFFBSInfo]:
+    def kernel(
+        rng_key: PRNGKeyArray, state: FFFBSState, hmm: CoupledHMM
+    ) -> tuple[FFFBSState, FFFBSInfo]:
         position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
         return FFFBSState(position), FFFBSInfo(log_likelihood)
 
@@ -58,6 +62,16 @@ def as_top_level_api(hmm: CoupledHMM, exact: bool = False) -> SamplingAlgorithm:
     """Draw states [N, T, C] from the factorised approximation, or exactly if `exact`.
 
     The transition must be an `AdditiveTransition`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, chmm_jax as cj
+        >>> transition = cj.AdditiveTransition(jnp.log(jnp.array([[[0.9, 0.1], [0.2, 0.8]]])), None)
+        >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
+        >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
+        >>> sampler = cj.fffbs(hmm, exact=True)
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.zeros((1, 3, 1), int)))
+        >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
+        [0, 1]
     """
     check_hmm(hmm)
     _check_additive(hmm.transition)
@@ -84,7 +98,12 @@ def _check_additive(transition: Any) -> None:
 
 
 def sample(
-    rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array, exact: bool
+    rng_key: PRNGKeyArray,
+    stack: Stack,
+    log_weights: Float[Array, "M N"],
+    choice: Int[Array, " N"],
+    paths: Int[Array, "T C N"],
+    exact: bool,
 ) -> Draw:
     """Propose the candidate and the paths together, and test them together if `exact`."""
     _check_additive(stack.transition)
@@ -93,10 +112,10 @@ def sample(
     uniform = nx.uniforms(path_key, paths.shape, stack.log_evidence.dtype)
 
     def propose(found: meanfield.Pass) -> tuple[Array, Array, Array, Array | None]:
-        backward = functools.partial(meanfield.backward, found, stack.live)
+        backward = functools.partial(meanfield.backward, found, stack.at_risk)
         return found.log_likelihood, *backward(uniform), backward(paths=paths)[1] if exact else None
 
-    log_likelihood, proposals, log_new, log_old = fusion.map_rows(
+    log_likelihood, proposals, log_new, log_old = fences.map_rows(
         lambda index: meanfield.from_forward(propose, stack.candidate(index)),
         jnp.arange(stack.num_candidates),
     )

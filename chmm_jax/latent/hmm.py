@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from chmm_jax.errors import InputError, check_shape
-from chmm_jax.latent import numerics as nx
+from chmm_jax.numerics import arrays as nx
 
 
 class AdditiveTransition(NamedTuple):
@@ -28,6 +28,14 @@ class AdditiveTransition(NamedTuple):
         coupling: [process, source, source_state, from_state, to_state]; finite, and zero where
             source = process. None makes the processes independent.
         effect: [input, process, from_state, to_state], or None.
+
+    Example:
+        >>> import numpy as np, chmm_jax as cj
+        >>> coupling = np.zeros((2, 2, 2, 2, 2))
+        >>> coupling[1, 0, 1, 0, 1] = np.log(3)  # Process 0 triples the odds that process 1 leaves 0.
+        >>> transition = cj.AdditiveTransition(np.zeros((2, 2, 2)), coupling)
+        >>> print(np.exp(transition(np.array([1, 0]))[1]).round(2))
+        [0.25 0.75]
     """
 
     intercept: Float[Array, "C K K"]
@@ -37,21 +45,31 @@ class AdditiveTransition(NamedTuple):
     def __call__(
         self, previous: Int[Array, " C"], inputs: Float[Array, " Q"] | None = None
     ) -> Float[Array, "C K"]:
-        """Return the log-probabilities of the next states, as a transition function does."""
+        """Return the log-probabilities of the next states: equation 16 of the paper."""
         if (self.effect is None) != (inputs is None):
             raise InputError(
                 "An additive transition takes inputs if it has an effect, and only then."
             )
-        previous, each = jnp.asarray(previous), np.arange(len(self.intercept))
-        check_shape("previous", previous, each.shape, "process")
-        logits = jnp.asarray(self.intercept)[each, previous]
-        if self.coupling is not None:
-            rows = each[:, None], each[None], previous[None], previous[:, None]
-            logits += jnp.asarray(self.coupling)[rows].sum(1)
-        if self.effect is not None and inputs is not None:
-            slopes = jnp.asarray(self.effect)[:, each, previous]
-            logits += jnp.einsum("q,qck->ck", inputs, slopes, precision="highest")
-        return nx.log_softmax(logits, axis=1)
+        check_shape("previous", previous, (len(self.intercept),), "process")
+        return nx.log_softmax(additive_logits(self, jnp.asarray(previous), inputs), axis=1)
+
+
+def additive_logits(
+    transition: AdditiveTransition, previous: Int[Array, " C"], inputs: Float[Array, " Q"] | None
+) -> Float[Array, "C K"]:
+    """Equation 15 of the paper: each process's row of μ, with the effects of any inputs added.
+
+    This is the definition. `latent.transitions` computes the same sums for many states at once.
+    """
+    (intercept, coupling, effect), each = transition, np.arange(len(previous))
+    logits = jnp.asarray(intercept)[each, previous]
+    if coupling is not None:
+        process, source = each[:, None], each[None]
+        logits += jnp.asarray(coupling)[process, source, previous[source], previous[process]].sum(1)
+    if effect is not None and inputs is not None:
+        slopes = jnp.asarray(effect)[:, each, previous]
+        logits += jnp.einsum("q,qck->ck", inputs, slopes, precision="highest")
+    return logits
 
 
 def with_jax_arrays(function: Any) -> Any:
@@ -80,12 +98,20 @@ class CoupledHMM:
             evidence is ignored and their states come back as −1.
         num_states: the number of states of each process, if some have fewer than K. The others
             are padding and must have probability zero; naming them keeps the joint state small.
+
+    Example:
+        >>> import jax.numpy as jnp, chmm_jax as cj
+        >>> transition = cj.AdditiveTransition(jnp.log(jnp.array([[[0.9, 0.1], [0.2, 0.8]]])), None)
+        >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
+        >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
+        >>> print(f"{jnp.exp(cj.ffbs.filter(hmm).log_likelihood[0]):.4f}")
+        0.0425
     """
 
     log_initial: Float[Array, "*N C K"]
     transition: AdditiveTransition | Callable[..., Float[Array, "C K"]]
     log_evidence: Float[Array, "N T C K"]
-    inputs: Any = None
+    inputs: PyTree[Shaped[Array, "N T ..."] | None] = None
     lengths: Int[Array, " N"] | None = None
     num_states: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 

@@ -7,12 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent import fusion
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import Arithmetic
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
+from chmm_jax.numerics.arithmetic import Arithmetic
 
 MAX_JOINT_STATES = 4096
 """The transition matrix of this many joint states takes 64 MB for each cluster in float32."""
+
+LOG_ZERO = -1e30
+"""Stands in for −inf where a product with a zero would give NaN. Its exponential is zero."""
 
 
 def check_joint_size(num_states: tuple[int, ...], user: str) -> None:
@@ -49,21 +52,40 @@ def decode(code: Int[Array, "*batch"], num_states: tuple[int, ...]) -> Int[Array
 def outer(
     arithmetic: Arithmetic, factors: Float[Array, "C K *batch"], num_states: tuple[int, ...]
 ) -> Float[Array, " S *batch"]:
-    """Multiply one factor for each process into an array over joint states."""
+    """Multiply one factor for each process into an array over joint states.
+
+    This turns the terms of the paper's equation 1 into those of equation 2, which is a plain HMM.
+    """
     if len(num_states) == 1:
         return factors[0, : num_states[0]]
     half = len(num_states) // 2
     slow = outer(arithmetic, factors[:half], num_states[:half])
     fast = outer(arithmetic, factors[half:], num_states[half:])
-    products = fusion.materialise(arithmetic.times(slow[:, None], fast[None]))
+    products = fences.materialise(arithmetic.times(slow[:, None], fast[None]))
     return products.reshape(-1, *factors.shape[2:])
+
+
+def indicators(num_states: tuple[int, ...], width: int) -> Float[np.ndarray, "C K S"]:
+    """Return one where a process is in a state in a joint state, and else zero.
+
+    A product with this compiles far sooner than indexing does, and so does its gradient.
+    """
+    return (enumerate_states(num_states)[:, None] == nx.positions(width, 1)[None]).astype(
+        np.float32
+    )
+
+
+def sum_over_processes(
+    num_states: tuple[int, ...], logs: Float[Array, "... C K"]
+) -> Float[Array, "... S"]:
+    """Add up one finite term for each process, in every joint state."""
+    is_in = indicators(num_states, logs.shape[-1])
+    return jnp.einsum("...ck,cks->...s", logs, is_in, precision="highest")
 
 
 def marginals(
     probabilities: Float[Array, "... S N"], num_states: tuple[int, ...], width: int
 ) -> Float[Array, "... C K N"]:
     """Sum probabilities of joint states into those of each process, padded to `width` states."""
-    member = enumerate_states(num_states)[:, None] == nx.positions(width, 1)[None]
-    return jnp.einsum(
-        "cks,...sn->...ckn", member.astype(probabilities.dtype), probabilities, precision="highest"
-    )
+    is_in = indicators(num_states, width).astype(probabilities.dtype)
+    return jnp.einsum("cks,...sn->...ckn", is_in, probabilities, precision="highest")

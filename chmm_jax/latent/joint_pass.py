@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent import fusion, joint, markov, tiles, transitions, underflow
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import LOGS, Arithmetic, Scaled
-from chmm_jax.latent.stack import Stack
+from chmm_jax.latent import joint, markov, transitions
+from chmm_jax.latent.stack import Stack, map_over_stack
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences, underflow
+from chmm_jax.numerics.arithmetic import LOGS, Arithmetic, Scaled
 
 Use = Callable[[Any, "Pass"], Any]
 """From a key or None, and a forward pass, to arrays with the individuals last."""
@@ -48,27 +49,29 @@ class JointMoves:
         inputs = jax.tree.map(lambda leaf: leaf[(..., *(None,) * len(batch), slice(None))], inputs)
         return self.evaluator.log_probabilities(previous, candidate, inputs)
 
-    def dense(self, inputs: Any, batch: tuple[int, ...]) -> Array:
+    def dense(self, inputs: Any, batch: tuple[int, ...]) -> Float[Array, "S S M N"]:
         """Return the matrices [to, from, M, N]; the last axis has length 1 without inputs."""
         if self.matrix is not None:
             return jnp.moveaxis(self.matrix, 0, 2)[..., None]
         return self.expand(self._log_factors(self.candidates, inputs, batch))
 
-    def predict(self, filtered: Float[Array, "S M N"], inputs: Any) -> Array:
+    def predict(self, filtered: Float[Array, "S M N"], inputs: Any) -> Float[Array, "S M N"]:
         """Push probabilities one step forward."""
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix, filtered.swapaxes(0, 1)).swapaxes(0, 1)
         dense = self.dense(inputs, filtered.shape[1:])
         return self.arithmetic.total(self.arithmetic.times(dense, filtered[None]), 1)
 
-    def expect(self, values: Float[Array, "S M N"], inputs: Any) -> Array:
+    def expect(self, values: Float[Array, "S M N"], inputs: Any) -> Float[Array, "S M N"]:
         """Return the mean of `values` at the next step, from each joint state."""
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix.mT, values.swapaxes(0, 1)).swapaxes(0, 1)
         dense = self.dense(inputs, values.shape[1:])
         return self.arithmetic.total(self.arithmetic.times(dense, values[:, None]))
 
-    def arriving(self, following: Array, candidate: Array, inputs: Any) -> Array:
+    def arriving(
+        self, following: Int[Array, " N"], candidate: Int[Array, " N"], inputs: Any
+    ) -> Float[Array, "S N"]:
         """Return [S, N]: the probability of moving from each joint state to `following`."""
         if self.matrix is not None:
             sources = nx.positions(len(self.matrix[0]), 1)
@@ -90,11 +93,13 @@ class Pass(NamedTuple):
     @property
     def increments(self) -> Float[Array, "T M N"]:
         """Each step's log-likelihood, without the scale of its evidence."""
-        return jnp.where(self.stack.live[:, None], self.moves.arithmetic.to_logs(self.masses), 0)
+        return markov.log_increments(self.moves.arithmetic, self.masses, self.stack.at_risk)
 
     @property
     def log_likelihood(self) -> Float[Array, "M N"]:
-        return self.stack.log_scale + self.increments.sum(0)
+        return self.stack.log_scale + markov.log_likelihood(
+            self.moves.arithmetic, self.masses, self.stack.at_risk
+        )
 
     def least_mixing(self) -> Float[Array, ""]:
         """Return what `underflow.Attempt` asks for. With inputs no bound is known, and it is zero."""
@@ -117,7 +122,7 @@ class Pass(NamedTuple):
 
         is_last = jnp.arange(len(self.filtered)) == len(self.filtered) - 1
         rows = self.filtered, self.stack.inputs, is_last
-        return fusion.scan(step, self.filtered[-1], rows, reverse=True)[1]
+        return fences.scan(step, self.filtered[-1], rows, reverse=True)[1]
 
 
 def forward(arithmetic: Arithmetic, stack: Stack, log_weights: Float[Array, "M N"]) -> Pass:
@@ -134,7 +139,7 @@ def forward(arithmetic: Arithmetic, stack: Stack, log_weights: Float[Array, "M N
     return Pass(stack, log_weights, moves, filtered, masses)
 
 
-def in_logs(use: Use, rng_key: Any, stack: Stack, log_weights: Array) -> Any:
+def in_logs(use: Use, rng_key: Any, stack: Stack, log_weights: Float[Array, "M N"]) -> Any:
     """Return `use` of a forward pass in logarithms.
 
     Its tiles are small, because XLA sets their memory aside even if they never run.
@@ -145,10 +150,10 @@ def in_logs(use: Use, rng_key: Any, stack: Stack, log_weights: Array) -> Any:
 
     each = len(stack.log_evidence) * math.prod(stack.num_states) * stack.num_candidates
     size = max(_FLOATS_IN_LOGS // each, _FEWEST_IN_LOGS)
-    return tiles.map_over_stack(of_tile, rng_key, stack, log_weights, size)
+    return map_over_stack(of_tile, rng_key, stack, log_weights, size)
 
 
-def from_forward(use: Use, rng_key: Any, stack: Stack, log_weights: Array) -> Any:
+def from_forward(use: Use, rng_key: Any, stack: Stack, log_weights: Float[Array, "M N"]) -> Any:
     """Return `use` of a forward pass that is right for the mixture with these log-weights [M, N]."""
 
     def scaled(arithmetic: Scaled) -> underflow.Attempt:

@@ -13,13 +13,14 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from chmm_jax.latent import fusion, markov, particle_filter
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import SCALED
+from chmm_jax.latent import markov, particle_filter
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
+from chmm_jax.numerics.arithmetic import SCALED
 
 _ROUNDS = 3
 _NEW_SHARE, _OLD_SHARE = 0.5, 0.3
@@ -46,14 +47,14 @@ def _promise(stack: Stack) -> Float[Array, "T C K N"]:
         (probabilities, use), logits = guess, fixed
         if coupling is not None:
             logits += jnp.einsum("cdsij,tsdn->tijcn", coupling, probabilities, precision="highest")
-        matrices = fusion.materialise(nx.softmax(fusion.materialise(logits), 2))
+        matrices = fences.materialise(nx.softmax(fences.materialise(logits), 2))
         filtered = markov.filter_with_matrices(SCALED, initial, matrices, evidence * use).filtered
         smoothed, ratio = markov.smooth_with_matrices(SCALED, filtered, matrices)
         if coupling is not None:
             slopes = markov.slopes_in_logits(SCALED, filtered, matrices, smoothed, ratio)
             logs = jnp.einsum("cdsij,tijcn->tsdn", coupling, slopes, precision="highest")
             logs = _NEW_SHARE * logs + _OLD_SHARE * jnp.log(use)
-            use = _floored(nx.scaled_exp(fusion.materialise(logs), 1)[0])
+            use = _floored(nx.scaled_exp(fences.materialise(logs), 1)[0])
         return (smoothed, use), use * nx.total(matrices * ratio[:, None], 2)
 
     is_real = stack.is_real.T[None, :, :, None]
@@ -61,17 +62,17 @@ def _promise(stack: Stack) -> Float[Array, "T C K N"]:
     promise = lax.scan(improve, first, length=_ROUNDS)[1][-1]
     promise = jnp.where(jnp.isfinite(promise), promise, 0)
     promise = _floored(promise / nx.nonzero(nx.peak(promise, 1))[:, None])
-    return jnp.where(markov.continues(stack.live)[:, None, None], promise, 1).swapaxes(1, 2)
+    return jnp.where(markov.continues(stack.at_risk)[:, None, None], promise, 1).swapaxes(1, 2)
 
 
 def _floored(weights: Array) -> Array:
-    return fusion.materialise(jnp.maximum(weights, _LEAST_PROMISE))
+    return fences.materialise(jnp.maximum(weights, _LEAST_PROMISE))
 
 
-def log_likelihood(rng_key: Array, stack: Stack, num_particles: int) -> Float[Array, "M N"]:
+def log_likelihood(rng_key: PRNGKeyArray, stack: Stack, num_particles: int) -> Float[Array, "M N"]:
     """Return the logarithm of an unbiased estimate of each candidate's likelihood."""
     candidates = jnp.arange(stack.num_candidates)
     promise = jnp.moveaxis(lax.map(lambda m: _promise(stack.candidate(m)), candidates), 0, 3)
-    log_promise = fusion.materialise(jnp.log(promise))
+    log_promise = fences.materialise(jnp.log(promise))
     stack = dataclasses.replace(stack, log_evidence=stack.log_evidence + log_promise)
     return particle_filter.forward(rng_key, stack, num_particles, log_promise).log_likelihood

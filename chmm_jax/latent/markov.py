@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import fusion
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import Arithmetic
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
+from chmm_jax.numerics.arithmetic import Arithmetic
 
 
 class Forward(NamedTuple):
@@ -29,9 +29,53 @@ def prepend(first: Array, rest: Array) -> Array:
     return jnp.concatenate([first[None], rest])
 
 
+def push_forward(
+    arithmetic: Arithmetic, filtered: Float[Array, " S *batch"], matrix: Float[Array, "S S *batch"]
+) -> Float[Array, " S *batch"]:
+    """The predictor in equation 3 of the paper: the next state's probabilities, for a matrix [from, to]."""
+    return arithmetic.total(arithmetic.times(filtered[:, None], matrix))
+
+
+def condition_on(
+    arithmetic: Arithmetic,
+    predicted: Float[Array, " S *batch"],
+    evidence: Float[Array, " S *batch"],
+) -> tuple[Float[Array, " S *batch"], Float[Array, "*batch"]]:
+    """Equation 3 of the paper: α ∝ corrector × predictor. Returns α and its normalising constant Z."""
+    return arithmetic.normalise(arithmetic.times(predicted, evidence))
+
+
+def log_likelihood(
+    arithmetic: Arithmetic, masses: Float[Array, "T ... N"], at_risk: Bool[Array, "T N"]
+) -> Float[Array, "... N"]:
+    """Equation 4 of the paper: the likelihood is the product of the normalising constants."""
+    return log_increments(arithmetic, masses, at_risk).sum(0)
+
+
+def log_increments(
+    arithmetic: Arithmetic, masses: Float[Array, "T ... N"], at_risk: Bool[Array, "T N"]
+) -> Float[Array, "T ... N"]:
+    """Return each step's term of `log_likelihood`, which is zero after a series has ended."""
+    counts = at_risk.reshape(len(at_risk), *(1,) * (masses.ndim - 2), -1)
+    return jnp.where(counts, arithmetic.to_logs(masses), 0)
+
+
+def time_reversed(
+    arithmetic: Arithmetic,
+    filtered: Float[Array, "S N"],
+    arriving: Float[Array, "S N"],
+    goes_on: Bool[Array, " N"],
+) -> Float[Array, "S N"]:
+    """Equations 6 and 11 of the paper: a state's weight is α × the chance of reaching the next state.
+
+    At the last step of a series there is no next state, and the weight is α alone, as in equation 7.
+    """
+    return arithmetic.times(filtered, jnp.where(goes_on[None], arriving, arithmetic.one))
+
+
 def filter_forward(
     arithmetic: Arithmetic,
-    initial: Array,
+    initial: Float[Array, " S *batch"],
     correct: Callable[[Array], Array],
     predict: Callable[[Array, Any], Array],
     evidence: Array,
@@ -49,21 +93,21 @@ def filter_forward(
     """
 
     def step(predicted: Array, row: tuple[Array, Any]) -> tuple[Array, Forward]:
-        filtered, mass = arithmetic.normalise(arithmetic.times(predicted, correct(row[0])))
+        filtered, mass = condition_on(arithmetic, predicted, correct(row[0]))
         return predict(filtered, row[1]), Forward(filtered, mass, predicted)
 
     initial = jnp.broadcast_to(initial, (*initial.shape[:-1], evidence.shape[-1]))
-    return fusion.scan(step, initial, (evidence, moves))[1]
+    return fences.scan(step, initial, (evidence, moves))[1]
 
 
 def sample_backward(
     arithmetic: Arithmetic,
-    rng_key: Array,
-    live: Array,
+    rng_key: PRNGKeyArray,
+    at_risk: Bool[Array, "T N"],
     weigh: Callable[[Array, Any], tuple[Array, Array]],
     rows: Any,
-) -> Array:
-    """Draw paths [T, N] from the last step of each series to the first.
+) -> Int[Array, "T N"]:
+    """Equations 5, 8 and 10 of the paper: draw paths from the last step of each series to the first.
 
     `weigh` maps the next step's states and one of the T `rows` to that step's filtered
     probabilities [S, N] and the probability [S, N] of reaching those next states.
@@ -71,28 +115,24 @@ def sample_backward(
 
     def step(following: Array, row: tuple) -> tuple[Array, Array]:
         uniform, goes_on, row = row
-        filtered, arriving = weigh(following, row)
-        arriving = jnp.where(goes_on[None], arriving, arithmetic.one)
-        state = arithmetic.draw(uniform, arithmetic.times(filtered, arriving))
+        state = arithmetic.draw(uniform, time_reversed(arithmetic, *weigh(following, row), goes_on))
         return state, state
 
-    uniform = nx.uniforms(rng_key, live.shape, jax.tree.leaves(rows)[0].dtype)
-    start = jnp.zeros(live.shape[1], jnp.int32)
-    return fusion.scan(step, start, (uniform, continues(live), rows), reverse=True)[1]
+    uniform = nx.uniforms(rng_key, at_risk.shape, jax.tree.leaves(rows)[0].dtype)
+    start = jnp.zeros(at_risk.shape[1], jnp.int32)
+    return fences.scan(step, start, (uniform, continues(at_risk), rows), reverse=True)[1]
 
 
-def continues(live: Array) -> Array:
+def continues(at_risk: Bool[Array, "T N"]) -> Bool[Array, "T N"]:
     """Return [T, N]: whether the step after each one lies within its series."""
-    return jnp.pad(live[1:], ((0, 1), (0, 0)))
-
-
-def push_forward(arithmetic: Arithmetic, filtered: Array, matrix: Array) -> Array:
-    """Return the next state's probabilities [K, *batch], for a matrix [from, to, *batch]."""
-    return arithmetic.total(arithmetic.times(filtered[:, None], matrix))
+    return jnp.pad(at_risk[1:], ((0, 1), (0, 0)))
 
 
 def filter_with_matrices(
-    arithmetic: Arithmetic, initial: Array, matrices: Array, evidence: Array
+    arithmetic: Arithmetic,
+    initial: Float[Array, "K N"],
+    matrices: Float[Array, "T K K N"],
+    evidence: Float[Array, "T K N"],
 ) -> Forward:
     """Filter a process whose matrices [T, from, to, N] differ by step and individual."""
 
@@ -103,28 +143,35 @@ def filter_with_matrices(
 
 
 def sample_with_matrices(
-    arithmetic: Arithmetic, rng_key: Array, live: Array, filtered: Array, matrices: Array
-) -> Array:
+    arithmetic: Arithmetic,
+    rng_key: PRNGKeyArray,
+    at_risk: Bool[Array, "T N"],
+    filtered: Float[Array, "T K N"],
+    matrices: Float[Array, "T K K N"],
+) -> Int[Array, "T N"]:
     """Draw paths of the process that `filter_with_matrices` filtered."""
 
     def weigh(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return row[0], nx.pick(row[1], following, axis=1)
 
-    return sample_backward(arithmetic, rng_key, live, weigh, (filtered, matrices))
+    return sample_backward(arithmetic, rng_key, at_risk, weigh, (filtered, matrices))
 
 
 def smooth_one_step(
-    arithmetic: Arithmetic, later: Array, filtered: Array, matrix: Array
-) -> tuple[Array, Array]:
+    arithmetic: Arithmetic,
+    later: Float[Array, "K N"],
+    filtered: Float[Array, "K N"],
+    matrix: Float[Array, "K K N"],
+) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
     """Return one row of `smooth_with_matrices`, given the smoothed probabilities one step `later`."""
-    ratio = fusion.materialise(arithmetic.over(later, push_forward(arithmetic, filtered, matrix)))
+    ratio = fences.materialise(arithmetic.over(later, push_forward(arithmetic, filtered, matrix)))
     onward = arithmetic.total(arithmetic.times(matrix, ratio[None]), 1)
     return arithmetic.times(filtered, onward), ratio
 
 
 def smooth_with_matrices(
-    arithmetic: Arithmetic, filtered: Array, matrices: Array
-) -> tuple[Array, Array]:
+    arithmetic: Arithmetic, filtered: Float[Array, "T K N"], matrices: Float[Array, "T K K N"]
+) -> tuple[Float[Array, "T K N"], Float[Array, "T K N"]]:
     """Run the backward pass for what `filter_with_matrices` filtered.
 
     Returns:
@@ -138,12 +185,16 @@ def smooth_with_matrices(
         return smoothed, (smoothed, ratio)
 
     beyond = push_forward(arithmetic, filtered[-1], matrices[-1])
-    return fusion.scan(step, beyond, (filtered, matrices), reverse=True)[1]
+    return fences.scan(step, beyond, (filtered, matrices), reverse=True)[1]
 
 
 def slopes_in_logits(
-    arithmetic: Arithmetic, filtered: Array, matrices: Array, smoothed: Array, ratio: Array
-) -> Array:
+    arithmetic: Arithmetic,
+    filtered: Float[Array, "T K N"],
+    matrices: Float[Array, "T K K N"],
+    smoothed: Float[Array, "T K N"],
+    ratio: Float[Array, "T K N"],
+) -> Float[Array, "T K K N"]:
     """Return the log-likelihood's gradient [T, from, to, N]: the moves made, less those expected."""
     made = arithmetic.times(matrices, arithmetic.times(filtered[:, :, None], ratio[:, None]))
     expected = arithmetic.times(matrices, smoothed[:, :, None])

@@ -17,24 +17,30 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
-from chmm_jax.latent import fusion, markov, underflow
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import LOGS, Arithmetic
+from chmm_jax.latent import markov
 from chmm_jax.latent.stack import Stack
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences, underflow
+from chmm_jax.numerics.arithmetic import LOGS, Arithmetic
 
 
 class Factors(NamedTuple):
-    """The additive transition as a product, with each factor scaled so that its largest is one."""
+    """The additive transition as a product.
 
-    intercept: Array  # [C, from, to], with the logarithms of the scales added
-    coupling: Array | None  # [source, source_state, C, from, to]
-    effect: Array | None  # [Q, C, from, to]
+    Attributes:
+        intercept, effect: logits. The intercept includes the logarithms of the coupling's scales.
+        coupling: for each source and each of its states, factors scaled to a largest of one.
+    """
+
+    intercept: Float[Array, "C K K"]
+    coupling: Float[Array, "source K C K K"] | None
+    effect: Float[Array, "Q C K K"] | None
 
 
 def factors_of(stack: Stack) -> Factors:
-    """Exponentiate the transition of a stack of one."""
+    """Equation 17 of the paper: turn the sum of logits into a product of factors, for a stack of one."""
     intercept, coupling, effect = (None if x is None else x[0] for x in stack.transition)  # type: ignore[union-attr]
     assert intercept is not None
     if coupling is None:
@@ -43,15 +49,20 @@ def factors_of(stack: Stack) -> Factors:
     return Factors(intercept + log_scale.sum(0), scaled, effect)
 
 
-def _averaged(factor: Array, filtered: Array) -> Array:
+def _averaged(
+    factor: Float[Array, "K C K K"], filtered: Float[Array, "K N"]
+) -> Float[Array, "C K K N"]:
     """Average one source's factor [K, C, from, to] over its probabilities [K, N]."""
     return nx.total(factor[..., None] * filtered[:, None, None, None])
 
 
 def dynamic_transition(
-    arithmetic: Arithmetic, factors: Factors, filtered: Array, inputs: Array | None
-) -> Array:
-    """Return τ [C, from, to, N] for the filtering probabilities [C, K, N] of one step."""
+    arithmetic: Arithmetic,
+    factors: Factors,
+    filtered: Float[Array, "C K N"],
+    inputs: Float[Array, "Q N"] | None,
+) -> Float[Array, "C K K N"]:
+    """Equation 26 of the paper: τ, with each source's factor averaged over that source's α."""
     logits = factors.intercept[..., None]
     if factors.effect is not None and inputs is not None:
         logits = logits + _averaged(factors.effect, inputs)
@@ -66,14 +77,41 @@ def dynamic_transition(
     return arithmetic.softmax(logits, axis=2)
 
 
+def filter_step(
+    arithmetic: Arithmetic,
+    filtered: Float[Array, "C K N"],
+    matrices: Float[Array, "C K K N"],
+    log_evidence: Float[Array, "C K N"],
+) -> tuple[Float[Array, "C K N"], Float[Array, "C N"]]:
+    """Equation 25 of the paper: each process's next α, and its normalising constant."""
+    predicted = arithmetic.total(arithmetic.times(filtered[:, :, None], matrices), 1)
+    return _condition_on(arithmetic, predicted, log_evidence)
+
+
+def _condition_on(
+    arithmetic: Arithmetic, predicted: Array, log_evidence: Array
+) -> tuple[Array, Array]:
+    return arithmetic.normalise(arithmetic.times(predicted, arithmetic.from_logs(log_evidence)), 1)
+
+
+def factorised_log_likelihood(
+    arithmetic: Arithmetic, masses: Float[Array, "T C N"], at_risk: Bool[Array, "T N"]
+) -> Float[Array, " N"]:
+    """Equation 27 of the paper: the product of the constants of all steps and processes."""
+    return markov.log_increments(arithmetic, masses, at_risk).sum((0, 1))
+
+
 class Pass(NamedTuple):
-    """A forward pass: α and τ as `arithmetic` holds them, and the approximate log-likelihood."""
+    """A forward pass. As equation 24 of the paper assumes, it has one α for each process.
+
+    α and τ are held as `arithmetic` holds them.
+    """
 
     arithmetic: Arithmetic
     factors: Factors
-    filtered: Array  # [T, C, K, N]
-    matrices: Array  # [T − 1, C, from, to, N]
-    log_likelihood: Array  # [N]
+    filtered: Float[Array, "T C K N"]
+    matrices: Float[Array, "T-1 C K K N"]
+    log_likelihood: Float[Array, " N"]
 
 
 def from_forward(use: Callable[[Pass], Any], stack: Stack) -> Any:
@@ -81,66 +119,68 @@ def from_forward(use: Callable[[Pass], Any], stack: Stack) -> Any:
     factors, log_evidence = factors_of(stack), stack.log_evidence[:, :, :, 0]
 
     def run(arithmetic: Arithmetic) -> tuple[Any, Array, Array]:
-        def correct(predicted: Array, log_evidence: Array) -> tuple[Array, Array]:
-            weights = arithmetic.times(predicted, arithmetic.from_logs(log_evidence))
-            return arithmetic.normalise(weights, 1)
-
         def step(filtered: Array, move: tuple[Array, Array | None]) -> tuple[Array, tuple]:
             matrices = dynamic_transition(arithmetic, factors, filtered, move[1])
-            predicted = arithmetic.total(arithmetic.times(filtered[:, :, None], matrices), 1)
-            filtered, mass = correct(predicted, move[0])
+            filtered, mass = filter_step(arithmetic, filtered, matrices, move[0])
             return filtered, (filtered, mass, matrices)
 
-        first, first_mass = correct(
-            arithmetic.from_logs(stack.log_initial[:, :, 0]), log_evidence[0]
-        )
+        initial = arithmetic.from_logs(stack.log_initial[:, :, 0])
+        first, first_mass = _condition_on(arithmetic, initial, log_evidence[0])
         rows = log_evidence[1:], stack.driving_inputs
-        _, (later, masses, matrices) = fusion.scan(step, first, rows)
+        _, (later, masses, matrices) = fences.scan(step, first, rows)
         masses = markov.prepend(first_mass, masses)
-        logs = jnp.where(stack.live[:, None], arithmetic.to_logs(masses), 0)
-        log_likelihood = logs.sum((0, 1)) + stack.log_scale[0]
+        log_likelihood = (
+            factorised_log_likelihood(arithmetic, masses, stack.at_risk) + stack.log_scale[0]
+        )
         found = Pass(arithmetic, factors, markov.prepend(first, later), matrices, log_likelihood)
         return use(found), masses, matrices
 
-    return underflow.each_alone(stack.may_underflow, run, stack.live, stack.is_real)
+    return underflow.each_alone(stack.may_underflow, run, stack.at_risk, stack.is_real)
 
 
 def reversed_transition(
-    arithmetic: Arithmetic, factors: Factors, filtered: Array, matrices: Array, following: Array
-) -> Array:
-    """Return the log-weights [C, K, N] of each process's state, given the next states [C, N]."""
+    arithmetic: Arithmetic,
+    factors: Factors,
+    filtered: Float[Array, "C K N"],
+    matrices: Float[Array, "C K K N"],
+    following: Int[Array, "C N"],
+) -> Float[Array, "C K N"]:
+    """Equation 29 of the paper, as amended above: each process's log-weights, given the next states."""
     log_own = arithmetic.to_logs(
         arithmetic.times(filtered, nx.pick(matrices, following[:, None], axis=2))
     )
     if factors.coupling is None:
         return log_own
-    log_own = fusion.materialise(log_own)
-    own = fusion.materialise(nx.scaled_exp(log_own, 1)[0])
+    log_own = fences.materialise(log_own)
+    own = fences.materialise(nx.scaled_exp(log_own, 1)[0])
     filtered, matrices = map(arithmetic.to_probabilities, (filtered, matrices))
     processes, width, _ = filtered.shape
     grid = nx.positions(width, 3), nx.positions(processes, 2), nx.positions(width, 1)
 
     def log_outgoing(source: tuple[Array, Array, Array]) -> Array:
         index, factor, probabilities = source
-        without = fusion.materialise(matrices / nx.nonzero(_averaged(factor, probabilities)))
+        without = fences.materialise(matrices / nx.nonzero(_averaged(factor, probabilities)))
         # Each state's factor for the move that was made: [source_state, C, from, N].
         made = nx.lookup(factor, *grid, following[:, None])
-        arrives = fusion.materialise(
+        arrives = fences.materialise(
             own / nx.nonzero(nx.total(made * probabilities[:, None, None]))
         )
         sums = nx.total(factor[..., None] * without[None], 3)  # [source_state, C, from, N]
-        moves = fusion.materialise(made * arrives[None] / nx.nonzero(sums))
-        logs = fusion.materialise(jnp.log(nx.total(moves, 2)))
+        moves = fences.materialise(made * arrives[None] / nx.nonzero(sums))
+        logs = fences.materialise(jnp.log(nx.total(moves, 2)))
         return nx.total(jnp.where(nx.positions(processes, 1)[None] == index, 0, logs), 1)
 
-    logs = fusion.map_rows(log_outgoing, (jnp.arange(len(filtered)), factors.coupling, filtered))
+    logs = fences.map_rows(log_outgoing, (jnp.arange(len(filtered)), factors.coupling, filtered))
     return log_own + logs
 
 
 def backward(
-    found: Pass, live: Array, uniform: Array | None = None, paths: Array | None = None
-) -> tuple[Array, Array]:
-    """Draw paths [T, C, N] with `uniform`, or follow `paths`; return them and their log-density."""
+    found: Pass,
+    at_risk: Bool[Array, "T N"],
+    uniform: Float[Array, "T C N"] | None = None,
+    paths: Int[Array, "T C N"] | None = None,
+) -> tuple[Int[Array, "T C N"], Float[Array, " N"]]:
+    """Equation 28 of the paper: draw paths with `uniform`, or follow `paths`, with their log-density."""
     arithmetic, factors, filtered, matrices, _ = found
 
     def visit(logs: Array, uniform: Array | None, state: Array | None) -> tuple[Array, Array]:
@@ -160,8 +200,8 @@ def backward(
     at_last = (None if x is None else x[-1] for x in given)
     last, log_last = visit(arithmetic.to_logs(filtered[-1]), *at_last)
     earlier = tuple(None if x is None else x[:-1] for x in given)
-    _, (states, logs) = fusion.scan(
-        step, last, (filtered[:-1], matrices, live[1:], earlier), reverse=True
+    _, (states, logs) = fences.scan(
+        step, last, (filtered[:-1], matrices, at_risk[1:], earlier), reverse=True
     )
-    log_density = jnp.where(live, jnp.concatenate([logs, log_last[None]]), 0).sum(0)
+    log_density = jnp.where(at_risk, jnp.concatenate([logs, log_last[None]]), 0).sum(0)
     return jnp.concatenate([states, last[None]]), log_density

@@ -7,20 +7,22 @@ posterior, and a Gibbs sampler built on them is biased: `particle_gibbs` is the 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import check_count
-from chmm_jax.latent import fusion, protocol, transitions
-from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
-from chmm_jax.latent.arithmetic import LOGS
+from chmm_jax.latent import protocol, transitions
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
+from chmm_jax.numerics.arithmetic import LOGS
 
 LIKELIHOOD_KIND = "unbiased"
 
@@ -28,16 +30,18 @@ LIKELIHOOD_KIND = "unbiased"
 class ParticleFilterState(NamedTuple):
     """position: hidden states [N, T, C]."""
 
-    position: Array
+    position: Int[Array, "N T C"]
 
 
 class ParticleFilterInfo(NamedTuple):
     """log_likelihood: [N], the logarithm of an unbiased estimate of the likelihood."""
 
-    log_likelihood: Array
+    log_likelihood: Float[Array, " N"]
 
 
-def init(position: Any, hmm: CoupledHMM | None = None) -> ParticleFilterState:
+def init(
+    position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None
+) -> ParticleFilterState:
     """Start from states [N, T, C]. They are kept only where every particle dies."""
     return ParticleFilterState(protocol.as_position(position, hmm))
 
@@ -47,7 +51,7 @@ def build_kernel(num_particles: int = 10) -> Callable:
     sampler = functools.partial(sample, count=check_count("num_particles", num_particles))
 
     def kernel(
-        rng_key: Array, state: ParticleFilterState, hmm: CoupledHMM
+        rng_key: PRNGKeyArray, state: ParticleFilterState, hmm: CoupledHMM
     ) -> tuple[ParticleFilterState, ParticleFilterInfo]:
         position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
         return ParticleFilterState(position), ParticleFilterInfo(log_likelihood)
@@ -56,12 +60,23 @@ def build_kernel(num_particles: int = 10) -> Callable:
 
 
 def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
-    """Draw states [N, T, C] from a particle approximation to their posterior. Approximate."""
+    """Draw states [N, T, C] from a particle approximation to their posterior. Approximate.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, chmm_jax as cj
+        >>> transition = cj.AdditiveTransition(jnp.log(jnp.array([[[0.9, 0.1], [0.2, 0.8]]])), None)
+        >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
+        >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
+        >>> sampler = cj.particle_filter(hmm, num_particles=5)
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.zeros((1, 3, 1), int)))
+        >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
+        [0, 1]
+    """
     sampler = functools.partial(sample, count=num_particles)
     return protocol.bind(hmm, init, sampler, build_kernel, num_particles)
 
 
-def filter(rng_key: Array, hmm: CoupledHMM, num_particles: int = 10) -> Filtered:
+def filter(rng_key: PRNGKeyArray, hmm: CoupledHMM, num_particles: int = 10) -> Filtered:
     """Return filtering probabilities [N, T, C, K] and the log of an unbiased likelihood [N]."""
     stack = stack_of(hmm)
     genealogy = forward(rng_key, stack, check_count("num_particles", num_particles))
@@ -69,8 +84,10 @@ def filter(rng_key: Array, hmm: CoupledHMM, num_particles: int = 10) -> Filtered
     return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
 
 
-def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
-    """Resample systematically where the ESS is below half; return the ancestors, and where it was.
+def resample(
+    uniform: Float[Array, "M N"], weights: Float[Array, "M P N"]
+) -> tuple[Int[Array, "M P N"], Bool[Array, "M 1 N"]]:
+    """Equation 19 of the paper: draw ancestors where the ESS is below half, and say where that was.
 
     blackjax's resamplers take one key and one set of weights; this takes all individuals at once.
     """
@@ -83,8 +100,25 @@ def _resample(uniform: Array, weights: Array) -> tuple[Array, Array]:
     return jnp.where(degenerate, drawn, own), degenerate
 
 
+def reweight(
+    log_weights: Float[Array, "M P N"],
+    is_resampled: Bool[Array, "M 1 N"],
+    log_predictive: Float[Array, "M P N"],
+) -> tuple[Float[Array, "M P N"], Float[Array, "M N"]]:
+    """Equation 22 of the paper: return the new log-weights, normalised, and the logarithm of their sum.
+
+    That sum is one step's factor of the likelihood. The paper takes the plain mean of the new factors,
+    which is unbiased only if every step resamples. Here each is weighted by its particle's old weight.
+    """
+    before = jnp.where(is_resampled, -math.log(log_weights.shape[1]), log_weights)
+    return LOGS.normalise(fences.materialise(before + log_predictive), 1)
+
+
 def forward(
-    rng_key: Array, stack: Stack, count: int, log_promise: Array | None = None
+    rng_key: PRNGKeyArray,
+    stack: Stack,
+    count: int,
+    log_promise: Float[Array, "T C K M N"] | None = None,
 ) -> pt.Genealogy:
     """Run an independent filter with `count` particles in every candidate.
 
@@ -98,17 +132,14 @@ def forward(
     def step(carry: tuple, move: tuple) -> tuple[tuple, tuple]:
         (particles, weights, log_weights), (key, log_evidence, inputs, promised) = carry, move
         uniform = nx.uniforms(key, (processes * count + 1, candidates, individuals), dtype)
-        ancestors, is_resampled = _resample(uniform[0], weights)
+        ancestors, is_resampled = resample(uniform[0], weights)
         particles = pt.descend(particles, ancestors)
         moves = pt.moves_of(evaluator, particles, inputs)
         proposal, log_predictive = pt.optimal_proposal(moves, log_evidence, stack.is_real)
         if promised is not None:
             log_predictive -= nx.total(nx.pick(promised[:, :, :, None], particles, axis=1))
         particles = nx.categorical(uniform[1:].reshape(processes, *shape), proposal, axis=1)
-        # Each increment is weighted by the weights that it meets. A plain mean would be unbiased
-        # only if every step resampled.
-        log_weights = jnp.where(is_resampled, -math.log(count), log_weights) + log_predictive
-        log_weights, increment = LOGS.normalise(fusion.materialise(log_weights), 1)
+        log_weights, increment = reweight(log_weights, is_resampled, log_predictive)
         weights = jnp.exp(log_weights)
         stored = pt.compact(particles, width), pt.compact(ancestors, count)
         return (particles, weights, log_weights), (*stored, weights, increment)
@@ -119,12 +150,17 @@ def forward(
     equal = jnp.full(shape, 1 / count, dtype)
     promised = None if log_promise is None else log_promise[:-1]
     rows = keys[1:], stack.log_evidence[1:], stack.driving_inputs, promised
-    _, later = fusion.scan(step, (first, equal, jnp.log(equal)), rows)
+    _, later = fences.scan(step, (first, equal, jnp.log(equal)), rows)
     return pt.genealogy_of(stack, (first, equal, log_first), later)
 
 
 def sample(
-    rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array, count: int
+    rng_key: PRNGKeyArray,
+    stack: Stack,
+    log_weights: Float[Array, "M N"],
+    choice: Int[Array, " N"],
+    paths: Int[Array, "T C N"],
+    count: int,
 ) -> Draw:
     """Draw the candidate in proportion to weight × estimate, and a path from its particles."""
     filter_key, path_key = jax.random.split(rng_key)

@@ -11,19 +11,21 @@ then independent of the pinned one's. Pinning one index of a systematic draw wou
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import check_count
-from chmm_jax.latent import fusion, protocol, transitions
-from chmm_jax.latent import numerics as nx
 from chmm_jax.latent import particles as pt
+from chmm_jax.latent import protocol, transitions
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
 
 LIKELIHOOD_KIND = "approximate"
 
@@ -31,16 +33,18 @@ LIKELIHOOD_KIND = "approximate"
 class ParticleGibbsState(NamedTuple):
     """position: hidden states [N, T, C]."""
 
-    position: Array
+    position: Int[Array, "N T C"]
 
 
 class ParticleGibbsInfo(NamedTuple):
     """log_likelihood: [N], approximate: the pinned path biases the filter's estimate upward."""
 
-    log_likelihood: Array
+    log_likelihood: Float[Array, " N"]
 
 
-def init(position: Any, hmm: CoupledHMM | None = None) -> ParticleGibbsState:
+def init(
+    position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None
+) -> ParticleGibbsState:
     """Start from states [N, T, C]."""
     return ParticleGibbsState(protocol.as_position(position, hmm))
 
@@ -50,7 +54,7 @@ def build_kernel(num_particles: int = 10) -> Callable:
     sampler = functools.partial(sample, count=check_count("num_particles", num_particles, 2))
 
     def kernel(
-        rng_key: Array, state: ParticleGibbsState, hmm: CoupledHMM
+        rng_key: PRNGKeyArray, state: ParticleGibbsState, hmm: CoupledHMM
     ) -> tuple[ParticleGibbsState, ParticleGibbsInfo]:
         position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
         return ParticleGibbsState(position), ParticleGibbsInfo(log_likelihood)
@@ -59,12 +63,28 @@ def build_kernel(num_particles: int = 10) -> Callable:
 
 
 def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
-    """Redraw states [N, T, C] by conditional SMC. Exact, for any number of processes."""
+    """Redraw states [N, T, C] by conditional SMC. Exact, for any number of processes.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, chmm_jax as cj
+        >>> transition = cj.AdditiveTransition(jnp.log(jnp.array([[[0.9, 0.1], [0.2, 0.8]]])), None)
+        >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
+        >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
+        >>> sampler = cj.particle_gibbs(hmm, num_particles=5)
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.zeros((1, 3, 1), int)))
+        >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
+        [0, 1]
+    """
     sampler = functools.partial(sample, count=num_particles)
     return protocol.bind(hmm, init, sampler, build_kernel, num_particles)
 
 
-def filter(rng_key: Array, hmm: CoupledHMM, position: Any, num_particles: int = 10) -> Filtered:
+def filter(
+    rng_key: PRNGKeyArray,
+    hmm: CoupledHMM,
+    position: Int[Array | np.ndarray, "N T C"],
+    num_particles: int = 10,
+) -> Filtered:
     """Return filtering probabilities [N, T, C, K] of particles, one of which follows `position`."""
     stack, paths = stack_of(hmm), to_paths(protocol.as_position(position, hmm))
     count = check_count("num_particles", num_particles, 2)
@@ -73,7 +93,13 @@ def filter(rng_key: Array, hmm: CoupledHMM, position: Any, num_particles: int = 
     return protocol.as_filtered(probabilities, genealogy.log_likelihood[0])
 
 
-def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: int) -> pt.Genealogy:
+def forward(
+    rng_key: PRNGKeyArray,
+    stack: Stack,
+    choice: Int[Array, " N"],
+    paths: Int[Array, "T C N"],
+    count: int,
+) -> pt.Genealogy:
     """Run conditional SMC in each individual's current candidate, and a free filter in the rest.
 
     Weights are equal, except that a pinned path of probability zero gets none: that is how the
@@ -101,7 +127,7 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
         log_weights = jnp.log(weights)
         free, log_factor = nx.scaled_exp(log_weights + log_predictive, 1)
         log_reaching = nx.total(moves.log_weights_of(reference[:, None, None]))
-        log_reaching = fusion.materialise(log_reaching - nx.log_product(moves.sums))
+        log_reaching = fences.materialise(log_reaching - nx.log_product(moves.sums))
         reaching, _ = nx.scaled_exp(log_weights + log_reaching, 1)
         ancestors = jnp.where(
             pinned,
@@ -120,12 +146,17 @@ def forward(rng_key: Array, stack: Stack, choice: Array, paths: Array, count: in
     possible = allows(stack.log_initial + stack.log_evidence[0], paths[0])
     first, first_weights = pin(first, paths[0], possible)
     rows = (keys[1:], stack.log_evidence[1:], stack.driving_inputs, paths[1:])
-    _, later = fusion.scan(step, (first, first_weights), rows)
+    _, later = fences.scan(step, (first, first_weights), rows)
     return pt.genealogy_of(stack, (first, first_weights, log_first), later)
 
 
 def sample(
-    rng_key: Array, stack: Stack, log_weights: Array, choice: Array, paths: Array, count: int
+    rng_key: PRNGKeyArray,
+    stack: Stack,
+    log_weights: Float[Array, "M N"],
+    choice: Int[Array, " N"],
+    paths: Int[Array, "T C N"],
+    count: int,
 ) -> Draw:
     """Draw the candidate in proportion to weight × estimate, and a path from its particles."""
     filter_key, path_key = jax.random.split(rng_key)

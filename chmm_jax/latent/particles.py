@@ -8,26 +8,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import fusion, underflow
-from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Stack, choose
 from chmm_jax.latent.transitions import Evaluator, Moves
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences, underflow
 
 _LEAST_MILD = -16
 """With all log-evidence above this, a particle's likeliest move cannot underflow."""
 
 
 class Genealogy(NamedTuple):
-    """All particles of a forward pass."""
+    """All particles of a forward pass.
 
-    particles: Array  # [T, C, M, P, N]
-    ancestors: Array  # [T, M, P, N]; the first row is not read
-    weights: Array  # [T, M, P, N], normalised
-    increments: Array  # [T, M, N], of the log-likelihood without its scale
-    log_likelihood: Array  # [M, N]
+    Attributes:
+        ancestors: the first row is not read.
+        weights: normalised.
+        increments: each step's log-likelihood, without the scale of its evidence.
+    """
+
+    particles: Int[Array, "T C M P N"]
+    ancestors: Int[Array, "T M P N"]
+    weights: Float[Array, "T M P N"]
+    increments: Float[Array, "T M N"]
+    log_likelihood: Float[Array, "M N"]
 
 
 def compact(indices: Array, count: int) -> Array:
@@ -35,24 +42,29 @@ def compact(indices: Array, count: int) -> Array:
     return indices.astype(jnp.uint8 if count <= 256 else jnp.int32)
 
 
-def first_proposal(stack: Stack) -> tuple[Array, Array]:
+def first_proposal(stack: Stack) -> tuple[Float[Array, "C K M 1 N"], Float[Array, "M N"]]:
     """Return the first step's proposal weights [C, K, M, 1, N] and log-likelihood [M, N]."""
     weights, top = nx.scaled_exp(stack.log_initial + stack.log_evidence[0], 1)
     return weights[:, :, :, None], nx.total(top + jnp.log(nx.total(weights, 1)))
 
 
-def moves_of(evaluator: Evaluator, particles: Array, inputs: Any) -> Moves:
+def moves_of(evaluator: Evaluator, particles: Int[Array, "C M P N"], inputs: Any) -> Moves:
     """Return every particle's transition, with the batch axes [M, P, N]."""
     candidate = nx.positions(particles.shape[1], 2)
     inputs = jax.tree.map(lambda leaf: leaf[..., None, None, :], inputs)
     return evaluator.moves(particles, candidate, inputs)
 
 
-def optimal_proposal(moves: Moves, log_evidence: Array, is_real: Array) -> tuple[Array, Array]:
-    """Return the weights [C, K, M, P, N] of the next states, and log p(data | particle) [M, P, N]."""
+def optimal_proposal(
+    moves: Moves, log_evidence: Float[Array, "C K M N"], is_real: Bool[Array, "C K"]
+) -> tuple[Float[Array, "C K M P N"], Float[Array, "M P N"]]:
+    """Equation 20 of the paper: the weights [C, K, M, P, N] from which each particle's next states are drawn.
+
+    Also returns log p(data | particle) [M, P, N], to which the ratio in equation 22 then reduces.
+    """
 
     def scaled() -> tuple[Array, Array]:
-        proposal = moves.weights * fusion.materialise(jnp.exp(log_evidence))[:, :, :, None]
+        proposal = moves.weights * fences.materialise(jnp.exp(log_evidence))[:, :, :, None]
         return proposal, jnp.zeros_like(moves.sums[0])
 
     def in_logs() -> tuple[Array, Array]:
@@ -64,14 +76,33 @@ def optimal_proposal(moves: Moves, log_evidence: Array, is_real: Array) -> tuple
     return proposal, log_factor + nx.log_product(nx.total(proposal, 1) / moves.sums)
 
 
-def descend(array: Array, ancestors: Array) -> Array:
+def descend(array: Array, ancestors: Int[Array, "M P N"]) -> Array:
     """Give each particle its ancestor's entry of `array` [..., M, P, N]."""
     rank = array.ndim
     grid = [nx.positions(size, rank - 1 - axis) for axis, size in enumerate(array.shape)]
     return nx.lookup(array, *grid[:-2], ancestors, grid[-1])
 
 
-def draw_path(rng_key: Array, stack: Stack, log_weights: Array, genealogy: Genealogy) -> Draw:
+def trace_lineage(
+    genealogy: Genealogy, choice: Int[Array, " N"], last: Int[Array, " N"], final: Int[Array, " N"]
+) -> Int[Array, "T N"]:
+    """Equation 21 of the paper: a particle's path is its ancestor's, with its own states appended.
+
+    Paths are not copied at each step. This traces the `final` particle back from the `last` step.
+    """
+    individual = nx.positions(len(choice), 0)
+
+    def step(index: Array, time: Array) -> tuple[Array, Array]:
+        index = jnp.where(time >= last, final, index)
+        ancestor = nx.lookup(genealogy.ancestors, time, choice, index, individual)
+        return ancestor.astype(jnp.int32), index
+
+    return lax.scan(step, final, jnp.arange(len(genealogy.ancestors)), reverse=True)[1]
+
+
+def draw_path(
+    rng_key: PRNGKeyArray, stack: Stack, log_weights: Float[Array, "M N"], genealogy: Genealogy
+) -> Draw:
     """Choose a candidate by its likelihood estimate, then one of its particles and its lineage."""
     choice_key, particle_key = jax.random.split(rng_key)
     choice = choose(choice_key, log_weights + genealogy.log_likelihood)
@@ -80,19 +111,14 @@ def draw_path(rng_key: Array, stack: Stack, log_weights: Array, genealogy: Genea
     weights = nx.lookup(genealogy.weights, last, choice, nx.positions(count, 1), individual)
     final = nx.categorical(nx.uniforms(particle_key, (individuals,), weights.dtype), weights)
 
-    def step(index: Array, time: Array) -> tuple[Array, Array]:
-        index = jnp.where(time >= last, final, index)
-        ancestor = nx.lookup(genealogy.ancestors, time, choice, index, individual)
-        return ancestor.astype(jnp.int32), index
-
-    _, lineage = lax.scan(step, final, jnp.arange(steps), reverse=True)
+    lineage = trace_lineage(genealogy, choice, last, final)
     time, process = nx.positions(steps, 2), nx.positions(processes, 1)
     paths = nx.lookup(genealogy.particles, time, process, choice, lineage[:, None], individual)
     return Draw(choice, paths.astype(jnp.int32), genealogy.log_likelihood)
 
 
-def filtering_probabilities(genealogy: Genealogy, width: int) -> Array:
-    """Return [M, T, C, K, N]: the weighted share of each candidate's particles in each state."""
+def filtering_probabilities(genealogy: Genealogy, width: int) -> Float[Array, "M T C K N"]:
+    """Equation 18 of the paper, at each step: the weighted share of the particles in each state."""
     shares = [
         jnp.where(genealogy.particles == k, genealogy.weights[:, None], 0).sum(3)
         for k in range(width)
@@ -101,9 +127,9 @@ def filtering_probabilities(genealogy: Genealogy, width: int) -> Array:
 
 
 def genealogy_of(stack: Stack, first: tuple[Array, Array, Array], later: tuple) -> Genealogy:
-    """Join the first step's particles, weights and increment to what a scan gave for the rest."""
+    """Join the first step to the others. The increments add up to the log of the paper's equation 23."""
     particles, ancestors, weights, increments = later
-    increments = jnp.where(stack.live[:, None], prepend(first[2], increments), 0)
+    increments = jnp.where(stack.at_risk[:, None], prepend(first[2], increments), 0)
     return Genealogy(
         prepend(first[0].astype(particles.dtype), particles),
         prepend(jnp.zeros(first[1].shape, ancestors.dtype), ancestors),

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent import devices
 from chmm_jax.latent.checks import check_hmm, check_position
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths, to_states
+from chmm_jax.numerics import devices
 
 Sampler = Callable[[Array, Stack, Array, Array, Array], Draw]
 """From a key, a stack, its log-weights [M, N], and the current choice and paths, to new ones."""
@@ -23,10 +23,13 @@ Sampler = Callable[[Array, Stack, Array, Array, Array], Draw]
 class LatentAlgorithm(SamplingAlgorithm):
     """A `SamplingAlgorithm` that can also choose among several HMMs, which a mixture asks of it."""
 
+    hmm: CoupledHMM
     sampler: Sampler
 
 
-def as_position(position: Any, hmm: CoupledHMM | None) -> Array:
+def as_position(
+    position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None
+) -> Int[Array, "N T C"]:
     """Check hidden states [N, T, C] and give them the type that every kernel returns."""
     position = position if hasattr(position, "dtype") else np.asarray(position)
     if not jnp.issubdtype(position.dtype, jnp.integer):
@@ -37,8 +40,8 @@ def as_position(position: Any, hmm: CoupledHMM | None) -> Array:
 
 
 def run_sampler(
-    sampler: Sampler, rng_key: Array, position: Array, hmm: CoupledHMM
-) -> tuple[Array, Array]:
+    sampler: Sampler, rng_key: PRNGKeyArray, position: Int[Array, "N T C"], hmm: CoupledHMM
+) -> tuple[Int[Array, "N T C"], Float[Array, " N"]]:
     """Apply `sampler` to one HMM; return the new position and the log-likelihood."""
     check_hmm(hmm)
     check_position(position, hmm)
@@ -46,7 +49,9 @@ def run_sampler(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(sampler: Sampler, rng_key: Array, position: Array, hmm: CoupledHMM) -> tuple[Array, Array]:
+def _run(
+    sampler: Sampler, rng_key: PRNGKeyArray, position: Int[Array, "N T C"], hmm: CoupledHMM
+) -> tuple[Array, Array]:
     stack, choice = stack_of(hmm), jnp.zeros(len(position), jnp.int32)
     draw = sampler(rng_key, stack, jnp.zeros_like(stack.log_scale), choice, to_paths(position))
     log_likelihood = draw.log_likelihood[0]
@@ -54,14 +59,16 @@ def _run(sampler: Sampler, rng_key: Array, position: Array, hmm: CoupledHMM) -> 
     return to_states(paths, stack), log_likelihood
 
 
-def as_filtered(probabilities: Array, log_likelihood: Array) -> Filtered:
+def as_filtered(
+    probabilities: Float[Array, "T C K N"], log_likelihood: Float[Array, " N"]
+) -> Filtered:
     """Put individuals first in the probabilities [T, C, K, N] of a forward pass."""
     return Filtered(jnp.moveaxis(probabilities, -1, 0), log_likelihood)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(
-    build_kernel: Callable, options: tuple, rng_key: Array, state: Any, hmm: CoupledHMM
+    build_kernel: Callable, options: tuple, rng_key: PRNGKeyArray, state: Any, hmm: CoupledHMM
 ) -> Any:
     """Under `jit` the kernel checks shapes alone, and reads no value back from the device."""
     return build_kernel(*options)(rng_key, state, hmm)
@@ -73,14 +80,16 @@ def bind(
     """Fix the HMM of the kernel `build_kernel(*options)`."""
     check_hmm(hmm)
     build_kernel(*options)  # It refuses wrong options now, and not at the first step.
-    hmm = devices.resident(hmm)
+    on_device = devices.resident(hmm)
 
-    def init_fn(position: Any, rng_key: Array | None = None) -> Any:
-        return init(position, hmm)
+    def init_fn(
+        position: Int[Array | np.ndarray, "N T C"], rng_key: PRNGKeyArray | None = None
+    ) -> Any:
+        return init(position, on_device)
 
-    def step_fn(rng_key: Array, state: Any) -> Any:
-        return _step(build_kernel, options, rng_key, state, hmm)
+    def step_fn(rng_key: PRNGKeyArray, state: Any) -> Any:
+        return _step(build_kernel, options, rng_key, state, on_device)
 
     algorithm = LatentAlgorithm(init_fn, step_fn)
-    algorithm.sampler = sampler
+    algorithm.hmm, algorithm.sampler = hmm, sampler
     return algorithm

@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import numerics as nx
 from chmm_jax.latent.checks import check_hmm
-from chmm_jax.latent.fusion import materialise
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, with_jax_arrays
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import tiles
+from chmm_jax.numerics.fences import materialise
+
+_WHOLE_UP_TO = 1.5
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +52,7 @@ class Stack:
         return self.log_evidence.shape[3]
 
     @property
-    def live(self) -> Bool[Array, "T N"]:
+    def at_risk(self) -> Bool[Array, "T N"]:
         """Whether each step lies within its series."""
         return self.lengths[None] > nx.positions(len(self.log_evidence), 1)
 
@@ -113,16 +116,16 @@ def stack_of(hmm: CoupledHMM) -> Stack:
     individuals, steps, processes, width = hmm.log_evidence.shape
     lengths = jnp.full(individuals, steps) if hmm.lengths is None else jnp.asarray(hmm.lengths)
     dtype = jnp.result_type(hmm.log_evidence, hmm.log_initial, float)
-    live = nx.positions(steps, 3) < lengths[None, None, None]
-    # Turned as one matrix, and apart from all else, the array is copied at the speed of memory.
+    at_risk = nx.positions(steps, 3) < lengths[None, None, None]
+    # XLA transposes far faster if the array is a plain matrix and no other work is fused in.
     turned = materialise(jnp.asarray(hmm.log_evidence, dtype).reshape(individuals, -1).T)
-    logs = jnp.where(live, turned.reshape(steps, processes, width, individuals), 0)
+    logs = jnp.where(at_risk, turned.reshape(steps, processes, width, individuals), 0)
     peaks = nx.peak(logs, axis=2)
     log_initial = jnp.asarray(hmm.log_initial, dtype).reshape(-1, processes, width)
     transition, inputs = hmm.transition, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), hmm.inputs)
     if isinstance(transition, AdditiveTransition):
         transition = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], transition)
-        if transition.coupling is not None:  # Traced values cannot be checked for an own source.
+        if transition.coupling is not None:  # A process is never its own source, checked or not.
             own = np.eye(processes, dtype=bool)[None, :, :, None, None, None]
             transition = transition._replace(coupling=jnp.where(own, 0, transition.coupling))
     else:
@@ -183,13 +186,37 @@ def to_paths(states: Int[Array, "N T C"]) -> Int[Array, "T C N"]:
 
 def to_states(paths: Int[Array, "T C N"], stack: Stack) -> Int[Array, "N T C"]:
     """Move individuals first, and mark the steps after a series ends with −1."""
-    return jnp.moveaxis(jnp.where(stack.live[:, None], paths, -1), -1, 0)
+    return jnp.moveaxis(jnp.where(stack.at_risk[:, None], paths, -1), -1, 0)
 
 
-def choose(rng_key: Array, log_weights: Float[Array, "M N"]) -> Int[Array, " N"]:
+def choose(rng_key: PRNGKeyArray, log_weights: Float[Array, "M N"]) -> Int[Array, " N"]:
     """Draw a candidate for each individual from unnormalised log-probabilities."""
     candidates, individuals = log_weights.shape
     if candidates == 1:
         return jnp.zeros(individuals, jnp.int32)
     uniform = nx.uniforms(rng_key, (individuals,), log_weights.dtype)
     return nx.categorical(uniform, nx.scaled_exp(log_weights)[0])
+
+
+def map_over_stack(
+    function: Callable[[Array, Stack, Any], Any],
+    rng_key: PRNGKeyArray,
+    stack: Stack,
+    tree: Any,
+    size: int,
+) -> Any:
+    """Apply `function(key, stack, tree)` to tiles of the individuals of both.
+
+    A stack that is only a little larger than a tile stays whole, since two small tiles are slower.
+    """
+    if len(stack.lengths) <= _WHOLE_UP_TO * size:
+        return function(rng_key, stack, tree)
+    names = ["log_evidence", "log_scale", "lengths", "inputs"]
+    names += ["log_initial"] * (stack.log_initial.shape[-1] > 1)
+
+    def on_tile(key: PRNGKeyArray, parts: tuple[dict[str, Any], Any]) -> Any:
+        return function(key, dataclasses.replace(stack, **parts[0]), parts[1])
+
+    return tiles.map_over(
+        on_tile, rng_key, ({name: getattr(stack, name) for name in names}, tree), size
+    )

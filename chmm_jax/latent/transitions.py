@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent import fusion, joint
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import Arithmetic
+from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
+from chmm_jax.numerics.arithmetic import Arithmetic
 
 Index = Array | np.ndarray
 Matrices = Callable[[Arithmetic], Array]
@@ -49,11 +50,13 @@ class Evaluator:
     def __init__(self, num_states: tuple[int, ...], width: int) -> None:
         self.num_states, self.width = num_states, width
 
-    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
+    def log_probabilities(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+    ) -> Float[Array, "C K *batch"]:
         """Return [C, K, *batch]: log-probabilities of the next state."""
         raise NotImplementedError
 
-    def moves(self, previous: Array, candidate: Index, inputs: Any) -> Moves:
+    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any) -> Moves:
         """Return the next states' probabilities, in the form that is cheapest to draw from."""
         logs = self.log_probabilities(previous, candidate, inputs)
         return Moves(
@@ -64,8 +67,13 @@ class Evaluator:
         )
 
     def alternatives(
-        self, process: Array, previous: Array, following: Array, candidate: Index, inputs: Any
-    ) -> tuple[Matrices, Array]:
+        self,
+        process: Int[Array, ""],
+        previous: Int[Array, " C *batch"],
+        following: Int[Array, " C *batch"],
+        candidate: Index,
+        inputs: Any,
+    ) -> tuple[Matrices, Float[Array, " K *batch"]]:
         """Evaluate a move with each previous state of `process` in turn.
 
         Returns its own transition matrix [K, K, *batch], and the log-probability [K, *batch] that
@@ -81,7 +89,7 @@ class Evaluator:
         log_others = nx.total(jnp.where(is_own, 0, others), 1)
         return lambda arithmetic: arithmetic.from_logs(logs[:, process]), log_others
 
-    def _states_of(self, process: Array) -> Array:
+    def _states_of(self, process: Int[Array, ""]) -> Array:
         """List the states of `process`, with padding replaced by a state that exists."""
         last = jnp.asarray(self.num_states, jnp.int32)[process] - 1
         return jnp.minimum(jnp.arange(self.width, dtype=jnp.int32), last)
@@ -98,7 +106,9 @@ class Mapped(Evaluator):
         super().__init__(num_states, width)
         self.function = function
 
-    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
+    def log_probabilities(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+    ) -> Float[Array, "C K *batch"]:
         batch = previous.shape[1:]
 
         def flatten(leaf: Array) -> Array:
@@ -130,10 +140,12 @@ class Grouped(Evaluator):
                 table = table.reshape(*table.shape[:2], -1, self.width, self.width)
             self.tables.append((slice(start, start + size), table))
 
-    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
+    def log_probabilities(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+    ) -> Float[Array, "C K *batch"]:
         return nx.log_softmax(self._logits(previous, previous, candidate, inputs), axis=1)
 
-    def moves(self, previous: Array, candidate: Index, inputs: Any) -> Moves:
+    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any) -> Moves:
         logits = self._logits(previous, previous, candidate, inputs)
         weights, peaks = nx.scaled_exp(logits, axis=1)
         return Moves(
@@ -143,8 +155,14 @@ class Grouped(Evaluator):
             lambda following: nx.pick(logits, following, axis=1) - peaks,
         )
 
-    def _logits(self, previous: Array, sources: Array, candidate: Index, inputs: Any) -> Array:
-        """Take each process's row from `previous`, and its coupling terms from `sources`."""
+    def _logits(
+        self,
+        previous: Int[Array, " C *batch"],
+        sources: Int[Array, " C *batch"],
+        candidate: Index,
+        inputs: Any,
+    ) -> Float[Array, "C K *batch"]:
+        """Equation 15, with each process's row from `previous` and its coupling terms from `sources`."""
         process, following = self._grid(previous.ndim - 1)
         row = (previous[:, None], following)
         terms = [
@@ -155,11 +173,16 @@ class Grouped(Evaluator):
             for column, value in enumerate(nx.slices(inputs)):
                 slope = nx.lookup(effect, candidate, column, process, *row, store=False)
                 terms.append(slope * value[None, None])
-        return fusion.materialise(sum(terms[1:], terms[0]))
+        return fences.materialise(sum(terms[1:], terms[0]))
 
     def alternatives(
-        self, process: Array, previous: Array, following: Array, candidate: Index, inputs: Any
-    ) -> tuple[Matrices, Array]:
+        self,
+        process: Int[Array, ""],
+        previous: Int[Array, " C *batch"],
+        following: Int[Array, " C *batch"],
+        candidate: Index,
+        inputs: Any,
+    ) -> tuple[Matrices, Float[Array, " K *batch"]]:
         """Sum the other sources' terms once, and then add that of `process` in each state."""
         intercept, coupling, effect = self.transition
         rank = previous.ndim - 1
@@ -181,7 +204,7 @@ class Grouped(Evaluator):
                 slope = nx.lookup(effect[:, column, process], candidate, from_state, to_state)
                 terms.append(slope * value[None, None])
         shape = (self.width, self.width, *previous.shape[1:])
-        logits = fusion.materialise(jnp.broadcast_to(sum(terms[1:], terms[0]), shape))
+        logits = fences.materialise(jnp.broadcast_to(sum(terms[1:], terms[0]), shape))
 
         def own(arithmetic: Arithmetic) -> Array:
             return arithmetic.softmax(logits, axis=1)
@@ -192,18 +215,18 @@ class Grouped(Evaluator):
         change = coupling[:, :, process] - coupling[:, :, process, :1]
 
         def log_moves(logits: Array) -> Array:
-            logs = fusion.materialise(nx.pick(logits, following, axis=1) - nx.log_total(logits, 1))
+            logs = fences.materialise(nx.pick(logits, following, axis=1) - nx.log_total(logits, 1))
             return nx.total(jnp.where((target[:, 0] == process) | jnp.isnan(logs), 0, logs))
 
         def with_source(change: Array) -> Array:
             shift = nx.lookup(change, candidate, target, previous[:, None], to_state, store=False)
-            return log_moves(fusion.materialise(base + shift))
+            return log_moves(fences.materialise(base + shift))
 
-        shifted = fusion.map_rows(with_source, jnp.moveaxis(change, 2, 0)[1:])
+        shifted = fences.map_rows(with_source, jnp.moveaxis(change, 2, 0)[1:])
         return own, jnp.concatenate([log_moves(base)[None], shifted])
 
-    def _code(self, previous: Array, group: slice) -> Array:
-        return fusion.materialise(joint.encode(previous[group], self.num_states[group]))
+    def _code(self, previous: Int[Array, " C *batch"], group: slice) -> Array:
+        return fences.materialise(joint.encode(previous[group], self.num_states[group]))
 
 
 class Tabulated(Evaluator):
@@ -217,11 +240,13 @@ class Tabulated(Evaluator):
         self.log_table = source.log_probabilities(previous, candidate, None)  # [C, K, M, S]
         self.table = jnp.exp(self.log_table)
 
-    def log_probabilities(self, previous: Array, candidate: Index, inputs: Any) -> Array:
+    def log_probabilities(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+    ) -> Float[Array, "C K *batch"]:
         code = joint.encode(previous, self.num_states)
         return nx.lookup(self.log_table, *self._grid(code.ndim), candidate, code)
 
-    def moves(self, previous: Array, candidate: Index, inputs: Any) -> Moves:
+    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any) -> Moves:
         code = joint.encode(previous, self.num_states)
         grid, process = self._grid(code.ndim), nx.positions(len(previous), code.ndim)
         weights = nx.lookup(self.table, *grid, candidate, code)
@@ -233,15 +258,20 @@ class Tabulated(Evaluator):
         )
 
     def alternatives(
-        self, process: Array, previous: Array, following: Array, candidate: Index, inputs: Any
-    ) -> tuple[Matrices, Array]:
+        self,
+        process: Int[Array, ""],
+        previous: Int[Array, " C *batch"],
+        following: Int[Array, " C *batch"],
+        candidate: Index,
+        inputs: Any,
+    ) -> tuple[Matrices, Float[Array, " K *batch"]]:
         rank = previous.ndim - 1
         stride = jnp.asarray(joint.strides(self.num_states))[process]
         shift = self._states_of(process).reshape(-1, *(1,) * rank) - previous[process][None]
-        code = fusion.materialise(joint.encode(previous, self.num_states)[None] + shift * stride)
+        code = fences.materialise(joint.encode(previous, self.num_states)[None] + shift * stride)
 
         def own(arithmetic: Arithmetic) -> Array:
-            table = fusion.materialise(arithmetic.from_logs(self.log_table[process]))
+            table = fences.materialise(arithmetic.from_logs(self.log_table[process]))
             return nx.lookup(table, self._grid(rank)[1], candidate, code[:, None])
 
         target = nx.positions(len(previous), rank + 1)
@@ -263,18 +293,18 @@ def evaluator(stack: Stack) -> Evaluator:
     return direct(stack, _MAX_GROUP_STATES)
 
 
-def path_log_density(stack: Stack, paths: Array) -> Array:
-    """Return [M, N]: log p(paths, data) under each candidate, for paths [T, C, N]."""
-    transition, live = evaluator(stack), stack.live
+def path_log_density(stack: Stack, paths: Int[Array, "T C N"]) -> Float[Array, "M N"]:
+    """Equation 1 of the paper: log p(paths, data) under each candidate."""
+    evaluate, at_risk = evaluator(stack), stack.at_risk
     states = jnp.moveaxis(paths, 1, 0)
     previous = jnp.repeat(states[:, None, :-1], stack.num_candidates, axis=1)
     inputs = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, 0, -2)[..., None, :, :], stack.driving_inputs
     )
     candidate = nx.positions(stack.num_candidates, 2)
-    logs = transition.log_probabilities(previous, candidate, inputs)
+    logs = evaluate.log_probabilities(previous, candidate, inputs)
     moves = nx.total(nx.pick(logs, states[:, None, 1:], axis=1))
     start = nx.total(nx.pick(stack.log_initial, paths[0, :, None], axis=1))
     evidence = nx.pick(stack.log_evidence, paths[:, :, None], axis=2).sum((0, 1))
-    moves = jnp.where(live[None, 1:], moves, 0).sum(1)
-    return jnp.where(live[:1], start, 0) + moves + evidence + stack.log_scale
+    moves = jnp.where(at_risk[None, 1:], moves, 0).sum(1)
+    return jnp.where(at_risk[:1], start, 0) + moves + evidence + stack.log_scale

@@ -6,16 +6,18 @@ does. Whether a path is possible can then be settled for each process alone.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.latent import markov
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import LOGS
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Draw, Stack, choose
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arithmetic import LOGS
 
 
-def forward(stack: Stack) -> tuple[Array, Array, Array]:
+def forward(
+    stack: Stack,
+) -> tuple[Float[Array, "T K C M N"], Float[Array, "T C M N"], Float[Array, "K K C M 1"]]:
     """Return the logarithms of α [T, K, C, M, N], its constants and the matrices [from, to, C, M, 1]."""
     assert isinstance(stack.transition, AdditiveTransition)
     matrices = nx.log_softmax(stack.transition.intercept.transpose(2, 3, 1, 0), axis=1)[..., None]
@@ -30,18 +32,20 @@ def forward(stack: Stack) -> tuple[Array, Array, Array]:
     return filtered, masses, matrices
 
 
-def sample(rng_key: Array, stack: Stack, log_weights: Array, *current: Array) -> Draw:
+def sample(
+    rng_key: PRNGKeyArray, stack: Stack, log_weights: Float[Array, "M N"], *current: Array
+) -> Draw:
     """Draw a candidate and paths as if the processes were independent."""
     choice_key, path_key = jax.random.split(rng_key)
     filtered, masses, matrices = forward(stack)
     log_likelihood = masses.sum((0, 1)) + stack.log_scale
     choice = choose(choice_key, log_weights + log_likelihood)
 
-    def one_process(key: Array, filtered: Array, matrix: Array) -> Array:
+    def one_process(key: PRNGKeyArray, filtered: Array, matrix: Array) -> Array:
         def weigh(following: Array, row: Array) -> tuple[Array, Array]:
             return row, nx.pick(matrix, following, axis=1)
 
-        return markov.sample_backward(LOGS, key, stack.live, weigh, filtered)
+        return markov.sample_backward(LOGS, key, stack.at_risk, weigh, filtered)
 
     paths = jax.vmap(one_process, in_axes=(0, 2, 2), out_axes=1)(
         jax.random.split(path_key, len(stack.num_states)),

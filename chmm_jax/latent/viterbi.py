@@ -4,25 +4,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import fusion, iffbs, joint, markov, transitions, uncoupled
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import LOGS
+from chmm_jax.latent import iffbs, joint, markov, transitions, uncoupled
 from chmm_jax.latent.joint_pass import JointMoves
 from chmm_jax.latent.stack import Stack
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
+from chmm_jax.numerics.arithmetic import LOGS
 
 _STARTS, _RANDOM_SWEEPS, _GREEDY_SWEEPS = 8, 4, 4
 
 
-def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
+def most_likely(
+    stack: Stack, log_weights: Float[Array, "M N"]
+) -> tuple[Int[Array, " N"], Int[Array, "T C N"]]:
     """Return the choice [N] and paths [T, C, N] that together have the highest probability."""
     moves, sizes = JointMoves(LOGS, stack), stack.num_states
 
     def forward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
-        (reach, score), (log_evidence, inputs, live) = carry, row
+        (reach, score), (log_evidence, inputs, at_risk) = carry, row
         best = reach + moves.expand(log_evidence)
-        score += jnp.where(live[None], best.max(0), 0)
+        score += jnp.where(at_risk[None], best.max(0), 0)
         best -= nx.peak(best)[None]
         logs = moves.dense(inputs, best.shape[1:])
         # One source at a time, so that no array has two joint-state axes and the individuals too.
@@ -35,8 +39,8 @@ def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
         return (reach, score), best
 
     start = moves.expand(stack.log_initial) + jnp.zeros_like(log_weights)[None]
-    rows = (stack.log_evidence, stack.inputs, stack.live)
-    (_, score), best = fusion.scan(forward, (start, log_weights + stack.log_scale), rows)
+    rows = (stack.log_evidence, stack.inputs, stack.at_risk)
+    (_, score), best = fences.scan(forward, (start, log_weights + stack.log_scale), rows)
     choice = score.argmax(0).astype(jnp.int32)
 
     def backward(following: Array, row: tuple[Array, Any, Array]) -> tuple[Array, Array]:
@@ -45,14 +49,17 @@ def most_likely(stack: Stack, log_weights: Array) -> tuple[Array, Array]:
         state = (nx.pick(best, choice, axis=1) + onward).argmax(0).astype(jnp.int32)
         return state, state
 
-    rows = (best, stack.inputs, markov.continues(stack.live))
-    _, codes = fusion.scan(backward, jnp.zeros_like(choice), rows, reverse=True)
+    rows = (best, stack.inputs, markov.continues(stack.at_risk))
+    _, codes = fences.scan(backward, jnp.zeros_like(choice), rows, reverse=True)
     return choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1)
 
 
 def _best_own_path(
-    stack: Stack, evaluator: transitions.Evaluator, process: Array, paths: Array
-) -> Array:
+    stack: Stack,
+    evaluator: transitions.Evaluator,
+    process: Int[Array, ""],
+    paths: Int[Array, "T C N"],
+) -> Int[Array, "T N"]:
     """Return the most likely path [T, N] of one process of a stack of one, given the other paths."""
     choice = jnp.zeros_like(paths[0, 0])
     start, log_matrices, log_evidence = iffbs.given_the_others(
@@ -69,12 +76,14 @@ def _best_own_path(
         onward = jnp.where(goes_on[None], nx.pick(log_matrix, following, axis=1), 0)
         return (state := (best + onward).argmax(0).astype(jnp.int32)), state
 
-    _, best = fusion.scan(forward, start, (log_evidence, log_matrices))
-    rows = best, log_matrices, markov.continues(stack.live)
-    return fusion.scan(backward, choice, rows, reverse=True)[1]
+    _, best = fences.scan(forward, start, (log_evidence, log_matrices))
+    rows = best, log_matrices, markov.continues(stack.at_risk)
+    return fences.scan(backward, choice, rows, reverse=True)[1]
 
 
-def locally_most_likely(rng_key: Array, stack: Stack, log_weights: Array) -> tuple[Array, Array]:
+def locally_most_likely(
+    rng_key: PRNGKeyArray, stack: Stack, log_weights: Float[Array, "M N"]
+) -> tuple[Int[Array, " N"], Int[Array, "T C N"]]:
     """Approximate `most_likely` where the joint state is too large.
 
     From each of a few draws in each candidate, one process after another takes its most likely path
@@ -86,7 +95,7 @@ def locally_most_likely(rng_key: Array, stack: Stack, log_weights: Array) -> tup
         evaluator, nothing = transitions.evaluator(one), jnp.zeros_like(one.log_scale)
         choice, paths, _ = uncoupled.sample(keys[0], one, nothing)
 
-        def draw(paths: Array, key: Array) -> tuple[Array, None]:
+        def draw(paths: Array, key: PRNGKeyArray) -> tuple[Array, None]:
             return iffbs.sample(key, one, nothing, choice, paths).paths, None
 
         def improve(paths: Array, process: Array) -> tuple[Array, None]:

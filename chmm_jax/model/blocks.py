@@ -6,15 +6,22 @@ coordinates. Everything that treats all parameters alike is a loop over a model'
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, PRNGKeyArray
 from scipy.linalg import helmert
 
-from chmm_jax.latent import numerics as nx
+from chmm_jax.model.covariates import Covariate, units_of
 from chmm_jax.model.priors import CoefficientPrior
+from chmm_jax.numerics import arrays as nx
+
+
+def for_each_cluster(array: np.ndarray, num_clusters: int) -> np.ndarray:
+    """Repeat what holds for one cluster along a new first axis."""
+    return np.broadcast_to(array, (num_clusters, *array.shape))
 
 
 def last_of_row(mask: np.ndarray) -> np.ndarray:
@@ -69,7 +76,7 @@ class Block:
         """Copy the entries that repeat others; `value` may have leading axes."""
         return value
 
-    def draw(self, rng_key: Array) -> Array:
+    def draw(self, rng_key: PRNGKeyArray) -> Array:
         """Draw from the prior."""
         raise NotImplementedError
 
@@ -115,7 +122,7 @@ class Contrast(Block):
         count = np.maximum(self.allowed.sum(-1, keepdims=True), 1).astype(value.dtype)
         return (value - value.sum(-1, keepdims=True) / count)[self.free]
 
-    def draw(self, rng_key: Array) -> Array:
+    def draw(self, rng_key: PRNGKeyArray) -> Array:
         return self.fill(self.prior.draw(rng_key, (self.size,)))
 
     def log_prior(self, value: Array) -> Array:
@@ -128,6 +135,23 @@ class Contrast(Block):
 
     def unconstrain(self, value: Array) -> Array:
         return self.prior.unstretch(self.extract(value))
+
+
+def effect_block(
+    role: str,
+    axes: tuple[str, ...],
+    allowed: np.ndarray,
+    covariates: Sequence[Covariate],
+    prior: CoefficientPrior,
+    num_clusters: int,
+    kind: type[Contrast] = Contrast,
+) -> list[Contrast]:
+    """Return the block of the covariates' effects on the entries in `allowed`; none without covariates."""
+    if not len(units := units_of(covariates)):
+        return []
+    by_term = np.broadcast_to(allowed, (len(units), *allowed.shape))
+    axes, units = ("cluster", f"{role}_term", *axes), units.reshape(-1, *(1,) * allowed.ndim)
+    return [kind(f"{role}_effect", axes, for_each_cluster(by_term, num_clusters), prior, units)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

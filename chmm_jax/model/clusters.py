@@ -4,28 +4,30 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jaxtyping import Array, Float
 
 from chmm_jax.errors import InputError, concrete
-from chmm_jax.latent import joint
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import LOGS
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Stack, hmm_of
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.data import Data, prepare
-from chmm_jax.model.params import AnyParams, JointParams
-from chmm_jax.model.structure import BaseModel, JointModel
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.forms import Observations
+from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import arrays as nx
 
 
-def log_weights(params: Any, data: Data) -> Array:
-    """Return [M, N]: each individual's prior log-probability of each cluster.
+def log_weights(params: Any, data: Data) -> Float[Array, "M N"]:
+    """Equation 14 of the paper: each individual's prior log-probability of each cluster.
 
     A known label sets the other clusters' to −inf, so the likelihood is that of label and data.
     """
     logs = nx.log(params.weights)[:, None]
-    if data.membership is not None:
-        logs = nx.log_softmax(logs + nx.matmul(params.membership_effect, data.membership))
+    if data.membership_covariates is not None:
+        logs = nx.log_softmax(
+            logs + nx.matmul(params.membership_effect, data.membership_covariates)
+        )
     if data.labels is not None:
         known = data.labels[None]
         logs = jnp.where((known < 0) | (known == nx.positions(len(logs), 1)), logs, -jnp.inf)
@@ -34,20 +36,8 @@ def log_weights(params: Any, data: Data) -> Array:
     return jnp.broadcast_to(logs, (len(logs), len(data.lengths)))
 
 
-def transition_of(model: BaseModel, params: AnyParams) -> AdditiveTransition:
-    """Return the transition of every cluster, with −inf on the moves that the model rules out."""
-    if isinstance(params, JointParams):
-        return AdditiveTransition(nx.log(params.transition)[:, None], None)
-    intercept, coupling = model.blocks["intercept"], model.blocks["coupling"]
-    return AdditiveTransition(
-        jnp.where(intercept.allowed, params.intercept, -jnp.inf),
-        jnp.where(coupling.allowed, params.coupling, 0) if coupling.size else None,
-        params.transition_effect,
-    )
-
-
-def mixed(params: Any, data: Data, log_likelihoods: Array) -> Array:
-    """Return each individual's log-likelihood [N], from those in each cluster [M, N].
+def mixed(params: Any, data: Data, log_likelihoods: Float[Array, "M N"]) -> Float[Array, " N"]:
+    """Equation 12 of the paper: each individual's log-likelihood, from those in each cluster.
 
     That of an individual of whom nothing is known is exactly zero, and not a rounding error.
     """
@@ -56,70 +46,56 @@ def mixed(params: Any, data: Data, log_likelihoods: Array) -> Array:
     return jnp.where(is_known | jnp.isnan(total), total, 0)
 
 
-def log_initial_of(model: BaseModel, params: Any, data: Data) -> Array:
+def log_initial_of(model: BaseModel, params: Any, data: Data) -> Float[Array, "C K M N"]:
     """Return the initial log-probabilities [C, K, M, N] of the latent processes; N may be 1."""
     initial = jnp.where(model.blocks["initial"].allowed, params.initial, 0)
     initial = initial.reshape(model.num_clusters, len(model.latent_states), -1)
     logs = nx.log(jnp.moveaxis(initial, 0, -1)[..., None])
-    if data.initial is None:
+    if data.initial_covariates is None:
         return logs
-    shifts = jnp.einsum("mqck,qn->ckmn", params.initial_effect, data.initial, precision="highest")
+    shifts = jnp.einsum(
+        "mqck,qn->ckmn", params.initial_effect, data.initial_covariates, precision="highest"
+    )
     return nx.log_softmax(logs + shifts, axis=1)
 
 
-def emission_table(model: BaseModel, params: AnyParams) -> tuple[Array, Array]:
-    """Return emission probabilities [D, K, M, 1 + L], and the log-factors [D, 1 + L] taken out.
-
-    The first column is for a missing value. Each column is scaled so that its largest entry is
-    one, which keeps a product over many channels from underflowing.
-    """
-    real = np.arange(params.emission.shape[2]) < np.array(model.channel_states)[:, None]
-    table = jnp.moveaxis(jnp.where(real[None, :, :, None], params.emission, 0), 0, 2)
-    table = jnp.pad(table, ((0, 0), (0, 0), (0, 0), (1, 0)), constant_values=1)
-    scale = nx.nonzero(lax.stop_gradient(table).max((1, 2)))
-    return table / scale[:, None, None], jnp.log(scale)
-
-
 def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
-    """Evaluate the emissions, and return one candidate HMM for each cluster."""
-    table, log_scale = emission_table(model, params)
-    channels, width, clusters, _ = table.shape
-    column, cluster = jnp.asarray(data.symbols, jnp.int32) + 1, nx.positions(clusters, 1)
-    grid = (nx.positions(channels, 3), nx.positions(width, 2), cluster)
-    logs = nx.lookup(nx.log(table), *grid, column[:, :, None, None])
-    log_scale = nx.lookup(log_scale, nx.positions(channels, 1), column).sum((0, 1))
+    """Return one candidate HMM for each cluster. Their likelihoods are equation 13 of the paper."""
+    logs, log_scale = model.emissions.log_density(params, data)
     if model.channel_process != tuple(range(len(model.num_states))):
         blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
         reads = map(model.channels_of, range(len(model.num_states)))
         logs = jnp.stack([sum((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1)
-        peaks = nx.peak(logs.reshape(*logs.shape[:2], width * clusters, -1), 2)
+        peaks = nx.peak(logs.reshape(*logs.shape[:2], -1, logs.shape[4]), 2)
         logs, log_scale = logs - peaks[:, :, None, None], log_scale + peaks.sum((0, 1))
-    if isinstance(model, JointModel):
-        logs = joint.outer(LOGS, jnp.moveaxis(logs, 0, 2), model.num_states).swapaxes(0, 1)[:, None]
+    logs = model.dynamics.latent_evidence(logs)
     return Stack(
         log_initial=log_initial_of(model, params, data),
-        transition=transition_of(model, params),
+        transition=model.dynamics.transition(params),
         log_evidence=logs,
         log_scale=jnp.broadcast_to(log_scale, logs.shape[3:]),
         lengths=jnp.asarray(data.lengths),
-        inputs=data.transition,
+        inputs=data.transition_covariates,
         num_states=model.latent_states,
         may_underflow=data.may_underflow,
     )
 
 
-def process_paths(model: BaseModel, paths: Array) -> Array:
-    """Turn paths of the latent processes into paths [T, C, N] of the model's processes."""
-    if isinstance(model, JointModel):
-        return jnp.moveaxis(joint.decode(paths[:, 0], model.num_states), 0, 1)
-    return paths
-
-
-def cluster_hmm(model: BaseModel, params: Any, observations: Any, cluster: int = 0) -> CoupledHMM:
+def cluster_hmm(
+    model: BaseModel, params: AnyParams, observations: Observations, cluster: int = 0
+) -> CoupledHMM:
     """Return one cluster of a model as a `CoupledHMM`, for the latent kernels.
 
     `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. All T
     steps are kept, also those after the last observation.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> cj.cluster_hmm(model, params, observations, cluster=1).log_evidence.shape
+        (20, 4, 1, 2)
     """
     params, data = checked_params(model, params), prepare(model, observations)
     if np.ndim(cluster):

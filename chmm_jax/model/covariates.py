@@ -25,6 +25,13 @@ class Covariate:
         center: the value at which it has no effect; 0 if never filled in.
         scale: the change whose effect has the prior `Priors.effect`; 1 if never filled in.
         levels: the categories, if it is categorical. Each but the first is a term.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> arm = cj.Covariate("arm", levels=("placebo", "low", "high"))
+        >>> model = cj.Model((2,), transition_covariates=[cj.Covariate("age", center=60, scale=10), arm])
+        >>> arm.terms
+        ('arm=low', 'arm=high')
     """
 
     name: str

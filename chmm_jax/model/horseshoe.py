@@ -44,7 +44,7 @@ def _fit() -> tuple[float, np.ndarray]:
 
 def stretch(coordinate: Array) -> tuple[Array, Array]:
     """Return β at `coordinate`, and the coordinate's log-density up to a constant."""
-    # Steepening away from zero draws in the Cauchy tails of weakly informed coefficients.
+    # The map grows steeper away from zero, which shortens the tails of weakly informed coefficients.
     far = coordinate**2 / (coordinate**2 + _REACH**2)
     cauchy = coordinate * (1 + _STEEPENING * far)
     log_density = jnp.log1p(_STEEPENING * far * (3 - 2 * far)) - jnp.log1p(cauchy**2)

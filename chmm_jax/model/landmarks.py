@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.model import symmetry
+from chmm_jax.model.fields import Fields
 from chmm_jax.model.structure import BaseModel
 
 _EQUALLY_NEAR = 0.005
@@ -30,11 +31,11 @@ class Landmarks(NamedTuple):
     states: dict[int, Any]
 
     @classmethod
-    def at(cls, model: BaseModel, fields: symmetry.Fields, processes: Sequence[int]) -> "Landmarks":
+    def at(cls, model: BaseModel, fields: Fields, processes: Sequence[int]) -> "Landmarks":
         """Take every cluster of the parameters in `fields`, which are in order, as a landmark."""
         states = {}
         for process in processes:
-            profile = symmetry.profiles(model, process, fields["emission"], fields["initial"])
+            profile = symmetry.profiles(model, process, fields)
             states[process] = profile.reshape(len(profile) * model.num_clusters, *profile.shape[2:])
         return cls(states)
 
@@ -46,7 +47,7 @@ class Landmarks(NamedTuple):
         """Return each cluster's term [M] of `log_weight`. Shared emissions count in the first."""
         total = jnp.zeros(model.num_clusters, params.weights.dtype)
         for process, marks in self.states.items():
-            profile = symmetry.profiles(model, process, params.emission, params.initial)
+            profile = symmetry.profiles(model, process, params._asdict())
             profile, orders = (
                 profile[:1] if model.shared_emission else profile,
                 symmetry.symmetries(model, process),
@@ -58,7 +59,7 @@ class Landmarks(NamedTuple):
             )
         return total
 
-    def accepts(self, rng_key: Array, model: BaseModel, before: Any, after: Any) -> Array:
+    def accepts(self, rng_key: PRNGKeyArray, model: BaseModel, before: Any, after: Any) -> Array:
         """Make the Metropolis test that holds a reversible kernel to the chosen numbering."""
         change = self.log_weight(model, after) - self.log_weight(model, before)
         return jax.random.exponential(rng_key, dtype=change.dtype) >= -change

@@ -1,27 +1,30 @@
 """The exact likelihood, with states and labels summed out, and exact draws of those."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import devices, ffbs, joint, joint_pass, tiles
+from chmm_jax.latent import ffbs, joint, joint_pass
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.data import Data, prepare, tile_size
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.tiling import exact_tile_size
+from chmm_jax.numerics import devices, tiles
 
 
 def log_likelihood(
     model: BaseModel,
     params: AnyParams,
-    observations: Any,
+    observations: Observations,
     *,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> Float[Array, " N"]:
     """Return each individual's exact log-likelihood [N]; −inf for data of probability zero.
 
@@ -33,6 +36,14 @@ def log_likelihood(
         observations: integers [individual, step, channel], −1 for missing.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> cj.log_likelihood(model, params, observations).shape
+        (20,)
     """
     params, data = checked_params(model, params), prepare(model, observations, covariates, labels)
     joint.check_joint_size(model.num_states, "the exact likelihood")
@@ -45,11 +56,6 @@ def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
         return of_individuals(model, params, data)
 
     return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
-
-
-def exact_tile_size(model: BaseModel, data: Data) -> int:
-    """Return the tile size of an exact pass, in which covariates give everyone a matrix."""
-    return tile_size(model, data, model.num_joint_states ** (1 if data.transition is None else 2))
 
 
 def of_individuals(
@@ -68,18 +74,27 @@ def in_logs(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, " N
 
 
 def sample_latent(
-    rng_key: Array,
+    rng_key: PRNGKeyArray,
     model: BaseModel,
     params: AnyParams,
-    observations: Any,
+    observations: Observations,
     *,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> tuple[Int[Array, " N"], Int[Array, "N T C"]]:
     """Draw labels [N] and states [N, T, C] exactly, given `params` and observations [N, T, D].
 
     With each draw of `collapsed_nuts` this gives a draw from the joint posterior. States are drawn
     at all T steps, also after an individual's last observation.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> labels, states = cj.sample_latent(key, model, params, observations)
+        >>> labels.shape, states.shape
+        ((20,), (20, 4, 1))
     """
     params, data = checked_params(model, params), prepare(model, observations, covariates, labels)
     joint.check_joint_size(model.num_states, "sample_latent")
@@ -88,12 +103,12 @@ def sample_latent(
 
 @jax.jit
 def _sample_latent(
-    rng_key: Array, model: BaseModel, params: AnyParams, data: Data
+    rng_key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data
 ) -> tuple[Array, Array]:
-    def draw(key: Array, data: Data) -> tuple[Array, Array]:
+    def draw(key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
         stack = clusters.stack_of_clusters(model, params, data).whole_grid()
         choice, paths, _ = ffbs.sample(key, stack, clusters.log_weights(params, data))
-        return choice, clusters.process_paths(model, paths)
+        return choice, model.dynamics.process_paths(paths)
 
     labels, paths = tiles.map_over(
         draw, devices.own_key(rng_key, data.axis_name), data, exact_tile_size(model, data)

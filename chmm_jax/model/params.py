@@ -19,6 +19,18 @@ class Params(NamedTuple):
         initial_effect: [cluster, initial_term, process, state], added to the log of `initial`.
         transition_effect: [cluster, transition_term, process, from_state, to_state], added to the
             intercept. Each effect is per unit of its covariate, and None without covariates.
+
+    Example:
+        >>> import numpy as np, chmm_jax as cj
+        >>> params = cj.Params(
+        ...     weights=np.ones(1),
+        ...     initial=np.array([[[0.8, 0.2]]]),
+        ...     intercept=np.log([[[[0.9, 0.1], [0.3, 0.7]]]]),
+        ...     coupling=np.zeros((1, 1, 1, 2, 2, 2)),
+        ...     emission=np.array([[np.eye(2)]]),
+        ... )
+        >>> print(np.exp(cj.log_likelihood(cj.Model((2,)), params, [[[0], [1]]])).round(2))
+        [0.08]
     """
 
     weights: Float[Array, " M"]
@@ -39,6 +51,17 @@ class JointParams(NamedTuple):
         initial: [cluster, joint_state].
         transition: [cluster, from_joint_state, to_joint_state], as probabilities.
         emission: [cluster, channel, state, symbol].
+
+    Example:
+        >>> import numpy as np, chmm_jax as cj
+        >>> params = cj.JointParams(
+        ...     weights=np.ones(1),
+        ...     initial=np.full((1, 4), 0.25),
+        ...     transition=np.eye(4)[None],
+        ...     emission=np.array([[np.eye(2), np.eye(2)]]),
+        ... )
+        >>> print(np.exp(cj.log_likelihood(cj.JointModel((2, 2)), params, [[[0, 1], [0, 1]]])).round(2))
+        [0.25]
     """
 
     weights: Float[Array, " M"]

@@ -6,11 +6,14 @@ for samplers that follow gradients.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_positive
 from chmm_jax.model import horseshoe
@@ -29,11 +32,11 @@ class CoefficientPrior:
         """Return the log-density of each entry, up to a constant."""
         raise NotImplementedError
 
-    def draw(self, rng_key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """Draw independent coefficients."""
         raise NotImplementedError
 
-    def draw_precision(self, rng_key: Array, value: Array) -> Array:
+    def draw_precision(self, rng_key: PRNGKeyArray, value: Array) -> Array:
         """Draw the precision of the normal component behind each entry."""
         raise NotImplementedError
 
@@ -48,29 +51,41 @@ class CoefficientPrior:
 
 @dataclasses.dataclass(frozen=True)
 class Normal(CoefficientPrior):
-    """Normal(0, scale²)."""
+    """Normal(0, scale²).
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> cj.Model((2, 2), priors=cj.Priors(intercept=cj.Normal(2.0))).priors.intercept
+        Normal(scale=2.0)
+    """
 
     def log_density(self, value: Array) -> Array:
         return -0.5 * (value / self.scale) ** 2
 
-    def draw(self, rng_key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.scale * jax.random.normal(rng_key, shape)
 
-    def draw_precision(self, rng_key: Array, value: Array) -> Array:
+    def draw_precision(self, rng_key: PRNGKeyArray, value: Array) -> Array:
         return jnp.full_like(value, self.scale**-2)
 
 
 @dataclasses.dataclass(frozen=True)
 class Laplace(CoefficientPrior):
-    """Density ∝ exp(−|β| / scale)."""
+    """Density ∝ exp(−|β| / scale).
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> cj.Model((2, 2), priors=cj.Priors(coupling=cj.Laplace(0.5))).priors.coupling
+        Laplace(scale=0.5)
+    """
 
     def log_density(self, value: Array) -> Array:
         return -jnp.abs(value) / self.scale
 
-    def draw(self, rng_key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.scale * jax.random.laplace(rng_key, shape)
 
-    def draw_precision(self, rng_key: Array, value: Array) -> Array:
+    def draw_precision(self, rng_key: PRNGKeyArray, value: Array) -> Array:
         # The precision is inverse Gaussian with mean 1 / (scale · |β|). This is the two-root
         # method solved for the variance, since `jax.random.wald` fails as β goes to zero.
         normal_key, root_key = jax.random.split(rng_key)
@@ -86,6 +101,11 @@ class Horseshoe(CoefficientPrior):
     """Density ∝ Horseshoe(scale) × Normal(0, slab²); `slab=None` is the paper's plain horseshoe.
 
     Without the slab, a coefficient that the data hardly inform has Cauchy tails.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> cj.Model((2, 2), priors=cj.Priors(coupling=cj.Horseshoe(scale=0.25, slab=None))).priors.coupling
+        Horseshoe(scale=0.25, slab=None)
     """
 
     scale: float = 0.25
@@ -106,7 +126,7 @@ class Horseshoe(CoefficientPrior):
             - 0.5 * self._slab_precision() * value**2
         )
 
-    def draw(self, rng_key: Array, shape: tuple[int, ...]) -> Array:
+    def draw(self, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             key, value, done = carry
             key, scale_key, normal_key, test_key = jax.random.split(key, 4)
@@ -118,7 +138,7 @@ class Horseshoe(CoefficientPrior):
         start = (rng_key, jnp.zeros(shape), jnp.zeros(shape, bool))
         return lax.while_loop(lambda carry: ~carry[2].all(), retry, start)[1]
 
-    def draw_precision(self, rng_key: Array, value: Array) -> Array:
+    def draw_precision(self, rng_key: PRNGKeyArray, value: Array) -> Array:
         # 1 / (t + z) = ∫ exp(−η (t + z)) dη, and given η the coefficient is normal.
         node_key, rate_key = jax.random.split(rng_key)
         cumulative = jnp.cumsum(horseshoe.terms(value / self.scale), axis=0)
@@ -139,6 +159,9 @@ class Horseshoe(CoefficientPrior):
         return horseshoe.unstretch(value / self.scale)
 
 
+Concentration = float | np.ndarray | Sequence
+
+
 @dataclasses.dataclass(frozen=True)
 class Priors:
     """The priors of a model. A concentration is a number, or an array that broadcasts to its
@@ -154,15 +177,21 @@ class Priors:
         coupling: prior of each free coupling coefficient.
         effect: a `Normal`, for the effect of one `Covariate.scale` of a covariate, or of a level.
         transition: Dirichlet concentration of the rows of a `JointModel`.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> priors = cj.Priors(weights=0.01, emission=[[[9, 1], [3, 7]]])  # few clusters, and a poor test
+        >>> cj.Model((2,), num_clusters=5, priors=priors).priors.weights
+        0.01
     """
 
-    weights: Any = 1.0
-    initial: Any = 1.0
-    emission: Any = None
+    weights: Concentration = 1.0
+    initial: Concentration = 1.0
+    emission: Concentration | None = None
     intercept: CoefficientPrior = Normal(1.0)
     coupling: CoefficientPrior = Horseshoe(0.25, 2.5)
     effect: Normal = Normal(1.0)
-    transition: Any = 1.0
+    transition: Concentration = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.effect, Normal):

@@ -7,13 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import xlogy
+from jaxtyping import Array, PRNGKeyArray
 from scipy.special import log_expit
 
-from chmm_jax.latent import numerics as nx
-from chmm_jax.model.blocks import Block, last_of_row, scatter
-from chmm_jax.model.gamma import log_gamma_variates
+from chmm_jax.errors import InputError
+from chmm_jax.model.blocks import Block, for_each_cluster, last_of_row, scatter
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.gamma import log_gamma_variates
+
+_SPARSE_CONCENTRATION = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,14 +27,14 @@ class Simplex(Block):
 
     Coordinates are log-ratios to the entry of largest concentration. Where that entry dominates,
     as for an accurate test, the others are error rates whose posterior is about normal but for the
-    boundary at zero. A logarithm would turn that into a cliff for NUTS, so if `bent` the
-    coordinate is linear in the ratio there, and logarithmic only close to zero.
+    boundary at zero. Its logarithm would have a steep edge, where NUTS diverges, so with `has_error_rates`
+    the coordinate is linear in the ratio there, and logarithmic only close to zero.
     """
 
     concentration: np.ndarray
     fixed: np.ndarray
     shared: bool = False
-    bent: bool = False
+    has_error_rates: bool = False
 
     def tie(self, value: Any) -> Any:
         if not self.shared:
@@ -58,11 +61,13 @@ class Simplex(Block):
         return self.allowed & ~self._reference
 
     @functools.cached_property
-    def _knee(self) -> np.ndarray:
-        """For each free coordinate, the ratio at which it turns linear, or zero if it does not."""
+    def _turning_ratio(self) -> np.ndarray:
+        """For each error rate, the ratio above which its coordinate is linear; zero for other coordinates."""
         top = (self.concentration * self._reference).sum(-1, keepdims=True)
         return np.where(
-            self.bent & (top >= 5 * np.maximum(self.concentration, 1)), 0.5 / np.maximum(top, 1), 0
+            self.has_error_rates & (top >= 5 * np.maximum(self.concentration, 1)),
+            0.5 / np.maximum(top, 1),
+            0,
         )[self.free]
 
     @property
@@ -70,7 +75,7 @@ class Simplex(Block):
         top = (self.concentration * self._reference).sum(-1, keepdims=True)
         ratio = (self.concentration / np.where(top > 0, top, 1))[self.free]
         return np.where(
-            self._knee > 0,
+            self._turning_ratio > 0,
             np.broadcast_to(self.concentration, self.shape)[self.free],
             np.log(ratio),
         )
@@ -85,7 +90,7 @@ class Simplex(Block):
             self.fixed.astype(logits.dtype) + self._remainder * jnp.exp(log_shares)
         ), log_shares
 
-    def draw(self, rng_key: Array, counts: Array | None = None) -> Array:
+    def draw(self, rng_key: PRNGKeyArray, counts: Array | None = None) -> Array:
         """Draw from the prior, or from the posterior given `counts`."""
         if not self.size:
             return jnp.asarray(self.constant, float)
@@ -104,9 +109,14 @@ class Simplex(Block):
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
         log_slope = jnp.zeros((), coordinates.dtype)
-        if (bent := self._knee > 0).any():
-            log_ratio, log_slopes = _bend(coordinates, np.where(bent, self._knee, 1e-3))
-            coordinates, log_slope = jnp.where(bent, log_ratio, coordinates), log_slopes[bent].sum()
+        if (is_error_rate := self._turning_ratio > 0).any():
+            log_ratio, log_slopes = _log_ratio_of_error_rate(
+                coordinates, np.where(is_error_rate, self._turning_ratio, 1e-3)
+            )
+            coordinates, log_slope = (
+                jnp.where(is_error_rate, log_ratio, coordinates),
+                log_slopes[is_error_rate].sum(),
+            )
         value, log_shares = self._fill(scatter(coordinates, self.free))
         concentration = self.concentration.astype(value.dtype)
         return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
@@ -115,9 +125,9 @@ class Simplex(Block):
         """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
         logs = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
         log_ratio = (logs - jnp.where(self._reference, logs, 0).sum(-1, keepdims=True))[self.free]
-        bent = self._knee > 0
-        rise = jax.nn.softplus(log_ratio) / np.where(bent, self._knee, 1)
-        return jnp.where(bent, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
+        is_error_rate = self._turning_ratio > 0
+        rise = jax.nn.softplus(log_ratio) / np.where(is_error_rate, self._turning_ratio, 1)
+        return jnp.where(is_error_rate, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
 
     def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
         if len(self.shape) == 1:
@@ -134,7 +144,7 @@ class Simplex(Block):
 class SparseSimplex(Simplex):
     """Rows with a concentration far below one, under which an entry may be e⁻¹⁰⁰ or smaller.
 
-    Log-ratios would then range over hundreds of units, beside a cliff where the data begin to mind.
+    Log-ratios would then range over hundreds of units, and end at a steep edge where the data rule them out.
     Each entry instead takes a share of what the entries before it have left (stick-breaking). The
     logit of that share is the coordinate near zero, grows exponentially further out, and in the end
     grows in a straight line as steep as the prior is flat.
@@ -184,12 +194,28 @@ class SparseSimplex(Simplex):
         return self._coordinates(logs[:, :-1] - later, np)
 
 
-def _bend(coordinate: Array, knee: np.ndarray) -> tuple[Array, Array]:
-    """Return the logarithm of expm1(knee · softplus(2 · coordinate)), and of its slope."""
+def _log_ratio_of_error_rate(coordinate: Array, turning_ratio: np.ndarray) -> tuple[Array, Array]:
+    """Return the logarithm of expm1(turning_ratio · softplus(2 · coordinate)), and of its slope."""
     # Far below zero both functions are straight lines, and the formula would underflow.
     floor = -15.0
     inner = jnp.maximum(2 * coordinate, floor)
-    rise = jax.nn.softplus(inner) * knee
+    rise = jax.nn.softplus(inner) * turning_ratio
     log_share = jnp.log(-jnp.expm1(-rise))
-    log_slope = jax.nn.log_sigmoid(inner) - log_share + np.log(2 * knee)
+    log_slope = jax.nn.log_sigmoid(inner) - log_share + np.log(2 * turning_ratio)
     return rise + log_share + (2 * coordinate - inner), log_slope
+
+
+def dirichlet_block(
+    name: str, axes: tuple[str, ...], allowed: np.ndarray, concentration: Any, num_clusters: int
+) -> Simplex:
+    """Return rows of probabilities for every cluster. `axes` and `allowed` describe one cluster's."""
+    try:
+        concentration = np.broadcast_to(np.asarray(concentration, float), allowed.shape)
+    except ValueError:
+        raise InputError(
+            f"priors.{name} has shape {np.shape(concentration)}. Pass one number"
+            + (f", or an array of shape {allowed.shape}: ({', '.join(axes)})." if axes else ".")
+        ) from None
+    allowed, concentration = (for_each_cluster(x, num_clusters) for x in (allowed, concentration))
+    kind = SparseSimplex if (concentration[allowed] < _SPARSE_CONCENTRATION).any() else Simplex
+    return kind(name, ("cluster", *axes), allowed, concentration, np.zeros(allowed.shape))

@@ -6,29 +6,44 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.model.checks import checked_params
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
 
 
-def sample_prior(rng_key: Array, model: BaseModel) -> Any:
-    """Draw one `Params` (or `JointParams`) from the model's prior."""
+def sample_prior(rng_key: PRNGKeyArray, model: BaseModel) -> AnyParams:
+    """Draw one `Params` (or `JointParams`) from the model's prior.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> cj.sample_prior(key, model).intercept.shape
+        (2, 1, 2, 2)
+    """
     check_model(model)
     return _sample_prior(rng_key, model)
 
 
 @jax.jit
-def _sample_prior(rng_key: Array, model: BaseModel) -> Any:
+def _sample_prior(rng_key: PRNGKeyArray, model: BaseModel) -> Any:
     pairs = zip(model.blocks.items(), jax.random.split(rng_key, len(model.blocks)), strict=True)
     return model.params_type(**{name: block.draw(key) for (name, block), key in pairs})
 
 
-def log_prior(model: BaseModel, params: Any) -> Array:
+def log_prior(model: BaseModel, params: AnyParams) -> Float[Array, ""]:
     """Return the prior log-density of the free parameters, a scalar, up to a constant.
 
     A sparse prior draws probabilities too small for a float. Such a zero counts as the smallest float.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> cj.log_prior(model, params).shape
+        ()
     """
     params = checked_params(model, params)
     return sum(block.log_prior(getattr(params, name)) for name, block in model.blocks.items())  # type: ignore[return-value]
@@ -68,7 +83,7 @@ def check_free(model: BaseModel) -> None:
         raise InputError("The model has no free parameters. Give a process two or more states.")
 
 
-def constrain(model: BaseModel, coordinates: Array) -> tuple[Any, Array]:
+def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[Any, Array]:
     """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
     coordinates = jnp.asarray(coordinates, float)
     check_shape("coordinates", coordinates, (num_free(model),), "one for each free parameter")
@@ -93,7 +108,7 @@ def check_has_coordinates(model: BaseModel, params: Any) -> None:
             )
 
 
-def unconstrain(model: BaseModel, params: Any) -> Array:
+def unconstrain(model: BaseModel, params: AnyParams) -> Float[Array, "*draws d"]:
     """Return the unconstrained coordinates [d] of `params`, one for each free parameter.
 
     A probability of zero counts as the smallest float. Draws keep their leading axes.

@@ -3,26 +3,29 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from chmm_jax.errors import InputError, check_count
-from chmm_jax.latent import joint
 from chmm_jax.model import constraints
-from chmm_jax.model.blocks import Block, ClusterContrast, Contrast
+from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
 from chmm_jax.model.constraints import within
-from chmm_jax.model.covariates import Covariate, as_covariates, units_of
+from chmm_jax.model.covariates import Covariate, as_covariates
+from chmm_jax.model.dynamics.additive import Additive
+from chmm_jax.model.dynamics.base import Dynamics, check_entries
+from chmm_jax.model.dynamics.unstructured import Unstructured
+from chmm_jax.model.emissions.categorical import Categorical
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
-from chmm_jax.model.simplex import Simplex, SparseSimplex
+from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
 
 ROLES = ("membership", "initial", "transition")
 """What a covariate can act on."""
 
-MAX_PARAMETER_ENTRIES = 50_000_000
-_SPARSE_CONCENTRATION = 0.5
 _FEW_CHANNELS = 3
 
 
@@ -41,7 +44,9 @@ class BaseModel:
     _: dataclasses.KW_ONLY
     num_symbols: tuple[int, ...] = None  # type: ignore[assignment]
     channel_process: tuple[int, ...] = None  # type: ignore[assignment]
-    fixed_emission: Any = ()
+    fixed_emission: (
+        Sequence[tuple[int, int, int, float]] | Mapping[tuple[int, int, int], float]
+    ) = ()
     shared_emission: bool = False
     priors: Priors = Priors()  # noqa: RUF009
 
@@ -96,7 +101,7 @@ class BaseModel:
     @property
     def latent_states(self) -> tuple[int, ...]:
         """The number of states of each process that the latent kernels see."""
-        return self.num_states
+        return self.dynamics.latent_states
 
     @property
     def is_sparse(self) -> bool:
@@ -109,11 +114,10 @@ class BaseModel:
 
         That takes a move or a first state that is ruled out or nearly so, or many results at once.
         """
-        rules = getattr(self, "forbidden_transitions", ()) or getattr(self, "absorbing_states", ())
-        rows = [self.blocks.get(name) for name in ("initial", "transition", "emission")]
+        rows = (*self.dynamics.blocks, *self.emissions.blocks)
         channels = np.bincount(self.channel_process).max()
         is_sparse = any(isinstance(block, SparseSimplex) for block in rows)
-        return bool(rules or is_sparse or channels > _FEW_CHANNELS)
+        return bool(self.dynamics.rules_out_moves or is_sparse or channels > _FEW_CHANNELS)
 
     def covariates(self, role: str) -> tuple[Covariate, ...]:
         """Return the covariates on "membership", "initial" or "transition"."""
@@ -122,58 +126,34 @@ class BaseModel:
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
         """The parameter arrays by name."""
-        weights = self._simplex("weights", (), np.ones((), bool), self.priors.weights)
-        blocks = {block.name: block for block in (weights, *self._dynamics(), self._emission())}
-        return {name: blocks[name] for name in self.params_type._fields if name in blocks}
+        single, clusters, priors = np.ones((), bool), self.num_clusters, self.priors
+        on_membership = self.covariates("membership")
+        blocks = (
+            dirichlet_block("weights", (), single, priors.weights, clusters),
+            *effect_block(
+                "membership", (), single, on_membership, priors.effect, clusters, ClusterContrast
+            ),
+            *self.dynamics.blocks,
+            *self.emissions.blocks,
+        )
+        by_name = {block.name: block for block in blocks}
+        return {name: by_name[name] for name in self.params_type._fields if name in by_name}
 
-    def _dynamics(self) -> list[Block]:
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        """How the hidden states begin and move."""
         raise NotImplementedError
 
-    def _check_entries(self, entries: int) -> None:
-        if self.num_clusters * entries > MAX_PARAMETER_ENTRIES:
-            raise InputError(
-                f"num_states {self.num_states} and {self.num_clusters} clusters give a transition "
-                f"of {self.num_clusters * entries:,} entries; the limit is {MAX_PARAMETER_ENTRIES:,}. "
-                "Use fewer states (--states), clusters or levels (--levels merges them)."
-            )
-
-    def _each_cluster(self, mask: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(mask, (self.num_clusters, *mask.shape))
-
-    def _simplex(
-        self, name: str, axes: tuple[str, ...], allowed: np.ndarray, concentration: Any
-    ) -> Simplex:
-        try:
-            concentration = np.broadcast_to(np.asarray(concentration, float), allowed.shape)
-        except ValueError:
-            raise InputError(
-                f"priors.{name} has shape {np.shape(concentration)}. Pass one number"
-                + (f", or an array of shape {allowed.shape}: ({', '.join(axes)})." if axes else ".")
-            ) from None
-        allowed, concentration = self._each_cluster(allowed), self._each_cluster(concentration)
-        kind = SparseSimplex if (concentration[allowed] < _SPARSE_CONCENTRATION).any() else Simplex
-        return kind(name, ("cluster", *axes), allowed, concentration, np.zeros(allowed.shape))
-
-    def _emission(self) -> Simplex:
-        states = within(self.num_states)[list(self.channel_process)]
-        real = states[:, :, None] & within(self.num_symbols)[:, None, :]
-        allowed, fixed = constraints.fixed_emissions(real, self.fixed_emission)
-        concentration = self.priors.emission
-        if concentration is None:
-            accurate = 1 + 14 * np.eye(*real.shape[1:])
-            accurate[0, 0] = 30
-            square = np.equal(self.channel_states, self.num_symbols)
-            concentration = np.where(square[:, None, None], accurate, 1)
-        block = self._simplex("emission", ("channel", "state", "symbol"), allowed, concentration)
-        own = np.arange(self.num_clusters)[:, None, None, None] < (
-            1 if self.shared_emission else np.inf
-        )
-        return dataclasses.replace(
-            block,
-            allowed=block.allowed & own,
-            fixed=fixed * own,
-            shared=self.shared_emission,
-            bent=True,
+    @functools.cached_property
+    def emissions(self) -> Categorical:
+        """How the channels show the hidden states."""
+        return Categorical(
+            within(self.num_states)[list(self.channel_process)],
+            self.num_symbols,
+            tuple(self.fixed_emission),
+            self.priors.emission,
+            self.num_clusters,
+            self.shared_emission,
         )
 
 
@@ -203,15 +183,21 @@ class Model(BaseModel):
         initial_covariates: those that act on the first states, by their value at step 0.
         transition_covariates: those that act on the moves. The value at step t drives the move
             from t to t + 1.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> model = cj.Model(num_states=(2, 3), num_clusters=2, absorbing_states=[(1, 2)])
+        >>> model.num_symbols, model.num_joint_states
+        ((2, 3), 6)
     """
 
     _: dataclasses.KW_ONLY
-    forbidden_transitions: Any = ()
-    absorbing_states: Any = ()
-    coupling_mask: Any = None
-    membership_covariates: Any = ()
-    initial_covariates: Any = ()
-    transition_covariates: Any = ()
+    forbidden_transitions: Sequence[tuple[int, int, int]] = ()
+    absorbing_states: Sequence[tuple[int, int]] = ()
+    coupling_mask: Bool[np.ndarray, "C C"] | Sequence[Sequence[bool]] | None = None
+    membership_covariates: Sequence[str | Covariate] = ()
+    initial_covariates: Sequence[str | Covariate] = ()
+    transition_covariates: Sequence[str | Covariate] = ()
 
     params_type: ClassVar[Any] = Params
 
@@ -227,42 +213,21 @@ class Model(BaseModel):
             self._set(name, as_covariates(name, getattr(self, name)))
         super().__post_init__()
 
-    def _dynamics(self) -> list[Block]:
-        self._check_entries(len(self.num_states) ** 2 * max(self.num_states) ** 3)
-        states, priors, rows = within(self.num_states), self.priors, ("from_state", "to_state")
-        moves = constraints.allowed_moves(
-            self.num_states, self.forbidden_transitions, self.absorbing_states
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        sizes = self.num_states
+        check_entries(sizes, self.num_clusters, len(sizes) ** 2 * max(sizes) ** 3)
+        return Additive(
+            sizes,
+            self.num_clusters,
+            self.priors,
+            constraints.allowed_moves(
+                sizes, tuple(self.forbidden_transitions), tuple(self.absorbing_states)
+            ),
+            constraints.allowed_sources(sizes, self.coupling_mask),
+            self.covariates("initial"),
+            self.covariates("transition"),
         )
-        sources = constraints.allowed_sources(self.num_states, self.coupling_mask)
-        blocks: list[Block] = [
-            self._simplex("initial", ("process", "state"), states, priors.initial),
-            Contrast(
-                "intercept",
-                ("cluster", "process", *rows),
-                self._each_cluster(moves),
-                priors.intercept,
-            ),
-            Contrast(
-                "coupling",
-                ("cluster", "process", "source", "source_state", *rows),
-                self._each_cluster(sources[..., None, None] & moves[:, None, None]),
-                priors.coupling,
-            ),
-        ]
-        targets = {
-            "membership": (ClusterContrast, (), np.ones((), bool)),
-            "initial": (Contrast, ("process", "state"), states),
-            "transition": (Contrast, ("process", *rows), moves),
-        }
-        for role, (kind, axes, mask) in targets.items():
-            if len(units := units_of(self.covariates(role))):
-                allowed = self._each_cluster(np.broadcast_to(mask, (len(units), *mask.shape)))
-                axes, units = (
-                    ("cluster", f"{role}_term", *axes),
-                    units.reshape(-1, *(1,) * mask.ndim),
-                )
-                blocks.append(kind(f"{role}_effect", axes, allowed, priors.effect, units))
-        return blocks
 
 
 @jax.tree_util.register_static
@@ -273,27 +238,18 @@ class JointModel(BaseModel):
     The initial probabilities and each row of the transition matrix are Dirichlet over all joint
     states. Each channel reads its own process's part of the joint state. The arguments are those
     of `Model` up to `priors`.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> cj.sample_prior(jax.random.key(0), cj.JointModel(num_states=(2, 3))).transition.shape
+        (1, 6, 6)
     """
 
     params_type: ClassVar[Any] = JointParams
 
-    @property
-    def latent_states(self) -> tuple[int, ...]:
-        return (self.num_joint_states,)
-
-    def _dynamics(self) -> list[Block]:
-        if self.num_joint_states > joint.MAX_JOINT_STATES:
-            raise InputError(
-                f"num_states {self.num_states} gives {self.num_joint_states:,} joint states, and a "
-                f"JointModel handles at most {joint.MAX_JOINT_STATES:,}. Use a Model."
-            )
-        self._check_entries(self.num_joint_states**2)
-        moves = np.ones((self.num_joint_states,) * 2, bool)
-        axes = ("from_joint_state", "to_joint_state")
-        return [
-            self._simplex("initial", ("joint_state",), moves[0], self.priors.initial),
-            self._simplex("transition", axes, moves, self.priors.transition),
-        ]
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        return Unstructured(self.num_states, self.num_clusters, self.priors)
 
 
 def check_model(model: Any) -> None:

@@ -8,18 +8,15 @@ sampling and kept. `put_in_order` chooses it, and `landmarks` holds a sampler to
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from chmm_jax.latent import joint
-from chmm_jax.model.blocks import Contrast, last_of_row
-from chmm_jax.model.simplex import Simplex
-from chmm_jax.model.structure import BaseModel, JointModel
-
-Fields = dict[str, np.ndarray]
-"""Parameter arrays by name, in NumPy, behind one axis of draws."""
+from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.fields import Fields
+from chmm_jax.model.structure import BaseModel
 
 _MOST_LISTED = 720
 
@@ -31,31 +28,12 @@ def symmetries(model: BaseModel, process: int) -> np.ndarray:
     If there are more than 720, only the first and the swaps of two states are listed.
     """
     count = model.num_states[process]
-    emission, initial = model.blocks["emission"], model.blocks["initial"]
-    assert isinstance(emission, Simplex) and isinstance(initial, Simplex)
-    rows = np.stack([emission.concentration * emission.allowed, emission.fixed])
-    marks = np.moveaxis(rows[:, 0, model.channels_of(process), :count], 2, 0)
-    moves = np.ones((count, count), bool)
-    if not isinstance(model, JointModel):
-        moves = model.blocks["intercept"].allowed[0, process, :count, :count]
+    priors = model.emissions.priors_by_state(model.channels_of(process))
 
     def fits(order: Sequence[int]) -> bool:
         """Say whether these states can take the first places."""
-        order, size = list(order), len(order)
-        alike = (marks[order] == marks[:size]).all()
-        alike &= (moves[np.ix_(order, order)] == moves[:size, :size]).all()
-        if not isinstance(model, JointModel):
-            start = initial.concentration[0, process]
-            return alike and (start[order] == start[:size]).all()
-        if size < count or not alike:
-            return alike
-        codes, transition = (
-            _joint_order(model, process, np.array(order)),
-            model.blocks["transition"],
-        )
-        assert isinstance(transition, Simplex)
-        start, onward = initial.concentration[0], transition.concentration[0]
-        return (start[codes] == start).all() and (onward[np.ix_(codes, codes)] == onward).all()
+        is_alike = (priors[list(order)] == priors[: len(order)]).all()
+        return is_alike and model.dynamics.allows_order(process, order)
 
     def completions(order: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         if len(order) == count:
@@ -79,24 +57,13 @@ def exchangeable_processes(model: BaseModel) -> list[int]:
 
 def ordered_processes(model: BaseModel) -> list[int]:
     """List the exchangeable processes whose numbering changes the prior of some coefficient."""
-    if isinstance(model, JointModel):
-        return []
-
-    def changes_prior(process: int, order: np.ndarray) -> bool:
-        if order[0] and model.blocks["coupling"].allowed[0, :, process].any():
-            return True
-        moves = model.blocks["intercept"].allowed[0, process, : len(order), : len(order)]
-        # A row of two is β and −β, which every prior treats alike.
-        last = last_of_row(moves) & (moves.sum(1, keepdims=True) > 2)
-        has_effects = "initial_effect" in model.blocks and len(order) > 2
-        return (last[np.ix_(order, order)] != last).any() or (
-            has_effects and order[-1] != len(order) - 1
-        )
-
     return [
         process
         for process in exchangeable_processes(model)
-        if any(changes_prior(process, order) for order in symmetries(model, process))
+        if any(
+            model.dynamics.order_changes_prior(process, order)
+            for order in symmetries(model, process)
+        )
     ]
 
 
@@ -113,36 +80,30 @@ def best_symmetry(model: BaseModel, process: int, cost: np.ndarray) -> np.ndarra
         order = np.take_along_axis(order, listed[best], -1)
 
 
-def profiles(model: BaseModel, process: int, emission: Any, initial: Any) -> Any:
-    """Return [..., cluster, state, feature]: what each state shows, or else how often it is first."""
-    count, channels = model.num_states[process], np.array(model.channels_of(process), int)
-    if not len(channels) and not isinstance(model, JointModel):
-        return initial[..., process, :count, None]
-    rows = emission[..., channels, :count, :].swapaxes(-3, -2)
-    return rows.reshape(*rows.shape[:-2], len(channels) * rows.shape[-1])
-
-
-def _rule(model: BaseModel, process: int) -> np.ndarray:
-    """Return [place, feature]: the weights whose product with profiles is largest when in order."""
-    symbols = np.tile(np.arange(max(model.num_symbols)), len(model.channels_of(process)))
-    if not len(symbols) and not isinstance(model, JointModel):
-        symbols = np.array([-1])
-    return np.outer(np.arange(model.num_states[process]), symbols)
+def profiles(model: BaseModel, process: int, fields: Mapping[str, Any]) -> Float[Any, "... M K F"]:
+    """Describe what each state shows; or, for a process without a channel, how often it is first."""
+    if not (channels := model.channels_of(process)):
+        return model.dynamics.first_probabilities(fields, process)
+    return model.emissions.profiles(fields, channels)[..., : model.num_states[process], :]
 
 
 def rising_order(model: BaseModel, process: int, profile: np.ndarray) -> np.ndarray:
-    """Return the symmetry that sorts states by the mean symbol that they show, lowest first.
+    """Return the symmetry that sorts states by what they show, lowest first.
 
     A process without a channel is sorted by its initial probabilities, highest first.
     """
-    return best_symmetry(model, process, -_rule(model, process) @ profile.swapaxes(-1, -2))
+    channels = model.channels_of(process)
+    heights = model.emissions.heights(channels) if channels else np.full(profile.shape[-1], -1)
+    # The sum of place × height is largest when the states are in order.
+    by_place = np.outer(np.arange(model.num_states[process]), heights)
+    return best_symmetry(model, process, -by_place @ profile.swapaxes(-1, -2))
 
 
 def put_in_order(model: BaseModel, fields: Fields) -> bool:
     """Sort the states of every cluster by `rising_order`, in place. Say whether any moved."""
     moved = False
     for process in exchangeable_processes(model):
-        profile = profiles(model, process, fields["emission"], fields["initial"])
+        profile = profiles(model, process, fields)
         if model.shared_emission:
             profile = np.broadcast_to(profile[:, :1], profile.shape)
         order = rising_order(model, process, profile)
@@ -175,38 +136,8 @@ def permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> 
         values[:, movable] = values[np.arange(len(values))[:, None], movable[order]]
 
 
-def _joint_order(model: BaseModel, process: int, order: np.ndarray) -> np.ndarray:
-    """Return the order [..., S] of the joint states that goes with one process's order."""
-    own = joint.enumerate_states(model.num_states)[process]
-    return np.arange(len(own)) + (order[..., own] - own) * joint.strides(model.num_states)[process]
-
-
-def _reorder(array: np.ndarray, order: np.ndarray, *axes: int) -> None:
-    """Reorder `axes` of `array` [draw, cluster, ...] in place, by `order` [draw, cluster, count]."""
-    for axis in axes:
-        part = np.moveaxis(array, axis, -1)[..., : order.shape[2]]
-        index = order.reshape(*order.shape[:2], *(1,) * (array.ndim - 3), -1)
-        part[...] = np.take_along_axis(part, index, axis=-1)
-
-
 def permute_states(model: BaseModel, fields: Fields, process: int, order: np.ndarray) -> None:
     """Renumber the states of `process` in place, leaving the likelihood as it was."""
     for channel in model.channels_of(process):
-        _reorder(fields["emission"][:, :, channel], order, 2)
-    if isinstance(model, JointModel):
-        order = _joint_order(model, process, order)
-        _reorder(fields["initial"], order, 2)
-        _reorder(fields["transition"], order, 2, 3)
-        return
-    _reorder(fields["initial"][:, :, process], order, 2)
-    _reorder(fields["intercept"][:, :, process], order, -2, -1)
-    _reorder(fields["coupling"][:, :, process], order, -2, -1)
-    for name, axes in {"initial_effect": (-1,), "transition_effect": (-2, -1)}.items():
-        if name in fields:
-            _reorder(fields[name][:, :, :, process], order, *axes)
-    # The new state 0 must have no effect on the others, so its effect moves to their intercepts.
-    as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
-    _reorder(as_source, order, 3)
-    baseline = as_source[:, :, :, 0].copy()
-    as_source -= baseline[:, :, :, None]
-    fields["intercept"] += baseline
+        model.emissions.permute_states(fields, channel, order)
+    model.dynamics.permute_states(fields, process, order)

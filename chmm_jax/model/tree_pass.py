@@ -1,8 +1,4 @@
-"""The exact likelihood of series that are laid out as `Trees`, with its gradient written by hand.
-
-The tables over joint states are sums of logarithms, formed as products with zero-one matrices.
-Those compile far sooner than indexing does, and so do their gradients.
-"""
+"""The exact likelihood of series that are laid out as `Trees`, with its gradient written by hand."""
 
 import dataclasses
 import functools
@@ -11,27 +7,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
-from chmm_jax.latent import joint, underflow
-from chmm_jax.latent import numerics as nx
-from chmm_jax.latent.arithmetic import Scaled
+from chmm_jax.latent import joint
 from chmm_jax.model import clusters, likelihood
-from chmm_jax.model.params import JointParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.trees import Trees
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import underflow
+from chmm_jax.numerics.arithmetic import Scaled
 
-_LOG_ZERO = -1e30
-"""Stands in for −inf, which a product with zeros would turn into NaN. Its exponential is zero."""
 
-
-def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Array:
+def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Float[Array, " N"]:
     """Return the log-likelihood [N] of each distinct individual."""
-    on_roots = dataclasses.replace(trees.data, initial=trees.initial)
-    first = jnp.maximum(clusters.log_initial_of(model, params, on_roots), _LOG_ZERO)
-    roots = jnp.exp(_over_joint_states(model.latent_states, first.transpose(3, 2, 0, 1)))
+    on_roots = dataclasses.replace(trees.data, initial_covariates=trees.initial_covariates)
+    first = jnp.maximum(clusters.log_initial_of(model, params, on_roots), joint.LOG_ZERO)
+    roots = jnp.exp(joint.sum_over_processes(model.latent_states, first.transpose(3, 2, 0, 1)))
     roots = jnp.concatenate([jnp.ones_like(roots[:1]), roots])
-    forward = _powers(_transition_matrices(model, params, trees.transition), trees.gaps)
+    forward = _powers(
+        model.dynamics.joint_matrices(params, trees.transition_covariates), trees.gaps
+    )
     matrices = jnp.concatenate([forward, forward.mT])
     by_row = (
         np.arange(len(trees.parents), dtype=np.uint32),
@@ -59,39 +55,7 @@ def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Array:
 
 
 def _log(probabilities: Array) -> Array:
-    return jnp.where(probabilities == 0, _LOG_ZERO, jnp.log(nx.nonzero(probabilities)))
-
-
-def _membership(num_states: tuple[int, ...], width: int) -> np.ndarray:
-    """Return [C, K, S]: whether each process is in each state, in each joint state."""
-    states = joint.enumerate_states(num_states)
-    return (states[:, None] == np.arange(width)[:, None]).astype(np.float32)
-
-
-def _over_joint_states(num_states: tuple[int, ...], logs: Array) -> Array:
-    """Add up one term [..., C, K] for each process, in every joint state [..., S]."""
-    member = _membership(num_states, logs.shape[-1])
-    return jnp.einsum("...ck,cks->...s", logs, member, precision="highest")
-
-
-def _transition_matrices(model: BaseModel, params: Any, covariates: Array | None) -> Array:
-    """Return [arm, M, from, to]: the joint state's matrix for each column of the covariates."""
-    if isinstance(params, JointParams):
-        return params.transition[None]
-    member = _membership(model.num_states, max(model.num_states))
-    logits = params.intercept[None, :, :, None]  # [arm, M, C, S, from, to]
-    if covariates is not None:
-        effect = params.transition_effect
-        logits += jnp.einsum("qa,mqcij->amcij", covariates, effect, precision="highest")[
-            :, :, :, None
-        ]
-    if model.blocks["coupling"].size:
-        coupling = params.coupling
-        logits += jnp.einsum("mcdkij,dks->mcsij", coupling, member, precision="highest")[None]
-    logits = (logits * member.transpose(0, 2, 1)[None, None, ..., None]).sum(4)
-    allowed = np.einsum("cij,cis->csj", model.blocks["intercept"].allowed[0], member) > 0
-    logs = jax.nn.log_softmax(jnp.where(allowed[None, None], logits, _LOG_ZERO))
-    return jnp.exp(_over_joint_states(model.num_states, logs.swapaxes(2, 3)))
+    return jnp.where(probabilities == 0, joint.LOG_ZERO, jnp.log(nx.nonzero(probabilities)))
 
 
 def _powers(matrices: Array, gaps: tuple[int, ...]) -> Array:
@@ -110,7 +74,7 @@ def _log_evidence(model: BaseModel, params: Any, patterns: Array) -> Array:
     """Return [pattern, M, S]: the log-probability of each pattern of results."""
     *_, width, symbols = params.emission.shape
     shown = jax.nn.one_hot(patterns, symbols, dtype=params.emission.dtype)
-    read = _membership(model.num_states, width)[list(model.channel_process)]
+    read = joint.indicators(model.num_states, width)[list(model.channel_process)]
     logs = jnp.einsum("mdkl,dks->dlms", _log(params.emission), read, precision="highest")
     return jnp.einsum("pdl,dlms->pms", shown, logs, precision="highest")
 
@@ -140,7 +104,7 @@ def _from_the_roots(
     # Each pattern's evidence is scaled to a largest entry of one, so that it cannot underflow.
     log_scales = log_evidence.max(2).ravel()
     evidence = jnp.exp(log_evidence.reshape(-1, states) - log_scales[:, None])
-    log_scales = jnp.where(log_scales < _LOG_ZERO / 2, -jnp.inf, log_scales)
+    log_scales = jnp.where(log_scales < joint.LOG_ZERO / 2, -jnp.inf, log_scales)
     lanes = matrices.reshape(-1, states, states)
 
     def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:

@@ -39,8 +39,8 @@ class Trees:
         data: their data. If those cannot underflow, only what acts on the cluster alone is kept.
         counts: [N], how many individuals each stands for.
         patterns: [pattern, D], the distinct results of a visit. The first has all missing.
-        initial: [Q, root], the distinct covariates of the first states, or None.
-        transition: [Q, arm], the distinct covariates of the moves, or None.
+        initial_covariates: [Q, root], the distinct covariates of the first states, or None.
+        transition_covariates: [Q, arm], the distinct covariates of the moves, or None.
         parents, evidence: [row, node], each node's parent vector and its pattern.
         matrices: [row, lane], each lane's matrix, counted over (direction, gap, arm, cluster).
         before, middle, after: [M, N], each series' forward vector at its middle visit, that
@@ -52,8 +52,8 @@ class Trees:
     data: Data
     counts: Any
     patterns: Any
-    initial: Any
-    transition: Any
+    initial_covariates: Any
+    transition_covariates: Any
     parents: Any
     evidence: Any
     matrices: Any
@@ -82,9 +82,9 @@ def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: b
     visits = np.vstack([np.full(channels, -1), data.symbols.swapaxes(1, 2).reshape(-1, channels)])
     patterns, shown = _distinct_rows(visits)
     gaps, stops = _stops(shown := shown[1:].reshape(steps, count))
-    initial, root = _distinct_columns(data.initial, count)
+    initial, root = _distinct_columns(data.initial_covariates, count)
     transition, arm = _distinct_columns(
-        None if data.transition is None else data.transition[0], count
+        None if data.transition_covariates is None else data.transition_covariates[0], count
     )
     everyone, last = np.arange(count), (stops >= 0).sum(0) - 1
     arms, num_roots = arm.max() + 1, root.max() + 2
@@ -108,22 +108,24 @@ def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: b
         np.concatenate([np.zeros(num_roots, int), *parts])
         for parts in zip(beginnings[:3], endings[:3], strict=True)
     )
-    slots = _cheapest_packing(parents, matrices, ends, num_roots, clusters, states)
-    # Node 0 is a root whose parent and pattern are 0, so it also serves to fill empty slots.
-    (rows, lanes, width), cluster = slots.shape, np.arange(clusters)
+    packed = _cheapest_packing(parents, matrices, ends, num_roots, clusters, states)
+    # Node 0 is a root whose parent and pattern are 0, so it also serves to fill empty places.
+    (rows, lanes, width), cluster = packed.shape, np.arange(clusters)
     vectors = np.arange(len(parents))[:, None] * clusters + cluster
-    places = np.arange(slots.size * clusters).reshape(rows, lanes, clusters, width).swapaxes(2, 3)
-    vectors[slots[slots > 0]] = num_roots * clusters + places[slots > 0]
+    places = np.arange(packed.size * clusters).reshape(rows, lanes, clusters, width).swapaxes(2, 3)
+    vectors[packed[packed > 0]] = num_roots * clusters + places[packed > 0]
     indices = (
-        vectors[parents[slots]].swapaxes(2, 3).reshape(rows, -1),
-        (evidence[slots][:, :, None] * clusters + cluster[:, None]).reshape(rows, -1),
-        (matrices[slots[:, :, :1]] * clusters + cluster).reshape(rows, -1),
+        vectors[parents[packed]].swapaxes(2, 3).reshape(rows, -1),
+        (evidence[packed][:, :, None] * clusters + cluster[:, None]).reshape(rows, -1),
+        (matrices[packed[:, :, :1]] * clusters + cluster).reshape(rows, -1),
         vectors[ends[0]].T,
         shown[middle, everyone] * clusters + cluster[:, None],
         vectors[ends[1]].T,
     )
     if not data.may_underflow:
-        data = dataclasses.replace(data, symbols=data.symbols[:0], initial=None, transition=None)
+        data = dataclasses.replace(
+            data, symbols=data.symbols[:0], initial_covariates=None, transition_covariates=None
+        )
     return Trees(
         data,
         counts,
@@ -211,7 +213,7 @@ def _cheapest_packing(
     clusters: int,
     states: int,
 ) -> np.ndarray:
-    """Return the nodes [row, lane, width] that lead to `ends`; 0 marks an empty slot."""
+    """Return the nodes [row, lane, width] that lead to `ends`; 0 marks an empty place."""
     height, nodes, depth = np.zeros(len(parents), int), np.unique(ends), 0
     while len(nodes := nodes[nodes >= num_roots]):
         height[nodes] = depth = depth + 1
@@ -224,8 +226,8 @@ def _cheapest_packing(
         for lanes, share in itertools.product((2, 4), (0.6, 1, 1.3) if depth < 100 else (1,))
     }
 
-    def cost(slots: np.ndarray) -> float:
-        rows, lanes, width = slots.shape
+    def cost(packed: np.ndarray) -> float:
+        rows, lanes, width = packed.shape
         return rows * (_ROW_COST + lanes * clusters * (_LANE_COST + states * (width + states / 4)))
 
     packings = (_pack(parents, matrices, height, num_roots, *shape) for shape in sorted(shapes))

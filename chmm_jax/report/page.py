@@ -11,10 +11,10 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from chmm_jax.inference.quantities import LABELS
-from chmm_jax.inference.result import Result
 from chmm_jax.io import config
 from chmm_jax.report import plots
+from chmm_jax.results.quantities import LABELS
+from chmm_jax.results.result import Result
 
 _MOST_TABLE_ROWS = 400
 

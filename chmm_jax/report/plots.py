@@ -1,4 +1,10 @@
-"""The plots of the report. Each takes a fit and returns a Matplotlib figure with 90% intervals."""
+"""The plots of the report. Each takes a fit and returns a Matplotlib figure with 90% intervals.
+
+Example:
+    >>> import chmm_jax as cj
+    >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+    >>> cj.plots.accuracy(fit).savefig("accuracy.png")
+"""
 
 import warnings
 from typing import Any
@@ -7,10 +13,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from chmm_jax.inference import summary
-from chmm_jax.inference.result import Result
 from chmm_jax.model.structure import ROLES
 from chmm_jax.report import style
+from chmm_jax.results import summary
+from chmm_jax.results.result import Result
 
 __all__ = [
     "accuracy",
@@ -46,7 +52,12 @@ def _bands(values: np.ndarray) -> np.ndarray:
 
 
 def cluster_sizes(fit: Result) -> Figure:
-    """Each cluster's share of the population."""
+    """Each cluster's share of the population.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.cluster_sizes(cj.load("run"))
+    """
     sizes = fit.individuals["cluster_probability"].values.sum(0)
     label = f"share of the population {_INTERVAL}"
     figure = style.forest(
@@ -59,7 +70,12 @@ def cluster_sizes(fit: Result) -> Figure:
 
 
 def courses(fit: Result) -> Figure:
-    """Each cluster's course over time: the share of its members in each state but the baseline."""
+    """Each cluster's course over time: the share of its members in each state but the baseline.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.courses(cj.load("run"))
+    """
     course, times = fit.predictive_check()["course"].values, fit.panel.times
     processes, states = fit.panel.process_names(fit.model), fit.state_names
     cells = [(c, k) for c, names in enumerate(states) for k in range(1, len(names))]
@@ -86,7 +102,12 @@ def _move(row: Any) -> str:
 
 
 def coupling(fit: Result) -> Figure:
-    """Who affects whom: the odds of each move when a source is in a state, against its baseline."""
+    """Who affects whom: the odds of each move when a source is in a state, against its baseline.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.coupling(cj.load("run"))
+    """
     rows = _rows(fit, "coupling_odds_ratio")
     return style.forest(
         rows,
@@ -102,7 +123,12 @@ def term_of(row: Any) -> str:
 
 
 def covariate_effects(fit: Result) -> Figure:
-    """The odds ratio of each category, and of one standard deviation of each measured covariate."""
+    """The odds ratio of each category, and of one standard deviation of each measured covariate.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.covariate_effects(cj.load("run"))
+    """
 
     def describe(row: Any) -> str:
         if row.quantity.startswith("membership"):
@@ -118,7 +144,12 @@ def covariate_effects(fit: Result) -> Figure:
 
 
 def transitions(fit: Result) -> Figure:
-    """The probability of each change of state in one step, with the other processes at baseline."""
+    """The probability of each change of state in one step, with the other processes at baseline.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.transitions(cj.load("run"))
+    """
     rows = _rows(fit, "transition_probability")
     figure = style.forest(
         rows[rows["state"] != rows["to_state"]], _move, f"probability a step {_INTERVAL}"
@@ -128,7 +159,12 @@ def transitions(fit: Result) -> Figure:
 
 
 def accuracy(fit: Result) -> Figure:
-    """Each channel's sensitivity and specificity."""
+    """Each channel's sensitivity and specificity.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.accuracy(cj.load("run"))
+    """
     rows = _rows(fit, "sensitivity", "specificity").sort_values(
         "channel", key=lambda c: c.map(fit.panel.channels.index), kind="stable"
     )
@@ -140,7 +176,12 @@ def accuracy(fit: Result) -> Figure:
 
 
 def predictive_check(fit: Result) -> Figure:
-    """The share of each result at each visit, beside its range in studies simulated from the fit."""
+    """The share of each result at each visit, beside its range in studies simulated from the fit.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.predictive_check(cj.load("run"))
+    """
     check, panel = fit.predictive_check(), fit.panel
     cells = [
         (d, symbol) for d, levels in enumerate(panel.levels) for symbol in range(1, len(levels))
@@ -174,7 +215,12 @@ def predictive_check(fit: Result) -> Figure:
 
 
 def traces(fit: Result) -> Figure:
-    """The draws of the six free parameters with the smallest effective sample size."""
+    """The draws of the six free parameters with the smallest effective sample size.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.traces(cj.load("run"))
+    """
     table, draws = fit.summary(), summary.draws_of(fit.model, fit.posterior)
     free = np.flatnonzero(summary.is_free(fit.model))
     worst = free[np.argsort(table["ess_bulk"].to_numpy()[free], kind="stable")[:6]]

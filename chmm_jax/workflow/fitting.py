@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,24 @@ import numpy as np
 import xarray as xr
 
 from chmm_jax.errors import InputError, ReadingWarning
-from chmm_jax.inference import mode_shares, prediction, result, scores, summary, threads
-from chmm_jax.inference.panel import Panel, as_panel
-from chmm_jax.inference.recoding import named_like, recoded
-from chmm_jax.inference.run import Observer, Run
-from chmm_jax.inference.scaling import check_centred
-from chmm_jax.inference.settings import Settings
 from chmm_jax.io import atomic, posterior_file, run_files
 from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.io.reader.sources import is_frame
 from chmm_jax.io.reading import read_panel, read_quietly
 from chmm_jax.model.checks import checked_params
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import Panel, as_panel
+from chmm_jax.panel.recoding import named_like, recoded
+from chmm_jax.panel.scaling import check_centred
+from chmm_jax.posterior import prediction, scores
+from chmm_jax.results import result, summary
+from chmm_jax.runtime import threads
+from chmm_jax.sampling import mode_shares
+from chmm_jax.sampling.run import Observer, Run
+from chmm_jax.sampling.settings import Settings
 from chmm_jax.workflow import resuming
 from chmm_jax.workflow.progress import progress_bar
 
@@ -35,11 +40,25 @@ class Fit(result.Result):
     __doc__ = result.Result.__doc__  # This class adds the methods that need files or other layers.
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Write one netCDF file, which `cj.load` and `arviz.from_netcdf` open."""
+        """Write one netCDF file, which `cj.load` and `arviz.from_netcdf` open.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.save("copy.nc")
+            >>> cj.load("copy.nc").model == fit.model
+            True
+        """
         posterior_file.save(self, path, overwrite)
 
     def report(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Write the report, one HTML file that works offline."""
+        """Write the report, one HTML file that works offline.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.report("report.html")
+        """
         from chmm_jax.report import page  # Matplotlib is slow to load, and only this needs it.
 
         run_files.protect_inputs([Path(path)], [self.panel.source.get("file")])
@@ -49,11 +68,11 @@ class Fit(result.Result):
 
     def predict(
         self,
-        data: Any = None,
+        data: Observations | str | os.PathLike | None = None,
         *,
         horizon: int = 0,
-        covariates: Mapping[str, Any] | None = None,
-        labels: Any = None,
+        covariates: Covariates | None = None,
+        labels: Labels | None = None,
         num_draws: int | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
@@ -62,6 +81,12 @@ class Fit(result.Result):
         `data` is a file or a data frame, which is read and coded like the fit's own; a panel from
         `read_panel(..., like=fit.panel)`; or an array [N, T, D]. `cj.predict` describes the other
         arguments and the result.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.predict(horizon=1, num_draws=10)["state_forecast"].dims
+            ('individual', 'ahead', 'process', 'state')
         """
         if isinstance(data, str | os.PathLike) or is_frame(data):
             data = read_panel(data, like=self.panel)
@@ -96,16 +121,30 @@ class Fit(result.Result):
         )
 
     def loo(self) -> scores.Score:
-        """Leave out each individual in turn, by Pareto-smoothed importance sampling."""
+        """Leave out each individual in turn, by Pareto-smoothed importance sampling.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.loo().pointwise.shape == (len(fit.panel.ids),)
+            True
+        """
         return self._score(scores.loo)
 
     def waic(self) -> scores.Score:
-        """Return the widely applicable information criterion, on the scale of `loo`."""
+        """Return the widely applicable information criterion, on the scale of `loo`.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.waic().criterion
+            'waic'
+        """
         return self._score(scores.waic)
 
 
 def fit(
-    data: Any,
+    data: Observations,
     model: BaseModel,
     sampler: str = "auto",
     *,
@@ -121,12 +160,12 @@ def fit(
     target_ess: int = 400,
     max_seconds: float = 300.0,
     max_gigabytes: float = 32.0,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
-    initial_params: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
+    initial_params: AnyParams | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
-    devices: Any = None,
+    devices: int | Sequence[jax.Device] | None = None,
     split: str = "auto",
 ) -> Fit:
     """Sample the posterior of `model`.
@@ -168,6 +207,17 @@ def fit(
             `jax.distributed.initialize`, every host makes this same call and gets the same fit.
         split: what is split among several devices: "chains", or "individuals". "auto" takes the
             chains if they fill the devices of one host evenly, or if individuals are few.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> fit = cj.fit(observations, model, num_chains=2, num_warmup=20, num_samples=20, num_starts=1)
+        >>> fit
+        Fit(hmc, 2 chains of 20 draws, not converged)
+        >>> fit.posterior["weights"].dims
+        ('chain', 'draw', 'cluster')
     """
     settings = Settings(
         sampler=sampler,
@@ -238,12 +288,12 @@ def complete(
 
 def predict(
     model: BaseModel,
-    params: Any,
-    data: Any,
+    params: AnyParams,
+    data: Observations,
     *,
     horizon: int = 0,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
     num_draws: int | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -270,11 +320,19 @@ def predict(
         the mean of the draws; the attribute `path_method` says if that is approximate. `path` is −1
         after the last observation. The coordinate `extrapolated` [individual, step] marks the steps
         before an individual's first result and after the last.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> cj.predict(model, params, observations, horizon=2)["state_forecast"].shape
+        (20, 2, 1, 2)
     """
     panel, extra = as_panel(data, model, covariates, labels), np.ndim(params.weights) - 1
-    params = type(params)(
-        *(None if x is None else np.asarray(x, jax.numpy.result_type(float)) for x in params)
-    )
+    dtype = jax.numpy.result_type(float)
+    fields: list[Any] = [None if x is None else np.asarray(x, dtype) for x in params]
+    params = type(params)(*fields)
     if extra:
         check_centred(model, "Draws of the parameters")
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
@@ -283,5 +341,12 @@ def predict(
 
 
 def load(path: str | os.PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, or a run folder of the command line."""
+    """Open a fit that `Fit.save` wrote, or a run folder of the command line.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+        >>> fit.posterior["weights"].dims
+        ('chain', 'draw', 'cluster')
+    """
     return Fit(**posterior_file.load(path))

@@ -9,13 +9,14 @@ import filelock
 import pandas as pd
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import hosts, threads
-from chmm_jax.inference.naming import on_the_grid, probability_tables
-from chmm_jax.inference.run import Run
 from chmm_jax.io import atomic, checkpoint, config
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.identity import check_same, identity
 from chmm_jax.io.run_files import CHECKPOINT, CONFIG, OUTPUTS, POSTERIOR, REPORT, protect_inputs
+from chmm_jax.panel.naming import on_the_grid, probability_tables
+from chmm_jax.runtime import threads
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.run import Run
 from chmm_jax.workflow.fitting import Fit, complete, load, sample
 
 

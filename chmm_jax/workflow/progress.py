@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from rich import progress as bars
 from rich.console import Console
 
-from chmm_jax.inference.run import Observer, Run
+from chmm_jax.sampling.run import Observer, Run
 
 _SECONDS_BETWEEN_LINES = 30.0
 

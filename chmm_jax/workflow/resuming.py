@@ -6,10 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference import hosts
-from chmm_jax.inference.run import Run
 from chmm_jax.io import checkpoint
 from chmm_jax.io.identity import identity
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.run import Run
 
 WARNING = (
     "This run goes on with the table as the first release read it. Today its levels, columns or "

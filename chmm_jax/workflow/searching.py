@@ -1,15 +1,16 @@
 """`find_modes`: the search that precedes a fit, on its own."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from chmm_jax.inference.panel import as_panel
-from chmm_jax.inference.run import Run
-from chmm_jax.inference.settings import Settings
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.sampling.run import Run
+from chmm_jax.sampling.settings import Settings
 
 
 class Mode(NamedTuple):
@@ -19,14 +20,14 @@ class Mode(NamedTuple):
         params: the parameters at its highest peak.
         coordinates: [d], the same point in unconstrained coordinates.
         logdensity: there, as `cj.collapsed_nuts.logdensity` gives it. Where the likelihood is too
-            dear to climb, it is the score of a short run, and `params` that run's mean.
+            costly to climb, it is the score of a short run, and `params` that run's mean.
         share: its estimated share of the posterior mass.
         num_starts: how many independent starts led to it.
         covariance: [d, d], of a normal approximation in the coordinates. None where that is too
-            dear, as past 600 free parameters; `share` then compares heights alone.
+            costly, as past 600 free parameters; `share` then compares heights alone.
     """
 
-    params: Any
+    params: AnyParams
     coordinates: np.ndarray
     logdensity: float
     share: float
@@ -64,13 +65,13 @@ class Search:
 
 
 def find_modes(
-    data: Any,
+    data: Observations,
     model: BaseModel,
     *,
     seed: int = 0,
     num_starts: int = 16,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
 ) -> Search:
     """Find the modes of the posterior, and estimate the mass of each. The result is a `Search`.
 
@@ -84,6 +85,15 @@ def find_modes(
         seed: fixes the result.
         num_starts: the most independent starts to make.
         covariates, labels: as in `cj.fit`.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> search = cj.find_modes(observations, model, num_starts=1)
+        >>> search.modes[0].params.weights.shape
+        (2,)
     """
     panel = as_panel(data, model, covariates, labels)
     run = Run(model, panel, Settings(seed=seed, num_starts=num_starts), devices=1)

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError, check_choice, check_count
-from chmm_jax.inference import folds, pointwise, scores
-from chmm_jax.inference.panel import as_panel
-from chmm_jax.inference.run import Run
-from chmm_jax.inference.settings import APPROXIMATIONS, Settings
 from chmm_jax.io.identity import check_hosts_agree
+from chmm_jax.model.inputs.forms import Observations
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.posterior import pointwise, scores
+from chmm_jax.sampling.run import Run
+from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
+from chmm_jax.sampling.settings import Settings
+from chmm_jax.workflow import folds
 from chmm_jax.workflow.fitting import Fit, complete
 
 _NEGLIGIBLE_ELPD = 4.0
@@ -54,23 +57,33 @@ def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     where = {name: options.pop(name) for name in ("devices", "split") if name in options}
     run = Run(model, panel, Settings.of(options), **where)
     if run.settings.num_samples is None:
-        thin = run.settings.thin if run.is_collapsed or "thin" in options else 10
+        thin = run.settings.thin if "thin" in options else run.sampler.thin_for_a_score
         run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)
     check_hosts_agree(run)
     return run
 
 
-def kfold(data: Any, model: BaseModel, num_folds: int = 5, **options: Any) -> scores.Score:
+def kfold(data: Observations, model: BaseModel, num_folds: int = 5, **options: Any) -> scores.Score:
     """Return the paper's held-out likelihood, with individuals split at random into folds.
 
     `data` is a `Panel` or integers [N, T, D], and the result is a `Score`. `options` are those of
     `cj.fit`. By default each chain keeps 300 draws.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> brief = dict(num_chains=2, num_warmup=20, num_samples=20, num_starts=1)
+        >>> score = cj.kfold(observations, model, 2, **brief)
+        >>> score.fold_nll.shape
+        (2,)
     """
     return folds.kfold(_run(data, model, options), check_count("num_folds", num_folds, 2))
 
 
 def select(
-    data: Any,
+    data: Observations,
     model: BaseModel,
     clusters: Iterable[int] = (1, 2, 3, 4),
     *,
@@ -84,6 +97,15 @@ def select(
     `data` is a `Panel` or integers [N, T, D], and the result is a `Selection`. `criterion` is "loo",
     "waic" or "kfold". `options` are those of `cj.fit`; by default each chain keeps 300 draws, which is
     enough for a score but seldom for a final fit.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> brief = {"num_chains": 2, "num_warmup": 20, "num_samples": 20, "num_starts": 1}
+        >>> cj.select(observations, model, clusters=(1, 2), **brief).table.index.tolist()
+        [1, 2]
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
     if not isinstance(clusters, Iterable) or not (

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from chmm_jax.inference import diagnostics
-from chmm_jax.inference.settings import Settings
+from chmm_jax.posterior import diagnostics
+from chmm_jax.sampling.settings import Settings
 
 
 class Convergence(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from chmm_jax.inference.draws import pooled
+from chmm_jax.posterior.draws import pooled
 
 _BATCH = 100
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import chmm_jax as cj
-from chmm_jax.inference.draws import pooled
+from chmm_jax.posterior.draws import pooled
 from experiments.support import samplers, sampling
 from experiments.support.draws import of_data_set
 from experiments.support.groups import Groups
@@ -57,7 +57,7 @@ def _checks(groups: Groups, observations: np.ndarray, replicated: tuple) -> Tabl
 
 
 def _clusters(groups: Groups, draws: Any, courses: np.ndarray) -> Tables:
-    clusters = {"cluster": range(1, draws.weights.shape[1] + 1)}
+    clusters = {"cluster": range(draws.weights.shape[1])}
     accuracy = np.stack([1 - draws.emission[..., 1, 0], draws.emission[..., 0, 0]], axis=-1)
     measures = {"channel": groups.channels, "measure": ("sensitivity", "specificity")}
     return {

@@ -95,6 +95,7 @@ def test_resuming_a_finished_run_rebuilds_its_missing_files_from_the_posterior_a
     assert rebuilt["cluster"].tolist() == expected["cluster"].tolist()
 
 
+@pytest.mark.slow
 def test_a_damaged_posterior_gets_one_message_and_no_traceback(run):
     content = (run / "posterior.nc").read_bytes()
     (run / "posterior.nc").write_bytes(content[: len(content) // 2].ljust(len(content), b"\0"))
@@ -116,6 +117,7 @@ def test_a_size_that_cannot_fit_is_refused_by_its_flag(run, arguments):
     assert arguments.split()[-1] in message and "GB" in message
 
 
+@pytest.mark.slow
 def test_only_new_individuals_are_called_held_out(run):
     table, name = pd.read_csv("visits.csv", dtype=str), cj.load(run).panel.source["options"]["id"]
     first = table[name] == table[name][0]
@@ -126,6 +128,7 @@ def test_only_new_individuals_are_called_held_out(run):
         assert kind in command("predict", run, file, "--out", "predicted", "--overwrite")
 
 
+@pytest.mark.slow
 def test_a_level_that_the_output_cannot_encode_is_spelt_out(tmp_path):
     (table := tmp_path / "t.csv").write_text("id,t,x\n1,0,<10 µg\n1,1,≥10 µg\n", "utf-8")
     arguments = ["-m", "chmm_jax", "check", table, *LONG, "--channels", "x"]
@@ -134,6 +137,7 @@ def test_a_level_that_the_output_cannot_encode_is_spelt_out(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["simulate", "predict", "report"])
+@pytest.mark.slow
 def test_a_second_run_loads_from_the_cache_in_silence(name, tmp_path):
     arguments = ["-m", "chmm_jax", name, STORED / "finished", "--overwrite", "--out"]
     for _ in range(2):
@@ -217,6 +221,7 @@ def test_check_shows_baselines_covariates_and_warnings(tmp_path):
     assert len(json.loads(command(*arguments, "--json"))["warnings"]) == 1
 
 
+@pytest.mark.slow
 def test_a_first_release_run_goes_on_with_its_own_reading_and_says_so_everywhere(tmp_path):
     """That release put these words in alphabetical order, as the words that they replace were."""
     shutil.copytree(STORED.with_name("version_1"), tmp_path, dirs_exist_ok=True)

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,8 +17,8 @@ from click.testing import CliRunner
 
 import chmm_jax as cj
 from chmm_jax.cli.main import main
-from chmm_jax.inference.driver import Driver
 from chmm_jax.io.csv_text import write_csv
+from chmm_jax.sampling.driver import Driver
 from chmm_jax.workflow import folder
 
 DATA = ["--id", "patient", "--time", "day", "--step", "7", "--channels", "nose,skin"]
@@ -31,8 +32,7 @@ def command(*arguments, code=0):
     return result.output
 
 
-@pytest.fixture
-def table(tmp_path):
+def write_table(path):
     rng, visits = (
         np.random.default_rng(0),
         pd.MultiIndex.from_product([range(30), [0, 6, 15, 21]], names=["patient", "day"]),
@@ -41,8 +41,27 @@ def table(tmp_path):
         rng.choice(["no", "yes", ""], (120, 2), p=[0.5, 0.4, 0.1]), visits, ["nose", "skin"]
     )
     rows["arm"] = np.repeat(["placebo", "active"], 60)
-    rows.to_csv(tmp_path / "visits.csv")
-    return tmp_path / "visits.csv"
+    rows.to_csv(path)
+
+
+@pytest.fixture
+def table(built_once):
+    return built_once("visits.csv", write_table)
+
+
+@pytest.fixture
+def fit(table):
+    return ["fit", table, *DATA, *MODEL, *COUNTS]
+
+
+@pytest.fixture
+def whole(fit, built_once):
+    """The folder of a run that nothing interrupted."""
+    return built_once("whole-run", lambda out: command(*fit, "--out", out))
+
+
+def assert_same_draws(first, second):
+    xr.testing.assert_identical(cj.load(first).posterior, cj.load(second).posterior)
 
 
 def iteration(out):
@@ -53,28 +72,30 @@ def iteration(out):
         return -1
 
 
-def test_a_run_from_table_to_report_and_through_every_interruption(table, tmp_path, monkeypatch):
-    """One test, since its parts share one compilation."""
-    whole, fit = tmp_path / "whole", ["fit", table, *DATA, *MODEL, *COUNTS]
-    assert "R-hat" in command(*fit, "--out", whole)
+def test_a_run_writes_its_folder(whole):
     assert {p.name for p in whole.iterdir()} == {*folder.OUTPUTS, ".lock"}
-    expected = cj.load(whole).posterior
-    assert list(expected["transition_term"]) == ["arm=placebo"]
+    assert list(cj.load(whole).posterior["transition_term"]) == ["arm=placebo"]
     assert len(pd.read_csv(whole / "states.csv")) == 30 * 4 * 2
     assert {"r_hat", "ess_bulk"} <= set(pd.read_csv(whole / "summary.csv"))
-    assert "--overwrite" in command(*fit, "--out", whole, code=2)
-    assert "seed was 0" in command(*fit, "--out", whole, "--resume", "--seed", 1, code=2)
-
-    command("fit", "--config", whole / "config.toml", "--out", tmp_path / "again")
-    interruptions(fit, table, tmp_path / "broken", monkeypatch)
-    kills(fit, tmp_path / "killed", tmp_path / "cache")
-    for name in ("again", "broken", "killed"):
-        xr.testing.assert_identical(cj.load(tmp_path / name).posterior, expected)
-    using_the_run(whole, tmp_path)
-    a_larger_budget(fit, tmp_path / "short")
 
 
-def interruptions(fit, table, out, monkeypatch):
+def test_a_finished_run_is_neither_overwritten_nor_resumed_with_other_options(fit, whole, tmp_path):
+    out = shutil.copytree(whole, tmp_path / "run")
+    assert "--overwrite" in command(*fit, "--out", out, code=2)
+    assert "seed was 0" in command(*fit, "--out", out, "--resume", "--seed", 1, code=2)
+
+
+@pytest.mark.slow
+def test_the_stored_configuration_repeats_the_run(whole, tmp_path):
+    assert "R-hat" in command("fit", "--config", whole / "config.toml", "--out", tmp_path / "again")
+    assert_same_draws(tmp_path / "again", whole)
+
+
+@pytest.mark.slow
+def test_a_run_survives_an_interruption_a_full_disk_and_wrong_resumes(
+    fit, table, whole, tmp_path, monkeypatch
+):
+    out = tmp_path / "run"
     advance = Driver.advance
 
     def interrupted(self, progress, num_warmup):
@@ -96,7 +117,7 @@ def interruptions(fit, table, out, monkeypatch):
 
     assert "unfinished run" in command(*fit, "--out", out, code=2)
     assert "num_clusters was 2" in command(*fit, "--out", out, "--resume", "--clusters", 3, code=2)
-    other = table.with_name("other.csv")
+    other = tmp_path / "other.csv"
     other.write_text(table.read_text().replace("yes", "no", 1))
     assert "the data changed" in command("fit", other, *fit[2:], "--out", out, "--resume", code=2)
     saved = (out / folder.CHECKPOINT).read_bytes()
@@ -104,10 +125,12 @@ def interruptions(fit, table, out, monkeypatch):
     assert "damaged" in command(*fit, "--out", out, "--resume", code=2)
     (out / folder.CHECKPOINT).write_bytes(saved)
     command("fit", "--out", out, "--resume")
+    assert_same_draws(out, whole)
 
 
-def kills(fit, out, cache):
-    """Kill a real process before its first iteration, in warm-up, and while it samples."""
+@pytest.mark.slow
+def test_a_run_survives_kills_before_its_first_iteration_in_warm_up_and_later(fit, whole, tmp_path):
+    out, cache = tmp_path / "run", tmp_path / "cache"
     environment = os.environ | {
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "XDG_CACHE_HOME": str(cache),
@@ -124,9 +147,12 @@ def kills(fit, out, cache):
         assert process.returncode == -signal.SIGKILL
     assert list((cache / "chmm-jax").glob("*chunk*"))
     command(*fit, "--out", out, "--resume")
+    assert_same_draws(out, whole)
 
 
-def a_larger_budget(fit, out):
+@pytest.mark.slow
+def test_a_larger_budget_lengthens_a_finished_run(fit, tmp_path):
+    out = tmp_path / "run"
     open_ended = [word for word in fit if word not in ("--samples", "800")]
     assert "budget" in command(*open_ended, "--max-seconds", 1e-6, "--out", out)
     before = cj.load(out)
@@ -134,8 +160,9 @@ def a_larger_budget(fit, out):
     assert cj.load(out).history["seconds"] > before.history["seconds"]
 
 
-def using_the_run(run, tmp_path):
-    new = tmp_path / "new.csv"
+@pytest.mark.slow
+def test_a_run_simulates_new_individuals_and_predicts_them(whole, tmp_path):
+    run, new = whole, tmp_path / "new.csv"
     command("simulate", run, "--individuals", 30, "--out", new)
     assert "Held-out log-likelihood" in command(
         "predict", run, new, "--horizon", 2, "--out", tmp_path / "predicted"
@@ -180,6 +207,7 @@ def test_a_mistake_exits_2_and_writes_nothing(table, tmp_path, arguments, messag
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_select_compares_counts(table, tmp_path):
     options = [
         "--sampler",
@@ -213,6 +241,7 @@ def test_text_from_the_table_is_not_obeyed_by_a_terminal_or_a_spreadsheet(tmp_pa
     )
 
 
+@pytest.mark.slow
 def test_the_demo_prints_estimates_beside_the_truth(tmp_path):
     options = ["--sampler", "ffbs", "--chains", 1, "--warmup", 50, "--samples", 50]
     printed = command("demo", *options, "--out", tmp_path)

@@ -26,41 +26,73 @@ def run(*arguments, out, configs=TINY, code=0):
     return result.output
 
 
-def test_all_experiments_write_their_results_skip_and_repeat(tmp_path):
-    """One test, since the experiments share their fits and what they compile."""
-    run("all", out=tmp_path)
-    for name in runner.NAMES:
-        assert tomllib.loads((tmp_path / name / "config.toml").read_text())["format_version"] == 1
-        pictures, tables = (list((tmp_path / name).glob(kind)) for kind in ("*.png", "*.csv"))
-        assert pictures and all(path.read_bytes().startswith(b"\x89PNG") for path in pictures)
-        assert tables and all(len(pd.read_csv(path)) for path in tables)
-
-    def table(name, file=None):
-        return pd.read_csv(tmp_path / name / f"{file or name}.csv")
-
-    errors = table("filtering").query("sampler == 'fffbs'").groupby("coupling")["error"].max()
-    assert errors["0.0"] < 1e-5 < 1e-2 < errors["2.0"]  # It is exact without coupling alone.
-    assert table("run_time")["milliseconds"].isna().tolist() == [False, False, True, False]
-    # Eight sweeps cannot converge, and every table that rests on chains must say so.
-    for name in ("clustering", "held_out", "mixing", "predictive", "approximations"):
-        rows = table(name).query("sampler not in ['hmc', 'joint-hmc', 'true parameters']")
-        assert len(rows) and not rows["converged"].any()
-    rows = table("coefficients", "root_mean_squares").set_index("sampler")
-    assert rows["converged"].to_dict() == {"iffbs": False, "hmc": True}
-    folds = table("held_out", "by_fold")
-    assert (folds["nll"] > folds["nll_data_twice"]).all() and (folds["nll_data_twice"] > 0).all()
-    assert table("subgroups", "weights")["mean"].sum() == pytest.approx(1, abs=1e-4)
-
-    assert run("all", out=tmp_path).count("finished already") == len(runner.NAMES)
-    run("subgroups", "mixing", out=tmp_path / "again")
-    pd.testing.assert_frame_equal(table("subgroups", "course"), table("again/subgroups", "course"))
-    assert table("mixing")["min_ess"].equals(table("again/mixing", "mixing")["min_ess"])
-
-    shutil.copytree(TINY, other := tmp_path / "other")
-    (other / "mixing.toml").write_text("cluster_counts = [2]")
-    assert "--overwrite" in run("mixing", out=tmp_path, configs=other, code=2)
+@pytest.fixture
+def results(built_once):
+    """The folder of one run of every experiment. They share their fits and what they compile."""
+    return built_once("experiments", lambda out: run("all", out=out))
 
 
+def table(results, name, file=None):
+    return pd.read_csv(results / name / f"{file or name}.csv")
+
+
+@pytest.mark.slow
+class TestTheResults:
+    def test_each_experiment_writes_its_configuration_pictures_and_tables(self, results):
+        for name in runner.NAMES:
+            assert (
+                tomllib.loads((results / name / "config.toml").read_text())["format_version"] == 1
+            )
+            pictures, tables = (list((results / name).glob(kind)) for kind in ("*.png", "*.csv"))
+            assert pictures and all(path.read_bytes().startswith(b"\x89PNG") for path in pictures)
+            assert tables and all(len(pd.read_csv(path)) for path in tables)
+
+    def test_the_factorised_filter_is_exact_only_without_coupling(self, results):
+        rows = table(results, "filtering").query("sampler == 'fffbs'")
+        errors = rows.groupby("coupling")["error"].max()
+        assert errors["0.0"] < 1e-5 < 1e-2 < errors["2.0"]
+
+    def test_only_the_joint_model_with_too_many_states_goes_untimed(self, results):
+        rows = table(results, "run_time")
+        untimed = rows["milliseconds"].isna()
+        assert rows.loc[untimed, "sampler"].tolist() == ["joint"]
+        assert (rows.loc[~untimed, "milliseconds"] > 0).all()
+
+    def test_a_short_run_is_marked_unconverged_and_a_full_one_converged(self, results):
+        rows = table(results, "coefficients", "root_mean_squares").set_index("sampler")
+        assert rows["converged"].to_dict() == {"iffbs": False, "hmc": True}
+        for name in ("clustering", "held_out", "mixing", "predictive", "approximations"):
+            rows = table(results, name).query(
+                "sampler not in ['hmc', 'joint-hmc', 'true parameters']"
+            )
+            assert len(rows) and rows["converged"].tolist() == [False] * len(rows)
+
+    def test_using_the_data_twice_flatters_the_score(self, results):
+        folds = table(results, "held_out", "by_fold")
+        assert (folds["nll"] > folds["nll_data_twice"]).all() and (
+            folds["nll_data_twice"] > 0
+        ).all()
+
+    def test_the_subgroups_are_numbered_from_zero_and_make_up_the_whole(self, results):
+        weights = table(results, "subgroups", "weights")
+        assert weights["mean"].sum() == pytest.approx(1, abs=1e-4)
+        assert weights["cluster"].min() == 0
+
+    def test_finished_experiments_are_skipped_and_other_options_refused(self, results, tmp_path):
+        assert run("all", out=results).count("finished already") == len(runner.NAMES)
+        shutil.copytree(TINY, other := tmp_path / "other")
+        (other / "mixing.toml").write_text("cluster_counts = [2]")
+        assert "--overwrite" in run("mixing", out=results, configs=other, code=2)
+
+    def test_a_second_run_repeats_the_first(self, results, tmp_path):
+        run("subgroups", "mixing", out=tmp_path)
+        pd.testing.assert_frame_equal(
+            *(table(x, "subgroups", "course") for x in (results, tmp_path))
+        )
+        assert table(results, "mixing")["min_ess"].equals(table(tmp_path, "mixing")["min_ess"])
+
+
+@pytest.mark.slow
 def test_a_run_goes_on_until_every_data_set_has_converged_or_its_budget_is_spent():
     model, rng = cj.Model((2,)), np.random.default_rng(0)
     data, chains = (

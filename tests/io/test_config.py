@@ -7,8 +7,8 @@ import pytest
 import tomli_w
 
 import chmm_jax as cj
-from chmm_jax.inference.settings import Settings
 from chmm_jax.io import config, model_spec
+from chmm_jax.sampling.settings import Settings
 from tests import studies
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from chmm_jax import InputError, Model
-from chmm_jax.inference.scaling import resolved
+from chmm_jax.panel.scaling import resolved
 from tests.io.tables import covariate, first, noted, read, stored, warned
 
 

@@ -1,8 +1,6 @@
 """What earlier releases stored still opens. The files in `stored` are simulated and never remade."""
 
-import re
 import shutil
-from html.parser import HTMLParser
 from pathlib import Path
 
 import h5py
@@ -11,11 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from matplotlib.figure import Figure
 
 import chmm_jax as cj
 from chmm_jax.cli.main import main
-from chmm_jax.report import style
 
 STORED = Path(__file__).parent / "stored" / "version_1"
 VERSIONS = sorted(STORED.parent.glob("version_*"))
@@ -58,6 +54,7 @@ def test_a_stored_checkpoint_resumes(stored, tmp_path):
     np.testing.assert_array_equal(rates[:, : before.shape[1]], before[..., column])
 
 
+@pytest.mark.slow
 def test_a_version_1_run_goes_on_with_the_sampler_and_the_parameters_that_it_had(tmp_path):
     """Its `auto` chose NUTS, whose coordinates for a sparse prior were others."""
     saved = shutil.copy(STORED / "sparse_nuts.npz", tmp_path)
@@ -93,38 +90,3 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         file.attrs["format_version"] = 99
     with pytest.raises(cj.InputError, match=r"format version 99.*Upgrade"):
         cj.load(newer)
-
-
-def test_the_report_is_offline_begins_with_the_verdict_and_escapes_names(tmp_path):
-    fit, tags = cj.load(STORED / "finished"), []
-    fit.report(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text()
-    parser = HTMLParser()
-    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
-    parser.feed(page)
-    links = [
-        value
-        for _, attributes in tags
-        for key, value in attributes.items()
-        if key.endswith(("href", "src"))
-    ]
-    assert links and all(link.startswith(("#", "data:")) for link in links)
-    assert (
-        not {"script", "b"} & {tag for tag, _ in tags}
-        and "&lt;b&gt;$skin$" in page
-        and "鼻腔" in page
-    )
-    assert re.search("<h2>(.*?)</h2>", page)[1] == fit.verdict.headline
-    assert sum(tag == "svg" for tag, _ in tags) == len(cj.plots.__all__)
-
-    figure = cj.plots.cluster_sizes(fit)
-    assert isinstance(figure, Figure)
-    drawn = [np.nanmax(line.get_xdata()) for line in figure.axes[0].lines]
-    np.testing.assert_allclose(
-        drawn, fit.quantities().query("quantity == 'cluster_size'")["median"], rtol=1e-5
-    )
-
-
-def test_long_names_wrap_by_their_display_width():
-    assert style.wrapped("鼻腔スワブ培養 of the nose", 8) == "鼻腔スワ\nブ培養\nof the\nnose"
-    assert style.wrapped("x" * 50, 10, lines=2) == "x" * 10 + "\n" + "x" * 10 + "…"

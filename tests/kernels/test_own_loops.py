@@ -37,6 +37,7 @@ def test_the_prior_is_finite_at_its_own_draws():
     np.testing.assert_allclose(found[0] - found[1], expected[0] - expected[1], 1e-4)
 
 
+@pytest.mark.slow
 def test_coordinates_of_many_draws_and_of_the_wrong_number():
     kernel, points = cj.collapsed_nuts, np.random.default_rng(0).normal(size=(2, 3, 29))
     draws = kernel.constrain(MODEL, points)
@@ -77,6 +78,7 @@ def test_help_shows_how_to_call_a_kernel_and_its_parts():
 
 
 @pytest.mark.parametrize("names", [[], ["x"]])
+@pytest.mark.slow
 def test_everything_traces_with_strict_dtypes(names):
     model = cj.Model((2, 2), 2, membership_covariates=names, transition_covariates=names)
     covariates = dict.fromkeys(names, np.arange(20.0))

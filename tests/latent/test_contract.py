@@ -22,6 +22,7 @@ def one_step(kernel, hmm):
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.slow
 def test_nan_is_harmless_past_the_end_and_shows_within(kernel):
     transition = cj.AdditiveTransition(np.eye(2)[None], None, np.eye(2)[None, None])
     inputs, lengths = np.ones((3, 4, 1)), np.array([4, 2, 0])

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from scipy.special import log_softmax, logsumexp
 
 import chmm_jax as cj
-from chmm_jax.latent import arithmetic, joint_pass, lookahead
+from chmm_jax.latent import joint_pass, lookahead
 from chmm_jax.latent.stack import stack_of
+from chmm_jax.numerics import arithmetic
 from tests import reference
 from tests.latent.cases import EXACT, Case, additive_function
 
@@ -68,10 +69,12 @@ def exact(hmm):
 
 
 def assert_filters_alike(hmm, found, log_likelihood, filtered):
-    live = np.arange(STEPS) < hmm.lengths[:, None]
+    at_risk = np.arange(STEPS) < hmm.lengths[:, None]
     assert found.log_likelihood.dtype == np.float32
     np.testing.assert_allclose(found.log_likelihood, log_likelihood, rtol=2e-6, atol=2e-3)
-    np.testing.assert_allclose(np.asarray(found.probabilities)[live], filtered[live], atol=2e-3)
+    np.testing.assert_allclose(
+        np.asarray(found.probabilities)[at_risk], filtered[at_risk], atol=2e-3
+    )
 
 
 @jax.jit
@@ -88,6 +91,7 @@ def filter_and_gradient(hmm):
 )
 @settings(max_examples=12)
 @given(SEEDS)
+@pytest.mark.slow
 def test_the_exact_filter_and_its_gradient(num_states, inputs, seed):
     hmm = extreme(seed, num_states, inputs=inputs)
     log_likelihood, filtered, smoothed = exact(hmm)

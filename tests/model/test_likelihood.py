@@ -133,6 +133,7 @@ def test_sample_latent_draws_from_the_posterior():
 
 @pytest.mark.parametrize("most_tree_states", [0, 256], ids=["groups", "trees"])
 @pytest.mark.parametrize("steps", [1, 4, 30])
+@pytest.mark.slow
 def test_the_collapsed_posterior_has_the_same_value_and_gradient(
     steps, most_tree_states, monkeypatch
 ):
@@ -148,11 +149,10 @@ def test_the_collapsed_posterior_has_the_same_value_and_gradient(
         return nothing(x) + cj.log_likelihood(MODEL, nuts.constrain(MODEL, x), observations).sum()
 
     x = jax.jit(nuts.unconstrain)(MODEL, params)
-    for found, expected in zip(
-        *(jax.jit(jax.value_and_grad(f))(x) for f in (nuts.logdensity(MODEL, observations), plain)),
-        strict=True,
-    ):
-        np.testing.assert_allclose(found, expected, rtol=2e-4, atol=2e-4)
-    both = nuts.logprior(MODEL)(x) + nuts.loglikelihood(MODEL, observations)(x)
-    np.testing.assert_allclose(both, plain(x), rtol=1e-5)
+    tuned = nuts.logdensity(MODEL, observations)
+    (value, gradient), expected = (jax.jit(jax.value_and_grad(f))(x) for f in (tuned, plain))
+    np.testing.assert_allclose(value, expected[0], rtol=2e-4, atol=2e-4)
+    np.testing.assert_allclose(gradient, expected[1], rtol=2e-4, atol=2e-4)
+    both = jax.jit(nuts.logprior(MODEL))(x) + jax.jit(nuts.loglikelihood(MODEL, observations))(x)
+    np.testing.assert_allclose(both, expected[0], rtol=1e-5)
     assert jnp.size(x) == 1 + 2 * (3 + 8 + 10 + 12)

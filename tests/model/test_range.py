@@ -63,6 +63,7 @@ def test_the_likelihood_of_each_individual(model, seed):
 
 @pytest.mark.parametrize("model", STEPS, ids=["one way", "many channels"])
 @pytest.mark.parametrize("divisible", [False, True], ids=["trees", "groups"])
+@pytest.mark.slow
 def test_the_collapsed_likelihood_and_its_gradient(model, divisible):
     coordinates, observations = study(model, 0)
     observations[:, 1] = -1  # a step that the groups skip
@@ -81,6 +82,7 @@ def test_the_collapsed_likelihood_and_its_gradient(model, divisible):
     np.testing.assert_allclose(gradient @ direction, (ahead - behind) / 2e-5, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_predictions_and_paths_behind_a_one_way_move():
     coordinates, observations = study(ONE_WAY, 0)
     params = cj.collapsed_nuts.constrain(ONE_WAY, coordinates)
@@ -97,6 +99,7 @@ def test_predictions_and_paths_behind_a_one_way_move():
 
 
 @pytest.mark.parametrize("sweep", [cj.mixture, cj.process_gibbs])
+@pytest.mark.slow
 def test_the_sweeps_find_the_outvoted_state(sweep):
     model = cj.Model(
         (2, 2), absorbing_states=[(0, 1)], priors=cj.Priors(emission=1 + 5e3 * np.eye(2))

@@ -9,9 +9,9 @@ import pytest
 from scipy.special import logsumexp
 
 import chmm_jax as cj
-from chmm_jax.inference import scaling
-from chmm_jax.inference.panel import as_panel
 from chmm_jax.model import space
+from chmm_jax.panel import scaling
+from chmm_jax.panel.panel import as_panel
 from tests import reference, studies
 from tests.latent.cases import EXACT
 from tests.studies import MODEL
@@ -53,7 +53,7 @@ def test_exact_zeros_leave_every_gradient_finite():
     assert all(np.isfinite(leaf).all() and leaf.any() for leaf in jax.tree.leaves(gradient))
 
 
-@pytest.mark.optimised
+@pytest.mark.lightly_optimised
 @pytest.mark.parametrize("name", EXACT)
 def test_every_exact_kernel_keeps_the_posterior_of_labels_and_paths(name):
     n, (logs, paths) = 20_000, studies.log_joint(PARAMS)
@@ -73,6 +73,7 @@ def test_every_exact_kernel_keeps_the_posterior_of_labels_and_paths(name):
 
 
 @pytest.mark.parametrize("fixed_in_time", [False, True])
+@pytest.mark.slow
 def test_the_target_of_nuts_is_the_prior_times_the_likelihood(fixed_in_time):
     observations, covariates = studies.repeated(3)
     if fixed_in_time:

@@ -69,6 +69,7 @@ def test_the_pass_matches_a_float64_forward_pass(steps):
     np.testing.assert_allclose(each(model, params, observations), expected, rtol=2e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_joint_model_has_the_gradient_of_the_plain_likelihood():
     rng, model = np.random.default_rng(0), cj.JointModel((2, 2), 2)
     observations, x = ragged(rng, 20, 6, (2, 2)), rng.normal(size=space.num_free(model))

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from chmm_jax.errors import InputError, suggestion
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io.reader.columns import MISSING, Column, fold
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.levels import code_channel, spell_values
@@ -14,6 +13,7 @@ from chmm_jax.io.reader.numbers import read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import listed, option
+from chmm_jax.panel.panel import Panel
 
 Levels = tuple[str, ...]
 

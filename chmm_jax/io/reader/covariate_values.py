@@ -4,7 +4,6 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
 from chmm_jax.io.reader import doubts
 from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded, matches
@@ -15,6 +14,7 @@ from chmm_jax.io.reader.options import Groups, Options
 from chmm_jax.io.reader.ordering import as_declared
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import listed, option, quoted
+from chmm_jax.panel.panel import Panel
 
 _WITH_A_UNIT = r"[<>≤≥$€£]? ?-?\d[\d.,]* ?[^\d\s.,+-][^\d]*\d?|[<>≤≥$€£] ?\d[\d.,]*"
 _DATE = r"\d{4}-\d\d-\d\d.*|\d\d?[/.-]\d\d?[/.-]\d{4}"

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
 from chmm_jax.io.reader.columns import Column, fold
 from chmm_jax.io.reader.covariate_values import code_covariate
@@ -16,6 +15,7 @@ from chmm_jax.io.reader.merging import Placement
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option, quoted
+from chmm_jax.panel.panel import Panel
 
 
 @dataclasses.dataclass

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
 from chmm_jax.io.reader import spacing
 from chmm_jax.io.reader.layouts import Visits
@@ -13,6 +12,7 @@ from chmm_jax.io.reader.numbers import number_name
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option
+from chmm_jax.panel.panel import Panel
 
 _DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
 

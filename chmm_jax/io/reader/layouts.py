@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io import limits
 from chmm_jax.io.reader import wide_columns
 from chmm_jax.io.reader.columns import Column, fold
@@ -17,6 +16,7 @@ from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.rows import column_of, usable_rows, with_one_id, without_unfilled_forms
 from chmm_jax.io.reader.times import read_times
 from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.panel.panel import Panel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,13 +145,13 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         np.array(["of the header"]),
     )
     read = read_times(in_header, dataclasses.replace(options, visits={}), like, remarks)
-    times, first, slots = np.unique(read.values, return_index=True, return_inverse=True)
+    times, first, steps = np.unique(read.values, return_index=True, return_inverse=True)
     limits.check_grid(len(rows), len(times), 48 + 8 * len(series))
-    slot_of = dict(zip(suffixes, slots.tolist(), strict=True))
+    step_of = dict(zip(suffixes, steps.tolist(), strict=True))
     labels = in_header.text.take(first)
 
     def stacked(name: str) -> Column:
-        return _stack(table, name, {index: slot_of[index] for index in series[name]}, labels)
+        return _stack(table, name, {index: step_of[index] for index in series[name]}, labels)
 
     time_cells = Column(
         tuple(in_header.headers[index] for index in first),
@@ -175,22 +175,22 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
     )
 
 
-def _stack(table: Table, name: str, slots: dict[int, int], labels: pa.Array) -> Column:
+def _stack(table: Table, name: str, steps: dict[int, int], labels: pa.Array) -> Column:
     """Join a variable's columns in the order of time, with empty cells where it has none."""
-    sample = max((table.columns[index] for index in slots), key=lambda column: len(column.order))
+    sample = max((table.columns[index] for index in steps), key=lambda column: len(column.order))
     headers = [f"{name}_{label}" for label in labels.to_pylist()]
     codes = np.zeros((len(labels), len(sample.rows)), np.int32)
     texts, size = [pa.array([""], sample.text.type)], 1
     taken: set[int] = set()
-    for index, slot in slots.items():
+    for index, step in steps.items():
         column = table.columns[index]
-        if slot in taken:
+        if step in taken:
             raise InputError(
-                f"The columns {headers[slot]!r} and {column.headers[0]!r} both hold {name!r} at "
+                f"The columns {headers[step]!r} and {column.headers[0]!r} both hold {name!r} at "
                 f"one time. Rename or remove one, or correct {option('channels')}."
             )
-        taken.add(slot)
-        headers[slot], codes[slot] = column.headers[0], column.codes + size
+        taken.add(step)
+        headers[step], codes[step] = column.headers[0], column.codes + size
         texts.append(column.text)
         size += len(column.text)
     distinct = pa.concat_arrays(texts).dictionary_encode()

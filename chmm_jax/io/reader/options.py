@@ -8,9 +8,9 @@ from numbers import Real
 from typing import Any
 
 from chmm_jax.errors import InputError, check_choice, suggestion
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io.reader.columns import fold
 from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.panel.panel import Panel
 
 _LISTS = ("channels", "covariates", "categorical", "missing")
 _WORDS = ("id", "time", "process", "test", "origin", "date_format")

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError
-from chmm_jax.inference.panel import Panel
 from chmm_jax.io.reader import visit_names
 from chmm_jax.io.reader.columns import Column, among, matches
 from chmm_jax.io.reader.numbers import number_name, read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.panel.panel import Panel
 
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?(?:[-/.]\d\d?(?:[T ].*)?)?"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"

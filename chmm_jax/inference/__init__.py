@@ -1,1 +1,0 @@
-"""From data to a posterior: starting points, the driver, relabelling and diagnostics."""

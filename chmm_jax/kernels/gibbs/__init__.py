@@ -1,0 +1,1 @@
+"""The inner workings of the steps of a Gibbs sweep. `kernels.steps` is their public face."""

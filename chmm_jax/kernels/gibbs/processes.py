@@ -1,0 +1,342 @@
+"""The step that takes the processes in turn, and moves each one's parameters with its path summed out.
+
+A Gibbs step for the emissions, given the states, can move them only as far as those states allow,
+and the states then follow only as far as the emissions do. Here one trajectory of HMC moves a
+process's initial probabilities, coefficients and emissions together, given the other paths alone.
+Its path is then drawn anew, before anything depends on it, so the step is exact.
+
+The mass matrix is the information in a cluster's data, plus the precision of the priors. The
+information is learnt in the warm-up, as the mean outer product of the individuals' gradients. The
+coefficients' precisions are drawn in each sweep, as in `hamiltonian`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from chmm_jax.errors import check_count
+from chmm_jax.kernels import tuning as warmup
+from chmm_jax.kernels.gibbs import hamiltonian, ridges
+from chmm_jax.kernels.gibbs import process_likelihood as likelihood
+from chmm_jax.kernels.gibbs.process_layout import ProcessLayout, process_layout_of
+from chmm_jax.kernels.gibbs.process_likelihood import Columns, Given, Pass, Tables
+from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
+from chmm_jax.latent import conditional
+from chmm_jax.model import counts
+from chmm_jax.model.data import Data
+from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.tiling import process_tile_size
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import devices, fences, linalg, tiles
+
+_ACCEPTANCE_RATE, _LARGEST_STEP = 0.8, 0.9
+_SETTLING_SWEEPS = 4
+_MOST_PLAIN_TERMS = 2**16
+_REMEMBERED_SHARE = 0.15
+"""The information is an average over about this share of the warm-up so far."""
+
+
+class ProcessTuning(NamedTuple):
+    """What the step has learnt, with the axes [C, M] first.
+
+    Attributes:
+        steps: the step sizes.
+        information: [P, P], in the data of one individual.
+        prior_curvature: [P], of the Dirichlet priors.
+        switch_probability: a scalar that only the whole sweep uses; see `process_gibbs`.
+    """
+
+    steps: warmup.Tuning
+    information: Array
+    prior_curvature: Array
+    switch_probability: Array | None = None
+
+
+def resolve_num_steps(model: BaseModel, num_steps: int | None) -> int:
+    """Check the leapfrog steps of a trajectory. By default they grow with its dimension.
+
+    Among many coefficients some are far wider than the mass matrix expects, such as those of a move
+    that is never seen. A short trajectory crosses them only as a random walk.
+    """
+    if num_steps is None:
+        size = process_layout_of(model).size
+        return max(round(min(size / 12, size**0.5)), 3)
+    return check_count("num_integration_steps", num_steps)
+
+
+def is_settling(num_sweeps: Array, num_warmup: Any) -> Array:
+    """Say whether the parameters still wait for the first labels and paths, which ignore coupling."""
+    return num_sweeps < jnp.minimum(_SETTLING_SWEEPS, num_warmup // 10)
+
+
+def initial_tuning(model: BaseModel) -> ProcessTuning:
+    """Return the tuning before any step."""
+    size, shape = process_layout_of(model).size, (len(model.num_states), model.num_clusters)
+    one = ProcessTuning(
+        warmup.start(size**-0.25, jnp.zeros(0)), 0.1 * jnp.eye(size), jnp.ones(size)
+    )
+    each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
+    return each._replace(switch_probability=jnp.ones(()))
+
+
+def _by_cluster(found: Pass, member: Array) -> Array:
+    return jnp.where(member, found.log_likelihood[None], 0).sum(1)
+
+
+class _Turn(NamedTuple):
+    """One process's turn: the conditional posterior of its vectors [M, P]."""
+
+    layout: ProcessLayout
+    params: Any
+    vectors: Array
+    process: Array
+    precision: Array
+    given: Given
+    columns: Columns
+    labels: Array
+    data: Data
+
+    @property
+    def allowed(self) -> Array:
+        return jnp.asarray(self.layout.model.blocks["intercept"].allowed[0])[self.process]
+
+    def at(self, own: Array) -> tuple[tuple[Tables, Array], Any]:
+        """Return the tables and the log-prior [M] at `own`, and then all the probabilities."""
+        vectors = lax.dynamic_update_index_in_dim(self.vectors, own, self.process, 1)
+        params, log_prior = self.layout.with_rows(self.params, vectors)
+        tables = self.layout.tables(params, self.layout.expanded(own, self.process), self.process)
+        return (tables, log_prior - 0.5 * (self.precision * own**2).sum(1)), params
+
+    def total(self, function: Callable, tables: Tables) -> Any:
+        """Add up `function(given, columns, forward pass, membership [M, N])` over tiles and devices."""
+        clusters = len(self.vectors)
+
+        def of_tile(tile: tuple[Given, Columns, Array, Array], repeated: Array | None) -> Any:
+            given, columns, labels, lengths = tile
+            counted = lengths > 0 if repeated is None else (lengths > 0) & ~repeated
+            member = (labels[None] == nx.positions(clusters, 1)) & counted[None]
+            found = likelihood.forward(self.layout.model, tables, self.allowed, given, labels)
+            return function(given, columns, found, member)
+
+        size = process_tile_size(self.layout.model, self.data, len(self.given.features))
+        everyone = self.given, self.columns, self.labels, jnp.asarray(self.data.lengths)
+        on_device = tiles.sum_over(of_tile, everyone, size)
+        return devices.total(lambda x: x, on_device, self.data.axis_name)
+
+    @property
+    def needs_float64(self) -> bool:
+        """Whether the log-density has too many terms for a difference of two in float32."""
+        terms = self.given.symbols.size * devices.count(self.data.axis_name)
+        return terms > _MOST_PLAIN_TERMS and self.vectors.dtype == jnp.float32
+
+    def value(self, own: Array) -> Array:
+        """Return each cluster's log-density [M]."""
+        tables, log_prior = self.at(own)[0]
+        return log_prior + self.total(
+            lambda *tile: _by_cluster(*tile[2:]), fences.materialise(tables)
+        )
+
+    def value_and_gradient(self, own: Array) -> tuple[Array, Array]:
+        """Return each cluster's log-density [M], and its gradient [M, P]."""
+        (tables, log_prior), pull_back = jax.vjp(lambda x: self.at(x)[0], own)
+        tables = fences.materialise(tables)
+
+        def of_tile(
+            given: Given, columns: Columns, found: Pass, member: Array
+        ) -> tuple[Array, Tables]:
+            return _by_cluster(found, member), likelihood.gradient(tables, columns, found, member)
+
+        value, slopes = self.total(of_tile, tables)
+        return value + log_prior, pull_back((slopes, jnp.ones_like(log_prior)))[0]
+
+    def curvatures(self, own: Array) -> tuple[Array, Array]:
+        """Return the information [M, P, P] in all the data, and the priors' curvature [M, P]."""
+        tables, push_forward = jax.linearize(lambda x: self.at(x)[0][0], own)
+
+        def along(direction: Array) -> Array:
+            changes = push_forward(jnp.broadcast_to(direction, own.shape))
+            return jnp.hstack([change.reshape(len(own), -1) for change in changes])
+
+        jacobian = jax.vmap(along, out_axes=1)(jnp.eye(own.shape[1], dtype=own.dtype))
+
+        def of_tile(given: Given, _: Columns, found: Pass, member: Array) -> Array:
+            scores = nx.matmul(jacobian, likelihood.scores(tables, given, found)[None])
+            scores = jnp.where(member[:, None], scores, 0)
+            return nx.matmul(scores, scores.mT)
+
+        prior_curvature = nx.matmul(jacobian**2, self.layout.pseudo_counts(self.process))
+        return self.total(of_tile, tables), prior_curvature
+
+
+# Under `vmap`, JAX would trace the inside again in float32. These wrappers prevent that.
+@jax.custom_batching.sequential_vmap
+@jax.jit
+def _precise_change(turn: _Turn, ends: Array) -> Array:
+    """Return the change of the log-density [M] between `ends` [2, M, P], computed in float64.
+
+    Probabilities that miss a sum of one by a rounding error would ruin a sum of millions of terms.
+    """
+    with jax.enable_x64():
+        turn, ends = nx.widened((turn, ends))
+        before, after = lax.map(turn.value, ends)
+        return (after - before).astype(jnp.float32)
+
+
+def _learnt(tuning: ProcessTuning, turn: _Turn, own: Array, sizes: Array) -> ProcessTuning:
+    """Move the curvatures toward those at `own`. An empty cluster keeps its information."""
+    information, prior_curvature = turn.curvatures(own)
+    rate = 1 / (1 + _REMEMBERED_SHARE * tuning.steps.num_steps[0].astype(own.dtype))
+    information /= nx.nonzero(sizes)[:, None, None]
+    is_seen = ((sizes > 0) & jnp.isfinite(information).all((1, 2)))[:, None, None]
+    return ProcessTuning(
+        tuning.steps,
+        tuning.information + jnp.where(is_seen, rate * (information - tuning.information), 0),
+        tuning.prior_curvature + rate * (prior_curvature - tuning.prior_curvature),
+    )
+
+
+def _colouring(turn: _Turn, tuning: ProcessTuning, sizes: Array) -> Array:
+    """Return [M, P, W]: the map from coordinates in which the posterior is about round."""
+    is_padding = jnp.asarray(turn.layout.is_padding)[turn.process]
+    information = sizes[:, None, None] * tuning.information
+    precision = turn.precision + tuning.prior_curvature + is_padding[None].astype(sizes.dtype)
+    curvature = jax.vmap(hamiltonian.curvature)(information, precision)
+    if (tie := turn.layout.tie) is None:
+        return jax.vmap(linalg.inverse_root)(curvature)
+    whole = jnp.einsum("mpw,mpq,mqv->wv", tie, curvature, tie, precision="highest")
+    return nx.matmul(jnp.asarray(tie), linalg.inverse_root(whole)[None])
+
+
+def _trajectory(
+    rng_key: PRNGKeyArray,
+    turn: _Turn,
+    start: Array,
+    colouring: Array,
+    step_sizes: Array,
+    num_steps: int,
+    landmarks: Landmarks | None,
+) -> tuple[Array, Array]:
+    """Make one step of HMC in every cluster; return the new vectors and the acceptance rates [M].
+
+    Each cluster has its own test, unless they share their emissions.
+    """
+
+    def pooled(values: Array) -> Array:
+        return values if turn.layout.tie is None else values.sum(0, keepdims=True)
+
+    momentum_key, uniform_key = jax.random.split(rng_key)
+    groups = len(pooled(step_sizes))
+    first = jax.random.normal(momentum_key, (groups, colouring.shape[2]), start.dtype)
+    finer, test = jax.random.uniform(uniform_key, (2, groups), start.dtype)
+    step = (jnp.minimum(step_sizes[:groups], _LARGEST_STEP) * (1 - finer**3))[:, None]
+
+    def leapfrog(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+        """The first turn only evaluates the start, so the gradient is compiled once."""
+        own, momentum = carry
+        own += nx.matmul(colouring, (jnp.where(number > 0, step, 0) * momentum)[..., None])[..., 0]
+        value, slope = turn.value_and_gradient(own)
+        kick = jnp.where((number == 0) | (number == num_steps), step / 2, step)
+        momentum += kick * pooled(nx.matmul(slope[:, None], colouring)[:, 0])
+        return (own, momentum), value
+
+    (end, last), values = lax.scan(leapfrog, (start, first), jnp.arange(num_steps + 1))
+    change = values[-1] - values[0]
+    if turn.needs_float64:
+        change = _precise_change(turn, jnp.stack([start, end]))
+    gain = pooled(change) - ((last**2).sum(1) - (first**2).sum(1)) / 2
+    log_ratio = gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
+    if landmarks is not None:
+        before, after = (
+            landmarks.by_cluster(turn.layout.model, turn.at(x)[1]) for x in (start, end)
+        )
+        log_ratio += pooled(after - before)
+    rates = jnp.broadcast_to(jnp.exp(jnp.minimum(gain, 0)), step_sizes.shape)
+    return jnp.where((jnp.log1p(-test) <= log_ratio)[:, None], end, start), rates
+
+
+def _jump_along_ridges(rng_key: PRNGKeyArray, turn: _Turn, own: Array, information: Array) -> Array:
+    """Make the jumps of `ridges`. The precisions of this turn must not be used afterwards."""
+    if (listed := ridges.ridges_of(turn.layout.model)) is None:
+        return own
+    layout, count = turn.layout.coefficients, turn.layout.num_coefficients
+    turn, kinds = (
+        turn._replace(precision=0 * turn.precision),
+        jnp.asarray(layout.kind)[:, turn.process],
+    )
+
+    def log_prior(own: Array) -> Array:
+        return jax.vmap(layout.log_prior)(own[:, :count], kinds)
+
+    def log_density(own: Array) -> Array:
+        return turn.value(own) + log_prior(own)
+
+    def precise_change(before: Array, after: Array) -> Array:
+        return (
+            _precise_change(turn, jnp.stack([before, after])) + log_prior(after) - log_prior(before)
+        )
+
+    change = precise_change if turn.needs_float64 else None
+    return ridges.jump(rng_key, listed, turn.process, own, information, log_density, change)
+
+
+def update(
+    rng_key: PRNGKeyArray,
+    state: MixtureState,
+    model: BaseModel,
+    data: Data,
+    num_warmup: Any,
+    num_steps: int,
+    landmarks: Landmarks | None = None,
+) -> tuple[MixtureState, Array]:
+    """Update every process's parameters and path; also return the acceptance rates [M, C]."""
+    layout, params, labels = process_layout_of(model), state.position, state.labels
+    precision_key, turn_key = jax.random.split(rng_key)
+    vectors, everyone = layout.vectors(params), individuals_of(state, data)
+    count, tuner = (
+        layout.num_coefficients,
+        warmup.Tuner(num_warmup, _ACCEPTANCE_RATE, 1, largest_step_size=_LARGEST_STEP),
+    )
+    precisions = layout.coefficients.draw_precision(precision_key, vectors[:, :, :count])
+    precisions = jnp.pad(precisions, ((0, 0), (0, 0), (0, layout.size - count)))
+    precisions = jnp.where(layout.is_padding[None], 0, precisions)
+    sizes = counts.labels(model, everyone).astype(vectors.dtype)
+
+    def take_turn(carry: tuple, row: tuple) -> tuple[tuple, tuple[ProcessTuning, Array]]:
+        (vectors, coefficients, paths), (process, keys, precision, tuning) = carry, row
+        vacancy = conditional.take_out(paths, coefficients, process)
+        given = likelihood.given_for(model, params, data, process, paths.features, vacancy.modifier)
+        columns = likelihood.columns_of(model, given)
+        turn = _Turn(layout, params, vectors, process, precision, given, columns, labels, data)
+        own, is_warming = vectors[:, process], tuning.steps.num_steps[0] < num_warmup
+        tuning = lax.cond(is_warming, lambda: _learnt(tuning, turn, own, sizes), lambda: tuning)
+        colouring, step_sizes = _colouring(turn, tuning, sizes), tuning.steps.step_size
+        new, rates = _trajectory(keys[0], turn, own, colouring, step_sizes, num_steps, landmarks)
+        new = _jump_along_ridges(keys[2], turn, new, sizes[:, None, None] * tuning.information)
+        own = jnp.where(is_settling(tuning.steps.num_steps[0], num_warmup), own, new)
+        steps = jax.vmap(tuner.update)(tuning.steps, own[:, :0], rates)
+
+        tables = fences.materialise(turn.at(own)[0][0])
+        found = likelihood.forward(model, tables, turn.allowed, given, labels)
+        path_key = devices.own_key(keys[1], data.axis_name)
+        path = likelihood.draw_path(path_key, found, data, paths.states[process])
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=process, axis=1)
+        paths = conditional.put_back(paths, vacancy, process, path, found.logits, labels)
+        carry = put(vectors, own), put(coefficients, tables.coefficients), paths
+        return carry, (tuning._replace(steps=steps), rates)
+
+    processes, coefficients = len(model.num_states), layout.all_expanded(vectors)
+    rows = jnp.arange(processes), jax.random.split(turn_key, (processes, 3))
+    (vectors, _, paths), (tuning, rates) = lax.scan(
+        take_turn,
+        (vectors, coefficients, likelihood.paths_of(model, coefficients, everyone)),
+        (*rows, precisions.swapaxes(0, 1), state.tuning._replace(switch_probability=None)),
+    )
+    tuning = tuning._replace(switch_probability=state.tuning.switch_probability)
+    position, states = layout.with_vectors(params, vectors), likelihood.states_of(paths, data)
+    return MixtureState(position, labels, states, tuning), rates.T

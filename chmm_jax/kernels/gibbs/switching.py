@@ -1,0 +1,85 @@
+"""The step that moves an individual to another cluster, one process at a time.
+
+Paths that were drawn in one cluster suit that cluster, so a label that is drawn given them seldom
+changes. Here each individual is offered another cluster. Its processes cross in turn: each has its
+path summed out, takes the other cluster's parameters, and draws a new path there. The product of
+their likelihood ratios makes a Metropolis test for the whole move, whose reverse takes the
+processes in the opposite order. So the step is exact (Nilmeier et al. 2011), and without coupling
+it compares the clusters with all paths summed out.
+
+Neither order is exact alone, so each individual must toss its own coin between them. Since all
+individuals go through one scan, everyone is taken through both orders, and one result is kept.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from chmm_jax.kernels.gibbs import process_likelihood as likelihood
+from chmm_jax.kernels.gibbs.process_layout import process_layout_of
+from chmm_jax.kernels.gibbs.state import MixtureState
+from chmm_jax.latent import conditional
+from chmm_jax.model import clusters
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.sums import Individuals
+from chmm_jax.model.tiling import tile_size
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import devices, fences, tiles
+
+
+def update(
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, data: Data
+) -> tuple[MixtureState, Array]:
+    """Offer everyone another cluster; also return the probability [N] with which each took it."""
+    if model.num_clusters == 1:
+        return state, jnp.zeros(len(state.labels))
+    layout, params, processes = process_layout_of(model), state.position, len(model.num_states)
+    coefficients = layout.all_expanded(layout.vectors(params))
+    allowed = jnp.asarray(model.blocks["intercept"].allowed[0])
+
+    def of_tile(key: PRNGKeyArray, data: Data, current: tuple) -> tuple:
+        labels, states, _ = current
+        keys = jax.random.split(key, processes + 1)
+        onward, test, coin = nx.uniforms(keys[-1], (3, len(labels)), coefficients.dtype)
+        steps = 1 + (onward * (model.num_clusters - 1)).astype(labels.dtype)
+        offered = fences.materialise((labels + steps) % model.num_clusters)
+
+        def cross(paths: conditional.Paths, row: tuple) -> tuple[conditional.Paths, Array]:
+            process, key = row
+            vacancy = conditional.take_out(paths, coefficients, process)
+            given = likelihood.given_for(
+                model, params, data, process, paths.features, vacancy.modifier
+            )
+            tables = fences.materialise(layout.tables(params, coefficients[:, process], process))
+            in_each = conditional.logits_in_each(tables.coefficients, paths.features)
+            here, there = (
+                likelihood.forward(model, tables, allowed[process], given, own, in_each)
+                for own in (labels, offered)
+            )
+            path = likelihood.draw_path(key, there, data, paths.states[process])
+            paths = conditional.put_back(paths, vacancy, process, path, there.logits, offered)
+            return paths, there.log_likelihood - here.log_likelihood
+
+        start = likelihood.paths_of(model, coefficients, Individuals(labels, states, data))
+
+        def in_order(order: Array) -> tuple[Array, Array]:
+            paths, gains = lax.scan(cross, start, (order, keys[:-1]))
+            return likelihood.states_of(paths, data), gains.sum(0)
+
+        order, side = jnp.arange(processes), (coin < 0.5).astype(jnp.int32)
+        crossed, gains = lax.map(in_order, jnp.stack([order, order[::-1]]))
+        log_weights = clusters.log_weights(params, data)
+        gain = nx.pick(gains, side) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
+        chance = jnp.where(jnp.isnan(gain), 0, jnp.exp(jnp.minimum(gain, 0)))
+        moves = test < chance
+        states = jnp.where(
+            moves[:, None, None], nx.pick(crossed, side[:, None, None]), states.array
+        )
+        return jnp.where(moves, offered, labels), tiles.IndividualsFirst(states), chance
+
+    current = state.labels, tiles.IndividualsFirst(state.states), jnp.zeros(len(state.labels))
+    key, size = devices.own_key(rng_key, data.axis_name), tile_size(model, data)
+    labels, states, chance = tiles.update_over(of_tile, key, data, current, size)
+    return state._replace(labels=labels, states=states.array), chance

@@ -1,0 +1,61 @@
+"""Sufficient statistics of labels and states. Counts are integers, so they are exact at any N."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from chmm_jax.latent.stack import to_paths
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.sums import Individuals
+from chmm_jax.model.tiling import tile_size
+from chmm_jax.numerics import arrays as nx
+
+
+def _of_everyone(count: Callable[[BaseModel, Individuals], Any]) -> Callable[..., Any]:
+    """Turn a count of some individuals into one that adds up all tiles and devices."""
+
+    @functools.wraps(count)
+    def total(model: BaseModel, everyone: Individuals) -> Any:
+        size = tile_size(model, everyone.data)
+        return everyone.total(lambda _, tile: count(model, tile), None, size)
+
+    return total
+
+
+@_of_everyone
+def labels(model: BaseModel, some: Individuals) -> Int[Array, " M"]:
+    """Return the size of each cluster."""
+    return nx.tally((model.num_clusters,), (some.labels,), some.data.included)
+
+
+@_of_everyone
+def movers(model: BaseModel, some: Individuals) -> Int[Array, " M"]:
+    """Return how many individuals of each cluster make at least one move."""
+    return nx.tally((model.num_clusters,), (some.labels,), some.data.lengths > 1)
+
+
+@_of_everyone
+def initial(model: BaseModel, some: Individuals) -> Array:
+    """Count the first states, in the shape of the block `initial`."""
+    first = to_paths(some.states.array[:, :1])[0]
+    shape = (model.num_clusters, len(first), max(model.latent_states))
+    counts = nx.tally(
+        shape, (some.labels, nx.positions(len(first), 1), first), some.data.at_risk[0]
+    )
+    return counts.reshape(model.blocks["initial"].shape)
+
+
+@_of_everyone
+def emission(model: BaseModel, some: Individuals) -> Any:
+    """Return the statistics of the model's emissions."""
+    read = model.dynamics.process_paths(some.paths)[:, np.array(model.channel_process)]
+    return model.emissions.statistics(some.labels, read, some.data)
+
+
+@_of_everyone
+def moves(model: BaseModel, some: Individuals) -> Int[Array, "M C K S"]:
+    """Count how often each latent process moved to each state from each joint state."""
+    return model.dynamics.count_moves(some.labels, some.paths, some.data.at_risk)

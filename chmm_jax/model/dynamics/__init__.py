@@ -1,0 +1,1 @@
+"""How hidden states move. `base` has the interface, and each other file one kind."""

@@ -1,0 +1,160 @@
+"""The paper's dynamics: each process has logits, to which every other process adds a term."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from scipy.special import softmax
+
+from chmm_jax.latent import joint
+from chmm_jax.latent.hmm import AdditiveTransition
+from chmm_jax.model.blocks import Contrast, effect_block, for_each_cluster, last_of_row
+from chmm_jax.model.constraints import within
+from chmm_jax.model.covariates import Covariate
+from chmm_jax.model.dynamics.base import Baseline, Dynamics
+from chmm_jax.model.fields import Fields, reorder
+from chmm_jax.model.priors import Priors
+from chmm_jax.model.simplex import dirichlet_block
+
+_ROW = ("from_state", "to_state")
+
+
+class Additive(Dynamics):
+    """Its blocks are `initial`, `intercept` and `coupling`, and any effects of covariates on those.
+
+    Args:
+        allowed: [process, from_state, to_state], the moves that can happen.
+        sources: [process, source, source_state], the coupling effects that exist.
+    """
+
+    is_factorised = True
+
+    def __init__(
+        self,
+        num_states: tuple[int, ...],
+        num_clusters: int,
+        priors: Priors,
+        allowed: np.ndarray,
+        sources: np.ndarray,
+        initial_covariates: Sequence[Covariate],
+        transition_covariates: Sequence[Covariate],
+    ) -> None:
+        self.num_states = self.latent_states = num_states
+        self.num_clusters, self.allowed, exists = num_clusters, allowed, within(num_states)
+        first, moves = ("process", "state"), ("process", *_ROW)
+        self.initial = dirichlet_block("initial", first, exists, priors.initial, num_clusters)
+        self.intercept = Contrast(
+            "intercept",
+            ("cluster", *moves),
+            for_each_cluster(allowed, num_clusters),
+            priors.intercept,
+        )
+        self.coupling = Contrast(
+            "coupling",
+            ("cluster", "process", "source", "source_state", *_ROW),
+            for_each_cluster(sources[..., None, None] & allowed[:, None, None], num_clusters),
+            priors.coupling,
+        )
+        self.blocks = (
+            self.initial,
+            self.intercept,
+            self.coupling,
+            *effect_block(
+                "initial", first, exists, initial_covariates, priors.effect, num_clusters
+            ),
+            *effect_block(
+                "transition", moves, allowed, transition_covariates, priors.effect, num_clusters
+            ),
+        )
+        self.has_coefficients, self.has_initial_effects = (
+            self.intercept.size > 0,
+            bool(initial_covariates),
+        )
+        self.is_absorbing = (allowed.sum(2) == 1) & allowed.diagonal(axis1=1, axis2=2)
+        self.rules_out_moves = bool(allowed.sum() < np.square(num_states).sum())
+
+    def transition(self, params: Any) -> AdditiveTransition:
+        return AdditiveTransition(
+            jnp.where(self.intercept.allowed, params.intercept, -jnp.inf),
+            jnp.where(self.coupling.allowed, params.coupling, 0) if self.coupling.size else None,
+            params.transition_effect,
+        )
+
+    def joint_matrices(self, params: Any, covariates: Array | None) -> Array:
+        """Equations 15 and 16 of the paper at every joint state, multiplied over the processes."""
+        is_in = joint.indicators(self.num_states, max(self.num_states))
+        logits = params.intercept[None, :, :, None]  # [arm, M, C, S, from, to]
+        if covariates is not None:
+            effect = params.transition_effect
+            shifts = jnp.einsum("qa,mqcij->amcij", covariates, effect, precision="highest")
+            logits += shifts[:, :, :, None]
+        if self.coupling.size:
+            logits += jnp.einsum("mcdkij,dks->mcsij", params.coupling, is_in, precision="highest")[
+                None
+            ]
+        logits = (logits * is_in.transpose(0, 2, 1)[None, None, ..., None]).sum(4)
+        allowed = np.einsum("cij,cis->csj", self.allowed, is_in) > 0
+        logs = jax.nn.log_softmax(jnp.where(allowed[None, None], logits, joint.LOG_ZERO))
+        return jnp.exp(joint.sum_over_processes(self.num_states, logs.swapaxes(2, 3)))
+
+    def latent_evidence(self, logs: Array) -> Array:
+        return logs
+
+    def process_paths(self, latent_paths: Array) -> Array:
+        return latent_paths
+
+    def update(self, rng_key: PRNGKeyArray, params: Any, moves: Array) -> Any:
+        """Without coefficients every state has only one move, and there is nothing to draw."""
+        return params
+
+    def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
+        reorder(fields["initial"][:, :, process], order, 2)
+        reorder(fields["intercept"][:, :, process], order, -2, -1)
+        reorder(fields["coupling"][:, :, process], order, -2, -1)
+        for name, axes in {"initial_effect": (-1,), "transition_effect": (-2, -1)}.items():
+            if name in fields:
+                reorder(fields[name][:, :, :, process], order, *axes)
+        # The new state 0 must have no effect on the others, so its effect moves to their intercepts.
+        as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
+        reorder(as_source, order, 3)
+        baseline = as_source[:, :, :, 0].copy()
+        as_source -= baseline[:, :, :, None]
+        fields["intercept"] += baseline
+
+    def allows_order(self, process: int, order: Sequence[int]) -> bool:
+        order, size = list(order), len(order)
+        allowed, start = self.allowed[process], self.initial.concentration[0, process]
+        keeps_moves = (allowed[np.ix_(order, order)] == allowed[:size, :size]).all()
+        return keeps_moves and (start[order] == start[:size]).all()
+
+    def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
+        """State 0 is the baseline of the coupling, and the last move of a row is minus the others."""
+        if order[0] and self.coupling.allowed[0, :, process].any():
+            return True
+        allowed = self.allowed[process, : len(order), : len(order)]
+        # A row of two is β and −β, which every prior treats alike.
+        last = last_of_row(allowed) & (allowed.sum(1, keepdims=True) > 2)
+        moves_last_effect = (
+            self.has_initial_effects and len(order) > 2 and order[-1] != len(order) - 1
+        )
+        return (last[np.ix_(order, order)] != last).any() or moves_last_effect
+
+    def first_probabilities(self, fields: Mapping[str, Any], process: int) -> Any:
+        return fields["initial"][..., process, : self.num_states[process], None]
+
+    def state_features(self, fields: Fields, process: int) -> list[np.ndarray]:
+        count = self.num_states[process]
+        staying = np.diagonal(fields["intercept"][:, :, process, :count, :count], axis1=2, axis2=3)
+        return [self.first_probabilities(fields, process), np.tanh(staying / 3)[..., None]]
+
+    def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
+        found = []
+        for process, count in enumerate(self.num_states):
+            allowed = self.allowed[process, :count, :count]
+            logits = np.where(allowed, own["intercept"][:, process, :count, :count], -np.inf)
+            initial, states = own["initial"][:, process, :count], np.arange(count)[:, None]
+            found.append(Baseline((process,), states, initial, softmax(logits, axis=2), allowed))
+        return found

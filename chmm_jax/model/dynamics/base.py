@@ -1,0 +1,134 @@
+"""The interface of a kind of dynamics."""
+
+import abc
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from chmm_jax.errors import InputError
+from chmm_jax.latent import joint
+from chmm_jax.latent.hmm import AdditiveTransition
+from chmm_jax.model.blocks import Block
+from chmm_jax.model.fields import Fields
+from chmm_jax.numerics import arrays as nx
+
+MAX_PARAMETER_ENTRIES = 50_000_000
+
+
+class Baseline(NamedTuple):
+    """How some processes move together in one cluster, with all others in state 0 and no covariates.
+
+    Attributes:
+        processes: their numbers.
+        states: for each of their combined states, the state of each of them.
+        initial, matrix: the probabilities at each draw.
+        allowed: the moves that can happen.
+    """
+
+    processes: tuple[int, ...]
+    states: Int[np.ndarray, "S processes"]
+    initial: Float[np.ndarray, "draw S"]
+    matrix: Float[np.ndarray, "draw S S"]
+    allowed: Bool[np.ndarray, "S S"]
+
+
+def check_entries(num_states: tuple[int, ...], num_clusters: int, entries: int) -> None:
+    """Refuse dynamics with so many `entries` in each cluster that they would not fit in memory."""
+    if num_clusters * entries > MAX_PARAMETER_ENTRIES:
+        raise InputError(
+            f"num_states {num_states} and {num_clusters} clusters give a transition "
+            f"of {num_clusters * entries:,} entries; the limit is {MAX_PARAMETER_ENTRIES:,}. "
+            "Use fewer states (--states), clusters or levels (--levels merges them)."
+        )
+
+
+class Dynamics(abc.ABC):
+    """How the hidden states begin and move.
+
+    The latent kernels see "latent processes". Those are the model's own processes, or one that stands
+    for all of them.
+
+    Attributes:
+        blocks: the parameter arrays, with their priors. One of them is `initial`.
+        latent_states: the number of states of each latent process.
+        is_factorised: whether the processes move independently, given all the previous states.
+        has_coefficients: whether there are coefficients β, which need a Metropolis step.
+        is_absorbing: [C, K], the states that are never left.
+        rules_out_moves: whether any move is impossible.
+    """
+
+    num_states: tuple[int, ...]
+    num_clusters: int
+    blocks: tuple[Block, ...]
+    latent_states: tuple[int, ...]
+    is_factorised: bool
+    has_coefficients: bool
+    is_absorbing: Bool[np.ndarray, "C K"]
+    rules_out_moves: bool
+
+    @abc.abstractmethod
+    def transition(self, params: Any) -> AdditiveTransition:
+        """Return the latent processes' transition, with a leading axis of clusters.
+
+        It gives both the density of a path and the means to draw one.
+        """
+
+    @abc.abstractmethod
+    def joint_matrices(
+        self, params: Any, covariates: Float[Array, "Q arm"] | None
+    ) -> Float[Array, "arm M S S"]:
+        """Return the joint state's matrix [from, to] for each column of the covariates."""
+
+    @abc.abstractmethod
+    def latent_evidence(self, logs: Float[Array, "T C K M N"]) -> Array:
+        """Turn the log-evidence of the model's processes into that of the latent ones."""
+
+    @abc.abstractmethod
+    def process_paths(self, latent_paths: Array) -> Int[Array, "T C N"]:
+        """Turn paths of the latent processes into those of the model's."""
+
+    def count_moves(
+        self, labels: Int[Array, " N"], latent_paths: Array, at_risk: Bool[Array, "T N"]
+    ) -> Int[Array, "M C K S"]:
+        """Count how often each latent process moved to each state from each joint state."""
+        sizes = self.latent_states
+        previous = joint.encode(jnp.moveaxis(latent_paths[:-1], 1, 0), sizes)
+        shape = (self.num_clusters, len(sizes), max(sizes), math.prod(sizes))
+        indices = (labels, nx.positions(len(sizes), 1), latent_paths[1:], previous[:, None])
+        return nx.tally(shape, indices, at_risk[1:, None])
+
+    @abc.abstractmethod
+    def update(self, rng_key: PRNGKeyArray, params: Any, moves: Int[Array, "M C K S"]) -> Any:
+        """Draw the parameters of the moves from everyone's `count_moves`, unless `has_coefficients`."""
+
+    @abc.abstractmethod
+    def permute_states(
+        self, fields: Fields, process: int, order: Int[np.ndarray, "draw M K"]
+    ) -> None:
+        """Renumber one process's states in place, and leave every path as likely as it was."""
+
+    @abc.abstractmethod
+    def allows_order(self, process: int, order: Sequence[int]) -> bool:
+        """Say whether no constraint or Dirichlet prior minds if these states take the first places."""
+
+    @abc.abstractmethod
+    def order_changes_prior(self, process: int, order: Int[np.ndarray, " K"]) -> bool:
+        """Say whether an allowed order changes the prior of some coefficient."""
+
+    @abc.abstractmethod
+    def first_probabilities(
+        self, fields: Mapping[str, Any], process: int
+    ) -> Float[Any, "... M K F"]:
+        """Return each state's initial probability as one feature, or no feature if it has none itself."""
+
+    @abc.abstractmethod
+    def state_features(self, fields: Fields, process: int) -> list[Float[np.ndarray, "draw M K F"]]:
+        """Describe how each state begins and moves, so that it can be recognised in other draws."""
+
+    @abc.abstractmethod
+    def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
+        """Describe the moves of all processes, from one cluster's draws."""

@@ -1,0 +1,69 @@
+"""The interface of an emission family."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from chmm_jax.model.blocks import Block
+from chmm_jax.model.data import Data
+from chmm_jax.model.fields import Fields
+
+
+class Emissions(abc.ABC):
+    """How the channels show the states of the processes that they read.
+
+    Attributes:
+        blocks: the family's parameter arrays, with their priors.
+    """
+
+    blocks: tuple[Block, ...]
+
+    @abc.abstractmethod
+    def log_density(
+        self, params: Any, data: Data
+    ) -> tuple[Float[Array, "T D K M N"], Float[Array, " N"]]:
+        """Return log p(result | state, cluster) as a part that is at most zero, and the sum of the rest.
+
+        The first part is zero where nothing was observed.
+        """
+
+    @abc.abstractmethod
+    def draw(
+        self,
+        rng_key: PRNGKeyArray,
+        params: Any,
+        labels: Int[Array, " N"],
+        states: Int[Array, "T D N"],
+    ) -> Array:
+        """Simulate results [T, D, N], given the state that each channel reads."""
+
+    @abc.abstractmethod
+    def statistics(self, labels: Int[Array, " N"], states: Int[Array, "T D N"], data: Data) -> Any:
+        """Return all that `update` needs to know of these individuals, as sums over them."""
+
+    @abc.abstractmethod
+    def update(self, rng_key: PRNGKeyArray, params: Any, statistics: Any) -> Any:
+        """Return `params` with the family's blocks drawn anew, given everyone's `statistics`."""
+
+    @abc.abstractmethod
+    def permute_states(
+        self, fields: Fields, channel: int, order: Int[np.ndarray, "draw M K"]
+    ) -> None:
+        """Renumber the states that one channel reads, in place."""
+
+    @abc.abstractmethod
+    def priors_by_state(self, channels: Sequence[int]) -> Float[np.ndarray, "K ..."]:
+        """Describe each state's priors and constraints. States with equal rows can change places."""
+
+    @abc.abstractmethod
+    def profiles(
+        self, fields: Mapping[str, Any], channels: Sequence[int]
+    ) -> Float[Any, "... M K F"]:
+        """Describe what each state shows in these channels, as features that are at most about one."""
+
+    @abc.abstractmethod
+    def heights(self, channels: Sequence[int]) -> Float[np.ndarray, " F"]:
+        """Return the weights that turn a profile into one number, by which states are put in order."""

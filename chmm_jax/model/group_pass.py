@@ -1,0 +1,165 @@
+"""The exact likelihood of a group of series, with its gradient written by hand.
+
+Only the steps at which someone was seen are visited. The others are crossed with a power of the
+transition matrix.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from chmm_jax.latent import joint, joint_pass
+from chmm_jax.model import clusters, likelihood
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences, underflow
+from chmm_jax.numerics.arithmetic import SCALED, Scaled
+
+_LONGEST_UNROLLED = 6
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Distinct individuals that are followed over the same steps.
+
+    Attributes:
+        data: their data, at the steps in `visits` alone.
+        counts: [N], how many individuals each stands for.
+        visits: step 0, and the steps at which any of them was seen. None if their transition
+            covariates differ, so that they share no transition matrix and all steps are kept.
+        is_large: whether the whole data set is, in the sense of `Data.is_large`.
+    """
+
+    data: Data
+    counts: Any
+    visits: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
+    is_large: bool = dataclasses.field(metadata={"static": True})
+
+    def padded(self, num_devices: int, axis_name: str) -> "Group":
+        """Return the group for these devices, as `Data.padded` does."""
+        counts = np.pad(self.counts, (0, -len(self.counts) % num_devices))
+        return dataclasses.replace(
+            self, data=self.data.padded(num_devices, axis_name), counts=counts
+        )
+
+
+def log_likelihoods(model: BaseModel, params: Any, group: Group) -> Float[Array, " N"]:
+    """Return the log-likelihood of each distinct individual."""
+    data = group.data
+    if group.visits is None:
+        return likelihood.of_individuals(model, params, data)
+    if data.transition_covariates is not None:
+        shift = jnp.einsum(
+            "q,mqcij->mcij",
+            data.transition_covariates[0, :, 0],
+            params.transition_effect,
+            precision="highest",
+        )
+        params = params._replace(intercept=params.intercept + shift, transition_effect=None)
+        data = dataclasses.replace(data, transition_covariates=None)
+    stack = clusters.stack_of_clusters(model, params, data)
+    moves = joint_pass.JointMoves(SCALED, stack)
+    initial, matrix = moves.expand(stack.log_initial).swapaxes(0, 1), moves.matrix
+    assert matrix is not None
+    gaps = np.diff(group.visits, append=group.visits[-1] + 1)
+    distinct, which = np.unique(gaps, return_inverse=True)
+    powers = jnp.stack([_power(matrix, int(gap)) for gap in distinct])
+    table, log_scale = _emission_logs(model, params)
+    shown = jax.nn.one_hot(data.symbols, params.emission.shape[3], dtype=table.dtype, axis=2)
+    shown = shown.reshape(len(shown), -1, shown.shape[3])
+    initial = jnp.broadcast_to(initial, (*initial.shape[:2], shown.shape[2]))
+    steps, visits = group.visits[-1] + 1, np.array(group.visits)
+
+    def scaled(arithmetic: Scaled) -> underflow.Attempt:
+        logs, least_mass = _forward(arithmetic, initial, powers[which], table, shown)
+        each = clusters.mixed(params, data, logs + nx.matmul(log_scale, shown.sum(0)))
+        log_weights = clusters.log_weights(params, data)
+        return underflow.Attempt(each, log_weights, logs[None], lambda: least_mass * matrix.min())
+
+    def in_logs() -> Array:
+        missing = jnp.full((steps, *data.symbols.shape[1:]), -1, data.symbols.dtype)
+        on_grid = dataclasses.replace(data, symbols=missing.at[visits].set(data.symbols))
+        return likelihood.in_logs(model, params, on_grid)
+
+    return underflow.guarded(data.may_underflow, scaled, in_logs, steps, model.num_joint_states)
+
+
+def _power(matrix: Array, exponent: int) -> Array:
+    if exponent == 1:
+        return matrix
+    half = _power(matrix, exponent // 2)
+    square = nx.matmul(half, half)
+    return nx.matmul(square, matrix) if exponent % 2 else square
+
+
+def _emission_logs(model: BaseModel, params: Any) -> tuple[Array, Array]:
+    """Return scaled log-probabilities [M·S, D·L] of each symbol, and the log-scales [1, D·L]."""
+    table, log_scale = model.emissions.table(params)
+    read = joint.enumerate_states(model.num_states)[list(model.channel_process)]
+    logs = jnp.where(table == 0, joint.LOG_ZERO, jnp.log(nx.nonzero(table)))[..., 1:]
+    logs = logs[np.arange(len(read))[:, None], read].transpose(2, 1, 0, 3)
+    log_scale = log_scale[:, 1:].reshape(1, -1)
+    return logs.reshape(-1, log_scale.shape[1]), log_scale
+
+
+def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
+    """Scan, or unroll a short series."""
+    length = len(rows[0])
+    if length > _LONGEST_UNROLLED:
+        return fences.scan(step, carry, rows, reverse)
+    results = {}
+    for index in sorted(range(length), reverse=reverse):
+        carry, results[index] = step(carry, tuple(row[index] for row in rows))
+    return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *(results[i] for i in range(length)))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _forward(
+    arithmetic: Scaled, initial: Array, matrices: Array, table: Array, shown: Array
+) -> tuple[Array, Array]:
+    """Return the log-likelihood [M, N], and the least mass of a step.
+
+    `matrices` [V, M, to, from] lead on from each visit, and `table @ shown[v]` is its log-evidence.
+    """
+    return _forward_with_residuals(arithmetic, initial, matrices, table, shown)[0]
+
+
+def _forward_with_residuals(
+    arithmetic: Scaled, initial: Array, matrices: Array, table: Array, shown: Array
+) -> tuple:
+    def step(predicted: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
+        matrix, shown = row
+        evidence = jnp.exp(nx.matmul(table, shown)).reshape(predicted.shape)
+        filtered, mass = arithmetic.normalise(predicted * evidence, 1)
+        return nx.matmul(matrix, filtered), (evidence, filtered, mass)
+
+    _, (evidence, filtered, masses) = _scan(step, initial, (matrices, shown))
+    return (nx.total(jnp.log(masses)), masses.min()), (matrices, shown, evidence, filtered, masses)
+
+
+def _backward(_: Scaled, residuals: tuple, slopes: tuple) -> tuple[Array, Array, Array, None]:
+    """The gradient is the backward pass of Baum and Welch: expected counts, times the series' slopes."""
+
+    def step(later: Array, row: tuple) -> tuple[Array, tuple]:
+        matrix, shown, evidence, filtered, mass, is_last = row
+        message = jnp.where(is_last, slopes[0][:, None], nx.matmul(matrix.mT, later))
+        # A state that cannot be reached has no bearing, and its message could overflow.
+        onward = jnp.where(filtered > 0, message * evidence / nx.nonzero(mass)[:, None], 0)
+        smoothed = (message * filtered).reshape(-1, shown.shape[1])
+        return onward, (nx.matmul(later, filtered.mT), nx.matmul(smoothed, shown.T))
+
+    filtered = residuals[3]
+    is_last = np.arange(len(filtered)) == len(filtered) - 1
+    start = jnp.zeros_like(filtered[0])
+    first, (moves, emissions) = _scan(step, start, (*residuals, is_last), reverse=True)
+    return first, moves, emissions.sum(0), None
+
+
+_forward.defvjp(_forward_with_residuals, _backward)

@@ -1,0 +1,92 @@
+"""`prepare`: from observations, covariates and labels in any form to `Data`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.model.covariates import design
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.gathering import gather, series_lengths, symbol_type
+from chmm_jax.model.structure import ROLES, BaseModel
+
+
+def prepare(
+    model: BaseModel,
+    observations: Observations,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
+    *,
+    axis_name: str | None = None,
+) -> Data:
+    """Check data against `model`, and pack them into a pytree that stands in for `observations`.
+
+    The steps of the sweep and the kernels from `build_kernel` get their covariates this way. Every
+    function that takes observations, covariates or labels takes them in the forms below.
+
+    Traced values cannot be refused. An individual with a symbol or a label out of range then has a
+    likelihood of NaN, and a sweep draws emission probabilities of NaN.
+
+    Args:
+        model: a `Model` or a `JointModel`.
+        observations: a `Panel`; integers [N, T, D] in which −1, NaN or a mask means missing; or a list
+            of series [T, D] of any lengths. A mapping or a `DataArray` of them also gives the ids.
+        covariates: by name, arrays [N] or [N, T] for the covariates that the model names. A `Series`,
+            a data frame or a mapping is matched by id, and a categorical gives the order of the levels.
+            A value may be missing after the last move of its series.
+        labels: integers [N], each individual's known cluster or −1; or a `Series` or a mapping from the
+            ids of those whose cluster is known.
+        axis_name: inside a `jax.shard_map` with `check_vma=False`, the axis along which the
+            individuals are split. The kernels then add their statistics over its devices, which
+            must all be given the same keys and the same parameters.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model = cj.Model((2,), num_clusters=2, membership_covariates=["age"])
+        >>> series = {"ann": [[0], [1], [1]], "bo": [[1]]}
+        >>> data = cj.prepare(model, series, {"age": {"bo": 0.5, "ann": -1.0}}, labels={"bo": 1})
+        >>> cj.log_likelihood(model, cj.sample_prior(jax.random.key(0), model), data).shape
+        (2,)
+    """
+    if isinstance(observations, Data):
+        if covariates is not None or labels is not None or axis_name is not None:
+            raise InputError("These data are prepared already. Give the other options to prepare.")
+        return observations
+    arrays = gather(model, observations, covariates, labels)
+    if covariates is not None and not any(map(model.covariates, ROLES)) and len(covariates):
+        raise InputError(
+            f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. Name "
+            "them in its membership_covariates, initial_covariates or transition_covariates."
+        )
+    observations, covariates, labels = arrays.observations, arrays.covariates, arrays.labels
+    is_invalid = None
+    if not all(x is None or isinstance(x, np.ndarray) for x in (observations, labels)):
+        observations, labels, is_invalid = _within_range(model, observations, labels)
+    # NumPy where it can be used, so that checking and laying out compile nothing.
+    xp: Any = np if isinstance(observations, np.ndarray) else jnp
+    symbols, lengths = xp.moveaxis(observations, 0, -1), series_lengths(observations)
+    *fixed, varying = (
+        design(model.covariates(role), covariates, observations.shape[:2], count)
+        for role, count in zip(ROLES, (1, 1, len(symbols)), strict=True)
+    )
+    membership, initial = (None if columns is None else columns[0] for columns in fixed)
+    if varying is not None and not (xp is np and isinstance(varying, np.ndarray)):
+        is_read = np.arange(1, len(symbols) + 1)[:, None, None] < lengths[None, None]
+        varying = jnp.where(is_read | jnp.isfinite(varying), varying, 0)
+    return Data(symbols, lengths, membership, initial, varying, labels, axis_name, is_invalid)
+
+
+def _within_range(model: BaseModel, observations: Any, labels: Any) -> tuple[Any, Any, Any]:
+    """Traced values cannot be refused. Make those that are out of range missing, and say whose they are."""
+    wrong: Any = np.zeros(len(observations), bool)
+    if not isinstance(observations, np.ndarray):
+        values = observations.astype(int)
+        is_symbol = (values >= -1) & (values < np.array(model.num_symbols)[None, None])
+        observations = jnp.where(is_symbol, values, -1).astype(symbol_type(model))
+        wrong = ~is_symbol.all((1, 2))
+    if labels is not None and not isinstance(labels, np.ndarray):
+        is_label = jnp.isin(labels, jnp.arange(-1, model.num_clusters).astype(labels.dtype))
+        labels, wrong = jnp.where(is_label, labels.astype(jnp.int32), -1), ~is_label | wrong
+    return observations, labels, wrong

@@ -1,0 +1,1 @@
+"""Numerical primitives that know nothing of hidden Markov models. Pure JAX."""

@@ -1,0 +1,68 @@
+"""Factorisations that are safe under `vmap` when several programs run at once on a CPU.
+
+There jaxlib splits a batched LAPACK call over XLA's thread pool, and waits for it from inside that
+pool. Once every pool thread is waiting so, as with one chain on each core, none is left to do the
+work and the process hangs. Unbatched calls do not use the pool, and a small matrix needs none.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from chmm_jax.numerics.arrays import matmul
+from chmm_jax.numerics.fences import materialise
+
+_LARGEST_ELIMINATED, _LARGEST_WHOLE = 200, 64
+
+
+def _unbatched_on_cpu(function: Callable[[Array], Array], matrix: Array) -> Array:
+    one_by_one = jax.custom_batching.sequential_vmap(function)
+    return lax.platform_dependent(matrix, cpu=one_by_one, default=function)
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor."""
+    return _unbatched_on_cpu(lambda x: jnp.linalg.cholesky(x), matrix)
+
+
+def _inverse_root_by_elimination(matrix: Array) -> Array:
+    """Clear the matrix below its diagonal, and do the same to the identity."""
+    size = len(matrix)
+
+    def clear(column: Array, both: Array) -> Array:
+        row = materialise(both[column])
+        # By symmetry the pivot's row is its column too.
+        factors = materialise(jnp.where(jnp.arange(size) > column, row[:size] / row[column], 0))
+        return both - factors[:, None] * row[None]
+
+    both = lax.fori_loop(0, size, clear, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
+    return both[:, size:].T / jnp.sqrt(jnp.diagonal(both))[None]
+
+
+def _inverse_root_by_halves(matrix: Array) -> Array:
+    """Eliminate in one half and then in its Schur complement, which leaves most work to products."""
+    if len(matrix) <= _LARGEST_WHOLE:
+        return _inverse_root_by_elimination(matrix)
+    half = len(matrix) // 2
+    first = _inverse_root_by_halves(matrix[:half, :half])
+    across = matmul(matrix[half:, :half], first)
+    second = _inverse_root_by_halves(matrix[half:, half:] - matmul(across, across.T))
+    corner = -matmul(first, matmul(across.T, second))
+    return jnp.block([[first, corner], [jnp.zeros_like(across), second]])
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return R such that R Rᵀ is the inverse of a positive definite matrix."""
+
+    def root(matrix: Array) -> Array:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return jax.scipy.linalg.solve_triangular(
+            jnp.linalg.cholesky(matrix), identity, lower=True
+        ).T
+
+    if len(matrix) > _LARGEST_ELIMINATED:
+        return _unbatched_on_cpu(root, matrix)
+    # OpenBLAS wakes its threads for even a tiny solve, which takes milliseconds if the cores are busy.
+    return lax.platform_dependent(matrix, cpu=_inverse_root_by_halves, default=root)

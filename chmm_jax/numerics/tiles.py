@@ -1,0 +1,136 @@
+"""Work on the individuals a tile at a time, so that memory is bounded and a tile stays in the cache.
+
+Individuals are the last axis of every leaf, unless it is wrapped in `IndividualsFirst` or
+`IndividualsSecond`.
+The final tile overlaps the one before it, so nothing needs padding.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmm_jax.numerics import fences
+
+_CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
+_FEWEST, _CPU_MOST, _VECTOR = 384, 12_000, 16
+
+
+def size_for(floats_each: float) -> int:
+    """Return how many individuals to take at a time, if each needs this many floats."""
+    if jax.default_backend() == "cpu":
+        return min(max(int(_CPU_FLOATS / floats_each), _FEWEST), _CPU_MOST)
+    return max(int(_ACCELERATOR_FLOATS / floats_each), _FEWEST)
+
+
+class IndividualsFirst(NamedTuple):
+    """An array with individuals first. Turning it round is far cheaper a tile at a time."""
+
+    array: Any
+
+
+class IndividualsSecond(NamedTuple):
+    """An array with individuals on its second axis."""
+
+    array: Any
+
+
+def _along_individuals(function: Callable, *trees: Any) -> Any:
+    """Map `function(*arrays, axis)`."""
+
+    def apply(*leaves: Any) -> Any:
+        if (kind := type(leaves[0])) in (IndividualsFirst, IndividualsSecond):
+            return kind(function(*(leaf.array for leaf in leaves), int(kind is IndividualsSecond)))
+        return function(*leaves, leaves[0].ndim - 1)
+
+    return jax.tree.map(
+        apply, *trees, is_leaf=lambda leaf: isinstance(leaf, IndividualsFirst | IndividualsSecond)
+    )
+
+
+class _Tiling:
+    """The fewest tiles of one size, about `size` at most, that cover the individuals of `tree`."""
+
+    def __init__(self, tree: Any, size: int) -> None:
+        self.individuals = jax.tree.leaves(_along_individuals(lambda x, axis: x.shape[axis], tree))[
+            0
+        ]
+        even_share = -(-self.individuals // -(-self.individuals // size))
+        # Take an odd number of vectors. Rows that lie a power of two apart in memory push each other
+        # out of the cache, which doubles the time.
+        self.size = (-(-even_share // _VECTOR) | 1) * _VECTOR
+        self.count = -(-self.individuals // self.size)
+        self.numbers = np.arange(self.count, dtype=np.int32)
+
+    def start(self, number: Any) -> Array:
+        return jnp.minimum(number * self.size, self.individuals - self.size)
+
+    def take(self, tree: Any, number: Any) -> Any:
+        def take(array: Array, axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(array, self.start(number), self.size, axis)
+
+        return fences.materialise(_along_individuals(take, tree))
+
+    def put(self, tree: Any, tile: Any, number: Any) -> Any:
+        def put(array: Array, part: Array, axis: int) -> Array:
+            return lax.dynamic_update_slice_in_dim(array, part, self.start(number), axis)
+
+        return _along_individuals(put, tree, fences.materialise(tile))
+
+
+def update_over(function: Callable, rng_key: Any, tree: Any, current: Any, size: int) -> Any:
+    """Replace each tile of `current` by `function(key, tile of tree, tile of current)`, in place.
+
+    Where tiles overlap, individuals are updated twice. The key may be None.
+    """
+    tiling = _Tiling(tree, size)
+    if tiling.count == 1:
+        return function(rng_key, tree, current)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def compute(number: Any, old: Any) -> Any:
+        key = None if rng_key is None else jax.random.fold_in(rng_key, number)
+        return function(key, tiling.take(tree, number), old)
+
+    def update(current: Any, number: Any) -> tuple[Any, None]:
+        return tiling.put(current, compute(number, tiling.take(current, number)), number), None
+
+    return lax.scan(update, current, tiling.numbers)[0]
+
+
+def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size: int) -> Any:
+    """Apply `function(key, tile)`, whose results have individuals last too. The key may be None."""
+    tiling = _Tiling(tree, size)
+    if tiling.count == 1:
+        return function(rng_key, tree)
+    function = jax.jit(function)  # It is traced for its shapes and for the loop, but only once.
+    shapes = jax.eval_shape(lambda: function(rng_key, tiling.take(tree, 0)))
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], tiling.individuals), x.dtype), shapes)
+    return update_over(lambda key, tile, _: function(key, tile), rng_key, tree, empty, size)
+
+
+def sum_over(function: Callable[[Any, Array | None], Any], tree: Any, size: int) -> Any:
+    """Add up `function(tile, repeated)`, which must leave out the individuals in that mask.
+
+    The mask is None if there is one tile. A gradient computes each tile again, and stores none.
+    """
+    tiling = _Tiling(tree, size)
+    if tiling.count == 1:
+        return function(tree, None)
+
+    @jax.jit
+    def compute(number: Array) -> Any:
+        repeated = tiling.start(number) + jnp.arange(tiling.size) < number * tiling.size
+        return function(tiling.take(tree, number), repeated)
+
+    def add(total: Any, number: Any) -> tuple[Any, None]:
+        return jax.tree.map(
+            jnp.add, total, jax.checkpoint(compute, prevent_cse=False)(number)
+        ), None
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, jnp.int32(0)))
+    return lax.scan(add, zeros, tiling.numbers)[0]

@@ -1,0 +1,175 @@
+"""A panel: coded observations, with the names that the user knows them by."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chmm_jax.errors import InputError, check_shape
+from chmm_jax.model.data import Data
+from chmm_jax.model.inputs.gathering import Arrays, gather
+from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.structure import ROLES, BaseModel
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Panel:
+    """A table of individuals, visits and results on a regular time grid.
+
+    Attributes:
+        observations: integers [individual, step, channel], −1 for missing.
+        ids: the name of each individual.
+        channels: the name of each channel.
+        levels: for each channel, the name of each symbol. The first is the baseline.
+        times: [step], the time of each step in the table's units; for dates, days since step 0.
+        notes: what reading did to the data, in plain words.
+        source: the options that read the table, so that it can be read again.
+        covariates: by name, arrays [individual] or [individual, step] of numbers or strings.
+        processes: the name of each process, if the table has a row for each.
+        channel_process: in that case, the process that each channel reads.
+        labels: [individual], each one's known cluster or −1.
+        warnings: what reading had to guess, each with the option that settles it.
+        orders: the categories of each covariate that was passed as a categorical, in their order.
+
+    Example:
+        >>> import pandas as pd, chmm_jax as cj
+        >>> table = pd.DataFrame({"id": ["a", "a", "b"], "week": [0, 2, 0], "swab": ["no", "yes", "yes"]})
+        >>> panel = cj.read_panel(table, id="id", time="week", channels=["swab"], step=2)
+        >>> panel
+        Panel(2 individuals, 2 steps, channels swab)
+        >>> panel.ids, panel.num_symbols
+        (('a', 'b'), (2,))
+    """
+
+    observations: np.ndarray
+    ids: tuple[str, ...]
+    channels: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]
+    times: np.ndarray
+    notes: tuple[str, ...] = ()
+    source: dict[str, Any] = dataclasses.field(default_factory=dict)
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    processes: tuple[str, ...] | None = None
+    channel_process: tuple[int, ...] | None = None
+    labels: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+    orders: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        shape = (len(self.ids), len(self.times), len(self.channels))
+        check_shape("observations", self.observations, shape, "individual, step, channel")
+
+    @property
+    def num_symbols(self) -> tuple[int, ...]:
+        """The number of levels of each channel."""
+        return tuple(map(len, self.levels))
+
+    @property
+    def step(self) -> float:
+        """The time from one step to the next."""
+        return float(
+            self.source.get("step") or (self.times[1] - self.times[0] if len(self.times) > 1 else 1)
+        )
+
+    def categories(self, name: str) -> list[str]:
+        """Return the categories that a covariate shows, in their declared order or else sorted."""
+        shown = np.unique(self.covariates[name].astype(str)).tolist()
+        declared = self.source["categories"][name] if name in self.source.get("ordered", ()) else []
+        declared = self.orders.get(name, declared)
+        return [x for x in declared if x in shown] if set(shown) <= set(declared) else shown
+
+    def data(self, model: BaseModel) -> Data:
+        """Check the panel against `model`, and lay it out for the samplers."""
+        return prepare(model, self)
+
+    def with_steps(self, count: int) -> "Panel":
+        """Return the panel on a shorter or a longer grid, whose new steps have no results.
+
+        Covariates keep their last value there, but the time itself goes on.
+        """
+        columns = np.minimum(np.arange(count), len(self.times) - 1)
+        elapsed = self.step * (np.arange(count) - columns)
+        clock = str(self.source.get("options", {}).get("time")).casefold()
+        covariates = {
+            name: x if x.ndim == 1 else x[:, columns] for name, x in self.covariates.items()
+        }
+        for name, values in covariates.items():
+            if name.casefold() == clock and values.ndim == 2 and values.dtype.kind == "f":
+                covariates[name] = values + elapsed
+        observations = np.where(elapsed[:, None] > 0, -1, self.observations[:, columns])
+        times = self.times[columns] + elapsed
+        return dataclasses.replace(
+            self, observations=observations, times=times, covariates=covariates
+        )
+
+    def extrapolated(self) -> np.ndarray:
+        """Mark [individual, step] the steps before an individual's first result and after the last."""
+        seen = self.observations.max(2) >= 0
+        has_begun = np.logical_or.accumulate(seen, axis=1)
+        return ~(has_begun & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1])
+
+    def process_names(self, model: BaseModel) -> tuple[str, ...]:
+        """Name each process as the table does, or else after the channels that read it."""
+        count = len(model.num_states)
+        if self.processes is not None and len(self.processes) == count:
+            return self.processes
+        if self.channels == _numbered(len(self.channels)):
+            return _numbered(count)
+        return tuple(
+            "+".join(self.channels[d] for d in model.channels_of(c)) or f"process {c}"
+            for c in range(count)
+        )
+
+    def state_names(self, model: BaseModel) -> list[tuple[str, ...]]:
+        """Name each process's states after the levels of its channels, where those agree with them."""
+        names = []
+        for process, count in enumerate(model.num_states):
+            levels = {self.levels[channel] for channel in model.channels_of(process)}
+            names.append(levels.pop() if [len(x) for x in levels] == [count] else _numbered(count))
+        return names
+
+    def __repr__(self) -> str:
+        size = f"{len(self.ids):,} individuals, {len(self.times):,} steps"
+        return f"Panel({size}, channels {', '.join(self.channels)})"
+
+
+def as_panel(
+    data: Any, model: BaseModel, covariates: Mapping[str, Any] | None = None, labels: Any = None
+) -> Panel:
+    """Check a panel against `model`, or give plain observations numbers for names.
+
+    `covariates` join the panel's own. `cj.prepare` describes the forms that all three may take.
+    """
+    arrays = gather(model, data, covariates, labels)
+    given = getattr(covariates, "columns", () if covariates is None else covariates)
+    if unused := set(given) - {c.name for role in ROLES for c in model.covariates(role)}:
+        raise InputError(
+            f"The model does not use the covariates {', '.join(sorted(unused))}. Name them in its "
+            "membership_covariates, initial_covariates or transition_covariates."
+        )
+    panel = data if isinstance(data, Panel) else _unnamed(arrays, model)
+    orders = {name: order for name, order in panel.orders.items() if name not in set(given)}
+    return dataclasses.replace(
+        panel,
+        observations=arrays.observations,
+        covariates=panel.covariates | arrays.covariates,
+        labels=arrays.labels,
+        warnings=panel.warnings + arrays.warnings,
+        orders=orders | arrays.categories,
+    )
+
+
+def _unnamed(arrays: Arrays, model: BaseModel) -> Panel:
+    individuals, steps, channels = arrays.observations.shape
+    return Panel(
+        arrays.observations,
+        ids=arrays.ids or _numbered(individuals),
+        channels=_numbered(channels),
+        levels=tuple(map(_numbered, model.num_symbols)),
+        times=np.arange(steps, dtype=float),
+    )
+
+
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))

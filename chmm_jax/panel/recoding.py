@@ -1,0 +1,78 @@
+"""Brings new data into the coding of a fit."""
+
+import dataclasses
+
+import numpy as np
+
+from chmm_jax.errors import InputError, first_index
+from chmm_jax.panel.panel import Panel
+
+
+def named_like(panel: Panel, fitted: Panel) -> Panel:
+    """Give a panel that was made from an array the fit's names and time grid."""
+    times = fitted.times[0] + fitted.step * np.arange(len(panel.times))
+    return dataclasses.replace(
+        panel,
+        channels=fitted.channels,
+        levels=fitted.levels,
+        processes=fitted.processes,
+        times=times,
+    )
+
+
+def count_fitted(panel: Panel, fitted: Panel) -> int:
+    """Count the individuals with a fitted one's id, and its results at every step that both have.
+
+    The panel must be in the fit's coding. Results at other steps may have been added or removed.
+    """
+    place = {name: index for index, name in enumerate(fitted.ids)}
+    rows = np.array([place.get(name, -1) for name in panel.ids])
+    steps = min(len(panel.times), len(fitted.times))
+    now, before = (
+        panel.observations[rows >= 0, :steps],
+        fitted.observations[rows[rows >= 0], :steps],
+    )
+    return int(((now == before) | (now < 0) | (before < 0)).all((1, 2)).sum())
+
+
+def recoded(panel: Panel, fitted: Panel) -> Panel:
+    """Put a panel's channels and levels in the fit's order, matching them by name."""
+    remedy = "Read the new data with read_panel(..., like=fit.panel)."
+    if not fitted.source:  # The fit was made from an array, and has no names to match.
+        return panel
+    if absent := set(fitted.channels) - set(panel.channels):
+        raise InputError(f"The new data have no channel {min(absent)!r}. {remedy}")
+    if len(panel.times) > 1 and not np.isclose(panel.step, fitted.step):
+        raise InputError(
+            f"The new data have steps of {panel.step:g}, and the fit of {fitted.step:g}. {remedy}"
+        )
+    for key in ("origin", "start", "unit"):
+        if panel.source and panel.source.get(key) != fitted.source.get(key):
+            raise InputError(
+                f"The new data's grid has the {key} {panel.source.get(key)}, and the fit's "
+                f"{fitted.source.get(key)}. {remedy}"
+            )
+    columns = []
+    for channel, known in zip(fitted.channels, fitted.levels, strict=True):
+        symbols, levels = (
+            panel.observations[..., (d := panel.channels.index(channel))],
+            panel.levels[d],
+        )
+        codes = np.array(
+            [known.index(level) if level in known else -2 for level in levels] + [-1], symbols.dtype
+        )
+        if (unseen := codes[symbols] == -2).any():
+            individual, step = first_index(unseen)
+            raise InputError(
+                f"Individual {panel.ids[individual]} has {channel} = {levels[symbols[individual, step]]} "
+                f"at time {panel.times[step]:g}, which the fit never saw. Its levels are "
+                f"{', '.join(known)}. Recode the value or make it missing, or fit again with it."
+            )
+        columns.append(codes[symbols])
+    return dataclasses.replace(
+        panel,
+        observations=np.stack(columns, axis=2),
+        channels=fitted.channels,
+        levels=fitted.levels,
+        processes=fitted.processes,
+    )

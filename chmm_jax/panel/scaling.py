@@ -1,0 +1,111 @@
+"""Completes a model's covariates from the data, and refuses those whose effect cannot be learnt."""
+
+import dataclasses
+
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.model import covariates
+from chmm_jax.model.covariates import Covariate
+from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel.panel import Panel
+
+MAX_LEVELS = 100
+
+
+def resolved(model: BaseModel, panel: Panel) -> BaseModel:
+    """Return `model` with the centre and scale, or the levels, of every covariate filled in."""
+    shape, changes = panel.observations.shape[:2], {}
+    for role in filter(model.covariates, ROLES):
+        used = _steps_read(panel, role)
+        steps, complete = used.shape[1], []
+        for covariate in model.covariates(role):
+            values = covariates.column(covariate.name, panel.covariates, shape)[:, :steps]
+            everywhere = np.broadcast_to(values, used.shape)
+            complete.append(_completed(covariate, everywhere, used, role, panel))
+        design = covariates.design(complete, panel.covariates, shape, steps)
+        _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
+        changes[f"{role}_covariates"] = complete
+    return dataclasses.replace(model, **changes)  # type: ignore[arg-type]
+
+
+def _steps_read(panel: Panel, role: str) -> np.ndarray:
+    """Mark [N, T] or [N, 1] the steps at which the covariates of a role act."""
+    if role != "transition":
+        return np.ones((len(panel.ids), 1), bool)
+    return np.arange(1, len(panel.times) + 1) < series_lengths(panel.observations)[:, None]
+
+
+def standard_deviations(model: BaseModel, panel: Panel, role: str) -> dict[str, float]:
+    """Return the SD, where it acts, of each numeric covariate that has more than two values there."""
+    used, found = _steps_read(panel, role), {}
+    for name in (
+        covariate.name for covariate in model.covariates(role) if covariate.levels is None
+    ):
+        values = covariates.column(name, panel.covariates, panel.observations.shape[:2])
+        values = np.broadcast_to(values[:, : used.shape[1]], used.shape)[used].astype(float)
+        if ((values > values.min()) & (values < values.max())).any():
+            found[name] = float(values.std())
+    return found
+
+
+def check_centred(model: BaseModel, what: str) -> None:
+    """Refuse parameters that may have come from a fit, if `model` leaves open what they refer to."""
+    for covariate in (covariate for role in ROLES for covariate in model.covariates(role)):
+        if covariate.center is None and covariate.levels is None:
+            raise InputError(
+                f"{what} depend on where the covariate {covariate.name!r} is centred, which the model "
+                f"leaves open. Use fit.model, or Covariate({covariate.name!r}, center=...)."
+            )
+
+
+def _completed(
+    covariate: Covariate, everywhere: np.ndarray, used: np.ndarray, role: str, panel: Panel
+) -> Covariate:
+    values = everywhere[used]
+    is_categorical = (
+        covariate.name in panel.orders and covariate.center is None and not covariate.scale
+    )
+    numeric = values.dtype.kind in "fiub" and covariate.levels is None and not is_categorical
+    distinct = np.unique(values.astype(float if numeric else str))
+    if len(distinct) < 2:
+        raise InputError(
+            f"The covariate {covariate.name!r} is constant ({', '.join(map(str, distinct))}) wherever "
+            f"it acts on {role}, so its effect cannot be learnt. Leave it out."
+        )
+    if not numeric:
+        if len(distinct) > MAX_LEVELS:
+            raise InputError(
+                f"The covariate {covariate.name!r} has {len(distinct):,} categories; the limit is "
+                f"{MAX_LEVELS}. Merge some, or give it as numbers."
+            )
+        # A level seen only at last visits drives no move, so its effect stays at its prior.
+        late = np.setdiff1d(everywhere.astype(str), distinct)
+        early = [level for level in panel.categories(covariate.name) if level in distinct]
+        return dataclasses.replace(covariate, levels=covariate.levels or (*early, *late))
+    # Two values are two groups: the lower is the reference, and the prior is on their difference.
+    center, scale = (
+        (distinct[0], np.ptp(distinct)) if len(distinct) == 2 else (values.mean(), values.std())
+    )
+    center = center if covariate.center is None else covariate.center
+    return dataclasses.replace(
+        covariate, center=float(center), scale=float(covariate.scale or scale)
+    )
+
+
+def _check_rank(complete: list[Covariate], design: np.ndarray, role: str) -> None:
+    centred, terms = (
+        design.astype(float) - design.mean(0, dtype=float),
+        covariates.terms_of(complete),
+    )
+    centred /= np.where(np.ptp(design, axis=0) > 0, np.linalg.norm(centred, axis=0), np.inf)
+    for index in np.flatnonzero(design.any(0)):
+        weights = np.linalg.lstsq(centred[:, :index], centred[:, index])[0]
+        if np.linalg.norm(centred[:, index] - centred[:, :index] @ weights) < 1e-5:
+            others = [repr(terms[i]) for i in np.flatnonzero(abs(weights) > 1e-4)]
+            raise InputError(
+                f"On {role}, the covariate {terms[index]!r} is "
+                + (f"collinear with {', '.join(others)}" if others else "constant")
+                + ", so its effect cannot be learnt. Leave it out."
+            )

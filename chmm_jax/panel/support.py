@@ -1,0 +1,68 @@
+"""Finds data that no value of the parameters can explain, and says whose they are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmm_jax.errors import InputError
+from chmm_jax.latent import uncoupled
+from chmm_jax.model import clusters, space
+from chmm_jax.model.data import Data
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.tiling import tile_size
+from chmm_jax.numerics import tiles
+from chmm_jax.panel.panel import Panel
+
+
+@jax.jit
+def _impossible(model: BaseModel, params: Any, data: Data) -> Array:
+    """Return [T, N]: whether the data up to each step have probability zero in every cluster."""
+
+    def of_tile(_: None, data: Data) -> Array:
+        log_masses = uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1]
+        excluded = clusters.log_weights(params, data) == -jnp.inf
+        return ((log_masses == -jnp.inf).any(1) | excluded[None]).all(1)
+
+    return tiles.map_over(of_tile, None, data, tile_size(model, data))
+
+
+def check_possible(
+    model: BaseModel,
+    panel: Panel,
+    data: Data,
+    params: Any = None,
+    where: str = "the starting parameters",
+) -> None:
+    """Raise `InputError` if an individual has probability zero, at `params` or at any value."""
+    if params is None:
+        if not model.fixed_emission:
+            return  # Any state can then show any symbol.
+        params, where = (
+            space.constrain(model, jnp.zeros(space.num_free(model)))[0],
+            "the model's constraints",
+        )
+    ruled_out: Any = np.asarray(_impossible(model, params, data))
+    if not ruled_out.any():
+        return
+    individuals = np.flatnonzero(ruled_out.any(0))
+    first = individuals[0]
+    step = int(ruled_out[:, first].argmax())
+    seen = ", ".join(
+        f"{channel} = {levels[symbol]}"
+        for channel, levels, symbol in zip(
+            panel.channels, panel.levels, panel.observations[first, step], strict=True
+        )
+        if symbol >= 0
+    )
+    others = ", ".join(panel.ids[i] for i in individuals[1:6]) + (
+        ", …" if len(individuals) > 6 else ""
+    )
+    raise InputError(
+        f"The data of individual {panel.ids[first]} have probability zero under {where}, from step "
+        f"{step} (time {panel.times[step]:g}: {seen}). "
+        + (f"So have those of {len(individuals) - 1} more: {others}. " if others else "")
+        + "Correct the data, or relax the constraint that rules this out."
+    )

@@ -1,0 +1,1 @@
+"""Arrays that are computed from posterior draws."""

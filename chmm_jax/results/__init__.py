@@ -1,0 +1,1 @@
+"""A finished fit in the user's words."""

@@ -1,0 +1,173 @@
+"""The quantities that studies report, with intervals, in the user's names and units."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from chmm_jax.errors import InputError
+from chmm_jax.model.covariates import terms_of
+from chmm_jax.model.dynamics.base import Baseline
+from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.scaling import standard_deviations
+from chmm_jax.posterior.draws import pooled, spaced
+from chmm_jax.results import state_names
+
+LABELS = (
+    "quantity",
+    "cluster",
+    "process",
+    "channel",
+    "state",
+    "to_state",
+    "source",
+    "source_state",
+    "term",
+    "sd",
+)
+Row = tuple[dict[str, Any], np.ndarray]
+"""A quantity's labels and its draws. Those of an odds ratio are logarithms."""
+
+
+def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd.DataFrame:
+    """Summarise each quantity over draws [chain, draw, ...], with an equal-tailed interval."""
+    if not 0 < probability < 1:
+        raise InputError(
+            f"probability is {probability!r}. Pass a number between 0 and 1, such as 0.9."
+        )
+    draws, states = pooled(params), state_names.of_fit(model, panel, params)
+    sizes = cluster_sizes(model, panel, draws)
+    spreads = {f"{role}_odds_ratio": standard_deviations(model, panel, role) for role in ROLES}
+    rows = []
+    for cluster in range(model.num_clusters):
+        own = _of_cluster(model, panel, states, draws, cluster)
+        for labels, values in (({"quantity": "cluster_size"}, sizes[:, cluster]), *own):
+            quantity, labels = labels["quantity"], labels | {"cluster": cluster}
+            is_log = quantity.endswith("odds_ratio")
+            rows.append(labels | _summarised(values, probability, is_log))
+            if sd := spreads.get(quantity, {}).get(labels.get("term", "")):
+                labels |= {"quantity": f"{quantity}_per_sd", "sd": f"{sd:.7g}"}
+                rows.append(labels | _summarised(sd * values, probability, is_log))
+    result = pd.DataFrame(rows, columns=[*LABELS, "mean", "lower", "median", "upper"])
+    result[list(LABELS[2:])] = result[list(LABELS[2:])].astype(object).fillna("")
+    return result.sort_values("quantity", kind="stable", ignore_index=True)
+
+
+def _summarised(values: np.ndarray, probability: float, is_log: bool) -> dict[str, float]:
+    """Summarise draws of a quantity, or of its logarithm. One huge unit may have an infinite effect."""
+    points = np.quantile(values, 0.5 + probability * np.array([-0.5, 0, 0.5]))
+    with np.errstate(over="ignore"):
+        values, points = (np.exp(values), np.exp(points)) if is_log else (values, points)
+        return {"mean": values.mean(), "lower": points[0], "median": points[1], "upper": points[2]}
+
+
+def cluster_sizes(model: BaseModel, panel: Panel, draws: Any) -> np.ndarray:
+    """Return [draw, M]: the weights, averaged over the covariates of up to 5,000 individuals."""
+    covariates = panel.data(model).membership_covariates if model.covariates("membership") else None
+    if covariates is None:
+        return draws.weights
+    inputs, counts = np.unique(
+        covariates[:, spaced(len(panel.ids), 5000)], axis=1, return_counts=True
+    )
+    with np.errstate(divide="ignore"):
+        logs = zip(np.log(draws.weights), draws.membership_effect, strict=True)
+    return np.array(
+        [
+            softmax(log[:, None] + effect @ inputs, axis=0) @ counts / counts.sum()
+            for log, effect in logs
+        ]
+    )
+
+
+def _of_cluster(
+    model: BaseModel, panel: Panel, states: state_names.Names, draws: Any, cluster: int
+) -> Iterator[Row]:
+    own = {name: getattr(draws, name)[:, cluster].astype(float) for name in model.blocks}
+    processes = panel.process_names(model)
+    for index, term in enumerate(terms_of(model.covariates("membership")) if cluster else ()):
+        change = own["membership_effect"][:, index] - draws.membership_effect[:, 0, index]
+        yield {"quantity": "membership_odds_ratio", "term": term}, change
+    for channel, process in enumerate(model.channel_process):
+        where = {"process": processes[process], "channel": panel.channels[channel]}
+        for state, name in enumerate(states[process]):
+            baseline = own["emission"][:, channel, state, 0]
+            quantity, values = ("sensitivity", 1 - baseline) if state else ("specificity", baseline)
+            yield {"quantity": quantity, "state": name, **where}, values
+
+    for baseline in model.dynamics.baselines(own):
+        name = ", ".join(processes[process] for process in baseline.processes)
+        spelt = [
+            ", ".join(
+                states[process][state]
+                for process, state in zip(baseline.processes, row, strict=True)
+            )
+            for row in baseline.states
+        ]
+        yield from _dynamics(name, spelt, baseline, panel.step)
+        if model.dynamics.is_factorised:
+            (process,) = baseline.processes
+            for labels, values in _log_odds_ratios(
+                model, panel, states, own, process, baseline.allowed
+            ):
+                yield {"process": name} | labels, values
+
+
+def _dynamics(process: str, states: list[str], baseline: Baseline, step: float) -> Iterator[Row]:
+    *_, initial, matrix, allowed = baseline
+    for i, state in enumerate(states):
+        where = {"process": process, "state": state}
+        yield {"quantity": "initial_probability", **where}, initial[:, i]
+        for j in np.flatnonzero(allowed[i]):
+            yield (
+                {"quantity": "transition_probability", "to_state": states[j], **where},
+                matrix[:, i, j],
+            )
+        if np.delete(allowed[i], i).any():
+            yield (
+                {"quantity": "mean_time", **where},
+                step / np.delete(matrix[:, i], i, axis=1).sum(1),
+            )
+
+
+def _log_odds_ratios(
+    model: BaseModel,
+    panel: Panel,
+    states: state_names.Names,
+    own: dict[str, np.ndarray],
+    process: int,
+    allowed: np.ndarray,
+) -> Iterator[Row]:
+    """Odds are those of a move against staying, or against the first move if staying is forbidden."""
+    processes = panel.process_names(model)
+    for index, term in enumerate(terms_of(model.covariates("initial"))):
+        effect = own["initial_effect"][:, index, process]
+        for k, name in enumerate(states[process][1:], 1):
+            yield (
+                {"quantity": "initial_odds_ratio", "state": name, "term": term},
+                effect[:, k] - effect[:, 0],
+            )
+    causes = [
+        (
+            {
+                "quantity": "coupling_odds_ratio",
+                "source": processes[d],
+                "source_state": states[d][k],
+            },
+            own["coupling"][:, process, d, k],
+        )
+        for d, k in np.argwhere(model.blocks["coupling"].allowed[0, process].any((2, 3)))
+    ] + [
+        (
+            {"quantity": "transition_odds_ratio", "term": term},
+            own["transition_effect"][:, index, process],
+        )
+        for index, term in enumerate(terms_of(model.covariates("transition")))
+    ]
+    for labels, effect in causes:
+        for i, j in np.argwhere(allowed):
+            if j != (against := i if allowed[i, i] else allowed[i].argmax()):
+                move = {"state": states[process][i], "to_state": states[process][j]}
+                yield labels | move, effect[:, i, j] - effect[:, i, against]

@@ -1,0 +1,71 @@
+"""The table of posterior summaries."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from chmm_jax.model import space
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.posterior import diagnostics
+
+
+class Summary(pd.DataFrame):
+    """A data frame that prints its `verdict` above its rows."""
+
+    _metadata = ["verdict"]  # noqa: RUF012
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, verdict: Any) -> "Summary":
+        """Attach `verdict` to a copy of `table`."""
+        result = cls(table.copy())
+        result.verdict = verdict
+        return result
+
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n\n{pd.DataFrame(self).round(3)!r}"
+
+    def _repr_html_(self) -> None:
+        """Let notebooks show the text, which holds the verdict."""
+
+
+def entry_names(model: BaseModel, posterior: xr.Dataset) -> list[str]:
+    """Name the estimated entries, in the order of `space.flatten`."""
+    names = []
+    for name, block in model.blocks.items():
+        labels = [posterior[axis].values for axis in block.axes]
+        for index in np.argwhere(block.estimated):
+            names.append(
+                f"{name}[{', '.join(str(x[i]) for x, i in zip(labels, index, strict=True))}]"
+            )
+    return names
+
+
+def draws_of(model: BaseModel, posterior: xr.Dataset) -> np.ndarray:
+    """Return the estimated entries [chain, draw, entry]."""
+    return space.flatten(model, model.params_type(**{n: posterior[n].values for n in model.blocks}))
+
+
+def table(model: BaseModel, posterior: xr.Dataset) -> pd.DataFrame:
+    """Summarise every estimated entry."""
+    draws = draws_of(model, posterior)
+    rhat, ess = diagnostics.rhat_and_ess(draws)
+    lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95], axis=(0, 1))
+    columns = {
+        "mean": draws.mean((0, 1), dtype=float),
+        "sd": draws.std((0, 1), dtype=float),
+        "q5": lower,
+        "median": median,
+        "q95": upper,
+        "mcse": diagnostics.standard_error(draws),
+        "ess_bulk": ess,
+        "ess_tail": diagnostics.tail_ess(draws),
+        "r_hat": rhat,
+    }
+    return pd.DataFrame(columns, pd.Index(entry_names(model, posterior), name="parameter"))
+
+
+def is_free(model: BaseModel) -> np.ndarray:
+    """Mark the estimated entries that are not one minus, or minus, the rest of their row."""
+    return np.concatenate([block.free[block.estimated] for block in model.blocks.values()])

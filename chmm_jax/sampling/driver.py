@@ -1,0 +1,153 @@
+"""Runs chains in jitted chunks.
+
+The random key of an iteration depends only on the seed, the chain and the iteration's number. The
+draws therefore do not depend on where the chunks end, and a stopped run can go on unchanged.
+"""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmm_jax.model import space
+from chmm_jax.runtime import threads
+from chmm_jax.sampling import executors, hosts
+from chmm_jax.sampling.methods import Method
+from chmm_jax.sampling.placement import Placement
+
+_CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS = 0.5, 4.0
+_CHUNK_ITERATIONS = 256
+_CHUNK_FLOATS = 2**22
+
+
+@dataclasses.dataclass
+class Progress:
+    """All that a run needs to go on.
+
+    Attributes:
+        states: the chains' sampler states, as the driver's executor keeps them.
+        iteration: how many iterations each chain has made, warm-up included.
+        thin: every how many iterations after the warm-up a draw is kept.
+        draws: pieces [chain, draw, estimated entries + statistics] of the kept draws.
+        goal: the iteration at which the run next decides whether to stop.
+        seconds: the time spent sampling so far.
+    """
+
+    states: Any
+    iteration: int = 0
+    thin: int = 1
+    draws: list[np.ndarray] = dataclasses.field(default_factory=list)
+    goal: int = 0
+    seconds: float = 0.0
+
+    def kept(self) -> np.ndarray:
+        """Return the kept draws as one array."""
+        self.draws = [np.concatenate(self.draws, axis=1)]
+        return self.draws[0]
+
+    def halve(self) -> None:
+        """Keep every other draw, as if `thin` had been twice as large from the start."""
+        self.draws, self.thin = [self.kept()[:, 1::2]], 2 * self.thin
+
+
+def _record_size(method: Method) -> int:
+    return space.num_estimated(method.model) + len(method.statistics)
+
+
+def _capacity(method: Method) -> int:
+    return int(np.clip(_CHUNK_FLOATS // _record_size(method), 1, _CHUNK_ITERATIONS))
+
+
+def _init(method: Method, keys: Array, start: tuple[Array, Any], data: Any) -> tuple[Any, Array]:
+    state = method.init(jax.random.wrap_key_data(keys[0]), *start, data)
+    # A chunk returns no weak types. If the first state had any, the second chunk would compile again.
+    return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), state), jnp.zeros(())
+
+
+def _chunk(
+    method: Method, keys: Array, state: Any, data: Any, start: Array, count: Array
+) -> tuple[Any, Array]:
+    """Make `count` iterations. It is traced, so chunks of any length share one compilation."""
+
+    def iterate(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(keys[1]), start + index)
+        state, params, statistics = method.step(key, carry[0], data)
+        record = jnp.append(
+            space.flatten(method.model, params),
+            jnp.stack([jnp.asarray(x, float) for x in statistics]),
+        )
+        return state, carry[1].at[index].set(record)
+
+    records = jnp.zeros((_capacity(method), _record_size(method)))
+    return lax.fori_loop(0, count, iterate, (state, records))
+
+
+class Driver:
+    """The chains of one method. `data` has an entry for each chain, and all have the same shapes."""
+
+    def __init__(self, method: Method, data: Sequence, seed: int, placement: Placement) -> None:
+        keys = jax.random.key_data(jax.random.split(jax.random.key(seed), (2, len(data))))
+        self.method, self.num_chains = method, len(data)
+        self.executor = executors.executor_for(
+            method, np.swapaxes(np.asarray(keys), 0, 1), data, placement
+        )
+        self._count = 1
+        spans_hosts = len({device.process_index for device in placement.devices}) > 1
+        self._agreed = hosts.agreed if spans_hosts else lambda tree: tree
+
+    def start(self, coordinates: np.ndarray, guides: Sequence) -> Progress:
+        """Initialise one chain at each row of `coordinates`."""
+        rows = list(zip(coordinates, guides, strict=True))
+        rows = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), rows)
+        return Progress(self.executor.run(_init, self.executor.place(self._agreed(rows), True))[0])
+
+    def blank(self) -> Progress:
+        """Return chains at the origin, which have the structure of real ones."""
+        origin = np.zeros((self.num_chains, space.num_free(self.method.model)))
+        return self.start(origin, [self.method.blank_guide()] * self.num_chains)
+
+    def compiling(self) -> contextlib.AbstractContextManager:
+        """Compile on another thread while the body runs."""
+        return threads.meanwhile(lambda: self._run(self.blank().states, 0, 0))
+
+    def advance(self, progress: Progress, num_warmup: int) -> None:
+        """Run one chunk, of half a second to a few, toward `progress.goal`."""
+        if _chunk not in self.executor.compiled:  # Compiling must not count as sampling.
+            self._run(progress.states, 0, 0)
+        start, began = progress.iteration, time.perf_counter()
+        meetings = self.method.meetings
+        count = min(
+            self._count, *(end - start for end in (progress.goal, *meetings) if end > start)
+        )
+        progress.states, records = self._run(progress.states, start, count)
+        # Every decision follows from the draws and the time, so the hosts must share both.
+        last = records[:, count - 1]
+        agreed_seconds, agreed_last = self._agreed((time.perf_counter() - began, last))
+        if not np.array_equal(last, agreed_last, equal_nan=True):
+            raise FloatingPointError(
+                "This host's draws differ from the first host's. Give all hosts the same kind of "
+                "processor, as many cores, and the same versions."
+            )
+        seconds, since_warmup = (
+            float(agreed_seconds),
+            np.arange(start, start + count) - num_warmup + 1,
+        )
+        kept = (since_warmup > 0) & (since_warmup % progress.thin == 0)
+        progress.draws.append(records[:, :count][:, kept])
+        progress.iteration, progress.seconds = start + count, progress.seconds + seconds
+        if progress.iteration in meetings:
+            met = self.method.meet(self.executor.fetch(progress.states), progress.iteration)
+            progress.states = self.executor.place(self._agreed(met))
+        # Each chunk pays once for allocating its memory, so even slow iterations go several at a time.
+        each = seconds / count
+        affordable = max(_CHUNK_SECONDS / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
+        self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.method)))
+
+    def _run(self, states: Any, start: int, count: int) -> tuple[Any, np.ndarray]:
+        return self.executor.run(_chunk, states, np.int32(start), np.int32(count))

@@ -1,0 +1,144 @@
+"""Each individual's cluster and states, averaged inside a Gibbs chain as it runs.
+
+The sweeps are also cut into batches of 1, 3, 5, … sweeps. The scatter of the batches' means gives the
+Monte Carlo error, however long the run turns out to be. Clusters can change places while a chain
+runs, so each sweep is counted under the numbering that is nearest to the chain's mean so far.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from optax.assignment import hungarian_algorithm
+from scipy.optimize import linear_sum_assignment
+
+from chmm_jax.model import symmetry
+from chmm_jax.model.structure import BaseModel
+
+_LARGEST_MISMATCH, _FEWEST_MEMBERS = 0.03, 3
+
+
+class Tally(NamedTuple):
+    """One chain's sums. The first three are [N, clusters + steps × processes × states].
+
+    Attributes:
+        total: over the finished batches.
+        squares: of each finished batch's sum, over its length.
+        batch: over the batch that has begun.
+        features: [M, F], the sum of `symmetry.cluster_features`.
+        count: of the sweeps.
+    """
+
+    total: Any
+    squares: Any
+    batch: Any
+    features: Any
+    count: Any
+
+
+PER_INDIVIDUAL = Tally(True, True, True, False, False)
+
+
+class Averages(NamedTuple):
+    """Probabilities [N, M] and [N, T, C, K], their Monte Carlo errors, and the sweeps behind them."""
+
+    probabilities: tuple[np.ndarray, np.ndarray]
+    errors: tuple[np.ndarray, np.ndarray]
+    num_sweeps: int
+
+
+def _features(model: BaseModel, params: Any) -> Array:
+    return symmetry.cluster_features(model, jax.tree.map(lambda x: x[None], params)._asdict())[0]
+
+
+def empty(model: BaseModel, params: Any, states: Array) -> Tally:
+    """Return the tally of no sweeps, for states [N, T, C]."""
+    zeros = jnp.zeros((len(states), model.num_clusters + states[0].size * max(model.num_states)))
+    return Tally(
+        zeros, zeros, zeros, jnp.zeros_like(_features(model, params)), jnp.zeros((), jnp.int32)
+    )
+
+
+def add(
+    tally: Tally,
+    model: BaseModel,
+    movable: Sequence[int],
+    params: Any,
+    labels: Array,
+    states: Array,
+) -> Tally:
+    """Count one sweep. Its `states` [N, T, C] must go on to the end of the grid."""
+    features, places = _features(model, params), jnp.arange(model.num_clusters)
+    if len(free := np.array(movable)) > 1:
+        mean = jnp.where(tally.count > 0, tally.features / jnp.maximum(tally.count, 1), features)
+        rows, columns = hungarian_algorithm(((features[free, None] - mean[None, free]) ** 2).sum(2))
+        places = places.at[jnp.asarray(free)[rows]].set(jnp.asarray(free)[columns])
+    in_cluster = jax.nn.one_hot(places[labels], model.num_clusters)
+    in_state = jax.nn.one_hot(states, max(model.num_states)).reshape(len(states), -1)
+    tally = tally._replace(
+        batch=tally.batch + jnp.hstack([in_cluster, in_state]),
+        features=tally.features.at[places].add(features),
+        count=tally.count + 1,
+    )
+    batches = jnp.round(jnp.sqrt(tally.count)).astype(tally.count.dtype)
+
+    def finish(tally: Tally) -> Tally:
+        squares = tally.squares + tally.batch**2 / (2 * batches - 1)
+        return tally._replace(
+            total=tally.total + tally.batch, squares=squares, batch=0 * tally.batch
+        )
+
+    return lax.cond(batches**2 == tally.count, finish, lambda tally: tally, tally)
+
+
+def _renumbered(tally: Tally, model: BaseModel, movable: np.ndarray, draws: Any) -> Tally | None:
+    """Number a chain's clusters as its relabelled `draws` are; None if their states differ too."""
+    features, own = symmetry.cluster_features(model, draws._asdict()), tally.features / tally.count
+    wanted = features.mean(0)
+    order = np.arange(tally.total.shape[1])
+    costs = ((wanted[movable, None] - own[None, movable]) ** 2).sum(2)
+    order[movable] = movable[linear_sum_assignment(costs)[1]]
+    if symmetry.exchangeable_processes(model):
+        # The two means differ only by the sweeps that thinning left out, or in an empty cluster.
+        gaps, error = (
+            np.abs(own[order[: len(own)]] - wanted),
+            features.std(0) / len(features) ** 0.5,
+        )
+        is_occupied = draws.weights.mean(0) * len(tally.total) >= _FEWEST_MEMBERS
+        if (gaps > _LARGEST_MISMATCH + 4 * error)[is_occupied].any():
+            return None
+    return tally._replace(**{name: getattr(tally, name)[:, order] for name in Tally._fields[:3]})
+
+
+def averages(
+    tallies: Sequence[Tally], model: BaseModel, labels: Any, params: Any, num_steps: int
+) -> Averages | None:
+    """Pool the chains' tallies, given their relabelled draws [chain, draw, ...].
+
+    Returns None if they are too short to have an error, or if relabelling has renumbered states.
+    """
+    count, movable = int(tallies[0].count), symmetry.movable_clusters(model, labels)
+    if (batches := int(count**0.5)) < 2:
+        return None
+    chains = []
+    for chain, tally in enumerate(tallies):
+        draws = jax.tree.map(lambda x, chain=chain: x[chain], params)
+        if (renumbered := _renumbered(tally, model, movable, draws)) is None:
+            return None
+        chains.append(renumbered)
+    means = np.stack([(tally.total + tally.batch) / count for tally in chains])
+    scatter = sum(np.maximum(tally.squares - tally.total**2 / batches**2, 0) for tally in chains)
+    variance = scatter / (len(chains) * (batches - 1)) / count
+    if len(chains) > 1:  # Batches miss changes that are slower than they are; chains do not.
+        variance = np.maximum(variance, means.var(0, ddof=1))
+
+    def parts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        clusters, states = np.split(values, [model.num_clusters], axis=1)
+        return clusters, states.reshape(len(states), num_steps, len(model.num_states), -1)
+
+    return Averages(
+        parts(means.mean(0)), parts(np.sqrt(variance / len(chains))), count * len(chains)
+    )

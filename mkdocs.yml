@@ -1,0 +1,40 @@
+site_name: chmm_jax
+use_directory_urls: false  # The site also works when it is opened from the disk.
+exclude_docs: |
+  *.py
+  __pycache__/
+extra_css: [site.css]
+hooks: [docs/site.py]
+theme:
+  name: material
+  font: false  # It would be fetched from another host.
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 2 }
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+not_in_nav: |
+  /source/
+nav:
+  - Overview: index.md
+  - Using it:
+      - first-fit.md
+      - data-files.md
+      - model.md
+      - fitting.md
+      - modes.md
+      - prediction.md
+      - kernels.md
+      - scale.md
+  - Evidence:
+      - experiments.md
+      - benchmarks.md
+  - Details:
+      - reference.md
+      - stored-format.md
+      - paper.md
+      - contributing.md

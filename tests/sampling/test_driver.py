@@ -1,0 +1,96 @@
+"""Chunks, thinning and the rules for stopping, with a sampler whose behaviour is known."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import chmm_jax as cj
+from chmm_jax.model import space
+from chmm_jax.panel.panel import as_panel
+from chmm_jax.sampling import executors, placement, starts
+from chmm_jax.sampling import run as runs
+from chmm_jax.sampling.driver import Driver
+from chmm_jax.sampling.methods import Method
+from chmm_jax.sampling.samplers.base import Sampler
+from chmm_jax.sampling.settings import Settings
+
+MODEL = cj.Model((2,))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Autoregression(Method):
+    """Each chain hovers around its own start."""
+
+    memory: float
+    model = MODEL
+    statistics = ("count",)
+
+    def init(self, rng_key, coordinates, guide, data):
+        return coordinates, jnp.zeros_like(coordinates), jnp.zeros(())
+
+    def step(self, rng_key, state, data):
+        centre, offset, count = state
+        offset = self.memory * offset + 0.1 * jax.random.normal(rng_key, offset.shape)
+        return (centre, offset, count + 1), space.constrain(MODEL, centre + offset)[0], (count + 1,)
+
+
+def finished(memory, apart=0, **options):
+    run = runs.Run(
+        MODEL, as_panel(np.zeros((1, 1, 1), int), MODEL), Settings("ffbs", num_warmup=7, **options)
+    )
+    run.method = Autoregression(memory)
+    run.find_starts = lambda _: starts.Starts(apart * np.eye(4, 5), [np.zeros(())] * 4, ())
+    run.sample()
+    return run
+
+
+def test_a_run_of_open_length_goes_on_until_it_converges_and_thins_as_it_goes(monkeypatch):
+    monkeypatch.setattr(runs, "_MOST_DRAWS", 1000)
+    run = finished(0.95)
+    thin, count = run.settings.thin, run.settings.num_samples
+    assert run.ending == "converged" and thin > 1 and 500 <= count <= 1000
+    np.testing.assert_array_equal(run.draws()[1]["count"][0], 7 + thin * np.arange(1, count + 1))
+    repeated = finished(0.95, num_samples=count, thin=thin)
+    assert repeated.ending == "counts"
+    np.testing.assert_array_equal(repeated.progress.kept(), run.progress.kept())
+
+
+@pytest.mark.parametrize(
+    ("tolerated", "most", "draws"), [(0.13, 3000, 1000), (0, 3000, 3000), (0, 0, 1000)]
+)
+def test_an_uncertain_sd_lengthens_a_run_only_as_far_as_the_plan_allows(
+    tolerated, most, draws, monkeypatch
+):
+    monkeypatch.setattr(runs.diagnostics, "MAX_SD_ERROR", tolerated)
+    monkeypatch.setattr(Sampler, "draws_for_steady_sds", lambda *_: most)
+    run = finished(0)
+    assert (run.ending, run.settings.num_samples) == ("converged", draws)
+
+
+@pytest.mark.parametrize(
+    ("options", "ending"), [({"max_seconds": 1e-9}, "budget"), ({"thin": 20}, "modes")]
+)
+def test_a_run_that_cannot_converge_ends(options, ending):
+    assert finished(0.5, apart=3, **options).ending == ending
+
+
+def test_chains_under_vmap_make_the_draws_of_chains_on_threads(monkeypatch):
+    draws = []
+    for vectorised in (False, True):
+        if vectorised:
+            monkeypatch.setattr(
+                executors, "executor_for", functools.partial(executors.OnMesh, vectorised=True)
+            )
+        driver = Driver(Autoregression(0.5), [None] * 3, 0, placement.choose(1, "auto", 3, 1))
+        progress = driver.blank()
+        progress.goal = 30
+        while progress.iteration < progress.goal:
+            driver.advance(progress, 10)
+        draws.append(progress.kept())
+    assert draws[0].shape[:2] == (3, 20) and (draws[0][0] != draws[0][1]).any()
+    np.testing.assert_allclose(*draws, atol=1e-5)
