@@ -39,8 +39,12 @@ class JointMoves:
             self.matrix = jnp.moveaxis(self.expand(logs), 1, 0)
 
     def expand(self, logs: Float[Array, "C K *batch"]) -> Float[Array, " S *batch"]:
-        """Multiply one factor for each process, given by its logarithm, in every joint state."""
-        return joint.outer(self.arithmetic, self.arithmetic.from_logs(logs), self.num_states)
+        """Return `multiply` of factors that are given by their logarithms."""
+        return self.multiply(self.arithmetic.from_logs(logs))
+
+    def multiply(self, factors: Float[Array, "C K *batch"]) -> Float[Array, " S *batch"]:
+        """Multiply one factor for each process, in every joint state."""
+        return joint.outer(self.arithmetic, factors, self.num_states)
 
     def _log_factors(self, candidate: transitions.Index, inputs: Any, batch: tuple) -> Array:
         """Return [C, K, S, *batch]: each process's next state given each joint state."""
@@ -128,13 +132,11 @@ class Pass(NamedTuple):
 def forward(arithmetic: Arithmetic, stack: Stack, log_weights: Float[Array, "M N"]) -> Pass:
     """Filter the joint state in every candidate."""
     moves = JointMoves(arithmetic, stack)
+    correct, evidence = moves.expand, stack.log_evidence
+    if stack.evidence is not None and arithmetic is not LOGS:
+        correct, evidence = moves.multiply, stack.evidence
     filtered, masses, _ = markov.filter_forward(
-        arithmetic,
-        moves.expand(stack.log_initial),
-        moves.expand,
-        moves.predict,
-        stack.log_evidence,
-        stack.inputs,
+        arithmetic, moves.expand(stack.log_initial), correct, moves.predict, evidence, stack.inputs
     )
     return Pass(stack, log_weights, moves, filtered, masses)
 

@@ -74,5 +74,5 @@ def log_likelihood(rng_key: PRNGKeyArray, stack: Stack, num_particles: int) -> F
     candidates = jnp.arange(stack.num_candidates)
     promise = jnp.moveaxis(lax.map(lambda m: _promise(stack.candidate(m)), candidates), 0, 3)
     log_promise = fences.materialise(jnp.log(promise))
-    stack = dataclasses.replace(stack, log_evidence=stack.log_evidence + log_promise)
+    stack = dataclasses.replace(stack, log_evidence=stack.log_evidence + log_promise, evidence=None)
     return particle_filter.forward(rng_key, stack, num_particles, log_promise).log_likelihood

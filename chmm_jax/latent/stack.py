@@ -36,6 +36,7 @@ class Stack:
         inputs: a pytree of arrays [T, ..., N], or None.
         num_states: the number of states of each process.
         may_underflow: false if scaled probabilities are known to need no check.
+        evidence: the exponential of `log_evidence`, where that is cheaper to look up than to compute.
     """
 
     log_initial: Float[Array, "C K M N"]
@@ -46,6 +47,7 @@ class Stack:
     inputs: Any
     num_states: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
+    evidence: Float[Array, "T C K M N"] | None = None
 
     @property
     def num_candidates(self) -> int:
@@ -87,6 +89,7 @@ class Stack:
             transition=jax.tree.map(lambda leaf: one(leaf, 0), self.transition),
             log_evidence=one(self.log_evidence, 3),
             log_scale=one(self.log_scale, 0),
+            evidence=None,
         )
 
 
@@ -211,7 +214,7 @@ def map_over_stack(
     """
     if len(stack.lengths) <= _WHOLE_UP_TO * size:
         return function(rng_key, stack, tree)
-    names = ["log_evidence", "log_scale", "lengths", "inputs"]
+    names = ["log_evidence", "evidence", "log_scale", "lengths", "inputs"]
     names += ["log_initial"] * (stack.log_initial.shape[-1] > 1)
 
     def on_tile(key: PRNGKeyArray, parts: tuple[dict[str, Any], Any]) -> Any:

@@ -62,7 +62,9 @@ def log_initial_of(model: BaseModel, params: Any, data: Data) -> Float[Array, "C
 def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster. Their likelihoods are equation 13 of the paper."""
     logs, log_scale = model.emissions.log_density(params, data)
-    if model.channel_process != tuple(range(len(model.num_states))):
+    is_one_each = model.channel_process == tuple(range(len(model.num_states)))
+    is_as_read = is_one_each and model.dynamics.is_factorised
+    if not is_one_each:
         blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
         reads = map(model.channels_of, range(len(model.num_states)))
         logs = jnp.stack([sum((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1)
@@ -78,6 +80,7 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
         inputs=data.transition_covariates,
         num_states=model.latent_states,
         may_underflow=data.may_underflow,
+        evidence=model.emissions.density(params, data) if is_as_read else None,
     )
 
 

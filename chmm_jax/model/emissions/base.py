@@ -30,6 +30,10 @@ class Emissions(abc.ABC):
         The first part is zero where nothing was observed.
         """
 
+    def density(self, params: Any, data: Data) -> Float[Array, "T D K M N"] | None:
+        """Return the exponential of the first part of `log_density`, if it can be had more cheaply."""
+        return None
+
     @abc.abstractmethod
     def draw(
         self,

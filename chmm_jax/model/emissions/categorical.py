@@ -25,6 +25,13 @@ def _default_concentration(is_square: np.ndarray, shape: tuple[int, ...]) -> np.
     return np.where(is_square[:, None, None], accurate, 1)
 
 
+def _at_results(table: Float[Array, "D K M 1+L"], data: Data) -> Float[Array, "T D K M N"]:
+    """Look up the column of each result."""
+    channels, width, clusters, _ = table.shape
+    grid = nx.positions(channels, 3), nx.positions(width, 2), nx.positions(clusters, 1)
+    return nx.lookup(table, *grid, jnp.asarray(data.symbols, jnp.int32)[:, :, None, None] + 1)
+
+
 class Categorical(Emissions):
     """Its one block is `emission` [M, D, K, L].
 
@@ -74,11 +81,12 @@ class Categorical(Emissions):
 
     def log_density(self, params: Any, data: Data) -> tuple[Array, Array]:
         table, log_scale = self.table(params)
-        channels, width, clusters, _ = table.shape
         column = jnp.asarray(data.symbols, jnp.int32) + 1
-        grid = nx.positions(channels, 3), nx.positions(width, 2), nx.positions(clusters, 1)
-        logs = nx.lookup(nx.log(table), *grid, column[:, :, None, None])
-        return logs, nx.lookup(log_scale, nx.positions(channels, 1), column).sum((0, 1))
+        log_scale = nx.lookup(log_scale, nx.positions(len(table), 1), column).sum((0, 1))
+        return _at_results(nx.log(table), data), log_scale
+
+    def density(self, params: Any, data: Data) -> Array:
+        return _at_results(self.table(params)[0], data)
 
     def draw(
         self,
