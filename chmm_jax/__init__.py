@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from chmm_jax.panel.panel import Panel
     from chmm_jax.posterior.relabel import relabel
     from chmm_jax.report import plots
-    from chmm_jax.workflow.fitting import Fit, fit, load, predict
+    from chmm_jax.workflow.fitted import Fit, load, predict
+    from chmm_jax.workflow.fitting import fit
     from chmm_jax.workflow.searching import find_modes
     from chmm_jax.workflow.selection import kfold, select
 
@@ -60,7 +61,8 @@ _EXPORTS = {
     "model.simulation": "simulate",
     "model.space": "log_prior sample_prior",
     "model.structure": "JointModel Model",
-    "workflow.fitting": "Fit fit load predict",
+    "workflow.fitted": "Fit load predict",
+    "workflow.fitting": "fit",
     "workflow.searching": "find_modes",
     "workflow.selection": "kfold select",
 }

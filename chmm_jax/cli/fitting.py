@@ -12,18 +12,15 @@ from chmm_jax.cli.terminal import say
 from chmm_jax.io import checkpoint, run_files
 from chmm_jax.io.config import Config
 from chmm_jax.io.reader.overview import describe_columns
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.workflow import folder, resuming, selection
-from chmm_jax.workflow.fitting import Fit
+from chmm_jax.workflow.fitted import Fit
 
 
-def _planned(
-    config: Config, devices: int | None = None, split: str = "auto", as_first_release: bool = False
-) -> Run:
-    settings, panel = config.settings(), config.panel(as_first_release)
-    model = config.model_for(panel)
+def _planned(config: Config, panel: Panel, devices: int | None = None, split: str = "auto") -> Run:
+    settings, model = config.settings(), config.model_for(panel)
     panel = as_panel(panel, model, labels=config.labels or None)
     return Run(model, panel, settings, None, devices, split)
 
@@ -39,7 +36,7 @@ def check(as_json: bool, **given: Any) -> None:
         columns = describe_columns(config.data["file"], config.data)
         say(json.dumps({"columns": columns}) if as_json else printing.column_list(columns))
         return
-    run = _planned(config)
+    run = _planned(config, config.panel())
     if as_json:
         say(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
     else:
@@ -80,12 +77,11 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
     if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
-    plan = functools.partial(_planned, config, given["devices"], given["split"])
-    run = plan()
+    plan = functools.partial(_planned, config, devices=given["devices"], split=given["split"])
+    config.settings()  # A mistake in these is reported before a large table is read.
+    run = plan(config.panel())
     if resume:
-        run = resuming.as_it_began(
-            run, out / folder.CHECKPOINT, lambda: plan(as_first_release=True)
-        )
+        run = resuming.as_it_began(run, out / folder.CHECKPOINT, plan)
     if not hosts.is_first():
         folder.assist(out, run)
         return

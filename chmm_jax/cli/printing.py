@@ -11,7 +11,7 @@ from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results.summary import is_free
 from chmm_jax.sampling.run import Run
-from chmm_jax.workflow.fitting import Fit
+from chmm_jax.workflow.fitted import Fit
 
 _MOST_ROWS = 60
 

@@ -25,7 +25,7 @@ from chmm_jax.posterior import replication
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.runtime import machine
 from chmm_jax.workflow import folder
-from chmm_jax.workflow.fitting import load
+from chmm_jax.workflow.fitted import load
 
 _SEED = click.option("--seed", type=click.IntRange(0, 2**32 - 2), default=0, show_default=True)
 _BYTES_PER_CELL = 32  # of a simulated table, while it is made and written

@@ -41,7 +41,7 @@ class Config:
         }
         return Config(**{name: table | given.get(name, {}) for name, table in vars(self).items()})
 
-    def panel(self, as_first_release: bool = False) -> Panel:
+    def panel(self) -> Panel:
         """Read the data, with every covariate that the model names. Show its `warnings`."""
         options = dict(self.data)
         if "file" not in options:
@@ -54,7 +54,7 @@ class Config:
             )
         named = (*options.get("covariates", ()), *model_spec.covariate_names(self.model))
         options["covariates"] = list(dict.fromkeys(named))
-        return read_quietly(options.pop("file"), options, None, as_first_release)
+        return read_quietly(options.pop("file"), options)
 
     def model_for(self, panel: Panel) -> BaseModel:
         """Build the model.

@@ -80,7 +80,8 @@ def held_in_order(
     """
     if landmarks is None:
         return state
-    names = {"initial", "initial_effect", "emission"} & set(model.blocks)
+    names = {"initial", "initial_effect"} & set(model.blocks)
+    names |= {block.name for block in model.emissions.blocks}
     refused = state.position._replace(**{name: getattr(before, name) for name in names})
     is_kept = landmarks.accepts(rng_key, model, before, state.position)
     return state._replace(position=select(is_kept, state.position, refused))

@@ -163,7 +163,10 @@ def modified_filter(
     evidence: Float[Array, "T K N"],
     modifier: Float[Array, "T K N"],
 ) -> markov.Forward:
-    """Equation 9 of the paper: one process's α-recursion, whose corrector has the modifying mass."""
+    """Equation 9 of the paper: one process's α-recursion, whose corrector has the modifying mass.
+
+    `_conditional` computes that mass, which is `modifier` here.
+    """
     modified = arithmetic.times(evidence, modifier)
     return markov.filter_with_matrices(arithmetic, initial, matrices, modified)
 

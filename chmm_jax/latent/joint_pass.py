@@ -132,7 +132,8 @@ class Pass(NamedTuple):
 def forward(arithmetic: Arithmetic, stack: Stack, log_weights: Float[Array, "M N"]) -> Pass:
     """Filter the joint state in every candidate."""
     moves = JointMoves(arithmetic, stack)
-    correct, evidence = moves.expand, stack.log_evidence
+    correct: Callable[[Array], Array] = moves.expand
+    evidence = stack.log_evidence
     if stack.evidence is not None and arithmetic is not LOGS:
         correct, evidence = moves.multiply, stack.evidence
     filtered, masses, _ = markov.filter_forward(

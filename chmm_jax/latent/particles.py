@@ -126,8 +126,16 @@ def filtering_probabilities(genealogy: Genealogy, width: int) -> Float[Array, "M
     return jnp.moveaxis(jnp.stack(shares, axis=2), 3, 0)
 
 
+def log_likelihood_estimate(increments: Float[Array, "T M N"]) -> Float[Array, "M N"]:
+    """Equation 23 of the paper: the product over the steps of the particles' mean weight.
+
+    Each increment is the logarithm of one such mean, which `particle_filter.reweight` takes.
+    """
+    return increments.sum(0)
+
+
 def genealogy_of(stack: Stack, first: tuple[Array, Array, Array], later: tuple) -> Genealogy:
-    """Join the first step to the others. The increments add up to the log of the paper's equation 23."""
+    """Join the first step to the others."""
     particles, ancestors, weights, increments = later
     increments = jnp.where(stack.at_risk[:, None], prepend(first[2], increments), 0)
     return Genealogy(
@@ -135,5 +143,5 @@ def genealogy_of(stack: Stack, first: tuple[Array, Array, Array], later: tuple) 
         prepend(jnp.zeros(first[1].shape, ancestors.dtype), ancestors),
         prepend(first[1], weights),
         increments,
-        stack.log_scale + increments.sum(0),
+        stack.log_scale + log_likelihood_estimate(increments),
     )

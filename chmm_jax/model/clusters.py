@@ -60,7 +60,7 @@ def log_initial_of(model: BaseModel, params: Any, data: Data) -> Float[Array, "C
 
 
 def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
-    """Return one candidate HMM for each cluster. Their likelihoods are equation 13 of the paper."""
+    """Return one candidate HMM for each cluster."""
     logs, log_scale = model.emissions.log_density(params, data)
     is_one_each = model.channel_process == tuple(range(len(model.num_states)))
     is_as_read = is_one_each and model.dynamics.is_factorised

@@ -58,14 +58,20 @@ def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
     return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
 
 
+def in_each_cluster(
+    model: BaseModel, params: AnyParams, data: Data, run: Callable
+) -> Float[Array, "M N"]:
+    """Equation 13 of the paper: each individual's log-likelihood under each cluster's parameters."""
+    stack = clusters.stack_of_clusters(model, params, data)
+    log_weights = clusters.log_weights(params, data)
+    return run(lambda _, found: found.log_likelihood, None, stack, log_weights)
+
+
 def of_individuals(
     model: BaseModel, params: AnyParams, data: Data, run: Callable = joint_pass.from_forward
 ) -> Float[Array, " N"]:
     """Return the log-likelihoods of one tile of individuals, by the forward pass that `run` makes."""
-    stack = clusters.stack_of_clusters(model, params, data)
-    log_weights = clusters.log_weights(params, data)
-    by_cluster = run(lambda _, found: found.log_likelihood, None, stack, log_weights)
-    return clusters.mixed(params, data, by_cluster)
+    return clusters.mixed(params, data, in_each_cluster(model, params, data, run))
 
 
 def in_logs(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, " N"]:

@@ -17,7 +17,8 @@ from chmm_jax.panel.naming import on_the_grid, probability_tables
 from chmm_jax.runtime import threads
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.run import Run
-from chmm_jax.workflow.fitting import Fit, complete, load, sample
+from chmm_jax.workflow.fitted import Fit, load
+from chmm_jax.workflow.fitting import complete, sample
 
 
 @contextlib.contextmanager

@@ -8,6 +8,8 @@ from pathlib import Path
 from chmm_jax.errors import InputError
 from chmm_jax.io import checkpoint
 from chmm_jax.io.identity import identity
+from chmm_jax.io.reading import read_quietly
+from chmm_jax.panel.panel import Panel
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.run import Run
 
@@ -17,14 +19,15 @@ WARNING = (
 )
 
 
-def as_it_began(run: Run, path: Path, as_first_release: Callable[[], Run]) -> Run:
-    """Return `run`, or `as_first_release()` if only that has the data of the checkpoint at `path`."""
-    if not hosts.agreed(path.exists()):
+def as_it_began(run: Run, path: Path, plan: Callable[[Panel], Run]) -> Run:
+    """Return `run`, or `plan` of its table as the first release read it, if the checkpoint has that."""
+    source = run.panel.source
+    if "file" not in source or not hosts.agreed(path.exists()):
         return run
     stored = checkpoint.data_identity(path)
     if identity(run)["data"] != stored:
         with contextlib.suppress(InputError):
-            earlier = as_first_release()
+            earlier = plan(read_quietly(source["file"], source["options"], None, True))
             if identity(earlier)["data"] == stored:
                 warnings = (WARNING, *earlier.panel.warnings)
                 earlier.panel = dataclasses.replace(earlier.panel, warnings=warnings)

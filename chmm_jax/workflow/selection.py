@@ -17,7 +17,8 @@ from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.workflow import folds
-from chmm_jax.workflow.fitting import Fit, complete
+from chmm_jax.workflow.fitted import Fit
+from chmm_jax.workflow.fitting import complete
 
 _NEGLIGIBLE_ELPD = 4.0
 
