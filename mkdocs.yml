@@ -23,10 +23,12 @@ nav:
   - Overview: index.md
   - Using it:
       - first-fit.md
+      - tutorial.md
       - data-files.md
       - model.md
       - fitting.md
       - modes.md
+      - results.md
       - prediction.md
       - kernels.md
       - scale.md

@@ -21,6 +21,8 @@ from chmm_jax.kernels import (
 from chmm_jax.latent.stack import Filtered
 from chmm_jax.model.simulation import Simulation
 from chmm_jax.posterior.scores import Score
+from chmm_jax.results.answers.overview import Answers
+from chmm_jax.results.membership import Separation
 from chmm_jax.results.verdict import Finding, Verdict
 from chmm_jax.workflow.searching import Mode, Search
 from chmm_jax.workflow.selection import Selection
@@ -40,6 +42,8 @@ RETURNED = (
     adaptive_metropolis.AdaptiveMetropolisInfo,
     Verdict,
     Finding,
+    Answers,
+    Separation,
     Score,
     Selection,
     Search,
@@ -60,12 +64,14 @@ _KERNEL_PARTS = (
 _MEMBERS = {
     cj.Model: ("num_joint_states",),
     cj.JointModel: ("num_joint_states",),
-    cj.Panel: ("num_symbols", "step"),
+    cj.Panel: ("num_symbols", "step", "resolve_names"),
     cj.Fit: (
         *("params", "verdict", "summary", "quantities", "clusters", "states", "latent_draws"),
-        *("modes", "state_names"),
+        *("modes", "state_names", "answers", "scenario", "separation", "cluster_covariates"),
+        "prior_sensitivity",
         *("predict", "predictive_check", "loo", "waic", "save", "report"),
     ),
+    Selection: ("preferred",),
     Score: ("elpd", "standard_error", "fold_nll"),
 }
 _INTRODUCTION = """# Reference

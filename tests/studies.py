@@ -14,6 +14,7 @@ MODEL = cj.Model(
     num_symbols=(2, 3),
     fixed_emission={(0, 0, 0): 1.0, (1, 1, 2): 0.25},
     shared_emission=True,
+    fixed_initial=[(1, 2, 0.0)],
     forbidden_transitions=[(1, 0, 2)],
     absorbing_states=[(1, 2)],
     coupling_mask=[[False, True], [False, False]],
@@ -30,6 +31,8 @@ def params(seed=0):
     rng = np.random.default_rng(seed)
     plain = reference.random_params(rng, cj.Params, (2, 3), 2)
     plain.coupling[:, 1] = 0
+    plain.initial[:, 1, 2] = 0
+    plain.initial[:] /= plain.initial.sum(2, keepdims=True)
     emission = [
         [[1, 0, 0], [0.3, 0.7, 0], [0, 0, 0]],
         [[0.5, 0.2, 0.3], [0.15, 0.6, 0.25], [0, 0, 0]],

@@ -27,11 +27,14 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.slow
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def test_python_blocks_run(page, tmp_path, monkeypatch, request):
+    if page.name == "tutorial.md":
+        (tmp_path / "pbcseq.csv").symlink_to(request.getfixturevalue("real_data") / "pbcseq.csv")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     brief = functools.partial(cj.fit, num_chains=2, num_warmup=10, num_samples=10, num_starts=1)
     monkeypatch.setattr(cj, "fit", brief, raising=False)
+    monkeypatch.setattr(cj, "select", functools.partial(cj.select, **brief.keywords), raising=False)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
     made = [x.params if isinstance(x, cj.Fit) else x for x in names.values()]

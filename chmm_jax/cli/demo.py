@@ -78,13 +78,14 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
         say("A simulated trial: three body sites, four visits, two kinds of patient.")
         printing.show_run(run)
         fit = folder.fit_into(target, run, overwrite=overwrite)
-    table = pd.DataFrame(fit.summary())[["mean", "q5", "q95"]]
+    table = pd.DataFrame(fit.summary(described=True)).set_index("description")[
+        ["mean", "q5", "q95"]
+    ]
     table.insert(0, "truth", space.flatten(MODEL, true_params()))
     table = table[is_free(MODEL)]
     covered = table["truth"].between(table["q5"], table["q95"]).sum()
-    say(f"\n{table.astype(float).round(2).to_string()}\n")
-    say(
-        f"The 90% intervals hold the truth for {covered} of {len(table)} free parameters.\n{fit.verdict}"
-    )
+    say(f"\n{table.astype(float).round(2).rename_axis(None).to_string()}\n")
+    say(f"The 90% intervals hold the truth for {covered} of {len(table)} free parameters.")
+    printing.show_fit(fit)
     if out:
         say(f"\nThe run is in {out}.")

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from chmm_jax.cli import options, placement, printing
+from chmm_jax.cli import lists, options, placement, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.io import checkpoint, run_files
+from chmm_jax.io import atomic, checkpoint, run_files
 from chmm_jax.io.config import Config
 from chmm_jax.io.reader.overview import describe_columns
 from chmm_jax.panel.panel import Panel, as_panel
@@ -106,8 +106,14 @@ def _show_result(result: Fit, out: Path) -> None:
     "counts",
     default="1-4",
     show_default=True,
-    callback=options.numbers,
+    callback=lists.numbers,
     help="The counts to compare.",
+)
+@click.option(
+    "--compare-states",
+    metavar="2-4",
+    callback=lists.numbers,
+    help="Numbers of states to compare too. Each holds for every process.",
 )
 @click.option("--criterion", default="loo", show_default=True, metavar="loo|waic|kfold")
 @click.option("--folds", type=int, default=5, show_default=True, help="For kfold.")
@@ -117,17 +123,23 @@ def _show_result(result: Fit, out: Path) -> None:
     "--out",
     type=options.PATH,
     metavar="DIR",
-    help="Write selection.csv and each count's draws here.",
+    help="Write selection.csv, selection.png and each model's draws here.",
 )
 @options.overwrite
 def select(
-    counts: list[int], criterion: str, folds: int, out: Path | None, overwrite: bool, **given: Any
+    counts: list[int],
+    compare_states: list[int] | None,
+    criterion: str,
+    folds: int,
+    out: Path | None,
+    overwrite: bool,
+    **given: Any,
 ) -> None:
-    """Compare numbers of clusters, and prefer the smallest that is not clearly worse."""
+    """Compare numbers of clusters and states, and prefer the smallest model that is not clearly worse."""
     config = options.configuration(given)
-    panel, files = config.panel(), {count: f"posterior_{count}_clusters.nc" for count in counts}
+    panel, files = config.panel(), _files_of_fits(counts, compare_states)
     if out:
-        names = ("selection.csv", *files.values())
+        names = ("selection.csv", "selection.png", *files.values())
         run_files.protect_inputs([out / name for name in names], [config.data["file"]])
         with folder.locked(out):
             folder.refuse_existing(out, names, overwrite)
@@ -136,6 +148,7 @@ def select(
         panel,
         config.model_for(panel),
         counts,
+        states=compare_states,
         criterion=criterion,
         num_folds=folds,
         labels=config.labels or None,
@@ -145,7 +158,21 @@ def select(
     )
     say(repr(result))
     if out:
-        table = result.table.assign(preferred=result.table.index == result.num_clusters)
-        folder.write_tables(out, selection=table)
+        is_preferred = [key == result.preferred for key in result.table.index]
+        folder.write_tables(out, selection=result.table.assign(preferred=is_preferred))
+        _write_plot(result, out / "selection.png")
         for count, one in result.fits.items():
             one.save(out / files[count], overwrite=overwrite)
+
+
+def _files_of_fits(clusters: list[int], states: list[int] | None) -> dict[selection.Key, str]:
+    if states is None:
+        return {m: f"posterior_{m}_clusters.nc" for m in clusters}
+    return {(k, m): f"posterior_{k}_states_{m}_clusters.nc" for k in states for m in clusters}
+
+
+def _write_plot(result: selection.Selection, path: Path) -> None:
+    from chmm_jax.report import plots  # Matplotlib is slow to load, and only this needs it.
+
+    with atomic.writing(path) as file:
+        plots.selection(result).savefig(file, format="png", dpi=150)

@@ -44,6 +44,7 @@ for command in (
     fitting.fit,
     fitting.select,
     using.predict,
+    using.scenario,
     using.simulate,
     using.report,
 ):

@@ -1,27 +1,18 @@
 """The options that several commands share, and the configuration that they add up to."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import Any
 
 import click
 
+from chmm_jax.cli import model_options
 from chmm_jax.cli.decorators import together
+from chmm_jax.cli.lists import assignments, names
 from chmm_jax.io import config as config_file
-from chmm_jax.model.structure import ROLES
 from chmm_jax.sampling.settings import SAMPLER_NAMES, Settings
 
 PATH = click.Path(path_type=Path)
-_NAME = re.compile(r'(?:"[^"]*"|\([^()]*\)|\[[^][]*\]|[^,])+')
-
-
-def names(context: Any, parameter: Any, text: str | None) -> list[str] | None:
-    """Split A,B,C at the commas that are outside brackets and double quotes."""
-    if text is None:
-        return None
-    parts = [part.strip() for part in _NAME.findall(text)]
-    return [part[1:-1] if re.fullmatch('"[^"]*"', part) else part for part in parts if part]
 
 
 def _step(context: Any, parameter: Any, text: str | None) -> float | str | None:
@@ -41,29 +32,12 @@ def _visits(context: Any, parameter: Any, text: str | None) -> dict[str, float] 
         ) from None
 
 
-def numbers(context: Any, parameter: Any, text: str | None) -> list[int] | None:
-    """Split 1,2,3, and expand 1-3."""
-    try:
-        ranges = [
-            [int(end) for end in part.split("-", 1)] for part in names(None, None, text) or ()
-        ]
-    except ValueError:
-        raise click.BadParameter(
-            f"{text!r} is not a list of whole numbers, such as 1,2,3 or 1-3."
-        ) from None
-    return None if text is None else [n for ends in ranges for n in range(ends[0], ends[-1] + 1)]
-
-
 def _levels(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, list] | None:
-    result = {}
-    for text in texts:
-        # A column's own name may hold "=" in brackets, as REDCap's do.
-        if not (match := re.fullmatch(r"((?:\([^()]*\)|[^=])*)=(.*)", text, re.DOTALL)):
-            raise click.BadParameter(f"{text!r} names no column. Write COLUMN=first,second.")
-        result[match[1]] = [
-            level.split("|") if "|" in level else level for level in match[2].split(",")
-        ]
-    return result or None
+    listed = assignments(context, parameter, texts) or {}
+    return {
+        name: [level.split("|") if "|" in level else level for level in text.split(",")]
+        for name, text in listed.items()
+    } or None
 
 
 data = together(
@@ -133,24 +107,7 @@ study = together(
         metavar="FILE.toml",
         help="Options for data, model and fit. Flags override it.",
     ),
-    click.option(
-        "--states",
-        "num_states",
-        metavar="K1,K2",
-        callback=numbers,
-        help="States of each process, or one number for all.  [default: its channel's levels]",
-    ),
-    *(
-        click.option(
-            f"--{role}-covariates",
-            metavar="A,B",
-            callback=names,
-            help=f"Columns that act on {target}.",
-        )
-        for role, target in zip(
-            ROLES, ("the cluster", "the first states", "the moves"), strict=True
-        )
-    ),
+    model_options.structure,
 )
 
 clusters = click.option(
@@ -183,6 +140,14 @@ sampling = together(
     click.option(
         "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"
     ),
+    click.option(
+        "--target-ess", type=int, help="The ESS that counts as converged.  [default: 400]"
+    ),
+    click.option(
+        "--target-acceptance-rate",
+        type=float,
+        help="Of hmc and nuts. Raise it against divergences.  [default: 0.8]",
+    ),
     click.option("--seed", type=int, help="[default: 0]"),
 )
 
@@ -197,6 +162,7 @@ def configuration(options: dict[str, Any]) -> config_file.Config:
         "model": config_file.model_spec.MODEL_KEYS,
         "fit": [field.name for field in dataclasses.fields(Settings)],
     }
-    return base.overridden(
+    flagged = base.overridden(
         **{name: {key: options.get(key) for key in known} for name, known in keys.items()}
     )
+    return flagged.overridden(model=model_options.merged(flagged.model, options))

@@ -9,11 +9,9 @@ from chmm_jax.cli.terminal import say
 from chmm_jax.io.reader.wording import counted, listed
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results.summary import is_free
+from chmm_jax.results import assumptions, wording
 from chmm_jax.sampling.run import Run
 from chmm_jax.workflow.fitted import Fit
-
-_MOST_ROWS = 60
 
 
 def panel_facts(panel: Panel) -> dict[str, Any]:
@@ -102,17 +100,30 @@ def show_run(run: Run) -> None:
         )
     for name, covariate in facts["covariate_facts"].items():
         say(_describe_covariate(name, covariate, run.model))
+    for sentence in assumptions.constraints(run.model, run.panel):
+        say(f"  Assumed: {sentence}")
     say("\n".join([*remarks(run.panel), f"{run.reason} {run.placement}"]))
 
 
+def scenario_in_brief(table: pd.DataFrame, panel: Panel) -> str:
+    """Spell the last prevalence, the times and the long run of a scenario, for all clusters together."""
+    last, label = table["time"].max(), panel.time_label
+    titles = {
+        "prevalence": f"Share in each state at {wording.moment(label, last)}",
+        "time_in_state": f"Time in each state, out of {wording.duration(label, last - panel.times[0])}",
+        "long_run_share": "Share of time in each state in the long run",
+    }
+    table, parts = table[(table["cluster"] == "all") & ~(table["time"] < last)], []
+    for quantity, title in titles.items():
+        rows = table[table["quantity"] == quantity].set_index(["process", "state", "setting"])
+        cells = rows.apply("{0[median]:.3g} ({0[lower]:.3g} to {0[upper]:.3g})".format, axis=1)
+        spelt = cells.unstack(sort=False).rename_axis(columns=None).to_string()
+        parts.append(f"\n{title} ({rows['method'].iloc[0]}; medians and 90% intervals)\n{spelt}")
+    return "\n".join(parts)
+
+
 def show_fit(fit: Fit) -> None:
-    """Print the verdict, and as much of the summary as fits on a screen."""
-    table = pd.DataFrame(fit.summary())[["mean", "sd", "q5", "q95", "ess_bulk", "r_hat"]]
-    shown = table[is_free(fit.model) | table.index.str.startswith("weights")]
-    if len(shown) > _MOST_ROWS:
-        shown = shown[~shown.index.str.startswith("coupling")].head(_MOST_ROWS)
-    say(f"\n{shown.round(3).round({'ess_bulk': 0}).to_string()}")
-    say(f"These are {len(shown)} of the {len(table)} rows of summary.csv.\n")
+    """Print the verdict, and then the answers."""
     if any(finding.code == "modes" for finding in fit.verdict.findings):
-        say(f"{fit.modes().round(3).to_string()}\n")
-    say("\n".join([str(fit.verdict), *warning_lines(fit.panel)]))
+        say(f"\n{fit.modes().round(3).to_string()}")
+    say("\n".join(["", str(fit.verdict), *warning_lines(fit.panel), "", repr(fit.answers())]))

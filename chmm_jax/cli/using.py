@@ -1,4 +1,4 @@
-"""The commands that use a finished run: predict, simulate and report."""
+"""The commands that use a finished run: predict, scenario, simulate and report."""
 
 import dataclasses
 from pathlib import Path
@@ -8,7 +8,7 @@ import click
 import jax
 import numpy as np
 
-from chmm_jax.cli import options, printing
+from chmm_jax.cli import lists, options, printing
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 from chmm_jax.io import atomic, run_files
@@ -116,12 +116,45 @@ def _describe_score(total: str, fitted: int, everyone: int) -> str:
     return f"{kind} log-likelihood: {total}{doubt if fitted else ''}"
 
 
+def _by_name(flag: str, metavar: str, meaning: str) -> Any:
+    return click.option(
+        flag,
+        metavar=metavar,
+        multiple=True,
+        callback=lists.assignments,
+        help=f"{meaning} Repeatable.",
+    )
+
+
+@click.command()
+@click.argument("run", type=options.PATH)
+@_by_name("--at", "COVARIATE=VALUE", "A covariate's value. The others stay at their reference.")
+@_by_name("--against", "COVARIATE=VALUE", "The same for a second setting, which is subtracted.")
+@_by_name("--start", "PROCESS=STATE", "A first state.")
+@click.option("--horizon", type=int, help="The number of steps.  [default: as in RUN]")
+@click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write every quantity here.")
+@_SEED
+@options.overwrite
+def scenario(run: Path, out: Path | None, overwrite: bool, **given: Any) -> None:
+    """Show how the true states of RUN develop at chosen covariates, or how two settings differ."""
+    fit = load(run)
+    if out:
+        run_files.protect_inputs([out], [fit.panel.source.get("file")])
+        run_files.protect_runs([out])
+        atomic.check_free(out, overwrite)
+    table = fit.scenario(**given)
+    say(f"{fit.verdict.headline}\n{printing.scenario_in_brief(table, fit.panel)}")
+    if out:
+        write_csv(out, table, index=False)
+        say(f"Wrote every quantity, for each cluster too, to {out}.")
+
+
 @click.command()
 @click.argument("run", type=options.PATH, required=False)
 @click.option(
     "--states",
     metavar="K1,K2",
-    callback=options.numbers,
+    callback=lists.numbers,
     help="Without RUN: draw a model of this size from the prior.",
 )
 @options.clusters

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from chmm_jax.errors import InputError, check_keys
+from chmm_jax.errors import InputError, check_keys, check_positive
 from chmm_jax.io import model_spec
 from chmm_jax.io.posterior_file import check_version
 from chmm_jax.io.reading import read_panel, read_quietly
@@ -76,11 +76,28 @@ class Config:
             spec["num_states"] = [panel.num_symbols[reads.index(c)] for c in sorted(set(reads))]
         elif _is_one_count(spec["num_states"]) and reads:
             spec["num_states"] = np.repeat(spec["num_states"], len(set(reads))).tolist()
+        emission = spec["priors"].get("emission") if isinstance(spec.get("priors"), dict) else None
+        if isinstance(emission, dict):
+            plain = model_spec.from_spec(spec | {"priors": {}})
+            spec["priors"] = spec["priors"] | {"emission": _right_and_wrong(plain, emission)}
         return model_spec.from_spec(spec)
 
     def settings(self) -> Settings:
         """Check the options of the fit."""
         return Settings.of(self.fit)
+
+
+def _right_and_wrong(model: BaseModel, counts: dict[str, Any]) -> list:
+    """Expand an emission prior that gives one concentration to a state's own result, and one to the others.
+
+    A channel without a result for each state has the second throughout.
+    """
+    check_keys("model.priors.emission", counts, ("right", "wrong"))
+    for name in ("right", "wrong"):
+        check_positive(f"model.priors.emission.{name}", counts.get(name))
+    is_square = np.equal(model.channel_states, model.num_symbols)[:, None, None]
+    is_own = np.eye(max(model.num_states), max(model.num_symbols), dtype=bool)
+    return np.where(is_square & is_own, counts["right"], counts["wrong"]).tolist()
 
 
 def _is_one_count(value: Any) -> bool:

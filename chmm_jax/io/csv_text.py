@@ -34,5 +34,5 @@ def _harmless(table: pd.DataFrame, index: bool) -> pd.DataFrame:
         if changes := {
             text: _as_text(text) for text in table[name].unique() if _as_text(text) is not text
         }:
-            table[name] = table[name].replace(changes)
+            table[name] = table[name].astype(object).replace(changes)
     return table.rename(columns=_as_text)

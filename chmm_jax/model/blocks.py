@@ -68,6 +68,11 @@ class Block:
         return np.zeros(self.shape)
 
     @property
+    def possible(self) -> np.ndarray:
+        """The entries that can be other than zero."""
+        return self.tie(self.allowed) | (self.constant != 0)
+
+    @property
     def centre(self) -> np.ndarray:
         """Unconstrained coordinates near the prior's mean."""
         return np.zeros(self.size)

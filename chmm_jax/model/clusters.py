@@ -48,14 +48,13 @@ def mixed(params: Any, data: Data, log_likelihoods: Float[Array, "M N"]) -> Floa
 
 def log_initial_of(model: BaseModel, params: Any, data: Data) -> Float[Array, "C K M N"]:
     """Return the initial log-probabilities [C, K, M, N] of the latent processes; N may be 1."""
-    initial = jnp.where(model.blocks["initial"].allowed, params.initial, 0)
+    initial = jnp.where(model.blocks["initial"].possible, params.initial, 0)
     initial = initial.reshape(model.num_clusters, len(model.latent_states), -1)
     logs = nx.log(jnp.moveaxis(initial, 0, -1)[..., None])
     if data.initial_covariates is None:
         return logs
-    shifts = jnp.einsum(
-        "mqck,qn->ckmn", params.initial_effect, data.initial_covariates, precision="highest"
-    )
+    effect = jnp.where(model.blocks["initial_effect"].estimated, params.initial_effect, 0)
+    shifts = jnp.einsum("mqck,qn->ckmn", effect, data.initial_covariates, precision="highest")
     return nx.log_softmax(logs + shifts, axis=1)
 
 

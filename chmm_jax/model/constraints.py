@@ -67,22 +67,40 @@ def allowed_sources(num_states: Sequence[int], mask: Any) -> np.ndarray:
     return sources
 
 
-def fixed_emissions(real: np.ndarray, rows: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """Return the open entries and the fixed values, each [channel, state, symbol]."""
+def fixed_rows(
+    name: str, real: np.ndarray, rows: tuple, axes: tuple[str, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the open entries and the fixed values of rows of probabilities, in the shape of `real`.
+
+    `axes` names all axes but the last, for the messages.
+    """
     allowed, fixed = real.copy(), np.zeros(real.shape)
     for *index, value in rows:
-        _check_entry("fixed_emission", (*index, value), tuple(index), real)
+        _check_entry(name, (*index, value), tuple(index), real)
         if not isinstance(value, int | float) or not 0 <= value <= 1:
-            raise InputError(
-                f"fixed_emission gives {value!r} for {tuple(index)}. Pass a probability."
-            )
+            raise InputError(f"{name} gives {value!r} for {tuple(index)}. Pass a probability.")
         allowed[tuple(index)], fixed[tuple(index)] = False, value
-    sums = fixed.sum(2)
-    for channel, state in np.argwhere(
-        (sums > 1 + 1e-9) | (real.any(2) & ~allowed.any(2) & (sums < 1 - 1e-9))
-    ):
+    sums = fixed.sum(-1)
+    is_short = real.any(-1) & ~allowed.any(-1) & (sums < 1 - 1e-9)
+    for row in np.argwhere((sums > 1 + 1e-9) | is_short):
+        where = " of ".join(f"{axis} {i}" for axis, i in zip(axes[::-1], row[::-1], strict=True))
         raise InputError(
-            f"fixed_emission sums to {sums[channel, state]:g} for state {state} of channel "
-            f"{channel}. Make the row sum to one, or leave an entry open."
+            f"{name} sums to {sums[tuple(row)]:g} for {where}. Make the row sum to one, or leave an "
+            "entry open."
         )
     return allowed & (sums < 1 - 1e-9)[..., None], fixed
+
+
+def error_free_rows(
+    channels: Sequence[Any], channel_states: Sequence[int], num_symbols: Sequence[int]
+) -> tuple:
+    """Return the rows of `fixed_emission` by which every state of these channels shows its own symbol."""
+    for channel in channels:
+        _check_entry("error_free_channels", channel, (channel,), np.ones(len(num_symbols), bool))
+        if channel_states[channel] != num_symbols[channel]:
+            raise InputError(
+                f"error_free_channels holds channel {channel}, which has {num_symbols[channel]} "
+                f"symbols for {channel_states[channel]} states. Give it one symbol for each state, "
+                "or use fixed_emission."
+            )
+    return tuple((d, k, k, 1.0) for d in channels for k in range(num_symbols[d]))

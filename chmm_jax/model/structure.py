@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from chmm_jax.errors import InputError, check_count
-from chmm_jax.model import constraints
+from chmm_jax.model import constraints, named_constraints
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate, as_covariates
@@ -19,12 +19,16 @@ from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
 from chmm_jax.model.dynamics.unstructured import Unstructured
 from chmm_jax.model.emissions.categorical import Categorical
+from chmm_jax.model.named_constraints import COLUMNS, Sources, holds_text
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
 
 ROLES = ("membership", "initial", "transition")
 """What a covariate can act on."""
+
+Name = int | str
+"""A process, a state, a channel or a symbol: its number, or what a panel calls it."""
 
 _FEW_CHANNELS = 3
 
@@ -45,8 +49,9 @@ class BaseModel:
     num_symbols: tuple[int, ...] = None  # type: ignore[assignment]
     channel_process: tuple[int, ...] = None  # type: ignore[assignment]
     fixed_emission: (
-        Sequence[tuple[int, int, int, float]] | Mapping[tuple[int, int, int], float]
+        Sequence[tuple[Name, Name, Name, float]] | Mapping[tuple[Name, Name, Name], float]
     ) = ()
+    error_free_channels: Sequence[Name] = ()
     shared_emission: bool = False
     priors: Priors = Priors()  # noqa: RUF009
 
@@ -71,18 +76,47 @@ class BaseModel:
                 f"num_symbols is {self.num_symbols}, but there are {len(self.channel_process)} "
                 "channels. Pass one number for each, and channel_process if they share processes."
             )
-        columns = ("channel", "state", "symbol", "probability")
-        self._set(
-            "fixed_emission", constraints.as_rows("fixed_emission", self.fixed_emission, columns)
-        )
+        for name in filter(functools.partial(hasattr, self), COLUMNS):
+            self._set(name, constraints.as_rows(name, getattr(self, name), COLUMNS[name]))
+        listed = hashable(self.error_free_channels)
+        self._set("error_free_channels", listed if isinstance(listed, tuple) else (listed,))
         if not isinstance(self.shared_emission, bool):
             raise InputError(f"shared_emission is {self.shared_emission!r}. Pass true or false.")
         if not isinstance(self.priors, Priors):
             raise InputError(f"priors is {self.priors!r}. Pass a Priors, as in Priors(weights=2).")
-        self.blocks  # noqa: B018  # Building them checks priors and constraints against the structure.
+        if not self.has_names:
+            self.blocks  # noqa: B018  # Building them checks the priors and the constraints.
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    @property
+    def has_names(self) -> bool:
+        """Whether a constraint holds a name, which only a panel can turn into a number."""
+        fields = (*COLUMNS, "error_free_channels", "coupling_mask")
+        return any(holds_text(getattr(self, name, None)) for name in fields)
+
+    def with_numbers(self, names: named_constraints.Names) -> Any:
+        """Return the model with numbers in place of the names in its constraints."""
+        if not self.has_names:
+            return self
+        return dataclasses.replace(self, **named_constraints.numbered(self, names))
+
+    def _check_numbered(self) -> None:
+        if self.has_names:
+            raise InputError(
+                "The model's constraints hold names, which only a panel can explain. Use "
+                "panel.resolve_names(model), or the model of a fit."
+            )
+
+    @property
+    def known_emissions(self) -> tuple:
+        """The rows of `fixed_emission`, and those that `error_free_channels` stands for."""
+        sizes = self.channel_states, self.num_symbols
+        return (
+            *self.fixed_emission,
+            *constraints.error_free_rows(self.error_free_channels, *sizes),
+        )
 
     @property
     def channel_states(self) -> tuple[int, ...]:
@@ -117,7 +151,7 @@ class BaseModel:
         rows = (*self.dynamics.blocks, *self.emissions.blocks)
         channels = np.bincount(self.channel_process).max()
         is_sparse = any(isinstance(block, SparseSimplex) for block in rows)
-        return bool(self.dynamics.rules_out_moves or is_sparse or channels > _FEW_CHANNELS)
+        return bool(self.dynamics.rules_out_paths or is_sparse or channels > _FEW_CHANNELS)
 
     def covariates(self, role: str) -> tuple[Covariate, ...]:
         """Return the covariates on "membership", "initial" or "transition"."""
@@ -147,10 +181,11 @@ class BaseModel:
     @functools.cached_property
     def emissions(self) -> Categorical:
         """How the channels show the hidden states."""
+        self._check_numbered()
         return Categorical(
             within(self.num_states)[list(self.channel_process)],
             self.num_symbols,
-            tuple(self.fixed_emission),
+            self.known_emissions,
             self.priors.emission,
             self.num_clusters,
             self.shared_emission,
@@ -162,7 +197,8 @@ class BaseModel:
 class Model(BaseModel):
     """A mixture of coupled hidden Markov models: its structure and priors.
 
-    Processes, states, channels and symbols are numbered from 0.
+    Processes, states, channels and symbols are numbered from 0. For `cj.fit`, `cj.select` and the
+    other functions that take a `Panel`, the constraints may also give their names, as text.
 
     Attributes:
         num_states: the number of states K of each process.
@@ -173,11 +209,15 @@ class Model(BaseModel):
             process may have several channels, or none.
         fixed_emission: rows (channel, state, symbol, probability) that are known. A test of
             perfect specificity is `[(channel, 0, 0, 1.0)]`.
+        error_free_channels: channels in which every state always shows its own symbol.
         shared_emission: whether all clusters have the same emission probabilities.
         priors: a `Priors`.
+        fixed_initial: rows (process, state, probability) of first states that are known. If
+            everyone starts in state 0, it is `[(process, 0, 1.0)]`.
         forbidden_transitions: rows (process, from_state, to_state) that never happen.
         absorbing_states: rows (process, state) that are never left.
-        coupling_mask: booleans [process, source]: whether the source may affect the process.
+        coupling_mask: booleans [process, source]: whether the source may affect the process. Or a
+            mapping from processes to lists of their sources, where those not listed have none.
         membership_covariates: names or `Covariate`s that act on the cluster, by their value at
             step 0.
         initial_covariates: those that act on the first states, by their value at step 0.
@@ -192,9 +232,12 @@ class Model(BaseModel):
     """
 
     _: dataclasses.KW_ONLY
-    forbidden_transitions: Sequence[tuple[int, int, int]] = ()
-    absorbing_states: Sequence[tuple[int, int]] = ()
-    coupling_mask: Bool[np.ndarray, "C C"] | Sequence[Sequence[bool]] | None = None
+    fixed_initial: Sequence[tuple[Name, Name, float]] | Mapping[tuple[Name, Name], float] = ()
+    forbidden_transitions: Sequence[tuple[Name, Name, Name]] = ()
+    absorbing_states: Sequence[tuple[Name, Name]] = ()
+    coupling_mask: (
+        Bool[np.ndarray, "C C"] | Sequence[Sequence[bool]] | Mapping[Name, Sequence[Name]] | None
+    ) = None
     membership_covariates: Sequence[str | Covariate] = ()
     initial_covariates: Sequence[str | Covariate] = ()
     transition_covariates: Sequence[str | Covariate] = ()
@@ -202,25 +245,26 @@ class Model(BaseModel):
     params_type: ClassVar[Any] = Params
 
     def __post_init__(self) -> None:
-        columns = {
-            "forbidden_transitions": ("process", "from_state", "to_state"),
-            "absorbing_states": ("process", "state"),
-        }
-        for name, axes in columns.items():
-            self._set(name, constraints.as_rows(name, getattr(self, name), axes))
-        self._set("coupling_mask", hashable(self.coupling_mask))
+        mask: Any = self.coupling_mask
+        mask = Sources.of(mask) if isinstance(mask, Mapping) else mask
+        if isinstance(mask, Sources) and not holds_text(mask):
+            numbers = tuple(map(str, range(len(_counts("num_states", self.num_states, "process")))))
+            mask = named_constraints.mask_of(mask, named_constraints.Names(numbers, (), (), ()), ())
+        self._set("coupling_mask", mask if isinstance(mask, Sources) else hashable(mask))
         for name in (f"{role}_covariates" for role in ROLES):
             self._set(name, as_covariates(name, getattr(self, name)))
         super().__post_init__()
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
+        self._check_numbered()
         sizes = self.num_states
         check_entries(sizes, self.num_clusters, len(sizes) ** 2 * max(sizes) ** 3)
         return Additive(
             sizes,
             self.num_clusters,
             self.priors,
+            tuple(self.fixed_initial),
             constraints.allowed_moves(
                 sizes, tuple(self.forbidden_transitions), tuple(self.absorbing_states)
             ),

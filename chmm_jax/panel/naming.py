@@ -23,6 +23,7 @@ def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: 
         "process": processes,
         "source": processes,
         "channel": panel.channels,
+        "other_channel": panel.channels,
         "individual": panel.ids,
     }
     names["ahead"] = range(1, dataset.sizes.get("ahead", 0) + 1)
@@ -47,7 +48,8 @@ def probability_tables(probabilities: xr.DataArray, names: Any = None) -> Iterat
 def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.DataFrame:
     """Make a row of each distribution over the last axis: its most probable value, and all of them.
 
-    `names` holds, for each entry of the axis before the last, the names of its values.
+    `names` holds, for each entry of the axis before the last, the names of its values. The column
+    `name_k` then says what `probability_k` is the probability of.
     """
     *axes, last = map(str, probabilities.dims)
     keys = ["time" if axis == "step" else axis for axis in axes]
@@ -55,9 +57,8 @@ def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.Data
     best: Any = probabilities.values.argmax(-1)
     if names is not None:
         width = probabilities.shape[-1]
-        best = np.array([[*row, *[""] * (width - len(row))] for row in names], object)[
-            np.arange(len(names)), best
-        ]
+        names = np.array([[*row, *[""] * (width - len(row))] for row in names], object)
+        best = names[np.arange(len(names)), best]
     table = pd.DataFrame(
         probabilities.values.reshape(len(index), -1),
         index if len(keys) > 1 else index.get_level_values(0),
@@ -67,4 +68,7 @@ def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.Data
     if "extrapolated" in probabilities.coords:
         marks = probabilities["extrapolated"].values
         table["extrapolated"] = np.repeat(marks.ravel(), len(table) // marks.size)
+    for place, column in enumerate(() if names is None else names.T):
+        codes, distinct = pd.factorize(column)
+        table[f"name_{place}"] = pd.Categorical.from_codes(np.resize(codes, len(table)), distinct)
     return table

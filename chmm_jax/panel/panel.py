@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.gathering import Arrays, gather
+from chmm_jax.model.inputs.gathering import Arrays, check_levels, gather
 from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.named_constraints import Names
 from chmm_jax.model.structure import ROLES, BaseModel
+
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,6 +75,18 @@ class Panel:
             self.source.get("step") or (self.times[1] - self.times[0] if len(self.times) > 1 else 1)
         )
 
+    @property
+    def time_label(self) -> str:
+        """What the times are counted in: a unit, or else the name of their column."""
+        if self.source.get("dates"):
+            return "days"
+        unit = self.source.get("visit_unit") or self.source.get("options", {}).get("time")
+        return str(unit or ("time" if self.source else "step"))
+
+    def is_clock(self, name: str) -> bool:
+        """Say whether a covariate is the time itself."""
+        return name.casefold() == str(self.source.get("options", {}).get("time")).casefold()
+
     def categories(self, name: str) -> list[str]:
         """Return the categories that a covariate shows, in their declared order or else sorted."""
         shown = np.unique(self.covariates[name].astype(str)).tolist()
@@ -90,12 +105,11 @@ class Panel:
         """
         columns = np.minimum(np.arange(count), len(self.times) - 1)
         elapsed = self.step * (np.arange(count) - columns)
-        clock = str(self.source.get("options", {}).get("time")).casefold()
         covariates = {
             name: x if x.ndim == 1 else x[:, columns] for name, x in self.covariates.items()
         }
         for name, values in covariates.items():
-            if name.casefold() == clock and values.ndim == 2 and values.dtype.kind == "f":
+            if self.is_clock(name) and values.ndim == 2 and values.dtype.kind == "f":
                 covariates[name] = values + elapsed
         observations = np.where(elapsed[:, None] > 0, -1, self.observations[:, columns])
         times = self.times[columns] + elapsed
@@ -128,6 +142,26 @@ class Panel:
             levels = {self.levels[channel] for channel in model.channels_of(process)}
             names.append(levels.pop() if [len(x) for x in levels] == [count] else _numbered(count))
         return names
+
+    def resolve_names(self, model: AnyModel) -> AnyModel:
+        """Return `model` with numbers in place of the names in its constraints.
+
+        `cj.fit` does this itself. The kernels and `cj.log_likelihood` need it done first.
+
+        Example:
+            >>> import pandas as pd, chmm_jax as cj
+            >>> table = pd.DataFrame({"id": ["a", "a"], "week": [0, 1], "swab": ["no", "yes"]})
+            >>> panel = cj.read_panel(table, id="id", time="week", channels=["swab"])
+            >>> panel.resolve_names(cj.Model((2,), absorbing_states=[("swab", "yes")])).absorbing_states
+            ((0, 1),)
+        """
+        if not model.has_names:
+            return model
+        check_levels(model, self)
+        names = Names(
+            self.process_names(model), self.state_names(model), self.channels, self.levels
+        )
+        return model.with_numbers(names)
 
     def __repr__(self) -> str:
         size = f"{len(self.ids):,} individuals, {len(self.times):,} steps"

@@ -38,7 +38,7 @@ def check_possible(
 ) -> None:
     """Raise `InputError` if an individual has probability zero, at `params` or at any value."""
     if params is None:
-        if not model.fixed_emission:
+        if not model.known_emissions:
             return  # Any state can then show any symbol.
         params, where = (
             space.constrain(model, jnp.zeros(space.num_free(model)))[0],

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.errors import InputError
 from chmm_jax.kernels import costs
 from chmm_jax.latent import joint, joint_pass, particle_filter, particle_gibbs, uncoupled
-from chmm_jax.latent.stack import Draw
+from chmm_jax.latent.stack import Draw, choose
 from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -176,3 +176,29 @@ def latent_draws(
     parts = over_draws(draw, pooled(params), seed, max(2**22 // each, 1))
     labels, states = (np.concatenate(x)[: math.prod(shape)] for x in zip(*parts, strict=True))
     return labels.reshape(*shape, -1), states.reshape(shape + states.shape[1:]), _method(exact)
+
+
+@functools.partial(compiling.light_jit, static_argnums=(0,))
+def _label_draws(exact: bool, model: BaseModel, data: Data, keys: Array, draws: Any) -> Array:
+    def of_tile(params: Any, key: PRNGKeyArray, data: Data) -> Array:
+        if not exact:
+            return sampled_paths(key, model, params, data).choice[-1]
+        in_each = likelihood.in_each_cluster(model, params, data, joint_pass.from_forward)
+        return choose(key, clusters.log_weights(params, data) + in_each)
+
+    def one(row: tuple[Array, Any]) -> Array:
+        draw = functools.partial(of_tile, row[1])
+        return pointwise.over_tiles(draw, row[0], model, data, exact).astype(jnp.int16)
+
+    return lax.map(one, (keys, draws))
+
+
+def label_draws(model: BaseModel, params: Any, data: Data, count: int, seed: int) -> np.ndarray:
+    """Draw everyone's cluster [draw, N] at `count` of the draws [chain, draw, ...], or at all if fewer."""
+    params = pooled(params)
+    chosen = spaced(len(params.weights), count)
+    draw = functools.partial(
+        _label_draws, pointwise.is_exact(model, data), model, jax.device_put(data)
+    )
+    parts = over_draws(draw, jax.tree.map(lambda x: x[chosen], params), seed, 10)
+    return np.concatenate(list(parts))[: len(chosen)]

@@ -13,13 +13,21 @@ from chmm_jax.errors import check_count
 from chmm_jax.model.data import Data
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import follow_up
+from chmm_jax.posterior import follow_up, statistics
 from chmm_jax.posterior.draws import keys_for, pooled, spaced
+from chmm_jax.posterior.statistics import Statistics
 from chmm_jax.runtime import compiling
 
 _MOST_INDIVIDUALS = 20_000
+_AXES = {
+    "": ("step", "channel", "symbol"),
+    "_change": ("channel", "from_symbol", "to_symbol"),
+    "_correlation": ("channel", "other_channel"),
+}
+"""How the variables of each field of `Statistics` end, and their axes."""
 
 
 def new_individuals(
@@ -41,32 +49,25 @@ def new_individuals(
     )
 
 
-def _shares(observations: Any, symbols: int) -> Any:
-    """Return [T, D, L]: each symbol's share of the values that are not missing; NaN if none are."""
-    counts = (observations[..., None] == np.arange(symbols)[None, None, None]).sum(0)
-    with np.errstate(invalid="ignore"):
-        return counts / counts.sum(2, keepdims=True)
-
-
 @compiling.light_jit
 def _replicate(
     model: BaseModel, data: Data, plan: follow_up.Plan, keys: Array, draws: Any
-) -> tuple[Array, Array]:
-    width = max(model.num_states)
+) -> tuple[Statistics, tuple[Statistics, Array, Array]]:
+    """Return the statistics of the data, and at each draw those of a new study and of its hidden states."""
+    clusters, processes, width = model.num_clusters, len(model.num_states), max(model.num_states)
+    steps, process = len(data.symbols), nx.positions(processes, 1)
 
-    def one(row: tuple[Array, Any]) -> tuple[Array, Array]:
-        simulated = simulate_like(row[0], model, row[1], data)
-        member, state = (
-            jax.nn.one_hot(simulated.labels, model.num_clusters),
-            jax.nn.one_hot(simulated.states, width),
-        )
-        course = (
-            jnp.einsum("nm,ntck->mtck", member, state, precision="highest")
-            / member.sum(0)[:, None, None, None]
-        )
-        return _shares(plan.seen(simulated.observations), max(model.num_symbols)), course
+    def one(row: tuple[Array, Any]) -> tuple[Statistics, Array, Array]:
+        observations, states, labels = simulate_like(row[0], model, row[1], data)
+        paths, seen = (jnp.moveaxis(x, 0, -1) for x in (states, plan.seen(observations)))
+        where = labels, nx.positions(steps, 2), process, paths
+        course = nx.tally((clusters, steps, processes, width), where, jnp.ones(paths.shape, bool))
+        made = labels, process, paths[:-1], paths[1:]
+        moves = nx.tally((clusters, processes, width, width), made, data.at_risk[1:, None])
+        shown = statistics.of_study(seen, max(model.num_symbols))
+        return shown, course / course.sum(3, keepdims=True), moves
 
-    return lax.map(one, (keys, draws))
+    return statistics.of_study(data.symbols, max(model.num_symbols)), lax.map(one, (keys, draws))
 
 
 def predictive_check(
@@ -76,17 +77,19 @@ def predictive_check(
     data, params = panel.data(model), pooled(params)
     rng = np.random.default_rng(seed)
     data = data.take(np.sort(rng.permutation(len(panel.ids))[:_MOST_INDIVIDUALS]))
-    axes, observed = ("step", "channel", "symbol"), np.moveaxis(data.symbols, -1, 0)
+    observed = np.moveaxis(data.symbols, -1, 0)
     plan = follow_up.plan_of(model, params.emission.mean((0, 1)), observed, rng)
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     keys = keys_for(seed, len(chosen))
-    shares, course = jax.device_get(
+    real, (simulated, course, moves) = jax.device_get(
         _replicate(model, data, plan, keys, jax.tree.map(lambda x: x[chosen], params))
     )
-    variables = {
-        "observed": (axes, _shares(observed, max(model.num_symbols)).astype(shares.dtype)),
-        "count": (axes[:2], (observed >= 0).sum(0)),
-        "replicated": (("draw", *axes), shares),
+    variables: dict[str, tuple] = {
+        "count": (("step", "channel"), (observed >= 0).sum(0)),
         "course": (("draw", "cluster", "step", "process", "state"), course),
+        "moves": (("draw", "cluster", "process", "from_state", "to_state"), moves),
     }
+    for (suffix, axes), seen, again in zip(_AXES.items(), real, simulated, strict=True):
+        variables[f"observed{suffix}"] = axes, seen
+        variables[f"replicated{suffix}"] = ("draw", *axes), again
     return named(model, panel, variables).assign_coords(time=("step", panel.times))

@@ -1,4 +1,4 @@
-"""The plots of the report. Each takes a fit and returns a Matplotlib figure with 90% intervals.
+"""Plots as Matplotlib figures, with 90% intervals. All but `selection` take a fit.
 
 Example:
     >>> import chmm_jax as cj
@@ -6,49 +6,37 @@ Example:
     >>> cj.plots.accuracy(fit).savefig("accuracy.png")
 """
 
-import warnings
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from chmm_jax.model.structure import ROLES
 from chmm_jax.report import style
-from chmm_jax.results import summary
+from chmm_jax.report.pictures import checks, comparison, diagrams, over_time
+from chmm_jax.results import descriptions
+from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
 
 __all__ = [
     "accuracy",
     "cluster_sizes",
     "coupling",
+    "coupling_grid",
     "courses",
     "covariate_effects",
+    "moves",
     "predictive_check",
+    "selection",
+    "series",
     "traces",
     "transitions",
 ]
 
 _INTERVAL = "(median and 90% interval)"
-COVARIATE_EFFECTS = tuple(f"{role}_odds_ratio{per}" for role in ROLES for per in ("", "_per_sd"))
 
 
 def _rows(fit: Result, *quantities: str) -> pd.DataFrame:
-    table = fit.quantities()
-    return table[table["quantity"].isin(quantities)]
-
-
-def _time_label(fit: Result) -> str:
-    if fit.panel.source.get("dates"):
-        return "days"
-    return str(fit.panel.source.get("options", {}).get("time", "step"))
-
-
-def _bands(values: np.ndarray) -> np.ndarray:
-    """Return the 5%, 50% and 95% points over draws; NaN marks draws with nobody to count."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
+    return fit.drawn_quantities.of_kind(*quantities).summarised()
 
 
 def cluster_sizes(fit: Result) -> Figure:
@@ -72,28 +60,45 @@ def cluster_sizes(fit: Result) -> Figure:
 def courses(fit: Result) -> Figure:
     """Each cluster's course over time: the share of its members in each state but the baseline.
 
+    A curve fades where few of its cluster are followed.
+
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.courses(cj.load("run"))
     """
-    course, times = fit.predictive_check()["course"].values, fit.panel.times
-    processes, states = fit.panel.process_names(fit.model), fit.state_names
-    cells = [(c, k) for c, names in enumerate(states) for k in range(1, len(names))]
-    figure = style.panels(
-        [f"{processes[c]}: {states[c][k]}" for c, k in cells],
-        _time_label(fit),
-        "share in the state",
-    )
-    for axes, (c, k) in zip(figure.axes, cells, strict=False):
-        for cluster in range(fit.model.num_clusters):
-            (low, middle, high), look = _bands(course[:, cluster, :, c, k]), style.look(cluster)
-            axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
-            axes.plot(
-                times, middle, label=f"cluster {cluster}", markevery=max(len(times) // 7, 1), **look
-            )
-        axes.set_ylim(-0.02, 1.02)
-    style.legend(figure, style.shown(len(cells), style.MOST_PANELS))
+    return style.panels(over_time.courses(fit))
+
+
+def series(fit: Result) -> Figure:
+    """Each individual's results as one row, sorted by its most probable cluster.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.series(cj.load("run"))
+    """
+    return style.panels(over_time.series(fit), has_legend=False)
+
+
+def coupling_grid(fit: Result) -> Figure:
+    """For each cluster, a grid of sources by processes that marks the links with their odds ratios.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.coupling_grid(cj.load("run"))
+    """
+    figure = style.panels(diagrams.links(fit), has_legend=False)
+    figure.supxlabel(style.wrapped(diagrams.KEY_TO_LINKS, 130), fontsize=style.FONT)
     return figure
+
+
+def moves(fit: Result) -> Figure:
+    """A diagram of each process's states and moves, in each cluster.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.moves(cj.load("run"))
+    """
+    return style.panels(diagrams.moves(fit), has_legend=False)
 
 
 def _move(row: Any) -> str:
@@ -117,11 +122,6 @@ def coupling(fit: Result) -> Figure:
     )
 
 
-def term_of(row: Any) -> str:
-    """Name the covariate of a row of `quantities`, and the change that its odds ratio is for."""
-    return f"{row.term} (one SD, {float(row.sd):,.5g})" if row.sd else row.term
-
-
 def covariate_effects(fit: Result) -> Figure:
     """The odds ratio of each category, and of one standard deviation of each measured covariate.
 
@@ -131,15 +131,14 @@ def covariate_effects(fit: Result) -> Figure:
     """
 
     def describe(row: Any) -> str:
+        term = descriptions.term_of(row._asdict())
         if row.quantity.startswith("membership"):
-            return f"{term_of(row)} on membership, against cluster 0"
-        return f"{term_of(row)} on " + (
+            return f"{term} on membership, against cluster 0"
+        return f"{term} on " + (
             _move(row) if row.to_state else f"{row.process} starting as {row.state}"
         )
 
-    rows = _rows(fit, *COVARIATE_EFFECTS)
-    has_sd = set(zip(rows["quantity"], rows["term"], strict=True))
-    rows = rows[[(f"{row.quantity}_per_sd", row.term) not in has_sd for row in rows.itertuples()]]
+    rows = effects.of_covariates(fit, "membership", "initial", "transition").sort_index()
     return style.forest(rows, describe, f"odds ratio {_INTERVAL}", True)
 
 
@@ -176,42 +175,13 @@ def accuracy(fit: Result) -> Figure:
 
 
 def predictive_check(fit: Result) -> Figure:
-    """The share of each result at each visit, beside its range in studies simulated from the fit.
+    """The results at each visit, their changes and their pairs, beside studies simulated from the fit.
 
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.predictive_check(cj.load("run"))
     """
-    check, panel = fit.predictive_check(), fit.panel
-    cells = [
-        (d, symbol) for d, levels in enumerate(panel.levels) for symbol in range(1, len(levels))
-    ]
-    figure = style.panels(
-        [f"{panel.channels[d]}: {panel.levels[d][s]}" for d, s in cells],
-        _time_label(fit),
-        "share of results",
-    )
-    for axes, (d, symbol) in zip(figure.axes, cells, strict=False):
-        seen = check["count"].values[:, d] > 0
-        times, (low, _, high) = (
-            panel.times[seen],
-            _bands(check["replicated"].values[:, seen, d, symbol]).reshape(3, -1),
-        )
-        width = float(np.clip(100 / len(panel.times), 1, 7))
-        axes.vlines(
-            times,
-            low,
-            high,
-            color=style.COLOURS[5],
-            linewidth=width,
-            label="90% of simulated studies",
-        )
-        axes.plot(
-            times, check["observed"].values[seen, d, symbol], "ko", markersize=3, label="data"
-        )
-        axes.set_ylim(bottom=-0.02)
-    style.legend(figure, style.shown(len(cells), style.MOST_PANELS))
-    return figure
+    return style.panels([*checks.results(fit), *checks.changes_and_pairs(fit)])
 
 
 def traces(fit: Result) -> Figure:
@@ -221,23 +191,17 @@ def traces(fit: Result) -> Figure:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.traces(cj.load("run"))
     """
-    table, draws = fit.summary(), summary.draws_of(fit.model, fit.posterior)
-    free = np.flatnonzero(summary.is_free(fit.model))
-    worst = free[np.argsort(table["ess_bulk"].to_numpy()[free], kind="stable")[:6]]
-    figure, kept = (
-        style.panels(list(table.index[worst]), "draw", "value"),
-        slice(None, None, max(draws.shape[1] // 300, 1)),
-    )
-    for axes, index in zip(figure.axes, worst, strict=False):
-        for chain, values in enumerate(draws[:, kept, index]):
-            colour = style.look(chain)["color"]
-            axes.plot(
-                np.arange(draws.shape[1])[kept],
-                values,
-                color=colour,
-                linewidth=0.6,
-                alpha=0.8,
-                label=f"chain {chain}",
-            )
-    style.legend(figure)
-    return figure
+    return style.panels(over_time.traces(fit))
+
+
+def selection(compared: Any) -> Figure:
+    """How much worse than the best each model of a `Selection` predicts, with two standard errors.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> observations = cj.simulate(key, model, cj.sample_prior(key, model), 20, 4).observations
+        >>> brief = {"num_chains": 2, "num_warmup": 20, "num_samples": 20, "num_starts": 1}
+        >>> figure = cj.plots.selection(cj.select(observations, model, clusters=(1, 2), **brief))
+    """
+    return style.panels([comparison.of_models(compared.table, compared.preferred)])

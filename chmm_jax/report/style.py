@@ -1,21 +1,39 @@
-"""What all plots share: colours, the wrapping of names, and two layouts."""
+"""What all plots share: colours, the wrapping of names, and their layouts."""
 
 import math
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which the colour-blind can tell apart. Markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = "os^DvPX*<"
 WIDTH, FONT = 9.0, 9
-MOST_PANELS, MOST_ROWS = 12, 24
+_WITHOUT_ISOLATES = dict.fromkeys(
+    (0x2068, 0x2069)
+)  # See `wording.name`; fonts have no glyph for them.
+MOST_PANELS, MOST_ROWS = 24, 24
+
+
+class Picture(NamedTuple):
+    """One small plot. The page shows it alone, and `panels` puts several in one figure.
+
+    Attributes:
+        title: plain text.
+        draw: fills an `Axes`.
+        size: of those axes on the page, in inches.
+    """
+
+    title: str
+    draw: Callable[[Axes], None]
+    size: tuple[float, float] = (3.0, 1.6)
 
 
 def look(index: int) -> dict[str, Any]:
@@ -37,7 +55,7 @@ def _width(text: str) -> int:
 def wrapped(text: str, width: int, lines: int = 8) -> str:
     """Wrap by display width, also where there are no spaces; cut what is still too long."""
     result = [""]
-    for word in text.split():
+    for word in text.translate(_WITHOUT_ISOLATES).split():
         if result[-1] and _width(f"{result[-1]} {word}") > width and _width(word) <= width:
             result.append("")
         for character in (" " if result[-1] else "") + word:
@@ -50,9 +68,9 @@ def wrapped(text: str, width: int, lines: int = 8) -> str:
 def _tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=FONT)
-    # With a place given, Matplotlib does not measure every tick again to find one.
-    axes.set_title("", y=1)
-    axes.yaxis.set_label_coords(0, 0.5)
+    axes.set_title(
+        "", y=1
+    )  # With a place given, Matplotlib does not measure every tick to find one.
 
 
 def _new(height: float) -> Figure:
@@ -79,23 +97,48 @@ def shown(count: int, most: int, which: str = "first") -> str:
     return f"The {which} {most} of {count} are shown" if count > most else ""
 
 
-def panels(titles: Sequence[str], xlabel: str, ylabel: str) -> Figure:
-    """Make a grid with a panel for each of the first titles."""
-    titles = titles[:MOST_PANELS]
-    columns = 2 if len(titles) == 4 else min(3, max(len(titles), 1))
+def panels(pictures: Sequence[Picture], has_legend: bool = True) -> Figure:
+    """Draw the first pictures in a grid."""
+    note, pictures = shown(len(pictures), MOST_PANELS), pictures[:MOST_PANELS]
+    columns = 2 if len(pictures) == 4 else min(3, max(len(pictures), 1))
     rows, texts = (
-        max(math.ceil(len(titles) / columns), 1),
-        [wrapped(t, 90 // columns) for t in titles],
+        max(math.ceil(len(pictures) / columns), 1),
+        [wrapped(p.title, 90 // columns) for p in pictures],
     )
-    figure = _new(0.8 + rows * (2.0 + 0.16 * max((text.count("\n") for text in texts), default=0)))
-    for index, text in enumerate(texts or [""]):
+    height = max((p.size[1] + 0.7 for p in pictures), default=2)
+    figure = _new(
+        0.5 + rows * (height + 0.16 * max((text.count("\n") for text in texts), default=0))
+    )
+    for index, (text, picture) in enumerate(zip(texts, pictures, strict=True)):
         _tidy(axes := figure.add_subplot(rows, columns, index + 1))
         axes.set_title(text, fontsize=FONT, y=1)
-        axes.xaxis.set_label_coords(0.5, 0)
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    figure.supxlabel(wrapped(xlabel, 100), fontsize=FONT)
-    figure.supylabel(ylabel, fontsize=FONT)
+        picture.draw(axes)
+    if has_legend and pictures:
+        legend(figure, note)
+    elif note:
+        figure.suptitle(note, fontsize=FONT)
     return figure
+
+
+def alone(picture: Picture) -> Figure:
+    """Draw a picture without its title. Its labels lie outside the figure, so save it with a tight box."""
+    figure = Figure(figsize=picture.size)
+    _tidy(axes := figure.add_axes((0, 0, 1, 1)))
+    picture.draw(axes)
+    return figure
+
+
+def label(axes: Axes, across: str, up: str) -> None:
+    """Name both axes, and keep their ticks few."""
+    axes.set_xlabel(wrapped(across, 44, 2), fontsize=FONT)
+    axes.set_ylabel(wrapped(up, 30, 2), fontsize=FONT)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+
+
+def as_percent(axis: Axis) -> None:
+    """Show shares as percentages."""
+    axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
 
 
 def forest(

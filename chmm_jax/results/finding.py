@@ -10,7 +10,8 @@ class Finding(NamedTuple):
         code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
             "many-parameters", "uncertain-sd", "divergences", "approximate",
             "approximate-individuals", "underflow", "misnamed-state", "empty-cluster",
-            "duplicate-clusters", "overlapping-clusters", "prior-only" or "centred".
+            "duplicate-clusters", "overlapping-clusters", "prior-only", "centred",
+            "misfit-results", "misfit-changes" or "misfit-pairs".
         message: what was found.
         remedy: what to try.
     """

@@ -19,8 +19,8 @@ def of_levels(result: Any) -> Iterator[Finding]:
             "log-densities-differ",
             f"The chains fit the data unequally well: the mean log-density of chain {means.argmin()} "
             f"is {np.ptp(means):,.1f} below that of chain {means.argmax()}.",
-            "They are in different modes, or some are still climbing. Raise num_warmup, or use the "
-            "sampler hmc, whose chains jump between modes.",
+            "They are in different modes, or some are still climbing. Raise num_warmup (--warmup), "
+            "or use the sampler hmc (--sampler), whose chains jump between modes.",
         )
 
 
@@ -45,7 +45,7 @@ def of_search(search: Any, most_starts: int) -> Iterator[Finding]:
             "search",
             "The modes were ranked only roughly, and not by their mass under the true model on all "
             "the data.",
-            "Check that another seed gives the same clusters.",
+            "Check that another seed (--seed) gives the same clusters.",
         )
 
 
@@ -76,5 +76,5 @@ def of_modes(result: Any, is_settled: bool) -> Iterator[Finding]:
         f"have not crossed between them often enough to confirm that.{crossings}",
         "The data allow several accounts, which the table of modes, Fit.modes(), describes. Fit "
         "fewer clusters or states, "
-        + ("or use the sampler hmc." if mode is None else "or draw many more samples."),
+        + ("or use the sampler hmc." if mode is None else "or draw many more samples (--samples)."),
     )

@@ -1,20 +1,20 @@
 """The quantities that studies report, with intervals, in the user's names and units."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import softmax
 
-from chmm_jax.errors import InputError
 from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.dynamics.base import Baseline
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.scaling import standard_deviations
 from chmm_jax.posterior.draws import pooled, spaced
-from chmm_jax.results import state_names
+from chmm_jax.results import descriptions, intervals, state_names
 
 LABELS = (
     "quantity",
@@ -29,39 +29,60 @@ LABELS = (
     "sd",
 )
 Row = tuple[dict[str, Any], np.ndarray]
-"""A quantity's labels and its draws. Those of an odds ratio are logarithms."""
+"""A quantity's labels and its draws."""
 
 
-def table(model: BaseModel, panel: Panel, params: Any, probability: float) -> pd.DataFrame:
-    """Summarise each quantity over draws [chain, draw, ...], with an equal-tailed interval."""
-    if not 0 < probability < 1:
-        raise InputError(
-            f"probability is {probability!r}. Pass a number between 0 and 1, such as 0.9."
-        )
+class Drawn(NamedTuple):
+    """Quantities with their labels, and their draws. Those of an odds ratio are logarithms."""
+
+    labels: pd.DataFrame
+    values: Float[np.ndarray, "row draw"]
+
+    def where(self, is_kept: Any) -> "Drawn":
+        """Return the rows in a mask."""
+        is_kept = np.asarray(is_kept)
+        return Drawn(self.labels[is_kept], self.values[is_kept])
+
+    def of_kind(self, *quantities: str) -> "Drawn":
+        """Return the rows of some kinds of quantity."""
+        return self.where(self.labels["quantity"].isin(quantities))
+
+    def natural(self, values: Float[np.ndarray, "... row"]) -> Float[np.ndarray, "... row"]:
+        """Undo the logarithms. One huge unit of a covariate may have an infinite effect."""
+        is_log = self.labels["quantity"].str.contains("odds_ratio").to_numpy(bool)
+        with np.errstate(over="ignore"):
+            return np.where(is_log, np.exp(values), values)
+
+    def summarised(self, probability: float = 0.9) -> pd.DataFrame:
+        """Return the labels with each row's mean, median and equal-tailed interval."""
+        intervals.check_probability(probability)
+        lower, median, upper = self.natural(intervals.bands(self.values.T, probability))
+        with np.errstate(over="ignore"):
+            mean = self.natural(self.values.T).mean(0)
+        table = self.labels.assign(mean=mean, lower=lower, median=median, upper=upper)
+        return table.assign(description=table.pop("description"))
+
+
+def drawn(model: BaseModel, panel: Panel, params: Any) -> Drawn:
+    """Return every quantity at the draws [chain, draw, ...]."""
     draws, states = pooled(params), state_names.of_fit(model, panel, params)
     sizes = cluster_sizes(model, panel, draws)
     spreads = {f"{role}_odds_ratio": standard_deviations(model, panel, role) for role in ROLES}
-    rows = []
+    rows: list[Row] = []
     for cluster in range(model.num_clusters):
         own = _of_cluster(model, panel, states, draws, cluster)
         for labels, values in (({"quantity": "cluster_size"}, sizes[:, cluster]), *own):
-            quantity, labels = labels["quantity"], labels | {"cluster": cluster}
-            is_log = quantity.endswith("odds_ratio")
-            rows.append(labels | _summarised(values, probability, is_log))
-            if sd := spreads.get(quantity, {}).get(labels.get("term", "")):
-                labels |= {"quantity": f"{quantity}_per_sd", "sd": f"{sd:.7g}"}
-                rows.append(labels | _summarised(sd * values, probability, is_log))
-    result = pd.DataFrame(rows, columns=[*LABELS, "mean", "lower", "median", "upper"])
-    result[list(LABELS[2:])] = result[list(LABELS[2:])].astype(object).fillna("")
-    return result.sort_values("quantity", kind="stable", ignore_index=True)
-
-
-def _summarised(values: np.ndarray, probability: float, is_log: bool) -> dict[str, float]:
-    """Summarise draws of a quantity, or of its logarithm. One huge unit may have an infinite effect."""
-    points = np.quantile(values, 0.5 + probability * np.array([-0.5, 0, 0.5]))
-    with np.errstate(over="ignore"):
-        values, points = (np.exp(values), np.exp(points)) if is_log else (values, points)
-        return {"mean": values.mean(), "lower": points[0], "median": points[1], "upper": points[2]}
+            labels = dict.fromkeys(LABELS, "") | labels | {"cluster": cluster}
+            rows.append((labels, values))
+            if sd := spreads.get(labels["quantity"], {}).get(labels["term"]):
+                per_sd = {"quantity": f"{labels['quantity']}_per_sd", "sd": f"{sd:.7g}"}
+                rows.append((labels | per_sd, sd * values))
+    rows.sort(key=lambda row: row[0]["quantity"])
+    labels = pd.DataFrame([row[0] for row in rows]).astype(dict.fromkeys(LABELS[2:], object))
+    labels["description"] = [
+        descriptions.of_quantity(row[0], model.num_clusters > 1) for row in rows
+    ]
+    return Drawn(labels, np.array([row[1] for row in rows], float))
 
 
 def cluster_sizes(model: BaseModel, panel: Panel, draws: Any) -> np.ndarray:
@@ -144,10 +165,11 @@ def _log_odds_ratios(
     processes = panel.process_names(model)
     for index, term in enumerate(terms_of(model.covariates("initial"))):
         effect = own["initial_effect"][:, index, process]
-        for k, name in enumerate(states[process][1:], 1):
+        is_open = np.flatnonzero(model.blocks["initial"].allowed[0, process])
+        for k in is_open[1:]:
             yield (
-                {"quantity": "initial_odds_ratio", "state": name, "term": term},
-                effect[:, k] - effect[:, 0],
+                {"quantity": "initial_odds_ratio", "state": states[process][k], "term": term},
+                effect[:, k] - effect[:, is_open[0]],
             )
     causes = [
         (

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import platform
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -16,12 +14,11 @@ from chmm_jax.errors import check_count
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.naming import named, on_the_grid, probability_table
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import individuals, pointwise, replication
+from chmm_jax.posterior import individuals, replication
 from chmm_jax.posterior.draws import pooled, spaced
-from chmm_jax.results import quantities, state_names, summary, verdict
-from chmm_jax.runtime import threads
+from chmm_jax.results import descriptions, misfit, quantities, state_names, summary, verdict
+from chmm_jax.results.quantities import Drawn
 from chmm_jax.sampling import mode_shares
-from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 
 
@@ -72,10 +69,25 @@ class Result:
     def _table(self) -> pd.DataFrame:
         return summary.table(self.model, self.posterior)
 
+    @property
+    def typical_ess(self) -> float:
+        """The median bulk ESS of the parameters; one if there are too few draws to tell."""
+        return float(max(np.nan_to_num(self._table["ess_bulk"].median()), 1))
+
+    @functools.cached_property
+    def _descriptions(self) -> list[str]:
+        return descriptions.of_parameters(self.model, self.panel, self.state_names)
+
+    @functools.cached_property
+    def _verdict_on_sampling(self) -> verdict.Verdict:
+        return verdict.judge(self, self._table.set_axis(self._descriptions))
+
     @functools.cached_property
     def verdict(self) -> verdict.Verdict:
-        """Whether the posterior can be trusted, and what to try where it cannot."""
-        return verdict.judge(self, self._table)
+        """Whether the posterior can be trusted and the model fits, and what to try where not."""
+        judged = self._verdict_on_sampling
+        misses = misfit.findings(self.panel, self.predictive_check())
+        return dataclasses.replace(judged, findings=(*judged.findings, *misses))
 
     @functools.cached_property
     def state_names(self) -> list[tuple[str, ...]]:
@@ -93,8 +105,11 @@ class Result:
             known[key] = function(model=self.model, panel=self.panel, params=self.params, **options)
         return known[key]
 
-    def summary(self) -> summary.Summary:
+    def summary(self, described: bool = False) -> summary.Summary:
         """Return a data frame with a row for each estimated entry. It prints the verdict first.
+
+        Its index numbers states and symbols. If `described`, a last column `description` says in words
+        what each row is.
 
         Example:
             >>> import chmm_jax as cj
@@ -102,7 +117,8 @@ class Result:
             >>> list(fit.summary())[:5]
             ['mean', 'sd', 'q5', 'median', 'q95']
         """
-        return summary.Summary.of(self._table, self.verdict)
+        table = self._table.assign(description=self._descriptions) if described else self._table
+        return summary.Summary.of(table, self.verdict)
 
     def modes(self) -> pd.DataFrame:
         """Return a row for each mode that the search found, heaviest first.
@@ -137,6 +153,7 @@ class Result:
         """Return the most probable state of each individual, time and process, and all probabilities.
 
         The column `extrapolated` marks the times before an individual's first result and after the last.
+        `name_k` is the name of the state whose probability is in `probability_k`.
 
         Example:
             >>> import chmm_jax as cj
@@ -179,7 +196,7 @@ class Result:
         transition_odds_ratio for one unit of a covariate. For a covariate of more than two values,
         the same names with `_per_sd` are for one standard deviation, which is in the column `sd`.
         Transition probabilities and times hold with the other processes in state 0 and the covariates
-        at their centres.
+        at their centres. The column `description` says in words what each row is.
 
         Example:
             >>> import chmm_jax as cj
@@ -188,14 +205,27 @@ class Result:
             >>> round(float(sizes["mean"].sum()), 3)
             1.0
         """
-        return self._once(quantities.table, probability=probability).copy(deep=True)
+        return self.drawn_quantities.summarised(probability)
+
+    @property
+    def drawn_quantities(self) -> "Drawn":
+        """The draws behind `quantities`."""
+        return self._once(quantities.drawn)
 
     def predictive_check(self, num_draws: int = 200, seed: int = 0) -> xr.Dataset:
         """Simulate the study again from the posterior, with the same visits missing.
 
-        Returns each symbol's share [step, channel, symbol], `observed` and `replicated` for each draw
-        (NaN where `count` is zero), and each cluster's `course`: the share of its simulated members in
-        each state (NaN for a draw with no member). At most 20,000 random individuals take part.
+        At most 20,000 random individuals take part. A statistic is NaN where there is nothing to count.
+        Three statistics are each returned as `observed`, and as `replicated` for each draw:
+
+        - with no suffix, each symbol's share [step, channel, symbol] of the `count` results;
+        - with `_change`, the share [channel, from_symbol, to_symbol] of each result at a channel's next
+          visit;
+        - with `_correlation`, that of two channels [channel, other_channel] at one visit, in whether they
+          show their first symbol.
+
+        `course` is the share of each cluster's simulated members in each state, and `moves` counts
+        their moves up to each one's last visit.
 
         If a result shows an absorbing state and ends follow-up, as a death does, it also ends a simulated
         individual's. One who outlives the real one goes on with the visits of another who was followed.
@@ -212,80 +242,5 @@ class Result:
 
     def __repr__(self) -> str:
         size = f"{self.settings.num_chains} chains of {self.settings.num_samples} draws"
-        state = "converged" if self.verdict.converged else "not converged"
+        state = "converged" if self._verdict_on_sampling.converged else "not converged"
         return f"{type(self).__name__}({self.settings.sampler}, {size}, {state})"
-
-
-def _of_individuals(run: Run, params: Any) -> tuple[dict[str, tuple], str]:
-    """Return the variables of `Result.individuals`, and how they were computed."""
-    if run.averages is None:
-        probabilities, how = individuals.average(
-            individuals.marginals, run.model, params, run.data, run.settings.seed
-        )
-        arrays = {"": probabilities}
-    else:
-        arrays = {"": run.averages.probabilities, "_mcse": run.averages.errors}
-        how = f"averages over {run.averages.num_sweeps} sweeps of the chains"
-    axes = {
-        "cluster": ("individual", "cluster"),
-        "state": ("individual", "step", "process", "state"),
-    }
-    return {
-        f"{name}_probability{suffix}": (axes[name], values)
-        for suffix, both in arrays.items()
-        for name, values in zip(axes, both, strict=True)
-    }, how
-
-
-def fields_of(run: Run) -> dict[str, Any]:
-    """Return the fields of the result of a finished run."""
-    model, panel, seed = run.model, run.panel, run.settings.seed
-    name_axes = functools.partial(named, model, panel)
-    params, statistics = run.draws()
-    if "diverging" in statistics:
-        statistics["diverging"] = statistics["diverging"] > 0
-    if "mode" in statistics:
-        statistics["mode"] = statistics["mode"].astype(np.int32)
-    draw, modes = ("chain", "draw"), run.search["modes"] if run.search else []
-    top = max((mode["logdensity"] for mode in modes), default=0)
-
-    with threads.meanwhile(lambda: _of_individuals(run, params)) as averaged:
-        scores = pointwise.log_likelihoods(model, params, run.data, seed)
-
-    log_likelihood = xr.Dataset()
-    if scores is not None:
-        log_likelihood = name_axes({"observations": ((*draw, "individual"), scores.values)})
-        log_likelihood = log_likelihood.assign_coords(draw=scores.draws)
-        if scores.variance is not None:
-            log_likelihood = log_likelihood.assign_coords(
-                monte_carlo_variance=("individual", scores.variance)
-            )
-
-    probabilities, how = averaged.result()
-    assert run.progress is not None
-    return {
-        "model": model,
-        "panel": panel,
-        "settings": run.settings,
-        "posterior": name_axes(
-            {n: ((*draw, *b.axes), getattr(params, n)) for n, b in model.blocks.items()}
-        ),
-        "sample_stats": name_axes({name: (draw, values) for name, values in statistics.items()}),
-        "log_likelihood": log_likelihood,
-        "individuals": name_axes(probabilities, method=how).assign_coords(
-            time=("step", panel.times)
-        ),
-        "history": {
-            "reason": run.reason,
-            "placement": str(run.placement),
-            "modes": sorted([top - mode["logdensity"], mode["num_starts"]] for mode in modes),
-            "search": run.search,
-            "ending": run.ending,
-            "seconds": run.progress.seconds,
-            "versions": {name: version(name) for name in ("chmm-jax", "jax", "blackjax", "numpy")}
-            | {
-                "Python": platform.python_version(),
-                jax.default_backend(): str(params.weights.dtype),
-            },
-        },
-    }

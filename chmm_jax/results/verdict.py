@@ -6,18 +6,14 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from chmm_jax.model import symmetry
-from chmm_jax.model.blocks import Block, Contrast
-from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES
 from chmm_jax.posterior import diagnostics, relabel
 from chmm_jax.posterior.draws import pooled
-from chmm_jax.results import mode_findings, quantities, state_names, summary
+from chmm_jax.results import mode_findings, prior_shapes, quantities, state_names, summary, wording
 from chmm_jax.results.finding import Finding
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
@@ -45,11 +41,11 @@ class Verdict:
 
 
 def _some(names: Sequence[str] | pd.Index) -> str:
-    return "; ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+    return wording.joined(list(names), 3, "; ")
 
 
 def judge(result: Any, table: pd.DataFrame) -> Verdict:
-    """Judge a `Result`, given its summary table."""
+    """Judge the sampling of a `Result`, given its summary table with descriptions for an index."""
     settings, search = result.settings, result.history.get("search")
     rhat, bulk, tail = (table[name].to_numpy() for name in ("r_hat", "ess_bulk", "ess_tail"))
     draws = summary.draws_of(result.model, result.posterior)
@@ -104,7 +100,7 @@ def _excused_rhats(rhat: np.ndarray) -> Iterator[Finding]:
             "many-parameters",
             f"{count} of {len(rhat):,} R-hats are above {diagnostics.MAX_RHAT}. None is larger than "
             "chance would make the largest of so many, if the chains agreed on every parameter.",
-            "To bring them all down, raise target_ess.",
+            "To bring them all down, raise target_ess (--target-ess).",
         )
 
 
@@ -114,9 +110,10 @@ def _uncertain_sds(result: Any, table: pd.DataFrame, draws: np.ndarray) -> Itera
     if len(rough := errors[errors > diagnostics.MAX_SD_ERROR].sort_values(ascending=False)):
         yield Finding(
             "uncertain-sd",
-            f"A heavy tail leaves the SD of {_some(rough.index)} uncertain, by up to "
-            f"{rough.iloc[0]:.0%}.",
-            "Report the median and the interval, which it does not affect, or raise target_ess.",
+            f"A heavy tail leaves the SD of some parameters uncertain, by up to {rough.iloc[0]:.0%}: "
+            f"{_some(rough.index)}.",
+            "Report the median and the interval, which it does not affect, or raise target_ess "
+            "(--target-ess).",
         )
 
 
@@ -126,7 +123,7 @@ def _mixing(
     settings, ess = result.settings, table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     failing, apart = ess[~passes], table.index[diagnostics.in_different_modes(draws)]
     remedy = {
-        "counts": "Leave out the number of samples, so that the run goes on until it converges.",
+        "counts": "Leave out num_samples (--samples), so that the run goes on until it converges.",
         "budget": f"The budget of {settings.max_seconds:g} seconds ran out. Raise max_seconds "
         "(with --resume --max-seconds, the run goes on), or fit fewer clusters or states.",
         "modes": "The run stopped early, since more draws are unlikely to help.",
@@ -140,9 +137,9 @@ def _mixing(
     if len(apart):
         yield Finding(
             "chains-disagree",
-            f"The chains sit in different modes, and disagree on {_some(apart)}. The summaries "
+            f"The chains sit in different modes, and disagree on: {_some(apart)}. The summaries "
             "average over modes with arbitrary weights.",
-            "Look at each chain on its own, and try fewer clusters or firmer priors.",
+            "Look at each chain on its own, and try fewer clusters or firmer priors (--prior).",
         )
 
 
@@ -157,13 +154,14 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
                 if serious
                 else "which may thin the far tails."
             ),
-            "Raise target_acceptance_rate, or compare with the sampler ffbs.",
+            "Raise target_acceptance_rate (--target-acceptance-rate), or compare with the "
+            "sampler ffbs (--sampler).",
         )
     if (sampler := result.settings.sampler) in APPROXIMATIONS:
         yield Finding(
             "approximate",
             f"This posterior is approximate: {APPROXIMATIONS[sampler]}.",
-            "Use the sampler auto for the exact posterior.",
+            "Use the sampler auto (--sampler) for the exact posterior.",
         )
 
 
@@ -196,7 +194,7 @@ def _centres(result: Any) -> Iterator[Finding]:
             "centred",
             f"Weights, initial and transition probabilities describe an individual with "
             f"{', '.join(centres)}.",
-            "For another reference, give the covariate a center or levels.",
+            "For another reference, give the covariate a center (--center) or levels (--levels).",
         )
 
 
@@ -211,8 +209,8 @@ def _state_names(result: Any) -> Iterator[Finding]:
             f"The state of {panel.process_names(model)[process]} that was meant as "
             f'"{levels[state]}" shows "{levels[symbol]}" {chance:.0%} of the time in cluster {cluster}. '
             f'The fit uses it for something else, so it is called "{result.state_names[process][state]}".',
-            "Read it by its results and its moves. To keep its meaning, set fixed_emission or a "
-            "firmer emission prior.",
+            "Read it by its results and its moves. To keep its meaning, set fixed_emission "
+            "(--fixed-emission), or a firmer emission prior (--prior).",
         )
 
 
@@ -222,7 +220,7 @@ def _clusters(result: Any) -> Iterator[Finding]:
         return
     sizes = quantities.cluster_sizes(result.model, result.panel, pooled(result.params))
     low = np.quantile(sizes, 0.05, axis=0) * len(membership)
-    remedy = "Fit fewer clusters; select compares the counts."
+    remedy = "Fit fewer clusters (--clusters); select compares the counts."
     for cluster in np.flatnonzero(low < 3):
         size = f"about {membership[:, cluster].sum():.0f} individuals, and perhaps fewer than 3"
         yield Finding("empty-cluster", f"Cluster {cluster} may be empty: it holds {size}.", remedy)
@@ -251,34 +249,9 @@ def _overlaps(result: Any) -> Iterator[Finding]:
         )
 
 
-def _prior_quantiles(block: Block) -> np.ndarray:
-    """Return [3, estimated entries]: the prior's 5%, 50% and 95% points, or NaN if not free."""
-    levels = np.array([0.05, 0.5, 0.95])[:, None]
-    if isinstance(block, Simplex):
-        own = block.concentration * block.allowed
-        rest = (own.sum(-1, keepdims=True) - own)[block.estimated]
-        fixed = np.broadcast_to(block.fixed.sum(-1, keepdims=True), block.shape)[block.estimated]
-        return np.where(
-            block.free[block.estimated],
-            special.betaincinv(own[block.estimated], rest, levels) * (1 - fixed),
-            np.nan,
-        )
-    assert isinstance(block, Contrast)
-    grid = block.prior.scale * np.sinh(np.linspace(-9, 9, 2000))
-    mass = np.cumsum(
-        np.exp(np.asarray(jax.jit(block.prior.log_density)(grid), float)) * np.gradient(grid)
-    )
-    return np.where(
-        block.free[block.estimated],
-        np.interp(levels, mass / mass[-1], grid)
-        / np.broadcast_to(block.units, block.shape)[block.estimated],
-        np.nan,
-    )
-
-
 def _prior_only(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
     low, middle, high = np.concatenate(
-        [_prior_quantiles(b) for b in result.model.blocks.values()], 1
+        [prior_shapes.quantiles(b) for b in result.model.blocks.values()], 1
     )
     width = (table["q95"] - table["q5"]) / (high - low)
     unmoved = table.index[
@@ -287,6 +260,7 @@ def _prior_only(result: Any, table: pd.DataFrame) -> Iterator[Finding]:
     if len(unmoved):
         yield Finding(
             "prior-only",
-            f"The data barely moved {len(unmoved)} free parameters from their prior: {_some(unmoved)}.",
-            "Do not read these as findings; check that other priors leave your conclusions alone.",
+            f"The data barely moved {len(unmoved)} parameters from their prior: {_some(unmoved)}.",
+            "Do not read these as findings; check that other priors (--prior) leave your "
+            "conclusions alone.",
         )

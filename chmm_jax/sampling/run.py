@@ -56,7 +56,7 @@ class Run:
     ) -> None:
         if initial_params is not None:
             scaling.check_centred(model, "initial_params")
-        model = scaling.resolved(model, panel)
+        model = scaling.resolved(panel.resolve_names(model), panel)
         self.model, self.panel, self.data = (
             model,
             panel,

@@ -23,10 +23,11 @@ from chmm_jax.panel.recoding import named_like, recoded
 from chmm_jax.panel.scaling import check_centred
 from chmm_jax.posterior import prediction, scores
 from chmm_jax.results import result, summary
+from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
 
 
-class Fit(result.Result):
+class Fit(Interpreted):
     __doc__ = result.Result.__doc__  # This class adds the methods that need files or other layers.
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
@@ -177,7 +178,7 @@ def predict(
         (20, 2, 1, 2)
     """
     panel, extra = as_panel(data, model, covariates, labels), np.ndim(params.weights) - 1
-    dtype = jax.numpy.result_type(float)
+    model, dtype = panel.resolve_names(model), jax.numpy.result_type(float)
     fields: list[Any] = [None if x is None else np.asarray(x, dtype) for x in params]
     params = type(params)(*fields)
     if extra:

@@ -17,7 +17,7 @@ from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import as_panel
-from chmm_jax.results import result
+from chmm_jax.results import collecting
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Observer, Run
 from chmm_jax.sampling.settings import Settings
@@ -163,4 +163,4 @@ def complete(
 
         sample(run, observe, checkpoint)
         show("summarising", run)
-        return Fit(**result.fields_of(run))
+        return Fit(**collecting.fields_of(run))

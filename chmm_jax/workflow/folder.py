@@ -134,21 +134,26 @@ def _finished(folder: Path, run: Run) -> Fit:
 def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> None:
     """Write the files in `names`: the draws first, and then all that is derived from them."""
     tables: dict[str, Callable] = {
-        "summary.csv": fit.summary,
         "clusters.csv": fit.clusters,
         "states.csv": lambda: probability_tables(
             on_the_grid(fit.individuals["state_probability"], fit.panel), fit.state_names
         ),
         "quantities.csv": lambda: fit.quantities().set_index("quantity"),
     }
-    # The report needs the predictive check, and the fit keeps it.
-    with threads.meanwhile(lambda: REPORT in names and fit.predictive_check()):
+    shows_members = REPORT in names and fit.panel.covariates and fit.model.num_clusters > 1
+    # The verdict and the report need these two, and the fit keeps them.
+    with (
+        threads.meanwhile(fit.predictive_check),
+        threads.meanwhile(lambda: shows_members and fit.cluster_covariates()),
+    ):
         if POSTERIOR in names:
             fit.save(folder, overwrite=True)
         for name, table in tables.items():
             if name in names:
                 # The odds ratio of one small unit differs from 1 only in its later digits.
                 write_csv(folder / name, table(), digits=12 if name == "quantities.csv" else 7)
+    if "summary.csv" in names:
+        write_csv(folder / "summary.csv", fit.summary(described=True))
     if REPORT in names:
         fit.report(folder / REPORT, overwrite=True)
     if CONFIG in names:

@@ -1,7 +1,8 @@
-"""The choice of the number of clusters."""
+"""The choice of the numbers of clusters and of states."""
 
 import dataclasses
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 
 from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.io.identity import check_hosts_agree
+from chmm_jax.model import space
 from chmm_jax.model.inputs.forms import Observations
+from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import as_panel
 from chmm_jax.posterior import pointwise, scores
+from chmm_jax.results.wording import counted
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
 from chmm_jax.sampling.settings import Settings
@@ -22,33 +26,78 @@ from chmm_jax.workflow.fitting import complete
 
 _NEGLIGIBLE_ELPD = 4.0
 
+States = int | tuple[int, ...]
+Key = int | tuple[States, int]
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """A comparison of cluster counts.
+    """A comparison of models.
+
+    Each is known by its number of clusters, or by a pair (states, clusters) if states were compared too.
 
     Attributes:
-        num_clusters: the smallest count that is not clearly worse than the best.
-        table: for each count, its `elpd`, its `difference` from the best, and their errors.
-        scores: each count's `Score`.
-        fits: each count's `Fit` to all the data; empty for "kfold".
+        num_clusters: that of the smallest model that is not clearly worse than the best.
+        table: for each model, its `elpd`, its `difference` from the best, and their errors.
+        scores: each model's `Score`.
+        fits: each model's `Fit` to all the data; empty for "kfold".
         warnings: reasons to doubt the comparison.
+        num_states: that of the same model, as it was given; None if states were not compared.
     """
 
     num_clusters: int
     table: pd.DataFrame
-    scores: dict[int, scores.Score]
-    fits: dict[int, Fit]
+    scores: dict[Key, scores.Score]
+    fits: dict[Key, Fit]
     warnings: tuple[str, ...]
+    num_states: States | None = None
+
+    @property
+    def preferred(self) -> Key:
+        """The preferred model's key in `table`, `scores` and `fits`."""
+        return (
+            self.num_clusters if self.num_states is None else (self.num_states, self.num_clusters)
+        )
 
     def __repr__(self) -> str:
+        what = f"number of clusters: {self.num_clusters}, the smallest"
+        if self.num_states is not None:
+            what = f"model: {_spelt(self.preferred)}, the one with the fewest parameters"
         choice = (
-            f"Preferred number of clusters: {self.num_clusters}, the smallest whose elpd is within "
-            f"two standard errors, or within {_NEGLIGIBLE_ELPD:g}, of the best."
+            f"Preferred {what} whose elpd is within two standard errors, or within "
+            f"{_NEGLIGIBLE_ELPD:g}, of the best."
         )
         return "\n".join(
             [self.table.round(2).to_string(), choice, *(f"- {w}" for w in self.warnings)]
         )
+
+
+def _spelt(key: Key) -> str:
+    if not isinstance(key, tuple):
+        return counted(key, "cluster")
+    states = f"{key[0]} states" if isinstance(key[0], tuple) else counted(key[0], "state")
+    return f"{states} and {_spelt(key[1])}"
+
+
+def _candidates(model: BaseModel, clusters: Any, states: Any) -> dict[Key, BaseModel]:
+    """Return the models to compare, by their keys."""
+    for name, counts in {"clusters": clusters, "states": [1] if states is None else states}.items():
+        if not counts or not isinstance(counts, list):
+            raise InputError(
+                f"{name} is {counts!r}. Pass the counts to compare, as in range(2, 5)."
+            )
+    clusters = sorted({check_count("clusters", count) for count in clusters})
+    if states is None:
+        return {m: dataclasses.replace(model, num_clusters=m) for m in clusters}
+    processes, found = len(model.num_states), dict[Key, BaseModel]()
+    for given, m in itertools.product(map(hashable, states), clusters):
+        each = given if isinstance(given, tuple) else (check_count("states", given),) * processes
+        if len(each) != processes:
+            raise InputError(
+                f"states holds {given}. Pass one number, or one for each of {processes} processes."
+            )
+        found[given, m] = dataclasses.replace(model, num_states=each, num_clusters=m)
+    return found
 
 
 def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
@@ -88,12 +137,16 @@ def select(
     model: BaseModel,
     clusters: Iterable[int] = (1, 2, 3, 4),
     *,
+    states: Iterable[States] | None = None,
     criterion: str = "loo",
     num_folds: int = 5,
     progress: bool = True,
     **options: Any,
 ) -> Selection:
     """Fit `model` with each number of `clusters`, and prefer the smallest that predicts as well.
+
+    With `states`, each of those numbers of states is tried with each number of clusters. One holds for
+    every process, and a tuple gives each process its own.
 
     `data` is a `Panel` or integers [N, T, D], and the result is a `Selection`. `criterion` is "loo",
     "waic" or "kfold". `options` are those of `cj.fit`; by default each chain keeps 300 draws, which is
@@ -109,29 +162,35 @@ def select(
         [1, 2]
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
-    if not isinstance(clusters, Iterable) or not (
-        counts := sorted({check_count("clusters", c) for c in clusters})
-    ):
-        raise InputError(
-            f"clusters is {clusters!r}. Pass the counts to compare, as in range(1, 5)."
-        )
-    runs = {c: _run(data, dataclasses.replace(model, num_clusters=c), options) for c in counts}
-    sampler = runs[counts[0]].settings.sampler
+    counts = (list(x) if isinstance(x, Iterable) else x for x in (clusters, states))
+    runs = {key: _run(data, one, options) for key, one in _candidates(model, *counts).items()}
+    first, sizes = (
+        next(iter(runs.values())),
+        {key: space.num_free(run.model) for key, run in runs.items()},
+    )
+    sampler = first.settings.sampler
     if criterion == "kfold":
-        return compare({c: folds.kfold(run, num_folds) for c, run in runs.items()}, {}, sampler)
-    if len(runs[counts[0]].panel.ids) > pointwise.MOST_INDIVIDUALS:
+        return compare(
+            {key: folds.kfold(run, num_folds) for key, run in runs.items()}, {}, sampler, sizes
+        )
+    if len(first.panel.ids) > pointwise.MOST_INDIVIDUALS:
         raise InputError(
             f"{criterion} needs the stored log-likelihoods, which are kept for at most "
             f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
         )
-    fits = {c: complete(run, progress) for c, run in runs.items()}
-    return compare({c: getattr(fit, criterion)() for c, fit in fits.items()}, fits, sampler)
+    fits = {key: complete(run, progress) for key, run in runs.items()}
+    return compare(
+        {key: getattr(fit, criterion)() for key, fit in fits.items()}, fits, sampler, sizes
+    )
 
 
 def compare(
-    by_count: dict[int, scores.Score], fits: dict[int, Fit], sampler: str = "auto"
+    by_count: dict[Key, scores.Score],
+    fits: dict[Key, Fit],
+    sampler: str = "auto",
+    sizes: Mapping[Key, int] | None = None,
 ) -> Selection:
-    """Tabulate scores of the same individuals, and choose among them."""
+    """Tabulate scores of the same individuals, and choose among them. By default the keys are the `sizes`."""
     best, rows, warnings = max(by_count.values(), key=lambda score: score.elpd), {}, []
     for count, score in by_count.items():
         gaps = score.pointwise - best.pointwise
@@ -148,34 +207,43 @@ def compare(
             row["max_pareto_k"] = score.pareto_k.max()
             if score.num_unreliable:
                 warnings.append(
-                    f"With {count} clusters, {score.num_unreliable} individuals have Pareto k above "
-                    f"{score.max_pareto_k:.2g}. Use kfold."
+                    f"With {_spelt(count)}, Pareto k is above "
+                    f"{score.max_pareto_k:.2g} for {counted(score.num_unreliable, 'individual')}. Use kfold."
                 )
         if score.monte_carlo_error > _NEGLIGIBLE_ELPD:
             warnings.append(
-                f"With {count} clusters the likelihood is a noisy estimate. kfold suffers least from that."
+                f"With {_spelt(count)} the likelihood is a noisy estimate. kfold suffers least from that."
             )
         if not score.search_converged:
             warnings.append(
-                f"With {count} clusters the search may have missed the best mode, so the score may "
+                f"With {_spelt(count)} the search may have missed the best mode, so the score may "
                 "be too low. Raise num_starts."
             )
         if score.other_modes:
             warnings.append(
-                f"With {count} clusters the chains sit in different modes. The score uses the best "
+                f"With {_spelt(count)} the chains sit in different modes. The score uses the best "
                 f"alone, and leaves out {score.other_modes:.0%} of the draws."
             )
         if score.r_hat is not None:
             row["r_hat"] = score.r_hat
             if not (score.r_hat < 1.05 or score.other_modes):
                 warnings.append(
-                    f"With {count} clusters the chains disagree on the likelihood. Draw more samples."
+                    f"With {_spelt(count)} the chains disagree on the likelihood. Draw more samples."
                 )
     if sampler in APPROXIMATIONS:
         warnings.append(f"These posteriors are approximate: {APPROXIMATIONS[sampler]}.")
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("clusters")
+    keys: list[Any] = list(rows)
+    has_states = isinstance(keys[0], tuple)
+    index = (
+        pd.MultiIndex.from_tuples(keys, names=["states", "clusters"])
+        if has_states
+        else pd.Index(keys, name="clusters")
+    )
+    table = pd.DataFrame(list(rows.values()), index)
     noise = np.hypot(
         table["difference_se"], np.hypot(table["monte_carlo_error"], best.monte_carlo_error)
     )
     close = -table["difference"] <= np.maximum(2 * noise, _NEGLIGIBLE_ELPD)
-    return Selection(int(table.index[close].min()), table, by_count, fits, tuple(warnings))
+    chosen = min(itertools.compress(keys, close), key=lambda key: sizes[key] if sizes else key)
+    num_states, num_clusters = chosen if has_states else (None, chosen)
+    return Selection(num_clusters, table, by_count, fits, tuple(warnings), num_states)

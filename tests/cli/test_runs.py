@@ -76,7 +76,14 @@ def test_a_run_writes_its_folder(whole):
     assert {p.name for p in whole.iterdir()} == {*folder.OUTPUTS, ".lock"}
     assert list(cj.load(whole).posterior["transition_term"]) == ["arm=placebo"]
     assert len(pd.read_csv(whole / "states.csv")) == 30 * 4 * 2
-    assert {"r_hat", "ess_bulk"} <= set(pd.read_csv(whole / "summary.csv"))
+    summary = pd.read_csv(whole / "summary.csv", index_col=0)
+    assert {"r_hat", "ess_bulk"} <= set(summary)
+    assert (
+        summary.loc["coupling[1, nose, skin, 1, 0, 1]", "description"]
+        == 'effect of skin being "yes" on nose going from "no" to "yes" in cluster 1'
+    )
+    states = pd.read_csv(whole / "states.csv")
+    assert (states["state"] == states["name_1"]).equals(states["probability_1"] > 0.5)
 
 
 def test_a_finished_run_is_neither_overwritten_nor_resumed_with_other_options(fit, whole, tmp_path):

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 import chmm_jax as cj
 from chmm_jax.panel.panel import as_panel
-from chmm_jax.report import page
+from chmm_jax.report import blocks
 from chmm_jax.results import quantities
 from tests import studies
 from tests.studies import MODEL
@@ -20,7 +20,7 @@ def test_quantities_are_what_their_names_say():
     observations, covariates = studies.repeated(1)
     p, panel = studies.params(0), as_panel(observations, MODEL, covariates)
     panel = dataclasses.replace(panel, times=panel.times * 30)
-    table = quantities.table(MODEL, panel, jax.tree.map(lambda x: x[None, None], p), 0.9)
+    table = quantities.drawn(MODEL, panel, jax.tree.map(lambda x: x[None, None], p)).summarised()
 
     def value(quantity, **labels):
         return table.query(
@@ -79,7 +79,7 @@ def test_the_effect_of_one_sd_does_not_depend_on_the_unit(unit):
     panel = as_panel(np.zeros((50, 3, 1), int), model, covariates)
     draws = jax.tree.map(lambda x: np.array([[x] * 101]), cj.sample_prior(jax.random.key(0), model))
     draws.transition_effect[0, :, 0, 0, 0, 0] = np.linspace(0.4, 0.6, 101)[:, None] * [-unit, unit]
-    table = quantities.table(model, panel, draws, 0.9).query("term != '' and state == '0'")
+    table = quantities.drawn(model, panel, draws).summarised().query("term != '' and state == '0'")
     assert table["quantity"].str.endswith("_per_sd").tolist() == [False, False, True]
     sd = covariates["load"].std()
     expected = np.exp(2 * unit * sd * np.array([0.41, 0.5, 0.59]))
@@ -87,8 +87,8 @@ def test_the_effect_of_one_sd_does_not_depend_on_the_unit(unit):
         table.iloc[2][["lower", "median", "upper"]].astype(float), expected, 1e-5
     )
     assert float(table["sd"].iloc[2]) == pytest.approx(sd) and table.notna().all(axis=None)
-    per_unit, _, per_sd = page._table(table)["rows"]
-    assert "one SD" in per_sd[-3] and float(per_sd[-2]) == pytest.approx(expected[1], rel=0.01)
+    assert "one SD" in table["description"].iloc[2]
     if unit <= 1:
-        bounds = np.log(list(map(float, re.split(" to ", per_unit[-1]))))
+        per_unit = re.fullmatch(r".* \((.*) to (.*)\)", blocks.estimate(table.iloc[0], False))
+        bounds = np.log(list(map(float, per_unit.groups())))
         np.testing.assert_allclose(bounds / unit, [0.82, 1.18], atol=0.02)

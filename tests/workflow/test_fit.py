@@ -96,7 +96,7 @@ def test_each_finding_appears_where_it_applies(fit):
     vague = fit.posterior.copy(deep=True)
     vague["intercept"][:] = np.random.default_rng(0).normal(size=vague["intercept"].shape)
     assert (
-        "intercept"
+        "baseline term for"
         in next(
             f for f in edited(fit, posterior=vague).verdict.findings if f.code == "prior-only"
         ).message

@@ -92,7 +92,7 @@ class ProcessLayout:
     def tables(self, params: Any, coefficients: Array, process: Array) -> Tables:
         """Take one process's probabilities from `params`."""
         channels = jnp.asarray(np.maximum(channel_table(self.model), 0))[process]
-        initial = jnp.where(self.model.blocks["initial"].allowed, params.initial, 0)[:, process]
+        initial = jnp.where(self.model.blocks["initial"].possible, params.initial, 0)[:, process]
         return Tables(
             coefficients, nx.log(initial), nx.log(jnp.asarray(params.emission)[:, channels])
         )

@@ -1,5 +1,6 @@
 """The paper's dynamics: each process has logits, to which every other process adds a term."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy.special import softmax
 
+from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.blocks import Contrast, effect_block, for_each_cluster, last_of_row
-from chmm_jax.model.constraints import within
+from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.dynamics.base import Baseline, Dynamics
 from chmm_jax.model.fields import Fields, reorder
@@ -22,10 +24,21 @@ from chmm_jax.model.simplex import dirichlet_block
 _ROW = ("from_state", "to_state")
 
 
+def _check_effects_keep_what_is_fixed(is_open: np.ndarray, known: np.ndarray) -> None:
+    """Covariates rescale a whole row of first states, which only a fixed zero survives."""
+    for process in np.flatnonzero((is_open.sum(1) > 1) & known.any(1)):
+        raise InputError(
+            f"fixed_initial gives one first state of process {process} the probability "
+            f"{known[process].max():g}, which initial_covariates would change. Fix all its first "
+            "states, fix only zeros, or leave those covariates out."
+        )
+
+
 class Additive(Dynamics):
     """Its blocks are `initial`, `intercept` and `coupling`, and any effects of covariates on those.
 
     Args:
+        fixed_initial: rows (process, state, probability) that are known.
         allowed: [process, from_state, to_state], the moves that can happen.
         sources: [process, source, source_state], the coupling effects that exist.
     """
@@ -37,6 +50,7 @@ class Additive(Dynamics):
         num_states: tuple[int, ...],
         num_clusters: int,
         priors: Priors,
+        fixed_initial: tuple,
         allowed: np.ndarray,
         sources: np.ndarray,
         initial_covariates: Sequence[Covariate],
@@ -45,7 +59,13 @@ class Additive(Dynamics):
         self.num_states = self.latent_states = num_states
         self.num_clusters, self.allowed, exists = num_clusters, allowed, within(num_states)
         first, moves = ("process", "state"), ("process", *_ROW)
-        self.initial = dirichlet_block("initial", first, exists, priors.initial, num_clusters)
+        is_open, known = fixed_rows("fixed_initial", exists, fixed_initial, ("process",))
+        self.initial = dataclasses.replace(
+            dirichlet_block("initial", first, is_open, priors.initial, num_clusters),
+            fixed=for_each_cluster(known, num_clusters),
+        )
+        if initial_covariates:
+            _check_effects_keep_what_is_fixed(is_open, known)
         self.intercept = Contrast(
             "intercept",
             ("cluster", *moves),
@@ -63,7 +83,7 @@ class Additive(Dynamics):
             self.intercept,
             self.coupling,
             *effect_block(
-                "initial", first, exists, initial_covariates, priors.effect, num_clusters
+                "initial", first, is_open, initial_covariates, priors.effect, num_clusters
             ),
             *effect_block(
                 "transition", moves, allowed, transition_covariates, priors.effect, num_clusters
@@ -74,7 +94,9 @@ class Additive(Dynamics):
             bool(initial_covariates),
         )
         self.is_absorbing = (allowed.sum(2) == 1) & allowed.diagonal(axis1=1, axis2=2)
-        self.rules_out_moves = bool(allowed.sum() < np.square(num_states).sum())
+        self.rules_out_paths = bool(
+            allowed.sum() < np.square(num_states).sum() or (exists & ~is_open & (known == 0)).any()
+        )
 
     def transition(self, params: Any) -> AdditiveTransition:
         return AdditiveTransition(
@@ -126,7 +148,8 @@ class Additive(Dynamics):
 
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
         order, size = list(order), len(order)
-        allowed, start = self.allowed[process], self.initial.concentration[0, process]
+        allowed, first = self.allowed[process], self.initial
+        start = np.stack([first.concentration * first.allowed, first.fixed], -1)[0, process]
         keeps_moves = (allowed[np.ix_(order, order)] == allowed[:size, :size]).all()
         return keeps_moves and (start[order] == start[:size]).all()
 
@@ -137,9 +160,9 @@ class Additive(Dynamics):
         allowed = self.allowed[process, : len(order), : len(order)]
         # A row of two is β and −β, which every prior treats alike.
         last = last_of_row(allowed) & (allowed.sum(1, keepdims=True) > 2)
-        moves_last_effect = (
-            self.has_initial_effects and len(order) > 2 and order[-1] != len(order) - 1
-        )
+        is_open = self.initial.allowed[0, process, : len(order)]
+        last_first = last_of_row(is_open) & (self.has_initial_effects and is_open.sum() > 2)
+        moves_last_effect = (last_first[order] != last_first).any()
         return (last[np.ix_(order, order)] != last).any() or moves_last_effect
 
     def first_probabilities(self, fields: Mapping[str, Any], process: int) -> Any:

@@ -58,7 +58,7 @@ class Dynamics(abc.ABC):
         is_factorised: whether the processes move independently, given all the previous states.
         has_coefficients: whether there are coefficients β, which need a Metropolis step.
         is_absorbing: [C, K], the states that are never left.
-        rules_out_moves: whether any move is impossible.
+        rules_out_paths: whether any move or first state is impossible.
     """
 
     num_states: tuple[int, ...]
@@ -68,7 +68,7 @@ class Dynamics(abc.ABC):
     is_factorised: bool
     has_coefficients: bool
     is_absorbing: Bool[np.ndarray, "C K"]
-    rules_out_moves: bool
+    rules_out_paths: bool
 
     @abc.abstractmethod
     def transition(self, params: Any) -> AdditiveTransition:

@@ -22,7 +22,7 @@ from chmm_jax.numerics.arithmetic import LOGS
 class Unstructured(Dynamics):
     """Its blocks are `initial` and `transition`. The joint state is its one latent process."""
 
-    is_factorised = has_coefficients = rules_out_moves = False
+    is_factorised = has_coefficients = rules_out_paths = False
 
     def __init__(self, num_states: tuple[int, ...], num_clusters: int, priors: Priors) -> None:
         if (size := math.prod(num_states)) > joint.MAX_JOINT_STATES:

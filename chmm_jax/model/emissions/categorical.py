@@ -54,7 +54,9 @@ class Categorical(Emissions):
     ) -> None:
         self.is_state = is_state
         exists = is_state[:, :, None] & within(num_symbols)[:, None, :]
-        allowed, values = constraints.fixed_emissions(exists, fixed)
+        allowed, values = constraints.fixed_rows(
+            "fixed_emission", exists, fixed, ("channel", "state")
+        )
         if concentration is None:
             concentration = _default_concentration(is_state.sum(1) == num_symbols, exists.shape[1:])
         axes = ("channel", "state", "symbol")

@@ -51,7 +51,7 @@ def gather(
     )
     if hasattr(observations, "channels") and hasattr(observations, "ids"):
         panel, observations = observations, observations.observations
-        _check_levels(model, panel)
+        check_levels(model, panel)
         given, ids, times = panel.covariates | given, panel.ids, panel.times
         if not panel.source and (ids[0], ids[-1]) == ("0", str(len(ids) - 1)):
             ids = None  # They only number the rows of an array.
@@ -98,7 +98,8 @@ def series_lengths(observations: Any) -> Any:
     return xp.where((observations >= 0).any(2), steps, 0).max(1)
 
 
-def _check_levels(model: BaseModel, panel: Any) -> None:
+def check_levels(model: BaseModel, panel: Any) -> None:
+    """Refuse a panel whose channels have other numbers of levels than the model's."""
     if panel.num_symbols != model.num_symbols:
         raise InputError(
             f"The panel's channels {', '.join(panel.channels)} have {panel.num_symbols} levels, "

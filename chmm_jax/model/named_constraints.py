@@ -1,0 +1,117 @@
+"""Turns constraints that name processes, states, channels and results into numbered ones."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chmm_jax.errors import InputError, suggestion
+
+COLUMNS = {
+    "fixed_emission": ("channel", "state", "symbol", "probability"),
+    "fixed_initial": ("process", "state", "probability"),
+    "forbidden_transitions": ("process", "from_state", "to_state"),
+    "absorbing_states": ("process", "state"),
+}
+"""The fields of a model that are lists of rows, with what each column holds."""
+
+
+class Names(NamedTuple):
+    """What the user calls each process and its states, and each channel and its symbols."""
+
+    processes: Sequence[str]
+    states: Sequence[Sequence[str]]
+    channels: Sequence[str]
+    levels: Sequence[Sequence[str]]
+
+
+class Sources(NamedTuple):
+    """A `coupling_mask` that was given as a mapping: pairs of a process and all its sources."""
+
+    pairs: tuple[tuple[Any, tuple], ...]
+
+    @classmethod
+    def of(cls, mapping: Mapping[Any, Any]) -> "Sources":
+        return cls(
+            tuple(
+                (process, tuple(listed) if isinstance(listed, list | tuple) else (listed,))
+                for process, listed in mapping.items()
+            )
+        )
+
+
+def holds_text(value: Any) -> bool:
+    """Say whether a name stands anywhere in nested tuples."""
+    return isinstance(value, str) or (isinstance(value, tuple) and any(map(holds_text, value)))
+
+
+def _number(field: str, value: Any, names: Sequence[str], what: str) -> int:
+    """Look up a name. A whole number stays as it is, unless it could also be the name of another."""
+    if type(value) is int and 0 <= value < len(names):
+        if str(value) in names and names.index(str(value)) != value:
+            raise InputError(
+                f"{field} holds the number {value} beside names. Counted from 0, it means the {what} "
+                f"{names[value]!r}, but another is called '{value}'. Write the name, in quotes."
+            )
+        return value
+    if value not in names:
+        raise InputError(
+            f"{field} holds {value!r}, which is no {what}.{suggestion(value, names)} "
+            f"Write one of {', '.join(map(repr, names))}."
+        )
+    return names.index(value)
+
+
+def _process(field: str, value: Any, names: Names, channel_process: Sequence[int]) -> int:
+    """A process also answers to the name of any channel that reads it."""
+    if value not in names.processes and value in names.channels:
+        return channel_process[names.channels.index(value)]
+    return _number(field, value, names.processes, "process")
+
+
+def _row(field: str, row: tuple, names: Names, channel_process: Sequence[int]) -> tuple:
+    if not holds_text(row):
+        return row
+    columns = COLUMNS[field]
+    if columns[0] == "channel":
+        first = _number(field, row[0], names.channels, "channel")
+        process = channel_process[first]
+    else:
+        first = process = _process(field, row[0], names, channel_process)
+    numbered = [first]
+    for column, value in zip(columns[1:], row[1:], strict=True):
+        if column == "symbol":
+            value = _number(field, value, names.levels[first], f"result of {names.channels[first]}")
+        elif column != "probability":
+            what = f"state of {names.processes[process]}"
+            value = _number(field, value, names.states[process], what)
+        numbered.append(value)
+    return tuple(numbered)
+
+
+def mask_of(sources: Sources, names: Names, channel_process: Sequence[int]) -> np.ndarray:
+    """Return booleans [process, source]. A process that is not listed has no source."""
+    mask = np.zeros((len(names.processes),) * 2, bool)
+    for process, listed in sources.pairs:
+        row, *columns = (
+            _process("coupling_mask", x, names, channel_process) for x in (process, *listed)
+        )
+        mask[row, columns] = True
+    return mask
+
+
+def numbered(model: Any, names: Names) -> dict[str, Any]:
+    """Return the constraints of `model`, by field, with numbers in place of all names."""
+    reads = model.channel_process
+    fields: dict[str, Any] = {
+        field: [_row(field, row, names, reads) for row in getattr(model, field)]
+        for field in COLUMNS
+        if hasattr(model, field)
+    }
+    fields["error_free_channels"] = [
+        _number("error_free_channels", channel, names.channels, "channel")
+        for channel in model.error_free_channels
+    ]
+    if isinstance(sources := getattr(model, "coupling_mask", None), Sources):
+        fields["coupling_mask"] = mask_of(sources, names, reads)
+    return fields

@@ -1,0 +1,1 @@
+"""The small plots that both the page and `cj.plots` show."""

@@ -1,0 +1,79 @@
+"""Pictures of the predictive check."""
+
+import functools
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from chmm_jax.report import style
+from chmm_jax.report.style import Picture
+from chmm_jax.results import misfit
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import name, quoted
+
+RANGE, MISS = style.COLOURS[5], style.COLOURS[1]
+
+
+def _draw_bars(
+    axes: Axes, across: np.ndarray, observed: np.ndarray, bands: np.ndarray, width: float
+) -> None:
+    is_outside = (observed < bands[0]) | (observed > bands[2])
+    axes.vlines(
+        across, bands[0], bands[2], color=RANGE, linewidth=width, label="90% of simulated studies"
+    )
+    axes.plot(across[~is_outside], observed[~is_outside], "ko", markersize=3, label="data")
+    axes.plot(
+        across[is_outside],
+        observed[is_outside],
+        "D",
+        color=MISS,
+        markersize=3.5,
+        label="data outside that range",
+    )
+
+
+def _draw_results(
+    fit: Result, steps: np.ndarray, observed: np.ndarray, bands: np.ndarray, axes: Axes
+) -> None:
+    width = float(np.clip(100 / len(fit.panel.times), 1, 7))
+    _draw_bars(axes, fit.panel.times[steps], observed, bands, width)
+    style.label(axes, fit.panel.time_label, "share of results")
+    style.as_percent(axes.yaxis)
+    axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1])
+
+
+def results(fit: Result) -> list[Picture]:
+    """Picture the share of each result but the first at each step."""
+    found, pictures = misfit.results(fit.panel, fit.predictive_check()), []
+    bands = found.bands
+    for channel, symbol in np.unique(found.places[:, 1:], axis=0):
+        own = (found.places[:, 1:] == (channel, symbol)).all(1)
+        title = (
+            f"{name(fit.panel.channels[channel])} shows {quoted(fit.panel.levels[channel][symbol])}"
+        )
+        arrays = found.places[own, 0], found.observed[own], bands[:, own]
+        pictures.append(Picture(title, functools.partial(_draw_results, fit, *arrays)))
+    return pictures
+
+
+def _draw_against_the_fit(found: misfit.Comparison, is_share: bool, axes: Axes) -> None:
+    bands = found.bands
+    axes.plot(*[(bands.min(), bands.max())] * 2, color="#999999", linewidth=0.8)
+    _draw_bars(axes, bands[1], found.observed, bands, 3)
+    style.label(axes, "as the fit expects", "in the data")
+    for axis in (axes.xaxis, axes.yaxis) if is_share else ():
+        style.as_percent(axis)
+
+
+def changes_and_pairs(fit: Result) -> list[Picture]:
+    """Picture each kind of change between visits, and each pair of channels, as one point."""
+    check = fit.predictive_check()
+    kinds = {
+        "how often a result is followed by another": (misfit.changes(fit.panel, check), True),
+        "the correlation of two channels at one visit": (misfit.pairs(fit.panel, check), False),
+    }
+    return [
+        Picture(title, functools.partial(_draw_against_the_fit, *kind), (3.0, 2.0))
+        for title, kind in kinds.items()
+        if kind[0].observed.size
+    ]

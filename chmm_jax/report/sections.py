@@ -1,0 +1,203 @@
+"""The sections of the page below its first screen, in order."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.report import blocks, style, tables
+from chmm_jax.report.blocks import Block, heading, text
+from chmm_jax.report.pictures import checks, diagrams, over_time
+from chmm_jax.results import assumptions, wording
+from chmm_jax.results.answers import effects
+from chmm_jax.results.interpretation import Interpreted
+
+_FEW_EFFECTS = 12
+
+
+def _findings(fit: Interpreted, about_fit: bool) -> list[tuple[str, str]]:
+    return [
+        (f.message, f.remedy)
+        for f in fit.verdict.findings
+        if f.code.startswith("misfit") == about_fit
+    ]
+
+
+def _data(fit: Interpreted) -> Iterator[Block]:
+    panel = fit.panel
+    visits, label = (panel.observations >= 0).any(2).sum(1), panel.time_label
+    middle = max(int(np.median(series_lengths(panel.observations))) - 1, 0)
+    yield text(
+        f"There are {wording.counted(len(panel.ids), 'individual')} and "
+        f"{wording.counted(int(visits.sum()), 'visit')}, from "
+        f"{wording.moment(label, panel.times[0])} to {wording.moment(label, panel.times[-1])} in "
+        f"steps of {wording.duration(label, panel.step)}. The median follow-up ends at "
+        f"{wording.moment(label, panel.times[middle])}. A channel is a column of results. A "
+        "process is the true condition behind it, which a test may get wrong."
+    )
+    yield tables.channels(fit)
+    if panel.covariates:
+        yield tables.covariates(fit)
+    if panel.notes:
+        yield text(" ".join(panel.notes))
+
+
+def _subgroups(fit: Interpreted) -> Iterator[Block]:
+    count = fit.model.num_clusters
+    if count > 1:
+        yield blocks.bars(fit.drawn_quantities.of_kind("cluster_size").summarised(), False)
+    yield heading("The true states over time")
+    yield text(
+        "Lines are medians over studies simulated from the fit, and bands hold 90% of those studies. A curve "
+        "fades where under a quarter of its cluster, or under ten individuals, are followed. It rests on the "
+        "model alone there."
+    )
+    yield blocks.pictures(over_time.courses(fit), blocks.key_to_clusters(count))
+    yield heading("Each individual's results")
+    sample = f" It shows an even sample of {over_time.MOST_SERIES}." * (
+        len(fit.panel.ids) > over_time.MOST_SERIES
+    )
+    yield text(
+        "Each row is an individual, in its most probable cluster. White means no result. Each picture is "
+        f"sorted by its own results.{sample}"
+    )
+    yield blocks.pictures(over_time.series(fit))
+    if count == 1:
+        return
+    yield heading("How well the clusters separate")
+    yield text(
+        f"The relative entropy is {fit.separation().entropy:.2f}. It would be 1 if everyone's cluster were "
+        "certain, and 0 if the data said nothing about it."
+    )
+    yield tables.separation(fit)
+    if fit.panel.covariates:
+        yield heading("Who is in each cluster")
+        yield text(
+            "The intervals carry the doubt about who belongs where. For a covariate that the model does not "
+            "use for membership, that doubt also makes the clusters look more alike than they are."
+        )
+        yield tables.cluster_covariates(fit)
+
+
+def _odds_ratios(table: pd.DataFrame) -> Iterator[Block]:
+    shown = table if len(table) <= _FEW_EFFECTS else table[table["clear"] | table["hinted"]]
+    rest = len(table) - len(shown)
+    others = (
+        f" The intervals of {'the other' if len(shown) else 'all'} {rest:,} estimates include 1; "
+        "they are in quantities.csv."
+    )
+    yield text(
+        "An odds ratio of 1, at the upright line, means no association. Faint rows are not clear, given how "
+        "many were estimated." * bool(len(shown)) + others * bool(rest)
+    )
+    if len(shown):
+        yield blocks.bars(shown, True)
+
+
+def _links(fit: Interpreted) -> Iterator[Block]:
+    if len(table := effects.of_coupling(fit)):
+        yield text(
+            f"{diagrams.KEY_TO_LINKS} Levels rise in the order of the table of the data. A number is the "
+            "factor by which the odds change, for the link's first move in the list below."
+        )
+        yield blocks.pictures(diagrams.links(fit))
+        yield text(
+            "Each odds ratio compares the odds of moving, rather than staying, with those when the "
+            "source is at its lowest level."
+        )
+        yield from _odds_ratios(table)
+
+
+def _covariates(fit: Interpreted) -> Iterator[Block]:
+    if len(table := effects.of_covariates(fit, "membership", "initial", "transition")):
+        yield from _odds_ratios(table)
+        yield from tables.between_groups(fit)
+
+
+def _moves(fit: Interpreted) -> Iterator[Block]:
+    yield text(
+        "Each arrow has the share of those in a state who make that move in one step of "
+        f"{wording.duration(fit.panel.time_label, fit.panel.step)}, averaged over the other "
+        "processes and any covariates. The rest stay, and the rarest moves have no arrow. In a small "
+        "cluster these shares are very uncertain; the table below has intervals."
+    )
+    yield blocks.pictures(diagrams.moves(fit))
+    yield tables.baseline_moves(fit)
+
+
+def _tests(fit: Interpreted) -> Iterator[Block]:
+    table = fit.drawn_quantities.of_kind("sensitivity", "specificity").summarised()
+    if fit.model.shared_emission:
+        table = table[table["cluster"] == 0]
+        table = table.assign(description=table["description"].str.removesuffix(" in cluster 0"))
+    order = np.lexsort([table["quantity"], table["channel"].map(fit.panel.channels.index)])
+    yield text(
+        "Specificity is the chance of recording the lowest level when the state is the lowest. Sensitivity "
+        "is the chance of recording any other level when the state is another. The bars run from 0 to 100%."
+    )
+    yield blocks.bars(table.iloc[order], False)
+
+
+def _fit(fit: Interpreted) -> Iterator[Block]:
+    yield text(
+        "The study was simulated again from the fit, with the same visits missing. If the model is "
+        "right, about one point in ten lies outside its range, on either side."
+    )
+    yield blocks.bullets(_findings(fit, True))
+    key = [
+        (checks.RANGE, "90% of simulated studies"),
+        ("#000000", "data"),
+        (checks.MISS, "data outside that range"),
+    ]
+    yield blocks.pictures([*checks.results(fit), *checks.changes_and_pairs(fit)], key)
+    yield tables.checked_statistics(fit)
+
+
+def _assumptions(fit: Interpreted) -> Iterator[Block]:
+    yield blocks.bullets(assumptions.of_model(fit.model, fit.panel))
+    yield heading("Which conclusions lean on the priors")
+    tested = fit.tested_conclusions
+    yield text(
+        f"Of the {len(tested):,} sizes, clear odds ratios and measures of accuracy, "
+        f"{tested['leans'].sum():,} move noticeably, for the width of their intervals, when a prior "
+        "is given more or less weight. This was found by power-scaling (Kallioinen et al. 2024), "
+        "which reweights the draws. It cannot test a flat prior, or say what a very different one "
+        "would give."
+    )
+    if tested["leans"].any():
+        yield tables.leaning(fit)
+
+
+def _computation(fit: Interpreted) -> Iterator[Block]:
+    yield text(fit.verdict.headline)
+    yield blocks.bullets(_findings(fit, False))
+    if any(finding.code == "modes" for finding in fit.verdict.findings):
+        yield heading("Modes")
+        yield text(
+            "The data allow more than one account of the subgroups or the states. Each row is one "
+            "of them, and this report averages over the draws of them all."
+        )
+        yield tables.modes(fit)
+    yield heading("Traces")
+    yield text(
+        "These are the slowest parameters. Chains that have converged overlap, and show no trend."
+    )
+    chains = [
+        (style.look(i)["color"], f"chain {i}") for i in range(min(fit.settings.num_chains, 8))
+    ]
+    yield blocks.pictures(over_time.traces(fit), chains)
+
+
+SECTIONS: dict[str, tuple[str, Callable[[Interpreted], Iterator[Block]]]] = {
+    "data": ("The data", _data),
+    "subgroups": ("Subgroups and their course", _subgroups),
+    "links": ("Links between processes", _links),
+    "covariates": ("Covariates", _covariates),
+    "moves": ("How each process moves", _moves),
+    "tests": ("Sensitivity and specificity", _tests),
+    "trust": ("Does the model reproduce the data?", _fit),
+    "assumptions": ("What the model assumes", _assumptions),
+    "computation": ("For the statistician: the computation", _computation),
+}
+"""By the anchor of each section, its title and what makes its blocks. One without blocks is left out."""

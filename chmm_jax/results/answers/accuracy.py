@@ -1,0 +1,135 @@
+"""How good each test is."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from chmm_jax.posterior.draws import pooled
+from chmm_jax.results import assumptions, intervals, state_names
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import joined, name, percent, quoted, span, with_interval
+
+_MOST_SPELT_OUT, _POOR = 6, 0.65
+
+
+def _results_by_state(fit: Result, channel: int) -> np.ndarray:
+    """Return [M, K]: about how many of a channel's results come from each cluster and state."""
+    check, process = fit.predictive_check(), fit.model.channel_process[channel]
+    shares = np.nan_to_num(intervals.bands(check["course"].values[:, :, :, process])[1])
+    is_seen = fit.panel.observations[..., channel] >= 0
+    counts = fit.individuals["cluster_probability"].values.T @ is_seen
+    states = fit.model.num_states[process]
+    return np.einsum("mt,mtk->mk", counts, shares[..., :states]) + 1e-9
+
+
+def overall(fit: Result, channel: int) -> np.ndarray:
+    """Return the draws [draw, 2] of a channel's sensitivity and specificity, over all clusters."""
+    weights = _results_by_state(fit, channel)
+    baseline = pooled(fit.params).emission[:, :, channel, : weights.shape[1], 0] * weights
+    sensitivity = 1 - baseline[:, :, 1:].sum((1, 2)) / weights[:, 1:].sum()
+    return np.stack([sensitivity, baseline[:, :, 0].sum(1) / weights[:, 0].sum()], axis=1).clip(
+        0, 1
+    )
+
+
+def _mean_table(fit: Result, channel: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each state's share [K] of a channel's results, and what it shows [K, L], over all clusters."""
+    weights = _results_by_state(fit, channel)
+    rows = fit.params.emission[:, :, :, channel, : weights.shape[1]].mean((0, 1))
+    shown = np.einsum("mk,mkl->kl", weights, rows) / weights.sum(0)[:, None]
+    return weights.sum(0) / weights.sum(), shown
+
+
+def _commonest_results(fit: Result, channel: int) -> str:
+    """Describe a channel whose results do not name its states."""
+    shown, process = _mean_table(fit, channel)[1], fit.model.channel_process[channel]
+    parts = [
+        f"{quoted(fit.panel.levels[channel][row.argmax()])} {percent(row.max())} of the time when "
+        f"it is truly {quoted(state)}"
+        for state, row in zip(fit.state_names[process], shown, strict=True)
+    ]
+    return f"{name(fit.panel.channels[channel])} shows {joined(parts, 4)}."
+
+
+def _spelt_out(fit: Result, channel: int, bands: np.ndarray) -> str:
+    levels, label = fit.panel.levels[channel], name(fit.panel.channels[channel])
+    raised = quoted(levels[1]) if len(levels) == 2 else f"anything but {quoted(levels[0])}"
+    sensitivity, specificity = (
+        with_interval(*x) if np.ptp(x) > 1e-6 else f"{percent(round(x[1], 6))}, as assumed"
+        for x in bands.T
+    )
+    shares, shown = _mean_table(fit, channel)
+    exact = f" The exact level is right {percent(shares @ shown.diagonal())} of the time." * (
+        len(levels) > 2
+    )
+    return f"{label}, for {raised}: sensitivity {sensitivity}, specificity {specificity}.{exact}"
+
+
+def _of_many(fit: Result, bands: dict[int, np.ndarray]) -> Iterator[str]:
+    for column, measure in enumerate(("Sensitivity", "Specificity")):
+        ranked = sorted(bands, key=lambda channel: bands[channel][1, column])
+        worst, best = (
+            f"{with_interval(*bands[d][:, column])} for {name(fit.panel.channels[d])}"
+            for d in (ranked[0], ranked[-1])
+        )
+        yield f"{measure} ranges from {worst} to {best}, over {len(bands)} tests."
+
+
+def _basis(fit: Result, channels: list[int]) -> Iterator[str]:
+    if assumptions.lack_a_reference(fit.model, channels):
+        right = np.concatenate([assumptions.prior_accuracy(fit.model, d)[0] for d in channels])
+        yield (
+            "With no reference test, these are not validated. They partly repeat the starting assumption "
+            f"that a test is right {span(right)} of the time."
+        )
+
+
+def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterator[str]:
+    drawn = fit.drawn_quantities.of_kind("sensitivity", "specificity")
+    first, *others = (drawn.where(drawn.labels["cluster"] == m) for m in clusters)
+    if others:
+        doubts = intervals.doubt_of_sign(np.vstack([x.values - first.values for x in others]))
+        is_clear = intervals.are_clear(doubts).reshape(len(others), -1).any(0)
+        is_clear &= first.labels["channel"].isin([fit.panel.channels[d] for d in channels])
+        for row in np.flatnonzero(is_clear)[:2]:
+            labels = first.labels.iloc[row]
+            each = [percent(np.median(x.values[row])) for x in (first, *others)]
+            yield (
+                f"The {labels['quantity']} of {name(labels['channel'])} differs between the clusters: "
+                f"{joined(each)}."
+            )
+
+
+def sentences(fit: Result, clusters: list[int]) -> list[str]:
+    """Answer how good each test is. `clusters` are those that count as subgroups."""
+    model, panel = fit.model, fit.panel
+    is_estimated = model.blocks["emission"].estimated.any((0, 2, 3))
+    misnamed = {entry.process for entry in state_names.misnamed(model, panel, fit.params)}
+    names, found, unnamed = panel.state_names(model), list[str](), list[int]()
+    bands = {}
+    for channel in np.flatnonzero(is_estimated).tolist():
+        process = model.channel_process[channel]
+        is_test = model.num_states[process] == model.num_symbols[channel] > 1
+        if is_test and not (process in misnamed and names[process] == panel.levels[channel]):
+            bands[channel] = intervals.bands(overall(fit, channel))
+        else:
+            unnamed.append(channel)
+    if bands:
+        found += _basis(fit, list(bands))
+        spelt = (_spelt_out(fit, channel, own) for channel, own in bands.items())
+        found += spelt if len(bands) <= _MOST_SPELT_OUT else _of_many(fit, bands)
+        found += _differing(fit, clusters, list(bands))
+        if weak := [name(panel.channels[d]) for d, own in bands.items() if own[1, 0] < _POOR]:
+            found.append(
+                f"Either {joined(weak, 3)} is often missed, or it comes and goes; the data cannot tell "
+                "which. That bears on all its figures."
+            )
+    if unnamed:
+        listed = joined([name(panel.channels[d]) for d in unnamed], 4)
+        found.append(
+            f"The results of {listed} do not match the states one to one, so they have no sensitivity."
+        )
+        found += [_commonest_results(fit, channel) for channel in unnamed[:3]]
+    if fixed := [name(panel.channels[d]) for d in np.flatnonzero(~is_estimated)]:
+        found.append(f"The accuracy of {joined(fixed, 6)} was assumed, and not estimated.")
+    return found

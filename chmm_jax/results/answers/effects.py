@@ -1,0 +1,55 @@
+"""The odds ratios of a fit, with the strength of the evidence for each."""
+
+import numpy as np
+import pandas as pd
+
+from chmm_jax.results import intervals, wording
+from chmm_jax.results.result import Result
+
+_RATE_FOR_COUPLING, _RATE_FOR_COVARIATES = 0.1, 0.05
+"""False discovery rates. The prior already pulls the couplings toward no effect, so theirs is laxer."""
+
+
+def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
+    """Add the columns `doubt`, `clear` and `hinted`. A hint is an interval that excludes one, and no more."""
+    drawn = fit.drawn_quantities.of_kind(*quantities)
+    pairs = list(zip(drawn.labels["quantity"], drawn.labels["term"], strict=True))
+    known = set(pairs)
+    drawn = drawn.where(
+        np.array([(f"{kind}_per_sd", term) not in known for kind, term in pairs], bool)
+    )
+    table = drawn.summarised().assign(doubt=intervals.doubt_of_sign(drawn.values))
+    excludes_one = (table["lower"] > 1) | (table["upper"] < 1)
+    clear = intervals.are_clear(table["doubt"].to_numpy(), rate) & excludes_one
+    return table.assign(clear=clear, hinted=excludes_one & ~clear).sort_values(
+        "doubt", kind="stable"
+    )
+
+
+def of_coupling(fit: Result) -> pd.DataFrame:
+    """Grade the couplings, surest first."""
+    return _graded(fit, _RATE_FOR_COUPLING, "coupling_odds_ratio")
+
+
+def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
+    """Grade the effects of covariates, surest first. A measured one is taken per standard deviation."""
+    kinds = (f"{role}_odds_ratio{per}" for role in roles for per in ("", "_per_sd"))
+    return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+
+
+def times(row: pd.Series) -> str:
+    """Return "3.2 times as high (1.5 to 7.0)"."""
+    lower, median, upper = (wording.number(row[name]) for name in ("lower", "median", "upper"))
+    return f"{median} times as high ({lower} to {upper})"
+
+
+def change_of(fit: Result, row: pd.Series) -> str:
+    """Say which change of a covariate an odds ratio is for, as in "for arm "drug" than for "sham""."""
+    if row["sd"]:
+        return f"for each {wording.number(float(row['sd']))} more of {wording.name(row['term'])}"
+    for covariate in fit.model.covariates(row["quantity"].partition("_")[0]):
+        if covariate.levels and row["term"] in covariate.terms:
+            level = covariate.levels[1 + covariate.terms.index(row["term"])]
+            spelt = (wording.quoted(x) for x in (level, covariate.levels[0]))
+            return "where {} is {} and not {}".format(wording.name(covariate.name), *spelt)
+    return f"for each unit more of {wording.name(row['term'])}"

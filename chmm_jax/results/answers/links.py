@@ -1,0 +1,126 @@
+"""Which process is associated with the moves of which, and which covariates are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from chmm_jax.posterior.draws import pooled
+from chmm_jax.results.answers import effects
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import counted, duration, joined, name, number, percent, quoted
+
+_MOST_SPELT_OUT, _MOST_LISTED = 3, 5
+
+
+def _where(fit: Result, clusters: list[int]) -> str:
+    if fit.model.num_clusters == 1:
+        return ""
+    return f" in cluster{'s' * (len(clusters) > 1)} {joined(list(map(str, sorted(clusters))))}"
+
+
+def _event(row: pd.Series) -> str:
+    if row["to_state"]:
+        return (
+            f"{name(row['process'])} goes from {quoted(row['state'])} to {quoted(row['to_state'])}"
+        )
+    return f"{name(row['process'])} starts as {quoted(row['state'])}"
+
+
+def _chances(fit: Result, row: pd.Series) -> str:
+    """Put an odds ratio as two chances, with the other processes and the covariates at their reference."""
+    processes, draws = fit.panel.process_names(fit.model), pooled(fit.params)
+    process, source = processes.index(row["process"]), processes.index(row["source"])
+    before, after = (fit.state_names[process].index(row[key]) for key in ("state", "to_state"))
+    state = fit.state_names[source].index(row["source_state"])
+    allowed = fit.model.blocks["intercept"].allowed[0, process, before]
+    logits = np.where(allowed, draws.intercept[:, row["cluster"], process, before], -np.inf)
+    term = draws.coupling[:, row["cluster"], process, source, state, before]
+    raised, plain = (percent(np.median(softmax(x, 1)[:, after])) for x in (logits + term, logits))
+    return f", or a chance of {raised} against {plain}"
+
+
+def _spelt_out(fit: Result, rows: pd.DataFrame) -> str:
+    """Describe the effects of one state of a source on one process, in the cluster where it is surest."""
+    first = rows.iloc[0]
+    own = rows[
+        (rows["cluster"] == first["cluster"]) & (rows["source_state"] == first["source_state"])
+    ]
+    source = fit.panel.process_names(fit.model).index(first["source"])
+    odds = [f"that {_event(row)} are {effects.times(row)}" for _, row in own.head(2).iterrows()]
+    odds[0] += _chances(fit, first)
+    others = sorted(set(rows["cluster"]) - {first["cluster"]})
+    where = f"{_where(fit, [first['cluster']])}, ".lstrip(" ,")
+    also = f" The link is also seen{_where(fit, others)}." if others else ""
+    return (
+        f"{where}when {name(first['source'])} is {quoted(first['source_state'])} rather than "
+        f"{quoted(fit.state_names[source][0])}, the odds {'; those '.join(odds)}.{also}"
+    )
+
+
+def _by_link(rows: pd.DataFrame) -> list[pd.DataFrame]:
+    return [own for _, own in rows.groupby(["source", "process"], sort=False)]
+
+
+def _listed(links: list[pd.DataFrame]) -> str:
+    ends = [
+        f"from {name(rows['source'].iloc[0])} to {name(rows['process'].iloc[0])}" for rows in links
+    ]
+    return joined(ends, _MOST_LISTED)
+
+
+def _of_coupling(fit: Result) -> Iterator[str]:
+    table = effects.of_coupling(fit)
+    if table.empty:
+        yield "This model has no links between processes, so it says nothing about them."
+        return
+    if not (clear := _by_link(table[table["clear"]])):
+        yield "There is no clear evidence that one process's state is associated with another's next move."
+        lower, upper = (number(x) for x in (table["lower"].min(), table["upper"].max()))
+        yield f"That does not rule links out: the intervals reach odds ratios of {lower} and {upper}."
+        return
+    possible = table.groupby(["source", "process"])
+    yield (
+        f"There is clear evidence for {len(clear)} of {counted(possible.ngroups, 'possible link')} "
+        "from one process's inferred state to another's move within "
+        f"{duration(fit.panel.time_label, fit.panel.step)}. These are associations, and need not be "
+        "causes."
+    )
+    spelt = _MOST_SPELT_OUT if len(clear) <= _MOST_SPELT_OUT else 2
+    for sentence in (_spelt_out(fit, rows) for rows in clear[:spelt]):
+        yield sentence[0].upper() + sentence[1:]
+    if clear[spelt:]:
+        chance = " Up to one in ten of so many may be chance." if len(clear) >= 10 else ""
+        yield f"The other links run {_listed(clear[spelt:])}.{chance}"
+    hinted = _by_link(table[table["hinted"] & ~possible["clear"].transform("any")])
+    if len(hinted) == 1 and len(clear) < _MOST_SPELT_OUT:
+        yield f"Weaker evidence, which may be chance: {_spelt_out(fit, hinted[0])}"
+    elif hinted:
+        which = f", {_listed(hinted)}" if len(hinted) <= _MOST_SPELT_OUT else ""
+        yield (
+            "There is weaker evidence, which may be chance, for "
+            f"{counted(len(hinted), 'more link')}{which}."
+        )
+
+
+def _of_covariates(fit: Result) -> Iterator[str]:
+    table = effects.of_covariates(fit, "initial", "transition")
+    clear = table[table["clear"]]
+    for _, row in clear.head(2).iterrows():
+        yield (
+            f"The odds that {_event(row)} are {effects.times(row)} {effects.change_of(fit, row)}"
+            f"{',' * (fit.model.num_clusters > 1)}{_where(fit, [row['cluster']])}."
+        )
+    if len(clear) > 2:
+        yield f"Covariates have {counted(len(clear) - 2, 'more clear association')}."
+    if unclear := sorted(set(table["term"]) - set(clear["term"])):
+        yield (
+            f"There is no clear evidence that {joined(list(map(name, unclear)), 4)} "
+            f"matter{'s' * (len(unclear) == 1)} for the states."
+        )
+
+
+def sentences(fit: Result) -> list[str]:
+    """Answer which process drives which."""
+    return [*_of_coupling(fit), *_of_covariates(fit)]

@@ -1,0 +1,173 @@
+"""Which subgroups there are, and how they differ."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from chmm_jax.results import intervals, membership, wording
+from chmm_jax.results.answers import effects
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import joined, name, percent, quoted
+
+_MOST_PROCESSES, _NEARLY_CONSTANT, _WIDE = 3, 0.05, 0.3
+
+
+class _Traits(NamedTuple):
+    """What clusters are compared on, each [draw, M, ...].
+
+    Attributes:
+        steps: the first, a middle and the last step at which the clusters are well followed.
+        shares: [step, C, K], of the members in each state.
+        changing: [C], the share of steps at which a process changes its state.
+        others: the log odds ratios of the coupling, and the tests' accuracy.
+    """
+
+    steps: np.ndarray
+    shares: np.ndarray
+    changing: np.ndarray
+    others: np.ndarray
+
+
+def _traits(fit: Result, clusters: list[int]) -> _Traits:
+    check, probabilities = fit.predictive_check(), fit.individuals["cluster_probability"].values
+    is_followed = membership.well_followed(fit.panel, probabilities)[clusters].all(0)
+    has_results = (fit.panel.observations >= 0).any((0, 2))
+    steps = np.flatnonzero(has_results & (is_followed if is_followed.any() else True))
+    steps = steps[[0, len(steps) // 2, -1]] if len(steps) else np.zeros(3, int)
+    moves = check["moves"].values
+    with np.errstate(invalid="ignore"):
+        changing = 1 - moves.trace(axis1=3, axis2=4) / moves.sum((3, 4))
+    others = fit.drawn_quantities.of_kind("coupling_odds_ratio", "sensitivity", "specificity")
+    by_cluster = [
+        others.values[others.labels["cluster"] == m] for m in range(fit.model.num_clusters)
+    ]
+    return _Traits(
+        steps, check["course"].values[:, :, steps], changing, np.transpose(by_cluster, (2, 0, 1))
+    )
+
+
+def _clear_differences(traits: _Traits, first: int, second: int) -> list[np.ndarray]:
+    """Mark the shares, the rates of change and the other traits in which two clusters clearly differ."""
+    gaps = [x[:, first] - x[:, second] for x in traits[1:]]
+    doubts = [intervals.doubt_of_sign(gap.reshape(len(gap), -1).T) for gap in gaps]
+    clear = np.split(
+        intervals.are_clear(np.concatenate(doubts)), np.cumsum([len(x) for x in doubts])
+    )
+    return [marks.reshape(gap.shape[1:]) for marks, gap in zip(clear, gaps, strict=False)]
+
+
+def _share(bands: np.ndarray) -> str:
+    """Spell a share, with its interval if that is wide."""
+    return wording.with_interval(*bands) if np.ptp(bands) > _WIDE else percent(bands[1])
+
+
+def _course(fit: Result, process: int, state: int, bands: np.ndarray) -> str:
+    """Describe the share [3, step] in one state. That of the baseline is told as the share outside it."""
+    names, verb = fit.state_names[process], "is"
+    if state == 0 and len(names) > 1:
+        bands = 1 - bands[::-1]
+        state, verb = (1, "is") if len(names) == 2 else (0, "is not")
+    course = f"{_share(bands[:, 0])}, then {_share(bands[:, -1])}"
+    if np.ptp(bands[1]) < _NEARLY_CONSTANT:
+        course = f"about {_share(bands.mean(1))} throughout"
+    process_name = name(fit.panel.process_names(fit.model)[process])
+    return f"{process_name} {verb} {quoted(names[state])} in {course}"
+
+
+def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, list[str]]:
+    """Describe each cluster by the processes, and the state of each, in which the clusters differ most."""
+    bands = intervals.bands(traits.shares[:, clusters])
+    spread = np.ptp(bands[1], axis=0).sum(0) if len(clusters) > 1 else np.ptp(bands[1, 0], axis=0)
+    count = len(spread) if len(spread) <= _MOST_PROCESSES + 1 else _MOST_PROCESSES
+    chosen = np.sort(np.argsort(-spread.max(1), kind="stable")[:count])
+    states = spread.round(6).argmax(1)
+    first, *_, last = (
+        wording.moment(fit.panel.time_label, t) for t in fit.panel.times[traits.steps]
+    )
+    when = f"at {first}" if first == last else f"at {first} and then at {last}"
+    return when, [
+        "; ".join(_course(fit, c, states[c], own[:, :, c, states[c]]) for c in chosen)
+        for own in bands.swapaxes(0, 1)
+    ]
+
+
+def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> Iterator[str]:
+    """Say how two clusters differ if their shares in the states do not."""
+    in_shares, in_changing, in_others = _clear_differences(traits, *pair)
+    both = f"clusters {pair[0]} and {pair[1]}"
+    if in_shares.any():
+        return
+    if in_changing.any():
+        rates = intervals.bands(traits.changing[:, pair])[1]
+        process = int(np.argmax(np.where(in_changing, np.ptp(rates, axis=0), -1)))
+        yield (
+            f"In {both}, {name(fit.panel.process_names(fit.model)[process])} changes at "
+            f"{joined([percent(rate) for rate in rates[:, process]])} of the steps."
+        )
+    elif in_others.any():
+        yield f"The only clear differences between {both} are in their links or their tests' accuracy."
+    else:
+        yield f"There is no clear evidence that {both} differ."
+
+
+def _of_covariates(fit: Result) -> Iterator[str]:
+    table = effects.of_covariates(fit, "membership")
+    for _, row in table[table["clear"]].head(2).iterrows():
+        yield (
+            f"The odds of being in cluster {row['cluster']} and not in cluster 0 are {effects.times(row)} "
+            f"{effects.change_of(fit, row)}."
+        )
+    if unclear := sorted(set(table["term"]) - set(table["term"][table["clear"]])):
+        yield f"There is no clear evidence that the clusters differ in {joined(list(map(name, unclear)), 4)}."
+
+
+def _occupied(fit: Result) -> list[int]:
+    """List the clusters that surely hold at least three individuals, or else the largest."""
+    sizes = fit.drawn_quantities.of_kind("cluster_size").values
+    low = np.quantile(sizes, 0.05, axis=1) * len(fit.panel.ids)
+    return np.flatnonzero(low >= 3).tolist() or [int(sizes.mean(1).argmax())]
+
+
+def distinct(fit: Result) -> list[int]:
+    """List the occupied clusters, largest first, that clearly differ from all those listed before them."""
+    occupied, found = _occupied(fit), list[int]()
+    traits = _traits(fit, occupied)
+    for cluster in occupied:
+        if all(any(x.any() for x in _clear_differences(traits, other, cluster)) for other in found):
+            found.append(cluster)
+    return found
+
+
+def sentences(fit: Result, clusters: list[int]) -> list[str]:
+    """Answer which subgroups there are. `clusters` are the `distinct` ones."""
+    fitted, traits = fit.model.num_clusters, _traits(fit, clusters)
+    when, courses = _courses(fit, traits, clusters)
+    if fitted == 1:
+        lead = "One cluster was fitted, so no subgroups were looked for."
+        return [lead, f"The inferred states of all individuals {when}: {courses[0]}."]
+    if len(clusters) == 1:
+        return [
+            f"There is no clear evidence of subgroups. Of the {fitted} clusters that were fitted, the "
+            "others may be empty or do not clearly differ from the largest.",
+            f"The inferred states of the largest cluster {when}: {courses[0]}.",
+        ]
+    sizes = intervals.bands(fit.drawn_quantities.of_kind("cluster_size").values.T)
+    which = f"The {fitted}" if len(clusters) == fitted else f"Only {len(clusters)} of the {fitted}"
+    found = [
+        f"{which} subgroups (clusters) that were asked for clearly differ, though they may be stages or "
+        f"degrees of one condition. The shares below are of inferred states, {when}."
+    ]
+    for cluster, course in zip(clusters, courses, strict=True):
+        found.append(
+            f"Cluster {cluster}, {wording.with_interval(*sizes[:, cluster])} of individuals: {course}."
+        )
+    for pair in itertools.combinations(clusters, 2):
+        found += _other_differences(fit, traits, pair)
+    if spare := [str(cluster) for cluster in range(fitted) if cluster not in clusters]:
+        found.append(
+            f"There is no clear evidence for cluster{'s' * (len(spare) > 1)} {joined(spare)}, which may "
+            "be empty or a copy of another."
+        )
+    return [*found, *_of_covariates(fit)]

@@ -1,0 +1,119 @@
+"""How far the other answers can be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from chmm_jax.results import membership, misfit, prior_sensitivity
+from chmm_jax.results.answers import effects
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import counted, joined, span
+
+_CAUTIONS = {
+    "approximate": "The sampler is approximate, so the estimates may be biased.",
+    "modes": "The data allow several different accounts, and these numbers average over them.",
+    "misnamed-state": "The fit uses a state for something other than its name says.",
+    "overlapping-clusters": "Some clusters overlap so much that their separate figures are unsteady.",
+}
+_MISSES = {
+    "misfit-changes": "how often results change",
+    "misfit-pairs": "how results go together at one visit",
+}
+
+
+def conclusions(fit: Result, clusters: list[int]) -> pd.DataFrame:
+    """Return the power-scaling of what the answers rest on: sizes, clear effects and accuracy."""
+    drawn = fit.drawn_quantities
+    tables = (
+        effects.of_coupling(fit),
+        effects.of_covariates(fit, "membership", "initial", "transition"),
+    )
+    clear = [index for table in tables for index in table.index[table["clear"]]]
+    kinds = ["sensitivity", "specificity", *["cluster_size"] * (len(clusters) > 1)]
+    shown = clusters[:1] if fit.model.shared_emission else clusters
+    is_size = (drawn.labels["quantity"] == "cluster_size") & drawn.labels["cluster"].isin(clusters)
+    is_stated = drawn.labels["quantity"].isin(kinds) & (
+        drawn.labels["cluster"].isin(shown) | is_size
+    )
+    drawn = drawn.where(is_stated | drawn.labels.index.isin(clear))
+    return prior_sensitivity.table(fit.model, fit.panel, fit.params, drawn, fit.typical_ess)
+
+
+def _of_sampling(fit: Result) -> Iterator[str]:
+    codes = {finding.code for finding in fit.verdict.findings}
+    if not fit.verdict.converged:
+        yield "The computation did not converge. Do not rely on any of these answers."
+    elif misfit.who_leaves(fit.panel) or any("misfit" in x or x in _CAUTIONS for x in codes):
+        yield "Treat these answers as exploratory. The computation converged, but there are doubts."
+    else:
+        yield "The computation converged."
+    if fit.verdict.converged and "search" in codes:
+        yield "A better account of the data may have been missed."
+    yield from (text for code, text in _CAUTIONS.items() if code in codes)
+    if fit.panel.warnings:
+        yield (
+            f"Reading the table took {counted(len(fit.panel.warnings), 'guess', 'guesses')}; see the "
+            "warnings."
+        )
+
+
+def _of_fit(fit: Result) -> Iterator[str]:
+    missed = {finding.code: finding for finding in fit.verdict.findings if "misfit" in finding.code}
+    if fit.predictive_check().sizes["draw"] < misfit.FEWEST_STUDIES:
+        yield "There are too few draws to check whether the model reproduces the data."
+    elif not missed:
+        yield "The model reproduces the results over time, their changes, and how they go together."
+    if finding := missed.pop("misfit-results", None):
+        yield f"{finding.message.partition(':')[0]}."
+    if missed:
+        yield f"{'It also' if finding else 'The fit'} misses {joined([_MISSES[code] for code in missed])}."
+    if more := misfit.who_leaves(fit.panel):
+        yield (
+            f"Those with {more} positive results leave the study sooner. Later figures are projections "
+            "for everyone, including any who have died or left, and not for those who remain."
+        )
+
+
+def _of_separation(fit: Result, clusters: list[int]) -> Iterator[str]:
+    entropy, table = membership.separation(fit.individuals["cluster_probability"].values)
+    right = [table.loc[m, f"probability_{m}"] for m in clusters if m in table.index] or [0]
+    how = "well" if entropy >= 0.8 else "moderately" if entropy >= 0.6 else "poorly"
+    yield (
+        f"Individuals can be assigned to clusters {how}: those put in a cluster belong there "
+        f"{span(right)} of the time."
+    )
+
+
+def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
+    """Say how far the figures of each kind move, at most."""
+    leaning, parts = tested[tested["leans"]], []
+    is_ratio, is_size = (
+        leaning["quantity"].str.contains("odds_ratio"),
+        leaning["quantity"] == "cluster_size",
+    )
+    ends = leaning[["weaker", "stronger"]]
+    points = ends.sub(leaning["median"], axis=0).abs().max(axis=1) * 100
+    for kind, is_kind in {
+        "a cluster's size": is_size,
+        "a test's accuracy": ~is_size & ~is_ratio,
+    }.items():
+        if is_kind.any():
+            most = max(round(points[is_kind].max()), 1)
+            parts.append(f"{kind} by up to {counted(most, 'percentage point')}")
+    if is_ratio.any():
+        logs = np.log(ends[is_ratio].div(leaning["median"][is_ratio], axis=0).to_numpy())
+        parts.append(f"an odds ratio by a factor of up to {max(np.exp(abs(logs).max()), 1.1):.1f}")
+    if parts:
+        yield (
+            f"{len(leaning)} of {len(tested)} estimates lean on the starting assumptions (priors). A "
+            f"small change in one shifts {joined(parts)}. Large changes were not tested."
+        )
+    elif len(tested):
+        yield "Small changes to the priors would not shift these answers."
+
+
+def sentences(fit: Result, clusters: list[int], tested: pd.DataFrame) -> list[str]:
+    """Answer how far to trust the fit. `tested` is what `conclusions` gave."""
+    separation = _of_separation(fit, clusters) if len(clusters) > 1 else ()
+    return [*_of_sampling(fit), *_of_fit(fit), *separation, *_of_priors(tested)]

@@ -1,0 +1,105 @@
+"""What a model assumes, in words."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from chmm_jax.model.priors import Laplace
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results import misfit, wording
+from chmm_jax.results.wording import joined, name, percent, quoted
+
+
+def constraints(model: BaseModel, panel: Panel) -> Iterator[str]:
+    """Yield a sentence for each constraint, in the names that it was given for."""
+    processes = [name(text) for text in panel.process_names(model)]
+    states = [[quoted(text) for text in own] for own in panel.state_names(model)]
+    for channel in map(int, model.error_free_channels):
+        yield f"The result of {name(panel.channels[channel])} is never wrong."
+    for d, k, symbol, chance in tuple[tuple, ...](model.fixed_emission):
+        shown, state = quoted(panel.levels[d][symbol]), states[model.channel_process[d]][k]
+        yield f"When truly {state}, {name(panel.channels[d])} shows {shown} {percent(chance)} of the time."
+    for c, k, chance in getattr(model, "fixed_initial", ()):
+        yield f"In {percent(chance)} of individuals, {processes[c]} starts as {states[c][k]}."
+    for c, k in getattr(model, "absorbing_states", ()):
+        yield f"Once {processes[c]} is {states[c][k]}, it stays so."
+    for c, i, j in getattr(model, "forbidden_transitions", ()):
+        yield f"In one step, {processes[c]} never goes from {states[c][i]} to {states[c][j]}."
+    if getattr(model, "coupling_mask", None) is not None:
+        linked = np.argwhere(model.blocks["coupling"].allowed[0].any((2, 3, 4)))
+        links = [f"from {processes[source]} to {processes[c]}" for c, source in linked]
+        yield (
+            f"The only links run {joined(links, 12)}."
+            if links
+            else "No process is linked to another."
+        )
+    if model.shared_emission and model.num_clusters > 1:
+        yield "Each test is equally accurate in all clusters."
+
+
+def lack_a_reference(model: BaseModel, channels: Iterable[int]) -> bool:
+    """Say whether any of these channels reads a process that no channel of known accuracy reads."""
+    is_known = ~np.array(model.blocks["emission"].estimated.any((0, 2, 3)))
+    return not all(is_known[model.channels_of(model.channel_process[d])].any() for d in channels)
+
+
+def prior_accuracy(model: BaseModel, channel: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return how often each open state shows its own result under the prior, and what that counts as."""
+    block, count = model.emissions.block, model.num_symbols[channel]
+    counts = (block.concentration * block.allowed)[0, channel, :count, :count]
+    is_open = block.estimated[0, channel, :count].any(1)
+    worth = counts.sum(1)[is_open]
+    return counts.diagonal()[is_open] / worth, worth
+
+
+def _emission_prior(model: BaseModel, panel: Panel) -> Iterator[str]:
+    block, groups = model.emissions.block, dict[str, list[str]]()
+    for d, count in enumerate(model.channel_states):
+        counts = (block.concentration * block.allowed)[0, d, :count, : model.num_symbols[d]]
+        if not block.estimated[0, d].any():
+            continue
+        belief = "favours no result in any state"
+        if count != model.num_symbols[d] and np.ptp(counts[counts > 0]):
+            belief = "favours some results, as the configuration sets out"
+        elif np.ptp(counts[counts > 0]):
+            right, worth = prior_accuracy(model, d)
+            belief = (
+                f"says that a test is right {wording.span(right)} of the time, and counts as "
+                f"{wording.span(worth, '{:.3g}'.format)} results in each state"
+            )
+        groups.setdefault(belief, []).append(name(panel.channels[d]))
+    for belief, channels in groups.items():
+        yield f"The starting assumption on {joined(channels, 5)} (the emission prior) {belief}."
+    if groups and lack_a_reference(model, range(len(panel.channels))):
+        yield "No reference test shows the true states, so that prior is what gives them their meaning."
+
+
+def _coupling_prior(model: BaseModel) -> Iterator[str]:
+    if "coupling" in model.blocks and model.blocks["coupling"].size:
+        prior = model.priors.coupling
+        kind = "Laplace" if isinstance(prior, Laplace) else type(prior).__name__.lower()
+        yield (
+            f"The prior on the links ({kind}, scale {prior.scale:g}) pulls them toward no effect, so a "
+            "weak link may be missed, and a strong one understated."
+        )
+
+
+def of_model(model: BaseModel, panel: Panel) -> list[str]:
+    """List the assumptions of every fit, then those of its priors, and then its constraints."""
+    clusters = wording.counted(model.num_clusters, "cluster")
+    doubt = (
+        " That is doubtful here, since follow-up ends sooner after some results than after others."
+    )
+    left = doubt if misfit.who_leaves(panel) else ""
+    return [
+        f"There {'is' if model.num_clusters == 1 else 'are'} {clusters}, as was asked for, and nobody "
+        "changes cluster.",
+        f"Time moves in steps of {wording.duration(panel.time_label, panel.step)}. The next states depend "
+        "only on the present ones, the cluster and any covariates, in the same way at every step.",
+        "Given the true states, the tests err independently of each other and of earlier visits.",
+        f"Whether a result is missing does not depend on what it would have been.{left}",
+        *_emission_prior(model, panel),
+        *_coupling_prior(model),
+        *constraints(model, panel),
+    ]

@@ -1,0 +1,138 @@
+"""The methods of a fit that turn its draws into conclusions."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from chmm_jax.results import membership, prior_sensitivity, scenarios
+from chmm_jax.results.answers import accuracy, links, subgroups, trust
+from chmm_jax.results.answers.overview import Answers
+from chmm_jax.results.result import Result
+
+
+class Interpreted(Result):
+    """A `Result` that also gives answers, scenarios, and checks of its clusters and priors."""
+
+    @functools.cached_property
+    def distinct_clusters(self) -> list[int]:
+        """The clusters that count as subgroups."""
+        return subgroups.distinct(self)
+
+    @functools.cached_property
+    def tested_conclusions(self) -> pd.DataFrame:
+        """The rows of `prior_sensitivity` on which the answers rest."""
+        return trust.conclusions(self, self.distinct_clusters)
+
+    def answers(self) -> Answers:
+        """Say in sentences which subgroups and links there are, how good the tests are, and what to trust.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> print(fit.answers().trust[0])
+            The computation did not converge. Do not rely on any of these answers.
+        """
+        clusters = self.distinct_clusters
+        return Answers(
+            tuple(subgroups.sentences(self, clusters)),
+            tuple(links.sentences(self)),
+            tuple(accuracy.sentences(self, clusters)),
+            tuple(trust.sentences(self, clusters, self.tested_conclusions)),
+        )
+
+    def scenario(
+        self,
+        at: Mapping[str, Any] | None = None,
+        against: Mapping[str, Any] | None = None,
+        *,
+        start: Mapping[str, str] | None = None,
+        horizon: int | None = None,
+        probability: float = 0.9,
+        num_draws: int = 400,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return how the true states develop at chosen values of the covariates.
+
+        Args:
+            at: by name, one value of a covariate, or one for each step. The others stay at their
+                reference values, except that the time column keeps rising.
+            against: a second setting, such as the other arm of a trial.
+            start: by name, the first state of some processes. The clusters are weighed accordingly.
+            horizon: the number of steps; by default those of the panel.
+            probability: of the equal-tailed intervals.
+            num_draws: how many posterior draws are used.
+            seed: matters only past 1,024 joint states, where individuals are simulated.
+
+        Returns:
+            A row for each quantity in each `cluster`, and in "all" together. The column `setting` is
+            "at", "against", or "difference" for the first less the second. The `quantity` is one of:
+            `cluster_size`; `prevalence`, the share in a state at each `time`; `time_in_state`, up to the
+            horizon, in the table's units; `move_probability`, the share of the steps from a state that
+            lead to `to_state`, up to the horizon; and `long_run_share`, of time in a state if the last
+            covariates held for ever. The column `method` says whether it is exact.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> table = fit.scenario(horizon=2).query("quantity == 'time_in_state' and cluster == 'all'")
+            >>> table.groupby("process")["mean"].sum().round(3).tolist() == [2 * fit.panel.step] * 2
+            True
+        """
+        settings = {"at": {} if at is None else at} | (
+            {} if against is None else {"against": against}
+        )
+        options = start or {}, horizon, probability, num_draws, seed
+        return scenarios.table(self.model, self.panel, self.params, settings, *options)
+
+    def separation(self) -> membership.Separation:
+        """Return how surely the individuals can be assigned to clusters.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> entropy, table = fit.separation()
+            >>> list(table)
+            ['count', 'probability_0', 'probability_1']
+        """
+        return membership.separation(self.individuals["cluster_probability"].values)
+
+    def cluster_covariates(
+        self, probability: float = 0.9, num_draws: int = 200, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return the mean of each covariate at step 0, or each category's share, in each cluster's members.
+
+        Everyone's cluster is drawn anew at each posterior draw, so the intervals carry the doubt about
+        membership. A draw in which a cluster is empty does not count for it, and a cluster that is always
+        empty has NaN. For a covariate that is not among the model's `membership_covariates`, that doubt
+        also pulls the clusters' means together.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> list(fit.cluster_covariates())
+            ['covariate', 'level', 'cluster', 'mean', 'lower', 'median', 'upper']
+        """
+        options = {"probability": probability, "num_draws": num_draws, "seed": seed}
+        return self._once(membership.covariates, **options).copy()
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """Return how far each estimated row of `quantities` leans on the priors, with no new fit.
+
+        `prior` names the prior that it follows most surely, and `sensitivity` is its power-scaling
+        sensitivity to that prior (Kallioinen et al. 2024). It `leans` if that is 0.05 or more, and
+        beyond Monte Carlo error. `weaker` and `stronger` are its `median` with the prior raised to the
+        powers 0.8 and 1.25. A flat prior is the same at any power, so this cannot test one.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> list(fit.prior_sensitivity())[-6:]
+            ['prior', 'sensitivity', 'leans', 'median', 'weaker', 'stronger']
+        """
+        drawn = self.drawn_quantities
+        found = prior_sensitivity.table(
+            self.model, self.panel, self.params, drawn, self.typical_ess
+        )
+        return found.reset_index(drop=True)

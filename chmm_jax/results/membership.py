@@ -1,0 +1,84 @@
+"""How well the clusters separate, and who is in them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import entr
+
+from chmm_jax.errors import InputError, check_count
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.posterior import individuals
+from chmm_jax.results import intervals
+
+_FEW_FOLLOWED, _SMALL_SHARE_FOLLOWED = 10, 0.25
+
+
+class Separation(NamedTuple):
+    """How surely the individuals can be assigned to clusters.
+
+    Attributes:
+        entropy: the relative entropy, from 0 if every cluster is equally likely for everyone to 1 if
+            everyone's is certain. With one cluster it is 1.
+        table: a row for each cluster that is anyone's most probable, with their `count` and their
+            mean probability of every cluster.
+    """
+
+    entropy: float
+    table: pd.DataFrame
+
+
+def separation(probabilities: Float[np.ndarray, "N M"]) -> Separation:
+    """Summarise everyone's probabilities of the clusters."""
+    probabilities, count = probabilities.astype(float), probabilities.shape[1]
+    groups = pd.DataFrame(probabilities).add_prefix("probability_").groupby(probabilities.argmax(1))
+    table = groups.mean().rename_axis("cluster")
+    table.insert(0, "count", groups.size())
+    doubt = entr(probabilities).sum(1).mean() / np.log(count) if count > 1 else 0
+    return Separation(float(1 - doubt), table)
+
+
+def well_followed(panel: Panel, probabilities: Float[np.ndarray, "N M"]) -> np.ndarray:
+    """Mark [M, T] the steps at which a quarter of a cluster, and ten of its members, are followed."""
+    followed = probabilities.T @ ~panel.extrapolated()
+    enough = np.maximum(_SMALL_SHARE_FOLLOWED * probabilities.sum(0), _FEW_FOLLOWED)
+    return followed >= enough[:, None]
+
+
+def last_well_followed(panel: Panel) -> int:
+    """Return the last such step for everyone together, or the last step of all if there is none."""
+    steps = np.flatnonzero(well_followed(panel, np.ones((len(panel.ids), 1)))[0])
+    return int(steps[-1]) if len(steps) else len(panel.times) - 1
+
+
+def columns_of(panel: Panel) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Yield each numeric covariate at step 0, and an indicator of each category of the others."""
+    for name, values in panel.covariates.items():
+        first = values if values.ndim == 1 else values[:, 0]
+        if first.dtype.kind in "fiub" and name not in panel.orders:
+            yield name, "", first.astype(float)
+        else:
+            for level in panel.categories(name):
+                yield name, level, (first.astype(str) == level).astype(float)
+
+
+def covariates(
+    model: BaseModel, panel: Panel, params: Any, probability: float, num_draws: int, seed: int
+) -> pd.DataFrame:
+    """Summarise the members' covariates, with everyone's cluster drawn anew at each posterior draw."""
+    intervals.check_probability(probability)
+    if not panel.covariates:
+        raise InputError("The panel has no covariates. Read it with covariates= (--covariates).")
+    count, clusters = check_count("num_draws", num_draws), model.num_clusters
+    labels = individuals.label_draws(model, params, panel.data(model), count, seed)
+    sizes = np.array([np.bincount(row, minlength=clusters) for row in labels])
+    names, means = [], []
+    for name, level, values in columns_of(panel):
+        totals = np.array([np.bincount(row, values, clusters) for row in labels])
+        names += [(name, level, cluster) for cluster in range(clusters)]
+        means.append((totals / np.where(sizes > 0, sizes, np.nan)).T)
+    table = pd.DataFrame(names, columns=["covariate", "level", "cluster"])
+    return table.assign(**intervals.summarised(np.vstack(means), probability))

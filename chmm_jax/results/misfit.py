@@ -1,0 +1,174 @@
+"""Where the data differ from studies simulated from the fit by more than chance, and what may cause that."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results import intervals, wording
+from chmm_jax.results.finding import Finding
+from chmm_jax.results.wording import name, percent, quoted
+
+FEWEST_STUDIES = 50
+_FALSE_ALARMS, _RARE = 0.05, 0.025
+_STANDARD_ERRORS = 3
+
+
+class Comparison(NamedTuple):
+    """Statistics of the data, and their values [study, statistic] in the simulated studies."""
+
+    places: np.ndarray
+    observed: np.ndarray
+    simulated: np.ndarray
+
+    @classmethod
+    def of(cls, check: xr.Dataset, suffix: str, is_shown: np.ndarray) -> "Comparison":
+        """Take the statistics in a mask that exist in the data and in nearly every study."""
+        observed, simulated = (check[x + suffix].values for x in ("observed", "replicated"))
+        is_shown = is_shown & np.isfinite(observed) & (np.isfinite(simulated).mean(0) > 0.9)
+        return cls(np.argwhere(is_shown), observed[is_shown], simulated[:, is_shown])
+
+    @property
+    def bands(self) -> np.ndarray:
+        return intervals.bands(self.simulated) if self.observed.size else np.zeros((3, 0))
+
+    def clear_misses(self) -> list[int]:
+        """List the statistics, worst first, that lie beyond every study and too far for one of so many."""
+        if not self.observed.size:
+            return []
+        low, high = np.nanmin(self.simulated, 0), np.nanmax(self.simulated, 0)
+        spread = np.maximum(np.nanstd(self.simulated, 0), 1e-3)
+        gaps = abs(self.observed - np.nanmean(self.simulated, 0)) / spread
+        limit = -ndtri(_FALSE_ALARMS / 2 / len(gaps))
+        is_missed = (gaps > limit) & ((self.observed < low) | (self.observed > high))
+        return [index for index in np.argsort(-gaps) if is_missed[index]]
+
+
+def _is_level(panel: Panel) -> np.ndarray:
+    return np.arange(max(panel.num_symbols)) < np.array(panel.num_symbols)[:, None]
+
+
+def results(panel: Panel, check: xr.Dataset) -> Comparison:
+    """Compare the share [step, channel, symbol] of each result but the first."""
+    is_level = _is_level(panel)
+    return Comparison.of(check, "", is_level & (np.arange(is_level.shape[1]) > 0))
+
+
+def changes(panel: Panel, check: xr.Dataset) -> Comparison:
+    """Compare how often [channel, from, to] a result is followed by another."""
+    is_level = _is_level(panel)
+    return Comparison.of(
+        check, "_change", is_level[:, None] & ~np.eye(is_level.shape[1], dtype=bool)
+    )
+
+
+def pairs(panel: Panel, check: xr.Dataset) -> Comparison:
+    """Compare the correlation of each two channels."""
+    return Comparison.of(check, "_correlation", ~np.tri(len(panel.channels), dtype=bool))
+
+
+def describe_change(panel: Panel, place: np.ndarray) -> str:
+    """Name one of the statistics of `changes`."""
+    before, after = (quoted(panel.levels[place[0]][symbol]) for symbol in place[1:])
+    return f"{name(panel.channels[place[0]])} going from {before} to {after}"
+
+
+def describe_pair(panel: Panel, place: np.ndarray) -> str:
+    """Name one of the statistics of `pairs`."""
+    return " with ".join(name(panel.channels[channel]) for channel in place)
+
+
+def who_leaves(panel: Panel) -> str:
+    """Say whether last visits have clearly "more" or "fewer" positive results than others at their step.
+
+    It is "" if neither holds, as where nobody leaves or visits are missed at random.
+    """
+    lengths, symbols = series_lengths(panel.observations), panel.observations
+    is_last = np.arange(1, symbols.shape[1] + 1) == lengths[:, None]
+    seen, positive = (symbols >= 0).sum(2), (symbols > 0).sum(2)
+    excess = (positive - seen * positive.sum(0) / np.maximum(seen.sum(0), 1))[is_last]
+    if abs(excess.sum()) <= _STANDARD_ERRORS * np.linalg.norm(excess):
+        return ""
+    return "more" if excess.sum() > 0 else "fewer"
+
+
+def _cause_of_levels(panel: Panel, side: int) -> str:
+    if (more := who_leaves(panel)) and side == (-1 if more == "more" else 1):
+        return (
+            f"The likely cause is that those with {more} positive results leave the study sooner, as "
+            "by death or drop-out. The fit's curves describe everyone, as if nobody had left, so "
+            "they do not describe those who remain."
+        )
+    return (
+        "The chances of moving may change with time, or there may be more subgroups. Try the time as a "
+        "transition covariate (--transition-covariates), or more clusters (--clusters)."
+    )
+
+
+def _of_results(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+    """The shares are not independent, so the count of misses is compared with the simulated studies' own."""
+    found = results(panel, check)
+    low, _, high = found.bands
+    counts, usual = (np.array([(x < low).sum(-1), (x > high).sum(-1)]) for x in found[1:])
+    is_many = ((usual >= counts[:, None]).mean(1) < _RARE) & (counts > 2)
+    if not (is_many.any() or found.clear_misses()):
+        return
+    side = 0 if 5 * counts.min() > counts.max() else int(np.sign(counts[1] - counts[0]))
+    lead = {
+        -1: "The fit predicts more positive results (above the lowest level) than were seen",
+        0: "The fit misses how the results change over time",
+        1: "The fit predicts fewer positive results (above the lowest level) than were seen",
+    }[side]
+    yield Finding(
+        "misfit-results",
+        f"{lead}: of {len(low):,} shares of results, {counts[0]} lie below their 90% range and "
+        f"{counts[1]} above it, where about {len(low) / 20:.0f} on each side are expected.",
+        _cause_of_levels(panel, side),
+    )
+
+
+def _of_changes(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+    found = changes(panel, check)
+    if missed := found.clear_misses():
+        middle = found.bands[1]
+        listed = [
+            f"{describe_change(panel, found.places[i])} ({percent(found.observed[i])} of the time, "
+            f"against {percent(middle[i])} in the fit)"
+            for i in missed
+        ]
+        yield Finding(
+            "misfit-changes",
+            f"The fit misses how often results change between visits: {wording.joined(listed, 2, '; ')}.",
+            "Individuals may differ in ways that the model lacks, the chances of moving may change with "
+            "time, or the time of a visit may depend on its result. Try more clusters (--clusters) or "
+            "states (--states), or transition covariates (--transition-covariates).",
+        )
+
+
+def _of_pairs(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+    found = pairs(panel, check)
+    if missed := found.clear_misses():
+        middle = found.bands[1]
+        listed = [
+            f"{describe_pair(panel, found.places[i])} (a correlation of {found.observed[i]:.2f}, "
+            f"against {middle[i]:.2f} in the fit)"
+            for i in missed
+        ]
+        yield Finding(
+            "misfit-pairs",
+            f"The fit misses how results go together at one visit: {wording.joined(listed, 2, '; ')}.",
+            "Within a cluster, the model lets processes start independently and act on each other only a "
+            "step later. These may change together, or their tests may err together. Try a shorter step "
+            "(--step), more clusters (--clusters), or one process for both (channel_process).",
+        )
+
+
+def findings(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+    """Report each kind of systematic miss. A fit with very few draws is not judged."""
+    if check.sizes["draw"] >= FEWEST_STUDIES:
+        for kind in (_of_results, _of_changes, _of_pairs):
+            yield from kind(panel, check)

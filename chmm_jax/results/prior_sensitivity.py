@@ -1,0 +1,88 @@
+"""Which quantities lean on a prior, by power-scaling (Kallioinen, Paananen, Bürkner and Vehtari 2024).
+
+Raising a prior to a power near one only reweights the draws, so no new fit is needed. A quantity's
+sensitivity is the distance that its distribution moves, for each doubling of the power.
+
+The log-density of a prior on hundreds of parameters varies so much that any quantity seems to follow
+it by chance. Each prior is therefore also scaled for one process, channel or pair of processes alone,
+and a quantity is tested against the part that it follows most surely.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import softmax, xlogy
+
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.posterior.draws import pooled
+from chmm_jax.results import prior_shapes, wording
+from chmm_jax.results.quantities import Drawn
+
+_STEP, _THRESHOLD, _STANDARD_ERRORS = 1.01, 0.05, 3
+POWERS = {"weaker": 0.8, "stronger": 1.25}
+
+
+def _parts(model: BaseModel, panel: Panel, params: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name of each prior and of each part of one, with its log-density [draw]."""
+    processes = panel.process_names(model)
+    names = {"process": processes, "channel": panel.channels, "source": processes}
+    for name, block in model.blocks.items():
+        logs = prior_shapes.log_densities(block, getattr(pooled(params), name))
+        yield name, logs.sum(1)
+        axes = [axis for axis in block.axes if axis in names]
+        owners = np.argwhere(block.estimated)[:, [block.axes.index(axis) for axis in axes]]
+        for owner in np.unique(owners, axis=0) if axes and len(owners) else ():
+            whose = " from ".join(
+                wording.name(names[a][i]) for a, i in zip(axes, owner, strict=True)
+            )
+            yield f"{name} of {whose}", logs[:, (owners == owner).all(1)].sum(1)
+
+
+def _distance(ranked: Float[np.ndarray, " draw"], weights: Float[np.ndarray, " draw"]) -> float:
+    """Return the cumulative Jensen-Shannon distance between sorted draws and the same with weights."""
+    widths = abs(np.diff(ranked))
+    plain, weighted = np.arange(1, len(ranked)) / len(ranked), np.cumsum(weights)[:-1]
+    middle = (plain + weighted) / 2
+    divergence = widths @ (xlogy(plain, plain / middle) + xlogy(weighted, weighted / middle))
+    return float(np.sqrt(max(divergence, 0) / np.log(2) / (2 * widths @ middle)))
+
+
+def sensitivity(values: Float[np.ndarray, " draw"], log_prior: Float[np.ndarray, " draw"]) -> float:
+    """Return how far the distribution of `values` moves for each doubling of the prior's power."""
+    order, distances = np.argsort(values), []
+    for power in (1 / _STEP, _STEP):
+        ranked, weights = values[order], softmax((power - 1) * log_prior[order])
+        distances.append(max(_distance(ranked, weights), _distance(ranked[::-1], weights[::-1])))
+    return float(np.mean(distances) / np.log2(_STEP))
+
+
+def _median(values: np.ndarray, log_weights: np.ndarray) -> float:
+    return float(np.quantile(values, 0.5, weights=softmax(log_weights), method="inverted_cdf"))
+
+
+def table(model: BaseModel, panel: Panel, params: Any, drawn: Drawn, ess: float) -> pd.DataFrame:
+    """Test each quantity that varies. `ess` is a typical effective sample size of the draws."""
+    with np.errstate(invalid="ignore"):
+        drawn = drawn.where(drawn.values.std(1) > 1e-12)
+    parts = {name: logs for name, logs in _parts(model, panel, params) if np.ptp(logs) > 0}
+    names = list(parts) or [""]  # Flat priors stay flat at any power.
+    logs = np.array(list(parts.values()) or [np.zeros(drawn.values.shape[1])])
+    logs -= logs.mean(1, keepdims=True)
+    standard = drawn.values / drawn.values.std(1, keepdims=True)
+    surely = abs(standard @ logs.T) / logs.shape[1] - _STANDARD_ERRORS * logs.std(1) / np.sqrt(ess)
+    best, pairs = surely.argmax(1), list(zip(drawn.values, logs[surely.argmax(1)], strict=True))
+    found = np.array([sensitivity(*pair) for pair in pairs])
+    medians = {
+        name: drawn.natural(np.array([_median(x, (power - 1) * log) for x, log in pairs]))
+        for name, power in ({"median": 1} | POWERS).items()
+    }
+    return drawn.labels.assign(
+        prior=[names[index] for index in best],
+        sensitivity=found,
+        leans=(found >= _THRESHOLD) & (surely.max(1) > 0),
+        **medians,
+    )
