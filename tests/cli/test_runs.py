@@ -252,6 +252,6 @@ def test_text_from_the_table_is_not_obeyed_by_a_terminal_or_a_spreadsheet(tmp_pa
 def test_the_demo_prints_estimates_beside_the_truth(tmp_path):
     options = ["--sampler", "ffbs", "--chains", 1, "--warmup", 50, "--samples", 50]
     printed = command("demo", *options, "--out", tmp_path)
-    truth, mean = next(s for s in printed.splitlines() if s.startswith("weights[0]")).split()[1:3]
+    truth, mean = next(s for s in printed.splitlines() if "size of cluster 0" in s).split()[-4:-2]
     assert float(truth) == 0.75 and abs(float(mean) - 0.75) < 0.12  # five posterior SDs
     assert (tmp_path / "simulated_trial.csv").exists() and (tmp_path / "report.html").exists()

@@ -50,6 +50,7 @@ def test_the_report_is_offline_begins_with_the_verdict_and_the_answers_and_escap
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Glyph .* missing")  # one channel has a Chinese name
 def test_every_plot_of_a_fit_can_be_saved(tmp_path):
     fit = cj.load(STORED / "finished")
     for name in set(cj.plots.__all__) - {"selection"}:

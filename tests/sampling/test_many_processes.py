@@ -115,12 +115,11 @@ def test_short_steps_conserve_the_energy_with_every_covariate_and_constraint(is_
     algorithm = cj.process_gibbs(model, observations, covariates=covariates)
     state, data = algorithm.init(studies.params()), cj.prepare(model, observations, covariates)
     short = state.tuning.steps._replace(step_size=np.full((2, 2), 0.002, np.float32))
-    step = jax.jit(
-        lambda state: cj.steps.update_processes(jax.random.key(0), state, model, data, 0)
-    )
-    moved, rates = step(state._replace(tuning=state.tuning._replace(steps=short)))
-    change = np.diff([likelihood_of(x.position, data) for x in (state, moved)]).item()
-    assert rates.min() > 0.998 and abs(change) > 0.01
+    state = state._replace(tuning=state.tuning._replace(steps=short))
+    step = jax.jit(lambda key: cj.steps.update_processes(key, state, model, data, 0))
+    moved, rates = zip(*map(step, jax.random.split(jax.random.key(0), 10)), strict=True)
+    changes = [likelihood_of(x.position, data) - likelihood_of(state.position, data) for x in moved]
+    assert np.min(rates) > 0.998 and np.abs(changes).mean() > 0.01
 
 
 def likelihood_of(params, data):

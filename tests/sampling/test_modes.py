@@ -66,7 +66,7 @@ def test_two_modes_get_their_known_shares(tmp_path):
     assert abs(is_first.mean() - expected) < reference.z_limit(1) * modes["share_mcse"][0]
     assert abs(modes["estimated_share"][0] - expected) < 0.1 and not fit.loo().other_modes
     fit.report(tmp_path / "report.html")
-    assert "<h2>Modes</h2>" in (tmp_path / "report.html").read_text()
+    assert "<h3>Modes</h3>" in (tmp_path / "report.html").read_text()
 
 
 def three_subgroups(individuals):
