@@ -10,7 +10,7 @@ from chmm_jax.report import blocks, style, tables
 from chmm_jax.report.blocks import Block, heading, text
 from chmm_jax.report.pictures import checks, diagrams, over_time
 from chmm_jax.results import assumptions, wording
-from chmm_jax.results.answers import effects
+from chmm_jax.results.answers import accuracy, effects
 from chmm_jax.results.interpretation import Interpreted
 
 _FEW_EFFECTS = 12
@@ -128,6 +128,9 @@ def _moves(fit: Interpreted) -> Iterator[Block]:
 
 def _tests(fit: Interpreted) -> Iterator[Block]:
     table = fit.drawn_quantities.of_kind("sensitivity", "specificity").summarised()
+    tests = [fit.panel.channels[channel] for channel in accuracy.testing_channels(fit)]
+    if (table := table[table["channel"].isin(tests)]).empty:
+        return
     if fit.model.shared_emission:
         table = table[table["cluster"] == 0]
         table = table.assign(description=table["description"].str.removesuffix(" in cluster 0"))

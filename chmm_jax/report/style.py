@@ -16,10 +16,9 @@ from matplotlib.figure import Figure
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = "os^DvPX*<"
 WIDTH, FONT = 9.0, 9
-_WITHOUT_ISOLATES = dict.fromkeys(
-    (0x2068, 0x2069)
-)  # See `wording.name`; fonts have no glyph for them.
 MOST_PANELS, MOST_ROWS = 24, 24
+# `wording.name` puts these marks around right-to-left names. Fonts have no glyph for them.
+_WITHOUT_ISOLATES = dict.fromkeys((0x2068, 0x2069))
 
 
 class Picture(NamedTuple):
@@ -68,9 +67,8 @@ def wrapped(text: str, width: int, lines: int = 8) -> str:
 def _tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=FONT)
-    axes.set_title(
-        "", y=1
-    )  # With a place given, Matplotlib does not measure every tick to find one.
+    # With a place given, Matplotlib does not measure every tick to find one.
+    axes.set_title("", y=1)
 
 
 def _new(height: float) -> Figure:

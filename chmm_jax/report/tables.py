@@ -171,8 +171,9 @@ def leaning(fit: Interpreted) -> Block:
     ):
         spell = (lambda x: number(x, 3)) if "odds_ratio" in row["quantity"] else _fine_percent
         estimates = (spell(row[key]) for key in ("weaker", "median", "stronger"))
-        rows.append((row["description"], row["prior"].replace("_effect", " effect"), *estimates))
-    columns = "conclusion", "prior", "with 0.8 times its weight", "as fitted", "with 1.25 times"
+        prior = row["prior"].replace("_effect", " effect")
+        rows.append((f"{row['description']} (prior: {prior})", *estimates))
+    columns = "conclusion", "prior's weight × 0.8", "as fitted", "× 1.25"
     return blocks.table(columns, rows, f"All {len(rows)} of them" if len(rows) > 30 else "")
 
 

@@ -100,20 +100,24 @@ def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterato
             )
 
 
+def testing_channels(fit: Result) -> list[int]:
+    """List the channels whose results match the states one to one, so that they have an accuracy."""
+    model, panel, names = fit.model, fit.panel, fit.panel.state_names(fit.model)
+    misnamed = {entry.process for entry in state_names.misnamed(model, panel, fit.params)}
+    return [
+        channel
+        for channel, process in enumerate(model.channel_process)
+        if model.num_states[process] == model.num_symbols[channel] > 1
+        and not (process in misnamed and names[process] == panel.levels[channel])
+    ]
+
+
 def sentences(fit: Result, clusters: list[int]) -> list[str]:
     """Answer how good each test is. `clusters` are those that count as subgroups."""
-    model, panel = fit.model, fit.panel
-    is_estimated = model.blocks["emission"].estimated.any((0, 2, 3))
-    misnamed = {entry.process for entry in state_names.misnamed(model, panel, fit.params)}
-    names, found, unnamed = panel.state_names(model), list[str](), list[int]()
-    bands = {}
-    for channel in np.flatnonzero(is_estimated).tolist():
-        process = model.channel_process[channel]
-        is_test = model.num_states[process] == model.num_symbols[channel] > 1
-        if is_test and not (process in misnamed and names[process] == panel.levels[channel]):
-            bands[channel] = intervals.bands(overall(fit, channel))
-        else:
-            unnamed.append(channel)
+    panel, tests, found = fit.panel, testing_channels(fit), list[str]()
+    is_estimated = fit.model.blocks["emission"].estimated.any((0, 2, 3))
+    bands = {d: intervals.bands(overall(fit, d)) for d in tests if is_estimated[d]}
+    unnamed = [d for d in np.flatnonzero(is_estimated).tolist() if d not in tests]
     if bands:
         found += _basis(fit, list(bands))
         spelt = (_spelt_out(fit, channel, own) for channel, own in bands.items())

@@ -149,8 +149,8 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
         return [lead, f"The inferred states of all individuals {when}: {courses[0]}."]
     if len(clusters) == 1:
         return [
-            f"There is no clear evidence of subgroups. Of the {fitted} clusters that were fitted, the "
-            "others may be empty or do not clearly differ from the largest.",
+            f"There is no clear evidence of subgroups. {fitted} clusters were fitted, and each but the "
+            "largest may be empty or does not clearly differ from it.",
             f"The inferred states of the largest cluster {when}: {courses[0]}.",
         ]
     sizes = intervals.bands(fit.drawn_quantities.of_kind("cluster_size").values.T)
