@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,10 @@ from filelock import FileLock
 from hypothesis import Phase, settings
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Most of the tests' time goes into tracing and compiling. Tracing makes millions of objects, which each
+# collection would visit, and would record pytest's deep stack with every operation.
+gc.set_threshold(200_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Workers, the programs that tests start, and later runs all share what has been compiled.
 CACHE = {
@@ -49,6 +54,11 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.slow)
 
 
+def pytest_collection_finish():
+    """Spare the garbage collector all that has been imported."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def compile_quickly(request):
     """Tests that run little code skip the optimiser."""
@@ -60,6 +70,7 @@ def release_executables():
     """Each compiled kernel is a memory mapping, and the system limits their number."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture
