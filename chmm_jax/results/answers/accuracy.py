@@ -116,8 +116,9 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
     """Answer how good each test is. `clusters` are those that count as subgroups."""
     panel, tests, found = fit.panel, testing_channels(fit), list[str]()
     is_estimated = fit.model.blocks["emission"].estimated.any((0, 2, 3))
-    bands = {d: intervals.bands(overall(fit, d)) for d in tests if is_estimated[d]}
-    unnamed = [d for d in np.flatnonzero(is_estimated).tolist() if d not in tests]
+    estimated = np.flatnonzero(is_estimated).tolist()
+    bands = {d: intervals.bands(overall(fit, d)) for d in estimated if d in tests}
+    unnamed = [d for d in estimated if d not in tests]
     if bands:
         found += _basis(fit, list(bands))
         spelt = (_spelt_out(fit, channel, own) for channel, own in bands.items())
