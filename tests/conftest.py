@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 from pathlib import Path
 
@@ -42,6 +43,12 @@ def pytest_configure(config):
             "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
             "--xla_cpu_parallel_codegen_split_count=1"
         )
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ writes a file on its first import of the day, and fails if two workers do so at once."""
+    importlib.import_module("arviz")
 
 
 def uses_the_optimiser(test):
