@@ -127,9 +127,7 @@ def _moves(fit: Interpreted) -> Iterator[Block]:
 
 
 def _tests(fit: Interpreted) -> Iterator[Block]:
-    table = fit.drawn_quantities.of_kind("sensitivity", "specificity").summarised()
-    tests = [fit.panel.channels[channel] for channel in accuracy.testing_channels(fit)]
-    if (table := table[table["channel"].isin(tests)]).empty:
+    if (table := accuracy.stated(fit).summarised()).empty:
         return
     if fit.model.shared_emission:
         table = table[table["cluster"] == 0]

@@ -98,6 +98,11 @@ class Result:
         """
         return state_names.of_fit(self.model, self.panel, self.params)
 
+    @functools.cached_property
+    def testing_channels(self) -> list[int]:
+        """The channels that have a sensitivity and a specificity."""
+        return state_names.testing_channels(self.model, self.panel, self.params)
+
     def _once(self, function: Callable, **options: Any) -> Any:
         """Compute something from the draws once, since several plots ask for the same."""
         known, key = self.__dict__.setdefault("_known", {}), (function, *options.items())

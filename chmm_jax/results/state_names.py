@@ -47,3 +47,15 @@ def of_fit(model: BaseModel, panel: Panel, params: Any) -> Names:
         name = f"state {state}"
         names[process][state] = f"hidden {name}" if name in names[process] else name
     return [tuple(own) for own in names]
+
+
+def testing_channels(model: BaseModel, panel: Panel, params: Any) -> list[int]:
+    """List the channels whose results match the states one to one, so that they have an accuracy."""
+    names = panel.state_names(model)
+    processes = {entry.process for entry in misnamed(model, panel, params)}
+    return [
+        channel
+        for channel, process in enumerate(model.channel_process)
+        if model.num_states[process] == model.num_symbols[channel] > 1
+        and not (process in processes and names[process] == panel.levels[channel])
+    ]

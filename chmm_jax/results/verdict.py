@@ -31,12 +31,8 @@ class Verdict:
     findings: tuple[Finding, ...]
 
     def __str__(self) -> str:
-        items = [
-            textwrap.fill(
-                f"{f.message} {f.remedy}", 100, initial_indent="- ", subsequent_indent="  "
-            )
-            for f in self.findings
-        ]
+        wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
+        items = [wrapper.fill(f"{f.message} {f.remedy}") for f in self.findings]
         return "\n".join([textwrap.fill(self.headline, 100), *items])
 
 

@@ -151,6 +151,10 @@ def test_a_false_name_is_dropped(fit):
     titles = [axes.get_title() for axes in cj.plots.courses(renamed).axes]
     for output in (renamed.states().to_csv(), renamed.quantities().to_csv(), str(titles)):
         assert "carrier" not in output and "state 1" in output
+    first, second = named.channels
+    assert set(edited(fit, panel=named).tested_conclusions["channel"].dropna()) >= {first, second}
+    assert first not in set(renamed.tested_conclusions["channel"])
+    assert [name in renamed.answers().tests[1] for name in (first, second)] == [False, True]
 
 
 def test_scores_use_the_weights(fit, data):

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from chmm_jax.posterior.draws import pooled
-from chmm_jax.results import assumptions, intervals, state_names
+from chmm_jax.results import assumptions, intervals
+from chmm_jax.results.quantities import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent, quoted, span, with_interval
 
@@ -100,21 +101,16 @@ def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterato
             )
 
 
-def testing_channels(fit: Result) -> list[int]:
-    """List the channels whose results match the states one to one, so that they have an accuracy."""
-    model, panel, names = fit.model, fit.panel, fit.panel.state_names(fit.model)
-    misnamed = {entry.process for entry in state_names.misnamed(model, panel, fit.params)}
-    return [
-        channel
-        for channel, process in enumerate(model.channel_process)
-        if model.num_states[process] == model.num_symbols[channel] > 1
-        and not (process in misnamed and names[process] == panel.levels[channel])
-    ]
+def stated(fit: Result) -> Drawn:
+    """Return the sensitivities and specificities that mean what they say."""
+    drawn = fit.drawn_quantities.of_kind("sensitivity", "specificity")
+    tests = [fit.panel.channels[channel] for channel in fit.testing_channels]
+    return drawn.where(drawn.labels["channel"].isin(tests))
 
 
 def sentences(fit: Result, clusters: list[int]) -> list[str]:
     """Answer how good each test is. `clusters` are those that count as subgroups."""
-    panel, tests, found = fit.panel, testing_channels(fit), list[str]()
+    panel, tests, found = fit.panel, fit.testing_channels, list[str]()
     is_estimated = fit.model.blocks["emission"].estimated.any((0, 2, 3))
     estimated = np.flatnonzero(is_estimated).tolist()
     bands = {d: intervals.bands(overall(fit, d)) for d in estimated if d in tests}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.results import membership, misfit, prior_sensitivity
-from chmm_jax.results.answers import effects
+from chmm_jax.results.answers import accuracy, effects
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, span
 
@@ -30,13 +30,12 @@ def conclusions(fit: Result, clusters: list[int]) -> pd.DataFrame:
         effects.of_covariates(fit, "membership", "initial", "transition"),
     )
     clear = [index for table in tables for index in table.index[table["clear"]]]
-    kinds = ["sensitivity", "specificity", *["cluster_size"] * (len(clusters) > 1)]
     shown = clusters[:1] if fit.model.shared_emission else clusters
-    is_size = (drawn.labels["quantity"] == "cluster_size") & drawn.labels["cluster"].isin(clusters)
-    is_stated = drawn.labels["quantity"].isin(kinds) & (
-        drawn.labels["cluster"].isin(shown) | is_size
-    )
-    drawn = drawn.where(is_stated | drawn.labels.index.isin(clear))
+    sizes, tests = drawn.of_kind("cluster_size").labels, accuracy.stated(fit).labels
+    stated = [*clear, *tests.index[tests["cluster"].isin(shown)]]
+    if len(clusters) > 1:
+        stated += sizes.index[sizes["cluster"].isin(clusters)].tolist()
+    drawn = drawn.where(drawn.labels.index.isin(stated))
     return prior_sensitivity.table(fit.model, fit.panel, fit.params, drawn, fit.typical_ess)
 
 
