@@ -26,6 +26,7 @@ nav:
       - tutorial.md
       - data-files.md
       - model.md
+      - measurements.md
       - fitting.md
       - modes.md
       - results.md

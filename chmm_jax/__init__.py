@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
     from chmm_jax.model.clusters import cluster_hmm
     from chmm_jax.model.covariates import Covariate
+    from chmm_jax.model.families.base import Family
+    from chmm_jax.model.families.continuous import Gaussian, LogNormal, StudentT
+    from chmm_jax.model.families.counts import NegativeBinomial, Poisson
+    from chmm_jax.model.families.parameter import Parameter
     from chmm_jax.model.inputs.preparing import prepare
     from chmm_jax.model.likelihood import log_likelihood, sample_latent
     from chmm_jax.model.params import JointParams, Params
@@ -54,6 +58,10 @@ _EXPORTS = {
     "latent.hmm": "AdditiveTransition CoupledHMM",
     "model.clusters": "cluster_hmm",
     "model.covariates": "Covariate",
+    "model.families.base": "Family",
+    "model.families.continuous": "Gaussian LogNormal StudentT",
+    "model.families.counts": "NegativeBinomial Poisson",
+    "model.families.parameter": "Parameter",
     "model.inputs.preparing": "prepare",
     "model.likelihood": "log_likelihood sample_latent",
     "model.params": "JointParams Params",
@@ -72,18 +80,25 @@ __all__ = [
     "AdditiveTransition",
     "CoupledHMM",
     "Covariate",
+    "Family",
     "Fit",
+    "Gaussian",
     "Horseshoe",
     "InputError",
     "JointModel",
     "JointParams",
     "Laplace",
+    "LogNormal",
     "Model",
+    "NegativeBinomial",
     "Normal",
     "Panel",
+    "Parameter",
     "Params",
+    "Poisson",
     "Priors",
     "ReadingWarning",
+    "StudentT",
     "adaptive_metropolis",
     "cluster_hmm",
     "collapsed_hmc",

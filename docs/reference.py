@@ -64,6 +64,10 @@ _KERNEL_PARTS = (
 _MEMBERS = {
     cj.Model: ("num_joint_states",),
     cj.JointModel: ("num_joint_states",),
+    cj.Family: (
+        *("log_density", "draw", "log_tail", "is_possible", "default_priors", "moments"),
+        *("quantities", "fitted_to", "priors"),
+    ),
     cj.Panel: ("num_symbols", "step", "resolve_names"),
     cj.Fit: (
         *("params", "verdict", "summary", "quantities", "clusters", "states", "latent_draws"),

@@ -10,7 +10,7 @@ import click
 from chmm_jax.cli import lists, options, placement, printing
 from chmm_jax.cli.terminal import say
 from chmm_jax.io import atomic, checkpoint, run_files
-from chmm_jax.io.config import Config
+from chmm_jax.io.config import Config, UnknownStatesError
 from chmm_jax.io.reader.overview import describe_columns
 from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.sampling import hosts
@@ -36,7 +36,14 @@ def check(as_json: bool, **given: Any) -> None:
         columns = describe_columns(config.data["file"], config.data)
         say(json.dumps({"columns": columns}) if as_json else printing.column_list(columns))
         return
-    run = _planned(config, config.panel())
+    panel = config.panel()
+    try:
+        run = _planned(config, panel)
+    except UnknownStatesError as error:  # How the file was read can be shown without a model.
+        lines = [*printing.panel_lines(panel), *printing.remarks(panel), f"Before a fit: {error}"]
+        facts = printing.panel_facts(panel) | {"sampler": None}
+        say(json.dumps(facts) if as_json else "\n".join(lines))
+        return
     if as_json:
         say(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
     else:
@@ -136,7 +143,9 @@ def select(
     **given: Any,
 ) -> None:
     """Compare numbers of clusters and states, and prefer the smallest model that is not clearly worse."""
-    config = options.configuration(given)
+    config = options.configuration(
+        given | ({"num_states": compare_states[:1]} if compare_states else {})
+    )
     panel, files = config.panel(), _files_of_fits(counts, compare_states)
     if out:
         names = ("selection.csv", "selection.png", *files.values())

@@ -62,6 +62,12 @@ structure = together(
         callback=lists.numbers,
         help="States of each process, or one number for all.  [default: its channel's levels]",
     ),
+    click.option(
+        "--channel-process",
+        metavar="0,0,1",
+        callback=lists.numbers,
+        help="The process that each channel reads.  [default: one for each]",
+    ),
     *(
         click.option(
             f"--{role}-covariates",
@@ -70,7 +76,9 @@ structure = together(
             help=f"Columns that act on {target}.",
         )
         for role, target in zip(
-            ROLES, ("the cluster", "the first states", "the moves"), strict=True
+            ROLES,
+            ("the cluster", "the first states", "the moves", "measurements and counts"),
+            strict=True,
         )
     ),
     click.option(

@@ -10,6 +10,7 @@ from chmm_jax.cli import model_options
 from chmm_jax.cli.decorators import together
 from chmm_jax.cli.lists import assignments, names
 from chmm_jax.io import config as config_file
+from chmm_jax.model.families.registry import FAMILIES
 from chmm_jax.sampling.settings import SAMPLER_NAMES, Settings
 
 PATH = click.Path(path_type=Path)
@@ -40,6 +41,11 @@ def _levels(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, l
     } or None
 
 
+def _families(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, str] | None:
+    parts = [part for text in texts for part in names(context, parameter, text) or ()]
+    return assignments(context, parameter, tuple(parts))
+
+
 data = together(
     click.option(
         "--id", metavar="COLUMN", help="The column that names the individual, or several."
@@ -66,6 +72,13 @@ data = together(
         multiple=True,
         callback=_levels,
         help="Order a column's levels, and merge those joined by |.",
+    ),
+    click.option(
+        "--families",
+        metavar="A=gaussian,B=poisson",
+        multiple=True,
+        callback=_families,
+        help=f"Channels of measurements or counts: {', '.join(FAMILIES)}.",
     ),
     click.option(
         "--missing", metavar="A,B", callback=names, help="More spellings of a missing value."
@@ -136,6 +149,11 @@ sampling = together(
     click.option("--particles", "num_particles", type=int, help="[default: 10]"),
     click.option(
         "--max-seconds", type=float, help="The budget of a run without --samples.  [default: 300]"
+    ),
+    click.option(
+        "--grace-seconds",
+        type=float,
+        help="More time for a run that is on course to converge.  [default: 1200 beside a budget of 300]",
     ),
     click.option(
         "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from chmm_jax.cli.terminal import say
 from chmm_jax.io.reader.wording import counted, listed
+from chmm_jax.model.families.registry import FAMILIES, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import assumptions, wording
@@ -17,9 +18,13 @@ from chmm_jax.workflow.fitted import Fit
 def panel_facts(panel: Panel) -> dict[str, Any]:
     """Describe how a table was read, as plain data."""
     channels = {}
-    for name, levels, symbols in zip(
-        panel.channels, panel.levels, np.moveaxis(panel.observations, 2, 0), strict=True
-    ):
+    for index, (name, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
+        symbols = panel.observations[..., index]
+        if family := panel.channel_families[index]:
+            channels[name] = {"levels": [], "counts": [], "family": family.name} | _measured_facts(
+                panel, index
+            )
+            continue
         counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
         channels[name] = {
             "levels": list(levels),
@@ -37,6 +42,33 @@ def panel_facts(panel: Panel) -> dict[str, Any]:
         "notes": list(panel.notes),
         "warnings": list(panel.warnings),
     }
+
+
+def _measured_facts(panel: Panel, channel: int) -> dict[str, Any]:
+    values, kinds = panel.readings_of(channel)
+    return {
+        "count": len(values),
+        "censored": int(np.count_nonzero(kinds)),
+        "mean": float(values.mean()),
+        "sd": float(values.std()),
+        "range": [float(values.min()), float(values.max())],
+        "missing": 1 - len(values) / panel.observations[..., channel].size,
+        "suggested_family": suggested(values),
+    }
+
+
+def _describe_channel(facts: dict[str, Any]) -> str:
+    if "family" in facts:
+        is_doubtful = facts["family"] in FAMILIES and facts["suggested_family"] != facts["family"]
+        doubt = " (judged over all states, {suggested_family} may suit it better)" * is_doubtful
+        return (
+            "{family}"
+            + doubt
+            + ", {count:,} values from {range[0]:.6g} to {range[1]:.6g}, with mean {mean:.6g} and "
+            "SD {sd:.3g}; {censored:,} censored"
+        ).format_map(facts)
+    counts = ", ".join(map("{} ({:,})".format, facts["levels"], facts["counts"]))
+    return f"{counts}; the baseline is {facts['baseline']}"
 
 
 def _covariate_facts(panel: Panel, name: str) -> dict[str, Any]:
@@ -74,32 +106,33 @@ def column_list(columns: list[dict[str, Any]]) -> str:
     lines = [
         f"  {column['name']}: {counted(column['distinct'], 'distinct value')}"
         + (f", such as {listed(column['examples'])}" if column["examples"] else "")
+        + (f"; as a channel, perhaps {column['family']}" if "family" in column else "")
         for column in columns
     ]
     advice = (
         "Name the result columns with --channels A,B,C. If there is a row for each visit, also pass "
-        "--id and --time."
+        "--id and --time. Give each measurement or count a family with --families A=gaussian."
     )
     return "\n".join([f"The table has {counted(len(columns), 'column')}.", *lines, advice])
 
 
+def panel_lines(panel: Panel) -> list[str]:
+    """Describe the grid and each channel."""
+    facts, times = panel_facts(panel), panel.times
+    return [
+        f"{facts['individuals']:,} individuals, {facts['steps']:,} steps from {times[0]:g} to {times[-1]:g}.",
+        *(
+            f"  {name}: {_describe_channel(channel)}; {channel['missing']:.0%} of the grid is missing"
+            for name, channel in facts["channels"].items()
+        ),
+    ]
+
+
 def show_run(run: Run) -> None:
     """Print how the data were read and which sampler runs."""
-    facts, times = panel_facts(run.panel), run.panel.times
-    say(
-        f"{facts['individuals']:,} individuals, {facts['steps']:,} steps from {times[0]:g} to {times[-1]:g}."
-    )
-    for name, channel in facts["channels"].items():
-        counts = ", ".join(
-            f"{level} ({count:,})"
-            for level, count in zip(channel["levels"], channel["counts"], strict=True)
-        )
-        say(
-            f"  {name}: {counts}; the baseline is {channel['baseline']}; "
-            f"{channel['missing']:.0%} of the grid is missing"
-        )
-    for name, covariate in facts["covariate_facts"].items():
-        say(_describe_covariate(name, covariate, run.model))
+    say("\n".join(panel_lines(run.panel)))
+    for name in run.panel.covariates:
+        say(_describe_covariate(name, _covariate_facts(run.panel, name), run.model))
     for sentence in assumptions.constraints(run.model, run.panel):
         say(f"  Assumed: {sentence}")
     say("\n".join([*remarks(run.panel), f"{run.reason} {run.placement}"]))

@@ -7,6 +7,8 @@ from typing import Any
 import click
 import jax
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from chmm_jax.cli import lists, options, printing
 from chmm_jax.cli.terminal import say
@@ -37,6 +39,8 @@ _TABLES = (
     "path",
     "state_forecast",
     "symbol_forecast",
+    "values",
+    "value_forecast",
 )
 
 
@@ -66,17 +70,26 @@ def predict(
         folder.refuse_existing(out, files, overwrite)
         found, states = fit.predict(panel, horizon=horizon, seed=seed), fit.state_names
         tables = {"clusters": probability_table(found["cluster_probability"])}
-        tables["imputed"] = probability_table(found["symbol_probability"], panel.levels)
-        tables["imputed"].insert(1, "observed", (panel.observations >= 0).ravel())
+        categorical = np.flatnonzero(panel.num_symbols)
+        levels, shown = (
+            [panel.levels[d] for d in categorical],
+            found.isel(channel=categorical, missing_dims="ignore"),
+        )
+        if levels:
+            tables["imputed"] = probability_table(shown["symbol_probability"], levels)
+            tables["imputed"].insert(
+                1, "observed", (panel.observations[..., categorical] >= 0).ravel()
+            )
         names = {
             "smoothed": states,
             "filtered": states,
             "state_forecast": states,
-            "symbol_forecast": panel.levels,
+            "symbol_forecast": levels,
         }
         tables |= {
-            name: probability_table(found[name], names[name]) for name in names if name in found
+            name: probability_table(shown[name], names[name]) for name in names if name in found
         }
+        tables |= _value_tables(found)
         for name in ("log_likelihood", "path_cluster"):
             tables["clusters"][name] = found[name].values
         path = found["path"].values
@@ -102,6 +115,19 @@ def predict(
     total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
     say(_describe_score(total, count_fitted(panel, fit.panel), len(panel.ids)))
     say(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
+
+
+def _value_tables(found: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Tabulate the mean and the SD of a new reading of each measured channel."""
+    tables = {}
+    for name, stem in {"values": "value", "value_forecast": "value_forecast"}.items():
+        if f"{stem}_mean" in found:
+            both = found[[f"{stem}_mean", f"{stem}_sd"]].rename(
+                {f"{stem}_{x}": x for x in ("mean", "sd")}
+            )
+            both = both.swap_dims(step="time").drop_vars("step") if "step" in both.dims else both
+            tables[name] = both.to_dataframe(list(both["mean"].dims))
+    return tables
 
 
 def _describe_score(total: str, fitted: int, everyone: int) -> str:
@@ -205,7 +231,7 @@ def simulate(
         f"true_{name}": data.states[..., c] for c, name in enumerate(panel.process_names(model))
     }
     table = long_table(
-        dataclasses.replace(panel, observations=data.observations),
+        replication.filled(model, panel, data.observations),
         true_cluster=data.labels,
         **truth,
     )

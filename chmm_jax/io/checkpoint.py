@@ -21,7 +21,7 @@ from chmm_jax.sampling import hosts
 from chmm_jax.sampling.driver import Progress
 from chmm_jax.sampling.run import Run
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DEFAULT_INTERVAL = 5.0
 _COUNTERS = ("iteration", "thin", "goal", "seconds")
 

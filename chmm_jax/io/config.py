@@ -59,10 +59,12 @@ class Config:
     def model_for(self, panel: Panel) -> BaseModel:
         """Build the model.
 
-        By default a process has as many states as its first channel has levels. One number of states
-        holds for every process.
+        By default a process has as many states as its first categorical channel has levels. One number of
+        states holds for every process.
         """
         spec: dict[str, Any] = {"num_symbols": panel.num_symbols}
+        if panel.families:
+            spec["families"] = list(panel.families)
         if panel.channel_process is not None:
             spec["channel_process"] = panel.channel_process
         spec |= self.model
@@ -73,7 +75,7 @@ class Config:
                     f"channel_process is {reads}. Give one process for each of the "
                     f"{len(panel.channels)} channels, and set num_states if a process has no channel."
                 )
-            spec["num_states"] = [panel.num_symbols[reads.index(c)] for c in sorted(set(reads))]
+            spec["num_states"] = [_states_shown(panel, reads, c) for c in sorted(set(reads))]
         elif _is_one_count(spec["num_states"]) and reads:
             spec["num_states"] = np.repeat(spec["num_states"], len(set(reads))).tolist()
         emission = spec["priors"].get("emission") if isinstance(spec.get("priors"), dict) else None
@@ -87,6 +89,21 @@ class Config:
         return Settings.of(self.fit)
 
 
+class UnknownStatesError(InputError):
+    """Neither the configuration nor a categorical channel gives a process's number of states."""
+
+
+def _states_shown(panel: Panel, reads: list[int], process: int) -> int:
+    channels = [channel for channel, read in enumerate(reads) if read == process]
+    if not (counts := [count for d in channels if (count := panel.num_symbols[d])]):
+        raise UnknownStatesError(
+            f"No categorical channel shows how many states {panel.channels[channels[0]]!r} has. Pass "
+            "num_states (--states) with a number for each process, or one for all. To compare several, "
+            "use select with --compare-states."
+        )
+    return counts[0]
+
+
 def _right_and_wrong(model: BaseModel, counts: dict[str, Any]) -> list:
     """Expand an emission prior that gives one concentration to a state's own result, and one to the others.
 
@@ -96,7 +113,7 @@ def _right_and_wrong(model: BaseModel, counts: dict[str, Any]) -> list:
     for name in ("right", "wrong"):
         check_positive(f"model.priors.emission.{name}", counts.get(name))
     is_square = np.equal(model.channel_states, model.num_symbols)[:, None, None]
-    is_own = np.eye(max(model.num_states), max(model.num_symbols), dtype=bool)
+    is_own = np.eye(max(model.num_states), max(*model.num_symbols, 1), dtype=bool)
     return np.where(is_square & is_own, counts["right"], counts["wrong"]).tolist()
 
 

@@ -15,7 +15,10 @@ def long_table(panel: Panel, **extra: np.ndarray) -> pd.DataFrame:
         **panel.covariates,
     }
     for index, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
-        columns[channel] = np.array([*levels, ""], object)[panel.observations[..., index]]
+        if levels or panel.values is None:
+            columns[channel] = np.array([*levels, ""], object)[panel.observations[..., index]]
+        else:
+            columns[channel] = panel.values[..., index]
     return pd.DataFrame(
         {
             name: np.broadcast_to(x.reshape(shape[0], -1), shape).ravel()

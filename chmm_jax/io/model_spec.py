@@ -5,6 +5,9 @@ from typing import Any
 
 from chmm_jax.errors import InputError, check_choice, check_keys
 from chmm_jax.model.covariates import as_covariates
+from chmm_jax.model.families.base import SLOTS, Family
+from chmm_jax.model.families.parameter import Parameter
+from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace, Normal, Priors
 from chmm_jax.model.structure import BaseModel, JointModel, Model
 
@@ -19,6 +22,49 @@ def _fields(instance: Any) -> dict[str, Any]:
 
 def _kind(instance: Any, kinds: dict[str, Any]) -> dict[str, str]:
     return {"kind": next(name for name, kind in kinds.items() if type(instance) is kind)}
+
+
+def _set_fields(instance: Any) -> dict[str, Any]:
+    return {name: value for name, value in _fields(instance).items() if value is not None}
+
+
+def _family_spec(family: Family | None) -> dict[str, Any]:
+    """A family of the user's own goes by the name of its class."""
+    if family is None:
+        return {"kind": CATEGORICAL}
+    fields = {k: _set_fields(v) if k in SLOTS else v for k, v in _set_fields(family).items()}
+    if not all(k in SLOTS or isinstance(v, str | int | float) for k, v in fields.items()):
+        raise InputError(
+            f"The family {family.name} cannot be stored. Beside its parameters, give it only fields that "
+            "are numbers or text."
+        )
+    return {
+        "kind": family.name if type(family) in FAMILIES.values() else type(family).__name__
+    } | fields
+
+
+def _own_families(parent: type[Family] = Family) -> dict[str, type]:
+    """Find the families that this program has defined. Of two with one name, the later counts."""
+    found: dict[str, type] = {}
+    for child in parent.__subclasses__():
+        found |= {child.__name__: child} | _own_families(child)
+    return found
+
+
+def _family(where: str, spec: Any) -> Any:
+    if not isinstance(spec, dict) or spec.get("kind") == CATEGORICAL:
+        return CATEGORICAL if isinstance(spec, dict) else spec
+    kinds = FAMILIES | _own_families()
+    if isinstance(kind := spec.get("kind"), str) and kind not in kinds and kind[:1].isupper():
+        raise InputError(
+            f"{where} is {kind}, a family of your own. Define or import that class first, and work "
+            "from Python."
+        )
+    family_type, options = _build(where, spec, kinds, "")
+    for slot in filter(options.__contains__, SLOTS):
+        check_keys(f"{where}.{slot}", options[slot], _fields(Parameter()))
+        options[slot] = Parameter(**options[slot])
+    return family_type(**options)
 
 
 def to_spec(model: BaseModel) -> dict[str, Any]:
@@ -36,6 +82,8 @@ def to_spec(model: BaseModel) -> dict[str, Any]:
             structure[name] = [
                 {k: v for k, v in _fields(c).items() if v is not None} for c in structure[name]
             ]
+    if model.families:
+        structure["families"] = list(map(_family_spec, model.channel_families))
     return _kind(model, _MODELS) | structure | {"priors": priors}
 
 
@@ -52,6 +100,10 @@ def _build(where: str, spec: Any, kinds: dict[str, Any], default: str) -> tuple[
 def from_spec(spec: dict[str, Any]) -> BaseModel:
     """Invert `to_spec`. Keys that are left out take their defaults."""
     model_type, options = _build("model", spec, _MODELS, "coupled")
+    if isinstance(families := options.get("families"), dict):
+        options["families"] = {k: _family(f"model.families.{k}", x) for k, x in families.items()}
+    elif isinstance(families, list):
+        options["families"] = [_family(f"model.families[{d}]", x) for d, x in enumerate(families)]
     priors = options.pop("priors", {})
     check_keys("model.priors", priors, _fields(Priors()))
     priors = dict(priors)

@@ -18,7 +18,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.results.result import Result
 from chmm_jax.sampling.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 
@@ -61,6 +61,8 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     atomic.check_free(path, overwrite)
     panel = result.panel
     observed = {"observations": (("individual", "step", "channel"), panel.observations)}
+    if panel.values is not None:
+        observed["values"] = (("individual", "step", "channel"), panel.values)
     groups = {name: getattr(result, name) for name in _GROUPS}
     groups["observed_data"] = named(result.model, panel, observed).assign_coords(
         time=("step", panel.times)
@@ -142,6 +144,7 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
     observed, names = tree["observed_data"], described["panel"]
     stored = tree["constant_data"].data_vars if "constant_data" in tree else {}
     constants = {n: np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
+    model = model_spec.from_spec(described["model"])
     panel = Panel(
         np.asarray(observed["observations"]),
         ids=tuple(map(str, np.asarray(observed["individual"]))),
@@ -157,6 +160,8 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         channel_process=names["channel_process"] and tuple(names["channel_process"]),
         labels=constants.get("labels"),
         warnings=tuple(names.get("warnings", ())),
+        values=np.asarray(observed["values"]) if model.families else None,
+        families=model.channel_families if model.families else (),
     )
     history = described["history"]
     if tree.attrs["format_version"] == 1:
@@ -165,7 +170,7 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         {"log_likelihood": xr.Dataset()}
         | groups
         | {
-            "model": model_spec.from_spec(described["model"]),
+            "model": model,
             "panel": panel,
             "settings": Settings(**described["settings"]),
             "history": history,

@@ -17,7 +17,7 @@ import pandas as pd
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.io import limits
 from chmm_jax.io.reader import repeats
-from chmm_jax.io.reader.channels import code_channels
+from chmm_jax.io.reader.channels import Coded, code_channels
 from chmm_jax.io.reader.covariates import read_covariates
 from chmm_jax.io.reader.grid import Grid, build_grid
 from chmm_jax.io.reader.layouts import Visits, read_visits
@@ -26,6 +26,7 @@ from chmm_jax.io.reader.options import Options, resolve
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.sources import is_frame, read_table
 from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.model.families.base import Family
 from chmm_jax.panel.panel import Panel
 
 
@@ -52,6 +53,7 @@ def read_panel(
     test: str | None = None,
     visits: Mapping[str, float] | None = None,
     covariate_gaps: str | None = None,
+    families: Mapping[str, str | Family] | None = None,
 ) -> Panel:
     """Read a table, code its results and put its visits on a regular time grid.
 
@@ -88,6 +90,8 @@ def read_panel(
             the name is a column's, or the part of it beside the channel's.
         covariate_gaps: what to do where a covariate is missing and would be read: "error", "carry"
             the last value forward, or "drop" the individual.
+        families: for each channel of measurements or counts, "gaussian", "student-t", "lognormal",
+            "poisson", "negative-binomial" or a `Family`. A value such as `<0.5` is censored there.
 
     Raises:
         InputError: if the table is ambiguous, past a limit, or does not fit the options.
@@ -119,6 +123,7 @@ def read_panel(
         "test": test,
         "visits": visits,
         "covariate_gaps": covariate_gaps,
+        "families": families,
     }
     panel = read_quietly(source, given, like)
     for text in panel.warnings:
@@ -153,10 +158,11 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
         attended &= ~visits.undated
     grid = build_grid(visits, attended, options, like, remarks)
     size = len(coded.levels) + 5 * len(visits.processes or [None]) + 24 * len(options.covariates)
+    size += 16 * len(coded.levels) * any(coded.families)
     limits.check_grid(len(visits.ids), len(grid.times), size)
 
     placement = Placement(visits, grid, attended, options.conflicts, by_process=True)
-    observations = _observations(visits, placement, coded.symbols, remarks)
+    observations, measured = _observations(visits, placement, coded, remarks)
     if placement.has_repeats and (advice := repeats.advice(source, options)):
         remarks.warn(f"Rows of one individual at one time were merged. {advice}")
     found = read_covariates(visits, grid, attended, options, like, remarks)
@@ -181,6 +187,8 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
         processes=visits.processes,
         channel_process=channel_process,
         warnings=tuple(remarks.warnings),
+        values=None if measured is None else measured[kept],
+        families=() if measured is None else coded.families,
     )
 
 
@@ -201,13 +209,22 @@ def _kept(ids: tuple[str, ...], lacking: np.ndarray, remarks: Remarks) -> np.nda
 
 
 def _observations(
-    visits: Visits, placement: Placement, symbols: Sequence[np.ndarray], remarks: Remarks
-) -> np.ndarray:
-    """Return the symbols as [individual, step, channel]."""
-    result = np.empty((*placement.shape, len(symbols)), np.int8)
+    visits: Visits, placement: Placement, coded: Coded, remarks: Remarks
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the symbols as [individual, step, channel], and likewise the values of any measured channels."""
+    result = np.empty((*placement.shape, width := len(coded.symbols)), np.int8)
+    measured = np.full(result.shape, np.nan) if any(coded.families) else None
     set_aside = 0
     for index, column in enumerate(visits.channels.values()):
-        result[..., index], lost = placement.place(column, symbols[index], remarks)
+        placed, lost = placement.place(column, coded.symbols[index], remarks)
+        if measured is not None:
+            is_measured = np.array([family is not None for family in coded.families[index::width]])
+            (values, kinds), reading = coded.readings[index], np.maximum(placed, 0) * is_measured
+            measured[..., index], placed = (
+                values[reading],
+                np.where(is_measured, kinds[reading], placed),
+            )
+        result[..., index] = placed
         set_aside += lost
     if placement.merged:
         remarks.note(
@@ -221,7 +238,8 @@ def _observations(
             f"There is no result at all for {counted(len(empty), 'individual')}: "
             f"{listed([visits.ids[index] for index in empty])}."
         )
-    return result.reshape(*result.shape[:2], -1)
+    shape = (*result.shape[:2], -1)
+    return result.reshape(shape), None if measured is None else measured.reshape(shape)
 
 
 def _channels(

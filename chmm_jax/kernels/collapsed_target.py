@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from chmm_jax.kernels.binding import with_suitable_priors
 from chmm_jax.latent import joint
 from chmm_jax.model import collapsed, space
 from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
@@ -31,7 +32,7 @@ def merged(
     """Check and merge the observations, unless that has been done."""
     if isinstance(observations, tuple) and isinstance(observations[0], collapsed.Group | Trees):
         return observations
-    data = prepare(model, observations, covariates, labels)
+    data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     joint.check_joint_size(model.num_states, "nuts or hmc")
     space.check_free(model)
     return collapsed.merge(model, data)
@@ -131,7 +132,8 @@ def loglikelihood(
 ) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the log-likelihood of all the data, as a function of the unconstrained coordinates [d].
 
-    The arguments are those of `logdensity`.
+    The arguments are those of `logdensity`. Here and there, a measured channel counts in units of its own
+    spread, so this differs by a constant from the sum of `cj.log_likelihood`.
     """
     data = merged(model, observations, covariates, labels)
     return lambda coordinates: _evaluate(False, model, data, offset, coordinates)[0]

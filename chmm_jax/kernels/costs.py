@@ -22,10 +22,30 @@ def forward_seconds(model: BaseModel, data: Data) -> float:
     return model.num_clusters * steps * individuals * states * (4e-9 + per_entry * states)
 
 
+def _readings_seconds(model: BaseModel, data: Data) -> float:
+    """Estimate the measured channels' densities in every joint state, with their gradient."""
+    if data.readings is None:
+        return 0
+    each = sum(1 + 30 * is_censored for is_censored in data.readings.is_censored) * max(
+        model.num_states
+    )
+    return (
+        data.symbols[:, 0].size * model.num_clusters * (each * 1e-8 + model.num_joint_states * 3e-9)
+    )
+
+
+def slice_seconds(data: Data) -> float:
+    """Estimate the step that draws the measured channels' parameters."""
+    return 0 if data.readings is None else 1e-3 + data.readings.values.size * 3e-7
+
+
 def gradient_seconds(model: BaseModel, groups: Merged) -> float:
     """Estimate one gradient of the collapsed posterior."""
     states, seconds = model.num_joint_states, 5e-5 if groups else math.inf
     for group in groups:
+        seconds += _readings_seconds(
+            model, group.patterns if isinstance(group, Trees) else group.data
+        )
         if isinstance(group, Trees):
             nodes = group.parents.size * (4e-9 + 8e-11 * states)
             seconds += len(group.parents) * 2e-5 + states * (nodes + group.middle.size * 3e-9)
@@ -49,7 +69,11 @@ def sweep_seconds(model: BaseModel, data: Data, for_states: float) -> float:
     processes, width = len(model.latent_states), max(model.latent_states)
     rows = min(cells, model.num_joint_states) if data.transition_covariates is None else cells
     return (
-        6e-4 + for_states + cells * processes * 1e-8 + rows * clusters * processes * width**2 * 2e-8
+        6e-4
+        + for_states
+        + slice_seconds(data)
+        + cells * processes * 1e-8
+        + rows * clusters * processes * width**2 * 2e-8
     )
 
 

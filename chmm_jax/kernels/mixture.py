@@ -15,7 +15,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.kernels import steps
-from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.binding import bind, with_suitable_priors
 from chmm_jax.kernels.gibbs import coefficients
 from chmm_jax.kernels.gibbs.labels import LatentFactory, draw, sampler_of
 from chmm_jax.kernels.gibbs.state import MixtureState
@@ -176,7 +176,7 @@ def as_top_level_api(
         >>> state.position.weights.shape, state.labels.shape, state.states.shape
         ((2,), (20,), (20, 4, 1))
     """
-    data = prepare(model, observations, covariates, labels)
+    data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(
         model,
         latent=latent,

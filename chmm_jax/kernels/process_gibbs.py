@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import mixture, steps
-from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.binding import bind, with_suitable_priors
 from chmm_jax.kernels.gibbs import processes, switching
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
@@ -160,6 +160,6 @@ def as_top_level_api(
         >>> state.position.weights.shape, state.labels.shape, state.states.shape
         ((2,), (20,), (20, 4, 1))
     """
-    data = prepare(model, observations, covariates, labels)
+    data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(model, num_warmup=num_warmup, num_integration_steps=num_integration_steps)
     return bind(lambda params, data, key: init(params, model, data, key), kernel, data)

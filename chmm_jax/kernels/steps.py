@@ -6,7 +6,8 @@ information, and leaves the posterior invariant on its own. `cj.mixture(...).ini
 `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates.
 
 The steps count every state that is not −1, also after an individual's last observation. With emissions
-of your own, pass None for `observations` to the steps of the weights, the first states and the moves.
+of your own, pass None for `observations`, and give `update_latent` your `log_evidence`. The first state then
+comes from `cj.mixture(model, cj.prepare(model, None, log_evidence=...)).init`.
 
 Example:
     >>> import jax, chmm_jax as cj
@@ -24,18 +25,18 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_count, check_shape
-from chmm_jax.kernels.gibbs import coefficients, effects, labels, processes, switching
+from chmm_jax.kernels.gibbs import coefficients, effects, labels, processes, readings, switching
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
 from chmm_jax.model import counts
 from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.forms import Observations
-from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.inputs.preparing import nothing_observed, prepare
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
@@ -56,7 +57,7 @@ def _data_for(state: MixtureState, model: BaseModel, observations: Any) -> Data:
     """Prepare the observations, if there are any, with each series as long as its states in `state`."""
     shape = state.states.shape[:2]
     if observations is None:
-        observations = np.full((*shape, len(model.num_symbols)), -1, np.int8)
+        observations = nothing_observed(model, shape)
     data = prepare(model, observations)
     check_shape(
         "state.states",
@@ -141,6 +142,8 @@ def update_emission(
 ) -> tuple[MixtureState, Int[Array, "M D K L"]]:
     """Draw the emission probabilities given labels and states. Also returns counts [M, D, K, L].
 
+    The parameters of measured channels are moved by slice sampling.
+
     Example:
         >>> import jax, chmm_jax as cj
         >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
@@ -153,8 +156,9 @@ def update_emission(
         80
     """
     data = prepare(model, observations)
-    tally = counts.emission(model, individuals_of(state, data))
+    tally = counts.emission(model, everyone := individuals_of(state, data))
     position = model.emissions.update(rng_key, state.position, tally)
+    position = readings.update(jax.random.fold_in(rng_key, 1), position, model, everyone)
     if data.is_invalid is not None:
         invalid = devices.total(jnp.sum, data.is_invalid.astype(jnp.int32), data.axis_name)
         names = (block.name for block in model.emissions.blocks)
@@ -208,15 +212,20 @@ def update_latent(
     rng_key: PRNGKeyArray,
     state: MixtureState,
     model: BaseModel,
-    observations: Observations,
+    observations: Observations | None = None,
     latent: labels.LatentFactory | None = None,
     label_update: str = "exact",
+    *,
+    log_evidence: Float[Array, "M N T C K"] | None = None,
 ) -> tuple[MixtureState, Float[Array, " N"]]:
     """Draw labels and states given the parameters. Also returns the log-likelihood [N].
 
     `latent` maps a `CoupledHMM` to a latent kernel, whose kind of likelihood is returned, mixed
     over the clusters. With `label_update="heuristic"` the label is drawn in proportion to weight
     × that likelihood, whatever its kind: with `iffbs` this is the paper's inexact update.
+
+    `log_evidence` [cluster, individual, step, process, state] is log p(data | state) from emissions of
+    your own. It takes the place of `observations`, or adds to them.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -229,7 +238,7 @@ def update_latent(
         >>> info.shape
         (20,)
     """
-    data = prepare(model, observations)
+    data = prepare(model, observations, log_evidence=log_evidence)
     sampler = labels.sampler_of(model, data, latent, label_update)
     return labels.draw(rng_key, sampler, model, state, data)
 

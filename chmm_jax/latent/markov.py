@@ -76,9 +76,9 @@ def time_reversed(
 def filter_forward(
     arithmetic: Arithmetic,
     initial: Float[Array, " S *batch"],
-    correct: Callable[[Array], Array],
+    correct: Callable[[Any], Array],
     predict: Callable[[Array, Any], Array],
-    evidence: Array,
+    evidence: Any,
     moves: Any,
 ) -> Forward:
     """Run the α-recursion.
@@ -88,7 +88,7 @@ def filter_forward(
         initial: [S, *batch], the probabilities of the first state.
         correct: from one row of `evidence` to the corrector [S, *batch].
         predict: from filtered probabilities and one row of `moves` to the next step's predictor.
-        evidence: an array with T rows.
+        evidence: a pytree of arrays with T rows, and individuals last.
         moves: a pytree of arrays with T rows. The last row's result is not used.
     """
 
@@ -96,7 +96,9 @@ def filter_forward(
         filtered, mass = condition_on(arithmetic, predicted, correct(row[0]))
         return predict(filtered, row[1]), Forward(filtered, mass, predicted)
 
-    initial = jnp.broadcast_to(initial, (*initial.shape[:-1], evidence.shape[-1]))
+    initial = jnp.broadcast_to(
+        initial, (*initial.shape[:-1], jax.tree.leaves(evidence)[0].shape[-1])
+    )
     return fences.scan(step, initial, (evidence, moves))[1]
 
 

@@ -97,6 +97,10 @@ class Block:
         """Invert `constrain`."""
         raise NotImplementedError
 
+    def features(self, entries: Any, xp: Any) -> Any:
+        """Squeeze one cluster's estimated entries [..., entry] to a size of at most about one."""
+        return entries
+
     def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
         """Return coordinates [point, size] with the clusters in `order`, in NumPy."""
         by_cluster = coordinates.reshape(len(coordinates), len(order), self.size // len(order))
@@ -140,6 +144,12 @@ class Contrast(Block):
 
     def unconstrain(self, value: Array) -> Array:
         return self.prior.unstretch(self.extract(value))
+
+    def features(self, entries: Any, xp: Any) -> Any:
+        units = np.broadcast_to(self.units / 3, self.shape)[0][self.estimated[0]]
+        return xp.tanh(
+            entries * units.astype(entries.dtype).reshape(*(1,) * (entries.ndim - 1), -1)
+        )
 
 
 def effect_block(

@@ -8,10 +8,16 @@ import numpy as np
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.model.blocks import Block
 from chmm_jax.model.constraints import within
+from chmm_jax.model.emissions.by_channel import ByChannel
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, check_model
 
 _TOLERANCE = 1e-4
+_RANGES = {
+    "identity": "finite number",
+    "log": "number above zero",
+    "logit": "number between 0 and 1",
+}
 
 
 def checked_params(model: BaseModel, params: Any) -> Any:
@@ -22,6 +28,8 @@ def checked_params(model: BaseModel, params: Any) -> Any:
             f"params is a {type(params).__name__}. "
             f"A {type(model).__name__} takes a {model.params_type.__name__}."
         )
+    if params.emission is None and not any(model.num_symbols):
+        params = params._replace(emission=model.blocks["emission"].constant)
     for name, value in params._asdict().items():
         if name in model.blocks:
             _check_block(model, model.blocks[name], value)
@@ -45,12 +53,15 @@ def _check_block(model: BaseModel, block: Block, value: Any) -> None:
             index = first_index(wrong)
             raise InputError(f"{entry(name, index)} is {values[index]:.6g}. {remedy}")
 
-    if isinstance(block, Simplex):
+    shared = "The model shares it among clusters. Repeat the first cluster's value."
+    if isinstance(block, ByChannel):
+        for owner, prior in enumerate(block.priors):
+            own, kind = block.possible & (block.owner == owner), _RANGES[prior.link]
+            refuse(own & ~prior.is_within_range(values), f"Pass a {kind}.")
+        refuse(block.possible & ~np.isclose(values, block.tie(values), _TOLERANCE, 0), shared)
+    elif isinstance(block, Simplex):
         used = block.used
-        refuse(
-            used & (abs(values - block.tie(values)) > _TOLERANCE),
-            "The model shares it among clusters. Repeat the first cluster's value.",
-        )
+        refuse(used & (abs(values - block.tie(values)) > _TOLERANCE), shared)
         refuse(used & ~(values >= 0), "Pass probabilities, which are not negative.")
         refuse(
             used

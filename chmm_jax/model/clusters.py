@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from chmm_jax.errors import InputError, concrete
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Stack, hmm_of
+from chmm_jax.model import evidence
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.forms import Observations
@@ -58,17 +59,28 @@ def log_initial_of(model: BaseModel, params: Any, data: Data) -> Float[Array, "C
     return nx.log_softmax(logs + shifts, axis=1)
 
 
-def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
-    """Return one candidate HMM for each cluster."""
+def _evidence(
+    model: BaseModel, params: AnyParams, data: Data
+) -> tuple[Float[Array, "T C K M N"], Array]:
+    """Return each process's log-evidence, as a part that is at most zero and the sum of the rest."""
+    others = evidence.beside_the_table(model, params, data)
+    if others is not None and not any(model.num_symbols):
+        return evidence.with_peaks_at_zero(others)
     logs, log_scale = model.emissions.log_density(params, data)
-    is_one_each = model.channel_process == tuple(range(len(model.num_states)))
-    is_as_read = is_one_each and model.dynamics.is_factorised
-    if not is_one_each:
+    if not model.has_one_channel_each:
         blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
         reads = map(model.channels_of, range(len(model.num_states)))
         logs = jnp.stack([sum((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1)
-        peaks = nx.peak(logs.reshape(*logs.shape[:2], -1, logs.shape[4]), 2)
-        logs, log_scale = logs - peaks[:, :, None, None], log_scale + peaks.sum((0, 1))
+    elif others is None:
+        return logs, log_scale
+    logs, peaks = evidence.with_peaks_at_zero(logs if others is None else logs + others)
+    return logs, log_scale + peaks
+
+
+def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
+    """Return one candidate HMM for each cluster."""
+    logs, log_scale = _evidence(model, params, data)
+    is_as_read = model.has_one_channel_each and model.dynamics.is_factorised and data.is_categorical
     logs = model.dynamics.latent_evidence(logs)
     return Stack(
         log_initial=log_initial_of(model, params, data),

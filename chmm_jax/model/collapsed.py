@@ -6,7 +6,6 @@ groups, which can be cut into tiles and split among devices. Series of very diff
 separate groups, so that short ones are not padded to the longest.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -43,15 +42,19 @@ def merge(
     """
     (steps, _, individuals), is_large = data.symbols.shape, data.is_large
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        visits: Any = tuple(range(steps)) if data.transition_covariates is None else None
+        visits: Any = (
+            tuple(range(steps))
+            if data.transition_covariates is None and data.log_evidence is None
+            else None
+        )
         return (Group(data, jnp.ones(individuals, jnp.int32), visits, is_large),)
     data = jax.device_get(data)
     first, which = distinct(data)
     counts = np.bincount(which, counted)
     data, counts, groups = data.take(first), counts.astype(np.int32), []
-    if (patterns := _by_covariates(data)) is None:
+    if (patterns := _by_covariates(data)) is None or data.log_evidence is not None:
         return (Group(data, counts, None, is_large),)
-    entries = max(data.observed.any(1).sum(), len(counts)) * model.num_joint_states
+    entries = max(data.has_results.sum(), len(counts)) * model.num_joint_states
     small = model.num_clusters * entries <= _MOST_TREE_ENTRIES
     if small and model.num_joint_states <= _MOST_TREE_STATES and not (divisible or data.axis_name):
         return (trees.grow(data, counts, model.num_clusters, model.num_joint_states, is_large),)
@@ -59,8 +62,8 @@ def merge(
         states = model.num_joint_states * model.num_clusters
         for members in _by_length(data.lengths[same], states, 2 // len(patterns)):
             part = data.take(same[members])
-            visits = np.union1d(0, np.flatnonzero(part.observed.any((1, 2))))
-            part = dataclasses.replace(part, symbols=part.symbols[visits])
+            visits = np.union1d(0, np.flatnonzero(part.has_results.any(1)))
+            part = part.at_steps(visits)
             groups.append(Group(part, counts[same[members]], tuple(visits.tolist()), is_large))
     return tuple(groups)
 
@@ -108,22 +111,29 @@ def _by_length(lengths: np.ndarray, states: int, splits: int = 2) -> list[np.nda
 
 
 def total_log_likelihood(model: BaseModel, params: Any, groups: Any) -> Float[Array, ""]:
-    """Return the sum of all individuals' log-likelihoods. `groups` is what `merge` returned."""
+    """Return the sum of all individuals' log-likelihoods. `groups` is what `merge` returned.
+
+    Measurements count in units of their own spread, so the sum does not grow with the user's units.
+    """
     if isinstance(whole := groups[0], trees.Trees):
         each = tree_pass.log_likelihoods(model, params, whole)
-        return _counted(whole.counts, each)
+        return _counted(model, whole.data, whole.counts, each)
 
     def on_device(params: Any) -> Any:
         def on_tile(tile: Group, repeated: Array | None) -> Array:
             counts = tile.counts if repeated is None else jnp.where(repeated, 0, tile.counts)
-            return _counted(counts, group_pass.log_likelihoods(model, params, tile))
+            return _counted(
+                model, tile.data, counts, group_pass.log_likelihoods(model, params, tile)
+            )
 
         return sum(tiles.sum_over(on_tile, group, _tile_size(model, group)) for group in groups)
 
     return devices.total(on_device, params, groups[0].data.axis_name)
 
 
-def _counted(counts: Array, each: Array) -> Array:
+def _counted(model: BaseModel, data: Data, counts: Array, each: Array) -> Array:
+    if model.emissions.measured is not None and data.readings is not None:
+        each += model.emissions.measured.log_units(data.readings)
     return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0))
 
 

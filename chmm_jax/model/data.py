@@ -20,11 +20,29 @@ _MOST_PLAIN_TERMS = 2**18
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Readings:
+    """The results of the V measured channels.
+
+    Attributes:
+        values: less their family's `zero`, and 0 where missing.
+        kinds: −1 for missing, or else a kind from `families.base`.
+        covariates: those that shift the locations, centred; or None.
+        is_censored: for each channel, whether any of its values is only a limit.
+    """
+
+    values: Float[Any, "T V N"]
+    kinds: Int[Any, "T V N"]
+    covariates: Float[Any, "T Q N"] | None
+    is_censored: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Data:
     """The arrays are NumPy's until they pass into a jitted function.
 
     Attributes:
-        symbols: the observations, −1 where missing.
+        symbols: the categorical results; −1 where missing, and throughout a measured channel.
         lengths: the number of steps at which each individual is at risk.
         membership_covariates, initial_covariates, transition_covariates: centred, or None.
         labels: each individual's known cluster or −1, or None.
@@ -32,6 +50,8 @@ class Data:
         is_invalid: for traced data, whether each individual had a symbol or a label out of range.
         is_left_out: the individuals that count for nothing, or None if all count.
         may_underflow: whether passes in scaled probabilities must be checked; see `numerics.underflow`.
+        readings: the measurements and counts, or None.
+        log_evidence: the user's own, or None.
     """
 
     symbols: Int[Any, "T D N"]
@@ -44,6 +64,19 @@ class Data:
     is_invalid: Bool[Any, " N"] | None = None
     is_left_out: Bool[Any, " N"] | None = None
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
+    readings: Readings | None = None
+    log_evidence: Float[Any, "T C K M N"] | None = None
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether `symbols` are all the evidence that there is."""
+        return self.readings is None and self.log_evidence is None
+
+    @property
+    def has_results(self) -> Bool[Any, "T N"]:
+        """Whether any channel was observed at a step."""
+        seen = self.observed.any(1)
+        return seen if self.readings is None else seen | (self.readings.kinds >= 0).any(1)
 
     @property
     def observed(self) -> Bool[Any, "T D N"]:
@@ -65,12 +98,24 @@ class Data:
         return self.symbols.size * devices.count(self.axis_name) > _MOST_PLAIN_TERMS
 
     def checked_only_if(self, may_underflow: bool) -> "Data":
-        """Return the data with the check of underflow on or off."""
-        return dataclasses.replace(self, may_underflow=may_underflow)
+        """Return the data with the check of underflow on or off. Real-valued evidence always needs it."""
+        return dataclasses.replace(self, may_underflow=may_underflow or not self.is_categorical)
 
     def take(self, individuals: Int[np.ndarray, " n"]) -> "Data":
         """Return the data of some individuals."""
         return jax.tree.map(lambda leaf: leaf[..., individuals], self)
+
+    def at_steps(self, steps: Int[np.ndarray, " t"]) -> "Data":
+        """Return the data with the results of these steps alone. A step of −1 has none."""
+
+        def taken(array: Any, blank: int) -> Any:
+            xp = array.__array_namespace__()
+            return xp.where((steps < 0)[:, None, None], blank, array[steps])
+
+        readings = self.readings and dataclasses.replace(
+            jax.tree.map(lambda x: taken(x, 0), self.readings), kinds=taken(self.readings.kinds, -1)
+        )
+        return dataclasses.replace(self, symbols=taken(self.symbols, -1), readings=readings)
 
     def leave_out(self, individuals: Bool[Any, " N"] | None) -> "Data":
         """Return the data without the individuals in a mask, if one is given. No shape changes.
@@ -80,9 +125,13 @@ class Data:
         if individuals is None:
             return self
         xp: Any = np if isinstance(individuals, np.ndarray) else jnp
+        cells, own = individuals[None, None], self.log_evidence
         return dataclasses.replace(
             self,
-            symbols=xp.where(individuals[None, None], -1, self.symbols),
+            symbols=xp.where(cells, -1, self.symbols),
+            readings=self.readings
+            and dataclasses.replace(self.readings, kinds=xp.where(cells, -1, self.readings.kinds)),
+            log_evidence=None if own is None else xp.where(cells[None, None], 0, own),
             lengths=xp.where(individuals, 0, self.lengths),
             labels=None if self.labels is None else xp.where(individuals, -1, self.labels),
             is_left_out=individuals | ~self.included,

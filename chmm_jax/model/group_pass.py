@@ -16,10 +16,11 @@ from jaxtyping import Array, Float
 from chmm_jax.latent import joint, joint_pass
 from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
+from chmm_jax.model.evidence import beside_the_table, with_peaks_at_zero
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, underflow
-from chmm_jax.numerics.arithmetic import SCALED, Scaled
+from chmm_jax.numerics.arithmetic import LOGS, SCALED, Scaled
 
 _LONGEST_UNROLLED = 6
 
@@ -74,19 +75,20 @@ def log_likelihoods(model: BaseModel, params: Any, group: Group) -> Float[Array,
     table, log_scale = _emission_logs(model, params)
     shown = jax.nn.one_hot(data.symbols, params.emission.shape[3], dtype=table.dtype, axis=2)
     shown = shown.reshape(len(shown), -1, shown.shape[3])
+    measured, log_peaks = _measured_logs(model, params, data)
     initial = jnp.broadcast_to(initial, (*initial.shape[:2], shown.shape[2]))
     steps, visits = group.visits[-1] + 1, np.array(group.visits)
 
     def scaled(arithmetic: Scaled) -> underflow.Attempt:
-        logs, least_mass = _forward(arithmetic, initial, powers[which], table, shown)
-        each = clusters.mixed(params, data, logs + nx.matmul(log_scale, shown.sum(0)))
+        logs, least_mass = _forward(arithmetic, initial, powers[which], table, shown, measured)
+        each = clusters.mixed(params, data, logs + nx.matmul(log_scale, shown.sum(0)) + log_peaks)
         log_weights = clusters.log_weights(params, data)
         return underflow.Attempt(each, log_weights, logs[None], lambda: least_mass * matrix.min())
 
     def in_logs() -> Array:
-        missing = jnp.full((steps, *data.symbols.shape[1:]), -1, data.symbols.dtype)
-        on_grid = dataclasses.replace(data, symbols=missing.at[visits].set(data.symbols))
-        return likelihood.in_logs(model, params, on_grid)
+        places = np.full(steps, -1)
+        places[visits] = np.arange(len(visits))
+        return likelihood.in_logs(model, params, data.at_steps(places))
 
     return underflow.guarded(data.may_underflow, scaled, in_logs, steps, model.num_joint_states)
 
@@ -109,6 +111,15 @@ def _emission_logs(model: BaseModel, params: Any) -> tuple[Array, Array]:
     return logs.reshape(-1, log_scale.shape[1]), log_scale
 
 
+def _measured_logs(model: BaseModel, params: Any, data: Data) -> tuple[Array | None, Any]:
+    """Return the measured channels' scaled log-evidence [V, M, S, N], and the sum of its scales [1, N]."""
+    if (logs := beside_the_table(model, params, data)) is None:
+        return None, 0
+    logs, peaks = with_peaks_at_zero(logs)
+    joined = joint.outer(LOGS, jnp.moveaxis(logs, 0, 2), model.num_states)
+    return fences.materialise(jnp.moveaxis(joined, 0, 2)), peaks[None]
+
+
 def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
     """Scan, or unroll a short series."""
     length = len(rows[0])
@@ -116,50 +127,67 @@ def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
         return fences.scan(step, carry, rows, reverse)
     results = {}
     for index in sorted(range(length), reverse=reverse):
-        carry, results[index] = step(carry, tuple(row[index] for row in rows))
+        carry, results[index] = step(carry, jax.tree.map(lambda x, i=index: x[i], rows))
     return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *(results[i] for i in range(length)))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _forward(
-    arithmetic: Scaled, initial: Array, matrices: Array, table: Array, shown: Array
+    arithmetic: Scaled,
+    initial: Array,
+    matrices: Array,
+    table: Array,
+    shown: Array,
+    measured: Array | None,
 ) -> tuple[Array, Array]:
     """Return the log-likelihood [M, N], and the least mass of a step.
 
-    `matrices` [V, M, to, from] lead on from each visit, and `table @ shown[v]` is its log-evidence.
+    `matrices` [V, M, to, from] lead on from each visit, and its log-evidence is `table @ shown[v]` plus any
+    `measured[v]`.
     """
-    return _forward_with_residuals(arithmetic, initial, matrices, table, shown)[0]
+    return _forward_with_residuals(arithmetic, initial, matrices, table, shown, measured)[0]
 
 
 def _forward_with_residuals(
-    arithmetic: Scaled, initial: Array, matrices: Array, table: Array, shown: Array
+    arithmetic: Scaled,
+    initial: Array,
+    matrices: Array,
+    table: Array,
+    shown: Array,
+    measured: Array | None,
 ) -> tuple:
-    def step(predicted: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
-        matrix, shown = row
-        evidence = jnp.exp(nx.matmul(table, shown)).reshape(predicted.shape)
+    def step(predicted: Array, row: tuple) -> tuple[Array, tuple]:
+        matrix, shown, measured = row
+        logs = nx.matmul(table, shown).reshape(predicted.shape)
+        evidence = jnp.exp(logs if measured is None else logs + measured)
         filtered, mass = arithmetic.normalise(predicted * evidence, 1)
         return nx.matmul(matrix, filtered), (evidence, filtered, mass)
 
-    _, (evidence, filtered, masses) = _scan(step, initial, (matrices, shown))
-    return (nx.total(jnp.log(masses)), masses.min()), (matrices, shown, evidence, filtered, masses)
+    _, (evidence, filtered, masses) = _scan(step, initial, (matrices, shown, measured))
+    residuals = matrices, shown, evidence, filtered, masses, None if measured is None else masses
+    return (nx.total(jnp.log(masses)), masses.min()), residuals
 
 
-def _backward(_: Scaled, residuals: tuple, slopes: tuple) -> tuple[Array, Array, Array, None]:
+def _backward(_: Scaled, residuals: tuple, slopes: tuple) -> tuple:
     """The gradient is the backward pass of Baum and Welch: expected counts, times the series' slopes."""
 
     def step(later: Array, row: tuple) -> tuple[Array, tuple]:
-        matrix, shown, evidence, filtered, mass, is_last = row
+        matrix, shown, evidence, filtered, mass, measured, is_last = row
         message = jnp.where(is_last, slopes[0][:, None], nx.matmul(matrix.mT, later))
         # A state that cannot be reached has no bearing, and its message could overflow.
         onward = jnp.where(filtered > 0, message * evidence / nx.nonzero(mass)[:, None], 0)
         smoothed = (message * filtered).reshape(-1, shown.shape[1])
-        return onward, (nx.matmul(later, filtered.mT), nx.matmul(smoothed, shown.T))
+        return onward, (
+            nx.matmul(later, filtered.mT),
+            nx.matmul(smoothed, shown.T),
+            None if measured is None else message * filtered,
+        )
 
     filtered = residuals[3]
     is_last = np.arange(len(filtered)) == len(filtered) - 1
     start = jnp.zeros_like(filtered[0])
-    first, (moves, emissions) = _scan(step, start, (*residuals, is_last), reverse=True)
-    return first, moves, emissions.sum(0), None
+    first, (moves, emissions, smoothed) = _scan(step, start, (*residuals, is_last), reverse=True)
+    return first, moves, emissions.sum(0), None, smoothed
 
 
 _forward.defvjp(_forward_with_residuals, _backward)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import ffbs, joint, joint_pass
+from chmm_jax.latent import ffbs, joint, joint_pass, joint_slopes
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
@@ -53,7 +53,14 @@ def log_likelihood(
 @jax.jit
 def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
     def of_tile(_: None, data: Data) -> Array:
-        return of_individuals(model, params, data)
+        if (
+            model.num_joint_states > joint_slopes.MOST_STATES
+            or data.transition_covariates is not None
+        ):
+            return of_individuals(model, params, data)
+        stack = clusters.stack_of_clusters(model, params, data)
+        each = joint_slopes.log_likelihood(stack, clusters.log_weights(params, data))
+        return clusters.mixed(params, data, each)
 
     return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
 

@@ -1,4 +1,4 @@
-"""Turns constraints that name processes, states, channels and results into numbered ones."""
+"""Turns constraints and families that name processes, states, channels and results into numbered ones."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chmm_jax.errors import InputError, suggestion
+from chmm_jax.model.families.base import Family
+from chmm_jax.model.families.registry import as_family
 
 COLUMNS = {
     "fixed_emission": ("channel", "state", "symbol", "probability"),
@@ -17,12 +19,13 @@ COLUMNS = {
 
 
 class Names(NamedTuple):
-    """What the user calls each process and its states, and each channel and its symbols."""
+    """What the user calls each process and its states, and each channel with its symbols or family."""
 
     processes: Sequence[str]
     states: Sequence[Sequence[str]]
     channels: Sequence[str]
     levels: Sequence[Sequence[str]]
+    families: Sequence[Family | None] = ()
 
 
 class Sources(NamedTuple):
@@ -38,6 +41,46 @@ class Sources(NamedTuple):
                 for process, listed in mapping.items()
             )
         )
+
+
+class ByName(NamedTuple):
+    """Families that were given as a mapping with names: pairs of a channel and its family."""
+
+    pairs: tuple[tuple[Any, Family | None], ...]
+
+
+def as_families(given: Any, count: int) -> tuple:
+    """Return a family or None for each of `count` channels; nothing if all are None; or `ByName`."""
+    if isinstance(given, ByName):
+        return given
+    if isinstance(given, Mapping):
+        pairs = tuple((key, as_family(f"families[{key!r}]", value)) for key, value in given.items())
+        if any(isinstance(key, str) for key in given):
+            return ByName(pairs)
+        numbers = list(map(str, range(count)))
+        given = {_number("families", key, numbers, "channel"): family for key, family in pairs}
+        given = [given.get(channel) for channel in range(count)]
+    given = [given] * count if isinstance(given, str | Family) else given
+    if not isinstance(given, Sequence) or len(given) not in (0, count):
+        raise InputError(
+            f"families is {given!r}. Pass one for each of the {count} channels, or a mapping from channels."
+        )
+    families = tuple(as_family(f"families[{d}]", family) for d, family in enumerate(given))
+    return families if any(families) else ()
+
+
+def _families(model: Any, names: Names) -> list[Family | None]:
+    """The model's own family goes before the panel's."""
+    own = list(model.channel_families)
+    for channel, family in model.families.pairs if isinstance(model.families, ByName) else ():
+        own[_number("families", channel, names.channels, "channel")] = family
+    found = [first or second for first, second in zip(own, names.families, strict=True)]
+    if model.covariates("emission") and not any(found):
+        raise InputError(
+            "emission_covariates act on measurements and counts, but every channel is categorical. "
+            "Name some in families (--families), or leave those covariates out."
+        )
+    return found
 
 
 def holds_text(value: Any) -> bool:
@@ -112,6 +155,7 @@ def numbered(model: Any, names: Names) -> dict[str, Any]:
         _number("error_free_channels", channel, names.channels, "channel")
         for channel in model.error_free_channels
     ]
+    fields["families"] = _families(model, names)
     if isinstance(sources := getattr(model, "coupling_mask", None), Sources):
         fields["coupling_mask"] = mask_of(sources, names, reads)
     return fields

@@ -14,11 +14,15 @@ class Params(NamedTuple):
         intercept: [cluster, process, from_state, to_state].
         coupling: [cluster, process, source, source_state, from_state, to_state]; zero for
             source = process and for source_state = 0.
-        emission: [cluster, channel, state, symbol].
+        emission: [cluster, channel, state, symbol]. It is zero in a measured channel, and may be left
+            out if all are measured.
         membership_effect: [cluster, membership_term], added to the log-weights.
         initial_effect: [cluster, initial_term, process, state], added to the log of `initial`.
         transition_effect: [cluster, transition_term, process, from_state, to_state], added to the
             intercept. Each effect is per unit of its covariate, and None without covariates.
+        location, scale, shape: [cluster, channel, state], the parameters of each measured channel's
+            `Family`. Other entries are ignored, and a field that no family has is None.
+        emission_effect: [cluster, emission_term, channel], added to the link of the location.
 
     Example:
         >>> import numpy as np, chmm_jax as cj
@@ -37,10 +41,14 @@ class Params(NamedTuple):
     initial: Float[Array, "M C K"]
     intercept: Float[Array, "M C K K"]
     coupling: Float[Array, "M C C K K K"]
-    emission: Float[Array, "M D K L"]
+    emission: Float[Array, "M D K L"] = None  # type: ignore[assignment]
     membership_effect: Float[Array, "M Q"] | None = None
     initial_effect: Float[Array, "M Q C K"] | None = None
     transition_effect: Float[Array, "M Q C K K"] | None = None
+    location: Float[Array, "M D K"] | None = None
+    scale: Float[Array, "M D K"] | None = None
+    shape: Float[Array, "M D K"] | None = None
+    emission_effect: Float[Array, "M Q D"] | None = None
 
 
 class JointParams(NamedTuple):
@@ -50,7 +58,7 @@ class JointParams(NamedTuple):
         weights: [cluster].
         initial: [cluster, joint_state].
         transition: [cluster, from_joint_state, to_joint_state], as probabilities.
-        emission: [cluster, channel, state, symbol].
+        emission, location, scale, shape: as in `Params`.
 
     Example:
         >>> import numpy as np, chmm_jax as cj
@@ -67,7 +75,10 @@ class JointParams(NamedTuple):
     weights: Float[Array, " M"]
     initial: Float[Array, "M S"]
     transition: Float[Array, "M S S"]
-    emission: Float[Array, "M D K L"]
+    emission: Float[Array, "M D K L"] = None  # type: ignore[assignment]
+    location: Float[Array, "M D K"] | None = None
+    scale: Float[Array, "M D K"] | None = None
+    shape: Float[Array, "M D K"] | None = None
 
 
 AnyParams = Params | JointParams

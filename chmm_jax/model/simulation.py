@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, Real
 
-from chmm_jax.errors import check_count
+from chmm_jax.errors import check_count, concrete
 from chmm_jax.latent import transitions
 from chmm_jax.latent.stack import Stack, choose
 from chmm_jax.model import clusters
@@ -23,9 +23,12 @@ from chmm_jax.numerics import devices, fences, tiles
 
 
 class Simulation(NamedTuple):
-    """Simulated data: `observations` [N, T, D], `states` [N, T, C] and `labels` [N]."""
+    """Simulated data: `observations` [N, T, D], `states` [N, T, C] and `labels` [N].
 
-    observations: Int[Array, "N T D"]
+    The observations are floats if any channel is measured.
+    """
+
+    observations: Real[Array, "N T D"]
     states: Int[Array, "N T C"]
     labels: Int[Array, " N"]
 
@@ -54,8 +57,21 @@ def simulate(
     """
     params = checked_params(model, params)
     shape = check_count("num_individuals", num_individuals), check_count("num_steps", num_steps)
-    blank = np.zeros((*shape, len(model.num_symbols)), np.int8)  # Every move reads its covariates.
-    return simulate_like(rng_key, model, params, prepare(model, blank, covariates, labels))
+    # With a result at every step, every covariate is checked.
+    shown = [family.placeholder + family.zero if family else 0 for family in model.channel_families]
+    blank = np.broadcast_to(
+        np.array(shown, float if model.families else np.int8), (*shape, len(shown))
+    )
+    simulated = simulate_like(rng_key, model, params, prepare(model, blank, covariates, labels))
+    return simulated._replace(observations=with_zeros(model, simulated.observations))
+
+
+def with_zeros(model: BaseModel, observations: Any) -> Any:
+    """Add each family's `zero` to what `simulate_like` drew; in float64, unless that is traced."""
+    zeros = np.array([[[family.zero if family else 0 for family in model.channel_families]]])
+    if not zeros.any():
+        return observations
+    return observations + zeros if (known := concrete(observations)) is None else known + zeros
 
 
 def _run_forward(
@@ -108,6 +124,6 @@ def simulate_like(
     labels = choose(label_key, clusters.log_weights(params, data))
     paths = model.dynamics.process_paths(_run_forward(state_key, stack, labels, None))
     observed = model.emissions.draw(
-        symbol_key, params, labels, paths[:, np.array(model.channel_process)]
+        symbol_key, params, data, labels, paths[:, np.array(model.channel_process)]
     )
     return Simulation(jnp.moveaxis(observed, -1, 0), jnp.moveaxis(paths, -1, 0), labels)

@@ -19,12 +19,15 @@ from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
 from chmm_jax.model.dynamics.unstructured import Unstructured
 from chmm_jax.model.emissions.categorical import Categorical
+from chmm_jax.model.emissions.measured import Measured
+from chmm_jax.model.emissions.mixed import Mixed
+from chmm_jax.model.families.base import Family
 from chmm_jax.model.named_constraints import COLUMNS, Sources, holds_text
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
 
-ROLES = ("membership", "initial", "transition")
+ROLES = ("membership", "initial", "transition", "emission")
 """What a covariate can act on."""
 
 Name = int | str
@@ -48,6 +51,7 @@ class BaseModel:
     _: dataclasses.KW_ONLY
     num_symbols: tuple[int, ...] = None  # type: ignore[assignment]
     channel_process: tuple[int, ...] = None  # type: ignore[assignment]
+    families: Sequence[str | Family | None] | Mapping[Name, str | Family] = ()
     fixed_emission: (
         Sequence[tuple[Name, Name, Name, float]] | Mapping[tuple[Name, Name, Name], float]
     ) = ()
@@ -70,12 +74,15 @@ class BaseModel:
                 "processes. Number them from 0."
             )
         symbols = self.channel_states if self.num_symbols is None else self.num_symbols
-        self._set("num_symbols", _counts("num_symbols", symbols, "channel"))
+        self._set("num_symbols", _counts("num_symbols", symbols, "channel", 0))
         if len(self.num_symbols) != len(self.channel_process):
             raise InputError(
                 f"num_symbols is {self.num_symbols}, but there are {len(self.channel_process)} "
                 "channels. Pass one number for each, and channel_process if they share processes."
             )
+        self._set("families", named_constraints.as_families(self.families, len(self.num_symbols)))
+        pairs = zip(self.num_symbols, self.channel_families, strict=True)
+        self._set("num_symbols", tuple(0 if family else count for count, family in pairs))
         for name in filter(functools.partial(hasattr, self), COLUMNS):
             self._set(name, constraints.as_rows(name, getattr(self, name), COLUMNS[name]))
         listed = hashable(self.error_free_channels)
@@ -92,21 +99,37 @@ class BaseModel:
 
     @property
     def has_names(self) -> bool:
-        """Whether a constraint holds a name, which only a panel can turn into a number."""
-        fields = (*COLUMNS, "error_free_channels", "coupling_mask")
-        return any(holds_text(getattr(self, name, None)) for name in fields)
+        """Whether only a panel can complete the model: it holds a name, or lacks a channel's family."""
+        fields = (*COLUMNS, "error_free_channels", "coupling_mask", "families")
+        lacks_family = self.num_symbols.count(0) > len(self.measured_channels)
+        lacks_family |= bool(self.covariates("emission")) and not self.families
+        return lacks_family or any(holds_text(getattr(self, name, None)) for name in fields)
 
     def with_numbers(self, names: named_constraints.Names) -> Any:
-        """Return the model with numbers in place of the names in its constraints."""
-        if not self.has_names:
-            return self
+        """Return the model with numbers in place of its names, and with the panel's families."""
         return dataclasses.replace(self, **named_constraints.numbered(self, names))
+
+    @property
+    def channel_families(self) -> tuple[Family | None, ...]:
+        """Each channel's family, or None if it is categorical."""
+        is_listed = self.families and not isinstance(self.families, named_constraints.ByName)
+        return self.families if is_listed else (None,) * len(self.channel_process)  # type: ignore[return-value]
+
+    @property
+    def has_one_channel_each(self) -> bool:
+        """Whether channel c reads process c, and there is no other."""
+        return self.channel_process == tuple(range(len(self.num_states)))
+
+    @property
+    def measured_channels(self) -> list[int]:
+        """The channels that have a family."""
+        return [channel for channel, family in enumerate(self.channel_families) if family]
 
     def _check_numbered(self) -> None:
         if self.has_names:
             raise InputError(
-                "The model's constraints hold names, which only a panel can explain. Use "
-                "panel.resolve_names(model), or the model of a fit."
+                "The model holds names, or lacks the family of a measured channel. Give it families, use "
+                "panel.resolve_names(model), or use the model of a fit."
             )
 
     @property
@@ -147,14 +170,17 @@ class BaseModel:
         """Whether scaled probabilities can lose a likely path at a draw from the posterior.
 
         That takes a move or a first state that is ruled out or nearly so, or many results at once.
+        One measurement can be enough.
         """
         rows = (*self.dynamics.blocks, *self.emissions.blocks)
         channels = np.bincount(self.channel_process).max()
         is_sparse = any(isinstance(block, SparseSimplex) for block in rows)
-        return bool(self.dynamics.rules_out_paths or is_sparse or channels > _FEW_CHANNELS)
+        return bool(
+            self.dynamics.rules_out_paths or is_sparse or channels > _FEW_CHANNELS or self.families
+        )
 
     def covariates(self, role: str) -> tuple[Covariate, ...]:
-        """Return the covariates on "membership", "initial" or "transition"."""
+        """Return the covariates of one of the `ROLES`."""
         return getattr(self, f"{role}_covariates", ())
 
     @functools.cached_property
@@ -182,14 +208,13 @@ class BaseModel:
     def emissions(self) -> Categorical:
         """How the channels show the hidden states."""
         self._check_numbered()
-        return Categorical(
-            within(self.num_states)[list(self.channel_process)],
-            self.num_symbols,
-            self.known_emissions,
-            self.priors.emission,
-            self.num_clusters,
-            self.shared_emission,
-        )
+        is_state = within(self.num_states)[list(self.channel_process)]
+        sharing, covariates = (self.num_clusters, self.shared_emission), self.covariates("emission")
+        table = is_state, self.num_symbols, self.known_emissions, self.priors.emission, *sharing
+        if self.families:
+            effects = covariates, self.priors.effect.scale
+            return Mixed(Measured(self.channel_families, is_state, *sharing, *effects), *table)
+        return Categorical(*table)
 
 
 @jax.tree_util.register_static
@@ -204,9 +229,11 @@ class Model(BaseModel):
         num_states: the number of states K of each process.
         num_clusters: the number of mixture components M.
         num_symbols: the number of symbols L of each channel; by default, as many as its process
-            has states.
+            has states. A measured channel has 0.
         channel_process: the process that each channel reads; by default, one channel for each. A
             process may have several channels, or none.
+        families: for each channel a `Family`, its name or "categorical"; or a mapping from the measured
+            channels to those. `cj.fit` takes those that are left out from its panel.
         fixed_emission: rows (channel, state, symbol, probability) that are known. A test of
             perfect specificity is `[(channel, 0, 0, 1.0)]`.
         error_free_channels: channels in which every state always shows its own symbol.
@@ -223,6 +250,7 @@ class Model(BaseModel):
         initial_covariates: those that act on the first states, by their value at step 0.
         transition_covariates: those that act on the moves. The value at step t drives the move
             from t to t + 1.
+        emission_covariates: those that shift the location of every measured channel, at their own step.
 
     Example:
         >>> import chmm_jax as cj
@@ -241,6 +269,7 @@ class Model(BaseModel):
     membership_covariates: Sequence[str | Covariate] = ()
     initial_covariates: Sequence[str | Covariate] = ()
     transition_covariates: Sequence[str | Covariate] = ()
+    emission_covariates: Sequence[str | Covariate] = ()
 
     params_type: ClassVar[Any] = Params
 

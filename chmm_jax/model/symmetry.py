@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from chmm_jax.model.blocks import Contrast
 from chmm_jax.model.fields import Fields
 from chmm_jax.model.structure import BaseModel
 
@@ -123,10 +122,7 @@ def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
     for name, block in model.blocks.items():
         values, estimated = fields[name], np.flatnonzero(block.estimated[0])
         values = values.reshape(*values.shape[:2], block.allowed[0].size)[:, :, estimated]
-        if isinstance(block, Contrast):
-            units = np.broadcast_to(block.units / 3, block.shape)[0].ravel()[estimated]
-            values = xp.tanh(values * units.astype(values.dtype)[None, None])
-        parts.append(values)
+        parts.append(block.features(values, xp))
     return xp.concatenate(parts, axis=2)
 
 

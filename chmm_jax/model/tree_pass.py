@@ -12,10 +12,12 @@ from jaxtyping import Array, Float
 
 from chmm_jax.latent import joint
 from chmm_jax.model import clusters, likelihood
+from chmm_jax.model.data import Data
+from chmm_jax.model.evidence import beside_the_table
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.trees import Trees
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import underflow
+from chmm_jax.numerics import fences, underflow
 from chmm_jax.numerics.arithmetic import Scaled
 
 
@@ -70,13 +72,20 @@ def _powers(matrices: Array, gaps: tuple[int, ...]) -> Array:
     return jnp.concatenate([power(gap) for gap in gaps])
 
 
-def _log_evidence(model: BaseModel, params: Any, patterns: Array) -> Array:
+def _log_evidence(model: BaseModel, params: Any, patterns: Data) -> Array:
     """Return [pattern, M, S]: the log-probability of each pattern of results."""
     *_, width, symbols = params.emission.shape
-    shown = jax.nn.one_hot(patterns, symbols, dtype=params.emission.dtype)
-    read = joint.indicators(model.num_states, width)[list(model.channel_process)]
-    logs = jnp.einsum("mdkl,dks->dlms", _log(params.emission), read, precision="highest")
-    return jnp.einsum("pdl,dlms->pms", shown, logs, precision="highest")
+    shown = jax.nn.one_hot(patterns.symbols[0].T, symbols, dtype=params.emission.dtype)
+    if (others := beside_the_table(model, params, patterns)) is None:
+        read = joint.indicators(model.num_states, width)[list(model.channel_process)]
+        logs = jnp.einsum("mdkl,dks->dlms", _log(params.emission), read, precision="highest")
+        return jnp.einsum("pdl,dlms->pms", shown, logs, precision="highest")
+    # Nearly every visit has a pattern of its own, so all that can be is added before the joint state.
+    reads = np.eye(len(model.num_states), dtype=shown.dtype)[list(model.channel_process)]
+    table = jnp.einsum("mdkl,dc->dlmck", _log(params.emission), reads, precision="highest")
+    logs = jnp.einsum("pdl,dlmck->pmck", shown, table, precision="highest")
+    logs += fences.materialise(jnp.maximum(others[0], joint.LOG_ZERO)).transpose(3, 2, 0, 1)
+    return joint.sum_over_processes(model.num_states, logs)
 
 
 def _take(table: Array, index: Array) -> Array:

@@ -38,7 +38,8 @@ class Trees:
     Attributes:
         data: their data. If those cannot underflow, only what acts on the cluster alone is kept.
         counts: [N], how many individuals each stands for.
-        patterns: [pattern, D], the distinct results of a visit. The first has all missing.
+        patterns: the distinct results of a visit, each as an individual with one step. The first has all
+            missing.
         initial_covariates: [Q, root], the distinct covariates of the first states, or None.
         transition_covariates: [Q, arm], the distinct covariates of the moves, or None.
         parents, evidence: [row, node], each node's parent vector and its pattern.
@@ -51,7 +52,7 @@ class Trees:
 
     data: Data
     counts: Any
-    patterns: Any
+    patterns: Data
     initial_covariates: Any
     transition_covariates: Any
     parents: Any
@@ -78,10 +79,8 @@ class _Tree(NamedTuple):
 
 def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: bool) -> Trees:
     """Lay out distinct individuals, whose transition covariates must be constant in time."""
-    steps, channels, count = data.symbols.shape
-    visits = np.vstack([np.full(channels, -1), data.symbols.swapaxes(1, 2).reshape(-1, channels)])
-    patterns, shown = _distinct_rows(visits)
-    gaps, stops = _stops(shown := shown[1:].reshape(steps, count))
+    count, (patterns, shown) = len(counts), _patterns(data)
+    gaps, stops = _stops(shown)
     initial, root = _distinct_columns(data.initial_covariates, count)
     transition, arm = _distinct_columns(
         None if data.transition_covariates is None else data.transition_covariates[0], count
@@ -129,13 +128,30 @@ def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: b
     return Trees(
         data,
         counts,
-        patterns.astype(np.int32),
+        patterns,
         initial,
         transition,
         *(index.astype(np.uint32, "C") for index in indices),
         gaps=tuple(gaps.tolist()),
         is_large=is_large,
     )  # type: ignore[misc]
+
+
+def _patterns(data: Data) -> tuple[Data, np.ndarray]:
+    """Return the distinct results of a visit, and which of them [T, N] each visit has."""
+    is_visit = data.has_results
+    blank = data.at_steps(np.array([-1])).take(np.array([0]))
+    results = jax.tree.map(
+        lambda nothing, x: np.hstack([nothing[0], x.swapaxes(0, 1)[:, is_visit]]),
+        (blank.symbols, blank.readings),
+        (data.symbols, data.readings),
+    )
+    rows = np.vstack([np.arange(is_visit.sum() + 1) > 0, *jax.tree.leaves(results)]).T
+    which = _distinct_rows(rows)[1]
+    first, shown = np.unique(which, return_index=True)[1], np.zeros(is_visit.shape, int)
+    shown[is_visit] = which[1:]
+    symbols, readings = jax.tree.map(lambda x: x[None, :, first], results)
+    return Data(symbols.astype(np.int32), np.ones(len(first), np.int32), readings=readings), shown
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: 
         "source": processes,
         "channel": panel.channels,
         "other_channel": panel.channels,
+        "measured_channel": [panel.channels[d] for d in model.measured_channels],
         "individual": panel.ids,
     }
     names["ahead"] = range(1, dataset.sizes.get("ahead", 0) + 1)

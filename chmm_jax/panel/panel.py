@@ -8,10 +8,11 @@ import numpy as np
 
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model.data import Data
+from chmm_jax.model.families.base import Family
 from chmm_jax.model.inputs.gathering import Arrays, check_levels, gather
 from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.named_constraints import Names
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import ROLES, BaseModel, check_model
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
@@ -21,10 +22,12 @@ class Panel:
     """A table of individuals, visits and results on a regular time grid.
 
     Attributes:
-        observations: integers [individual, step, channel], −1 for missing.
+        observations: integers [individual, step, channel], −1 for missing. In a measured channel they are 0
+            for a value, 1 for a limit that the value is at most, and 2 for one that it is at least.
         ids: the name of each individual.
         channels: the name of each channel.
-        levels: for each channel, the name of each symbol. The first is the baseline.
+        levels: for each channel, the name of each symbol. The first is the baseline. A measured
+            channel has none.
         times: [step], the time of each step in the table's units; for dates, days since step 0.
         notes: what reading did to the data, in plain words.
         source: the options that read the table, so that it can be read again.
@@ -34,6 +37,8 @@ class Panel:
         labels: [individual], each one's known cluster or −1.
         warnings: what reading had to guess, each with the option that settles it.
         orders: the categories of each covariate that was passed as a categorical, in their order.
+        values: [individual, step, channel], those of the measured channels and NaN elsewhere; or None.
+        families: each channel's `Family`, or None if it is categorical. Empty if all are.
 
     Example:
         >>> import pandas as pd, chmm_jax as cj
@@ -58,14 +63,29 @@ class Panel:
     labels: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     orders: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    values: np.ndarray | None = None
+    families: tuple[Family | None, ...] = ()
 
     def __post_init__(self) -> None:
         shape = (len(self.ids), len(self.times), len(self.channels))
         check_shape("observations", self.observations, shape, "individual, step, channel")
+        if self.families:
+            check_shape("values", self.values, shape, "individual, step, channel")
+
+    @property
+    def channel_families(self) -> tuple[Family | None, ...]:
+        """Each channel's family, or None if it is categorical."""
+        return self.families or (None,) * len(self.channels)
+
+    def readings_of(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of a measured channel that are not missing, and their kinds."""
+        assert self.values is not None
+        is_seen = self.observations[..., channel] >= 0
+        return self.values[..., channel][is_seen], self.observations[..., channel][is_seen]
 
     @property
     def num_symbols(self) -> tuple[int, ...]:
-        """The number of levels of each channel."""
+        """The number of levels of each channel; 0 for a measured one."""
         return tuple(map(len, self.levels))
 
     @property
@@ -113,8 +133,13 @@ class Panel:
                 covariates[name] = values + elapsed
         observations = np.where(elapsed[:, None] > 0, -1, self.observations[:, columns])
         times = self.times[columns] + elapsed
+        measured = (
+            None
+            if self.values is None
+            else np.where(observations < 0, np.nan, self.values[:, columns])
+        )
         return dataclasses.replace(
-            self, observations=observations, times=times, covariates=covariates
+            self, observations=observations, times=times, covariates=covariates, values=measured
         )
 
     def extrapolated(self) -> np.ndarray:
@@ -139,12 +164,12 @@ class Panel:
         """Name each process's states after the levels of its channels, where those agree with them."""
         names = []
         for process, count in enumerate(model.num_states):
-            levels = {self.levels[channel] for channel in model.channels_of(process)}
+            levels = {self.levels[channel] for channel in model.channels_of(process)} - {()}
             names.append(levels.pop() if [len(x) for x in levels] == [count] else _numbered(count))
         return names
 
     def resolve_names(self, model: AnyModel) -> AnyModel:
-        """Return `model` with numbers in place of the names in its constraints.
+        """Return `model` with numbers in place of its names, and with the panel's families.
 
         `cj.fit` does this itself. The kernels and `cj.log_likelihood` need it done first.
 
@@ -155,11 +180,16 @@ class Panel:
             >>> panel.resolve_names(cj.Model((2,), absorbing_states=[("swab", "yes")])).absorbing_states
             ((0, 1),)
         """
-        if not model.has_names:
+        if not (model.has_names or self.families):
             return model
-        check_levels(model, self)
+        if len(self.channels) != len(model.num_symbols):
+            check_levels(model, self)
         names = Names(
-            self.process_names(model), self.state_names(model), self.channels, self.levels
+            self.process_names(model),
+            self.state_names(model),
+            self.channels,
+            self.levels,
+            self.channel_families,
         )
         return model.with_numbers(names)
 
@@ -175,12 +205,17 @@ def as_panel(
 
     `covariates` join the panel's own. `cj.prepare` describes the forms that all three may take.
     """
+    check_model(model)
+    if isinstance(data, Panel):
+        model = data.resolve_names(model)
+    elif model.has_names and model.families:
+        model.blocks  # noqa: B018  # This refuses a model whose families name channels of a panel.
     arrays = gather(model, data, covariates, labels)
     given = getattr(covariates, "columns", () if covariates is None else covariates)
     if unused := set(given) - {c.name for role in ROLES for c in model.covariates(role)}:
         raise InputError(
             f"The model does not use the covariates {', '.join(sorted(unused))}. Name them in its "
-            "membership_covariates, initial_covariates or transition_covariates."
+            "membership_covariates, initial_covariates, transition_covariates or emission_covariates."
         )
     panel = data if isinstance(data, Panel) else _unnamed(arrays, model)
     orders = {name: order for name, order in panel.orders.items() if name not in set(given)}
@@ -202,6 +237,8 @@ def _unnamed(arrays: Arrays, model: BaseModel) -> Panel:
         channels=_numbered(channels),
         levels=tuple(map(_numbered, model.num_symbols)),
         times=np.arange(steps, dtype=float),
+        values=arrays.values,
+        families=model.channel_families if model.families else (),
     )
 
 

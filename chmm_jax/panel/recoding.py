@@ -32,7 +32,12 @@ def count_fitted(panel: Panel, fitted: Panel) -> int:
         panel.observations[rows >= 0, :steps],
         fitted.observations[rows[rows >= 0], :steps],
     )
-    return int(((now == before) | (now < 0) | (before < 0)).all((1, 2)).sum())
+    is_same = now == before
+    if panel.values is not None and fitted.values is not None:
+        is_same &= ~(
+            abs(panel.values[rows >= 0, :steps] - fitted.values[rows[rows >= 0], :steps]) > 0
+        )
+    return int((is_same | (now < 0) | (before < 0)).all((1, 2)).sum())
 
 
 def recoded(panel: Panel, fitted: Panel) -> Panel:
@@ -58,6 +63,13 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
             panel.observations[..., (d := panel.channels.index(channel))],
             panel.levels[d],
         )
+        if bool(known) != bool(levels):
+            raise InputError(
+                f"The channel {channel!r} is categorical in only one of the two. {remedy}"
+            )
+        if not known:
+            columns.append(symbols)
+            continue
         codes = np.array(
             [known.index(level) if level in known else -2 for level in levels] + [-1], symbols.dtype
         )
@@ -69,8 +81,11 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
                 f"{', '.join(known)}. Recode the value or make it missing, or fit again with it."
             )
         columns.append(codes[symbols])
+    order = [panel.channels.index(channel) for channel in fitted.channels]
     return dataclasses.replace(
         panel,
+        values=panel.values[..., order] if fitted.families and panel.values is not None else None,
+        families=fitted.families,
         observations=np.stack(columns, axis=2),
         channels=fitted.channels,
         levels=fitted.levels,

@@ -1,13 +1,16 @@
-"""Completes a model's covariates from the data, and refuses those whose effect cannot be learnt."""
+"""Completes a model's families and covariates from the data, and refuses those that teach nothing."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.model import covariates
 from chmm_jax.model.covariates import Covariate
-from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.model.families import registry
+from chmm_jax.model.families.base import EXACT, Family
+from chmm_jax.model.inputs.gathering import steps_read
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 
@@ -15,10 +18,14 @@ MAX_LEVELS = 100
 
 
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
-    """Return `model` with the centre and scale, or the levels, of every covariate filled in."""
-    shape, changes = panel.observations.shape[:2], {}
+    """Return `model` with its families' priors filled in, and each covariate's centre and scale or levels."""
+    shape, changes = panel.observations.shape[:2], dict[str, Any]()
+    if model.families:
+        changes["families"] = [
+            f and _fitted(f, panel, d) for d, f in enumerate(model.channel_families)
+        ]
     for role in filter(model.covariates, ROLES):
-        used = _steps_read(panel, role)
+        used = _steps_read(model, panel, role)
         steps, complete = used.shape[1], []
         for covariate in model.covariates(role):
             values = covariates.column(covariate.name, panel.covariates, shape)[:, :steps]
@@ -27,19 +34,40 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
         design = covariates.design(complete, panel.covariates, shape, steps)
         _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
-    return dataclasses.replace(model, **changes)  # type: ignore[arg-type]
+    return dataclasses.replace(model, **changes)
 
 
-def _steps_read(panel: Panel, role: str) -> np.ndarray:
+def _fitted(family: Family, panel: Panel, channel: int) -> Family:
+    """Limits count as values for the priors, but their ties say nothing about rounding."""
+    values, kinds = panel.readings_of(channel)
+    whose = panel.ids[(panel.observations[..., channel] >= 0).any(1).argmax()]
+    registry.check_varies(family, panel.channels[channel], values, f"that of individual {whose}")
+    fitted, exact = family.fitted_to(values), values[kinds == EXACT]
+    if getattr(family, "resolution", 0) is None and len(exact) < len(values):
+        has_spread = len(exact) and np.ptp(exact)
+        rounding: Any = {"resolution": family.fitted_to(exact).resolution if has_spread else 0.0}  # type: ignore[attr-defined]
+        return dataclasses.replace(fitted, **rounding)
+    return fitted
+
+
+def from_the_same_origins(params: Any, before: BaseModel, after: BaseModel) -> Any:
+    """Return parameters of the model `before` as those of `after`, which `resolved` made of it."""
+    pairs = zip(before.channel_families, after.channel_families, strict=True)
+    gaps = np.array([old.zero - new.zero if old and new else 0 for old, new in pairs])
+    if not gaps.any() or getattr(params, "location", None) is None:
+        return params
+    return params._replace(location=np.asarray(params.location, float) + gaps[:, None])
+
+
+def _steps_read(model: BaseModel, panel: Panel, role: str) -> np.ndarray:
     """Mark [N, T] or [N, 1] the steps at which the covariates of a role act."""
-    if role != "transition":
-        return np.ones((len(panel.ids), 1), bool)
-    return np.arange(1, len(panel.times) + 1) < series_lengths(panel.observations)[:, None]
+    is_read = steps_read(model, panel.observations, role)
+    return is_read if role in ("transition", "emission") else is_read[:, :1]
 
 
 def standard_deviations(model: BaseModel, panel: Panel, role: str) -> dict[str, float]:
     """Return the SD, where it acts, of each numeric covariate that has more than two values there."""
-    used, found = _steps_read(panel, role), {}
+    used, found = _steps_read(model, panel, role), {}
     for name in (
         covariate.name for covariate in model.covariates(role) if covariate.levels is None
     ):

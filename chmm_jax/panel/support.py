@@ -55,7 +55,7 @@ def check_possible(
         for channel, levels, symbol in zip(
             panel.channels, panel.levels, panel.observations[first, step], strict=True
         )
-        if symbol >= 0
+        if symbol >= 0 and levels
     )
     others = ", ".join(panel.ids[i] for i in individuals[1:6]) + (
         ", …" if len(individuals) > 6 else ""

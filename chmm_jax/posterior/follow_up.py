@@ -39,9 +39,11 @@ class Plan(NamedTuple):
         return jnp.where(is_seen, observations, -1)
 
 
-def _endings(model: BaseModel, emission: np.ndarray, observations: np.ndarray) -> np.ndarray:
+def _endings(
+    model: BaseModel, emission: np.ndarray, observations: np.ndarray, width: int
+) -> np.ndarray:
     """Mark [D, L] the results that an absorbing state shows, if visits nearly always stop with them."""
-    is_ending, lengths = np.zeros(emission.shape[::2], bool), series_lengths(observations)
+    is_ending, lengths = np.zeros((len(emission), width), bool), series_lengths(observations)
     is_absorbing = model.dynamics.is_absorbing
     for channel, process in enumerate(model.channel_process):
         for symbol in range(model.num_symbols[channel]):
@@ -58,13 +60,14 @@ def plan_of(
     model: BaseModel,
     emission: Float[np.ndarray, "D K L"],
     observations: Int[np.ndarray, "N T D"],
+    width: int,
     rng: np.random.Generator,
 ) -> Plan:
-    """Return the plan of the study that saw `observations`.
+    """Return the plan of the study that saw `observations`, which have up to `width` symbols.
 
     From its ending on, an individual takes the visits of a random one who was seen then and had not ended.
     """
-    is_due, is_ending = observations >= 0, _endings(model, emission, observations)
+    is_due, is_ending = observations >= 0, _endings(model, emission, observations, width)
     ends = (is_due & is_ending[np.arange(len(is_ending)), observations]).any(2)
     is_seen_at_end, has_ended = is_due[ends].any(0), ends.cumsum(1) > 0
     # Later steps go first, so that a donor who ends later has had its own visits filled in.

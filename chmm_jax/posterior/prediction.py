@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent import joint, joint_pass, particle_filter, particles, viterbi
@@ -65,6 +65,38 @@ def _one_draw(
         "filtered": _filtered(filter_key, model, params, data, exact),
         "smoothed": nx.total(states),
         "symbols": jnp.einsum("mtdkn,mdkl->tdln", read, emission, precision="highest"),
+    } | ({"moments": _moments(key, model, params, data, read)} if model.families else {})
+
+
+def _moments(
+    key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, read: Float[Array, "M T D K N"]
+) -> Float[Array, "2 T V N"]:
+    """Return the mean and the mean square of a new reading, counted from its family's placeholder."""
+    measured, parts = model.emissions.measured, []
+    assert measured is not None and data.readings is not None
+    for place, (channel, family) in enumerate(
+        zip(measured.channels, measured.families, strict=True)
+    ):
+        mean, variance = family.moments(
+            key, **measured.in_every_state(params, data.readings, place)
+        )
+        weights, gap = (
+            jnp.moveaxis(read[:, :, channel, : mean.shape[1]], 0, 2),
+            mean - family.placeholder,
+        )
+        both = jnp.stack([gap, variance + gap**2])
+        parts.append(jnp.where(weights[None] > 0, weights[None] * both, 0).sum((2, 3)))
+    return jnp.stack(parts, axis=2)
+
+
+def _values(model: BaseModel, stem: str, axis: str, moments: np.ndarray) -> dict[str, tuple]:
+    """Turn moments [N, 2, steps, V] into the variables of a mean and an SD."""
+    first, second = moments.astype(float).swapaxes(0, 1)
+    centres = [family.placeholder + family.zero for family in model.channel_families if family]
+    axes = ("individual", axis, "measured_channel")
+    return {
+        f"{stem}_mean": (axes, first + centres),
+        f"{stem}_sd": (axes, np.sqrt(abs(second - first**2))),
     }
 
 
@@ -91,7 +123,7 @@ def predict(
     horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), len(panel.times)
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
     columns = 2 * len(model.num_states) * max(model.num_states)
-    columns += len(model.num_symbols) * max(model.num_symbols)
+    columns += len(model.num_symbols) * max(*model.num_symbols, 2)
     machine.check_room(
         _BYTES_PER_PROBABILITY * columns * len(panel.ids) * (steps + horizon),
         f"Predicting {steps:,} steps and {horizon:,} more for {len(panel.ids):,} individuals",
@@ -103,17 +135,22 @@ def predict(
         _one_draw, model, params, panel.with_steps(steps + horizon).data(model), seed, num_draws
     )
 
-    observed = panel.observations[..., None]
-    symbols = np.where(
-        observed < 0, found["symbols"][:, :steps], observed == np.arange(max(model.num_symbols))
-    )
+    is_categorical = np.array(model.num_symbols) > 0
+    observed = np.where(is_categorical, panel.observations, -1)[..., None]
+    symbols = found["symbols"][:, :steps]
+    symbols = np.where(observed < 0, symbols, observed == np.arange(symbols.shape[3]))
     variables: dict[str, tuple] = {
         "cluster_probability": (("individual", "cluster"), found["cluster_probability"]),
         "filtered": (_STATE_AXES, found["filtered"][:, :steps]),
         "smoothed": (_STATE_AXES, found["smoothed"][:, :steps]),
         "symbol_probability": (("individual", "step", "channel", "symbol"), symbols),
-        "imputed": (("individual", "step", "channel"), symbols.argmax(3)),
+        "imputed": (
+            ("individual", "step", "channel"),
+            np.where(is_categorical, symbols.argmax(3), -1),
+        ),
     }
+    if model.families:
+        variables |= _values(model, "value", "step", found["moments"][:, :, :steps])
     if horizon:
         ahead = (
             np.arange(len(observed))[:, None],
@@ -127,6 +164,11 @@ def predict(
             ("individual", "ahead", "channel", "symbol"),
             found["symbols"][ahead],
         )
+        if model.families:
+            later = found["moments"].swapaxes(1, 2)[ahead].swapaxes(1, 2)
+            variables |= _values(model, "value_forecast", "ahead", later)
+    if not is_categorical.any():
+        variables = {k: x for k, x in variables.items() if "channel" not in x[0]}
     exact = pointwise.is_exact(model, data)
     choice, path = jax.device_get(_most_likely(exact, jax.random.key(seed), model, mean, data))
     variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from chmm_jax.numerics import arrays as nx
 
@@ -44,6 +44,14 @@ def _correlations(symbols: Int[Array, "T D N"]) -> Float[Array, "D D"]:
     own, both = nx.matmul(raised, seen.T) / count, nx.matmul(raised, raised.T) / count
     variance = own * (1 - own)
     return (both - own * own.T) / jnp.sqrt(variance * variance.T)
+
+
+def shares_below(
+    values: Float[Array, "T D N"], is_seen: Bool[Array, "T D N"], cuts: Float[Array, "D cut"]
+) -> Float[Array, "D cut"]:
+    """Return the share of each channel's values that is at most each cut."""
+    is_below = is_seen[:, :, None] & (values[:, :, None] <= cuts[None, :, :, None])
+    return is_below.sum((0, 3)) / is_seen.sum((0, 2))[:, None]
 
 
 def of_study(symbols: Int[Array, "T D N"], width: int) -> Statistics:

@@ -1,7 +1,6 @@
 """The things that a section of the page is made of, as plain data for its template."""
 
 import io
-import math
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -78,21 +77,12 @@ def key_to_clusters(count: int) -> list[tuple[str, str]]:
     return [(style.look(m)["color"], f"cluster {m}") for m in range(count)] if count > 1 else []
 
 
-def digits(lower: float, upper: float) -> int:
-    """Return two significant digits, or as many as show the interval's width."""
-    if not 0 < upper - lower < math.inf:
-        return 2
-    return min(max(2, 1 + math.ceil(math.log10(max(abs(lower), abs(upper)) / (upper - lower)))), 12)
-
-
 def estimate(row: Any, is_share: bool) -> str:
     """Spell a row's median and interval."""
     ends = row["lower"], row["median"], row["upper"]
     if np.isnan(ends).any():
         return "no members"
-    if is_share:
-        return wording.with_interval(*ends)
-    return wording.with_interval(*ends, lambda x: wording.number(x, digits(ends[0], ends[2])))
+    return wording.with_interval(*ends) if is_share else wording.estimate(*ends)
 
 
 def bars(rows: pd.DataFrame, are_ratios: bool) -> Block:

@@ -181,7 +181,7 @@ def predictive_check(fit: Result) -> Figure:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.predictive_check(cj.load("run"))
     """
-    return style.panels([*checks.results(fit), *checks.changes_and_pairs(fit)])
+    return style.panels(checks.of_fit(fit))
 
 
 def traces(fit: Result) -> Figure:

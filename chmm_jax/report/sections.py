@@ -113,6 +113,12 @@ def _covariates(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_covariates(fit, "membership", "initial", "transition")):
         yield from _odds_ratios(table)
         yield from tables.between_groups(fit)
+    if len(table := effects.on_readings(fit)):
+        yield text("These effects on the measured channels are the same in every state.")
+        rows = [
+            (row["description"], blocks.estimate(row, False)) for row in table.to_dict("records")
+        ]
+        yield blocks.table(("effect", "estimate"), rows)
 
 
 def _moves(fit: Interpreted) -> Iterator[Block]:
@@ -127,6 +133,12 @@ def _moves(fit: Interpreted) -> Iterator[Block]:
 
 
 def _tests(fit: Interpreted) -> Iterator[Block]:
+    if fit.model.families:
+        yield text(
+            "What each state reads on the measured channels, in their own units and with any "
+            "covariates at their reference."
+        )
+        yield tables.readings(fit)
     if (table := accuracy.stated(fit).summarised()).empty:
         return
     if fit.model.shared_emission:
@@ -151,7 +163,7 @@ def _fit(fit: Interpreted) -> Iterator[Block]:
         ("#000000", "data"),
         (checks.MISS, "data outside that range"),
     ]
-    yield blocks.pictures([*checks.results(fit), *checks.changes_and_pairs(fit)], key)
+    yield blocks.pictures(checks.of_fit(fit), key)
     yield tables.checked_statistics(fit)
 
 
@@ -160,7 +172,7 @@ def _assumptions(fit: Interpreted) -> Iterator[Block]:
     yield heading("Which conclusions lean on the priors")
     tested = fit.tested_conclusions
     yield text(
-        f"Of the {len(tested):,} sizes, clear odds ratios and measures of accuracy, "
+        f"Of the {len(tested):,} sizes, clear odds ratios, accuracies and typical readings, "
         f"{tested['leans'].sum():,} move noticeably, for the width of their intervals, when a prior "
         "is given more or less weight. This was found by power-scaling (Kallioinen et al. 2024), "
         "which reweights the draws. It cannot test a flat prior, or say what a very different one "
@@ -196,7 +208,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Interpreted], Iterator[Block]]]] = {
     "links": ("Links between processes", _links),
     "covariates": ("Covariates", _covariates),
     "moves": ("How each process moves", _moves),
-    "tests": ("Sensitivity and specificity", _tests),
+    "tests": ("How the states show", _tests),
     "trust": ("Does the model reproduce the data?", _fit),
     "assumptions": ("What the model assumes", _assumptions),
     "computation": ("For the statistician: the computation", _computation),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.model.structure import ROLES
+from chmm_jax.panel.panel import Panel
 from chmm_jax.report import blocks
 from chmm_jax.report.blocks import Block
 from chmm_jax.results import membership, misfit, wording
@@ -13,6 +14,34 @@ from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.results.wording import name, number, percent, quoted
 
 _MOST_COMPARED_STATES = 256
+_TYPICAL = ("state_mean", "state_median", "state_location")
+_SHARES = ("cluster_size", "sensitivity", "specificity")
+
+
+def _values(panel: Panel, channel: int) -> str:
+    values, kinds = panel.readings_of(channel)
+    lowest, *middle, highest = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+    limits = f"; {np.count_nonzero(kinds):,} are only limits" if kinds.any() else ""
+    return (
+        f"{len(values):,} values from {lowest:.6g} to {highest:.6g}; median and quartiles "
+        f"{wording.estimate(*middle)}{limits}"
+    )
+
+
+def readings(fit: Interpreted) -> Block:
+    """Give each state's quantities on each measured channel, with a column for each cluster."""
+    drawn, rows = fit.drawn_quantities, []
+    table = drawn.where(drawn.labels["quantity"].str.startswith("state_")).summarised()
+    table = table.sort_values(
+        "quantity", key=lambda x: ~x.isin(_TYPICAL), kind="stable"
+    ).sort_values("channel", key=lambda x: x.map(fit.panel.channels.index), kind="stable")
+    count = 1 if fit.model.shared_emission else fit.model.num_clusters
+    for _, own in table.groupby(["channel", "quantity", "state"], sort=False):
+        label = own["description"].iloc[0].removesuffix(" in cluster 0")
+        rows.append(
+            (label, *(blocks.estimate(row, False) for _, row in own.head(count).iterrows()))
+        )
+    return blocks.table(("quantity", *(_clusters(fit) if count > 1 else ["estimate"])), rows)
 
 
 def channels(fit: Interpreted) -> Block:
@@ -23,6 +52,15 @@ def channels(fit: Interpreted) -> Block:
         panel.channels, panel.levels, panel.observations.T, strict=True
     ):
         counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
+        if not levels:
+            rows.append(
+                (
+                    channel,
+                    _values(panel, panel.channels.index(channel)),
+                    percent(1 - counts.sum() / visits),
+                )
+            )
+            continue
         shares = counts / max(counts.sum(), 1)
         each = [
             f"{quoted(x)}: {n:,} ({percent(share)})"
@@ -97,7 +135,7 @@ def baseline_moves(fit: Interpreted) -> Block:
 
 def _two_groups(fit: Interpreted) -> Iterator[tuple[str, tuple, tuple[str, str]]]:
     """Yield each covariate that is fixed in time and has two values, with those values and their names."""
-    for covariate in {c.name: c for role in ROLES for c in fit.model.covariates(role)}.values():
+    for covariate in {c.name: c for role in ROLES[:3] for c in fit.model.covariates(role)}.values():
         values = fit.panel.covariates[covariate.name]
         pair = covariate.levels or tuple(np.unique(values).tolist())
         if len(pair) == 2 and (values.ndim == 1 or (values == values[:, :1]).all()):
@@ -144,7 +182,7 @@ def between_groups(fit: Interpreted) -> Iterator[Block]:
 
 def checked_statistics(fit: Interpreted) -> Block:
     """List the changes between visits and the pairs of channels, beside their range in simulated studies."""
-    rows, panel, check = [], fit.panel, fit.predictive_check()
+    rows, panel, check = [], fit.binned, fit.predictive_check()
     for found, describe, spell in (
         (misfit.changes(panel, check), misfit.describe_change, percent),
         (misfit.pairs(panel, check), misfit.describe_pair, "{:.2f}".format),
@@ -169,7 +207,7 @@ def leaning(fit: Interpreted) -> Block:
     for row in (
         tested[tested["leans"]].sort_values("sensitivity", ascending=False).to_dict("records")
     ):
-        spell = (lambda x: number(x, 3)) if "odds_ratio" in row["quantity"] else _fine_percent
+        spell = _fine_percent if row["quantity"] in _SHARES else (lambda x: number(x, 4))
         estimates = (spell(row[key]) for key in ("weaker", "median", "stronger"))
         prior = row["prior"].replace("_effect", " effect")
         rows.append((f"{row['description']} (prior: {prior})", *estimates))

@@ -1,11 +1,13 @@
 """What a model assumes, in words."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from chmm_jax.model.priors import Laplace
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel import bins
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import misfit, wording
 from chmm_jax.results.wording import joined, name, percent, quoted
@@ -41,6 +43,7 @@ def constraints(model: BaseModel, panel: Panel) -> Iterator[str]:
 def lack_a_reference(model: BaseModel, channels: Iterable[int]) -> bool:
     """Say whether any of these channels reads a process that no channel of known accuracy reads."""
     is_known = ~np.array(model.blocks["emission"].estimated.any((0, 2, 3)))
+    is_known[model.measured_channels] = False
     return not all(is_known[model.channels_of(model.channel_process[d])].any() for d in channels)
 
 
@@ -71,8 +74,26 @@ def _emission_prior(model: BaseModel, panel: Panel) -> Iterator[str]:
         groups.setdefault(belief, []).append(name(panel.channels[d]))
     for belief, channels in groups.items():
         yield f"The starting assumption on {joined(channels, 5)} (the emission prior) {belief}."
-    if groups and lack_a_reference(model, range(len(panel.channels))):
+    if groups and lack_a_reference(model, np.flatnonzero(model.num_symbols)):
         yield "No reference test shows the true states, so that prior is what gives them their meaning."
+
+
+def _families(model: BaseModel, panel: Panel) -> Iterator[str]:
+    for channel in model.measured_channels:
+        family: Any = model.channel_families[channel]
+        step = getattr(family, "resolution", None)
+        rounding = (
+            f" Its values are tied, so they count as rounded to steps of {step:.3g}."
+            if step
+            else ""
+        )
+        origin = f" Its locations are counted from {family.zero:.15g}." if family.zero else ""
+        yield f"Within a state, {name(panel.channels[channel])} is {family.name}.{rounding}{origin}"
+    if model.families:
+        yield (
+            "Unless the configuration says otherwise, the priors of measured channels are wide, and "
+            "set from their own mean and SD."
+        )
 
 
 def _coupling_prior(model: BaseModel) -> Iterator[str]:
@@ -91,7 +112,7 @@ def of_model(model: BaseModel, panel: Panel) -> list[str]:
     doubt = (
         " That is doubtful here, since follow-up ends sooner after some results than after others."
     )
-    left = doubt if misfit.who_leaves(panel) else ""
+    left = doubt if misfit.who_leaves(bins.binned(panel)) else ""
     return [
         f"There {'is' if model.num_clusters == 1 else 'are'} {clusters}, as was asked for, and nobody "
         "changes cluster.",
@@ -100,6 +121,7 @@ def of_model(model: BaseModel, panel: Panel) -> list[str]:
         "Given the true states, the tests err independently of each other and of earlier visits.",
         f"Whether a result is missing does not depend on what it would have been.{left}",
         *_emission_prior(model, panel),
+        *_families(model, panel),
         *_coupling_prior(model),
         *constraints(model, panel),
     ]

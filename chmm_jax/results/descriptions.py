@@ -20,6 +20,10 @@ _PARAMETERS = {
     "coupling": "effect of {source} being {source_state} on {process} going from {from_state} to {to_state}",
     "transition": "chance of going from {from_state} to {to_state}",
     "emission": "chance that {channel} shows {symbol} when it is truly {state}",
+    "location": "location of {channel} when it is truly {state}",
+    "scale": "scale of {channel} when it is truly {state}",
+    "shape": "shape of {channel} when it is truly {state}",
+    "emission_effect": "effect of {emission_term} on the location of {channel}",
     "membership_effect": "effect of {membership_term} on being in cluster {cluster}",
     "initial_effect": "effect of {initial_term} on {process} starting as {state}",
     "transition_effect": "effect of {transition_term} on {process} going from {from_state} to {to_state}",
@@ -34,6 +38,8 @@ _QUANTITIES = {
     "coupling_odds_ratio": (
         "odds ratio of {process} going from {state} to {to_state} when {source} is {source_state}"
     ),
+    "emission_difference": "difference in {channel} for {term}",
+    "emission_ratio": "ratio of {channel} for {term}",
     "membership_odds_ratio": "odds ratio of cluster {cluster} against cluster 0 for {term}",
     "initial_odds_ratio": "odds ratio of {process} starting as {state} for {term}",
     "transition_odds_ratio": "odds ratio of {process} going from {state} to {to_state} for {term}",
@@ -59,10 +65,9 @@ def _words(model: BaseModel, panel: Panel, states: Names, index: dict[str, int])
     if "channel" in index:
         channel = index["channel"]
         index = index | {"process": model.channel_process[channel]}
-        words |= {
-            "channel": panel.channels[channel],
-            "symbol": panel.levels[channel][index["symbol"]],
-        }
+        words["channel"] = panel.channels[channel]
+        if "symbol" in index:
+            words["symbol"] = panel.levels[channel][index["symbol"]]
     for axis, place in index.items():
         if axis in ("process", "source"):
             words[axis] = processes[place]
@@ -97,5 +102,7 @@ def term_of(row: Mapping[str, Any]) -> str:
 
 def of_quantity(row: Mapping[str, Any], names_its_cluster: bool) -> str:
     """Describe a row of `quantities`."""
-    template = _QUANTITIES[row["quantity"].removesuffix("_per_sd")]
+    what = row["quantity"].removeprefix("state_").replace("_", " ").replace("sd", "SD")
+    of_state = what + " of {channel} when it is truly {state}"
+    template = _QUANTITIES.get(row["quantity"].removesuffix("_per_sd"), of_state)
     return _filled(template, {**row, "term": term_of(row)}, names_its_cluster)

@@ -1,4 +1,7 @@
-"""Where the data differ from studies simulated from the fit by more than chance, and what may cause that."""
+"""Where the data differ from studies simulated from the fit by more than chance, and what may cause that.
+
+Every panel here is categorical: `Result.binned` has cut the measured channels into thirds.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,7 +18,6 @@ from chmm_jax.results.wording import name, percent, quoted
 
 FEWEST_STUDIES = 50
 _FALSE_ALARMS, _RARE = 0.05, 0.025
-_STANDARD_ERRORS = 3
 
 
 class Comparison(NamedTuple):
@@ -82,26 +84,33 @@ def describe_pair(panel: Panel, place: np.ndarray) -> str:
     return " with ".join(name(panel.channels[channel]) for channel in place)
 
 
-def who_leaves(panel: Panel) -> str:
-    """Say whether last visits have clearly "more" or "fewer" positive results than others at their step.
-
-    It is "" if neither holds, as where nobody leaves or visits are missed at random.
-    """
+def _leaving(panel: Panel) -> np.ndarray:
+    """Return [D]: 1 or −1 where last visits have clearly higher or lower results than the others."""
     lengths, symbols = series_lengths(panel.observations), panel.observations
     is_last = np.arange(1, symbols.shape[1] + 1) == lengths[:, None]
-    seen, positive = (symbols >= 0).sum(2), (symbols > 0).sum(2)
-    excess = (positive - seen * positive.sum(0) / np.maximum(seen.sum(0), 1))[is_last]
-    if abs(excess.sum()) <= _STANDARD_ERRORS * np.linalg.norm(excess):
-        return ""
-    return "more" if excess.sum() > 0 else "fewer"
+    seen, scores = symbols >= 0, np.clip(symbols, 0, 2)
+    excess = (scores - seen * scores.sum(0) / np.maximum(seen.sum(0), 1))[is_last]
+    limit = -ndtri(_FALSE_ALARMS / 20 / len(panel.channels))
+    return np.sign(excess.sum(0)) * (abs(excess.sum(0)) > limit * np.linalg.norm(excess, axis=0))
 
 
-def _cause_of_levels(panel: Panel, side: int) -> str:
-    if (more := who_leaves(panel)) and side == (-1 if more == "more" else 1):
+def who_leaves(panel: Panel) -> str:
+    """Say whose follow-up ends sooner, as in "higher results of bili". It is "" if that is unclear."""
+    signs, parts = _leaving(panel), []
+    for sign, word in ((1, "higher"), (-1, "lower")):
+        channels = [panel.channels[d] for d in np.flatnonzero(signs == sign)]
+        if names := [f"channel {x}" if x.isdigit() else name(x) for x in channels]:
+            parts.append(f"{word} results of {wording.joined(names, 3)}")
+    return ", or ".join(parts)
+
+
+def _cause_of_levels(panel: Panel, channels: np.ndarray, sides: np.ndarray) -> str:
+    """`sides` is −1 for each share below its range and 1 above it; `channels` says whose it is."""
+    if -(_leaving(panel)[channels] * sides).sum() > abs(sides).sum() / 3:
         return (
-            f"The likely cause is that those with {more} positive results leave the study sooner, as "
-            "by death or drop-out. The fit's curves describe everyone, as if nobody had left, so "
-            "they do not describe those who remain."
+            f"The likely cause is that those with {who_leaves(panel)} leave the study sooner, as by death or "
+            "drop-out. The fit's curves describe everyone, as if nobody had left, so they do not describe "
+            "those who remain."
         )
     return (
         "The chances of moving may change with time, or there may be more subgroups. Try the time as a "
@@ -127,7 +136,9 @@ def _of_results(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
         "misfit-results",
         f"{lead}: of {len(low):,} shares of results, {counts[0]} lie below their 90% range and "
         f"{counts[1]} above it, where about {len(low) / 20:.0f} on each side are expected.",
-        _cause_of_levels(panel, side),
+        _cause_of_levels(
+            panel, found.places[:, 1], np.sign(found.observed - found.observed.clip(low, high))
+        ),
     )
 
 
@@ -163,12 +174,34 @@ def _of_pairs(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
             f"The fit misses how results go together at one visit: {wording.joined(listed, 2, '; ')}.",
             "Within a cluster, the model lets processes start independently and act on each other only a "
             "step later. These may change together, or their tests may err together. Try a shorter step "
-            "(--step), more clusters (--clusters), or one process for both (channel_process).",
+            "(--step), more clusters (--clusters), or one process for both (--channel-process).",
         )
+
+
+def distributions(check: xr.Dataset) -> Comparison:
+    """Compare the share [channel, cut] of each measured channel's values up to some thresholds."""
+    return Comparison.of(check, "_distribution", np.isfinite(check["threshold"].values))
+
+
+def _of_distributions(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+    if "threshold" not in check or not (missed := (found := distributions(check)).clear_misses()):
+        return
+    worst, middle = {found.places[i, 0]: i for i in missed[::-1]}, found.bands[1]
+    listed = [
+        f"{name(panel.channels[d])} is at most {check['threshold'].values[d, found.places[i, 1]]:.6g} in "
+        f"{percent(found.observed[i])} of the data, against {percent(middle[i])} in the fit"
+        for d, i in worst.items()
+    ]
+    yield Finding(
+        "misfit-distribution",
+        f"The fit misses the distribution of some values: {wording.joined(listed, 2, '; ')}.",
+        "The values may be skewed or have heavy tails, or there may be more states. Try another family "
+        "(--families) or more states (--states). If some leave the study early, that can be the cause too.",
+    )
 
 
 def findings(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
     """Report each kind of systematic miss. A fit with very few draws is not judged."""
     if check.sizes["draw"] >= FEWEST_STUDIES:
-        for kind in (_of_results, _of_changes, _of_pairs):
+        for kind in (_of_results, _of_changes, _of_pairs, _of_distributions):
             yield from kind(panel, check)

@@ -67,12 +67,12 @@ def _median(values: np.ndarray, log_weights: np.ndarray) -> float:
 def table(model: BaseModel, panel: Panel, params: Any, drawn: Drawn, ess: float) -> pd.DataFrame:
     """Test each quantity that varies. `ess` is a typical effective sample size of the draws."""
     with np.errstate(invalid="ignore"):
-        drawn = drawn.where(drawn.values.std(1) > 1e-12)
+        drawn = drawn.where((np.ptp(drawn.values, axis=1) > 0) & np.isfinite(drawn.values).all(1))
     parts = {name: logs for name, logs in _parts(model, panel, params) if np.ptp(logs) > 0}
     names = list(parts) or [""]  # Flat priors stay flat at any power.
     logs = np.array(list(parts.values()) or [np.zeros(drawn.values.shape[1])])
     logs -= logs.mean(1, keepdims=True)
-    standard = drawn.values / drawn.values.std(1, keepdims=True)
+    standard = (drawn.values - drawn.values.mean(1)[:, None]) / drawn.values.std(1)[:, None]
     surely = abs(standard @ logs.T) / logs.shape[1] - _STANDARD_ERRORS * logs.std(1) / np.sqrt(ess)
     best, pairs = surely.argmax(1), list(zip(drawn.values, logs[surely.argmax(1)], strict=True))
     found = np.array([sensitivity(*pair) for pair in pairs])

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from chmm_jax.model.blocks import Block, ClusterContrast, Contrast
+from chmm_jax.model.emissions.by_channel import ByChannel
 from chmm_jax.model.priors import CoefficientPrior
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.runtime import compiling
@@ -24,7 +25,10 @@ def _tabulated(prior: CoefficientPrior) -> np.ndarray:
 
 def quantiles(block: Block) -> Float[np.ndarray, "3 estimated"]:
     """Return the prior's 5%, 50% and 95% points of each estimated entry, or NaN if it is not free."""
-    if isinstance(block, Simplex):
+    if isinstance(block, ByChannel):
+        levels = np.broadcast_to(_LEVELS, (3, block.size))
+        points = block.each(lambda prior, x: prior.value_at(prior.quantiles(x), np), levels, np)
+    elif isinstance(block, Simplex):
         own = block.concentration * block.allowed
         rest = (own.sum(-1, keepdims=True) - own)[block.estimated]
         fixed = np.broadcast_to(block.fixed.sum(-1, keepdims=True), block.shape)[block.estimated]
@@ -43,6 +47,10 @@ def log_densities(
 ) -> Float[np.ndarray, "draw estimated"]:
     """Return each estimated entry's term of `block.log_prior`, up to a constant."""
     values = draws[:, block.estimated].astype(float)
+    if isinstance(block, ByChannel):
+        return block.each(
+            lambda prior, x: prior.log_density(prior.offset_of(x, np), np), values, np
+        )
     if isinstance(block, Simplex):
         least = np.finfo(draws.dtype).tiny
         return (block.concentration[block.estimated] - 1) * np.log(np.maximum(values, least))

@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.dynamics.base import Baseline
+from chmm_jax.model.families.base import Family
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.scaling import standard_deviations
@@ -33,7 +34,7 @@ Row = tuple[dict[str, Any], np.ndarray]
 
 
 class Drawn(NamedTuple):
-    """Quantities with their labels, and their draws. Those of an odds ratio are logarithms."""
+    """Quantities with their labels, and their draws. Those of a ratio are logarithms."""
 
     labels: pd.DataFrame
     values: Float[np.ndarray, "row draw"]
@@ -49,7 +50,7 @@ class Drawn(NamedTuple):
 
     def natural(self, values: Float[np.ndarray, "... row"]) -> Float[np.ndarray, "... row"]:
         """Undo the logarithms. One huge unit of a covariate may have an infinite effect."""
-        is_log = self.labels["quantity"].str.contains("odds_ratio").to_numpy(bool)
+        is_log = self.labels["quantity"].str.contains("_ratio").to_numpy(bool)
         with np.errstate(over="ignore"):
             return np.where(is_log, np.exp(values), values)
 
@@ -68,6 +69,7 @@ def drawn(model: BaseModel, panel: Panel, params: Any) -> Drawn:
     draws, states = pooled(params), state_names.of_fit(model, panel, params)
     sizes = cluster_sizes(model, panel, draws)
     spreads = {f"{role}_odds_ratio": standard_deviations(model, panel, role) for role in ROLES}
+    spreads["emission_ratio"] = spreads["emission_difference"] = spreads.pop("emission_odds_ratio")
     rows: list[Row] = []
     for cluster in range(model.num_clusters):
         own = _of_cluster(model, panel, states, draws, cluster)
@@ -113,6 +115,10 @@ def _of_cluster(
         yield {"quantity": "membership_odds_ratio", "term": term}, change
     for channel, process in enumerate(model.channel_process):
         where = {"process": processes[process], "channel": panel.channels[channel]}
+        if family := model.channel_families[channel]:
+            for labels, values in _measured(model, family, states[process], own, channel):
+                yield where | labels, values
+            continue
         for state, name in enumerate(states[process]):
             baseline = own["emission"][:, channel, state, 0]
             quantity, values = ("sensitivity", 1 - baseline) if state else ("specificity", baseline)
@@ -134,6 +140,23 @@ def _of_cluster(
                 model, panel, states, own, process, baseline.allowed
             ):
                 yield {"process": name} | labels, values
+
+
+def _measured(
+    model: BaseModel,
+    family: Family,
+    states: tuple[str, ...],
+    own: dict[str, np.ndarray],
+    channel: int,
+) -> Iterator[Row]:
+    for state, name in enumerate(states):
+        parameters = {slot: own[slot][:, channel, state] for slot in family.priors}
+        for quantity, values in family.quantities(**parameters).items():
+            yield {"quantity": f"state_{quantity}", "state": name}, values
+    is_ratio = family.has_ratios or family.priors["location"].link == "logit"
+    for index, term in enumerate(terms_of(model.covariates("emission"))):
+        quantity = "emission_ratio" if is_ratio else "emission_difference"
+        yield {"quantity": quantity, "term": term}, own["emission_effect"][:, index, channel]
 
 
 def _dynamics(process: str, states: list[str], baseline: Baseline, step: float) -> Iterator[Row]:

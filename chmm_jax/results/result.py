@@ -12,6 +12,7 @@ import xarray as xr
 
 from chmm_jax.errors import check_count
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel import bins
 from chmm_jax.panel.naming import named, on_the_grid, probability_table
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals, replication
@@ -75,6 +76,11 @@ class Result:
         return float(max(np.nan_to_num(self._table["ess_bulk"].median()), 1))
 
     @functools.cached_property
+    def binned(self) -> Panel:
+        """The panel with each measured channel cut into thirds, as the predictive check has it."""
+        return bins.binned(self.panel)
+
+    @functools.cached_property
     def _descriptions(self) -> list[str]:
         return descriptions.of_parameters(self.model, self.panel, self.state_names)
 
@@ -86,7 +92,7 @@ class Result:
     def verdict(self) -> verdict.Verdict:
         """Whether the posterior can be trusted and the model fits, and what to try where not."""
         judged = self._verdict_on_sampling
-        misses = misfit.findings(self.panel, self.predictive_check())
+        misses = misfit.findings(self.binned, self.predictive_check())
         return dataclasses.replace(judged, findings=(*judged.findings, *misses))
 
     @functools.cached_property
@@ -94,7 +100,8 @@ class Result:
         """For each process, what every output calls its states.
 
         A state is named after the result that it shows. If the fit has found that in some cluster
-        it mostly shows another, it is called "state" and its number, and the verdict says so.
+        it mostly shows another, it is called "state" and its number, and the verdict says so. Two or three
+        states that only measurements show are "low", "middle" and "high".
         """
         return state_names.of_fit(self.model, self.panel, self.params)
 
@@ -200,6 +207,8 @@ class Result:
         mean_time, sensitivity, specificity, coupling_odds_ratio, and membership_, initial_ and
         transition_odds_ratio for one unit of a covariate. For a covariate of more than two values,
         the same names with `_per_sd` are for one standard deviation, which is in the column `sd`.
+        A measured channel has state_mean or state_median and its family's other quantities, and an
+        emission_difference or emission_ratio for each covariate.
         Transition probabilities and times hold with the other processes in state 0 and the covariates
         at their centres. The column `description` says in words what each row is.
 
@@ -231,6 +240,9 @@ class Result:
 
         `course` is the share of each cluster's simulated members in each state, and `moves` counts
         their moves up to each one's last visit.
+
+        The symbols of a measured channel are the thirds of its observed values. It also has `_distribution`,
+        the share [channel, cut] of its values up to each `threshold`, and each cluster's `typical` value.
 
         If a result shows an absorbing state and ends follow-up, as a death does, it also ends a simulated
         individual's. One who outlives the real one goes on with the visits of another who was followed.

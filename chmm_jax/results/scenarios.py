@@ -71,7 +71,7 @@ def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndar
         return np.hstack(parts)[steps, :, None] if parts else None
 
     symbols = np.full((len(times), len(model.channel_process), 1), -1, np.int8)
-    membership, initial, transition = map(columns, ROLES, (0, 0, slice(None)))
+    membership, initial, transition = map(columns, ROLES[:3], (0, 0, slice(None)))
     return Data(symbols, np.array([len(times)]), membership, initial, transition)
 
 

@@ -8,6 +8,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 
 Names = list[tuple[str, ...]]
+_BY_HEIGHT = {2: ("low", "high"), 3: ("low", "middle", "high")}
 
 
 class Misnamed(NamedTuple):
@@ -25,7 +26,7 @@ def misnamed(model: BaseModel, panel: Panel, params: Any) -> list[Misnamed]:
     """List the states whose names are false at the mean of draws [chain, draw, ...]."""
     emission, found = params.emission.mean((0, 1), dtype=float), []
     for process, names in enumerate(panel.state_names(model)):
-        channels = model.channels_of(process)
+        channels = [d for d in model.channels_of(process) if panel.levels[d]]
         if not channels or any(panel.levels[channel] != names for channel in channels):
             continue  # These states are only numbered, so no name can be false.
         for state in range(len(names)):
@@ -40,12 +41,24 @@ def misnamed(model: BaseModel, panel: Panel, params: Any) -> list[Misnamed]:
     return found
 
 
+def _are_rising(model: BaseModel, panel: Panel, params: Any, process: int) -> bool:
+    """Say whether states that no level names have rising locations on their first measured channel."""
+    channels, count = model.channels_of(process), model.num_states[process]
+    measured = [d for d in channels if not panel.levels[d]]
+    if not measured or panel.state_names(model)[process] in [panel.levels[d] for d in channels]:
+        return False
+    return bool((np.diff(params.location[..., measured[0], :count].mean((0, 1))) > 0).all())
+
+
 def of_fit(model: BaseModel, panel: Panel, params: Any) -> Names:
     """Name every state. One that is misnamed is called "state" and its number, in all clusters."""
     names = [list(own) for own in panel.state_names(model)]
     for process, state, *_ in misnamed(model, panel, params):
         name = f"state {state}"
         names[process][state] = f"hidden {name}" if name in names[process] else name
+    for process, own in enumerate(names):
+        if len(own) in _BY_HEIGHT and _are_rising(model, panel, params, process):
+            own[:] = _BY_HEIGHT[len(own)]
     return [tuple(own) for own in names]
 
 

@@ -188,7 +188,7 @@ def _centres(result: Any) -> Iterator[Finding]:
     ):
         yield Finding(
             "centred",
-            f"Weights, initial and transition probabilities describe an individual with "
+            f"Weights, probabilities and locations describe an individual with "
             f"{', '.join(centres)}.",
             "For another reference, give the covariate a center (--center) or levels (--levels).",
         )

@@ -55,6 +55,14 @@ def with_interval(
     return f"{spell(median)} ({spell(lower)} to {spell(upper)})"
 
 
+def estimate(lower: float, median: float, upper: float) -> str:
+    """Return `with_interval` to two significant digits, or to as many as show the interval's width."""
+    digits, width = 2, upper - lower
+    if 0 < width < math.inf:
+        digits = min(max(2, 1 + math.ceil(math.log10(max(abs(lower), abs(upper)) / width))), 14)
+    return with_interval(lower, median, upper, lambda x: number(x, digits))
+
+
 def span(values: Iterable[float], spell: Callable[[float], str] = percent) -> str:
     """Return "88% to 97%", or "88%" if all are spelt alike."""
     ranked = sorted(values)

@@ -56,7 +56,9 @@ class Run:
     ) -> None:
         if initial_params is not None:
             scaling.check_centred(model, "initial_params")
-        model = scaling.resolved(panel.resolve_names(model), panel)
+        given = panel.resolve_names(model)
+        model = scaling.resolved(given, panel)
+        initial_params = scaling.from_the_same_origins(initial_params, given, model)
         self.model, self.panel, self.data = (
             model,
             panel,
@@ -74,7 +76,7 @@ class Run:
         self.progress: Progress | None = None
         self.search: dict[str, Any] | None = None
         self.averages: tallies.Averages | None = None
-        self.ending = ""
+        self.ending, self._is_on_course = "", False
 
     def _plan(self, settings: Settings) -> None:
         self.settings, self.reason, self.sampler, self._problem = plan.decide(
@@ -187,7 +189,8 @@ class Run:
         while made // progress.thin > _MOST_DRAWS:
             progress.halve()
         out_of_time = progress.seconds > self.settings.max_seconds and made >= 20 * progress.thin
-        if not (at_goal or out_of_time):
+        has_grace = self._is_on_course and progress.seconds < self.settings.latest_seconds
+        if not at_goal and (has_grace or not out_of_time):
             return ""
         (params, statistics), target = self.draws(), self.settings.target_ess
         values = space.flatten(self.model, params)
@@ -204,9 +207,11 @@ class Run:
         is_stuck = diagnostics.in_different_modes(values) | (np.ptp(values, axis=(0, 1)) == 0)
         if made >= self.sampler.patience and is_stuck.any():
             return "modes"
-        if out_of_time:
-            return "budget"
         shortfall = max(target / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
+        if out_of_time:
+            self._is_on_course = progress.seconds * shortfall < self.settings.latest_seconds
+            if not (self._is_on_course and at_goal):
+                return "" if self._is_on_course else "budget"
         # The shortfall is a noisy estimate, so the run goes only part of the way before it asks again.
         factor = np.clip(np.nan_to_num(shortfall**0.5, nan=2), 1.12, 1.5)
         progress.goal = self.num_warmup + int(factor * made) // progress.thin * progress.thin

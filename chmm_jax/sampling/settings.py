@@ -9,6 +9,8 @@ from chmm_jax.sampling.samplers.registry import SAMPLERS
 
 SAMPLER_NAMES = ("auto", *SAMPLERS)
 
+_GRACE_SECONDS = 1200.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -27,6 +29,13 @@ class Settings:
     target_ess: int = 400
     max_seconds: float = 300.0
     max_gigabytes: float = 32.0
+    grace_seconds: float | None = None
+
+    @property
+    def latest_seconds(self) -> float:
+        """The sampling time at which even a run that is on course to converge ends."""
+        usual = _GRACE_SECONDS if self.max_seconds == Settings.max_seconds else 0
+        return self.max_seconds + (usual if self.grace_seconds is None else self.grace_seconds)
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Settings":
@@ -41,6 +50,8 @@ class Settings:
         check_choice("transition", self.transition, sorted(NAMED_KERNELS))
         check_positive("max_gigabytes", self.max_gigabytes)
         check_positive("max_seconds", self.max_seconds)
+        if self.grace_seconds not in (None, 0):
+            check_positive("grace_seconds", self.grace_seconds)
         check_positive("target_acceptance_rate", self.target_acceptance_rate)
         if self.target_acceptance_rate >= 1:
             raise InputError(

@@ -163,6 +163,8 @@ def predict(
         `filtered` and `smoothed` [individual, step, process, state];
         `symbol_probability` [individual, step, channel, symbol] and its mode `imputed`;
         `state_forecast` and `symbol_forecast`, with the axis `ahead` for `step`;
+        for measured channels, `value_mean` and `value_sd` [individual, step, measured_channel] of a new
+        reading, and `value_forecast_mean` and `value_forecast_sd`;
         `log_likelihood` [individual], the log of the likelihood's mean over draws;
         and `path` [individual, step, process] and `path_cluster`, which are jointly most likely at
         the mean of the draws; the attribute `path_method` says if that is approximate. `path` is −1
@@ -183,6 +185,9 @@ def predict(
     params = type(params)(*fields)
     if extra:
         check_centred(model, "Draws of the parameters")
+    if params.emission is None and not any(model.num_symbols):
+        nothing = np.zeros((*params.weights.shape[:-1], *model.blocks["emission"].shape), dtype)
+        params = params._replace(emission=nothing)
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
     checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
     return prediction.predict(model, draws, panel, horizon, num_draws, seed)

@@ -42,6 +42,7 @@ def fit(
     target_acceptance_rate: float = 0.8,
     target_ess: int = 400,
     max_seconds: float = 300.0,
+    grace_seconds: float | None = None,
     max_gigabytes: float = 32.0,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
@@ -77,6 +78,8 @@ def fit(
         target_acceptance_rate: of "hmc" and "nuts". Raise it against divergences.
         target_ess: the bulk and tail ESS that counts as converged.
         max_seconds: the sampling time after which a run of open length ends, once it has 20 draws.
+        grace_seconds: how much longer it may take while it is on course to converge within that time. By
+            default 1,200 if `max_seconds` is 300, and else 0.
         max_gigabytes: refuse a run whose estimated memory is larger.
         covariates: by name, arrays [N] or [N, T] of numbers or strings, beside a panel's own.
         labels: known clusters, as integers [N] with −1 for unknown, or as a mapping from ids.
@@ -115,6 +118,7 @@ def fit(
         target_acceptance_rate=target_acceptance_rate,
         target_ess=target_ess,
         max_seconds=max_seconds,
+        grace_seconds=grace_seconds,
         max_gigabytes=max_gigabytes,
     )
 

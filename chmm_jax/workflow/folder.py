@@ -163,4 +163,4 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> N
 def write_tables(folder: Path, **tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Write each table as NAME.csv."""
     for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", table)
+        write_csv(folder / f"{name}.csv", table, digits=12 if name.startswith("value") else 7)

@@ -29,7 +29,8 @@ def test_a_stored_run_opens_whole(stored):
         pd.read_csv(stored / "finished" / "summary.csv", index_col=0),
     )
     np.testing.assert_allclose(fit.summary().loc[written.index, "mean"], written["mean"], rtol=1e-5)
-    table = cj.read_panel(STORED / "visits.csv", like=fit.panel)
+    table = cj.read_panel(stored / "visits.csv", like=fit.panel)
+    np.testing.assert_array_equal(table.values, fit.panel.values)
     assert (table.observations == fit.panel.observations).all() and table.ids == fit.panel.ids
     assert all(
         (table.covariates[name] == values).all() for name, values in fit.panel.covariates.items()

@@ -38,7 +38,7 @@ def read_back(trees, individual):
     steps.append(trees.middle[0, individual])
     for pattern, gap in path(trees.after[0, individual]):
         steps += [0] * (gap - 1) + [pattern]
-    return trees.patterns[steps]
+    return trees.patterns.symbols[0].T[steps]
 
 
 @given(st.integers(0, 2**31), st.integers(1, 60), st.integers(1, 70))

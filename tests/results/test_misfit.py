@@ -60,7 +60,11 @@ def one_test_copies_another(observations, rng):
 @pytest.mark.parametrize(
     ("change", "code", "words"),
     [
-        (the_sick_leave, "misfit-results", "more positive results leave the study"),
+        (
+            the_sick_leave,
+            "misfit-results",
+            "higher results of channel 0 and channel 1 leave the study",
+        ),
         (visits_are_shuffled, "misfit-changes", 'going from "0" to "1"'),
         (one_test_copies_another, "misfit-pairs", "0 with 1"),
     ],

@@ -79,6 +79,18 @@ def test_a_run_that_cannot_converge_ends(options, ending):
     assert finished(0.5, apart=3, **options).ending == ending
 
 
+@pytest.mark.parametrize(("grace", "ending"), [(None, "budget"), (1e6, "converged")])
+def test_a_run_that_is_on_course_may_outlast_its_budget_by_its_grace(grace, ending):
+    assert finished(0.95, max_seconds=1e-9, grace_seconds=grace).ending == ending
+    assert (Settings().latest_seconds, Settings(max_seconds=60).latest_seconds) == (1500, 60)
+
+
+def test_a_run_that_is_off_course_gets_no_grace(monkeypatch):
+    monkeypatch.setattr(runs.diagnostics, "rhat_and_ess", lambda _: (np.full(1, 1e15), np.ones(1)))
+    monkeypatch.setattr(runs.diagnostics, "meet_targets", lambda *_: np.zeros(1, bool))
+    assert finished(0.95, max_seconds=1e-9, grace_seconds=1e6).ending == "budget"
+
+
 def test_chains_under_vmap_make_the_draws_of_chains_on_threads(monkeypatch):
     draws = []
     for vectorised in (False, True):

@@ -10,7 +10,19 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 import chmm_jax as cj
-from tests import large_cases
+from chmm_jax.kernels.mixture import MixtureState
+from tests import large_cases, measured
+
+
+def on_two_devices(function, state, data):
+    split = data.padded(2, "devices")
+    specs = (
+        state._make((P(), P("devices"), P("devices"), P())),
+        jax.tree.map(lambda x: P(*[None] * (x.ndim - 1), "devices"), split),
+    )
+    mesh = Mesh(jax.devices(), ("devices",))
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=P(), check_vma=False)
+    return jax.jit(sharded)(state, split)
 
 
 def sums_are_those_of_one_device():
@@ -18,17 +30,24 @@ def sums_are_those_of_one_device():
     filled = state._replace(
         labels=np.resize(state.labels, 42), states=np.resize(state.states, (42, 3, 2))
     )
-    split = data.padded(2, "devices")
-    specs = (
-        state._make((P(), P("devices"), P("devices"), P())),
-        jax.tree.map(lambda x: P(*[None] * (x.ndim - 1), "devices"), split),
-    )
-    mesh = Mesh(jax.devices(), ("devices",))
-    sharded = jax.shard_map(
-        large_cases.sums, mesh=mesh, in_specs=specs, out_specs=P(), check_vma=False
-    )
     expected = jax.jit(large_cases.sums)(state, data)
-    chex.assert_trees_all_close(jax.jit(sharded)(filled, split), expected, rtol=1e-3, atol=1e-3)
+    found = on_two_devices(large_cases.sums, filled, data)
+    chex.assert_trees_all_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+def measured_channels_add_up_too():
+    """The slice step takes the same path on two devices as on one, since it sees the same sums."""
+    model, data, key = measured.MODEL, measured.repeated(41), jax.random.key(0)
+    state = MixtureState(measured.params(), np.arange(42) % 2, np.ones((42, 3, 2), int), None)
+
+    def moved(state, data):
+        position = cj.steps.update_emission(key, state, model, data)[0].position
+        return position.location, position.scale, position.emission_effect
+
+    first = state._replace(labels=state.labels[:41], states=state.states[:41])
+    chex.assert_trees_all_close(
+        on_two_devices(moved, state, data), jax.jit(moved)(first, data), atol=1e-4
+    )
 
 
 def fits(table, folder):
@@ -53,4 +72,8 @@ def fits(table, folder):
 
 
 if __name__ == "__main__":
-    fits(*sys.argv[1:]) if sys.argv[1:] else sums_are_those_of_one_device()
+    if sys.argv[1:]:
+        fits(*sys.argv[1:])
+    else:
+        sums_are_those_of_one_device()
+        measured_channels_add_up_too()

@@ -9,10 +9,12 @@ from chmm_jax.errors import InputError, suggestion
 from chmm_jax.io.reader.columns import MISSING, Column, fold
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.levels import code_channel, spell_values
+from chmm_jax.io.reader.measurements import read_measurements
 from chmm_jax.io.reader.numbers import read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import listed, option
+from chmm_jax.model.families.base import Family
 from chmm_jax.panel.panel import Panel
 
 Levels = tuple[str, ...]
@@ -20,10 +22,36 @@ Levels = tuple[str, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Coded:
-    """The levels of each channel of the panel, and for each result column the symbol of each visit."""
+    """The results of a table.
+
+    Attributes:
+        levels, families: of each channel of the panel.
+        symbols: for each result column, the symbol of each visit; or the number of its reading.
+        readings: for each result column, the values and kinds of those readings, behind a first NaN.
+    """
 
     levels: tuple[Levels, ...]
+    families: tuple[Family | None, ...]
     symbols: list[np.ndarray]
+    readings: list[tuple[np.ndarray, np.ndarray]]
+
+
+def _families(name: str, processes: tuple[str, ...], options: Options) -> list[Family | None]:
+    """Return the family that a column has in each process or test."""
+    given, levelled = (
+        {fold(k): family for k, family in options.families.items()},
+        set(map(fold, options.levels)),
+    )
+    found = []
+    for process in processes:
+        keys = [fold(key) for key in (f"{process}:{name}", process, name)]
+        key = next((key for key in keys if key in given or key in levelled), "")
+        if given.get(key) and key in levelled:
+            raise InputError(
+                f"{name!r} has both {option('families')} and {option('levels')}. Give it one."
+            )
+        found.append(given.get(key))
+    return found
 
 
 def code_channels(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Coded:
@@ -32,35 +60,45 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
     given = {fold(name): groups for name, groups in options.levels.items()}
     _check_names(options, processes)
     levels: list[Levels] = [()] * (len(processes) * width)
-    symbols = []
+    families: list[Family | None] = [None] * len(levels)
+    symbols, readings = [], []
     for place, (name, column) in enumerate(visits.channels.items()):
         known = None if like is None else [tuple(x) for x in like.levels[place::width]]
         own = [given.get(fold(f"{p}:{name}"), given.get(fold(p))) for p in processes]
-        parts = _sharing_levels(visits, column, name, options, known, any(own), remarks)
-        symbols.append(np.full(len(column.codes), -1, np.int8))
+        families[place::width] = measured = _families(name, processes, options)
+        parts = _sharing_levels(
+            visits, column, name, options, known, any(own) or any(measured), remarks
+        )
+        symbols.append(np.full(len(column.codes), -1, np.int32 if any(measured) else np.int8))
+        values, kinds = np.array([np.nan]), np.array([-1], np.int8)
         for members in parts:
             first, is_whole = members[0], len(parts) == 1
             rows = slice(None) if is_whole else np.isin(np.asarray(visits.process), members)
+            cells = column if isinstance(rows, slice) else column.take(rows)
+            label = name if is_whole else f"{processes[first]}:{name}"
+            if family := measured[first]:
+                read = read_measurements(cells, label, family, options, like is None, remarks)
+                symbols[-1][rows] = np.where(read.codes < 0, -1, read.codes + len(values))
+                values, kinds = np.append(values, read.values), np.append(kinds, read.kinds)
+                continue
+            groups = own[first] or given.get(fold(name))
             found, symbols[-1][rows] = code_channel(
-                column if isinstance(rows, slice) else column.take(rows),
-                name if is_whole else f"{processes[first]}:{name}",
-                own[first] or given.get(fold(name)),
-                known[first] if known else None,
-                options,
-                remarks,
+                cells, label, groups, known[first] if known else None, options, remarks
             )
             for process in members:
                 levels[process * width + place] = found
-    return Coded(tuple(levels), symbols)
+        readings.append((values, kinds))
+    return Coded(tuple(levels), tuple(families), symbols, readings)
 
 
 def _check_names(options: Options, processes: tuple[str, ...]) -> None:
     names = [*options.channels, *options.covariates, *processes]
     names += [f"{process}:{name}" for process in processes for name in options.channels]
-    for name in options.levels:
+    for name in (*options.levels, *options.families):
         if fold(name) not in map(fold, names):
+            role = "levels" if name in options.levels else "families"
             raise InputError(
-                f"{option('levels')} names {name!r}, which is not among the channels, the covariates "
+                f"{option(role)} names {name!r}, which is not among the channels, the covariates "
                 f"or {listed(processes)}.{suggestion(name, names)} Correct the name."
             )
 

@@ -137,6 +137,12 @@ def _fill(
             f"The covariate {name!r} was missing in {counted(carried, 'cell')} of individuals in "
             "whom it changes, which took the value before, or else the first."
         )
+    if carried and any(options.families.values()) and options.covariate_gaps != "carry":
+        remarks.warn(
+            f"At a last visit, first in {column.cite(int(np.argmax(gaps & ~copied)))}, the covariate "
+            f"{name!r} took the value before. That matters if it is an emission covariate. Fill it in, or "
+            f"accept this by passing {option('covariate_gaps')} with 'carry'."
+        )
     early = gaps & (step < first[individual])
     if early.any() and options.covariate_gaps != "carry":
         remarks.warn(

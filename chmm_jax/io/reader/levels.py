@@ -6,6 +6,7 @@ import pyarrow as pa
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
 from chmm_jax.io.reader.columns import MISSING, Column, fold, folded, tidy
+from chmm_jax.io.reader.measurements import suggested_family
 from chmm_jax.io.reader.names import group_spellings
 from chmm_jax.io.reader.numbers import (
     is_number_name,
@@ -21,6 +22,7 @@ from chmm_jax.io.reader.scales import BASELINES, PAIRS
 from chmm_jax.io.reader.wording import counted, listed, option
 
 _PAIRED = {word for pair in PAIRS for word in pair}
+_MANY_NUMBERS = 6
 
 
 def spell_values(column: Column, numbers: np.ndarray) -> list[str]:
@@ -59,6 +61,7 @@ def code_channel(
         levels = _given_levels(name, groups, known) if groups else known or ()
     else:
         _check_discrete(column, name, keys[present], numbers[present], counts[present])
+        _remark_on_counts(column, name, numbers[present], options, remarks)
         spellings = [value for value, kept in zip(values, present, strict=True) if kept]
         levels = _found_levels(name, column, spellings, counts[present], options, remarks)
         lookup = {fold(level): index for index, level in enumerate(levels)}
@@ -137,8 +140,10 @@ def _check_discrete(
         cell = column.cite_first(read_numbers(column) == distinct[-1])
         raise InputError(
             f"The channel {name!r} looks continuous: it has {len(distinct):,} different numbers, "
-            f"from {number_name(distinct[0])} up to that in {cell}. Cut it into a few categories, "
-            f"or list its values in {option('levels')} if they are categories."
+            f"from {number_name(distinct[0])} up to that in {cell}. Give it a family in "
+            f"{option('families')}, such as {name}={suggested_family(column) or 'gaussian'}. Or cut "
+            f"it into a few categories, or list its values in {option('levels')} if they are "
+            "categories."
         )
     if (count := len(set(keys))) > limits.MAX_LEVELS:
         cell = column.cite_first(folded(column.text).to_numpy(zero_copy_only=False) == keys[-1])
@@ -146,6 +151,18 @@ def _check_discrete(
             f"The channel {name!r} has {count:,} different values, such as that in {cell}, and the "
             f"limit is {limits.MAX_LEVELS}. Merge them with {option('levels')}, where '*' stands "
             "for every other value."
+        )
+
+
+def _remark_on_counts(
+    column: Column, name: str, numbers: np.ndarray, options: Options, remarks: Remarks
+) -> None:
+    """Offer a family for a channel of many numbers, unless the user has called it categorical."""
+    is_many = np.count_nonzero(~np.isnan(numbers)) >= _MANY_NUMBERS and name not in options.families
+    if is_many and (family := suggested_family(column)):
+        remarks.note(
+            f"{name!r} was read as {len(numbers)} categories. If its numbers are counts or "
+            f"measurements, give it a family in {option('families')}, such as {name}={family}."
         )
 
 

@@ -10,6 +10,8 @@ from typing import Any
 from chmm_jax.errors import InputError, check_choice, suggestion
 from chmm_jax.io.reader.columns import fold
 from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.model.families.base import Family
+from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES, as_family
 from chmm_jax.panel.panel import Panel
 
 _LISTS = ("channels", "covariates", "categorical", "missing")
@@ -44,6 +46,7 @@ class Options:
     decimal: str | None = None
     conflicts: str = "error"
     covariate_gaps: str | None = None
+    families: dict[str, Family | None] = dataclasses.field(default_factory=dict)
     # The rest are no keywords. A run of the first release needs its tables read as that one did.
     as_first_release: bool = False
     visit_unit: str | None = None  # in which the earlier data counted their named visits
@@ -77,13 +80,21 @@ class Options:
 
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
-        result = dataclasses.asdict(self) | {name: list(getattr(self, name)) for name in _LISTS}
+        result = vars(self) | {name: list(getattr(self, name)) for name in _LISTS}
         del result["as_first_release"], result["visit_unit"], result["loads_every_column"]
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
             for name, groups in self.levels.items()
         }
+        result["families"] = {name: _recorded(family) for name, family in self.families.items()}
         return {name: value for name, value in result.items() if value not in (None, [], {})}
+
+
+def _recorded(family: Family | None) -> str:
+    """A user's own family is recorded as one that reads numbers in the same way. The model keeps the rest."""
+    if family is None or type(family) in FAMILIES.values():
+        return family.name if family else CATEGORICAL
+    return "poisson" if family.is_count else "gaussian"
 
 
 def resolve(given: dict[str, Any], like: Panel | None) -> Options:
@@ -100,6 +111,10 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
         if has_processes and fold(name) not in map(fold, named)
         else _member(name, "levels", named, "channels"): groups
         for name, groups in values.get("levels", {}).items()
+    }
+    values["families"] = {
+        name if has_processes else _member(name, "families", channels, "channels"): family
+        for name, family in values.get("families", {}).items()
     }
     values["categorical"] = tuple(
         _member(name, "categorical", covariates, "covariates")
@@ -139,6 +154,8 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
         values["visits"] = _visits(values["visits"])
     if "levels" in values:
         values["levels"] = _levels(values["levels"])
+    if "families" in values:
+        values["families"] = _families(values["families"])
     if values.get("conflicts") == "error":
         del values["conflicts"]
     return {name: value for name, value in values.items() if value not in ((), {})}
@@ -170,6 +187,15 @@ def _visits(visits: Any) -> dict[str, float]:
             "visits={'Screening': -2} (--visits 'Screening=-2')."
         )
     return {str(name): float(time) for name, time in visits.items()}
+
+
+def _families(families: Any) -> dict[str, Family | None]:
+    if not isinstance(families, Mapping):
+        raise InputError(
+            f"{option('families')} is {families!r}. Give each measured channel a family, as in "
+            "families={'fev': 'gaussian'} (--families fev=gaussian)."
+        )
+    return {str(name): as_family(f"The family of {name!r}", x) for name, x in families.items()}
 
 
 def _texts(value: Any) -> list[str]:
@@ -233,6 +259,7 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
     renames = dict(zip(columns, channels, strict=True))
     levels = {renames.get(name, name): groups for name, groups in earlier.get("levels", {}).items()}
     merged = earlier | values | {"channels": channels, "levels": levels | values.get("levels", {})}
+    merged["families"] = {renames.get(n, n): x for n, x in earlier.get("families", {}).items()}
     if "categorical" not in values:
         kept = set(map(fold, merged.get("covariates", ())))
         merged["categorical"] = [n for n in earlier.get("categorical", ()) if fold(n) in kept]

@@ -1,11 +1,15 @@
 """A first look at a table whose columns have not been named yet."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from chmm_jax.errors import InputError
+from chmm_jax.io import limits
 from chmm_jax.io.reader.columns import among
+from chmm_jax.io.reader.measurements import suggested_family
 from chmm_jax.io.reader.options import for_opening
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.sources import read_table
@@ -14,7 +18,7 @@ _EXAMPLES = 4
 
 
 def describe_columns(source: Any, keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Return each column's name, its number of distinct values, and the commonest of them."""
+    """Return each column's name, its number of distinct values, the commonest, and a likely family."""
     table, described = read_table(source, for_opening(keywords), Remarks()), []
     for index, column in table.columns.items():
         counts = np.where(among(column.text, [""]), 0, column.counts())
@@ -22,4 +26,7 @@ def describe_columns(source: Any, keywords: Mapping[str, Any]) -> list[dict[str,
         commonest = np.argsort(-counts, kind="stable")[: min(distinct, _EXAMPLES)]
         examples = column.text.take(commonest).to_pylist()
         described.append({"name": table.header[index], "distinct": distinct, "examples": examples})
+        with contextlib.suppress(InputError):  # Its decimal mark may be unclear.
+            if distinct > limits.MAX_FRACTIONAL_LEVELS and (family := suggested_family(column)):
+                described[-1]["family"] = family
     return described

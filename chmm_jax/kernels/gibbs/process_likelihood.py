@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import conditional, markov
+from chmm_jax.model import evidence
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -36,12 +37,14 @@ class Given(NamedTuple):
         features, modifier: what the other paths contribute; see `latent.conditional`.
         symbols: the results of its channels, and −1 in a row that is only padding.
         initial_shifts: what covariates add to the logits of its first state, or None.
+        log_evidence: that of its measured channels and the user's own, or None.
     """
 
     features: Float[Array, "F T N"]
     modifier: Float[Array, "T K N"]
     symbols: Int[Array, "D T N"]
     initial_shifts: Float[Array, "K M N"] | None
+    log_evidence: Float[Array, "T K M N"] | None
 
 
 class Pass(NamedTuple):
@@ -110,7 +113,8 @@ def given_for(
     if data.initial_covariates is not None:
         effect = jnp.asarray(params.initial_effect)[:, :, process]
         shifts = jnp.einsum("mqk,qn->kmn", effect, data.initial_covariates, precision="highest")
-    return Given(features, modifier, fences.materialise(symbols), shifts)
+    others = fences.materialise(evidence.of_one_process(model, params, data, process))
+    return Given(features, modifier, fences.materialise(symbols), shifts, others)
 
 
 def _evidence(
@@ -121,10 +125,12 @@ def _evidence(
     codes = nx.slices(labels[None, None] * logs.shape[3] + given.symbols + 1)
     table = arithmetic.from_logs(logs).transpose(1, 0, 3, 2)
     rows = fences.materialise(table.reshape(len(codes), -1, 1, logs.shape[2], 1))
-    evidence = given.modifier if arithmetic == SCALED else jnp.log(given.modifier)
+    product = given.modifier if arithmetic == SCALED else jnp.log(given.modifier)
     for own, code in zip(nx.slices(rows), codes, strict=True):
-        evidence = arithmetic.times(evidence, nx.pick(own, code[:, None]))
-    return fences.materialise(evidence)
+        product = arithmetic.times(product, nx.pick(own, code[:, None]))
+    if given.log_evidence is not None:
+        product += nx.pick(given.log_evidence, labels, axis=2)
+    return fences.materialise(product)
 
 
 def forward(
@@ -136,7 +142,7 @@ def forward(
     in_each: Array | None = None,
 ) -> Pass:
     """Filter each individual in the cluster `labels`. `in_each` avoids computing the logits again."""
-    arithmetic = LOGS if model.may_underflow else SCALED
+    arithmetic = LOGS if model.may_underflow or given.log_evidence is not None else SCALED
     if in_each is None:
         in_each = conditional.logits_in_each(tables.coefficients, given.features)
     logits = conditional.chosen_logits(in_each, allowed, labels)
@@ -145,8 +151,8 @@ def forward(
     first = tables.log_initial.T[:, :, None]
     first = first if given.initial_shifts is None else first + given.initial_shifts
     initial = nx.pick(fences.materialise(arithmetic.softmax(first)), labels, axis=1)
-    evidence = _evidence(arithmetic, tables.log_emission, given, labels)
-    filtered, masses, _ = markov.filter_with_matrices(arithmetic, initial, matrices, evidence)
+    modified = _evidence(arithmetic, tables.log_emission, given, labels)
+    filtered, masses, _ = markov.filter_with_matrices(arithmetic, initial, matrices, modified)
     log_likelihood = fences.materialise(arithmetic.to_logs(masses)).sum(0)
     return Pass(arithmetic, logits, matrices, initial, filtered, log_likelihood)
 
@@ -174,7 +180,7 @@ class Columns(NamedTuple):
 
 def columns_of(model: BaseModel, given: Given) -> Columns:
     """Transpose them once for a whole trajectory."""
-    shown = _shown(given, max(model.num_symbols)).reshape(-1, *given.features.shape[1:])
+    shown = _shown(given, model.blocks["emission"].shape[3]).reshape(-1, *given.features.shape[1:])
     return Columns(
         *(
             tiles.IndividualsSecond(fences.materialise(jnp.moveaxis(x, 0, 2)))

@@ -1,1 +1,1 @@
-"""How hidden states show in the data. `base` has the interface, and each other file one family."""
+"""How hidden states show in the data: by a table of symbols, and by the families of measured channels."""

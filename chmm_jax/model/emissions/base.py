@@ -1,4 +1,4 @@
-"""The interface of an emission family."""
+"""The interface through which a model reads its channels."""
 
 import abc
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.model.blocks import Block
 from chmm_jax.model.data import Data
+from chmm_jax.model.emissions.measured import Measured
 from chmm_jax.model.fields import Fields
 
 
@@ -16,16 +17,18 @@ class Emissions(abc.ABC):
     """How the channels show the states of the processes that they read.
 
     Attributes:
-        blocks: the family's parameter arrays, with their priors.
+        blocks: the parameter arrays, with their priors.
+        measured: the channels that hold measurements or counts, or None.
     """
 
     blocks: tuple[Block, ...]
+    measured: Measured | None = None
 
     @abc.abstractmethod
     def log_density(
         self, params: Any, data: Data
     ) -> tuple[Float[Array, "T D K M N"], Float[Array, " N"]]:
-        """Return log p(result | state, cluster) as a part that is at most zero, and the sum of the rest.
+        """Return log p(symbol | state, cluster) as a part that is at most zero, and the sum of the rest.
 
         The first part is zero where nothing was observed.
         """
@@ -39,6 +42,7 @@ class Emissions(abc.ABC):
         self,
         rng_key: PRNGKeyArray,
         params: Any,
+        data: Data,
         labels: Int[Array, " N"],
         states: Int[Array, "T D N"],
     ) -> Array:
@@ -50,7 +54,7 @@ class Emissions(abc.ABC):
 
     @abc.abstractmethod
     def update(self, rng_key: PRNGKeyArray, params: Any, statistics: Any) -> Any:
-        """Return `params` with the family's blocks drawn anew, given everyone's `statistics`."""
+        """Return `params` with the table of symbols drawn anew, given everyone's `statistics`."""
 
     @abc.abstractmethod
     def permute_states(

@@ -37,7 +37,7 @@ class Categorical(Emissions):
 
     Args:
         is_state: [D, K], which states the process of each channel has.
-        num_symbols: of each channel.
+        num_symbols: of each channel; 0 for a measured one.
         fixed: rows (channel, state, symbol, probability) that are known.
         concentration: of the prior, or None for the default.
         is_shared: whether all clusters have the same probabilities.
@@ -53,7 +53,7 @@ class Categorical(Emissions):
         is_shared: bool,
     ) -> None:
         self.is_state = is_state
-        exists = is_state[:, :, None] & within(num_symbols)[:, None, :]
+        exists = is_state[:, :, None] & within((*num_symbols, 1))[:-1, None, :]
         allowed, values = constraints.fixed_rows(
             "fixed_emission", exists, fixed, ("channel", "state")
         )
@@ -94,6 +94,7 @@ class Categorical(Emissions):
         self,
         rng_key: PRNGKeyArray,
         params: Any,
+        data: Data,
         labels: Int[Array, " N"],
         states: Int[Array, "T D N"],
     ) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 
 from chmm_jax.errors import InputError, ReadingWarning, check_shape, entry, first_index
 from chmm_jax.model.covariates import check_covariate_shape
-from chmm_jax.model.inputs import alignment
+from chmm_jax.model.families.base import ABOVE
+from chmm_jax.model.inputs import alignment, readings
 from chmm_jax.model.inputs.containers import Contents, unpack
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
 
@@ -20,12 +21,13 @@ class Arrays(NamedTuple):
     """Plain arrays with the individuals in one order. Their values are checked, unless they are traced.
 
     Attributes:
-        observations: integers [N, T, D], −1 for missing.
+        observations: integers [N, T, D], −1 for missing. In a measured channel, the kind of reading.
         covariates: those that the model names and that were given, [N] or [N, T].
         labels: integers [N], −1 for unknown; or None.
         ids: the individuals' names, if the observations came with any.
         categories: the categories of each covariate that came as a categorical, in their order.
         warnings: what had to be guessed.
+        values: [N, T, D], those of the measured channels and NaN elsewhere; or None.
     """
 
     observations: Any
@@ -34,6 +36,7 @@ class Arrays(NamedTuple):
     ids: tuple[str, ...] | None
     categories: dict[str, list[str]]
     warnings: tuple[str, ...]
+    values: Any = None
 
 
 def gather(
@@ -49,14 +52,15 @@ def gather(
         None,
         None,
     )
+    values = None
     if hasattr(observations, "channels") and hasattr(observations, "ids"):
-        panel, observations = observations, observations.observations
+        panel, observations, values = observations, observations.observations, observations.values
         check_levels(model, panel)
         given, ids, times = panel.covariates | given, panel.ids, panel.times
         if not panel.source and (ids[0], ids[-1]) == ("0", str(len(ids) - 1)):
             ids = None  # They only number the rows of an array.
         labels = panel.labels if labels is None else labels
-    observations, keys = _observations(model, observations)
+    observations, values, keys = _observations(model, observations, values)
     ids, (count, steps, _) = ids or keys, observations.shape
     guesses: list[str] = []
     arrays, categories = {}, dict[str, list[str]]()
@@ -68,17 +72,20 @@ def gather(
         guesses.extend([guess] if guess else [])
         return alignment.in_time_order(contents, np.arange(steps) if times is None else times)
 
-    roles = {covariate.name: role for role in ROLES for covariate in model.covariates(role)}
+    roles: dict[str, list[str]] = {}
+    for role in ROLES:
+        for covariate in model.covariates(role):
+            roles.setdefault(covariate.name, []).append(role)
     for name in filter(given.__contains__, roles):
         contents = lined_up(f"the covariate {name!r}", given[name], False)
         check_covariate_shape(name, contents.values, (count, steps))
-        arrays[name] = _without_gaps(name, contents, roles[name], observations, ids)
+        arrays[name] = _without_gaps(model, name, contents, roles[name], observations, ids)
         categories |= {} if contents.categories is None else {name: contents.categories}
     if labels is not None:
         labels = checked_labels(model, lined_up("labels", labels, True), count)
     for guess in guesses:
         warnings.warn(guess, ReadingWarning, stacklevel=4)
-    return Arrays(observations, arrays, labels, ids, categories, tuple(guesses))
+    return Arrays(observations, arrays, labels, ids, categories, tuple(guesses), values)
 
 
 def _names(covariates: Any) -> list[str]:
@@ -98,8 +105,34 @@ def series_lengths(observations: Any) -> Any:
     return xp.where((observations >= 0).any(2), steps, 0).max(1)
 
 
+def steps_read(model: BaseModel, observations: np.ndarray, role: str) -> np.ndarray:
+    """Mark [N, T] the steps at which the covariates of a role act."""
+    steps = np.arange(observations.shape[1])[None]
+    if role == "emission":
+        return np.asarray((observations[..., model.measured_channels] >= 0).any(2))
+    return steps < (
+        series_lengths(observations)[:, None] - 1
+        if role == "transition"
+        else np.ones((len(observations), 1))
+    )
+
+
 def check_levels(model: BaseModel, panel: Any) -> None:
     """Refuse a panel whose channels have other numbers of levels than the model's."""
+    if len(panel.channels) == len(model.num_symbols):
+        for name, read, own in zip(
+            panel.channels, panel.channel_families, model.channel_families, strict=True
+        ):
+            if own and not read:
+                raise InputError(
+                    f"The model has the family {own.name} for {name!r}, which was read as categorical. "
+                    "Name it in the families of read_panel too."
+                )
+            if read and not own:
+                raise InputError(
+                    f"The channel {name!r} was read as {read.name}, but the model has no family for it. "
+                    "Use panel.resolve_names(model)."
+                )
     if panel.num_symbols != model.num_symbols:
         raise InputError(
             f"The panel's channels {', '.join(panel.channels)} have {panel.num_symbols} levels, "
@@ -108,8 +141,13 @@ def check_levels(model: BaseModel, panel: Any) -> None:
         )
 
 
-def _observations(model: BaseModel, given: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """Return integers [N, T, D] of the model's symbols, and the ids that came with them."""
+def _observations(
+    model: BaseModel, given: Any, measured: Any
+) -> tuple[Any, Any, tuple[str, ...] | None]:
+    """Return integers [N, T, D] of the model's symbols, the measured values, and the ids that came with them.
+
+    `measured` are a panel's values, beside which `given` holds the kinds of reading.
+    """
     if hasattr(given, "columns") or isinstance(given, str) or hasattr(given, "__fspath__"):
         raise InputError(
             f"data is a {type(given).__name__}. Read it with read_panel first, or pass an array "
@@ -125,7 +163,18 @@ def _observations(model: BaseModel, given: Any) -> tuple[Any, tuple[str, ...] | 
     if 0 in shape:
         lacking = "individuals" if shape[0] == 0 else "steps"
         raise InputError(f"observations has shape {shape}: no {lacking}. Pass at least one.")
-    has_gaps = missing is not None and missing.any()
+    has_gaps, sizes = missing is not None and bool(missing.any()), np.array(model.num_symbols)
+    if model.measured_channels:
+        if values.dtype.kind not in "iubf":
+            raise InputError(
+                f"observations has dtype {values.dtype}. Pass numbers, with NaN for missing. For limits "
+                "such as '<0.5', use read_panel, or the argument censored of cj.prepare."
+            )
+        if measured is None:
+            values, measured = readings.split(model, values, missing)
+        if missing is not None:
+            readings.check(model, measured)
+        has_gaps, sizes = True, np.where(sizes == 0, ABOVE + 1, sizes)
     # Floats are taken for symbols only where a gap explains why they are not integers.
     if values.dtype.kind not in ("iubf" if has_gaps else "iub"):
         raise InputError(
@@ -135,7 +184,7 @@ def _observations(model: BaseModel, given: Any) -> tuple[Any, tuple[str, ...] | 
     if missing is not None and has_gaps:
         values = np.where(missing, -1, values.astype(np.result_type(values, np.int8)))
     if missing is not None:
-        wrong = (values < -1) | (values >= np.array(model.num_symbols))
+        wrong = (values < -1) | (values >= sizes)
         if values.dtype.kind == "f":
             wrong |= values != values.round()
         if wrong.any():
@@ -146,7 +195,7 @@ def _observations(model: BaseModel, given: Any) -> tuple[Any, tuple[str, ...] | 
                 "raise num_symbols in the model."
             )
         values = values.astype(symbol_type(model), copy=False)
-    return values, None if keys is None else tuple(map(alignment.as_id, keys))
+    return values, measured, None if keys is None else tuple(map(alignment.as_id, keys))
 
 
 def symbol_type(model: BaseModel) -> type:
@@ -155,7 +204,12 @@ def symbol_type(model: BaseModel) -> type:
 
 
 def _without_gaps(
-    name: str, contents: Contents, role: str, observations: Any, ids: tuple[str, ...] | None
+    model: BaseModel,
+    name: str,
+    contents: Contents,
+    roles: list[str],
+    observations: Any,
+    ids: tuple[str, ...] | None,
 ) -> Any:
     """Refuse a gap that the likelihood would read. Any other takes the value before it."""
     values, missing = contents.values, contents.missing
@@ -166,14 +220,16 @@ def _without_gaps(
     if not missing.any():
         return values
     gaps = missing.reshape(len(values), -1)
-    steps, moves = np.arange(gaps.shape[1])[None], 0
-    if role == "transition" and not isinstance(observations, np.ndarray):
+    steps, is_traced = np.arange(gaps.shape[1])[None], not isinstance(observations, np.ndarray)
+    is_read = np.broadcast_to(steps == 0, gaps.shape)
+    if is_traced and {"transition", "emission"} & set(roles):
         if values.dtype.kind != "U":  # Which steps are read is not known, so a gap stays NaN.
             return np.where(missing, np.nan, values)
-        moves = gaps.shape[1] - 1
-    elif role == "transition":
-        moves = series_lengths(observations)[:, None] - 1
-    if (read := gaps & ((steps == 0) | (steps < moves))).any():
+        is_read = is_read | (steps < gaps.shape[1] - ("emission" not in roles))
+    elif gaps.shape[1] > 1:
+        for role in roles:
+            is_read = is_read | steps_read(model, observations, role)
+    if (read := gaps & is_read).any():
         index = first_index(read)[: values.ndim]
         whose = "" if ids is None else f" (individual {ids[index[0]]})"
         raise InputError(

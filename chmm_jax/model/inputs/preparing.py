@@ -1,13 +1,18 @@
 """`prepare`: from observations, covariates and labels in any form to `Data`."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
+from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import design
 from chmm_jax.model.data import Data
+from chmm_jax.model.families.base import EXACT
+from chmm_jax.model.inputs import readings
 from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
 from chmm_jax.model.inputs.gathering import gather, series_lengths, symbol_type
 from chmm_jax.model.structure import ROLES, BaseModel
@@ -15,11 +20,13 @@ from chmm_jax.model.structure import ROLES, BaseModel
 
 def prepare(
     model: BaseModel,
-    observations: Observations,
+    observations: Observations | None,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
     *,
     axis_name: str | None = None,
+    censored: Int[np.ndarray, "N T D"] | None = None,
+    log_evidence: Float[Any, "M N T C K"] | None = None,
 ) -> Data:
     """Check data against `model`, and pack them into a pytree that stands in for `observations`.
 
@@ -33,6 +40,7 @@ def prepare(
         model: a `Model` or a `JointModel`.
         observations: a `Panel`; integers [N, T, D] in which −1, NaN or a mask means missing; or a list
             of series [T, D] of any lengths. A mapping or a `DataArray` of them also gives the ids.
+            With measured channels they are floats, and in those only NaN or a mask means missing.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names. A `Series`,
             a data frame or a mapping is matched by id, and a categorical gives the order of the levels.
             A value may be missing after the last move of its series.
@@ -41,6 +49,10 @@ def prepare(
         axis_name: inside a `jax.shard_map` with `check_vma=False`, the axis along which the
             individuals are split. The kernels then add their statistics over its devices, which
             must all be given the same keys and the same parameters.
+        censored: −1 where a measured value is known only to be at most the one given, 1 for at least,
+            and else 0.
+        log_evidence: log p(your own data | cluster, state), which is added to that of `observations`.
+            Those may then be None. Every series has all T steps, so make it zero where there are no data.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -51,31 +63,92 @@ def prepare(
         (2,)
     """
     if isinstance(observations, Data):
-        if covariates is not None or labels is not None or axis_name is not None:
+        if any(x is not None for x in (covariates, labels, axis_name, censored)):
             raise InputError("These data are prepared already. Give the other options to prepare.")
-        return observations
+        return _with_evidence(model, observations, log_evidence)
+    if observations is None and log_evidence is not None:
+        observations = nothing_observed(model, np.shape(log_evidence)[1:3])
     arrays = gather(model, observations, covariates, labels)
     if covariates is not None and not any(map(model.covariates, ROLES)) and len(covariates):
         raise InputError(
-            f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. Name "
-            "them in its membership_covariates, initial_covariates or transition_covariates."
+            f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. "
+            "Name them in its membership_covariates, initial_covariates, transition_covariates or "
+            "emission_covariates."
         )
     observations, covariates, labels = arrays.observations, arrays.covariates, arrays.labels
-    is_invalid = None
+    is_invalid, results = None, None
+    # Traced observations hold no limits, so those are known without them.
+    is_limit = (
+        observations > EXACT
+        if isinstance(observations, np.ndarray)
+        else np.zeros(observations.shape, bool)
+    )
     if not all(x is None or isinstance(x, np.ndarray) for x in (observations, labels)):
         observations, labels, is_invalid = _within_range(model, observations, labels)
+    if censored is not None:
+        observations, is_limit = (
+            readings.with_limits(model, observations, censored),
+            is_limit | (np.asarray(censored) != 0),
+        )
     # NumPy where it can be used, so that checking and laying out compile nothing.
     xp: Any = np if isinstance(observations, np.ndarray) else jnp
     symbols, lengths = xp.moveaxis(observations, 0, -1), series_lengths(observations)
-    *fixed, varying = (
+    *fixed, varying, shifting = (
         design(model.covariates(role), covariates, observations.shape[:2], count)
-        for role, count in zip(ROLES, (1, 1, len(symbols)), strict=True)
+        for role, count in zip(ROLES, (1, 1, len(symbols), len(symbols)), strict=True)
     )
     membership, initial = (None if columns is None else columns[0] for columns in fixed)
     if varying is not None and not (xp is np and isinstance(varying, np.ndarray)):
         is_read = np.arange(1, len(symbols) + 1)[:, None, None] < lengths[None, None]
         varying = jnp.where(is_read | jnp.isfinite(varying), varying, 0)
-    return Data(symbols, lengths, membership, initial, varying, labels, axis_name, is_invalid)
+    if channels := model.measured_channels:
+        if shifting is not None and not (xp is np and isinstance(shifting, np.ndarray)):
+            is_read = (symbols[:, np.array(channels)] >= 0).any(1, keepdims=True)
+            shifting = jnp.where(is_read | jnp.isfinite(shifting), shifting, 0)
+        results, is_impossible = readings.laid_out(
+            model, observations, arrays.values, shifting, is_limit
+        )
+        is_invalid = None if is_invalid is None else is_invalid | is_impossible
+        symbols = xp.where(np.array(model.num_symbols)[None, :, None] == 0, -1, symbols)
+    data = Data(
+        symbols,
+        lengths,
+        membership,
+        initial,
+        varying,
+        labels,
+        axis_name,
+        is_invalid,
+        readings=results,
+    )
+    return _with_evidence(model, data, log_evidence)
+
+
+def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:
+    """Return observations of this many individuals and steps, which are all missing."""
+    shape = (*shape, len(model.num_symbols))
+    return np.full(shape, np.nan) if model.families else np.full(shape, -1, np.int8)
+
+
+def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
+    if log_evidence is None:
+        return data
+    (steps, _, individuals), sizes = data.symbols.shape, model.num_states
+    shape = (model.num_clusters, individuals, steps, len(sizes), max(sizes))
+    check_shape("log_evidence", log_evidence, shape, "cluster, individual, step, process, state")
+    is_real = within(sizes)[None, None, None]
+    if (known := concrete(log_evidence)) is not None and (
+        wrong := is_real & ~(known < np.inf)
+    ).any():
+        raise InputError(
+            f"{entry('log_evidence', first_index(wrong))} is {known[first_index(wrong)]}. Pass finite "
+            "values or -inf, and zeros where there are no data."
+        )
+    logs = jnp.where(is_real, jnp.asarray(log_evidence, float), -jnp.inf).transpose(2, 3, 4, 0, 1)
+    whole = dataclasses.replace(
+        data, log_evidence=logs, lengths=np.full(individuals, steps, np.int32), may_underflow=True
+    )
+    return whole.leave_out(data.is_left_out)
 
 
 def _within_range(model: BaseModel, observations: Any, labels: Any) -> tuple[Any, Any, Any]:
@@ -83,7 +156,7 @@ def _within_range(model: BaseModel, observations: Any, labels: Any) -> tuple[Any
     wrong: Any = np.zeros(len(observations), bool)
     if not isinstance(observations, np.ndarray):
         values = observations.astype(int)
-        is_symbol = (values >= -1) & (values < np.array(model.num_symbols)[None, None])
+        is_symbol = (values >= -1) & (values < np.maximum(model.num_symbols, 1)[None, None])
         observations = jnp.where(is_symbol, values, -1).astype(symbol_type(model))
         wrong = ~is_symbol.all((1, 2))
     if labels is not None and not isinstance(labels, np.ndarray):

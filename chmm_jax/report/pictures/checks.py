@@ -44,13 +44,11 @@ def _draw_results(
 
 def results(fit: Result) -> list[Picture]:
     """Picture the share of each result but the first at each step."""
-    found, pictures = misfit.results(fit.panel, fit.predictive_check()), []
+    found, pictures = misfit.results(fit.binned, fit.predictive_check()), []
     bands = found.bands
     for channel, symbol in np.unique(found.places[:, 1:], axis=0):
         own = (found.places[:, 1:] == (channel, symbol)).all(1)
-        title = (
-            f"{name(fit.panel.channels[channel])} shows {quoted(fit.panel.levels[channel][symbol])}"
-        )
+        title = f"{name(fit.panel.channels[channel])} shows {quoted(fit.binned.levels[channel][symbol])}"
         arrays = found.places[own, 0], found.observed[own], bands[:, own]
         pictures.append(Picture(title, functools.partial(_draw_results, fit, *arrays)))
     return pictures
@@ -69,7 +67,7 @@ def changes_and_pairs(fit: Result) -> list[Picture]:
     """Picture each kind of change between visits, and each pair of channels, as one point."""
     check = fit.predictive_check()
     kinds = {
-        "how often a result is followed by another": (misfit.changes(fit.panel, check), True),
+        "how often a result is followed by another": (misfit.changes(fit.binned, check), True),
         "the correlation of two channels at one visit": (misfit.pairs(fit.panel, check), False),
     }
     return [
@@ -77,3 +75,35 @@ def changes_and_pairs(fit: Result) -> list[Picture]:
         for title, kind in kinds.items()
         if kind[0].observed.size
     ]
+
+
+def _draw_distribution(
+    found: misfit.Comparison, thresholds: np.ndarray, own: np.ndarray, axes: Axes
+) -> None:
+    places = np.arange(own.sum())
+    _draw_bars(axes, places, found.observed[own], found.bands[:, own], 6)
+    style.label(axes, "value", "share up to that value")
+    axes.set_xticks(places[::2], [f"{x:.4g}" for x in thresholds[: len(places) : 2]])
+    style.as_percent(axes.yaxis)
+
+
+def distributions(fit: Result) -> list[Picture]:
+    """Picture the share of each measured channel's values up to some thresholds."""
+    if not fit.model.families:
+        return []
+    found, thresholds = (
+        misfit.distributions(check := fit.predictive_check()),
+        check["threshold"].values,
+    )
+    return [
+        Picture(
+            f"the distribution of {name(fit.panel.channels[d])}",
+            functools.partial(_draw_distribution, found, thresholds[d], found.places[:, 0] == d),
+        )
+        for d in np.unique(found.places[:, 0])
+    ]
+
+
+def of_fit(fit: Result) -> list[Picture]:
+    """Picture the whole predictive check."""
+    return [*results(fit), *distributions(fit), *changes_and_pairs(fit)]

@@ -19,7 +19,9 @@ MOST_SERIES, _MOST_LISTED_LEVELS = 600, 12
 _FADED = 0.25
 
 
-def _draw_course(fit: Result, bands: np.ndarray, is_followed: np.ndarray, axes: Axes) -> None:
+def _draw_course(
+    fit: Result, bands: np.ndarray, is_followed: np.ndarray, is_share: bool, axes: Axes
+) -> None:
     times = fit.panel.times
     for cluster, (low, middle, high) in enumerate(bands.swapaxes(0, 1)):
         look, solid = style.look(cluster), is_followed[cluster]
@@ -30,22 +32,35 @@ def _draw_course(fit: Result, bands: np.ndarray, is_followed: np.ndarray, axes: 
         axes.fill_between(times, low, high, solid, color=colour, alpha=0.18, linewidth=0)
         shown = np.where(solid, middle, np.nan)
         axes.plot(times, shown, label=f"cluster {cluster}", markevery=every, **look)
-    style.label(axes, fit.panel.time_label, "share of the cluster")
-    style.as_percent(axes.yaxis)
-    axes.set_ylim(-0.02, 1.02)
+    style.label(axes, fit.panel.time_label, "share of the cluster" if is_share else "typical value")
+    if is_share:
+        style.as_percent(axes.yaxis)
+        axes.set_ylim(-0.02, 1.02)
 
 
 def courses(fit: Result) -> list[Picture]:
-    """Picture the share of each cluster in each state but the baseline."""
+    """Picture the share of each cluster in each state but the baseline, and its typical measurements."""
     bands = intervals.bands(fit.predictive_check()["course"].values)
     is_followed = membership.well_followed(fit.panel, fit.individuals["cluster_probability"].values)
     return [
         Picture(
             f"{name(process)} is truly {quoted(state)}",
-            functools.partial(_draw_course, fit, bands[..., c, k], is_followed),
+            functools.partial(_draw_course, fit, bands[..., c, k], is_followed, True),
         )
         for c, process in enumerate(fit.panel.process_names(fit.model))
         for k, state in list(enumerate(fit.state_names[c]))[1:]
+    ] + [
+        Picture(
+            name(fit.panel.channels[d]),
+            functools.partial(
+                _draw_course,
+                fit,
+                intervals.bands(fit.predictive_check()["typical"].values[..., v]),
+                is_followed,
+                False,
+            ),
+        )
+        for v, d in enumerate(fit.model.measured_channels)
     ]
 
 
@@ -58,7 +73,7 @@ def _colours(count: int) -> np.ndarray:
 def _draw_series(
     fit: Result, chosen: np.ndarray, clusters: np.ndarray, channel: int, axes: Axes
 ) -> None:
-    panel, levels = fit.panel, fit.panel.levels[channel]
+    panel, levels = fit.binned, fit.binned.levels[channel]
     symbols, colours = panel.observations[chosen, :, channel], _colours(len(levels))
     order = np.lexsort([*symbols.T[::-1], clusters])
     across = panel.times[0] - panel.step / 2, panel.times[-1] + panel.step / 2

@@ -6,6 +6,7 @@ import numpy as np
 
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import assumptions, intervals
+from chmm_jax.results.answers import measurements
 from chmm_jax.results.quantities import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent, quoted, span, with_interval
@@ -131,6 +132,6 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
             f"The results of {listed} do not match the states one to one, so they have no sensitivity."
         )
         found += [_commonest_results(fit, channel) for channel in unnamed[:3]]
-    if fixed := [name(panel.channels[d]) for d in np.flatnonzero(~is_estimated)]:
+    if fixed := [name(panel.channels[d]) for d in np.flatnonzero(~is_estimated) if panel.levels[d]]:
         found.append(f"The accuracy of {joined(fixed, 6)} was assumed, and not estimated.")
-    return found
+    return [*found, *measurements.sentences(fit, clusters)]

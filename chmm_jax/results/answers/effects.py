@@ -19,7 +19,8 @@ def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
         np.array([(f"{kind}_per_sd", term) not in known for kind, term in pairs], bool)
     )
     table = drawn.summarised().assign(doubt=intervals.doubt_of_sign(drawn.values))
-    excludes_one = (table["lower"] > 1) | (table["upper"] < 1)
+    lower, _, upper = intervals.bands(drawn.values.T)
+    excludes_one = (lower > 0) | (upper < 0)
     clear = intervals.are_clear(table["doubt"].to_numpy(), rate) & excludes_one
     return table.assign(clear=clear, hinted=excludes_one & ~clear).sort_values(
         "doubt", kind="stable"
@@ -34,6 +35,12 @@ def of_coupling(fit: Result) -> pd.DataFrame:
 def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
     """Grade the effects of covariates, surest first. A measured one is taken per standard deviation."""
     kinds = (f"{role}_odds_ratio{per}" for role in roles for per in ("", "_per_sd"))
+    return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+
+
+def on_readings(fit: Result) -> pd.DataFrame:
+    """Grade the effects of covariates on the measured channels, which are differences or ratios."""
+    kinds = (f"emission_{kind}{per}" for kind in ("difference", "ratio") for per in ("", "_per_sd"))
     return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
 
 

@@ -21,13 +21,15 @@ class _Traits(NamedTuple):
         steps: the first, a middle and the last step at which the clusters are well followed.
         shares: [step, C, K], of the members in each state.
         changing: [C], the share of steps at which a process changes its state.
-        others: the log odds ratios of the coupling, and the tests' accuracy.
+        others: the log odds ratios of the coupling, the tests' accuracy and the states' readings.
+        typical: [step, V], the members' typical value of each measured channel.
     """
 
     steps: np.ndarray
     shares: np.ndarray
     changing: np.ndarray
     others: np.ndarray
+    typical: np.ndarray
 
 
 def _traits(fit: Result, clusters: list[int]) -> _Traits:
@@ -39,13 +41,15 @@ def _traits(fit: Result, clusters: list[int]) -> _Traits:
     moves = check["moves"].values
     with np.errstate(invalid="ignore"):
         changing = 1 - moves.trace(axis1=3, axis2=4) / moves.sum((3, 4))
-    others = fit.drawn_quantities.of_kind("coupling_odds_ratio", "sensitivity", "specificity")
+    drawn, course = fit.drawn_quantities, check["course"].values[:, :, steps]
+    others = drawn.where(
+        drawn.labels["quantity"].str.match("coupling|sensitivity|specificity|state_")
+    )
+    typical = check["typical"].values[:, :, steps] if "typical" in check else course[..., 0, :0]
     by_cluster = [
         others.values[others.labels["cluster"] == m] for m in range(fit.model.num_clusters)
     ]
-    return _Traits(
-        steps, check["course"].values[:, :, steps], changing, np.transpose(by_cluster, (2, 0, 1))
-    )
+    return _Traits(steps, course, changing, np.transpose(by_cluster, (2, 0, 1)), typical)
 
 
 def _clear_differences(traits: _Traits, first: int, second: int) -> list[np.ndarray]:
@@ -76,28 +80,52 @@ def _course(fit: Result, process: int, state: int, bands: np.ndarray) -> str:
     return f"{process_name} {verb} {quoted(names[state])} in {course}"
 
 
+def _reading(fit: Result, channel: int, bands: np.ndarray) -> str:
+    """Describe a typical value [3, step], to the precision that its interval allows."""
+    first, last = (wording.estimate(*bands[:, step]).partition(" ")[0] for step in (0, -1))
+    course = f"{first} throughout" if first == last else f"{first}, then {last}"
+    return f"{name(fit.panel.channels[channel])} is typically {course}"
+
+
 def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, list[str]]:
     """Describe each cluster by the processes, and the state of each, in which the clusters differ most."""
     bands = intervals.bands(traits.shares[:, clusters])
     spread = np.ptp(bands[1], axis=0).sum(0) if len(clusters) > 1 else np.ptp(bands[1, 0], axis=0)
-    count = len(spread) if len(spread) <= _MOST_PROCESSES + 1 else _MOST_PROCESSES
+    typical, model, measured = intervals.bands(traits.typical[:, clusters]), fit.model, {}
+    for place, channel in reversed(list(enumerate(model.measured_channels))):
+        process = model.channel_process[channel]
+        if not any(
+            model.num_symbols[d] == model.num_states[process] for d in model.channels_of(process)
+        ):
+            gaps = (
+                np.ptp(typical[1, :, :, place], axis=0).sum()
+                / fit.panel.readings_of(channel)[0].std()
+            )
+            measured[process], spread[process] = (
+                (place, channel),
+                np.maximum(spread[process], gaps / 2),
+            )
+
+    def told(row: int, process: int) -> str:
+        if process in measured:
+            return _reading(fit, measured[process][1], typical[:, row, :, measured[process][0]])
+        return _course(fit, process, states[process], bands[:, row, :, process, states[process]])
+
+    count = len(spread) if len(spread) <= 2 * _MOST_PROCESSES else _MOST_PROCESSES
     chosen = np.sort(np.argsort(-spread.max(1), kind="stable")[:count])
     states = spread.round(6).argmax(1)
     first, *_, last = (
         wording.moment(fit.panel.time_label, t) for t in fit.panel.times[traits.steps]
     )
     when = f"at {first}" if first == last else f"at {first} and then at {last}"
-    return when, [
-        "; ".join(_course(fit, c, states[c], own[:, :, c, states[c]]) for c in chosen)
-        for own in bands.swapaxes(0, 1)
-    ]
+    return when, ["; ".join(told(row, c) for c in chosen) for row in range(len(clusters))]
 
 
 def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> Iterator[str]:
     """Say how two clusters differ if their shares in the states do not."""
-    in_shares, in_changing, in_others = _clear_differences(traits, *pair)
+    in_shares, in_changing, in_others, in_typical = _clear_differences(traits, *pair)
     both = f"clusters {pair[0]} and {pair[1]}"
-    if in_shares.any():
+    if in_shares.any() or in_typical.any():
         return
     if in_changing.any():
         rates = intervals.bands(traits.changing[:, pair])[1]
@@ -107,7 +135,7 @@ def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> I
             f"{joined([percent(rate) for rate in rates[:, process]])} of the steps."
         )
     elif in_others.any():
-        yield f"The only clear differences between {both} are in their links or their tests' accuracy."
+        yield f"The only clear differences between {both} are in their links, or in how their states show."
     else:
         yield f"There is no clear evidence that {both} differ."
 
@@ -146,18 +174,18 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
     when, courses = _courses(fit, traits, clusters)
     if fitted == 1:
         lead = "One cluster was fitted, so no subgroups were looked for."
-        return [lead, f"The inferred states of all individuals {when}: {courses[0]}."]
+        return [lead, f"Inferred for all individuals {when}: {courses[0]}."]
     if len(clusters) == 1:
         return [
             f"There is no clear evidence of subgroups. {fitted} clusters were fitted, and each but the "
             "largest may be empty or does not clearly differ from it.",
-            f"The inferred states of the largest cluster {when}: {courses[0]}.",
+            f"Inferred for the largest cluster {when}: {courses[0]}.",
         ]
     sizes = intervals.bands(fit.drawn_quantities.of_kind("cluster_size").values.T)
     which = f"The {fitted}" if len(clusters) == fitted else f"Only {len(clusters)} of the {fitted}"
     found = [
         f"{which} subgroups (clusters) that were asked for clearly differ, though they may be stages or "
-        f"degrees of one condition. The shares below are of inferred states, {when}."
+        f"degrees of one condition. The figures below are inferred, {when}."
     ]
     for cluster, course in zip(clusters, courses, strict=True):
         found.append(

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.results import membership, misfit, prior_sensitivity
-from chmm_jax.results.answers import accuracy, effects
+from chmm_jax.results.answers import accuracy, effects, measurements
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import counted, joined, span
+from chmm_jax.results.wording import counted, joined, name, span
 
 _CAUTIONS = {
     "approximate": "The sampler is approximate, so the estimates may be biased.",
@@ -19,6 +19,7 @@ _CAUTIONS = {
 _MISSES = {
     "misfit-changes": "how often results change",
     "misfit-pairs": "how results go together at one visit",
+    "misfit-distribution": "the distribution of some measured values",
 }
 
 
@@ -33,6 +34,9 @@ def conclusions(fit: Result, clusters: list[int]) -> pd.DataFrame:
     shown = clusters[:1] if fit.model.shared_emission else clusters
     sizes, tests = drawn.of_kind("cluster_size").labels, accuracy.stated(fit).labels
     stated = [*clear, *tests.index[tests["cluster"].isin(shown)]]
+    for channel in fit.model.measured_channels:
+        readings = measurements.typical(fit, channel).labels
+        stated += readings.index[readings["cluster"].isin(shown)].tolist()
     if len(clusters) > 1:
         stated += sizes.index[sizes["cluster"].isin(clusters)].tolist()
     drawn = drawn.where(drawn.labels.index.isin(stated))
@@ -43,7 +47,7 @@ def _of_sampling(fit: Result) -> Iterator[str]:
     codes = {finding.code for finding in fit.verdict.findings}
     if not fit.verdict.converged:
         yield "The computation did not converge. Do not rely on any of these answers."
-    elif misfit.who_leaves(fit.panel) or any("misfit" in x or x in _CAUTIONS for x in codes):
+    elif misfit.who_leaves(fit.binned) or any("misfit" in x or x in _CAUTIONS for x in codes):
         yield "Treat these answers as exploratory. The computation converged, but there are doubts."
     else:
         yield "The computation converged."
@@ -67,9 +71,9 @@ def _of_fit(fit: Result) -> Iterator[str]:
         yield f"{finding.message.partition(':')[0]}."
     if missed:
         yield f"{'It also' if finding else 'The fit'} misses {joined([_MISSES[code] for code in missed])}."
-    if more := misfit.who_leaves(fit.panel):
+    if whose := misfit.who_leaves(fit.binned):
         yield (
-            f"Those with {more} positive results leave the study sooner. Later figures are projections "
+            f"Those with {whose} leave the study sooner. Later figures are projections "
             "for everyone, including any who have died or left, and not for those who remain."
         )
 
@@ -95,7 +99,7 @@ def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
     points = ends.sub(leaning["median"], axis=0).abs().max(axis=1) * 100
     for kind, is_kind in {
         "a cluster's size": is_size,
-        "a test's accuracy": ~is_size & ~is_ratio,
+        "a test's accuracy": leaning["quantity"].isin(["sensitivity", "specificity"]),
     }.items():
         if is_kind.any():
             most = max(round(points[is_kind].max()), 1)
@@ -103,6 +107,10 @@ def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
     if is_ratio.any():
         logs = np.log(ends[is_ratio].div(leaning["median"][is_ratio], axis=0).to_numpy())
         parts.append(f"an odds ratio by a factor of up to {max(np.exp(abs(logs).max()), 1.1):.1f}")
+    if len(readings := leaning[leaning["quantity"].str.startswith("state_")]):
+        parts.append(
+            f"the typical readings of {joined([name(x) for x in readings['channel'].unique()], 2)}"
+        )
     if parts:
         yield (
             f"{len(leaning)} of {len(tested)} estimates lean on the starting assumptions (priors). A "

@@ -121,7 +121,9 @@ class PooledHmc(CollapsedMethod):
 
     def blank_guide(self) -> Guide:
         size = space.num_free(self.model)
-        fields = {name: np.zeros((1, *block.shape)) for name, block in self.model.blocks.items()}
+        fields = {
+            name: np.full((1, *block.shape), 0.5) for name, block in self.model.blocks.items()
+        }
         return self.guide([Chart(np.zeros(size), np.eye(size), np.eye(size), 0, 1)], fields, 0)
 
     def init(self, rng_key: PRNGKeyArray, coordinates: Array, guide: Guide, data: Any) -> Chain:

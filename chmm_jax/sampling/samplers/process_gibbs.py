@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from chmm_jax.kernels import process_gibbs
+from chmm_jax.kernels import costs, process_gibbs
 from chmm_jax.kernels.gibbs import processes
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
@@ -55,7 +55,9 @@ class ProcessGibbsSampler(GibbsSampler):
         others = count * width**2 * 1e-9
         metric = clusters * (features * width * (width - 1)) ** 3 * 1e-10
         turn = 5e-4 + steps * (5e-5 + individuals * (own + others)) + metric
-        return _SWEEPS_PER_EFFECTIVE_DRAW * count * turn
+        # Measured channels are drawn given all the states, which mixes more slowly.
+        sweeps = _SWEEPS_PER_EFFECTIVE_DRAW * (3 if model.families else 1)
+        return sweeps * (count * turn + costs.slice_seconds(problem.data))
 
     def working_bytes(self, problem: Problem) -> float:
         """It keeps the logits of all individuals' moves, and not those of one tile alone."""

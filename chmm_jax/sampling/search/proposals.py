@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chmm_jax.model import symmetry
+from chmm_jax.model.families.base import SLOTS
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 
@@ -76,11 +77,6 @@ class Draft:
             index = (slice(None), *index)
             own[index] += share * (source[name][origin : origin + 1][index] - own[index])
 
-    @property
-    def emission(self) -> np.ndarray:
-        """The cluster's emission probabilities [D, K, L], as a view."""
-        return self.fields["emission"][0 if self.model.shared_emission else self.cluster]
-
 
 def redraw_process(draft: Draft) -> None:
     """Start one process of one cluster afresh."""
@@ -98,7 +94,11 @@ def split_state(draft: Draft) -> None:
     """Start a process afresh, with one state showing what another shows."""
     redraw_process(draft)
     (reused, original), channels = draft.states, draft.model.channels_of(draft.process)
-    draft.emission[channels, reused] = draft.emission[channels, original]
+    cluster = 0 if draft.model.shared_emission else draft.cluster
+    for name in filter(draft.fields.__contains__, ("emission", *SLOTS)):
+        draft.fields[name][cluster, channels, reused] = draft.fields[name][
+            cluster, channels, original
+        ]
 
 
 def swap_states(draft: Draft) -> None:
@@ -196,7 +196,7 @@ def emptied(model: BaseModel, params: Any, typical: Any, cluster: int) -> Any:
     """Give a cluster nearly no weight, and the `typical` values of the prior."""
     fields = {name: np.array(getattr(params, name)) for name in model.blocks}
     for name, values in fields.items():
-        if not (name == "emission" and model.shared_emission):
+        if not getattr(model.blocks[name], "shared", False):
             values[cluster] = getattr(typical, name)[cluster]
     fields["weights"][cluster] = 1e-4
     return params._replace(**fields)

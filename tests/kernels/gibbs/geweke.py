@@ -18,6 +18,12 @@ from tests.reference import z_limit
 MISSING = np.zeros((4, 4, 2), bool)
 MISSING[0, 1, 0] = MISSING[1, 2:] = MISSING[2, 0] = MISSING[2, 3, 1] = True
 
+
+def _masked(model, observations):
+    missing = np.tile(MISSING, len(model.num_symbols) // 2)
+    return jnp.where(missing, jnp.nan if model.families else -1, observations)
+
+
 # Compiling is most of this test's time.
 _jit_for_one_call = functools.partial(
     jax.jit, compiler_options={"xla_backend_optimization_level": 0}
@@ -37,12 +43,54 @@ def _emission_rows(model, state):
     return state.position.emission[state.labels[:, None, None], channel, read]
 
 
+def _readings(model, state, channel):
+    """The link of each reading's location, its scale and its shape."""
+    params, labels = state.position, state.labels[:, None]
+    own = labels, channel, _process_states(model, state.states)[..., model.channel_process[channel]]
+    location = (
+        jnp.log(params.location[own]) if model.families[channel].is_count else params.location[own]
+    )
+    shift = params.emission_effect[labels, 0, channel] * _covariates(model)["dose"]
+    return location + shift, params.scale[own], params.shape[own]
+
+
+def _new_observations(key, model, state):
+    observations = jax.random.categorical(key, jnp.log(_emission_rows(model, state)))
+    for channel in model.measured_channels:
+        link, scale, shape = _readings(model, state, channel)
+        first, second = jax.random.split(jax.random.fold_in(key, channel))
+        match model.families[channel].name:
+            case "gaussian":
+                values = link + scale * jax.random.normal(first, link.shape)
+            case "student-t":
+                values = link + scale * jax.random.t(first, shape, link.shape)
+            case "lognormal":
+                values = jnp.exp(link + scale * jax.random.normal(first, link.shape))
+            case "poisson":
+                values = jax.random.poisson(first, jnp.exp(link))
+            case "negative-binomial":
+                values = jax.random.poisson(
+                    first, jnp.exp(link) * jax.random.gamma(second, shape) / shape
+                )
+        observations = observations.astype(float).at[..., channel].set(values)
+    return _masked(model, observations)
+
+
+def _fits_of_readings(model, state, observations):
+    for channel in model.measured_channels:
+        family, (link, scale, _) = model.families[channel], _readings(model, state, channel)
+        values = observations[..., channel]
+        values = jnp.log(values + family.is_count / 2) if family.has_ratios else values
+        gap = jnp.tanh((values - link) / (1 if family.is_count else scale))
+        yield jnp.nansum(jnp.stack([gap, gap**2, gap * _covariates(model)["dose"]]), (1, 2))
+
+
 def _statistics(model, state, observations):
     """Each parameter, its size, and how well parameters, labels, states and data fit together."""
     params, labels, states = state.position, state.labels, state.states
     values = jnp.concatenate([jnp.tanh(leaf).ravel() for leaf in jax.tree.leaves(params)])
-    symbols = jnp.maximum(observations, 0)[..., None]
-    fit = jnp.take_along_axis(_emission_rows(model, state), symbols, -1)[..., 0]
+    symbols = jnp.where(observations >= 0, observations, 0).astype(int)[..., None]
+    fit = jnp.take_along_axis(_emission_rows(model, state), symbols, -1, mode="clip")[..., 0]
     fits = [jnp.where(observations >= 0, fit, 0).sum((0, 2)), params.weights[labels]]
     fits += [(labels[0] == labels[1:]), (states[:, 1:] == states[:, :-1]).sum((0, 1))]
     if isinstance(model, cj.Model):
@@ -55,7 +103,9 @@ def _statistics(model, state, observations):
             term = jnp.take_along_axis(term, after[..., None], -1)[..., 0]
             fits += [jnp.where(moved, term, 0).sum((0, 1))]
         fits += [params.initial[m, c, states[:, :1]].sum((0, 1))]
-    if covariates := _covariates(model):
+    fits += _fits_of_readings(model, state, observations)
+    if model.covariates("transition"):
+        covariates = _covariates(model)
         age, dose = covariates["age"] - 50, covariates["dose"][:, :-1, None]
         fits += [params.membership_effect[labels, 0] * age]
         fits += [(params.initial_effect[m, 0, c, states[:, :1]] * age[:, None, None]).sum((0, 1))]
@@ -72,6 +122,8 @@ def _covariates(model):
         "dose": rng.normal(size=(4, 4)),
         "arm": np.array(list("abca")),
     }
+    if model.families:
+        return {"dose": values["dose"] / 2}
     return values if model.covariates("transition") else None
 
 
@@ -88,7 +140,7 @@ def _exact_draws(model, chains):
         states = truth.states
         if isinstance(model, cj.JointModel):
             states = states[..., :1] * model.num_states[1] + states[..., 1:]
-        observations = jnp.where(MISSING, -1, truth.observations)
+        observations = _masked(model, truth.observations)
         return params, truth.labels, jnp.where(at_risk[..., None], states, -1), observations
 
     return _jit_for_one_call(jax.vmap(draw))(jax.random.split(jax.random.key(0), chains))
@@ -116,8 +168,7 @@ def z_scores(model, chains=8000, rounds=8, known=(), kernel=cj.mixture, fixed=()
     def one_round(key, state, observations):
         sweep_key, data_key = jax.random.split(key)
         state, _ = mixture(observations, state.labels).step(sweep_key, state)
-        symbols = jax.random.categorical(data_key, jnp.log(_emission_rows(model, state)))
-        return state, jnp.where(MISSING, -1, symbols)
+        return state, _new_observations(data_key, model, state)
 
     def statistics(state, observations):
         return np.asarray(_all_statistics(model, state._replace(tuning=None), observations), float)

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import blackjax
@@ -7,7 +8,7 @@ import pytest
 from blackjax.base import SamplingAlgorithm
 
 import chmm_jax as cj
-from tests import studies
+from tests import measured, studies
 from tests.kernels.gibbs.geweke import passes
 from tests.latent.cases import EXACT
 
@@ -46,6 +47,15 @@ def test_the_unstructured_mixture_keeps_its_prior():
 
 def test_the_sweep_keeps_the_prior_with_every_covariate_and_constraint():
     assert passes(studies.MODEL, known=(1,), transition="hmc", num_warmup=0, chains=5000)
+
+
+def test_the_sweep_keeps_the_prior_of_every_family():
+    assert passes(measured.MODEL, transition=WIDE_WALK, num_transition_steps=1, chains=3000)
+
+
+def test_the_sweep_for_many_processes_keeps_the_prior_of_shared_families():
+    model = dataclasses.replace(measured.MODEL, shared_emission=True)
+    assert passes(model, kernel=cj.process_gibbs, num_warmup=0, chains=3000)
 
 
 def steps_alone(*steps):

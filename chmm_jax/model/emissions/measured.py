@@ -1,0 +1,180 @@
+"""The channels that hold measurements or counts. Each has a family, with parameters for every state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from chmm_jax.model.blocks import for_each_cluster
+from chmm_jax.model.covariates import Covariate, units_of
+from chmm_jax.model.data import Readings
+from chmm_jax.model.emissions.by_channel import ByChannel
+from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family
+from chmm_jax.model.families.parameter import Parameter
+from chmm_jax.numerics import arrays as nx
+
+
+class Measured:
+    """Its blocks are `location`, `scale` and `shape` [M, D, K], and `emission_effect` [M, Q, D].
+
+    A "place" counts the V measured channels alone, as `Readings` do.
+
+    Args:
+        families: of every channel, with None for a categorical one.
+        is_state: [D, K], which states the process of each channel has.
+        covariates: those that shift the locations.
+        effect_scale: the prior SD of an effect, in SDs of the channel or on the scale of a link.
+    """
+
+    def __init__(
+        self,
+        families: Sequence[Family | None],
+        is_state: np.ndarray,
+        num_clusters: int,
+        is_shared: bool,
+        covariates: Sequence[Covariate],
+        effect_scale: float,
+    ) -> None:
+        self.channels = [d for d, family in enumerate(families) if family is not None]
+        self.families = [family for family in families if family is not None]
+        self.num_states, self.width = is_state.sum(1)[self.channels].tolist(), is_state.shape[1]
+        has_own = np.arange(num_clusters)[:, None, None] < (1 if is_shared else num_clusters)
+
+        def block(
+            name: str, axes: tuple, allowed: np.ndarray, priors: list, owner: Any
+        ) -> ByChannel:
+            owner = for_each_cluster(np.broadcast_to(owner, allowed.shape), num_clusters)
+            return ByChannel(
+                name, ("cluster", *axes), allowed & has_own, tuple(priors), owner, is_shared
+            )
+
+        self.blocks, each = [], np.arange(len(families))
+        for slot in SLOTS:
+            priors = [family and family.priors.get(slot) for family in families]
+            allowed = is_state & np.array([prior is not None for prior in priors])[:, None]
+            if allowed.any():
+                filled = [prior or Parameter() for prior in priors]
+                self.blocks.append(
+                    block(slot, ("channel", "state"), allowed, filled, each[:, None])
+                )
+        if len(units := units_of(covariates)):
+            spreads = effect_scale * np.outer(1 / units, [_unit_of_effects(x) for x in families])
+            allowed = np.broadcast_to(np.isin(each, self.channels), spreads.shape)
+            owner = np.arange(spreads.size).reshape(spreads.shape)
+            on_effects = [Parameter(0, spread) for spread in spreads.ravel()]
+            axes = ("emission_term", "channel")
+            self.blocks.append(block("emission_effect", axes, allowed, on_effects, owner))
+
+    def _shifted(
+        self, place: int, own: dict[str, Array], shift: Array | None, shape: tuple
+    ) -> dict:
+        if shift is not None:
+            own["location"] = (
+                self.families[place].priors["location"].shifted(own["location"], shift)
+            )
+        return {name: jnp.broadcast_to(x, shape) for name, x in own.items()}
+
+    def _shifts(self, params: Any, readings: Readings, place: int) -> Float[Array, "T M N"] | None:
+        if readings.covariates is None:
+            return None
+        effect = jnp.asarray(params.emission_effect)[:, :, self.channels[place]]
+        return nx.total(effect.T[None, :, :, None] * readings.covariates[:, :, None], 1)
+
+    def _tables(self, params: Any, place: int) -> dict[str, Float[Array, "K M"]]:
+        channel, count = self.channels[place], self.num_states[place]
+        return {
+            slot: jnp.asarray(getattr(params, slot))[:, channel, :count].T
+            for slot in self.families[place].priors
+        }
+
+    def in_every_state(self, params: Any, readings: Readings, place: int) -> dict[str, Array]:
+        """Return a channel's parameters [T, K, M, N], for its own number of states."""
+        own = {name: x[None, :, :, None] for name, x in self._tables(params, place).items()}
+        shift, (steps, _, individuals) = (
+            self._shifts(params, readings, place),
+            readings.values.shape,
+        )
+        shape = (steps, *own["location"].shape[1:3], individuals)
+        return self._shifted(place, own, None if shift is None else shift[:, None], shape)
+
+    def in_given_states(
+        self,
+        params: Any,
+        readings: Readings,
+        place: int,
+        labels: Int[Array, " N"],
+        states: Int[Array, "T N"],
+    ) -> dict[str, Array]:
+        """Return a channel's parameters [T, N] in these clusters and states."""
+        own = {
+            name: nx.pick(nx.pick(x[..., None], labels, axis=1)[:, None], states)
+            for name, x in self._tables(params, place).items()
+        }
+        shift = self._shifts(params, readings, place)
+        shift = None if shift is None else nx.pick(shift, labels, axis=1)
+        return self._shifted(place, own, shift, states.shape)
+
+    def log_densities(self, readings: Readings, place: int, parameters: dict[str, Array]) -> Array:
+        """Return those of a channel's readings, in the shape [T, ..., N] of `parameters`; 0 if missing."""
+        family, shape = self.families[place], parameters["location"].shape
+        values, kinds = (
+            jnp.asarray(x)[:, place].reshape(shape[0], *(1,) * (len(shape) - 2), shape[-1])
+            for x in (readings.values, readings.kinds)
+        )
+
+        def where(is_kind: Array) -> Array:
+            return jnp.broadcast_to(jnp.where(is_kind, values, family.placeholder), shape)
+
+        logs = jnp.where(kinds == EXACT, family.log_density(where(kinds == EXACT), **parameters), 0)
+        if not readings.is_censored[place]:
+            return logs
+        tail = family.log_tail(
+            where(kinds > EXACT), jnp.broadcast_to(kinds == BELOW, shape), **parameters
+        )
+        return jnp.where(kinds > EXACT, tail, logs)
+
+    def log_evidence(self, params: Any, readings: Readings, place: int) -> Float[Array, "T K M N"]:
+        """Return a channel's log-density in every state and cluster. Padding repeats the first state."""
+        logs = self.log_densities(readings, place, self.in_every_state(params, readings, place))
+        padding = [logs[:, :1]] * (self.width - self.num_states[place])
+        return jnp.concatenate([logs, *padding], axis=1)
+
+    def log_units(self, readings: Readings) -> Float[Array, " N"]:
+        """Return what frees each individual's log-likelihood of the channels' units, when added to it."""
+        counts = (jnp.asarray(readings.kinds) == EXACT).sum(0)
+        return nx.total(counts * jnp.array([[family.log_unit] for family in self.families]))
+
+    def draw(
+        self,
+        rng_key: PRNGKeyArray,
+        params: Any,
+        readings: Readings,
+        labels: Array,
+        states: Int[Array, "T D N"],
+    ) -> Float[Array, "T V N"]:
+        """Simulate every reading, less its family's `zero`."""
+        keys, drawn = jax.random.split(rng_key, len(self.channels)), []
+        for place, (channel, family) in enumerate(zip(self.channels, self.families, strict=True)):
+            own = self.in_given_states(params, readings, place, labels, states[:, channel])
+            drawn.append(family.draw(keys[place], **own).astype(own["location"].dtype))
+        return jnp.stack(drawn, axis=1)
+
+    def profile(self, fields: Mapping[str, Any], channel: int) -> Float[Any, "... M K F"]:
+        """Describe each state by its location, and more faintly by its other parameters."""
+        place, xp = self.channels.index(channel), fields["location"].__array_namespace__()
+        parts, count = [], self.num_states[place]
+        for slot, prior in self.families[place].priors.items():
+            offsets = prior.offset_of(fields[slot][..., channel, :count], xp) / prior.step
+            parts.append(xp.arcsinh(offsets) / (2 if slot == "location" else 8))
+        profile = xp.stack(parts, axis=-1)
+        return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])
+
+
+def _unit_of_effects(family: Family | None) -> float:
+    """An effect on a plain location is counted in the channel's SDs, which are half its prior's spread."""
+    if family is None or family.priors["location"].link != "identity":
+        return 1.0
+    return family.priors["location"].spread / 2

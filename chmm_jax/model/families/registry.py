@@ -1,0 +1,71 @@
+"""The families by name, and the check of a channel's values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from chmm_jax.errors import InputError, check_choice
+from chmm_jax.model.families.base import Family
+from chmm_jax.model.families.continuous import Gaussian, LogNormal, StudentT
+from chmm_jax.model.families.counts import NegativeBinomial, Poisson
+
+CATEGORICAL = "categorical"
+FAMILIES = {f().name: f for f in (Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial)}
+_LARGEST, _SMALLEST_SD = 1e18, 1e-18
+
+
+def as_family(where: str, given: Any) -> Family | None:
+    """Return the family that a name stands for. A categorical channel has None."""
+    if given is None or isinstance(given, Family):
+        return given
+    if not isinstance(given, str):
+        raise InputError(f"{where} is {given!r}. Pass a name such as 'gaussian', or a cj.Family.")
+    name = given.strip().lower().replace("_", "-").replace(" ", "-").replace("log-n", "logn")
+    check_choice(where, name, (*FAMILIES, CATEGORICAL))
+    return None if name == CATEGORICAL else FAMILIES[name]()
+
+
+def check_values(family: Family, values: np.ndarray, cite: Callable[[np.ndarray], str]) -> None:
+    """Refuse values that a family cannot have; NaN is missing. `cite` names the first of a mask."""
+    if (wrong := abs(values) > _LARGEST).any():
+        raise InputError(
+            f"The value in {cite(wrong)} is infinite, or beyond {_LARGEST:g}. Correct it, make it missing, "
+            "write it as a limit such as >1000, or use a larger unit."
+        )
+    if (wrong := ~np.isnan(values) & ~np.asarray(family.is_possible(np.nan_to_num(values)))).any():
+        limit = (
+            " Write a value below the limit of detection as that limit, such as <0.5."
+            * isinstance(family, LogNormal)
+        )
+        raise InputError(
+            f"The family {family.name} needs {family.requirement}, and the value in {cite(wrong)} is not. "
+            f"Correct it, make it missing, or choose another family.{limit}"
+        )
+
+
+def check_varies(family: Family, name: str, values: np.ndarray, first: str) -> None:
+    """Refuse a channel from which no state can be learnt. `first` cites its first value."""
+    if not len(values) or np.ptp(values) == 0:
+        found = f"the same value everywhere, as in {first}" if len(values) else "no value"
+        raise InputError(f"The channel {name!r} has {found}, so it shows no state. Leave it out.")
+    if values.std() < _SMALLEST_SD:
+        raise InputError(
+            f"The channel {name!r} has an SD below {_SMALLEST_SD:g}. Use a smaller unit."
+        )
+    if isinstance(family, LogNormal) and np.log(values).std() < 1e-4:
+        raise InputError(
+            f"The values of {name!r} differ by under 0.01%, which is too little for their logarithms. Use "
+            "the family gaussian, which is then the same model."
+        )
+
+
+def suggested(values: np.ndarray) -> str:
+    """Name a family that suits a channel's numbers. It looks at all states together, so it is a guess."""
+    centred = (values - values.mean()) / max(values.std(), np.finfo(float).tiny)
+    skew, kurtosis = np.mean(centred**3), np.mean(centred**4)
+    if Poisson().is_possible(values).all() and values.min() <= 1:
+        return "negative-binomial" if values.var() > 2 * values.mean() else "poisson"
+    if values.min() > 0 and skew > 1:
+        return "lognormal"
+    return "student-t" if kurtosis > 5 else "gaussian"
