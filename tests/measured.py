@@ -10,15 +10,17 @@ from scipy.special import logsumexp
 import chmm_jax as cj
 from tests import reference
 
-NARROW = cj.Parameter(-0.7, 0.4, "log")  # keeps the draws of a log-normal within float32
+# Under the default priors, a few of many thousand draws of these two families would overflow float32.
+STUDENT = cj.StudentT(shape=cj.Parameter(2, 0.5, "log"))
+LOGNORMAL = cj.LogNormal(scale=cj.Parameter(-0.7, 0.4, "log"))
 MODEL = cj.Model(
     (2, 3),
     2,
     channel_process=(0, 1, 0, 1, 0, 1),
     families=[
         "gaussian",
-        "student-t",
-        cj.LogNormal(scale=NARROW),
+        STUDENT,
+        LOGNORMAL,
         "poisson",
         "negative-binomial",
         None,

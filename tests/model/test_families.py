@@ -103,6 +103,10 @@ def test_the_default_priors_are_those_of_the_method():
     keys = jax.random.split(jax.random.key(0), 4000)
     freedom = jax.vmap(cj.sample_prior, (0, None))(keys, model).shape.ravel()
     assert stats.kstest(freedom, stats.gamma(2, scale=10).cdf).pvalue > reference.FALSE_ALARM
+    params, tried = cj.sample_prior(keys[0], model), np.array([3.0, 50.0])
+    logs = [cj.log_prior(model, params._replace(shape=np.full((1, 1, 2), x))) for x in tried]
+    of_logarithms = stats.gamma(2, scale=10).logpdf(tried) + np.log(tried)
+    np.testing.assert_allclose(np.diff(logs), 2 * np.diff(of_logarithms), rtol=1e-4)
 
 
 @given(st.floats(-9, 9), st.floats(-1e6, 1e6))
