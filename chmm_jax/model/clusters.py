@@ -38,12 +38,13 @@ def log_weights(params: Any, data: Data) -> Float[Array, "M N"]:
 
 
 def mixed(params: Any, data: Data, log_likelihoods: Float[Array, "M N"]) -> Float[Array, " N"]:
-    """Equation 12 of the paper: each individual's log-likelihood, from those in each cluster.
+    """Equation 12 of the paper: each individual's log-likelihood, from those in each cluster."""
+    return zero_if_unknown(data, nx.log_total(log_weights(params, data) + log_likelihoods))
 
-    That of an individual of whom nothing is known is exactly zero, and not a rounding error.
-    """
+
+def zero_if_unknown(data: Data, total: Float[Array, " N"]) -> Float[Array, " N"]:
+    """Give an individual of whom nothing is known a log-likelihood of zero, and not a rounding error."""
     is_known = data.lengths > 0 if data.labels is None else (data.lengths > 0) | (data.labels >= 0)
-    total = nx.log_total(log_weights(params, data) + log_likelihoods)
     return jnp.where(is_known | jnp.isnan(total), total, 0)
 
 
@@ -63,9 +64,9 @@ def _evidence(
     model: BaseModel, params: AnyParams, data: Data
 ) -> tuple[Float[Array, "T C K M N"], Array]:
     """Return each process's log-evidence, as a part that is at most zero and the sum of the rest."""
+    if not any(model.num_symbols):
+        return evidence.with_peaks_at_zero(evidence.of_each_process(model, params, data))
     others = evidence.beside_the_table(model, params, data)
-    if others is not None and not any(model.num_symbols):
-        return evidence.with_peaks_at_zero(others)
     logs, log_scale = model.emissions.log_density(params, data)
     if not model.has_one_channel_each:
         blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)

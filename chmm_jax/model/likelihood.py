@@ -1,5 +1,6 @@
 """The exact likelihood, with states and labels summed out, and exact draws of those."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent import ffbs, joint, joint_pass, joint_slopes
-from chmm_jax.model import clusters
+from chmm_jax.model import clusters, evidence
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
@@ -58,11 +59,20 @@ def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
             or data.transition_covariates is not None
         ):
             return of_individuals(model, params, data)
-        stack = clusters.stack_of_clusters(model, params, data)
-        each = joint_slopes.log_likelihood(stack, clusters.log_weights(params, data))
-        return clusters.mixed(params, data, each)
+        return clusters.zero_if_unknown(data, _on_few_states(model, params, data))
 
     return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
+
+
+def _on_few_states(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, " N"]:
+    log_weights = clusters.log_weights(params, data)
+    if data.readings is None or joint_slopes.has_small_rows(model.num_joint_states, log_weights):
+        stack = clusters.stack_of_clusters(model, params, data)
+        return joint_slopes.log_likelihood(stack, log_weights)
+    stack = clusters.stack_of_clusters(model, params, dataclasses.replace(data, readings=None))
+    has_rest = any(model.num_symbols) or data.log_evidence is not None
+    lazy = evidence.lazily(model, params, data.readings, stack.log_evidence if has_rest else None)
+    return joint_slopes.log_likelihood(stack, log_weights, lazy)
 
 
 def in_each_cluster(

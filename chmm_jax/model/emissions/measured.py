@@ -80,19 +80,19 @@ class Measured:
     def _shifts(self, params: Any, readings: Readings, place: int) -> Float[Array, "T M N"] | None:
         if readings.covariates is None:
             return None
-        effect = jnp.asarray(params.emission_effect)[:, :, self.channels[place]]
-        return nx.total(effect.T[None, :, :, None] * readings.covariates[:, :, None], 1)
+        effect = _individuals_last(params.emission_effect)[:, :, self.channels[place]]
+        return nx.total(effect.swapaxes(0, 1)[None] * readings.covariates[:, :, None], 1)
 
-    def _tables(self, params: Any, place: int) -> dict[str, Float[Array, "K M"]]:
+    def _tables(self, params: Any, place: int) -> dict[str, Float[Array, "K M #N"]]:
         channel, count = self.channels[place], self.num_states[place]
         return {
-            slot: jnp.asarray(getattr(params, slot))[:, channel, :count].T
+            slot: _individuals_last(getattr(params, slot))[:, channel, :count].swapaxes(0, 1)
             for slot in self.families[place].priors
         }
 
     def in_every_state(self, params: Any, readings: Readings, place: int) -> dict[str, Array]:
         """Return a channel's parameters [T, K, M, N], for its own number of states."""
-        own = {name: x[None, :, :, None] for name, x in self._tables(params, place).items()}
+        own = {name: x[None] for name, x in self._tables(params, place).items()}
         shift, (steps, _, individuals) = (
             self._shifts(params, readings, place),
             readings.values.shape,
@@ -110,7 +110,7 @@ class Measured:
     ) -> dict[str, Array]:
         """Return a channel's parameters [T, N] in these clusters and states."""
         own = {
-            name: nx.pick(nx.pick(x[..., None], labels, axis=1)[:, None], states)
+            name: nx.pick(nx.pick(x, labels, axis=1)[:, None], states)
             for name, x in self._tables(params, place).items()
         }
         shift = self._shifts(params, readings, place)
@@ -171,6 +171,11 @@ class Measured:
             parts.append(xp.arcsinh(offsets) / (2 if slot == "location" else 8))
         profile = xp.stack(parts, axis=-1)
         return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])
+
+
+def _individuals_last(block: Array) -> Array:
+    """A block has an axis of individuals already only where each one's derivative is wanted."""
+    return jnp.asarray(block).reshape(*block.shape[:3], -1)
 
 
 def _unit_of_effects(family: Family | None) -> float:
