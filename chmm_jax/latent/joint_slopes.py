@@ -106,7 +106,7 @@ def _forward(
     first = jnp.broadcast_to(first, (len(first), *terms.log_weights.shape))
     filtered, masses, tops = _scan_for(terms)(step, first, terms.rows)[1]
     increments = fences.materialise(markov.log_increments(arithmetic, masses, at_risk))
-    return _Forward(filtered, increments, 0 if tops is None else tops.sum(0))
+    return _Forward(filtered, increments, jnp.zeros(()) if tops is None else tops.sum(0))
 
 
 def _backward(

@@ -2,13 +2,15 @@
 
 import dataclasses
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.model import collapsed, space
+from chmm_jax.latent import joint_slopes
+from chmm_jax.model import collapsed, likelihood, space
 from chmm_jax.sampling.search import independent
 from tests import measured, reference
 from tests.measured import DOSE, LIMITS, MODEL, SERIES
@@ -38,6 +40,22 @@ def study(model, individuals=12, steps=5):
 
 
 @pytest.mark.slow
+def test_evidence_that_is_computed_step_by_step_gives_the_same_value_and_derivatives():
+    """That is done only for many individuals."""
+    data, params = study(MODEL, 300), measured.params()
+    assert not joint_slopes.has_small_rows(MODEL.num_joint_states, np.zeros((2, 300)))
+    weights = np.random.default_rng(0).random(300)
+
+    def at(function):
+        total = jax.value_and_grad(lambda params: weights @ function(MODEL, params, data))
+        return jax.jit(total)(params)
+
+    chex.assert_trees_all_close(
+        at(cj.log_likelihood), at(likelihood.of_individuals), rtol=2e-3, atol=5e-3
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["trees", "groups", "search"])
 def test_each_faster_pass_has_the_value_and_the_gradient_of_the_plain_one(route):
     model = MODEL
@@ -64,8 +82,9 @@ def test_each_faster_pass_has_the_value_and_the_gradient_of_the_plain_one(route)
     np.testing.assert_allclose(slopes, expected_slopes, rtol=2e-3, atol=2e-3)
 
 
-def test_forward_and_second_derivatives_are_those_of_the_enumeration():
-    params, data = measured.params(), measured.repeated(1)
+@pytest.mark.parametrize("count", [1, pytest.param(300, marks=pytest.mark.slow)])
+def test_forward_and_second_derivatives_are_those_of_the_enumeration(count):
+    params, data = measured.params(), measured.repeated(count)
 
     def along(function, shift):
         return function(
