@@ -20,6 +20,8 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, underflow
 from chmm_jax.numerics.arithmetic import Scaled
 
+_BYTES_OF_A_SHORT_ROW, _MOST_PIECES = 256, 9
+
 
 def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Float[Array, " N"]:
     """Return the log-likelihood [N] of each distinct individual."""
@@ -93,7 +95,14 @@ def _take(table: Array, index: Array) -> Array:
 
 
 def _add(table: Array, index: Array, values: Array) -> Array:
-    return table.at[index].add(values, mode="promise_in_bounds")
+    """Add rows of values. XLA makes a tight loop only of short rows, so long ones go in pieces."""
+    width, most = table.shape[1], _BYTES_OF_A_SHORT_ROW // table.dtype.itemsize
+    pieces = next(n for n in range(1, width + 1) if width % n == 0 and width // n <= most)
+    if pieces > _MOST_PIECES:
+        pieces = 1
+    places = index.reshape(-1, 1) * pieces + np.arange(pieces, dtype=np.uint32)[None]
+    short = table.reshape(-1, width // pieces).at[places.ravel()]
+    return short.add(values.reshape(places.size, -1), mode="promise_in_bounds").reshape(table.shape)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -87,3 +87,13 @@ def test_impossible_data_have_probability_zero():
     params = space.constrain(model, np.zeros(2))[0]
     found = each(model, params, np.array([[0, 0, 1, 1], [0, 1, -1, 0], [1, 0, 0, 0]])[..., None])
     np.testing.assert_allclose(found, [3 * np.log(0.5), -np.inf, -np.inf], rtol=1e-6)
+
+
+@pytest.mark.parametrize("width", [24, 67, 96, 243, 9216])
+def test_rows_of_any_width_are_added_where_they_belong(width):
+    rng = np.random.default_rng(0)
+    table, values = rng.random((5, width), np.float32), rng.random((2, 4, width), np.float32)
+    index = rng.integers(5, size=(2, 4), dtype=np.uint32)
+    found = jax.jit(tree_pass._add)(table, index, values)
+    np.add.at(table, index, values)
+    np.testing.assert_allclose(found, table, rtol=1e-6)

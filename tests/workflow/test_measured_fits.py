@@ -1,11 +1,15 @@
 """Whole fits with measured channels."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.sampling.search import survey
+from chmm_jax.sampling.search.hopping import Hopping
 from tests import measured, reference
 from tests.cli.test_runs import command
 
@@ -45,19 +49,26 @@ def assert_covers(fit, quantity, channel, truth):
 
 
 @pytest.mark.lightly_optimised
-def test_extreme_values_just_work_and_the_units_change_no_conclusion():
-    """One channel is near 10⁹ or 10⁻⁹ with many ties and a reading 50 SDs out, and one counts millions."""
+def test_extreme_values_just_work_and_the_units_change_no_conclusion(monkeypatch):
+    """One channel is near 10⁹ or 10⁻⁹ with many ties and a reading 50 SDs out, and one counts millions.
+
+    The second fit searches without coupling first, as that of a larger model would.
+    """
     rng = np.random.default_rng(0)
     states = hidden_states(rng)
     level = np.round(4 * states[..., 0] + rng.normal(size=states.shape[:2]))
     level[0, 0], cells = 54, rng.poisson(np.array([5e6, 5.01e6])[states[..., 1]])
     families, fits = {"level": "student-t", "cells": "poisson"}, []
-    for zero, unit in ((1e9, 1.0), (0, 1e-9)):
+    follow = mock.create_autospec(Hopping.follow, side_effect=Hopping.follow)
+    monkeypatch.setattr(Hopping, "follow", follow)
+    for zero, unit, threshold in ((1e9, 1.0, np.inf), (0, 1e-9, 0)):
+        monkeypatch.setattr(survey, "_WORTH_A_SCOUT", threshold)
         panel = as_panel(families, level=zero + unit * level, cells=cells)
         fits.append(fit := cj.fit(panel, cj.Model((2, 2))))
         assert fit.verdict.converged
         assert_covers(fit, "state_median", "level", zero + unit * np.array([0, 4]))
         assert_covers(fit, "state_mean", "cells", [5e6, 5.01e6])
+    assert follow.call_count == 1 and fits[1].history["search"]["converged"]
     ours, theirs = (
         fit.summary().filter(regex="^(initial|intercept|coupling|shape)", axis=0) for fit in fits
     )

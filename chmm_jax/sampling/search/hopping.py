@@ -18,7 +18,7 @@ from chmm_jax.sampling.search.landscape import Landscape, Peak, params_at
 AGREEING_STARTS = 3
 """How many independent starts must lead to the best mode."""
 
-_BATCH, _LONGEST_ROUND = 4, 120
+_BATCH, _LONGEST_ROUND, _MOST_SCOUTED = 4, 120, 6
 _NEAR = 5.0
 """Starts that end this close to the highest peak do not count as having missed it."""
 
@@ -47,6 +47,27 @@ class Hopping:
             len(self.ends) < fewest_starts or not self._has_settled()
         ):
             self.ends.append(self._from_one_start())
+        self._keep_the_highest()
+
+    def follow(self, scout: "Hopping") -> None:
+        """Climb from the peaks of a search without coupling, and hop on from the highest.
+
+        One more start is made here, since that search misses clusters that differ in their coupling alone.
+        """
+        sources = scout.peaks[:_MOST_SCOUTED]
+        climbed = self.landscape.climb([peak.params for peak in sources])
+        for peak, source in zip(climbed, sources, strict=True):
+            self._record(peak).starts |= source.starts
+        self._keep_the_highest()
+        peak, budget = self.peaks[0], self._budget()
+        while higher := self._higher_than(peak, budget):
+            higher.starts |= peak.starts
+            peak = higher
+        self.ends = [peak] * len(scout.ends)
+        self.ends.append(self._grown())
+        self._keep_the_highest()
+
+    def _keep_the_highest(self) -> None:
         if not self.peaks:
             raise FloatingPointError(
                 "No starting point has a finite posterior density. Enable float64 with "
@@ -68,13 +89,22 @@ class Hopping:
     def _scattered(self) -> np.ndarray:
         return proposals.scattered(self.model, self.rng)
 
+    def _record(self, peak: Peak) -> Peak:
+        """Return the known peak that is the same as this one, which becomes known if there is none."""
+        known = next((p for p in self.peaks if self.landscape.are_same(p, peak)), None)
+        if known is None:
+            self.peaks.append(known := peak)
+        return known
+
+    def _budget(self) -> float:
+        """Return the count of gradients at which a start that begins now is spent."""
+        return self.landscape.num_gradients + self.seconds_a_start / self.landscape.seconds
+
     def _highest(self, found: list[Peak], floor: float = -np.inf) -> Peak:
         """Record the peaks above `floor`, or a visit to those that are known. Return the highest."""
         for index, peak in enumerate(found):
             if peak.logdensity > floor:
-                known = next((p for p in self.peaks if self.landscape.are_same(p, peak)), None)
-                if known is None:
-                    self.peaks.append(known := peak)
+                known = self._record(peak)
                 known.starts.add(len(self.ends))
                 found[index] = known
         return max(found, key=lambda peak: peak.logdensity)
@@ -101,8 +131,7 @@ class Hopping:
         return self._highest(found)
 
     def _from_one_start(self) -> Peak:
-        landscape = self.landscape
-        budget = landscape.num_gradients + self.seconds_a_start / landscape.seconds
+        landscape, budget = self.landscape, self._budget()
         if len(self.ends) % 2 or self.model.num_clusters == 1:
             peak = self._highest(landscape.climb([self._scattered() for _ in range(_BATCH)]))
         else:

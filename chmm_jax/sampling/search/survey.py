@@ -27,7 +27,7 @@ from chmm_jax.sampling.search.pilots import Hill
 NEGLIGIBLE_SHARE, COMPARABLE_SHARE = 0.0025, 0.05
 """A mode below the first gets no draws. One above the second must be given its due."""
 
-_AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.02, 2.0
+_WORTH_A_SCOUT, _AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.003, 0.02, 2.0
 _SECONDS_A_START, _SECONDS_A_PEAK = 12.0, 20.0
 _SAMPLE_SIZES, _MOST_CELLS = (5000, 1500, 500), 20_000
 _WINDOW, _MOST_WEIGHED, _MOST_RANKED_AGAIN = 15.0, 16, 4
@@ -79,6 +79,26 @@ def _landscape(model: BaseModel, data: Data, counted: np.ndarray, merged: Any = 
     return Landscape(model, merged, data.labels, costs.gradient_seconds(model, merged))
 
 
+def _without_coupling(model: BaseModel, data: Data) -> Landscape:
+    uncoupled: dict[str, Any] = {"coupling_mask": np.zeros((len(model.num_states),) * 2, bool)}
+    alone = dataclasses.replace(model, **uncoupled)
+    return Landscape(alone, data, None, independent.gradient_seconds(alone, data))
+
+
+def _scout_for(whole: Landscape, data: Data, counted: np.ndarray) -> Landscape | None:
+    """Return the landscape without coupling, if it is worth searching first.
+
+    Measurements make many peaks, most of which are there without coupling too. That landscape is cheaper,
+    and lacks the small bumps on which each start would otherwise end somewhere else.
+    """
+    model = whole.model
+    if not (model.families and model.dynamics.has_coefficients and whole.seconds > _WORTH_A_SCOUT):
+        return None
+    scout = _without_coupling(model, data.leave_out(~counted))
+    scout.movable = whole.movable
+    return scout if scout.size < whole.size and scout.seconds < _AFFORDABLE_FOR_HOPS else None
+
+
 def _for_hops(
     whole: Landscape, data: Data, counted: np.ndarray, rng: np.random.Generator
 ) -> tuple[Landscape, int]:
@@ -92,9 +112,7 @@ def _for_hops(
     if landscape.seconds > _AFFORDABLE_FOR_HOPS and model.dynamics.is_factorised:
         some = np.sort(order[: max(_MOST_CELLS // steps, 200)])
         part, size = data.take(some).leave_out(~counted[some]), len(some)
-        uncoupled: dict[str, Any] = {"coupling_mask": np.zeros((len(model.num_states),) * 2, bool)}
-        alone = dataclasses.replace(model, **uncoupled)
-        landscape = Landscape(alone, part, None, independent.gradient_seconds(alone, part))
+        landscape = _without_coupling(model, part)
     landscape.movable = whole.movable
     return landscape, size
 
@@ -204,7 +222,14 @@ def survey(
     window = _WINDOW if explored is whole else max(_WINDOW, 3 * size**0.5)
     has_trials = isinstance(explored.data, Data) and method.model.dynamics.has_coefficients
     hopping = Hopping(explored, rng, window, _SECONDS_A_START / (2 if has_trials else 1))
-    hopping.run(most_starts)
+    if explored is whole and most_starts > 1 and (cheaper := _scout_for(whole, data, counted)):
+        cheaper.compile()
+        scout = Hopping(cheaper, rng, 2 * _WINDOW, _SECONDS_A_START / 2)
+        scout.run(most_starts - 1)
+        hopping.follow(scout)
+        whole.num_gradients += cheaper.num_gradients
+    else:
+        hopping.run(most_starts)
     if has_trials:
         peaks = _with_states_as_meant(explored, hopping.peaks)
         tried = data.leave_out(None if counted.all() else ~counted), peaks, len(hopping.ends)
