@@ -94,6 +94,6 @@ def test_rows_of_any_width_are_added_where_they_belong(width):
     rng = np.random.default_rng(0)
     table, values = rng.random((5, width), np.float32), rng.random((2, 4, width), np.float32)
     index = rng.integers(5, size=(2, 4), dtype=np.uint32)
-    found = jax.jit(tree_pass._add)(table, index, values)
+    found = np.array(jax.jit(tree_pass._add)(table, index, values))
     np.add.at(table, index, values)
     np.testing.assert_allclose(found, table, rtol=1e-6)
