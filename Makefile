@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-lowest lint site benchmark experiments
+.PHONY: demo test test-all test-calibration test-lowest lint site benchmark experiments
 
 demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
@@ -13,8 +13,11 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-all: test
-	$(PYTEST) -m "slow and not optimised"
+	$(PYTEST) -m "slow and not optimised and not calibration"
 	$(PYTEST) -m optimised
+
+test-calibration: $(VENV)/.has-test
+	$(PYTEST) -m calibration
 
 # Installs the lowest version of every dependency, in an environment of its own, and fits with them.
 test-lowest:

@@ -37,7 +37,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Without the `optimised` tests, use XLA's older emitters and fewer passes, which compile faster."""
-    is_light = config.option.markexpr in ("not slow", "slow and not optimised")
+    chosen = config.option.markexpr
+    is_light = chosen in ("not slow", "calibration") or "not optimised" in chosen
     if is_light and jax.__version__ == "0.10.1":
         os.environ["XLA_FLAGS"] = (
             "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
@@ -57,8 +58,9 @@ def uses_the_optimiser(test):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in filter(uses_the_optimiser, items):
-        item.add_marker(pytest.mark.slow)
+    for item in items:
+        if uses_the_optimiser(item) or item.get_closest_marker("calibration"):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -13,7 +13,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        command: [.ci/run, make test-lowest]
+        command: [.ci/run, make test-calibration, make test-lowest]
     runs-on: ubuntu-latest
     timeout-minutes: 60
     steps:

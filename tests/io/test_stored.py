@@ -38,6 +38,7 @@ def test_a_stored_run_opens_whole(stored):
     assert fit.model.shared_emission and fit.panel.labels[0] == 1 and np.isfinite(fit.waic().elpd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
 def test_a_stored_checkpoint_resumes(stored, tmp_path):
     shutil.copytree(stored, tmp_path / "copy")

@@ -93,3 +93,8 @@ def test_the_doubt_of_a_sign_is_a_two_sided_tail():
 @given(st.floats(0, 1))
 def test_only_all_and_nothing_are_spelt_so(share):
     assert (wording.percent(share) in ("0%", "0.0%", "100%", "100.0%")) == (share in (0, 1))
+
+
+def test_a_narrow_interval_around_a_large_value_is_spelt_in_one_way():
+    spelt = wording.estimate(1e9 - 0.1, 1e9, 1e9 + 0.2)
+    assert spelt == "1,000,000,000.0 (999,999,999.90 to 1,000,000,000.2)"

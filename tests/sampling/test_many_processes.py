@@ -35,6 +35,7 @@ def opposite_couplings(individuals, steps, strength):
     return cj.simulate(jax.random.key(0), MODEL, truth, individuals, steps)
 
 
+@pytest.mark.calibration
 def test_the_sweep_agrees_with_the_collapsed_sampler_on_parameters_and_individuals(
     monkeypatch, tmp_path
 ):

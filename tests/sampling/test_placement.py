@@ -72,7 +72,7 @@ def test_two_devices_add_up_to_one():
     assert with_two_devices() == 0
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_one_and_two_devices_give_the_exact_posterior(table, tmp_path):
     assert with_two_devices(table, tmp_path) == 0
     fits = [cj.load(path) for path in tmp_path.glob("*.nc")]

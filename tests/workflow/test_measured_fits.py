@@ -49,6 +49,7 @@ def assert_covers(fit, quantity, channel, truth):
 
 
 @pytest.mark.lightly_optimised
+@pytest.mark.calibration
 def test_extreme_values_just_work_and_the_units_change_no_conclusion(monkeypatch):
     """One channel is near 10⁹ or 10⁻⁹ with many ties and a reading 50 SDs out, and one counts millions.
 
@@ -75,7 +76,7 @@ def test_extreme_values_just_work_and_the_units_change_no_conclusion(monkeypatch
     z = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse"], theirs["mcse"])
     assert z.abs().max() < reference.z_limit(len(z))
     assert fits[0].state_names == fits[1].state_names == [("low", "high")] * 2
-    assert all("when level is" in " ".join(fit.answers().links) for fit in fits)
+    assert all("When level is" in " ".join(fit.answers().links) for fit in fits)
     shift = np.log(1e9) * level.size
     assert fits[1].waic().elpd - shift == pytest.approx(fits[0].waic().elpd, abs=2)
 
@@ -101,6 +102,7 @@ def test_the_samplers_agree_on_a_family_of_ones_own_and_a_state_that_nobody_visi
 
 
 @pytest.mark.lightly_optimised
+@pytest.mark.calibration
 def test_the_best_draw_of_the_reaction_times_is_a_little_below_the_maximum(real_data):
     """Twice the gap of a draw is about χ² with the model's 11 parameters."""
     options = {"id": "series", "time": "trial", "channels": ["rt", "corr"], "covariates": ["Pacc"]}
@@ -115,6 +117,7 @@ def test_the_best_draw_of_the_reaction_times_is_a_little_below_the_maximum(real_
     assert fit.verdict.converged and -248.9722 - 3 < best < -248.9722
 
 
+@pytest.mark.slow
 def test_predictions_are_the_moments_of_a_new_reading_under_the_enumerated_posterior():
     params, series = measured.params(), measured.SERIES
     found = cj.predict(

@@ -25,9 +25,9 @@ FROZEN_WALK = functools.partial(cj.adaptive_metropolis, num_warmup=0)
     ("name", "transition"),
     [
         ("ffbs", functools.partial(blackjax.mala, step_size=0.02)),
-        ("iffbs", "hmc"),
-        ("fffbs-exact", FROZEN_WALK),
-        ("particle-gibbs", WIDE_WALK),
+        pytest.param("iffbs", "hmc", marks=pytest.mark.calibration),
+        pytest.param("fffbs-exact", FROZEN_WALK, marks=pytest.mark.calibration),
+        pytest.param("particle-gibbs", WIDE_WALK, marks=pytest.mark.calibration),
     ],
 )
 def test_the_sweep_keeps_the_prior_with_every_exact_kernel(name, transition):
@@ -45,6 +45,7 @@ def test_the_unstructured_mixture_keeps_its_prior():
     assert passes(cj.JointModel((2, 3), 2))
 
 
+@pytest.mark.calibration
 def test_the_sweep_keeps_the_prior_with_every_covariate_and_constraint():
     assert passes(studies.MODEL, known=(1,), transition="hmc", num_warmup=0, chains=5000)
 
@@ -53,6 +54,7 @@ def test_the_sweep_keeps_the_prior_of_every_family():
     assert passes(measured.MODEL, transition=WIDE_WALK, num_transition_steps=1, chains=3000)
 
 
+@pytest.mark.calibration
 def test_the_sweep_for_many_processes_keeps_the_prior_of_shared_families():
     model = dataclasses.replace(measured.MODEL, shared_emission=True)
     assert passes(model, kernel=cj.process_gibbs, num_warmup=0, chains=3000)
@@ -77,10 +79,12 @@ def steps_alone(*steps):
 PROCESSES = functools.partial(cj.steps.update_processes, num_warmup=0)
 
 
+@pytest.mark.calibration
 def test_moving_a_process_with_its_path_summed_out_keeps_the_prior():
     assert passes(MODEL, kernel=steps_alone(PROCESSES), fixed=("weights",), chains=5000)
 
 
+@pytest.mark.calibration
 def test_both_steps_for_many_processes_keep_the_prior_with_every_covariate_and_constraint():
     kernel, fixed = (
         steps_alone(PROCESSES, cj.steps.update_labels),
