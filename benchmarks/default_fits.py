@@ -32,15 +32,15 @@ def unpack_release(folder: Path) -> None:
         files.extractall(folder, filter="data")
 
 
-def timed(source: Path, config: Path, seed: int) -> dict:
-    """Fit with the package in the folder `source`."""
+def timed(source: Path, config: Path, seed: int, out: Path | None) -> dict:
+    """Fit with the package in the folder `source`, and keep the run in `out` if that is given."""
     import chmm_jax as cj
 
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"XDG_CACHE_HOME": scratch}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         command = [sys.executable, "-m", "chmm_jax", "fit", "--config", config, "--seed", str(seed)]
-        began, out = time.perf_counter(), Path(scratch) / "run"
+        began, out = time.perf_counter(), out or Path(scratch) / "run"
         printed = subprocess.run(
             [*command, "--out", out], cwd=source, env=environment, check=True, capture_output=True
         ).stdout.decode()
@@ -52,7 +52,7 @@ def timed(source: Path, config: Path, seed: int) -> dict:
     }
 
 
-def main(panels: tuple[str, ...] = PANELS, seeds: int = 3) -> None:
+def main(panels: tuple[str, ...] = PANELS, seeds: int = 3, keep: Path | None = None) -> None:
     if "CHMM_JAX_DATA" not in os.environ:
         print("Table 5 needs the panels, so set CHMM_JAX_DATA.")
         return
@@ -62,7 +62,8 @@ def main(panels: tuple[str, ...] = PANELS, seeds: int = 3) -> None:
         for seed in range(seeds):
             for panel in panels:
                 for version, source in {"now": ROOT, "release": Path(release)}.items():
-                    found = timed(source, suite / f"{panel}.toml", seed)
+                    out = keep and keep.resolve() / f"{panel}_{version}_{seed}"
+                    found = timed(source, suite / f"{panel}.toml", seed, out)
                     rows.append({"panel": panel, "version": version, "seed": seed} | found)
                     print(rows[-1], file=sys.stderr, flush=True)
     by_panel = pd.DataFrame(rows).groupby(["panel", "version"], sort=False)
@@ -83,5 +84,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("panels", nargs="*", default=PANELS)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep the runs")
     options = parser.parse_args()
-    main(tuple(options.panels), options.seeds)
+    main(tuple(options.panels), options.seeds, options.keep)
