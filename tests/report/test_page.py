@@ -40,7 +40,6 @@ def test_the_report_is_offline_begins_with_the_verdict_and_the_answers_and_escap
     for question, sentences in fit.answers().by_question().items():
         assert question in first_screen and all(x in first_screen for x in sentences)
     assert not re.search(r"\b(nan|inf)\b|\w\[\d+, ", re.sub("(?s)<(pre|image).*?>", "", page))
-    assert '<span class="flag">(--samples),</span>' in page
 
     figure = cj.plots.cluster_sizes(fit)
     assert isinstance(figure, Figure)

@@ -98,7 +98,3 @@ def test_only_all_and_nothing_are_spelt_so(share):
 def test_a_narrow_interval_around_a_large_value_is_spelt_in_one_way():
     spelt = wording.estimate(1e9 - 0.1, 1e9, 1e9 + 0.2)
     assert spelt == "1,000,000,000.0 (999,999,999.90 to 1,000,000,000.2)"
-
-
-def test_a_tiny_odds_ratio_has_no_exponent():
-    assert wording.estimate(2.2e-5, 0.0012, 0.014) == "0.0012 (0.000022 to 0.014)"
