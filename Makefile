@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 
 test-all: test
 	$(PYTEST) -m "slow and not optimised and not calibration"
-	$(PYTEST) -m optimised
+	$(PYTEST) -m "optimised and not calibration"
 
 test-calibration: $(VENV)/.has-test
 	$(PYTEST) -m calibration

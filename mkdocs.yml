@@ -27,6 +27,7 @@ nav:
       - data-files.md
       - model.md
       - measurements.md
+      - follow-up.md
       - fitting.md
       - modes.md
       - results.md

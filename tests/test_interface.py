@@ -41,6 +41,13 @@ def interface():
     return found
 
 
+def is_kept(default, now):
+    """A default such as `Priors(...)` may gain fields at its end."""
+    return default in (None, now) or (
+        default.endswith(")") and str(now).startswith(f"{default[:-1]}, ")
+    )
+
+
 def breaks(before, now):
     for name, parameters in before.items():
         if name not in now:
@@ -51,7 +58,7 @@ def breaks(before, now):
                 yield f"{name} lost {parameter}"
             elif place not in (None, now[name][parameter][0]):
                 yield f"{name} moved {parameter}"
-            elif default not in (None, now[name][parameter][1]):
+            elif not is_kept(default, now[name][parameter][1]):
                 yield f"{name} changed the default of {parameter}"
         for parameter in now[name].keys() - parameters.keys():
             if now[name][parameter][1] is None and name.startswith(("cj.", "chmm-jax")):

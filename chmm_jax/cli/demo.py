@@ -10,7 +10,7 @@ import pandas as pd
 
 from chmm_jax.cli import options, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.io import atomic
+from chmm_jax.io import atomic, run_files
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model import space
 from chmm_jax.model.params import Params
@@ -68,7 +68,7 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         target = out or Path(scratch)
         with folder.locked(target):
-            folder.refuse_existing(target, (_DATA_FILE, *folder.OUTPUTS), overwrite)
+            folder.refuse_existing(target, (_DATA_FILE, *run_files.OUTPUTS), overwrite)
             atomic.write_text(target / _DATA_FILE, simulated_table(settings.seed).to_csv())
         run = Run(
             MODEL,

@@ -40,12 +40,22 @@ def check(as_json: bool, **given: Any) -> None:
     try:
         run = _planned(config, panel)
     except UnknownStatesError as error:  # How the file was read can be shown without a model.
-        lines = [*printing.panel_lines(panel), *printing.remarks(panel), f"Before a fit: {error}"]
+        lines = [
+            *printing.panel_lines(panel),
+            *printing.remarks(panel),
+            *printing.advice_lines(panel),
+            f"Before a fit: {error}",
+        ]
         facts = printing.panel_facts(panel) | {"sampler": None}
         say(json.dumps(facts) if as_json else "\n".join(lines))
         return
     if as_json:
-        say(json.dumps(printing.panel_facts(run.panel) | {"sampler": run.settings.sampler}))
+        say(
+            json.dumps(
+                printing.panel_facts(run.panel, run.model.num_joint_states)
+                | {"sampler": run.settings.sampler}
+            )
+        )
     else:
         printing.show_run(run)
 

@@ -13,7 +13,7 @@ from chmm_jax.model.covariates import as_covariates
 from chmm_jax.model.named_constraints import COLUMNS
 from chmm_jax.model.structure import ROLES
 
-_COEFFICIENTS = ("intercept", "coupling", "effect")
+_COEFFICIENTS = ("intercept", "coupling", "effect", "rate")
 
 
 def _rows(context: Any, parameter: Any, texts: tuple[str, ...]) -> list[list] | None:
@@ -41,6 +41,10 @@ def _sources(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict | Non
         return {}
     listed = lists.assignments(context, parameter, texts)
     return listed and {name: lists.names(None, None, text) for name, text in listed.items()}
+
+
+def _names_or_none(context: Any, parameter: Any, text: str | None) -> list[str] | None:
+    return [] if text == "none" else lists.names(context, parameter, text)
 
 
 def _prior(name: str, text: str) -> Any:
@@ -72,12 +76,18 @@ structure = together(
         click.option(
             f"--{role}-covariates",
             metavar="A,B",
-            callback=lists.names,
-            help=f"Columns that act on {target}.",
+            callback=_names_or_none if role == "ending" else lists.names,
+            help=f"Columns that act on {target}",
         )
         for role, target in zip(
             ROLES,
-            ("the cluster", "the first states", "the moves", "measurements and counts"),
+            (
+                "the cluster.",
+                "the first states.",
+                "the moves.",
+                "measurements and counts.",
+                "the hazards of the endings, or none.  [default: those of the moves]",
+            ),
             strict=True,
         )
     ),
@@ -120,6 +130,12 @@ structure = together(
         callback=_sources,
         help="Only these sources affect this process, and unlisted processes have none. "
         "Repeatable; 'none' turns all coupling off.",
+    ),
+    click.option(
+        "--ending-sources",
+        metavar="A,B",
+        callback=_names_or_none,
+        help="The processes whose states act on the hazards of the endings, or none.  [default: all]",
     ),
     click.option(
         "--prior",

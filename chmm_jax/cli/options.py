@@ -41,6 +41,11 @@ def _levels(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, l
     } or None
 
 
+def _end_results(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, Any] | None:
+    listed = assignments(context, parameter, texts) or {}
+    return {name: names(context, parameter, text) or [] for name, text in listed.items()} or None
+
+
 def _families(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, str] | None:
     parts = [part for text in texts for part in names(context, parameter, text) or ()]
     return assignments(context, parameter, tuple(parts))
@@ -79,6 +84,26 @@ data = together(
         multiple=True,
         callback=_families,
         help=f"Channels of measurements or counts: {', '.join(FAMILIES)}.",
+    ),
+    click.option(
+        "--continuous-time/--no-continuous-time",
+        default=None,
+        help="Keep the visits' own times, with no grid.",
+    ),
+    click.option("--end-time", metavar="COLUMN", help="When follow-up ended."),
+    click.option("--end-cause", metavar="COLUMN", help="Why it ended, as by death."),
+    click.option(
+        "--censored",
+        metavar="A,B",
+        callback=names,
+        help="Values of --end-cause that mean it simply stopped.",
+    ),
+    click.option(
+        "--end-results",
+        metavar="CHANNEL=a,b",
+        multiple=True,
+        callback=_end_results,
+        help="In place of those three: results that end follow-up at their row's time.",
     ),
     click.option(
         "--missing", metavar="A,B", callback=names, help="More spellings of a missing value."
@@ -177,7 +202,7 @@ def configuration(options: dict[str, Any]) -> config_file.Config:
     base = config_file.read(options["config"]) if options.get("config") else config_file.Config()
     keys = {
         "data": config_file.DATA_KEYS,
-        "model": config_file.model_spec.MODEL_KEYS,
+        "model": [k for k in config_file.model_spec.MODEL_KEYS if k not in config_file.DATA_KEYS],
         "fit": [field.name for field in dataclasses.fields(Settings)],
     }
     flagged = base.overridden(

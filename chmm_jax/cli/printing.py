@@ -10,14 +10,21 @@ from chmm_jax.io.reader.wording import counted, listed
 from chmm_jax.model.families.registry import FAMILIES, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import assumptions, wording
+from chmm_jax.results import advice, assumptions, wording
 from chmm_jax.sampling.run import Run
 from chmm_jax.workflow.fitted import Fit
 
 
-def panel_facts(panel: Panel) -> dict[str, Any]:
+def _places(panel: Panel) -> int:
+    """Count where a channel could have a result: the cells of the grid, or in continuous time the visits."""
+    if panel.continuous_time:
+        return max(int((panel.observations >= 0).any(2).sum()), 1)
+    return len(panel.ids) * panel.num_steps
+
+
+def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, Any]:
     """Describe how a table was read, as plain data."""
-    channels = {}
+    channels, places = {}, _places(panel)
     for index, (name, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
         symbols = panel.observations[..., index]
         if family := panel.channel_families[index]:
@@ -30,15 +37,20 @@ def panel_facts(panel: Panel) -> dict[str, Any]:
             "levels": list(levels),
             "baseline": levels[0],
             "counts": counts.tolist(),
-            "missing": float((symbols < 0).mean()),
+            "missing": float(1 - counts.sum() / places),
         }
     return {
         "individuals": len(panel.ids),
-        "steps": len(panel.times),
+        "steps": panel.num_steps,
         "channels": channels,
         **{key: panel.source.get(key) for key in ("layout", "step", "visits_merged")},
         "covariates": list(panel.covariates),
         "covariate_facts": {name: _covariate_facts(panel, name) for name in panel.covariates},
+        "continuous_time": panel.continuous_time,
+        "endings": {
+            cause: int(np.sum(panel.end_cause == 1 + j)) for j, cause in enumerate(panel.causes)
+        },
+        "advice": dict(advice.on_visits(panel, num_joint_states)),
         "notes": list(panel.notes),
         "warnings": list(panel.warnings),
     }
@@ -52,7 +64,7 @@ def _measured_facts(panel: Panel, channel: int) -> dict[str, Any]:
         "mean": float(values.mean()),
         "sd": float(values.std()),
         "range": [float(values.min()), float(values.max())],
-        "missing": 1 - len(values) / panel.observations[..., channel].size,
+        "missing": 1 - len(values) / _places(panel),
         "suggested_family": suggested(values),
     }
 
@@ -118,14 +130,23 @@ def column_list(columns: list[dict[str, Any]]) -> str:
 
 def panel_lines(panel: Panel) -> list[str]:
     """Describe the grid and each channel."""
-    facts, times = panel_facts(panel), panel.times
+    facts = panel_facts(panel)
+    first, last = (np.nanmin(panel.step_times), np.nanmax(panel.step_times))
+    size, whole = f"{facts['steps']:,} steps", "the grid is missing"
+    if panel.continuous_time:
+        size, whole = f"{counted(_places(panel), 'visit')} in continuous time", "the visits lack it"
     return [
-        f"{facts['individuals']:,} individuals, {facts['steps']:,} steps from {times[0]:g} to {times[-1]:g}.",
+        f"{facts['individuals']:,} individuals, {size} from {first:g} to {last:g}.",
         *(
-            f"  {name}: {_describe_channel(channel)}; {channel['missing']:.0%} of the grid is missing"
+            f"  {name}: {_describe_channel(channel)}; {channel['missing']:.0%} of {whole}"
             for name, channel in facts["channels"].items()
         ),
     ]
+
+
+def advice_lines(panel: Panel, num_joint_states: int | None = None) -> list[str]:
+    """Say if the visits call for continuous time, or for a model of the end of follow-up."""
+    return [f"Advice: {text}" for _, text in advice.on_visits(panel, num_joint_states)]
 
 
 def show_run(run: Run) -> None:
@@ -135,20 +156,25 @@ def show_run(run: Run) -> None:
         say(_describe_covariate(name, _covariate_facts(run.panel, name), run.model))
     for sentence in assumptions.constraints(run.model, run.panel):
         say(f"  Assumed: {sentence}")
-    say("\n".join([*remarks(run.panel), f"{run.reason} {run.placement}"]))
+    suggested = advice_lines(run.panel, run.model.num_joint_states)
+    say("\n".join([*remarks(run.panel), *suggested, f"{run.reason} {run.placement}"]))
 
 
 def scenario_in_brief(table: pd.DataFrame, panel: Panel) -> str:
     """Spell the last prevalence, the times and the long run of a scenario, for all clusters together."""
     last, label = table["time"].max(), panel.time_label
     titles = {
-        "prevalence": f"Share in each state at {wording.moment(label, last)}",
+        "prevalence": f"Share in each state at {wording.moment(label, last)}"
+        + ", among those still followed" * bool(panel.causes),
         "time_in_state": f"Time in each state, out of {wording.duration(label, last - panel.times[0])}",
         "long_run_share": "Share of time in each state in the long run",
+        "cumulative_incidence": f"Share who have ended by {wording.moment(label, last)}",
     }
     table, parts = table[(table["cluster"] == "all") & ~(table["time"] < last)], []
     for quantity, title in titles.items():
         rows = table[table["quantity"] == quantity].set_index(["process", "state", "setting"])
+        if rows.empty:
+            continue
         cells = rows.apply("{0[median]:.3g} ({0[lower]:.3g} to {0[upper]:.3g})".format, axis=1)
         spelt = cells.unstack(sort=False).rename_axis(columns=None).to_string()
         parts.append(f"\n{title} ({rows['method'].iloc[0]}; medians and 90% intervals)\n{spelt}")

@@ -20,10 +20,10 @@ from chmm_jax.io.reading import read_quietly
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
-from chmm_jax.panel.naming import probability_table
+from chmm_jax.panel.naming import index_of, probability_table, where_followed
 from chmm_jax.panel.panel import as_panel
 from chmm_jax.panel.recoding import count_fitted
-from chmm_jax.posterior import replication
+from chmm_jax.posterior import new_panels
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.runtime import machine
 from chmm_jax.workflow import folder
@@ -41,7 +41,16 @@ _TABLES = (
     "symbol_forecast",
     "values",
     "value_forecast",
+    "risk_forecast",
+    "state_at",
+    "symbol_at",
+    "value_at",
+    "risk_at",
 )
+
+
+def _times(context: Any, parameter: Any, text: str | None) -> list[float] | None:
+    return None if text is None else [lists.number(part) for part in text.split(",")]
 
 
 @click.command()
@@ -50,12 +59,25 @@ _TABLES = (
 @options.data
 @click.option("--horizon", type=int, default=0, help="Steps to forecast after each last visit.")
 @click.option(
+    "--at",
+    metavar="T1,T2",
+    callback=_times,
+    help="In continuous time, any times at which to predict.",
+)
+@click.option(
     "--out", type=options.PATH, required=True, metavar="DIR", help="The folder for the tables."
 )
 @_SEED
 @options.overwrite
 def predict(
-    run: Path, file: Path | None, horizon: int, out: Path, seed: int, overwrite: bool, **given: Any
+    run: Path,
+    file: Path | None,
+    horizon: int,
+    at: list[float] | None,
+    out: Path,
+    seed: int,
+    overwrite: bool,
+    **given: Any,
 ) -> None:
     """Predict for the individuals of RUN, or for new ones in FILE.
 
@@ -68,7 +90,7 @@ def predict(
     run_files.protect_runs(out / name for name in files)
     with folder.locked(out):
         folder.refuse_existing(out, files, overwrite)
-        found, states = fit.predict(panel, horizon=horizon, seed=seed), fit.state_names
+        found, states = fit.predict(panel, horizon=horizon, at=at, seed=seed), fit.state_names
         tables = {"clusters": probability_table(found["cluster_probability"])}
         categorical = np.flatnonzero(panel.num_symbols)
         levels, shown = (
@@ -76,18 +98,22 @@ def predict(
             found.isel(channel=categorical, missing_dims="ignore"),
         )
         if levels:
-            tables["imputed"] = probability_table(shown["symbol_probability"], levels)
-            tables["imputed"].insert(
-                1, "observed", (panel.observations[..., categorical] >= 0).ravel()
+            is_observed = panel.observations[..., categorical] >= 0
+            tables["imputed"] = probability_table(
+                shown["symbol_probability"], levels, observed=is_observed
             )
         names = {
             "smoothed": states,
             "filtered": states,
             "state_forecast": states,
             "symbol_forecast": levels,
+            "state_at": states,
+            "symbol_at": levels,
         }
         tables |= {
-            name: probability_table(shown[name], names[name]) for name in names if name in found
+            name: probability_table(shown[name], names[name]).dropna()
+            for name in names
+            if name in found
         }
         tables |= _value_tables(found)
         for name in ("log_likelihood", "path_cluster"):
@@ -96,9 +122,10 @@ def predict(
         spelt = np.stack(
             [np.array([*row, ""], object)[path[..., c]] for c, row in enumerate(states)], 2
         )
-        tables["path"] = tables["smoothed"][["state"]].assign(state=spelt.ravel())[
-            path.ravel() >= 0
-        ]
+        steps = pd.DataFrame({"state": spelt.ravel()}, index_of(found["path"])).assign(
+            is_known=path.ravel() >= 0
+        )
+        tables["path"] = where_followed(steps, found["path"]).query("is_known")[["state"]]
         folder.clear(out, files)
         folder.write_tables(out, **tables)
     say(
@@ -118,15 +145,25 @@ def predict(
 
 
 def _value_tables(found: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Tabulate the mean and the SD of a new reading of each measured channel."""
+    """Tabulate the mean and the SD of a new reading of each measured channel, and of each risk."""
     tables = {}
-    for name, stem in {"values": "value", "value_forecast": "value_forecast"}.items():
-        if f"{stem}_mean" in found:
-            both = found[[f"{stem}_mean", f"{stem}_sd"]].rename(
-                {f"{stem}_{x}": x for x in ("mean", "sd")}
+    for stem in ("value", "value_forecast", "value_at", "risk_forecast", "risk_at"):
+        first = ("mean", f"{stem}_mean") if stem.startswith("value") else ("risk", stem)
+        columns = {
+            column: found[name] for column, name in (first, ("sd", f"{stem}_sd")) if name in found
+        }
+        if columns:
+            table = pd.DataFrame(
+                {key: x.values.ravel() for key, x in columns.items()},
+                index_of(cells := columns[first[0]]),
             )
-            both = both.swap_dims(step="time").drop_vars("step") if "step" in both.dims else both
-            tables[name] = both.to_dataframe(list(both["mean"].dims))
+            if "extrapolated" in cells.coords:
+                table["extrapolated"] = (
+                    cells["extrapolated"].variable.set_dims(cells.sizes).values.ravel()
+                )
+            tables["values" if stem == "value" else stem] = where_followed(table, cells).dropna(
+                subset=first[0]
+            )
     return tables
 
 
@@ -225,13 +262,13 @@ def simulate(
         f"Simulating {shape[0]:,} individuals over {shape[1]:,} steps",
         "Pass fewer --individuals or --steps.",
     )
-    panel = replication.new_individuals(panel, individuals, steps, rng)
-    data = jax.device_get(simulate_like(data_key, model, params, panel.data(model)))
+    panel = new_panels.new_individuals(panel, individuals, steps, rng)
+    data, ends = jax.device_get(simulate_like(data_key, model, params, panel.data(model)))
     truth = {
         f"true_{name}": data.states[..., c] for c, name in enumerate(panel.process_names(model))
     }
     table = long_table(
-        replication.filled(model, panel, data.observations),
+        new_panels.filled(model, panel, data.observations, ends),
         true_cluster=data.labels,
         **truth,
     )

@@ -68,6 +68,8 @@ class Config:
         if panel.channel_process is not None:
             spec["channel_process"] = panel.channel_process
         spec |= self.model
+        if spec.get("kind") != "joint":  # The data decide these, and priors may depend on them.
+            spec = {"continuous_time": panel.continuous_time, "causes": panel.causes} | spec
         reads = list(spec.get("channel_process", range(len(panel.channels))))
         if "num_states" not in spec:
             if len(reads) != len(panel.channels) or set(reads) != set(range(len(set(reads)))):

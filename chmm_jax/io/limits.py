@@ -54,6 +54,15 @@ def check_steps(count: float, step: float, latest: str, odd: str | None = None) 
         )
 
 
+def check_visits(count: int, whose: str) -> None:
+    """Refuse an individual with too many visits in continuous time."""
+    if count > MAX_STEPS:
+        raise InputError(
+            f"Individual {whose!r} has {count:,} visits, and the limit is {MAX_STEPS:,}. Check id= "
+            "(--id), or put the visits on a grid with a larger step= (--step)."
+        )
+
+
 def check_grid(individuals: int, steps: int, bytes_per_step: int) -> None:
     """Refuse a grid that would take too much memory."""
     size = individuals * steps * bytes_per_step

@@ -70,13 +70,22 @@ def _family(where: str, spec: Any) -> Any:
 def to_spec(model: BaseModel) -> dict[str, Any]:
     """Describe `model` with dictionaries, sequences, numbers and strings alone."""
     priors = {name: value for name, value in _fields(model.priors).items() if value is not None}
+    if not (model.continuous_time or model.causes) and priors["rate"] == Priors().rate:
+        # A run of an earlier release, which had no such prior, can then be resumed.
+        del priors["rate"]
     for name, prior in priors.items():
         if isinstance(prior, CoefficientPrior):
             # TOML has no null, so a horseshoe without a slab says `slab = false`.
             priors[name] = _kind(prior, _PRIORS) | {
                 k: v or False for k, v in _fields(prior).items()
             }
-    structure = {name: value for name, value in _fields(model).items() if value not in (None, ())}
+    # To have none of these two is not the default.
+    kept = ("ending_covariates", "ending_sources")
+    structure = {
+        n: x for n, x in _fields(model).items() if x is not None and (x != () or n in kept)
+    }
+    if not model.continuous_time:
+        structure.pop("continuous_time", None)
     for name in structure:
         if name.endswith("_covariates"):
             structure[name] = [

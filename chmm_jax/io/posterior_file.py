@@ -18,9 +18,10 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.results.result import Result
 from chmm_jax.sampling.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
+_BY_INDIVIDUAL = ("visit_times", "end_time", "end_cause", "entry_time")
 
 
 def check_version(path: Path, version: Any, newest: int) -> None:
@@ -60,12 +61,17 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     run_files.protect_inputs([path], [result.panel.source.get("file")])
     atomic.check_free(path, overwrite)
     panel = result.panel
-    observed = {"observations": (("individual", "step", "channel"), panel.observations)}
+    observed: dict[str, tuple] = {
+        "observations": (("individual", "step", "channel"), panel.observations)
+    }
     if panel.values is not None:
         observed["values"] = (("individual", "step", "channel"), panel.values)
+    for name in _BY_INDIVIDUAL:
+        if (array := getattr(panel, name)) is not None:
+            observed[name] = (("individual", "step")[: array.ndim], array)
     groups = {name: getattr(result, name) for name in _GROUPS}
     groups["observed_data"] = named(result.model, panel, observed).assign_coords(
-        time=("step", panel.times)
+        time=("reporting_step" if panel.continuous_time else "step", panel.times)
     )
     # Covariates are stored by number, since their names need not be valid in netCDF.
     constants = {f"covariate_{i}": values for i, values in enumerate(panel.covariates.values())}
@@ -145,6 +151,7 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
     stored = tree["constant_data"].data_vars if "constant_data" in tree else {}
     constants = {n: np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
     model = model_spec.from_spec(described["model"])
+    timing: dict[str, Any] = {n: np.asarray(observed[n]) for n in _BY_INDIVIDUAL if n in observed}
     panel = Panel(
         np.asarray(observed["observations"]),
         ids=tuple(map(str, np.asarray(observed["individual"]))),
@@ -162,6 +169,8 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         warnings=tuple(names.get("warnings", ())),
         values=np.asarray(observed["values"]) if model.families else None,
         families=model.channel_families if model.families else (),
+        causes=tuple(model.causes),
+        **timing,
     )
     history = described["history"]
     if tree.attrs["format_version"] == 1:

@@ -1,7 +1,8 @@
 """Read a table of individuals, visits and results into a panel.
 
 The work goes one way: a source becomes factorised columns, a layout turns those into visits, the
-visits get places on a time grid, and each channel and covariate is coded and put in its places.
+visits get steps on a grid or in continuous time, and each channel and covariate is coded and put in
+its places.
 """
 
 import dataclasses
@@ -19,10 +20,12 @@ from chmm_jax.io import limits
 from chmm_jax.io.reader import repeats
 from chmm_jax.io.reader.channels import Coded, code_channels
 from chmm_jax.io.reader.covariates import read_covariates
+from chmm_jax.io.reader.ends import read_ends, within_follow_up
 from chmm_jax.io.reader.grid import Grid, build_grid
 from chmm_jax.io.reader.layouts import Visits, read_visits
 from chmm_jax.io.reader.merging import Conflict, Placement
 from chmm_jax.io.reader.options import Options, resolve
+from chmm_jax.io.reader.own_times import place_visits
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.sources import is_frame, read_table
 from chmm_jax.io.reader.wording import counted, listed, option
@@ -54,8 +57,13 @@ def read_panel(
     visits: Mapping[str, float] | None = None,
     covariate_gaps: str | None = None,
     families: Mapping[str, str | Family] | None = None,
+    continuous_time: bool = False,
+    end_time: str | None = None,
+    end_cause: str | None = None,
+    censored: Sequence[Any] = (),
+    end_results: Mapping[str, Sequence[Any]] | None = None,
 ) -> Panel:
-    """Read a table, code its results and put its visits on a regular time grid.
+    """Read a table, code its results, and put its visits on a regular time grid or keep their times.
 
     Whatever was a guess is in `Panel.warnings`, and is also raised as a `ReadingWarning`.
 
@@ -68,12 +76,12 @@ def read_panel(
             row for each individual and columns such as `married_15` for the channel `married`.
         channels: the columns of results. Required, unless `like` is given.
         step: the size of a step, in the table's units or in days; for dates also text such as
-            "3 months". By default 1.
+            "3 months". By default 1. In continuous time it only spaces the reported courses.
         process: the column that names the process, if there is a row for each visit and process.
         covariates: columns to return in `Panel.covariates`.
         categorical: those covariates whose numbers name categories.
-        levels: for a channel or a covariate, its levels in order, the baseline first. An entry may be
-            a list of spellings to merge, and the spelling "*" catches every other value.
+        levels: for a channel, a covariate or the causes, its levels in order, the baseline first. An
+            entry may be a list of spellings to merge, and the spelling "*" catches every other value.
         missing: more spellings of a missing result or covariate.
         origin: "common" counts steps from the earliest time in the table, and "first-visit" from
             each individual's own. The default is "common" for numbers, "first-visit" for dates.
@@ -92,6 +100,12 @@ def read_panel(
             the last value forward, or "drop" the individual.
         families: for each channel of measurements or counts, "gaussian", "student-t", "lognormal",
             "poisson", "negative-binomial" or a `Family`. A value such as `<0.5` is censored there.
+        continuous_time: whether the visits keep their own times.
+        end_time: the column of the time at which follow-up ended, written as `time` is.
+        end_cause: the column of why it ended. Each value is a competing cause, such as death.
+        censored: the values of `end_cause` that mean, as a blank does, that follow-up simply stopped.
+        end_results: in place of those three, for a channel, its results that end follow-up at their
+            row's time, as in `{"state": ["dead"]}`. Everyone else is followed to the last result.
 
     Raises:
         InputError: if the table is ambiguous, past a limit, or does not fit the options.
@@ -124,6 +138,11 @@ def read_panel(
         "visits": visits,
         "covariate_gaps": covariate_gaps,
         "families": families,
+        "continuous_time": continuous_time,
+        "end_time": end_time,
+        "end_cause": end_cause,
+        "censored": censored,
+        "end_results": end_results,
     }
     panel = read_quietly(source, given, like)
     for text in panel.warnings:
@@ -148,18 +167,22 @@ def read_quietly(
 def _read(source: Any, options: Options, like: Panel | None) -> Panel:
     remarks = Remarks()
     visits = read_visits(read_table(source, options, remarks), options, like, remarks)
+    visits, ends = read_ends(visits, options, like, remarks)
     coded = code_channels(visits, options, like, remarks)
-
+    has_results = np.any([values >= 0 for values in coded.symbols], axis=0)
     # A wide table has cells for every time, whether or not the individual came.
-    attended = np.full(len(visits.individual), options.layout != "wide")
-    for values in coded.symbols:
-        attended |= values >= 0
+    attended = has_results | (options.layout != "wide")
     if visits.undated is not None:
         attended &= ~visits.undated
-    grid = build_grid(visits, attended, options, like, remarks)
+    if ends is not None:
+        attended, ends = within_follow_up(visits, ends, attended, has_results, remarks)
+    if options.continuous_time:
+        grid = place_visits(visits, attended, ends, options, like, remarks)
+    else:
+        grid = build_grid(visits, attended, has_results, ends, options, like, remarks)
     size = len(coded.levels) + 5 * len(visits.processes or [None]) + 24 * len(options.covariates)
     size += 16 * len(coded.levels) * any(coded.families)
-    limits.check_grid(len(visits.ids), len(grid.times), size)
+    limits.check_grid(len(visits.ids), grid.size, size)
 
     placement = Placement(visits, grid, attended, options.conflicts, by_process=True)
     observations, measured = _observations(visits, placement, coded, remarks)
@@ -170,11 +193,17 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
     channel_names, channel_process = _channels(options, visits.processes)
     record = _record(source, options, grid) | {
         "visits_merged": placement.merged,
+        "gaps_distorted": grid.distortion,
         "categories": found.categories,
         "ordered": found.ordered,
         "filled": found.filled,
     }
     forms = {"date_format": visits.date_format, "visit_unit": visits.visit_unit}
+    timed: dict[str, Any] = {
+        name: getattr(grid, name) for name in ("visit_times", "end_time", "entry_time")
+    }
+    timed["end_cause"] = None if ends is None else ends.cause
+    timed = {name: x[kept] for name, x in timed.items() if x is not None}
     return Panel(
         observations[kept],
         ids=tuple(itertools.compress(visits.ids, (~found.lacking).tolist())),
@@ -189,6 +218,8 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
         warnings=tuple(remarks.warnings),
         values=None if measured is None else measured[kept],
         families=() if measured is None else coded.families,
+        causes=() if ends is None else ends.causes,
+        **timed,
     )
 
 
@@ -262,7 +293,7 @@ def _record(source: Any, options: Options, grid: Grid) -> dict[str, Any]:
         "dates": grid.dates,
         "as_first_release": options.as_first_release,
     }
-    if options.months:
+    if options.months and not options.continuous_time:
         record["unit"] = "month"
     if grid.start is not None:
         record["start"] = grid.start

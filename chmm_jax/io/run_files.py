@@ -1,6 +1,7 @@
 """The files of a run folder, and the check that keeps other output from replacing them or an input."""
 
 import os
+import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,8 +10,22 @@ from chmm_jax.errors import InputError
 POSTERIOR, CHECKPOINT = "posterior.nc", "checkpoint.npz"
 CONFIG, REPORT = "config.toml", "report.html"
 OUTPUTS = (POSTERIOR, "summary.csv", "clusters.csv", "states.csv", "quantities.csv", REPORT, CONFIG)
+_OF_ENDINGS = ("incidence.csv", "risks.csv")
 
 _NETCDF_MARK = b"\x89HDF\r\n\x1a\n"
+
+
+def outputs(has_causes: bool) -> tuple[str, ...]:
+    """Name the files of a run. Without causes, the names of the endings' tables are the user's to take."""
+    return OUTPUTS + _OF_ENDINGS * has_causes
+
+
+def outputs_in(folder: Path) -> tuple[str, ...]:
+    """Name the files of the run in `folder`, as far as its configuration can be read."""
+    try:
+        return outputs(bool(tomllib.loads((folder / CONFIG).read_text("utf-8"))["model"]["causes"]))
+    except (OSError, ValueError, KeyError, TypeError):
+        return OUTPUTS
 
 
 def holds_run(folder: Path) -> bool:
@@ -37,8 +52,8 @@ def protect_inputs(targets: Iterable[Path], inputs: Iterable[str | os.PathLike |
 def protect_runs(targets: Iterable[Path], replaceable: tuple[str, ...] = ()) -> None:
     """Refuse to write over a saved fit, or in the place of a run's file other than `replaceable`."""
     for target in targets:
-        is_reserved = target.name.lower() in {CHECKPOINT, *OUTPUTS} - set(replaceable)
-        if (is_reserved and holds_run(target.parent)) or _is_netcdf(target):
+        reserved = {CHECKPOINT, *outputs_in(target.parent)} - set(replaceable)
+        if (target.name.lower() in reserved and holds_run(target.parent)) or _is_netcdf(target):
             raise InputError(
                 f"{target} belongs to a fit, and writing there would destroy it. Choose another "
                 "path (--out)."

@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
+from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
 from chmm_jax.model.families import defaults
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices
+
+_FAR_FROM_ONE = 100
 
 
 def bind(init: Callable, kernel: Callable, data: Any) -> SamplingAlgorithm:
@@ -25,8 +29,21 @@ def bind(init: Callable, kernel: Callable, data: Any) -> SamplingAlgorithm:
     return SamplingAlgorithm(init_fn, step_fn)
 
 
+def _check_time_scale(model: BaseModel, data: Data) -> None:
+    if data.has_plain_moves or getattr(model, "time_scale", None) is not None:
+        return
+    if all(isinstance(x, np.ndarray | None) for x in (data.gaps, data.lengths)):
+        usual = data.median_follow_up()
+        if not 1 / _FAR_FROM_ONE < usual < _FAR_FROM_ONE:
+            raise InputError(
+                f"The median follow-up is {usual:.3g}, but the prior of the rates expects about one event in "
+                f"a time of 1. Give the model time_scale={usual:.3g}, as cj.fit does."
+            )
+
+
 def with_suitable_priors(model: BaseModel, data: Data) -> Data:
-    """Return `data`, unless a measured channel's default priors lie far from its values."""
+    """Return `data`, unless default priors lie far from its measured values or its length of follow-up."""
+    _check_time_scale(model, data)
     if (measured := model.emissions.measured) is not None and data.readings is not None:
         for place, (channel, family) in enumerate(
             zip(measured.channels, measured.families, strict=True)

@@ -87,6 +87,14 @@ class TrajectoryInfo(NamedTuple):
     energy: Array
 
 
+class Proposal(NamedTuple):
+    """Where a trajectory ended, the mode of its chart, and its way [d] in that chart's coordinates."""
+
+    end: Point
+    mode: Array
+    way: Array
+
+
 def mean_acceptance(at_full_step: float) -> float:
     """Return the acceptance rate of `trajectory`, whose shorter steps are refused less often."""
     return 1 - 0.72 * (1 - at_full_step)  # The mean square of its factor on the step size.
@@ -114,20 +122,32 @@ def one_of(charts: Chart, number: Array) -> Chart:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[number], charts)
 
 
-def _tested(uniform: Array, log_ratio: Array, target: Target, new: Point, old: Point) -> Point:
-    """Weigh the proposal, and make the Metropolis test."""
-    new = new._replace(log_weight=target.log_weight(new.params))
+def _weighed(target: Target, point: Point) -> Point:
+    return point._replace(log_weight=target.log_weight(point.params))
+
+
+def _tested(uniform: Array, log_ratio: Array, new: Point, old: Point) -> Point:
+    """Make the Metropolis test. `log_ratio` lacks the log-weights."""
     is_accepted = jnp.log1p(-uniform) <= log_ratio + (new.log_weight - old.log_weight)
     return select(is_accepted & jnp.isfinite(new.gradient).all(), new, old)
 
 
 def trajectory(
-    rng_key: PRNGKeyArray, point: Point, target: Target, charts: Chart, step_scale: Any, length: Any
-) -> tuple[Point, TrajectoryInfo]:
+    rng_key: PRNGKeyArray,
+    point: Point,
+    target: Target,
+    charts: Chart,
+    step_scale: Any,
+    length: Any,
+    tilts: Array | None = None,
+) -> tuple[Point, TrajectoryInfo, Proposal | None]:
     """Make one step of HMC in a nearby chart, with its step size times `step_scale`.
 
     The length is random, so that no direction comes full circle. Some steps are much shorter than
     the chart's, so that the chain also moves where the posterior is narrow.
+
+    `tilts` [mode, d] are guesses at the slope of the log-weight in each chart's coordinates, which the
+    trajectory then follows too. The step is exact whatever they are. With them, it also returns its proposal.
     """
     dtype, size = point.position.dtype, len(point.position)
     uniforms = jax.random.uniform(rng_key, (size + 4,), dtype)
@@ -140,9 +160,11 @@ def trajectory(
     count = jnp.clip(jnp.ceil(length * (0.4 + 1.2 * longer) / longest), 1, _MOST_STEPS)
     count = jnp.where(is_new, 1, count).astype(jnp.int32)
     step_size = jnp.where(is_new, 0, longest * (1 - 0.7 * finer**3))
+    mode = own // charts.step_size.shape[1]
 
     def kick(momentum: Array, point: Point, time: Array) -> Array:
-        return momentum + time * nx.matmul(point.gradient, chart.root)
+        force = nx.matmul(point.gradient, chart.root)
+        return momentum + time * (force if tilts is None else force + tilts[mode])
 
     def leapfrog(number: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         momentum = kick(carry[1], carry[0], jnp.where(number == 0, step_size / 2, step_size))
@@ -154,9 +176,14 @@ def trajectory(
     gain = (end.logdensity - point.logdensity) - (kinetic - (momentum**2).sum() / 2)
     gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
     log_ratio = gain + log_affinities(charts, end.position)[own] - affinities[own]
+    end, proposal = _weighed(target, end), None
+    if tilts is not None:
+        proposal = Proposal(end, mode, nx.matmul(chart.inverse_root, end.position - point.position))
+        # The step size is tuned by the error in all that was followed.
+        gain = jnp.where(gain > -jnp.inf, gain + (tilts[mode] * proposal.way).sum(), gain)
     energy = (momentum**2).sum() / 2 - jnp.where(is_new, end.logdensity, point.logdensity)
     info = TrajectoryInfo(jnp.exp(jnp.minimum(gain, 0)), gain < -_DIVERGENT_ENERGY, count, energy)
-    return _tested(test, log_ratio, target, end, point), info
+    return _tested(test, log_ratio, end, point), info, proposal
 
 
 def jump(rng_key: PRNGKeyArray, point: Point, target: Target, charts: Chart) -> Point:
@@ -173,4 +200,4 @@ def jump(rng_key: PRNGKeyArray, point: Point, target: Target, charts: Chart) -> 
         + (log_affinities(charts, new.position)[other] - affinities[own])
         + (there.log_determinant - here.log_determinant)
     )
-    return _tested(test, log_ratio, target, new, point)
+    return _tested(test, log_ratio, _weighed(target, new), point)

@@ -88,7 +88,7 @@ def build_kernel(
         chart = charts.Chart(
             coordinates, linalg.cholesky(tuning.covariance), None, None, tuning.step_size
         )
-        point, info = charts.trajectory(
+        point, info, _ = charts.trajectory(
             rng_key,
             charts.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
             charts.Target(target.with_params(model, data, offset)),

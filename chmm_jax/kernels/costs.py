@@ -17,6 +17,12 @@ def forward_seconds(model: BaseModel, data: Data) -> float:
     states, (steps, _, individuals) = model.num_joint_states, data.symbols.shape
     if states > joint.MAX_JOINT_STATES:
         return math.inf
+    if data.gaps is not None:
+        is_shared = data.transition_covariates is None and data.ending_covariates is None
+        entries = states * (1 + sum(model.num_states) - len(model.num_states) + len(model.causes))
+        return steps * (
+            3e-5 + model.num_clusters * individuals * entries * (3e-9 if is_shared else 6e-9)
+        )
     # With transition covariates, every individual has a matrix of its own at every step.
     per_entry = 4e-11 if data.transition_covariates is None else 1.5e-9
     return model.num_clusters * steps * individuals * states * (4e-9 + per_entry * states)
@@ -47,6 +53,8 @@ def gradient_seconds(model: BaseModel, groups: Merged) -> float:
             model, group.patterns if isinstance(group, Trees) else group.data
         )
         if isinstance(group, Trees):
+            if model.continuous_time:  # The matrices of the ladder.
+                seconds += max(3.4e-7 * group.arms.size * model.num_clusters * states**2, 4e-4)
             nodes = group.parents.size * (4e-9 + 8e-11 * states)
             seconds += len(group.parents) * 2e-5 + states * (nodes + group.middle.size * 3e-9)
         elif group.visits is None:

@@ -22,6 +22,7 @@ from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import uncoupled
 from chmm_jax.model.checks import checked_params
+from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
 from chmm_jax.model.inputs.preparing import prepare
@@ -51,7 +52,9 @@ def init(
     transition: coefficients.CoefficientKernel = "random-walk",
 ) -> MixtureState:
     """Start at the parameters `position`, with labels and states that are possible under them."""
-    position, data = checked_params(model, position), prepare(model, observations)
+    position = checked_params(model, position)
+    check_on_a_grid(model, "The Gibbs sweep")
+    data = prepare(model, observations)
     rng_key = jax.random.key(0) if rng_key is None else rng_key
     tuning = coefficients.initial_tuning(model, coefficients.resolve(transition, None, 0)[0])
     return start_latent(rng_key, model, position, data)._replace(position=position, tuning=tuning)
@@ -111,6 +114,10 @@ def sweep(
     state, _ = steps.update_emission(keys[2], state, model, data)
     state = held_in_order(jax.random.fold_in(rng_key, len(keys)), state, model, before, landmarks)
     state, _ = steps.update_weights(keys[3], state, model, data)
+    if model.endings:
+        state, _ = steps.update_endings(
+            jax.random.fold_in(rng_key, len(keys) + 1), state, model, data
+        )
     state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
     return state, MixtureInfo(log_likelihood, rate)
 
@@ -125,6 +132,7 @@ def build_kernel(
     label_update: str = "exact",
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.mixture`."""
+    check_on_a_grid(model, "The Gibbs sweep")
     transition, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     step = jax.jit(functools.partial(sweep, model, latent, transition, num_steps, label_update))
 
@@ -176,6 +184,7 @@ def as_top_level_api(
         >>> state.position.weights.shape, state.labels.shape, state.states.shape
         ((2,), (20,), (20, 4, 1))
     """
+    check_on_a_grid(model, "The Gibbs sweep")
     data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(
         model,
@@ -185,9 +194,8 @@ def as_top_level_api(
         num_warmup=num_warmup,
         label_update=label_update,
     )
-    sampler_of(
-        model, data, latent, label_update
-    )  # It refuses a wrong kernel before the first sweep.
+    # This refuses a wrong kernel before the first sweep.
+    sampler_of(model, data, latent, label_update)
     return bind(
         lambda params, data, key: init(params, model, data, key, transition=transition),
         kernel,

@@ -24,6 +24,7 @@ from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
 from chmm_jax.model.checks import checked_params
+from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
 from chmm_jax.model.inputs.preparing import prepare
@@ -97,6 +98,8 @@ def sweep(
     state, _ = steps.update_emission(keys[2], state, model, data)
     state = mixture.held_in_order(keys[3], state, model, before, landmarks)
     state, _ = steps.update_weights(keys[4], state, model, data)
+    if model.endings:
+        state, _ = steps.update_endings(jax.random.fold_in(rng_key, len(keys)), state, model, data)
     state = state._replace(position=select(is_settling, before, state.position))
     share = jnp.clip(2 * jnp.sqrt(state.tuning.switch_probability), _FEWEST_OFFERS, _MOST_OFFERS)
     state, chances = lax.cond(
@@ -160,6 +163,7 @@ def as_top_level_api(
         >>> state.position.weights.shape, state.labels.shape, state.states.shape
         ((2,), (20,), (20, 4, 1))
     """
+    check_on_a_grid(model, "process-gibbs")
     data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(model, num_warmup=num_warmup, num_integration_steps=num_integration_steps)
     return bind(lambda params, data, key: init(params, model, data, key), kernel, data)

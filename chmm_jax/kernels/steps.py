@@ -30,10 +30,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_count, check_shape
-from chmm_jax.kernels.gibbs import coefficients, effects, labels, processes, readings, switching
+from chmm_jax.kernels.gibbs import (
+    coefficients,
+    effects,
+    endings,
+    labels,
+    processes,
+    readings,
+    switching,
+)
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
 from chmm_jax.model import counts
+from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.forms import Observations
 from chmm_jax.model.inputs.preparing import nothing_observed, prepare
@@ -44,6 +53,7 @@ from chmm_jax.numerics import devices
 
 __all__ = [
     "update_emission",
+    "update_endings",
     "update_initial",
     "update_labels",
     "update_latent",
@@ -199,6 +209,7 @@ def update_transition(
             "This state is tuned for update_processes. Start from cj.mixture(...).init, or swap the "
             "state's tuning for that one's around this step."
         )
+    check_on_a_grid(model, "update_transition")
     data = _data_for(state, model, observations)
     kernel, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     if model.dynamics.has_coefficients:
@@ -206,6 +217,33 @@ def update_transition(
     moves = counts.moves(model, individuals_of(state, data))
     position = model.dynamics.update(rng_key, state.position, moves)
     return state._replace(position=position), jnp.ones(moves.shape[:2])
+
+
+def update_endings(
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, observations: Observations
+) -> tuple[MixtureState, Float[Array, " M"]]:
+    """Update the coefficients of the hazards given labels and states. Also returns the acceptance rates [M].
+
+    A model without causes has none, and its state stays as it is.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2, causes=["death"]), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> study = cj.simulate(key, model, params, 20, 4)
+        >>> ends = {"end_time": study.end_time, "end_cause": study.end_cause}
+        >>> data = cj.prepare(model, study.observations, **ends)
+        >>> state = cj.mixture(model, data).init(params)
+        >>> state, info = jax.jit(cj.steps.update_endings)(key, state, model, data)
+        >>> info.shape
+        (2,)
+    """
+    if model.endings is None:
+        return state, jnp.ones(model.num_clusters)
+    check_on_a_grid(model, "update_endings")
+    everyone = individuals_of(state, prepare(model, observations))
+    position, rates = endings.update(rng_key, state.position, model, everyone)
+    return state._replace(position=position), rates
 
 
 def update_latent(

@@ -97,7 +97,7 @@ def _sample_backward(rng_key: PRNGKeyArray, found: joint_pass.Pass) -> Draw:
     def weigh(following: Array, row: tuple[Array, Any]) -> tuple[Array, Array]:
         return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
 
-    rows = filtered, stack.inputs
+    rows = filtered, moves.rows
     codes = markov.sample_backward(moves.arithmetic, path_key, stack.at_risk, weigh, rows)
     return Draw(choice, jnp.moveaxis(joint.decode(codes, stack.num_states), 0, 1), log_likelihood)
 

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from chmm_jax.latent import joint, markov
-from chmm_jax.latent.joint_pass import JointMoves
+from chmm_jax.latent.joint_moves import JointMoves
 from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, underflow

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent.checks import check_hmm
+from chmm_jax.latent.hazards import Hazards
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, with_jax_arrays
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
@@ -37,6 +38,11 @@ class Stack:
         num_states: the number of states of each process.
         may_underflow: false if scaled probabilities are known to need no check.
         evidence: the exponential of `log_evidence`, where that is cheaper to look up than to compute.
+        gaps: in continuous time, the time from each step to the next. The transition then holds log-rates.
+        hazards, outcomes, hazard_inputs: those of the end of follow-up, or None; see `hazards`.
+        enters_late: whether an outcome of −1 can come before the others.
+
+    Only the passes on the joint state read the last five. `ending_process` serves the other kernels.
     """
 
     log_initial: Float[Array, "C K M N"]
@@ -48,6 +54,11 @@ class Stack:
     num_states: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
     evidence: Float[Array, "T C K M N"] | None = None
+    gaps: Float[Array, "T N"] | None = None
+    hazards: Hazards | None = None
+    outcomes: Int[Array, "T N"] | None = None
+    hazard_inputs: Float[Array, "T Q N"] | None = None
+    enters_late: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def num_candidates(self) -> int:
@@ -89,6 +100,7 @@ class Stack:
             transition=jax.tree.map(lambda leaf: one(leaf, 0), self.transition),
             log_evidence=one(self.log_evidence, 3),
             log_scale=one(self.log_scale, 0),
+            hazards=jax.tree.map(lambda leaf: one(leaf, 0), self.hazards),
             evidence=None,
         )
 
@@ -215,6 +227,7 @@ def map_over_stack(
     if len(stack.lengths) <= _WHOLE_UP_TO * size:
         return function(rng_key, stack, tree)
     names = ["log_evidence", "evidence", "log_scale", "lengths", "inputs"]
+    names += ["gaps", "outcomes", "hazard_inputs"]
     names += ["log_initial"] * (stack.log_initial.shape[-1] > 1)
 
     def on_tile(key: PRNGKeyArray, parts: tuple[dict[str, Any], Any]) -> Any:

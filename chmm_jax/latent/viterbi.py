@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent import iffbs, joint, markov, transitions, uncoupled
-from chmm_jax.latent.joint_pass import JointMoves
+from chmm_jax.latent.joint_moves import moves_of
 from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
@@ -21,25 +21,17 @@ def most_likely(
     stack: Stack, log_weights: Float[Array, "M N"]
 ) -> tuple[Int[Array, " N"], Int[Array, "T C N"]]:
     """Return the choice [N] and paths [T, C, N] that together have the highest probability."""
-    moves, sizes = JointMoves(LOGS, stack), stack.num_states
+    moves, sizes = moves_of(LOGS, stack), stack.num_states
 
     def forward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
         (reach, score), (log_evidence, inputs, at_risk) = carry, row
         best = reach + moves.expand(log_evidence)
         score += jnp.where(at_risk[None], best.max(0), 0)
         best -= nx.peak(best)[None]
-        logs = moves.dense(inputs, best.shape[1:])
-        # One source at a time, so that no array has two joint-state axes and the individuals too.
-        reach = lax.fori_loop(
-            0,
-            len(best),
-            lambda s, top: jnp.maximum(top, logs[:, s] + best[s][None]),
-            jnp.full_like(best, -jnp.inf),
-        )
-        return (reach, score), best
+        return (moves.best_next(best, inputs), score), best
 
     start = moves.expand(stack.log_initial) + jnp.zeros_like(log_weights)[None]
-    rows = (stack.log_evidence, stack.inputs, stack.at_risk)
+    rows = (stack.log_evidence, moves.rows, stack.at_risk)
     (_, score), best = fences.scan(forward, (start, log_weights + stack.log_scale), rows)
     choice = score.argmax(0).astype(jnp.int32)
 
@@ -49,7 +41,7 @@ def most_likely(
         state = (nx.pick(best, choice, axis=1) + onward).argmax(0).astype(jnp.int32)
         return state, state
 
-    rows = (best, stack.inputs, markov.continues(stack.at_risk))
+    rows = (best, moves.rows, markov.continues(stack.at_risk))
     _, codes = fences.scan(backward, jnp.zeros_like(choice), rows, reverse=True)
     return choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1)
 

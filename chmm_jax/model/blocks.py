@@ -113,6 +113,7 @@ class Contrast(Block):
 
     prior: CoefficientPrior
     units: np.ndarray = dataclasses.field(default_factory=lambda: np.ones(()))
+    origin: float = 0.0  # Only `Coefficients` can have another.
 
     def _units_like(self, value: Array) -> np.ndarray:
         return np.broadcast_to(self.units, self.shape).astype(value.dtype)
@@ -150,6 +151,30 @@ class Contrast(Block):
         return xp.tanh(
             entries * units.astype(entries.dtype).reshape(*(1,) * (entries.ndim - 1), -1)
         )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coefficients(Contrast):
+    """Coefficients that are all free, with `prior` on each one's distance from `origin` times `units`."""
+
+    @functools.cached_property
+    def estimated(self) -> np.ndarray:
+        return self.allowed
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        return self.allowed
+
+    def fill(self, free: Array) -> Array:
+        value = scatter(free + self.origin, self.allowed)
+        return value / self._units_like(value) if self.units.ndim else value
+
+    def extract(self, value: Array) -> Array:
+        value = jnp.asarray(value)
+        return (value * self._units_like(value))[self.allowed] - self.origin
+
+    def features(self, entries: Any, xp: Any) -> Any:
+        return super().features(entries - self.origin, xp)
 
 
 def effect_block(

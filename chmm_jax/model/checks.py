@@ -79,10 +79,17 @@ def _check_block(model: BaseModel, block: Block, value: Any) -> None:
         refuse(block.allowed & ~(values < np.inf), "Pass finite values, or -inf to forbid a move.")
         stuck = ~(block.allowed & (values > -np.inf)).any(-1, keepdims=True)
         refuse(
-            block.allowed & stuck, "So is its whole row. Allow at least one move from each state."
+            block.allowed & stuck & (not model.continuous_time),
+            "So is its whole row. Allow at least one move from each state.",
         )
     else:
         refuse(~np.isfinite(values), "Pass finite values.")
+    if block.name == "ending_coupling":
+        refuse(
+            within(model.num_states)[..., None] & ~block.allowed & (values != 0),
+            "The model has no such effect: state 0 is the baseline, and ending_sources may rule out more. "
+            "Set it to zero.",
+        )
     if block.name == "coupling":
         real = within(model.num_states)
         real = (

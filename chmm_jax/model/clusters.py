@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from chmm_jax.errors import InputError, concrete
+from chmm_jax.latent import ending_process, markov
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Stack, hmm_of
 from chmm_jax.model import evidence
@@ -82,7 +83,9 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster."""
     logs, log_scale = _evidence(model, params, data)
     is_as_read = model.has_one_channel_each and model.dynamics.is_factorised and data.is_categorical
-    logs = model.dynamics.latent_evidence(logs)
+    logs, gaps = model.dynamics.latent_evidence(logs), data.gaps
+    if gaps is not None and data.outcomes is not None:  # No time passes after an end.
+        gaps = jnp.where(markov.continues(data.at_risk), gaps, 0)
     return Stack(
         log_initial=log_initial_of(model, params, data),
         transition=model.dynamics.transition(params),
@@ -93,7 +96,22 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
         num_states=model.latent_states,
         may_underflow=data.may_underflow,
         evidence=model.emissions.density(params, data) if is_as_read else None,
+        gaps=gaps,
+        hazards=model.endings.hazards(params) if model.endings else None,
+        outcomes=data.outcomes,
+        hazard_inputs=data.ending_covariates,
+        enters_late=data.enters_late,
     )
+
+
+def check_on_a_grid(model: BaseModel, user: str) -> None:
+    """Refuse a model in continuous time, which `user` cannot handle."""
+    if getattr(model, "continuous_time", False):
+        raise InputError(
+            f"{user} needs a time grid, and the model is in continuous time. Use the sampler auto, hmc or "
+            "nuts, or the kernel collapsed_nuts. Or put the visits on a grid: leave out continuous_time, and "
+            "give a step (--step)."
+        )
 
 
 def cluster_hmm(
@@ -102,7 +120,8 @@ def cluster_hmm(
     """Return one cluster of a model as a `CoupledHMM`, for the latent kernels.
 
     `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. All T
-    steps are kept, also those after the last observation.
+    steps are kept, also those after the last observation. If the model has causes, a last process stands
+    for the end of follow-up: its states are "followed", and then each cause.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -112,7 +131,9 @@ def cluster_hmm(
         >>> cj.cluster_hmm(model, params, observations, cluster=1).log_evidence.shape
         (20, 4, 1, 2)
     """
-    params, data = checked_params(model, params), prepare(model, observations)
+    params = checked_params(model, params)
+    check_on_a_grid(model, "A CoupledHMM")
+    data = prepare(model, observations)
     if np.ndim(cluster):
         raise InputError(
             f"cluster has shape {np.shape(cluster)}, but a CoupledHMM has one transition for everyone. "
@@ -120,7 +141,7 @@ def cluster_hmm(
         )
     if (known := concrete(cluster)) is not None and known not in np.arange(model.num_clusters):
         raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
-    hmm = hmm_of(stack_of_clusters(model, params, data).candidate(cluster))
+    hmm = hmm_of(ending_process.widened(stack_of_clusters(model, params, data).candidate(cluster)))
     if data.is_invalid is not None:
         is_invalid = data.is_invalid[:, None, None, None]
         hmm = hmm._replace(log_evidence=jnp.where(is_invalid, jnp.nan, hmm.log_evidence))

@@ -4,8 +4,12 @@ Identical individuals are merged, and steps without a visit are crossed with a p
 transition matrix. A data set that fits in the cache is then laid out as `Trees`. Any other goes in
 groups, which can be cut into tiles and split among devices. Series of very different lengths go in
 separate groups, so that short ones are not padded to the longest.
+
+In continuous time there is one group, sorted by length. `rough` can add trees with rounded gaps and
+covariates.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,14 +18,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from chmm_jax.latent import joint
-from chmm_jax.model import group_pass, tree_pass, trees
+from chmm_jax.model import covariate_classes, group_pass, rounding, tree_pass, trees
 from chmm_jax.model.data import Data
 from chmm_jax.model.group_pass import Group
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.tiling import exact_tile_size, tile_size
+from chmm_jax.model.tiling import exact_tile_size, tile_size, timed_tile_size
 from chmm_jax.numerics import devices, tiles
 
-_MOST_PATTERNS = 6
+_MOST_PATTERNS, _MOST_CLASSES, _MOVES_IN_A_CLASS = 6, 64, 100
 _WORTH_A_GROUP = 30_000
 """A group of its own must save this many joint states × steps × individuals."""
 
@@ -44,47 +48,114 @@ def merge(
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         visits: Any = (
             tuple(range(steps))
-            if data.transition_covariates is None and data.log_evidence is None
+            if data.transition_covariates is None
+            and data.log_evidence is None
+            and data.gaps is None
             else None
         )
         return (Group(data, jnp.ones(individuals, jnp.int32), visits, is_large),)
     data = jax.device_get(data)
     first, which = distinct(data)
     counts = np.bincount(which, counted)
-    data, counts, groups = data.take(first), counts.astype(np.int32), []
-    if (patterns := _by_covariates(data)) is None or data.log_evidence is not None:
+    data, counts = data.take(first), counts.astype(np.int32)
+    if data.gaps is not None:
+        order = np.argsort(data.lengths, kind="stable")
+        return (Group(data.take(order), counts[order], None, is_large),)
+    if (
+        patterns := _by_covariates(data, data.transition_covariates)
+    ) is None or data.log_evidence is not None:
         return (Group(data, counts, None, is_large),)
-    entries = max(data.has_results.sum(), len(counts)) * model.num_joint_states
-    small = model.num_clusters * entries <= _MOST_TREE_ENTRIES
-    if small and model.num_joint_states <= _MOST_TREE_STATES and not (divisible or data.axis_name):
+    has_few_arms = _by_covariates(data, data.transition_covariates, data.ending_covariates)
+    if has_few_arms and _suits_trees(model, data) and not divisible:
         return (trees.grow(data, counts, model.num_clusters, model.num_joint_states, is_large),)
+    states, groups = model.num_joint_states * model.num_clusters, []
     for same in patterns:
-        states = model.num_joint_states * model.num_clusters
         for members in _by_length(data.lengths[same], states, 2 // len(patterns)):
-            part = data.take(same[members])
-            visits = np.union1d(0, np.flatnonzero(part.has_results.any(1)))
-            part = part.at_steps(visits)
-            groups.append(Group(part, counts[same[members]], tuple(visits.tolist()), is_large))
+            groups.append(_group(data.take(same[members]), counts[same[members]], is_large))
     return tuple(groups)
 
 
-def merge_if_small(
-    model: BaseModel, data: Data, counted: np.ndarray | None = None, divisible: bool = False
-) -> Merged:
-    """Return what `merge` does, or nothing if the joint state is too large for an exact pass."""
-    is_small = model.num_joint_states <= joint.MAX_JOINT_STATES
-    return merge(model, data, counted, divisible) if is_small else ()
+def _group(data: Data, counts: np.ndarray, is_large: bool) -> Group:
+    """Keep only the steps at which something was seen, and one step of covariates that never change."""
+    visits = np.union1d(0, np.flatnonzero(data.has_results.any(1)))
+    if data.outcomes is not None:
+        visits = np.arange(max(data.lengths.max(), 1))
+    data = data.at_steps(visits)
+    if (covariates := data.ending_covariates) is not None and (covariates == covariates[:1]).all():
+        data = dataclasses.replace(data, ending_covariates=covariates[:1])
+    return Group(data, counts, tuple(visits.tolist()), is_large)
 
 
-def _by_covariates(data: Data) -> list[np.ndarray] | None:
-    """Split by the transition covariates, if they are fixed in time and take few values."""
-    if data.transition_covariates is None:
-        return [np.arange(len(data.lengths))]
-    patterns, which = np.unique(data.transition_covariates[0].T, axis=0, return_inverse=True)
-    if (
-        len(patterns) > _MOST_PATTERNS
-        or (data.transition_covariates != data.transition_covariates[:1]).any()
+def _suits_trees(model: BaseModel, data: Data) -> bool:
+    """Say whether the data fit in the cache, and all their evidence comes from results."""
+    entries = max(data.has_results.sum(), len(data.lengths)) * model.num_joint_states
+    is_small = (
+        model.num_clusters * entries <= _MOST_TREE_ENTRIES
+        and model.num_joint_states <= _MOST_TREE_STATES
+    )
+    return is_small and not data.axis_name and data.log_evidence is None
+
+
+def _most_classes(model: BaseModel, num_moves: int) -> int:
+    """Return for how many classes of covariates the trees are at least three times as fast as a group."""
+    rates = 1 + sum(model.num_states) - len(model.num_states) + len(model.causes)
+    affordable = num_moves * min(rates / model.num_joint_states / 24, 1 / _MOVES_IN_A_CLASS)
+    return int(min(affordable, _MOST_CLASSES))
+
+
+def rough(model: BaseModel, merged: Merged) -> Merged:
+    """Return trees with rounded gaps and covariates in place of data in continuous time, if that pays.
+
+    Their likelihood is not exact. It may guide a sampler that then applies `correction`.
+    """
+    if not (
+        model.continuous_time
+        and isinstance(group := merged[0], Group)
+        and _suits_trees(model, group.data)
     ):
+        return merged
+    data, sizes = group.data, (model.num_clusters, model.num_joint_states)
+    assert data.gaps is not None
+    left = data.lengths - np.arange(1, len(data.symbols) + 1)[:, None]
+    is_last, total = (left == 1) & bool(model.causes), max((left > 0).sum(0) @ group.counts, 1)
+    if (rounded := rounding.rounded(data.gaps[left > 0], is_last[left > 0], total)) is None:
+        return merged
+    most = _most_classes(model, int((left > 0).sum()))
+    if not (classed := covariate_classes.in_classes(model, data, left > 0, _MOST_PATTERNS, most)):
+        return merged
+    grown = trees.grow(classed, group.counts, *sizes, group.is_large, rounded)
+    return (dataclasses.replace(grown, exact=(group,)),)
+
+
+def exact(merged: Merged) -> Merged:
+    """Undo `rough`."""
+    return getattr(merged[0], "exact", ()) or merged
+
+
+def correction(model: BaseModel, params: Any, merged: Any) -> Float[Array, ""]:
+    """Return the exact log-likelihood less that of `rough` data. It is zero for any other data."""
+    if not (groups := getattr(merged[0], "exact", ())):
+        return jnp.zeros((), params.weights.dtype)
+    counts, size = groups[0].counts, _tile_size(model, groups[0])
+    each = tiles.map_over(
+        lambda _, x: group_pass.log_likelihoods(model, params, x), None, groups[0], size
+    )
+    each -= tree_pass.log_likelihoods(model, params, merged[0])
+    return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0))
+
+
+def merge_if_small(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> Merged:
+    """Return `rough` of what `merge` does, or nothing if the joint state is too large for an exact pass."""
+    is_small = model.num_joint_states <= joint.MAX_JOINT_STATES
+    return rough(model, merge(model, data, counted)) if is_small else ()
+
+
+def _by_covariates(data: Data, *covariates: np.ndarray | None) -> list[np.ndarray] | None:
+    """Split the individuals by some covariates [T, Q, N], if those are fixed in time and take few values."""
+    if not (given := [x for x in covariates if x is not None]):
+        return [np.arange(len(data.lengths))]
+    patterns, which = np.unique(np.vstack([x[0] for x in given]).T, axis=0, return_inverse=True)
+    if len(patterns) > _MOST_PATTERNS or any((x != x[:1]).any() for x in given):
         return None
     return [np.flatnonzero(which == pattern) for pattern in range(len(patterns))]
 
@@ -138,6 +209,8 @@ def _counted(model: BaseModel, data: Data, counts: Array, each: Array) -> Array:
 
 
 def _tile_size(model: BaseModel, group: Group) -> int:
+    if model.continuous_time:
+        return timed_tile_size(model, group.data)
     if group.visits is None:
         return exact_tile_size(model, group.data)
     return tile_size(model, group.data, model.num_joint_states)

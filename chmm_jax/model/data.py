@@ -52,6 +52,11 @@ class Data:
         may_underflow: whether passes in scaled probabilities must be checked; see `numerics.underflow`.
         readings: the measurements and counts, or None.
         log_evidence: the user's own, or None.
+        gaps: in continuous time, the time from each step to the next; or None.
+        outcomes: what became of each individual before the next step, as in `latent.hazards`; or None. A
+            series then has a last step for its end.
+        ending_covariates: centred, or None.
+        enters_late: whether the outcomes of some individuals begin after step 0.
     """
 
     symbols: Int[Any, "T D N"]
@@ -66,11 +71,20 @@ class Data:
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
     readings: Readings | None = None
     log_evidence: Float[Any, "T C K M N"] | None = None
+    gaps: Float[Any, "T N"] | None = None
+    outcomes: Int[Any, "T N"] | None = None
+    ending_covariates: Float[Any, "T Q N"] | None = None
+    enters_late: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def is_categorical(self) -> bool:
         """Whether `symbols` are all the evidence that there is."""
         return self.readings is None and self.log_evidence is None
+
+    @property
+    def has_plain_moves(self) -> bool:
+        """Whether the steps are those of a grid, and no ending depends on the states."""
+        return self.gaps is None and self.outcomes is None
 
     @property
     def has_results(self) -> Bool[Any, "T N"]:
@@ -97,6 +111,19 @@ class Data:
         """Whether a sum of log-probabilities over all these data is too coarse in float32."""
         return self.symbols.size * devices.count(self.axis_name) > _MOST_PLAIN_TERMS
 
+    def median_follow_up(self) -> float:
+        """Return the median time of the series that last at all; on a grid in steps, and 1 if none does."""
+        is_move = np.arange(1, len(self.symbols) + 1)[:, None] < self.lengths
+        spans = (is_move if self.gaps is None else is_move * self.gaps).sum(0, dtype=float)
+        return float(np.median(spans[spans > 0])) if spans.any() else 1.0
+
+    def while_followed(self, paths: Int[Array, "T C N"]) -> Int[Array, "T C N"]:
+        """Put −1 in place of the states at a cause and after any end of follow-up."""
+        if self.outcomes is None:
+            return paths
+        is_last = jnp.roll(self.outcomes, 1, axis=0) > 0
+        return jnp.where((self.at_risk & ~is_last)[:, None], paths, -1)
+
     def checked_only_if(self, may_underflow: bool) -> "Data":
         """Return the data with the check of underflow on or off. Real-valued evidence always needs it."""
         return dataclasses.replace(self, may_underflow=may_underflow or not self.is_categorical)
@@ -106,7 +133,7 @@ class Data:
         return jax.tree.map(lambda leaf: leaf[..., individuals], self)
 
     def at_steps(self, steps: Int[np.ndarray, " t"]) -> "Data":
-        """Return the data with the results of these steps alone. A step of −1 has none."""
+        """Return the data with the results and outcomes of these steps alone. A step of −1 has none."""
 
         def taken(array: Any, blank: int) -> Any:
             xp = array.__array_namespace__()
@@ -115,7 +142,18 @@ class Data:
         readings = self.readings and dataclasses.replace(
             jax.tree.map(lambda x: taken(x, 0), self.readings), kinds=taken(self.readings.kinds, -1)
         )
-        return dataclasses.replace(self, symbols=taken(self.symbols, -1), readings=readings)
+        data = dataclasses.replace(self, symbols=taken(self.symbols, -1), readings=readings)
+        if self.outcomes is None:
+            return data
+        # Covariates that are the same at every step may have been cut down to one.
+        covariates = self.ending_covariates
+        return dataclasses.replace(
+            data,
+            outcomes=taken(self.outcomes[:, None], -1)[:, 0],
+            ending_covariates=None
+            if covariates is None
+            else covariates[steps.clip(0, len(covariates) - 1)],
+        )
 
     def leave_out(self, individuals: Bool[Any, " N"] | None) -> "Data":
         """Return the data without the individuals in a mask, if one is given. No shape changes.
@@ -133,6 +171,7 @@ class Data:
             and dataclasses.replace(self.readings, kinds=xp.where(cells, -1, self.readings.kinds)),
             log_evidence=None if own is None else xp.where(cells[None, None], 0, own),
             lengths=xp.where(individuals, 0, self.lengths),
+            outcomes=None if self.outcomes is None else xp.where(cells[0], -1, self.outcomes),
             labels=None if self.labels is None else xp.where(individuals, -1, self.labels),
             is_left_out=individuals | ~self.included,
         )

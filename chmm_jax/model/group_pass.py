@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from chmm_jax.latent import joint, joint_pass
+from chmm_jax.latent import hazards, joint
+from chmm_jax.latent.joint_moves import JointMoves
 from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
 from chmm_jax.model.evidence import beside_the_table, with_peaks_at_zero
@@ -34,7 +35,8 @@ class Group:
         data: their data, at the steps in `visits` alone.
         counts: [N], how many individuals each stands for.
         visits: step 0, and the steps at which any of them was seen. None if their transition
-            covariates differ, so that they share no transition matrix and all steps are kept.
+            covariates differ, or in continuous time, so that they share no transition matrix and
+            all steps are kept. With endings every step is a visit.
         is_large: whether the whole data set is, in the sense of `Data.is_large`.
     """
 
@@ -66,7 +68,7 @@ def log_likelihoods(model: BaseModel, params: Any, group: Group) -> Float[Array,
         params = params._replace(intercept=params.intercept + shift, transition_effect=None)
         data = dataclasses.replace(data, transition_covariates=None)
     stack = clusters.stack_of_clusters(model, params, data)
-    moves = joint_pass.JointMoves(SCALED, stack)
+    moves = JointMoves(SCALED, stack)
     initial, matrix = moves.expand(stack.log_initial).swapaxes(0, 1), moves.matrix
     assert matrix is not None
     gaps = np.diff(group.visits, append=group.visits[-1] + 1)
@@ -76,6 +78,9 @@ def log_likelihoods(model: BaseModel, params: Any, group: Group) -> Float[Array,
     shown = jax.nn.one_hot(data.symbols, params.emission.shape[3], dtype=table.dtype, axis=2)
     shown = shown.reshape(len(shown), -1, shown.shape[3])
     measured, log_peaks = _measured_logs(model, params, data)
+    if model.endings:
+        outcomes = _outcome_logs(model, params, data)
+        measured = outcomes if measured is None else measured + outcomes
     initial = jnp.broadcast_to(initial, (*initial.shape[:2], shown.shape[2]))
     steps, visits = group.visits[-1] + 1, np.array(group.visits)
 
@@ -118,6 +123,18 @@ def _measured_logs(model: BaseModel, params: Any, data: Data) -> tuple[Array | N
     logs, peaks = with_peaks_at_zero(logs)
     joined = joint.outer(LOGS, jnp.moveaxis(logs, 0, 2), model.num_states)
     return fences.materialise(jnp.moveaxis(joined, 0, 2)), peaks[None]
+
+
+def _outcome_logs(model: BaseModel, params: Any, data: Data) -> Float[Array, "V M S N"]:
+    """Return the log-probability of each step's outcome."""
+    assert model.endings is not None and data.outcomes is not None
+    in_each = functools.partial(model.endings.hazards(params).on_joint_states, model.num_states)
+    covariates = data.ending_covariates
+    logs = (
+        in_each(None)[:, None] if covariates is None else jax.vmap(in_each, out_axes=1)(covariates)
+    )
+    logs = fences.materialise(hazards.log_chances(logs.swapaxes(2, 3)))
+    return fences.materialise(hazards.of_outcomes(logs, jnp.asarray(data.outcomes)[:, None, None]))
 
 
 def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from chmm_jax.latent import ffbs, joint, joint_pass, joint_slopes
 from chmm_jax.model import clusters, evidence
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
 from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -26,10 +27,14 @@ def log_likelihood(
     *,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    times: Times | None = None,
+    end_time: Ends | None = None,
+    end_cause: Ends | None = None,
 ) -> Float[Array, " N"]:
     """Return each individual's exact log-likelihood [N]; −inf for data of probability zero.
 
-    It is differentiable in `params`, and costs the square of the number of joint states.
+    It is differentiable in `params`, and costs the square of the number of joint states. In continuous time
+    it has gradients and Hessians, but no derivative in forward mode alone.
 
     Args:
         model: a `Model` or a `JointModel`.
@@ -37,6 +42,7 @@ def log_likelihood(
         observations: integers [individual, step, channel], −1 for missing.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+        times, end_time, end_cause: for continuous time and for a model with causes; see `cj.prepare`.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -46,7 +52,10 @@ def log_likelihood(
         >>> cj.log_likelihood(model, params, observations).shape
         (20,)
     """
-    params, data = checked_params(model, params), prepare(model, observations, covariates, labels)
+    params = checked_params(model, params)
+    data = prepare(
+        model, observations, covariates, labels, times=times, end_time=end_time, end_cause=end_cause
+    )
     joint.check_joint_size(model.num_states, "the exact likelihood")
     return _log_likelihood(model, params, data)
 
@@ -57,6 +66,7 @@ def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
         if (
             model.num_joint_states > joint_slopes.MOST_STATES
             or data.transition_covariates is not None
+            or not data.has_plain_moves
         ):
             return of_individuals(model, params, data)
         return clusters.zero_if_unknown(data, _on_few_states(model, params, data))
@@ -104,11 +114,15 @@ def sample_latent(
     *,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    times: Times | None = None,
+    end_time: Ends | None = None,
+    end_cause: Ends | None = None,
 ) -> tuple[Int[Array, " N"], Int[Array, "N T C"]]:
     """Draw labels [N] and states [N, T, C] exactly, given `params` and observations [N, T, D].
 
     With each draw of `collapsed_nuts` this gives a draw from the joint posterior. States are drawn
-    at all T steps, also after an individual's last observation.
+    at all T steps, also after an individual's last observation. With causes they are −1 once
+    follow-up has ended. `cj.prepare` describes the other arguments.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -119,9 +133,15 @@ def sample_latent(
         >>> labels.shape, states.shape
         ((20,), (20, 4, 1))
     """
-    params, data = checked_params(model, params), prepare(model, observations, covariates, labels)
+    params = checked_params(model, params)
+    data = prepare(
+        model, observations, covariates, labels, times=times, end_time=end_time, end_cause=end_cause
+    )
     joint.check_joint_size(model.num_states, "sample_latent")
-    return _sample_latent(rng_key, model, params, data)
+    drawn, states = _sample_latent(rng_key, model, params, data)
+    shape: Any = getattr(observations, "shape", ())
+    steps = shape[1] if len(shape) == 3 else None  # The ends may have added some.
+    return drawn, states[:, :steps]
 
 
 @jax.jit
@@ -131,7 +151,7 @@ def _sample_latent(
     def draw(key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
         stack = clusters.stack_of_clusters(model, params, data).whole_grid()
         choice, paths, _ = ffbs.sample(key, stack, clusters.log_weights(params, data))
-        return choice, model.dynamics.process_paths(paths)
+        return choice, data.while_followed(model.dynamics.process_paths(paths))
 
     labels, paths = tiles.map_over(
         draw, devices.own_key(rng_key, data.axis_name), data, exact_tile_size(model, data)

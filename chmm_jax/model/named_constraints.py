@@ -19,13 +19,16 @@ COLUMNS = {
 
 
 class Names(NamedTuple):
-    """What the user calls each process and its states, and each channel with its symbols or family."""
+    """What the user calls each process and its states, each channel with its symbols or family, and
+    the causes that end follow-up."""
 
     processes: Sequence[str]
     states: Sequence[Sequence[str]]
     channels: Sequence[str]
     levels: Sequence[Sequence[str]]
     families: Sequence[Family | None] = ()
+    causes: Sequence[str] = ()
+    continuous_time: bool = False
 
 
 class Sources(NamedTuple):
@@ -143,6 +146,29 @@ def mask_of(sources: Sources, names: Names, channel_process: Sequence[int]) -> n
     return mask
 
 
+def _follow_up(model: Any, names: Names) -> dict[str, Any]:
+    """Return the fields on endings and continuous time, which only a `Model` has."""
+    if not hasattr(model, "ending_sources"):
+        if names.causes or names.continuous_time:
+            raise InputError(
+                "A JointModel has neither endings nor continuous time. Use a Model, or read the table "
+                "without them."
+            )
+        return {}
+    if not (causes := model.causes or names.causes) and (
+        model.ending_covariates or model.ending_sources
+    ):
+        raise InputError(
+            "ending_covariates and ending_sources act on the end of follow-up, but the data have no endings. "
+            "Name their columns in end_time and end_cause (--end-time, --end-cause), or leave those out."
+        )
+    sources = model.ending_sources and [
+        _process("ending_sources", x, names, model.channel_process) for x in model.ending_sources
+    ]
+    is_continuous = model.continuous_time or names.continuous_time
+    return {"causes": causes, "ending_sources": sources, "continuous_time": is_continuous}
+
+
 def numbered(model: Any, names: Names) -> dict[str, Any]:
     """Return the constraints of `model`, by field, with numbers in place of all names."""
     reads = model.channel_process
@@ -158,4 +184,4 @@ def numbered(model: Any, names: Names) -> dict[str, Any]:
     fields["families"] = _families(model, names)
     if isinstance(sources := getattr(model, "coupling_mask", None), Sources):
         fields["coupling_mask"] = mask_of(sources, names, reads)
-    return fields
+    return fields | _follow_up(model, names)

@@ -11,7 +11,8 @@ class Params(NamedTuple):
     Attributes:
         weights: [cluster].
         initial: [cluster, process, state].
-        intercept: [cluster, process, from_state, to_state].
+        intercept: [cluster, process, from_state, to_state]. In continuous time these are the logarithms
+            of rates, and the diagonal is ignored, as it is in the coupling and the effects.
         coupling: [cluster, process, source, source_state, from_state, to_state]; zero for
             source = process and for source_state = 0.
         emission: [cluster, channel, state, symbol]. It is zero in a measured channel, and may be left
@@ -23,6 +24,10 @@ class Params(NamedTuple):
         location, scale, shape: [cluster, channel, state], the parameters of each measured channel's
             `Family`. Other entries are ignored, and a field that no family has is None.
         emission_effect: [cluster, emission_term, channel], added to the link of the location.
+        ending_intercept: [cluster, cause], the log-hazards with every process in state 0. On a grid a
+            hazard is the odds of that cause before the next step, against being followed on.
+        ending_coupling: [cluster, source, source_state, cause], added to those; zero for source_state = 0.
+        ending_effect: [cluster, ending_term, cause], added to those too.
 
     Example:
         >>> import numpy as np, chmm_jax as cj
@@ -49,6 +54,9 @@ class Params(NamedTuple):
     scale: Float[Array, "M D K"] | None = None
     shape: Float[Array, "M D K"] | None = None
     emission_effect: Float[Array, "M Q D"] | None = None
+    ending_intercept: Float[Array, "M J"] | None = None
+    ending_coupling: Float[Array, "M C K J"] | None = None
+    ending_effect: Float[Array, "M Q J"] | None = None
 
 
 class JointParams(NamedTuple):

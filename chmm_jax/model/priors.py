@@ -173,10 +173,12 @@ class Priors:
         emission: Dirichlet concentration [channel, state, symbol]. By default, a channel with as
             many symbols as states has 30 on (0, 0), 15 on the rest of the diagonal and 1
             elsewhere, and any other channel has 1 throughout.
-        intercept: prior of each free intercept.
-        coupling: prior of each free coupling coefficient.
+        intercept: prior of each free intercept, on a grid.
+        coupling: prior of each free coupling coefficient, and of each state's effect on a hazard.
         effect: a `Normal`, for the effect of one `Covariate.scale` of a covariate, or of a level.
         transition: Dirichlet concentration of the rows of a `JointModel`.
+        rate: prior of each baseline log-hazard, and in continuous time of each intercept. It is centred on
+            one event in `Model.time_scale`.
 
     Example:
         >>> import chmm_jax as cj
@@ -192,6 +194,7 @@ class Priors:
     coupling: CoefficientPrior = Horseshoe(0.25, 2.5)
     effect: Normal = Normal(1.0)
     transition: Concentration = 1.0
+    rate: CoefficientPrior = Normal(2.0)
 
     def __post_init__(self) -> None:
         if not isinstance(self.effect, Normal):

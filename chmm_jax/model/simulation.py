@@ -5,21 +5,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, Real
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
 
 from chmm_jax.errors import check_count, concrete
-from chmm_jax.latent import transitions
-from chmm_jax.latent.stack import Stack, choose
+from chmm_jax.latent import unconditional
+from chmm_jax.latent.stack import choose
+from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.forms import Covariates, Labels
+from chmm_jax.model.inputs.containers import unpack
+from chmm_jax.model.inputs.forms import Covariates, Labels, Times
 from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.inputs.timing import checked_times, namespace
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
-from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import devices, fences, tiles
+from chmm_jax.numerics import devices, tiles
 
 
 class Simulation(NamedTuple):
@@ -33,6 +35,23 @@ class Simulation(NamedTuple):
     labels: Int[Array, " N"]
 
 
+class SimulationWithEndings(NamedTuple):
+    """What `cj.simulate` returns for a model with causes: the fields of a `Simulation`, and two more.
+
+    From its ending on, an individual's observations are missing and its states are −1.
+
+    Attributes:
+        end_time: [N], the time of the ending, or else of the last step. On a grid it counts steps.
+        end_cause: [N], counted from 1; or 0 for those who were followed to the last step.
+    """
+
+    observations: Real[Array, "N T D"]
+    states: Int[Array, "N T C"]
+    labels: Int[Array, " N"]
+    end_time: Float[Array, " N"]
+    end_cause: Int[Array, " N"]
+
+
 def simulate(
     rng_key: PRNGKeyArray,
     model: BaseModel,
@@ -42,10 +61,13 @@ def simulate(
     *,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
-) -> Simulation:
-    """Simulate `num_individuals` series of `num_steps`, with nothing missing.
+    times: Times | None = None,
+) -> Any:
+    """Simulate `num_individuals` series of `num_steps`, with no visit missed.
 
     `covariates` maps names to arrays [N] or [N, T], and `labels` [N] fixes the clusters that are not −1.
+    In continuous time, `times` [N, T] or [T] are those of the steps. The result is a `Simulation`, or for a
+    model with causes a `SimulationWithEndings`.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -62,8 +84,31 @@ def simulate(
     blank = np.broadcast_to(
         np.array(shown, float if model.families else np.int8), (*shape, len(shown))
     )
-    simulated = simulate_like(rng_key, model, params, prepare(model, blank, covariates, labels))
-    return simulated._replace(observations=with_zeros(model, simulated.observations))
+    clock = np.broadcast_to(np.arange(num_steps, dtype=float), shape)
+    if times is not None:
+        clock = checked_times(
+            unpack("times", times, ("individual", "step")), np.ones(shape, bool), None
+        )
+    timing: dict[str, Any] = {"times": None if times is None else clock}
+    if model.causes:
+        timing |= {"end_time": clock[:, -1], "end_cause": np.zeros(num_individuals, int)}
+    simulated, ends = simulate_like(
+        rng_key, model, params, prepare(model, blank, covariates, labels, **timing)
+    )
+    observations = with_zeros(model, simulated.observations)[:, :num_steps]
+    states = simulated.states[:, :num_steps]
+    if ends is None:
+        return Simulation(observations, states, simulated.labels)
+    ends = ends if concrete(ends.step) is None else jax.device_get(ends)
+    xp, step = namespace(observations, clock, ends.step), ends.step.clip(max=num_steps - 1)[:, None]
+    is_followed = (np.arange(num_steps)[None] <= step)[..., None]
+    return SimulationWithEndings(
+        xp.where(is_followed, observations, np.nan if model.families else -1),
+        jnp.where(is_followed, states, -1),
+        simulated.labels,
+        namespace(clock, step).take_along_axis(clock, step, 1)[:, 0] + ends.elapsed,
+        ends.cause,
+    )
 
 
 def with_zeros(model: BaseModel, observations: Any) -> Any:
@@ -72,24 +117,6 @@ def with_zeros(model: BaseModel, observations: Any) -> Any:
     if not zeros.any():
         return observations
     return observations + zeros if (known := concrete(observations)) is None else known + zeros
-
-
-def _run_forward(
-    rng_key: PRNGKeyArray, stack: Stack, labels: Int[Array, " N"], known: Array | None
-) -> Int[Array, "T C N"]:
-    """Draw paths [T, C, N], but keep the entries of `known` that are not −1."""
-    evaluator = transitions.evaluator(stack)
-
-    def step(weights: Array, row: tuple[Array, Any, Any]) -> tuple[Array, Array]:
-        uniform, inputs, known = row
-        states = nx.categorical(uniform, weights, axis=1)
-        states = states if known is None else jnp.where(known < 0, states, known)
-        return evaluator.moves(states, labels, inputs).weights, states
-
-    steps, processes, *_, individuals = stack.log_evidence.shape
-    uniform = nx.uniforms(rng_key, (steps, processes, individuals), stack.log_evidence.dtype)
-    first = jnp.exp(nx.pick(stack.log_initial, labels, axis=2))
-    return fences.scan(step, first, (uniform, stack.inputs, known))[1]
 
 
 def continued(
@@ -104,7 +131,7 @@ def continued(
 
     def of_tile(key: PRNGKeyArray, data: Data, current: tuple) -> tuple:
         stack, known = clusters.stack_of_clusters(model, params, data), current[1].array
-        paths = _run_forward(key, stack, current[0], jnp.moveaxis(known, 0, -1))
+        paths = unconditional.on_the_grid(key, stack, current[0], jnp.moveaxis(known, 0, -1))
         return current[0], tiles.IndividualsFirst(jnp.moveaxis(paths, -1, 0))
 
     key, current = (
@@ -117,13 +144,17 @@ def continued(
 @jax.jit
 def simulate_like(
     rng_key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data
-) -> Simulation:
-    """Simulate every step of the individuals in `data`, ignoring what they showed."""
+) -> tuple[Simulation, Ends | None]:
+    """Simulate every step of the individuals in `data`, ignoring what they showed and how they ended.
+
+    An ending can come wherever `data` has an outcome. The steps after it are filled all the same.
+    """
     label_key, state_key, symbol_key = jax.random.split(rng_key, 3)
     stack = clusters.stack_of_clusters(model, params, data)
     labels = choose(label_key, clusters.log_weights(params, data))
-    paths = model.dynamics.process_paths(_run_forward(state_key, stack, labels, None))
+    paths, ends = unconditional.draw(state_key, stack, labels)
+    paths = model.dynamics.process_paths(paths)
     observed = model.emissions.draw(
         symbol_key, params, data, labels, paths[:, np.array(model.channel_process)]
     )
-    return Simulation(jnp.moveaxis(observed, -1, 0), jnp.moveaxis(paths, -1, 0), labels)
+    return Simulation(jnp.moveaxis(observed, -1, 0), jnp.moveaxis(paths, -1, 0), labels), ends

@@ -4,30 +4,32 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from chmm_jax.errors import InputError, check_count
+from chmm_jax.errors import InputError, check_count, check_positive
 from chmm_jax.model import constraints, named_constraints
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate, as_covariates
 from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
+from chmm_jax.model.dynamics.rates import Rates
 from chmm_jax.model.dynamics.unstructured import Unstructured
 from chmm_jax.model.emissions.categorical import Categorical
 from chmm_jax.model.emissions.measured import Measured
 from chmm_jax.model.emissions.mixed import Mixed
+from chmm_jax.model.endings import Endings, as_causes
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.named_constraints import COLUMNS, Sources, holds_text
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
 
-ROLES = ("membership", "initial", "transition", "emission")
+ROLES = ("membership", "initial", "transition", "emission", "ending")
 """What a covariate can act on."""
 
 Name = int | str
@@ -60,6 +62,9 @@ class BaseModel:
     priors: Priors = Priors()  # noqa: RUF009
 
     params_type: ClassVar[Any]
+    # These two have no annotation, so that they are fields of `Model` alone.
+    continuous_time = False
+    causes = cast(Sequence[str], ())
 
     def __post_init__(self) -> None:
         self._set("num_states", _counts("num_states", self.num_states, "process"))
@@ -99,14 +104,15 @@ class BaseModel:
 
     @property
     def has_names(self) -> bool:
-        """Whether only a panel can complete the model: it holds a name, or lacks a channel's family."""
-        fields = (*COLUMNS, "error_free_channels", "coupling_mask", "families")
-        lacks_family = self.num_symbols.count(0) > len(self.measured_channels)
-        lacks_family |= bool(self.covariates("emission")) and not self.families
-        return lacks_family or any(holds_text(getattr(self, name, None)) for name in fields)
+        """Whether only a panel can complete the model: it holds a name, or lacks a family or its causes."""
+        fields = (*COLUMNS, "error_free_channels", "coupling_mask", "families", "ending_sources")
+        lacks_some = self.num_symbols.count(0) > len(self.measured_channels)
+        lacks_some |= bool(self.covariates("emission")) and not self.families
+        lacks_some |= bool(self.covariates("ending")) and not self.causes
+        return lacks_some or any(holds_text(getattr(self, name, None)) for name in fields)
 
     def with_numbers(self, names: named_constraints.Names) -> Any:
-        """Return the model with numbers in place of its names, and with the panel's families."""
+        """Return the model with numbers in place of its names, and with the panel's families and causes."""
         return dataclasses.replace(self, **named_constraints.numbered(self, names))
 
     @property
@@ -128,8 +134,8 @@ class BaseModel:
     def _check_numbered(self) -> None:
         if self.has_names:
             raise InputError(
-                "The model holds names, or lacks the family of a measured channel. Give it families, use "
-                "panel.resolve_names(model), or use the model of a fit."
+                "The model holds names, or lacks a measured channel's family or the causes of its "
+                "endings. Give it those, use panel.resolve_names(model), or use the model of a fit."
             )
 
     @property
@@ -181,7 +187,9 @@ class BaseModel:
 
     def covariates(self, role: str) -> tuple[Covariate, ...]:
         """Return the covariates of one of the `ROLES`."""
-        return getattr(self, f"{role}_covariates", ())
+        if (own := getattr(self, f"{role}_covariates", ())) is not None:
+            return own
+        return self.covariates("transition") if self.causes else ()
 
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
@@ -195,6 +203,7 @@ class BaseModel:
             ),
             *self.dynamics.blocks,
             *self.emissions.blocks,
+            *(self.endings.blocks if self.endings else ()),
         )
         by_name = {block.name: block for block in blocks}
         return {name: by_name[name] for name in self.params_type._fields if name in by_name}
@@ -203,6 +212,11 @@ class BaseModel:
     def dynamics(self) -> Dynamics:
         """How the hidden states begin and move."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def endings(self) -> Endings | None:
+        """How follow-up ends, or None if that says nothing about the states."""
+        return None
 
     @functools.cached_property
     def emissions(self) -> Categorical:
@@ -251,6 +265,13 @@ class Model(BaseModel):
         transition_covariates: those that act on the moves. The value at step t drives the move
             from t to t + 1.
         emission_covariates: those that shift the location of every measured channel, at their own step.
+        continuous_time: whether the visits keep their own times, and the processes jump at rates.
+        causes: the names of the causes that end follow-up, or their number. `cj.fit` takes these and
+            `continuous_time` from its panel.
+        ending_covariates: those that act on the hazards of the causes; by default those of the moves.
+        ending_sources: the processes whose states act on the hazards; by default all.
+        time_scale: the time in which `Priors.rate` expects one jump or ending; on a grid, in steps.
+            `cj.fit` fills in the median follow-up, and it is 1 if never filled in.
 
     Example:
         >>> import chmm_jax as cj
@@ -270,6 +291,11 @@ class Model(BaseModel):
     initial_covariates: Sequence[str | Covariate] = ()
     transition_covariates: Sequence[str | Covariate] = ()
     emission_covariates: Sequence[str | Covariate] = ()
+    continuous_time: bool = False
+    causes: Sequence[str] = ()
+    ending_covariates: Sequence[str | Covariate] | None = None
+    ending_sources: Sequence[Name] | None = None
+    time_scale: float | None = None
 
     params_type: ClassVar[Any] = Params
 
@@ -281,7 +307,15 @@ class Model(BaseModel):
             mask = named_constraints.mask_of(mask, named_constraints.Names(numbers, (), (), ()), ())
         self._set("coupling_mask", mask if isinstance(mask, Sources) else hashable(mask))
         for name in (f"{role}_covariates" for role in ROLES):
-            self._set(name, as_covariates(name, getattr(self, name)))
+            if name != "ending_covariates" or self.ending_covariates is not None:
+                self._set(name, as_covariates(name, getattr(self, name)))
+        if not isinstance(self.continuous_time, bool):
+            raise InputError(f"continuous_time is {self.continuous_time!r}. Pass true or false.")
+        self._set("causes", as_causes(self.causes))
+        if (listed := hashable(self.ending_sources)) is not None:
+            self._set("ending_sources", listed if isinstance(listed, tuple) else (listed,))
+        if self.time_scale is not None:
+            check_positive("time_scale", self.time_scale)
         super().__post_init__()
 
     @functools.cached_property
@@ -289,7 +323,10 @@ class Model(BaseModel):
         self._check_numbered()
         sizes = self.num_states
         check_entries(sizes, self.num_clusters, len(sizes) ** 2 * max(sizes) ** 3)
-        return Additive(
+        kind = (
+            functools.partial(Rates, self.time_scale or 1.0) if self.continuous_time else Additive
+        )
+        return kind(
             sizes,
             self.num_clusters,
             self.priors,
@@ -301,6 +338,15 @@ class Model(BaseModel):
             self.covariates("initial"),
             self.covariates("transition"),
         )
+
+    @functools.cached_property
+    def endings(self) -> Endings | None:
+        if not self.causes:
+            return None
+        self._check_numbered()
+        sizes = len(self.causes), self.num_states, self.num_clusters
+        acting = self.ending_sources, self.covariates("ending")
+        return Endings(*sizes, self.priors, *acting, self.time_scale or 1.0)
 
 
 @jax.tree_util.register_static

@@ -56,12 +56,14 @@ def exchangeable_processes(model: BaseModel) -> list[int]:
 
 def ordered_processes(model: BaseModel) -> list[int]:
     """List the exchangeable processes whose numbering changes the prior of some coefficient."""
+    parts: list[Any] = [model.dynamics, model.endings] if model.causes else [model.dynamics]
     return [
         process
         for process in exchangeable_processes(model)
         if any(
-            model.dynamics.order_changes_prior(process, order)
+            part.order_changes_prior(process, order)
             for order in symmetries(model, process)
+            for part in parts
         )
     ]
 
@@ -137,3 +139,5 @@ def permute_states(model: BaseModel, fields: Fields, process: int, order: np.nda
     for channel in model.channels_of(process):
         model.emissions.permute_states(fields, channel, order)
     model.dynamics.permute_states(fields, process, order)
+    if model.endings:
+        model.endings.permute_states(fields, process, order)

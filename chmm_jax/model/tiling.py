@@ -14,8 +14,15 @@ def tile_size(model: BaseModel, data: Data, kept: int = 0) -> int:
 
 def exact_tile_size(model: BaseModel, data: Data) -> int:
     """For a pass on the joint state. With transition covariates, each individual has its own matrix."""
-    has_own_matrix = data.transition_covariates is not None
+    has_own_matrix = data.transition_covariates is not None and data.gaps is None
     return tile_size(model, data, model.num_joint_states ** (2 if has_own_matrix else 1))
+
+
+def timed_tile_size(model: BaseModel, data: Data) -> int:
+    """For a gradient in continuous time. It is small, since its longest gap sets a tile's cost."""
+    return min(
+        exact_tile_size(model, data), tiles.small_size(model.num_joint_states * model.num_clusters)
+    )
 
 
 def sweep_tile_size(model: BaseModel, data: Data) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from chmm_jax.latent import joint
-from chmm_jax.model import clusters, likelihood
+from chmm_jax.latent import hazards, joint
+from chmm_jax.model import arms, clusters, likelihood
 from chmm_jax.model.data import Data
 from chmm_jax.model.evidence import beside_the_table
 from chmm_jax.model.structure import BaseModel
@@ -29,9 +29,10 @@ def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Float[Array,
     first = jnp.maximum(clusters.log_initial_of(model, params, on_roots), joint.LOG_ZERO)
     roots = jnp.exp(joint.sum_over_processes(model.latent_states, first.transpose(3, 2, 0, 1)))
     roots = jnp.concatenate([jnp.ones_like(roots[:1]), roots])
-    forward = _powers(
-        model.dynamics.joint_matrices(params, trees.transition_covariates), trees.gaps
-    )
+    if trees.ladder is None:
+        forward = arms.matrices(model, params, trees.arms, trees.gaps)
+    else:
+        forward = arms.rough_matrices(model, params, trees.arms, trees.ladder)
     matrices = jnp.concatenate([forward, forward.mT])
     by_row = (
         np.arange(len(trees.parents), dtype=np.uint32),
@@ -41,6 +42,8 @@ def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Float[Array,
     )
     indices = by_row, (trees.before, trees.middle, trees.after)
     log_evidence, data = _log_evidence(model, params, trees.patterns), trees.data
+    if model.endings:
+        log_evidence += _log_chances_of_causes(model, params, trees.patterns)
 
     def scaled(arithmetic: Scaled) -> underflow.Attempt:
         by_cluster, least_mass = _pass(arithmetic, roots, matrices, log_evidence, indices)
@@ -62,16 +65,16 @@ def _log(probabilities: Array) -> Array:
     return jnp.where(probabilities == 0, joint.LOG_ZERO, jnp.log(nx.nonzero(probabilities)))
 
 
-def _powers(matrices: Array, gaps: tuple[int, ...]) -> Array:
-    """Return each power of the matrices [arm, ...], joined on the first axis."""
-    known = {1: matrices}
-
-    def power(exponent: int) -> Array:
-        if exponent not in known:
-            known[exponent] = nx.matmul(power(exponent // 2), power(exponent - exponent // 2))
-        return known[exponent]
-
-    return jnp.concatenate([power(gap) for gap in gaps])
+def _log_chances_of_causes(model: BaseModel, params: Any, patterns: Data) -> Array:
+    """Return [pattern, M, S]: the log-probability or the log-rate of each pattern's cause."""
+    assert patterns.outcomes is not None
+    covariates = None if patterns.ending_covariates is None else patterns.ending_covariates[0]
+    logs = arms.log_hazards(model, params, arms.Arms(ending_covariates=covariates))
+    logs = logs if model.continuous_time else hazards.log_chances(logs)[1:]
+    is_cause = jax.nn.one_hot(patterns.outcomes[0] - 1, len(logs), dtype=logs.dtype)
+    if covariates is None:
+        return jnp.einsum("pj,jsm->pms", is_cause, logs[..., 0], precision="highest")
+    return nx.total(is_cause.T[:, None, None] * logs).T
 
 
 def _log_evidence(model: BaseModel, params: Any, patterns: Data) -> Array:

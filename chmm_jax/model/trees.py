@@ -11,19 +11,29 @@ once for a data set; `tree_pass` does the arithmetic.
 """
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from chmm_jax.model.arms import Arms
 from chmm_jax.model.data import Data
+from chmm_jax.model.group_pass import Group
+from chmm_jax.model.packing import ROW_COST, cheapest_packing
+from chmm_jax.model.rounding import Ladder, Rounded
 
 _COMMON_GAP = 0.1
 """A gap between visits gets a matrix power of its own if it makes up this share of all gaps."""
 
-_ROW_COST, _LANE_COST = 3000, 200
-"""The fixed costs of a row, and of a lane in one cluster, counted in entries of a node's vector."""
+
+_OF_THE_SERIES: Any = (
+    "initial_covariates",
+    "transition_covariates",
+    "ending_covariates",
+    "gaps",
+    "outcomes",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -39,22 +49,24 @@ class Trees:
         data: their data. If those cannot underflow, only what acts on the cluster alone is kept.
         counts: [N], how many individuals each stands for.
         patterns: the distinct results of a visit, each as an individual with one step. The first has all
-            missing.
+            missing. With endings, its outcome is the cause whose chance counts at that visit, or 0.
         initial_covariates: [Q, root], the distinct covariates of the first states, or None.
-        transition_covariates: [Q, arm], the distinct covariates of the moves, or None.
+        arms: the distinct covariates of the moves and the hazards.
         parents, evidence: [row, node], each node's parent vector and its pattern.
         matrices: [row, lane], each lane's matrix, counted over (direction, gap, arm, cluster).
         before, middle, after: [M, N], each series' forward vector at its middle visit, that
             visit's pattern, and its backward message there.
         gaps: the numbers of steps that the matrices span.
         is_large: whether the whole data set is, in the sense of `Data.is_large`.
+        ladder: in continuous time, the lengths of the gaps. `gaps` then only numbers them.
+        exact: in continuous time the gaps and covariates are rounded, and this is the true data set.
     """
 
     data: Data
     counts: Any
     patterns: Data
     initial_covariates: Any
-    transition_covariates: Any
+    arms: Arms
     parents: Any
     evidence: Any
     matrices: Any
@@ -63,6 +75,8 @@ class Trees:
     after: Any
     gaps: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     is_large: bool = dataclasses.field(metadata={"static": True})
+    ladder: Ladder | None = None
+    exact: tuple[Group, ...] = ()
 
 
 class _Tree(NamedTuple):
@@ -77,19 +91,26 @@ class _Tree(NamedTuple):
     paths: np.ndarray
 
 
-def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: bool) -> Trees:
-    """Lay out distinct individuals, whose transition covariates must be constant in time."""
-    count, (patterns, shown) = len(counts), _patterns(data)
-    gaps, stops = _stops(shown)
-    initial, root = _distinct_columns(data.initial_covariates, count)
-    transition, arm = _distinct_columns(
-        None if data.transition_covariates is None else data.transition_covariates[0], count
-    )
-    everyone, last = np.arange(count), (stops >= 0).sum(0) - 1
-    arms, num_roots = arm.max() + 1, root.max() + 2
-    shown = shown[stops, everyone]
-    onward = np.searchsorted(gaps, np.diff(stops, axis=0)) * arms + arm[None]
+def grow(
+    data: Data,
+    counts: np.ndarray,
+    clusters: int,
+    states: int,
+    is_large: bool,
+    rounded: Rounded | None = None,
+) -> Trees:
+    """Lay out distinct individuals. On a grid, their covariates of moves and hazards must be constant.
 
+    In continuous time, `rounded` holds the gaps of the moves that are made.
+    """
+    count, (patterns, shown) = len(counts), _patterns(data)
+    gaps, stops, spans = _route(data, shown, rounded)
+    initial, root = _distinct_columns(data.initial_covariates, count)
+    distinct_arms, arm = _arms(data)
+    everyone, last = np.arange(count), (stops >= 0).sum(0) - 1
+    arms, num_roots = distinct_arms.size, root.max() + 2
+    shown = shown[stops, everyone]
+    onward = np.searchsorted(gaps, spans) * arms + arm[stops[:-1], everyone]
     level = np.arange(len(onward))[:, None]
     exists, back = level < last, np.maximum(last - level, 1)
     beginnings = _tree(root + 1, shown[:-1], onward, exists, num_roots)
@@ -107,7 +128,7 @@ def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: b
         np.concatenate([np.zeros(num_roots, int), *parts])
         for parts in zip(beginnings[:3], endings[:3], strict=True)
     )
-    packed = _cheapest_packing(parents, matrices, ends, num_roots, clusters, states)
+    packed = cheapest_packing(parents, matrices, ends, num_roots, clusters, states)
     # Node 0 is a root whose parent and pattern are 0, so it also serves to fill empty places.
     (rows, lanes, width), cluster = packed.shape, np.arange(clusters)
     vectors = np.arange(len(parents))[:, None] * clusters + cluster
@@ -122,36 +143,94 @@ def grow(data: Data, counts: np.ndarray, clusters: int, states: int, is_large: b
         vectors[ends[1]].T,
     )
     if not data.may_underflow:
-        data = dataclasses.replace(
-            data, symbols=data.symbols[:0], initial_covariates=None, transition_covariates=None
-        )
+        dropped: dict[str, Any] = dict.fromkeys(_OF_THE_SERIES)
+        data = dataclasses.replace(data, symbols=data.symbols[:0], **dropped)
     return Trees(
         data,
         counts,
         patterns,
         initial,
-        transition,
+        distinct_arms,
         *(index.astype(np.uint32, "C") for index in indices),
         gaps=tuple(gaps.tolist()),
         is_large=is_large,
+        ladder=jax.tree.map(
+            lambda x: np.asarray(x, jnp.result_type(float)), rounded and rounded.ladder
+        ),
     )  # type: ignore[misc]
+
+
+def _causes(data: Data) -> np.ndarray | None:
+    """Return [T, N]: the cause whose chance counts at each step, or 0.
+
+    On a grid it follows from the states before the last move, and in continuous time from those after it.
+    """
+    if data.outcomes is None:
+        return None
+    return np.roll(np.maximum(data.outcomes, 0), data.gaps is not None, axis=0)
+
+
+def _arms(data: Data) -> tuple[Arms, np.ndarray]:
+    """Return the distinct arms, and that [T, N] of each move."""
+    both, count = (data.transition_covariates, data.ending_covariates), len(data.lengths)
+    parts = [np.hstack(list(x[:1] if data.gaps is None else x)) for x in both if x is not None]
+    columns, arm = _distinct_columns(np.vstack(parts) if parts else None, count)
+    arm, is_waiting = np.broadcast_to(arm.reshape(-1, count), (len(data.symbols), count)), None
+    if data.enters_late:
+        is_waiting = np.tile([False, True], arm.max() + 1)
+        columns = columns if columns is None else np.repeat(columns, 2, 1)
+        arm = 2 * arm + (data.outcomes == -1)
+    of_moves = None if both[0] is None else columns[: both[0].shape[1]]
+    return Arms(
+        of_moves, None if both[1] is None else columns[-both[1].shape[1] :], is_waiting
+    ), arm
+
+
+def _route(data: Data, shown: np.ndarray, rounded: Rounded | None) -> tuple[np.ndarray, ...]:
+    """Return the gaps, the steps [stop, N] at which each series stops, and the gap after each stop."""
+    steps, last = np.arange(len(shown))[:, None], np.maximum(data.lengths - 1, 0)
+    if rounded is not None:
+        spans = np.zeros(shown.shape, np.int64)
+        spans[steps < last] = rounded.which
+        gaps = np.arange(rounded.ladder.weights.shape[1])
+        return gaps, np.where(steps <= last, steps, -1), spans[:-1]
+    is_stop = shown > 0
+    if data.outcomes is not None:  # Whether a move may end in a cause changes only at a stop.
+        is_followed_on = data.outcomes == 0
+        is_stop |= is_followed_on != np.roll(is_followed_on, 1, axis=0)
+    gaps, stops = _stops(is_stop)
+    return gaps, stops, np.diff(stops, axis=0)
 
 
 def _patterns(data: Data) -> tuple[Data, np.ndarray]:
     """Return the distinct results of a visit, and which of them [T, N] each visit has."""
-    is_visit = data.has_results
+    is_visit, causes, endings = data.has_results, _causes(data), None
     blank = data.at_steps(np.array([-1])).take(np.array([0]))
+    if causes is not None:
+        is_visit, on_hazards = is_visit | (causes > 0), data.ending_covariates
+        if on_hazards is not None:  # They are those of the move that ends in the cause.
+            on_hazards = np.roll(on_hazards, data.gaps is not None, axis=0) * (causes[:, None] > 0)
+        endings = causes[:, None], on_hazards
     results = jax.tree.map(
         lambda nothing, x: np.hstack([nothing[0], x.swapaxes(0, 1)[:, is_visit]]),
-        (blank.symbols, blank.readings),
-        (data.symbols, data.readings),
+        (
+            blank.symbols,
+            blank.readings,
+            jax.tree.map(lambda x: np.zeros_like(x[:1, :, :1]), endings),
+        ),
+        (data.symbols, data.readings, endings),
     )
     rows = np.vstack([np.arange(is_visit.sum() + 1) > 0, *jax.tree.leaves(results)]).T
     which = _distinct_rows(rows)[1]
     first, shown = np.unique(which, return_index=True)[1], np.zeros(is_visit.shape, int)
     shown[is_visit] = which[1:]
-    symbols, readings = jax.tree.map(lambda x: x[None, :, first], results)
-    return Data(symbols.astype(np.int32), np.ones(len(first), np.int32), readings=readings), shown
+    symbols, readings, endings = jax.tree.map(lambda x: x[None, :, first], results)
+    patterns = Data(symbols.astype(np.int32), np.ones(len(first), np.int32), readings=readings)
+    if endings is not None:
+        patterns = dataclasses.replace(
+            patterns, outcomes=endings[0][0], ending_covariates=endings[1]
+        )
+    return patterns, shown
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,16 +249,16 @@ def _distinct_columns(covariates: np.ndarray | None, count: int) -> tuple[Any, n
     return distinct.T, which
 
 
-def _stops(shown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _stops(is_visit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Choose the gaps, and return them with the steps [stop, N] at which each series stops.
 
     A series stops at step 0 and at every visit. It crosses a rare gap in several common ones, with
     stops at which nothing is seen. After its last visit come −1.
     """
-    steps, count = shown.shape
-    later = np.where(shown > 0, np.arange(steps)[:, None], steps)[1:]
+    steps, count = is_visit.shape
+    later = np.where(is_visit, np.arange(steps)[:, None], steps)[1:]
     following = np.minimum.accumulate(np.vstack([later, np.full(count, steps)])[::-1])[::-1]
-    is_stop = (shown > 0) | (np.arange(steps) == 0)[:, None]
+    is_stop = is_visit | (np.arange(steps) == 0)[:, None]
     spans = (following - np.arange(steps)[:, None])[is_stop & (following < steps)]
     frequency = np.bincount(spans, minlength=2)
     common = np.flatnonzero(frequency > _COMMON_GAP * len(spans))
@@ -218,63 +297,4 @@ def _best_cut(beginnings: _Tree, endings: _Tree, last: np.ndarray, entries: int)
     after = np.cumsum(np.bincount(latest, minlength=levels + 1)[::-1])[::-1][1:]
     before = np.cumsum([0, *(len(np.unique(row[row >= 0])) for row in beginnings.paths[1:])])
     rows = np.maximum(np.arange(levels), np.arange(levels)[::-1])
-    return int(np.argmin((before + after) * entries + rows * _ROW_COST))
-
-
-def _cheapest_packing(
-    parents: np.ndarray,
-    matrices: np.ndarray,
-    ends: np.ndarray,
-    num_roots: int,
-    clusters: int,
-    states: int,
-) -> np.ndarray:
-    """Return the nodes [row, lane, width] that lead to `ends`; 0 marks an empty place."""
-    height, nodes, depth = np.zeros(len(parents), int), np.unique(ends), 0
-    while len(nodes := nodes[nodes >= num_roots]):
-        height[nodes] = depth = depth + 1
-        nodes = np.unique(parents[nodes])
-    if not depth:
-        return np.zeros((1, 1, 1), int)
-    each_row = np.count_nonzero(height) / depth
-    shapes = {
-        (lanes, 8 * int(np.ceil(share * each_row / lanes / 8)))
-        for lanes, share in itertools.product((2, 4), (0.6, 1, 1.3) if depth < 100 else (1,))
-    }
-
-    def cost(packed: np.ndarray) -> float:
-        rows, lanes, width = packed.shape
-        return rows * (_ROW_COST + lanes * clusters * (_LANE_COST + states * (width + states / 4)))
-
-    packings = (_pack(parents, matrices, height, num_roots, *shape) for shape in sorted(shapes))
-    return min(packings, key=cost)
-
-
-def _pack(
-    parents: np.ndarray,
-    matrices: np.ndarray,
-    height: np.ndarray,
-    num_roots: int,
-    lanes: int,
-    width: int,
-) -> np.ndarray:
-    """Fill rows with the nodes whose parents are done, those with the longest way to go first."""
-    needed = np.flatnonzero(height)
-    by_parent = needed[np.argsort(parents[needed], kind="stable")]
-    sorted_parents = parents[by_parent]
-
-    def children(nodes: np.ndarray) -> np.ndarray:
-        first, stop = (np.searchsorted(sorted_parents, nodes + shift) for shift in (0, 1))
-        counts = stop - first
-        return by_parent[np.repeat(stop - counts.cumsum(), counts) + np.arange(counts.sum())]
-
-    ready, rows = children(np.arange(num_roots)), []
-    while len(ready):
-        ready, row = ready[np.argsort(-height[ready], kind="stable")], np.zeros((lanes, width), int)
-        for lane in row:
-            if len(ready):
-                chosen = np.flatnonzero(matrices[ready] == matrices[ready[0]])[:width]
-                lane[: len(chosen)], ready = ready[chosen], np.delete(ready, chosen)
-        rows.append(row)
-        ready = np.append(ready, children(row[row > 0]))
-    return np.stack(rows)
+    return int(np.argmin((before + after) * entries + rows * ROW_COST))

@@ -36,8 +36,14 @@ class Scaled:
     def to_logs(self, values: Array) -> Array:
         return nx.log(values)
 
+    def from_probabilities(self, values: Array) -> Array:
+        return values
+
     def to_probabilities(self, values: Array) -> Array:
         return values
+
+    def add(self, *terms: Array) -> Array:
+        return sum(terms[1:], terms[0])
 
     def times(self, left: Array, right: Array) -> Array:
         return left * right
@@ -83,8 +89,14 @@ class Logs:
     def to_logs(self, values: Array) -> Array:
         return values
 
+    def from_probabilities(self, values: Array) -> Array:
+        return nx.log(values)
+
     def to_probabilities(self, values: Array) -> Array:
         return jnp.exp(values)
+
+    def add(self, *terms: Array) -> Array:
+        return self.total(jnp.stack(jnp.broadcast_arrays(*terms)))
 
     def times(self, left: Array, right: Array) -> Array:
         return left + right

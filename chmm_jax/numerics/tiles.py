@@ -18,6 +18,7 @@ from chmm_jax.numerics import fences
 
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
 _FEWEST, _CPU_MOST, _VECTOR = 384, 12_000, 16
+_CPU_FLOATS_AN_OPERATION = 7000
 
 
 def size_for(floats_each: float) -> int:
@@ -25,6 +26,13 @@ def size_for(floats_each: float) -> int:
     if jax.default_backend() == "cpu":
         return min(max(int(_CPU_FLOATS / floats_each), _FEWEST), _CPU_MOST)
     return max(int(_ACCELERATOR_FLOATS / floats_each), _FEWEST)
+
+
+def small_size(floats_each: float) -> int:
+    """Return the fewest individuals that repay an operation, if it takes this many floats of each."""
+    if jax.default_backend() == "cpu":
+        return max(int(_CPU_FLOATS_AN_OPERATION / floats_each), 4 * _VECTOR)
+    return size_for(floats_each)
 
 
 class IndividualsFirst(NamedTuple):

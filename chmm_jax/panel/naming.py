@@ -26,6 +26,7 @@ def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: 
         "other_channel": panel.channels,
         "measured_channel": [panel.channels[d] for d in model.measured_channels],
         "individual": panel.ids,
+        "cause": model.causes,
     }
     names["ahead"] = range(1, dataset.sizes.get("ahead", 0) + 1)
     return dataset.assign_coords(
@@ -33,10 +34,25 @@ def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: 
     )
 
 
+def time_of_steps(panel: Panel) -> tuple:
+    """Return the coordinate `time`, which in continuous time differs by individual."""
+    return (
+        (("individual", "step"), panel.visit_times)
+        if panel.continuous_time
+        else ("step", panel.times)
+    )
+
+
 def on_the_grid(dataset: Labelled, panel: Panel) -> Labelled:
-    """Give each step its time, and mark those that lie outside an individual's own results."""
-    extrapolated = ("individual", "step"), panel.extrapolated()
-    return dataset.assign_coords(time=("step", panel.times), extrapolated=extrapolated)
+    """Give each step its time, and mark those that lie outside an individual's own results.
+
+    With endings or in continuous time, `followed` marks the steps that are worth a row in a table.
+    """
+    marks = {"extrapolated": panel.extrapolated()}
+    if panel.causes or panel.continuous_time:
+        marks["followed"] = panel.followed()
+    coordinates = {name: (("individual", "step"), x) for name, x in marks.items()}
+    return dataset.assign_coords({"time": time_of_steps(panel), **coordinates})
 
 
 def probability_tables(probabilities: xr.DataArray, names: Any = None) -> Iterator[pd.DataFrame]:
@@ -46,15 +62,36 @@ def probability_tables(probabilities: xr.DataArray, names: Any = None) -> Iterat
         yield probability_table(probabilities[start : start + size], names)
 
 
-def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.DataFrame:
+def index_of(cells: xr.DataArray) -> pd.MultiIndex:
+    """Return an index of every cell, with the time in place of the step."""
+    keys = ["time" if axis == "step" else str(axis) for axis in cells.dims]
+    levels, codes = [], []
+    for key in keys:
+        own, distinct = pd.factorize(cells[key].values.ravel())
+        spread = cells[key].variable.copy(data=own.reshape(cells[key].shape)).set_dims(cells.sizes)
+        levels.append(distinct)
+        codes.append(spread.values.ravel())
+    return pd.MultiIndex(levels, codes, names=keys, verify_integrity=False)
+
+
+def where_followed(table: pd.DataFrame, cells: xr.DataArray) -> pd.DataFrame:
+    """Keep the rows of a table of all `cells` that their coordinate `followed` marks, if they have it."""
+    if "followed" not in cells.coords:
+        return table
+    return table[cells["followed"].variable.set_dims(cells.sizes).values.ravel()]
+
+
+def probability_table(
+    probabilities: xr.DataArray, names: Any = None, **more: np.ndarray
+) -> pd.DataFrame:
     """Make a row of each distribution over the last axis: its most probable value, and all of them.
 
     `names` holds, for each entry of the axis before the last, the names of its values. The column
-    `name_k` then says what `probability_k` is the probability of.
+    `name_k` then says what `probability_k` is the probability of. `more` are columns with an entry
+    for every distribution.
     """
-    *axes, last = map(str, probabilities.dims)
-    keys = ["time" if axis == "step" else axis for axis in axes]
-    index = pd.MultiIndex.from_product([probabilities[key].values for key in keys], names=keys)
+    cells, last = probabilities[..., 0], str(probabilities.dims[-1])
+    index = index_of(cells)
     best: Any = probabilities.values.argmax(-1)
     if names is not None:
         width = probabilities.shape[-1]
@@ -62,14 +99,16 @@ def probability_table(probabilities: xr.DataArray, names: Any = None) -> pd.Data
         best = names[np.arange(len(names)), best]
     table = pd.DataFrame(
         probabilities.values.reshape(len(index), -1),
-        index if len(keys) > 1 else index.get_level_values(0),
+        index if cells.ndim > 1 else index.get_level_values(0),
     )
     table = table.add_prefix("probability_")
     table.insert(0, last, best.ravel())
+    for name, column in more.items():
+        table.insert(1, name, column.ravel())
     if "extrapolated" in probabilities.coords:
         marks = probabilities["extrapolated"].values
         table["extrapolated"] = np.repeat(marks.ravel(), len(table) // marks.size)
     for place, column in enumerate(() if names is None else names.T):
         codes, distinct = pd.factorize(column)
         table[f"name_{place}"] = pd.Categorical.from_codes(np.resize(codes, len(table)), distinct)
-    return table
+    return where_followed(table, cells)

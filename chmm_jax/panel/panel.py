@@ -9,17 +9,20 @@ import numpy as np
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import Family
-from chmm_jax.model.inputs.gathering import Arrays, check_levels, gather
+from chmm_jax.model.inputs.gathering import Arrays, gather, series_lengths
+from chmm_jax.model.inputs.observations import check_levels
 from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.model.inputs.timing import UNTIMED, Timing, last_steps
 from chmm_jax.model.named_constraints import Names
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.panel.reporting_grid import reporting_times
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Panel:
-    """A table of individuals, visits and results on a regular time grid.
+    """A table of individuals, visits and results, on a regular time grid or in continuous time.
 
     Attributes:
         observations: integers [individual, step, channel], −1 for missing. In a measured channel they are 0
@@ -28,7 +31,8 @@ class Panel:
         channels: the name of each channel.
         levels: for each channel, the name of each symbol. The first is the baseline. A measured
             channel has none.
-        times: [step], the time of each step in the table's units; for dates, days since step 0.
+        times: [step], the time of each step in the table's units; for dates, days since step 0. In
+            continuous time it is a regular grid that serves only to report courses and forecasts.
         notes: what reading did to the data, in plain words.
         source: the options that read the table, so that it can be read again.
         covariates: by name, arrays [individual] or [individual, step] of numbers or strings.
@@ -39,6 +43,13 @@ class Panel:
         orders: the categories of each covariate that was passed as a categorical, in their order.
         values: [individual, step, channel], those of the measured channels and NaN elsewhere; or None.
         families: each channel's `Family`, or None if it is categorical. Empty if all are.
+        visit_times: in continuous time [individual, step], each step's own time, and NaN after the last; or
+            None. The steps are the visits, after one at the origin if they begin later, and before one at
+            any `end_time`.
+        causes: the names of the causes that end follow-up.
+        end_time, end_cause: [individual], when follow-up ended, on the clock of `times`, and the
+            number of its cause from 1, or 0 if it simply stopped. Both are None without causes.
+        entry_time: [individual], the time of each first row, before which no ending can be seen; or None.
 
     Example:
         >>> import pandas as pd, chmm_jax as cj
@@ -65,12 +76,66 @@ class Panel:
     orders: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     values: np.ndarray | None = None
     families: tuple[Family | None, ...] = ()
+    visit_times: np.ndarray | None = None
+    causes: tuple[str, ...] = ()
+    end_time: np.ndarray | None = None
+    end_cause: np.ndarray | None = None
+    entry_time: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        shape = (len(self.ids), len(self.times), len(self.channels))
+        shape = (len(self.ids), self.num_steps, len(self.channels))
         check_shape("observations", self.observations, shape, "individual, step, channel")
         if self.families:
             check_shape("values", self.values, shape, "individual, step, channel")
+
+    @property
+    def continuous_time(self) -> bool:
+        """Whether the visits keep their own times."""
+        return self.visit_times is not None
+
+    @property
+    def num_steps(self) -> int:
+        """The length of the axis `step`."""
+        return len(self.times) if self.visit_times is None else self.visit_times.shape[1]
+
+    @property
+    def step_times(self) -> np.ndarray:
+        """[individual, step], the time of every step."""
+        if self.visit_times is not None:
+            return self.visit_times
+        return np.broadcast_to(self.times, (len(self.ids), len(self.times)))
+
+    @property
+    def timing(self) -> Timing:
+        """The times and the ends as a model takes them."""
+        end, entry = self.end_time, self.entry_time
+        if not self.continuous_time:
+            end, entry = (
+                None if x is None else (x - self.times[0]) / self.step for x in (end, entry)
+            )
+        return Timing(self.visit_times, end, self.end_cause, entry)
+
+    @property
+    def entries(self) -> np.ndarray:
+        """[individual], the time from which an ending could have been seen."""
+        return (
+            np.fmin.reduce(self.step_times, axis=1) if self.entry_time is None else self.entry_time
+        )
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """[individual], the number of steps up to the end of follow-up, or else to the last result."""
+        lengths = series_lengths(self.observations)
+        return lengths if self.end_time is None else last_steps(self.timing, lengths) + 1
+
+    def followed(self) -> np.ndarray:
+        """Mark [individual, step] the steps that exist, up to any end of follow-up but not at a cause."""
+        exists = np.isfinite(self.step_times)
+        if self.end_cause is None:
+            return exists
+        # In continuous time, an end on the day of a visit would list that day twice.
+        exists &= ~(np.diff(self.step_times, prepend=-np.inf) == 0)
+        return exists & (np.arange(self.num_steps) < (self.lengths - (self.end_cause > 0))[:, None])
 
     @property
     def channel_families(self) -> tuple[Family | None, ...]:
@@ -169,7 +234,7 @@ class Panel:
         return names
 
     def resolve_names(self, model: AnyModel) -> AnyModel:
-        """Return `model` with numbers in place of its names, and with the panel's families.
+        """Return `model` with numbers for its names, and the panel's families, causes and kind of time.
 
         `cj.fit` does this itself. The kernels and `cj.log_likelihood` need it done first.
 
@@ -180,7 +245,7 @@ class Panel:
             >>> panel.resolve_names(cj.Model((2,), absorbing_states=[("swab", "yes")])).absorbing_states
             ((0, 1),)
         """
-        if not (model.has_names or self.families):
+        if not (model.has_names or self.families or self.causes or self.continuous_time):
             return model
         if len(self.channels) != len(model.num_symbols):
             check_levels(model, self)
@@ -190,16 +255,22 @@ class Panel:
             self.channels,
             self.levels,
             self.channel_families,
+            self.causes,
+            self.continuous_time,
         )
         return model.with_numbers(names)
 
     def __repr__(self) -> str:
-        size = f"{len(self.ids):,} individuals, {len(self.times):,} steps"
+        size = f"{len(self.ids):,} individuals, {self.num_steps:,} steps"
         return f"Panel({size}, channels {', '.join(self.channels)})"
 
 
 def as_panel(
-    data: Any, model: BaseModel, covariates: Mapping[str, Any] | None = None, labels: Any = None
+    data: Any,
+    model: BaseModel,
+    covariates: Mapping[str, Any] | None = None,
+    labels: Any = None,
+    timing: Timing = UNTIMED,
 ) -> Panel:
     """Check a panel against `model`, or give plain observations numbers for names.
 
@@ -210,12 +281,13 @@ def as_panel(
         model = data.resolve_names(model)
     elif model.has_names and model.families:
         model.blocks  # noqa: B018  # This refuses a model whose families name channels of a panel.
-    arrays = gather(model, data, covariates, labels)
+    arrays = gather(model, data, covariates, labels, timing)
     given = getattr(covariates, "columns", () if covariates is None else covariates)
     if unused := set(given) - {c.name for role in ROLES for c in model.covariates(role)}:
         raise InputError(
             f"The model does not use the covariates {', '.join(sorted(unused))}. Name them in its "
-            "membership_covariates, initial_covariates, transition_covariates or emission_covariates."
+            "membership_covariates, initial_covariates, transition_covariates, emission_covariates or "
+            "ending_covariates."
         )
     panel = data if isinstance(data, Panel) else _unnamed(arrays, model)
     orders = {name: order for name, order in panel.orders.items() if name not in set(given)}
@@ -231,12 +303,17 @@ def as_panel(
 
 def _unnamed(arrays: Arrays, model: BaseModel) -> Panel:
     individuals, steps, channels = arrays.observations.shape
+    times, end_time, end_cause, _ = arrays.timing
     return Panel(
         arrays.observations,
         ids=arrays.ids or _numbered(individuals),
         channels=_numbered(channels),
         levels=tuple(map(_numbered, model.num_symbols)),
-        times=np.arange(steps, dtype=float),
+        times=np.arange(steps, dtype=float) if times is None else reporting_times(times),
+        visit_times=times,
+        causes=tuple(model.causes),
+        end_time=end_time,
+        end_cause=end_cause,
         values=arrays.values,
         families=model.channel_families if model.families else (),
     )

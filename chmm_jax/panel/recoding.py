@@ -6,11 +6,16 @@ import numpy as np
 
 from chmm_jax.errors import InputError, first_index
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.reporting_grid import reporting_times
 
 
 def named_like(panel: Panel, fitted: Panel) -> Panel:
     """Give a panel that was made from an array the fit's names and time grid."""
     times = fitted.times[0] + fitted.step * np.arange(len(panel.times))
+    if panel.continuous_time:
+        times = reporting_times(panel.visit_times, fitted.step)
+    elif panel.end_time is not None:
+        panel = dataclasses.replace(panel, end_time=fitted.times[0] + fitted.step * panel.end_time)
     return dataclasses.replace(
         panel,
         channels=fitted.channels,
@@ -27,7 +32,7 @@ def count_fitted(panel: Panel, fitted: Panel) -> int:
     """
     place = {name: index for index, name in enumerate(fitted.ids)}
     rows = np.array([place.get(name, -1) for name in panel.ids])
-    steps = min(len(panel.times), len(fitted.times))
+    steps = min(panel.num_steps, fitted.num_steps)
     now, before = (
         panel.observations[rows >= 0, :steps],
         fitted.observations[rows[rows >= 0], :steps],
@@ -40,14 +45,38 @@ def count_fitted(panel: Panel, fitted: Panel) -> int:
     return int((is_same | (now < 0) | (before < 0)).all((1, 2)).sum())
 
 
+def _with_causes_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
+    if (panel.end_cause is None) != (fitted.end_cause is None):
+        raise InputError(f"Only one of the new data and the fit has endings. {remedy}")
+    if panel.end_cause is None:
+        return panel
+    known = fitted.causes
+    numbers = np.array([0, *(known.index(x) + 1 if x in known else -1 for x in panel.causes)])
+    for individual in np.flatnonzero(numbers[panel.end_cause] < 0)[:1]:
+        raise InputError(
+            f"The follow-up of individual {panel.ids[individual]} ends in "
+            f"{panel.causes[panel.end_cause[individual] - 1]}, which the fit never saw. Its causes are "
+            f"{', '.join(known)}. Recode the cause or make it censored, or fit again with it."
+        )
+    return dataclasses.replace(
+        panel, causes=known, end_cause=numbers[panel.end_cause].astype(np.int32)
+    )
+
+
 def recoded(panel: Panel, fitted: Panel) -> Panel:
-    """Put a panel's channels and levels in the fit's order, matching them by name."""
+    """Put a panel's channels, levels and causes in the fit's order, matching them by name."""
     remedy = "Read the new data with read_panel(..., like=fit.panel)."
     if not fitted.source:  # The fit was made from an array, and has no names to match.
         return panel
     if absent := set(fitted.channels) - set(panel.channels):
         raise InputError(f"The new data have no channel {min(absent)!r}. {remedy}")
-    if len(panel.times) > 1 and not np.isclose(panel.step, fitted.step):
+    if panel.continuous_time != fitted.continuous_time:
+        raise InputError(f"Only one of the new data and the fit is in continuous time. {remedy}")
+    if (
+        len(panel.times) > 1
+        and not panel.continuous_time
+        and not np.isclose(panel.step, fitted.step)
+    ):
         raise InputError(
             f"The new data have steps of {panel.step:g}, and the fit of {fitted.step:g}. {remedy}"
         )
@@ -77,13 +106,13 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
             individual, step = first_index(unseen)
             raise InputError(
                 f"Individual {panel.ids[individual]} has {channel} = {levels[symbols[individual, step]]} "
-                f"at time {panel.times[step]:g}, which the fit never saw. Its levels are "
+                f"at time {panel.step_times[individual, step]:g}, which the fit never saw. Its levels are "
                 f"{', '.join(known)}. Recode the value or make it missing, or fit again with it."
             )
         columns.append(codes[symbols])
     order = [panel.channels.index(channel) for channel in fitted.channels]
     return dataclasses.replace(
-        panel,
+        _with_causes_of(panel, fitted, remedy),
         values=panel.values[..., order] if fitted.families and panel.values is not None else None,
         families=fitted.families,
         observations=np.stack(columns, axis=2),

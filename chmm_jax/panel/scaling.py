@@ -18,7 +18,8 @@ MAX_LEVELS = 100
 
 
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
-    """Return `model` with its families' priors filled in, and each covariate's centre and scale or levels."""
+    """Return `model` with its families' priors filled in, and each covariate's centre and scale or levels,
+    and its `time_scale` if it has rates or hazards."""
     shape, changes = panel.observations.shape[:2], dict[str, Any]()
     if model.families:
         changes["families"] = [
@@ -34,7 +35,11 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
         design = covariates.design(complete, panel.covariates, shape, steps)
         _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
-    return dataclasses.replace(model, **changes)
+    model = dataclasses.replace(model, **changes)
+    if (model.continuous_time or model.causes) and getattr(model, "time_scale", None) is None:
+        changes = {"time_scale": panel.data(model).median_follow_up()}
+        return dataclasses.replace(model, **changes)
+    return model
 
 
 def _fitted(family: Family, panel: Panel, channel: int) -> Family:
@@ -61,8 +66,8 @@ def from_the_same_origins(params: Any, before: BaseModel, after: BaseModel) -> A
 
 def _steps_read(model: BaseModel, panel: Panel, role: str) -> np.ndarray:
     """Mark [N, T] or [N, 1] the steps at which the covariates of a role act."""
-    is_read = steps_read(model, panel.observations, role)
-    return is_read if role in ("transition", "emission") else is_read[:, :1]
+    is_read = steps_read(model, panel.observations, role, panel.lengths)
+    return is_read[:, :1] if role in ("membership", "initial") else is_read
 
 
 def standard_deviations(model: BaseModel, panel: Panel, role: str) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Finds data that no value of the parameters can explain, and says whose they are."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import uncoupled
+from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model import clusters, space
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -17,12 +19,26 @@ from chmm_jax.numerics import tiles
 from chmm_jax.panel.panel import Panel
 
 
+def _reachable(rates: AdditiveTransition) -> AdditiveTransition:
+    """Allow every move that some number of jumps makes, as any gap does in continuous time."""
+    width = rates.intercept.shape[-1]
+    reaches = (rates.intercept > -jnp.inf) | np.eye(width, dtype=bool)[None, None]
+    for _ in range(width.bit_length()):
+        reaches = (reaches[..., None] & reaches[:, :, None]).any(3)
+    return AdditiveTransition(jnp.where(reaches, 0.0, -jnp.inf), None)
+
+
 @jax.jit
 def _impossible(model: BaseModel, params: Any, data: Data) -> Array:
     """Return [T, N]: whether the data up to each step have probability zero in every cluster."""
 
     def of_tile(_: None, data: Data) -> Array:
-        log_masses = uncoupled.forward(clusters.stack_of_clusters(model, params, data))[1]
+        stack = clusters.stack_of_clusters(model, params, data)
+        if model.continuous_time:
+            stack = dataclasses.replace(
+                stack, transition=_reachable(model.dynamics.transition(params))
+            )
+        log_masses = uncoupled.forward(stack)[1]
         excluded = clusters.log_weights(params, data) == -jnp.inf
         return ((log_masses == -jnp.inf).any(1) | excluded[None]).all(1)
 
@@ -62,7 +78,7 @@ def check_possible(
     )
     raise InputError(
         f"The data of individual {panel.ids[first]} have probability zero under {where}, from step "
-        f"{step} (time {panel.times[step]:g}: {seen}). "
+        f"{step} (time {panel.step_times[first, step]:g}: {seen}). "
         + (f"So have those of {len(individuals) - 1} more: {others}. " if others else "")
         + "Correct the data, or relax the constraint that rules this out."
     )

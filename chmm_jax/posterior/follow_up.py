@@ -1,8 +1,9 @@
 """Which results a simulated study would have seen.
 
-Mostly those that the real study saw. But a result such as death ends follow-up, so the real pattern of
-visits tells when someone died. Imposed on a simulated individual, it would count the dead again at every
-later visit, and drop the living.
+Mostly those that the real study saw. But a cause or a result such as death ends follow-up, so the real
+pattern of visits tells when someone died. Imposed on a simulated individual, it would count the dead again
+at every later visit, and drop the living. So from its ending on, an individual takes the visits of a random
+one who was followed longer.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from chmm_jax.model.inputs.gathering import series_lengths
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel import timeline
+from chmm_jax.panel.panel import Panel
 
 _NEARLY_ALWAYS = 0.9
 
@@ -56,20 +59,68 @@ def _endings(
     return is_ending
 
 
+def _with_visits_of_others(
+    panel: Panel,
+    is_due: Bool[np.ndarray, "N T D"],
+    ended: Float[np.ndarray, " N"],
+    rng: np.random.Generator,
+) -> tuple[Panel, np.ndarray]:
+    """Return a panel without results in which nobody ends, and the results [N, T, D] that are due in it.
+
+    `ended` is the time of each one's ending, or NaN. On a grid that is the time of a step.
+    """
+    last, times = np.fmax(ended, timeline.last_known(panel)), panel.step_times
+    is_kept = times <= last[:, None] if panel.continuous_time else np.ones(times.shape, bool)
+    plans = [(own[kept], due[kept]) for own, due, kept in zip(times, is_due, is_kept, strict=True)]
+    # The latest go first, so that a donor who ends too has had its own visits filled in.
+    order = np.argsort(-last, kind="stable")
+    outlasting, planned = np.searchsorted(-last[order], -ended), last.copy()
+    for taker in order[np.isfinite(ended[order]) & (outlasting[order] > 0)]:
+        donor = order[rng.integers(outlasting[taker])]
+        (own, due), (later, theirs) = plans[taker], plans[donor]
+        if panel.continuous_time:
+            is_new = later > own[-1]
+            plans[taker] = np.append(own, later[is_new]), np.vstack([due, theirs[is_new]])
+        else:
+            plans[taker] = own, due | (theirs & (own >= ended[taker])[:, None])
+        planned[taker] = planned[donor]
+    shape = len(plans), max(len(own) for own, _ in plans)
+    times, is_due = np.full(shape, np.nan), np.zeros((*shape, is_due.shape[2]), bool)
+    for row, (own, due) in enumerate(plans):
+        times[row, : len(own)], is_due[row, : len(own)] = own, due
+    changes: dict[str, Any] = {"visit_times": times} if panel.continuous_time else {}
+    if panel.causes:
+        changes |= {"end_time": planned, "end_cause": np.zeros(len(plans), np.int32)}
+    steps = np.minimum(np.arange(shape[1])[None], is_kept.sum(1, keepdims=True) - 1)
+    return timeline.rearranged(panel, np.full(shape, -1), steps, **changes), is_due
+
+
 def plan_of(
     model: BaseModel,
     emission: Float[np.ndarray, "D K L"],
+    panel: Panel,
     observations: Int[np.ndarray, "N T D"],
     width: int,
     rng: np.random.Generator,
-) -> Plan:
-    """Return the plan of the study that saw `observations`, which have up to `width` symbols.
+) -> tuple[Panel, Plan]:
+    """Return the individuals of a study as they are to be simulated, and its plan.
 
-    From its ending on, an individual takes the visits of a random one who was seen then and had not ended.
+    `observations` are those of `panel` as up to `width` symbols.
     """
     is_due, is_ending = observations >= 0, _endings(model, emission, observations, width)
     ends = (is_due & is_ending[np.arange(len(is_ending)), observations]).any(2)
-    is_seen_at_end, has_ended = is_due[ends].any(0), ends.cumsum(1) > 0
+    is_seen_at_end = is_due[ends].any(0)
+    if panel.causes or (panel.continuous_time and ends.any()):
+        ended = np.where(
+            ends.any(1), panel.step_times[np.arange(len(ends)), ends.argmax(1)], np.nan
+        )
+        if panel.end_cause is not None:
+            ended = np.fmin(
+                ended, np.where(panel.end_cause > 0, timeline.last_known(panel), np.nan)
+            )
+        panel, is_due = _with_visits_of_others(panel, is_due, ended, rng)
+        return panel, Plan(is_due, is_ending, is_seen_at_end)
+    has_ended = ends.cumsum(1) > 0
     # Later steps go first, so that a donor who ends later has had its own visits filled in.
     for step in np.flatnonzero(ends.any(0))[::-1]:
         donors = np.flatnonzero(~has_ended[:, step] & is_due[:, step].any(1))
@@ -77,4 +128,4 @@ def plan_of(
             takers = np.flatnonzero(ends[:, step])
             is_due[takers, step:] = is_due[rng.choice(donors, len(takers)), step:]
             is_due[takers, step] |= observations[takers, step] >= 0
-    return Plan(is_due, is_ending, is_seen_at_end)
+    return panel, Plan(is_due, is_ending, is_seen_at_end)

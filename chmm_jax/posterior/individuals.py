@@ -13,7 +13,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import InputError
 from chmm_jax.kernels import costs
-from chmm_jax.latent import joint, joint_pass, particle_filter, particle_gibbs, uncoupled
+from chmm_jax.latent import (
+    ending_process,
+    joint,
+    joint_pass,
+    particle_filter,
+    particle_gibbs,
+    uncoupled,
+)
 from chmm_jax.latent.stack import Draw, choose
 from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
@@ -29,7 +36,7 @@ _DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 2, 4, 8
 
 def sampled_paths(rng_key: PRNGKeyArray, model: BaseModel, params: Any, data: Data) -> Draw:
     """Run particle Gibbs at one value of the parameters; return the kept sweeps, stacked."""
-    stack = clusters.stack_of_clusters(model, params, data).whole_grid()
+    stack = ending_process.widened(clusters.stack_of_clusters(model, params, data)).whole_grid()
     log_weights = clusters.log_weights(params, data)
 
     def sweep(draw: Draw, key: PRNGKeyArray) -> tuple[Draw, Draw]:
@@ -41,6 +48,7 @@ def sampled_paths(rng_key: PRNGKeyArray, model: BaseModel, params: Any, data: Da
     possible = uncoupled.sample(keys[0], stack, log_weights)
     start = particle_filter.sample(keys[1], stack, log_weights, *possible[:2], 4 * _PARTICLES)
     _, draws = lax.scan(sweep, start, keys[2:])
+    draws = draws._replace(paths=draws.paths[:, :, : len(model.latent_states)])
     return jax.tree.map(lambda x: x[_DISCARDED_SWEEPS:], draws)
 
 
@@ -148,7 +156,7 @@ def _latent_draws(exact: bool, model: BaseModel, data: Data, keys: Array, draws:
 
         def of_tile(key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
             draws = sampled_paths(key, model, params, data)
-            return draws.choice[-1], draws.paths[-1]
+            return draws.choice[-1], data.while_followed(draws.paths[-1])
 
         if exact:
             labels, states = likelihood.sample_latent(key, model, params, data)

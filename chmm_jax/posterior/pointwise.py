@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.kernels import costs
-from chmm_jax.latent import lookahead
+from chmm_jax.latent import ending_process, lookahead
 from chmm_jax.model import clusters, collapsed, likelihood, tree_pass
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -30,7 +30,7 @@ NUM_PARTICLES, _LOOKING_PARTICLES = 64, 16
 MOST_VALUES = 25_000_000
 """At most this many pointwise log-likelihoods are kept: 100 MB in float32."""
 
-_SECONDS_IF_EXACT, _SECONDS_IF_ESTIMATED = 30, 20
+_SECONDS_IF_EXACT, _SECONDS_IF_ESTIMATED, _SECONDS_IN_CONTINUOUS_TIME = 30, 20, 7
 _FEWEST_DRAWS, _REPEATED_DRAWS = 100, 8
 MOST_INDIVIDUALS = MOST_VALUES // _FEWEST_DRAWS
 
@@ -51,6 +51,8 @@ class Pointwise(NamedTuple):
 
 def is_exact(model: BaseModel, data: Data) -> bool:
     """Say whether an exact pass is used: it is, unless particles would be much cheaper."""
+    if model.continuous_time:
+        return True
     particles = costs.particle_sweep_seconds(model, data, NUM_PARTICLES)
     return not model.dynamics.is_factorised or costs.forward_seconds(model, data) < 2 * particles
 
@@ -79,7 +81,7 @@ def _log_likelihoods(exact: bool, model: BaseModel, data: Any, keys: Array, draw
     def of_tile(params: Any, key: PRNGKeyArray, data: Data) -> Array:
         if exact:
             return likelihood.of_individuals(model, params, data)
-        stack = clusters.stack_of_clusters(model, params, data)
+        stack = ending_process.widened(clusters.stack_of_clusters(model, params, data))
         estimates = lookahead.log_likelihood(key, stack, _LOOKING_PARTICLES)
         return clusters.mixed(params, data, estimates)
 
@@ -121,10 +123,9 @@ def log_likelihoods(model: BaseModel, params: Any, data: Data, seed: int) -> Poi
         seconds = costs.particle_sweep_seconds(model, data, _LOOKING_PARTICLES)
     elif isinstance((merged := collapsed.merge(model, data))[0], Trees):
         part, seconds = merged[0], costs.gradient_seconds(model, merged) / 2
-    count = min(
-        max((_SECONDS_IF_EXACT if exact else _SECONDS_IF_ESTIMATED) / seconds, _FEWEST_DRAWS),
-        MOST_VALUES / individuals,
-    )
+    budget = _SECONDS_IF_EXACT if exact else _SECONDS_IF_ESTIMATED
+    budget = _SECONDS_IN_CONTINUOUS_TIME if model.continuous_time else budget
+    count = min(max(budget / seconds, _FEWEST_DRAWS), MOST_VALUES / individuals)
     draws = spaced(total, count / chains)
     chosen, part = pooled(jax.tree.map(lambda x: x[:, draws], params)), jax.device_put(part)
 

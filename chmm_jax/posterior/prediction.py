@@ -1,97 +1,27 @@
 """Prediction for individuals, averaged over draws of the parameters."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float, PRNGKeyArray
 
-from chmm_jax.errors import check_count
-from chmm_jax.latent import joint, joint_pass, particle_filter, particles, viterbi
-from chmm_jax.model import clusters
-from chmm_jax.model.constraints import within
-from chmm_jax.model.data import Data
+from chmm_jax.errors import InputError, check_count
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.numerics import arrays as nx
-from chmm_jax.panel import support
+from chmm_jax.panel import support, timeline
 from chmm_jax.panel.naming import named, on_the_grid
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals, pointwise, scores
+from chmm_jax.posterior.at_one_draw import most_likely, states_and_results
 from chmm_jax.runtime import machine
 
 _STATE_AXES = ("individual", "step", "process", "state")
 _BYTES_PER_PROBABILITY = 16  # a running sum, the result and its copies
 
 
-def _filtered(key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, exact: bool) -> Array:
-    """Return [T, C, K, N]. The clusters too are weighed by the data up to each step alone."""
-    stack, width = clusters.stack_of_clusters(model, params, data), max(model.num_states)
-    log_weights = clusters.log_weights(params, data)
-
-    def of_pass(_: None, found: joint_pass.Pass) -> tuple[Array, Array]:
-        filtered = jnp.moveaxis(found.filtered_probabilities(), 2, 0)
-        return joint.marginals(filtered, model.num_states, width), found.increments
-
-    if exact:
-        by_cluster, increments = joint_pass.from_forward(of_pass, None, stack, log_weights)
-    else:
-        genealogy = particle_filter.forward(key, stack, pointwise.NUM_PARTICLES)
-        by_cluster, increments = (
-            particles.filtering_probabilities(genealogy, width),
-            genealogy.increments,
-        )
-    # The evidence is scaled alike in all clusters, so its scale cancels here.
-    so_far = jnp.cumsum(increments - nx.peak(increments, 1)[:, None], axis=0)
-    membership = nx.softmax(log_weights[None] + so_far, axis=1)
-    return nx.total(by_cluster * jnp.moveaxis(membership, 1, 0)[:, :, None, None])
-
-
-def _one_draw(
-    key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, exact: bool
-) -> dict[str, Array]:
-    filter_key, smooth_key = jax.random.split(key)
-    membership, states = individuals.by_cluster(smooth_key, model, params, data, exact)
-    emission = jnp.where(
-        within(model.channel_states)[None, :, :, None],
-        params.emission[:, :, : max(model.channel_states)],
-        0,
-    )
-    read = states[:, :, np.array(model.channel_process), : emission.shape[2]]
-    return {
-        "cluster_probability": membership,
-        "filtered": _filtered(filter_key, model, params, data, exact),
-        "smoothed": nx.total(states),
-        "symbols": jnp.einsum("mtdkn,mdkl->tdln", read, emission, precision="highest"),
-    } | ({"moments": _moments(key, model, params, data, read)} if model.families else {})
-
-
-def _moments(
-    key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, read: Float[Array, "M T D K N"]
-) -> Float[Array, "2 T V N"]:
-    """Return the mean and the mean square of a new reading, counted from its family's placeholder."""
-    measured, parts = model.emissions.measured, []
-    assert measured is not None and data.readings is not None
-    for place, (channel, family) in enumerate(
-        zip(measured.channels, measured.families, strict=True)
-    ):
-        mean, variance = family.moments(
-            key, **measured.in_every_state(params, data.readings, place)
-        )
-        weights, gap = (
-            jnp.moveaxis(read[:, :, channel, : mean.shape[1]], 0, 2),
-            mean - family.placeholder,
-        )
-        both = jnp.stack([gap, variance + gap**2])
-        parts.append(jnp.where(weights[None] > 0, weights[None] * both, 0).sum((2, 3)))
-    return jnp.stack(parts, axis=2)
-
-
 def _values(model: BaseModel, stem: str, axis: str, moments: np.ndarray) -> dict[str, tuple]:
-    """Turn moments [N, 2, steps, V] into the variables of a mean and an SD."""
-    first, second = moments.astype(float).swapaxes(0, 1)
+    """Turn moments [N, steps, 2, V] into the variables of a mean and an SD."""
+    first, second = np.moveaxis(moments.astype(float), 2, 0)
     centres = [family.placeholder + family.zero for family in model.channel_families if family]
     axes = ("individual", axis, "measured_channel")
     return {
@@ -100,49 +30,115 @@ def _values(model: BaseModel, stem: str, axis: str, moments: np.ndarray) -> dict
     }
 
 
-@jax.jit(static_argnums=0)
-def _most_likely(
-    exact: bool, key: PRNGKeyArray, model: BaseModel, params: Any, data: Data
-) -> tuple[Array, Array]:
-    def of_tile(key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
-        stack = clusters.stack_of_clusters(model, params, data)
-        search = (
-            viterbi.most_likely if exact else functools.partial(viterbi.locally_most_likely, key)
+def _checked_times(panel: Panel, times: Any) -> np.ndarray:
+    if times is None:
+        return np.zeros(0)
+    if not panel.continuous_time:
+        raise InputError(
+            "Only a fit in continuous time predicts at any time. On a grid every step is predicted: leave "
+            "out at= (--at), and pass horizon= (--horizon) for later steps."
         )
-        choice, paths = search(stack, clusters.log_weights(params, data))
-        return choice, jnp.where(stack.at_risk[:, None], model.dynamics.process_paths(paths), -1)
+    wanted = np.atleast_1d(times)
+    if (
+        wanted.ndim > 1
+        or wanted.dtype.kind not in "iuf"
+        or not (np.isfinite(wanted) & (wanted >= panel.times[0])).all()
+    ):
+        raise InputError(f"at is {times!r}. Pass a list of times from {panel.times[0]:g} on.")
+    return wanted.astype(float)
 
-    choice, paths = pointwise.over_tiles(of_tile, key, model, data, exact)
-    return choice, jnp.moveaxis(paths, -1, 0)
+
+def _with_more_steps(
+    panel: Panel, horizon: int, at: np.ndarray
+) -> tuple[Panel, np.ndarray, np.ndarray]:
+    """Return a longer panel, the places of the old steps in it, and those of `horizon` and `at`."""
+    if not panel.continuous_time:
+        ahead = np.maximum(panel.lengths, 1)[:, None] + np.arange(horizon)
+        return panel.with_steps(panel.num_steps + horizon), np.arange(panel.num_steps)[None], ahead
+    ahead = timeline.last_known(panel)[:, None] + panel.step * np.arange(1, horizon + 1)
+    return timeline.with_times(
+        panel, np.hstack([ahead, np.broadcast_to(at, (len(ahead), len(at)))])
+    )
+
+
+def _given_followed(found: dict[str, np.ndarray]) -> None:
+    """Turn the chances of being followed and in a state into those given that one is followed, in place."""
+    followed = found["smoothed"][:, :, 0].sum(2)[..., None, None]
+    for name in {"smoothed", "symbols", "moments"} & set(found):
+        with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
+            found[name] = found[name] / followed
+
+
+def _at_new_steps(
+    model: BaseModel,
+    panel: Panel,
+    found: dict[str, np.ndarray],
+    is_known: np.ndarray,
+    suffix: str,
+    axis: str,
+) -> dict[str, tuple]:
+    """Name what was `found` at some added steps. Where `is_known` is false there are no states."""
+    masked = {name: np.where(is_known[..., None, None], x, np.nan) for name, x in found.items()}
+    variables: dict[str, tuple] = {
+        f"state_{suffix}": (("individual", axis, "process", "state"), masked["smoothed"]),
+        f"symbol_{suffix}": (("individual", axis, "channel", "symbol"), masked["symbols"]),
+    }
+    if model.families:
+        variables |= _values(model, f"value_{suffix}", axis, masked["moments"])
+    if panel.end_cause is not None:
+        mean, square = np.moveaxis(
+            np.where(is_known[..., None, None], found["risks"], 0).astype(float), 2, 0
+        )
+        happened = (panel.end_cause[:, None] == np.arange(1, len(model.causes) + 1))[
+            :, None
+        ] & ~is_known[..., None]
+        axes = ("individual", axis, "cause")
+        variables[f"risk_{suffix}"] = axes, mean + happened
+        variables[f"risk_{suffix}_sd"] = axes, np.sqrt(abs(square - mean**2))
+    return variables
 
 
 def predict(
-    model: BaseModel, params: Any, panel: Panel, horizon: int, num_draws: int | None, seed: int
+    model: BaseModel,
+    params: Any,
+    panel: Panel,
+    horizon: int,
+    at: Any,
+    num_draws: int | None,
+    seed: int,
 ) -> xr.Dataset:
     """Predict from draws [chain, draw, ...]. `cj.predict` describes the result."""
-    horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), len(panel.times)
+    horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), panel.num_steps
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
+    at = _checked_times(panel, at)
     columns = 2 * len(model.num_states) * max(model.num_states)
     columns += len(model.num_symbols) * max(*model.num_symbols, 2)
     machine.check_room(
-        _BYTES_PER_PROBABILITY * columns * len(panel.ids) * (steps + horizon),
-        f"Predicting {steps:,} steps and {horizon:,} more for {len(panel.ids):,} individuals",
+        _BYTES_PER_PROBABILITY * columns * len(panel.ids) * (steps + horizon + len(at)),
+        f"Predicting {steps:,} steps and {horizon + len(at):,} more for {len(panel.ids):,} individuals",
         "Pass a smaller horizon= (--horizon), or fewer individuals at a time.",
     )
     mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
     support.check_possible(model, panel, data, mean, "these parameters")
-    found, how = individuals.average(
-        _one_draw, model, params, panel.with_steps(steps + horizon).data(model), seed, num_draws
+    longer, own, added = _with_more_steps(panel, horizon, at)
+    by_step, how = individuals.average(
+        states_and_results, model, params, longer.data(model), seed, num_draws
     )
-
+    membership, rows = by_step.pop("cluster_probability"), np.arange(len(panel.ids))[:, None]
+    if model.causes:
+        _given_followed(by_step)
+    found = {
+        name: x[rows, own] if model.continuous_time else x[:, :steps] for name, x in by_step.items()
+    }
     is_categorical = np.array(model.num_symbols) > 0
     observed = np.where(is_categorical, panel.observations, -1)[..., None]
-    symbols = found["symbols"][:, :steps]
-    symbols = np.where(observed < 0, symbols, observed == np.arange(symbols.shape[3]))
+    symbols = np.where(
+        observed < 0, found["symbols"], observed == np.arange(found["symbols"].shape[3])
+    )
     variables: dict[str, tuple] = {
-        "cluster_probability": (("individual", "cluster"), found["cluster_probability"]),
-        "filtered": (_STATE_AXES, found["filtered"][:, :steps]),
-        "smoothed": (_STATE_AXES, found["smoothed"][:, :steps]),
+        "cluster_probability": (("individual", "cluster"), membership),
+        "filtered": (_STATE_AXES, found["filtered"]),
+        "smoothed": (_STATE_AXES, found["smoothed"]),
         "symbol_probability": (("individual", "step", "channel", "symbol"), symbols),
         "imputed": (
             ("individual", "step", "channel"),
@@ -150,27 +146,23 @@ def predict(
         ),
     }
     if model.families:
-        variables |= _values(model, "value", "step", found["moments"][:, :, :steps])
-    if horizon:
-        ahead = (
-            np.arange(len(observed))[:, None],
-            np.maximum(data.lengths, 1)[:, None] + np.arange(horizon),
-        )
-        variables["state_forecast"] = (
-            ("individual", "ahead", "process", "state"),
-            found["smoothed"][ahead],
-        )
-        variables["symbol_forecast"] = (
-            ("individual", "ahead", "channel", "symbol"),
-            found["symbols"][ahead],
-        )
-        if model.families:
-            later = found["moments"].swapaxes(1, 2)[ahead].swapaxes(1, 2)
-            variables |= _values(model, "value_forecast", "ahead", later)
+        variables |= _values(model, "value", "step", found["moments"])
+    is_known = np.ones(added.shape, bool)
+    is_known[:, horizon:] = at >= np.fmin.reduce(panel.step_times, axis=1)[:, None]
+    if panel.end_cause is not None:
+        is_known &= (panel.end_cause == 0)[:, None] | (added < longer.lengths[:, None] - 1)
+    for suffix, axis, part in (
+        ("forecast", "ahead", slice(horizon)),
+        ("at", "at", slice(horizon, None)),
+    ):
+        if added[:, part].size:
+            found = {name: x[rows, added[:, part]] for name, x in by_step.items()}
+            variables |= _at_new_steps(model, panel, found, is_known[:, part], suffix, axis)
     if not is_categorical.any():
         variables = {k: x for k, x in variables.items() if "channel" not in x[0]}
-    exact = pointwise.is_exact(model, data)
-    choice, path = jax.device_get(_most_likely(exact, jax.random.key(seed), model, mean, data))
+    if not (exact := pointwise.is_exact(model, data)):
+        variables.pop("risk_forecast_sd", None)  # It would be mostly Monte Carlo error.
+    choice, path = jax.device_get(most_likely(exact, jax.random.key(seed), model, mean, data))
     variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
     decoding = "Viterbi's algorithm" + ("" if exact else " on one process at a time (approximate)")
     means, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
@@ -178,4 +170,7 @@ def predict(
     result = named(
         model, panel, variables, method=how, path_method=decoding, log_likelihood_error=error
     )
+    result = result.assign_coords(at=at) if len(at) else result
+    if horizon and not data.has_plain_moves:
+        result = result.assign_coords(forecast_from=("individual", timeline.last_known(panel)))
     return on_the_grid(result, panel)

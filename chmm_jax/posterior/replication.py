@@ -1,6 +1,5 @@
 """Data simulated from the posterior, and the predictive check made of them."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,24 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from chmm_jax.errors import check_count
+from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.continuous import LogNormal
-from chmm_jax.model.inputs import readings
-from chmm_jax.model.simulation import simulate_like, with_zeros
+from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.model.inputs.timing import nearest_step
+from chmm_jax.model.simulation import Simulation, simulate_like
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.panel import bins
+from chmm_jax.panel import bins, timeline
 from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import follow_up, statistics
+from chmm_jax.posterior import aalen_johansen, follow_up, statistics
 from chmm_jax.posterior.draws import keys_for, pooled, spaced
+from chmm_jax.posterior.new_panels import end_times
 from chmm_jax.posterior.statistics import Statistics
 from chmm_jax.runtime import compiling
 
-_MOST_INDIVIDUALS = 20_000
+_MOST_INDIVIDUALS, _MOST_IN_CONTINUOUS_TIME = 20_000, 3000
 _AXES = {
     "": ("step", "channel", "symbol"),
     "_change": ("channel", "from_symbol", "to_symbol"),
@@ -41,98 +43,113 @@ _OTHER_AXES = {
     "threshold": ("channel", "cut"),
     "observed_distribution": ("channel", "cut"),
     "replicated_distribution": ("draw", "channel", "cut"),
+    "observed_incidence": ("step", "cause"),
+    "replicated_incidence": ("draw", "step", "cause"),
 }
 
 
-def new_individuals(
-    panel: Panel, count: int | None, steps: int | None, rng: np.random.Generator
-) -> Panel:
-    """Return a panel without results, whose covariates are those of random individuals."""
-    count = len(panel.ids) if count is None else check_count("num_individuals", count)
-    steps = len(panel.times) if steps is None else check_count("num_steps", steps)
-    rows = np.resize(rng.permutation(len(panel.ids)), count)
-    panel = panel.with_steps(steps)
-    return dataclasses.replace(
-        panel,
-        observations=np.full((count, steps, len(panel.channels)), -1, np.int8),
-        ids=tuple(str(number) for number in range(1, count + 1)),
-        covariates={name: values[rows] for name, values in panel.covariates.items()},
-        values=None
-        if panel.values is None
-        else np.full((count, steps, len(panel.channels)), np.nan),
-        labels=None,
-        notes=("These data are simulated.",),
-        warnings=(),
-    )
-
-
-def filled(model: BaseModel, panel: Panel, simulated: np.ndarray) -> Panel:
-    """Return `panel` with the results that `simulate_like` drew for it."""
-    if not model.families:
-        return dataclasses.replace(panel, observations=simulated)
-    symbols, values = readings.split(
-        model, with_zeros(model, simulated), np.zeros(simulated.shape, bool)
-    )
-    return dataclasses.replace(panel, observations=symbols.astype(np.int8), values=values)
-
-
 class _Study(NamedTuple):
-    """The real study's results [T, D, N], with measured ones in thirds; and the cuts, less each `zero`."""
+    """The real study, and the individuals to simulate.
+
+    Attributes:
+        symbols: its results [T, D, N], with measured ones in thirds.
+        thirds, percentiles: the cuts, less each family's `zero`.
+        places, planned_places: the reported time [T, N] of each real step, and of each simulated one.
+        is_moving: [time − 1, N], whether each real individual's results go on after each reported time.
+        planned: the data of the simulated individuals.
+        regular: those of the same individuals at the reported times; None if they are `planned`.
+    """
 
     symbols: Any
     thirds: Any
     percentiles: Any
+    places: Any
+    planned_places: Any
+    is_moving: Any
+    planned: Data
+    regular: Data | None
+
+
+def _is_followed(ends: Ends | None, shape: tuple[int, ...]) -> Bool[Array, "T N"]:
+    return jnp.ones(shape, bool) if ends is None else ends.step[None] >= nx.positions(shape[0], 1)
 
 
 def _typical(
-    model: BaseModel, values: Float[Array, "T D N"], labels: Array
+    model: BaseModel, values: Float[Array, "T D N"], labels: Array, is_followed: Bool[Array, "T N"]
 ) -> Float[Array, "M T V"]:
     """Return each cluster's mean of each measured channel; for a log-normal one, the geometric mean."""
     member, means = jax.nn.one_hot(labels, model.num_clusters, dtype=values.dtype), []
     for channel in model.measured_channels:
         is_log = isinstance(model.channel_families[channel], LogNormal)
-        mean = (
-            nx.matmul(jnp.log(values[:, channel]) if is_log else values[:, channel], member)
-            / member.sum(0)[None]
+        own = jnp.where(
+            is_followed, jnp.log(values[:, channel]) if is_log else values[:, channel], 0
         )
+        mean = nx.matmul(own, member) / nx.matmul(is_followed.astype(values.dtype), member)
         means.append((jnp.exp(mean) if is_log else mean).T)
     return jnp.stack(means, axis=2)
 
 
+def _courses(
+    model: BaseModel, simulated: Simulation, ends: Ends | None, is_moving: Array
+) -> dict[str, Array]:
+    """Describe each cluster at the reported times, among those who have not ended."""
+    clusters, processes, width = model.num_clusters, len(model.num_states), max(model.num_states)
+    (values, paths), labels = (jnp.moveaxis(x, 0, -1) for x in simulated[:2]), simulated.labels
+    is_followed, process = _is_followed(ends, paths[:, 0].shape), nx.positions(processes, 1)
+    where = labels, nx.positions(len(paths), 2), process, paths
+    course = nx.tally((clusters, len(paths), processes, width), where, is_followed[:, None])
+    made, is_made = (labels, process, paths[:-1], paths[1:]), is_moving & is_followed[1:]
+    return {
+        "course": course / course.sum(3, keepdims=True),
+        "moves": nx.tally((clusters, processes, width, width), made, is_made[:, None]),
+    } | ({"typical": _typical(model, values, labels, is_followed)} if model.families else {})
+
+
 @functools.partial(compiling.light_jit, static_argnums=(0,))
 def _replicate(
-    symbol_count: int,
-    model: BaseModel,
-    data: Data,
-    study: _Study,
-    plan: follow_up.Plan,
-    keys: Array,
-    draws: Any,
-) -> tuple[Statistics, tuple[Statistics, dict[str, Array]]]:
-    """Return the statistics of the data, and at each draw those of a new study and of its hidden states."""
-    clusters, processes, width = model.num_clusters, len(model.num_states), max(model.num_states)
-    steps, process = len(data.symbols), nx.positions(processes, 1)
+    width: int, model: BaseModel, study: _Study, plan: follow_up.Plan, keys: Array, draws: Any
+) -> tuple[Statistics, tuple[Statistics, dict[str, Array], Ends | None]]:
+    """Return the data's statistics; and at each draw a new study's, with its courses and endings."""
+    count = len(study.is_moving) + 1
 
-    def one(row: tuple[Array, Any]) -> tuple[Statistics, dict[str, Array]]:
-        drawn, states, labels = simulate_like(row[0], model, row[1], data)
-        shown, found = drawn, {}
+    def one(row: tuple[Array, Any]) -> tuple[Statistics, dict[str, Array], Ends | None]:
+        simulated, ends = regular = simulate_like(row[0], model, row[1], study.planned)
+        if study.regular is not None:
+            regular = simulate_like(jax.random.fold_in(row[0], 3), model, row[1], study.regular)
+        shown = simulated.observations
+        found = _courses(model, regular[0], regular[1], study.is_moving)
         if model.families:
-            ranges = (drawn[..., None] > study.thirds[None, None]).sum(3)
-            shown = jnp.where(np.equal(model.num_symbols, 0)[None, None], ranges, drawn.astype(int))
-        paths, seen, values = (jnp.moveaxis(x, 0, -1) for x in (states, plan.seen(shown), drawn))
+            ranges = (shown[..., None] > study.thirds[None, None]).sum(3)
+            shown = jnp.where(np.equal(model.num_symbols, 0)[None, None], ranges, shown.astype(int))
+        seen, values = (jnp.moveaxis(x, 0, -1) for x in (plan.seen(shown), simulated.observations))
+        seen = jnp.where(_is_followed(ends, seen[:, 0].shape)[:, None], seen, -1)
         if model.families:
-            found["typical"] = _typical(model, values, labels)
             found["replicated_distribution"] = statistics.shares_below(
                 values, seen >= 0, study.percentiles
             )
-        where = labels, nx.positions(steps, 2), process, paths
-        course = nx.tally((clusters, steps, processes, width), where, jnp.ones(paths.shape, bool))
-        made = labels, process, paths[:-1], paths[1:]
-        found["moves"] = nx.tally((clusters, processes, width, width), made, data.at_risk[1:, None])
-        found["course"] = course / course.sum(3, keepdims=True)
-        return statistics.of_study(seen, symbol_count), found
+        return statistics.of_study(seen, width, study.planned_places, count), found, ends
 
-    return statistics.of_study(study.symbols, symbol_count), lax.map(one, (keys, draws))
+    return statistics.of_study(study.symbols, width, study.places, count), lax.map(
+        one, (keys, draws)
+    )
+
+
+def _incidence(panel: Panel, planned: Panel, ends: Ends) -> dict[str, np.ndarray]:
+    """Return the Aalen-Johansen estimates of the data and of each study, with ends at a grid's steps."""
+    entry, real, times = panel.entries, timeline.last_known(panel), panel.times
+    simulated = end_times(planned, ends)
+    if not panel.continuous_time:
+        entry, real, simulated, times = (
+            nearest_step((x - times[0]) / panel.step) for x in (entry, real, simulated, times)
+        )
+
+    def estimate(end: np.ndarray, cause: Any) -> np.ndarray:
+        return aalen_johansen.estimate(entry, end, cause, len(panel.causes), times)
+
+    return {
+        "observed_incidence": estimate(real, panel.end_cause),
+        "replicated_incidence": np.array(list(map(estimate, simulated, ends.cause))),
+    }
 
 
 def predictive_check(
@@ -140,26 +157,43 @@ def predictive_check(
 ) -> xr.Dataset:
     """Simulate the study again at draws [chain, draw, ...]. `Fit.predictive_check` describes it."""
     params, rng, binned = pooled(params), np.random.default_rng(seed), bins.binned(panel)
-    some = np.sort(rng.permutation(len(panel.ids))[:_MOST_INDIVIDUALS])
-    observed, width = binned.observations[some], max(binned.num_symbols)
-    zeros = np.array([family.zero if family else 0 for family in model.channel_families])
     thirds, percentiles = (bins.cuts(panel, shares) for shares in (bins.THIRDS, bins.PERCENTILES))
-    study = _Study(
-        np.moveaxis(observed, 0, -1), thirds - zeros[:, None], percentiles - zeros[:, None]
+    most = _MOST_IN_CONTINUOUS_TIME if model.continuous_time else _MOST_INDIVIDUALS
+    some = np.sort(rng.permutation(len(panel.ids))[:most])
+    panel = timeline.of_some(panel, some)
+    observed = binned.observations[some]
+    width = max(binned.num_symbols)
+    zeros = np.array([family.zero if family else 0 for family in model.channel_families])
+    planned, plan = follow_up.plan_of(
+        model, params.emission.mean((0, 1)), panel, observed, width, rng
     )
-    plan = follow_up.plan_of(model, params.emission.mean((0, 1)), observed, width, rng)
+    places = timeline.reporting_steps(panel)
+    has_plain_moves = not (model.continuous_time or model.causes)
+    study = _Study(
+        np.moveaxis(observed, 0, -1),
+        thirds - zeros[:, None],
+        percentiles - zeros[:, None],
+        places.T,
+        timeline.reporting_steps(planned).T,
+        np.arange(1, len(panel.times))[:, None]
+        < series_lengths(timeline.on_grid(panel).observations),
+        planned.data(model),
+        None if has_plain_moves else timeline.regular(panel).data(model),
+    )
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     rows = keys_for(seed, len(chosen)), jax.tree.map(lambda x: x[chosen], params)
-    real, (simulated, found) = jax.device_get(
-        _replicate(width, model, panel.data(model).take(some), study, plan, *rows)
-    )
+    real, (simulated, found, ends) = jax.device_get(_replicate(width, model, study, plan, *rows))
     if panel.values is not None:
         found["typical"] = found["typical"] + zeros[model.measured_channels]
-        below = (panel.values[some, ..., None] <= percentiles).sum((0, 1))
+        below = (panel.values[..., None] <= percentiles).sum((0, 1))
         found["observed_distribution"] = below / np.maximum((observed >= 0).sum((0, 1)), 1)[:, None]
         found["threshold"] = percentiles
+    found |= {} if ends is None else _incidence(panel, planned, ends)
     variables: dict[str, tuple] = {name: (_OTHER_AXES[name], x) for name, x in found.items()}
-    variables["count"] = ("step", "channel"), (observed >= 0).sum(0)
+    counts = [
+        np.bincount(places[x >= 0], minlength=len(panel.times)) for x in np.moveaxis(observed, 2, 0)
+    ]
+    variables["count"] = ("step", "channel"), np.transpose(counts)
     for (suffix, axes), seen, again in zip(_AXES.items(), real, simulated, strict=True):
         variables[f"observed{suffix}"] = axes, seen
         variables[f"replicated{suffix}"] = ("draw", *axes), again

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from chmm_jax.latent import joint, transitions
-from chmm_jax.model import clusters
+from chmm_jax.latent import hazards, joint, transitions
+from chmm_jax.model import arms, clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
@@ -31,20 +32,28 @@ class Development(NamedTuple):
 
     Attributes:
         log_weights: of being in the cluster and of starting as was asked; not normalised.
-        prevalence: the share in each state at each step.
+        prevalence: the share who are still followed and in each state, at each step.
         moves: the expected number of each move [from, to] over the T − 1 steps.
         long_run: the share of time in each state, if the last step's covariates held for ever.
+        steps_in_state: the expected time in each state over the T − 1 steps, counted in steps.
+        incidence: the share who have ended by each cause.
     """
 
     log_weights: Float[Any, "*draw M"]
     prevalence: Float[Any, "*draw M T C K"]
     moves: Float[Any, "*draw M C K K"]
     long_run: Float[Any, "*draw M C K"]
+    steps_in_state: Float[Any, "*draw M C K"]
+    incidence: Float[Any, "*draw M T J"]
 
 
 def is_exact(model: BaseModel) -> bool:
     """Say whether the joint state is enumerated. Otherwise individuals are simulated."""
-    return model.num_joint_states <= _MOST_EXACT_STATES or not model.dynamics.is_factorised
+    return (
+        model.num_joint_states <= _MOST_EXACT_STATES
+        or not model.dynamics.is_factorised
+        or model.continuous_time
+    )
 
 
 def _long_run(start: Float[Array, "M S"], matrices: Float[Array, "M S S"]) -> Float[Array, "M S"]:
@@ -53,6 +62,29 @@ def _long_run(start: Float[Array, "M S"], matrices: Float[Array, "M S S"]) -> Fl
     # The diagonal is a sum of the small entries. One minus a large entry would lose them.
     system = jnp.where(is_own, _RESTART + away.sum(2, keepdims=True), -away)
     return nx.normalise(jnp.linalg.solve(system.mT, start[..., None])[..., 0], 1)[0]
+
+
+def _over_one_step(
+    model: BaseModel, params: Any, arm: arms.Arms, gap: Any, is_in: np.ndarray
+) -> tuple[Array, Array]:
+    """Return the chance [M, from, to] of each move, and what a step from each joint state adds up to.
+
+    That [M, S, C × K + J] is the time in each state of each process, and then the chance of each cause.
+    """
+    size = model.num_joint_states
+    states = jnp.broadcast_to(
+        is_in.reshape(-1, size).T, (model.num_clusters, size, is_in[..., 0].size)
+    )
+    if not model.continuous_time:
+        chances = jnp.exp(hazards.log_chances(arms.log_hazards(model, params, arm)[..., 0])[1:]).T
+        return arms.matrices(model, params, arm, (1,))[0], jnp.concatenate([states, chances], 2)
+    generator, ending = jnp.split(
+        gap * arms.generators(model, params, arm)[0, :, :size], [size], axis=2
+    )
+    # The exponential of [[Q, F], [0, 0]] holds exp(Q), and beside it the integral of exp(Q t) F.
+    blocks = jnp.concatenate([generator, states, ending], 2)
+    whole = expm(jnp.pad(blocks, ((0, 0), (0, blocks.shape[2] - size), (0, 0))), max_squarings=64)
+    return whole[:, :size, :size], whole[:, :size, size:]
 
 
 def _exact(
@@ -64,24 +96,50 @@ def _exact(
     first *= joint.outer(SCALED, may_start.astype(float), model.num_states)[:, None, None]
     first, chance = nx.normalise(first[:, :, 0].T, 1)
 
-    def matrices_at(inputs: Array | None) -> Array:
-        return model.dynamics.joint_matrices(params, inputs)[0]
+    def matrices_at(arm: arms.Arms) -> tuple[Array, Array]:
+        return _over_one_step(
+            model, params, arm, None if data.gaps is None else data.gaps[0, 0], is_in
+        )
 
-    def step(now: Array, inputs: Any) -> tuple[Array, Any]:
-        matrices = matrices_at(inputs)
+    def step(now: Array, arm: arms.Arms) -> tuple[Array, Any]:
+        matrices, sums = constant or matrices_at(arm)
         arrivals = jnp.einsum("msr,cjr->mscj", matrices, is_in)
         moves = jnp.einsum("ms,cis,mscj->mcij", now, is_in, arrivals)
-        return jnp.einsum("ms,msr->mr", now, matrices), (now, moves)
+        return jnp.einsum("ms,msr->mr", now, matrices), (
+            now,
+            moves,
+            jnp.einsum("ms,msf->mf", now, sums),
+        )
 
-    inputs = data.transition_covariates
-    _, (course, moves) = lax.scan(step, first, inputs, length=len(data.symbols))
-    long_run = _long_run(course[-1], matrices_at(None if inputs is None else inputs[-1]))
+    each = arms.Arms(data.transition_covariates, data.ending_covariates)
+    constant = None if jax.tree.leaves(each) else matrices_at(each)
+    _, (course, moves, sums) = lax.scan(step, first, each, length=len(data.symbols))
+    long_run = _long_run(
+        course[-1], (constant or matrices_at(jax.tree.map(lambda x: x[-1], each)))[0]
+    )
+    times, endings = jnp.split(sums, [is_in[..., 0].size], axis=2)
     return Development(
         clusters.log_weights(params, data)[:, 0] + nx.log(chance),
         jnp.einsum("tms,cks->mtck", course, is_in),
         moves[:-1].sum(0),
         jnp.einsum("ms,cks->mck", long_run, is_in),
+        times[:-1].sum(0).reshape(-1, *is_in.shape[:2]),
+        (endings.cumsum(0) - endings).swapaxes(0, 1),
     )
+
+
+def _chances_of_outcomes(
+    model: BaseModel, params: Any, states: Array, inputs: Array | None
+) -> Array:
+    """Return [1 + J, M, n] for states [C, M, n]: the chance of being followed on, and of each cause."""
+    if model.endings is None:
+        return jnp.ones(states[:1].shape)
+    cluster, count = jnp.repeat(jnp.arange(model.num_clusters), states.shape[2]), states[0].size
+    inputs = None if inputs is None else jnp.broadcast_to(inputs, (1, len(inputs), count))
+    logs = model.endings.hazards(params).along(
+        states.reshape(len(states), 1, count), cluster, inputs
+    )
+    return jnp.exp(hazards.log_chances(logs)).reshape(-1, *states.shape[1:])
 
 
 def _simulated(
@@ -95,27 +153,40 @@ def _simulated(
     evaluator = transitions.evaluator(stack)
     first, chances = nx.normalise(jnp.exp(stack.log_initial) * may_start[:, :, None, None], 1)
 
-    def step(now: Array, row: tuple[Array, Any]) -> tuple[Array, tuple[Array, Array]]:
-        states = nx.categorical(nx.uniforms(row[0], now[:, 0].shape, now.dtype), now, axis=1)
-        inputs = None if row[1] is None else row[1][:, None]
-        following = jnp.exp(evaluator.log_probabilities(states, cluster, inputs))
-        is_in = jax.nn.one_hot(states, now.shape[1], dtype=now.dtype, axis=1)
+    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
+        """Each individual's weight is its chance of still being followed."""
+        (now, weights), (key, inputs, on_hazards) = carry, row
+        states = nx.categorical(nx.uniforms(key, now[:, 0].shape, now.dtype), now, axis=1)
+        following = jnp.exp(
+            evaluator.log_probabilities(
+                states, cluster, None if inputs is None else inputs[:, None]
+            )
+        )
+        outcomes = weights[None] * _chances_of_outcomes(model, params, states, on_hazards)
+        is_in = (
+            jax.nn.one_hot(states, now.shape[1], dtype=now.dtype, axis=1) * outcomes[0][None, None]
+        )
+        course = (now * weights[None, None]).mean(3)
         moves = (is_in[:, :, None] * following[:, None]).mean(4)
-        return following, (jnp.moveaxis(now.mean(3), 2, 0), jnp.moveaxis(moves, 3, 0))
+        found = jnp.moveaxis(course, 2, 0), jnp.moveaxis(moves, 3, 0), outcomes[1:].mean(2).T
+        return (following, outcomes[0]), found
 
-    steps, inputs = len(data.symbols), stack.inputs
+    steps, inputs = len(data.symbols), (stack.inputs, stack.hazard_inputs)
     keys = jax.random.split(key, steps + LONG_RUN_STEPS)
     everyone = jnp.broadcast_to(first, (*first.shape[:3], SIMULATED_INDIVIDUALS))
-    last, (course, moves) = fences.scan(step, everyone, (keys[:steps], inputs))
-    final = None if inputs is None else inputs[-1]
-    _, (later, _) = fences.scan(
-        lambda now, key: step(now, (key, final)), last[..., :_IN_THE_LONG_RUN], keys[steps:]
+    last, (course, moves, endings) = fences.scan(
+        step, (everyone, jnp.ones_like(everyone[0, 0])), (keys[:steps], *inputs)
     )
+    final = jax.tree.map(lambda x: x[-1], inputs)
+    some = jax.tree.map(lambda x: x[..., :_IN_THE_LONG_RUN], last)
+    _, (later, *_) = fences.scan(lambda carry, key: step(carry, (key, *final)), some, keys[steps:])
     return Development(
         clusters.log_weights(params, data)[:, 0] + nx.log(chances).sum((0, 2)),
         course.swapaxes(0, 1),
         moves[:-1].sum(0),
         later[LONG_RUN_STEPS // 2 :].mean(0),
+        course[:-1].sum(0),
+        (endings.cumsum(0) - endings).swapaxes(0, 1),
     )
 
 

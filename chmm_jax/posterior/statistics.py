@@ -54,9 +54,14 @@ def shares_below(
     return is_below.sum((0, 3)) / is_seen.sum((0, 2))[:, None]
 
 
-def of_study(symbols: Int[Array, "T D N"], width: int) -> Statistics:
-    """Summarise results with up to `width` symbols, and −1 for missing."""
-    steps, channels, _ = symbols.shape
-    indices = nx.positions(steps, 2), nx.positions(channels, 1), symbols
-    counts = nx.tally((steps, channels, width), indices, symbols >= 0)
+def of_study(
+    symbols: Int[Array, "T D N"], width: int, places: Int[Array, "T N"], count: int
+) -> Statistics:
+    """Summarise results with up to `width` symbols, and −1 for missing.
+
+    `places` says at which of `count` times each step is reported.
+    """
+    channels = symbols.shape[1]
+    indices = places[:, None], nx.positions(channels, 1), symbols
+    counts = nx.tally((count, channels, width), indices, symbols >= 0)
     return Statistics(_shares(counts), _changes(symbols, width), _correlations(symbols))

@@ -12,9 +12,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from chmm_jax.report import style
-from chmm_jax.report.pictures import checks, comparison, diagrams, over_time
+from chmm_jax.report.pictures import checks, comparison, diagrams, endings, over_time
 from chmm_jax.results import descriptions
 from chmm_jax.results.answers import effects
+from chmm_jax.results.endings import check_has_causes
+from chmm_jax.results.quantities import ratio_of
 from chmm_jax.results.result import Result
 
 __all__ = [
@@ -24,6 +26,8 @@ __all__ = [
     "coupling_grid",
     "courses",
     "covariate_effects",
+    "hazard_ratios",
+    "incidence",
     "moves",
     "predictive_check",
     "selection",
@@ -107,17 +111,17 @@ def _move(row: Any) -> str:
 
 
 def coupling(fit: Result) -> Figure:
-    """Who affects whom: the odds of each move when a source is in a state, against its baseline.
+    """Who affects whom: the odds or the rate of each move when a source is in a state, against its baseline.
 
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.coupling(cj.load("run"))
     """
-    rows = _rows(fit, "coupling_odds_ratio")
+    rows = _rows(fit, ratio_of(fit.model, "coupling"))
     return style.forest(
         rows,
         lambda row: f"{_move(row)}, when {row.source} is {row.source_state}",
-        f"odds ratio {_INTERVAL}",
+        f"{effects.of_moves(fit)} ratio {_INTERVAL}",
         True,
     )
 
@@ -139,22 +143,59 @@ def covariate_effects(fit: Result) -> Figure:
         )
 
     rows = effects.of_covariates(fit, "membership", "initial", "transition").sort_index()
-    return style.forest(rows, describe, f"odds ratio {_INTERVAL}", True)
+    return style.forest(
+        rows, describe, f"odds{' or rate' * fit.model.continuous_time} ratio {_INTERVAL}", True
+    )
 
 
 def transitions(fit: Result) -> Figure:
-    """The probability of each change of state in one step, with the other processes at baseline.
+    """The probability of each change of state in one step, or its rate, with the other processes at baseline.
 
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.transitions(cj.load("run"))
     """
-    rows = _rows(fit, "transition_probability")
-    figure = style.forest(
-        rows[rows["state"] != rows["to_state"]], _move, f"probability a step {_INTERVAL}"
+    rows = _rows(fit, "transition_probability", "transition_rate")
+    what = (
+        f"rate a unit of {fit.panel.time_label}"
+        if fit.model.continuous_time
+        else "probability a step"
     )
+    figure = style.forest(rows[rows["state"] != rows["to_state"]], _move, f"{what} {_INTERVAL}")
     figure.axes[0].set_xlim(left=0)
     return figure
+
+
+def incidence(fit: Result) -> Figure:
+    """The cumulative incidence of each cause that ends follow-up, beside the Aalen-Johansen estimate.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.incidence(cj.load("trial"))
+    """
+    return style.panels(endings.incidence(fit))
+
+
+def hazard_ratios(fit: Result) -> Figure:
+    """The hazard ratio of each cause for each state and covariate.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.hazard_ratios(cj.load("trial"))
+    """
+
+    def describe(row: Any) -> str:
+        condition = (
+            f"for {descriptions.term_of(row._asdict())}"
+            if row.term
+            else f"when {row.source} is {row.source_state}"
+        )
+        return f"{row.cause}, {condition}"
+
+    check_has_causes(fit.model)
+    return style.forest(
+        effects.on_hazards(fit).sort_index(), describe, f"hazard ratio {_INTERVAL}", True
+    )
 
 
 def accuracy(fit: Result) -> Figure:

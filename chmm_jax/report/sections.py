@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.panel import timeline
 from chmm_jax.report import blocks, style, tables
 from chmm_jax.report.blocks import Block, heading, text
-from chmm_jax.report.pictures import checks, diagrams, over_time
+from chmm_jax.report.pictures import checks, diagrams, endings, over_time
 from chmm_jax.results import assumptions, wording
 from chmm_jax.results.answers import accuracy, effects
 from chmm_jax.results.interpretation import Interpreted
@@ -27,14 +27,20 @@ def _findings(fit: Interpreted, about_fit: bool) -> list[tuple[str, str]]:
 def _data(fit: Interpreted) -> Iterator[Block]:
     panel = fit.panel
     visits, label = (panel.observations >= 0).any(2).sum(1), panel.time_label
-    middle = max(int(np.median(series_lengths(panel.observations))) - 1, 0)
+    middle, times = np.quantile(timeline.last_known(panel), 0.5, method="lower"), panel.step_times
+    first, last = (
+        wording.moment(label, float(f"{x:.6g}")) for x in (np.nanmin(times), np.nanmax(times))
+    )
+    spacing = (
+        ", at their own times"
+        if panel.continuous_time
+        else f" in steps of {wording.duration(label, panel.step)}"
+    )
     yield text(
         f"There are {wording.counted(len(panel.ids), 'individual')} and "
-        f"{wording.counted(int(visits.sum()), 'visit')}, from "
-        f"{wording.moment(label, panel.times[0])} to {wording.moment(label, panel.times[-1])} in "
-        f"steps of {wording.duration(label, panel.step)}. The median follow-up ends at "
-        f"{wording.moment(label, panel.times[middle])}. A channel is a column of results. A "
-        "process is the true condition behind it, which a test may get wrong."
+        f"{wording.counted(int(visits.sum()), 'visit')}, from {first} to {last}{spacing}. The median "
+        f"follow-up ends at {wording.moment(label, float(f'{middle:.6g}'))}. A channel is a column "
+        "of results. A process is the true condition behind it, which a test may get wrong."
     )
     yield tables.channels(fit)
     if panel.covariates:
@@ -52,6 +58,8 @@ def _subgroups(fit: Interpreted) -> Iterator[Block]:
         "Lines are medians over studies simulated from the fit, and bands hold 90% of those studies. A curve "
         "fades where under a quarter of its cluster, or under ten individuals, are followed. It rests on the "
         "model alone there."
+        + " Each curve is among those whose follow-up has not ended in a cause."
+        * bool(fit.model.causes)
     )
     yield blocks.pictures(over_time.courses(fit), blocks.key_to_clusters(count))
     yield heading("Each individual's results")
@@ -80,7 +88,7 @@ def _subgroups(fit: Interpreted) -> Iterator[Block]:
         yield tables.cluster_covariates(fit)
 
 
-def _odds_ratios(table: pd.DataFrame) -> Iterator[Block]:
+def _ratios(table: pd.DataFrame) -> Iterator[Block]:
     shown = table if len(table) <= _FEW_EFFECTS else table[table["clear"] | table["hinted"]]
     rest = len(table) - len(shown)
     others = (
@@ -88,7 +96,7 @@ def _odds_ratios(table: pd.DataFrame) -> Iterator[Block]:
         "they are in quantities.csv."
     )
     yield text(
-        "An odds ratio of 1, at the upright line, means no association. Faint rows are not clear, given how "
+        "A ratio of 1, at the upright line, means no association. Faint rows are not clear, given how "
         "many were estimated." * bool(len(shown)) + others * bool(rest)
     )
     if len(shown):
@@ -97,22 +105,52 @@ def _odds_ratios(table: pd.DataFrame) -> Iterator[Block]:
 
 def _links(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_coupling(fit)):
+        changes = "rate changes" if fit.model.continuous_time else "odds change"
         yield text(
             f"{diagrams.KEY_TO_LINKS} Levels rise in the order of the table of the data. A number is the "
-            "factor by which the odds change, for the link's first move in the list below."
+            f"factor by which the {changes}, for the link's first move in the list below."
         )
         yield blocks.pictures(diagrams.links(fit))
         yield text(
-            "Each odds ratio compares the odds of moving, rather than staying, with those when the "
+            "Each rate ratio compares the rate of a move with that when the source is at its lowest level."
+            if fit.model.continuous_time
+            else "Each odds ratio compares the odds of moving, rather than staying, with those when the "
             "source is at its lowest level."
         )
-        yield from _odds_ratios(table)
+        yield from _ratios(table)
+
+
+def _endings(fit: Interpreted) -> Iterator[Block]:
+    if not fit.model.causes:
+        return
+    yield text(
+        "Lines and bands are the fit's share of individuals whose follow-up has ended in each "
+        "cause. Dots are the Aalen-Johansen estimate, which uses the endings alone. In a cluster it "
+        "weighs each individual by the chance of belonging there, and so leans on the fit too."
+    )
+    key = [
+        *blocks.key_to_clusters(fit.model.num_clusters),
+        (endings.ESTIMATE, "Aalen-Johansen estimate"),
+    ]
+    yield blocks.pictures(endings.incidence(fit), key)
+    if len(table := effects.on_hazards(fit)):
+        yield heading("Hazard ratios")
+        yield text(
+            "Each compares a true state with the lowest of its process, or one value of a covariate "
+            "with another, within a cluster and with all else equal."
+            + " On a grid, a hazard is the odds of that ending before the next step."
+            * (not fit.model.continuous_time)
+        )
+        yield from _ratios(table)
+    yield text(
+        "The risk of each individual who is still followed is in risks.csv, and in fit.risk()."
+    )
 
 
 def _covariates(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_covariates(fit, "membership", "initial", "transition")):
-        yield from _odds_ratios(table)
-        yield from tables.between_groups(fit)
+        yield from _ratios(table)
+    yield from tables.between_groups(fit)
     if len(table := effects.on_readings(fit)):
         yield text("These effects on the measured channels are the same in every state.")
         rows = [
@@ -123,8 +161,13 @@ def _covariates(fit: Interpreted) -> Iterator[Block]:
 
 def _moves(fit: Interpreted) -> Iterator[Block]:
     yield text(
-        "Each arrow has the share of those in a state who make that move in one step of "
-        f"{wording.duration(fit.panel.time_label, fit.panel.step)}, averaged over the other "
+        "Each arrow has the share of those in a state who "
+        + (
+            "are in the other after "
+            if fit.model.continuous_time
+            else "make that move in one step of "
+        )
+        + f"{wording.duration(fit.panel.time_label, fit.panel.step)}, averaged over the other "
         "processes and any covariates. The rest stay, and the rarest moves have no arrow. In a small "
         "cluster these shares are very uncertain; the table below has intervals."
     )
@@ -154,7 +197,9 @@ def _tests(fit: Interpreted) -> Iterator[Block]:
 
 def _fit(fit: Interpreted) -> Iterator[Block]:
     yield text(
-        "The study was simulated again from the fit, with the same visits missing. If the model is "
+        "The study was simulated again from the fit, with the same visits missing"
+        + " and with endings of its own" * bool(fit.model.causes)
+        + ". If the model is "
         "right, about one point in ten lies outside its range, on either side."
     )
     yield blocks.bullets(_findings(fit, True))
@@ -172,7 +217,7 @@ def _assumptions(fit: Interpreted) -> Iterator[Block]:
     yield heading("Which conclusions lean on the priors")
     tested = fit.tested_conclusions
     yield text(
-        f"Of the {len(tested):,} sizes, clear odds ratios, accuracies and typical readings, "
+        f"Of the {len(tested):,} sizes, clear ratios, accuracies and typical readings, "
         f"{tested['leans'].sum():,} move noticeably, for the width of their intervals, when a prior "
         "is given more or less weight. This was found by power-scaling (Kallioinen et al. 2024), "
         "which reweights the draws. It cannot test a flat prior, or say what a very different one "
@@ -206,6 +251,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Interpreted], Iterator[Block]]]] = {
     "data": ("The data", _data),
     "subgroups": ("Subgroups and their course", _subgroups),
     "links": ("Links between processes", _links),
+    "endings": ("The end of follow-up", _endings),
     "covariates": ("Covariates", _covariates),
     "moves": ("How each process moves", _moves),
     "tests": ("How the states show", _tests),

@@ -121,21 +121,26 @@ def separation(fit: Interpreted) -> Block:
 
 def baseline_moves(fit: Interpreted) -> Block:
     """List the first states, the moves and the mean times, with everything else at its reference."""
-    kinds = "initial_probability", "transition_probability", "mean_time"
-    table = fit.drawn_quantities.of_kind(*kinds).summarised()
+    kinds = "initial_probability", "transition_probability", "transition_rate", "mean_time"
+    table = fit.drawn_quantities.of_kind(*kinds, "ending_probability", "ending_rate").summarised()
     rows = [
-        (row["description"], blocks.estimate(row, row["quantity"] != "mean_time"))
+        (row["description"], blocks.estimate(row, row["quantity"].endswith("probability")))
         for row in table.to_dict("records")
     ]
     title = "The same with the other processes in their first state, and any covariates at their reference"
+    timed = "times and rates" if fit.model.continuous_time else "times"
     return blocks.table(
-        (f"quantity; times are in units of {name(fit.panel.time_label)}", "estimate"), rows, title
+        (f"quantity; {timed} are in units of {name(fit.panel.time_label)}", "estimate"),
+        rows,
+        title,
     )
 
 
 def _two_groups(fit: Interpreted) -> Iterator[tuple[str, tuple, tuple[str, str]]]:
     """Yield each covariate that is fixed in time and has two values, with those values and their names."""
-    for covariate in {c.name: c for role in ROLES[:3] for c in fit.model.covariates(role)}.values():
+    for covariate in {
+        c.name: c for role in ROLES if role != "emission" for c in fit.model.covariates(role)
+    }.values():
         values = fit.panel.covariates[covariate.name]
         pair = covariate.levels or tuple(np.unique(values).tolist())
         if len(pair) == 2 and (values.ndim == 1 or (values == values[:, :1]).all()):
@@ -148,7 +153,7 @@ def between_groups(fit: Interpreted) -> Iterator[Block]:
     if fit.model.num_joint_states > _MOST_COMPARED_STATES:
         return
     panel = fit.panel
-    horizon = max(membership.last_well_followed(panel), 1)
+    horizon = max(membership.last_well_followed(fit.binned), 1)
     decimals = max(2 - int(np.floor(np.log10(horizon * panel.step))), 0)
 
     def spelt_time(row: pd.Series) -> str:
@@ -159,8 +164,11 @@ def between_groups(fit: Interpreted) -> Iterator[Block]:
         table = fit.scenario(
             {covariate: second}, {covariate: first}, horizon=horizon, num_draws=200
         )
-        table = table.query("quantity == 'time_in_state' and cluster == 'all'")
+        table = table[(table["cluster"] == "all") & (table["time"] == table["time"].max())]
         rows = []
+        ended, table = (
+            table[table["quantity"] == x] for x in ("cumulative_incidence", "time_in_state")
+        )
         for (process, state), own in table.groupby(["process", "state"], sort=False):
             cells = own.set_index("setting").loc[["against", "at", "difference"]].iterrows()
             rows.append(
@@ -169,6 +177,13 @@ def between_groups(fit: Interpreted) -> Iterator[Block]:
                     *(spelt_time(x) for _, x in cells),
                 )
             )
+        for cause, own in ended.groupby("state", sort=False):
+            cells = own.set_index("setting").loc[["against", "at", "difference"]].iterrows()
+            shares = (
+                wording.with_interval(x["lower"], x["median"], x["upper"], "{:z.1%}".format)
+                for _, x in cells
+            )
+            rows.append((f"share who have ended in {quoted(str(cause))} by then", *shares))
         yield blocks.text(
             f"The expected time in each state by {name(covariate)}, out of the first "
             f"{wording.duration(panel.time_label, horizon * panel.step)}, with any other covariates "
@@ -209,7 +224,8 @@ def leaning(fit: Interpreted) -> Block:
     ):
         spell = _fine_percent if row["quantity"] in _SHARES else (lambda x: number(x, 4))
         estimates = (spell(row[key]) for key in ("weaker", "median", "stronger"))
-        prior = row["prior"].replace("_effect", " effect")
+        block, *whose = row["prior"].partition(" of ")
+        prior = "".join([block.replace("_", " "), *whose])
         rows.append((f"{row['description']} (prior: {prior})", *estimates))
     columns = "conclusion", "prior's weight × 0.8", "as fitted", "× 1.25"
     return blocks.table(columns, rows, f"All {len(rows)} of them" if len(rows) > 30 else "")

@@ -7,7 +7,7 @@ import numpy as np
 
 from chmm_jax.model.priors import Laplace
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import bins
+from chmm_jax.panel import bins, timeline
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import misfit, wording
 from chmm_jax.results.wording import joined, name, percent, quoted
@@ -27,7 +27,8 @@ def constraints(model: BaseModel, panel: Panel) -> Iterator[str]:
     for c, k in getattr(model, "absorbing_states", ()):
         yield f"Once {processes[c]} is {states[c][k]}, it stays so."
     for c, i, j in getattr(model, "forbidden_transitions", ()):
-        yield f"In one step, {processes[c]} never goes from {states[c][i]} to {states[c][j]}."
+        at_once = "In one jump" if model.continuous_time else "In one step"
+        yield f"{at_once}, {processes[c]} never goes from {states[c][i]} to {states[c][j]}."
     if getattr(model, "coupling_mask", None) is not None:
         linked = np.argwhere(model.blocks["coupling"].allowed[0].any((2, 3, 4)))
         links = [f"from {processes[source]} to {processes[c]}" for c, source in linked]
@@ -36,6 +37,11 @@ def constraints(model: BaseModel, panel: Panel) -> Iterator[str]:
             if links
             else "No process is linked to another."
         )
+    if model.causes and (sources := getattr(model, "ending_sources", None)) is not None:
+        acting = (
+            f"only on {joined([processes[c] for c in sources], 12)}" if sources else "on no process"
+        )
+        yield f"The hazards of the endings depend {acting}."
     if model.shared_emission and model.num_clusters > 1:
         yield "Each test is equally accurate in all clusters."
 
@@ -97,12 +103,34 @@ def _families(model: BaseModel, panel: Panel) -> Iterator[str]:
 
 
 def _coupling_prior(model: BaseModel) -> Iterator[str]:
-    if "coupling" in model.blocks and model.blocks["coupling"].size:
+    kinds = {"coupling": "the links", "ending_coupling": "the states' hazard ratios"}
+    if pulled := [x for key, x in kinds.items() if key in model.blocks and model.blocks[key].size]:
         prior = model.priors.coupling
         kind = "Laplace" if isinstance(prior, Laplace) else type(prior).__name__.lower()
         yield (
-            f"The prior on the links ({kind}, scale {prior.scale:g}) pulls them toward no effect, so a "
-            "weak link may be missed, and a strong one understated."
+            f"The prior on {joined(pulled)} ({kind}, scale {prior.scale:g}) pulls them toward no effect, so "
+            f"a weak {'effect' if model.causes else 'link'} may be missed, and a strong one understated."
+        )
+
+
+def _time(model: BaseModel, panel: Panel) -> Iterator[str]:
+    if model.continuous_time:
+        yield (
+            "Time is continuous, and one process jumps at a time. The rates depend only on the "
+            "present states, the cluster and any covariates, which hold their value from one visit "
+            "to the next. When a visit takes place does not depend on the states."
+        )
+    else:
+        yield (
+            f"Time moves in steps of {wording.duration(panel.time_label, panel.step)}. The next "
+            "states depend only on the present ones, the cluster and any covariates, in the same "
+            "way at every step."
+        )
+    if model.causes:
+        yield (
+            f"Follow-up can end in {joined(list(map(quoted, model.causes)), 6)}, from an individual's first "
+            "visit on. Each hazard depends on the present true states, the cluster and any covariates. "
+            "Follow-up that simply stops says nothing about the states."
         )
 
 
@@ -112,12 +140,11 @@ def of_model(model: BaseModel, panel: Panel) -> list[str]:
     doubt = (
         " That is doubtful here, since follow-up ends sooner after some results than after others."
     )
-    left = doubt if misfit.who_leaves(bins.binned(panel)) else ""
+    left = doubt if misfit.who_leaves_unexplained(timeline.on_grid(bins.binned(panel))) else ""
     return [
         f"There {'is' if model.num_clusters == 1 else 'are'} {clusters}, as was asked for, and nobody "
         "changes cluster.",
-        f"Time moves in steps of {wording.duration(panel.time_label, panel.step)}. The next states depend "
-        "only on the present ones, the cluster and any covariates, in the same way at every step.",
+        *_time(model, panel),
         "Given the true states, the tests err independently of each other and of earlier visits.",
         f"Whether a result is missing does not depend on what it would have been.{left}",
         *_emission_prior(model, panel),

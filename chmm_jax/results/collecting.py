@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from chmm_jax.panel.naming import named
+from chmm_jax.panel.naming import named, time_of_steps
 from chmm_jax.posterior import individuals, pointwise
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Run
@@ -72,7 +72,7 @@ def fields_of(run: Run) -> dict[str, Any]:
         "sample_stats": name_axes({name: (draw, values) for name, values in statistics.items()}),
         "log_likelihood": log_likelihood,
         "individuals": name_axes(probabilities, method=how).assign_coords(
-            time=("step", panel.times)
+            time=time_of_steps(panel)
         ),
         "history": {
             "reason": run.reason,

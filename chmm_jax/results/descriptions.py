@@ -27,6 +27,9 @@ _PARAMETERS = {
     "membership_effect": "effect of {membership_term} on being in cluster {cluster}",
     "initial_effect": "effect of {initial_term} on {process} starting as {state}",
     "transition_effect": "effect of {transition_term} on {process} going from {from_state} to {to_state}",
+    "ending_intercept": "baseline term for the hazard of {cause}",
+    "ending_coupling": "effect of {source} being {source_state} on the hazard of {cause}",
+    "ending_effect": "effect of {ending_term} on the hazard of {cause}",
 }
 _QUANTITIES = {
     "cluster_size": "size of cluster {cluster}",
@@ -43,9 +46,19 @@ _QUANTITIES = {
     "membership_odds_ratio": "odds ratio of cluster {cluster} against cluster 0 for {term}",
     "initial_odds_ratio": "odds ratio of {process} starting as {state} for {term}",
     "transition_odds_ratio": "odds ratio of {process} going from {state} to {to_state} for {term}",
+    "transition_rate": "rate at which {process} goes from {state} to {to_state}",
+    "coupling_rate_ratio": (
+        "rate ratio of {process} going from {state} to {to_state} when {source} is {source_state}"
+    ),
+    "transition_rate_ratio": "rate ratio of {process} going from {state} to {to_state} for {term}",
+    "ending_probability": "chance of {cause} in a step when {process} is {state}",
+    "ending_rate": "rate of {cause} when {process} is {state}",
+    "hazard_ratio": "hazard ratio of {cause} when {source} is {source_state}",
+    "ending_hazard_ratio": "hazard ratio of {cause} for {term}",
+    "cluster_hazard_ratio": "hazard ratio of {cause} in cluster {cluster} against cluster 0",
 }
 _STAYING = {"es": "stays", "ing": "staying"}
-_QUOTED = ("state", "from_state", "to_state", "source_state", "symbol")
+_QUOTED = ("state", "from_state", "to_state", "source_state", "symbol", "cause")
 
 
 def _filled(template: str, words: Mapping[str, Any], names_its_cluster: bool) -> str:
@@ -71,6 +84,8 @@ def _words(model: BaseModel, panel: Panel, states: Names, index: dict[str, int])
     for axis, place in index.items():
         if axis in ("process", "source"):
             words[axis] = processes[place]
+        elif axis == "cause":
+            words[axis] = model.causes[place]
         elif axis.endswith("joint_state"):
             each = joint.enumerate_states(model.num_states)[:, place]
             words["process"] = ", ".join(processes)
@@ -96,7 +111,7 @@ def of_parameters(model: BaseModel, panel: Panel, states: Names) -> list[str]:
 
 
 def term_of(row: Mapping[str, Any]) -> str:
-    """Name the covariate of a row of `quantities`, and the change that its odds ratio is for."""
+    """Name the covariate of a row of `quantities`, and the change that its ratio is for."""
     return f"{row['term']} (one SD, {float(row['sd']):,.5g})" if row["sd"] else row["term"]
 
 

@@ -11,7 +11,8 @@ class Finding(NamedTuple):
             "many-parameters", "uncertain-sd", "divergences", "approximate",
             "approximate-individuals", "underflow", "misnamed-state", "empty-cluster",
             "duplicate-clusters", "overlapping-clusters", "prior-only", "centred",
-            "misfit-results", "misfit-changes", "misfit-pairs" or "misfit-distribution".
+            "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution" or
+            "misfit-endings".
         message: what was found.
         remedy: what to try.
     """

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from chmm_jax.results import membership, prior_sensitivity, scenarios
-from chmm_jax.results.answers import accuracy, links, subgroups, trust
+from chmm_jax.results.answers import accuracy, endings, links, subgroups, trust
 from chmm_jax.results.answers.overview import Answers
 from chmm_jax.results.result import Result
 
@@ -40,6 +40,7 @@ class Interpreted(Result):
             tuple(links.sentences(self)),
             tuple(accuracy.sentences(self, clusters)),
             tuple(trust.sentences(self, clusters, self.tested_conclusions)),
+            tuple(endings.sentences(self, clusters)),
         )
 
     def scenario(
@@ -72,6 +73,9 @@ class Interpreted(Result):
             horizon, in the table's units; `move_probability`, the share of the steps from a state that
             lead to `to_state`, up to the horizon; and `long_run_share`, of time in a state if the last
             covariates held for ever. The column `method` says whether it is exact.
+
+            With causes, the shares in the states are among those still followed, and the times count
+            only while they are. `cumulative_incidence`, whose `state` is the cause, replaces the long run.
 
         Example:
             >>> import chmm_jax as cj

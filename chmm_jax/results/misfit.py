@@ -3,6 +3,7 @@
 Every panel here is categorical: `Result.binned` has cut the measured channels into thirds.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.panel import timeline
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import intervals, wording
 from chmm_jax.results.finding import Finding
@@ -104,8 +106,20 @@ def who_leaves(panel: Panel) -> str:
     return ", or ".join(parts)
 
 
+def who_leaves_unexplained(panel: Panel) -> str:
+    """Return `who_leaves`, but for the individuals whose end the model explains by a cause."""
+    return who_leaves(_without_causes(panel))
+
+
+def _without_causes(panel: Panel) -> Panel:
+    if panel.end_cause is None or panel.end_cause.all():
+        return panel if panel.end_cause is None else timeline.regular(panel)
+    return timeline.of_some(panel, np.flatnonzero(panel.end_cause == 0))
+
+
 def _cause_of_levels(panel: Panel, channels: np.ndarray, sides: np.ndarray) -> str:
     """`sides` is −1 for each share below its range and 1 above it; `channels` says whose it is."""
+    panel = _without_causes(panel)
     if -(_leaving(panel)[channels] * sides).sum() > abs(sides).sum() / 3:
         return (
             f"The likely cause is that those with {who_leaves(panel)} leave the study sooner, as by death or "
@@ -160,7 +174,7 @@ def _of_changes(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
         )
 
 
-def _of_pairs(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+def _of_pairs(panel: Panel, check: xr.Dataset, is_continuous: bool) -> Iterator[Finding]:
     found = pairs(panel, check)
     if missed := found.clear_misses():
         middle = found.bands[1]
@@ -172,10 +186,37 @@ def _of_pairs(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
         yield Finding(
             "misfit-pairs",
             f"The fit misses how results go together at one visit: {wording.joined(listed, 2, '; ')}.",
-            "Within a cluster, the model lets processes start independently and act on each other only a "
-            "step later. These may change together, or their tests may err together. Try a shorter step "
-            "(--step), more clusters (--clusters), or one process for both (--channel-process).",
+            "Within a cluster, the model lets processes start independently and "
+            + (
+                "jump only one at a time"
+                if is_continuous
+                else "act on each other only a step later"
+            )
+            + ". These may change together, or their tests may err together. Try "
+            + "a shorter step (--step), " * (not is_continuous)
+            + "more clusters (--clusters), or one process for both (--channel-process).",
         )
+
+
+def endings(check: xr.Dataset) -> Comparison:
+    """Compare the cumulative incidence [step, cause] of each cause."""
+    is_possible = np.asarray(check["replicated_incidence"].values.any(0))
+    return Comparison.of(check, "_incidence", is_possible)
+
+
+def _of_endings(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+    if not panel.causes or not (missed := (found := endings(check)).clear_misses()):
+        return
+    step, cause = found.places[worst := missed[0]]
+    yield Finding(
+        "misfit-endings",
+        f"The fit misses when follow-up ends: by {wording.moment(panel.time_label, panel.times[step])}, "
+        f"{percent(found.observed[worst])} have ended in {quoted(panel.causes[cause])}, against "
+        f"{percent(found.bands[1, worst])} in the fit.",
+        "The hazards may change with time, or individuals may differ in ways that the model lacks. "
+        "Try the time or other columns as ending covariates (--ending-covariates), or more clusters "
+        "(--clusters).",
+    )
 
 
 def distributions(check: xr.Dataset) -> Comparison:
@@ -200,8 +241,9 @@ def _of_distributions(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
     )
 
 
-def findings(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
+def findings(panel: Panel, check: xr.Dataset, is_continuous: bool = False) -> Iterator[Finding]:
     """Report each kind of systematic miss. A fit with very few draws is not judged."""
     if check.sizes["draw"] >= FEWEST_STUDIES:
-        for kind in (_of_results, _of_changes, _of_pairs, _of_distributions):
+        of_pairs = functools.partial(_of_pairs, is_continuous=is_continuous)
+        for kind in (_of_results, _of_changes, of_pairs, _of_distributions, _of_endings):
             yield from kind(panel, check)

@@ -38,7 +38,7 @@ def quantiles(block: Block) -> Float[np.ndarray, "3 estimated"]:
         mass = np.cumsum(np.exp(_tabulated(block.prior)) * _SIZES)
         reach = block.prior.scale * np.interp(0.9, mass / mass[-1], _SIZES)
         units = np.broadcast_to(block.units, block.shape)[block.estimated]
-        points = np.sign(_LEVELS - 0.5) * reach / units
+        points = block.origin + np.sign(_LEVELS - 0.5) * reach / units
     return np.where(block.free[block.estimated], points, np.nan)
 
 
@@ -55,7 +55,7 @@ def log_densities(
         least = np.finfo(draws.dtype).tiny
         return (block.concentration[block.estimated] - 1) * np.log(np.maximum(values, least))
     assert isinstance(block, Contrast)
-    sizes = abs(values) * np.broadcast_to(block.units, block.shape)[block.estimated]
+    sizes = abs(values - block.origin) * np.broadcast_to(block.units, block.shape)[block.estimated]
     logs = np.interp(sizes / block.prior.scale, _SIZES, _tabulated(block.prior))
     # The contrasts between clusters are orthonormal, so their normal prior is that of all the entries.
     return logs if isinstance(block, ClusterContrast) else logs * block.free[block.estimated]

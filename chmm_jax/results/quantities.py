@@ -64,23 +64,32 @@ class Drawn(NamedTuple):
         return table.assign(description=table.pop("description"))
 
 
+def ratio_of(model: BaseModel, acting: str) -> str:
+    """Name the quantity of the effects of "coupling", or of the covariates of a role."""
+    if acting == "ending":
+        return "ending_hazard_ratio"
+    is_rate = model.continuous_time and acting in ("coupling", "transition")
+    return f"{acting}_{'rate' if is_rate else 'odds'}_ratio"
+
+
 def drawn(model: BaseModel, panel: Panel, params: Any) -> Drawn:
     """Return every quantity at the draws [chain, draw, ...]."""
     draws, states = pooled(params), state_names.of_fit(model, panel, params)
     sizes = cluster_sizes(model, panel, draws)
-    spreads = {f"{role}_odds_ratio": standard_deviations(model, panel, role) for role in ROLES}
+    spreads = {ratio_of(model, role): standard_deviations(model, panel, role) for role in ROLES}
     spreads["emission_ratio"] = spreads["emission_difference"] = spreads.pop("emission_odds_ratio")
+    names = (*LABELS, "cause") if model.causes else LABELS
     rows: list[Row] = []
     for cluster in range(model.num_clusters):
         own = _of_cluster(model, panel, states, draws, cluster)
         for labels, values in (({"quantity": "cluster_size"}, sizes[:, cluster]), *own):
-            labels = dict.fromkeys(LABELS, "") | labels | {"cluster": cluster}
+            labels = dict.fromkeys(names, "") | labels | {"cluster": cluster}
             rows.append((labels, values))
             if sd := spreads.get(labels["quantity"], {}).get(labels["term"]):
                 per_sd = {"quantity": f"{labels['quantity']}_per_sd", "sd": f"{sd:.7g}"}
                 rows.append((labels | per_sd, sd * values))
     rows.sort(key=lambda row: row[0]["quantity"])
-    labels = pd.DataFrame([row[0] for row in rows]).astype(dict.fromkeys(LABELS[2:], object))
+    labels = pd.DataFrame([row[0] for row in rows]).astype(dict.fromkeys(names[2:], object))
     labels["description"] = [
         descriptions.of_quantity(row[0], model.num_clusters > 1) for row in rows
     ]
@@ -133,13 +142,61 @@ def _of_cluster(
             )
             for row in baseline.states
         ]
-        yield from _dynamics(name, spelt, baseline, panel.step)
+        endings = _endings_by_state(model, own, baseline)
+        for spelling, row in zip(spelt, endings.swapaxes(0, 1), strict=True):
+            for cause, values in zip(model.causes, row.T, strict=True):
+                quantity = "ending_rate" if model.continuous_time else "ending_probability"
+                yield (
+                    {"quantity": quantity, "process": name, "state": spelling, "cause": cause},
+                    values,
+                )
+        yield from _dynamics(
+            name, spelt, baseline, endings.sum(2), None if model.continuous_time else panel.step
+        )
         if model.dynamics.is_factorised:
             (process,) = baseline.processes
-            for labels, values in _log_odds_ratios(
-                model, panel, states, own, process, baseline.allowed
-            ):
+            for labels, values in _log_ratios(model, panel, states, own, process, baseline.allowed):
                 yield {"process": name} | labels, values
+    if model.causes:
+        yield from _log_hazard_ratios(model, processes, states, draws, cluster)
+
+
+def _endings_by_state(
+    model: BaseModel, own: dict[str, np.ndarray], baseline: Baseline
+) -> np.ndarray:
+    """Return [draw, state, cause]: the rate of each ending, or on a grid its chance in a step."""
+    if not model.causes:
+        return np.zeros((*baseline.initial.shape, 0))
+    logs = (
+        own["ending_intercept"][:, None]
+        + own["ending_coupling"][:, baseline.processes[0], : len(baseline.states)]
+    )
+    if model.continuous_time:
+        return np.exp(logs)
+    return softmax(np.pad(logs, ((0, 0), (0, 0), (1, 0))), axis=2)[..., 1:]
+
+
+def _log_hazard_ratios(
+    model: BaseModel,
+    processes: tuple[str, ...],
+    states: state_names.Names,
+    draws: Any,
+    cluster: int,
+) -> Iterator[Row]:
+    for j, cause in enumerate(model.causes):
+        for d, k in np.argwhere(model.blocks["ending_coupling"].allowed[0, :, :, j]):
+            labels = {
+                "quantity": "hazard_ratio",
+                "source": processes[d],
+                "source_state": states[d][k],
+            }
+            yield labels | {"cause": cause}, draws.ending_coupling[:, cluster, d, k, j]
+        for index, term in enumerate(terms_of(model.covariates("ending"))):
+            labels = {"quantity": "ending_hazard_ratio", "term": term, "cause": cause}
+            yield labels, draws.ending_effect[:, cluster, index, j]
+        if cluster:
+            change = draws.ending_intercept[:, cluster, j] - draws.ending_intercept[:, 0, j]
+            yield {"quantity": "cluster_hazard_ratio", "cause": cause}, change
 
 
 def _measured(
@@ -159,24 +216,32 @@ def _measured(
         yield {"quantity": quantity, "term": term}, own["emission_effect"][:, index, channel]
 
 
-def _dynamics(process: str, states: list[str], baseline: Baseline, step: float) -> Iterator[Row]:
+def _dynamics(
+    process: str,
+    states: list[str],
+    baseline: Baseline,
+    ending: Float[np.ndarray, "draw K"],
+    step: float | None,
+) -> Iterator[Row]:
+    """`ending` is the rate or the chance of any cause. `step` is None in continuous time."""
     *_, initial, matrix, allowed = baseline
+    quantity = "transition_rate" if step is None else "transition_probability"
     for i, state in enumerate(states):
         where = {"process": process, "state": state}
         yield {"quantity": "initial_probability", **where}, initial[:, i]
         for j in np.flatnonzero(allowed[i]):
-            yield (
-                {"quantity": "transition_probability", "to_state": states[j], **where},
-                matrix[:, i, j],
+            yield {"quantity": quantity, "to_state": states[j], **where}, matrix[:, i, j]
+        if np.delete(allowed[i], i).any() or ending.any():
+            moving = np.delete(matrix[:, i], i, axis=1).sum(1)
+            leaving = (
+                moving + ending[:, i]
+                if step is None
+                else (moving + (1 - moving) * ending[:, i]) / step
             )
-        if np.delete(allowed[i], i).any():
-            yield (
-                {"quantity": "mean_time", **where},
-                step / np.delete(matrix[:, i], i, axis=1).sum(1),
-            )
+            yield {"quantity": "mean_time", **where}, 1 / leaving
 
 
-def _log_odds_ratios(
+def _log_ratios(
     model: BaseModel,
     panel: Panel,
     states: state_names.Names,
@@ -184,7 +249,10 @@ def _log_odds_ratios(
     process: int,
     allowed: np.ndarray,
 ) -> Iterator[Row]:
-    """Odds are those of a move against staying, or against the first move if staying is forbidden."""
+    """Odds are those of a move against staying, or against the first move if staying is forbidden.
+
+    In continuous time the ratios of the moves are those of their rates.
+    """
     processes = panel.process_names(model)
     for index, term in enumerate(terms_of(model.covariates("initial"))):
         effect = own["initial_effect"][:, index, process]
@@ -197,7 +265,7 @@ def _log_odds_ratios(
     causes = [
         (
             {
-                "quantity": "coupling_odds_ratio",
+                "quantity": ratio_of(model, "coupling"),
                 "source": processes[d],
                 "source_state": states[d][k],
             },
@@ -206,13 +274,15 @@ def _log_odds_ratios(
         for d, k in np.argwhere(model.blocks["coupling"].allowed[0, process].any((2, 3)))
     ] + [
         (
-            {"quantity": "transition_odds_ratio", "term": term},
+            {"quantity": ratio_of(model, "transition"), "term": term},
             own["transition_effect"][:, index, process],
         )
         for index, term in enumerate(terms_of(model.covariates("transition")))
     ]
     for labels, effect in causes:
         for i, j in np.argwhere(allowed):
-            if j != (against := i if allowed[i, i] else allowed[i].argmax()):
-                move = {"state": states[process][i], "to_state": states[process][j]}
+            move = {"state": states[process][i], "to_state": states[process][j]}
+            if model.continuous_time:
+                yield labels | move, effect[:, i, j]
+            elif j != (against := i if allowed[i, i] else allowed[i].argmax()):
                 yield labels | move, effect[:, i, j] - effect[:, i, against]

@@ -12,12 +12,20 @@ import xarray as xr
 
 from chmm_jax.errors import check_count
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import bins
+from chmm_jax.panel import bins, timeline
 from chmm_jax.panel.naming import named, on_the_grid, probability_table
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals, replication
 from chmm_jax.posterior.draws import pooled, spaced
-from chmm_jax.results import descriptions, misfit, quantities, state_names, summary, verdict
+from chmm_jax.results import (
+    descriptions,
+    endings,
+    misfit,
+    quantities,
+    state_names,
+    summary,
+    verdict,
+)
 from chmm_jax.results.quantities import Drawn
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.settings import Settings
@@ -77,8 +85,8 @@ class Result:
 
     @functools.cached_property
     def binned(self) -> Panel:
-        """The panel with each measured channel cut into thirds, as the predictive check has it."""
-        return bins.binned(self.panel)
+        """The panel as the predictive check has it: on a grid, and with measured channels cut into thirds."""
+        return timeline.on_grid(bins.binned(self.panel))
 
     @functools.cached_property
     def _descriptions(self) -> list[str]:
@@ -92,7 +100,7 @@ class Result:
     def verdict(self) -> verdict.Verdict:
         """Whether the posterior can be trusted and the model fits, and what to try where not."""
         judged = self._verdict_on_sampling
-        misses = misfit.findings(self.binned, self.predictive_check())
+        misses = misfit.findings(self.binned, self.predictive_check(), self.model.continuous_time)
         return dataclasses.replace(judged, findings=(*judged.findings, *misses))
 
     @functools.cached_property
@@ -165,7 +173,8 @@ class Result:
         """Return the most probable state of each individual, time and process, and all probabilities.
 
         The column `extrapolated` marks the times before an individual's first result and after the last.
-        `name_k` is the name of the state whose probability is in `probability_k`.
+        `name_k` is the name of the state whose probability is in `probability_k`. With causes the rows stop
+        where follow-up does. In continuous time they are at each individual's own times.
 
         Example:
             >>> import chmm_jax as cj
@@ -209,8 +218,12 @@ class Result:
         the same names with `_per_sd` are for one standard deviation, which is in the column `sd`.
         A measured channel has state_mean or state_median and its family's other quantities, and an
         emission_difference or emission_ratio for each covariate.
-        Transition probabilities and times hold with the other processes in state 0 and the covariates
-        at their centres. The column `description` says in words what each row is.
+        In continuous time the moves have a transition_rate for one unit of the table's time, and their ratios
+        are named `_rate_ratio`. With causes there is a column `cause`, and the quantities
+        ending_probability or ending_rate, hazard_ratio for a state, ending_hazard_ratio for a
+        covariate, and cluster_hazard_ratio. A mean time then lasts until a move or an ending.
+        Probabilities, rates and times hold with the other processes in state 0 and the covariates at
+        their centres. The column `description` says in words what each row is.
 
         Example:
             >>> import chmm_jax as cj
@@ -220,6 +233,30 @@ class Result:
             1.0
         """
         return self.drawn_quantities.summarised(probability)
+
+    def incidence(
+        self, probability: float = 0.9, num_draws: int = 200, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return the share who have ended by each cause at each time, beside the Aalen-Johansen estimate.
+
+        There is a row for each `cluster` and "all", each `cause` and each `time`. The model's share is
+        averaged over the individuals' covariates, and the column `method` says how. The column
+        `aalen_johansen` needs no model in "all". In a cluster it weighs each individual by its
+        probability of belonging there.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("trial")  # a run whose follow-up ends in death
+            >>> list(fit.incidence())
+            ['cluster', 'cause', 'time', 'mean', 'lower', 'median', 'upper', 'aalen_johansen', 'method']
+        """
+        options = {"probability": probability, "num_draws": num_draws, "seed": seed}
+        return self._once(self._incidence, **options).copy()
+
+    def _incidence(self, **arguments: Any) -> pd.DataFrame:
+        return endings.incidence(
+            membership=self.individuals["cluster_probability"].values, **arguments
+        )
 
     @property
     def drawn_quantities(self) -> "Drawn":
@@ -243,6 +280,11 @@ class Result:
 
         The symbols of a measured channel are the thirds of its observed values. It also has `_distribution`,
         the share [channel, cut] of its values up to each `threshold`, and each cluster's `typical` value.
+
+        With causes the endings are simulated too. `course` is then among those who have not ended, and
+        `_incidence` [step, cause] is the Aalen-Johansen estimate. In continuous time, at most 3,000
+        individuals are simulated at their own times, and each visit counts at the nearest of the
+        panel's `times`.
 
         If a result shows an absorbing state and ends follow-up, as a death does, it also ends a simulated
         individual's. One who outlives the real one goes on with the visits of another who was followed.

@@ -1,6 +1,6 @@
 """Moves, prevalence and time in each state at chosen covariates, and the difference between two settings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -72,7 +72,15 @@ def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndar
 
     symbols = np.full((len(times), len(model.channel_process), 1), -1, np.int8)
     membership, initial, transition = map(columns, ROLES[:3], (0, 0, slice(None)))
-    return Data(symbols, np.array([len(times)]), membership, initial, transition)
+    gaps = np.full((len(times), 1), panel.step) if model.continuous_time else None
+    covariates = membership, initial, transition
+    return Data(
+        symbols,
+        np.array([len(times)]),
+        *covariates,
+        gaps=gaps,
+        ending_covariates=columns("ending", slice(None)),
+    )
 
 
 def _may_start(model: BaseModel, processes: tuple, states: list, start: Setting) -> np.ndarray:
@@ -98,19 +106,31 @@ def _with_everyone(found: scenarios.Development) -> list[np.ndarray]:
 
 
 def _rows(
-    found: scenarios.Development, processes: tuple, states: list, times: np.ndarray, step: float
+    found: scenarios.Development,
+    processes: tuple,
+    states: list,
+    causes: Sequence[str],
+    times: np.ndarray,
+    step: float,
 ) -> Iterator[tuple[tuple, np.ndarray]]:
-    sizes, prevalence, moves, long_run = _with_everyone(found)
+    sizes, prevalence, moves, long_run, steps_in_state, incidence = _with_everyone(found)
+    if causes:
+        with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
+            prevalence = prevalence / prevalence.sum(4, keepdims=True)
     for m, cluster in enumerate([*range(sizes.shape[1]), "all"]):
         if cluster != "all":
             yield ("cluster_size", cluster, "", "", "", np.nan), sizes[:, m]
+        for j, cause in enumerate(causes):
+            for t, time in enumerate(times):
+                yield ("cumulative_incidence", cluster, "", cause, "", time), incidence[:, m, t, j]
         for c, process in enumerate(processes):
             for i, state in enumerate(states[c]):
                 where, shares = (cluster, process, state), prevalence[:, m, :, c, i]
                 for t, time in enumerate(times):
                     yield ("prevalence", *where, "", time), shares[:, t]
-                yield ("time_in_state", *where, "", times[-1]), step * shares[:, :-1].sum(1)
-                yield ("long_run_share", *where, "", np.nan), long_run[:, m, c, i]
+                yield ("time_in_state", *where, "", times[-1]), step * steps_in_state[:, m, c, i]
+                if not causes:
+                    yield ("long_run_share", *where, "", np.nan), long_run[:, m, c, i]
                 if ((visits := moves[:, m, c, i].sum(1)) > 0).all():
                     for j, to_state in enumerate(states[c]):
                         chance = moves[:, m, c, i, j] / visits
@@ -158,7 +178,7 @@ def table(
     for name, setting in settings.items():
         data = _individual(model, panel, setting, times)
         developed = scenarios.developments(model, draws, data, may_start, seed)
-        found[name] = dict(_rows(developed, processes, states, times, panel.step))
+        found[name] = dict(_rows(developed, processes, states, model.causes, times, panel.step))
     if "against" in found:
         at, against = found["at"], found["against"]
         found["difference"] = {key: at[key] - against[key] for key in at if key in against}

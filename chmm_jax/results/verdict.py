@@ -150,8 +150,12 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
                 if serious
                 else "which may thin the far tails."
             ),
-            "Raise target_acceptance_rate (--target-acceptance-rate), or compare with the "
-            "sampler ffbs (--sampler).",
+            "Raise target_acceptance_rate (--target-acceptance-rate)"
+            + (
+                "."
+                if result.model.continuous_time
+                else ", or compare with the sampler ffbs (--sampler)."
+            ),
         )
     if (sampler := result.settings.sampler) in APPROXIMATIONS:
         yield Finding(

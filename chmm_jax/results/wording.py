@@ -41,7 +41,7 @@ def percent(share: float) -> str:
 
 def number(value: float, digits: int = 2) -> str:
     """Spell a number to a few significant digits, with no exponent unless it is extreme."""
-    if not 1e-4 <= abs(value) < 10 ** max(digits, 9):
+    if not 1e-7 <= abs(value) < 10 ** max(digits, 9):
         return f"{value:.{digits}g}"
     return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 

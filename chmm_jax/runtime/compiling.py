@@ -20,6 +20,7 @@ _ONE_THREAD = (
 _OPTIONS = (
     ("xla_backend_optimization_level", 1),
     *_ONE_THREAD,
+    ("xla_cpu_prefer_vector_width", 512),
     *([("xla_cpu_use_fusion_emitters", False)] if jax.__version__ == "0.10.1" else []),
 )
 

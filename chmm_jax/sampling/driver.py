@@ -145,8 +145,9 @@ class Driver:
             met = self.method.meet(self.executor.fetch(progress.states), progress.iteration)
             progress.states = self.executor.place(self._agreed(met))
         # Each chunk pays once for allocating its memory, so even slow iterations go several at a time.
-        each = seconds / count
-        affordable = max(_CHUNK_SECONDS / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
+        # It also waits for its slowest chain, so a long run has longer chunks.
+        each, usual = seconds / count, _CHUNK_SECONDS * np.clip(progress.seconds / 4, 1, 6)
+        affordable = max(usual / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
         self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.method)))
 
     def _run(self, states: Any, start: int, count: int) -> tuple[Any, np.ndarray]:

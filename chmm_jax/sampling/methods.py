@@ -80,6 +80,10 @@ class Method(abc.ABC):
         """Return the chains' states, in NumPy, after a meeting."""
         return states
 
+    def needs_exact_data(self, states: list) -> bool:
+        """Say whether a meeting has given up the rough data of `collapsed.rough`."""
+        return False
+
     @property
     def per_individual(self) -> Any:
         """A prefix of the state's pytree: true where the leaves have individuals first."""

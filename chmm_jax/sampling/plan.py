@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from chmm_jax.model import collapsed, space
+from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.sampling import memory
@@ -24,10 +25,13 @@ class Plan(NamedTuple):
 
 def _cheapest(problem: Problem, settings: Settings) -> tuple[Sampler, str]:
     """Return the exact sampler of lowest cost among those that fit in memory, and the reason."""
-    costs = {sampler: sampler.seconds_per_effective_draw(problem) for sampler in SAMPLERS.values()}
+    able = (s for s in SAMPLERS.values() if not (s.needs_grid and problem.model.continuous_time))
+    costs = {sampler: sampler.seconds_per_effective_draw(problem) for sampler in able}
     ranked = sorted(
         (sampler for sampler in costs if costs[sampler] < math.inf), key=costs.__getitem__
     )
+    if not ranked:
+        return SAMPLERS["nuts"], "auto chose nuts, since there are too many parameters for hmc."
     needs = {sampler: memory.needed_gigabytes(sampler, problem, settings) for sampler in ranked}
     limit = max(settings.max_gigabytes, min(needs.values()))
     best, *others = (sampler for sampler in ranked if needs[sampler] <= limit)
@@ -42,6 +46,8 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:
     """Plan a run, or refuse one that cannot be made."""
     space.check_free(model)
     named = SAMPLERS.get(settings.sampler)
+    if named and named.needs_grid:
+        check_on_a_grid(model, f"The sampler {named.name}")
     merged = collapsed.merge_if_small(model, data) if named is None or named.needs_merged else ()
     options = settings.num_particles, settings.transition, settings.target_acceptance_rate
     problem = Problem(model, data, merged, *options)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from chmm_jax.model import space
+from chmm_jax.model import collapsed, space
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
@@ -76,7 +76,7 @@ class Run:
         self.progress: Progress | None = None
         self.search: dict[str, Any] | None = None
         self.averages: tallies.Averages | None = None
-        self.ending, self._is_on_course = "", False
+        self.ending, self._is_on_course, self._needs_exact_data = "", False, False
 
     def _plan(self, settings: Settings) -> None:
         self.settings, self.reason, self.sampler, self._problem = plan.decide(
@@ -112,6 +112,7 @@ class Run:
         data = self.sampler.chain_data(
             self._problem, self._included, self.placement.split == "individuals"
         )
+        data = collapsed.exact(data) if self._needs_exact_data else data
         chains = [data] * self.settings.num_chains
         return Driver(self.method, chains, self.settings.seed, self.placement)
 
@@ -171,6 +172,7 @@ class Run:
         progress = self.progress = self.progress or self._start(observe)
         while not self.ending:
             if progress.iteration < progress.goal:
+                self._leave_rough_data_if_asked(progress)
                 self.driver.advance(progress, self.num_warmup)
                 observe("warming up" if progress.iteration < self.num_warmup else "sampling", self)
             self.ending = self._ending(progress)
@@ -180,6 +182,14 @@ class Run:
             counts = [chain.tally for chain in self.driver.executor.fetch(progress.states)]
             params, steps = self.draws()[0], len(self.data.symbols)
             self.averages = tallies.averages(counts, self.model, self.data.labels, params, steps)
+
+    def _leave_rough_data_if_asked(self, progress: Progress) -> None:
+        """The chains' states hold that decision, so a resumed run makes it too."""
+        if self.model.continuous_time and not self._needs_exact_data:
+            states = self.driver.executor.fetch(progress.states)
+            if self.method.needs_exact_data(states):
+                self._needs_exact_data = True
+                self._switch_to(self.method)
 
     def _ending(self, progress: Progress) -> str:
         """Say why the run ends here; or return nothing, with the goal moved on if it was met."""

@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError
@@ -15,16 +16,29 @@ from chmm_jax.io import atomic, posterior_file, run_files
 from chmm_jax.io.reader.sources import is_frame
 from chmm_jax.io.reading import read_panel
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
+from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.panel.recoding import named_like, recoded
 from chmm_jax.panel.scaling import check_centred
 from chmm_jax.posterior import prediction, scores
-from chmm_jax.results import result, summary
+from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
+
+
+def _still_followed(model: BaseModel, data: Any, timing: Timing) -> Timing:
+    """Follow everyone to the last result, if plain observations lack the ends that the model needs."""
+    if (
+        not model.causes
+        or isinstance(data, Panel)
+        or timing.end_time is not None
+        or timing.end_cause is not None
+    ):
+        return timing
+    return timing._replace(end_time=np.full(len(data), np.nan), end_cause=np.zeros(len(data), int))
 
 
 class Fit(Interpreted):
@@ -66,6 +80,10 @@ class Fit(Interpreted):
         labels: Labels | None = None,
         num_draws: int | None = None,
         seed: int = 0,
+        at: Sequence[float] | None = None,
+        times: Times | None = None,
+        end_time: Ends | None = None,
+        end_cause: Ends | None = None,
     ) -> xr.Dataset:
         """Predict for the fitted individuals, or for new ones, averaging over the posterior.
 
@@ -79,14 +97,60 @@ class Fit(Interpreted):
             >>> fit.predict(horizon=1, num_draws=10)["state_forecast"].dims
             ('individual', 'ahead', 'process', 'state')
         """
+        panel = self._like_its_own(data, covariates, labels, Timing(times, end_time, end_cause))
+        return prediction.predict(self.model, self.params, panel, horizon, at, num_draws, seed)
+
+    def _like_its_own(self, data: Any, covariates: Any, labels: Any, timing: Timing) -> Panel:
+        """Bring new data into the fit's coding. Those that say nothing of their ends are still followed."""
         if isinstance(data, str | os.PathLike) or is_frame(data):
             data = read_panel(data, like=self.panel)
         elif data is None or isinstance(data, Panel):
             data = self.panel if data is None else recoded(data, self.panel)
-        panel = as_panel(data, self.model, covariates, labels)
-        if not isinstance(data, Panel):
-            panel = named_like(panel, self.panel)
-        return prediction.predict(self.model, self.params, panel, horizon, num_draws, seed)
+        if isinstance(data, Panel):
+            return as_panel(data, self.model, covariates, labels, timing)
+        panel = as_panel(
+            data, self.model, covariates, labels, _still_followed(self.model, data, timing)
+        )
+        return named_like(panel, self.panel)
+
+    def risk(
+        self,
+        horizon: float | None = None,
+        data: Observations | str | os.PathLike | None = None,
+        *,
+        at: float | None = None,
+        covariates: Covariates | None = None,
+        labels: Labels | None = None,
+        times: Times | None = None,
+        end_time: Ends | None = None,
+        end_cause: Ends | None = None,
+        num_draws: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return each individual's chance of each cause within a horizon, given its history.
+
+        Args:
+            horizon: in the table's units of time; by default about a third of the median follow-up.
+            data: new individuals, as for `predict`; by default the fitted ones.
+            at: a time from which to look ahead, with nothing that was learnt after it. By default each
+                individual's own end of follow-up.
+            covariates, labels, times, end_time, end_cause, num_draws, seed: as in `cj.predict`.
+
+        Returns:
+            A row for each `individual` who was still followed then, and each `cause`: its `risk` between the
+            times `since` and `until`. `sd` is its posterior SD, and is left out where the joint state is too
+            large for exact passes.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("trial")  # a run whose follow-up ends in death
+            >>> list(fit.risk(horizon=3, num_draws=10))
+            ['individual', 'cause', 'since', 'until', 'risk', 'sd']
+        """
+        endings.check_has_causes(self.model)
+        panel = self._like_its_own(data, covariates, labels, Timing(times, end_time, end_cause))
+        horizon = endings.usual_horizon(self.panel) if horizon is None else horizon
+        return endings.risks(self.model, panel, self.params, horizon, at, num_draws, seed)
 
     def _score(self, criterion: Callable[..., scores.Score]) -> scores.Score:
         if "observations" not in self.log_likelihood:
@@ -144,6 +208,10 @@ def predict(
     labels: Labels | None = None,
     num_draws: int | None = None,
     seed: int = 0,
+    at: Sequence[float] | None = None,
+    times: Times | None = None,
+    end_time: Ends | None = None,
+    end_cause: Ends | None = None,
 ) -> xr.Dataset:
     """Predict from one value of the parameters, or average over draws of them.
 
@@ -151,11 +219,15 @@ def predict(
         model: a `Model` or a `JointModel`.
         params: its parameters, with or without leading axes of draws.
         data: a `Panel`, or integers [N, T, D] with −1 for missing.
-        horizon: how many steps to forecast after each individual's last observation. Past the end
-            of the grid, covariates keep their last value, unless they are the time itself.
+        horizon: how many steps to forecast after each individual's last observation. With causes
+            they count from its end of follow-up. Past the end of the grid, covariates keep their last
+            value, unless they are the time itself.
         covariates, labels: as in `cj.fit`.
         num_draws: how many draws to average over; by default 50 to 1,000, fewer if each is slow.
         seed: matters only where the joint state is too large for exact passes.
+        at: in continuous time, any times at which to predict too.
+        times, end_time, end_cause: beside an array, as in `cj.prepare`. Without ends, everyone counts as
+            followed up to the last result.
 
     Returns:
         A data set whose attribute `method` says how it was computed, with
@@ -171,6 +243,12 @@ def predict(
         after the last observation. The coordinate `extrapolated` [individual, step] marks the steps
         before an individual's first result and after the last.
 
+        With `at` there are `state_at`, `symbol_at` and `value_at_mean` and `_sd`, with the axis `at`. They
+        are NaN before an individual's first step. With causes, all later states are those of an individual
+        who is still followed, and those ahead or `at` are NaN once it has ended. `risk_forecast`
+        [individual, ahead, cause] and `risk_at` are the chance of having ended by each cause, with their
+        `_sd`. The coordinate `followed` marks the steps that exist and lie within follow-up.
+
     Example:
         >>> import jax, chmm_jax as cj
         >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
@@ -179,7 +257,8 @@ def predict(
         >>> cj.predict(model, params, observations, horizon=2)["state_forecast"].shape
         (20, 2, 1, 2)
     """
-    panel, extra = as_panel(data, model, covariates, labels), np.ndim(params.weights) - 1
+    timing = _still_followed(model, data, Timing(times, end_time, end_cause))
+    panel, extra = as_panel(data, model, covariates, labels, timing), np.ndim(params.weights) - 1
     model, dtype = panel.resolve_names(model), jax.numpy.result_type(float)
     fields: list[Any] = [None if x is None else np.asarray(x, dtype) for x in params]
     params = type(params)(*fields)
@@ -190,7 +269,7 @@ def predict(
         params = params._replace(emission=nothing)
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
     checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
-    return prediction.predict(model, draws, panel, horizon, num_draws, seed)
+    return prediction.predict(model, draws, panel, horizon, at, num_draws, seed)
 
 
 def load(path: str | os.PathLike) -> Fit:

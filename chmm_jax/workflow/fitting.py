@@ -13,7 +13,8 @@ import jax
 from chmm_jax.errors import ReadingWarning
 from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.io.identity import check_hosts_agree
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
+from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import as_panel
@@ -51,6 +52,9 @@ def fit(
     progress: bool = True,
     devices: int | Sequence[jax.Device] | None = None,
     split: str = "auto",
+    times: Times | None = None,
+    end_time: Ends | None = None,
+    end_cause: Ends | None = None,
 ) -> Fit:
     """Sample the posterior of `model`.
 
@@ -60,7 +64,7 @@ def fit(
         model: a `Model` or a `JointModel`.
         sampler: "auto" picks the cheapest exact one. Exact: "hmc", "nuts", "process-gibbs",
             "ffbs", "iffbs", "particle-gibbs", "fffbs-exact". Approximate, as published: "fffbs",
-            "particle-filter", "iffbs-heuristic".
+            "particle-filter", "iffbs-heuristic". Only "hmc" and "nuts" work in continuous time.
         num_chains: the number of MCMC chains.
         num_warmup: iterations of each chain that tune it and are discarded. By default 150 for
             "hmc" and "process-gibbs", 200 or 300 for "nuts" and 200 to 2,000 for the others; slow
@@ -93,6 +97,8 @@ def fit(
             `jax.distributed.initialize`, every host makes this same call and gets the same fit.
         split: what is split among several devices: "chains", or "individuals". "auto" takes the
             chains if they fill the devices of one host evenly, or if individuals are few.
+        times, end_time, end_cause: beside an array of observations, for continuous time and for a model
+            with causes; see `cj.prepare`. A panel has its own.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -123,7 +129,7 @@ def fit(
     )
 
     def planned(data: Any) -> Run:
-        panel = as_panel(data, model, covariates, labels)
+        panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
         return Run(model, panel, settings, initial_params, devices, split)
 
     run = planned(data)

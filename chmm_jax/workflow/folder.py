@@ -12,7 +12,15 @@ from chmm_jax.errors import InputError
 from chmm_jax.io import atomic, checkpoint, config
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.identity import check_same, identity
-from chmm_jax.io.run_files import CHECKPOINT, CONFIG, OUTPUTS, POSTERIOR, REPORT, protect_inputs
+from chmm_jax.io.run_files import (
+    CHECKPOINT,
+    CONFIG,
+    POSTERIOR,
+    REPORT,
+    outputs,
+    outputs_in,
+    protect_inputs,
+)
 from chmm_jax.panel.naming import on_the_grid, probability_tables
 from chmm_jax.runtime import threads
 from chmm_jax.sampling import hosts
@@ -69,11 +77,13 @@ def fit_into(
         raise InputError(
             "--resume goes on with a run and --overwrite replaces it. Pass one of them."
         )
-    protect_inputs([folder / name for name in OUTPUTS], [run.panel.source.get("file")])
+    names = outputs(bool(run.model.causes))
+    replaced = (*names, *outputs_in(folder))
+    protect_inputs([folder / name for name in replaced], [run.panel.source.get("file")])
     with locked(folder):
         saved = folder / CHECKPOINT
         if overwrite:
-            clear(folder, (CHECKPOINT, *OUTPUTS))
+            clear(folder, (CHECKPOINT, *replaced))
         elif saved.exists() and not resume:
             raise InputError(
                 f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite "
@@ -85,12 +95,12 @@ def fit_into(
             _write_missing(folder, fit)
             return fit
         elif not saved.exists():
-            refuse_existing(folder, OUTPUTS, overwrite)
+            refuse_existing(folder, names, overwrite)
         hosts.agreed(True)
         saver = checkpoint.Checkpoint(saved, run, interval)
         atomic.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
         fit = complete(run, True, saver, _load_writers)
-        write_outputs(folder, fit)
+        write_outputs(folder, fit, names)
         if run.ending != "budget":  # Otherwise a larger budget can carry it on.
             saved.unlink()
         return fit
@@ -104,7 +114,8 @@ def restore(folder: Path) -> Fit:
 
 
 def _write_missing(folder: Path, fit: Fit) -> None:
-    write_outputs(folder, fit, [name for name in OUTPUTS if not (folder / name).exists()])
+    names = outputs(bool(fit.model.causes))
+    write_outputs(folder, fit, [name for name in names if not (folder / name).exists()])
 
 
 def _load_writers() -> None:
@@ -131,7 +142,7 @@ def _finished(folder: Path, run: Run) -> Fit:
     return fit
 
 
-def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> None:
+def write_outputs(folder: Path, fit: Fit, names: Collection[str]) -> None:
     """Write the files in `names`: the draws first, and then all that is derived from them."""
     tables: dict[str, Callable] = {
         "clusters.csv": fit.clusters,
@@ -139,6 +150,8 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str] = OUTPUTS) -> N
             on_the_grid(fit.individuals["state_probability"], fit.panel), fit.state_names
         ),
         "quantities.csv": lambda: fit.quantities().set_index("quantity"),
+        "incidence.csv": lambda: fit.incidence().set_index("cluster"),
+        "risks.csv": lambda: fit.risk().set_index("individual"),
     }
     shows_members = REPORT in names and fit.panel.covariates and fit.model.num_clusters > 1
     # The verdict and the report need these two, and the fit keeps them.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
+from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
+from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import as_panel
@@ -19,7 +20,8 @@ class Mode(NamedTuple):
     Attributes:
         params: the parameters at its highest peak.
         coordinates: [d], the same point in unconstrained coordinates.
-        logdensity: there, as `cj.collapsed_nuts.logdensity` gives it. Where the likelihood is too
+        logdensity: there, as `cj.collapsed_nuts.logdensity` gives it. In continuous time it may be
+            that of rounded gaps and covariates, which is off by a few. Where the likelihood is too
             costly to climb, it is the score of a short run, and `params` that run's mean.
         share: its estimated share of the posterior mass.
         num_starts: how many independent starts led to it.
@@ -72,6 +74,9 @@ def find_modes(
     num_starts: int = 16,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    times: Times | None = None,
+    end_time: Ends | None = None,
+    end_cause: Ends | None = None,
 ) -> Search:
     """Find the modes of the posterior, and estimate the mass of each. The result is a `Search`.
 
@@ -84,7 +89,7 @@ def find_modes(
         model: a `Model` or a `JointModel`.
         seed: fixes the result.
         num_starts: the most independent starts to make.
-        covariates, labels: as in `cj.fit`.
+        covariates, labels, times, end_time, end_cause: as in `cj.fit`.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -95,7 +100,7 @@ def find_modes(
         >>> search.modes[0].params.weights.shape
         (2,)
     """
-    panel = as_panel(data, model, covariates, labels)
+    panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
     run = Run(model, panel, Settings(seed=seed, num_starts=num_starts), devices=1)
     found = run.survey()
     modes = tuple(

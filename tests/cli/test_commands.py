@@ -75,6 +75,14 @@ def test_no_command_writes_over_an_input_or_a_run(run, arguments):
     assert contents() == before
 
 
+def test_the_tables_of_endings_belong_only_to_a_run_that_has_causes(run):
+    trial = shutil.copytree(STORED.with_name("version_4") / "finished", Path("trial"))
+    for name in ("incidence.csv", "risks.csv"):
+        run_files.protect_runs([run / name])
+        with pytest.raises(cj.InputError, match="belongs to a fit"):
+            run_files.protect_runs([trial / name])
+
+
 def test_a_fit_is_not_saved_or_reported_over_its_own_table(run):
     fit = cj.load(run)
     fit.panel.source["file"] = str(Path("visits.csv").resolve())
@@ -136,7 +144,13 @@ def test_a_level_that_the_output_cannot_encode_is_spelt_out(tmp_path):
     assert result.returncode == 0 and r"\u226510 µg" in result.stdout
 
 
-@pytest.mark.parametrize("name", ["simulate", "predict", "report"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "simulate",
+        *(pytest.param(name, marks=pytest.mark.calibration) for name in ("predict", "report")),
+    ],
+)
 @pytest.mark.slow
 def test_a_second_run_loads_from_the_cache_in_silence(name, tmp_path):
     arguments = ["-m", "chmm_jax", name, STORED / "finished", "--overwrite", "--out"]

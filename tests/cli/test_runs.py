@@ -17,6 +17,7 @@ from click.testing import CliRunner
 
 import chmm_jax as cj
 from chmm_jax.cli.main import main
+from chmm_jax.io import run_files
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.sampling.driver import Driver
 from chmm_jax.workflow import folder
@@ -73,7 +74,7 @@ def iteration(out):
 
 
 def test_a_run_writes_its_folder(whole):
-    assert {p.name for p in whole.iterdir()} == {*folder.OUTPUTS, ".lock"}
+    assert {p.name for p in whole.iterdir()} == {*run_files.OUTPUTS, ".lock"}
     assert list(cj.load(whole).posterior["transition_term"]) == ["arm=placebo"]
     assert len(pd.read_csv(whole / "states.csv")) == 30 * 4 * 2
     summary = pd.read_csv(whole / "summary.csv", index_col=0)
@@ -93,9 +94,12 @@ def test_a_finished_run_is_neither_overwritten_nor_resumed_with_other_options(fi
 
 
 @pytest.mark.slow
-def test_the_stored_configuration_repeats_the_run(whole, tmp_path):
-    assert "R-hat" in command("fit", "--config", whole / "config.toml", "--out", tmp_path / "again")
-    assert_same_draws(tmp_path / "again", whole)
+def test_the_stored_configuration_repeats_the_run_and_spares_the_users_own_files(whole, tmp_path):
+    (out := tmp_path / "again").mkdir()
+    (out / "risks.csv").write_text("A run without endings has no such file.")
+    assert "R-hat" in command("fit", "--config", whole / "config.toml", "--out", out, "--overwrite")
+    assert_same_draws(out, whole)
+    assert (out / "risks.csv").read_text() == "A run without endings has no such file."
 
 
 @pytest.mark.slow
@@ -214,7 +218,7 @@ def test_a_mistake_exits_2_and_writes_nothing(table, tmp_path, arguments, messag
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_select_compares_counts(table, tmp_path):
     options = [
         "--sampler",

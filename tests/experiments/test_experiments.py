@@ -36,7 +36,7 @@ def table(results, name, file=None):
     return pd.read_csv(results / name / f"{file or name}.csv")
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 class TestTheResults:
     def test_each_experiment_writes_its_configuration_pictures_and_tables(self, results):
         for name in runner.NAMES:

@@ -47,7 +47,8 @@ def test_the_example_names_every_option_and_fit_has_the_same_defaults():
     assert [name for name in names if f"{name} = " not in text] == [
         "num_symbols",
         "priors",
-    ]  # The data decide the first, and the second is a table.
+        "causes",
+    ]  # The data decide the first and the last, and the second is a table.
     parameters = inspect.signature(cj.fit).parameters
     assert all(
         parameters[field.name].default == field.default for field in dataclasses.fields(Settings)

@@ -33,13 +33,13 @@ def poor_charts(rng):
     return jax.tree.map(lambda *x: np.array(x, np.float32).reshape(3, 2, *np.shape(x[0])), *made)
 
 
-def after_some_moves(start, steps, jumps, log_weight=lambda x: jnp.zeros(())):
+def after_some_moves(start, steps, jumps, log_weight=lambda x: jnp.zeros(()), tilts=None):
     target, table = charts.Target(mixture, log_weight), poor_charts(np.random.default_rng(0))
     table = jax.tree.map(jnp.asarray, table)
 
     def chain(key, x):
         def step(point, keys):
-            point, _ = charts.trajectory(keys[0], point, target, table, 1.0, 2.0)
+            point = charts.trajectory(keys[0], point, target, table, 1.0, 2.0, tilts)[0]
             return charts.jump(keys[1], point, target, table) if jumps else point, None
 
         return jax.lax.scan(step, target.at(x, log_weight(x)), jax.random.split(key, (steps, 2)))[
@@ -68,12 +68,14 @@ def test_jumps_give_each_mode_its_share_from_any_start():
 
 
 @pytest.mark.optimised
-def test_the_weight_is_part_of_the_target():
+@pytest.mark.parametrize("has_wrong_tilts", [False, True])
+def test_the_weight_is_part_of_the_target(has_wrong_tilts):
     rng = np.random.default_rng(2)
     start, expected = (
         x[rng.random(CHAINS) < np.where(x[:, 1] > 0, 1, 0.3)] for x in (exact(rng), exact(rng))
     )
-    found = after_some_moves(start, 20, True, lambda x: jnp.where(x[1] > 0, 0, np.log(0.3)))
+    tilts = jnp.array([[0.7, -0.7], [-1, 0], [0, 1]]) if has_wrong_tilts else None
+    found = after_some_moves(start, 20, True, lambda x: jnp.where(x[1] > 0, 0, np.log(0.3)), tilts)
     assert agree(found, expected) and not agree(found, exact(rng)) and (found != start).mean() > 0.9
 
 

@@ -129,6 +129,7 @@ def test_ratios_of_the_membership_step(paths):
     np.testing.assert_allclose(found, expected, atol=TOLERANCE)
 
 
+@pytest.mark.calibration
 def test_the_energy_of_nuts(paths):
     model = cj.Model((2,))
     params, keys = near_truth(model), jax.random.split(KEY, 2)

@@ -39,7 +39,7 @@ def study(model, individuals=12, steps=5):
     return cj.prepare(model, values, covariates, censored=limits)
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_evidence_that_is_computed_step_by_step_gives_the_same_value_and_derivatives():
     """That is done only for many individuals."""
     data, params = study(MODEL, 300), measured.params()

@@ -10,7 +10,7 @@ import pytest
 
 import chmm_jax as cj
 from chmm_jax.panel.panel import as_panel
-from chmm_jax.posterior import pointwise, replication
+from chmm_jax.posterior import new_panels, pointwise, replication
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -80,7 +80,7 @@ def test_the_time_as_a_covariate_goes_on_past_the_grid():
     panel = cj.read_panel(
         table, id="id", time="week", step=2, channels=["y"], covariates=["week", "dose"]
     )
-    longer = replication.new_individuals(panel, 2, 4, np.random.default_rng(0))
+    longer = new_panels.new_individuals(panel, 2, 4, np.random.default_rng(0))
     assert longer.covariates["week"].tolist() == [[2, 4, 6, 8]] * 2 == [longer.times.tolist()] * 2
     assert sorted(longer.covariates["dose"].tolist()) == [[1, 2, 2, 2], [3, 5, 5, 5]]
     model = cj.Model((2,), transition_covariates=[cj.Covariate("week", center=0)])

@@ -90,7 +90,7 @@ def test_the_route_for_large_joint_states_agrees_and_says_that_it_is_approximate
         )
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_the_approximate_path_is_possible_and_nearly_always_the_most_likely(monkeypatch):
     rng, sizes = np.random.default_rng(0), (2, 3, 2)
     model, params = (

@@ -40,6 +40,7 @@ def test_the_report_is_offline_begins_with_the_verdict_and_the_answers_and_escap
     for question, sentences in fit.answers().by_question().items():
         assert question in first_screen and all(x in first_screen for x in sentences)
     assert not re.search(r"\b(nan|inf)\b|\w\[\d+, ", re.sub("(?s)<(pre|image).*?>", "", page))
+    assert '<span class="flag">(--samples),</span>' in page
 
     figure = cj.plots.cluster_sizes(fit)
     assert isinstance(figure, Figure)
@@ -52,9 +53,9 @@ def test_the_report_is_offline_begins_with_the_verdict_and_the_answers_and_escap
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Glyph .* missing")  # one channel has a Chinese name
 def test_every_plot_of_a_fit_can_be_saved(tmp_path):
-    fit = cj.load(STORED / "finished")
+    fit, trial = (cj.load(x / "finished") for x in (STORED, STORED.with_name("version_4")))
     for name in set(cj.plots.__all__) - {"selection"}:
-        figure = getattr(cj.plots, name)(fit)
+        figure = getattr(cj.plots, name)(trial if name in ("incidence", "hazard_ratios") else fit)
         figure.savefig(tmp_path / f"{name}.svg")
         assert figure.axes and all(axes.has_data() or axes.texts for axes in figure.axes), name
 

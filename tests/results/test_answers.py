@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,8 +14,11 @@ from scipy import stats
 
 import chmm_jax as cj
 from chmm_jax.results import intervals, wording
+from chmm_jax.results.answers import effects, endings
 from experiments.support import trial
 from tests import reference
+
+STORED = Path(__file__).parents[1] / "io" / "stored" / "version_4"
 
 
 def numbers(sentence):
@@ -53,7 +57,7 @@ def test_on_the_simulated_trial_the_sentences_state_the_truth():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("coupling", [0, 4])
+@pytest.mark.parametrize("coupling", [0, pytest.param(4, marks=pytest.mark.calibration)])
 def test_with_one_cluster_no_subgroup_is_claimed_and_a_link_only_if_there_is_one(coupling):
     model, params = trial.truth("control")
     only_into_skin = np.zeros_like(params.coupling)
@@ -77,6 +81,19 @@ def test_with_one_cluster_no_subgroup_is_claimed_and_a_link_only_if_there_is_one
     assert "Do not rely" in unsure.answers().trust[0]
 
 
+def test_a_hazard_ratio_is_claimed_as_firmly_as_its_evidence_allows(monkeypatch):
+    table = effects.on_hazards(fit := cj.load(STORED / "finished"))
+
+    def said(clear, hinted):
+        graded = table.assign(clear=clear, hinted=hinted)
+        monkeypatch.setattr(effects, "on_hazards", lambda _: graded)
+        return next(endings._of_hazards(fit))
+
+    assert said(True, False).startswith("The hazard of")
+    assert said(False, True).startswith("Weaker evidence, which may be chance: the hazard of")
+    assert said(False, False).startswith("There is no clear evidence")
+
+
 @given(st.lists(st.floats(0, 1).map(lambda x: x**4), min_size=1, max_size=30))
 def test_clear_effects_are_those_of_scipys_false_discovery_control(doubts):
     adjusted = stats.false_discovery_control(doubts)
@@ -98,3 +115,7 @@ def test_only_all_and_nothing_are_spelt_so(share):
 def test_a_narrow_interval_around_a_large_value_is_spelt_in_one_way():
     spelt = wording.estimate(1e9 - 0.1, 1e9, 1e9 + 0.2)
     assert spelt == "1,000,000,000.0 (999,999,999.90 to 1,000,000,000.2)"
+
+
+def test_a_tiny_odds_ratio_has_no_exponent():
+    assert wording.estimate(2.2e-5, 0.0012, 0.014) == "0.0012 (0.000022 to 0.014)"

@@ -21,9 +21,8 @@ def test_separation_runs_from_no_knowledge_to_certainty():
         == 1
     )
     entropy, table = membership.separation(np.array([[0.9, 0.1], [0.7, 0.3], [0, 1]]))
-    assert entropy == pytest.approx(
-        1 - (0.468996 + 0.881291) / 3, abs=1e-6
-    )  # in bits, from a table
+    # The entropies are in bits, from a table.
+    assert entropy == pytest.approx(1 - (0.468996 + 0.881291) / 3, abs=1e-6)
     np.testing.assert_allclose(table, [[2, 0.8, 0.2], [1, 0, 1]])
 
 

@@ -22,7 +22,9 @@ PARAMS = cj.Params(
 
 def test_the_statistics_are_those_of_pandas():
     symbols = np.random.default_rng(0).integers(-1, 3, (6, 2, 50))
-    found = jax.jit(statistics.of_study, static_argnums=1)(symbols, 3)
+    found = jax.jit(statistics.of_study, static_argnums=(1, 3))(
+        symbols, 3, np.arange(6)[:, None], 6
+    )
     table = pd.DataFrame(symbols.transpose(2, 0, 1).reshape(-1, 2)).replace(-1, np.nan)
     individual, step = np.divmod(table.index, 6)
     for channel, results in table.items():

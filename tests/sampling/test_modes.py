@@ -81,6 +81,7 @@ def three_subgroups(individuals):
     )
 
 
+@pytest.mark.calibration
 def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch):
     observations, model = three_subgroups(6000)
     searches = [cj.find_modes(observations, model, seed=seed) for seed in range(3)]
@@ -110,7 +111,9 @@ def test_a_broad_low_peak_is_weighed_however_far_below_the_highest(monkeypatch):
     assert min(smaller) < 0.02 and best.summit.params.weights.min() > 0.1
 
 
-@pytest.mark.parametrize("sampler", ["auto", "nuts", "ffbs"])
+@pytest.mark.parametrize(
+    "sampler", ["auto", "nuts", pytest.param("ffbs", marks=pytest.mark.calibration)]
+)
 def test_a_mirrored_start_gives_the_same_posterior(sampler):
     """Process 0 drives process 1, so the coupling prior depends on which of its states is the first."""
     rng = np.random.default_rng(0)

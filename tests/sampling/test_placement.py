@@ -114,7 +114,7 @@ def iteration(out):
     return 0
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_two_hosts_give_the_exact_posterior_and_survive_a_kill(table, tmp_path):
     # JAX's collectives listen at whatever address the machine's name has.
     if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:

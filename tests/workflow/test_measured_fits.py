@@ -82,6 +82,7 @@ def test_extreme_values_just_work_and_the_units_change_no_conclusion(monkeypatch
 
 
 @pytest.mark.lightly_optimised
+@pytest.mark.calibration
 def test_the_samplers_agree_on_a_family_of_ones_own_and_a_state_that_nobody_visits(tmp_path):
     rng = np.random.default_rng(1)
     waits = rng.exponential(np.array([0.2, 8])[hidden_states(rng)[..., :1]])

@@ -92,7 +92,7 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
 
 
 def _check_names(options: Options, processes: tuple[str, ...]) -> None:
-    names = [*options.channels, *options.covariates, *processes]
+    names = [*options.channels, *options.covariates, *options.ends.values(), *processes]
     names += [f"{process}:{name}" for process in processes for name in options.channels]
     for name in (*options.levels, *options.families):
         if fold(name) not in map(fold, names):

@@ -50,8 +50,14 @@ def read_covariates(
     for name, column in visits.covariates.items():
         if _follows_the_grid(name, options, like):
             offset = 0 * grid.first if grid.dates else grid.first - grid.times[0]
-            found.arrays[name] = offset[:, None] + grid.times[None]
-            remarks.note(f"The covariate {name!r} is the time of each step of the grid.")
+            times = (
+                grid.times[None]
+                if grid.visit_times is None
+                else np.fmax.accumulate(grid.visit_times, 1)
+            )
+            found.arrays[name] = offset[:, None] + times
+            step = "step of the grid" if grid.visit_times is None else "step"
+            remarks.note(f"The covariate {name!r} is the time of each {step}.")
             continue
         values, codes, is_declared = code_covariate(column, name, options, like, remarks)
         if values.dtype.kind == "U":
@@ -114,11 +120,13 @@ def _fill(
     if not gaps.any() and not lacking.any():
         return _Filled(codes, None if varies.any() else own, lacking, 0)
 
-    first, last = np.full(len(own), len(grid.times), np.int32), np.zeros(len(own), np.int32)
+    first, last = np.full(len(own), grid.size, np.int32), np.zeros(len(own), np.int32)
     np.minimum.at(first, individual[present], step[present])
     np.maximum.at(last, individual[required], step[required])
-    # A covariate acts on the move after its step, so nothing reads it at the last visit.
-    is_read = (step < last[individual]) & (options.covariate_gaps != "carry")
+    # A covariate acts on the move after its step, so at the last visit only an ending reads it.
+    is_read = ((step < last[individual]) | (grid.end_time is not None)) & (
+        options.covariate_gaps != "carry"
+    )
     unfilled = (gaps & varies[individual] & is_read) | lacking[individual]
     if unfilled.any() and (options.covariate_gaps != "drop" or not present.any()):
         cell = int(np.argmax(unfilled))

@@ -28,10 +28,15 @@ def means_no_result(level: str) -> bool:
     return _NO_RESULT.fullmatch(fold(level).replace("_", " ").strip() or "_") is not None
 
 
+def looks_like_a_code(number: float) -> bool:
+    """Say whether a number, such as −99 or 999, is a usual way to write a missing one."""
+    return _CODE.fullmatch(f"{number:.15g}") is not None
+
+
 def numeric_codes(distinct: np.ndarray) -> list[float]:
     """Return those of the sorted numbers that look like −99 or 999, and lie apart from the rest."""
     ends = np.union1d(distinct[:4], distinct[-4:])
-    candidates = [number for number in ends.tolist() if _CODE.fullmatch(f"{number:.15g}")]
+    candidates = [number for number in ends.tolist() if looks_like_a_code(number)]
     rest = np.setdiff1d(distinct, candidates)
     is_a_balanced_scale = len(distinct) > 3 and np.array_equal(distinct, -distinct[::-1])
     if not len(rest) or is_a_balanced_scale:

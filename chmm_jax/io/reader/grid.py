@@ -7,11 +7,13 @@ import numpy as np
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
 from chmm_jax.io.reader import spacing
+from chmm_jax.io.reader.ends import Ends
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.numbers import number_name
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option
+from chmm_jax.model.inputs.timing import Timing, last_steps
 from chmm_jax.panel.panel import Panel
 
 _DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
@@ -29,6 +31,10 @@ class Grid:
         index: the step of each visit.
         distance: how far each visit is from its step, in steps.
         first: the time at which each individual's grid starts.
+        end_time, entry_time: each individual's end of follow-up and first row on the clock of
+            `times`; or None.
+        visit_times: in continuous time, those [individual, step] of the steps that `index` counts.
+        distortion: on a grid, the share of the gaps between visits that it changes by over a tenth.
     """
 
     times: np.ndarray
@@ -38,35 +44,90 @@ class Grid:
     index: np.ndarray
     distance: np.ndarray
     first: np.ndarray
+    end_time: np.ndarray | None = None
+    entry_time: np.ndarray | None = None
+    visit_times: np.ndarray | None = None
+    distortion: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of steps of each individual."""
+        return len(self.times) if self.visit_times is None else self.visit_times.shape[1]
+
+
+def entries(
+    visits: Visits, time: np.ndarray, attended: np.ndarray, latest: np.ndarray
+) -> np.ndarray:
+    """Return the `time` of each individual's first visit, or its `latest` if it has none."""
+    first = latest.copy()
+    np.minimum.at(first, visits.individual[attended], time[attended])
+    return first
+
+
+def origins(
+    visits: Visits,
+    time: np.ndarray,
+    attended: np.ndarray,
+    ends: Ends | None,
+    options: Options,
+    like: Panel | None,
+) -> tuple[float | None, np.ndarray]:
+    """Return the common start or None, and where each individual starts in the units of `time`."""
+    convert = (lambda x: x) if time is visits.time else _in_months
+    if (options.origin or ("first-visit" if visits.dates else "common")) == "common":
+        start = _common_start(visits, like)
+        if ends is not None and ends.time.min() < start:
+            raise InputError(
+                f"The follow-up of individual {visits.ids[ends.time.argmin()]!r} ends before the first visit "
+                "of anyone. Correct its end time, which is on the same clock as the visits."
+            )
+        return start, np.full(len(visits.ids), convert(np.array(start)))
+    latest = np.full(len(visits.ids), time.max()) if ends is None else convert(ends.time)
+    return None, entries(visits, time, attended, latest)
+
+
+def check_not_early(visits: Visits, is_early: np.ndarray, start: float | None) -> None:
+    """Refuse a visit before the start that an earlier panel set."""
+    if start is not None and is_early.any():
+        raise InputError(
+            f"The time in {visits.time_cells.cite(int(np.argmax(is_early)))} is before the start of "
+            f"the earlier data's grid, {spell_origin(start, visits.dates)}. Correct it, "
+            "or delete the row."
+        )
+
+
+def _num_steps_for(
+    ends: Ends, end: np.ndarray, entry: np.ndarray, last: np.ndarray, step: float
+) -> int:
+    """Return how many steps hold every end. `last` is the step of each last result; all three count steps."""
+    needed = last_steps(Timing(None, end, ends.cause, entry), last + 1) + 1
+    if ends.cells is not None:
+        limits.check_steps(
+            max(needed.max(), end.max()), step, ends.cells.cite(ends.cell[end.argmax()])
+        )
+    return int(needed.max())
 
 
 def build_grid(
-    visits: Visits, attended: np.ndarray, options: Options, like: Panel | None, remarks: Remarks
+    visits: Visits,
+    attended: np.ndarray,
+    has_results: np.ndarray,
+    ends: Ends | None,
+    options: Options,
+    like: Panel | None,
+    remarks: Remarks,
 ) -> Grid:
     """Lay a grid over the visits. Only those `attended` can be an individual's first."""
     step = options.months or float(options.step or _unit_step(visits))
     in_months = bool(options.months and visits.dates)
     time = _in_months(visits.time) if in_months else visits.time
-    start = None
-    if (options.origin or ("first-visit" if visits.dates else "common")) == "common":
-        start = _common_start(visits, like)
-        first = np.full(len(visits.ids), _in_months(np.array(start)) if in_months else start)
-    else:
-        first = np.full(len(visits.ids), np.inf)
-        np.minimum.at(first, visits.individual[attended], time[attended])
-        first = np.minimum(first, time.max())
+    start, first = origins(visits, time, attended, ends, options, like)
     position = time - first[visits.individual]
     with np.errstate(over="ignore"):
         position /= step
         index = np.floor(position + (0.5 + 10.0**-_DECIMALS))
 
-    early = attended & (index < 0)
-    if start is not None and early.any():
-        raise InputError(
-            f"The time in {visits.time_cells.cite(int(np.argmax(early)))} is before the start of "
-            f"the earlier data's grid, {_spell(start, visits.dates)}. Correct it, "
-            "or delete the row."
-        )
+    check_not_early(visits, attended & (index < 0), start)
     np.maximum(index, 0, out=index)
     last = int(np.argmax(index))
     odd = spacing.odd_time(visits, attended) if index[last] >= limits.MAX_STEPS else None
@@ -74,8 +135,15 @@ def build_grid(
     distance = np.round(np.abs(position - index), _DECIMALS)
 
     offset = 0.0 if start is None or visits.dates else start
-    times = offset + step * np.arange(int(index[last]) + 1)
-    since = "each individual's first visit" if start is None else _spell(start, visits.dates)
+    count, clock = int(index[last]) + 1, [None, None]
+    if ends is not None:
+        end = _in_months(ends.time) if in_months else ends.time
+        seen = np.zeros(len(first), np.int32)
+        np.maximum.at(seen, visits.individual[has_results], index[has_results].astype(np.int32))
+        elapsed = end - first, entries(visits, time, attended, end) - first
+        count = max(count, _num_steps_for(ends, elapsed[0] / step, elapsed[1] / step, seen, step))
+        clock = [offset + x for x in elapsed]
+    times, since = offset + step * np.arange(count), spell_origin(start, visits.dates)
     unit = (" month" if in_months else " day") + "s" * (step != 1) if visits.dates else ""
     remarks.note(
         f"The grid has {counted(len(times), 'step')} of {number_name(step)}{unit}, from {since}."
@@ -85,7 +153,9 @@ def build_grid(
     chosen = {"step"} if options.step else set()
     chosen |= {"origin"} if options.origin or start is None else set()
     spacing.warn_if_sparse(visits, attended, len(times), chosen, remarks)
-    return Grid(times, step, start, visits.dates, index.astype(np.int32), distance, first)
+    distortion = spacing.distortion(visits, has_results, position, index) if moved else 0.0
+    placed = times, step, start, visits.dates, index.astype(np.int32), distance, first
+    return Grid(*placed, clock[0], clock[1], distortion=distortion)
 
 
 def _in_months(days: np.ndarray) -> np.ndarray:
@@ -100,7 +170,8 @@ def _unit_step(visits: Visits) -> float:
     if not visits.dates and between.any():
         raise InputError(
             f"The time in {visits.time_cells.cite(int(np.argmax(between)))} is not a whole number. "
-            f"To put such times on a grid, pass {option('step')} with the size of a step."
+            f"To put such times on a grid, pass {option('step')} with the size of a step. "
+            f"To keep them as they are, pass {option('continuous_time')}."
         )
     return 1.0
 
@@ -117,7 +188,10 @@ def _common_start(visits: Visits, like: Panel | None) -> float:
     return float(like.source["start"])
 
 
-def _spell(time: float, dates: bool) -> str:
+def spell_origin(time: float | None, dates: bool) -> str:
+    """Say from when the times count."""
+    if time is None:
+        return "each individual's first visit"
     if not dates:
         return f"time {number_name(time)}"
     return str(np.datetime64(round(time * 86400), "s")).removesuffix("T00:00:00")

@@ -94,6 +94,15 @@ def locate(header: Sequence[str], name: str, role: str) -> int:
     return found[0]
 
 
+def locate_ends(header: Sequence[str], options: Options) -> dict[str, int]:
+    """Return the positions of the columns on the end of follow-up. New data may lack both."""
+    if options.may_lack_ends and not any(
+        find_column(header, name) for name in options.ends.values()
+    ):
+        return {}
+    return {role: locate(header, name, role) for role, name in options.ends.items()}
+
+
 def _refuse_series(header: Sequence[str], name: str) -> None:
     """Say why a wide table has no columns for a channel."""
     if find_series(header, name):
@@ -126,6 +135,7 @@ def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
     """Return the positions of the columns to load, and refuse a name that is not there."""
     positions = {locate(header, n, role) for role, n in options.keys.items() if role != "id"}
     positions.update(id_columns(header, options))
+    positions.update(locate_ends(header, options).values())
     series = series_of(header, options)[0] if options.layout == "wide" else {}
     for name in options.channels:
         if options.layout == "wide":

@@ -13,7 +13,13 @@ from chmm_jax.io.reader.headers import Table
 from chmm_jax.io.reader.names import read_names
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.rows import column_of, usable_rows, with_one_id, without_unfilled_forms
+from chmm_jax.io.reader.rows import (
+    column_of,
+    end_columns,
+    usable_rows,
+    with_one_id,
+    without_unfilled_forms,
+)
 from chmm_jax.io.reader.times import read_times
 from chmm_jax.io.reader.wording import counted, listed, option
 from chmm_jax.panel.panel import Panel
@@ -37,6 +43,7 @@ class Visits:
         undated: which rows have no time, and only give covariates. They stand at the individual's
             first visit.
         visit_unit: the unit in which named visits were counted.
+        ends: the columns of `end_time` and `end_cause`, by option. They have a cell for each row.
     """
 
     ids: tuple[str, ...]
@@ -51,13 +58,21 @@ class Visits:
     date_format: str | None = None
     undated: np.ndarray | None = None
     visit_unit: str | None = None
+    ends: dict[str, Column] = dataclasses.field(default_factory=dict)
 
 
 def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
     """Return the visits of a table in the layout that the options describe."""
     table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
     read = _wide if options.layout == "wide" else _long
-    return read(usable_rows(table, options, remarks), options, like, remarks)
+    table = usable_rows(table, options, remarks)
+    return dataclasses.replace(
+        read(table, options, like, remarks), ends=end_columns(table, options)
+    )
+
+
+def _date_format(like: Panel | None) -> str | None:
+    return None if like is None else like.source.get("date_format")
 
 
 def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
@@ -70,7 +85,7 @@ def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         remarks.note(f"{counted(int(undated.sum()), 'row')} without a time gave covariates alone.")
         keys = {role: column.take(~undated) for role, column in keys.items()}
     cells = keys.pop("time")
-    times = read_times(cells, options, like, remarks)
+    times = read_times(cells, options, _date_format(like), remarks)
     named_by = keys.get("process") or keys.get("test")
     processes, process = _processes(named_by, like, remarks) if named_by else (None, None)
     if undated.any():
@@ -144,7 +159,9 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         np.arange(len(suffixes)),
         np.array(["of the header"]),
     )
-    read = read_times(in_header, dataclasses.replace(options, visits={}), like, remarks)
+    read = read_times(
+        in_header, dataclasses.replace(options, visits={}), _date_format(like), remarks
+    )
     times, first, steps = np.unique(read.values, return_index=True, return_inverse=True)
     limits.check_grid(len(rows), len(times), 48 + 8 * len(series))
     step_of = dict(zip(suffixes, steps.tolist(), strict=True))

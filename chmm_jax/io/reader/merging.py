@@ -43,8 +43,8 @@ class Placement:
         self, visits: Visits, grid: Grid, used: np.ndarray, conflicts: str, by_process: bool
     ) -> None:
         self._visits, self._conflicts = visits, conflicts
-        self.shape: tuple[int, ...] = (len(visits.ids), len(grid.times))
-        self._place = visits.individual.astype(np.int64) * len(grid.times) + grid.index
+        self.shape: tuple[int, ...] = (len(visits.ids), grid.size)
+        self._place = visits.individual.astype(np.int64) * grid.size + grid.index
         if by_process and visits.processes is not None:
             self.shape += (len(visits.processes),)
             self._place = self._place * len(visits.processes) + visits.process

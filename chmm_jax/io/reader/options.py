@@ -14,8 +14,8 @@ from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES, as_family
 from chmm_jax.panel.panel import Panel
 
-_LISTS = ("channels", "covariates", "categorical", "missing")
-_WORDS = ("id", "time", "process", "test", "origin", "date_format")
+_LISTS = ("channels", "covariates", "categorical", "missing", "censored")
+_WORDS = ("id", "time", "process", "test", "origin", "date_format", "end_time", "end_cause")
 _WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _STEP = re.compile(r"(\d+\.?\d*)? ?(d|days?|w|weeks?|m|mo|months?|y|years?)")
@@ -47,10 +47,16 @@ class Options:
     conflicts: str = "error"
     covariate_gaps: str | None = None
     families: dict[str, Family | None] = dataclasses.field(default_factory=dict)
+    continuous_time: bool | None = None
+    end_time: str | None = None
+    end_cause: str | None = None
+    censored: tuple[str, ...] = ()
+    end_results: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     # The rest are no keywords. A run of the first release needs its tables read as that one did.
     as_first_release: bool = False
     visit_unit: str | None = None  # in which the earlier data counted their named visits
     loads_every_column: bool = False
+    may_lack_ends: bool = False
 
     @property
     def months(self) -> float | None:
@@ -69,6 +75,12 @@ class Options:
         return {role: name for role, name in keys.items() if name}
 
     @property
+    def ends(self) -> dict[str, str]:
+        """The columns on the end of follow-up, by the option that names them."""
+        ends = {"end_time": self.end_time, "end_cause": self.end_cause}
+        return {role: name for role, name in ends.items() if name}
+
+    @property
     def id_parts(self) -> list[str]:
         """The columns that `id` lists, unless a column has that whole name."""
         return self.id.split(",") if self.id else []
@@ -76,12 +88,14 @@ class Options:
     @property
     def names(self) -> tuple[str, ...]:
         """Every column or wide variable to read."""
-        return (*self.keys.values(), *self.channels, *self.covariates)
+        ends = () if self.may_lack_ends else self.ends.values()
+        return (*self.keys.values(), *self.channels, *self.covariates, *ends)
 
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
         result = vars(self) | {name: list(getattr(self, name)) for name in _LISTS}
-        del result["as_first_release"], result["visit_unit"], result["loads_every_column"]
+        for name in ("as_first_release", "visit_unit", "loads_every_column", "may_lack_ends"):
+            del result[name]
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
             for name, groups in self.levels.items()
@@ -101,11 +115,12 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     """Check the user's keywords, with those of `like` as the defaults."""
     values = _normalise(given)
     if like is not None:
-        values = _inherit(values, like)
+        values = _inherit(values, like) | {"may_lack_ends": "end_time" not in values}
     channels, covariates = values.get("channels", ()), values.get("covariates", ())
     if not channels:
         raise InputError(f"No channel is named. Pass {option('channels')} with the result columns.")
-    named, has_processes = (*channels, *covariates), "process" in values or "test" in values
+    named = (*channels, *covariates, *filter(None, [values.get("end_cause")]))
+    has_processes = "process" in values or "test" in values
     values["levels"] = {
         name  # It may be that of a process, which only the table can show.
         if has_processes and fold(name) not in map(fold, named)
@@ -115,6 +130,10 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     values["families"] = {
         name if has_processes else _member(name, "families", channels, "channels"): family
         for name, family in values.get("families", {}).items()
+    }
+    values["end_results"] = {
+        _member(name, "end_results", channels, "channels"): results
+        for name, results in values.get("end_results", {}).items()
     }
     values["categorical"] = tuple(
         _member(name, "categorical", covariates, "covariates")
@@ -156,6 +175,12 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
         values["levels"] = _levels(values["levels"])
     if "families" in values:
         values["families"] = _families(values["families"])
+    if "end_results" in values:
+        values["end_results"] = _end_results(values["end_results"])
+    if not isinstance(is_continuous := values.get("continuous_time", True), bool):
+        raise InputError(f"{option('continuous_time')} is {is_continuous!r}. Pass true or false.")
+    if not is_continuous:
+        del values["continuous_time"]
     if values.get("conflicts") == "error":
         del values["conflicts"]
     return {name: value for name, value in values.items() if value not in ((), {})}
@@ -196,6 +221,15 @@ def _families(families: Any) -> dict[str, Family | None]:
             "families={'fev': 'gaussian'} (--families fev=gaussian)."
         )
     return {str(name): as_family(f"The family of {name!r}", x) for name, x in families.items()}
+
+
+def _end_results(results: Any) -> dict[str, list[str]]:
+    if not isinstance(results, Mapping) or not all(map(_texts, results.values())):
+        raise InputError(
+            f"{option('end_results')} is {results!r}. Give a channel the results that end follow-up, as in "
+            "end_results={'state': ['dead']} (--end-results state=dead)."
+        )
+    return {str(name): list(dict.fromkeys(_texts(own))) for name, own in results.items()}
 
 
 def _texts(value: Any) -> list[str]:
@@ -240,6 +274,8 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
                 f"{option(name)} is {values[name]!r}, but the earlier data were read with "
                 f"{earlier[name]!r}. Leave it out."
             )
+    if values.get("continuous_time") and not like.continuous_time:
+        raise InputError(f"The earlier data were on a grid. Leave out {option('continuous_time')}.")
     columns = earlier.get("channels", like.channels)
     channels = values.get("channels", columns)
     by_key = {fold(name): name for name in channels}
@@ -257,6 +293,10 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
             "it out, and give each process its own columns."
         )
     renames = dict(zip(columns, channels, strict=True))
+    if "end_cause" in earlier:
+        renames[earlier["end_cause"]] = values.get("end_cause", earlier["end_cause"])
+    if "end_results" in earlier:
+        earlier["end_results"] = {renames[name]: x for name, x in earlier["end_results"].items()}
     levels = {renames.get(name, name): groups for name, groups in earlier.get("levels", {}).items()}
     merged = earlier | values | {"channels": channels, "levels": levels | values.get("levels", {})}
     merged["families"] = {renames.get(n, n): x for n, x in earlier.get("families", {}).items()}
@@ -266,6 +306,19 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
     unread = set(earlier.get("covariates", ())) - set(merged.get("covariates", ()))
     merged["levels"] = {name: x for name, x in merged["levels"].items() if name not in unread}
     return merged
+
+
+def _check_ends(options: Options) -> None:
+    if options.ends and options.end_results:
+        raise InputError(
+            f"Pass {option('end_results')}, or {option('end_time')} with {option('end_cause')}, and not both."
+        )
+    if len(options.ends) == 1 or (options.censored and not options.ends):
+        raise InputError(
+            f"The end of follow-up needs both {option('end_time')}, for when it came, and "
+            f"{option('end_cause')}, for why. If a result shows it, as a death may, pass "
+            f"{option('end_results')}."
+        )
 
 
 def _check(options: Options) -> None:
@@ -281,6 +334,7 @@ def _check(options: Options) -> None:
         )
     if options.covariate_gaps is not None:
         check_choice(option("covariate_gaps"), options.covariate_gaps, ["error", "carry", "drop"])
+    _check_ends(options)
     if options.process and options.test:
         raise InputError(f"Pass {option('process')} or {option('test')}, and not both.")
     if options.layout == "process" and not options.time:

@@ -8,7 +8,14 @@ import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader.columns import Column, among, fold, folded
-from chmm_jax.io.reader.headers import Table, form_status, id_columns, is_checkbox, locate
+from chmm_jax.io.reader.headers import (
+    Table,
+    form_status,
+    id_columns,
+    is_checkbox,
+    locate,
+    locate_ends,
+)
 from chmm_jax.io.reader.names import read_names
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
@@ -18,6 +25,13 @@ from chmm_jax.io.reader.wording import counted, listed
 def column_of(table: Table, name: str, role: str) -> Column:
     """Return the column that the option `role` names."""
     return table.columns[locate(table.header, name, role)]
+
+
+def end_columns(table: Table, options: Options) -> dict[str, Column]:
+    """Return the columns on the end of follow-up, by the option that names each."""
+    return {
+        role: table.columns[index] for role, index in locate_ends(table.header, options).items()
+    }
 
 
 def with_one_id(table: Table, options: Options, remarks: Remarks) -> Table:
@@ -76,7 +90,7 @@ def _holds(column: Column, *values: str) -> np.ndarray:
 def usable_rows(table: Table, options: Options, remarks: Remarks) -> Table:
     """Skip the rows that hold no data, and refuse one whose results have no place.
 
-    A row with an id and covariates needs no time.
+    A row with an id, and covariates or the end of follow-up, needs no time.
     """
     keys = {role: column_of(table, name, role) for role, name in options.keys.items()}
     rows = next(iter(table.columns.values())).rows
@@ -106,7 +120,8 @@ def usable_rows(table: Table, options: Options, remarks: Remarks) -> Table:
 def _covariates(table: Table, options: Options) -> list[Column]:
     keys = set(map(fold, options.keys.values()))
     names = [name for name in options.covariates if fold(name) not in keys]
-    return [column_of(table, name, "covariates") for name in names]
+    ends = list(end_columns(table, options).values())
+    return [column_of(table, name, "covariates") for name in names] + ends
 
 
 def _gives_covariates(table: Table, options: Options, keys: dict[str, Column]) -> np.ndarray:

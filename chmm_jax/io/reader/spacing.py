@@ -1,4 +1,4 @@
-"""Notice a grid that is nearly empty, and find the row or the option that would mend it."""
+"""Notice a grid that is nearly empty or a time that is odd, and find the row or the option to mend."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ _WIDE_GAP, _FAR_APART, _FEW_ROWS = 4, 10, 0.02
 _WELL_FILLED = 0.7
 
 
-def odd_time(visits: Visits, attended: np.ndarray) -> str | None:
-    """Describe a time that lies far from all but a few others, if there is one."""
+def odd_time(visits: Visits, attended: np.ndarray, most_rows: float = np.inf) -> str | None:
+    """Describe a time that lies far from all but a few others, if up to `most_rows` rows have one."""
     times = np.unique(visits.time[attended])
     if len(times) < 3:
         return None
@@ -22,7 +22,9 @@ def odd_time(visits: Visits, attended: np.ndarray) -> str | None:
         return None
     early = attended & (visits.time <= times[cut])
     odd = min(early, attended & ~early, key=np.count_nonzero)
-    if len(np.unique(visits.time[odd])) > 1 and odd.sum() > _FEW_ROWS * attended.sum():
+    if len(np.unique(visits.time[odd])) > 1:
+        most_rows = min(most_rows, _FEW_ROWS * attended.sum())
+    if odd.sum() > most_rows:
         return None
     return (
         f"The time in {visits.time_cells.cite(int(np.argmax(odd)))} lies far from the others. If it "
@@ -40,6 +42,15 @@ def _own_gaps(visits: Visits, attended: np.ndarray) -> tuple[np.ndarray, np.ndar
     return gaps[gaps > 0], time[is_first]
 
 
+def distortion(visits: Visits, used: np.ndarray, position: np.ndarray, index: np.ndarray) -> float:
+    """Return the share of the gaps that change by over a tenth when `position` becomes `index`."""
+    some = np.flatnonzero(used & (visits.individual < _MOST_INDIVIDUALS))
+    some = some[np.lexsort((position[some], visits.individual[some]))]
+    true, rounded = np.diff(position[some]), np.diff(index[some])
+    is_gap = (np.diff(visits.individual[some]) == 0) & (true > 0)
+    return float((abs(rounded - true) > true / 10)[is_gap].sum() / max(is_gap.sum(), 1))
+
+
 def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
     usual = float(np.median(gaps))
     months = round(usual / DAYS_IN["month"])
@@ -50,6 +61,17 @@ def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
     if common > 1 and (len(gaps) > 1 or common >= _WIDE_GAP):
         return str(common)
     return f"{usual:.0f}" if usual >= _WIDE_GAP else None
+
+
+def _warn_if_staggered(
+    gaps: np.ndarray, firsts: np.ndarray, what_counts: str, kept: str, remarks: Remarks
+) -> None:
+    if np.quantile(firsts, 0.75) - firsts.min() > gaps.sum() / len(firsts):
+        remarks.warn(
+            f"Individuals start at very different times, and {what_counts} from the earliest. To "
+            f"count from each one's first visit, pass {option('origin')} with 'first-visit'; or with "
+            f"'common' to keep {kept}."
+        )
 
 
 def warn_if_sparse(
@@ -72,10 +94,16 @@ def warn_if_sparse(
             f"is {np.median(gaps):.0f}{unit}. Pass {option('step')} with {step}; or with 1 to keep "
             "this grid."
         )
-    late = np.quantile(firsts, 0.75) - firsts.min()
-    if "origin" not in chosen and late > gaps.sum() / len(firsts):
-        remarks.warn(
-            "Individuals start at very different times, and the grid counts from the earliest. To "
-            f"count from each one's first visit, pass {option('origin')} with 'first-visit'; or with "
-            "'common' to keep this grid."
-        )
+    if "origin" not in chosen:
+        _warn_if_staggered(gaps, firsts, "the grid counts", "this grid", remarks)
+
+
+def warn_of_own_times(
+    visits: Visits, attended: np.ndarray, is_origin_chosen: bool, remarks: Remarks
+) -> None:
+    """In continuous time a long gap is no fault, so a time is odd only if most individuals lack one."""
+    gaps, firsts = _own_gaps(visits, attended)
+    if odd := odd_time(visits, attended, max(len(visits.ids) / 2, 1)):
+        remarks.warn(odd)
+    elif len(gaps) and not is_origin_chosen:
+        _warn_if_staggered(gaps, firsts, "time counts", "it so", remarks)

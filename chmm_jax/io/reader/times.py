@@ -13,7 +13,6 @@ from chmm_jax.io.reader.numbers import number_name, read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, listed, option
-from chmm_jax.panel.panel import Panel
 
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?(?:[-/.]\d\d?(?:[T ].*)?)?"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
@@ -38,8 +37,8 @@ class Times(NamedTuple):
     visit_unit: str | None = None
 
 
-def read_times(column: Column, options: Options, like: Panel | None, remarks: Remarks) -> Times:
-    """Read numbers, dates or the names of visits. Unclear dates take the form of those in `like`."""
+def read_times(column: Column, options: Options, earlier: str | None, remarks: Remarks) -> Times:
+    """Read numbers, dates or the names of visits. Unclear dates take the `earlier` form."""
     date_format = options.date_format
     if date_format is None and matches(column.text, _COMPACT).all():
         date_format = "%Y%m%d"
@@ -66,7 +65,6 @@ def read_times(column: Column, options: Options, like: Panel | None, remarks: Re
             f"it, give it a time in {option('visits')}, or pass {option('decimal')} if its decimal "
             "mark is the cause."
         )
-    earlier = None if like is None else like.source.get("date_format")
     return _recognised_dates(column, earlier, remarks)
 
 

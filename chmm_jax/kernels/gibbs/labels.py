@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_choice
 from chmm_jax.kernels.gibbs.state import MixtureState
-from chmm_jax.latent import ffbs, iffbs, transitions
+from chmm_jax.latent import ending_process, ffbs, iffbs, transitions
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
 from chmm_jax.latent.protocol import LatentAlgorithm, Sampler
 from chmm_jax.latent.stack import Draw, Stack, choose, hmm_of, to_paths, to_states
@@ -90,11 +90,12 @@ def sampler_of(
     exact way that sums out some or all of the path. For any other kernel the label is drawn given the
     whole path, which is exact too but mixes more slowly.
     """
+    clusters.check_on_a_grid(model, "The draw of labels and states in a sweep")
     check_choice("label_update", label_update, ("exact", "heuristic"))
     is_small = model.num_joint_states <= _SMALL_JOINT_STATE or len(model.latent_states) == 1
     latent = latent or (ffbs if is_small else iffbs).as_top_level_api
     if (own := _own_sampler(model, data, latent)) and label_update == "exact":
-        return own
+        return own if own is ffbs.sample else ending_process.for_endings(own)
 
     def sample(
         key: PRNGKeyArray, stack: Stack, log_weights: Array, choice: Array, paths: Array
@@ -106,7 +107,7 @@ def sampler_of(
         choice = choose(choice_key, log_weights + log_likelihood)
         return Draw(choice, nx.pick(proposals, choice), log_likelihood)
 
-    return sample
+    return ending_process.for_endings(sample)
 
 
 def _in_every_cluster(

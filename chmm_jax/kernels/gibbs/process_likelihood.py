@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from chmm_jax.errors import InputError
 from chmm_jax.latent import conditional, markov
 from chmm_jax.model import evidence
+from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -63,6 +64,7 @@ class Pass(NamedTuple):
 
 def check_has_coefficients(model: BaseModel) -> None:
     """Refuse a model whose processes cannot be taken in turn."""
+    check_on_a_grid(model, "process-gibbs")
     if not model.dynamics.has_coefficients:
         kind = "has no move to estimate" if model.dynamics.is_factorised else "is a JointModel"
         raise InputError(

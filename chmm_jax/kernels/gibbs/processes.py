@@ -21,7 +21,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.kernels.gibbs import hamiltonian, ridges
+from chmm_jax.kernels.gibbs import endings, hamiltonian, ridges
 from chmm_jax.kernels.gibbs import process_likelihood as likelihood
 from chmm_jax.kernels.gibbs.process_layout import ProcessLayout, process_layout_of
 from chmm_jax.kernels.gibbs.process_likelihood import Columns, Given, Pass, Tables
@@ -310,7 +310,10 @@ def update(
     def take_turn(carry: tuple, row: tuple) -> tuple[tuple, tuple[ProcessTuning, Array]]:
         (vectors, coefficients, paths), (process, keys, precision, tuning) = carry, row
         vacancy = conditional.take_out(paths, coefficients, process)
-        given = likelihood.given_for(model, params, data, process, paths.features, vacancy.modifier)
+        modifier = endings.with_outcomes(
+            vacancy.modifier, model, params, data, paths.states, labels, process
+        )
+        given = likelihood.given_for(model, params, data, process, paths.features, modifier)
         columns = likelihood.columns_of(model, given)
         turn = _Turn(layout, params, vectors, process, precision, given, columns, labels, data)
         own, is_warming = vectors[:, process], tuning.steps.num_steps[0] < num_warmup

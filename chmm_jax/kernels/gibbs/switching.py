@@ -9,13 +9,18 @@ it compares the clusters with all paths summed out.
 
 Neither order is exact alone, so each individual must toss its own coin between them. Since all
 individuals go through one scan, everyone is taken through both orders, and one result is kept.
+
+An ending has no path to draw. It crosses before the processes in one order, and after them in the other.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from chmm_jax.kernels.gibbs import endings
 from chmm_jax.kernels.gibbs import process_likelihood as likelihood
 from chmm_jax.kernels.gibbs.process_layout import process_layout_of
 from chmm_jax.kernels.gibbs.state import MixtureState
@@ -46,12 +51,15 @@ def update(
         steps = 1 + (onward * (model.num_clusters - 1)).astype(labels.dtype)
         offered = fences.materialise((labels + steps) % model.num_clusters)
 
-        def cross(paths: conditional.Paths, row: tuple) -> tuple[conditional.Paths, Array]:
+        def cross(
+            of_ending: Array, paths: conditional.Paths, row: tuple
+        ) -> tuple[conditional.Paths, Array]:
             process, key = row
             vacancy = conditional.take_out(paths, coefficients, process)
-            given = likelihood.given_for(
-                model, params, data, process, paths.features, vacancy.modifier
+            modifier = endings.with_outcomes(
+                vacancy.modifier, model, params, data, paths.states, of_ending, process
             )
+            given = likelihood.given_for(model, params, data, process, paths.features, modifier)
             tables = fences.materialise(layout.tables(params, coefficients[:, process], process))
             in_each = conditional.logits_in_each(tables.coefficients, paths.features)
             here, there = (
@@ -64,12 +72,22 @@ def update(
 
         start = likelihood.paths_of(model, coefficients, Individuals(labels, states, data))
 
-        def in_order(order: Array) -> tuple[Array, Array]:
-            paths, gains = lax.scan(cross, start, (order, keys[:-1]))
-            return likelihood.states_of(paths, data), gains.sum(0)
+        def in_order(row: tuple[Array, Array]) -> tuple[Array, Array]:
+            order, is_ending_first = row
+            turn = functools.partial(cross, jnp.where(is_ending_first, offered, labels))
+            paths, gains = lax.scan(turn, start, (order, keys[:-1]))
+            gain = gains.sum(0)
+            if model.endings:
+                given = model, params, data, jnp.where(is_ending_first, start.states, paths.states)
+                gain += endings.log_likelihoods(*given, offered) - endings.log_likelihoods(
+                    *given, labels
+                )
+            return likelihood.states_of(paths, data), gain
 
         order, side = jnp.arange(processes), (coin < 0.5).astype(jnp.int32)
-        crossed, gains = lax.map(in_order, jnp.stack([order, order[::-1]]))
+        crossed, gains = lax.map(
+            in_order, (jnp.stack([order, order[::-1]]), jnp.array([True, False]))
+        )
         log_weights = clusters.log_weights(params, data)
         gain = nx.pick(gains, side) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
         chance = jnp.where(jnp.isnan(gain), 0, jnp.exp(jnp.minimum(gain, 0)))

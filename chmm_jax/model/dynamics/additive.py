@@ -44,6 +44,7 @@ class Additive(Dynamics):
     """
 
     is_factorised = True
+    row_kind = Contrast
 
     def __init__(
         self,
@@ -66,16 +67,14 @@ class Additive(Dynamics):
         )
         if initial_covariates:
             _check_effects_keep_what_is_fixed(is_open, known)
-        self.intercept = Contrast(
-            "intercept",
-            ("cluster", *moves),
-            for_each_cluster(allowed, num_clusters),
-            priors.intercept,
+        has_terms = self.with_coefficients(allowed)
+        self.intercept = self.intercept_block(
+            ("cluster", *moves), for_each_cluster(has_terms, num_clusters), priors
         )
-        self.coupling = Contrast(
+        self.coupling = self.row_kind(
             "coupling",
             ("cluster", "process", "source", "source_state", *_ROW),
-            for_each_cluster(sources[..., None, None] & allowed[:, None, None], num_clusters),
+            for_each_cluster(sources[..., None, None] & has_terms[:, None, None], num_clusters),
             priors.coupling,
         )
         self.blocks = (
@@ -86,7 +85,13 @@ class Additive(Dynamics):
                 "initial", first, is_open, initial_covariates, priors.effect, num_clusters
             ),
             *effect_block(
-                "transition", moves, allowed, transition_covariates, priors.effect, num_clusters
+                "transition",
+                moves,
+                has_terms,
+                transition_covariates,
+                priors.effect,
+                num_clusters,
+                self.row_kind,
             ),
         )
         self.has_coefficients, self.has_initial_effects = (
@@ -97,6 +102,16 @@ class Additive(Dynamics):
         self.rules_out_paths = bool(
             allowed.sum() < np.square(num_states).sum() or (exists & ~is_open & (known == 0)).any()
         )
+
+    def with_coefficients(self, allowed: np.ndarray) -> np.ndarray:
+        """Mark those of the `allowed` moves that have coefficients."""
+        return allowed
+
+    def intercept_block(
+        self, axes: tuple[str, ...], allowed: np.ndarray, priors: Priors
+    ) -> Contrast:
+        """Return the block `intercept`."""
+        return Contrast("intercept", axes, allowed, priors.intercept)
 
     def transition(self, params: Any) -> AdditiveTransition:
         return AdditiveTransition(
@@ -160,10 +175,14 @@ class Additive(Dynamics):
         allowed = self.allowed[process, : len(order), : len(order)]
         # A row of two is β and −β, which every prior treats alike.
         last = last_of_row(allowed) & (allowed.sum(1, keepdims=True) > 2)
+        moves_last_move = (last[np.ix_(order, order)] != last).any()
+        return moves_last_move or self.moves_last_first_state(process, order)
+
+    def moves_last_first_state(self, process: int, order: np.ndarray) -> bool:
+        """Say whether an order changes which effect on the first states is minus the others."""
         is_open = self.initial.allowed[0, process, : len(order)]
-        last_first = last_of_row(is_open) & (self.has_initial_effects and is_open.sum() > 2)
-        moves_last_effect = (last_first[order] != last_first).any()
-        return (last[np.ix_(order, order)] != last).any() or moves_last_effect
+        last = last_of_row(is_open) & (self.has_initial_effects and is_open.sum() > 2)
+        return (last[order] != last).any()
 
     def first_probabilities(self, fields: Mapping[str, Any], process: int) -> Any:
         return fields["initial"][..., process, : self.num_states[process], None]

@@ -25,7 +25,7 @@ class Baseline(NamedTuple):
     Attributes:
         processes: their numbers.
         states: for each of their combined states, the state of each of them.
-        initial, matrix: the probabilities at each draw.
+        initial, matrix: the probabilities at each draw. In continuous time `matrix` holds the rates.
         allowed: the moves that can happen.
     """
 

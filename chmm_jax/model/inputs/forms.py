@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from chmm_jax.model.data import Data
 
@@ -28,3 +28,5 @@ ByIndividual = Container | Sequence[Any] | Mapping[Any, Any]
 Observations = Int[AnyArray, "N T D"] | ByIndividual | PanelLike | Data
 Covariates = Mapping[str, Shaped[AnyArray, " N"] | Shaped[AnyArray, "N T"] | ByIndividual]
 Labels = Int[AnyArray, " N"] | ByIndividual
+Times = Float[AnyArray, "N T"] | Float[AnyArray, " T"] | ByIndividual
+Ends = Shaped[AnyArray, " N"] | ByIndividual

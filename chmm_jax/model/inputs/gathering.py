@@ -1,7 +1,7 @@
 """The one way in for observations, covariates and labels, whichever public function takes them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ import numpy as np
 
 from chmm_jax.errors import InputError, ReadingWarning, check_shape, entry, first_index
 from chmm_jax.model.covariates import check_covariate_shape
-from chmm_jax.model.families.base import ABOVE
-from chmm_jax.model.inputs import alignment, readings
+from chmm_jax.model.inputs import alignment
+from chmm_jax.model.inputs import timing as in_time
 from chmm_jax.model.inputs.containers import Contents, unpack
+from chmm_jax.model.inputs.observations import AXES, check_levels, checked_observations
+from chmm_jax.model.inputs.timing import UNTIMED, Timing
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
 
-_AXES = ("individual", "step", "channel")
+_MOST_ADDED_STEPS = 1000
 
 
 class Arrays(NamedTuple):
@@ -28,6 +30,7 @@ class Arrays(NamedTuple):
         categories: the categories of each covariate that came as a categorical, in their order.
         warnings: what had to be guessed.
         values: [N, T, D], those of the measured channels and NaN elsewhere; or None.
+        timing: the times and the ends. Steps may have been added for those.
     """
 
     observations: Any
@@ -37,10 +40,15 @@ class Arrays(NamedTuple):
     categories: dict[str, list[str]]
     warnings: tuple[str, ...]
     values: Any = None
+    timing: Timing = UNTIMED
 
 
 def gather(
-    model: BaseModel, observations: Any, covariates: Mapping[str, Any] | None, labels: Any
+    model: BaseModel,
+    observations: Any,
+    covariates: Mapping[str, Any] | None,
+    labels: Any,
+    timing: Timing = UNTIMED,
 ) -> Arrays:
     """Check a panel or plain observations against `model`, and line the rest up with them.
 
@@ -52,7 +60,7 @@ def gather(
         None,
         None,
     )
-    values = None
+    values, is_from_panel = None, False
     if hasattr(observations, "channels") and hasattr(observations, "ids"):
         panel, observations, values = observations, observations.observations, observations.values
         check_levels(model, panel)
@@ -60,18 +68,28 @@ def gather(
         if not panel.source and (ids[0], ids[-1]) == ("0", str(len(ids) - 1)):
             ids = None  # They only number the rows of an array.
         labels = panel.labels if labels is None else labels
-    observations, values, keys = _observations(model, observations, values)
+        if timing.is_given:
+            raise InputError(
+                "A panel has its own times and ends. Name their columns in read_panel."
+            )
+        timing, is_from_panel = panel.timing, True
+        times = None if model.continuous_time else times
+    in_time.check_suits(model, timing)
+    observations, values, keys = checked_observations(model, observations, values)
     ids, (count, steps, _) = ids or keys, observations.shape
     guesses: list[str] = []
     arrays, categories = {}, dict[str, list[str]]()
 
     def lined_up(name: str, container: Any, may_lack: bool) -> Contents:
         contents, guess = alignment.aligned(
-            name, unpack(name, container, _AXES), ids, count, may_lack
+            name, unpack(name, container, AXES), ids, count, may_lack
         )
         guesses.extend([guess] if guess else [])
         return alignment.in_time_order(contents, np.arange(steps) if times is None else times)
 
+    if not is_from_panel:
+        timing = _checked(model, timing, observations, lined_up, ids)
+    needed, lengths = _steps_needed(model, timing, observations)
     roles: dict[str, list[str]] = {}
     for role in ROLES:
         for covariate in model.covariates(role):
@@ -79,13 +97,66 @@ def gather(
     for name in filter(given.__contains__, roles):
         contents = lined_up(f"the covariate {name!r}", given[name], False)
         check_covariate_shape(name, contents.values, (count, steps))
-        arrays[name] = _without_gaps(model, name, contents, roles[name], observations, ids)
+        filled = _without_gaps(model, name, contents, roles[name], observations, lengths, ids)
+        arrays[name] = _lengthened(filled, needed, mode="edge")
         categories |= {} if contents.categories is None else {name: contents.categories}
     if labels is not None:
         labels = checked_labels(model, lined_up("labels", labels, True), count)
     for guess in guesses:
         warnings.warn(guess, ReadingWarning, stacklevel=4)
-    return Arrays(observations, arrays, labels, ids, categories, tuple(guesses), values)
+    observations = _lengthened(observations, needed, constant_values=-1)
+    values = None if values is None else _lengthened(values, needed, constant_values=np.nan)
+    return Arrays(observations, arrays, labels, ids, categories, tuple(guesses), values, timing)
+
+
+def _checked(
+    model: BaseModel,
+    timing: Timing,
+    observations: Any,
+    lined_up: Callable,
+    ids: tuple[str, ...] | None,
+) -> Timing:
+    """Check the times and the ends that came beside plain observations."""
+    if not timing.is_given:
+        return timing
+    has_results = (observations >= 0).any(2)
+    if timing.times is not None:
+        contents = unpack("times", timing.times, AXES)
+        contents = lined_up("times", timing.times, False) if contents.values.ndim > 1 else contents
+        timing = timing._replace(times=in_time.checked_times(contents, has_results, ids))
+    if timing.end_time is None:
+        return timing
+    ends = {
+        name: lined_up(name, getattr(timing, name), False) for name in ("end_time", "end_cause")
+    }
+    timing = in_time.checked_ends(model, timing._replace(**ends), has_results, ids)
+    return in_time.with_step_for_the_end(timing) if model.continuous_time else timing
+
+
+def _steps_needed(model: BaseModel, timing: Timing, observations: Any) -> tuple[int, Any]:
+    """Return the number of steps that holds every end, and each series' own if there are ends."""
+    steps = observations.shape[1]
+    if timing.end_time is None:
+        return steps, None
+    lengths = in_time.last_steps(timing, series_lengths(observations)) + 1
+    if model.continuous_time:
+        return timing.times.shape[1], lengths
+    if not isinstance(lengths, np.ndarray):
+        return steps, lengths
+    if lengths.max() > steps + _MOST_ADDED_STEPS:
+        raise InputError(
+            f"An end_time is {timing.end_time.max():g}, and the observations have {steps:,} steps. On a "
+            "grid, pass times that count the steps from 0."
+        )
+    return max(steps, int(lengths.max())), lengths
+
+
+def _lengthened(array: Any, steps: int, **padding: Any) -> Any:
+    """Add steps to an array [N, T, ...]. One without an axis of steps stays."""
+    if array.ndim < 2 or array.shape[1] == steps:
+        return array
+    widths = [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
+    return in_time.namespace(array).pad(array, widths, **padding)
 
 
 def _names(covariates: Any) -> list[str]:
@@ -105,102 +176,16 @@ def series_lengths(observations: Any) -> Any:
     return xp.where((observations >= 0).any(2), steps, 0).max(1)
 
 
-def steps_read(model: BaseModel, observations: np.ndarray, role: str) -> np.ndarray:
-    """Mark [N, T] the steps at which the covariates of a role act."""
+def steps_read(
+    model: BaseModel, observations: np.ndarray, role: str, lengths: np.ndarray | None = None
+) -> np.ndarray:
+    """Mark [N, T] the steps at which the covariates of a role act. Ends can make the `lengths` longer."""
     steps = np.arange(observations.shape[1])[None]
     if role == "emission":
         return np.asarray((observations[..., model.measured_channels] >= 0).any(2))
-    return steps < (
-        series_lengths(observations)[:, None] - 1
-        if role == "transition"
-        else np.ones((len(observations), 1))
-    )
-
-
-def check_levels(model: BaseModel, panel: Any) -> None:
-    """Refuse a panel whose channels have other numbers of levels than the model's."""
-    if len(panel.channels) == len(model.num_symbols):
-        for name, read, own in zip(
-            panel.channels, panel.channel_families, model.channel_families, strict=True
-        ):
-            if own and not read:
-                raise InputError(
-                    f"The model has the family {own.name} for {name!r}, which was read as categorical. "
-                    "Name it in the families of read_panel too."
-                )
-            if read and not own:
-                raise InputError(
-                    f"The channel {name!r} was read as {read.name}, but the model has no family for it. "
-                    "Use panel.resolve_names(model)."
-                )
-    if panel.num_symbols != model.num_symbols:
-        raise InputError(
-            f"The panel's channels {', '.join(panel.channels)} have {panel.num_symbols} levels, "
-            f"but the model's num_symbols is {model.num_symbols}. "
-            "Pass num_symbols=panel.num_symbols to the model."
-        )
-
-
-def _observations(
-    model: BaseModel, given: Any, measured: Any
-) -> tuple[Any, Any, tuple[str, ...] | None]:
-    """Return integers [N, T, D] of the model's symbols, the measured values, and the ids that came with them.
-
-    `measured` are a panel's values, beside which `given` holds the kinds of reading.
-    """
-    if hasattr(given, "columns") or isinstance(given, str) or hasattr(given, "__fspath__"):
-        raise InputError(
-            f"data is a {type(given).__name__}. Read it with read_panel first, or pass an array "
-            "(individual, step, channel)."
-        )
-    values, missing, keys, *_ = unpack("observations", given, _AXES)
-    shape, channels = values.shape, len(model.num_symbols)
-    if len(shape) != 3 or shape[2] != channels:
-        raise InputError(
-            f"observations has shape {shape}. Pass an array (individual, step, channel) with "
-            f"{channels} channels, as the model has."
-        )
-    if 0 in shape:
-        lacking = "individuals" if shape[0] == 0 else "steps"
-        raise InputError(f"observations has shape {shape}: no {lacking}. Pass at least one.")
-    has_gaps, sizes = missing is not None and bool(missing.any()), np.array(model.num_symbols)
-    if model.measured_channels:
-        if values.dtype.kind not in "iubf":
-            raise InputError(
-                f"observations has dtype {values.dtype}. Pass numbers, with NaN for missing. For limits "
-                "such as '<0.5', use read_panel, or the argument censored of cj.prepare."
-            )
-        if measured is None:
-            values, measured = readings.split(model, values, missing)
-        if missing is not None:
-            readings.check(model, measured)
-        has_gaps, sizes = True, np.where(sizes == 0, ABOVE + 1, sizes)
-    # Floats are taken for symbols only where a gap explains why they are not integers.
-    if values.dtype.kind not in ("iubf" if has_gaps else "iub"):
-        raise InputError(
-            f"observations has dtype {values.dtype}. Pass integers, with -1 for missing, as "
-            "in np.nan_to_num(observations, nan=-1).astype(int)."
-        )
-    if missing is not None and has_gaps:
-        values = np.where(missing, -1, values.astype(np.result_type(values, np.int8)))
-    if missing is not None:
-        wrong = (values < -1) | (values >= sizes)
-        if values.dtype.kind == "f":
-            wrong |= values != values.round()
-        if wrong.any():
-            index = first_index(wrong)
-            raise InputError(
-                f"{entry('observations', index)} is {values[index]}, but channel {index[2]} "
-                f"has the symbols 0 to {model.num_symbols[index[2]] - 1}. Use -1 for missing, or "
-                "raise num_symbols in the model."
-            )
-        values = values.astype(symbol_type(model), copy=False)
-    return values, measured, None if keys is None else tuple(map(alignment.as_id, keys))
-
-
-def symbol_type(model: BaseModel) -> type:
-    """Return the integer type in which observations are kept."""
-    return np.int8 if max(model.num_symbols) < 127 else np.int32
+    if role not in ("transition", "ending"):
+        return steps < np.ones((len(observations), 1))
+    return steps < (series_lengths(observations) if lengths is None else lengths)[:, None] - 1
 
 
 def _without_gaps(
@@ -209,6 +194,7 @@ def _without_gaps(
     contents: Contents,
     roles: list[str],
     observations: Any,
+    lengths: Any,
     ids: tuple[str, ...] | None,
 ) -> Any:
     """Refuse a gap that the likelihood would read. Any other takes the value before it."""
@@ -220,15 +206,16 @@ def _without_gaps(
     if not missing.any():
         return values
     gaps = missing.reshape(len(values), -1)
-    steps, is_traced = np.arange(gaps.shape[1])[None], not isinstance(observations, np.ndarray)
+    steps = np.arange(gaps.shape[1])[None]
+    is_traced = in_time.namespace(observations, lengths) is jnp
     is_read = np.broadcast_to(steps == 0, gaps.shape)
-    if is_traced and {"transition", "emission"} & set(roles):
+    if is_traced and {"transition", "emission", "ending"} & set(roles):
         if values.dtype.kind != "U":  # Which steps are read is not known, so a gap stays NaN.
             return np.where(missing, np.nan, values)
         is_read = is_read | (steps < gaps.shape[1] - ("emission" not in roles))
     elif gaps.shape[1] > 1:
         for role in roles:
-            is_read = is_read | steps_read(model, observations, role)
+            is_read = is_read | steps_read(model, observations, role, lengths)
     if (read := gaps & is_read).any():
         index = first_index(read)[: values.ndim]
         whose = "" if ids is None else f" (individual {ids[index[0]]})"

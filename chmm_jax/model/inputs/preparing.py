@@ -13,8 +13,10 @@ from chmm_jax.model.covariates import design
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import EXACT
 from chmm_jax.model.inputs import readings
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
-from chmm_jax.model.inputs.gathering import gather, series_lengths, symbol_type
+from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
+from chmm_jax.model.inputs.gathering import gather, series_lengths
+from chmm_jax.model.inputs.observations import symbol_type
+from chmm_jax.model.inputs.timing import Timing, namespace, schedule
 from chmm_jax.model.structure import ROLES, BaseModel
 
 
@@ -27,6 +29,9 @@ def prepare(
     axis_name: str | None = None,
     censored: Int[np.ndarray, "N T D"] | None = None,
     log_evidence: Float[Any, "M N T C K"] | None = None,
+    times: Times | None = None,
+    end_time: Ends | None = None,
+    end_cause: Ends | None = None,
 ) -> Data:
     """Check data against `model`, and pack them into a pytree that stands in for `observations`.
 
@@ -53,6 +58,11 @@ def prepare(
             and else 0.
         log_evidence: log p(your own data | cluster, state), which is added to that of `observations`.
             Those may then be None. Every series has all T steps, so make it zero where there are no data.
+        times: in continuous time, the time [N, T] of each step, or [T] if all share them. They may be
+            missing where there is no result. Each series starts at its first time.
+        end_time: for a model with causes, when [N] follow-up ended; on a grid, counted in steps from 0.
+            Steps are added where the ends need them.
+        end_cause: why [N]: the name of a cause, its number from 1, or 0 if follow-up simply stopped.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -62,18 +72,19 @@ def prepare(
         >>> cj.log_likelihood(model, cj.sample_prior(jax.random.key(0), model), data).shape
         (2,)
     """
+    timing = Timing(times, end_time, end_cause)
     if isinstance(observations, Data):
-        if any(x is not None for x in (covariates, labels, axis_name, censored)):
+        if any(x is not None for x in (covariates, labels, axis_name, censored, *timing)):
             raise InputError("These data are prepared already. Give the other options to prepare.")
         return _with_evidence(model, observations, log_evidence)
     if observations is None and log_evidence is not None:
         observations = nothing_observed(model, np.shape(log_evidence)[1:3])
-    arrays = gather(model, observations, covariates, labels)
+    arrays = gather(model, observations, covariates, labels, timing)
     if covariates is not None and not any(map(model.covariates, ROLES)) and len(covariates):
         raise InputError(
             f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. "
-            "Name them in its membership_covariates, initial_covariates, transition_covariates or "
-            "emission_covariates."
+            "Name them in its membership_covariates, initial_covariates, transition_covariates, "
+            "emission_covariates or ending_covariates."
         )
     observations, covariates, labels = arrays.observations, arrays.covariates, arrays.labels
     is_invalid, results = None, None
@@ -86,21 +97,26 @@ def prepare(
     if not all(x is None or isinstance(x, np.ndarray) for x in (observations, labels)):
         observations, labels, is_invalid = _within_range(model, observations, labels)
     if censored is not None:
+        if np.ndim(censored) == 3 and model.causes:  # Steps may have been added for the ends.
+            censored = np.pad(
+                censored,
+                ((0, 0), (0, max(observations.shape[1] - np.shape(censored)[1], 0)), (0, 0)),
+            )
         observations, is_limit = (
             readings.with_limits(model, observations, censored),
             is_limit | (np.asarray(censored) != 0),
         )
     # NumPy where it can be used, so that checking and laying out compile nothing.
     xp: Any = np if isinstance(observations, np.ndarray) else jnp
-    symbols, lengths = xp.moveaxis(observations, 0, -1), series_lengths(observations)
-    *fixed, varying, shifting = (
+    symbols = xp.moveaxis(observations, 0, -1)
+    planned = schedule(model, arrays.timing, series_lengths(observations), steps := len(symbols))
+    if planned.is_invalid is not None:
+        is_invalid = planned.is_invalid if is_invalid is None else is_invalid | planned.is_invalid
+    *fixed, varying, shifting, on_hazards = (
         design(model.covariates(role), covariates, observations.shape[:2], count)
-        for role, count in zip(ROLES, (1, 1, len(symbols), len(symbols)), strict=True)
+        for role, count in zip(ROLES, (1, 1, steps, steps, steps), strict=True)
     )
     membership, initial = (None if columns is None else columns[0] for columns in fixed)
-    if varying is not None and not (xp is np and isinstance(varying, np.ndarray)):
-        is_read = np.arange(1, len(symbols) + 1)[:, None, None] < lengths[None, None]
-        varying = jnp.where(is_read | jnp.isfinite(varying), varying, 0)
     if channels := model.measured_channels:
         if shifting is not None and not (xp is np and isinstance(shifting, np.ndarray)):
             is_read = (symbols[:, np.array(channels)] >= 0).any(1, keepdims=True)
@@ -112,16 +128,28 @@ def prepare(
         symbols = xp.where(np.array(model.num_symbols)[None, :, None] == 0, -1, symbols)
     data = Data(
         symbols,
-        lengths,
+        planned.lengths,
         membership,
         initial,
-        varying,
+        _where_read(varying, planned.lengths),
         labels,
         axis_name,
         is_invalid,
         readings=results,
+        gaps=planned.gaps,
+        outcomes=planned.outcomes,
+        ending_covariates=_where_read(on_hazards, planned.lengths),
+        enters_late=planned.enters_late,
     )
     return _with_evidence(model, data, log_evidence)
+
+
+def _where_read(columns: Any, lengths: Any) -> Any:
+    """Traced covariates of the moves may still have gaps. Put zeros in those that no move reads."""
+    if columns is None or namespace(columns, lengths) is np:
+        return columns
+    is_read = np.arange(1, len(columns) + 1)[:, None, None] < lengths[None, None]
+    return jnp.where(is_read | jnp.isfinite(columns), columns, 0)
 
 
 def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:
@@ -134,6 +162,10 @@ def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
     if log_evidence is None:
         return data
     (steps, _, individuals), sizes = data.symbols.shape, model.num_states
+    if data.outcomes is not None and np.ndim(log_evidence) == 5:
+        # Steps may have been added for the ends.
+        added = max(steps - np.shape(log_evidence)[2], 0)
+        log_evidence = jnp.pad(log_evidence, ((0, 0), (0, 0), (0, added), (0, 0), (0, 0)))
     shape = (model.num_clusters, individuals, steps, len(sizes), max(sizes))
     check_shape("log_evidence", log_evidence, shape, "cluster, individual, step, process, state")
     is_real = within(sizes)[None, None, None]
@@ -145,9 +177,12 @@ def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
             "values or -inf, and zeros where there are no data."
         )
     logs = jnp.where(is_real, jnp.asarray(log_evidence, float), -jnp.inf).transpose(2, 3, 4, 0, 1)
-    whole = dataclasses.replace(
-        data, log_evidence=logs, lengths=np.full(individuals, steps, np.int32), may_underflow=True
-    )
+    lengths = data.lengths
+    if data.outcomes is None:
+        lengths = np.full(individuals, steps, np.int32)
+    else:
+        logs = jnp.where(data.at_risk[:, None, None, None], logs, 0)
+    whole = dataclasses.replace(data, log_evidence=logs, lengths=lengths, may_underflow=True)
     return whole.leave_out(data.is_left_out)
 
 

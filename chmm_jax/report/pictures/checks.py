@@ -33,11 +33,16 @@ def _draw_bars(
 
 
 def _draw_results(
-    fit: Result, steps: np.ndarray, observed: np.ndarray, bands: np.ndarray, axes: Axes
+    fit: Result,
+    steps: np.ndarray,
+    observed: np.ndarray,
+    bands: np.ndarray,
+    axes: Axes,
+    what: str = "share of results",
 ) -> None:
     width = float(np.clip(100 / len(fit.panel.times), 1, 7))
     _draw_bars(axes, fit.panel.times[steps], observed, bands, width)
-    style.label(axes, fit.panel.time_label, "share of results")
+    style.label(axes, fit.panel.time_label, what)
     style.as_percent(axes.yaxis)
     axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1])
 
@@ -104,6 +109,19 @@ def distributions(fit: Result) -> list[Picture]:
     ]
 
 
+def endings(fit: Result) -> list[Picture]:
+    """Picture the share who have ended by each cause, as estimated with no model."""
+    if not fit.model.causes:
+        return []
+    found, pictures = misfit.endings(fit.predictive_check()), []
+    for cause in np.unique(found.places[:, 1]):
+        own = found.places[:, 1] == cause
+        arrays = found.places[own, 0], found.observed[own], found.bands[:, own]
+        draw = functools.partial(_draw_results, fit, *arrays, what="share who have ended so")
+        pictures.append(Picture(f"follow-up ends in {quoted(fit.model.causes[cause])}", draw))
+    return pictures
+
+
 def of_fit(fit: Result) -> list[Picture]:
     """Picture the whole predictive check."""
-    return [*results(fit), *distributions(fit), *changes_and_pairs(fit)]
+    return [*results(fit), *distributions(fit), *endings(fit), *changes_and_pairs(fit)]

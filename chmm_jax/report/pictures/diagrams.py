@@ -79,7 +79,7 @@ def _draw_links(fit: Result, cluster: int, axes: Axes) -> None:
 
 def links(fit: Result) -> list[Picture]:
     """Picture each cluster's links as a grid."""
-    if fit.drawn_quantities.of_kind("coupling_odds_ratio").labels.empty:
+    if effects.of_coupling(fit).empty:
         return []
     sizes = fit.individuals["cluster_probability"].values.sum(0)
     side = float(np.clip(0.7 * len(fit.model.num_states), 1.8, 2.9))

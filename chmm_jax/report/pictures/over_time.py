@@ -32,7 +32,8 @@ def _draw_course(
         axes.fill_between(times, low, high, solid, color=colour, alpha=0.18, linewidth=0)
         shown = np.where(solid, middle, np.nan)
         axes.plot(times, shown, label=f"cluster {cluster}", markevery=every, **look)
-    style.label(axes, fit.panel.time_label, "share of the cluster" if is_share else "typical value")
+    whole = "those still followed" if fit.model.causes else "the cluster"
+    style.label(axes, fit.panel.time_label, f"share of {whole}" if is_share else "typical value")
     if is_share:
         style.as_percent(axes.yaxis)
         axes.set_ylim(-0.02, 1.02)
@@ -41,7 +42,9 @@ def _draw_course(
 def courses(fit: Result) -> list[Picture]:
     """Picture the share of each cluster in each state but the baseline, and its typical measurements."""
     bands = intervals.bands(fit.predictive_check()["course"].values)
-    is_followed = membership.well_followed(fit.panel, fit.individuals["cluster_probability"].values)
+    is_followed = membership.well_followed(
+        fit.binned, fit.individuals["cluster_probability"].values
+    )
     return [
         Picture(
             f"{name(process)} is truly {quoted(state)}",

@@ -18,7 +18,7 @@ def _results_by_state(fit: Result, channel: int) -> np.ndarray:
     """Return [M, K]: about how many of a channel's results come from each cluster and state."""
     check, process = fit.predictive_check(), fit.model.channel_process[channel]
     shares = np.nan_to_num(intervals.bands(check["course"].values[:, :, :, process])[1])
-    is_seen = fit.panel.observations[..., channel] >= 0
+    is_seen = fit.binned.observations[..., channel] >= 0
     counts = fit.individuals["cluster_probability"].values.T @ is_seen
     states = fit.model.num_states[process]
     return np.einsum("mt,mtk->mk", counts, shares[..., :states]) + 1e-9

@@ -1,9 +1,10 @@
-"""The odds ratios of a fit, with the strength of the evidence for each."""
+"""The ratios of odds, rates and hazards of a fit, with the strength of the evidence for each."""
 
 import numpy as np
 import pandas as pd
 
 from chmm_jax.results import intervals, wording
+from chmm_jax.results.quantities import ratio_of
 from chmm_jax.results.result import Result
 
 _RATE_FOR_COUPLING, _RATE_FOR_COVARIATES = 0.1, 0.05
@@ -29,13 +30,24 @@ def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
 
 def of_coupling(fit: Result) -> pd.DataFrame:
     """Grade the couplings, surest first."""
-    return _graded(fit, _RATE_FOR_COUPLING, "coupling_odds_ratio")
+    return _graded(fit, _RATE_FOR_COUPLING, ratio_of(fit.model, "coupling"))
 
 
 def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
     """Grade the effects of covariates, surest first. A measured one is taken per standard deviation."""
-    kinds = (f"{role}_odds_ratio{per}" for role in roles for per in ("", "_per_sd"))
+    kinds = (ratio_of(fit.model, role) + per for role in roles for per in ("", "_per_sd"))
     return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+
+
+def on_hazards(fit: Result) -> pd.DataFrame:
+    """Grade the effects of states and covariates on the hazards of the causes, surest first."""
+    kinds = "hazard_ratio", "ending_hazard_ratio", "ending_hazard_ratio_per_sd"
+    return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+
+
+def of_moves(fit: Result) -> str:
+    """Return what a ratio on a move compares: "odds", or in continuous time "rate"."""
+    return "rate" if fit.model.continuous_time else "odds"
 
 
 def on_readings(fit: Result) -> pd.DataFrame:
@@ -51,7 +63,7 @@ def times(row: pd.Series) -> str:
 
 
 def change_of(fit: Result, row: pd.Series) -> str:
-    """Say which change of a covariate an odds ratio is for, as in "for arm "drug" than for "sham""."""
+    """Say which change of a covariate a ratio is for, as in "for arm "drug" than for "sham""."""
     if row["sd"]:
         return f"for each {wording.number(float(row['sd']))} more of {wording.name(row['term'])}"
     for covariate in fit.model.covariates(row["quantity"].partition("_")[0]):

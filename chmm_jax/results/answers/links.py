@@ -28,6 +28,13 @@ def _event(row: pd.Series) -> str:
     return f"{name(row['process'])} starts as {quoted(row['state'])}"
 
 
+def _claim(row: pd.Series) -> str:
+    """Return "that x goes from 0 to 1 are twice as high", or the same for a rate."""
+    if "rate_ratio" in row["quantity"]:
+        return f"at which {_event(row)} is {effects.times(row)}"
+    return f"that {_event(row)} are {effects.times(row)}"
+
+
 def _chances(fit: Result, row: pd.Series) -> str:
     """Put an odds ratio as two chances, with the other processes and the covariates at their reference."""
     processes, draws = fit.panel.process_names(fit.model), pooled(fit.params)
@@ -48,14 +55,15 @@ def _spelt_out(fit: Result, rows: pd.DataFrame) -> str:
         (rows["cluster"] == first["cluster"]) & (rows["source_state"] == first["source_state"])
     ]
     source = fit.panel.process_names(fit.model).index(first["source"])
-    odds = [f"that {_event(row)} are {effects.times(row)}" for _, row in own.head(2).iterrows()]
-    odds[0] += _chances(fit, first)
+    claims, again = [_claim(row) for _, row in own.head(2).iterrows()], "; that "
+    if not fit.model.continuous_time:
+        claims[0], again = claims[0] + _chances(fit, first), "; those "
     others = sorted(set(rows["cluster"]) - {first["cluster"]})
     where = f"{_where(fit, [first['cluster']])}, ".lstrip(" ,")
     also = f" The link is also seen{_where(fit, others)}." if others else ""
     return (
         f"{where}when {name(first['source'])} is {quoted(first['source_state'])} rather than "
-        f"{quoted(fit.state_names[source][0])}, the odds {'; those '.join(odds)}.{also}"
+        f"{quoted(fit.state_names[source][0])}, the {effects.of_moves(fit)} {again.join(claims)}.{also}"
     )
 
 
@@ -78,14 +86,17 @@ def _of_coupling(fit: Result) -> Iterator[str]:
     if not (clear := _by_link(table[table["clear"]])):
         yield "There is no clear evidence that one process's state is associated with another's next move."
         lower, upper = (number(x) for x in (table["lower"].min(), table["upper"].max()))
-        yield f"That does not rule links out: the intervals reach odds ratios of {lower} and {upper}."
+        ratios = f"{effects.of_moves(fit)} ratios of {lower} and {upper}"
+        yield f"That does not rule links out: the intervals reach {ratios}."
         return
     possible = table.groupby(["source", "process"])
+    within = f" within {duration(fit.panel.time_label, fit.panel.step)}" * (
+        not fit.model.continuous_time
+    )
     yield (
         f"There is clear evidence for {len(clear)} of {counted(possible.ngroups, 'possible link')} "
-        "from one process's inferred state to another's move within "
-        f"{duration(fit.panel.time_label, fit.panel.step)}. These are associations, and need not be "
-        "causes."
+        f"from one process's inferred state to another's move{within}. These are associations, and need not "
+        "be causes."
     )
     spelt = _MOST_SPELT_OUT if len(clear) <= _MOST_SPELT_OUT else 2
     for sentence in (_spelt_out(fit, rows) for rows in clear[:spelt]):
@@ -109,7 +120,7 @@ def _of_covariates(fit: Result) -> Iterator[str]:
     clear = table[table["clear"]]
     for _, row in clear.head(2).iterrows():
         yield (
-            f"The odds that {_event(row)} are {effects.times(row)} {effects.change_of(fit, row)}"
+            f"The {row['quantity'].split('_')[1]} {_claim(row)} {effects.change_of(fit, row)}"
             f"{',' * (fit.model.num_clusters > 1)}{_where(fit, [row['cluster']])}."
         )
     if len(clear) > 2:

@@ -1,4 +1,4 @@
-"""The four answers together."""
+"""The answers together."""
 
 import dataclasses
 import textwrap
@@ -6,6 +6,7 @@ import textwrap
 QUESTIONS = {
     "subgroups": "Which subgroups are there?",
     "links": "Which process is linked to which?",
+    "endings": "Whose follow-up ends, and why?",
     "tests": "How good is each test?",
     "trust": "How far can this be trusted?",
 }
@@ -21,15 +22,21 @@ class Answers:
         links: which processes and covariates are associated with the moves of which process.
         tests: how good each test is.
         trust: how far to trust all that.
+        endings: how many end by each cause, and what goes with that. It is empty without causes.
     """
 
     subgroups: tuple[str, ...]
     links: tuple[str, ...]
     tests: tuple[str, ...]
     trust: tuple[str, ...]
+    endings: tuple[str, ...] = ()
 
     def by_question(self) -> dict[str, tuple[str, ...]]:
-        return {question: getattr(self, name) for name, question in QUESTIONS.items()}
+        return {
+            question: getattr(self, name)
+            for name, question in QUESTIONS.items()
+            if name != "endings" or self.endings
+        }
 
     def __repr__(self) -> str:
         wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)

@@ -21,7 +21,7 @@ class _Traits(NamedTuple):
         steps: the first, a middle and the last step at which the clusters are well followed.
         shares: [step, C, K], of the members in each state.
         changing: [C], the share of steps at which a process changes its state.
-        others: the log odds ratios of the coupling, the tests' accuracy and the states' readings.
+        others: the log ratios of the coupling, the tests' accuracy, the states' readings and the hazards.
         typical: [step, V], the members' typical value of each measured channel.
     """
 
@@ -34,8 +34,8 @@ class _Traits(NamedTuple):
 
 def _traits(fit: Result, clusters: list[int]) -> _Traits:
     check, probabilities = fit.predictive_check(), fit.individuals["cluster_probability"].values
-    is_followed = membership.well_followed(fit.panel, probabilities)[clusters].all(0)
-    has_results = (fit.panel.observations >= 0).any((0, 2))
+    is_followed = membership.well_followed(fit.binned, probabilities)[clusters].all(0)
+    has_results = (fit.binned.observations >= 0).any((0, 2))
     steps = np.flatnonzero(has_results & (is_followed if is_followed.any() else True))
     steps = steps[[0, len(steps) // 2, -1]] if len(steps) else np.zeros(3, int)
     moves = check["moves"].values
@@ -43,7 +43,9 @@ def _traits(fit: Result, clusters: list[int]) -> _Traits:
         changing = 1 - moves.trace(axis1=3, axis2=4) / moves.sum((3, 4))
     drawn, course = fit.drawn_quantities, check["course"].values[:, :, steps]
     others = drawn.where(
-        drawn.labels["quantity"].str.match("coupling|sensitivity|specificity|state_")
+        drawn.labels["quantity"].str.match(
+            "coupling|sensitivity|specificity|state_|hazard|ending_(?:rate|prob)"
+        )
     )
     typical = check["typical"].values[:, :, steps] if "typical" in check else course[..., 0, :0]
     by_cluster = [
@@ -118,6 +120,7 @@ def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, li
         wording.moment(fit.panel.time_label, t) for t in fit.panel.times[traits.steps]
     )
     when = f"at {first}" if first == last else f"at {first} and then at {last}"
+    when += ", among those still followed" * bool(fit.model.causes)
     return when, ["; ".join(told(row, c) for c in chosen) for row in range(len(clusters))]
 
 
@@ -135,7 +138,8 @@ def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> I
             f"{joined([percent(rate) for rate in rates[:, process]])} of the steps."
         )
     elif in_others.any():
-        yield f"The only clear differences between {both} are in their links, or in how their states show."
+        links = "their links, their endings" if fit.model.causes else "their links"
+        yield f"The only clear differences between {both} are in {links}, or in how their states show."
     else:
         yield f"There is no clear evidence that {both} differ."
 

@@ -20,6 +20,7 @@ _MISSES = {
     "misfit-changes": "how often results change",
     "misfit-pairs": "how results go together at one visit",
     "misfit-distribution": "the distribution of some measured values",
+    "misfit-endings": "when follow-up ends",
 }
 
 
@@ -29,6 +30,7 @@ def conclusions(fit: Result, clusters: list[int]) -> pd.DataFrame:
     tables = (
         effects.of_coupling(fit),
         effects.of_covariates(fit, "membership", "initial", "transition"),
+        effects.on_hazards(fit),
     )
     clear = [index for table in tables for index in table.index[table["clear"]]]
     shown = clusters[:1] if fit.model.shared_emission else clusters
@@ -47,7 +49,9 @@ def _of_sampling(fit: Result) -> Iterator[str]:
     codes = {finding.code for finding in fit.verdict.findings}
     if not fit.verdict.converged:
         yield "The computation did not converge. Do not rely on any of these answers."
-    elif misfit.who_leaves(fit.binned) or any("misfit" in x or x in _CAUTIONS for x in codes):
+    elif misfit.who_leaves_unexplained(fit.binned) or any(
+        "misfit" in x or x in _CAUTIONS for x in codes
+    ):
         yield "Treat these answers as exploratory. The computation converged, but there are doubts."
     else:
         yield "The computation converged."
@@ -66,12 +70,13 @@ def _of_fit(fit: Result) -> Iterator[str]:
     if fit.predictive_check().sizes["draw"] < misfit.FEWEST_STUDIES:
         yield "There are too few draws to check whether the model reproduces the data."
     elif not missed:
-        yield "The model reproduces the results over time, their changes, and how they go together."
+        what = "the endings, the results" if fit.model.causes else "the results"
+        yield f"The model reproduces {what} over time, their changes, and how they go together."
     if finding := missed.pop("misfit-results", None):
         yield f"{finding.message.partition(':')[0]}."
     if missed:
         yield f"{'It also' if finding else 'The fit'} misses {joined([_MISSES[code] for code in missed])}."
-    if whose := misfit.who_leaves(fit.binned):
+    if whose := misfit.who_leaves_unexplained(fit.binned):
         yield (
             f"Those with {whose} leave the study sooner. Later figures are projections "
             "for everyone, including any who have died or left, and not for those who remain."
@@ -91,10 +96,8 @@ def _of_separation(fit: Result, clusters: list[int]) -> Iterator[str]:
 def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
     """Say how far the figures of each kind move, at most."""
     leaning, parts = tested[tested["leans"]], []
-    is_ratio, is_size = (
-        leaning["quantity"].str.contains("odds_ratio"),
-        leaning["quantity"] == "cluster_size",
-    )
+    is_ratio = leaning["quantity"].str.contains("(?:odds|rate|hazard)_ratio")
+    is_size = leaning["quantity"] == "cluster_size"
     ends = leaning[["weaker", "stronger"]]
     points = ends.sub(leaning["median"], axis=0).abs().max(axis=1) * 100
     for kind, is_kind in {
@@ -106,14 +109,15 @@ def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
             parts.append(f"{kind} by up to {counted(most, 'percentage point')}")
     if is_ratio.any():
         logs = np.log(ends[is_ratio].div(leaning["median"][is_ratio], axis=0).to_numpy())
-        parts.append(f"an odds ratio by a factor of up to {max(np.exp(abs(logs).max()), 1.1):.1f}")
+        parts.append(f"a ratio by a factor of up to {max(np.exp(abs(logs).max()), 1.1):.1f}")
     if len(readings := leaning[leaning["quantity"].str.startswith("state_")]):
         parts.append(
             f"the typical readings of {joined([name(x) for x in readings['channel'].unique()], 2)}"
         )
     if parts:
+        lean = "leans" if len(leaning) == 1 else "lean"
         yield (
-            f"{len(leaning)} of {len(tested)} estimates lean on the starting assumptions (priors). A "
+            f"{len(leaning)} of {len(tested)} estimates {lean} on the starting assumptions (priors). A "
             f"small change in one shifts {joined(parts)}. Large changes were not tested."
         )
     elif len(tested):

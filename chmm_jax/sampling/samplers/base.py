@@ -20,7 +20,8 @@ COPIES = 4
 class Problem(NamedTuple):
     """A model and its data, with the options of `cj.fit` that only some samplers read.
 
-    `merged` is the data as a collapsed sampler takes them, or empty if none is considered.
+    `merged` is the data as a collapsed sampler takes them, or empty if none is considered. In continuous
+    time they may be `collapsed.rough`.
     """
 
     model: BaseModel
@@ -38,6 +39,7 @@ class Sampler(abc.ABC):
     Attributes:
         approximation: for a sampler that is not exact, a clause that says why.
         needs_merged: whether it works on `Problem.merged`.
+        needs_grid: whether it cannot work in continuous time.
         may_tally: whether its chains may keep sums of everyone's states, which takes memory.
         fewest_particles: that it accepts.
         patience: after how many draws chains that sit in different modes are given up.
@@ -48,6 +50,7 @@ class Sampler(abc.ABC):
     approximation: str | None = None
 
     needs_merged: ClassVar[bool] = False
+    needs_grid: ClassVar[bool] = False
     may_tally: ClassVar[bool] = False
     patience: ClassVar[int]
     thin_for_a_score: ClassVar[int]

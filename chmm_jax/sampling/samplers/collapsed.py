@@ -35,7 +35,9 @@ class CollapsedSampler(Sampler):
     def working_bytes(self, problem: Problem) -> float:
         model, data, states = problem.model, problem.data, problem.model.num_joint_states
         # With transition covariates there is a matrix for each individual, which a gradient keeps.
-        matrices = 0 if data.transition_covariates is None else 3 * states**2
+        matrices = (
+            0 if data.transition_covariates is None or model.continuous_time else 3 * states**2
+        )
         individuals = min(len(data.lengths), exact_tile_size(model, data))
         cells = len(data.symbols) * model.num_clusters * individuals
         return FLOAT_BYTES * cells * (floats_of_evidence(model, data) + 4 * states + matrices)
@@ -44,9 +46,13 @@ class CollapsedSampler(Sampler):
         return 750
 
     def chain_data(self, problem: Problem, included: np.ndarray, is_split: bool) -> Any:
-        if included.all() and not is_split:
-            return problem.merged
-        return collapsed.merge(problem.model, problem.data, included, divisible=is_split)
+        if is_split:
+            return collapsed.merge(problem.model, problem.data, included, divisible=True)
+        return (
+            problem.merged
+            if included.all()
+            else collapsed.merge_if_small(problem.model, problem.data, included)
+        )
 
 
 class CollapsedMethod(Method):

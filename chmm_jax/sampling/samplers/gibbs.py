@@ -102,7 +102,7 @@ class Gibbs(HeldInOrder):
 
 
 class GibbsSampler(Sampler):
-    thin_for_a_score = 10
+    thin_for_a_score, needs_grid = 10, True
 
     def chain_data(self, problem: Problem, included: np.ndarray, is_split: bool) -> Data:
         return problem.data.leave_out(None if included.all() else ~included)

@@ -3,6 +3,10 @@
 The warm-up is cut into windows. After each, the chains' positions and gradients are pooled into a
 new chart for every mode. Gradients show how narrow a direction is long before the draws have crossed
 it, so a window can be short. All of that is NumPy between two chunks, and compiles nothing.
+
+In continuous time the trajectories may follow the likelihood of rounded gaps and covariates. Each
+Metropolis test then adds the difference from the exact likelihood, so the draws are from the exact posterior
+all the same. The warm-up also learns the slope of that difference; see `tilts`.
 """
 
 import dataclasses
@@ -15,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.kernels import charts as in_charts
@@ -22,12 +27,12 @@ from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import costs
 from chmm_jax.kernels.charts import Chart, Point
 from chmm_jax.kernels.tuning import select
-from chmm_jax.model import space, symmetry
+from chmm_jax.model import collapsed, space, symmetry
 from chmm_jax.model.fields import Fields
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.sampling import chart_fitting
+from chmm_jax.sampling import chart_fitting, tilts
 from chmm_jax.sampling.methods import Modes
 from chmm_jax.sampling.samplers.base import Problem
 from chmm_jax.sampling.samplers.collapsed import (
@@ -36,6 +41,7 @@ from chmm_jax.sampling.samplers.collapsed import (
     CollapsedSampler,
     acceptance_rate,
 )
+from chmm_jax.sampling.tilts import Leaps
 
 _TRAIL = 128
 """How many of its latest warm-up iterations a chain remembers."""
@@ -52,23 +58,29 @@ class Guide(NamedTuple):
         charts: [mode, copy].
         landmarks: the order that the states must keep.
         worth: how many draws a chart is worth against a window's estimate.
+        tilts: [mode, d], in continuous time.
+        is_misled: in continuous time, 1 once the warm-up has given up a rough likelihood.
     """
 
     charts: Chart
     landmarks: Landmarks
     worth: Any
+    tilts: Any = None
+    is_misled: Any = None
 
 
 class Trail(NamedTuple):
     """Some iterations: their positions and gradients [iteration, d], log-densities and modes.
 
-    Positions and gradients are in the coordinates of the nearest chart, and so the same in any copy.
+    Positions and gradients are in the coordinates of the nearest chart, and so the same in any copy. The
+    leaps are kept in continuous time.
     """
 
     position: Any
     gradient: Any
     logdensity: Any
     mode: Any
+    leaps: Leaps | None = None
 
 
 class Chain(NamedTuple):
@@ -88,15 +100,24 @@ def trail_of(chains: Sequence[Chain], first: int, stop: int) -> Trail:
     return jax.tree.map(lambda *x: np.concatenate([y[rows] for y in x]), *(c.trail for c in chains))
 
 
+def _not_evaluated(chain: Chain) -> Chain:
+    nowhere: Any = np.full_like(chain.point.logdensity, -np.inf)
+    return chain._replace(point=chain.point._replace(logdensity=nowhere))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PooledHmc(CollapsedMethod):
-    """The warm-up's length is traced, so that pilot runs and the fit share one compilation."""
+    """`num_warmup` and `is_pilot` are traced, so that pilot runs and the fit share one compilation.
+
+    A pilot run only explores the landscape of the search, so it goes without the correction of rounded gaps.
+    """
 
     model: BaseModel
     num_warmup: Any
     target_acceptance_rate: float = dataclasses.field(metadata={"static": True})
     movable: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    is_pilot: Any = False
 
     statistics = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size", "mode")
 
@@ -113,7 +134,11 @@ class PooledHmc(CollapsedMethod):
             # numbering. With one, only those whose prior depends on it are. Zeros hold nothing.
             ordered = symmetry.ordered_processes(self.model)
             landmarks = Landmarks({c: x * (c in ordered) for c, x in landmarks.states.items()})
-        return Guide(self._stacked(charts), landmarks, max(worth, len(charts[0].centre) / 4, 5))
+        size = len(charts[0].centre)
+        guide = Guide(self._stacked(charts), landmarks, max(worth, size / 4, 5))
+        if not self.model.continuous_time:
+            return guide
+        return guide._replace(tilts=np.zeros((len(charts), size)), is_misled=0.0)
 
     def _stacked(self, charts: Sequence[Chart]) -> Chart:
         orders = chart_fitting.cluster_orders(self.model, self.movable, len(charts))
@@ -130,20 +155,32 @@ class PooledHmc(CollapsedMethod):
         zero, rows = jnp.zeros_like(coordinates[0]), jnp.zeros((_TRAIL, len(coordinates)))
         blocks = self.model.blocks.items()
         params = self.model.params_type(**{name: jnp.zeros(block.shape) for name, block in blocks})
+        leaps = Leaps(rows[:, 0], rows, rows[:, 0]) if self.model.continuous_time else None
         return Chain(
             Point(coordinates, zero - jnp.inf, jnp.zeros_like(coordinates), params, zero),
             zero if data[0].is_large else None,
             guide,
             jnp.zeros((), jnp.int32),
             DualAveragingState(zero, zero, jnp.ones((), jnp.int32), zero, zero),
-            Trail(rows, rows, rows[:, 0], rows[:, 0]),
+            Trail(rows, rows, rows[:, 0], rows[:, 0], leaps),
         )
 
     def step(
         self, rng_key: PRNGKeyArray, state: Chain, data: Any
     ) -> tuple[Chain, Any, Sequence[Array]]:
         point, offset, guide, iteration, averaging, trail = state
-        charts, log_weight = guide.charts, functools.partial(guide.landmarks.log_weight, self.model)
+        charts, of_order = guide.charts, functools.partial(guide.landmarks.log_weight, self.model)
+
+        def log_weight(params: Any) -> Array:
+            weight = of_order(params)
+            if not self.model.continuous_time:
+                return weight
+            correction = functools.partial(collapsed.correction, self.model, params, data)
+            return lax.cond(self.is_pilot, lambda: weight, lambda: weight + correction())
+
+        def correction_at(point: Point) -> Array:
+            return point.log_weight - of_order(point.params)
+
         posterior = in_charts.Target(target.with_params(self.model, data, offset), log_weight)
         # Until the charts have been refitted, trajectories are short and the step size adapts fast.
         is_early = iteration < _WINDOW_ENDS[1] * self.num_warmup
@@ -151,24 +188,29 @@ class PooledHmc(CollapsedMethod):
             in_charts.LENGTH / jnp.where(is_early, 1.5, 1),
             jnp.where(is_early, 0.1, 0.4),
         )
-        scale = jnp.exp(averaging.log_x)
-        point, info = in_charts.trajectory(rng_key, point, posterior, charts, scale, length)
+        is_warming, scale = iteration < self.num_warmup, jnp.exp(averaging.log_x)
+        point, info, proposal = in_charts.trajectory(
+            rng_key, state.point, posterior, charts, scale, length, guide.tilts
+        )
         if len(charts.centre) > 1:
             point = in_charts.jump(jax.random.fold_in(rng_key, 2**31), point, posterior, charts)
         nearest = in_charts.log_affinities(charts, point.position).argmax()
         chart, mode = in_charts.one_of(charts, nearest), nearest // charts.step_size.shape[1]
         whole = point.logdensity + (0 if offset is None else offset)
 
-        is_warming = iteration < self.num_warmup
         shortfall = in_charts.mean_acceptance(self.target_acceptance_rate) - info.acceptance_rate
         learnt = dual_averaging(gamma=firmness)[1](averaging, shortfall)
         averaging = select(is_warming & (iteration > 0), learnt, averaging)
         row = jnp.where(is_warming, iteration % _TRAIL, _TRAIL)
         standardised = nx.matmul(chart.inverse_root, point.position - chart.centre)
-        latest = Trail(
-            standardised, nx.matmul(point.gradient, chart.root), whole, mode.astype(whole.dtype)
+        slope = nx.matmul(point.gradient, chart.root)
+        latest = Trail(standardised, slope, whole, mode)
+        if proposal is not None:
+            change = correction_at(proposal.end) - correction_at(state.point)
+            latest = latest._replace(leaps=tilts.leap(proposal, change, info.acceptance_rate))
+        trail = jax.tree.map(
+            lambda x, y: x.at[row].set(y.astype(x.dtype), mode="drop"), trail, latest
         )
-        trail = jax.tree.map(lambda x, y: x.at[row].set(y, mode="drop"), trail, latest)
 
         value, offset = target.followed(point.logdensity, offset)
         state = Chain(
@@ -180,6 +222,8 @@ class PooledHmc(CollapsedMethod):
             info.num_integration_steps,
             info.energy,
         )
+        if self.model.continuous_time:
+            whole += correction_at(point)
         statistics = (*trajectory, whole, scale * chart.step_size, mode)
         return state, point.params, statistics
 
@@ -202,9 +246,19 @@ class PooledHmc(CollapsedMethod):
                     chart, trail.position[own], trail.gradient[own], guide.worth
                 )
             charts.append(chart._replace(step_size=scale * chart.step_size))
+        if (leaps := trail_of(chains, first, iteration).leaps) is not None:
+            may_give_up = _WINDOW_ENDS[2] * self.num_warmup - 1 < iteration < self.num_warmup
+            if may_give_up and tilts.fall_short(guide.tilts, leaps):
+                guide = guide._replace(tilts=0 * guide.tilts, is_misled=np.ones_like(guide.worth))
+                chains = [_not_evaluated(chain) for chain in chains]
+            else:
+                guide = guide._replace(tilts=tilts.learnt(guide.tilts, leaps, guide.charts, charts))
         guide, zero = guide._replace(charts=self._stacked(charts)), np.zeros_like(guide.worth)
         averaging = DualAveragingState(zero, zero, np.ones((), np.int32), zero, zero)
         return [chain._replace(guide=guide, averaging=averaging) for chain in chains]
+
+    def needs_exact_data(self, chains: list[Chain]) -> bool:
+        return bool(chains[0].guide.is_misled)
 
 
 class HmcSampler(CollapsedSampler):

@@ -73,9 +73,8 @@ class SweepSampler(GibbsSampler):
         (steps, _, individuals), count = data.symbols.shape, len(model.latent_states)
         each = floats_of_evidence(model, data) + self.floats_of_kernel(problem)
         if data.transition_covariates is not None or model.num_joint_states > steps * individuals:
-            each += (
-                4 * count * max(model.latent_states) ** 2
-            )  # Each move is a row of the regression.
+            # Each move is a row of the regression.
+            each += 4 * count * max(model.latent_states) ** 2
         tile = model.num_clusters * min(individuals, tile_size(model, data))
         return FLOAT_BYTES * steps * (tile * each + COPIES * individuals * count)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.kernels import collapsed_nuts, costs
 from chmm_jax.kernels.tuning import select
-from chmm_jax.model import space
+from chmm_jax.model import collapsed, space
 from chmm_jax.model.data import Data
 from chmm_jax.sampling import chart_fitting
 from chmm_jax.sampling.methods import HeldInOrder, Modes
@@ -69,14 +69,17 @@ class Nuts(CollapsedMethod, HeldInOrder):
 
 
 class NutsSampler(CollapsedSampler):
-    """`auto` never chooses it, since hmc takes fewer gradients."""
+    """`auto` chooses it only where no other sampler can run, since hmc takes fewer gradients."""
 
     patience = 1000
 
     def default_warmup(self, problem: Problem) -> int:
         """Return a warm-up of about ten seconds a chain, within limits."""
-        seconds = 40 * costs.gradient_seconds(problem.model, problem.merged)
+        seconds = 40 * costs.gradient_seconds(problem.model, collapsed.exact(problem.merged))
         return int(round(np.clip(10 / seconds, 200, 300), -2))
+
+    def chain_data(self, problem: Problem, included: np.ndarray, is_split: bool) -> Any:
+        return collapsed.exact(super().chain_data(problem, included, is_split))
 
     def method(self, problem: Problem, num_warmup: int) -> Nuts:
         return Nuts(problem.model, num_warmup, acceptance_rate(problem))

@@ -1,6 +1,7 @@
 """The likelihood of a model whose processes are not coupled, with its gradient written by hand.
 
-All processes and clusters go through one scan side by side. Covariates on the moves are left out.
+All processes and clusters go through one scan side by side. Covariates on the moves are left out, and
+so are the states' effects on the hazards.
 """
 
 import math
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmm_jax.kernels.gibbs import endings
 from chmm_jax.kernels.gibbs.process_likelihood import channel_table
 from chmm_jax.latent import markov
 from chmm_jax.model import clusters
@@ -49,6 +51,12 @@ def total_log_likelihood(model: BaseModel, params: Any, data: Data) -> Array:
         log_peaks += model.emissions.measured.log_units(data.readings)[None]
     arrays = fences.materialise((initial, matrices, table, columns[:, :, :, None], others))
     by_cluster = _pass(*arrays) + log_peaks
+    if model.endings:
+        paths = jnp.zeros((len(model.num_states), *data.symbols[:, 0].shape), jnp.int32)
+        each = (paths[0, 0] + cluster for cluster in range(model.num_clusters))
+        by_cluster += jnp.stack(
+            [endings.log_likelihoods(model, params, data, paths, x) for x in each]
+        )
     return log_scale + nx.log_total(clusters.log_weights(params, data) + by_cluster).sum()
 
 

@@ -96,8 +96,11 @@ def _log_mass(landscape: Landscape, chart: Chart, trail: Trail, rng: np.random.G
     return bridged(own, proposed) + chart.log_determinant
 
 
-def _piloted(landscape: Landscape, method: PooledHmc, peak: Peak, rng: np.random.Generator) -> Hill:
-    hill, method = Hill.of(peak), dataclasses.replace(method, num_warmup=_ITERATIONS)
+def _piloted(
+    landscape: Landscape, method: PooledHmc, peak: Peak, known: list[Hill], rng: np.random.Generator
+) -> Hill:
+    """Make a pilot run. One that is in a `known` mode by half way stops there, and is not weighed."""
+    hill, method = Hill.of(peak), dataclasses.replace(method, num_warmup=_ITERATIONS, is_pilot=True)
     chart = hill.chart
     assert chart is not None
     guide = method.guide([chart], as_fields(landscape.model, [peak.params]), 0)
@@ -113,6 +116,10 @@ def _piloted(landscape: Landscape, method: PooledHmc, peak: Peak, rng: np.random
         trail = hmc.trail_of(chains, first, stop)
         draws.append(chart.centre + trail.position @ chart.root.T)
         chart = chart_fitting.first_copy(chains[0].guide.charts, 0)
+        if _ITERATIONS / 2 <= stop < _ITERATIONS:
+            so_far = Hill([peak], chart, np.nan, np.concatenate(draws[1:]))
+            if any(_overlap(method, other, so_far) for other in known):
+                return so_far
     # The last window leaves the chart as it was, so its draws are fresh.
     return Hill([peak], chart, _log_mass(landscape, chart, trail, rng), np.concatenate(draws[1:]))
 
@@ -158,7 +165,7 @@ def hills_of(
     hills: list[Hill] = []
     start, heaviest = top, top.log_mass
     for remaining in reversed(range(_MOST_PILOTS)):
-        hill = _piloted(landscape, method, start, rng)
+        hill = _piloted(landscape, method, start, hills, rng)
         alike = {peak: landscape.numbered_like(peak, start) for peak in rest}
         reached = [peak for peak in rest if _reaches(hill, alike[peak])]
         hill.peaks += [alike[peak] for peak in reached]

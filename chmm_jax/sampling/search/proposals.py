@@ -26,7 +26,7 @@ def scattered(model: BaseModel, rng: np.random.Generator) -> np.ndarray:
     """Draw coordinates around the prior's mean, so that states start with their intended meaning."""
     parts = []
     for block in model.blocks.values():
-        spread = 0.3 if block.name in ("weights", "coupling") or "effect" in block.name else 0.8
+        spread = 0.3 if block.name.endswith(("weights", "coupling", "effect")) else 0.8
         parts.append(block.centre + spread * rng.normal(size=block.size))
     return np.concatenate(parts)
 

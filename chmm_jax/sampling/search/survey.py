@@ -92,6 +92,8 @@ def _scout_for(whole: Landscape, data: Data, counted: np.ndarray) -> Landscape |
     and lacks the small bumps on which each start would otherwise end somewhere else.
     """
     model = whole.model
+    if model.continuous_time:
+        return None
     if not (model.families and model.dynamics.has_coefficients and whole.seconds > _WORTH_A_SCOUT):
         return None
     scout = _without_coupling(model, data.leave_out(~counted))
@@ -109,7 +111,11 @@ def _for_hops(
         if landscape.seconds > _AFFORDABLE_FOR_HOPS and smaller < individuals and whole.data:
             some, size = np.sort(order[:smaller]), smaller
             landscape = _landscape(model, data.take(some), counted[some])
-    if landscape.seconds > _AFFORDABLE_FOR_HOPS and model.dynamics.is_factorised:
+    if (
+        landscape.seconds > _AFFORDABLE_FOR_HOPS
+        and model.dynamics.is_factorised
+        and not model.continuous_time
+    ):
         some = np.sort(order[: max(_MOST_CELLS // steps, 200)])
         part, size = data.take(some).leave_out(~counted[some]), len(some)
         landscape = _without_coupling(model, part)

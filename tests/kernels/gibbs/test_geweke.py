@@ -50,6 +50,7 @@ def test_the_sweep_keeps_the_prior_with_every_covariate_and_constraint():
     assert passes(studies.MODEL, known=(1,), transition="hmc", num_warmup=0, chains=5000)
 
 
+@pytest.mark.calibration
 def test_the_sweep_keeps_the_prior_of_every_family():
     assert passes(measured.MODEL, transition=WIDE_WALK, num_transition_steps=1, chains=3000)
 
@@ -93,6 +94,7 @@ def test_both_steps_for_many_processes_keep_the_prior_with_every_covariate_and_c
     assert passes(studies.MODEL, known=(1,), kernel=kernel, fixed=fixed, chains=5000)
 
 
+@pytest.mark.calibration
 def test_the_sweep_for_many_processes_keeps_a_sparse_prior():
     model = cj.Model((2, 2), 3, priors=cj.Priors(initial=0.3, coupling=cj.Normal(1.5)))
     assert passes(model, kernel=cj.process_gibbs, num_warmup=0, chains=5000)

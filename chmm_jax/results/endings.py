@@ -1,0 +1,129 @@
+"""The tables on the end of follow-up: cumulative incidence, and each individual's risk."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from chmm_jax.errors import InputError, check_count, check_positive
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel import timeline
+from chmm_jax.panel.panel import Panel
+from chmm_jax.posterior import aalen_johansen, individuals, outlook, pointwise
+from chmm_jax.posterior.draws import pooled, spaced
+from chmm_jax.results import intervals
+from chmm_jax.runtime import machine
+
+
+def check_has_causes(model: BaseModel) -> None:
+    """Refuse a model without endings."""
+    if not model.causes:
+        raise InputError(
+            "This fit has no endings. Read the table with end_time and end_cause (--end-time, --end-cause), "
+            "and fit again."
+        )
+
+
+def _estimates(panel: Panel, membership: np.ndarray) -> np.ndarray:
+    """Return the Aalen-Johansen estimates [M + 1, T, J] of each cluster, and then of everyone."""
+    assert panel.end_time is not None and panel.end_cause is not None
+    given = panel.entries, panel.end_time, panel.end_cause, len(panel.causes), panel.times
+    return np.array([aalen_johansen.estimate(*given, weights) for weights in (*membership.T, None)])
+
+
+def incidence(
+    model: BaseModel,
+    panel: Panel,
+    params: Any,
+    membership: np.ndarray,
+    probability: float,
+    num_draws: int,
+    seed: int,
+) -> pd.DataFrame:
+    """Tabulate the cumulative incidence. `Fit.incidence` describes the result."""
+    check_has_causes(model)
+    intervals.check_probability(probability)
+    draws = pooled(params)
+    chosen = spaced(len(draws.weights), check_count("num_draws", num_draws))
+    data = timeline.regular(panel).data(model)
+    sizes, ended, how = outlook.of_population(
+        model, jax.tree.map(lambda x: x[chosen], draws), data, seed
+    )
+    with np.errstate(invalid="ignore"):  # A cluster can be empty in a draw.
+        shares = np.concatenate(
+            [ended / sizes[:, :, None, None], ended.sum(1, keepdims=True)], axis=1
+        )
+    axes = [*range(model.num_clusters), "all"], model.causes, panel.times
+    table = pd.MultiIndex.from_product(axes, names=["cluster", "cause", "time"]).to_frame(
+        index=False
+    )
+    return table.assign(
+        **intervals.summarised(shares.swapaxes(2, 3).reshape(len(chosen), -1).T, probability),
+        aalen_johansen=_estimates(panel, membership.astype(float)).swapaxes(1, 2).ravel(),
+        method=how,
+    )
+
+
+def usual_horizon(panel: Panel) -> float:
+    """Return about a third of the median follow-up, in whole steps."""
+    return panel.step * max(
+        round(np.median(timeline.last_known(panel) - panel.times[0]) / panel.step / 3), 1
+    )
+
+
+def _with_horizon(panel: Panel, horizon: float) -> tuple[Panel, np.ndarray]:
+    """Return the panel with a step one horizon after each individual's last, and that step [N]."""
+    if panel.continuous_time:
+        longer, _, places = timeline.with_times(
+            panel, timeline.last_known(panel)[:, None] + horizon
+        )
+        return longer, places[:, 0]
+    if not np.isclose(steps := horizon / panel.step, round(steps), rtol=0.01, atol=0):
+        raise InputError(
+            f"horizon is {horizon:g}, and the fit's grid has steps of {panel.step:g}. Pass a whole number of "
+            f"those, such as {max(round(steps), 1) * panel.step:g}."
+        )
+    count = panel.num_steps + round(steps)
+    machine.check_room(
+        64 * len(panel.ids) * count * len(panel.channels),
+        f"A horizon of {round(steps):,} steps",
+        "Pass a smaller one.",
+    )
+    return panel.with_steps(count), panel.lengths - 1 + round(steps)
+
+
+def risks(
+    model: BaseModel,
+    panel: Panel,
+    params: Any,
+    horizon: float,
+    at: float | None,
+    num_draws: int | None,
+    seed: int,
+) -> pd.DataFrame:
+    """Tabulate each individual's risks. `Fit.risk` describes the result."""
+    check_positive("horizon", horizon)
+    num_draws = None if num_draws is None else check_count("num_draws", num_draws)
+    if at is not None and not (isinstance(at, int | float | np.number) and np.isfinite(at)):
+        raise InputError(f"at is {at!r}. Pass one time, in the units of the table.")
+    panel = panel if at is None else timeline.known_by(panel, at)
+    assert panel.end_cause is not None
+    rows = np.flatnonzero(panel.end_cause == 0)
+    ids = [panel.ids[row] for row in rows]
+    table = pd.MultiIndex.from_product([ids, model.causes], names=["individual", "cause"]).to_frame(
+        index=False
+    )
+    since, (mean, square), exact = np.zeros(0), np.zeros((2, 0)), True
+    if len(rows):
+        panel = timeline.of_some(panel, rows)
+        longer, steps = _with_horizon(panel, horizon)
+        data = longer.data(model).checked_only_if(model.may_underflow)
+        moments = individuals.average(outlook.risks, model, params, data, seed, num_draws)[0]
+        mean, square = (
+            moments[np.arange(len(rows)), :, steps].astype(float).swapaxes(0, 1).reshape(2, -1)
+        )
+        since = np.repeat(timeline.last_known(panel), len(model.causes))
+        exact = pointwise.is_exact(model, data)
+    spread = {"sd": np.sqrt(abs(square - mean**2))} if exact else {}
+    return table.assign(since=since, until=since + horizon, risk=mean, **spread)
