@@ -32,14 +32,14 @@ def unpack_release(folder: Path) -> None:
         files.extractall(folder, filter="data")
 
 
-def timed(source: Path, config: Path, seed: int, out: Path | None) -> dict:
+def timed(source: Path, arguments: list, seed: int, out: Path | None) -> dict:
     """Fit with the package in the folder `source`, and keep the run in `out` if that is given."""
     import chmm_jax as cj
 
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"XDG_CACHE_HOME": scratch}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        command = [sys.executable, "-m", "chmm_jax", "fit", "--config", config, "--seed", str(seed)]
+        command = [sys.executable, "-m", "chmm_jax", "fit", *arguments, "--seed", str(seed)]
         began, out = time.perf_counter(), out or Path(scratch) / "run"
         printed = subprocess.run(
             [*command, "--out", out], cwd=source, env=environment, check=True, capture_output=True
@@ -63,7 +63,7 @@ def main(panels: tuple[str, ...] = PANELS, seeds: int = 3, keep: Path | None = N
             for panel in panels:
                 for version, source in {"now": ROOT, "release": Path(release)}.items():
                     out = keep and keep.resolve() / f"{panel}_{version}_{seed}"
-                    found = timed(source, suite / f"{panel}.toml", seed, out)
+                    found = timed(source, ["--config", suite / f"{panel}.toml"], seed, out)
                     rows.append({"panel": panel, "version": version, "seed": seed} | found)
                     print(rows[-1], file=sys.stderr, flush=True)
     by_panel = pd.DataFrame(rows).groupby(["panel", "version"], sort=False)

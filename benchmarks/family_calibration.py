@@ -31,12 +31,17 @@ def model_of(family: str) -> cj.Model:
     )
 
 
-def ranks(model: cj.Model, key: jax.Array) -> jax.Array:
-    truth_key, data_key, start_key, run_key = jax.random.split(key, 4)
-    truth = cj.sample_prior(truth_key, model)
-    simulated = cj.simulate(data_key, model, truth, INDIVIDUALS, STEPS, covariates=COVARIATES)
-    data = cj.prepare(model, simulated.observations.at[0, 1].set(jnp.nan), COVARIATES)
-    algorithm = cj.mixture(model, data, cj.ffbs, "hmc", num_warmup=WARMUP)
+def ranks_in_a_chain(
+    keys: list,
+    model: cj.Model,
+    data: object,
+    truth: cj.Params,
+    algorithm: object,
+    warmup: int,
+    thin: int,
+) -> jax.Array:
+    """Rank the truth among the thinned draws of a chain that starts from the prior."""
+    start_key, run_key = keys
 
     def step(state: tuple, key: jax.Array) -> tuple:
         state, _ = algorithm.step(key, state)
@@ -49,12 +54,21 @@ def ranks(model: cj.Model, key: jax.Array) -> jax.Array:
         return jnp.concatenate([*averages, jnp.array([params.weights.max(), total])])
 
     start = algorithm.init(cj.sample_prior(start_key, model), start_key)
-    _, draws = jax.lax.scan(step, start, jax.random.split(run_key, WARMUP + DRAWS * THIN))
+    _, draws = jax.lax.scan(step, start, jax.random.split(run_key, warmup + DRAWS * thin))
     kept = jax.tree.map(
-        lambda x, y: jnp.concatenate([x[None], y[WARMUP + THIN - 1 :: THIN]]), truth, draws
+        lambda x, y: jnp.concatenate([x[None], y[warmup + thin - 1 :: thin]]), truth, draws
     )
     found = jax.vmap(statistics)(kept)
     return (found[1:] < found[0]).sum(0)
+
+
+def ranks(model: cj.Model, key: jax.Array) -> jax.Array:
+    truth_key, data_key, *keys = jax.random.split(key, 4)
+    truth = cj.sample_prior(truth_key, model)
+    simulated = cj.simulate(data_key, model, truth, INDIVIDUALS, STEPS, covariates=COVARIATES)
+    data = cj.prepare(model, simulated.observations.at[0, 1].set(jnp.nan), COVARIATES)
+    algorithm = cj.mixture(model, data, cj.ffbs, "hmc", num_warmup=WARMUP)
+    return ranks_in_a_chain(keys, model, data, truth, algorithm, WARMUP, THIN)
 
 
 def main() -> None:
