@@ -43,8 +43,8 @@ def collapsed(model: cj.Model, data: object, warmup: int) -> object:
 # For each: the model, the algorithm, its warm-up, the steps between kept draws, and whether it should pass.
 RUNS = {
     "grid-ffbs": (GRID, sweep, 200, 30, True),
-    "grid-hmc": (GRID, collapsed, 100, 4, True),
-    "continuous-hmc": (TIMED, collapsed, 100, 4, True),
+    "grid-hmc": (GRID, collapsed, 200, 20, True),
+    "continuous-hmc": (TIMED, collapsed, 200, 20, True),
     "grid-without-causes": (GRID, sweep, 200, 5, False),
 }
 
