@@ -110,6 +110,41 @@ def update_over(function: Callable, rng_key: Any, tree: Any, current: Any, size:
     return lax.scan(update, current, tiling.numbers)[0]
 
 
+def update_by_side(
+    function: Callable, rng_key: Array, tree: Any, current: Any, size: int, is_heads: Array
+) -> Any:
+    """Update everyone once, by `function(key, is_heads, tile of tree, tile of current)`.
+
+    All in a tile have the same side of the coin `is_heads` [N]. Any tosses will do, and fair ones
+    seldom take more than one tile for each side, unless `size` is smaller.
+    """
+    individuals, heads = len(is_heads), is_heads.sum(dtype=jnp.int32)
+    roomy_half = int(individuals / 2 + individuals**0.5)
+    size = min(_Tiling(np.empty(roomy_half, bool), size).size, individuals)
+    tiles_of_heads, tiles_of_tails = -(-heads // size), -(-(individuals - heads) // size)
+    heads_first = jnp.argsort(~is_heads)
+
+    def update(number: Array, current: Any) -> Any:
+        side = number < tiles_of_heads
+        start = jnp.where(side, number * size, heads + (number - tiles_of_heads) * size)
+        places, end = start + jnp.arange(size), jnp.where(side, heads, individuals)
+        # Copies of its last member fill a tile up, and their results are dropped.
+        members = heads_first[jnp.minimum(places, end - 1)]
+        targets = jnp.where(places < end, members, individuals)
+
+        def take(array: Array, axis: int) -> Array:
+            return jnp.take(array, members, axis, mode="clip")
+
+        def put(array: Array, part: Array, axis: int) -> Array:
+            return array.at[(slice(None),) * axis + (targets,)].set(part, mode="drop")
+
+        tile = fences.materialise(_along_individuals(take, (tree, current)))
+        new = function(jax.random.fold_in(rng_key, number), side, *tile)
+        return _along_individuals(put, current, fences.materialise(new))
+
+    return lax.fori_loop(jnp.int32(0), tiles_of_heads + tiles_of_tails, update, current)
+
+
 def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size: int) -> Any:
     """Apply `function(key, tile)`, whose results have individuals last too. The key may be None."""
     tiling = _Tiling(tree, size)

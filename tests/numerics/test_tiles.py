@@ -92,3 +92,27 @@ def test_the_memory_of_a_sweep_grows_only_by_the_paths():
     used = kernel.lower(key, state, data).compile().memory_analysis().temp_size_in_bytes
     # Without tiles the evidence alone would take six times the paths.
     assert used < 5 * state.states.size * 4
+
+
+@pytest.mark.parametrize(("individuals", "size"), [(1, 400), (37, 16), (200, 400)])
+def test_everyone_is_updated_once_and_on_their_own_side(individuals, size):
+    def add(key, is_heads, numbers, current):
+        return tiles.IndividualsFirst(current.array + jnp.where(is_heads, numbers, -numbers).T)
+
+    numbers = np.arange(1, 2 * individuals + 1).reshape(2, individuals)
+    start, rng = tiles.IndividualsFirst(jnp.ones((individuals, 2), int)), np.random.default_rng(0)
+    update = jax.jit(
+        lambda coins: tiles.update_by_side(add, jax.random.key(0), numbers, start, size, coins)
+    )
+    for chance in np.linspace(0, 1, 11):
+        coins = rng.random(individuals) < chance
+        np.testing.assert_array_equal(update(coins).array, 1 + np.where(coins, numbers, -numbers).T)
+
+
+def test_no_two_individuals_share_their_random_numbers():
+    def draw(key, is_heads, numbers, current):
+        return jax.random.bits(key, current.shape, current.dtype)
+
+    start, coins = jnp.zeros(100, jnp.uint32), np.arange(100) % 3 == 0
+    drawn = tiles.update_by_side(draw, jax.random.key(0), np.arange(100), start, 16, coins)
+    assert len(np.unique(drawn)) == 100

@@ -7,13 +7,11 @@ their likelihood ratios makes a Metropolis test for the whole move, whose revers
 processes in the opposite order. So the step is exact (Nilmeier et al. 2011), and without coupling
 it compares the clusters with all paths summed out.
 
-Neither order is exact alone, so each individual must toss its own coin between them. Since all
-individuals go through one scan, everyone is taken through both orders, and one result is kept.
+Neither order is exact alone, so each individual must toss its own coin between them. Those
+who got the same order go through one scan together.
 
 An ending has no path to draw. It crosses before the processes in one order, and after them in the other.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -44,16 +42,15 @@ def update(
     coefficients = layout.all_expanded(layout.vectors(params))
     allowed = jnp.asarray(model.blocks["intercept"].allowed[0])
 
-    def of_tile(key: PRNGKeyArray, data: Data, current: tuple) -> tuple:
+    def of_tile(key: PRNGKeyArray, is_forward: Array, data: Data, current: tuple) -> tuple:
         labels, states, _ = current
         keys = jax.random.split(key, processes + 1)
-        onward, test, coin = nx.uniforms(keys[-1], (3, len(labels)), coefficients.dtype)
+        onward, test = nx.uniforms(keys[-1], (2, len(labels)), coefficients.dtype)
         steps = 1 + (onward * (model.num_clusters - 1)).astype(labels.dtype)
         offered = fences.materialise((labels + steps) % model.num_clusters)
+        of_ending = jnp.where(is_forward, offered, labels)
 
-        def cross(
-            of_ending: Array, paths: conditional.Paths, row: tuple
-        ) -> tuple[conditional.Paths, Array]:
+        def cross(paths: conditional.Paths, row: tuple) -> tuple[conditional.Paths, Array]:
             process, key = row
             vacancy = conditional.take_out(paths, coefficients, process)
             modifier = endings.with_outcomes(
@@ -71,33 +68,21 @@ def update(
             return paths, there.log_likelihood - here.log_likelihood
 
         start = likelihood.paths_of(model, coefficients, Individuals(labels, states, data))
-
-        def in_order(row: tuple[Array, Array]) -> tuple[Array, Array]:
-            order, is_ending_first = row
-            turn = functools.partial(cross, jnp.where(is_ending_first, offered, labels))
-            paths, gains = lax.scan(turn, start, (order, keys[:-1]))
-            gain = gains.sum(0)
-            if model.endings:
-                given = model, params, data, jnp.where(is_ending_first, start.states, paths.states)
-                gain += endings.log_likelihoods(*given, offered) - endings.log_likelihoods(
-                    *given, labels
-                )
-            return likelihood.states_of(paths, data), gain
-
-        order, side = jnp.arange(processes), (coin < 0.5).astype(jnp.int32)
-        crossed, gains = lax.map(
-            in_order, (jnp.stack([order, order[::-1]]), jnp.array([True, False]))
-        )
+        order = jnp.where(is_forward, jnp.arange(processes), jnp.arange(processes)[::-1])
+        paths, gains = lax.scan(cross, start, (order, keys[:-1]))
         log_weights = clusters.log_weights(params, data)
-        gain = nx.pick(gains, side) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
+        gain = gains.sum(0) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
+        if model.endings:
+            given = model, params, data, jnp.where(is_forward, start.states, paths.states)
+            before, after = (endings.log_likelihoods(*given, own) for own in (labels, offered))
+            gain += after - before
         chance = jnp.where(jnp.isnan(gain), 0, jnp.exp(jnp.minimum(gain, 0)))
         moves = test < chance
-        states = jnp.where(
-            moves[:, None, None], nx.pick(crossed, side[:, None, None]), states.array
-        )
+        states = jnp.where(moves[:, None, None], likelihood.states_of(paths, data), states.array)
         return jnp.where(moves, offered, labels), tiles.IndividualsFirst(states), chance
 
     current = state.labels, tiles.IndividualsFirst(state.states), jnp.zeros(len(state.labels))
-    key, size = devices.own_key(rng_key, data.axis_name), tile_size(model, data)
-    labels, states, chance = tiles.update_over(of_tile, key, data, current, size)
+    coin_key, key = jax.random.split(devices.own_key(rng_key, data.axis_name))
+    size, coins = tile_size(model, data), jax.random.bernoulli(coin_key, shape=state.labels.shape)
+    labels, states, chance = tiles.update_by_side(of_tile, key, data, current, size, coins)
     return state._replace(labels=labels, states=states.array), chance
