@@ -6,6 +6,7 @@ gradient (Fisher's identity).
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -174,15 +175,23 @@ def _shown(given: Given, num_symbols: int) -> Float[Array, "D L T N"]:
 
 
 class Columns(NamedTuple):
-    """The features [T, N, F] and the symbols' indicators [T, N, D × L], transposed for fast products."""
+    """The features [F, T, N] and the symbols' indicators [D × L, T, N], laid out for fast products.
 
-    features: tiles.IndividualsSecond
-    shown: tiles.IndividualsSecond
+    Where a product of matrices is fastest, they are transposed to [T, N, column].
+    """
+
+    features: Array | tiles.IndividualsSecond
+    shown: Array | tiles.IndividualsSecond
 
 
 def columns_of(model: BaseModel, given: Given) -> Columns:
-    """Transpose them once for a whole trajectory."""
+    """Lay them out once for a whole trajectory.
+
+    Binary processes have so few slopes that a CPU is faster with one at a time, and no transposing.
+    """
     shown = _shown(given, model.blocks["emission"].shape[3]).reshape(-1, *given.features.shape[1:])
+    if max(model.num_states) == 2 and jax.default_backend() == "cpu":
+        return Columns(given.features, fences.materialise(shown))
     return Columns(
         *(
             tiles.IndividualsSecond(fences.materialise(jnp.moveaxis(x, 0, 2)))
@@ -191,16 +200,25 @@ def columns_of(model: BaseModel, given: Given) -> Columns:
     )
 
 
+def _products(rows: Float[Array, "R cell"], columns: Array | tiles.IndividualsSecond) -> Array:
+    """Return [R, column]: the product of each row with each of the `Columns`."""
+    if isinstance(columns, tiles.IndividualsSecond):
+        return nx.matmul(rows, columns.array.reshape(rows.shape[1], -1))
+    columns = columns.reshape(len(columns), -1)
+    if len(columns) < len(rows):
+        return _products(columns, rows).T
+    return fences.map_rows(lambda row: nx.matmul(columns, row), rows)
+
+
 def gradient(tables: Tables, columns: Columns, found: Pass, member: Bool[Array, "M N"]) -> Tables:
     """Return the gradient of the log-likelihood of each cluster's members."""
     moves, first, states = _slopes(found)
 
-    def summed(slopes: Array, columns: tiles.IndividualsSecond) -> Array:
+    def summed(slopes: Array, columns: Array | tiles.IndividualsSecond) -> Array:
         """Return [M, the first axes of `slopes`, column], added up over the steps and the members."""
         inside = member.reshape(len(member), *(1,) * (slopes.ndim - 1), -1)
         own, cells = fences.materialise(jnp.where(inside, slopes[None], 0)), states[0].size
-        totals = nx.matmul(own.reshape(-1, cells), columns.array.reshape(cells, -1))
-        return totals.reshape(*own.shape[:-2], -1)
+        return _products(own.reshape(-1, cells), columns).reshape(*own.shape[:-2], -1)
 
     # A row's slopes add up to zero, so the first follows from the others.
     later = summed(moves[:, 1:], columns.features)
