@@ -2,7 +2,7 @@
 
 One sweep moves each process's parameters with its path summed out (`processes`), draws the
 probabilities and the weights given the states, and may offer everyone another cluster (`switching`).
-The offers cost half as much as the rest. They are made in half the sweeps, or in as few as a tenth if
+The offers are costly, so they are made in half the sweeps, or in as few as a tenth if
 the warm-up has shown that hardly anyone takes them.
 """
 
