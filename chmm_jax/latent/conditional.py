@@ -60,20 +60,22 @@ class Vacancy(NamedTuple):
 
 def logits_in_each(
     coefficients: Float[Array, "M F K K"], features: Float[Array, "F T N"]
-) -> Float[Array, "M K K T N"]:
-    """Return one process's logits under each candidate, from each state to each state."""
-    table = jnp.moveaxis(coefficients, 1, -1)
+) -> Float[Array, "M K K-1 T N"]:
+    """Return one process's logits under each candidate, less those of the moves to state 0."""
+    table = jnp.moveaxis(coefficients[..., 1:] - coefficients[..., :1], 1, -1)
     logits = nx.matmul(table.reshape(-1, len(features)), features.reshape(len(features), -1))
     return logits.reshape(*table.shape[:3], *features.shape[1:])
 
 
 def chosen_logits(
-    logits: Float[Array, "M K K T N"], allowed: Bool[Array, "K K"], choice: Int[Array, " N"]
+    logits: Float[Array, "M K K-1 T N"], allowed: Bool[Array, "K K"], choice: Int[Array, " N"]
 ) -> Float[Array, "K K T N"]:
     """Take each individual's own candidate, and put −inf on the moves that cannot happen."""
-    return fences.materialise(
-        jnp.where(allowed[..., None, None], nx.pick(logits, choice), -jnp.inf)
-    )
+    own = fences.materialise(nx.pick(logits, choice))
+    is_first = nx.positions(len(allowed), 2)[None] == 0
+    if len(allowed) > 2:
+        own = jnp.concatenate([own[:, :1], own], axis=1)
+    return jnp.where(allowed[..., None, None], jnp.where(is_first, 0, own), -jnp.inf)
 
 
 def _indicators(states: Int[Array, "... T N"], width: int, like: Array) -> Array:
@@ -166,12 +168,13 @@ def put_back(
     """Fill the vacancy with a new `path`, whose own moves have `logits` under `choice`."""
     width, path = len(logits), fences.materialise(path)
     moves, own = _moves_along(logits, path, choice, paths.goes_on)
-    rivals = fences.materialise(vacancy.rivals + _shift_along(vacancy.shifts, path))
+    is_own = jnp.asarray(nx.positions(len(paths.states), 2))[None] == process
+    rivals = vacancy.rivals + _shift_along(vacancy.shifts, path)
     indicators = fences.materialise(_indicators(path, width, logits))
     return Paths(
         lax.dynamic_update_index_in_dim(paths.states, path, process, 0),
         lax.dynamic_update_slice_in_dim(paths.features, indicators, 1 + process * (width - 1), 0),
         lax.dynamic_update_index_in_dim(paths.moves, moves, process, 0),
-        lax.dynamic_update_index_in_dim(rivals, own, process, 1),
+        jnp.where(is_own, own[:, None], rivals),
         paths.goes_on,
     )
