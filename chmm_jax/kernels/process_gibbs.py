@@ -148,8 +148,8 @@ def as_top_level_api(
         model: a `Model`.
         observations: integers [N, T, D], −1 for missing.
         num_warmup: for how many sweeps it tunes itself. Discard those.
-        num_integration_steps: the leapfrog steps of each process's trajectory. By default three,
-            and more if a process has over forty parameters.
+        num_integration_steps: the leapfrog steps of each process's trajectory. By default four,
+            and more if a process has over 54 parameters.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
 

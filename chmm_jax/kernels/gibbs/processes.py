@@ -36,6 +36,7 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, fences, linalg, tiles
 
 _ACCEPTANCE_RATE, _LARGEST_STEP = 0.8, 0.9
+_FEWEST_STEPS, _NEARLY_HALF_A_TURN = 4, 3.0
 _SETTLING_SWEEPS = 4
 _MOST_PLAIN_TERMS = 2**16
 _REMEMBERED_SHARE = 0.15
@@ -66,8 +67,27 @@ def resolve_num_steps(model: BaseModel, num_steps: int | None) -> int:
     """
     if num_steps is None:
         size = process_layout_of(model).size
-        return max(round(min(size / 12, size**0.5)), 3)
+        return max(round(min(size / 12, size**0.5)), _FEWEST_STEPS)
     return check_count("num_integration_steps", num_steps)
+
+
+def _largest_step(num_steps: int) -> float:
+    """Let a short trajectory end on the far side of a round posterior, and not on its way back.
+
+    The parameters then overshoot what the other paths suggest, which offsets the drag of those paths.
+    """
+    if num_steps > _FEWEST_STEPS:
+        return _LARGEST_STEP
+    return min(_LARGEST_STEP, _NEARLY_HALF_A_TURN / num_steps)
+
+
+def _shortened(step_sizes: Array, uniforms: Array, num_steps: int) -> Array:
+    """Now and then take far smaller steps, so that the chain moves where the mass matrix is poor.
+
+    Long trajectories vary more, or they might keep making whole turns and end where they began.
+    """
+    power = 3 if num_steps > _FEWEST_STEPS else 8
+    return jnp.minimum(step_sizes, _largest_step(num_steps)) * (1 - uniforms**power)
 
 
 def is_settling(num_sweeps: Array, num_warmup: Any) -> Array:
@@ -234,7 +254,7 @@ def _trajectory(
     groups = len(pooled(step_sizes))
     first = jax.random.normal(momentum_key, (groups, colouring.shape[2]), start.dtype)
     finer, test = jax.random.uniform(uniform_key, (2, groups), start.dtype)
-    step = (jnp.minimum(step_sizes[:groups], _LARGEST_STEP) * (1 - finer**3))[:, None]
+    step = _shortened(step_sizes[:groups], finer, num_steps)[:, None]
 
     def leapfrog(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
         """The first turn only evaluates the start, so the gradient is compiled once."""
@@ -298,9 +318,9 @@ def update(
     layout, params, labels = process_layout_of(model), state.position, state.labels
     precision_key, turn_key = jax.random.split(rng_key)
     vectors, everyone = layout.vectors(params), individuals_of(state, data)
-    count, tuner = (
-        layout.num_coefficients,
-        warmup.Tuner(num_warmup, _ACCEPTANCE_RATE, 1, largest_step_size=_LARGEST_STEP),
+    count = layout.num_coefficients
+    tuner = warmup.Tuner(
+        num_warmup, _ACCEPTANCE_RATE, 1, largest_step_size=_largest_step(num_steps)
     )
     precisions = layout.coefficients.draw_precision(precision_key, vectors[:, :, :count])
     precisions = jnp.pad(precisions, ((0, 0), (0, 0), (0, layout.size - count)))
