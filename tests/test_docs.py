@@ -58,6 +58,7 @@ def test_every_exported_name_has_an_example():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Glyph .* missing")  # A stored run has a name in Chinese.
 @pytest.mark.parametrize(
     "name", [name for name, item in reference.public() if examples(item).examples]
 )

@@ -40,6 +40,7 @@ def test_the_plain_samplers_are_as_exact_as_they_should_be(run):
     assert exact < 1e-4 < min(particles, factorised)
 
 
+@pytest.mark.calibration
 @pytest.mark.optimised
 def test_the_cattle_model(run, real_data):
     first, last = run("cattle", real_data / "ecoli_cattle.csv", "--sweeps", 240)

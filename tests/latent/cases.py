@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.special import log_softmax, softmax
 
 import chmm_jax as cj
@@ -17,6 +18,11 @@ EXACT = {
     "fffbs-exact": functools.partial(cj.fffbs, exact=True),
     "particle-gibbs": functools.partial(cj.particle_gibbs, num_particles=2),
 }
+# For tests that use each kernel within a sweep. The last two compile slowly, and are enumerated on their own.
+IN_A_SWEEP = [
+    pytest.param(name, marks=() if name in ("ffbs", "iffbs") else pytest.mark.calibration)
+    for name in EXACT
+]
 
 
 def additive_function(intercept, coupling, effect, previous, inputs=None):

@@ -132,7 +132,7 @@ def test_sample_latent_draws_from_the_posterior():
 
 
 @pytest.mark.parametrize("most_tree_states", [0, 256], ids=["groups", "trees"])
-@pytest.mark.parametrize("steps", [1, 4, 30])
+@pytest.mark.parametrize("steps", [1, pytest.param(4, marks=pytest.mark.calibration), 30])
 @pytest.mark.slow
 def test_the_collapsed_posterior_has_the_same_value_and_gradient(
     steps, most_tree_states, monkeypatch

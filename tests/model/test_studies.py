@@ -13,7 +13,7 @@ from chmm_jax.model import space
 from chmm_jax.panel import scaling
 from chmm_jax.panel.panel import as_panel
 from tests import reference, studies
-from tests.latent.cases import EXACT
+from tests.latent.cases import EXACT, IN_A_SWEEP
 from tests.studies import MODEL
 
 PARAMS = studies.params()
@@ -54,7 +54,7 @@ def test_exact_zeros_leave_every_gradient_finite():
 
 
 @pytest.mark.lightly_optimised
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", IN_A_SWEEP)
 def test_every_exact_kernel_keeps_the_posterior_of_labels_and_paths(name):
     n, (logs, paths) = 20_000, studies.log_joint(PARAMS)
     start = np.random.default_rng(0).choice(logs.size, n, p=np.exp(logs - logsumexp(logs)).ravel())

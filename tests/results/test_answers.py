@@ -56,8 +56,9 @@ def test_on_the_simulated_trial_the_sentences_state_the_truth():
         assert_near(trial.SPECIFICITY, *numbers(sentence)[3:])
 
 
+@pytest.mark.calibration
 @pytest.mark.optimised
-@pytest.mark.parametrize("coupling", [0, pytest.param(4, marks=pytest.mark.calibration)])
+@pytest.mark.parametrize("coupling", [0, 4])
 def test_with_one_cluster_no_subgroup_is_claimed_and_a_link_only_if_there_is_one(coupling):
     model, params = trial.truth("control")
     only_into_skin = np.zeros_like(params.coupling)

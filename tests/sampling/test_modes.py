@@ -101,6 +101,7 @@ def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch
         assert best.params.initial[1, 0, 1] > 0.7 and (best.params.initial[1, 1:, 1] < 0.2).all()
 
 
+@pytest.mark.calibration
 def test_a_broad_low_peak_is_weighed_however_far_below_the_highest(monkeypatch):
     """A second cluster that fits noise gives the highest peak, and an empty one holds the mass."""
     monkeypatch.setattr(survey, "_WINDOW", 1e-3)

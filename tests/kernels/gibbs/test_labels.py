@@ -9,7 +9,7 @@ from blackjax.base import SamplingAlgorithm
 
 import chmm_jax as cj
 from tests import reference
-from tests.latent.cases import EXACT
+from tests.latent.cases import EXACT, IN_A_SWEEP
 
 pytestmark = pytest.mark.lightly_optimised
 
@@ -31,7 +31,7 @@ def p_value(kernel, sweeps=100, **options):
     return reference.goodness_of_fit(np.asarray(state.labels) * len(paths) + numbers, logs.ravel())
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", IN_A_SWEEP)
 def test_labels_and_paths_are_exact(name):
     assert p_value(EXACT[name], 1 if name == "ffbs" else 100) > reference.FALSE_ALARM
 

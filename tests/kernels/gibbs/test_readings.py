@@ -11,7 +11,7 @@ from scipy.special import softmax
 import chmm_jax as cj
 from chmm_jax.kernels.mixture import MixtureState
 from tests import measured, reference
-from tests.latent.cases import EXACT
+from tests.latent.cases import EXACT, IN_A_SWEEP
 from tests.measured import LIMITS, MODEL, SERIES
 
 COPIES = 20_000
@@ -23,7 +23,7 @@ def p_value(state, log_joint):
 
 
 @pytest.mark.lightly_optimised
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", IN_A_SWEEP)
 def test_labels_and_states_follow_the_enumerated_posterior(name):
     params, data = measured.params(), measured.repeated(COPIES, SERIES, LIMITS * [1, 0, 1, 0, 0, 0])
     log_joint, paths = measured.log_joint(params, SERIES, LIMITS * [1, 0, 1, 0, 0, 0])
