@@ -26,7 +26,7 @@ def read(path):
     tests = ["RAJ_PFGE", "Fecal_PFGE"]
     levels = {test: ["-", ["+", "*"]] for test in tests}
     panel = cj.read_panel(
-        path, id="Group", time="Time", process="Individual", channels=tests, levels=levels
+        path, id="Group", time="Time", step=1, process="Individual", channels=tests, levels=levels
     )
     return panel.observations.reshape(*panel.observations.shape[:2], -1, 2)
 
