@@ -1,6 +1,5 @@
 """The commands that take a table and a model: check, fit and select."""
 
-import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from chmm_jax.io.reader.overview import describe_columns
 from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.run import Run
-from chmm_jax.workflow import folder, resuming, selection
+from chmm_jax.workflow import folder, selection
 from chmm_jax.workflow.fitted import Fit
 
 
@@ -94,11 +93,8 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
     if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
-    plan = functools.partial(_planned, config, devices=given["devices"], split=given["split"])
     config.settings()  # A mistake in these is reported before a large table is read.
-    run = plan(config.panel())
-    if resume:
-        run = resuming.as_it_began(run, out / folder.CHECKPOINT, plan)
+    run = _planned(config, config.panel(), devices=given["devices"], split=given["split"])
     if not hosts.is_first():
         folder.assist(out, run)
         return

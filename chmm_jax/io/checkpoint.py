@@ -53,12 +53,6 @@ def requested_length(path: Path) -> dict[str, Any]:
         return {name: header["identity"]["settings"][name] for name in ("num_samples", "thin")}
 
 
-def data_identity(path: Path) -> dict[str, str]:
-    """Return what identifies the data of the run in a checkpoint. All hosts must call it."""
-    with _opened(path, _from_first_host) as (header, _):
-        return header["identity"]["data"]
-
-
 class Checkpoint:
     """The checkpoint file of one run. If the file exists, the run is set to go on from it.
 

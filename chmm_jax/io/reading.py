@@ -5,7 +5,6 @@ visits get steps on a grid or in continuous time, and each channel and covariate
 its places.
 """
 
-import dataclasses
 import itertools
 import os
 import warnings
@@ -150,13 +149,9 @@ def read_panel(
     return panel
 
 
-def read_quietly(
-    source: Any, given: dict[str, Any], like: Panel | None = None, as_first_release: bool = False
-) -> Panel:
+def read_quietly(source: Any, given: dict[str, Any], like: Panel | None = None) -> Panel:
     """Do what `read_panel` does with the keywords `given`, for a caller that shows the warnings."""
     options = resolve(given, like)
-    if as_first_release:
-        options = dataclasses.replace(options, as_first_release=True)
     try:
         return _read(source, options, like)
     except Conflict as conflict:
@@ -291,7 +286,6 @@ def _record(source: Any, options: Options, grid: Grid) -> dict[str, Any]:
         "step": grid.step,
         "origin": "first-visit" if grid.start is None else "common",
         "dates": grid.dates,
-        "as_first_release": options.as_first_release,
     }
     if options.months and not options.continuous_time:
         record["unit"] = "month"

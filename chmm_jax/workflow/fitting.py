@@ -3,14 +3,11 @@
 import contextlib
 import functools
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from chmm_jax.errors import ReadingWarning
 from chmm_jax.io.checkpoint import Checkpoint
 from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
@@ -22,7 +19,6 @@ from chmm_jax.results import collecting
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Observer, Run
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.workflow import resuming
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.progress import progress_bar
 
@@ -127,17 +123,10 @@ def fit(
         grace_seconds=grace_seconds,
         max_gigabytes=max_gigabytes,
     )
-
-    def planned(data: Any) -> Run:
-        panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
-        return Run(model, panel, settings, initial_params, devices, split)
-
-    run = planned(data)
+    panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
+    run = Run(model, panel, settings, initial_params, devices, split)
     if checkpoint is None:
         return complete(run, progress)
-    run = resuming.as_it_began(run, Path(checkpoint), planned)
-    if resuming.WARNING in run.panel.warnings:
-        warnings.warn(resuming.WARNING, ReadingWarning, stacklevel=2)
     return complete(run, progress, Checkpoint(Path(checkpoint), run))
 
 

@@ -17,7 +17,6 @@ import chmm_jax as cj
 from chmm_jax.cli import coordinator
 from chmm_jax.cli.main import main
 from chmm_jax.io import run_files
-from chmm_jax.io.config import read as read_config
 from chmm_jax.workflow import progress
 
 STORED = Path(__file__).parents[1] / "io" / "stored" / "version_2"
@@ -233,24 +232,3 @@ def test_check_shows_baselines_covariates_and_warnings(tmp_path):
     assert "age: numeric, from 48 to 61; constant in each individual; 1 cell filled in" in printed
     assert "with the reference 'sham'" in printed
     assert len(json.loads(command(*arguments, "--json"))["warnings"]) == 1
-
-
-@pytest.mark.slow
-def test_a_first_release_run_goes_on_with_its_own_reading_and_says_so_everywhere(tmp_path):
-    """That release put these words in alphabetical order, as the words that they replace were."""
-    shutil.copytree(STORED.with_name("version_1"), tmp_path, dirs_exist_ok=True)
-    out, old = tmp_path / "unfinished", cj.load(tmp_path / "finished").panel
-    table = pd.read_csv(tmp_path / "visits.csv", dtype=str, keep_default_na=False)
-    words = dict(zip(old.levels[0], ("Checked", "Unchecked"), strict=True))
-    table.replace({old.channels[0]: words}).to_csv(tmp_path / "visits.csv", index=False)
-    warning, config = "as the first release read it", read_config(out / "config.toml")
-    today, saved = config.panel(), shutil.copy(out / "checkpoint.npz", tmp_path)
-    with pytest.warns(cj.ReadingWarning, match=warning):
-        fit = cj.fit(
-            today, config.model_for(today), labels=config.labels, checkpoint=saved, **config.fit
-        )
-    assert fit.panel.levels[0] == today.levels[0][::-1]
-    assert command("fit", "--out", out, "--resume").count(warning) == 2
-    panel = cj.load(out).panel
-    assert panel.levels[0] == ("Checked", "Unchecked") and warning in panel.warnings[0]
-    assert warning in (out / "report.html").read_text()

@@ -118,7 +118,7 @@ def _sharing_levels(
     everyone = list(range(len(visits.processes)))
     if options.test or has_own or (known and len(set(known)) > 1):
         return [[process] for process in everyone]
-    if known or name in options.levels or options.as_first_release:
+    if known or name in options.levels:
         return [everyone]
     shows = _values_shown(column, visits.process, len(everyone), options)
     count, group = csgraph.connected_components(shows @ shows.T)

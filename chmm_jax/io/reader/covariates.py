@@ -82,7 +82,7 @@ def _follows_the_grid(name: str, options: Options, like: Panel | None) -> bool:
     """The column of times does, unless it is read as categories."""
     was_categorical = like is not None and name in like.source.get("categories", {})
     is_categorical = was_categorical or name in options.categorical or name in options.levels
-    return fold(name) == fold(options.time) and not (is_categorical or options.as_first_release)
+    return fold(name) == fold(options.time) and not is_categorical
 
 
 def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np.ndarray]:

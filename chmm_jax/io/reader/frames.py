@@ -23,7 +23,7 @@ def load(
     columns = {}
     for index in wanted(header, options):
         text, codes = from_series(series := cells(index), header[index], options.decimal)
-        order, is_ordered = ((), False) if options.as_first_release else declared_order(series)
+        order, is_ordered = declared_order(series)
         columns[index] = Column(
             (header[index],), text, codes, rows, options.decimal, order=order, is_ordered=is_ordered
         )

@@ -16,7 +16,7 @@ from chmm_jax.io.reader.numbers import (
     spelling_name,
 )
 from chmm_jax.io.reader.options import Groups, Options
-from chmm_jax.io.reader.ordering import ordered_levels, plain_order
+from chmm_jax.io.reader.ordering import ordered_levels
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.scales import BASELINES, PAIRS
 from chmm_jax.io.reader.wording import counted, listed, option
@@ -176,9 +176,7 @@ def _found_levels(
 ) -> tuple[str, ...]:
     """Put the levels that the column shows in order, and complete a pair of which it shows one."""
     levels = group_spellings(pa.array(values, pa.string()), counts)[0] if values else []
-    if options.as_first_release:
-        levels = plain_order(levels, BASELINES - {"unchecked"})
-    elif len(levels) == 1 and column.is_ordered and len(column.order) > 1:
+    if len(levels) == 1 and column.is_ordered and len(column.order) > 1:
         levels = list(column.order)
     else:
         levels = ordered_levels(name, levels, column, remarks)

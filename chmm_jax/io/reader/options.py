@@ -52,8 +52,7 @@ class Options:
     end_cause: str | None = None
     censored: tuple[str, ...] = ()
     end_results: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    # The rest are no keywords. A run of the first release needs its tables read as that one did.
-    as_first_release: bool = False
+    # The rest are no keywords.
     visit_unit: str | None = None  # in which the earlier data counted their named visits
     loads_every_column: bool = False
     may_lack_ends: bool = False
@@ -94,7 +93,7 @@ class Options:
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
         result = vars(self) | {name: list(getattr(self, name)) for name in _LISTS}
-        for name in ("as_first_release", "visit_unit", "loads_every_column", "may_lack_ends"):
+        for name in ("visit_unit", "loads_every_column", "may_lack_ends"):
             del result[name]
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
@@ -140,7 +139,6 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
         for name in values.get("categorical", ())
     )
     if like is not None and "options" in like.source:
-        values["as_first_release"] = like.source.get("as_first_release", True)
         values["visit_unit"] = like.source.get("visit_unit")
     options = Options(**values)
     _check(options)

@@ -66,7 +66,7 @@ def without_unfilled_forms(table: Table, options: Options, remarks: Remarks) -> 
     for index in boxes:
         unfilled, column = undated.copy(), table.columns[index]
         status = form_status(table.header, index)
-        if status is not None and not options.as_first_release:
+        if status is not None:
             is_open = _holds(table.columns[status], "0", "incomplete", "")
             unfilled |= is_open & ~is_open.all()  # Some studies never mark a form as complete.
         unfilled &= np.all([unticked, ~column.blank(), *no_result], axis=0)

@@ -50,8 +50,6 @@ def series_of(header: Sequence[str], options: Options) -> tuple[dict[str, Series
     plain = {name for name in options.covariates if fold(name) in map(fold, header)}
     names = (*options.channels, *options.covariates)
     series = {name: {} if name in plain else numbered(header, name) for name in names}
-    if options.as_first_release:
-        return series, None
     given = {spelling_key(label): number_name(time) for label, time in options.visits.items()}
     taken = {index for found in series.values() for index in found}
     labels: dict[str, dict[int, str]] = {name: {} for name in names}
