@@ -1,10 +1,11 @@
-"""Lists the public interface, and writes reference.md from its docstrings: `python -m docs.reference`."""
+"""Lists the public interface, and makes the reference from its docstrings when the site is built."""
 
 import dataclasses
 import inspect
 import re
 import textwrap
 from collections.abc import Iterator
+from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -27,7 +28,7 @@ from chmm_jax.results.verdict import Finding, Verdict
 from chmm_jax.workflow.searching import Mode, Search
 from chmm_jax.workflow.selection import Selection
 
-PAGE = Path(__file__).with_suffix(".md")
+ROOT = Path(__file__).parents[1]
 RETURNED = (
     Simulation,
     Filtered,
@@ -51,42 +52,64 @@ RETURNED = (
 )
 """Types that are only received. Their fields are public, but not where they live or how to make one."""
 
-_KERNEL_PARTS = (
-    "init",
-    "build_kernel",
-    "filter",
-    "logdensity",
-    "logprior",
-    "loglikelihood",
-    "constrain",
-    "unconstrain",
-)
-_MEMBERS = {
-    cj.Model: ("num_joint_states",),
-    cj.JointModel: ("num_joint_states",),
-    cj.Family: (
-        *("log_density", "draw", "log_tail", "is_possible", "default_priors", "moments"),
-        *("quantities", "fitted_to", "priors"),
-    ),
-    cj.Panel: ("num_symbols", "step", "resolve_names"),
+_INTERNAL = {
     cj.Fit: (
-        *("params", "verdict", "summary", "quantities", "clusters", "states", "latent_draws"),
-        *("modes", "state_names", "answers", "scenario", "separation", "cluster_covariates"),
-        "prior_sensitivity",
-        *("predict", "predictive_check", "loo", "waic", "save", "report"),
+        *("binned", "distinct_clusters", "drawn_quantities", "tested_conclusions"),
+        *("testing_channels", "typical_ess"),
     ),
-    Selection: ("preferred",),
-    Score: ("elpd", "standard_error", "fold_nll"),
+    cj.Family: ("has_ratios", "log_unit", "name", "placeholder", "zero"),
+    Answers: ("by_question",),
+    Score: ("num_unreliable",),
 }
-_INTRODUCTION = """# Reference
+"""The members of these classes that only the package uses. All their others are public."""
 
-This page is made from the docstrings by `python -m docs.reference`. What it lists keeps working in
-later releases; anything else in the package may change. `cj` is `chmm_jax`.
+VARIABLES = {"fit": (cj.Fit,), "panel": (cj.Panel,), "model": (cj.Model, cj.JointModel)}
+"""What the manual calls an instance of each class."""
 
-| N | T | C | K | D | L | M | S | Q |
-|---|---|---|---|---|---|---|---|---|
-| individuals | steps | processes | states | channels | symbols | clusters | joint states | covariate terms |
-"""
+
+@cache
+def names_in_the_manual() -> frozenset[tuple[str, str]]:
+    """Return each `cj.X`, `fit.X`, `panel.X` and `model.X` of the README, the manual and the examples."""
+    files = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.py")]
+    text = "\n".join(file.read_text("utf-8") for file in files)
+    pattern = rf"(?<![\w/-])(cj|{'|'.join(VARIABLES)})\.(?=([A-Za-z]\w*))"
+    is_a_file = {"md", "nc", "py"}.__contains__
+    return frozenset(found for found in re.findall(pattern, text) if not is_a_file(found[1]))
+
+
+def _methods_and_properties(kind: type) -> list[str]:
+    """Return those that the package defines for a class or its bases."""
+    return sorted(
+        {
+            name
+            for base in kind.__mro__
+            if base.__module__.startswith("chmm_jax")
+            for name, member in vars(base).items()
+            if not name.startswith("_")
+            and (inspect.isfunction(member) or isinstance(member, property | cached_property))
+        }
+    )
+
+
+def _members(item: object) -> list[str]:
+    """Return the public members of an object.
+
+    Those of a result, and those that a family of one's own may define, are public unless they are named
+    as internal. The other classes mostly serve the package, so a member is public if the manual uses it or
+    its docstring has an example.
+    """
+    if isinstance(item, ModuleType):
+        return item.__all__
+    if isinstance(item, Kernel):
+        parts = (name for name, part in vars(item).items() if callable(part))
+        return [name for name in parts if not name.startswith("_") and name != "as_top_level_api"]
+    if not isinstance(item, type):
+        return []
+    names = _methods_and_properties(item)
+    if item in _INTERNAL or item in RETURNED:
+        return [name for name in names if name not in _INTERNAL.get(item, ())]
+    used = {name for owner, name in names_in_the_manual() if item in VARIABLES.get(owner, ())}
+    return [name for name in names if name in used or ">>>" in docstring(getattr(item, name))]
 
 
 def public() -> Iterator[tuple[str, Any]]:
@@ -94,12 +117,7 @@ def public() -> Iterator[tuple[str, Any]]:
     named = {f"cj.{name}": getattr(cj, name) for name in cj.__all__}
     for name, item in (named | {kind.__name__: kind for kind in RETURNED}).items():
         yield name, item
-        members: Any = _MEMBERS.get(item, ())
-        if isinstance(item, ModuleType):
-            members = item.__all__
-        elif isinstance(item, Kernel):
-            members = [part for part in _KERNEL_PARTS if hasattr(item, part)]
-        yield from ((f"{name}.{member}", getattr(item, member)) for member in members)
+        yield from ((f"{name}.{member}", getattr(item, member)) for member in _members(item))
 
 
 def parameters(item: Any) -> list[inspect.Parameter] | None:
@@ -133,9 +151,9 @@ def _markdown(docstring: str) -> str:
     return f"{text}\n```pycon\n{textwrap.dedent(example)}\n```" if example else text
 
 
-def page() -> str:
-    """Return the text of reference.md."""
-    sections = [_INTRODUCTION]
+def entries() -> str:
+    """Return the entry of every public name, in Markdown."""
+    sections = []
     for name, item in public():
         sections.append(f"{'#' * (2 + name.removeprefix('cj.').count('.'))} {name}\n")
         if (listed := parameters(item)) is not None:
@@ -149,4 +167,4 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), "utf-8")
+    print(entries())

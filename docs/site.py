@@ -7,6 +7,8 @@ from pathlib import Path
 from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+from reference import entries  # MkDocs puts a hook's folder on the path.
 
 ROOT = Path(__file__).parents[1]
 _LINK_OUT_OF_DOCS = re.compile(r"\]\(\.\./([^)]+)\)")
@@ -36,7 +38,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    if page.file.src_uri == "reference.md":
+        return markdown.partition("## Entries")[0] + entries()
     return _LINK_OUT_OF_DOCS.sub(r"](source/\1.md)", markdown)
 
 

@@ -96,8 +96,27 @@ def test_everything_public_is_documented_and_typed():
     assert not [
         name for name, text in docstrings.items() if not text or re.fullmatch(r"\w+\(.*\)", text)
     ]
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "Run: python -m docs.reference"
     assert Path(cj.__file__).with_name("py.typed").exists()
+
+
+def test_the_reference_has_every_name_that_the_manual_uses():
+    listed = dict(reference.public())
+    known = {("cj", name) for name in cj.__all__}
+    for variable, kinds in reference.VARIABLES.items():
+        for kind in kinds:
+            prefix = f"cj.{kind.__name__}."
+            members = [name.removeprefix(prefix) for name in listed if name.startswith(prefix)]
+            fields = [parameter.name for parameter in reference.parameters(kind)]
+            known |= {(variable, name) for name in members + fields}
+    used = reference.names_in_the_manual()
+    assert {("cj", "fit"), ("fit", "risk"), ("fit", "incidence"), ("panel", "notes")} <= used
+    assert not used - known
+    assert "### cj.Fit.risk\n\n`cj.Fit.risk(horizon=None" in reference.entries()
+
+
+def test_a_new_method_of_a_fit_is_listed_unasked(monkeypatch):
+    monkeypatch.setattr(cj.Fit, "prevalence", lambda self: None, raising=False)
+    assert "cj.Fit.prevalence" in dict(reference.public())
 
 
 def test_help_shows_the_whole_interface_of_a_kernel():
