@@ -70,7 +70,11 @@ data = together(
     click.option(
         "--visits", metavar="A=0,B=4", callback=_visits, help="The times of named visits."
     ),
-    click.option("--origin", metavar="common|first-visit", help="Where step 0 lies."),
+    click.option(
+        "--origin",
+        metavar="common|first-visit",
+        help="Whether time counts from the earliest entry, or from each one's own.",
+    ),
     click.option(
         "--levels",
         metavar="COLUMN=a,b|c",
@@ -89,6 +93,11 @@ data = together(
         "--continuous-time/--no-continuous-time",
         default=None,
         help="Keep the visits' own times, with no grid.",
+    ),
+    click.option(
+        "--entry-time",
+        metavar="COLUMN|TIME",
+        help="When follow-up began.  [default: at each individual's first row]",
     ),
     click.option("--end-time", metavar="COLUMN", help="When follow-up ended."),
     click.option("--end-cause", metavar="COLUMN", help="Why it ended, as by death."),

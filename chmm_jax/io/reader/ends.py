@@ -42,9 +42,7 @@ class Ends(NamedTuple):
     cells: Column | None
 
 
-def _of_each_individual(
-    visits: Visits, column: Column, values: np.ndarray, what: str
-) -> np.ndarray:
+def of_each_individual(visits: Visits, column: Column, values: np.ndarray, what: str) -> np.ndarray:
     """Return the first cell of each individual whose value is not NaN, or −1. All such must agree."""
     individual, cells = visits.individual[: len(values)], np.flatnonzero(~np.isnan(values))
     first = np.full(len(visits.ids), -1)
@@ -52,13 +50,15 @@ def _of_each_individual(
     for cell in cells[values[cells] != values[first[individual[cells]]]][:1]:
         raise InputError(
             f"The {what} of individual {quoted(visits.ids[individual[cell]])} varies: "
-            f"{column.cite(first[individual[cell]])} and {column.cite(cell)}. Follow-up ends once, so give "
+            f"{column.cite(first[individual[cell]])} and {column.cite(cell)}. Give "
             "it one value in all of the individual's rows, or in only one of them."
         )
     return first
 
 
-def _times(visits: Visits, column: Column, options: Options, remarks: Remarks) -> np.ndarray:
+def times_in(
+    visits: Visits, column: Column, what: str, options: Options, remarks: Remarks
+) -> np.ndarray:
     """Return the time in each cell, or NaN."""
     is_given = (
         ~column.absent()
@@ -73,7 +73,7 @@ def _times(visits: Visits, column: Column, options: Options, remarks: Remarks) -
     if read.dates != visits.dates:
         kinds = ("dates", "numbers") if visits.dates else ("numbers", "dates")
         raise InputError(
-            f"The times of the visits are {kinds[0]}, but the end times are {kinds[1]}, as in "
+            f"The times of the visits are {kinds[0]}, but the {what} are {kinds[1]}, as in "
             f"{given.cite(0)}. Write both in the same way."
         )
     if read.dates:  # Whether numbers may be dates has been said of the visits.
@@ -98,10 +98,10 @@ def _warn_if_far(visits: Visits, column: Column, times: np.ndarray, remarks: Rem
 def _from_columns(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Ends:
     when, why = visits.ends["end_time"], visits.ends["end_cause"]
     causes, numbers = numbered_causes(why, str(options.end_cause), options, like, remarks)
-    times = _times(visits, when, options, remarks)
+    times = times_in(visits, when, "end times", options, remarks)
     _warn_if_far(visits, when, times, remarks)
-    time_cell = _of_each_individual(visits, when, times, "end time")
-    cause_cell = _of_each_individual(visits, why, numbers, "end cause")
+    time_cell = of_each_individual(visits, when, times, "end time")
+    cause_cell = of_each_individual(visits, why, numbers, "end cause")
     cause = np.where(cause_cell < 0, 0, numbers[cause_cell]).astype(np.int32)
     for individual in np.flatnonzero((cause > 0) & (time_cell < 0))[:1]:
         raise InputError(
@@ -152,7 +152,7 @@ def read_ends(
     """Return the visits without any results that are endings, and the ends if there are any causes."""
     if options.end_results:
         visits, ends = _from_results(visits, options)
-    elif len(visits.ends) == 2:
+    elif "end_time" in visits.ends:
         ends = _from_columns(visits, options, like, remarks)
     elif like is not None and like.causes:
         remarks.note(
@@ -180,11 +180,15 @@ def read_ends(
     return visits, ends
 
 
+def is_same_moment(visits: Visits, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Mark where only rounding, or the lack of a time of day, puts `earlier` before `later`."""
+    is_rounded = later <= earlier + _ROUNDING * np.ptp(visits.time)
+    return is_rounded | (visits.dates & (np.floor(later) == earlier))
+
+
 def _at_the_last_visit(visits: Visits, ends: Ends, last: np.ndarray, remarks: Remarks) -> Ends:
     """Move an end up to the `last` visit if only rounding, or the lack of a time of day, puts it earlier."""
-    is_same = last - ends.time <= _ROUNDING * np.ptp(visits.time)
-    if visits.dates:
-        is_same |= np.floor(last) == ends.time
+    is_same = is_same_moment(visits, ends.time, last)
     if (is_moved := is_same & (ends.time < last)).any():
         count, first = counted(int(is_moved.sum()), "individual"), visits.ids[is_moved.argmax()]
         remarks.note(

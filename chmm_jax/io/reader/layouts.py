@@ -43,7 +43,7 @@ class Visits:
         undated: which rows have no time, and only give covariates. They stand at the individual's
             first visit.
         visit_unit: the unit in which named visits were counted.
-        ends: the columns of `end_time` and `end_cause`, by option. They have a cell for each row.
+        ends: the columns of `entry_time`, `end_time` and `end_cause`, by option, with a cell for each row.
     """
 
     ids: tuple[str, ...]

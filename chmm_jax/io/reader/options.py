@@ -1,11 +1,14 @@
 """The options of `read_panel`: checked, completed from an earlier panel, and recorded."""
 
 import dataclasses
+import datetime
 import math
 import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from chmm_jax.errors import InputError, check_choice, suggestion
 from chmm_jax.io.reader.columns import fold
@@ -18,6 +21,8 @@ _LISTS = ("channels", "covariates", "categorical", "missing", "censored")
 _WORDS = ("id", "time", "process", "test", "origin", "date_format", "end_time", "end_cause")
 _WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)")
+_DATE = re.compile(r"\d{1,4}[-/. ]?(?:\d\d?|[A-Za-z]{3,9})(?:[-/. ]?\d{2,4})?(?:[T ]\d\d?:.*)?")
 _STEP = re.compile(r"(\d+\.?\d*)? ?(d|days?|w|weeks?|m|mo|months?|y|years?)")
 
 Groups = list[list[str]]  # for each level, its spellings
@@ -48,6 +53,7 @@ class Options:
     covariate_gaps: str | None = None
     families: dict[str, Family | None] = dataclasses.field(default_factory=dict)
     continuous_time: bool | None = None
+    entry_time: float | str | None = None  # a column, or a number or a date for everyone
     end_time: str | None = None
     end_cause: str | None = None
     censored: tuple[str, ...] = ()
@@ -75,8 +81,10 @@ class Options:
 
     @property
     def ends(self) -> dict[str, str]:
-        """The columns on the end of follow-up, by the option that names them."""
+        """The columns on the two ends of follow-up, by the option that names them."""
         ends = {"end_time": self.end_time, "end_cause": self.end_cause}
+        if isinstance(self.entry_time, str) and not _DATE.fullmatch(self.entry_time):
+            ends["entry_time"] = self.entry_time
         return {role: name for role, name in ends.items() if name}
 
     @property
@@ -167,6 +175,8 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
         values["separator"] = _SEPARATORS.get(values["separator"].lower(), values["separator"])
     if "step" in values:
         values["step"] = _step(values["step"])
+    if "entry_time" in values:
+        values["entry_time"] = _entry_time(values["entry_time"])
     if "visits" in values:
         values["visits"] = _visits(values["visits"])
     if "levels" in values:
@@ -201,6 +211,19 @@ def _step(step: Any) -> float | str:
             "times or in days. For dates it may also be text such as '3 months' or '2 weeks'."
         )
     return float(step)
+
+
+def _entry_time(entry: object) -> float | str:
+    """Return a number, or text that is a date or the name of a column."""
+    if isinstance(entry, datetime.date | np.datetime64):
+        return str(entry)
+    if _is_number(entry) or (isinstance(entry, str) and _NUMBER.fullmatch(entry.strip())):
+        return float(str(entry))
+    if not isinstance(entry, str) or not entry.strip():
+        raise InputError(
+            f"{option('entry_time')} is {entry!r}. Pass the name of a column, or one time for everyone."
+        )
+    return entry.strip()
 
 
 def _visits(visits: Any) -> dict[str, float]:
@@ -307,11 +330,12 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
 
 
 def _check_ends(options: Options) -> None:
-    if options.ends and options.end_results:
+    columns = options.ends.keys() - {"entry_time"}
+    if columns and options.end_results:
         raise InputError(
             f"Pass {option('end_results')}, or {option('end_time')} with {option('end_cause')}, and not both."
         )
-    if len(options.ends) == 1 or (options.censored and not options.ends):
+    if len(columns) == 1 or (options.censored and not columns):
         raise InputError(
             f"The end of follow-up needs both {option('end_time')}, for when it came, and "
             f"{option('end_cause')}, for why. If a result shows it, as a death may, pass "
