@@ -3,12 +3,17 @@
 import difflib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pyarrow as pa
 
+from chmm_jax.errors import InputError
 from chmm_jax.io.reader import scales
-from chmm_jax.io.reader.columns import fold
+from chmm_jax.io.reader.columns import Column, fold, matches
+from chmm_jax.io.reader.numbers import is_number_name, number_name, spelling_key
+from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.wording import listed, option
 
 _NO_RESULT = re.compile(
     r"(?:test |sample )?not (?:yet )?(?:done|tested|taken|collected|performed|available|applicable"
@@ -19,7 +24,11 @@ _NO_RESULT = re.compile(
     r"|lost.*|missed|missing .*|withdrawn|skipped|error|failed|void|unavailable|untested|unevaluable"
     r"|-{2,}|[_*?#—]+"
 )
-_CODE = re.compile(r"-?(?:9{1,}|9+[678]|8{2,}|7{2,}|6{3,})(?:\.9+)?|-[1-8]")
+_CODE = re.compile(r"-?(?:9+\.9+|9+[678]|([789])\1+(?:\.\1+)?|([56])\2\2+)|-[1-9]|[789]")
+_TAIL_VALUES = 10
+_PRIOR_SPREAD = 0.25
+_UNLIKELY = 1e-3
+_HEAP = 10
 _SAME_SPELLING = 0.85
 
 
@@ -30,31 +39,146 @@ def means_no_result(level: str) -> bool:
 
 def looks_like_a_code(number: float) -> bool:
     """Say whether a number, such as −99 or 999, is a usual way to write a missing one."""
-    return _CODE.fullmatch(f"{number:.15g}") is not None
+    return _CODE.fullmatch(number_name(number)) is not None
 
 
-def numeric_codes(distinct: np.ndarray) -> list[float]:
-    """Return those of the sorted numbers that look like −99 or 999, and lie apart from the rest."""
-    ends = np.union1d(distinct[:4], distinct[-4:])
-    candidates = [number for number in ends.tolist() if looks_like_a_code(number)]
-    rest = np.setdiff1d(distinct, candidates)
-    is_a_balanced_scale = len(distinct) > 3 and np.array_equal(distinct, -distinct[::-1])
-    if not len(rest) or is_a_balanced_scale:
-        return []
-    low, high = rest[0], rest[-1]
-    reach = max(high - low, 1)
-    return [
-        number
-        for number in candidates
-        if (number < 0 <= low and len(rest) > 1)
-        or (number < low - reach and number < 0)
-        or (number > high + reach and (len(rest) > 1 or high <= 1))
-    ]
+def spellings_for(entries: Iterable[str], name: str) -> set[str]:
+    """Return the spellings that `missing` or `not_missing` gives to the variable `name`.
+
+    An entry such as "99" holds for every variable, and one such as "age=99" for that one alone.
+    """
+    owners = {fold(name), *map(fold, name.split(":"))}
+    parts = [(entry, *entry.rpartition("=")) for entry in entries]
+    return {spelling_key(own if fold(owner) in owners else whole) for whole, owner, _, own in parts}
+
+
+def numeric_codes(numbers: np.ndarray, counts: np.ndarray, is_measured: bool = False) -> np.ndarray:
+    """Mark the numbers that are more likely a code for "missing" than a value.
+
+    A code is written like one, as 9, 888, 99.9 and −1 are, and the other values do not account for it:
+    it lies beyond where their tail could reach, or is negative where they are not, or is far commoner
+    than its neighbours.
+
+    Args:
+        numbers: in any order. NaN is ignored.
+        counts: how many cells hold each.
+        is_measured: whether they are known to be amounts, and not the numbers of answers.
+    """
+    is_given = np.isfinite(numbers) & (counts > 0)
+    values, which = np.unique(numbers[is_given], return_inverse=True)
+    if len(values) < 2:
+        return np.zeros(len(numbers), bool)
+    totals, chance = np.bincount(which, counts[is_given]), _chance_of_spelling(values)
+    is_code = _beyond_the_tail(values, totals, chance)
+    # Below the other values, a positive number must be longer than a digit to be suspected.
+    low_chance = np.where((values > 0) & (chance == 1), np.nan, chance)
+    is_code |= _beyond_the_tail(-values[::-1], totals[::-1], low_chance[::-1])[::-1]
+    is_code |= _stray_negatives(values, totals, chance) | _heaps(values, totals, chance)
+    if not is_measured:
+        is_code |= _off_the_scale(values, chance)
+    return np.isin(numbers, values[is_code])
+
+
+def _chance_of_spelling(values: np.ndarray) -> np.ndarray:
+    """Return roughly how often a true value of that length is written like a code; NaN if it is not."""
+    text = pa.array(values).cast(pa.string())
+    chance = np.full(len(values), np.nan)
+    for index in np.flatnonzero(matches(text, r"-?[1-9][5-9.]*(?:e.*)?")):
+        if looks_like_a_code(values[index]):
+            chance[index] = 10.0 ** (1 - sum(map(str.isdigit, number_name(values[index]))))
+    return chance
+
+
+def _beyond_the_tail(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Mark the largest of the sorted values, if they are written like codes and follow a wide gap."""
+    # On this scale, which is logarithmic far from zero, even a heavy tail is at most exponential.
+    scaled = np.arcsinh(2 * values / np.median(np.abs(values[values != 0])))
+    for first in range(1 + np.flatnonzero(np.isnan(chance)).max(initial=0), len(values)):
+        tail = slice(max(0, first - _TAIL_VALUES - 1), first)
+        # Rows repeat an individual's value, so cells are counted in units of a usual value's count.
+        unit = min(np.median(counts[tail]), counts[first:].sum())
+        weights = np.maximum(counts[tail][1:] / unit, 1)
+        spread = weights @ (scaled[tail][1:] - scaled[tail][0]) + _PRIOR_SPREAD
+        resolution = np.diff(scaled[tail]).min() if first > 1 else 0
+        gap = max(scaled[first] - scaled[first - 1] - resolution, 0)
+        # The chance that an exponential tail, whose scale is estimated, puts them all beyond the gap.
+        reach = (1 + gap * counts[first:].sum() / unit / spread) ** -(weights.sum() + 1)
+        is_tenfold = values[first] > 10 * np.abs(values[:first]).max(initial=1)
+        if is_tenfold or (gap > 0 and reach * chance[first] < _UNLIKELY):
+            return np.arange(len(values)) >= first
+    return np.zeros(len(values), bool)
+
+
+def _off_the_scale(values: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Mark codes that come well after a numbering of answers, as the 9 does in 1, 2, 3, 9."""
+    length = int(np.cumprod(values == values[0] + np.arange(len(values))).sum())
+    is_after = np.arange(len(values)) >= length
+    if values[0] not in (0, 1) or not 1 < length < len(values) or np.isnan(chance[length:]).any():
+        return np.zeros(len(values), bool)
+    return is_after & (values[length] - values[length - 1] >= max(length - 1, 3))
+
+
+def _stray_negatives(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Mark the negative values if all are written like codes, unless they continue the others' scale."""
+    is_negative = values < 0
+    count = int(is_negative.sum())
+    if np.isnan(chance[is_negative]).any() or len(values) - count < 2:
+        return np.zeros(len(values), bool)
+    is_two_sided = -values[0] / 2 <= values[-1] <= -5 * values[0]
+    thins_out = values[0] == -count and np.all(np.diff(counts[: count + 1]) >= 0)
+    is_a_scale = count > 1 and values[0] > -9 and (is_two_sided or (thins_out and len(values) > 9))
+    is_balanced = count > 1 and values[0] == -values[-1]
+    return is_negative & (not is_a_scale and not is_balanced)
+
+
+def _heaps(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Mark a long code, such as 999, that lies among the values but is far commoner than those beside it."""
+    is_heap = np.zeros(len(values), bool)
+    for index in np.flatnonzero((chance <= 0.01) & (values % 1 == 0)):
+        beside = np.r_[counts[max(0, index - 5) : index], counts[index + 1 : index + 6]]
+        is_heap[index] = len(beside) >= 5 and counts[index] >= _HEAP * beside.max()
+    return is_heap
+
+
+def refuse_codes(
+    column: Column,
+    name: str,
+    numbers: np.ndarray,
+    options: Options,
+    earlier: np.ndarray | None = None,
+    is_measured: bool = False,
+) -> None:
+    """Refuse a number that may be a code for "missing", unless `not_missing` names it.
+
+    Args:
+        numbers: the number that each of the column's distinct texts spells, or NaN if it is missing.
+        earlier: the values of an earlier panel, which are true ones and show what to expect.
+        is_measured: as for `numeric_codes`.
+    """
+    known, known_counts = np.unique([] if earlier is None else earlier, return_counts=True)
+    counts = np.append(column.counts(), known_counts)
+    is_code = numeric_codes(np.append(numbers, known), counts, is_measured)[: len(numbers)]
+    accepted = [float(x) for x in spellings_for(options.not_missing, name) if is_number_name(x)]
+    if (is_code := is_code & ~np.isin(numbers, [*accepted, *known])).any():
+        codes = [number_name(code) for code in np.unique(numbers[is_code])]
+        raise InputError(
+            f"The value in {column.cite_first(is_code)} stands apart from the others, and may be a code "
+            f"for a missing one. {remedies(name, codes)}"
+        )
+
+
+def remedies(name: str, spellings: Sequence[str]) -> str:
+    """Say how to declare that these spellings are missing values of a variable, or true ones."""
+    entries = listed([f"{name}={spelling}" for spelling in spellings])
+    return f"If so, pass {option('missing')} with {entries}. If not, pass {option('not_missing')} with the same."
 
 
 def doubtful_levels(levels: Sequence[str], numbers: Sequence[float]) -> list[str]:
     """Return the levels that may mean "no result". `numbers` are those that are numbers."""
-    codes = {f"{number:.15g}" for number in numeric_codes(np.sort(numbers))}
+    codes = {
+        f"{number:.15g}"
+        for number in np.array(numbers)[numeric_codes(np.array(numbers), np.ones(len(numbers)))]
+    }
     is_dash_a_result = any("+" in level for level in levels)
     return [
         level
