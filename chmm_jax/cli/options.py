@@ -115,7 +115,16 @@ data = together(
         help="In place of those three: results that end follow-up at their row's time.",
     ),
     click.option(
-        "--missing", metavar="A,B", callback=names, help="More spellings of a missing value."
+        "--missing",
+        metavar="A,B",
+        callback=names,
+        help="More spellings of a missing value, as in -9; age=99 is for one variable.",
+    ),
+    click.option(
+        "--not-missing",
+        metavar="A,B",
+        callback=names,
+        help="True values that look like codes for a missing one, as in 999 or age=99.",
     ),
     click.option(
         "--covariates", metavar="A,B", callback=names, help="Covariates to read beside the model's."

@@ -17,7 +17,7 @@ from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES, as_family
 from chmm_jax.panel.panel import Panel
 
-_LISTS = ("channels", "covariates", "categorical", "missing", "censored")
+_LISTS = ("channels", "covariates", "categorical", "missing", "not_missing", "censored")
 _WORDS = ("id", "time", "process", "test", "origin", "date_format", "end_time", "end_cause")
 _WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
@@ -43,6 +43,7 @@ class Options:
     categorical: tuple[str, ...] = ()
     levels: dict[str, Groups] = dataclasses.field(default_factory=dict)
     missing: tuple[str, ...] = ()
+    not_missing: tuple[str, ...] = ()
     origin: str | None = None
     date_format: str | None = None
     encoding: str | None = None
@@ -163,6 +164,9 @@ def for_opening(given: Mapping[str, Any]) -> Options:
 def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keywords that were set, in the types of `Options`."""
     values = {name: value for name, value in given.items() if value is not None}
+    for name in values.keys() & {"missing", "not_missing"}:
+        if isinstance(values[name], Mapping):  # {"age": [99]} is ["age=99"]
+            values[name] = [f"{key}={x}" for key, own in values[name].items() for x in _texts(own)]
     for name in values.keys() & _LISTS:
         values[name] = tuple(_texts(values[name]))
     if isinstance(values.get("id"), list | tuple):
