@@ -63,7 +63,7 @@ data = together(
         "--step",
         callback=_step,
         metavar="SIZE",
-        help="The time between steps. For dates: days, or '3 months'.",
+        help="The time between steps. For dates: days, or as in '3 months' or '6 hours'.",
     ),
     click.option("--process", metavar="COLUMN", help="Names the process, if each has its own row."),
     click.option("--test", metavar="COLUMN", help="The same, but each test has its own levels."),
@@ -106,6 +106,11 @@ data = together(
         metavar="A,B",
         callback=names,
         help="Values of --end-cause that mean it simply stopped.",
+    ),
+    click.option(
+        "--censor-at",
+        metavar="last-visit|TIME",
+        help="The end for those who have no end time, as for new individuals who are still followed.",
     ),
     click.option(
         "--end-results",
@@ -151,6 +156,18 @@ data = together(
         "--separator", metavar="CHARACTER", help="Between the fields of a text file, or tab."
     ),
     click.option("--decimal", metavar="CHARACTER", help="The decimal mark."),
+    click.option(
+        "--ignore-columns",
+        metavar="A,B",
+        callback=names,
+        help="Columns of a wide table that only share a variable's name.",
+    ),
+    click.option(
+        "--fill-short-rows",
+        is_flag=True,
+        default=None,
+        help="Read the fields that a row lacks at its end as missing.",
+    ),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 

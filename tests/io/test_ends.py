@@ -2,7 +2,6 @@
 
 import io
 import json
-import re
 
 import numpy as np
 import pandas as pd
@@ -87,23 +86,6 @@ def test_wrong_options_are_refused(options, message):
         read(**options)
 
 
-@pytest.mark.parametrize(
-    ("text", "options", "message"),
-    [
-        (TABLE, {"censored": ()}, "every value became a cause"),
-        (TABLE, {"censored": ["alive"]}, "every value became a cause"),
-        (TABLE, {"censored": [0, "dead", "moved"]}, "no endings"),
-        (TABLE.replace("moved", "Alive at close"), {}, "causes .* include 'Alive at close'"),
-        (TABLE.replace("yes,7,", "yes,99,"), {}, "end time in row 5.*'99'.* lies far beyond"),
-        (TABLE.replace("yes,7,", "yes,700,"), {}, "end time in row 5.*'700'.* lies far beyond"),
-        (TABLE.replace("yes,7,", "yes,,"), {}, "No end time is given for 1 individual, first 'di'"),
-    ],
-)
-def test_a_doubtful_end_is_a_warning(text, options, message):
-    with pytest.warns(cj.ReadingWarning, match=message):
-        read(text, step=1, **options)
-
-
 def dated(visit, end):
     return f"""id,day,swab,last,why
 a,2020-01-01,no,{end},dead
@@ -117,7 +99,7 @@ b,2020-01-03,no,2020-03-01,0
     ("text", "end"),
     [
         (dated("2020-01-11 18:00", "2020-01-11"), 10.75),
-        ("id,day,swab,last,why\na,0,no,3.333333,dead\na,3.33333333333,yes,,\n", 3.33333333333),
+        ("id,day,swab,last,why\na,0,no,3.333333,dead\na,3.33333333333,yes,,\nb,0,no,1,0\n", 3.33333333333),
     ],
 )
 def test_an_end_that_is_less_exact_than_its_visit_comes_after_it(text, end, continuous_time):
@@ -131,31 +113,6 @@ def test_an_end_that_is_less_exact_than_its_visit_comes_after_it(text, end, cont
 def test_an_end_that_is_clearly_before_a_visit_with_a_time_of_day_is_refused(end):
     with pytest.raises(cj.InputError, match=r"individual 'a' ends .* before its visit"):
         read(dated("2020-01-11 18:00", end), continuous_time=True)
-
-
-@pytest.mark.parametrize(
-    ("end", "message"),
-    [("2020-02", "A date without its day .* column 'last'"), ("9999-12-31", "lies far beyond")],
-)
-def test_a_doubtful_date_of_an_end_is_a_warning(end, message):
-    with pytest.warns(cj.ReadingWarning, match=message):
-        read(dated("2020-01-11", end), continuous_time=True)
-
-
-@pytest.mark.parametrize(
-    ("times", "message"),
-    [
-        ([["1900-01-01", "2024-02-14", "2024-03-16"]], "'1900-01-01'.* lies far from the others"),
-        ([[0, 1, 2], [0, 1, 999], [0, 2, 3]], "'999'.* lies far from the others"),
-        ([[2001.5, 2002, 2003], [2007, 2008, 2009], [2011, 2012, 2013]], "very different times"),
-        ([[0, 2e-6, 30], [0, 1, 30], [0, 0.1, 30]], ""),
-    ],
-)
-def test_continuous_time_warns_of_odd_times_but_not_of_long_gaps(times, message):
-    rows = [(n, time, k % 2) for n, own in enumerate(times) for k, time in enumerate(own)]
-    table = pd.DataFrame(rows, columns=["id", "t", "x"])
-    panel = cj.read_panel(table, id="id", time="t", channels=["x"], continuous_time=True)
-    assert len(panel.warnings) == bool(message) and re.search(message, "".join(panel.warnings))
 
 
 def test_other_layouts_of_the_same_study_read_alike():

@@ -113,6 +113,7 @@ def trial(late):
 def test_a_few_who_lack_the_first_visit_missed_it():
     assert entries(trial(2), PLAIN) == [0] * 20
     assert entries(trial(3), PLAIN) == [0] * 17 + [3] * 3
+    assert entries(trial(9), PLAIN | {"origin": "common"}) == [0] * 20
     assert entries(trial(2), PLAIN | {"origin": "first-visit"}) == [0] * 18 + [3] * 2
     with_deaths = trial(2).assign(last=4, why=lambda x: np.where(x["id"] < 5, "dead", ""))
     assert entries(with_deaths, ENDS) == [0] * 18 + [3] * 2

@@ -6,7 +6,6 @@ import lzma
 import sys
 import zipfile
 
-import numpy as np
 import openpyxl
 import pandas as pd
 import polars
@@ -14,7 +13,6 @@ import pyreadstat
 import pytest
 import rdata
 import xlwt
-from rdata.parser import RObject, RObjectInfo, RObjectType
 
 from chmm_jax import InputError, read_panel
 from chmm_jax.io import limits
@@ -122,31 +120,3 @@ def test_a_nul_character_is_refused_with_its_line(tmp_path):
     (path := tmp_path / "table.csv").write_bytes(b"id,t,x\n1,0,0\n1,1,1\0\n1,2,0\n")
     with pytest.raises(InputError, match=r"Line 3 .* NUL"):
         read_panel(path, **OPTIONS)
-
-
-def r_vector(values, **attributes):
-    """Give a vector R's attributes, which rdata does not write by itself."""
-    convert = rdata.conversion.ConverterFromPythonToR().convert_to_r_object
-    vector = convert(values)
-    vector.info.object = "class" in attributes
-    for name, value in attributes.items():
-        tag = RObject(RObjectInfo(RObjectType.SYM, False, False, False, 0, 0), None, None)
-        tag.value = convert(np.array([name])).value[0]
-        value = value if isinstance(value, RObject) else convert(np.array(value))
-        rest = vector.attributes or convert(None)
-        info = RObjectInfo(RObjectType.LIST, False, False, True, 0, 0)
-        vector.attributes, vector.info.attributes = RObject(info, (value, rest), None, tag), True
-    return vector
-
-
-def test_dates_and_value_labels_of_r(tmp_path):
-    data = rdata.conversion.convert_python_to_r_data(TABLE)
-    labels = r_vector(np.array(list(COLOURS), float), names=list(COLOURS.values()))
-    data.object.value[1:] = [
-        r_vector(19_000 + 7 * TABLE["t"].to_numpy(), **{"class": ["Date"]}),
-        r_vector(TABLE["x"].to_numpy(), labels=labels, **{"class": ["haven_labelled", "double"]}),
-    ]
-    rdata.unparser.unparse_file(path := tmp_path / "table.rds", data)
-    panel = read_panel(path, **OPTIONS, step="1 week")
-    assert (panel.levels[0], first(panel)) == (("green", "amber", "red"), EXPECTED)
-    assert panel.source["dates"]

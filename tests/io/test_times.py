@@ -1,10 +1,15 @@
 """Ids, times, named visits and the grid."""
 
+import datetime
+
+import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from chmm_jax import InputError, read_panel
-from tests.io.tables import first, noted, read, stored, warned
+from tests.io.tables import first, noted, read, stored
 
 
 def test_ids_are_text_in_natural_order():
@@ -130,31 +135,124 @@ def test_a_visit_with_no_clear_time_is_given_one_by_name(odd):
 def test_a_step_in_months_follows_the_calendar_for_decades():
     months = pd.period_range("1990-01", periods=400, freq="M")
     rows = [(1, str(month), index % 2) for index, month in enumerate(months)]
-    assert warned(read(rows), "--step", "'1 month'")
+    assert noted(read(rows), "'1 month'")
     panel = read(rows, step="1 month", origin="common")
-    assert first(panel) == [[0, 1] * 200] and not panel.warnings
+    assert first(panel) == [[0, 1] * 200]
     assert first(read([(2, "1990-03-02", 1)], like=stored(panel))) == [[-1, -1, 1]]
     assert read(rows[::24], step="2 years").times[:2].tolist() == [0, 24]
 
 
+def test_a_grid_that_is_mostly_empty_gets_advice_unless_its_step_was_chosen():
+    rows = [(1, time, index % 2) for index, time in enumerate([0, 88, 181, 275])]
+    assert noted(read(rows), "(--step) with 93") and not noted(read(rows, step=1), "--step")
+    assert not noted(read([(1, time, time % 2) for time in (0, 1, 3, 6)]), "--step")
+
+
+def visits_at(*series, **options):
+    """Return each individual's times since its first."""
+    rows = [(n, time, k % 2) for n, own in enumerate(series) for k, time in enumerate(own)]
+    panel = read(rows, **options)
+    seen = zip(panel.step_times, panel.observations[..., 0] >= 0, strict=True)
+    return [(times[is_seen] - times[is_seen][0]).round(6).tolist() for times, is_seen in seen]
+
+
+@pytest.mark.parametrize("continuous_time", [False, True])
 @pytest.mark.parametrize(
-    ("times", "words"),
+    ("series", "odd"),
     [
-        ([201911, 201912, 202001], ["'%Y%m'", "--date-format"]),
-        (["2021-05-03", "2021-05-10", "1899-12-30"], ["row 2", "1899-12-30", "far from"]),
-        ([1, 2, 3, 4, 999], ["row 4", "far from"]),
-        (["2021-05-03", "2021-06", "2021-07-01"], ["row 1", "without its day"]),
-        ([21000, 21001, 21002], ["SAS", "--origin"]),
-        ([0, 88, 181, 275], ["--step", "with 93"]),
+        ([["2021-05-03", "2021-05-10", "1899-12-30"]], "1899-12-30"),
+        ([[1, 2, 3, 4, 999], [1, 2, 999]], "999"),
+        ([[1, 2, 3, 99], [1, 2, 3]], "99"),
+        ([[-99, 0, 7], [0, 7, 14]], "-99"),
+        ([[2001, 2002]] * 5 + [[2001, 2022]], "2022"),
     ],
 )
-def test_an_absurd_grid_gets_advice(times, words):
-    assert warned(read([(1, time, index % 2) for index, time in enumerate(times)]), *words)
+def test_a_time_far_from_the_others_is_refused_until_it_is_called_true(
+    series, odd, continuous_time
+):
+    with pytest.raises(InputError, match=rf"column 'time' \('{odd}'\) lies far.*--not-missing"):
+        visits_at(*series, continuous_time=continuous_time)
+    found = visits_at(*series, continuous_time=continuous_time, not_missing=[odd])
+    assert list(map(len, found)) == list(map(len, series))
 
 
-def test_a_chosen_step_and_an_uneven_schedule_get_no_advice():
-    assert not read([(1, time, time % 2) for time in (0, 1, 3, 6)]).warnings
-    assert not read([(1, 0, 0), (1, 30, 1), (1, 60, 1)], step=1).warnings
+@pytest.mark.parametrize(
+    "series",
+    [
+        [[0, 4, 12, 24, 96]] * 5,
+        [[0, 1, 2, 365]] * 2 + [[0, 1, 2]] * 9,
+        [[0, 2e-6, 30], [0, 1, 30], [0, 0.1, 30]],
+        [[1, 2]] * 6 + [[700, 701]],
+        [[80, 85, 90], [90, 95, 99]],
+    ],
+)
+def test_long_gaps_and_late_starts_are_no_fault(series):
+    wanted = [[round(time - own[0], 6) for time in own] for own in series]
+    assert visits_at(*series, continuous_time=True) == wanted
+
+
+def test_a_visit_that_has_a_code_for_its_time_can_be_given_one():
+    assert visits_at([1, 2, 3, 99], visits={99: 5}) == [[0, 1, 2, 4]]
+
+
+def test_years_and_months_in_six_digits():
+    with pytest.raises(InputError, match=r"'201801'.*year and a month.*--step.*--date-format"):
+        visits_at([201711, 201801])
+    assert visits_at([201711, 201801], step="1 month") == [[0, 2]]
+    assert visits_at([201711, 201801], date_format="%Y%m", continuous_time=True) == [[0, 61]]
+    assert visits_at([201703, 201711]) == [[0, 8]]
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 7}, {"continuous_time": True, "step": "1 month"}])
+def test_a_date_without_its_day_needs_a_grid_of_months(options):
+    series = ["2021-05-12", "2021-07", "2021-08-14"]
+    with pytest.raises(InputError, match=r"row 1.*'2021-07'.*no day.*'1 month'"):
+        visits_at(series, **options)
+    assert visits_at(series, step="1 month") == [[0, 2, 3]]
+
+
+@given(st.dates(datetime.date(1950, 1, 1), datetime.date(2030, 1, 1)), st.integers(1, 6000))
+def test_years_of_two_digits_keep_the_gap_between_their_dates(start, gap):
+    series = [(start + datetime.timedelta(days)).strftime("%d-%b-%y") for days in (0, gap)]
+    assert visits_at(series, continuous_time=True) == [[0, gap]]
+    assert visits_at(series, continuous_time=True, date_format="%d-%b-%y") == [[0, gap]]
+
+
+def test_the_dates_of_a_spreadsheet_count_from_each_first_row():
+    panel = read([(1, 43100, 0), (1, 43107, 1), (2, 43950, 1), (2, 43964, 0)], step=7)
+    assert (panel.times.tolist(), first(panel)) == ([0, 7, 14], [[0, 1, -1], [1, -1, 0]])
+
+
+@pytest.mark.parametrize(("step", "steps"), [("1 hour", [0, 2, 5]), ("30 min", [0, 4, 10])])
+def test_a_step_of_hours_or_minutes(step, steps):
+    stamps = ["2024-03-09 22:00", "2024-03-10 00:00", "2024-03-10 03:00"]
+    for times in (stamps, pd.to_timedelta([0, 2, 5], "h")):
+        panel = read([(1, time, 1) for time in times], step=step)
+        assert np.flatnonzero(panel.observations[0, :, 0] >= 0).tolist() == steps
+
+
+def test_a_step_with_a_unit_is_converted_into_that_of_the_times():
+    named = read([(1, "Baseline", 0), (1, "Week 4", 1), (1, "Week 8", 0)], step="4 weeks")
+    years = read([(1, 3, 0), (1, 4, 1), (1, 5, 0)], "id year a", time="year", step="12 months")
+    assert first(named) == first(years) == [[0, 1, 0]]
+    with pytest.raises(InputError, match="nothing says in which unit.*plain number"):
+        read([(1, 3, 0), (1, 4, 1)], step="1 year")
+
+
+def test_minutes_are_not_taken_for_months():
+    assert visits_at(["Baseline", "30 min", "2h"], step=30) == [[0, 30, 120]]
+    with pytest.raises(InputError, match=r"'30m'.*--visits"):
+        visits_at(["Baseline", "30m", "2h"])
+
+
+def test_new_dates_that_contradict_the_form_of_the_fitted_ones_are_refused():
+    earlier, new = (
+        stored(read([(1, "25/01/2024", 0)])),
+        [(9, "02/03/2024", 0), (9, "02/13/2024", 1)],
+    )
+    with pytest.raises(InputError, match=r"'02/03/2024'.*two ways.*'02/13/2024'.*--date-format"):
+        read(new, like=earlier)
+    assert read(new, like=earlier, date_format="%m/%d/%Y").times[-1] == 10
 
 
 def test_new_dates_are_read_in_the_form_of_the_fitted_ones():

@@ -81,6 +81,7 @@ class Column:
         semicolons: whether the file is of the kind in which a point may group thousands.
         order: the order of the values, if the source declares one.
         is_ordered: whether that is an order of size, and not only of listing.
+        unit: the unit of time of its numbers, if the source declares them to be durations.
     """
 
     headers: tuple[str, ...]
@@ -91,6 +92,7 @@ class Column:
     semicolons: bool = False
     order: tuple[str, ...] = ()
     is_ordered: bool = False
+    unit: str | None = None
 
     def blank(self) -> np.ndarray:
         """Return which cells are empty."""

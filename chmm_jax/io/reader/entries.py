@@ -1,15 +1,20 @@
 """Find when each individual entered the study. The model begins there, and so does the time at risk."""
 
 import numpy as np
-import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.io.reader.columns import Column, fold
-from chmm_jax.io.reader.ends import Ends, is_same_moment, of_each_individual, times_in
+from chmm_jax.io.reader.columns import fold
+from chmm_jax.io.reader.ends import Ends
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.numbers import number_name
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
+from chmm_jax.io.reader.same_clock import (
+    is_same_moment,
+    of_each_individual,
+    time_for_everyone,
+    times_in,
+)
 from chmm_jax.io.reader.wording import counted, option, quoted
 from chmm_jax.panel.panel import Panel
 
@@ -19,7 +24,7 @@ _NEARLY_ALL = 0.9
 
 def origin_of(visits: Visits, options: Options) -> str:
     """Return "common" if the clock counts from the earliest time, or "first-visit" if from each entry."""
-    return options.origin or ("first-visit" if visits.dates else "common")
+    return options.origin or ("first-visit" if visits.dates or visits.may_be_dates else "common")
 
 
 def entry_record(entries: np.ndarray, like: Panel | None) -> dict[str, bool]:
@@ -49,15 +54,18 @@ def read_entries(
     earliest = first_row.min() if attended.any() else visits.time.min()
     start = earliest if like is None else like.source.get("start", earliest)
     if options.entry_time is not None and fold(options.entry_time) != fold(options.time):
-        entries = _given(visits, first_row, first_result, ends, options, remarks)
+        entries = _given(
+            visits, first_row, first_result, ends, options.entry_time, options, remarks
+        )
     else:
         entries = first_row
         is_common = options.entry_time is None and origin_of(visits, options) == "common"
+        is_chosen = is_common and _chose_origin(options, like)
         if ends is not None:
             _refuse_unseen_endings(visits, first_row, first_result, start, ends)
-            if is_common and _chose_origin(options, like):
+            if is_chosen:
                 _refuse_late_rows(visits, first_row, start, options)
-        elif is_common and _missed_the_first_visit(first_row, like):
+        elif is_chosen or (is_common and _missed_the_first_visit(first_row, like)):
             entries = np.minimum(first_row, start)
             _note_missed_visits(first_row, start, remarks)
     # Whoever still has no entry was never seen, and is followed for no time at all.
@@ -137,15 +145,16 @@ def _given(
     first_row: np.ndarray,
     first_result: np.ndarray,
     ends: Ends | None,
+    entry_time: float | str,
     options: Options,
     remarks: Remarks,
 ) -> np.ndarray:
     """Return the entries that `entry_time` gives. Only someone who was never seen may lack one."""
     column, cell = visits.ends.get("entry_time"), np.zeros(len(visits.ids), int)
     if column is None:
-        times = _time_for_everyone(visits, options, remarks)
+        entries = time_for_everyone(visits, entry_time, "entry_time", options, remarks)
     else:
-        times = times_in(visits, column, "entry times", options, remarks)
+        times = times_in(visits, column, "entry_time", options, remarks)
         cell = of_each_individual(visits, column, times, "entry time")
         is_needed = np.isfinite(first_row) | (ends is not None and ends.cause > 0)
         for individual in np.flatnonzero(is_needed & (cell < 0))[:1]:
@@ -154,7 +163,7 @@ def _given(
                 f"{column.cite(int(np.argmax(visits.individual == individual)))}. Fill it in, or leave out "
                 f"{option('entry_time')} to let everyone enter at their first visit."
             )
-    entries = np.where(cell < 0, np.inf, times[cell])
+        entries = np.where(cell < 0, np.inf, times[cell])
 
     end = np.inf if ends is None else np.where(ends.cell < 0, np.inf, ends.time)
     latest = np.minimum(first_result, end)
@@ -165,22 +174,10 @@ def _given(
         else:
             assert ends is not None and ends.cells is not None
             limit = f"its end in {ends.cells.cite(ends.cell[individual])}"
-        given = f"in {column.cite(cell[individual])}" if column else f"at {_spelt(options)}"
+        spelt = number_name(entry_time) if isinstance(entry_time, float) else entry_time
+        given = f"in {column.cite(cell[individual])}" if column else f"at {spelt}"
         raise InputError(
             f"Individual {quoted(visits.ids[individual])} enters {given}, after {limit}. Correct one of "
             f"them. {option('entry_time')} is on the same clock as the visits."
         )
     return np.minimum(entries, latest)
-
-
-def _spelt(options: Options) -> str:
-    time = options.entry_time
-    return number_name(time) if isinstance(time, float) else str(time)
-
-
-def _time_for_everyone(visits: Visits, options: Options, remarks: Remarks) -> np.ndarray:
-    if isinstance(options.entry_time, float) and not visits.dates:
-        return np.array([options.entry_time])
-    text = pa.array([_spelt(options)], pa.large_string())
-    cell = Column(("entry_time",), text, np.zeros(1, np.int32), np.array(["of the options"]))
-    return times_in(visits, cell, "entry times", options, remarks)

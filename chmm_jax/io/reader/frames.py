@@ -24,8 +24,16 @@ def load(
     for index in wanted(header, options):
         text, codes = from_series(series := cells(index), header[index], options.decimal)
         order, is_ordered = declared_order(series)
+        unit = "day" if series.dtype.kind == "m" else None  # That is how a duration is spelt.
         columns[index] = Column(
-            (header[index],), text, codes, rows, options.decimal, order=order, is_ordered=is_ordered
+            (header[index],),
+            text,
+            codes,
+            rows,
+            options.decimal,
+            order=order,
+            is_ordered=is_ordered,
+            unit=unit,
         )
     return Table(header, columns)
 

@@ -7,10 +7,12 @@ import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
-from chmm_jax.io.reader import wide_columns
+from chmm_jax.io.reader import dates, visit_names, wide_columns
 from chmm_jax.io.reader.columns import Column, fold
 from chmm_jax.io.reader.headers import Table
 from chmm_jax.io.reader.names import read_names
+from chmm_jax.io.reader.numbers import spelling_key
+from chmm_jax.io.reader.odd_times import odd_times, refuse_odd
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.rows import (
@@ -20,9 +22,11 @@ from chmm_jax.io.reader.rows import (
     with_one_id,
     without_unfilled_forms,
 )
-from chmm_jax.io.reader.times import read_times
+from chmm_jax.io.reader.times import Expected, Times, check_months_suffice, read_times
 from chmm_jax.io.reader.wording import counted, listed, option
 from chmm_jax.panel.panel import Panel
+
+_SERIAL_DATES = (10_958, 54_789)  # from 1990 as SAS counts days, to 2050 as a spreadsheet does
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +46,11 @@ class Visits:
         date_format: the form in which the dates were recognised.
         undated: which rows have no time, and only give covariates. They stand at the individual's
             first visit.
-        visit_unit: the unit in which named visits were counted.
+        visit_unit: the unit in which named visits or durations were counted.
         ends: the columns of `entry_time`, `end_time` and `end_cause`, by option, with a cell for each row.
+        zones: the days by which each visit's local time is ahead of `time`, if the dates have zones.
+        has_days: whether any date says more than its month.
+        unread: the names of the table's other columns.
     """
 
     ids: tuple[str, ...]
@@ -59,23 +66,102 @@ class Visits:
     undated: np.ndarray | None = None
     visit_unit: str | None = None
     ends: dict[str, Column] = dataclasses.field(default_factory=dict)
+    zones: np.ndarray | None = None
+    has_days: bool = True
+    unread: tuple[str, ...] = ()
+
+    @property
+    def may_be_dates(self) -> bool:
+        """Whether the times are numbers like those in which a spreadsheet, SAS or Stata keeps dates."""
+        is_plain = not self.dates and self.visit_unit is None
+        return (
+            is_plain and _SERIAL_DATES[0] <= self.time.min() <= self.time.max() <= _SERIAL_DATES[1]
+        )
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of `time`, if the times or the name of their one column show it."""
+        if self.dates or self.visit_unit:
+            return self.visit_unit or "day"
+        header, *others = self.time_cells.headers
+        return (None if others else visit_names.unit_in(header)) or (
+            "day" if self.may_be_dates else None
+        )
 
 
 def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
     """Return the visits of a table in the layout that the options describe."""
     table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
-    read = _wide if options.layout == "wide" else _long
     table = usable_rows(table, options, remarks)
-    return dataclasses.replace(
-        read(table, options, like, remarks), ends=end_columns(table, options)
+    ends, earlier = end_columns(table, options), {} if like is None else like.source
+    expected = Expected(
+        earlier.get("date_format") or dates.shown_form(ends.values()),
+        earlier.get("start") if earlier.get("dates") else None,
+        options.visit_unit,
     )
+    if options.layout == "wide":
+        visits = _wide(table, options, expected, remarks)
+    else:
+        visits = _long(table, options, expected, like, remarks)
+    _refuse_odd_visits(visits, options)
+    if visits.may_be_dates and not options.origin:
+        remarks.note(
+            "The times may be the dates of a spreadsheet, so each individual's count from its entry."
+        )
+    return dataclasses.replace(visits, ends=ends, unread=_unread(table, visits, options))
 
 
-def _date_format(like: Panel | None) -> str | None:
-    return None if like is None else like.source.get("date_format")
+def _unread(table: Table, visits: Visits, options: Options) -> tuple[str, ...]:
+    columns = (*visits.channels.values(), *visits.covariates.values())
+    read = {*options.names, *options.ends.values(), *options.id_parts}
+    read = set(map(fold, read.union(*(column.headers for column in columns))))
+    return tuple(name for name in table.header if name and fold(name) not in read)
 
 
-def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
+def _refuse_odd_visits(visits: Visits, options: Options) -> None:
+    dated = slice(None) if visits.undated is None else ~visits.undated
+    is_odd = np.zeros(len(visits.time), bool)
+    time = visits.time[dated]
+    is_odd[dated] = np.isin(time, odd_times(time, visits.individual[dated], visits.dates))
+    given = set(map(spelling_key, options.visits))
+    if is_odd.any() and given:  # The user has said when these visits were.
+        names = map(spelling_key, visits.time_cells.text.to_pylist())
+        is_odd &= ~np.isin(list(names), list(given))[visits.time_cells.codes]
+    remedy = f"give it one in {option('visits')}, or delete it"
+    refuse_odd(visits.time_cells, is_odd, "delete the row" if visits.dates else remedy, options)
+
+
+def _on_one_clock(
+    cells: Column, times: Times, options: Options
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the time and any zone of each distinct value.
+
+    A date that lacks the zone of the others takes their usual one, and one that lacks its day the middle
+    of its month.
+    """
+    if times.dates is None:
+        return times.values, None
+    days, zones, lacks_day, _ = times.dates
+    if not lacks_day.all():
+        check_months_suffice(cells, lacks_day[cells.codes], "has no day", options)
+        days = np.where(lacks_day, np.add(*dates.month_of(days)) // 2, days)
+    if (lacks_zone := np.isnan(zones)).all():
+        return days, None
+    usual = np.quantile(zones[~lacks_zone], 0.5, method="lower")
+    return days - lacks_zone * usual, np.where(lacks_zone, usual, zones)
+
+
+def _has_days(times: Times) -> bool:
+    return times.dates is None or not times.dates.lacks_day.all()
+
+
+def _date_format(times: Times, expected: Expected) -> str | None:
+    return None if times.dates is None else times.dates.form or expected.date_format
+
+
+def _long(
+    table: Table, options: Options, expected: Expected, like: Panel | None, remarks: Remarks
+) -> Visits:
     keys = {role: column_of(table, name, role) for role, name in options.keys.items()}
     ids, individual = read_names(keys.pop("id"), remarks)
     undated = np.any([column.absent() for column in keys.values()], axis=0)
@@ -85,11 +171,12 @@ def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         remarks.note(f"{counted(int(undated.sum()), 'row')} without a time gave covariates alone.")
         keys = {role: column.take(~undated) for role, column in keys.items()}
     cells = keys.pop("time")
-    times = read_times(cells, options, _date_format(like), remarks)
+    times = read_times(cells, options, expected, remarks)
+    values, zones = _on_one_clock(cells, times, options)
     named_by = keys.get("process") or keys.get("test")
     processes, process = _processes(named_by, like, remarks) if named_by else (None, None)
     if undated.any():
-        source = _dated_rows(individual, undated, times.values[cells.codes])
+        source = _dated_rows(individual, undated, values[cells.codes])
         cells = dataclasses.replace(cells, codes=cells.codes[source], rows=cells.rows[source])
         process = None if process is None else process[source]
     each = f"visit and process ({len(processes):,} processes)" if processes else "visit"
@@ -101,16 +188,18 @@ def _long(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
     return Visits(
         ids,
         individual,
-        times.values[cells.codes],
-        times.dates,
+        values[cells.codes],
+        times.dates is not None,
         cells,
         {name: column_of(table, name, "channels") for name in options.channels},
         {name: column_of(table, name, "covariates") for name in options.covariates},
         processes,
         process,
-        times.date_format,
+        _date_format(times, expected),
         undated if undated.any() else None,
-        times.visit_unit,
+        times.unit,
+        zones=None if zones is None else zones[cells.codes],
+        has_days=_has_days(times),
     )
 
 
@@ -139,7 +228,7 @@ def _processes(
     return tuple(like.processes), process
 
 
-def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
+def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) -> Visits:
     """Stack the columns of each variable, so that the visits run through the rows time by time."""
     rows = next(iter(table.columns.values())).rows
     if options.id:
@@ -159,10 +248,9 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         np.arange(len(suffixes)),
         np.array(["of the header"]),
     )
-    read = read_times(
-        in_header, dataclasses.replace(options, visits={}), _date_format(like), remarks
-    )
-    times, first, steps = np.unique(read.values, return_index=True, return_inverse=True)
+    read = read_times(in_header, dataclasses.replace(options, visits={}), expected, remarks)
+    values, _ = _on_one_clock(in_header, read, options)
+    times, first, steps = np.unique(values, return_index=True, return_inverse=True)
     limits.check_grid(len(rows), len(times), 48 + 8 * len(series))
     step_of = dict(zip(suffixes, steps.tolist(), strict=True))
     labels = in_header.text.take(first)
@@ -180,15 +268,16 @@ def _wide(table: Table, options: Options, like: Panel | None, remarks: Remarks) 
         ids,
         np.tile(individual, len(times)),
         np.repeat(times, len(rows)),
-        read.dates,
+        read.dates is not None,
         time_cells,
         {name: stacked(name) for name in options.channels},
         {
             name: stacked(name) if series[name] else column_of(table, name, "covariates")
             for name in options.covariates
         },
-        date_format=read.date_format,
+        date_format=_date_format(read, expected),
         visit_unit=unit,
+        has_days=_has_days(read),
     )
 
 

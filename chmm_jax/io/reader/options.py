@@ -11,19 +11,38 @@ from typing import Any
 import numpy as np
 
 from chmm_jax.errors import InputError, check_choice, suggestion
+from chmm_jax.io.reader import visit_names
 from chmm_jax.io.reader.columns import fold
 from chmm_jax.io.reader.wording import counted, listed, option
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES, as_family
 from chmm_jax.panel.panel import Panel
 
-_LISTS = ("channels", "covariates", "categorical", "missing", "not_missing", "censored")
+_LISTS = (
+    "channels",
+    "covariates",
+    "categorical",
+    "missing",
+    "not_missing",
+    "censored",
+    "ignore_columns",
+)
+_SWITCHES = ("continuous_time", "fill_short_rows")
 _WORDS = ("id", "time", "process", "test", "origin", "date_format", "end_time", "end_cause")
 _WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(?:\d\d?|[A-Za-z]{3,9})(?:[-/. ]?\d{2,4})?(?:[T ]\d\d?:.*)?")
-_STEP = re.compile(r"(\d+\.?\d*)? ?(d|days?|w|weeks?|m|mo|months?|y|years?)")
+_STEP = re.compile(r"(\d+\.?\d*)? ?([a-z]+)")
+_NO_KEYWORDS = (
+    "step_has_unit",
+    "visit_unit",
+    "loads_every_column",
+    "may_lack_ends",
+    "is_still_followed",
+    "was_categorical",
+)
+LAST_VISIT = "last-visit"
 
 Groups = list[list[str]]  # for each level, its spellings
 
@@ -50,6 +69,8 @@ class Options:
     sheet: str | None = None
     separator: str | None = None
     decimal: str | None = None
+    ignore_columns: tuple[str, ...] = ()
+    fill_short_rows: bool | None = None
     conflicts: str = "error"
     covariate_gaps: str | None = None
     families: dict[str, Family | None] = dataclasses.field(default_factory=dict)
@@ -58,11 +79,17 @@ class Options:
     end_time: str | None = None
     end_cause: str | None = None
     censored: tuple[str, ...] = ()
+    censor_at: float | str | None = None  # a number, a date or `LAST_VISIT`
     end_results: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     # The rest are no keywords.
     visit_unit: str | None = None  # in which the earlier data counted their named visits
     loads_every_column: bool = False
     may_lack_ends: bool = False
+    is_still_followed: bool = False  # whether the user said so of new data that lack the ends
+    was_categorical: dict[str, bool] = dataclasses.field(
+        default_factory=dict
+    )  # by earlier covariate
+    step_has_unit: bool = False  # whether the user gave one, so that `step` is in days or months
 
     @property
     def months(self) -> float | None:
@@ -102,7 +129,7 @@ class Options:
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
         result = vars(self) | {name: list(getattr(self, name)) for name in _LISTS}
-        for name in ("visit_unit", "loads_every_column", "may_lack_ends"):
+        for name in _NO_KEYWORDS:
             del result[name]
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
@@ -123,7 +150,12 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     """Check the user's keywords, with those of `like` as the defaults."""
     values = _normalise(given)
     if like is not None:
-        values = _inherit(values, like) | {"may_lack_ends": "end_time" not in values}
+        said = {
+            "may_lack_ends": "end_time" not in values,
+            "is_still_followed": "censor_at" in values,
+        }
+        values = _inherit(values, like) | said
+    values["step_has_unit"] = like is None and isinstance(given.get("step"), str)
     channels, covariates = values.get("channels", ()), values.get("covariates", ())
     if not channels:
         raise InputError(f"No channel is named. Pass {option('channels')} with the result columns.")
@@ -149,6 +181,9 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     )
     if like is not None and "options" in like.source:
         values["visit_unit"] = like.source.get("visit_unit")
+        values["was_categorical"] = {
+            fold(k): x.dtype.kind == "U" for k, x in like.covariates.items()
+        }
     options = Options(**values)
     _check(options)
     return options
@@ -179,8 +214,8 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
         values["separator"] = _SEPARATORS.get(values["separator"].lower(), values["separator"])
     if "step" in values:
         values["step"] = _step(values["step"])
-    if "entry_time" in values:
-        values["entry_time"] = _entry_time(values["entry_time"])
+    for name in values.keys() & {"entry_time", "censor_at"}:
+        values[name] = _time_or_word(name, values[name])
     if "visits" in values:
         values["visits"] = _visits(values["visits"])
     if "levels" in values:
@@ -189,10 +224,11 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
         values["families"] = _families(values["families"])
     if "end_results" in values:
         values["end_results"] = _end_results(values["end_results"])
-    if not isinstance(is_continuous := values.get("continuous_time", True), bool):
-        raise InputError(f"{option('continuous_time')} is {is_continuous!r}. Pass true or false.")
-    if not is_continuous:
-        del values["continuous_time"]
+    for name in values.keys() & _SWITCHES:
+        if not isinstance(values[name], bool):
+            raise InputError(f"{option(name)} is {values[name]!r}. Pass true or false.")
+        if not values[name]:
+            del values[name]
     if values.get("conflicts") == "error":
         del values["conflicts"]
     return {name: value for name, value in values.items() if value not in ((), {})}
@@ -203,31 +239,33 @@ def _is_number(value: Any) -> bool:
 
 
 def _step(step: Any) -> float | str:
-    """Return a number, or text such as "3 months". Weeks become days, and years months."""
-    if isinstance(step, str) and (match := _STEP.fullmatch(step.strip().lower())):
-        unit = match[2][0]
-        size = float(match[1] or 1) * {"w": 7, "y": 12}.get(unit, 1)
-        if size > 0:
-            return size if unit in "dw" else f"{size:g} month{'s' * (size != 1)}"
+    """Return a number, or text such as "3 months". Hours and weeks become days, and years months."""
+    match = _STEP.fullmatch(step.strip().lower()) if isinstance(step, str) else None
+    if match and (unit := visit_names.unit_named(match[2])) and (count := float(match[1] or 1)):
+        if unit not in ("month", "year"):
+            return count * visit_names.DAYS_IN[unit]
+        months = visit_names.in_unit(count, unit, "month")
+        return f"{months:g} month{'s' * (months != 1)}"
     if not _is_number(step) or not float(step) > 0:
         raise InputError(
             f"{option('step')} is {step!r}. Pass a number above zero, in the units of the table's "
-            "times or in days. For dates it may also be text such as '3 months' or '2 weeks'."
+            "times or in days. It may also be text such as '3 months', '2 weeks' or '6 hours'."
         )
     return float(step)
 
 
-def _entry_time(entry: object) -> float | str:
-    """Return a number, or text that is a date or the name of a column."""
-    if isinstance(entry, datetime.date | np.datetime64):
-        return str(entry)
-    if _is_number(entry) or (isinstance(entry, str) and _NUMBER.fullmatch(entry.strip())):
-        return float(str(entry))
-    if not isinstance(entry, str) or not entry.strip():
-        raise InputError(
-            f"{option('entry_time')} is {entry!r}. Pass the name of a column, or one time for everyone."
-        )
-    return entry.strip()
+def _time_or_word(name: str, value: object) -> float | str:
+    """Return a number, or text that is a date, or else the column or the word that the option takes."""
+    text = str(value).strip()
+    if _is_number(value) or (isinstance(value, str) and _NUMBER.fullmatch(text)):
+        return float(text)
+    is_word = text == LAST_VISIT if name == "censor_at" else bool(text)
+    if isinstance(value, str | datetime.date | np.datetime64) and (
+        is_word or _DATE.fullmatch(text)
+    ):
+        return text
+    word = repr(LAST_VISIT) if name == "censor_at" else "the name of a column"
+    raise InputError(f"{option(name)} is {value!r}. Pass {word}, or one time for everyone.")
 
 
 def _visits(visits: Any) -> dict[str, float]:
@@ -344,6 +382,11 @@ def _check_ends(options: Options) -> None:
             f"The end of follow-up needs both {option('end_time')}, for when it came, and "
             f"{option('end_cause')}, for why. If a result shows it, as a death may, pass "
             f"{option('end_results')}."
+        )
+    if options.censor_at is not None and not columns and not options.end_results:
+        raise InputError(
+            f"{option('censor_at')} needs endings. Pass {option('end_time')} and {option('end_cause')}, "
+            f"or {option('end_results')}."
         )
 
 

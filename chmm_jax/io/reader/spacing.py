@@ -1,45 +1,40 @@
-"""Notice a grid that is nearly empty or a time that is odd, and find the row or the option to mend."""
+"""Suit the step to the table: convert one that has a unit, and advise on a grid that is nearly empty."""
+
+import dataclasses
 
 import numpy as np
 
+from chmm_jax.errors import InputError
 from chmm_jax.io.reader.layouts import Visits
+from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.visit_names import DAYS_IN
+from chmm_jax.io.reader.visit_names import DAYS_IN, in_unit
 from chmm_jax.io.reader.wording import option
 
 _MOST_INDIVIDUALS = 5000
-_WIDE_GAP, _FAR_APART, _FEW_ROWS = 4, 10, 0.02
+_WIDE_GAP = 4
 _WELL_FILLED = 0.7
 
 
-def odd_time(visits: Visits, attended: np.ndarray, most_rows: float = np.inf) -> str | None:
-    """Describe a time that lies far from all but a few others, if up to `most_rows` rows have one."""
-    times = np.unique(visits.time[attended])
-    if len(times) < 3:
-        return None
-    cut = int(np.argmax(gaps := np.diff(times)))
-    if gaps[cut] <= _FAR_APART * (times[-1] - times[0] - gaps[cut]):
-        return None
-    early = attended & (visits.time <= times[cut])
-    odd = min(early, attended & ~early, key=np.count_nonzero)
-    if len(np.unique(visits.time[odd])) > 1:
-        most_rows = min(most_rows, _FEW_ROWS * attended.sum())
-    if odd.sum() > most_rows:
-        return None
-    return (
-        f"The time in {visits.time_cells.cite(int(np.argmax(odd)))} lies far from the others. If it "
-        "is a slip or stands for an unknown time, correct it or delete the row."
-    )
+def with_step_in_table_units(options: Options, visits: Visits) -> Options:
+    """Convert a step such as "2 weeks" if the times are not dates. Their unit must then be known."""
+    if not options.step_has_unit or visits.dates or (options.months and visits.unit == "month"):
+        return options
+    if visits.unit not in DAYS_IN:
+        raise InputError(
+            f"{option('step')} has a unit, but nothing says in which unit the times are, such as that in "
+            f"{visits.time_cells.cite(0)}. Pass the step as a plain number, in the unit of those times."
+        )
+    count, unit = (options.months, "month") if options.months else (float(str(options.step)), "day")
+    return dataclasses.replace(options, step=in_unit(count, unit, visits.unit), step_has_unit=False)
 
 
-def _own_gaps(visits: Visits, attended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gaps between an individual's visits, and each one's first time."""
+def _own_gaps(visits: Visits, attended: np.ndarray) -> np.ndarray:
+    """Return the gaps between an individual's visits."""
     some = attended & (visits.individual < _MOST_INDIVIDUALS)
     order = np.lexsort((visits.time[some], visits.individual[some]))
-    individual, time = visits.individual[some][order], visits.time[some][order]
-    is_first = np.diff(individual, prepend=-1) > 0
-    gaps = np.diff(time)[~is_first[1:]]
-    return gaps[gaps > 0], time[is_first]
+    gaps = np.diff(visits.time[some][order])[np.diff(visits.individual[some][order]) == 0]
+    return gaps[gaps > 0]
 
 
 def distortion(visits: Visits, used: np.ndarray, position: np.ndarray, index: np.ndarray) -> float:
@@ -63,47 +58,30 @@ def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
     return f"{usual:.0f}" if usual >= _WIDE_GAP else None
 
 
-def _warn_if_staggered(
-    gaps: np.ndarray, firsts: np.ndarray, what_counts: str, kept: str, remarks: Remarks
+def advise_on_step(
+    visits: Visits, attended: np.ndarray, steps: int, options: Options, remarks: Remarks
 ) -> None:
-    if np.quantile(firsts, 0.75) - firsts.min() > gaps.sum() / len(firsts):
-        remarks.warn(
-            f"Individuals start at very different times, and {what_counts} from the earliest. To "
-            f"count from each one's first visit, pass {option('origin')} with 'first-visit'; or with "
-            f"'common' to keep {kept}."
-        )
-
-
-def warn_if_sparse(
-    visits: Visits, attended: np.ndarray, steps: int, chosen: set[str], remarks: Remarks
-) -> None:
-    """`chosen` holds those of "step" and "origin" that need no advice."""
+    """Suggest a step if the default one leaves most of the grid's `steps` empty."""
     places = len(visits.ids) * steps * len(visits.processes or [None])
-    if steps < 3 or np.count_nonzero(attended) > _WELL_FILLED * places:
+    if options.step or steps < 3 or np.count_nonzero(attended) > _WELL_FILLED * places:
         return
-    if odd := odd_time(visits, attended):
-        remarks.warn(f"The grid has {steps:,} steps. {odd}")
-        return
-    gaps, firsts = _own_gaps(visits, attended)
-    if not len(gaps):
-        return
-    if "step" not in chosen and (step := _suggested_step(gaps, visits.dates)):
+    gaps = _own_gaps(visits, attended)
+    if len(gaps) and (step := _suggested_step(gaps, visits.dates)):
         unit = " days" if visits.dates else ""
-        remarks.warn(
+        remarks.note(
             f"Many of the {steps:,} steps are empty: a step is 1, and the usual gap between visits "
-            f"is {np.median(gaps):.0f}{unit}. Pass {option('step')} with {step}; or with 1 to keep "
-            "this grid."
+            f"is {np.median(gaps):.0f}{unit}. The fit is quicker if you pass {option('step')} with {step}."
         )
-    if "origin" not in chosen:
-        _warn_if_staggered(gaps, firsts, "the grid counts", "this grid", remarks)
 
 
-def warn_of_own_times(
-    visits: Visits, attended: np.ndarray, is_origin_chosen: bool, remarks: Remarks
-) -> None:
-    """In continuous time a long gap is no fault, so a time is odd only if most individuals lack one."""
-    gaps, firsts = _own_gaps(visits, attended)
-    if odd := odd_time(visits, attended, max(len(visits.ids) / 2, 1)):
-        remarks.warn(odd)
-    elif len(gaps) and not is_origin_chosen:
-        _warn_if_staggered(gaps, firsts, "time counts", "it so", remarks)
+def odd_time(visits: Visits, attended: np.ndarray) -> str | None:
+    """`read_visits` now refuses odd times. This goes with its last call."""
+    return None
+
+
+def warn_if_sparse(*arguments: object) -> None:
+    """`advise_on_step` replaces this, which goes with its last call."""
+
+
+def warn_of_own_times(*arguments: object) -> None:
+    """`read_visits` now refuses odd times. This goes with its last call."""

@@ -1,24 +1,30 @@
-"""Read the files of Stata, SPSS, SAS and R, with their value labels and declared missing values."""
+"""Read the files of Stata, SPSS, SAS and R, with their labels, units and declared missing values."""
 
+import dataclasses
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
-from chmm_jax.io.reader import extras
-from chmm_jax.io.reader.cells import spell
-from chmm_jax.io.reader.columns import fold, tidy
+from chmm_jax.io.reader import extras, visit_names
+from chmm_jax.io.reader.columns import tidy
 from chmm_jax.io.reader.frames import load
 from chmm_jax.io.reader.headers import Table
-from chmm_jax.io.reader.numbers import spelling_key
+from chmm_jax.io.reader.labels import Variable, decoded, owner_of
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.io.reader.wording import listed, option
 from chmm_jax.io.reader.workbooks import choose_titles
+
+Variables = Mapping[str, Variable | None]
+"""The columns of a file by name. One that holds several values in each row is None."""
 
 # How each kind of file begins, and the function of pyreadstat that reads it.
 _READSTAT = {
@@ -28,7 +34,27 @@ _READSTAT = {
     "SAS": (rb"\0{12}\xc2\xea\x81\x60", "read_sas7bdat"),
 }
 _R_OBJECT, _R_WORKSPACE = re.compile(rb"X\n\0\0\0[\2\3]"), re.compile(rb"RDX[23]\n")
-_R_FRAMES = ("tbl_df", "spec_tbl_df", "grouped_df", "data.table")
+# For each program: the display formats of times, their unit, and the epoch of those that are dates.
+_TIME_FORMATS: dict[str, list[tuple[str, str, str | None]]] = {
+    "Stata": [(r"%-?t?d", "day", "1960-01-01"), (r"%-?t[cC]", "millisecond", "1960-01-01")],
+    "SPSS": [
+        (r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS", "second", "1582-10-14"),
+        (r"[DM]?TIME", "second", None),
+    ],
+    "SAS": [
+        (
+            r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|NLDATM|(?:[BE]|IS)8601D[NTXZ]",
+            "second",
+            "1960-01-01",
+        ),
+        (r"TIME|HHMM|HOUR|MMSS|TOD|(?:[BE]|IS)8601TM", "second", None),
+        (
+            r"(?:NL|WORD|WEEK)?DAT[EX]|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|JULIAN|EURDF|(?:[BE]|IS)8601DA",
+            "day",
+            "1960-01-01",
+        ),
+    ],
+}
 
 
 def kind_of(start: bytes) -> str | None:
@@ -38,116 +64,123 @@ def kind_of(start: bytes) -> str | None:
     return next((kind for kind, (mark, _) in _READSTAT.items() if re.match(mark, start)), None)
 
 
-def read_statistical(file: Any, path: Path, kind: str, options: Options, remarks: Remarks) -> Table:
+def read_statistical(
+    file: BinaryIO, path: Path, kind: str, options: Options, remarks: Remarks
+) -> Table:
     """Read a file of the `kind` that `kind_of` named."""
     with extras.refusing_damage(path.name, f"{kind} file"):
         if kind == "R":
-            frame, labels, missing = _read_r(file, path.name, options)
+            found = _read_r(file, path.name, options)
         else:
-            frame, labels, missing = _read_readstat(file, path, kind, options)
-    limits.check_rows(len(frame))
-    keys = set(map(fold, (*options.keys.values(), *options.id_parts)))
+            found = _read_readstat(file, path, kind, options)
+    names, plain = list(found), {name: x for name, x in found.items() if x is not None}
+    limits.check_rows(count := max((len(x.values) for x in plain.values()), default=0))
 
     def cells(index: int) -> pd.Series:
-        name, values = frame.columns[index], frame.iloc[:, index]
-        values = _without_declared(values, missing.get(name, ()), remarks)
-        if not (own := labels.get(name)):
-            return values
-        if fold(name) == fold(options.time) and not _names_any(options.visits, own.values()):
-            remarks.warn(
-                f"The times are the codes in {name!r}, and not its labels {listed(list(own.values()))}."
-                f" To give each label a time, pass {option('visits')}."
-            )
-            return values
-        is_id = fold(name) in keys - {fold(options.time), fold(options.process or options.test)}
-        return values if is_id else _labelled(values, own, options)
+        name = names[index]
+        if name not in plain:
+            if owner_of(name, options) or name in (*options.names, *options.id_parts):
+                raise InputError(
+                    f"Column {name!r} holds a matrix or a list. Give each cell one value."
+                )
+            return pd.Series([None] * count)
+        owner = owner_of(name, options)
+        whole = (x for other, x in plain.items() if owner_of(other, options) == owner)
+        return decoded(name, plain[name], whole, options, remarks)
 
-    return load(list(map(tidy, frame.columns)), cells, np.arange(len(frame)) + 1, options)
-
-
-def _names_any(spellings: Any, labels: Any) -> bool:
-    return bool(set(map(spelling_key, spellings)) & set(map(spelling_key, labels)))
-
-
-def _without_declared(values: pd.Series, ranges: Any, remarks: Remarks) -> pd.Series:
-    declared = np.zeros(len(values), bool)
-    for span in ranges:
-        is_one = span["lo"] == span["hi"]
-        found = values == span["lo"] if is_one else values.between(span["lo"], span["hi"])
-        declared |= found.to_numpy(bool, na_value=False)
-    if declared.any():
-        codes = [spell(value) for value in values[declared].unique()]
-        remarks.note(
-            f"The file declares {listed(codes)} missing in {values.name!r}, which holds for "
-            f"{counted(int(declared.sum()), 'cell')}."
-        )
-    return values.mask(declared)
-
-
-def _labelled(values: pd.Series, labels: dict[Any, str], options: Options) -> pd.Series:
-    """Name the codes by their labels, in the codes' order. A code that an option names stays one."""
-    named = [word for groups in options.levels.values() for group in groups for word in group]
-    own = [key for key in options.levels if fold(values.name).startswith(fold(key))]
-    if own and not _names_any(named, labels.values()):
-        return values
-    missing = set(map(spelling_key, options.missing))
-    names = {
-        code: labels.get(code) or spell(code)
-        for code in sorted(values.dropna().unique())
-        if spelling_key(spell(code)) not in missing
+    table = load(list(map(tidy, names)), cells, np.arange(count) + 1, options)
+    units = {name: x.unit for name, x in plain.items() if x.epoch is None}
+    columns = {
+        i: dataclasses.replace(x, unit=units.get(names[i])) for i, x in table.columns.items()
     }
-    categories = list(dict.fromkeys(names.values()))
-    return pd.Series(pd.Categorical(values.map(names), categories, ordered=True))
+    return dataclasses.replace(table, columns=columns)
 
 
-def _read_readstat(file: Any, path: Path, kind: str, options: Options) -> tuple[Any, dict, dict]:
+def _read_readstat(file: BinaryIO, path: Path, kind: str, options: Options) -> Variables:
     pyreadstat = extras.library("pyreadstat", path.name, f"a {kind} file")
-    keywords: dict[str, Any] = {"encoding": options.encoding, "dates_as_pandas_datetime": True}
-    if kind == "SPSS":
-        keywords["user_missing"] = True
-    frame, described = getattr(pyreadstat, _READSTAT[kind][1])(file, **keywords)
+    keywords = {"user_missing": True} if kind == "SPSS" else {}
+    read = getattr(pyreadstat, _READSTAT[kind][1])
+    frame, described = read(
+        file, encoding=options.encoding, disable_datetime_conversion=True, **keywords
+    )
     labels = described.variable_value_labels
     if kind == "SAS":  # Its labels are in a catalogue beside the file.
         for catalogue in (path.with_name("formats.sas7bcat"), path.with_suffix(".sas7bcat")):
             if catalogue.exists():
                 formats = pyreadstat.read_sas7bcat(catalogue)[1].value_labels
                 labels = {name: formats.get(f) for name, f in described.variable_to_label.items()}
-    return frame, labels, described.missing_ranges
+
+    def variable(name: str) -> Variable:
+        ranges = [(span["lo"], span["hi"]) for span in described.missing_ranges.get(name, ())]
+        plain = Variable(frame[name], labels.get(name) or {}, ranges)
+        shown_as = described.original_variable_types.get(name) or ""
+        for pattern, unit, epoch in _TIME_FORMATS[kind.split()[0]]:
+            if re.match(pattern, shown_as) and plain.values.dtype.kind in "iuf":
+                return dataclasses.replace(plain, unit=unit, epoch=epoch)
+        return plain
+
+    return {name: variable(name) for name in frame.columns}
 
 
-def _read_r(file: Any, name: str, options: Options) -> tuple[Any, dict, dict]:
+class _RFrame(dict[str, object]):
+    """The columns of an R data frame, as they were converted."""
+
+
+def _read_r(file: BinaryIO, name: str, options: Options) -> Variables:
     rdata = extras.library("rdata", name, "an R data file")
-
-    def dates(unit: str) -> Any:
-        return lambda values, _: pd.to_datetime(
-            np.ma.filled(values.astype(float), np.nan), unit=unit
-        )
-
-    def labelled(values: Any, attributes: Any) -> Any:
-        """The class of the R package haven, which keeps the labels of other programs."""
-        named = attributes.get("labels")
-        if not hasattr(named, "coords"):
-            return values
-        names = next(iter(named.coords.values())).values.tolist()
-        labels = dict(zip(named.values.tolist(), names, strict=True))
-        return _labelled(pd.Series(values), labels, Options()).array
-
-    classes = {"Date": dates("D"), "IDate": dates("D"), "POSIXct": dates("s")}
-    classes |= dict.fromkeys(_R_FRAMES, rdata.conversion.dataframe_constructor)
-    classes["haven_labelled"] = labelled
+    kinds = ("Date", "POSIXct", "difftime", "integer64", "haven_labelled")
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        **dict.fromkeys(kinds, _r_variable),
+        "data.frame": lambda columns, _: _RFrame(columns),
+    }
     data = file.read()
     parsed = rdata.parser.parse_data(data, extension=".rds" if _R_OBJECT.match(data) else ".rda")
-    found = rdata.conversion.convert(
-        parsed,
-        {**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
-        default_encoding=options.encoding or "utf-8",
-    )
-    objects = found if isinstance(found, dict) else {name: found}
-    frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
+    with warnings.catch_warnings():
+        # A class such as tbl_df adds nothing to the one that it extends.
+        warnings.filterwarnings("ignore", "Missing constructor")
+        found = rdata.conversion.convert(
+            parsed, classes, default_encoding=options.encoding or "utf-8"
+        )
+    objects = found if type(found) is dict else {name: found}
+    frames = {str(key): value for key, value in objects.items() if isinstance(value, _RFrame)}
     if not frames:
         raise InputError(f"{name} holds no data frame. In R, save one with saveRDS.")
     if len(chosen := choose_titles(list(frames), options)) > 1:
         raise InputError(
             f"{name} holds the data frames {listed(chosen)}. Choose one with {option('sheet')}."
         )
-    return frames[chosen[0]], {}, {}
+    return {
+        str(key): column if isinstance(column, Variable) else _r_variable(column, {})
+        for key, column in frames[chosen[0]].items()
+    }
+
+
+def _r_variable(vector: object, attributes: Mapping[str, Any]) -> Variable | None:
+    """Describe a vector by its attributes: those of base R, and of the packages haven and bit64."""
+    if isinstance(vector, pd.Categorical):
+        return Variable(pd.Series(vector))
+    is_array = isinstance(vector, np.ndarray | xr.DataArray)
+    if not is_array or (array := np.ma.asanyarray(vector)).size != len(array):
+        return None
+    array, kinds = array.ravel(), list(attributes.get("class", ()))
+    values = pd.Series(array.data).mask(np.ma.getmaskarray(array))
+    if "integer64" in kinds:  # Its integers are kept in the bits of doubles.
+        integers = np.asarray(array.data, float).view(np.int64)
+        values = pd.Series(integers, dtype="Int64").mask(integers == np.iinfo(np.int64).min)
+    if "Date" in kinds or "POSIXct" in kinds:
+        unit, zone = (
+            "day" if "Date" in kinds else "second",
+            next(iter(attributes.get("tzone", ())), ""),
+        )
+        return Variable(values, unit=unit, epoch="1970-01-01", zone=str(zone) or None)
+    if "difftime" in kinds:
+        return Variable(values, unit=visit_names.unit_named(attributes["units"][0]))
+    labels = {}
+    if isinstance(named := attributes.get("labels"), xr.DataArray):
+        words = next(iter(named.coords.values())).values.tolist()
+        labels = dict(zip(named.values.tolist(), words, strict=True))
+    ranges = [(code, code) for code in attributes.get("na_values", ())]
+    if "na_range" in attributes:
+        ranges.append(tuple(attributes["na_range"]))
+    return Variable(values, labels, ranges)

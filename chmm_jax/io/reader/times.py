@@ -1,80 +1,120 @@
-"""Read times, as numbers or as dates. A date becomes the number of days since 1970."""
+"""Read a column of times: numbers, durations, dates or the names of visits."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader import visit_names
 from chmm_jax.io.reader.columns import Column, among, matches
+from chmm_jax.io.reader.dates import Dates, read_formatted, recognise
 from chmm_jax.io.reader.numbers import number_name, read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.io.reader.wording import listed, option
 
-_YEAR_FIRST = r"\d{4}[-/.]\d\d?(?:[-/.]\d\d?(?:[T ].*)?)?"
-_COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
-_CLOCK = r"(?i)^(.*?)(?:,?[ :T](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?)?$"
 _YEAR_AND_MONTH = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])"
-_SERIAL_DATES = (10_958, 54_789)  # from 1990 as SAS counts days, to 2050 as a spreadsheet does
+_COMPACT = _YEAR_AND_MONTH + r"(?:0[1-9]|[12]\d|3[01])"
 _MOST_VISIT_NAMES = 2000
-_FORMATS = (
-    *(f"%d{mark}%m{mark}{year}" for mark in "/-." for year in ("%Y", "%y")),
-    *(f"%m{mark}%d{mark}{year}" for mark in "/-" for year in ("%Y", "%y")),
-    *("%m.%d.%Y", "%y-%m-%d", "%y/%m/%d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%d%b%y"),
-    *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y"),
-)
+
+
+class Expected(NamedTuple):
+    """What other times, of this table or an earlier one, say about a column.
+
+    Attributes:
+        date_format: the form in which to read unclear dates.
+        near: a day that lies among the dates, which gives a year of two digits its century.
+        unit: the unit into which named visits and durations are converted.
+    """
+
+    date_format: str | None = None
+    near: float | None = None
+    unit: str | None = None
 
 
 class Times(NamedTuple):
-    """The time of each distinct value, whether they are dates, and the form that was recognised."""
+    """The time of each distinct value of a column.
+
+    Attributes:
+        values: numbers, or days since 1970.
+        dates: what else they say if they are dates, or None.
+        unit: that of named visits and of durations.
+    """
 
     values: np.ndarray
-    dates: bool
-    date_format: str | None = None
-    visit_unit: str | None = None
+    dates: Dates | None = None
+    unit: str | None = None
 
 
-def read_times(column: Column, options: Options, earlier: str | None, remarks: Remarks) -> Times:
-    """Read numbers, dates or the names of visits. Unclear dates take the `earlier` form."""
-    date_format = options.date_format
-    if date_format is None and matches(column.text, _COMPACT).all():
-        date_format = "%Y%m%d"
-        remarks.note("Times of eight digits were read as dates: year, month, day.")
-    if date_format is not None:
-        return Times(_formatted_dates(column, date_format), True)
-    numbers = read_numbers(column)
+def read_times(column: Column, options: Options, expected: Expected, remarks: Remarks) -> Times:
+    """Read numbers, dates or the names of visits."""
+    if date_format := options.date_format or _form_of_digits(column, options, remarks):
+        found = read_formatted(column, date_format, expected.near)
+        return Times(found.days, found)
+    numbers, unit = read_numbers(column), expected.unit or column.unit
+    if column.unit in visit_names.DAYS_IN and unit in visit_names.DAYS_IN:
+        ratio = visit_names.DAYS_IN[column.unit] / visit_names.DAYS_IN[unit]
+        numbers = numbers if ratio == 1 else np.round(numbers * ratio, 9)
     if options.visits:
         given = {spelling_key(name): time for name, time in options.visits.items()}
         names = map(spelling_key, column.text.to_pylist())
         numbers = np.array([given.get(n, x) for n, x in zip(names, numbers, strict=True)])
     words = np.isnan(numbers)
     if not words.any():
-        _warn_if_dates(column, numbers, options, remarks)
-        return Times(numbers, False)
-    if (words.all() or options.visits) and (
-        named := _named_visits(column, words, options, remarks)
-    ):
+        return Times(numbers, unit=column.unit and unit)
+    if (words.all() or options.visits) and (named := _named_visits(column, words, unit, remarks)):
         numbers[words], unit = named
-        return Times(numbers, False, visit_unit=unit)
+        return Times(numbers, unit=unit)
     if options.visits or 2 * column.counts()[words].sum() <= len(column.codes):
         raise InputError(
             f"The time in {column.cite_first(words)} is not a number, as the others are. Correct "
             f"it, give it a time in {option('visits')}, or pass {option('decimal')} if its decimal "
             "mark is the cause."
         )
-    return _recognised_dates(column, earlier, remarks)
+    found = recognise(column, expected.date_format, expected.near, remarks)
+    return Times(found.days, found)
+
+
+def check_months_suffice(
+    column: Column, marked: np.ndarray, finding: str, options: Options
+) -> None:
+    """Refuse the `marked` cells for their precision, unless a grid is no finer than a month."""
+    days_in_step = (options.months or 0) * visit_names.DAYS_IN["month"] or options.step or 1
+    if marked.any() and (options.continuous_time or float(days_in_step) < 30):
+        grid = f", without {option('continuous_time')}" if options.continuous_time else ""
+        raise InputError(
+            f"The date in {column.cite(int(np.argmax(marked)))} {finding}. Fill in the days, or pass "
+            f"{option('step')} with '1 month' or more{grid}."
+        )
+
+
+def _form_of_digits(column: Column, options: Options, remarks: Remarks) -> str | None:
+    """Return the form of dates such as 20240131 or 202401, or None if the column holds no such dates."""
+    if matches(column.text, _COMPACT).all():
+        remarks.note("Times of eight digits were read as dates: year, month, day.")
+        return "%Y%m%d"
+    if not matches(column.text, _YEAR_AND_MONTH).all() or options.visits:
+        return None
+    if options.months:
+        remarks.note("Times of six digits were read as dates: year, month.")
+        return "%Y%m"
+    if (is_later := ~matches(column.text, column.value(0)[:4] + "..")).any():
+        raise InputError(
+            f"The time in {column.cite_first(is_later)} looks like a year and a month, and as a number it "
+            f"would not follow on from December. Pass {option('step')} with '1 month', or "
+            f"{option('date_format')} with '%Y%m'."
+        )
+    return None  # Within one year, these numbers count the months.
 
 
 def _named_visits(
-    column: Column, words: np.ndarray, options: Options, remarks: Remarks
+    column: Column, words: np.ndarray, unit: str | None, remarks: Remarks
 ) -> tuple[list[float], str | None] | None:
     """Return the times and the unit of the `words` if they name visits, or None if they may be dates."""
     names = column.text.filter(words)[:_MOST_VISIT_NAMES].to_pylist()
     is_known = np.array([visit_names.parse(name) is not None for name in names])
-    if len(names) == words.sum() and (read := visit_names.as_times(names, options.visit_unit)):
+    if len(names) == words.sum() and (read := visit_names.as_times(names, unit)):
         pairs = sorted(zip(read[0], names, strict=True))
         spelt = ", ".join(f"{name!r} is {number_name(time)}" for time, name in pairs[:10])
         remarks.note(f"The visits' names were read as times in {read[1] or 'step'}s: {spelt}.")
@@ -87,111 +127,3 @@ def _named_visits(
             f"--visits '{unclear[0]}=0'."
         )
     return None
-
-
-def _warn_if_dates(column: Column, numbers: np.ndarray, options: Options, remarks: Remarks) -> None:
-    if matches(column.text, _YEAR_AND_MONTH).all():
-        remarks.warn(
-            f"Times such as that in {column.cite(0)} were read as numbers, but may be years and "
-            f"months. If so, pass {option('date_format')} with '%Y%m' and {option('step')} with "
-            "'1 month'."
-        )
-    elif (
-        not options.origin
-        and _SERIAL_DATES[0] <= numbers.min() <= numbers.max() <= _SERIAL_DATES[1]
-    ):
-        remarks.warn(
-            "The times were read as numbers, but may be the dates of a spreadsheet, SAS or Stata. If "
-            f"so, {option('origin')} set to 'first-visit' counts from each individual's first."
-        )
-
-
-def _days(text: pd.Series, date_format: str) -> np.ndarray:
-    """Return the days since 1970, in UTC where a zone is given; NaN where the format fails."""
-    dates = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
-    stamps = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
-    return (stamps - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-
-
-def _series(column: Column) -> pd.Series:
-    return pd.Series(column.text.to_pylist(), dtype=object)
-
-
-def _formatted_dates(column: Column, date_format: str) -> np.ndarray:
-    text = _series(column)
-    try:
-        if "%" not in date_format:
-            raise ValueError("it has no % directive")
-        days = _days(text, date_format)
-        if "%H" not in date_format and "%I" not in date_format and np.isnan(days).any():
-            parts = text.str.extract(_CLOCK)
-            days = _days(parts[0], date_format) + _clock(parts)
-    except (ValueError, re.error) as error:
-        raise InputError(
-            f"{option('date_format')} is {date_format!r}, which cannot be used: {error}. Pass a "
-            "format such as '%d/%m/%Y'."
-        ) from None
-    # The true dates of a workbook or a data frame arrive in ISO form, whatever the format says.
-    typed = np.isnan(days) & matches(column.text, r"\d{4}-\d\d-\d\d(?: \d\d:\d\d:[\d.]+)?")
-    if not date_format.startswith("%Y-%d"):
-        days[typed] = _days(text[typed], "ISO8601")
-    if np.isnan(days).any():
-        raise InputError(
-            f"The time in {column.cite_first(np.isnan(days))} is not a date of the form "
-            f"{date_format!r}. Correct it, or change {option('date_format')}."
-        )
-    return days
-
-
-def _recognised_dates(column: Column, earlier: str | None, remarks: Remarks) -> Times:
-    """Read ISO dates, and the others in the one format that fits them all."""
-    text = _series(column)
-    days = np.full(len(text), np.nan)
-    iso = matches(column.text, _YEAR_FIRST)
-    days[iso] = _days(text[iso].str.removesuffix(" UTC"), "ISO8601")
-    partial = matches(column.text, r"\d{4}[-/.]\d\d?")
-    if partial.any() and not partial.all():
-        remarks.warn(
-            f"A date without its day was taken for the first of the month in "
-            f"{counted(int(column.counts()[partial].sum()), 'row')}, first in "
-            f"{column.cite_first(partial)}. Fill in the day if that would change its step."
-        )
-    rest = np.isnan(days)
-    if not rest.any():
-        return Times(days, True)
-
-    parts = text[rest].str.extract(_CLOCK)
-    codes, dates = pd.factorize(parts[0])
-    readings = {form: _days(pd.Series(dates), form)[codes] for form in _FORMATS}
-    best = min(readings, key=lambda form: (np.isnan(readings[form]).sum(), form != earlier))
-    days[rest] = readings[best] + _clock(parts)
-    if np.isnan(days).any():
-        raise InputError(
-            f"The time in {column.cite_first(np.isnan(days))} is not a number, or a date in one "
-            f"form with the others. Correct it, or pass {option('date_format')}, such as "
-            f"'%d/%m/%Y'. If it names a visit, give it a time in {option('visits')}."
-        )
-    for form, reading in readings.items():
-        if best != earlier and not np.isnan(reading).any() and (reading != readings[best]).any():
-            rest[rest] = reading != readings[best]
-            raise InputError(
-                f"The date in {column.cite_first(rest)} can be read in two ways, and no other row "
-                f"shows whether the day or the month comes first. Pass {option('date_format')}: "
-                f"{best!r} or {form!r}."
-            )
-    remarks.note(f"Dates were read in the form {best}.")
-    if earlier not in (None, best):
-        remarks.warn(
-            f"These dates have the form {best}, and the earlier data had {earlier}. If that is a "
-            f"slip, correct it; if not, pass {option('date_format')}."
-        )
-    return Times(days, True, best)
-
-
-def _clock(parts: pd.DataFrame) -> np.ndarray:
-    """Return the time of day as a fraction, from hours, minutes, seconds and "am" or "pm"."""
-    hours, minutes, seconds = (np.nan_to_num(parts[index].to_numpy(float)) for index in (1, 2, 3))
-    valid = (hours <= 24) & (minutes < 60) & (seconds <= 60)
-    afternoon = parts[4].isin(["pm", "PM", "Pm"]).to_numpy()
-    hours = np.where(parts[4].notna(), hours % 12 + 12 * afternoon, hours)
-    return np.where(valid, (3600 * hours + 60 * minutes + seconds) / 86400, np.nan)

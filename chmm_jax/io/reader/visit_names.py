@@ -5,8 +5,18 @@ from collections.abc import Sequence
 
 from chmm_jax.io.reader.columns import fold
 
-DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
+DAYS_IN = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1.0,
+    "week": 7.0,
+    "month": 30.4375,
+    "year": 365.25,
+}
 _UNITS = {
+    "second": "secs?|seconds?",
+    "minute": "mins?|minutes?",
     "hour": "h|hrs?|hours?",
     "day": "d|days?",
     "week": "w|wks?|weeks?",
@@ -19,7 +29,25 @@ _REDCAP_ARM = re.compile(r" arm \d+[a-z]?$| \(arm \d+.*\)$")
 _FILLER = re.compile(
     r" (?:visit|follow[ -]?up|fu)$|^(?:visit|follow[ -]?up|fu) (?=[a-z]|\d+ ?[a-z])"
 )
+_UNIT_IN_HEADER = r"(?:seconds|(?:minute|hour|day|week|month|year|wk|yr)s?)(?![a-z])"
 _NUMBER = r"\d+(?:\.\d+)?"
+
+
+def unit_named(word: str) -> str | None:
+    """Return the unit of time that a word such as "wks" spells."""
+    return next((unit for unit in DAYS_IN if re.fullmatch(_UNITS[unit], fold(word))), None)
+
+
+def unit_in(header: str) -> str | None:
+    """Return the unit that a column's name states, as "fu_days" and "Time (weeks)" do."""
+    words = re.findall(_UNIT_IN_HEADER, fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
+    units = set(map(unit_named, words))
+    return units.pop() if len(units) == 1 else None
+
+
+def in_unit(count: float, unit: str, into: str) -> float:
+    """Convert a length of time."""
+    return float(f"{count * DAYS_IN[unit] / DAYS_IN[into]:.15g}")
 
 
 def parse(name: str) -> tuple[float, str | None] | None:
@@ -46,6 +74,8 @@ def as_times(
     units = {unit for unit in (into, *(unit for _, unit in parsed)) if unit}
     if len(parsed) < len(names) or ("visit" in units and len(units) > 1):
         return None
+    if units & {"minute", "hour"} and any(re.search(r"(?i)\d ?m$", name) for name in names):
+        return None  # Beside "2h", "30m" may be minutes.
     if units <= {"visit"}:
         return [number for number, _ in parsed], "visit" if units else None
     smallest = into or min(units, key=DAYS_IN.__getitem__)
