@@ -5,6 +5,7 @@ visits get steps on a grid or in continuous time, and each channel and covariate
 its places.
 """
 
+import datetime
 import itertools
 import os
 import warnings
@@ -43,7 +44,7 @@ def read_panel(
     covariates: Sequence[str] = (),
     categorical: Sequence[str] = (),
     levels: Mapping[str, Sequence[Any]] | None = None,
-    missing: Sequence[Any] = (),
+    missing: Sequence[Any] | Mapping[str, Any] = (),
     origin: str | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
@@ -61,6 +62,9 @@ def read_panel(
     end_cause: str | None = None,
     censored: Sequence[Any] = (),
     end_results: Mapping[str, Sequence[Any]] | None = None,
+    entry_time: str | float | datetime.date | None = None,
+    censor_at: str | float | datetime.date | None = None,
+    not_missing: Sequence[Any] | Mapping[str, Any] = (),
 ) -> Panel:
     """Read a table, code its results, and put its visits on a regular time grid or keep their times.
 
@@ -81,7 +85,8 @@ def read_panel(
         categorical: those covariates whose numbers name categories.
         levels: for a channel, a covariate or the causes, its levels in order, the baseline first. An
             entry may be a list of spellings to merge, and the spelling "*" catches every other value.
-        missing: more spellings of a missing result or covariate.
+        missing: more spellings of a missing result or covariate. `"age=99"`, or `{"age": [99]}`, holds for
+            one variable.
         origin: "common" counts steps from the earliest time in the table, and "first-visit" from
             each individual's own. The default is "common" for numbers, "first-visit" for dates.
         date_format: a `strptime` format such as "%d/%m/%Y".
@@ -105,6 +110,12 @@ def read_panel(
         censored: the values of `end_cause` that mean, as a blank does, that follow-up simply stopped.
         end_results: in place of those three, for a channel, its results that end follow-up at their
             row's time, as in `{"state": ["dead"]}`. Everyone else is followed to the last result.
+        entry_time: when follow-up began: a column, or one time for everyone. By default that is each
+            individual's first row.
+        censor_at: for those with no end time, "last-visit" or the time at which the study closed.
+            "last-visit" also says that everyone in new data without the end columns is still followed.
+        not_missing: true values that look like codes for a missing one, such as 999, in the forms of
+            `missing`.
 
     Raises:
         InputError: if the table is ambiguous, past a limit, or does not fit the options.
@@ -142,6 +153,9 @@ def read_panel(
         "end_cause": end_cause,
         "censored": censored,
         "end_results": end_results,
+        "entry_time": entry_time,
+        "censor_at": censor_at,
+        "not_missing": not_missing,
     }
     panel = read_quietly(source, given, like)
     for text in panel.warnings:
