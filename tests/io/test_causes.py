@@ -93,6 +93,12 @@ def test_a_named_value_must_be_in_the_table():
         cj.read_panel(table.replace("ill", "daed"), **OPTIONS, end_results={"x": ["dead"]})
 
 
+def test_everyone_may_have_died():
+    table = study([1, 1]).rename(columns={"why": "died"})
+    assert outcomes(read(table, end_cause="died")) == ["1", "1"]
+    assert outcomes(read(study([1, 1]), levels={"why": [["death", 1]]})) == ["death", "death"]
+
+
 def test_without_any_ending_the_model_has_none():
     assert read(study(["alive", "alive"])).causes == ()
 

@@ -175,7 +175,8 @@ def check_someone_survives(
     counts = np.bincount(cause, minlength=len(causes) + 1)
     for number, word in enumerate(causes, 1):
         is_rare = counts[0] >= (counts[number] if len(causes) > 1 else 1)
-        if not is_rare and not _is_death(fold(word)):
+        is_yes = len(causes) == 1 and fold(word) in ("1", "yes", "true")
+        if not is_rare and not _is_death(fold(name if is_yes else word)):
             raise InputError(
                 f"{'Few are' if counts[0] else 'Nobody is'} censored, so a value such as that in "
                 f"{column.cite(cell[np.argmax(cause == number)])} may not be an ending. "

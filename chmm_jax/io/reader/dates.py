@@ -23,7 +23,7 @@ _FORMATS = (
     *(f"%m{mark}%d{mark}{year}" for mark in "/-" for year in ("%Y", "%y")),
     *("%m.%d.%Y", "%y-%m-%d", "%y/%m/%d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%d%b%y"),
     *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y"),
-    *("%m/%Y", "%b %Y", "%B %Y", "%b-%Y"),
+    *("%m/%Y", "%b %Y", "%B %Y", "%b-%Y", "%Y %b"),
 )
 _CENTURY = 36_525
 _YEAR_2000 = 10_957
