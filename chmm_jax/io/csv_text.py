@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from chmm_jax.io import atomic
+from chmm_jax.panel.panel import Panel
 
 # A lone sign and a plain number are no formulas, and are common as results.
 _FORMULA = re.compile(r"(?![+-]$|[+-]\d+(\.\d+)?$)[=+\-@\t\r]")
@@ -18,13 +19,20 @@ def _as_text(value: Any) -> Any:
 
 
 def write_csv(
-    path: Path, table: pd.DataFrame | Iterable[pd.DataFrame], index: bool = True, digits: int = 7
+    path: Path,
+    table: pd.DataFrame | Iterable[pd.DataFrame],
+    index: bool = True,
+    digits: int = 7,
+    like: Panel | None = None,
 ) -> None:
-    """Write a table, or its parts one after another."""
+    """Write a table, or its parts one after another, with any marks and encoding that `like` was read with."""
+    read_with = {} if like is None else like.source.get("options", {})
+    marks = {"sep": read_with.get("separator", ","), "decimal": read_with.get("decimal", ".")}
     with atomic.writing(path) as file:
         for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
             options = {"index": False, "header": number == 0, "float_format": f"%.{digits}g"}
-            file.write(_harmless(part, index).to_csv(**options).encode())
+            text = _harmless(part, index).to_csv(**options, **marks)
+            file.write(text.encode(read_with.get("encoding", "utf-8")))
 
 
 def _harmless(table: pd.DataFrame, index: bool) -> pd.DataFrame:

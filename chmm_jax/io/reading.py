@@ -17,7 +17,7 @@ import pandas as pd
 
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.io import limits
-from chmm_jax.io.reader import repeats
+from chmm_jax.io.reader import repeats, spacing
 from chmm_jax.io.reader.channels import Coded, code_channels
 from chmm_jax.io.reader.covariates import read_covariates
 from chmm_jax.io.reader.ends import read_ends, within_follow_up
@@ -176,6 +176,7 @@ def read_quietly(source: Any, given: dict[str, Any], like: Panel | None = None) 
 def _read(source: Any, options: Options, like: Panel | None) -> Panel:
     remarks = Remarks()
     visits = read_visits(read_table(source, options, remarks), options, like, remarks)
+    options = spacing.with_step_in_table_units(options, visits)
     visits, ends = read_ends(visits, options, like, remarks)
     coded = code_channels(visits, options, like, remarks)
     has_results = np.any([values >= 0 for values in coded.symbols], axis=0)

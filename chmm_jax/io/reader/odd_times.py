@@ -40,11 +40,14 @@ def odd_times(time: np.ndarray, individual: np.ndarray, are_dates: bool) -> np.n
 
 def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return the numbers such as 999 or −99 that the other times do not account for."""
-    is_code = doubts.numeric_codes(distinct, counts, is_measured=True)
-    rest = distinct[~is_code]
-    is_far = np.maximum(distinct - rest[-1], rest[0] - distinct) > np.ptp(rest)
-    is_short = np.isin(np.abs(distinct), _SHORT_CODES)
-    return distinct[is_code & ((np.abs(distinct) > 100) | (is_short & is_far))]
+    is_long = np.abs(distinct) > 100
+    is_suspect = np.isin(np.abs(distinct), _SHORT_CODES)
+    for index in (*range(len(distinct))[:3], *range(len(distinct))[-3:]):
+        is_suspect[index] |= is_long[index] and doubts.looks_like_a_code(distinct[index])
+    rest = distinct[~is_suspect]
+    is_far = len(rest) > 1 and np.maximum(distinct - rest[-1], rest[0] - distinct) > np.ptp(rest)
+    is_unlikely = is_long & doubts.numeric_codes(distinct, counts, is_measured=True)
+    return distinct[(is_suspect & is_far) | is_unlikely]
 
 
 def refuse_odd(column: Column, is_odd: np.ndarray, if_unknown: str, options: Options) -> None:

@@ -40,11 +40,15 @@ def time_for_everyone(
     everyone = np.arange(len(visits.ids))
     if isinstance(time, float) and not visits.dates:
         return np.full(len(everyone), time)
+    return _read(visits, option_cells(role, time, len(everyone)), everyone, role, options, remarks)
+
+
+def option_cells(role: str, time: float | str, count: int) -> Column:
+    """Return a column whose `count` cells all hold the time that the option `role` gives."""
     text = pa.array([number_name(time) if isinstance(time, float) else time], pa.large_string())
-    cells = Column(
-        (role,), text, np.zeros_like(everyone), np.array(["of the options"]).repeat(len(everyone))
+    return Column(
+        (role,), text, np.zeros(count, np.int32), np.broadcast_to("of the options", count)
     )
-    return _read(visits, cells, everyone, role, options, remarks)
 
 
 def of_each_individual(visits: Visits, column: Column, values: np.ndarray, what: str) -> np.ndarray:

@@ -160,10 +160,10 @@ def _r_variable(vector: object, attributes: Mapping[str, Any]) -> Variable | Non
     """Describe a vector by its attributes: those of base R, and of the packages haven and bit64."""
     if isinstance(vector, pd.Categorical):
         return Variable(pd.Series(vector))
-    is_array = isinstance(vector, np.ndarray | xr.DataArray)
-    if not is_array or (array := np.ma.asanyarray(vector)).size != len(array):
+    if not isinstance(vector, np.ndarray | xr.DataArray) or vector.size != len(vector):
         return None
-    array, kinds = array.ravel(), list(attributes.get("class", ()))
+    array = np.ma.ravel(vector.values if isinstance(vector, xr.DataArray) else vector)
+    kinds = list(attributes.get("class", ()))
     values = pd.Series(array.data).mask(np.ma.getmaskarray(array))
     if "integer64" in kinds:  # Its integers are kept in the bits of doubles.
         integers = np.asarray(array.data, float).view(np.int64)
