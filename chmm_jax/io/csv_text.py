@@ -25,7 +25,7 @@ def write_csv(
     digits: int = 7,
     like: Panel | None = None,
 ) -> None:
-    """Write a table, or its parts one after another, with any marks and encoding that `like` was read with."""
+    """Write a table, or its parts one after another, with any marks and encoding given for `like`."""
     read_with = {} if like is None else like.source.get("options", {})
     marks = {"sep": read_with.get("separator", ","), "decimal": read_with.get("decimal", ".")}
     with atomic.writing(path) as file:

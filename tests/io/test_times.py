@@ -235,7 +235,7 @@ def test_a_step_with_a_unit_is_converted_into_that_of_the_times():
     named = read([(1, "Baseline", 0), (1, "Week 4", 1), (1, "Week 8", 0)], step="4 weeks")
     years = read([(1, 3, 0), (1, 4, 1), (1, 5, 0)], "id year a", time="year", step="12 months")
     assert first(named) == first(years) == [[0, 1, 0]]
-    with pytest.raises(InputError, match="nothing says in which unit.*plain number"):
+    with pytest.raises(InputError, match=r"nothing says in which unit.*plain number"):
         read([(1, 3, 0), (1, 4, 1)], step="1 year")
 
 

@@ -43,13 +43,14 @@ _TIME_FORMATS: dict[str, list[tuple[str, str, str | None]]] = {
     ],
     "SAS": [
         (
-            r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|NLDATM|(?:[BE]|IS)8601D[NTXZ]",
+            r"(?:DATETIME|DATEAMPM|MDYAMPM|DTDATE|DTMONYY|NLDATM|(?:[BE]|IS)8601D[NTXZ])[\d.]*$",
             "second",
             "1960-01-01",
         ),
-        (r"TIME|HHMM|HOUR|MMSS|TOD|(?:[BE]|IS)8601TM", "second", None),
+        (r"(?:TIME|TIMEAMPM|HHMM|HOUR|MMSS|TOD|(?:[BE]|IS)8601TM)[\d.]*$", "second", None),
         (
-            r"(?:NL|WORD|WEEK)?DAT[EX]|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|JULIAN|EURDF|(?:[BE]|IS)8601DA",
+            r"(?:(?:NL|WORD|WEEK)?DAT[EX]|(?:DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|MONYY|YYMON|JULIAN"
+            r"|EURDFD[DE]|(?:[BE]|IS)8601DA)[\d.]*$",
             "day",
             "1960-01-01",
         ),
