@@ -35,7 +35,7 @@ def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, 
         counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
         channels[name] = {
             "levels": list(levels),
-            "baseline": levels[0],
+            "baseline": None if index in panel.unordered_channels else levels[0],
             "counts": counts.tolist(),
             "missing": float(1 - counts.sum() / places),
         }
@@ -80,7 +80,12 @@ def _describe_channel(facts: dict[str, Any]) -> str:
             "SD {sd:.3g}; {censored:,} censored"
         ).format_map(facts)
     counts = ", ".join(map("{} ({:,})".format, facts["levels"], facts["counts"]))
-    return f"{counts}; the baseline is {facts['baseline']}"
+    order = (
+        "they have no order"
+        if facts["baseline"] is None
+        else f"the baseline is {facts['baseline']}"
+    )
+    return f"{counts}; {order}"
 
 
 def _covariate_facts(panel: Panel, name: str) -> dict[str, Any]:

@@ -18,6 +18,7 @@ import pandas as pd
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.io import limits
 from chmm_jax.io.reader import repeats, spacing
+from chmm_jax.io.reader.amounts import with_decimal_mark
 from chmm_jax.io.reader.channels import Coded, code_channels
 from chmm_jax.io.reader.covariates import read_covariates
 from chmm_jax.io.reader.ends import read_ends, within_follow_up
@@ -65,6 +66,8 @@ def read_panel(
     entry_time: str | float | datetime.date | None = None,
     censor_at: str | float | datetime.date | None = None,
     not_missing: Sequence[Any] | Mapping[str, Any] = (),
+    ignore_columns: Sequence[str] = (),
+    fill_short_rows: bool = False,
 ) -> Panel:
     """Read a table, code its results, and put its visits on a regular time grid or keep their times.
 
@@ -116,6 +119,10 @@ def read_panel(
             "last-visit" also says that everyone in new data without the end columns is still followed.
         not_missing: true values that look like codes for a missing one, such as 999, in the forms of
             `missing`.
+        ignore_columns: columns of a wide table that share a variable's name, such as `pain_mean`, but do
+            not hold it.
+        fill_short_rows: whether a row of a text file that ends early lacks only its last fields, which
+            are then missing.
 
     Raises:
         InputError: if the table is ambiguous, past a limit, or does not fit the options.
@@ -156,6 +163,8 @@ def read_panel(
         "entry_time": entry_time,
         "censor_at": censor_at,
         "not_missing": not_missing,
+        "ignore_columns": ignore_columns,
+        "fill_short_rows": fill_short_rows,
     }
     panel = read_quietly(source, given, like)
     for text in panel.warnings:
@@ -175,7 +184,9 @@ def read_quietly(source: Any, given: dict[str, Any], like: Panel | None = None) 
 
 def _read(source: Any, options: Options, like: Panel | None) -> Panel:
     remarks = Remarks()
-    visits = read_visits(read_table(source, options, remarks), options, like, remarks)
+    table = with_decimal_mark(read_table(source, options, remarks), options, like, remarks)
+    visits = read_visits(table, options, like, remarks)
+    del table  # Its columns can be large.
     options = spacing.with_step_in_table_units(options, visits)
     visits, ends = read_ends(visits, options, like, remarks)
     coded = code_channels(visits, options, like, remarks)
@@ -221,7 +232,7 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
         levels=coded.levels,
         times=grid.times,
         notes=tuple(remarks.notes),
-        source=record | {name: form for name, form in forms.items() if form},
+        source=record | remarks.facts | {name: form for name, form in forms.items() if form},
         covariates={name: values[kept] for name, values in found.arrays.items()},
         processes=visits.processes,
         channel_process=channel_process,

@@ -142,6 +142,11 @@ class Panel:
         """Each channel's family, or None if it is categorical."""
         return self.families or (None,) * len(self.channels)
 
+    @property
+    def unordered_channels(self) -> tuple[int, ...]:
+        """The channels whose levels have no known order, so that the first is no baseline."""
+        return tuple(self.source.get("unordered", ()))
+
     def readings_of(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of a measured channel that are not missing, and their kinds."""
         assert self.values is not None

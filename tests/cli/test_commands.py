@@ -221,14 +221,14 @@ def test_one_number_of_states_holds_for_every_process(tmp_path):
     assert " 18 joint states" in command(*arguments)
 
 
-def test_check_shows_baselines_covariates_and_warnings(tmp_path):
+def test_check_shows_baselines_and_covariates(tmp_path):
     rows = ['id,t,"Site (choice=Nose, left)","b, c",age,arm', "1,V0,Checked,x,61,drug"]
     rows += ["1,Exit,Unchecked,y,,drug", "2,V0,Checked,y,48,sham", "2,Exit,Checked,x,48,sham"]
     (table := tmp_path / "t.csv").write_text("\n".join(rows))
     arguments = ["check", table, *LONG, "--channels", 'Site (choice=Nose, left),"b, c"']
     arguments += ["--covariates", "age,arm", "--levels", "arm=sham,drug", "--visits", "Exit=1"]
     printed = command(*arguments)
-    assert "the baseline is Unchecked" in printed and "Warning: The order" in printed
+    assert "the baseline is Unchecked" in printed and "y (2); they have no order" in printed
     assert "age: numeric, from 48 to 61; constant in each individual; 1 cell filled in" in printed
     assert "with the reference 'sham'" in printed
-    assert len(json.loads(command(*arguments, "--json"))["warnings"]) == 1
+    assert json.loads(command(*arguments, "--json"))["channels"]["b, c"]["baseline"] is None

@@ -54,17 +54,8 @@ def test_an_undated_row_gives_a_constant_covariate_and_no_visit():
     assert not panel.warnings
 
 
-@pytest.mark.parametrize(
-    ("values", "words"),
-    [
-        ([61, 61, 70, 999], ["'999'", "--missing"]),
-        (["170 cm", "171 cm", "171 cm", "158cm"], ["measurements", "--categorical"]),
-        ([None, None, "yes", "no"], ["later visit", "row 0"]),
-        (["a", "a", "a", "unknown"], ["'unknown'", "--missing"]),
-    ],
-)
-def test_a_doubtful_covariate_gets_a_warning(values, words):
-    assert warned(covariate(values), *words)
+def test_a_value_from_a_later_visit_gets_a_warning():
+    assert warned(covariate([None, None, "yes", "no"]), "later visit", "row 0")
 
 
 def test_the_column_of_times_as_a_covariate_follows_the_grid():

@@ -99,7 +99,10 @@ b,2020-01-03,no,2020-03-01,0
     ("text", "end"),
     [
         (dated("2020-01-11 18:00", "2020-01-11"), 10.75),
-        ("id,day,swab,last,why\na,0,no,3.333333,dead\na,3.33333333333,yes,,\nb,0,no,1,0\n", 3.33333333333),
+        (
+            "id,day,swab,last,why\na,0,no,3.333333,dead\na,3.33333333333,yes,,\nb,0,no,1,0\n",
+            3.33333333333,
+        ),
     ],
 )
 def test_an_end_that_is_less_exact_than_its_visit_comes_after_it(text, end, continuous_time):

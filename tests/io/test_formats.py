@@ -16,7 +16,7 @@ import xlwt
 
 from chmm_jax import InputError, read_panel
 from chmm_jax.io import limits
-from tests.io.tables import first, noted, warned
+from tests.io.tables import first, noted
 
 TABLE = pd.DataFrame({"id": [1.0, 1, 1, 2], "t": [0.0, 1, 2, 0], "x": [3.0, 1, 2, 1]})
 OPTIONS = {"id": "id", "time": "t", "channels": "x"}
@@ -108,12 +108,13 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch):
         read_panel(path, **OPTIONS)
 
 
-def test_a_formula_with_no_saved_value_is_named_if_its_column_is_read(tmp_path):
+def test_a_formula_with_no_saved_value_is_refused_if_its_column_is_read(tmp_path):
     book = openpyxl.Workbook()
     for row in [["id", "t", "x", "unread"], [1, 0, 0, "=1+1"], [1, 1, "=B3", 0], [1, 2, 1, 0]]:
         book.active.append(row)
     book.save(path := tmp_path / "table.xlsx")
-    assert warned(read_panel(path, **OPTIONS), "1 formula", "'C3'")
+    with pytest.raises(InputError, match=r"1 formula, in 'C3'.*save it again"):
+        read_panel(path, **OPTIONS)
 
 
 def test_a_nul_character_is_refused_with_its_line(tmp_path):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chmm_jax import InputError, read_panel
-from tests.io.tables import first, pens, read, stored, warned
+from tests.io.tables import first, noted, pens, read, stored, warned
 
 
 def test_wide_layout():
@@ -73,9 +73,30 @@ def test_wide_columns_may_name_their_visits(columns, times):
 
 def test_a_wide_covariate_with_a_bare_first_column_is_named_and_can_be_placed():
     table = pd.DataFrame({"a_1": [0], "a_2": 1, "a_3": 1, "mg": 5, "mg_2": 7, "mg_3": 9})
-    assert warned(read_panel(table, channels="a", covariates="mg"), "'mg_2', 'mg_3'", "--visits")
+    with pytest.raises(
+        InputError, match=r"'mg_2'.*give 'mg' a time in.*--visits.*--ignore-columns"
+    ):
+        read_panel(table, channels="a", covariates="mg")
     panel = read_panel(table, channels="a", covariates="mg", visits={"mg": 1})
-    assert (panel.covariates["mg"].tolist(), panel.warnings) == ([[5, 7, 9]], ())
+    assert panel.covariates["mg"].tolist() == [[5, 7, 9]]
+    panel = read_panel(table, channels="a", covariates="mg", ignore_columns=["mg_2", "mg_3"])
+    assert panel.covariates["mg"].tolist() == [5]
+
+
+def test_a_column_like_the_others_that_has_no_time_is_refused_until_it_gets_one_or_is_ignored():
+    table = pd.DataFrame({"rash_1": ["no", "yes"], "rash_2": "no", "rash_exit": [None, "yes"]})
+    with pytest.raises(InputError, match=r"row 1, column 'rash_exit'.*--visits.*--ignore-columns"):
+        read_panel(table, channels="rash")
+    assert first(read_panel(table, channels="rash", visits={"exit": 3})) == [[0, 0, -1], [1, 0, 1]]
+    assert first(read_panel(table, channels="rash", ignore_columns="rash_exit")) == [[0, 0], [1, 0]]
+
+
+def test_columns_that_only_share_a_name_need_no_option():
+    table = pd.DataFrame({f"pain_{kind}{n}": [n, 0] for kind in ("", "night_") for n in (1, 2, 3)})
+    table = table.assign(pain_date="2024-03-01", pain_unit="points", pain_blank=None)
+    table = table.assign(age=[40, 50], age_at_onset=[38, 41], age2=[1600, 2500])
+    panel = read_panel(table, channels="pain", covariates="age")
+    assert (first(panel), panel.covariates["age"].tolist()) == ([[1, 2, 3], [0, 0, 0]], [40, 50])
 
 
 COLUMNS = ["swab", "swab_0", "swab_1", "swab.2", "swab3", "swab_baseline", "swab_3m", "swab_week4"]
@@ -84,14 +105,13 @@ COLUMNS += ["swab_final", "swab_v2", "pre_swab", "day_7_swab", "swab_1_repeat", 
 
 @settings(max_examples=200)
 @given(st.lists(st.sampled_from(COLUMNS), min_size=1, max_size=6, unique=True))
-def test_no_column_of_a_wide_table_is_lost_without_a_warning(columns):
-    table = pd.DataFrame([range(len(columns))], columns=columns)
+def test_no_column_of_a_wide_table_is_lost(columns):
+    table = pd.DataFrame([range(10, 10 + len(columns))], columns=columns)
     try:
-        panel = read_panel(table, channels="swab", levels={"swab": range(len(columns))})
+        panel = read_panel(table, channels="swab", levels={"swab": table.iloc[0]})
     except InputError:
         return
-    for symbol, name in enumerate(columns):
-        assert (symbol in panel.observations) != warned(panel, repr(name), "left out")
+    assert sorted(panel.observations[panel.observations >= 0]) == list(range(len(columns)))
 
 
 CELLS = st.tuples(
@@ -140,7 +160,8 @@ def test_each_test_has_levels_of_its_own():
         [[-1, -1], [-1, 1]]
     ]
     overlapping = [*rows, (1, 2, "GROW", "NEG")]
-    assert warned(read(overlapping, columns, process="LBTESTCD"), "--test")
+    with pytest.raises(InputError, match=r"different scales.*--test"):
+        read(overlapping, columns, process="LBTESTCD")
     panel = read(overlapping, columns, test="LBTESTCD", levels={"PCR": ["POS", "NEG"]})
     assert panel.levels == (("NEG", "LOW", "HIGH"), ("POS", "NEG"))
 
@@ -150,4 +171,13 @@ def test_the_checkboxes_of_an_unfilled_form_are_not_negative_results(time):
     rows = [(1, 0, 1, 0, 2), (1, 1, 0, 0, 2), (1, time, 0, 0, 0)]
     panel = read(rows, "id time s___1 s___2 swabs_complete", channels=["s___1", "s___2"])
     assert panel.observations[0, :2].tolist() == [[1, 0], [0, 0]]
-    assert (panel.observations[0, 2:] == -1).all() and warned(panel, "'s___1'", "no box")
+    assert (panel.observations[0, 2:] == -1).all() and noted(panel, "no box is ticked")
+
+
+def test_an_empty_form_is_doubtful_where_filled_ones_are_left_incomplete_too():
+    rows, columns = [(1, 0, 0, 2), (1, 1, 1, 0), (1, 2, 0, 0)], "id time s___1 swabs_complete"
+    with pytest.raises(InputError, match=r"row 2, column 'swabs_complete'.*'swabs_complete=0'"):
+        read(rows, columns, channels="s___1")
+    for option, last in [("missing", -1), ("not_missing", 0)]:
+        panel = read(rows, columns, channels="s___1", **{option: ["swabs_complete=0"]})
+        assert first(panel) == [[0, 1, last]]

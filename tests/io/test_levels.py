@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from chmm_jax import InputError, ReadingWarning
-from tests.io.tables import first, read, series, warned
+from chmm_jax import InputError
+from tests.io.tables import first, read, series, stored
 
 
 @pytest.mark.parametrize(
@@ -19,8 +19,8 @@ from tests.io.tables import first, read, series, warned
         (["mild", "none", "severe"], ("none", "mild", "severe")),
         ([2, "none", 1], ("none", "1", "2")),
         ([1, "None", 0], ("0", "1")),
-        ([10.0, 2.0, -1.0, 0.5], ("-1", "0.5", "2", "10")),
-        ([1, "-", 0], ("-", "0", "1")),
+        ([10.0, 2.0, -1.5, 0.5], ("-1.5", "0.5", "2", "10")),
+        ([1, "-", 0], ("0", "1")),
         ([None, None], ("0", "1")),
         ([1, 1], ("0", "1")),
         (["Positive"], ("Negative", "Positive")),
@@ -79,52 +79,113 @@ def test_a_continuous_channel_needs_its_levels(values):
         "stage I; stage II; stage IV; stage IX",
     ],
 )
-def test_word_scales_are_in_order_without_a_warning(scale):
+def test_word_scales_are_in_order(scale):
     levels = scale.split("; ")
     panel = series(levels[::-1])
-    assert (panel.levels, panel.warnings) == ((tuple(levels),), ())
+    assert (panel.levels, panel.unordered_channels) == ((tuple(levels),), ())
     assert first(panel) == [list(range(len(levels)))[::-1]]
 
 
-def test_an_alphabetical_baseline_is_a_warning_in_python_until_levels_settles_it():
-    with pytest.warns(ReadingWarning, match="only alphabetical.*'amber' the baseline.*--levels"):
-        series(["green", "amber"])
-    assert not series(["green", "amber"], levels={"a": ["green", "amber"]}).warnings
+def test_an_alphabetical_order_is_recorded_as_none_until_levels_gives_one():
+    panel = series(["green", "amber"])
+    assert (panel.levels, panel.unordered_channels) == ((("amber", "green"),), (0,))
+    assert series(["green"], like=stored(panel)).unordered_channels == (0,)
+    assert series(["green", "amber"], levels={"a": ["green", "amber"]}).unordered_channels == ()
+    assert series(["wheeze", "no symptom", "cough"]).unordered_channels == ()
 
 
 @pytest.mark.parametrize(
-    ("values", "odd"),
+    ("values", "levels", "symbols"),
     [
-        ([0, 1, -9], "-9"),
-        ([0, 1, -1], "-1"),
-        ([1, 2, 3, 99], "99"),
-        (["no", "yes", "-"], "-"),
-        (["no", "yes", "Not tested"], "Not tested"),
-        (["absent", "present", "UNK"], "UNK"),
-        (["pos", "neg", "Positive"], "Positive"),
-        (["detected", "not detected", "not-detected"], "not-detected"),
-        (["positive", "negative", "positve"], "positve"),
+        (["no", "yes", "-"], "no yes", [0, 1, -1]),
+        (["no", "yes", "Not tested"], "no yes", [0, 1, -1]),
+        (["absent", "UNK", "present"], "absent present", [0, -1, 1]),
+        (["mild", "don't know", "severe"], "mild severe", [0, -1, 1]),
+        ([2, "refused", 1], "1 2", [1, -1, 0]),
+        (["pos", "neg", "Positive", "-ve", "neg"], "neg Positive", [1, 0, 1, 0, 0]),
+        (["Y", "no", "yes", "N"], "no yes", [1, 0, 1, 0]),
+        (["detected", "non-detected", "nondetected"], "non-detected detected", [1, 0, 0]),
+        (["known", "unknown"], "unknown known", [1, 0]),
+        (["passed", "failed"], "failed passed", [1, 0]),
+        (["clear", "infected", "colonised"], "clear colonised infected", [0, 2, 1]),
+        ([1, 2, "dead"], "1 2 dead", [0, 1, 2]),
+        (["drugA", "drugB"], "drugA drugB", [0, 1]),
     ],
 )
-def test_a_code_or_a_second_spelling_is_named_and_the_option_settles_it(values, odd):
-    assert warned(series(values), repr(odd), "--levels")
-    assert not series(values, missing=[odd]).warnings
+def test_words_for_no_result_are_missing_and_two_spellings_are_one_level(values, levels, symbols):
+    panel = series(values)
+    assert (panel.levels[0], first(panel)) == (tuple(levels.split()), [symbols])
 
 
-@pytest.mark.parametrize("values", [range(10), range(-2, 3), [0, 0.5, 1], ["-", "+", "++"]])
-def test_plain_levels_get_no_warning(values):
-    assert not series(values).warnings
+def test_new_data_may_use_another_spelling_or_say_that_there_is_no_result():
+    earlier = stored(series(["negative", "positive"]))
+    assert first(series(["POS", "not done", "neg"], like=earlier)) == [[1, -1, 0]]
 
 
-def test_an_ordered_factor_gives_the_order_and_a_doubtful_one_a_warning():
-    def declared(*order):
-        values = pd.Categorical(sorted(order), order, ordered=True)
-        return read(pd.DataFrame({"id": 1, "time": range(len(order)), "a": values}))
+def test_the_user_may_keep_what_would_be_missing_or_merged():
+    assert first(series(["no", "yes", "unknown"], not_missing=["unknown"])) == [[0, 2, 1]]
+    levels = {"a": ["neg", "negative", "unknown"]}
+    assert first(series(["negative", "neg", "unknown"], levels=levels)) == [[1, 0, 2]]
 
-    panel = declared("green", "amber", "red")
-    assert (panel.levels[0], first(panel), panel.warnings) == (
-        ("green", "amber", "red"),
-        [[1, 0, 2]],
-        (),
-    )
-    assert warned(declared("Yes", "No"), "'Yes' the baseline", "--levels")
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [0, 1, -9],
+        [0, 1, -1],
+        [1, 2, 3, 99],
+        [1, 2, 3, 4, 5, 9],
+        [0, 1, "x"],
+        ["no", "yes", "ND"],
+        ["low", "high", "-"],
+        ["negative", "positive", "indeterminate"],
+    ],
+)
+def test_a_value_that_may_be_no_result_is_refused_and_either_answer_settles_it(values):
+    odd, count = values[-1], len(values)
+    with pytest.raises(InputError, match=rf"row {count - 1}, column 'a'.*--missing.*--not-missing"):
+        series(values)
+    assert first(series(values, missing=[f"a={odd}"])) == [[*range(count - 1), -1]]
+    assert sorted(first(series(values, not_missing=[odd]))[0]) == list(range(count))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["negative", "positive", "positve"],
+        ["mild", "moderate", "mod"],
+        ["relapsed", "stable", "stabel"],
+        ["0", "1", "yes"],
+        ["no", "yes", "TRUE"],
+    ],
+)
+def test_levels_that_may_be_one_are_refused_and_levels_settles_it(values):
+    with pytest.raises(InputError, match=r"two spellings.*row [12], column 'a'.*--levels"):
+        series(values)
+    assert first(series(values, levels={"a": [values[0], values[1:]]})) == [[0, 1, 1]]
+    assert first(series(values, levels={"a": values})) == [[0, 1, 2]]
+
+
+@pytest.mark.parametrize(
+    "values", [range(10), range(-2, 3), [0, 0.5, 1], ["-", "+", "++"], [-1, 1]]
+)
+def test_plain_levels_are_read_as_they_are(values):
+    assert first(series(values)) == [list(range(len(values)))]
+
+
+@pytest.mark.parametrize(
+    ("declared", "levels", "unordered"),
+    [
+        ("green amber red", "green amber red", ()),
+        ("Yes No", "No Yes", ()),
+        ("Yes No Refused", "No Yes", ()),
+        ("often seldom never", "never seldom often", ()),
+        ("low normal high", "low normal high", (0,)),
+    ],
+)
+def test_an_ordered_factor_gives_the_order_from_its_baseline(declared, levels, unordered):
+    values = pd.Categorical(sorted(declared.split()), declared.split(), ordered=True)
+    panel = read(pd.DataFrame({"id": 1, "time": range(len(values)), "a": values}))
+    assert (panel.levels[0], panel.unordered_channels) == (tuple(levels.split()), unordered)
+    shown = [(*panel.levels[0], "Refused")[symbol] for symbol in first(panel)[0]]
+    assert shown == list(values)

@@ -67,8 +67,6 @@ FORMS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "utf-32": CLEAN.encode("utf-32"),
     "cp1252": CLEAN.encode("cp1252"),
-    "cp850": CLEAN.encode("cp850"),
-    "mac roman": CLEAN.encode("mac_roman"),
     "decomposed accents": CLEAN.replace("ö", "o\u0308"),
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -112,12 +110,41 @@ def test_text_forms(read, form):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("горло", "cp1251"), ("咽頭", "cp932"), ("gardło", "cp1250")]
+    ("name", "encoding"), [("咽頭", "cp932"), ("Größe", "cp850"), ("Größe", "mac_roman")]
 )
-def test_the_names_asked_for_reveal_the_code_page(read, name, encoding):
-    panel = read(CLEAN.replace("Größe", name).encode(encoding), channels=["nares", name, "grade"])
+def test_a_garbled_name_asks_for_the_encoding(read, name, encoding):
+    content, channels = CLEAN.replace("Größe", name).encode(encoding), ["nares", name, "grade"]
+    with pytest.raises(InputError, match="--encoding"):
+        read(content, channels=channels)
+    panel = read(content, channels=channels, encoding=encoding)
     np.testing.assert_array_equal(panel.observations, read(CLEAN).observations)
-    assert any(encoding in note for note in panel.notes)
+
+
+@pytest.mark.parametrize("words", [("да", "нет"), ("no", "sí"), ("阳性", "阴性"), ("≥5", "≤4")])
+@pytest.mark.parametrize("count", [2, 3, 10])
+def test_a_short_file_in_utf8_is_not_taken_for_another_encoding(read, words, count):
+    content = lines("patient;month;a", *(f"1;{time};{words[time % 2]}" for time in range(count)))
+    assert set(read(content, channels="a").levels[0]) == set(words)
+
+
+def test_a_row_that_ends_early_is_refused_unless_only_its_last_fields_are_empty(read):
+    trimmed = CLEAN + "10,2,\n10,3\n"
+    with pytest.raises(InputError, match=r"Row 7 has 3 fields.*'Größe'.*--fill-short-rows"):
+        read(trimmed)
+    assert_clean(read(trimmed, fill_short_rows=True))
+
+
+def test_a_field_lost_before_a_column_that_is_not_read_is_refused_too(read):
+    rows = [row + ",1" for row in ROWS]
+    rows[2] = rows[2].replace("1,,", "", 1) + ",0"
+    with pytest.raises(InputError, match="Row 4 has 5 fields and the header has 6"):
+        read(lines(HEADER + ",batch", *rows))
+    assert_clean(read(lines(HEADER + ",remark", ROWS[0] + ",late", *ROWS[1:])))
+
+
+def test_a_last_column_without_a_name_is_not_taken_for_row_names(read):
+    with pytest.raises(InputError, match=r"Row 2 has 4 fields.*Name every column"):
+        read(lines("patient,a_1,a_2", "1,0,1,1", "2,1,1,0"), time=None, channels="a")
 
 
 def test_encoding_settles_the_code_page(read):
@@ -199,7 +226,7 @@ def test_workbook_with_true_dates_and_typed_ones(tmp_path):
         ("Title\n\n" + CLEAN + "\n,2,1,,\n", {}, "id is missing in row 10, column 'patient'"),
         (CLEAN + "3,NA,1,,\n", {}, "time is missing in row 7, column 'month'"),
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 1 .* not valid utf-8"),
-        (CLEAN.replace("ve", "vé").encode() + b"\xff", {}, "Line 7 .* not valid utf-8"),
+        (CLEAN.replace("ve", "vé").encode() + b"\xff", {}, "garbled.*--encoding"),
         (CLEAN, {"encoding": "western"}, "not a text encoding"),
         (b"\x89PNG\0\0\0\1\2", {}, "not a text table"),
         (b"PK\x03\x04 cut short", {}, "not a readable xlsx"),
@@ -237,3 +264,15 @@ def test_a_mark_that_may_group_thousands_needs_decimal(read):
     assert read(content, channels="a", step=0.5, decimal=".").times[-1] == 1.5
     assert read(content, channels="a", step=0.5, decimal=",").times[-1] == 1500
     assert read(content + "1;0,5;1", channels="a", step=0.5).times[-1] == 1500
+
+
+def test_other_columns_or_the_earlier_file_show_the_decimal_mark(read):
+    options = {"channels": "crp", "covariates": "kg", "families": {"crp": "gaussian"}}
+    header = "patient;month;crp;kg"
+    earlier = read(lines(header, "1;0;4,750;70,5", "1;1;1,500;70,5", "2;0;2,000;81"), **options)
+    assert earlier.values[0, :, 0].tolist() == [4.75, 1.5]
+    new = lines(header, "7;0;2,375;64")
+    assert read(new, like=earlier, **options).values[0, 0, 0] == 2.375
+    for content, like in [(new, None), ('patient,month,crp,kg\n7,0,"2,375",64', earlier)]:
+        with pytest.raises(InputError, match="--decimal"):
+            read(content, like=like, **options)

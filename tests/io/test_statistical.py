@@ -156,12 +156,12 @@ def test_the_long_integers_of_r_keep_every_digit(tmp_path):
 def test_a_matrix_in_an_r_frame_matters_only_if_it_is_read(tmp_path):
     data = rdata.conversion.convert_python_to_r_data(TABLE.assign(scaled=0.0, pair=0.0))
     data.object.value[3:] = [
-        r_vector(each(-1.0, 0, 1), dim=np.array([6, 1], np.int32)),
+        r_vector(each(-1.5, 0, 1.5), dim=np.array([6, 1], np.int32)),
         r_vector(np.arange(12.0), dim=np.array([6, 2], np.int32), **{"class": ["Surv"]}),
     ]
     rdata.unparser.unparse_file(path := tmp_path / "table", data)
     panel = read_panel(path, **OPTIONS, covariates=["scaled"])
-    assert (first(panel), panel.covariates["scaled"].tolist()) == (EXPECTED, [-1, 0, 1])
+    assert (first(panel), panel.covariates["scaled"].tolist()) == (EXPECTED, [-1.5, 0, 1.5])
     with pytest.raises(InputError, match="'pair' holds a matrix"):
         read_panel(path, **OPTIONS, covariates=["pair"])
 

@@ -53,7 +53,7 @@ def _spell_all(values: pd.Index, decimal: str) -> pa.Array:
     if isinstance(values, pd.PeriodIndex):
         values = values.to_timestamp()
     if isinstance(values, pd.DatetimeIndex):
-        return pa.array(values if values.tz is None else values.tz_convert(None))
+        return pa.array(values)
     if values.dtype.kind in "iu":
         return pa.array(values.to_numpy())
     if values.dtype.kind == "f":

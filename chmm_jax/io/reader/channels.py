@@ -1,16 +1,19 @@
 """Code every channel. With a row for each process or test, decide which of them share their levels."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from chmm_jax.errors import InputError, suggestion
-from chmm_jax.io.reader.columns import MISSING, Column, fold
+from chmm_jax.io import limits
+from chmm_jax.io.reader import doubts, scales
+from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.levels import code_channel, spell_values
 from chmm_jax.io.reader.measurements import read_measurements
-from chmm_jax.io.reader.numbers import read_numbers, spelling_key
+from chmm_jax.io.reader.numbers import read_numbers
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import listed, option
@@ -61,7 +64,7 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
     _check_names(options, processes)
     levels: list[Levels] = [()] * (len(processes) * width)
     families: list[Family | None] = [None] * len(levels)
-    symbols, readings = [], []
+    symbols, readings, unordered = [], [], list[int]()
     for place, (name, column) in enumerate(visits.channels.items()):
         known = None if like is None else [tuple(x) for x in like.levels[place::width]]
         own = [given.get(fold(f"{p}:{name}"), given.get(fold(p))) for p in processes]
@@ -77,17 +80,21 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
             cells = column if isinstance(rows, slice) else column.take(rows)
             label = name if is_whole else f"{processes[first]}:{name}"
             if family := measured[first]:
-                read = read_measurements(cells, label, family, options, like is None, remarks)
+                earlier = None if like is None else like.readings_of(first * width + place)[0]
+                read = read_measurements(cells, label, family, options, like, earlier, remarks)
                 symbols[-1][rows] = np.where(read.codes < 0, -1, read.codes + len(values))
                 values, kinds = np.append(values, read.values), np.append(kinds, read.kinds)
                 continue
             groups = own[first] or given.get(fold(name))
-            found, symbols[-1][rows] = code_channel(
+            found, symbols[-1][rows], has_order = code_channel(
                 cells, label, groups, known[first] if known else None, options, remarks
             )
             for process in members:
                 levels[process * width + place] = found
+                unordered += [] if has_order else [process * width + place]
         readings.append((values, kinds))
+    if unordered := sorted(unordered) if like is None else list(like.unordered_channels):
+        remarks.facts["unordered"] = unordered
     return Coded(tuple(levels), tuple(families), symbols, readings)
 
 
@@ -120,26 +127,48 @@ def _sharing_levels(
         return [[process] for process in everyone]
     if known or name in options.levels:
         return [everyone]
-    shows = _values_shown(column, visits.process, len(everyone), options)
+    values, shows = _values_shown(column, name, visits.process, len(everyone), options)
     count, group = csgraph.connected_components(shows @ shows.T)
     parts = [np.flatnonzero(group == number).tolist() for number in range(count)]
     if count > 1 and all(shows[members].any(0).sum() > 1 for members in parts):
         remarks.note(f"In {name!r}, processes that share no value have levels of their own.")
         return parts
-    if shows.shape[1] > 2 and (shows != shows[0]).any():
-        remarks.warn(
-            f"All processes were given the same levels of {name!r}, though they show different "
-            f"values. If each is a test with levels of its own, pass {option('test')} in place of "
-            f"{option('process')}. Otherwise list the levels in {option('levels')}."
+    if len(values) > 2 and (shows != shows[0]).any():
+        _check_one_scale(column, name, values, shows, visits.processes)
+        remarks.note(
+            f"All processes have the same levels of {name!r}, though not each shows them all."
         )
     return [everyone]
 
 
-def _values_shown(column: Column, process: np.ndarray, count: int, options: Options) -> np.ndarray:
-    """Return [process, value]: whether each process shows each result."""
+def _check_one_scale(
+    column: Column, name: str, values: np.ndarray, shows: np.ndarray, processes: tuple[str, ...]
+) -> None:
+    """Refuse processes whose values each lie on a known scale, but not on the same one."""
+    each = {
+        tuple(values[row].tolist()): process for process, row in zip(processes, shows, strict=True)
+    }
+    if len(values) > limits.MAX_LEVELS or any(scales.ranks(own) is None for own in each):
+        return
+    for (first, one), (second, other) in itertools.combinations(each.items(), 2):
+        if min(len(first), len(second)) > 1 and scales.ranks(first + second) is None:
+            is_foreign = among(folded(column.text), set(second) - set(first))
+            raise InputError(
+                f"In {name!r}, process {one!r} shows {listed(first)} and process {other!r} shows "
+                f"{listed(second)}, as in {column.cite_first(is_foreign)}, which are different scales. "
+                f"If each is a test, pass {option('test')} in place of {option('process')}. "
+                f"Otherwise list the levels that they share in {option('levels')}."
+            )
+
+
+def _values_shown(
+    column: Column, name: str, process: np.ndarray, count: int, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the results, and [process, result] whether each process shows each."""
     spelt = [value.casefold() for value in spell_values(column, read_numbers(column))]
     values, which = np.unique(spelt, return_inverse=True)
     shows = np.zeros((count, len(values)), bool)
     shows[process, which[column.codes]] = True
-    absent = [*MISSING, *map(spelling_key, options.missing)]
-    return shows[:, ~np.isin(values, absent) & shows.any(0)]
+    absent = MISSING | doubts.spellings_for(options.missing, name)
+    is_result = [value not in absent and not doubts.means_no_result(value) for value in values]
+    return values[is_result & shows.any(0)], shows[:, is_result & shows.any(0)]

@@ -1,22 +1,23 @@
 """Read the values of a covariate as numbers or as categories."""
 
+import itertools
+
 import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
-from chmm_jax.io.reader import doubts
+from chmm_jax.io.reader import amounts, doubts, spellings
 from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded, matches
 from chmm_jax.io.reader.levels import spell_values, symbol_of_spellings
-from chmm_jax.io.reader.names import group_spellings
-from chmm_jax.io.reader.numbers import number_name, read_numbers, spelling_key, spelling_name
+from chmm_jax.io.reader.numbers import any_number, read_numbers, spelling_name, without_units
 from chmm_jax.io.reader.options import Groups, Options
 from chmm_jax.io.reader.ordering import as_declared
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.wording import listed, option, quoted
+from chmm_jax.io.reader.wording import listed, option
 from chmm_jax.panel.panel import Panel
 
-_WITH_A_UNIT = r"[<>≤≥$€£]? ?-?\d[\d.,]* ?[^\d\s.,+-][^\d]*\d?|[<>≤≥$€£] ?\d[\d.,]*"
+_FEW_DOSES = 6
 _DATE = r"\d{4}-\d\d-\d\d.*|\d\d?[/.-]\d\d?[/.-]\d{4}"
 
 
@@ -25,58 +26,98 @@ def code_covariate(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the distinct values, the code of each cell or −1, and whether their order is declared."""
     numbers = read_numbers(column)
-    extra = [spelling_key(spelling) for spelling in options.missing]
-    present = ~among(folded(column.text), MISSING | set(extra)) & (column.counts() > 0)
-    if extra:
-        present &= ~among(pa.array(spell_values(column, numbers)), extra)
-    words = present & np.isnan(numbers)
     earlier = {} if like is None else like.source
     known = {fold(key): value for key, value in earlier.get("categories", {}).items()}.get(
         fold(name)
     )
     was_read = fold(name) in map(fold, earlier.get("options", {}).get("covariates", ()))
 
-    codes = np.full(len(numbers), -1, np.int32)
     if groups := options.levels.get(name):
+        present = ~amounts.absent(column, name, numbers, options)
         return *_as_given(column, name, groups, spell_values(column, numbers), present), True
-    mostly_words = 2 * words.sum() >= max(present.sum(), 1)
-    if known or name in options.categorical or (mostly_words and not was_read):
-        numbers[matches(column.text, r"0\d+")] = np.nan  # a code such as 007 keeps its zeros
-        spelled = pa.array(spell_values(column, numbers)).filter(present)
-        names, codes[present] = group_spellings(spelled, column.counts()[present])
-        if len(names) > limits.MAX_CATEGORIES:
-            raise InputError(
-                f"The covariate {name!r} has {len(names):,} categories, such as that in "
-                f"{column.cite_first(present)}, and the limit is {limits.MAX_CATEGORIES:,}. Merge "
-                f"them, or leave it out of {option('covariates')}."
-            )
-        if known:
-            places = {fold(category): index for index, category in enumerate(known)}
-            codes[present] = np.array([places.get(fold(n), -1) for n in names])[codes[present]]
-            if (unknown := present & (codes < 0)).any():
-                raise InputError(
-                    f"The value in {column.cite_first(unknown)} is not a category that {name!r} "
-                    f"had in the earlier data: {listed(known, 30)}. Change it to one of those."
-                )
-            return np.array(known, str), codes[column.codes], False
-        _warn_of_categories(column, name, names, present, options, remarks)
-        if declared := as_declared(names, column):
-            codes[present] = np.array([declared.index(n) for n in names])[codes[present]]
-        return np.array(declared or names, str), codes[column.codes], declared is not None
-    if words.any():
+    if (
+        known
+        or name in options.categorical
+        or not (was_read or _holds_amounts(column, name, options))
+    ):
+        return _as_categories(column, name, numbers, known, options, remarks)
+
+    numbers = read_numbers(amounts.in_one_unit(column, name, options, like, remarks))
+    present = ~amounts.absent(column, name, numbers, options)
+    if (words := present & np.isnan(numbers)).any():
         raise InputError(
             f"The covariate {name!r} is numeric, but the value in {column.cite_first(words)} is "
             f"not a number. Correct it, name it in {option('missing')}, or name the covariate in "
             f"{option('categorical')}."
         )
+    numbers[~present] = np.nan
+    before = {} if like is None else {fold(key): x for key, x in like.covariates.items()}
+    doubts.refuse_codes(column, name, numbers, options, before.get(fold(name)))
+    doubts.note_missing(column, name, ~present, remarks)
+    codes = np.full(len(numbers), -1, np.int32)
     values, codes[present] = np.unique(numbers[present], return_inverse=True)
-    if odd := doubts.numeric_codes(values):
-        remarks.warn(
-            f"The covariate {name!r} has {listed(list(map(number_name, odd)))}, first in "
-            f"{column.cite_first(np.isin(numbers, odd))}, which counted as a number but may be a code "
-            f"for a missing value. If so, name it in {option('missing')}."
-        )
     return values, codes[column.codes], False
+
+
+def _holds_amounts(column: Column, name: str, options: Options) -> bool:
+    """Say whether a column holds numbers, perhaps with a unit or a few slips, and not categories."""
+    bare, units = without_units(column.text)
+    is_number = ~np.isnan(numbers := any_number(bare))
+    present = ~amounts.absent(column, name, numbers, options)
+    if (dates := present & matches(column.text, _DATE)).any() and 2 * dates.sum() > present.sum():
+        raise InputError(
+            f"The covariate {name!r} holds dates, as in {column.cite_first(dates)}. Turn them into numbers, "
+            f"such as years, or name it in {option('categorical')} to make each date a category."
+        )
+    shown, has_unit = set(units[present]) - {""}, present & (units != "")
+    is_labelled = len(shown) > 1 and matches(column.text, r"\d+\pL")[has_unit].all()  # 1a, 1b, 2a
+    is_doses = (
+        bool(shown) and not is_number[present].all() and present.sum() <= _FEW_DOSES
+    )  # and placebo
+    is_mostly_numbers = 2 * (present & is_number).sum() > present.sum() or not present.any()
+    return is_mostly_numbers and not is_labelled and not is_doses
+
+
+def _as_categories(
+    column: Column,
+    name: str,
+    numbers: np.ndarray,
+    known: list[str] | None,
+    options: Options,
+    remarks: Remarks,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Code the values as categories of their own, or as those that were `known` from an earlier panel."""
+    counts, kept = column.counts(), doubts.spellings_for(options.not_missing, name)
+    absent = (MISSING - kept) | doubts.spellings_for(options.missing, name)
+    present = ~among(folded(pa.array(spell_values(column, numbers), pa.string())), absent) & (
+        counts > 0
+    )
+    # A code such as 007 keeps its zeros.
+    spelt = spell_values(column, np.where(matches(column.text, r"0\d+"), np.nan, numbers))
+    spelt = list(itertools.compress(spelt, present))
+    if (count := len(set(map(str.casefold, spelt)))) > limits.MAX_CATEGORIES:
+        raise InputError(
+            f"The covariate {name!r} has {count:,} categories, such as that in "
+            f"{column.cite_first(present)}, and the limit is {limits.MAX_CATEGORIES:,}. Merge "
+            f"them, or leave it out of {option('covariates')}."
+        )
+    names, declared = known, None
+    if names is None:
+        doubts.refuse_codes(column, name, np.where(present, numbers, np.nan), options)
+        found = spellings.distinct_categories(column, name, spelt, counts[present], kept, remarks)
+        names = (declared := as_declared(found, column)) or found
+    keys = [value.casefold() for value in spelt]
+    places = spellings.with_synonyms({fold(x): place for place, x in enumerate(names)}, keys)
+    codes = np.full(len(numbers), -1, np.int32)
+    codes[present] = [places.get(key, -1) for key in keys]
+    is_unknown = present & (codes < 0) & ~amounts.absent(column, name, numbers, options)
+    if is_unknown.any():
+        raise InputError(
+            f"The value in {column.cite_first(is_unknown)} is not a category that {name!r} "
+            f"had in the earlier data: {listed(names, 30)}. Change it to one of those."
+        )
+    doubts.note_missing(column, name, codes < 0, remarks)
+    return np.array(names, str), codes[column.codes], declared is not None
 
 
 def _as_given(
@@ -99,33 +140,3 @@ def _as_given(
             f"{option('missing')}."
         )
     return np.array(categories, str), codes[column.codes].astype(np.int32)
-
-
-def _warn_of_categories(
-    column: Column,
-    name: str,
-    names: list[str],
-    present: np.ndarray,
-    options: Options,
-    remarks: Remarks,
-) -> None:
-    measured = present & matches(column.text, f"{_WITH_A_UNIT}|{_DATE}")
-    if name not in options.categorical and 2 * measured.sum() > max(present.sum(), 2):
-        remarks.warn(
-            f"The covariate {name!r} was read as {len(names):,} categories, but values such as that "
-            f"in {column.cite_first(measured)} look like measurements or dates. Write them as plain "
-            f"numbers, or name it in {option('categorical')} to keep the categories."
-        )
-    if doubtful := [category for category in names if doubts.means_no_result(category)]:
-        remarks.warn(
-            f"In the covariate {name!r}, {listed(doubtful)} became a category, but may mean that it "
-            f"is missing. If so, name it in {option('missing')}. To keep it, list it in "
-            f"{option('levels')}."
-        )
-    if len(names) <= limits.MAX_LEVELS and not measured.any():
-        for one, other in doubts.second_spellings(names)[:1]:
-            remarks.warn(
-                f"In the covariate {name!r}, {quoted(one)} and {quoted(other)} became separate "
-                f"categories but may be the same. Merge them or keep them apart with "
-                f"{option('levels')}."
-            )

@@ -1,7 +1,5 @@
-"""Values that were read as they stand, but may be a code for "no result" or a second spelling."""
+"""Tell the words and the numbers that stand for "no result" from true values."""
 
-import difflib
-import itertools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -9,32 +7,41 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.io.reader import scales
 from chmm_jax.io.reader.columns import Column, fold, matches
 from chmm_jax.io.reader.numbers import is_number_name, number_name, spelling_key
 from chmm_jax.io.reader.options import Options
+from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import listed, option
 
 _NO_RESULT = re.compile(
     r"(?:test |sample )?not (?:yet )?(?:done|tested|taken|collected|performed|available|applicable"
-    r"|assessed|recorded|measured|known|reported|evaluable|evaluated|examined|asked|answered|sure)"
-    r"|no (?:data|sample|swab|result|answer|response|visit|show|test|information)"
-    r"|n\.?[dt]\.?|n/d|unk|uk|dk|ni|nask|asku|navu|tbd|qns|unknown|do(?:n't| not) know|unsure"
-    r"|refused|declined|pending|invalid|inconclusive|indeterminate|insufficient.*|contaminated"
-    r"|lost.*|missed|missing .*|withdrawn|skipped|error|failed|void|unavailable|untested|unevaluable"
-    r"|-{2,}|[_*?#—]+"
+    r"|assessed|recorded|measured|known|reported|evaluable|evaluated|examined|asked|answered|stated)"
+    r"|no (?:data|sample|swab|result|answer|visit|test|information)|missing (?:data|value|result|sample)"
+    r"|(?:insufficient|lost) (?:sample|specimen)|(?:sample|specimen) (?:insufficient|lost)"
+    r"|unk|nask|asku|navu|tbd|qns|unknown|do(?:n['’]?t| not) know|refused|prefer not to (?:say|answer)"
+    r"|pending|invalid|unavailable|untested|unevaluable|-{3,}|[_?#]+"
+)
+# "ND" is also "not detected", "UK" a country, and "failed" or "no response" the outcome of a treatment.
+_PERHAPS_NO_RESULT = re.compile(
+    r"n[./]?[dtkr]\.?|uk|dk|ni|not sure|unsure|uncertain|declined|inconclusive|indeterminate|insufficient"
+    r"|contaminated|lost(?: to .*)?|missed|missing .*|withdrawn|skipped|error|failed|void"
+    r"|no (?:show|response)|--|—|\*+"
 )
 _CODE = re.compile(r"-?(?:9+\.9+|9+[678]|([789])\1+(?:\.\1+)?|([56])\2\2+)|-[1-9]|[789]")
 _TAIL_VALUES = 10
 _PRIOR_SPREAD = 0.25
 _UNLIKELY = 1e-3
 _HEAP = 10
-_SAME_SPELLING = 0.85
 
 
 def means_no_result(level: str) -> bool:
     """Say whether a word is a usual way to say that there is no result."""
     return _NO_RESULT.fullmatch(fold(level).replace("_", " ").strip() or "_") is not None
+
+
+def may_mean_no_result(level: str) -> bool:
+    """Say whether a word stands for no result in some tables, and is a result in others."""
+    return _PERHAPS_NO_RESULT.fullmatch(fold(level).replace("_", " ")) is not None
 
 
 def looks_like_a_code(number: float) -> bool:
@@ -170,37 +177,12 @@ def refuse_codes(
 def remedies(name: str, spellings: Sequence[str]) -> str:
     """Say how to declare that these spellings are missing values of a variable, or true ones."""
     entries = listed([f"{name}={spelling}" for spelling in spellings])
-    return f"If so, pass {option('missing')} with {entries}. If not, pass {option('not_missing')} with the same."
+    return f"If so, pass {option('missing')} with {entries}. If not, pass that to {option('not_missing')}."
 
 
-def doubtful_levels(levels: Sequence[str], numbers: Sequence[float]) -> list[str]:
-    """Return the levels that may mean "no result". `numbers` are those that are numbers."""
-    codes = {
-        f"{number:.15g}"
-        for number in np.array(numbers)[numeric_codes(np.array(numbers), np.ones(len(numbers)))]
-    }
-    is_dash_a_result = any("+" in level for level in levels)
-    return [
-        level
-        for level in levels
-        if level in codes or means_no_result(level) or (level == "-" and not is_dash_a_result)
-    ]
-
-
-def second_spellings(words: Sequence[str]) -> list[tuple[str, str]]:
-    """Return the pairs of words that may be one level."""
-    return [pair for pair in itertools.combinations(words, 2) if _may_be_one(*pair)]
-
-
-def _may_be_one(first: str, second: str) -> bool:
-    pair = first, second
-    if (ranks := scales.ranks(pair)) is not None:
-        return ranks[0] == ranks[1]
-    if scales.says_nothing_found(first, pair) != scales.says_nothing_found(second, pair):
-        return False
-    one, other = (re.sub(r"[\s._,;:!'\"()*]|-(?=\w)", "", fold(word)) for word in pair)
-    if one == other:
-        return True
-    # Words that differ in a number, a sign or a last letter after a space are labels, not slips.
-    is_label = any(re.search(r"[\d+]|[ _-]\w$", word) for word in pair)
-    return not is_label and difflib.SequenceMatcher(None, one, other).ratio() >= _SAME_SPELLING
+def note_missing(column: Column, name: str, is_absent: np.ndarray, remarks: Remarks) -> None:
+    """Say which of a column's distinct texts counted as missing."""
+    if spelt := sorted(
+        set(column.text.filter(is_absent & (column.counts() > 0)).to_pylist()) - {""}
+    ):
+        remarks.note(f"In {name!r}, {listed(spelt)} counted as missing.")

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.io.reader.columns import Column, fold, tidy
 from chmm_jax.io.reader.options import Options
-from chmm_jax.io.reader.wide_columns import find_series, series_of
+from chmm_jax.io.reader.wide_columns import find_series, left_out, series_of
 from chmm_jax.io.reader.wording import listed, option
 
 SEARCHED_ROWS = 200
@@ -95,12 +95,12 @@ def locate(header: Sequence[str], name: str, role: str) -> int:
 
 
 def locate_ends(header: Sequence[str], options: Options) -> dict[str, int]:
-    """Return the positions of the columns on the end of follow-up. New data may lack both."""
-    if options.may_lack_ends and not any(
-        find_column(header, name) for name in options.ends.values()
-    ):
-        return {}
-    return {role: locate(header, name, role) for role, name in options.ends.items()}
+    """Return the positions of the columns on entry and on the end of follow-up. New data may lack the end."""
+    names = options.ends
+    of_the_end = names.keys() - {"entry_time"}
+    if options.may_lack_ends and not any(find_column(header, names[role]) for role in of_the_end):
+        names = {role: name for role, name in names.items() if role not in of_the_end}
+    return {role: locate(header, name, role) for role, name in names.items()}
 
 
 def _refuse_series(header: Sequence[str], name: str) -> None:
@@ -128,6 +128,8 @@ def _offer(header: Sequence[str], role: str) -> str:
     split = f", or pass {option('separator')} if they were not split" if len(names) == 1 else ""
     quoting = " On the command line, put double quotes around a name that holds a comma."
     hint = quoting if len(names) > 1 and any("," in name for name in names) else ""
+    if not all(name.isascii() for name in names):
+        hint += f" If those names look garbled, pass the file's {option('encoding')}."
     return f"Its columns are {listed(names, 30)}. Correct {option(role)}{split}.{hint}"
 
 
@@ -147,6 +149,7 @@ def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
             positions.update({form_status(header, index) or index})
     for name in options.covariates:
         positions.update(series.get(name) or [locate(header, name, "covariates")])
+    positions.update(left_out(header, series, options))
     # Where individuals are numbered by row, only the whole row shows whether it is one.
     return (
         sorted(positions) if options.id and not options.loads_every_column else range(len(header))

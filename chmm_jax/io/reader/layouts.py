@@ -240,7 +240,7 @@ def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) 
     )
 
     series, unit = wide_columns.series_of(table.header, options)
-    wide_columns.remark_on(table.header, series, options, remarks)
+    wide_columns.check_series(table.header, table.columns, series, options, remarks)
     suffixes = {index: text for found in series.values() for index, text in found.items()}
     in_header = Column(
         tuple(table.header[index] for index in suffixes),

@@ -1,15 +1,13 @@
 """Find the levels of a channel, put the baseline first, and code each result."""
 
 import numpy as np
-import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
+from chmm_jax.io.reader import doubts, spellings
 from chmm_jax.io.reader.columns import MISSING, Column, fold, folded, tidy
 from chmm_jax.io.reader.measurements import suggested_family
-from chmm_jax.io.reader.names import group_spellings
 from chmm_jax.io.reader.numbers import (
-    is_number_name,
     number_name,
     read_numbers,
     spelling_key,
@@ -18,10 +16,9 @@ from chmm_jax.io.reader.numbers import (
 from chmm_jax.io.reader.options import Groups, Options
 from chmm_jax.io.reader.ordering import ordered_levels
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.scales import BASELINES, PAIRS
+from chmm_jax.io.reader.scales import PAIRS
 from chmm_jax.io.reader.wording import counted, listed, option
 
-_PAIRED = {word for pair in PAIRS for word in pair}
 _MANY_NUMBERS = 6
 
 
@@ -38,8 +35,8 @@ def code_channel(
     known: tuple[str, ...] | None,
     options: Options,
     remarks: Remarks,
-) -> tuple[tuple[str, ...], np.ndarray]:
-    """Return the levels of a channel, and the symbol of each cell, −1 for missing.
+) -> tuple[tuple[str, ...], np.ndarray, bool]:
+    """Return the levels of a channel, the symbol of each cell or −1, and whether the levels have an order.
 
     `groups` are the levels that the user gave, and `known` those of an earlier panel.
     """
@@ -49,22 +46,29 @@ def code_channel(
     lookup = symbol_of_spellings(name, groups or [[level] for level in known or ()])
     other = lookup.pop("*", None) if groups else None
 
-    named = set(map(spelling_key, options.missing))
-    absent = (named | MISSING) - lookup.keys()
+    named, kept = (doubts.spellings_for(x, name) for x in (options.missing, options.not_missing))
+    kept |= lookup.keys()
+    absent = (named | MISSING) - kept
     if not groups:  # Only the user's own list of levels outranks `missing`.
         absent |= named
-    if "none" in keys and "none" not in absent | lookup.keys():
-        absent |= _none_if_missing(name, (set(keys) | lookup.keys()) - absent, remarks)
+    shown = {key for key, count in zip(keys, counts, strict=True) if count and key not in absent}
+    if not groups and not known:
+        is_shown = np.array([key in shown for key in keys], bool)
+        _check_discrete(column, name, keys[is_shown], numbers[is_shown], counts[is_shown])
+    absent |= spellings.without_a_result(column, shown | lookup.keys()) - kept
     present = np.array([key not in absent for key in keys], bool) & (counts > 0)
 
+    has_order = True
     if groups or known:
         levels = _given_levels(name, groups, known) if groups else known or ()
     else:
-        _check_discrete(column, name, keys[present], numbers[present], counts[present])
+        doubts.refuse_codes(column, name, np.where(present, numbers, np.nan), options)
         _remark_on_counts(column, name, numbers[present], options, remarks)
-        spellings = [value for value, kept in zip(values, present, strict=True) if kept]
-        levels = _found_levels(name, column, spellings, counts[present], options, remarks)
+        spelt = [value for value, is_kept in zip(values, present, strict=True) if is_kept]
+        found = spellings.distinct_levels(column, name, spelt, counts[present], kept, remarks)
+        levels, has_order = _in_order(name, column, found, remarks)
         lookup = {fold(level): index for index, level in enumerate(levels)}
+    lookup = spellings.with_synonyms(lookup, keys[present])
     fallback = -1 if other is None else other
     symbols = np.where(present, [lookup.get(key, fallback) for key in keys], -1).astype(np.int8)
     unknown = present & (symbols < 0)
@@ -75,10 +79,8 @@ def code_channel(
             f"{listed(levels, 30)}. Correct it, add it as a spelling in {option('levels')}, or "
             f"name it in {option('missing')}."
         )
-    spelled = sorted(set(column.text.filter(~present & (counts > 0)).to_pylist()) - {""})
-    if spelled:
-        remarks.note(f"In {name!r}, {listed(spelled)} counted as missing.")
-    return levels, symbols[column.codes]
+    doubts.note_missing(column, name, ~present, remarks)
+    return levels, symbols[column.codes], has_order
 
 
 def symbol_of_spellings(name: str, groups: Groups) -> dict[str, int]:
@@ -96,19 +98,6 @@ def symbol_of_spellings(name: str, groups: Groups) -> dict[str, int]:
                     f"{option('levels')} puts {spelling!r} in two levels of {name!r}. List it once."
                 )
     return lookup
-
-
-def _none_if_missing(name: str, keys: set[str], remarks: Remarks) -> set[str]:
-    """Take "none" for missing only if the channel has another way to say that nothing was found."""
-    others = keys - {"none"}
-    numeric = "0" in others and all(map(is_number_name, others))
-    if not numeric and not (others <= _PAIRED and others & BASELINES):
-        return set()
-    remarks.warn(
-        f"In {name!r}, 'none' counted as missing. If it is a result, list it in {option('levels')}; "
-        f"if not, name it in {option('missing')}."
-    )
-    return {"none"}
 
 
 def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> tuple[str, ...]:
@@ -166,27 +155,21 @@ def _remark_on_counts(
         )
 
 
-def _found_levels(
-    name: str,
-    column: Column,
-    values: list[str],
-    counts: np.ndarray,
-    options: Options,
-    remarks: Remarks,
-) -> tuple[str, ...]:
+def _in_order(
+    name: str, column: Column, levels: list[str], remarks: Remarks
+) -> tuple[tuple[str, ...], bool]:
     """Put the levels that the column shows in order, and complete a pair of which it shows one."""
-    levels = group_spellings(pa.array(values, pa.string()), counts)[0] if values else []
-    if len(levels) == 1 and column.is_ordered and len(column.order) > 1:
-        levels = list(column.order)
-    else:
-        levels = ordered_levels(name, levels, column, remarks)
+    if len(levels) == 1 and column.is_ordered:
+        declared = [level for level in column.order if not doubts.means_no_result(level)]
+        levels = declared if fold(levels[0]) in map(fold, declared) else levels
+    levels, has_order = ordered_levels(name, levels, column, remarks)
     if len(levels) < 2:
         seen = f"only {listed(levels)}" if levels else "no result"
         levels = _completed(levels[0]) if levels else ["0", "1"]
         remarks.note(
             f"{name!r} shows {seen}, and has {counted(len(levels), 'level')}: {listed(levels)}."
         )
-    return tuple(levels)
+    return tuple(levels), has_order
 
 
 def _completed(level: str) -> list[str]:

@@ -7,17 +7,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from chmm_jax.errors import InputError
+from chmm_jax.io.reader import amounts, doubts
 from chmm_jax.io.reader.columns import MISSING, Column, among, folded, matches
-from chmm_jax.io.reader.numbers import is_number_name, number_name, read_numbers, spelling_key
+from chmm_jax.io.reader.numbers import read_numbers
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.io.reader.wording import counted, option
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import ABOVE, BELOW, EXACT, Family
+from chmm_jax.panel.panel import Panel
 
 _LIMIT = r"^(<=|>=|=<|=>|[<>≤≥⩽⩾＜＞]) ?"
-_CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
-_FAR_OUT = 5
 
 
 class Measurements(NamedTuple):
@@ -44,49 +44,32 @@ def _limits(column: Column, family: Family) -> tuple[np.ndarray, np.ndarray]:
     return numbers, np.select([is_below, is_above], [BELOW, ABOVE], EXACT).astype(np.int8)
 
 
-def _warn_of_codes(
-    column: Column, name: str, numbers: np.ndarray, counts: np.ndarray, remarks: Remarks
-) -> None:
-    """Warn of a value such as −99 that lies far from all the others."""
-    is_code = np.isin(numbers, _CODES_FOR_MISSING)
-    if not is_code.any() or np.count_nonzero(others := ~np.isnan(numbers) & ~is_code) < 2:
-        return
-    rest = np.repeat(numbers[others], counts[others])
-    is_beyond = (numbers < rest.min()) | (numbers > rest.max())
-    if (odd := is_code & is_beyond & (abs(numbers - rest.mean()) > _FAR_OUT * rest.std())).any():
-        spelt = listed([number_name(x) for x in np.unique(numbers[odd])])
-        remarks.warn(
-            f"In {name!r}, {spelt} lies far from the other values, first in {column.cite_first(odd)}. It "
-            f"was read as a value. If it stands for a missing one, name it in {option('missing')}."
-        )
-
-
 def read_measurements(
     column: Column,
     name: str,
     family: Family,
     options: Options,
-    is_new_study: bool,
+    like: Panel | None,
+    earlier: np.ndarray | None,
     remarks: Remarks,
 ) -> Measurements:
-    """Read a channel. One for an earlier fit, and so not `is_new_study`, may be constant."""
-    (numbers, kinds), counts = _limits(column, family), column.counts()
-    named = list(map(spelling_key, options.missing))
-    is_absent = among(folded(column.text), [*MISSING, *named]) | (counts == 0)
-    named_numbers = [float(text) for text in named if is_number_name(text)]
-    is_absent |= np.isin(numbers, named_numbers) & (kinds == EXACT)
+    """Read a channel. One for an earlier panel, in which it had the values `earlier`, may be constant."""
+    counts = column.counts()
+    numbers, kinds = _limits(amounts.in_one_unit(column, name, options, like, remarks), family)
+    is_absent = amounts.absent(column, name, np.where(kinds == EXACT, numbers, np.nan), options)
     if (is_text := ~is_absent & np.isnan(numbers)).any():
         raise InputError(
             f"The channel {name!r} is {family.name}, but {column.cite_first(is_text)} holds no number. "
             f"Correct it, write a limit as in <0.5, or name it in {option('missing')}."
         )
     numbers[is_absent] = np.nan
+    doubts.refuse_codes(
+        column, name, np.where(kinds == EXACT, numbers, np.nan), options, earlier, is_measured=True
+    )
     registry.check_values(family, numbers, column.cite_first)
-    if is_new_study:
+    if like is None:
         registry.check_varies(family, name, numbers[~is_absent], column.cite_first(~is_absent))
-    _warn_of_codes(column, name, numbers, counts, remarks)
-    if spelled := sorted(set(column.text.filter(is_absent & (counts > 0)).to_pylist()) - {""}):
-        remarks.note(f"In {name!r}, {listed(spelled)} counted as missing.")
+    doubts.note_missing(column, name, is_absent, remarks)
     if limits := int(counts[~is_absent & (kinds != EXACT)].sum()):
         remarks.note(
             f"In {name!r}, {counted(limits, 'value')} gave only a limit, and counted as censored."

@@ -9,6 +9,10 @@ from chmm_jax.io.reader.columns import Column, fold, matches, tidy
 from chmm_jax.io.reader.wording import option
 
 _GROUPING = {".": "[, '’]", ",": "[. '’]"}
+_NUMBER = r"(?:[<>≤≥]=? ?)?[+-]?[.,]?\d(?:[\d.,'’ ]*\d)?(?:[eE][+-]?\d+)?"
+# A unit may hold digits after a slash or a power, as mL/min/1.73m2 does. "5 to 10" has no unit.
+_UNIT = r"(?:[%‰°$€£¥]|/?\pL)[\pL°²³.]*[23]?(?: ?[/^·] ?[\pL\d.²³]+)*"
+_AMOUNT = rf"(?P<before>[$€£¥]?) ?(?P<number>{_NUMBER}) ?(?P<after>(?:{_UNIT})?)"
 
 
 def _parse(text: pa.Array, mark: str) -> np.ndarray:
@@ -20,6 +24,32 @@ def _parse(text: pa.Array, mark: str) -> np.ndarray:
     result = np.full(len(text), np.nan)
     result[valid] = pc.replace_substring(digits, mark, ".").cast(pa.float64()).to_numpy()
     return np.where(np.isfinite(result), result, np.nan)
+
+
+def any_number(text: pa.Array) -> np.ndarray:
+    """Return a number that each value may spell, or NaN. This serves to compare sizes, and not to read."""
+    return np.fmin(_parse(text, "."), _parse(text, ","))
+
+
+def marks_shown(text: pa.Array) -> set[str]:
+    """Return the decimal marks that some value needs in order to be a number, as 2,5 needs the comma."""
+    text = without_units(text)[0]
+    text = text.filter(matches(text, ".*[.,].*"))
+    by_point, by_comma = (~np.isnan(_parse(text, mark)) for mark in ".,")
+    needs = {".": by_point & ~by_comma, ",": by_comma & ~by_point}
+    return {mark for mark, values in needs.items() if values.any()}
+
+
+def without_units(text: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Split values such as "70 kg", "<5 mg/L" and "$20" into their numbers and their units, or ""."""
+    units = np.full(len(text), "", object)
+    has_unit = matches(text, _AMOUNT) & ~matches(text, rf"{_NUMBER}|.*\d(?i:st|nd|rd|th)")
+    if not has_unit.any():
+        return text, units
+    parts = pc.extract_regex(text.filter(has_unit), f"^{_AMOUNT}$")
+    both = zip(parts.field("before").to_pylist(), parts.field("after").to_pylist(), strict=True)
+    units[has_unit] = [before + after for before, after in both]
+    return pc.replace_with_mask(text, pa.array(has_unit), parts.field("number")), units
 
 
 def read_numbers(column: Column) -> np.ndarray:

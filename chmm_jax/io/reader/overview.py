@@ -1,6 +1,7 @@
 """A first look at a table whose columns have not been named yet."""
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +20,8 @@ _EXAMPLES = 4
 
 def describe_columns(source: Any, keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return each column's name, its number of distinct values, the commonest, and a likely family."""
-    table, described = read_table(source, for_opening(keywords), Remarks()), []
+    options = dataclasses.replace(for_opening(keywords), fill_short_rows=True)
+    table, described = read_table(source, options, Remarks()), []
     for index, column in table.columns.items():
         counts = np.where(among(column.text, [""]), 0, column.counts())
         distinct = int(np.count_nonzero(counts))

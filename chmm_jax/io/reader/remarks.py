@@ -1,14 +1,19 @@
 """What reading has to say about a table."""
 
 import dataclasses
+from typing import Any
 
 
 @dataclasses.dataclass
 class Remarks:
-    """Notes say what was routine. Warnings say what was a guess, and how to settle it."""
+    """Notes say what was routine. Warnings say what was a guess, and how to settle it.
+
+    `facts` are what the table showed of itself, such as its decimal mark. They join `Panel.source`.
+    """
 
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

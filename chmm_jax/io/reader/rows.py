@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
+from chmm_jax.io.reader import doubts
 from chmm_jax.io.reader.columns import Column, among, fold, folded
 from chmm_jax.io.reader.headers import (
     Table,
@@ -62,25 +63,51 @@ def without_unfilled_forms(table: Table, options: Options, remarks: Remarks) -> 
         return table
     unticked = np.all([_holds(table.columns[i], "0", "unchecked", "") for i in boxes], axis=0)
     no_result = [table.columns[index].absent() for index in positions if index not in boxes]
+    is_empty = np.all([unticked, *no_result], axis=0)
     undated, columns = column_of(table, str(options.time), "time").absent(), dict(table.columns)
     for index in boxes:
-        unfilled, column = undated.copy(), table.columns[index]
-        status = form_status(table.header, index)
+        column, status = table.columns[index], form_status(table.header, index)
+        unfilled = undated & is_empty & ~column.blank()
         if status is not None:
-            is_open = _holds(table.columns[status], "0", "incomplete", "")
-            unfilled |= is_open & ~is_open.all()  # Some studies never mark a form as complete.
-        unfilled &= np.all([unticked, ~column.blank(), *no_result], axis=0)
+            own = [table.columns[i] for i in boxes if form_status(table.header, i) == status]
+            is_ticked = ~np.all([_holds(box, "0", "unchecked", "") for box in own], axis=0)
+            doubtful = ~undated & is_empty & ~column.blank()
+            unfilled |= _never_opened(table.columns[status], doubtful, is_ticked, options)
         if unfilled.any():
             text = pa.concat_arrays([column.text, pa.array([""], column.text.type)])
             codes = np.where(unfilled, len(column.text), column.codes)
             columns[index] = dataclasses.replace(column, text=text, codes=codes)
-            remarks.warn(
+            remarks.note(
                 f"In {counted(int(unfilled.sum()), 'row')}, no box is ticked and the form is "
                 f"incomplete or has no time, so {table.header[index]!r} counted as missing: "
-                f"{listed(column.rows[unfilled].tolist())}. To keep such a row, give it a time and "
-                "mark its form as complete."
+                f"{listed(column.rows[unfilled].tolist())}."
             )
     return Table(table.header, columns)
+
+
+def _never_opened(
+    status: Column, is_empty: np.ndarray, is_ticked: np.ndarray, options: Options
+) -> np.ndarray:
+    """Mark the empty rows whose form is incomplete, if the study completes the forms that it fills in."""
+    name, is_open = status.headers[0], _holds(status, "0", "incomplete")
+    said_filled, said_unfilled = (
+        bool(doubts.spellings_for(entries, name) & {"0", "incomplete"})
+        for entries in (options.not_missing, options.missing)
+    )
+    unfilled = (is_open | status.blank()) & is_empty
+    if said_unfilled:
+        return unfilled
+    if (
+        said_filled or (is_open | status.blank()).all()
+    ):  # Some studies never mark a form as complete.
+        return np.zeros_like(unfilled)
+    if unfilled.any() and (is_open & is_ticked).any():
+        cell = int(np.argmax(unfilled))
+        raise InputError(
+            f"The form in {status.cite(cell)} is incomplete and has no box ticked, though other incomplete "
+            f"forms have. Its results may be missing. {doubts.remedies(name, [status.value(cell) or '0'])}"
+        )
+    return unfilled
 
 
 def _holds(column: Column, *values: str) -> np.ndarray:

@@ -56,6 +56,12 @@ _SCALES = [
         "negativ|négatif|negativo|negatief|negatiivinen < positiv|positif|positivo|positief|positiivinen",
     )
 ]
+WORDS = {word for scale in (*_SCALES, PAIRS) for rank in scale for word in rank} | {
+    "male",
+    "female",
+}
+"""The words that are known as results or categories."""
+
 _NEGATING_WORD = re.compile(r"\b(?:no|not|non|never|none|without|absent|negative|neg|free)\b")
 _NEGATING_PREFIXES = ("non", "un", "in", "im", "a")
 _BOUNDED = re.compile(r"(<=|>=|[<>≤≥])? ?(-?\d+(?:[.,]\d+)?)(?![.,]?\d)")

@@ -1,14 +1,19 @@
 """Find the columns that hold a variable of a wide table, one for each time."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from chmm_jax.errors import InputError
 from chmm_jax.io.reader import visit_names
-from chmm_jax.io.reader.columns import fold
-from chmm_jax.io.reader.numbers import number_name, spelling_key
+from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded, matches
+from chmm_jax.io.reader.numbers import any_number, number_name, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.wording import listed, option
+from chmm_jax.io.reader.wording import option
+
+_FEW_WORDS = 5
 
 Series = dict[int, str]
 """For the position of each column, its time as a number or a date in text."""
@@ -47,7 +52,9 @@ def series_of(header: Sequence[str], options: Options) -> tuple[dict[str, Series
 
     A covariate in one plain column has none.
     """
+    ignored = set(map(fold, options.ignore_columns))
     plain = {name for name in options.covariates if fold(name) in map(fold, header)}
+    header = ["" if fold(cell) in ignored else cell for cell in header]
     names = (*options.channels, *options.covariates)
     series = {name: {} if name in plain else numbered(header, name) for name in names}
     given = {spelling_key(label): number_name(time) for label, time in options.visits.items()}
@@ -97,25 +104,71 @@ def _with_named_visits(
     return (joined, read[1]) if is_clear else (series, None)
 
 
-def remark_on(
-    header: Sequence[str], series: dict[str, Series], options: Options, remarks: Remarks
-) -> None:
-    """Say which times were read from words, and name each column that shares a stem and was left out."""
+def left_out(header: Sequence[str], series: dict[str, Series], options: Options) -> dict[int, str]:
+    """Return the columns that got no time but may hold a variable at some visit, each with that variable."""
     used = {index for found in series.values() for index in found}
-    single = {fold(name) for name in options.names if not series.get(name)}
-    settled = {fold(label) for label in options.visits}
+    plain = [name for name in options.names if not series.get(name)]
+    named = set(map(fold, (*plain, *options.id_parts, *options.ignore_columns)))
+    columns = {}
     for name, found in series.items():
-        beside = _sharing_the_stem(header, name)
-        left = [header[i] for i in beside if i not in used and fold(header[i]) not in single]
-        if left:
-            remarks.warn(
-                f"These columns share the name {name!r} and were left out: {listed(left, len(left))}. "
-                f"If they hold it at other visits, give each a time in {option('visits')}. Otherwise "
-                "rename them."
+        for index, label in _sharing_the_stem(header, name).items():
+            if index in used or fold(header[index]) in named:
+                continue
+            if not found:  # Beside a plain covariate, age_2 is doubtful and age_group is not.
+                is_doubtful = label.isdecimal() or bool(visit_names.parse(label))
+            else:
+                is_doubtful = not _is_another_series(header, header[index], found)
+            if is_doubtful:
+                columns[index] = name
+    return columns
+
+
+def _is_another_series(header: Sequence[str], column: str, found: Series) -> bool:
+    """Recognise pain_night_1 to pain_night_3 as a variable of its own beside pain_1 to pain_3."""
+    own = numbered(header, re.sub(r"[_. ]?\d+$", "", column))
+    is_numbered = column[-1].isdecimal() and not own.keys() & found.keys()
+    return is_numbered and len(own) > 2 and set(own.values()) == set(found.values())
+
+
+def _look_alike(column: Column, others: Sequence[Column]) -> bool:
+    """Say whether most cells of a column hold values that the others show, or numbers of their size."""
+    counts = np.where(among(folded(column.text), MISSING), 0, column.counts())
+    is_alike = among(folded(column.text), [x for c in others for x in folded(c.text).to_pylist()])
+    known = np.concatenate([any_number(other.text) for other in others])
+    if len(known := known[~np.isnan(known)]):
+        reach = 2 * max(np.abs(known).max(), 1)
+        numbers = any_number(column.text)
+        is_alike |= (known.min() - reach <= numbers) & (numbers <= known.max() + reach)
+    else:  # A visit may well show words that no other visit does.
+        is_alike |= matches(column.text, r"\pL[\pL -]*") & (len(column.text) <= _FEW_WORDS)
+    return bool(counts.any() and 2 * counts[is_alike].sum() >= counts.sum())
+
+
+def check_series(
+    header: Sequence[str],
+    columns: Mapping[int, Column],
+    series: dict[str, Series],
+    options: Options,
+    remarks: Remarks,
+) -> None:
+    """Refuse a column that may hold a visit but has no time, and say which times came from words."""
+    for index, name in left_out(header, series, options).items():
+        own = series[name] or [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
+        if _look_alike(column := columns[index], [columns[i] for i in own if i in columns]):
+            which = header[index] if series[name] else name
+            raise InputError(
+                f"The column {header[index]!r} has the name of {name!r} and values like its own, as in "
+                f"{column.cite(int(np.argmin(column.absent())))}, but it fits no scale of time with the "
+                f"others. If it holds {name!r} at a visit, give {which!r} a time in {option('visits')}. If "
+                f"not, name it in {option('ignore_columns')}."
             )
-        worded = [index for index in found if found[index] != numbered(header, name).get(index)]
-        if worded:
+        remarks.note(
+            f"The column {header[index]!r} holds other values than {name!r}, and was not read."
+        )
+    for name, found in series.items():
+        plain = numbered(header, name)
+        if worded := [index for index in found if found[index] != plain.get(index)]:
             spelt = ", ".join(f"{header[index]!r} at {found[index]}" for index in worded)
-            is_guess = any(not beside[i] and fold(header[i]) not in settled for i in worded)
-            say = remarks.warn if is_guess else remarks.note
-            say(f"These columns were given times: {spelt}. {option('visits')} sets others.")
+            remarks.note(
+                f"These columns were given times: {spelt}. {option('visits')} sets others."
+            )

@@ -41,7 +41,7 @@ def read_xlsx(file: Any, name: str, options: Options, remarks: Remarks) -> Table
         title, table = _read_sheet(titles, rows, name, options, remarks)
         if _has_formulas(file):
             formulas = openpyxl.load_workbook(file, read_only=True)[title]
-            _warn_of_unsaved(_whole(book[title]), _whole(formulas), table, remarks)
+            _refuse_unsaved(_whole(book[title]), _whole(formulas), table)
     return table
 
 
@@ -68,20 +68,22 @@ def _has_formulas(file: Any) -> bool:
         return any(_FORMULA.search(archive.read(name)) for name in sheets)
 
 
-def _warn_of_unsaved(values: Any, formulas: Any, table: Table, remarks: Remarks) -> None:
+def _refuse_unsaved(values: Any, formulas: Any, table: Table) -> None:
     """A formula that gave empty text was saved with the type of text, and is no loss."""
+    first = min(column.rows.min(initial=2**31) for column in table.columns.values())
     unsaved = [
         formula.coordinate
         for saved, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True)
         for index, (value, formula) in enumerate(zip(saved, written, strict=True))
         if index in table.columns
         and formula.data_type == "f"
+        and formula.row >= first
         and value.value is None
         and value.data_type not in ("s", "str")
     ]
     if unsaved:
-        remarks.warn(
-            f"No value was saved with {counted(len(unsaved), 'formula')}, which counted as missing: "
+        raise InputError(
+            f"No value was saved with {counted(len(unsaved), 'formula')}, in "
             f"{listed(unsaved)}. Open the workbook in a spreadsheet program, and save it again."
         )
 
