@@ -213,7 +213,8 @@ sampling = together(
     click.option(
         "--grace-seconds",
         type=float,
-        help="More time for a run that is on course to converge.  [default: 1200 beside a budget of 300]",
+        help="More time for a run that is on course to converge.  "
+        "[default: up to 1500 in all; none for a budget below 300]",
     ),
     click.option(
         "--max-gigabytes", type=float, help="Refuse a run that would need more.  [default: 32]"

@@ -9,7 +9,7 @@ from chmm_jax.sampling.samplers.registry import SAMPLERS
 
 SAMPLER_NAMES = ("auto", *SAMPLERS)
 
-_GRACE_SECONDS = 1200.0
+_LATEST_SECONDS = 1500.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +34,10 @@ class Settings:
     @property
     def latest_seconds(self) -> float:
         """The sampling time at which even a run that is on course to converge ends."""
-        usual = _GRACE_SECONDS if self.max_seconds == Settings.max_seconds else 0
-        return self.max_seconds + (usual if self.grace_seconds is None else self.grace_seconds)
+        if self.grace_seconds is not None:
+            return self.max_seconds + self.grace_seconds
+        is_hurried = self.max_seconds < Settings.max_seconds
+        return self.max_seconds if is_hurried else max(self.max_seconds, _LATEST_SECONDS)
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Settings":

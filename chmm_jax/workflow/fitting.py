@@ -79,7 +79,7 @@ def fit(
         target_ess: the bulk and tail ESS that counts as converged.
         max_seconds: the sampling time after which a run of open length ends, once it has 20 draws.
         grace_seconds: how much longer it may take while it is on course to converge within that time. By
-            default 1,200 if `max_seconds` is 300, and else 0.
+            default up to 1,500 seconds in all, but none if `max_seconds` is below 300.
         max_gigabytes: refuse a run whose estimated memory is larger.
         covariates: by name, arrays [N] or [N, T] of numbers or strings, beside a panel's own.
         labels: known clusters, as integers [N] with −1 for unknown, or as a mapping from ids.

@@ -82,7 +82,13 @@ def test_a_run_that_cannot_converge_ends(options, ending):
 @pytest.mark.parametrize(("grace", "ending"), [(None, "budget"), (1e6, "converged")])
 def test_a_run_that_is_on_course_may_outlast_its_budget_by_its_grace(grace, ending):
     assert finished(0.95, max_seconds=1e-9, grace_seconds=grace).ending == ending
-    assert (Settings().latest_seconds, Settings(max_seconds=60).latest_seconds) == (1500, 60)
+
+
+def test_a_larger_budget_never_gives_less_time():
+    budgets = [60, 299, 300, 300.5, 900, 1500, 4000]
+    latest = [Settings(max_seconds=budget).latest_seconds for budget in budgets]
+    assert latest == [60, 299, 1500, 1500, 1500, 1500, 4000]
+    assert Settings(max_seconds=900, grace_seconds=0).latest_seconds == 900
 
 
 def test_a_run_that_is_off_course_gets_no_grace(monkeypatch):
