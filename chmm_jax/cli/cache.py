@@ -1,12 +1,18 @@
 """The command line's compilation cache, with which a second run of a model need not compile."""
 
+import contextlib
 import os
+import re
 import sys
+import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
+from filelock import FileLock
 
 _MOST_BYTES = 2**30
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
 def folder() -> Path:
@@ -29,3 +35,32 @@ def enable() -> None:
         jax.config.update("jax_compilation_cache_dir", str(path))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        _date_undated(path)
+        _replace_unreadable(path)
+
+
+def _date_undated(path: Path) -> None:
+    """JAX writes an entry and then its date. While any entry lacks its date, it can write no other."""
+    with contextlib.suppress(OSError):
+        names = set(os.listdir(path))
+        for name in {re.sub("-cache$", "-atime", name) for name in names} - names:
+            (path / name).touch()
+
+
+def _replace_unreadable(path: Path) -> None:
+    """Delete an entry when JAX cannot read it. It then compiles, and writes only where there is none.
+
+    Its warning names the function and not the entry, so all the entries of that function go.
+    """
+    show = warnings.showwarning
+
+    def mend_or_show(message: Warning | str, *place: Any, **options: Any) -> None:
+        if unreadable := re.match(_UNREADABLE, str(message)):
+            with contextlib.suppress(OSError), FileLock(path / ".lockfile", timeout=10):
+                for entry in sorted(path.glob(f"{unreadable[1]}-*"), reverse=True):  # Dates last.
+                    entry.unlink()
+                return
+        show(message, *place, **options)
+
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = mend_or_show

@@ -1,4 +1,4 @@
-"""Click callbacks for the flags whose values are lists."""
+"""Reads the flags whose values are lists."""
 
 import re
 from typing import Any
@@ -31,12 +31,29 @@ def numbers(context: Any, parameter: Any, text: str | None) -> list[int] | None:
 
 def assignments(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, str] | None:
     """Split each NAME=VALUE of a repeated flag. A name may hold "=" in brackets, as REDCap's do."""
-    found = {}
+    found: dict[str, str] = {}
     for text in texts:
         if not (match := re.fullmatch(r"((?:\([^()]*\)|[^=])*)=(.*)", text, re.DOTALL)):
             raise click.BadParameter(f"{text!r} has no name. Write {parameter.metavar}.")
-        found[match[1]] = match[2]
+        name, value = match.groups()
+        if found.setdefault(name, value) != value:
+            advice = (
+                " To compare the two, give one with --against." if parameter.name == "at" else ""
+            )
+            raise click.BadParameter(
+                f"{name!r} is given twice, as {found[name]!r} and as {value!r}. Give it once.{advice}"
+            )
     return found or None
+
+
+def refuse_repeats(context: click.Context, arguments: list[str]) -> None:
+    """Refuse a second use of a flag that takes a whole list, of which click would keep only the last."""
+    used = context.command.make_parser(context).parse_args(list(arguments))[2]
+    for flag in used:
+        if not flag.multiple and "," in (flag.metavar or "") and used.count(flag) > 1:
+            raise click.UsageError(
+                f"{flag.opts[0]} is given twice. Give it once, as {flag.opts[0]} {flag.metavar}."
+            )
 
 
 def number(text: str) -> float:

@@ -5,12 +5,18 @@ from typing import Any
 import click
 from jax.errors import JaxRuntimeError
 
-from chmm_jax.cli import demo, fitting, using
+from chmm_jax.cli import demo, fitting, lists, using
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 
 
 class _Commands(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command:
+            lists.refuse_repeats(click.Context(command, ctx, resilient_parsing=True), arguments)
+        return name, command, arguments
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

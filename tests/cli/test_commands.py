@@ -159,6 +159,47 @@ def test_a_second_run_loads_from_the_cache_in_silence(name, tmp_path):
         assert list((tmp_path / "chmm-jax").iterdir())
 
 
+CACHED = """
+import jax
+from chmm_jax.cli import cache, native_errors
+native_errors.start_filter()
+cache.enable()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+for function in (jax.lax.sin, jax.lax.cos):
+    jax.jit(function)(1.0)
+"""
+
+
+@pytest.mark.slow
+def test_a_cache_entry_whose_writing_was_cut_short_is_replaced(tmp_path):
+    def hits():
+        result = program("-c", CACHED, XDG_CACHE_HOME=str(tmp_path))
+        assert (result.returncode, result.stderr) == (0, "")
+        return result.stdout.count("cache_hits")
+
+    assert hits() == 0
+    (sine,), (cosine,) = (tmp_path.glob(f"*/jit_{name}-*-cache") for name in ("sin", "cos"))
+    sine.unlink()
+    cosine.write_bytes(cosine.read_bytes()[:100])
+    cosine.with_name(cosine.name.replace("-cache", "-atime")).unlink()
+    assert (hits(), hits()) == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("scenario finished --at dose=1 --at dose=2", "'dose' is given twice, as '1' and as '2'"),
+        ("scenario finished --start a=0 --start b=0 --start a=1", "'a' is given twice"),
+        ("check visits.csv --families a=poisson,a=gaussian", "'a' is given twice"),
+        ("check visits.csv --channels a --channels=b", "Give it once, as --channels A,B,C"),
+        ("predict finished --out new --at 1 --at 2", "--at is given twice"),
+    ],
+)
+def test_a_second_value_never_replaces_the_first(run, arguments, message):
+    assert message in command(*arguments.split(), code=2)
+
+
 def test_real_native_errors_are_shown_even_after_a_crash():
     alarm = "E1 cpu_aot_loader.cc:195] Loading. Target machine feature +{} is not  supported\n"
     lines = alarm.format("prefer-no-gather") + alarm.format("avx512f") + "last words"
