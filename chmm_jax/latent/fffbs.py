@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import meanfield, protocol, transitions
@@ -33,13 +33,35 @@ class FFFBSState(NamedTuple):
 
 
 class FFFBSInfo(NamedTuple):
-    """log_likelihood: [N], approximate, with or without the Metropolis test."""
+    """What one step found.
+
+    Attributes:
+        log_likelihood: [N], approximate, with or without the Metropolis test.
+        acceptance_rate: [N], the probability with which each proposal was accepted; 1 without the test.
+        is_accepted: [N], whether it was.
+    """
 
     log_likelihood: Float[Array, " N"]
+    acceptance_rate: Float[Array, " N"]
+    is_accepted: Bool[Array, " N"]
 
 
-def init(position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None) -> FFFBSState:
-    """Start from states [N, T, C]."""
+def init(
+    position: Int[Array | np.ndarray, "N T C"] | None,
+    hmm: CoupledHMM | None = None,
+    rng_key: PRNGKeyArray | None = None,
+) -> FFFBSState:
+    """Start from states [N, T, C], or if `position` is None from a draw of the approximation.
+
+    Draw the start for `exact=True`. The test can hold a chain for ever at states that the approximation
+    would hardly propose, such as all zeros.
+    """
+    if position is None:
+        if hmm is None or rng_key is None:
+            raise InputError("position is None. To draw a start, pass the hmm and an rng_key.")
+        check_hmm(hmm)
+        blank = jnp.zeros(hmm.log_evidence.shape[:3], jnp.int32)
+        return FFFBSState(protocol.run_sampler(_propose, rng_key, blank, hmm)[0])
     return FFFBSState(protocol.as_position(position, hmm))
 
 
@@ -52,8 +74,8 @@ def build_kernel(
     def kernel(
         rng_key: PRNGKeyArray, state: FFFBSState, hmm: CoupledHMM
     ) -> tuple[FFFBSState, FFFBSInfo]:
-        position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
-        return FFFBSState(position), FFFBSInfo(log_likelihood)
+        position, *info = protocol.run_sampler(sampler, rng_key, state.position, hmm)
+        return FFFBSState(position), FFFBSInfo(*info)
 
     return kernel
 
@@ -69,13 +91,14 @@ def as_top_level_api(hmm: CoupledHMM, exact: bool = False) -> SamplingAlgorithm:
         >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
         >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
         >>> sampler = cj.fffbs(hmm, exact=True)
-        >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.zeros((1, 3, 1), int)))
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init(None, jax.random.key(1)))
         >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
         [0, 1]
     """
     check_hmm(hmm)
     _check_additive(hmm.transition)
-    return protocol.bind(hmm, init, functools.partial(sample, exact=exact), build_kernel, exact)
+    sampler = functools.partial(sample, exact=exact)
+    return protocol.bind(hmm, init, sampler, build_kernel, exact, draws_start=True)
 
 
 def filter(hmm: CoupledHMM) -> Filtered:
@@ -122,7 +145,8 @@ def sample(
     new_choice = choose(choice_key, log_weights + log_likelihood)
     new_paths = nx.pick(proposals, new_choice)
     if not exact:
-        return Draw(new_choice, new_paths, log_likelihood)
+        always = jnp.ones_like(log_likelihood[0]), jnp.ones(choice.shape, bool)
+        return Draw(new_choice, new_paths, log_likelihood, always)
 
     def log_importance(choice: Array, paths: Array, log_proposal: Array) -> Array:
         """Return log target − log proposal; the weights are in both and cancel."""
@@ -136,8 +160,13 @@ def sample(
         log_importance(choice, paths, log_old),
     )
     accepted = jnp.log(nx.uniforms(test_key, choice.shape, new.dtype)) + old < new
+    rate = jnp.where(new > -jnp.inf, jnp.exp(jnp.minimum(new - old, 0)), 0)
     return Draw(
         jnp.where(accepted, new_choice, choice),
         jnp.where(accepted[None, None], new_paths, paths),
         log_likelihood,
+        (rate, accepted),
     )
+
+
+_propose = functools.partial(sample, exact=False)

@@ -41,8 +41,8 @@ def as_position(
 
 def run_sampler(
     sampler: Sampler, rng_key: PRNGKeyArray, position: Int[Array, "N T C"], hmm: CoupledHMM
-) -> tuple[Int[Array, "N T C"], Float[Array, " N"]]:
-    """Apply `sampler` to one HMM; return the new position and the log-likelihood."""
+) -> tuple[Array, ...]:
+    """Apply `sampler` to one HMM; return the new position, the log-likelihood, and any `Draw.test`."""
     check_hmm(hmm)
     check_position(position, hmm)
     return _run(sampler, rng_key, position, hmm)
@@ -51,12 +51,12 @@ def run_sampler(
 @functools.partial(jax.jit, static_argnums=0)
 def _run(
     sampler: Sampler, rng_key: PRNGKeyArray, position: Int[Array, "N T C"], hmm: CoupledHMM
-) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
     stack, choice = stack_of(hmm), jnp.zeros(len(position), jnp.int32)
     draw = sampler(rng_key, stack, jnp.zeros_like(stack.log_scale), choice, to_paths(position))
     log_likelihood = draw.log_likelihood[0]
     paths = jnp.where(jnp.isnan(log_likelihood)[None, None], -1, draw.paths)
-    return to_states(paths, stack), log_likelihood
+    return to_states(paths, stack), log_likelihood, *draw.test
 
 
 def as_filtered(
@@ -75,9 +75,14 @@ def _step(
 
 
 def bind(
-    hmm: CoupledHMM, init: Callable, sampler: Sampler, build_kernel: Callable, *options: Any
+    hmm: CoupledHMM,
+    init: Callable,
+    sampler: Sampler,
+    build_kernel: Callable,
+    *options: Any,
+    draws_start: bool = False,
 ) -> LatentAlgorithm:
-    """Fix the HMM of the kernel `build_kernel(*options)`."""
+    """Fix the HMM of the kernel `build_kernel(*options)`. If it `draws_start`, its `init` takes a key."""
     check_hmm(hmm)
     build_kernel(*options)  # It refuses wrong options now, and not at the first step.
     on_device = devices.resident(hmm)
@@ -85,7 +90,7 @@ def bind(
     def init_fn(
         position: Int[Array | np.ndarray, "N T C"], rng_key: PRNGKeyArray | None = None
     ) -> Any:
-        return init(position, on_device)
+        return init(position, on_device, rng_key) if draws_start else init(position, on_device)
 
     def step_fn(rng_key: PRNGKeyArray, state: Any) -> Any:
         return _step(build_kernel, options, rng_key, state, on_device)

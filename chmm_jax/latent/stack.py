@@ -106,11 +106,15 @@ class Stack:
 
 
 class Draw(NamedTuple):
-    """For each individual: a candidate, a path in it, and the likelihood under every candidate."""
+    """For each individual: a candidate, a path in it, and the likelihood under every candidate.
+
+    A sampler with a Metropolis test adds the probability of acceptance, and the outcome.
+    """
 
     choice: Int[Array, " N"]
     paths: Int[Array, "T C N"]
     log_likelihood: Float[Array, "M N"]
+    test: tuple[Float[Array, " N"], Bool[Array, " N"]] | tuple[()] = ()
 
 
 class Filtered(NamedTuple):

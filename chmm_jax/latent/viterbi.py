@@ -85,7 +85,7 @@ def locally_most_likely(
     def attempt(best: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
         keys, one = jax.random.split(row[0], 1 + _RANDOM_SWEEPS), stack.candidate(row[1])
         evaluator, nothing = transitions.evaluator(one), jnp.zeros_like(one.log_scale)
-        choice, paths, _ = uncoupled.sample(keys[0], one, nothing)
+        choice, paths, *_ = uncoupled.sample(keys[0], one, nothing)
 
         def draw(paths: Array, key: PRNGKeyArray) -> tuple[Array, None]:
             return iffbs.sample(key, one, nothing, choice, paths).paths, None

@@ -150,7 +150,7 @@ def _sample_latent(
 ) -> tuple[Array, Array]:
     def draw(key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
         stack = clusters.stack_of_clusters(model, params, data).whole_grid()
-        choice, paths, _ = ffbs.sample(key, stack, clusters.log_weights(params, data))
+        choice, paths, *_ = ffbs.sample(key, stack, clusters.log_weights(params, data))
         return choice, data.while_followed(model.dynamics.process_paths(paths))
 
     labels, paths = tiles.map_over(

@@ -71,6 +71,27 @@ def test_the_same_test_rejects_the_approximate_kernels(kernel):
     assert case.p_value(case.run(kernel, 20_000, 1)[0]) < FALSE_ALARM
 
 
+def test_fffbs_reports_its_acceptance_and_draws_its_start():
+    """From a draw of q, the mean rate is Σ q(x) q(y) min(1, w(y) / w(x)), where w = p / q."""
+    case, count, keys = Case(steps=2, strength=3), 100_000, jax.random.split(jax.random.key(0), 3)
+    hmm, log_p = case.hmm(count), case.log_densities
+    free, free_info = cj.fffbs(hmm).step(keys[0], cj.fffbs.init(np.zeros((count, 2, 2), int)))
+    assert free_info.is_accepted.all() and (free_info.acceptance_rate == 1).all()
+    q = np.bincount(reference.path_numbers(free.position, case.num_states), minlength=len(log_p))
+    q, p = q / count, np.exp(log_p)
+    expected = np.sum(q[:, None] * np.minimum(q, q[:, None] * p / p[:, None]))
+
+    sampler = cj.fffbs(hmm, exact=True)
+    state, info = sampler.step(keys[2], start := sampler.init(None, keys[1]))
+    assert expected < 0.9
+    for found in (info.acceptance_rate, info.is_accepted):
+        assert abs(found.mean() - expected) < 5 * np.sqrt(2 / count)
+    has_moved = (state.position != start.position).any((1, 2))
+    assert has_moved.any() and info.is_accepted[has_moved].all()
+    with pytest.raises(cj.InputError, match="rng_key"):
+        sampler.init(None)
+
+
 def test_fffbs_is_exact_without_coupling():
     case = Case((2, 3), strength=0, inputs=True)
     states, log_likelihood = case.run(cj.fffbs, 50_000, 1)
