@@ -108,12 +108,14 @@ def _as_written(times: pd.Series, panel: Panel, options: Options) -> np.ndarray:
         values = values + (first - panel.step_times[:, 0])[times.index]
     elif not is_common and isinstance(options.entry_time, float):
         values = values + options.entry_time
-    # A number that `visits` gives another time cannot stand for itself, so such a row is left out.
     codes = {
         float(key): x
         for name, x in options.visits.items()
         if is_number_name(key := spelling_key(name))
     }
+    if times.name != options.time and not np.isin(values, list(codes.values())).all():
+        return values
+    # A number that `visits` gives another time cannot stand for itself, so such a row is left out.
     written = np.where(np.isin(values, list(codes)), np.nan, values)
     for code, time in codes.items():
         written[values == time] = code

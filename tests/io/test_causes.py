@@ -186,6 +186,15 @@ def test_plain_ends_beside_named_visits_must_show_their_unit():
     assert read(study(lasts=[2.5, 3], visits=names)).end_time.tolist() == [2.5, 3]
 
 
+@pytest.mark.parametrize("names", [("V1", "V2"), (1, 2)])
+def test_ends_in_days_beside_numbered_visits_need_the_times_of_those(names):
+    table = study(["died", "alive", "died"], [45, 60, 2], names).rename(columns={"t": "visit"})[:-1]
+    with pytest.raises(cj.InputError, match=r"only numbered.*'45'.*--visits"):
+        read(table, time="visit")
+    panel = read(table, time="visit", visits=dict(zip(names, [0, 30], strict=True)))
+    assert panel.end_time.tolist() == [45, 60, 2]
+
+
 def test_columns_whose_names_state_different_units_are_refused():
     table = study(lasts=[200, 300]).rename(columns={"t": "month", "last": "death_day"})
     with pytest.raises(cj.InputError, match=r"counted in months.*'200'.*in days"):

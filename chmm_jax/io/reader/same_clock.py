@@ -1,14 +1,17 @@
 """Read the times of entries and ends onto the clock of the visits."""
 
+import dataclasses
+import re
+
 import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader import dates, visit_names
-from chmm_jax.io.reader.causes import blank_cells
+from chmm_jax.io.reader.causes import blank_cells, value_keys
 from chmm_jax.io.reader.columns import Column
 from chmm_jax.io.reader.layouts import Visits
-from chmm_jax.io.reader.numbers import number_name, read_numbers
+from chmm_jax.io.reader.numbers import is_number_name, number_name, read_numbers, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.times import Expected, check_months_suffice, read_times
@@ -83,7 +86,12 @@ def _read(
     remarks: Remarks,
 ) -> np.ndarray:
     near = float(visits.time.min() + visits.time.max()) / 2
-    found = read_times(cells, options, Expected(visits.date_format, near, visits.unit), remarks)
+    found = read_times(
+        cells,
+        _with_its_visits(cells, options),
+        Expected(visits.date_format, near, visits.unit),
+        remarks,
+    )
     if (found.dates is not None) != visits.dates:
         kinds = ("dates", "numbers") if visits.dates else ("numbers", "dates")
         raise InputError(
@@ -93,11 +101,49 @@ def _read(
     if found.dates is not None:
         return _as_exact_as_the_visits(visits, cells, individual, found.dates, role, options)
     times = found.values[cells.codes]
+    _refuse_beside_numbered_visits(visits, cells, times, options)
     return (
         times
         if cells.unit
         else _in_the_visits_unit(visits, cells, individual, times, role, options)
     )
+
+
+def _with_its_visits(cells: Column, options: Options) -> Options:
+    """Numbers stand for the visits that `visits` numbers only if all of them do. Otherwise they are times."""
+    if not options.visits:
+        return options
+    numbers = filter(is_number_name, value_keys(cells))
+    if set(numbers) <= set(map(spelling_key, options.visits)):
+        return options
+    names = {
+        name: x for name, x in options.visits.items() if not is_number_name(spelling_key(name))
+    }
+    return dataclasses.replace(options, visits=names)
+
+
+def _refuse_beside_numbered_visits(
+    visits: Visits, cells: Column, times: np.ndarray, options: Options
+) -> None:
+    """Refuse times that run far past visits which are only counted: 1, 2, 3."""
+    is_counter = visits.visit_unit == "visit" or re.search(
+        r"(?i)visit|wave|round", options.time or ""
+    )
+    if (
+        not is_counter
+        or options.visits
+        or options.may_lack_ends
+        or visits.unit in visit_names.DAYS_IN
+    ):
+        return
+    numbers = np.unique(visits.time)
+    is_far = times > 2 * numbers[-1] + 1
+    if is_far.any() and len(numbers) > 1 and np.all(np.diff(numbers) == 1):
+        raise InputError(
+            f"The visits are only numbered, as in {visits.time_cells.cite(0)}, and the time in "
+            f"{cells.cite(int(np.argmax(is_far)))} lies far beyond their numbers. Give each visit its time "
+            f"in that unit with {option('visits')}."
+        )
 
 
 def _own_visit(visits: Visits, role: str) -> np.ndarray:
