@@ -10,7 +10,7 @@ class Finding(NamedTuple):
         code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
             "many-parameters", "uncertain-sd", "divergences", "approximate",
             "approximate-individuals", "underflow", "misnamed-state", "empty-cluster",
-            "duplicate-clusters", "overlapping-clusters", "prior-only", "centred",
+            "duplicate-clusters", "overlapping-clusters", "prior-only", "centred", "outlier",
             "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution" or
             "misfit-endings".
         message: what was found.

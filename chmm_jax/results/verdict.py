@@ -13,7 +13,15 @@ from chmm_jax.model import symmetry
 from chmm_jax.model.structure import ROLES
 from chmm_jax.posterior import diagnostics, relabel
 from chmm_jax.posterior.draws import pooled
-from chmm_jax.results import mode_findings, prior_shapes, quantities, state_names, summary, wording
+from chmm_jax.results import (
+    mode_findings,
+    outliers,
+    prior_shapes,
+    quantities,
+    state_names,
+    summary,
+    wording,
+)
 from chmm_jax.results.finding import Finding
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
@@ -81,6 +89,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
         *mode_findings.of_modes(result, weighed and (mixed or "mode" in result.sample_stats)),
         *_sampler(result, int(diverging.sum()), diverging.size),
         *_numerics(result),
+        *outliers.findings(result.model, result.panel, result.individuals, result.state_names),
         *_state_names(result),
         *_clusters(result),
         *_overlaps(result),
