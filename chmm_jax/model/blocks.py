@@ -109,11 +109,25 @@ class Block:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Contrast(Block):
-    """Rows of coefficients that sum to zero, with `prior` on each free coordinate times `units`."""
+    """Rows of coefficients that sum to zero, with `prior` on each free coordinate times `units`.
+
+    One entry of a row is minus the sum of the others: the one that `preferred` marks, or else the last.
+    """
 
     prior: CoefficientPrior
     units: np.ndarray = dataclasses.field(default_factory=lambda: np.ones(()))
     origin: float = 0.0  # Only `Coefficients` can have another.
+    preferred: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((), bool))
+
+    @functools.cached_property
+    def dependent(self) -> np.ndarray:
+        """The entry of each row that is minus the sum of the others."""
+        marked = self.allowed & self.preferred
+        return np.where(marked.any(-1, keepdims=True), marked, last_of_row(self.allowed))
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        return self.allowed & ~self.dependent
 
     def _units_like(self, value: Array) -> np.ndarray:
         return np.broadcast_to(self.units, self.shape).astype(value.dtype)
@@ -121,7 +135,7 @@ class Contrast(Block):
     def fill(self, free: Array) -> Array:
         """Return the array with these free coordinates."""
         value = scatter(free, self.free)
-        value = jnp.where(last_of_row(self.allowed), -value.sum(-1, keepdims=True), value)
+        value = jnp.where(self.dependent, -value.sum(-1, keepdims=True), value)
         return value / self._units_like(value) if self.units.ndim else value
 
     def extract(self, value: Array) -> Array:

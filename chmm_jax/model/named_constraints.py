@@ -1,11 +1,13 @@
 """Turns constraints and families that name processes, states, channels and results into numbered ones."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from chmm_jax.errors import InputError, suggestion
+from chmm_jax.model.emissions.categorical import default_concentration
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import as_family
 
@@ -29,6 +31,7 @@ class Names(NamedTuple):
     families: Sequence[Family | None] = ()
     causes: Sequence[str] = ()
     continuous_time: bool = False
+    unordered_channels: Sequence[int] = ()
 
 
 class Sources(NamedTuple):
@@ -169,6 +172,31 @@ def _follow_up(model: Any, names: Names) -> dict[str, Any]:
     return {"causes": causes, "ending_sources": sources, "continuous_time": is_continuous}
 
 
+def _unordered(model: Any, names: Names) -> dict[str, Any]:
+    """Return the channels whose levels have no order, and the emission prior if they need one of their own.
+
+    The default prior pairs a channel's first level with the first state. Where a process has other levels in
+    another channel, the alphabet would then decide which levels go together.
+    """
+    own = [
+        _number("unordered_channels", x, names.channels, "channel")
+        for x in model.unordered_channels
+    ]
+    channels = sorted({*own, *names.unordered_channels})
+    is_matched = np.ones(len(names.channels), bool)
+    for channel in channels:
+        levels = names.levels[channel]
+        beside = [names.levels[d] for d in model.channels_of(model.channel_process[channel])]
+        is_matched[channel] = all(x == levels for x in beside if len(x) == len(levels))
+    if is_matched.all() or model.priors.emission is not None:
+        return {"unordered_channels": channels}
+    symbols, is_unordered = list(map(len, names.levels)), np.isin(range(len(is_matched)), channels)
+    is_square = np.equal(model.channel_states, symbols) & is_matched
+    emission = default_concentration(is_square, is_unordered, (max(model.num_states), max(symbols)))
+    priors = dataclasses.replace(model.priors, emission=emission)
+    return {"unordered_channels": channels, "priors": priors}
+
+
 def numbered(model: Any, names: Names) -> dict[str, Any]:
     """Return the constraints of `model`, by field, with numbers in place of all names."""
     reads = model.channel_process
@@ -184,4 +212,4 @@ def numbered(model: Any, names: Names) -> dict[str, Any]:
     fields["families"] = _families(model, names)
     if isinstance(sources := getattr(model, "coupling_mask", None), Sources):
         fields["coupling_mask"] = mask_of(sources, names, reads)
-    return fields | _follow_up(model, names)
+    return fields | _follow_up(model, names) | _unordered(model, names)

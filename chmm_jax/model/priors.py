@@ -172,7 +172,7 @@ class Priors:
         initial: Dirichlet concentration of the initial probabilities.
         emission: Dirichlet concentration [channel, state, symbol]. By default, a channel with as
             many symbols as states has 30 on (0, 0), 15 on the rest of the diagonal and 1
-            elsewhere, and any other channel has 1 throughout.
+            elsewhere, and any other channel has 1 throughout. Levels with no order have 15 on (0, 0) too.
         intercept: prior of each free intercept, on a grid.
         coupling: prior of each free coupling coefficient, and of each state's effect on a hazard.
         effect: a `Normal`, for the effect of one `Covariate.scale` of a covariate, or of a level.

@@ -19,7 +19,7 @@ from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
 from chmm_jax.model.dynamics.rates import Rates
 from chmm_jax.model.dynamics.unstructured import Unstructured
-from chmm_jax.model.emissions.categorical import Categorical
+from chmm_jax.model.emissions.categorical import Categorical, default_concentration
 from chmm_jax.model.emissions.measured import Measured
 from chmm_jax.model.emissions.mixed import Mixed
 from chmm_jax.model.endings import Endings, as_causes
@@ -60,6 +60,7 @@ class BaseModel:
     error_free_channels: Sequence[Name] = ()
     shared_emission: bool = False
     priors: Priors = Priors()  # noqa: RUF009
+    unordered_channels: Sequence[Name] = ()
 
     params_type: ClassVar[Any]
     # These two have no annotation, so that they are fields of `Model` alone.
@@ -90,8 +91,9 @@ class BaseModel:
         self._set("num_symbols", tuple(0 if family else count for count, family in pairs))
         for name in filter(functools.partial(hasattr, self), COLUMNS):
             self._set(name, constraints.as_rows(name, getattr(self, name), COLUMNS[name]))
-        listed = hashable(self.error_free_channels)
-        self._set("error_free_channels", listed if isinstance(listed, tuple) else (listed,))
+        for name in ("error_free_channels", "unordered_channels"):
+            listed = hashable(getattr(self, name))
+            self._set(name, listed if isinstance(listed, tuple) else (listed,))
         if not isinstance(self.shared_emission, bool):
             raise InputError(f"shared_emission is {self.shared_emission!r}. Pass true or false.")
         if not isinstance(self.priors, Priors):
@@ -105,7 +107,8 @@ class BaseModel:
     @property
     def has_names(self) -> bool:
         """Whether only a panel can complete the model: it holds a name, or lacks a family or its causes."""
-        fields = (*COLUMNS, "error_free_channels", "coupling_mask", "families", "ending_sources")
+        channels = ("error_free_channels", "unordered_channels")
+        fields = (*COLUMNS, *channels, "coupling_mask", "families", "ending_sources")
         lacks_some = self.num_symbols.count(0) > len(self.measured_channels)
         lacks_some |= bool(self.covariates("emission")) and not self.families
         lacks_some |= bool(self.covariates("ending")) and not self.causes
@@ -151,6 +154,17 @@ class BaseModel:
     def channel_states(self) -> tuple[int, ...]:
         """The number of states of the process that each channel reads."""
         return tuple(self.num_states[process] for process in self.channel_process)
+
+    @property
+    def is_unordered(self) -> Bool[np.ndarray, " D"]:
+        """Which channels have levels with no order."""
+        channels = range(len(self.channel_process))
+        if not set(self.unordered_channels) <= set(channels):
+            raise InputError(
+                f"unordered_channels is {self.unordered_channels}, but there are {len(channels)} "
+                "channels. Number them from 0."
+            )
+        return np.isin(channels, self.unordered_channels)
 
     def channels_of(self, process: int) -> list[int]:
         """List the channels that read `process`."""
@@ -224,7 +238,11 @@ class BaseModel:
         self._check_numbered()
         is_state = within(self.num_states)[list(self.channel_process)]
         sharing, covariates = (self.num_clusters, self.shared_emission), self.covariates("emission")
-        table = is_state, self.num_symbols, self.known_emissions, self.priors.emission, *sharing
+        if (prior := self.priors.emission) is None:
+            is_square = np.equal(self.channel_states, self.num_symbols)
+            shape = max(self.num_states), max(*self.num_symbols, 1)
+            prior = default_concentration(is_square, self.is_unordered, shape)
+        table = is_state, self.num_symbols, self.known_emissions, prior, *sharing
         if self.families:
             effects = covariates, self.priors.effect.scale
             return Mixed(Measured(self.channel_families, is_state, *sharing, *effects), *table)
@@ -253,6 +271,8 @@ class Model(BaseModel):
         error_free_channels: channels in which every state always shows its own symbol.
         shared_emission: whether all clusters have the same emission probabilities.
         priors: a `Priors`.
+        unordered_channels: channels whose levels have no order, so that the default priors treat them
+            alike. `cj.fit` adds those of its panel.
         fixed_initial: rows (process, state, probability) of first states that are known. If
             everyone starts in state 0, it is `[(process, 0, 1.0)]`.
         forbidden_transitions: rows (process, from_state, to_state) that never happen.
@@ -337,6 +357,7 @@ class Model(BaseModel):
             constraints.allowed_sources(sizes, self.coupling_mask),
             self.covariates("initial"),
             self.covariates("transition"),
+            np.isin(range(len(sizes)), np.compress(self.is_unordered, self.channel_process)),
         )
 
     @functools.cached_property
@@ -356,7 +377,7 @@ class JointModel(BaseModel):
 
     The initial probabilities and each row of the transition matrix are Dirichlet over all joint
     states. Each channel reads its own process's part of the joint state. The arguments are those
-    of `Model` up to `priors`.
+    of `Model` up to `unordered_channels`.
 
     Example:
         >>> import jax, chmm_jax as cj

@@ -250,7 +250,8 @@ class Panel:
             >>> panel.resolve_names(cj.Model((2,), absorbing_states=[("swab", "yes")])).absorbing_states
             ((0, 1),)
         """
-        if not (model.has_names or self.families or self.causes or self.continuous_time):
+        adds = self.families or self.causes or self.continuous_time or self.unordered_channels
+        if not (model.has_names or adds):
             return model
         if len(self.channels) != len(model.num_symbols):
             check_levels(model, self)
@@ -262,6 +263,7 @@ class Panel:
             self.channel_families,
             self.causes,
             self.continuous_time,
+            self.unordered_channels,
         )
         return model.with_numbers(names)
 

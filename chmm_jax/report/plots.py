@@ -199,13 +199,13 @@ def hazard_ratios(fit: Result) -> Figure:
 
 
 def accuracy(fit: Result) -> Figure:
-    """Each channel's sensitivity and specificity.
+    """Each channel's sensitivity and specificity, or its accuracy if its levels have no order.
 
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.accuracy(cj.load("run"))
     """
-    rows = _rows(fit, "sensitivity", "specificity").sort_values(
+    rows = _rows(fit, "sensitivity", "specificity", "accuracy").sort_values(
         "channel", key=lambda c: c.map(fit.panel.channels.index), kind="stable"
     )
     return style.forest(

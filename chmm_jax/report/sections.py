@@ -106,16 +106,19 @@ def _ratios(table: pd.DataFrame) -> Iterator[Block]:
 def _links(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_coupling(fit)):
         changes = "rate changes" if fit.model.continuous_time else "odds change"
+        listing = " Where they have no order, that is only a listing." * bool(
+            fit.model.unordered_channels
+        )
         yield text(
-            f"{diagrams.KEY_TO_LINKS} Levels rise in the order of the table of the data. A number is the "
-            f"factor by which the {changes}, for the link's first move in the list below."
+            f"{diagrams.KEY_TO_LINKS} Levels rise in the order of the table of the data.{listing} A number "
+            f"is the factor by which the {changes}, for the link's first move in the list below."
         )
         yield blocks.pictures(diagrams.links(fit))
         yield text(
-            "Each rate ratio compares the rate of a move with that when the source is at its lowest level."
+            "Each rate ratio compares the rate of a move with that when the source is at its first level."
             if fit.model.continuous_time
             else "Each odds ratio compares the odds of moving, rather than staying, with those when the "
-            "source is at its lowest level."
+            "source is at its first level."
         )
         yield from _ratios(table)
 
@@ -188,9 +191,12 @@ def _tests(fit: Interpreted) -> Iterator[Block]:
         table = table[table["cluster"] == 0]
         table = table.assign(description=table["description"].str.removesuffix(" in cluster 0"))
     order = np.lexsort([table["quantity"], table["channel"].map(fit.panel.channels.index)])
-    yield text(
+    meaning = (
         "Specificity is the chance of recording the lowest level when the state is the lowest. Sensitivity "
-        "is the chance of recording any other level when the state is another. The bars run from 0 to 100%."
+        "is the chance of recording any other level when the state is another. "
+    )
+    yield text(
+        meaning * bool((table["quantity"] != "accuracy").any()) + "The bars run from 0 to 100%."
     )
     yield blocks.bars(table.iloc[order], False)
 

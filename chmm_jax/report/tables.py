@@ -15,7 +15,7 @@ from chmm_jax.results.wording import name, number, percent, quoted
 
 _MOST_COMPARED_STATES = 256
 _TYPICAL = ("state_mean", "state_median", "state_location")
-_SHARES = ("cluster_size", "sensitivity", "specificity")
+_SHARES = ("cluster_size", "sensitivity", "specificity", "accuracy")
 
 
 def _values(panel: Panel, channel: int) -> str:

@@ -38,6 +38,7 @@ _QUANTITIES = {
     "mean_time": "mean time that {process} stays {state}",
     "specificity": "specificity of {channel}",
     "sensitivity": "sensitivity of {channel} when it is truly {state}",
+    "accuracy": "chance that {channel} is right when it is truly {state}",
     "coupling_odds_ratio": (
         "odds ratio of {process} going from {state} to {to_state} when {source} is {source_state}"
     ),

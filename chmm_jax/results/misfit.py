@@ -87,19 +87,30 @@ def describe_pair(panel: Panel, place: np.ndarray) -> str:
 
 
 def _leaving(panel: Panel) -> np.ndarray:
-    """Return [D]: 1 or −1 where last visits have clearly higher or lower results than the others."""
+    """Return [D]: 1 or −1 where last visits have clearly higher or lower results than the others.
+
+    For levels with no order it is 1 where any level is clearly more or less common at last visits.
+    """
     lengths, symbols = series_lengths(panel.observations), panel.observations
     is_last = np.arange(1, symbols.shape[1] + 1) == lengths[:, None]
     seen, scores = symbols >= 0, np.clip(symbols, 0, 2)
     excess = (scores - seen * scores.sum(0) / np.maximum(seen.sum(0), 1))[is_last]
     limit = -ndtri(_FALSE_ALARMS / 20 / len(panel.channels))
-    return np.sign(excess.sum(0)) * (abs(excess.sum(0)) > limit * np.linalg.norm(excess, axis=0))
+    signs = np.sign(excess.sum(0)) * (abs(excess.sum(0)) > limit * np.linalg.norm(excess, axis=0))
+    for channel in panel.unordered_channels:
+        own = symbols[..., channel, None]
+        shows = own == np.arange(count := panel.num_symbols[channel])
+        excess = (shows - (own >= 0) * shows.sum(0) / np.maximum((own >= 0).sum(0), 1))[is_last]
+        limit = -ndtri(_FALSE_ALARMS / 20 / len(panel.channels) / count)
+        signs[channel] = (abs(excess.sum(0)) > limit * np.linalg.norm(excess, axis=0)).any()
+    return signs
 
 
 def who_leaves(panel: Panel) -> str:
     """Say whose follow-up ends sooner, as in "higher results of bili". It is "" if that is unclear."""
     signs, parts = _leaving(panel), []
-    for sign, word in ((1, "higher"), (-1, "lower")):
+    signs[list(panel.unordered_channels)] *= 2
+    for sign, word in ((1, "higher"), (-1, "lower"), (2, "certain")):
         channels = [panel.channels[d] for d in np.flatnonzero(signs == sign)]
         if names := [f"channel {x}" if x.isdigit() else name(x) for x in channels]:
             parts.append(f"{word} results of {wording.joined(names, 3)}")
@@ -120,7 +131,11 @@ def _without_causes(panel: Panel) -> Panel:
 def _cause_of_levels(panel: Panel, channels: np.ndarray, sides: np.ndarray) -> str:
     """`sides` is −1 for each share below its range and 1 above it; `channels` says whose it is."""
     panel = _without_causes(panel)
-    if -(_leaving(panel)[channels] * sides).sum() > abs(sides).sum() / 3:
+    is_unordered = np.isin(channels, panel.unordered_channels)
+    if (
+        -(_leaving(panel)[channels] * np.where(is_unordered, -abs(sides), sides)).sum()
+        > abs(sides).sum() / 3
+    ):
         return (
             f"The likely cause is that those with {who_leaves(panel)} leave the study sooner, as by death or "
             "drop-out. The fit's curves describe everyone, as if nobody had left, so they do not describe "
@@ -141,6 +156,7 @@ def _of_results(panel: Panel, check: xr.Dataset) -> Iterator[Finding]:
     if not (is_many.any() or found.clear_misses()):
         return
     side = 0 if 5 * counts.min() > counts.max() else int(np.sign(counts[1] - counts[0]))
+    side *= not panel.unordered_channels  # More of one level is then neither better nor worse.
     lead = {
         -1: "The fit predicts more positive results (above the lowest level) than were seen",
         0: "The fit misses how the results change over time",

@@ -128,6 +128,14 @@ def _of_cluster(
             for labels, values in _measured(model, family, states[process], own, channel):
                 yield where | labels, values
             continue
+        if channel in model.unordered_channels:
+            is_matched = panel.levels[channel] == panel.state_names(model)[process]
+            for state, name in enumerate(states[process] if is_matched else ()):
+                yield (
+                    {"quantity": "accuracy", "state": name, **where},
+                    own["emission"][:, channel, state, state],
+                )
+            continue
         for state, name in enumerate(states[process]):
             baseline = own["emission"][:, channel, state, 0]
             quantity, values = ("sensitivity", 1 - baseline) if state else ("specificity", baseline)

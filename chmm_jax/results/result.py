@@ -115,7 +115,7 @@ class Result:
 
     @functools.cached_property
     def testing_channels(self) -> list[int]:
-        """The channels that have a sensitivity and a specificity."""
+        """The channels that have a sensitivity and a specificity, or an accuracy."""
         return state_names.testing_channels(self.model, self.panel, self.params)
 
     def _once(self, function: Callable, **options: Any) -> Any:
@@ -213,7 +213,8 @@ class Result:
         """Return the quantities that studies report, each with its mean, median and interval.
 
         The column `quantity` is one of: cluster_size, initial_probability, transition_probability,
-        mean_time, sensitivity, specificity, coupling_odds_ratio, and membership_, initial_ and
+        mean_time, sensitivity and specificity (or accuracy, for levels with no order),
+        coupling_odds_ratio, and membership_, initial_ and
         transition_odds_ratio for one unit of a covariate. For a covariate of more than two values,
         the same names with `_per_sd` are for one standard deviation, which is in the column `sd`.
         A measured channel has state_mean or state_median and its family's other quantities, and an

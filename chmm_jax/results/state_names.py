@@ -70,5 +70,6 @@ def testing_channels(model: BaseModel, panel: Panel, params: Any) -> list[int]:
         channel
         for channel, process in enumerate(model.channel_process)
         if model.num_states[process] == model.num_symbols[channel] > 1
+        and (channel not in model.unordered_channels or names[process] == panel.levels[channel])
         and not (process in processes and names[process] == panel.levels[channel])
     ]

@@ -170,5 +170,6 @@ def _values_shown(
     shows = np.zeros((count, len(values)), bool)
     shows[process, which[column.codes]] = True
     absent = MISSING | doubts.spellings_for(options.missing, name)
-    is_result = [value not in absent and not doubts.means_no_result(value) for value in values]
-    return values[is_result & shows.any(0)], shows[:, is_result & shows.any(0)]
+    is_result = np.array([x not in absent and not doubts.means_no_result(x) for x in values], bool)
+    is_result &= shows.any(0)
+    return values[is_result], shows[:, is_result]

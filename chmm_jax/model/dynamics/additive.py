@@ -41,6 +41,8 @@ class Additive(Dynamics):
         fixed_initial: rows (process, state, probability) that are known.
         allowed: [process, from_state, to_state], the moves that can happen.
         sources: [process, source, source_state], the coupling effects that exist.
+        is_unordered: [process], whose states have no order. In their rows of coefficients staying is minus
+            the sum of the moves, so that the prior treats all states alike.
     """
 
     is_factorised = True
@@ -56,6 +58,7 @@ class Additive(Dynamics):
         sources: np.ndarray,
         initial_covariates: Sequence[Covariate],
         transition_covariates: Sequence[Covariate],
+        is_unordered: np.ndarray,
     ) -> None:
         self.num_states = self.latent_states = num_states
         self.num_clusters, self.allowed, exists = num_clusters, allowed, within(num_states)
@@ -68,14 +71,26 @@ class Additive(Dynamics):
         if initial_covariates:
             _check_effects_keep_what_is_fixed(is_open, known)
         has_terms = self.with_coefficients(allowed)
-        self.intercept = self.intercept_block(
+        staying = is_unordered[:, None, None] & np.eye(allowed.shape[1], dtype=bool)
+        intercept = self.intercept_block(
             ("cluster", *moves), for_each_cluster(has_terms, num_clusters), priors
         )
+        self.intercept = dataclasses.replace(intercept, preferred=staying)
         self.coupling = self.row_kind(
             "coupling",
             ("cluster", "process", "source", "source_state", *_ROW),
             for_each_cluster(sources[..., None, None] & has_terms[:, None, None], num_clusters),
             priors.coupling,
+            preferred=staying[:, None, None],
+        )
+        on_moves = effect_block(
+            "transition",
+            moves,
+            has_terms,
+            transition_covariates,
+            priors.effect,
+            num_clusters,
+            self.row_kind,
         )
         self.blocks = (
             self.initial,
@@ -84,15 +99,7 @@ class Additive(Dynamics):
             *effect_block(
                 "initial", first, is_open, initial_covariates, priors.effect, num_clusters
             ),
-            *effect_block(
-                "transition",
-                moves,
-                has_terms,
-                transition_covariates,
-                priors.effect,
-                num_clusters,
-                self.row_kind,
-            ),
+            *(dataclasses.replace(block, preferred=staying) for block in on_moves),
         )
         self.has_coefficients, self.has_initial_effects = (
             self.intercept.size > 0,
@@ -169,12 +176,13 @@ class Additive(Dynamics):
         return keeps_moves and (start[order] == start[:size]).all()
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
-        """State 0 is the baseline of the coupling, and the last move of a row is minus the others."""
+        """State 0 is the baseline of the coupling, and one move of a row is minus the others."""
         if order[0] and self.coupling.allowed[0, :, process].any():
             return True
         allowed = self.allowed[process, : len(order), : len(order)]
         # A row of two is β and −β, which every prior treats alike.
-        last = last_of_row(allowed) & (allowed.sum(1, keepdims=True) > 2)
+        dependent = self.intercept.dependent[0, process, : len(order), : len(order)]
+        last = dependent & (allowed.sum(1, keepdims=True) > 2)
         moves_last_move = (last[np.ix_(order, order)] != last).any()
         return moves_last_move or self.moves_last_first_state(process, order)
 

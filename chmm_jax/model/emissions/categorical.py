@@ -18,10 +18,15 @@ from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
 
 
-def _default_concentration(is_square: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The paper's prior says that a test with a symbol for each state is mostly right."""
-    accurate = 1 + 14 * np.eye(shape[0], shape[1])
-    accurate[0, 0] = 30
+def default_concentration(
+    is_square: np.ndarray, is_unordered: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The paper's prior says that a test with a symbol for each state is mostly right.
+
+    It is surer of the baseline, which levels without an order lack.
+    """
+    accurate = np.tile(1 + 14 * np.eye(shape[0], shape[1]), (len(is_square), 1, 1))
+    accurate[~is_unordered, 0, 0] = 30
     return np.where(is_square[:, None, None], accurate, 1)
 
 
@@ -39,7 +44,7 @@ class Categorical(Emissions):
         is_state: [D, K], which states the process of each channel has.
         num_symbols: of each channel; 0 for a measured one.
         fixed: rows (channel, state, symbol, probability) that are known.
-        concentration: of the prior, or None for the default.
+        concentration: of the prior.
         is_shared: whether all clusters have the same probabilities.
     """
 
@@ -57,8 +62,6 @@ class Categorical(Emissions):
         allowed, values = constraints.fixed_rows(
             "fixed_emission", exists, fixed, ("channel", "state")
         )
-        if concentration is None:
-            concentration = _default_concentration(is_state.sum(1) == num_symbols, exists.shape[1:])
         axes = ("channel", "state", "symbol")
         block = dirichlet_block("emission", axes, allowed, concentration, num_clusters)
         has_own = np.arange(num_clusters)[:, None, None, None] < (1 if is_shared else num_clusters)

@@ -11,6 +11,9 @@ from chmm_jax.results.quantities import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent, quoted, span, with_interval
 
+QUANTITIES = ("sensitivity", "specificity", "accuracy")
+"""What says how good a test is. Levels with no order have only the last."""
+
 _MOST_SPELT_OUT, _POOR = 6, 0.65
 
 
@@ -67,6 +70,18 @@ def _spelt_out(fit: Result, channel: int, bands: np.ndarray) -> str:
     return f"{label}, for {raised}: sensitivity {sensitivity}, specificity {specificity}.{exact}"
 
 
+def _by_state(fit: Result, channel: int) -> str:
+    """Describe a channel whose levels have no order by how often each state shows its own."""
+    weights = _results_by_state(fit, channel)
+    rows = pooled(fit.params).emission[:, :, channel, : weights.shape[1], : weights.shape[1]]
+    right = (rows.diagonal(axis1=2, axis2=3) * weights).sum(1) / weights.sum(0)
+    parts = [
+        f"{with_interval(*bands)} when it is truly {quoted(level)}"
+        for level, bands in zip(fit.panel.levels[channel], intervals.bands(right).T, strict=True)
+    ]
+    return f"{name(fit.panel.channels[channel])} is right in {joined(parts, _MOST_SPELT_OUT)}."
+
+
 def _of_many(fit: Result, bands: dict[int, np.ndarray]) -> Iterator[str]:
     for column, measure in enumerate(("Sensitivity", "Specificity")):
         ranked = sorted(bands, key=lambda channel: bands[channel][1, column])
@@ -87,7 +102,7 @@ def _basis(fit: Result, channels: list[int]) -> Iterator[str]:
 
 
 def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterator[str]:
-    drawn = fit.drawn_quantities.of_kind("sensitivity", "specificity")
+    drawn = fit.drawn_quantities.of_kind(*QUANTITIES)
     first, *others = (drawn.where(drawn.labels["cluster"] == m) for m in clusters)
     if others:
         doubts = intervals.doubt_of_sign(np.vstack([x.values - first.values for x in others]))
@@ -103,8 +118,8 @@ def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterato
 
 
 def stated(fit: Result) -> Drawn:
-    """Return the sensitivities and specificities that mean what they say."""
-    drawn = fit.drawn_quantities.of_kind("sensitivity", "specificity")
+    """Return the sensitivities, specificities and accuracies that mean what they say."""
+    drawn = fit.drawn_quantities.of_kind(*QUANTITIES)
     tests = [fit.panel.channels[channel] for channel in fit.testing_channels]
     return drawn.where(drawn.labels["channel"].isin(tests))
 
@@ -114,13 +129,16 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
     panel, tests, found = fit.panel, fit.testing_channels, list[str]()
     is_estimated = fit.model.blocks["emission"].estimated.any((0, 2, 3))
     estimated = np.flatnonzero(is_estimated).tolist()
-    bands = {d: intervals.bands(overall(fit, d)) for d in estimated if d in tests}
+    judged = [d for d in estimated if d in tests]
+    unordered = [d for d in judged if d in fit.model.unordered_channels]
+    bands = {d: intervals.bands(overall(fit, d)) for d in judged if d not in unordered}
     unnamed = [d for d in estimated if d not in tests]
-    if bands:
-        found += _basis(fit, list(bands))
+    if judged:
+        found += _basis(fit, judged)
         spelt = (_spelt_out(fit, channel, own) for channel, own in bands.items())
         found += spelt if len(bands) <= _MOST_SPELT_OUT else _of_many(fit, bands)
-        found += _differing(fit, clusters, list(bands))
+        found += [_by_state(fit, channel) for channel in unordered[:_MOST_SPELT_OUT]]
+        found += _differing(fit, clusters, judged)
         if weak := [name(panel.channels[d]) for d, own in bands.items() if own[1, 0] < _POOR]:
             found.append(
                 f"Either {joined(weak, 3)} is often missed, or it comes and goes; the data cannot tell "
@@ -129,7 +147,7 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
     if unnamed:
         listed = joined([name(panel.channels[d]) for d in unnamed], 4)
         found.append(
-            f"The results of {listed} do not match the states one to one, so they have no sensitivity."
+            f"The results of {listed} do not match the states one to one, so they have no accuracy."
         )
         found += [_commonest_results(fit, channel) for channel in unnamed[:3]]
     if fixed := [name(panel.channels[d]) for d in np.flatnonzero(~is_estimated) if panel.levels[d]]:

@@ -44,7 +44,7 @@ def _traits(fit: Result, clusters: list[int]) -> _Traits:
     drawn, course = fit.drawn_quantities, check["course"].values[:, :, steps]
     others = drawn.where(
         drawn.labels["quantity"].str.match(
-            "coupling|sensitivity|specificity|state_|hazard|ending_(?:rate|prob)"
+            "coupling|sensitivity|specificity|accuracy|state_|hazard|ending_(?:rate|prob)"
         )
     )
     typical = check["typical"].values[:, :, steps] if "typical" in check else course[..., 0, :0]

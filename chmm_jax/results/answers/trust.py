@@ -11,6 +11,7 @@ from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, name, span
 
 _CAUTIONS = {
+    "outlier": "A few readings far from the others bend the fit. The verdict names them.",
     "approximate": "The sampler is approximate, so the estimates may be biased.",
     "modes": "The data allow several different accounts, and these numbers average over them.",
     "misnamed-state": "The fit uses a state for something other than its name says.",
@@ -102,7 +103,7 @@ def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
     points = ends.sub(leaning["median"], axis=0).abs().max(axis=1) * 100
     for kind, is_kind in {
         "a cluster's size": is_size,
-        "a test's accuracy": leaning["quantity"].isin(["sensitivity", "specificity"]),
+        "a test's accuracy": leaning["quantity"].isin(accuracy.QUANTITIES),
     }.items():
         if is_kind.any():
             most = max(round(points[is_kind].max()), 1)
