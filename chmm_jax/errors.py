@@ -22,17 +22,14 @@ class InputError(ValueError):
 
 
 class ReadingWarning(UserWarning):
-    """Reading a table took a guess. The message names it, and the option that settles it.
+    """A stored fit is opened whose results a fault of an earlier release, or a guess of its reader, touched.
+
+    The message says which, and is also in the fit's `panel.warnings`.
 
     Example:
-        >>> import pandas as pd, chmm_jax as cj
-        >>> import warnings
-        >>> table = pd.DataFrame({"id": [1, 1, 2, 2], "visit": [0, 1, 0, 1], "swab": [0, 1, -99, 0]})
-        >>> with warnings.catch_warnings(record=True) as caught:
-        ...     warnings.simplefilter("always", cj.ReadingWarning)
-        ...     panel = cj.read_panel(table, id="id", time="visit", channels=["swab"])
-        >>> "-99" in str(caught[0].message)
-        True
+        >>> import warnings, chmm_jax as cj
+        >>> with warnings.catch_warnings():  # Refuse to open any such fit.
+        ...     warnings.simplefilter("error", cj.ReadingWarning)
     """
 
 

@@ -16,10 +16,11 @@ from chmm_jax.errors import InputError
 from chmm_jax.io import atomic, run_files
 from chmm_jax.io.csv_text import write_csv
 from chmm_jax.io.long_table import long_table
-from chmm_jax.io.reading import read_quietly
+from chmm_jax.io.reading import read_panel
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
+from chmm_jax.panel import recoding
 from chmm_jax.panel.naming import index_of, probability_table, where_followed
 from chmm_jax.panel.panel import as_panel
 from chmm_jax.panel.recoding import count_fitted
@@ -84,7 +85,8 @@ def predict(
     FILE is read like the fitted table, except where options say otherwise.
     """
     fit, given = load(run), {key: value for key, value in given.items() if value is not None}
-    panel = fit.panel if file is None else read_quietly(file, given, fit.panel)
+    like = recoding.reading_only(fit.panel, fit.model)
+    panel = fit.panel if file is None else read_panel(file, like=like, **given)
     files = tuple(f"{name}.csv" for name in _TABLES)
     run_files.protect_inputs([out / name for name in files], [file, fit.panel.source.get("file")])
     run_files.protect_runs(out / name for name in files)

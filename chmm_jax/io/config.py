@@ -12,7 +12,7 @@ import tomli_w
 from chmm_jax.errors import InputError, check_keys, check_positive
 from chmm_jax.io import model_spec
 from chmm_jax.io.posterior_file import check_version
-from chmm_jax.io.reading import read_panel, read_quietly
+from chmm_jax.io.reading import read_panel
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.sampling.settings import Settings
@@ -42,7 +42,7 @@ class Config:
         return Config(**{name: table | given.get(name, {}) for name, table in vars(self).items()})
 
     def panel(self) -> Panel:
-        """Read the data, with every covariate that the model names. Show its `warnings`."""
+        """Read the data, with every covariate that the model names."""
         options = dict(self.data)
         if "file" not in options:
             raise InputError(
@@ -54,7 +54,7 @@ class Config:
             )
         named = (*options.get("covariates", ()), *model_spec.covariate_names(self.model))
         options["covariates"] = list(dict.fromkeys(named))
-        return read_quietly(options.pop("file"), options)
+        return read_panel(options.pop("file"), **options)
 
     def model_for(self, panel: Panel) -> BaseModel:
         """Build the model.

@@ -44,13 +44,13 @@ def check_rows(count: int) -> None:
         raise InputError(f"The table has {count:,} rows, and the limit is {MAX_ROWS:,}. {_SHRINK}.")
 
 
-def check_steps(count: float, step: float, latest: str, odd: str | None = None) -> None:
-    """Refuse a grid with too many steps. `latest` is the visit that ends it, and `odd` any outlier."""
+def check_steps(count: float, step: float, latest: str) -> None:
+    """Refuse a grid with too many steps. `latest` is the visit that ends it."""
     if count > MAX_STEPS:
         raise InputError(
             f"With a step of {step:g} the grid would have {count:,.0f} steps, and the limit is "
             f"{MAX_STEPS:,}. The latest visit is in {latest}. Correct it if it is wrong, or pass a "
-            "larger step= (--step): 86400 turns seconds into days." + (f" {odd}" if odd else "")
+            "larger step= (--step): 86400 turns seconds into days."
         )
 
 

@@ -6,30 +6,22 @@ its places.
 """
 
 import datetime
-import itertools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from chmm_jax.errors import InputError, ReadingWarning
-from chmm_jax.io import limits
+from chmm_jax.errors import InputError
 from chmm_jax.io.reader import repeats, spacing
 from chmm_jax.io.reader.amounts import with_decimal_mark
-from chmm_jax.io.reader.channels import Coded, code_channels
-from chmm_jax.io.reader.covariates import read_covariates
-from chmm_jax.io.reader.ends import read_ends, within_follow_up
-from chmm_jax.io.reader.grid import Grid, build_grid
-from chmm_jax.io.reader.layouts import Visits, read_visits
-from chmm_jax.io.reader.merging import Conflict, Placement
+from chmm_jax.io.reader.assembling import assemble
+from chmm_jax.io.reader.layouts import read_visits
+from chmm_jax.io.reader.merging import Conflict
 from chmm_jax.io.reader.options import Options, resolve
-from chmm_jax.io.reader.own_times import place_visits
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.sources import is_frame, read_table
-from chmm_jax.io.reader.wording import counted, listed, option
+from chmm_jax.io.reader.wording import option
 from chmm_jax.model.families.base import Family
 from chmm_jax.panel.panel import Panel
 
@@ -71,7 +63,7 @@ def read_panel(
 ) -> Panel:
     """Read a table, code its results, and put its visits on a regular time grid or keep their times.
 
-    Whatever was a guess is in `Panel.warnings`, and is also raised as a `ReadingWarning`.
+    Nothing is guessed. `Panel.notes` says what was done, and a table that is ambiguous is refused.
 
     Args:
         source: a data frame of pandas or polars, or the path of a text table, a workbook, or a
@@ -90,8 +82,8 @@ def read_panel(
             entry may be a list of spellings to merge, and the spelling "*" catches every other value.
         missing: more spellings of a missing result or covariate. `"age=99"`, or `{"age": [99]}`, holds for
             one variable.
-        origin: "common" counts steps from the earliest time in the table, and "first-visit" from
-            each individual's own. The default is "common" for numbers, "first-visit" for dates.
+        origin: "common" keeps one clock for all, and "first-visit" counts each individual's time
+            from its entry. The default is "common" for numbers, "first-visit" for dates.
         date_format: a `strptime` format such as "%d/%m/%Y".
         encoding: the encoding of a text file.
         sheet: the sheet of a workbook, by name or by position from 1.
@@ -166,14 +158,6 @@ def read_panel(
         "ignore_columns": ignore_columns,
         "fill_short_rows": fill_short_rows,
     }
-    panel = read_quietly(source, given, like)
-    for text in panel.warnings:
-        warnings.warn(text, ReadingWarning, stacklevel=2)
-    return panel
-
-
-def read_quietly(source: Any, given: dict[str, Any], like: Panel | None = None) -> Panel:
-    """Do what `read_panel` does with the keywords `given`, for a caller that shows the warnings."""
     options = resolve(given, like)
     try:
         return _read(source, options, like)
@@ -188,135 +172,12 @@ def _read(source: Any, options: Options, like: Panel | None) -> Panel:
     visits = read_visits(table, options, like, remarks)
     del table  # Its columns can be large.
     options = spacing.with_step_in_table_units(options, visits)
-    visits, ends = read_ends(visits, options, like, remarks)
-    coded = code_channels(visits, options, like, remarks)
-    has_results = np.any([values >= 0 for values in coded.symbols], axis=0)
-    # A wide table has cells for every time, whether or not the individual came.
-    attended = has_results | (options.layout != "wide")
-    if visits.undated is not None:
-        attended &= ~visits.undated
-    if ends is not None:
-        attended, ends = within_follow_up(visits, ends, attended, has_results, remarks)
-    if options.continuous_time:
-        grid = place_visits(visits, attended, ends, options, like, remarks)
-    else:
-        grid = build_grid(visits, attended, has_results, ends, options, like, remarks)
-    size = len(coded.levels) + 5 * len(visits.processes or [None]) + 24 * len(options.covariates)
-    size += 16 * len(coded.levels) * any(coded.families)
-    limits.check_grid(len(visits.ids), grid.size, size)
-
-    placement = Placement(visits, grid, attended, options.conflicts, by_process=True)
-    observations, measured = _observations(visits, placement, coded, remarks)
-    if placement.has_repeats and (advice := repeats.advice(source, options)):
-        remarks.warn(f"Rows of one individual at one time were merged. {advice}")
-    found = read_covariates(visits, grid, attended, options, like, remarks)
-    kept = _kept(visits.ids, found.lacking, remarks)
-    channel_names, channel_process = _channels(options, visits.processes)
-    record = _record(source, options, grid) | {
-        "visits_merged": placement.merged,
-        "gaps_distorted": grid.distortion,
-        "categories": found.categories,
-        "ordered": found.ordered,
-        "filled": found.filled,
-    }
-    forms = {"date_format": visits.date_format, "visit_unit": visits.visit_unit}
-    timed: dict[str, Any] = {
-        name: getattr(grid, name) for name in ("visit_times", "end_time", "entry_time")
-    }
-    timed["end_cause"] = None if ends is None else ends.cause
-    timed = {name: x[kept] for name, x in timed.items() if x is not None}
-    return Panel(
-        observations[kept],
-        ids=tuple(itertools.compress(visits.ids, (~found.lacking).tolist())),
-        channels=channel_names if like is None else like.channels,
-        levels=coded.levels,
-        times=grid.times,
-        notes=tuple(remarks.notes),
-        source=record | remarks.facts | {name: form for name, form in forms.items() if form},
-        covariates={name: values[kept] for name, values in found.arrays.items()},
-        processes=visits.processes,
-        channel_process=channel_process,
-        warnings=tuple(remarks.warnings),
-        values=None if measured is None else measured[kept],
-        families=() if measured is None else coded.families,
-        causes=() if ends is None else ends.causes,
-        **timed,
-    )
-
-
-def _kept(ids: tuple[str, ...], lacking: np.ndarray, remarks: Remarks) -> np.ndarray | slice:
-    """Return the index of the individuals that are not left out for a gap in a covariate."""
-    if not lacking.any():
-        return slice(None)
-    if lacking.all():
+    panel, has_repeats = assemble(visits, options, like, remarks)
+    if has_repeats and options.conflicts == "error" and (advice := repeats.advice(source, options)):
         raise InputError(
-            f"Every individual lacks a covariate somewhere. Name fewer in {option('covariates')}, or "
-            f"pass {option('covariate_gaps')} with 'carry'."
+            f"Some individuals have two rows with results at one time. {advice} If such rows only repeat "
+            f"each other, pass {option('conflicts')} with 'first'."
         )
-    names = [ids[index] for index in np.flatnonzero(lacking)]
-    remarks.note(
-        f"Left out {len(names):,} of {len(ids):,} individuals for a gap in a covariate: {listed(names)}."
-    )
-    return ~lacking
-
-
-def _observations(
-    visits: Visits, placement: Placement, coded: Coded, remarks: Remarks
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the symbols as [individual, step, channel], and likewise the values of any measured channels."""
-    result = np.empty((*placement.shape, width := len(coded.symbols)), np.int8)
-    measured = np.full(result.shape, np.nan) if any(coded.families) else None
-    set_aside = 0
-    for index, column in enumerate(visits.channels.values()):
-        placed, lost = placement.place(column, coded.symbols[index], remarks)
-        if measured is not None:
-            is_measured = np.array([family is not None for family in coded.families[index::width]])
-            (values, kinds), reading = coded.readings[index], np.maximum(placed, 0) * is_measured
-            measured[..., index], placed = (
-                values[reading],
-                np.where(is_measured, kinds[reading], placed),
-            )
-        result[..., index] = placed
-        set_aside += lost
-    if placement.merged:
-        remarks.note(
-            f"{counted(placement.merged, 'visit')} shared a step with an earlier visit. Each "
-            f"channel kept the value nearest the grid time, which set aside "
-            f"{counted(set_aside, 'differing value')}."
-        )
-    empty = np.flatnonzero(result.reshape(len(result), -1).max(1) < 0)
-    if len(empty):
-        remarks.note(
-            f"There is no result at all for {counted(len(empty), 'individual')}: "
-            f"{listed([visits.ids[index] for index in empty])}."
-        )
-    shape = (*result.shape[:2], -1)
-    return result.reshape(shape), None if measured is None else measured.reshape(shape)
-
-
-def _channels(
-    options: Options, processes: tuple[str, ...] | None
-) -> tuple[tuple[str, ...], tuple[int, ...] | None]:
-    """Return the name of each channel and the process that it reads."""
-    if processes is None:
-        return options.channels, None
-    names = tuple(f"{process}:{name}" for process in processes for name in options.channels)
-    return names, tuple(index for index in range(len(processes)) for _ in options.channels)
-
-
-def _record(source: Any, options: Options, grid: Grid) -> dict[str, Any]:
-    """Return what it takes to read this table again, or another one like it."""
-    record = {
-        "options": options.keywords(),
-        "layout": options.layout,
-        "step": grid.step,
-        "origin": "first-visit" if grid.start is None else "common",
-        "dates": grid.dates,
-    }
-    if options.months and not options.continuous_time:
-        record["unit"] = "month"
-    if grid.start is not None:
-        record["start"] = grid.start
     if not is_frame(source):
-        record["file"] = os.path.abspath(os.path.expanduser(source))
-    return record
+        panel.source["file"] = os.path.abspath(os.path.expanduser(source))
+    return panel

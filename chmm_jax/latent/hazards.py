@@ -6,15 +6,22 @@ followed on.
 
 An "outcome" says what became of an individual between one step and the next: 0 if it was followed on,
 the number of the cause from 1 if it ended, and −1 if no ending could have been seen.
+
+On a grid the hazard is constant within a move, so someone who was at risk for a share f of it, its
+"exposure", was followed on with probability Sᶠ, where S is that of the whole move. An ending after a share
+f < 1 is exactly timed. It has the density −log(S) Sᶠ, times its cause's share of the endings.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import nn
 from jaxtyping import Array, Float, Int
 
 from chmm_jax.latent import joint
 from chmm_jax.numerics import arrays as nx
+
+_NEGLIGIBLE_LOG_ODDS = -30.0
 
 
 class Hazards(NamedTuple):
@@ -61,3 +68,37 @@ def of_outcomes(logs: Float[Array, "1+J ..."], outcomes: Int[Array, "..."]) -> F
     """Take each outcome's entry, and zero for an outcome of −1. They are aligned on their last axes."""
     outcomes = jnp.asarray(outcomes, jnp.int32)[(None,) * (logs.ndim - 1 - outcomes.ndim)]
     return jnp.where(outcomes < 0, 0, nx.pick(logs, jnp.maximum(outcomes, 0)))
+
+
+def for_exposures(
+    log_hazards: Float[Array, "J ..."], outcomes: Int[Array, "..."], exposures: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """On a grid, return what an exposure adds to the log-probability of an outcome over a whole move."""
+    axes = (None,) * (log_hazards.ndim - 1 - outcomes.ndim)
+    outcomes, exposures = jnp.asarray(outcomes)[axes], jnp.asarray(exposures)[axes]
+    log_odds = jnp.maximum(nx.log_total(log_hazards), _NEGLIGIBLE_LOG_ODDS)
+    rate = nn.softplus(log_odds)
+    return (1 - exposures) * rate + jnp.where(
+        (outcomes > 0) & (exposures < 1), jnp.log(rate) - log_odds, 0
+    )
+
+
+def log_probabilities(
+    log_hazards: Float[Array, "J ..."],
+    outcomes: Int[Array, "..."],
+    exposures: Float[Array, "..."] | None,
+) -> Float[Array, "..."]:
+    """On a grid, return the log-probability of each outcome, or the log-density of an exactly timed one."""
+    logs = of_outcomes(log_chances(log_hazards), outcomes)
+    return logs if exposures is None else logs + for_exposures(log_hazards, outcomes, exposures)
+
+
+def chances_within(
+    log_hazards: Float[Array, "J ..."], shares: Float[Array, "..."]
+) -> Float[Array, "1+J ..."]:
+    """On a grid, return the probabilities of being followed on for a share of a move, and of each cause."""
+    logs = log_chances(log_hazards)
+    log_followed = shares[(None,) * (logs.ndim - shares.ndim)] * logs[:1]
+    return jnp.concatenate(
+        [jnp.exp(log_followed), -jnp.expm1(log_followed) * nx.softmax(log_hazards)]
+    )

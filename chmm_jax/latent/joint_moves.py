@@ -142,10 +142,11 @@ class Row(NamedTuple):
     gaps: Any
     outcomes: Any
     hazard_inputs: Any
+    exposures: Any
 
     @classmethod
     def all_of(cls, stack: Stack) -> "Row":
-        return cls(stack.inputs, stack.gaps, stack.outcomes, stack.hazard_inputs)
+        return cls(stack.inputs, stack.gaps, stack.outcomes, stack.hazard_inputs, stack.exposures)
 
 
 class EndingMoves(Moves):
@@ -158,11 +159,11 @@ class EndingMoves(Moves):
         self.plain = JointMoves(arithmetic, stack)
         self.hazards = stack.hazards
 
-    def _log_chances(self, row: Row) -> Float[Array, "1+J S M #N"]:
-        return hazards.log_chances(self.hazards.on_joint_states(self.num_states, row.hazard_inputs))
+    def log_hazards(self, row: Row) -> Float[Array, "J S M #N"]:
+        return self.hazards.on_joint_states(self.num_states, row.hazard_inputs)
 
     def _weighed(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
-        logs = hazards.of_outcomes(self._log_chances(row), row.outcomes)
+        logs = hazards.log_probabilities(self.log_hazards(row), row.outcomes, row.exposures)
         return self.arithmetic.times(values, self.arithmetic.from_logs(logs))
 
     def predict(self, filtered: Array, row: Row) -> Array:
@@ -179,7 +180,7 @@ class EndingMoves(Moves):
         return self.plain.best_next(self._weighed(best, row), row.inputs)
 
     def ending(self, filtered: Array, row: Row) -> Array:
-        chances = self.arithmetic.from_logs(self._log_chances(row)[1:])
+        chances = self.arithmetic.from_logs(hazards.log_chances(self.log_hazards(row))[1:])
         return self.arithmetic.total(self.arithmetic.times(chances, filtered[None]), 1)
 
 
@@ -189,8 +190,8 @@ class TimedMoves(Moves):
     def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
         super().__init__(arithmetic, stack)
         self.stack, self.rows = stack, Row.all_of(stack)
-        is_shared = stack.inputs is None and stack.hazard_inputs is None and not stack.enters_late
-        self.shared = self._flow(Row(None, None, None, None)) if is_shared else None
+        is_shared = stack.inputs is None and stack.hazard_inputs is None
+        self.shared = self._flow(Row(None, None, None, None, None)) if is_shared else None
         self.last_rates = None
         if stack.hazards is not None and stack.outcomes is not None:
             outcomes, inputs = jnp.asarray(stack.outcomes, jnp.int32), stack.hazard_inputs
@@ -209,8 +210,6 @@ class TimedMoves(Moves):
         log_hazards = log_rates[:0]
         if stack.hazards is not None:
             log_hazards = stack.hazards.on_joint_states(self.num_states, row.hazard_inputs)
-            if stack.enters_late:
-                log_hazards = jnp.where(row.outcomes[None, None, None] < 0, -jnp.inf, log_hazards)
         return Flow(self.arithmetic, self.num_states, log_rates, log_hazards)
 
     def _times_last_rate(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:

@@ -40,7 +40,7 @@ class Stack:
         evidence: the exponential of `log_evidence`, where that is cheaper to look up than to compute.
         gaps: in continuous time, the time from each step to the next. The transition then holds log-rates.
         hazards, outcomes, hazard_inputs: those of the end of follow-up, or None; see `hazards`.
-        enters_late: whether an outcome of −1 can come before the others.
+        exposures: on a grid, if some ends lie between two steps; see `hazards`.
 
     Only the passes on the joint state read the last five. `ending_process` serves the other kernels.
     """
@@ -58,7 +58,7 @@ class Stack:
     hazards: Hazards | None = None
     outcomes: Int[Array, "T N"] | None = None
     hazard_inputs: Float[Array, "T Q N"] | None = None
-    enters_late: bool = dataclasses.field(default=False, metadata={"static": True})
+    exposures: Float[Array, "T N"] | None = None
 
     @property
     def num_candidates(self) -> int:
@@ -231,7 +231,7 @@ def map_over_stack(
     if len(stack.lengths) <= _WHOLE_UP_TO * size:
         return function(rng_key, stack, tree)
     names = ["log_evidence", "evidence", "log_scale", "lengths", "inputs"]
-    names += ["gaps", "outcomes", "hazard_inputs"]
+    names += ["gaps", "outcomes", "hazard_inputs", "exposures"]
     names += ["log_initial"] * (stack.log_initial.shape[-1] > 1)
 
     def on_tile(key: PRNGKeyArray, parts: tuple[dict[str, Any], Any]) -> Any:

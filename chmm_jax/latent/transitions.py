@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent import joint
+from chmm_jax.latent import hazards, joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
@@ -27,6 +27,8 @@ Matrices = Callable[[Arithmetic], Array]
 
 _MAX_TABULATED = 4096
 _MAX_GROUP_STATES = 256
+LOG_LARGEST_DENSITY = 6.0
+"""An ending's density is divided by e to this power, so that it can stand in a row that sums to one."""
 
 
 class Moves(NamedTuple):
@@ -279,10 +281,44 @@ class Tabulated(Evaluator):
         return own, nx.total(jnp.where(target == process, 0, others))
 
 
+def over_exposures(
+    logs: Float[Array, "C K *batch"],
+    previous: Int[Array, " C *batch"],
+    inputs: Float[Array, "Q ..."],
+) -> Float[Array, "C K *batch"]:
+    """Correct the row of an `ending_process` for the part of the move in which the individual was at risk.
+
+    The last two inputs are that exposure, and whether an ending then came at an exact time.
+    """
+    exposure, is_timed, is_followed = inputs[-2], inputs[-1] > 0, previous[-1] == 0
+    log_hazards = jnp.where(is_followed[None], logs[-1, 1:] - logs[-1, :1], 0)
+    densities = logs[-1, 1:] + hazards.for_exposures(log_hazards, is_timed, exposure)[None]
+    densities = jnp.where(is_followed[None], densities - LOG_LARGEST_DENSITY, -jnp.inf)
+    timed = jnp.concatenate([jnp.log1p(-nx.total(jnp.exp(densities)))[None], densities])
+    own = jnp.where(is_timed[None], timed, nx.log(hazards.chances_within(log_hazards, exposure)))
+    return logs.at[-1].set(jnp.where((is_followed & (exposure < 1))[None], own, logs[-1]))
+
+
+class OverExposures(Evaluator):
+    """An additive transition whose last process is the ending, where some ends lie between two steps."""
+
+    def __init__(self, additive: Grouped) -> None:
+        super().__init__(additive.num_states, additive.width)
+        self.additive = additive
+
+    def log_probabilities(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+    ) -> Float[Array, "C K *batch"]:
+        logs = self.additive.log_probabilities(previous, candidate, inputs)
+        return over_exposures(logs, previous, inputs)
+
+
 def direct(stack: Stack, group_states: int = 1) -> Evaluator:
     """Return an evaluator that tabulates at most `group_states` states of its sources together."""
     if isinstance(stack.transition, AdditiveTransition):
-        return Grouped(stack.transition, stack.num_states, group_states)
+        additive = Grouped(stack.transition, stack.num_states, group_states)
+        has_ending_process = stack.hazards is None and stack.exposures is not None
+        return OverExposures(additive) if has_ending_process else additive
     return Mapped(stack.transition, stack.num_states, stack.log_evidence.shape[2])
 
 

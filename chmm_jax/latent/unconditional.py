@@ -21,7 +21,7 @@ class Ends(NamedTuple):
     Attributes:
         cause: from 1, or 0 if none came while the outcomes of the stack were at least 0.
         step: the last one before the cause, or the last of all if none came.
-        elapsed: the time from that step to the cause. On a grid it is one.
+        elapsed: the time from that step to the cause; on a grid, as a share of the move.
     """
 
     cause: Int[Array, " N"]
@@ -59,8 +59,15 @@ def _ends_on_the_grid(rng_key: PRNGKeyArray, stack: Stack, choice: Array, paths:
         stack.hazards.along(paths.swapaxes(0, 1), choice, stack.hazard_inputs)
     )
     drawn = nx.categorical(nx.uniforms(rng_key, logs.shape[1:], logs.dtype), jnp.exp(logs))
-    cause, step = _first_cause(jnp.where(stack.outcomes < 0, 0, drawn))
-    return Ends(cause, step, (cause > 0).astype(logs.dtype))
+    # Given an ending, its time within the move is exponential and cut off at the next step.
+    uniform = nx.uniforms(jax.random.fold_in(rng_key, 1), drawn.shape, logs.dtype)
+    shares = jnp.log1p(uniform * jnp.expm1(logs[0])) / jnp.minimum(logs[0], -1e-30)
+    is_at_risk = stack.outcomes >= 0
+    if stack.exposures is not None:
+        is_at_risk &= shares <= stack.exposures
+    cause, step = _first_cause(jnp.where(is_at_risk, drawn, 0))
+    elapsed = jnp.take_along_axis(shares, step[None], 0)[0].clip(1e-4, 1)
+    return Ends(cause, step, jnp.where(cause > 0, elapsed, 0))
 
 
 def _time_of_ending(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from chmm_jax.latent import flow, hazards, rates
 from chmm_jax.model.rounding import Ladder
@@ -19,11 +19,10 @@ _JUMPS_IN_A_SHORT_TIME = 0.25
 
 
 class Arms(NamedTuple):
-    """All that the moves of each arm depend on. `is_waiting` marks those in which no ending can come."""
+    """All that the moves of each arm depend on."""
 
     transition_covariates: Float[Any, "Q arm"] | None = None
     ending_covariates: Float[Any, "Q arm"] | None = None
-    is_waiting: Bool[Any, " arm"] | None = None
 
     @property
     def size(self) -> int:
@@ -34,10 +33,7 @@ def log_hazards(model: BaseModel, params: Any, arms: Arms) -> Float[Array, "J S 
     """Return the log-hazards in every joint state. Without causes the first axis is empty."""
     if model.endings is None:
         return jnp.zeros((0, model.num_joint_states, model.num_clusters, 1), params.weights.dtype)
-    logs = model.endings.hazards(params).on_joint_states(model.num_states, arms.ending_covariates)
-    if arms.is_waiting is None:
-        return logs
-    return jnp.where(arms.is_waiting[None, None, None], -jnp.inf, logs)
+    return model.endings.hazards(params).on_joint_states(model.num_states, arms.ending_covariates)
 
 
 def generators(model: BaseModel, params: Any, arms: Arms) -> Float[Array, "arm M S+J S+J"]:

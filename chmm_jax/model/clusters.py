@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from chmm_jax.errors import InputError, concrete
 from chmm_jax.latent import ending_process, markov
 from chmm_jax.latent.hmm import CoupledHMM
-from chmm_jax.latent.stack import Stack, hmm_of
+from chmm_jax.latent.stack import Stack
 from chmm_jax.model import evidence
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
@@ -100,7 +100,7 @@ def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
         hazards=model.endings.hazards(params) if model.endings else None,
         outcomes=data.outcomes,
         hazard_inputs=data.ending_covariates,
-        enters_late=data.enters_late,
+        exposures=data.exposures,
     )
 
 
@@ -141,7 +141,7 @@ def cluster_hmm(
         )
     if (known := concrete(cluster)) is not None and known not in np.arange(model.num_clusters):
         raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
-    hmm = hmm_of(ending_process.widened(stack_of_clusters(model, params, data).candidate(cluster)))
+    hmm = ending_process.as_hmm(stack_of_clusters(model, params, data).candidate(cluster))
     if data.is_invalid is not None:
         is_invalid = data.is_invalid[:, None, None, None]
         hmm = hmm._replace(log_evidence=jnp.where(is_invalid, jnp.nan, hmm.log_evidence))

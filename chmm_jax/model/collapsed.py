@@ -162,7 +162,8 @@ def _by_covariates(data: Data, *covariates: np.ndarray | None) -> list[np.ndarra
 
 def distinct(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Return the first of each set of identical individuals, and the set of each individual."""
-    columns = [leaf.reshape(-1, leaf.shape[-1]).T for leaf in jax.tree.leaves(data)]
+    leaves = jax.tree.leaves(dataclasses.replace(data, places=None))
+    columns = [leaf.reshape(-1, leaf.shape[-1]).T for leaf in leaves]
     rows = np.concatenate([np.ascontiguousarray(c).view(np.uint8) for c in columns], axis=1)
     _, first, which = np.unique(
         rows.view(f"V{rows.shape[1]}"), return_index=True, return_inverse=True

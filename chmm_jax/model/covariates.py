@@ -25,6 +25,9 @@ class Covariate:
         center: the value at which it has no effect; 0 if never filled in.
         scale: the change whose effect has the prior `Priors.effect`; 1 if never filled in.
         levels: the categories, if it is categorical. Each but the first is a term.
+        rises_by: if it rises with the clock, as age does, how much it does in one unit of time, or on a grid
+            in one step. It then rises between visits too, and after the last. If this is never filled in,
+            it rises only if a panel says so.
 
     Example:
         >>> import chmm_jax as cj
@@ -38,16 +41,18 @@ class Covariate:
     center: float | None = None
     scale: float | None = None
     levels: tuple[str, ...] | None = None
+    rises_by: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise InputError(f"A covariate's name is {self.name!r}. Pass a string.")
         if self.scale is not None:
             check_positive(f"The scale of {self.name}", self.scale)
-        if self.center is not None and not (
-            isinstance(self.center, int | float | np.number) and np.isfinite(self.center)
-        ):
-            raise InputError(f"The center of {self.name} is {self.center!r}. Pass a finite number.")
+        for field in ("center", "rises_by"):
+            if (value := getattr(self, field)) is not None and not (
+                isinstance(value, int | float | np.number) and np.isfinite(value)
+            ):
+                raise InputError(f"The {field} of {self.name} is {value!r}. Pass a finite number.")
         if self.levels is not None:
             object.__setattr__(self, "levels", levels := tuple(map(str, self.levels)))
             if len(set(levels)) != len(levels) or len(levels) < 2:

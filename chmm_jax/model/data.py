@@ -1,8 +1,8 @@
 """The data as the likelihood and the sweep read them, with individuals on the last axis.
 
-Three masks say what counts. A result is `observed` if it is not missing. A step is `at_risk` if it lies
-within its individual's series, so that the hidden states move there, seen or not. An individual is
-`included` unless it only fills up a tile or a device, or is held out of a fit.
+Step 0 is each individual's entry. Three masks say what counts. A result is `observed` if it is not missing.
+A step is `at_risk` if it lies within its individual's series, so that the hidden states move there, seen or
+not. An individual is `included` unless it only fills up a tile or a device, or is held out of a fit.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from chmm_jax.model.timeline import at_steps
 from chmm_jax.numerics import devices
 
 _MOST_PLAIN_TERMS = 2**18
@@ -56,7 +57,10 @@ class Data:
         outcomes: what became of each individual before the next step, as in `latent.hazards`; or None. A
             series then has a last step for its end.
         ending_covariates: centred, or None.
-        enters_late: whether the outcomes of some individuals begin after step 0.
+        exposures: on a grid, the share of each move for which the individual was at risk; or None if nobody's
+            end lies between two steps.
+        places: for each step of the data as they were given, the step that it is here, or −1 before entry.
+            None if they are the same. They differ after a late entry, and where knots were added.
     """
 
     symbols: Int[Any, "T D N"]
@@ -74,7 +78,8 @@ class Data:
     gaps: Float[Any, "T N"] | None = None
     outcomes: Int[Any, "T N"] | None = None
     ending_covariates: Float[Any, "T Q N"] | None = None
-    enters_late: bool = dataclasses.field(default=False, metadata={"static": True})
+    exposures: Float[Any, "T N"] | None = None
+    places: Int[Any, "given N"] | None = None
 
     @property
     def is_categorical(self) -> bool:
@@ -111,10 +116,19 @@ class Data:
         """Whether a sum of log-probabilities over all these data is too coarse in float32."""
         return self.symbols.size * devices.count(self.axis_name) > _MOST_PLAIN_TERMS
 
+    @property
+    def num_given_steps(self) -> int:
+        return len(self.symbols if self.places is None else self.places)
+
+    def at_given_steps(self, array: Any, blank: float) -> Any:
+        """Take an array [N, T, ...] to the steps of the data as they were given; `blank` before entry."""
+        return array if self.places is None else at_steps(array, self.places.T, blank)
+
     def median_follow_up(self) -> float:
         """Return the median time of the series that last at all; on a grid in steps, and 1 if none does."""
         is_move = np.arange(1, len(self.symbols) + 1)[:, None] < self.lengths
-        spans = (is_move if self.gaps is None else is_move * self.gaps).sum(0, dtype=float)
+        durations = next((x for x in (self.gaps, self.exposures) if x is not None), 1)
+        spans = (is_move * durations).sum(0, dtype=float)
         return float(np.median(spans[spans > 0])) if spans.any() else 1.0
 
     def while_followed(self, paths: Int[Array, "T C N"]) -> Int[Array, "T C N"]:
@@ -150,6 +164,7 @@ class Data:
         return dataclasses.replace(
             data,
             outcomes=taken(self.outcomes[:, None], -1)[:, 0],
+            exposures=None if self.exposures is None else taken(self.exposures[:, None], 1)[:, 0],
             ending_covariates=None
             if covariates is None
             else covariates[steps.clip(0, len(covariates) - 1)],
@@ -172,6 +187,7 @@ class Data:
             log_evidence=None if own is None else xp.where(cells[None, None], 0, own),
             lengths=xp.where(individuals, 0, self.lengths),
             outcomes=None if self.outcomes is None else xp.where(cells[0], -1, self.outcomes),
+            exposures=None if self.exposures is None else xp.where(cells[0], 1, self.exposures),
             labels=None if self.labels is None else xp.where(individuals, -1, self.labels),
             is_left_out=individuals | ~self.included,
         )

@@ -133,8 +133,11 @@ def _outcome_logs(model: BaseModel, params: Any, data: Data) -> Float[Array, "V 
     logs = (
         in_each(None)[:, None] if covariates is None else jax.vmap(in_each, out_axes=1)(covariates)
     )
-    logs = fences.materialise(hazards.log_chances(logs.swapaxes(2, 3)))
-    return fences.materialise(hazards.of_outcomes(logs, jnp.asarray(data.outcomes)[:, None, None]))
+    logs, outcomes = logs.swapaxes(2, 3), jnp.asarray(data.outcomes)[:, None, None]
+    found = hazards.of_outcomes(fences.materialise(hazards.log_chances(logs)), outcomes)
+    if data.exposures is not None:
+        found += hazards.for_exposures(logs, outcomes, data.exposures[:, None, None])
+    return fences.materialise(found)
 
 
 def _scan(step: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:

@@ -122,7 +122,7 @@ def sample_latent(
 
     With each draw of `collapsed_nuts` this gives a draw from the joint posterior. States are drawn
     at all T steps, also after an individual's last observation. With causes they are −1 once
-    follow-up has ended. `cj.prepare` describes the other arguments.
+    follow-up has ended, as they are before entry. `cj.prepare` describes the other arguments.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -139,6 +139,7 @@ def sample_latent(
     )
     joint.check_joint_size(model.num_states, "sample_latent")
     drawn, states = _sample_latent(rng_key, model, params, data)
+    states = data.at_given_steps(states, -1)
     shape: Any = getattr(observations, "shape", ())
     steps = shape[1] if len(shape) == 3 else None  # The ends may have added some.
     return drawn, states[:, :steps]

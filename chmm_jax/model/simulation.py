@@ -17,10 +17,12 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.containers import unpack
 from chmm_jax.model.inputs.forms import Covariates, Labels, Times
 from chmm_jax.model.inputs.preparing import prepare
-from chmm_jax.model.inputs.timing import checked_times, namespace
+from chmm_jax.model.inputs.timing import checked_times
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
+from chmm_jax.model.timeline import namespace
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, tiles
 
 
@@ -106,7 +108,8 @@ def simulate(
         xp.where(is_followed, observations, np.nan if model.families else -1),
         jnp.where(is_followed, states, -1),
         simulated.labels,
-        namespace(clock, step).take_along_axis(clock, step, 1)[:, 0] + ends.elapsed,
+        namespace(clock, step).take_along_axis(clock, step, 1)[:, 0]
+        + (ends.elapsed if model.continuous_time else ends.cause > 0),
         ends.cause,
     )
 
@@ -147,7 +150,8 @@ def simulate_like(
 ) -> tuple[Simulation, Ends | None]:
     """Simulate every step of the individuals in `data`, ignoring what they showed and how they ended.
 
-    An ending can come wherever `data` has an outcome. The steps after it are filled all the same.
+    An ending can come wherever `data` has an outcome. The steps after it are filled all the same. The steps
+    are those of the data as they were given, and before entry the states are −1.
     """
     label_key, state_key, symbol_key = jax.random.split(rng_key, 3)
     stack = clusters.stack_of_clusters(model, params, data)
@@ -157,4 +161,20 @@ def simulate_like(
     observed = model.emissions.draw(
         symbol_key, params, data, labels, paths[:, np.array(model.channel_process)]
     )
-    return Simulation(jnp.moveaxis(observed, -1, 0), jnp.moveaxis(paths, -1, 0), labels), ends
+    observed, states = (
+        data.at_given_steps(jnp.moveaxis(x, -1, 0), blank)
+        for x, blank in ((observed, 0), (paths, -1))
+    )
+    return Simulation(observed, states, labels), ends and _at_given_steps(ends, data)
+
+
+def _at_given_steps(ends: Ends, data: Data) -> Ends:
+    """Count each ending from the last given step before it."""
+    if data.places is None:
+        return ends
+    step = (data.places <= ends.step[None]).sum(0) - 1
+    if data.gaps is None:
+        return ends._replace(step=step)
+    steps, first = nx.positions(len(data.gaps), 1), jnp.take_along_axis(data.places, step[None], 0)
+    between = jnp.where((steps >= first) & (steps < ends.step[None]), data.gaps, 0).sum(0)
+    return Ends(ends.cause, step, ends.elapsed + between)

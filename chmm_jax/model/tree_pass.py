@@ -66,15 +66,22 @@ def _log(probabilities: Array) -> Array:
 
 
 def _log_chances_of_causes(model: BaseModel, params: Any, patterns: Data) -> Array:
-    """Return [pattern, M, S]: the log-probability or the log-rate of each pattern's cause."""
+    """Return [pattern, M, S]: the log-probability or the log-rate of each pattern's cause.
+
+    The matrices hold the chance of being followed on for a whole move, so any exposure counts here too.
+    """
     assert patterns.outcomes is not None
     covariates = None if patterns.ending_covariates is None else patterns.ending_covariates[0]
-    logs = arms.log_hazards(model, params, arms.Arms(ending_covariates=covariates))
-    logs = logs if model.continuous_time else hazards.log_chances(logs)[1:]
+    log_hazards = arms.log_hazards(model, params, arms.Arms(ending_covariates=covariates))
+    logs = log_hazards if model.continuous_time else hazards.log_chances(log_hazards)[1:]
     is_cause = jax.nn.one_hot(patterns.outcomes[0] - 1, len(logs), dtype=logs.dtype)
     if covariates is None:
-        return jnp.einsum("pj,jsm->pms", is_cause, logs[..., 0], precision="highest")
-    return nx.total(is_cause.T[:, None, None] * logs).T
+        found = jnp.einsum("pj,jsm->pms", is_cause, logs[..., 0], precision="highest")
+    else:
+        found = nx.total(is_cause.T[:, None, None] * logs).T
+    if patterns.exposures is None:
+        return found
+    return found + hazards.for_exposures(log_hazards, patterns.outcomes[0], patterns.exposures[0]).T
 
 
 def _log_evidence(model: BaseModel, params: Any, patterns: Data) -> Array:

@@ -33,6 +33,7 @@ _OF_THE_SERIES: Any = (
     "ending_covariates",
     "gaps",
     "outcomes",
+    "exposures",
 )
 
 
@@ -175,15 +176,9 @@ def _arms(data: Data) -> tuple[Arms, np.ndarray]:
     both, count = (data.transition_covariates, data.ending_covariates), len(data.lengths)
     parts = [np.hstack(list(x[:1] if data.gaps is None else x)) for x in both if x is not None]
     columns, arm = _distinct_columns(np.vstack(parts) if parts else None, count)
-    arm, is_waiting = np.broadcast_to(arm.reshape(-1, count), (len(data.symbols), count)), None
-    if data.enters_late:
-        is_waiting = np.tile([False, True], arm.max() + 1)
-        columns = columns if columns is None else np.repeat(columns, 2, 1)
-        arm = 2 * arm + (data.outcomes == -1)
+    arm = np.broadcast_to(arm.reshape(-1, count), (len(data.symbols), count))
     of_moves = None if both[0] is None else columns[: both[0].shape[1]]
-    return Arms(
-        of_moves, None if both[1] is None else columns[-both[1].shape[1] :], is_waiting
-    ), arm
+    return Arms(of_moves, None if both[1] is None else columns[-both[1].shape[1] :]), arm
 
 
 def _route(data: Data, shown: np.ndarray, rounded: Rounded | None) -> tuple[np.ndarray, ...]:
@@ -207,10 +202,12 @@ def _patterns(data: Data) -> tuple[Data, np.ndarray]:
     is_visit, causes, endings = data.has_results, _causes(data), None
     blank = data.at_steps(np.array([-1])).take(np.array([0]))
     if causes is not None:
-        is_visit, on_hazards = is_visit | (causes > 0), data.ending_covariates
-        if on_hazards is not None:  # They are those of the move that ends in the cause.
-            on_hazards = np.roll(on_hazards, data.gaps is not None, axis=0) * (causes[:, None] > 0)
-        endings = causes[:, None], on_hazards
+        unexposed = None if data.exposures is None else 1 - data.exposures[:, None]
+        ends = causes > 0 if unexposed is None else (causes > 0) | (unexposed[:, 0] > 0)
+        is_visit, on_hazards = is_visit | ends, data.ending_covariates
+        if on_hazards is not None:  # They are those of the move in which follow-up ends.
+            on_hazards = np.roll(on_hazards, data.gaps is not None, axis=0) * ends[:, None]
+        endings = causes[:, None], on_hazards, unexposed
     results = jax.tree.map(
         lambda nothing, x: np.hstack([nothing[0], x.swapaxes(0, 1)[:, is_visit]]),
         (
@@ -228,7 +225,10 @@ def _patterns(data: Data) -> tuple[Data, np.ndarray]:
     patterns = Data(symbols.astype(np.int32), np.ones(len(first), np.int32), readings=readings)
     if endings is not None:
         patterns = dataclasses.replace(
-            patterns, outcomes=endings[0][0], ending_covariates=endings[1]
+            patterns,
+            outcomes=endings[0][0],
+            ending_covariates=endings[1],
+            exposures=None if endings[2] is None else 1 - endings[2][0],
         )
     return patterns, shown
 

@@ -46,10 +46,10 @@ def time_of_steps(panel: Panel) -> tuple:
 def on_the_grid(dataset: Labelled, panel: Panel) -> Labelled:
     """Give each step its time, and mark those that lie outside an individual's own results.
 
-    With endings or in continuous time, `followed` marks the steps that are worth a row in a table.
+    With endings, late entries or in continuous time, `followed` marks the steps that get a row in a table.
     """
     marks = {"extrapolated": panel.extrapolated()}
-    if panel.causes or panel.continuous_time:
+    if panel.causes or panel.continuous_time or panel.entry_places.any():
         marks["followed"] = panel.followed()
     coordinates = {name: (("individual", "step"), x) for name, x in marks.items()}
     return dataset.assign_coords({"time": time_of_steps(panel), **coordinates})

@@ -1,6 +1,7 @@
 """A panel: coded observations, with the names that the user knows them by."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -12,9 +13,17 @@ from chmm_jax.model.families.base import Family
 from chmm_jax.model.inputs.gathering import Arrays, gather, series_lengths
 from chmm_jax.model.inputs.observations import check_levels
 from chmm_jax.model.inputs.preparing import prepare
-from chmm_jax.model.inputs.timing import UNTIMED, Timing, last_steps
+from chmm_jax.model.inputs.timing import (
+    ROUNDING,
+    UNTIMED,
+    Timing,
+    at_risk_until,
+    last_steps,
+    nearest_step,
+)
 from chmm_jax.model.named_constraints import Names
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.model.timeline import Timeline, at_steps
 from chmm_jax.panel.reporting_grid import reporting_times
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
@@ -39,17 +48,20 @@ class Panel:
         processes: the name of each process, if the table has a row for each.
         channel_process: in that case, the process that each channel reads.
         labels: [individual], each one's known cluster or −1.
-        warnings: what reading had to guess, each with the option that settles it.
+        warnings: only in a fit that an earlier release stored: what that release guessed or got wrong.
         orders: the categories of each covariate that was passed as a categorical, in their order.
         values: [individual, step, channel], those of the measured channels and NaN elsewhere; or None.
         families: each channel's `Family`, or None if it is categorical. Empty if all are.
         visit_times: in continuous time [individual, step], each step's own time, and NaN after the last; or
-            None. The steps are the visits, after one at the origin if they begin later, and before one at
-            any `end_time`.
+            None. The steps are the visits, after one at entry if they begin later, and before one at any
+            `end_time`.
         causes: the names of the causes that end follow-up.
         end_time, end_cause: [individual], when follow-up ended, on the clock of `times`, and the
             number of its cause from 1, or 0 if it simply stopped. Both are None without causes.
-        entry_time: [individual], the time of each first row, before which no ending can be seen; or None.
+        entry_time: [individual], when follow-up began, and with it the model; or None for the first step. On
+            a grid, an individual's steps count from there, and each is listed at the nearest of `times`.
+        rising: for the covariates that rise with the clock, such as age, how much they do in a unit of time.
+        recorded: if visits fell between the steps of a grid, the same results at their own times; or None.
 
     Example:
         >>> import pandas as pd, chmm_jax as cj
@@ -81,6 +93,8 @@ class Panel:
     end_time: np.ndarray | None = None
     end_cause: np.ndarray | None = None
     entry_time: np.ndarray | None = None
+    rising: dict[str, float] = dataclasses.field(default_factory=dict)
+    recorded: "Panel | None" = None
 
     def __post_init__(self) -> None:
         shape = (len(self.ids), self.num_steps, len(self.channels))
@@ -99,28 +113,62 @@ class Panel:
         return len(self.times) if self.visit_times is None else self.visit_times.shape[1]
 
     @property
+    def entries(self) -> np.ndarray:
+        """[individual], the time at which follow-up began."""
+        if self.entry_time is not None:
+            return self.entry_time
+        if self.visit_times is not None:
+            return np.fmin.reduce(self.visit_times, axis=1)
+        return np.full(len(self.ids), self.times[0])
+
+    @property
+    def entry_places(self) -> np.ndarray:
+        """[individual], which of `times` is nearest to each entry."""
+        return nearest_step((self.entries - self.times[0]) / self.step).astype(np.int32)
+
+    @functools.cached_property
     def step_times(self) -> np.ndarray:
-        """[individual, step], the time of every step."""
+        """[individual, step], the time of every step. On a grid one of them is each individual's entry."""
         if self.visit_times is not None:
             return self.visit_times
+        shifts = self.entries - self.times[self.entry_places]
+        if (abs(shifts) > ROUNDING * self.step).any():
+            return self.times + shifts[:, None]
         return np.broadcast_to(self.times, (len(self.ids), len(self.times)))
+
+    @property
+    def model_time_unit(self) -> float:
+        """What a model counts as one unit of time: on a grid a step, and else one of the table's."""
+        return 1.0 if self.continuous_time else self.step
 
     @property
     def timing(self) -> Timing:
         """The times and the ends as a model takes them."""
-        end, entry = self.end_time, self.entry_time
-        if not self.continuous_time:
-            end, entry = (
-                None if x is None else (x - self.times[0]) / self.step for x in (end, entry)
+        if self.continuous_time:
+            return Timing(
+                np.maximum(self.step_times, self.entries[:, None]), self.end_time, self.end_cause
             )
-        return Timing(self.visit_times, end, self.end_cause, entry)
+        end = self.end_time
+        if end is not None:
+            end = np.minimum(
+                self.entry_places + (end - self.entries) / self.step, self.num_steps - 1
+            )
+        return Timing(None, end, self.end_cause, self.entry_places)
 
-    @property
-    def entries(self) -> np.ndarray:
-        """[individual], the time from which an ending could have been seen."""
-        return (
-            np.fmin.reduce(self.step_times, axis=1) if self.entry_time is None else self.entry_time
-        )
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        """Each individual's entry, rows, covariates and end, in the table's units."""
+        end, cause = self.end_time, self.end_cause
+        if end is None or cause is None:
+            times = np.fmax.accumulate(self.step_times, axis=1)
+            end = at_steps(times, np.maximum(self.lengths - 1, 0)[:, None])[:, 0]
+            end, cause = np.fmax(end, self.entries), np.zeros(len(end), np.int32)
+        elif not self.continuous_time:
+            timing = self.timing
+            end = end + self.step * np.round(
+                at_risk_until(timing, self.lengths - 1) - timing.end_time
+            )
+        return Timeline(self.step_times, self.entries, end, cause, self.covariates, self.rising)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -128,14 +176,22 @@ class Panel:
         lengths = series_lengths(self.observations)
         return lengths if self.end_time is None else last_steps(self.timing, lengths) + 1
 
+    def has_entered(self) -> np.ndarray:
+        """Mark [individual, step] the steps that exist, from entry on."""
+        if self.continuous_time:
+            return self.step_times >= self.entries[:, None]
+        return np.arange(self.num_steps) >= self.entry_places[:, None]
+
     def followed(self) -> np.ndarray:
-        """Mark [individual, step] the steps that exist, up to any end of follow-up but not at a cause."""
-        exists = np.isfinite(self.step_times)
-        if self.end_cause is None:
+        """Mark [individual, step] the steps from entry to any end of follow-up, but not one at a cause."""
+        exists, steps = self.has_entered(), np.arange(self.num_steps)
+        if self.end_time is None or self.end_cause is None:
             return exists
         # In continuous time, an end on the day of a visit would list that day twice.
         exists &= ~(np.diff(self.step_times, prepend=-np.inf) == 0)
-        return exists & (np.arange(self.num_steps) < (self.lengths - (self.end_cause > 0))[:, None])
+        is_before_end = self.step_times <= self.end_time[:, None] + ROUNDING * self.step
+        exists &= is_before_end | (steps < series_lengths(self.observations)[:, None])
+        return exists & (steps < (self.lengths - (self.end_cause > 0))[:, None])
 
     @property
     def channel_families(self) -> tuple[Family | None, ...]:
@@ -189,28 +245,33 @@ class Panel:
         return prepare(model, self)
 
     def with_steps(self, count: int) -> "Panel":
-        """Return the panel on a shorter or a longer grid, whose new steps have no results.
-
-        Covariates keep their last value there, but the time itself goes on.
-        """
+        """Return the panel on a shorter or a longer grid, whose new steps have no results."""
         columns = np.minimum(np.arange(count), len(self.times) - 1)
         elapsed = self.step * (np.arange(count) - columns)
-        covariates = {
-            name: x if x.ndim == 1 else x[:, columns] for name, x in self.covariates.items()
-        }
-        for name, values in covariates.items():
-            if self.is_clock(name) and values.ndim == 2 and values.dtype.kind == "f":
-                covariates[name] = values + elapsed
         observations = np.where(elapsed[:, None] > 0, -1, self.observations[:, columns])
-        times = self.times[columns] + elapsed
         measured = (
             None
             if self.values is None
             else np.where(observations < 0, np.nan, self.values[:, columns])
         )
         return dataclasses.replace(
-            self, observations=observations, times=times, covariates=covariates, values=measured
+            self,
+            observations=observations,
+            times=self.times[columns] + elapsed,
+            covariates=self.timeline.covariates_at(self.step_times[:, columns] + elapsed),
+            values=measured,
         )
+
+    def with_rises_of(self, model: BaseModel) -> "Panel":
+        """Return the panel in which the covariates rise as the model says, where it does."""
+        rising = self.rising | {
+            covariate.name: covariate.rises_by / self.model_time_unit
+            for role in ROLES
+            for covariate in model.covariates(role)
+            if covariate.rises_by is not None
+        }
+        rising = {name: rise for name, rise in rising.items() if rise and name in self.covariates}
+        return dataclasses.replace(self, rising=rising)
 
     def extrapolated(self) -> np.ndarray:
         """Mark [individual, step] the steps before an individual's first result and after the last."""
@@ -298,14 +359,18 @@ def as_panel(
         )
     panel = data if isinstance(data, Panel) else _unnamed(arrays, model)
     orders = {name: order for name, order in panel.orders.items() if name not in set(given)}
+    if (recorded := panel.recorded) is not None:
+        own = {name: x for name, x in recorded.covariates.items() if name not in set(given)}
+        recorded = dataclasses.replace(recorded, covariates=own)
     return dataclasses.replace(
         panel,
         observations=arrays.observations,
         covariates=panel.covariates | arrays.covariates,
         labels=arrays.labels,
-        warnings=panel.warnings + arrays.warnings,
         orders=orders | arrays.categories,
-    )
+        rising={name: rise for name, rise in panel.rising.items() if name not in set(given)},
+        recorded=recorded,
+    ).with_rises_of(model)
 
 
 def _unnamed(arrays: Arrays, model: BaseModel) -> Panel:

@@ -1,10 +1,12 @@
 """Brings new data into the coding of a fit."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
 from chmm_jax.errors import InputError, first_index
+from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.reporting_grid import reporting_times
 
@@ -22,7 +24,23 @@ def named_like(panel: Panel, fitted: Panel) -> Panel:
         levels=fitted.levels,
         processes=fitted.processes,
         times=times,
+        rising={name: rise for name, rise in fitted.rising.items() if name in panel.covariates},
     )
+
+
+def reading_only(fitted: Panel, model: BaseModel, given: Iterable[str] = ()) -> Panel:
+    """Return a panel for `like` that asks only for the covariates that `model` reads, less those `given`."""
+    options = fitted.source.get("options", {})
+    read = {covariate.name for role in ROLES for covariate in model.covariates(role)} - set(given)
+    if not (unused := [name for name in options.get("covariates", ()) if name not in read]):
+        return fitted
+    options = options | {
+        key: [name for name in options.get(key, ()) if name not in unused]
+        for key in ("covariates", "categorical")
+    }
+    options["levels"] = {n: x for n, x in options.get("levels", {}).items() if n not in unused}
+    source = fitted.source | {"options": options, "unused_covariates": unused}
+    return dataclasses.replace(fitted, source=source)
 
 
 def count_fitted(panel: Panel, fitted: Panel) -> int:
@@ -86,6 +104,15 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
                 f"The new data's grid has the {key} {panel.source.get(key)}, and the fit's "
                 f"{fitted.source.get(key)}. {remedy}"
             )
+    rising = {name: rise for name, rise in fitted.rising.items() if name in panel.covariates}
+    return dataclasses.replace(
+        _with_channels_of(_with_causes_of(panel, fitted, remedy), fitted, remedy),
+        rising=rising,
+        recorded=panel.recorded and _with_channels_of(panel.recorded, fitted, remedy),
+    )
+
+
+def _with_channels_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
     columns = []
     for channel, known in zip(fitted.channels, fitted.levels, strict=True):
         symbols, levels = (
@@ -112,7 +139,7 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
         columns.append(codes[symbols])
     order = [panel.channels.index(channel) for channel in fitted.channels]
     return dataclasses.replace(
-        _with_causes_of(panel, fitted, remedy),
+        panel,
         values=panel.values[..., order] if fitted.families and panel.values is not None else None,
         families=fitted.families,
         observations=np.stack(columns, axis=2),

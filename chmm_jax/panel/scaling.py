@@ -11,7 +11,9 @@ from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import EXACT, Family
 from chmm_jax.model.inputs.gathering import steps_read
+from chmm_jax.model.inputs.model_steps import brings_news
 from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.timeline import rise_with_the_clock
 from chmm_jax.panel.panel import Panel
 
 MAX_LEVELS = 100
@@ -20,19 +22,20 @@ MAX_LEVELS = 100
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
     """Return `model` with its families' priors filled in, and each covariate's centre and scale or levels,
     and its `time_scale` if it has rates or hazards."""
-    shape, changes = panel.observations.shape[:2], dict[str, Any]()
+    changes = dict[str, Any]()
     if model.families:
         changes["families"] = [
             f and _fitted(f, panel, d) for d, f in enumerate(model.channel_families)
         ]
     for role in filter(model.covariates, ROLES):
-        used = _steps_read(model, panel, role)
-        steps, complete = used.shape[1], []
+        complete, columns = [], {}
         for covariate in model.covariates(role):
-            values = covariates.column(covariate.name, panel.covariates, shape)[:, :steps]
-            everywhere = np.broadcast_to(values, used.shape)
+            covariate = _with_its_rise(covariate, panel)
+            everywhere, used = _where_read(model, panel, role, covariate)
             complete.append(_completed(covariate, everywhere, used, role, panel))
-        design = covariates.design(complete, panel.covariates, shape, steps)
+            columns[covariate.name] = everywhere
+        used = np.any([_where_read(model, panel, role, c)[1] for c in complete], axis=0)
+        design = covariates.design(complete, columns, used.shape, used.shape[1])
         _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
     model = dataclasses.replace(model, **changes)
@@ -64,22 +67,45 @@ def from_the_same_origins(params: Any, before: BaseModel, after: BaseModel) -> A
     return params._replace(location=np.asarray(params.location, float) + gaps[:, None])
 
 
-def _steps_read(model: BaseModel, panel: Panel, role: str) -> np.ndarray:
-    """Mark [N, T] or [N, 1] the steps at which the covariates of a role act."""
-    is_read = steps_read(model, panel.observations, role, panel.lengths)
-    return is_read[:, :1] if role in ("membership", "initial") else is_read
+def _with_its_rise(covariate: Covariate, panel: Panel) -> Covariate:
+    """Fill in `rises_by`. The reader has judged a table's own columns, but not those given beside it."""
+    name, values = covariate.name, panel.covariates.get(covariate.name, np.zeros(0))
+    rise = panel.rising.get(name, 0)
+    is_judged = name in panel.source.get("options", {}).get("covariates", ())
+    if not (rise or is_judged) and values.ndim == 2 and values.dtype.kind in "fiu":
+        rows, steps = np.nonzero((panel.observations >= 0).any(2))
+        rise = rise_with_the_clock(rows, panel.step_times[rows, steps], values[rows, steps])
+    if covariate.rises_by is not None or covariate.levels is not None or not rise:
+        return covariate
+    return dataclasses.replace(covariate, rises_by=rise * panel.model_time_unit)
+
+
+def _where_read(
+    model: BaseModel, panel: Panel, role: str, covariate: Covariate
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a covariate [N, T], and mark the steps at which it acts. If only entry counts, T is one."""
+    shape, entry = panel.observations.shape[:2], panel.timing.entry_time
+    values = np.broadcast_to(covariates.column(covariate.name, panel.covariates, shape), shape)
+    used = steps_read(model, panel.observations, role, panel.lengths, entry)
+    if role in ("membership", "initial"):
+        return values[used][:, None], np.ones((len(values), 1), bool)
+    if panel.continuous_time and role != "emission":
+        names = [c.name for c in model.covariates(role) if c.name in panel.covariates]
+        used = used & brings_news(panel.timeline, (panel.observations >= 0).any(2), names)
+        if covariate.rises_by:  # It also acts on the way to the last step.
+            used |= np.arange(1, shape[1] + 1) == panel.lengths[:, None]
+    return values, used
 
 
 def standard_deviations(model: BaseModel, panel: Panel, role: str) -> dict[str, float]:
     """Return the SD, where it acts, of each numeric covariate that has more than two values there."""
-    used, found = _steps_read(model, panel, role), {}
-    for name in (
-        covariate.name for covariate in model.covariates(role) if covariate.levels is None
-    ):
-        values = covariates.column(name, panel.covariates, panel.observations.shape[:2])
-        values = np.broadcast_to(values[:, : used.shape[1]], used.shape)[used].astype(float)
-        if ((values > values.min()) & (values < values.max())).any():
-            found[name] = float(values.std())
+    found = {}
+    for covariate in model.covariates(role):
+        if covariate.levels is None:
+            everywhere, used = _where_read(model, panel, role, covariate)
+            values = everywhere[used].astype(float)
+            if ((values > values.min()) & (values < values.max())).any():
+                found[covariate.name] = float(values.std())
     return found
 
 

@@ -66,6 +66,7 @@ def check_possible(
     individuals = np.flatnonzero(ruled_out.any(0))
     first = individuals[0]
     step = int(ruled_out[:, first].argmax())
+    step = step if data.places is None else int((data.places[:, first] >= step).argmax())
     seen = ", ".join(
         f"{channel} = {levels[symbol]}"
         for channel, levels, symbol in zip(

@@ -3,6 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from chmm_jax.model.inputs.timing import ROUNDING
+from chmm_jax.panel.panel import Panel
+
 
 def estimate(
     entry: Float[np.ndarray, " N"],
@@ -31,3 +34,18 @@ def estimate(
     followed = np.append(1, np.cumprod(1 - hazards.sum(1))[:-1])
     incidence = np.vstack([np.zeros(num_causes), np.cumsum(followed[:, None] * hazards, axis=0)])
     return incidence[np.searchsorted(moments, np.nextafter(times, np.inf, dtype=float), "right")]
+
+
+def of_panel(
+    panel: Panel,
+    ends: tuple[Float[np.ndarray, " N"], Int[np.ndarray, " N"]] | None = None,
+    weights: Float[np.ndarray, " N"] | None = None,
+) -> Float[np.ndarray, "time J"]:
+    """Return the estimate at the panel's `times`, from its own ends or from these times and causes."""
+    timeline = panel.timeline
+    end, cause = ends or (timeline.end, timeline.cause)
+    entry, times = timeline.entry, panel.times
+    if not panel.continuous_time:  # Count steps as the model does, so that rounding breaks no tie.
+        entry, times = panel.entry_places, np.arange(len(times))
+        end = entry + np.round((end - timeline.entry) / panel.step / ROUNDING) / round(1 / ROUNDING)
+    return estimate(entry, end, cause, len(panel.causes), times, weights)

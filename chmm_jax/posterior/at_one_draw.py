@@ -47,7 +47,10 @@ def states_and_results(
     found = {}
     if model.causes:
         ahead = outlook.of_individuals(jax.random.fold_in(key, 2), model, params, data, exact)
-        states = jnp.where(data.at_risk[None, :, None, None], states, ahead.states)
+        is_followed = data.at_risk
+        if data.exposures is not None:  # The step after an end between two steps lies ahead.
+            is_followed &= jnp.roll(data.exposures, 1, axis=0) == 1
+        states = jnp.where(is_followed[None, :, None, None], states, ahead.states)
         risk = nx.total(ahead.incidence)
         found["risks"] = jnp.stack([risk, risk**2], axis=1)
 

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.model.inputs.timing import ROUNDING
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import timeline
+from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
 
 _NEARLY_ALWAYS = 0.9
@@ -67,32 +68,44 @@ def _with_visits_of_others(
 ) -> tuple[Panel, np.ndarray]:
     """Return a panel without results in which nobody ends, and the results [N, T, D] that are due in it.
 
-    `ended` is the time of each one's ending, or NaN. On a grid that is the time of a step.
+    `ended` is the time of each one's ending, or NaN. A donor's visits count from its own entry, and stop
+    where the study does.
     """
-    last, times = np.fmax(ended, timeline.last_known(panel)), panel.step_times
-    is_kept = times <= last[:, None] if panel.continuous_time else np.ones(times.shape, bool)
+    timeline, tie = panel.timeline, ROUNDING * panel.step
+    entry, times = timeline.entry, timeline.times - timeline.entry[:, None]
+    spans, ended = np.fmax(ended, timeline.end) - entry, ended - entry
+    last = np.nanmax(panel.step_times) if panel.continuous_time else panel.step_times[:, -1]
+    is_kept = panel.has_entered() & ((times <= spans[:, None]) | is_due.any(2))
     plans = [(own[kept], due[kept]) for own, due, kept in zip(times, is_due, is_kept, strict=True)]
-    # The latest go first, so that a donor who ends too has had its own visits filled in.
-    order = np.argsort(-last, kind="stable")
-    outlasting, planned = np.searchsorted(-last[order], -ended), last.copy()
+    # The longest go first, so that a donor who ends too has had its own visits filled in.
+    order = np.argsort(-spans, kind="stable")
+    outlasting, planned = np.searchsorted(-spans[order], -ended - tie), spans.copy()
+    room = np.maximum(last - entry, spans)
     for taker in order[np.isfinite(ended[order]) & (outlasting[order] > 0)]:
         donor = order[rng.integers(outlasting[taker])]
         (own, due), (later, theirs) = plans[taker], plans[donor]
+        planned[taker] = min(planned[donor], room[taker])
+        # On a grid, a visit at the step of an ending is one that the ending prevented.
+        is_new = later > ended[taker] + (tie if panel.continuous_time else -tie)
+        is_new &= later <= room[taker] + tie
+        plans[taker] = np.append(own, later[is_new]), np.vstack([due, theirs[is_new]])
+        if panel.continuous_time and planned[taker] > plans[taker][0][-1]:
+            own, due = plans[taker]
+            plans[taker] = np.append(own, planned[taker]), np.vstack([due, 0 * due[:1] > 0])
+
+    size = max(len(own) for own, _ in plans) if panel.continuous_time else panel.num_steps
+    times, is_due = (
+        np.full((len(plans), size), np.nan),
+        np.zeros((len(plans), size, is_due.shape[2]), bool),
+    )
+    for row, ((own, due), first) in enumerate(zip(plans, panel.entry_places, strict=True)):
         if panel.continuous_time:
-            is_new = later > own[-1]
-            plans[taker] = np.append(own, later[is_new]), np.vstack([due, theirs[is_new]])
+            times[row, : len(own)], is_due[row, : len(own)] = entry[row] + own, due
         else:
-            plans[taker] = own, due | (theirs & (own >= ended[taker])[:, None])
-        planned[taker] = planned[donor]
-    shape = len(plans), max(len(own) for own, _ in plans)
-    times, is_due = np.full(shape, np.nan), np.zeros((*shape, is_due.shape[2]), bool)
-    for row, (own, due) in enumerate(plans):
-        times[row, : len(own)], is_due[row, : len(own)] = own, due
-    changes: dict[str, Any] = {"visit_times": times} if panel.continuous_time else {}
-    if panel.causes:
-        changes |= {"end_time": planned, "end_cause": np.zeros(len(plans), np.int32)}
-    steps = np.minimum(np.arange(shape[1])[None], is_kept.sum(1, keepdims=True) - 1)
-    return timeline.rearranged(panel, np.full(shape, -1), steps, **changes), is_due
+            np.logical_or.at(is_due[row], first + np.round(own / panel.step).astype(int), due)
+    ends = {"end_time": entry + planned, "end_cause": np.zeros(len(plans), np.int32)}
+    times = times if panel.continuous_time else panel.step_times
+    return retiming.at_times(panel, times, **(ends if panel.causes else {})), is_due
 
 
 def plan_of(
@@ -115,9 +128,7 @@ def plan_of(
             ends.any(1), panel.step_times[np.arange(len(ends)), ends.argmax(1)], np.nan
         )
         if panel.end_cause is not None:
-            ended = np.fmin(
-                ended, np.where(panel.end_cause > 0, timeline.last_known(panel), np.nan)
-            )
+            ended = np.fmin(ended, np.where(panel.end_cause > 0, panel.timeline.end, np.nan))
         panel, is_due = _with_visits_of_others(panel, is_due, ended, rng)
         return panel, Plan(is_due, is_ending, is_seen_at_end)
     has_ended = ends.cumsum(1) > 0

@@ -162,7 +162,7 @@ def _latent_draws(exact: bool, model: BaseModel, data: Data, keys: Array, draws:
             labels, states = likelihood.sample_latent(key, model, params, data)
         else:
             labels, paths = pointwise.over_tiles(of_tile, key, model, data, False)
-            states = jnp.moveaxis(paths, -1, 0)
+            states = data.at_given_steps(jnp.moveaxis(paths, -1, 0), -1)
         return labels.astype(jnp.int16), states.astype(jnp.int16)
 
     return lax.map(one, (keys, draws))

@@ -1,14 +1,17 @@
 """Prediction for individuals, averaged over draws of the parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 
 from chmm_jax.errors import InputError, check_count
+from chmm_jax.model.inputs.gathering import series_lengths
+from chmm_jax.model.inputs.timing import nearest_step
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import support, timeline
+from chmm_jax.model.timeline import at_steps
+from chmm_jax.panel import retiming, support
 from chmm_jax.panel.naming import named, on_the_grid
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals, pointwise, scores
@@ -48,17 +51,36 @@ def _checked_times(panel: Panel, times: Any) -> np.ndarray:
     return wanted.astype(float)
 
 
+class _Added(NamedTuple):
+    """The steps [N, new] of a longer panel at which to read the states, and the risks."""
+
+    states: np.ndarray
+    risks: np.ndarray
+    has_entered: np.ndarray
+    has_ended: np.ndarray
+
+
 def _with_more_steps(
     panel: Panel, horizon: int, at: np.ndarray
-) -> tuple[Panel, np.ndarray, np.ndarray]:
+) -> tuple[Panel, np.ndarray, _Added]:
     """Return a longer panel, the places of the old steps in it, and those of `horizon` and `at`."""
-    if not panel.continuous_time:
-        ahead = np.maximum(panel.lengths, 1)[:, None] + np.arange(horizon)
-        return panel.with_steps(panel.num_steps + horizon), np.arange(panel.num_steps)[None], ahead
-    ahead = timeline.last_known(panel)[:, None] + panel.step * np.arange(1, horizon + 1)
-    return timeline.with_times(
-        panel, np.hstack([ahead, np.broadcast_to(at, (len(ahead), len(at)))])
+    timeline, later = panel.timeline, np.arange(1, horizon + 1)
+    times = np.hstack(
+        [timeline.end[:, None] + panel.step * later, np.tile(at, (len(panel.ids), 1))]
     )
+    if panel.continuous_time:
+        longer, own, states = retiming.with_times(panel, times)
+        risks = states
+    else:
+        longer, own = panel.with_steps(panel.num_steps + horizon), np.arange(panel.num_steps)[None]
+        states = risks = np.maximum(panel.lengths - 1, panel.entry_places)[:, None] + later
+        if panel.causes:  # An end between two steps is followed by the later of them.
+            last = np.maximum(
+                nearest_step(panel.timing.end_time), series_lengths(panel.observations) - 1
+            )
+            states = last.astype(int)[:, None] + later
+    has_ended = (timeline.cause > 0)[:, None] & (times >= timeline.end[:, None])
+    return longer, own, _Added(states, risks, times >= timeline.entry[:, None], has_ended)
 
 
 def _given_followed(found: dict[str, np.ndarray]) -> None:
@@ -72,13 +94,19 @@ def _given_followed(found: dict[str, np.ndarray]) -> None:
 def _at_new_steps(
     model: BaseModel,
     panel: Panel,
-    found: dict[str, np.ndarray],
-    is_known: np.ndarray,
+    by_step: dict[str, np.ndarray],
+    added: _Added,
     suffix: str,
     axis: str,
 ) -> dict[str, tuple]:
-    """Name what was `found` at some added steps. Where `is_known` is false there are no states."""
-    masked = {name: np.where(is_known[..., None, None], x, np.nan) for name, x in found.items()}
+    """Name what was found at some added steps. Before entry and after a cause there are no states."""
+    is_known = (added.has_entered & ~added.has_ended)[..., None, None]
+    masked = {
+        name: np.where(
+            is_known, at_steps(x, added.risks if name == "risks" else added.states), np.nan
+        )
+        for name, x in by_step.items()
+    }
     variables: dict[str, tuple] = {
         f"state_{suffix}": (("individual", axis, "process", "state"), masked["smoothed"]),
         f"symbol_{suffix}": (("individual", axis, "channel", "symbol"), masked["symbols"]),
@@ -86,12 +114,9 @@ def _at_new_steps(
     if model.families:
         variables |= _values(model, f"value_{suffix}", axis, masked["moments"])
     if panel.end_cause is not None:
-        mean, square = np.moveaxis(
-            np.where(is_known[..., None, None], found["risks"], 0).astype(float), 2, 0
-        )
-        happened = (panel.end_cause[:, None] == np.arange(1, len(model.causes) + 1))[
-            :, None
-        ] & ~is_known[..., None]
+        mean, square = np.moveaxis(np.where(is_known, masked["risks"], 0).astype(float), 2, 0)
+        causes = panel.end_cause[:, None, None] == np.arange(1, len(model.causes) + 1)
+        happened = causes & added.has_ended[..., None]
         axes = ("individual", axis, "cause")
         variables[f"risk_{suffix}"] = axes, mean + happened
         variables[f"risk_{suffix}_sd"] = axes, np.sqrt(abs(square - mean**2))
@@ -121,10 +146,11 @@ def predict(
     mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
     support.check_possible(model, panel, data, mean, "these parameters")
     longer, own, added = _with_more_steps(panel, horizon, at)
-    by_step, how = individuals.average(
-        states_and_results, model, params, longer.data(model), seed, num_draws
+    at_model_steps, how = individuals.average(
+        states_and_results, model, params, extended := longer.data(model), seed, num_draws
     )
-    membership, rows = by_step.pop("cluster_probability"), np.arange(len(panel.ids))[:, None]
+    membership, rows = at_model_steps.pop("cluster_probability"), np.arange(len(panel.ids))[:, None]
+    by_step = {name: extended.at_given_steps(x, np.nan) for name, x in at_model_steps.items()}
     if model.causes:
         _given_followed(by_step)
     found = {
@@ -142,27 +168,23 @@ def predict(
         "symbol_probability": (("individual", "step", "channel", "symbol"), symbols),
         "imputed": (
             ("individual", "step", "channel"),
-            np.where(is_categorical, symbols.argmax(3), -1),
+            np.where(is_categorical & np.isfinite(symbols[..., 0]), symbols.argmax(3), -1),
         ),
     }
     if model.families:
         variables |= _values(model, "value", "step", found["moments"])
-    is_known = np.ones(added.shape, bool)
-    is_known[:, horizon:] = at >= np.fmin.reduce(panel.step_times, axis=1)[:, None]
-    if panel.end_cause is not None:
-        is_known &= (panel.end_cause == 0)[:, None] | (added < longer.lengths[:, None] - 1)
     for suffix, axis, part in (
         ("forecast", "ahead", slice(horizon)),
         ("at", "at", slice(horizon, None)),
     ):
-        if added[:, part].size:
-            found = {name: x[rows, added[:, part]] for name, x in by_step.items()}
-            variables |= _at_new_steps(model, panel, found, is_known[:, part], suffix, axis)
+        if (some := _Added(*(x[:, part] for x in added))).states.size:
+            variables |= _at_new_steps(model, panel, by_step, some, suffix, axis)
     if not is_categorical.any():
         variables = {k: x for k, x in variables.items() if "channel" not in x[0]}
     if not (exact := pointwise.is_exact(model, data)):
         variables.pop("risk_forecast_sd", None)  # It would be mostly Monte Carlo error.
     choice, path = jax.device_get(most_likely(exact, jax.random.key(seed), model, mean, data))
+    path = data.at_given_steps(path, -1)
     variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
     decoding = "Viterbi's algorithm" + ("" if exact else " on one process at a time (approximate)")
     means, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
@@ -172,5 +194,5 @@ def predict(
     )
     result = result.assign_coords(at=at) if len(at) else result
     if horizon and not data.has_plain_moves:
-        result = result.assign_coords(forecast_from=("individual", timeline.last_known(panel)))
+        result = result.assign_coords(forecast_from=("individual", panel.timeline.end))
     return on_the_grid(result, panel)

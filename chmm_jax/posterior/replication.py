@@ -15,11 +15,10 @@ from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.continuous import LogNormal
 from chmm_jax.model.inputs.gathering import series_lengths
-from chmm_jax.model.inputs.timing import nearest_step
 from chmm_jax.model.simulation import Simulation, simulate_like
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.panel import bins, timeline
+from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import aalen_johansen, follow_up, statistics
@@ -55,6 +54,7 @@ class _Study(NamedTuple):
         symbols: its results [T, D, N], with measured ones in thirds.
         thirds, percentiles: the cuts, less each family's `zero`.
         places, planned_places: the reported time [T, N] of each real step, and of each simulated one.
+        has_entered: [time, N], whether each individual has by each reported time.
         is_moving: [time − 1, N], whether each real individual's results go on after each reported time.
         planned: the data of the simulated individuals.
         regular: those of the same individuals at the reported times; None if they are `planned`.
@@ -65,6 +65,7 @@ class _Study(NamedTuple):
     percentiles: Any
     places: Any
     planned_places: Any
+    has_entered: Any
     is_moving: Any
     planned: Data
     regular: Data | None
@@ -90,15 +91,17 @@ def _typical(
 
 
 def _courses(
-    model: BaseModel, simulated: Simulation, ends: Ends | None, is_moving: Array
+    model: BaseModel, simulated: Simulation, ends: Ends | None, study: _Study
 ) -> dict[str, Array]:
-    """Describe each cluster at the reported times, among those who have not ended."""
+    """Describe each cluster at the reported times, among those who have entered and have not ended."""
     clusters, processes, width = model.num_clusters, len(model.num_states), max(model.num_states)
     (values, paths), labels = (jnp.moveaxis(x, 0, -1) for x in simulated[:2]), simulated.labels
-    is_followed, process = _is_followed(ends, paths[:, 0].shape), nx.positions(processes, 1)
+    is_followed = _is_followed(ends, paths[:, 0].shape) & study.has_entered
+    process = nx.positions(processes, 1)
     where = labels, nx.positions(len(paths), 2), process, paths
     course = nx.tally((clusters, len(paths), processes, width), where, is_followed[:, None])
-    made, is_made = (labels, process, paths[:-1], paths[1:]), is_moving & is_followed[1:]
+    made = labels, process, paths[:-1], paths[1:]
+    is_made = study.is_moving & is_followed[:-1] & is_followed[1:]
     return {
         "course": course / course.sum(3, keepdims=True),
         "moves": nx.tally((clusters, processes, width, width), made, is_made[:, None]),
@@ -117,7 +120,7 @@ def _replicate(
         if study.regular is not None:
             regular = simulate_like(jax.random.fold_in(row[0], 3), model, row[1], study.regular)
         shown = simulated.observations
-        found = _courses(model, regular[0], regular[1], study.is_moving)
+        found = _courses(model, regular[0], regular[1], study)
         if model.families:
             ranges = (shown[..., None] > study.thirds[None, None]).sum(3)
             shown = jnp.where(np.equal(model.num_symbols, 0)[None, None], ranges, shown.astype(int))
@@ -135,20 +138,11 @@ def _replicate(
 
 
 def _incidence(panel: Panel, planned: Panel, ends: Ends) -> dict[str, np.ndarray]:
-    """Return the Aalen-Johansen estimates of the data and of each study, with ends at a grid's steps."""
-    entry, real, times = panel.entries, timeline.last_known(panel), panel.times
-    simulated = end_times(planned, ends)
-    if not panel.continuous_time:
-        entry, real, simulated, times = (
-            nearest_step((x - times[0]) / panel.step) for x in (entry, real, simulated, times)
-        )
-
-    def estimate(end: np.ndarray, cause: Any) -> np.ndarray:
-        return aalen_johansen.estimate(entry, end, cause, len(panel.causes), times)
-
+    """Return the Aalen-Johansen estimates of the data and of each study."""
+    studies = zip(end_times(planned, ends), ends.cause, strict=True)
     return {
-        "observed_incidence": estimate(real, panel.end_cause),
-        "replicated_incidence": np.array(list(map(estimate, simulated, ends.cause))),
+        "observed_incidence": aalen_johansen.of_panel(panel),
+        "replicated_incidence": np.array([aalen_johansen.of_panel(panel, x) for x in studies]),
     }
 
 
@@ -160,25 +154,26 @@ def predictive_check(
     thirds, percentiles = (bins.cuts(panel, shares) for shares in (bins.THIRDS, bins.PERCENTILES))
     most = _MOST_IN_CONTINUOUS_TIME if model.continuous_time else _MOST_INDIVIDUALS
     some = np.sort(rng.permutation(len(panel.ids))[:most])
-    panel = timeline.of_some(panel, some)
+    panel = retiming.of_some(panel, some)
     observed = binned.observations[some]
     width = max(binned.num_symbols)
     zeros = np.array([family.zero if family else 0 for family in model.channel_families])
     planned, plan = follow_up.plan_of(
         model, params.emission.mean((0, 1)), panel, observed, width, rng
     )
-    places = timeline.reporting_steps(panel)
+    places = retiming.reporting_steps(panel)
     has_plain_moves = not (model.continuous_time or model.causes)
     study = _Study(
         np.moveaxis(observed, 0, -1),
         thirds - zeros[:, None],
         percentiles - zeros[:, None],
         places.T,
-        timeline.reporting_steps(planned).T,
+        retiming.reporting_steps(planned).T,
+        np.arange(len(panel.times))[:, None] >= panel.entry_places,
         np.arange(1, len(panel.times))[:, None]
-        < series_lengths(timeline.on_grid(panel).observations),
+        < series_lengths(retiming.on_grid(panel).observations),
         planned.data(model),
-        None if has_plain_moves else timeline.regular(panel).data(model),
+        None if has_plain_moves else retiming.regular(panel).data(model),
     )
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     rows = keys_for(seed, len(chosen)), jax.tree.map(lambda x: x[chosen], params)

@@ -35,7 +35,7 @@ class Development(NamedTuple):
         prevalence: the share who are still followed and in each state, at each step.
         moves: the expected number of each move [from, to] over the T − 1 steps.
         long_run: the share of time in each state, if the last step's covariates held for ever.
-        steps_in_state: the expected time in each state over the T − 1 steps, counted in steps.
+        time_in_state: the expected time in each state over the T − 1 steps; on a grid, counted in steps.
         incidence: the share who have ended by each cause.
     """
 
@@ -43,7 +43,7 @@ class Development(NamedTuple):
     prevalence: Float[Any, "*draw M T C K"]
     moves: Float[Any, "*draw M C K K"]
     long_run: Float[Any, "*draw M C K"]
-    steps_in_state: Float[Any, "*draw M C K"]
+    time_in_state: Float[Any, "*draw M C K"]
     incidence: Float[Any, "*draw M T J"]
 
 
@@ -82,7 +82,7 @@ def _over_one_step(
         gap * arms.generators(model, params, arm)[0, :, :size], [size], axis=2
     )
     # The exponential of [[Q, F], [0, 0]] holds exp(Q), and beside it the integral of exp(Q t) F.
-    blocks = jnp.concatenate([generator, states, ending], 2)
+    blocks = jnp.concatenate([generator, gap * states, ending], 2)
     whole = expm(jnp.pad(blocks, ((0, 0), (0, blocks.shape[2] - size), (0, 0))), max_squarings=64)
     return whole[:, :size, :size], whole[:, :size, size:]
 
@@ -96,35 +96,39 @@ def _exact(
     first *= joint.outer(SCALED, may_start.astype(float), model.num_states)[:, None, None]
     first, chance = nx.normalise(first[:, :, 0].T, 1)
 
-    def matrices_at(arm: arms.Arms) -> tuple[Array, Array]:
-        return _over_one_step(
-            model, params, arm, None if data.gaps is None else data.gaps[0, 0], is_in
-        )
+    def matrices_at(arm: arms.Arms, gap: Array | None) -> tuple[Array, Array]:
+        return _over_one_step(model, params, arm, gap, is_in)
 
-    def step(now: Array, arm: arms.Arms) -> tuple[Array, Any]:
-        matrices, sums = constant or matrices_at(arm)
-        arrivals = jnp.einsum("msr,cjr->mscj", matrices, is_in)
-        moves = jnp.einsum("ms,cis,mscj->mcij", now, is_in, arrivals)
-        return jnp.einsum("ms,msr->mr", now, matrices), (
-            now,
-            moves,
-            jnp.einsum("ms,msf->mf", now, sums),
+    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
+        """`pairs` [M, C, K, S] are the chances of the states at the last reported step, and of these."""
+        (now, pairs), (arm, gap, is_reported) = carry, row
+        matrices, sums = constant or matrices_at(arm, gap)
+        moves = jnp.einsum("mcis,cjs->mcij", pairs, is_in)
+        pairs = jnp.where(is_reported, now[:, None, None] * is_in[None], pairs)
+        later = (
+            jnp.einsum("ms,msr->mr", now, matrices),
+            jnp.einsum("mcis,msr->mcir", pairs, matrices),
         )
+        return later, (now, moves, jnp.einsum("ms,msf->mf", now, sums))
 
-    each = arms.Arms(data.transition_covariates, data.ending_covariates)
-    constant = None if jax.tree.leaves(each) else matrices_at(each)
-    _, (course, moves, sums) = lax.scan(step, first, each, length=len(data.symbols))
-    long_run = _long_run(
-        course[-1], (constant or matrices_at(jax.tree.map(lambda x: x[-1], each)))[0]
-    )
-    times, endings = jnp.split(sums, [is_in[..., 0].size], axis=2)
+    each, count = arms.Arms(data.transition_covariates, data.ending_covariates), len(data.symbols)
+    reported = data.at_given_steps(jnp.arange(count)[None], 0)[0]
+    gaps = None if data.gaps is None else data.gaps[:, 0]
+    longest = None if gaps is None else gaps.max()
+    constant = None if jax.tree.leaves(each) else matrices_at(each, longest)
+    start = first, jnp.zeros((len(first), *is_in.shape), first.dtype)
+    rows = each, gaps, jnp.zeros(count, bool).at[reported].set(True)
+    course, moves, sums = lax.scan(step, start, rows)[1]
+    final = constant or matrices_at(jax.tree.map(lambda x: x[reported[-1]], each), longest)
+    long_run = _long_run(course[reported[-1]], final[0])
+    times, endings = jnp.split((sums.cumsum(0) - sums)[reported], [is_in[..., 0].size], axis=2)
     return Development(
         clusters.log_weights(params, data)[:, 0] + nx.log(chance),
-        jnp.einsum("tms,cks->mtck", course, is_in),
-        moves[:-1].sum(0),
+        jnp.einsum("tms,cks->mtck", course[reported], is_in),
+        moves[reported].sum(0),
         jnp.einsum("ms,cks->mck", long_run, is_in),
-        times[:-1].sum(0).reshape(-1, *is_in.shape[:2]),
-        (endings.cumsum(0) - endings).swapaxes(0, 1),
+        times[-1].reshape(-1, *is_in.shape[:2]),
+        endings.swapaxes(0, 1),
     )
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.panel import timeline
 from chmm_jax.report import blocks, style, tables
 from chmm_jax.report.blocks import Block, heading, text
 from chmm_jax.report.pictures import checks, diagrams, endings, over_time
@@ -27,7 +26,10 @@ def _findings(fit: Interpreted, about_fit: bool) -> list[tuple[str, str]]:
 def _data(fit: Interpreted) -> Iterator[Block]:
     panel = fit.panel
     visits, label = (panel.observations >= 0).any(2).sum(1), panel.time_label
-    middle, times = np.quantile(timeline.last_known(panel), 0.5, method="lower"), panel.step_times
+    middle, times = (
+        np.quantile(panel.timeline.end - panel.entries, 0.5, method="lower"),
+        panel.step_times,
+    )
     first, last = (
         wording.moment(label, float(f"{x:.6g}")) for x in (np.nanmin(times), np.nanmax(times))
     )
@@ -39,7 +41,7 @@ def _data(fit: Interpreted) -> Iterator[Block]:
     yield text(
         f"There are {wording.counted(len(panel.ids), 'individual')} and "
         f"{wording.counted(int(visits.sum()), 'visit')}, from {first} to {last}{spacing}. The median "
-        f"follow-up ends at {wording.moment(label, float(f'{middle:.6g}'))}. A channel is a column "
+        f"follow-up lasts {wording.duration(label, float(f'{middle:.6g}'))}. A channel is a column "
         "of results. A process is the true condition behind it, which a test may get wrong."
     )
     yield tables.channels(fit)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chmm_jax.latent import joint
-from chmm_jax.panel import bins, timeline
+from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import misfit
 from chmm_jax.results.wording import percent
@@ -23,12 +23,17 @@ class Advice(NamedTuple):
     text: str
 
 
-def _gaps_and_spans(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gaps between visits with results, and the time of each individual's last such visit."""
+def _gaps_and_rests(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gaps between visits with results, and the time left after each individual's last such visit.
+
+    A study may end at one time for all, or after one length of follow-up. The lesser time counts.
+    """
     rows, steps = np.nonzero((panel.observations[:_MOST_INDIVIDUALS] >= 0).any(2))
     times = panel.step_times[rows, steps]
     is_last = np.diff(rows, append=-1) != 0
-    return np.diff(times)[~is_last[:-1]], times[is_last]
+    lasts = np.array([times, times - panel.entries[rows]])[:, is_last]
+    ends = np.quantile(lasts, 0.95, axis=1, method="higher", keepdims=True) if len(rows) else lasts
+    return np.diff(times)[~is_last[:-1]], (ends - lasts).min(0)
 
 
 def _on_irregular_visits(
@@ -49,13 +54,12 @@ def _on_irregular_visits(
     yield Advice("irregular-visits", f"The visits are irregular: {finding}. {remedy}")
 
 
-def _on_early_ends(panel: Panel, gaps: np.ndarray, lasts: np.ndarray) -> Iterator[Advice]:
+def _on_early_ends(panel: Panel, gaps: np.ndarray, rest: np.ndarray) -> Iterator[Advice]:
     """Follow-up ends early if the rest of the study is longer than nearly every gap between two visits."""
-    rest = np.quantile(lasts, 0.95, method="higher") - lasts
     early = np.mean(rest > (1 + 1e-6) * np.quantile(gaps, 0.95, method="higher"))
-    whose = misfit.who_leaves(timeline.on_grid(bins.binned(panel)))
+    whose = misfit.who_leaves(retiming.on_grid(bins.binned(panel)))
     if early >= _MANY_EARLY or (whose and np.mean(rest > 0) >= _MANY_EARLY):
-        share = early if early >= _MANY_EARLY else np.mean(rest > 0)
+        share = float(early if early >= _MANY_EARLY else np.mean(rest > 0))
         sooner = f", and sooner after {whose}" if whose else ""
         yield Advice(
             "early-ends",
@@ -67,8 +71,8 @@ def _on_early_ends(panel: Panel, gaps: np.ndarray, lasts: np.ndarray) -> Iterato
 
 def on_visits(panel: Panel, num_joint_states: int | None = None) -> list[Advice]:
     """Say if the visits call for continuous time, or for a model of the end of follow-up."""
-    gaps, lasts = _gaps_and_spans(panel)
+    gaps, rests = _gaps_and_rests(panel)
     if not len(gaps):
         return []
     irregular = () if panel.continuous_time else _on_irregular_visits(panel, gaps, num_joint_states)
-    return [*irregular, *(() if panel.causes else _on_early_ends(panel, gaps, lasts))]
+    return [*irregular, *(() if panel.causes else _on_early_ends(panel, gaps, rests))]

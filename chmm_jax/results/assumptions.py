@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from chmm_jax.model.priors import Laplace
-from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import bins, timeline
+from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import misfit, wording
 from chmm_jax.results.wording import joined, name, percent, quoted
@@ -117,8 +117,8 @@ def _time(model: BaseModel, panel: Panel) -> Iterator[str]:
     if model.continuous_time:
         yield (
             "Time is continuous, and one process jumps at a time. The rates depend only on the "
-            "present states, the cluster and any covariates, which hold their value from one visit "
-            "to the next. When a visit takes place does not depend on the states."
+            "present states, the cluster and any covariates. "
+            "When a visit takes place does not depend on the states."
         )
     else:
         yield (
@@ -126,10 +126,17 @@ def _time(model: BaseModel, panel: Panel) -> Iterator[str]:
             "states depend only on the present ones, the cluster and any covariates, in the same "
             "way at every step."
         )
+    used = dict.fromkeys(c.name for role in ROLES for c in model.covariates(role))
+    if rising := [quoted(name) for name in used if name in panel.rising]:
+        yield f"Between visits and after them, the clock goes on raising {joined(rising, 6)}."
+    if any(panel.covariates[name].ndim > 1 for name in used.keys() - panel.rising):
+        yield f"A{'ny other' * bool(rising)} covariate holds its value from one visit to the next."
+    if np.ptp(panel.entries):
+        yield "Individuals enter at different times, and the first states are those at each one's entry."
     if model.causes:
         yield (
-            f"Follow-up can end in {joined(list(map(quoted, model.causes)), 6)}, from an individual's first "
-            "visit on. Each hazard depends on the present true states, the cluster and any covariates. "
+            f"Follow-up can end in {joined(list(map(quoted, model.causes)), 6)}, from an individual's "
+            "entry on. Each hazard depends on the present true states, the cluster and any covariates. "
             "Follow-up that simply stops says nothing about the states."
         )
 
@@ -140,7 +147,7 @@ def of_model(model: BaseModel, panel: Panel) -> list[str]:
     doubt = (
         " That is doubtful here, since follow-up ends sooner after some results than after others."
     )
-    left = doubt if misfit.who_leaves_unexplained(timeline.on_grid(bins.binned(panel))) else ""
+    left = doubt if misfit.who_leaves_unexplained(retiming.on_grid(bins.binned(panel))) else ""
     return [
         f"There {'is' if model.num_clusters == 1 else 'are'} {clusters}, as was asked for, and nobody "
         "changes cluster.",

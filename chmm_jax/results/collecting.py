@@ -25,15 +25,14 @@ def _of_individuals(run: Run, params: Any) -> tuple[dict[str, tuple], str]:
     else:
         arrays = {"": run.averages.probabilities, "_mcse": run.averages.errors}
         how = f"averages over {run.averages.num_sweeps} sweeps of the chains"
-    axes = {
-        "cluster": ("individual", "cluster"),
-        "state": ("individual", "step", "process", "state"),
-    }
-    return {
-        f"{name}_probability{suffix}": (axes[name], values)
-        for suffix, both in arrays.items()
-        for name, values in zip(axes, both, strict=True)
-    }, how
+    variables: dict[str, tuple] = {}
+    for suffix, (clusters, states) in arrays.items():
+        variables[f"cluster_probability{suffix}"] = ("individual", "cluster"), clusters
+        variables[f"state_probability{suffix}"] = (
+            ("individual", "step", "process", "state"),
+            run.data.at_given_steps(states, np.nan),
+        )
+    return variables, how
 
 
 def fields_of(run: Run) -> dict[str, Any]:

@@ -8,10 +8,11 @@ import pandas as pd
 
 from chmm_jax.errors import InputError, check_count, check_positive
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import timeline
+from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import aalen_johansen, individuals, outlook, pointwise
 from chmm_jax.posterior.draws import pooled, spaced
+from chmm_jax.posterior.incidence import of_population
 from chmm_jax.results import intervals
 from chmm_jax.runtime import machine
 
@@ -27,9 +28,7 @@ def check_has_causes(model: BaseModel) -> None:
 
 def _estimates(panel: Panel, membership: np.ndarray) -> np.ndarray:
     """Return the Aalen-Johansen estimates [M + 1, T, J] of each cluster, and then of everyone."""
-    assert panel.end_time is not None and panel.end_cause is not None
-    given = panel.entries, panel.end_time, panel.end_cause, len(panel.causes), panel.times
-    return np.array([aalen_johansen.estimate(*given, weights) for weights in (*membership.T, None)])
+    return np.array([aalen_johansen.of_panel(panel, weights=x) for x in (*membership.T, None)])
 
 
 def incidence(
@@ -46,14 +45,9 @@ def incidence(
     intervals.check_probability(probability)
     draws = pooled(params)
     chosen = spaced(len(draws.weights), check_count("num_draws", num_draws))
-    data = timeline.regular(panel).data(model)
-    sizes, ended, how = outlook.of_population(
-        model, jax.tree.map(lambda x: x[chosen], draws), data, seed
+    shares, errors, how = of_population(
+        model, jax.tree.map(lambda x: x[chosen], draws), panel, seed
     )
-    with np.errstate(invalid="ignore"):  # A cluster can be empty in a draw.
-        shares = np.concatenate(
-            [ended / sizes[:, :, None, None], ended.sum(1, keepdims=True)], axis=1
-        )
     axes = [*range(model.num_clusters), "all"], model.causes, panel.times
     table = pd.MultiIndex.from_product(axes, names=["cluster", "cause", "time"]).to_frame(
         index=False
@@ -61,6 +55,7 @@ def incidence(
     return table.assign(
         **intervals.summarised(shares.swapaxes(2, 3).reshape(len(chosen), -1).T, probability),
         aalen_johansen=_estimates(panel, membership.astype(float)).swapaxes(1, 2).ravel(),
+        sampling_error=errors.swapaxes(1, 2).ravel(),
         method=how,
     )
 
@@ -68,16 +63,14 @@ def incidence(
 def usual_horizon(panel: Panel) -> float:
     """Return about a third of the median follow-up, in whole steps."""
     return panel.step * max(
-        round(np.median(timeline.last_known(panel) - panel.times[0]) / panel.step / 3), 1
+        round(np.median(panel.timeline.end - panel.entries) / panel.step / 3), 1
     )
 
 
 def _with_horizon(panel: Panel, horizon: float) -> tuple[Panel, np.ndarray]:
     """Return the panel with a step one horizon after each individual's last, and that step [N]."""
     if panel.continuous_time:
-        longer, _, places = timeline.with_times(
-            panel, timeline.last_known(panel)[:, None] + horizon
-        )
+        longer, _, places = retiming.with_times(panel, panel.timeline.end[:, None] + horizon)
         return longer, places[:, 0]
     if not np.isclose(steps := horizon / panel.step, round(steps), rtol=0.01, atol=0):
         raise InputError(
@@ -107,7 +100,7 @@ def risks(
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
     if at is not None and not (isinstance(at, int | float | np.number) and np.isfinite(at)):
         raise InputError(f"at is {at!r}. Pass one time, in the units of the table.")
-    panel = panel if at is None else timeline.known_by(panel, at)
+    panel = panel if at is None else retiming.known_by(panel, at)
     assert panel.end_cause is not None
     rows = np.flatnonzero(panel.end_cause == 0)
     ids = [panel.ids[row] for row in rows]
@@ -116,14 +109,15 @@ def risks(
     )
     since, (mean, square), exact = np.zeros(0), np.zeros((2, 0)), True
     if len(rows):
-        panel = timeline.of_some(panel, rows)
+        panel = retiming.of_some(panel, rows)
         longer, steps = _with_horizon(panel, horizon)
         data = longer.data(model).checked_only_if(model.may_underflow)
         moments = individuals.average(outlook.risks, model, params, data, seed, num_draws)[0]
+        steps = steps if data.places is None else data.places[steps, np.arange(len(rows))]
         mean, square = (
             moments[np.arange(len(rows)), :, steps].astype(float).swapaxes(0, 1).reshape(2, -1)
         )
-        since = np.repeat(timeline.last_known(panel), len(model.causes))
+        since = np.repeat(panel.timeline.end, len(model.causes))
         exact = pointwise.is_exact(model, data)
     spread = {"sd": np.sqrt(abs(square - mean**2))} if exact else {}
     return table.assign(since=since, until=since + horizon, risk=mean, **spread)

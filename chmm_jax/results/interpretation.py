@@ -58,7 +58,8 @@ class Interpreted(Result):
 
         Args:
             at: by name, one value of a covariate, or one for each step. The others stay at their
-                reference values, except that the time column keeps rising.
+                reference values. One that rises with the clock goes on rising from its last value, and by
+                default starts at its mean at entry; the time column starts at the earliest entry.
             against: a second setting, such as the other arm of a trial.
             start: by name, the first state of some processes. The clusters are weighed accordingly.
             horizon: the number of steps; by default those of the panel.

@@ -42,9 +42,9 @@ def separation(probabilities: Float[np.ndarray, "N M"]) -> Separation:
 
 
 def well_followed(panel: Panel, probabilities: Float[np.ndarray, "N M"]) -> np.ndarray:
-    """Mark [M, T] the steps at which a quarter of a cluster, and ten of its members, are followed."""
+    """Mark [M, T] the steps at which a cluster has ten members in the study, and a quarter of its most."""
     followed = probabilities.T @ ~panel.extrapolated()
-    enough = np.maximum(_SMALL_SHARE_FOLLOWED * probabilities.sum(0), _FEW_FOLLOWED)
+    enough = np.maximum(_SMALL_SHARE_FOLLOWED * followed.max(1), _FEW_FOLLOWED)
     return followed >= enough[:, None]
 
 
@@ -55,8 +55,8 @@ def last_well_followed(panel: Panel) -> int:
 
 
 def columns_of(panel: Panel) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Yield each numeric covariate at step 0, and an indicator of each category of the others."""
-    for name, values in panel.covariates.items():
+    """Yield each numeric covariate at entry, and an indicator of each category of the others."""
+    for name, values in panel.timeline.covariates_at(panel.entries[:, None]).items():
         first = values if values.ndim == 1 else values[:, 0]
         if first.dtype.kind in "fiub" and name not in panel.orders:
             yield name, "", first.astype(float)

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from chmm_jax.model.inputs.gathering import series_lengths
-from chmm_jax.panel import timeline
+from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import intervals, wording
 from chmm_jax.results.finding import Finding
@@ -124,8 +124,8 @@ def who_leaves_unexplained(panel: Panel) -> str:
 
 def _without_causes(panel: Panel) -> Panel:
     if panel.end_cause is None or panel.end_cause.all():
-        return panel if panel.end_cause is None else timeline.regular(panel)
-    return timeline.of_some(panel, np.flatnonzero(panel.end_cause == 0))
+        return panel if panel.end_cause is None else retiming.regular(panel)
+    return retiming.of_some(panel, np.flatnonzero(panel.end_cause == 0))
 
 
 def _cause_of_levels(panel: Panel, channels: np.ndarray, sides: np.ndarray) -> str:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from chmm_jax.errors import check_count
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import bins, timeline
+from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.naming import named, on_the_grid, probability_table
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals, replication
@@ -86,7 +86,7 @@ class Result:
     @functools.cached_property
     def binned(self) -> Panel:
         """The panel as the predictive check has it: on a grid, and with measured channels cut into thirds."""
-        return timeline.on_grid(bins.binned(self.panel))
+        return retiming.on_grid(bins.binned(self.panel))
 
     @functools.cached_property
     def _descriptions(self) -> list[str]:
@@ -241,15 +241,16 @@ class Result:
         """Return the share who have ended by each cause at each time, beside the Aalen-Johansen estimate.
 
         There is a row for each `cluster` and "all", each `cause` and each `time`. The model's share is
-        averaged over the individuals' covariates, and the column `method` says how. The column
-        `aalen_johansen` needs no model in "all". In a cluster it weighs each individual by its
-        probability of belonging there.
+        averaged over everyone, each followed from its entry along its own covariates. In a large study a
+        random sample may stand in: `method` says so, and `sampling_error` is the standard error that this
+        gives the mean. The column `aalen_johansen` needs no model in "all". In a cluster it weighs each
+        individual by its probability of belonging there.
 
         Example:
             >>> import chmm_jax as cj
             >>> fit = cj.load("trial")  # a run whose follow-up ends in death
-            >>> list(fit.incidence())
-            ['cluster', 'cause', 'time', 'mean', 'lower', 'median', 'upper', 'aalen_johansen', 'method']
+            >>> list(fit.incidence())[:8]
+            ['cluster', 'cause', 'time', 'mean', 'lower', 'median', 'upper', 'aalen_johansen']
         """
         options = {"probability": probability, "num_draws": num_draws, "seed": seed}
         return self._once(self._incidence, **options).copy()

@@ -1,5 +1,6 @@
 """Moves, prevalence and time in each state at chosen covariates, and the difference between two settings."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.timeline import Timeline
+from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import scenarios
 from chmm_jax.posterior.draws import pooled, spaced
@@ -35,51 +38,61 @@ def _level(covariate: Covariate, value: Any) -> str:
     )
 
 
-def _terms(covariate: Covariate, value: Any, steps: int) -> np.ndarray:
-    """Return the centred terms [T, Q] of one value, or of one for each step. The last one holds on."""
+def _values(covariate: Covariate, value: Any) -> np.ndarray:
+    """Check one value, or one for each step."""
     values = np.atleast_1d(np.asarray(value, object))
     if values.ndim > 1 or not len(values):
         raise InputError(
             f"The covariate {covariate.name!r} is {value!r}. Pass one value, or one for each step."
         )
-    values = values[np.minimum(np.arange(steps), len(values) - 1)]
     if covariate.levels is not None:
-        chosen = np.array([_level(covariate, x) for x in values])
-        return (chosen[:, None] == np.array(covariate.levels[1:])).astype(float)
+        return np.array([_level(covariate, x) for x in values])
     numbers = np.asarray(pd.to_numeric(values, errors="coerce"), float)
     if not np.isfinite(numbers).all():
         raise InputError(f"The covariate {covariate.name!r} is {value!r}. Pass finite numbers.")
-    return numbers[:, None] - (covariate.center or 0)
+    return numbers
+
+
+def _reference(covariate: Covariate, panel: Panel) -> str | float:
+    if covariate.levels is not None:
+        return covariate.levels[0]
+    if covariate.name not in panel.rising:
+        return covariate.center or 0
+    at_entry = panel.timeline.covariates_at(panel.entries[:, None])[covariate.name]
+    return at_entry.min() if panel.is_clock(covariate.name) else at_entry.mean()
+
+
+def _course(covariate: Covariate, panel: Panel, setting: Setting, times: np.ndarray) -> np.ndarray:
+    """Return a covariate [1, T] at the times. The last value that is set holds on, or goes on rising."""
+    name = covariate.name
+    values = _values(covariate, setting.get(name, _reference(covariate, panel)))[None, : len(times)]
+    rows = times[None, : values.shape[1]]
+    timeline = Timeline(rows, times[:1], times[-1:], np.zeros(1, int), {name: values}, panel.rising)
+    return timeline.covariates_at(times[None])[name]
 
 
 def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndarray) -> Data:
-    """Return the data of one individual with these covariates, and the others at their references."""
+    """Return the data of one individual who enters at the first time, with these covariates."""
     known = list(dict.fromkeys(c.name for role in ROLES for c in model.covariates(role)))
     if not isinstance(setting, Mapping):
         raise InputError(f"A setting is {setting!r}. Pass values by name, as in {{'arm': 'drug'}}.")
     for name in sorted(set(setting) - set(known), key=str):
         offer = f"It has {', '.join(known)}." if known else "It has none; fit again with one."
         raise InputError(f"The model has no covariate {name!r}.{suggestion(name, known)} {offer}")
+    one = retiming.of_some(panel, np.array([panel.entries.argmin()]))
+    one = retiming.regular(dataclasses.replace(one, entry_time=times[:1], labels=None), len(times))
 
-    def value_of(covariate: Covariate) -> Any:
-        if covariate.name in setting or covariate.levels is not None:
-            return setting.get(covariate.name, (covariate.levels or [None])[0])
-        return times if panel.is_clock(covariate.name) else covariate.center or 0
+    def data_for(role: str) -> Data:
+        """A covariate that is not set is at its reference, which each role has for itself."""
+        covariates = {c.name: c for other in (*ROLES, role) for c in model.covariates(other)}
+        courses = {name: _course(c, panel, setting, times) for name, c in covariates.items()}
+        return dataclasses.replace(one, covariates=courses).data(model)
 
-    def columns(role: str, steps: Any) -> np.ndarray | None:
-        parts = [_terms(c, value_of(c), len(times)) for c in model.covariates(role)]
-        return np.hstack(parts)[steps, :, None] if parts else None
-
-    symbols = np.full((len(times), len(model.channel_process), 1), -1, np.int8)
-    membership, initial, transition = map(columns, ROLES[:3], (0, 0, slice(None)))
-    gaps = np.full((len(times), 1), panel.step) if model.continuous_time else None
-    covariates = membership, initial, transition
-    return Data(
-        symbols,
-        np.array([len(times)]),
-        *covariates,
-        gaps=gaps,
-        ending_covariates=columns("ending", slice(None)),
+    return dataclasses.replace(
+        data_for("transition"),
+        membership_covariates=data_for("membership").membership_covariates,
+        initial_covariates=data_for("initial").initial_covariates,
+        ending_covariates=data_for("ending").ending_covariates,
     )
 
 
@@ -111,9 +124,9 @@ def _rows(
     states: list,
     causes: Sequence[str],
     times: np.ndarray,
-    step: float,
+    time_unit: float,
 ) -> Iterator[tuple[tuple, np.ndarray]]:
-    sizes, prevalence, moves, long_run, steps_in_state, incidence = _with_everyone(found)
+    sizes, prevalence, moves, long_run, time_in_state, incidence = _with_everyone(found)
     if causes:
         with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
             prevalence = prevalence / prevalence.sum(4, keepdims=True)
@@ -128,7 +141,10 @@ def _rows(
                 where, shares = (cluster, process, state), prevalence[:, m, :, c, i]
                 for t, time in enumerate(times):
                     yield ("prevalence", *where, "", time), shares[:, t]
-                yield ("time_in_state", *where, "", times[-1]), step * steps_in_state[:, m, c, i]
+                yield (
+                    ("time_in_state", *where, "", times[-1]),
+                    time_unit * time_in_state[:, m, c, i],
+                )
                 if not causes:
                     yield ("long_run_share", *where, "", np.nan), long_run[:, m, c, i]
                 if ((visits := moves[:, m, c, i].sum(1)) > 0).all():
@@ -178,7 +194,8 @@ def table(
     for name, setting in settings.items():
         data = _individual(model, panel, setting, times)
         developed = scenarios.developments(model, draws, data, may_start, seed)
-        found[name] = dict(_rows(developed, processes, states, model.causes, times, panel.step))
+        rows = _rows(developed, processes, states, model.causes, times, panel.model_time_unit)
+        found[name] = dict(rows)
     if "against" in found:
         at, against = found["at"], found["against"]
         found["difference"] = {key: at[key] - against[key] for key in at if key in against}

@@ -58,6 +58,7 @@ class Run:
             scaling.check_centred(model, "initial_params")
         given = panel.resolve_names(model)
         model = scaling.resolved(given, panel)
+        panel = panel.with_rises_of(model)
         initial_params = scaling.from_the_same_origins(initial_params, given, model)
         self.model, self.panel, self.data = (
             model,

@@ -21,7 +21,7 @@ from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel, as_panel
-from chmm_jax.panel.recoding import named_like, recoded
+from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
 from chmm_jax.posterior import prediction, scores
 from chmm_jax.results import endings, result, summary
@@ -103,7 +103,8 @@ class Fit(Interpreted):
     def _like_its_own(self, data: Any, covariates: Any, labels: Any, timing: Timing) -> Panel:
         """Bring new data into the fit's coding. Those that say nothing of their ends are still followed."""
         if isinstance(data, str | os.PathLike) or is_frame(data):
-            data = read_panel(data, like=self.panel)
+            given = () if covariates is None else getattr(covariates, "columns", covariates)
+            data = read_panel(data, like=reading_only(self.panel, self.model, given))
         elif data is None or isinstance(data, Panel):
             data = self.panel if data is None else recoded(data, self.panel)
         if isinstance(data, Panel):
@@ -220,8 +221,8 @@ def predict(
         params: its parameters, with or without leading axes of draws.
         data: a `Panel`, or integers [N, T, D] with −1 for missing.
         horizon: how many steps to forecast after each individual's last observation. With causes
-            they count from its end of follow-up. Past the end of the grid, covariates keep their last
-            value, unless they are the time itself.
+            they count from its end of follow-up. Covariates keep their last value, unless they rise
+            with the clock.
         covariates, labels: as in `cj.fit`.
         num_draws: how many draws to average over; by default 50 to 1,000, fewer if each is slow.
         seed: matters only where the joint state is too large for exact passes.
@@ -244,8 +245,8 @@ def predict(
         before an individual's first result and after the last.
 
         With `at` there are `state_at`, `symbol_at` and `value_at_mean` and `_sd`, with the axis `at`. They
-        are NaN before an individual's first step. With causes, all later states are those of an individual
-        who is still followed, and those ahead or `at` are NaN once it has ended. `risk_forecast`
+        are NaN before an individual's entry, as all states are. With causes, later states are those of an
+        individual who is still followed, and those ahead or `at` are NaN once it has ended. `risk_forecast`
         [individual, ahead, cause] and `risk_at` are the chance of having ended by each cause, with their
         `_sd`. The coordinate `followed` marks the steps that exist and lie within follow-up.
 

@@ -1,4 +1,8 @@
-"""Read covariates: one value for each individual, or one for each individual and step."""
+"""Read covariates: one value for each individual, or one for each individual and step.
+
+A value holds until the next row that gives one, unless the covariate rises with the clock. None is carried
+back in time unless the user asks for that.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,13 +13,16 @@ from chmm_jax.errors import InputError
 from chmm_jax.io import limits
 from chmm_jax.io.reader.columns import Column, fold
 from chmm_jax.io.reader.covariate_values import code_covariate
-from chmm_jax.io.reader.grid import Grid
+from chmm_jax.io.reader.grid import Clock, Steps
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.merging import Placement
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option, quoted
+from chmm_jax.model.timeline import at_steps, rise_with_the_clock
 from chmm_jax.panel.panel import Panel
+
+_ROWS_TO_JUDGE_BY = 100_000
 
 
 @dataclasses.dataclass
@@ -28,6 +35,7 @@ class Covariates:
         categories: the categories of each categorical one.
         ordered: the names of those whose order the table or the user declared.
         filled: how many cells of each were filled in.
+        rising: for those that rise with the clock, how much they do in one unit of time.
     """
 
     lacking: np.ndarray
@@ -35,54 +43,81 @@ class Covariates:
     categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     ordered: list[str] = dataclasses.field(default_factory=list)
     filled: dict[str, int] = dataclasses.field(default_factory=dict)
+    rising: dict[str, float] = dataclasses.field(default_factory=dict)
+
+
+class Rows(NamedTuple):
+    """The rows of a table, with their times and their steps."""
+
+    visits: Visits
+    clock: Clock
+    steps: Steps
+    has_results: np.ndarray
+
+    @property
+    def is_before_end(self) -> np.ndarray:
+        end = np.inf if self.clock.end is None else self.clock.end[self.visits.individual]
+        return self.clock.time <= end
 
 
 def read_covariates(
-    visits: Visits,
-    grid: Grid,
-    attended: np.ndarray,
-    options: Options,
-    like: Panel | None,
-    remarks: Remarks,
+    rows: Rows, options: Options, like: Panel | None, remarks: Remarks
 ) -> Covariates:
-    """Code each covariate, fill the gaps that can be filled, and put it on the grid."""
-    found = Covariates(np.zeros(len(visits.ids), bool))
+    """Code each covariate, and give it a value at every step."""
+    visits, found = rows.visits, Covariates(np.zeros(len(rows.visits.ids), bool))
     for name, column in visits.covariates.items():
-        if _follows_the_grid(name, options, like):
-            offset = 0 * grid.first if grid.dates else grid.first - grid.times[0]
-            times = (
-                grid.times[None]
-                if grid.visit_times is None
-                else np.fmax.accumulate(grid.visit_times, 1)
-            )
-            found.arrays[name] = offset[:, None] + times
-            step = "step of the grid" if grid.visit_times is None else "step"
-            remarks.note(f"The covariate {name!r} is the time of each {step}.")
+        if _is_the_clock(name, options, like):
+            offset = rows.clock.shift * (not visits.dates)
+            found.arrays[name] = offset[:, None] + np.fmax.accumulate(rows.steps.times, axis=1)
+            found.rising[name] = 1.0
+            remarks.note(f"The covariate {name!r} is the time itself.")
             continue
         values, codes, is_declared = code_covariate(column, name, options, like, remarks)
         if values.dtype.kind == "U":
             found.categories[name] = values.tolist()
             found.ordered += [name] * is_declared
-        plain = len(codes) < len(attended)  # a single column of a wide table
-        required = np.ones(len(codes), bool) if plain else attended
-        filled = _fill(column, name, codes, required, visits, grid, options, remarks)
-        codes, constant, found.filled[name] = filled.codes, filled.constant, filled.cells
-        found.lacking |= filled.lacking
-        if constant is None:
-            if plain:
-                column, codes = _repeated(column, codes, len(attended) // len(codes))
-            placement = Placement(visits, grid, codes >= 0, options.conflicts, by_process=False)
-            constant = _over_time(column, name, codes, placement, visits, remarks)
-        limits.check_grid(constant.shape[0], constant[0].size, values.itemsize)
-        found.arrays[name] = values[constant]
+        if is_plain := len(codes) < len(visits.time):  # a single column of a wide table
+            column, codes = _repeated(column, codes, len(visits.time) // len(codes))
+        if rise := 0.0 if is_plain else _rise(name, values, codes, rows, like):
+            found.rising[name], is_given = rise, codes >= 0
+            remarks.note(f"The covariate {name!r} rises with the time, between visits too.")
+            at_time_zero = values[codes[is_given]] - rise * rows.clock.time[is_given]
+            values, codes[is_given] = np.unique(at_time_zero, return_inverse=True)
+        gaps = _Gaps(column, name, codes, rows, bool(rise), _changed_earlier(name, like))
+        lacking, found.filled[name] = gaps.settle(options, remarks)
+        found.lacking |= lacking
+        found.filled[name] //= len(column.headers) if is_plain else 1
+        placed = gaps.own if gaps.is_fixed else _over_time(gaps, lacking, options, remarks)
+        limits.check_grid(len(placed), rows.steps.size if rise else placed[0].size, values.itemsize)
+        found.arrays[name] = values[placed]
+        if rise:
+            times = np.fmax.accumulate(rows.steps.times, axis=1)
+            found.arrays[name] = values[placed].reshape(len(placed), -1) + rise * times
     return found
 
 
-def _follows_the_grid(name: str, options: Options, like: Panel | None) -> bool:
-    """The column of times does, unless it is read as categories."""
+def _is_the_clock(name: str, options: Options, like: Panel | None) -> bool:
+    """The column of times is, unless it is read as categories."""
     was_categorical = like is not None and name in like.source.get("categories", {})
     is_categorical = was_categorical or name in options.categorical or name in options.levels
     return fold(name) == fold(options.time) and not is_categorical
+
+
+def _changed_earlier(name: str, like: Panel | None) -> bool:
+    return like is not None and name in like.covariates and like.covariates[name].ndim == 2
+
+
+def _rise(
+    name: str, values: np.ndarray, codes: np.ndarray, rows: Rows, like: Panel | None
+) -> float:
+    if like is not None and name in like.covariates:
+        return like.rising.get(name, 0.0)
+    if values.dtype.kind != "f":
+        return 0.0
+    individual = rows.visits.individual
+    most = _ROWS_TO_JUDGE_BY * len(rows.visits.ids) / len(codes)
+    some = (codes >= 0) & (individual < max(most, 1))
+    return rise_with_the_clock(individual[some], rows.clock.time[some], values[codes[some]])
 
 
 def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np.ndarray]:
@@ -92,118 +127,115 @@ def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np
     return column, np.tile(codes, times)
 
 
-class _Filled(NamedTuple):
-    codes: np.ndarray
-    constant: np.ndarray | None  # each individual's code, if it never changes within one
-    lacking: np.ndarray  # [individual]
-    cells: int
+class _Gaps:
+    """The cells of one covariate, and the gaps among them.
 
+    Attributes:
+        own: [individual], one of each individual's codes, or 0 if it has none.
+        varies: [individual], whether it has several.
+        is_fixed: whether nobody has.
+    """
 
-def _fill(
-    column: Column,
-    name: str,
-    codes: np.ndarray,
-    required: np.ndarray,
-    visits: Visits,
-    grid: Grid,
-    options: Options,
-    remarks: Remarks,
-) -> _Filled:
-    """Fill gaps where an individual has one value, and treat the others as `covariate_gaps` says."""
-    individual, step = visits.individual[: len(codes)], grid.index[: len(codes)]
-    present = codes >= 0
-    own = np.full(len(visits.ids), -1, np.int32)
-    own[individual[present]] = codes[present]
-    varies = np.zeros(len(own), bool)
-    varies[individual[present & (own[individual] != codes)]] = True
-    gaps, lacking = required & ~present, own < 0
-    if not gaps.any() and not lacking.any():
-        return _Filled(codes, None if varies.any() else own, lacking, 0)
-
-    first, last = np.full(len(own), grid.size, np.int32), np.zeros(len(own), np.int32)
-    np.minimum.at(first, individual[present], step[present])
-    np.maximum.at(last, individual[required], step[required])
-    # A covariate acts on the move after its step, so at the last visit only an ending reads it.
-    is_read = ((step < last[individual]) | (grid.end_time is not None)) & (
-        options.covariate_gaps != "carry"
-    )
-    unfilled = (gaps & varies[individual] & is_read) | lacking[individual]
-    if unfilled.any() and (options.covariate_gaps != "drop" or not present.any()):
-        cell = int(np.argmax(unfilled))
-        raise _gap(column, name, cell, visits.ids[individual[cell]], varies[individual[cell]])
-    lacking[individual[unfilled]] = True
-
-    gaps &= ~lacking[individual]
-    copied = gaps & ~varies[individual]
-    if copied.any():
-        remarks.note(
-            f"The covariate {name!r} was missing in {counted(int(copied.sum()), 'cell')}, which took "
-            "the one value that the individual has elsewhere."
+    def __init__(
+        self,
+        column: Column,
+        name: str,
+        codes: np.ndarray,
+        rows: Rows,
+        rises: bool,
+        may_change: bool,
+    ) -> None:
+        self.column, self.name, self.codes, self.rows, self._rises = (
+            column,
+            name,
+            codes,
+            rows,
+            rises,
         )
-    if carried := int((gaps & ~copied).sum()):
-        remarks.note(
-            f"The covariate {name!r} was missing in {counted(carried, 'cell')} of individuals in "
-            "whom it changes, which took the value before, or else the first."
+        individual, is_given = rows.visits.individual, codes >= 0
+        self.own = np.zeros(len(rows.visits.ids), np.int32)
+        self.own[individual[is_given]] = codes[is_given]
+        self.varies = self._marked(is_given & (self.own[individual] != codes))
+        self.is_fixed = not self.varies.any()
+        self._may_change = may_change or not self.is_fixed
+
+    def _marked(self, cells: np.ndarray) -> np.ndarray:
+        """Mark the individuals that have any of some cells."""
+        return np.bincount(self.rows.visits.individual[cells], minlength=len(self.own)) > 0
+
+    def _first_step(self, cells: np.ndarray) -> np.ndarray:
+        first = np.full(len(self.own), self.rows.steps.size, np.int32)
+        np.minimum.at(first, self.rows.visits.individual[cells], self.rows.steps.index[cells])
+        return first
+
+    def settle(self, options: Options, remarks: Remarks) -> tuple[np.ndarray, int]:
+        """Refuse the gaps that only a guess could fill. Return who is left out, and how many are filled."""
+        (visits, clock, steps, has_results), is_given = self.rows, self.codes >= 0
+        if is_given.all() and not self._may_change:
+            return np.zeros(len(self.own), bool), 0
+        individual, gaps = visits.individual, has_results & ~is_given
+        problems = {"is given nowhere else": ~self._marked(is_given)[individual]}
+        if options.covariate_gaps != "carry" and not self._rises:
+            first = self._first_step(is_given & self.rows.is_before_end)
+            # What changes in nobody is known at entry if it is known at the first visit.
+            needed = steps.first if self._may_change else self._first_step(has_results)
+            is_early = (first > needed)[individual] & (steps.index <= needed[individual])
+            is_late = (first > needed) & ~self._marked(is_early)
+            problems["is first given at a later time"] = is_early | is_late[individual]
+            # A covariate acts on the move after its step, so at the last visit only these two read it.
+            last = np.zeros(len(first), np.int32)
+            np.maximum.at(last, individual[has_results], steps.index[has_results])
+            is_read = clock.end is not None or any(options.families.values())
+            is_read = is_read | (steps.index < last[individual])
+            problems["changes over time"] = gaps & is_read & self.varies[individual]
+        lacking = np.zeros(len(self.own), bool)
+        for reason, cells in problems.items():
+            if cells.any() and (options.covariate_gaps != "drop" or not is_given.any()):
+                raise self._refusal(reason, cells)
+            lacking |= self._marked(cells)
+        if filled := int(np.count_nonzero(gaps & ~lacking[individual])):
+            how = "were worked out from the time" if self._rises else "took the value before"
+            back = ", or else the first" * (options.covariate_gaps == "carry" and not self._rises)
+            remarks.note(
+                f"The covariate {self.name!r} was missing in {counted(filled, 'cell')}, which {how}{back}."
+            )
+        return lacking, filled
+
+    def _refusal(self, reason: str, cells: np.ndarray) -> InputError:
+        visits = self.rows.visits
+        own = np.flatnonzero(cells & (visits.individual == visits.individual[cells.argmax()]))
+        cell = int(own[self.rows.clock.time[own].argmin()])
+        whose, where = quoted(visits.ids[visits.individual[cell]]), self.column.cite(cell)
+        finding = f"is missing in {where}, and for individual {whose} it {reason}. Fill it in"
+        if self.codes[cell] >= 0:
+            finding = (
+                f"is not known at the entry of individual {whose}, since it {reason}, in {where}. Add a "
+                f"row for the entry, set {option('entry_time')}"
+            )
+        carrying = {
+            "is first given at a later time": "'carry' to carry the first value back, or ",
+            "changes over time": "'carry' to carry the last value forward, or ",
+        }.get(reason, "")
+        return InputError(
+            f"The covariate {self.name!r} {finding}, leave it out of {option('covariates')}, or pass "
+            f"{option('covariate_gaps')} with {carrying}'drop' to leave such individuals out."
         )
-    if carried and any(options.families.values()) and options.covariate_gaps != "carry":
-        remarks.warn(
-            f"At a last visit, first in {column.cite(int(np.argmax(gaps & ~copied)))}, the covariate "
-            f"{name!r} took the value before. That matters if it is an emission covariate. Fill it in, or "
-            f"accept this by passing {option('covariate_gaps')} with 'carry'."
-        )
-    early = gaps & (step < first[individual])
-    if early.any() and options.covariate_gaps != "carry":
-        remarks.warn(
-            f"In {counted(int(early.sum()), 'cell')}, first {column.cite(int(np.argmax(early)))}, "
-            f"the covariate {name!r} took a value from a later visit. If it can change over time, "
-            f"fill those in. To accept this, pass {option('covariate_gaps')} with 'carry'."
-        )
-    own = np.maximum(own, 0)  # It stands in for those who are left out.
-    codes = np.where(copied | lacking[individual], own[individual], codes)
-    return _Filled(codes, None if varies.any() else own, lacking, int(gaps.sum()))
 
 
-def _gap(column: Column, name: str, cell: int, whose: str, varies: bool) -> InputError:
-    reason = "changes over time" if varies else "is given nowhere else"
-    carrying = "'carry' to carry the last value forward, or " if varies else ""
-    return InputError(
-        f"The covariate {name!r} is missing in {column.cite(cell)}, and for individual "
-        f"{quoted(whose)} it {reason}. Fill it in, leave it out of {option('covariates')}, or pass "
-        f"{option('covariate_gaps')} with {carrying}'drop' to leave such individuals out."
-    )
-
-
-def _over_time(
-    column: Column,
-    name: str,
-    codes: np.ndarray,
-    placement: Placement,
-    visits: Visits,
-    remarks: Remarks,
-) -> np.ndarray:
-    """Return the codes as [individual, step], or as [individual] if merging left no change."""
-    placed, set_aside = placement.place(column, codes, remarks)
-    seen = placed >= 0
-    if not seen.any(1).all():
+def _over_time(gaps: _Gaps, lacking: np.ndarray, options: Options, remarks: Remarks) -> np.ndarray:
+    """Return the codes as [individual, step], or as [individual] if none changes within follow-up."""
+    visits, individual = gaps.rows.visits, gaps.rows.visits.individual
+    is_used = (gaps.codes >= 0) & gaps.rows.is_before_end
+    has_none = np.bincount(individual[is_used], minlength=len(lacking)) == 0
+    placement = Placement(visits, gaps.rows.steps, is_used, options.conflicts, by_process=False)
+    placed = placement.place(gaps.column, np.where(is_used, gaps.codes, -1), remarks)
+    placed[has_none | lacking] = gaps.own[has_none | lacking, None]
+    if not (seen := placed >= 0).any(1).all():
         raise InputError(
-            f"The covariate {name!r} has only conflicting values for individual "
+            f"The covariate {gaps.name!r} has only conflicting values for individual "
             f"{quoted(visits.ids[np.argmin(seen.any(1))])}. Correct them, or pass "
             f"{option('conflicts')} with 'first' or 'last'."
         )
-    if set_aside:
-        remarks.note(
-            f"Where visits shared a step, the covariate {name!r} kept the value nearest the grid "
-            f"time, which set aside {counted(set_aside, 'differing value')}."
-        )
-    steps = np.arange(placed.shape[1], dtype=np.int32)
-    latest = np.maximum.accumulate(
-        np.where(seen, steps, seen.argmax(1)[:, None].astype(np.int32)), 1
-    )
-    carried = np.take_along_axis(placed, latest, 1)
-    if (carried == carried[:, :1]).all():
-        return carried[:, 0]
-    remarks.note(
-        f"The covariate {name!r} changes over time. Its value is carried forward from the last "
-        "visit over steps without one, and back before the first."
-    )
-    return carried
+    steps = np.where(seen, np.arange(placed.shape[1], dtype=np.int32), seen.argmax(1)[:, None])
+    held = at_steps(placed, np.maximum.accumulate(steps, axis=1))
+    return held[:, 0] if (held == held[:, :1]).all() else held

@@ -1,4 +1,4 @@
-"""Give each visit the nearest step of a regular time grid."""
+"""Put the rows on the panel's clock, and give each a step: of a regular grid, or one of its own."""
 
 import dataclasses
 
@@ -6,156 +6,85 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import limits
-from chmm_jax.io.reader import spacing
 from chmm_jax.io.reader.ends import Ends
+from chmm_jax.io.reader.entries import origin_of
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.numbers import number_name
 from chmm_jax.io.reader.options import Options
-from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.wording import counted, option
-from chmm_jax.model.inputs.timing import Timing, last_steps
+from chmm_jax.io.reader.visit_names import DAYS_IN
+from chmm_jax.io.reader.wording import option
+from chmm_jax.model.inputs.timing import Timing, last_steps, nearest_step
 from chmm_jax.panel.panel import Panel
 
-_DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
+_ON_A_STEP = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
-    """A time grid, and where the visits fall on it.
+class Clock:
+    """The times of a table as the panel counts them.
 
     Attributes:
-        times: the time of each step.
-        step: the size of a step.
-        start: the time of the first step, or None if each individual starts at its first visit.
-        dates: whether the table's times were dates.
-        index: the step of each visit.
-        distance: how far each visit is from its step, in steps.
-        first: the time at which each individual's grid starts.
-        end_time, entry_time: each individual's end of follow-up and first row on the clock of
-            `times`; or None.
-        visit_times: in continuous time, those [individual, step] of the steps that `index` counts.
-        distortion: on a grid, the share of the gaps between visits that it changes by over a tenth.
+        start: the table's time at the origin, or None if each individual counts from its own entry.
+        zero: the panel's time at the origin.
+        step: the size of a step; in continuous time None unless it was given.
+        in_months: whether dates count in calendar months, and not in days.
+        time: of each row. An undated one is at entry.
+        entry, end: of each individual. `end` is None without causes.
+        shift: for each individual, the table's time less the panel's.
+    """
+
+    start: float | None
+    zero: float
+    step: float | None
+    in_months: bool
+    time: np.ndarray
+    entry: np.ndarray
+    end: np.ndarray | None
+    shift: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Steps:
+    """Where the rows fall.
+
+    Attributes:
+        times: [individual, step], the time of each step; NaN after an individual's last.
+        index: the step of each row. A row before entry is at the step of entry.
+        distance: how far each row is from its step.
+        first: the step of each individual's entry.
     """
 
     times: np.ndarray
-    step: float
-    start: float | None
-    dates: bool
     index: np.ndarray
     distance: np.ndarray
     first: np.ndarray
-    end_time: np.ndarray | None = None
-    entry_time: np.ndarray | None = None
-    visit_times: np.ndarray | None = None
-    distortion: float = 0.0
 
     @property
     def size(self) -> int:
         """The number of steps of each individual."""
-        return len(self.times) if self.visit_times is None else self.visit_times.shape[1]
+        return self.times.shape[1]
 
 
-def entries(
-    visits: Visits, time: np.ndarray, attended: np.ndarray, latest: np.ndarray
-) -> np.ndarray:
-    """Return the `time` of each individual's first visit, or its `latest` if it has none."""
-    first = latest.copy()
-    np.minimum.at(first, visits.individual[attended], time[attended])
-    return first
-
-
-def origins(
-    visits: Visits,
-    time: np.ndarray,
-    attended: np.ndarray,
-    ends: Ends | None,
-    options: Options,
-    like: Panel | None,
-) -> tuple[float | None, np.ndarray]:
-    """Return the common start or None, and where each individual starts in the units of `time`."""
-    convert = (lambda x: x) if time is visits.time else _in_months
-    if (options.origin or ("first-visit" if visits.dates else "common")) == "common":
-        start = _common_start(visits, like)
-        if ends is not None and ends.time.min() < start:
-            raise InputError(
-                f"The follow-up of individual {visits.ids[ends.time.argmin()]!r} ends before the first visit "
-                "of anyone. Correct its end time, which is on the same clock as the visits."
-            )
-        return start, np.full(len(visits.ids), convert(np.array(start)))
-    latest = np.full(len(visits.ids), time.max()) if ends is None else convert(ends.time)
-    return None, entries(visits, time, attended, latest)
-
-
-def check_not_early(visits: Visits, is_early: np.ndarray, start: float | None) -> None:
-    """Refuse a visit before the start that an earlier panel set."""
-    if start is not None and is_early.any():
-        raise InputError(
-            f"The time in {visits.time_cells.cite(int(np.argmax(is_early)))} is before the start of "
-            f"the earlier data's grid, {spell_origin(start, visits.dates)}. Correct it, "
-            "or delete the row."
-        )
-
-
-def _num_steps_for(
-    ends: Ends, end: np.ndarray, entry: np.ndarray, last: np.ndarray, step: float
-) -> int:
-    """Return how many steps hold every end. `last` is the step of each last result; all three count steps."""
-    needed = last_steps(Timing(None, end, ends.cause, entry), last + 1) + 1
-    if ends.cells is not None:
-        limits.check_steps(
-            max(needed.max(), end.max()), step, ends.cells.cite(ends.cell[end.argmax()])
-        )
-    return int(needed.max())
-
-
-def build_grid(
-    visits: Visits,
-    attended: np.ndarray,
-    has_results: np.ndarray,
-    ends: Ends | None,
-    options: Options,
-    like: Panel | None,
-    remarks: Remarks,
-) -> Grid:
-    """Lay a grid over the visits. Only those `attended` can be an individual's first."""
-    step = options.months or float(options.step or _unit_step(visits))
-    in_months = bool(options.months and visits.dates)
-    time = _in_months(visits.time) if in_months else visits.time
-    start, first = origins(visits, time, attended, ends, options, like)
-    position = time - first[visits.individual]
-    with np.errstate(over="ignore"):
-        position /= step
-        index = np.floor(position + (0.5 + 10.0**-_DECIMALS))
-
-    check_not_early(visits, attended & (index < 0), start)
-    np.maximum(index, 0, out=index)
-    last = int(np.argmax(index))
-    odd = spacing.odd_time(visits, attended) if index[last] >= limits.MAX_STEPS else None
-    limits.check_steps(index[last] + 1, step, visits.time_cells.cite(last), odd)
-    distance = np.round(np.abs(position - index), _DECIMALS)
-
-    offset = 0.0 if start is None or visits.dates else start
-    count, clock = int(index[last]) + 1, [None, None]
-    if ends is not None:
-        end = _in_months(ends.time) if in_months else ends.time
-        seen = np.zeros(len(first), np.int32)
-        np.maximum.at(seen, visits.individual[has_results], index[has_results].astype(np.int32))
-        elapsed = end - first, entries(visits, time, attended, end) - first
-        count = max(count, _num_steps_for(ends, elapsed[0] / step, elapsed[1] / step, seen, step))
-        clock = [offset + x for x in elapsed]
-    times, since = offset + step * np.arange(count), spell_origin(start, visits.dates)
-    unit = (" month" if in_months else " day") + "s" * (step != 1) if visits.dates else ""
-    remarks.note(
-        f"The grid has {counted(len(times), 'step')} of {number_name(step)}{unit}, from {since}."
+def set_clock(
+    visits: Visits, entries: np.ndarray, ends: Ends | None, options: Options, like: Panel | None
+) -> Clock:
+    """Choose the origin and the unit."""
+    start = _common_start(visits, entries, like) if origin_of(visits, options) == "common" else None
+    in_months = bool(options.months and visits.dates and not options.continuous_time)
+    convert = _in_months if in_months else np.asarray
+    zero = 0.0 if start is None or visits.dates else start
+    # Where the clock stays the table's, the shift is zero, and the times stay its very numbers.
+    shift = convert(entries if start is None else np.full(len(entries), start)) - zero
+    time, entry = convert(visits.time) - shift[visits.individual], convert(entries) - shift
+    if visits.undated is not None:
+        time = np.where(visits.undated, entry[visits.individual], time)
+    step = options.months or options.step
+    if options.months and visits.dates and not in_months:
+        step = options.months * DAYS_IN["month"]
+    end = None if ends is None else convert(ends.time) - shift
+    return Clock(
+        start, zero, None if step is None else float(step), in_months, time, entry, end, shift
     )
-    if moved := int(np.count_nonzero(attended & (distance > 0))):
-        remarks.note(f"{counted(moved, 'visit')} fell between steps and went to the nearest.")
-    chosen = {"step"} if options.step else set()
-    chosen |= {"origin"} if options.origin or start is None else set()
-    spacing.warn_if_sparse(visits, attended, len(times), chosen, remarks)
-    distortion = spacing.distortion(visits, has_results, position, index) if moved else 0.0
-    placed = times, step, start, visits.dates, index.astype(np.int32), distance, first
-    return Grid(*placed, clock[0], clock[1], distortion=distortion)
 
 
 def _in_months(days: np.ndarray) -> np.ndarray:
@@ -165,20 +94,9 @@ def _in_months(days: np.ndarray) -> np.ndarray:
     return month.astype(float) + (days - begins) / (ends - begins)
 
 
-def _unit_step(visits: Visits) -> float:
-    between = np.abs(visits.time - np.round(visits.time)) > 10.0**-_DECIMALS
-    if not visits.dates and between.any():
-        raise InputError(
-            f"The time in {visits.time_cells.cite(int(np.argmax(between)))} is not a whole number. "
-            f"To put such times on a grid, pass {option('step')} with the size of a step. "
-            f"To keep them as they are, pass {option('continuous_time')}."
-        )
-    return 1.0
-
-
-def _common_start(visits: Visits, like: Panel | None) -> float:
+def _common_start(visits: Visits, entries: np.ndarray, like: Panel | None) -> float:
     if like is None or "start" not in like.source:
-        return float(visits.time.min())
+        return float(entries.min())
     if like.source["dates"] != visits.dates:
         kinds = ("dates", "numbers") if visits.dates else ("numbers", "dates")
         raise InputError(
@@ -191,7 +109,88 @@ def _common_start(visits: Visits, like: Panel | None) -> float:
 def spell_origin(time: float | None, dates: bool) -> str:
     """Say from when the times count."""
     if time is None:
-        return "each individual's first visit"
+        return "each individual's entry"
     if not dates:
         return f"time {number_name(time)}"
     return str(np.datetime64(round(time * 86400), "s")).removesuffix("T00:00:00")
+
+
+def _check_not_early(visits: Visits, clock: Clock, is_early: np.ndarray, used: np.ndarray) -> None:
+    """Refuse a visit or an entry before the start that an earlier panel set."""
+    for individual in np.flatnonzero(is_early)[:1]:
+        own = np.flatnonzero(visits.individual == individual)
+        row = own[np.where(used[own], clock.time[own], np.inf).argmin()]
+        raise InputError(
+            f"Individual {visits.ids[individual]!r}, first seen in {visits.time_cells.cite(row)}, enters "
+            f"before the start of the earlier data's grid, {spell_origin(clock.start, visits.dates)}. "
+            "Correct the time, or delete the row."
+        )
+
+
+def grid_steps(
+    visits: Visits, clock: Clock, used: np.ndarray, has_results: np.ndarray, ends: Ends | None
+) -> tuple[np.ndarray, Steps]:
+    """Return the times of a grid, and give each row the nearest step, counted from its individual's entry."""
+    step, individual = clock.step or 1.0, visits.individual
+    with np.errstate(over="ignore"):
+        first = nearest_step((clock.entry - clock.zero) / step)
+        position = (clock.time - clock.entry[individual]) / step
+    _check_not_early(visits, clock, first < 0, used)
+    index = np.maximum(nearest_step(position), 0)
+    distance = np.abs(position - index)
+    distance[distance < _ON_A_STEP] = 0
+    if clock.step is None and not visits.dates and distance[used].any():
+        raise InputError(
+            f"The time in {visits.time_cells.cite(int(np.argmax(used & (distance > 0))))} is not a whole "
+            f"number, counted from entry. To put such times on a grid, pass {option('step')} with the size "
+            f"of a step. To keep them as they are, pass {option('continuous_time')}."
+        )
+    index += first[individual]
+    last = int(np.argmax(index))
+    count = max(index[last], first.max()) + 1
+    limits.check_steps(count, step, visits.time_cells.cite(last))
+    if ends is not None and clock.end is not None:
+        end, seen = first + (clock.end - clock.entry) / step, np.zeros(len(first))
+        np.maximum.at(seen, individual[has_results], index[has_results] + 1)
+        if ends.cells is not None and (cell := ends.cell[end.argmax()]) >= 0:
+            limits.check_steps(end.max() + 1, step, ends.cells.cite(cell))
+        count = max(count, last_steps(Timing(None, end, ends.cause, first), seen).max() + 1)
+        limits.check_steps(count, step, visits.time_cells.cite(last))
+    times = clock.zero + step * np.arange(int(count))
+    own = np.broadcast_to(times, (len(first), len(times)))
+    if (abs(shifts := clock.entry - times[first.astype(int)]) > _ON_A_STEP * step).any():
+        limits.check_grid(len(first), len(times), 8)
+        own = own + shifts[:, None]
+    return times, Steps(own, index.astype(np.int32), distance, first.astype(np.int32))
+
+
+def _numbered(individual: np.ndarray, time: np.ndarray, is_step: np.ndarray) -> np.ndarray:
+    """Number each individual's distinct times among those marked. Any other gets the step before it."""
+    order = np.lexsort((~is_step, time, individual))
+    is_first = np.diff(individual[order], prepend=-1) > 0
+    is_new = is_step[order] & (is_first | (np.diff(time[order], prepend=np.nan) > 0))
+    counts = np.cumsum(is_new)
+    steps = np.empty(len(order), np.int32)
+    steps[order] = np.maximum(
+        counts - np.maximum.accumulate(np.where(is_first, counts - is_new, 0)) - 1, 0
+    )
+    return steps
+
+
+def own_steps(visits: Visits, clock: Clock, used: np.ndarray, is_final: bool) -> Steps:
+    """Give each individual a step at entry and at each `used` row. If `is_final`, any end gets one too."""
+    everyone, rows = np.arange(len(clock.entry)), len(clock.time)
+    individual, time = np.append(visits.individual, everyone), np.append(clock.time, clock.entry)
+    is_step = np.append(used, np.ones(len(everyone), bool))
+    index = _numbered(individual, time, is_step)
+    size = int(index.max()) + 1 + (is_final and clock.end is not None)
+    if is_final:
+        _check_not_early(visits, clock, clock.entry < clock.zero, used)
+        limits.check_visits(size, visits.ids[individual[index.argmax()]])
+    limits.check_grid(len(everyone), size, 8)
+    times = np.full((len(everyone), size), np.nan)
+    times[individual[is_step], index[is_step]] = time[is_step]
+    if is_final and clock.end is not None:
+        times[everyone, np.isfinite(times).sum(1)] = clock.end
+    distance = np.abs(clock.time - times[visits.individual, index[:rows]])
+    return Steps(times, index[:rows], distance, np.zeros(len(everyone), np.int32))

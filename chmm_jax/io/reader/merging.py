@@ -4,7 +4,7 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader.columns import Column
-from chmm_jax.io.reader.grid import Grid
+from chmm_jax.io.reader.grid import Steps
 from chmm_jax.io.reader.layouts import Visits
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, option, quoted
@@ -22,6 +22,16 @@ class Conflict(InputError):
         self.finding = finding
 
 
+def lost_result(visits: Visits, column: Column, lost: int, kept: int) -> InputError:
+    """Return the error for two different results that the default step would merge."""
+    return InputError(
+        f"Individual {quoted(visits.ids[visits.individual[lost]])} has two results within one step: "
+        f"{column.cite(kept)} and {column.cite(lost)}. To keep both, pass {option('continuous_time')}, or "
+        f"a shorter {option('step')} such as '1 hour'. To keep only the nearer one, pass {option('step')} "
+        "with 1."
+    )
+
+
 def _starts(*keys: np.ndarray) -> np.ndarray:
     """Mark the first entry of each run of equal keys."""
     starts = np.arange(len(keys[0])) == 0
@@ -36,15 +46,14 @@ class Placement:
     Attributes:
         shape: the shape of that array.
         merged: the number of visits whose place already had one.
-        has_repeats: whether two of those are at exactly one time.
     """
 
     def __init__(
-        self, visits: Visits, grid: Grid, used: np.ndarray, conflicts: str, by_process: bool
+        self, visits: Visits, steps: Steps, used: np.ndarray, conflicts: str, by_process: bool
     ) -> None:
         self._visits, self._conflicts = visits, conflicts
-        self.shape: tuple[int, ...] = (len(visits.ids), grid.size)
-        self._place = visits.individual.astype(np.int64) * grid.size + grid.index
+        self.shape: tuple[int, ...] = (len(visits.ids), steps.size)
+        self._place = visits.individual.astype(np.int64) * steps.size + steps.index
         if by_process and visits.processes is not None:
             self.shape += (len(visits.processes),)
             self._place = self._place * len(visits.processes) + visits.process
@@ -57,17 +66,25 @@ class Placement:
         displaced = places[owner[places] != cells]
         owner[displaced] = -1
         shared = cells[owner[places] < 0]
-        keys = (visits.time[shared], grid.distance[shared], self._place[shared])
+        keys = (visits.time[shared], steps.distance[shared], self._place[shared])
         self._shared = shared[np.lexsort(keys)]  # stable, so equal times stay in the table's order
         self.merged = len(displaced)
-        self.has_repeats = not _starts(self._place[self._shared], visits.time[self._shared]).all()
 
-    def place(self, column: Column, codes: np.ndarray, remarks: Remarks) -> tuple[np.ndarray, int]:
-        """Lay out one code for each visit, −1 for missing.
+    def repeats(self, codes: np.ndarray) -> bool:
+        """Say whether two values have one place and exactly one time."""
+        cells = self._shared[codes[self._shared] >= 0]
+        return not _starts(self._place[cells], self._visits.time[cells]).all()
 
-        Returns:
-            The array, and the number of values that gave way to a different one.
-        """
+    def displaced(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells that give way to a different value at a nearer time, and the cells of those."""
+        cells, time = self._shared[codes[self._shared] >= 0], self._visits.time
+        starts = _starts(self._place[cells])
+        nearest = cells[starts][np.cumsum(starts) - 1]
+        is_lost = (codes[cells] != codes[nearest]) & (time[cells] != time[nearest])
+        return cells[is_lost], nearest[is_lost]
+
+    def place(self, column: Column, codes: np.ndarray, remarks: Remarks) -> np.ndarray:
+        """Lay out one code for each visit, −1 for missing."""
         result = np.full(np.prod(self.shape), -1, codes.dtype)
         present = codes >= 0
         result[self._place[present]] = codes[present]
@@ -76,8 +93,7 @@ class Placement:
         settled = self._settle(column, codes, shared, remarks)
         nearest = settled[_starts(self._place[settled])]
         result[self._place[nearest]] = codes[nearest]
-        set_aside = np.count_nonzero(result[self._place[shared]] != codes[shared])
-        return result.reshape(self.shape), int(set_aside)
+        return result.reshape(self.shape)
 
     def _settle(
         self, column: Column, codes: np.ndarray, cells: np.ndarray, remarks: Remarks

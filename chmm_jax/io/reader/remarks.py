@@ -6,19 +6,14 @@ from typing import Any
 
 @dataclasses.dataclass
 class Remarks:
-    """Notes say what was routine. Warnings say what was a guess, and how to settle it.
+    """Notes say what reading did. None of it is a guess.
 
     `facts` are what the table showed of itself, such as its decimal mark. They join `Panel.source`.
     """
 
     notes: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
-
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)

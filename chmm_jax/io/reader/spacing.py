@@ -72,16 +72,3 @@ def advise_on_step(
             f"Many of the {steps:,} steps are empty: a step is 1, and the usual gap between visits "
             f"is {np.median(gaps):.0f}{unit}. The fit is quicker if you pass {option('step')} with {step}."
         )
-
-
-def odd_time(visits: Visits, attended: np.ndarray) -> str | None:
-    """`read_visits` now refuses odd times. This goes with its last call."""
-    return None
-
-
-def warn_if_sparse(*arguments: object) -> None:
-    """`advise_on_step` replaces this, which goes with its last call."""
-
-
-def warn_of_own_times(*arguments: object) -> None:
-    """`read_visits` now refuses odd times. This goes with its last call."""

@@ -31,7 +31,7 @@ def log_likelihoods(
     """Return the log-probability of each individual's outcomes, given its paths and its label."""
     assert model.endings is not None and data.outcomes is not None
     logs = model.endings.hazards(params).along(paths, labels, data.ending_covariates)
-    return hazards.of_outcomes(hazards.log_chances(logs), data.outcomes).sum(0)
+    return hazards.log_probabilities(logs, data.outcomes, data.exposures).sum(0)
 
 
 def with_outcomes(
@@ -49,8 +49,9 @@ def with_outcomes(
     own = model.endings.hazards(params)
     others = own.along(paths.at[process].set(0), labels, data.ending_covariates)
     shifts = nx.pick(own.coupling[:, process].swapaxes(1, 2)[..., None], labels)
-    logs = hazards.log_chances(fences.materialise(others)[:, :, None] + shifts[:, None])
-    logs = hazards.of_outcomes(logs, jnp.asarray(data.outcomes)[:, None])
+    logs = fences.materialise(others)[:, :, None] + shifts[:, None]
+    by_step = jax.tree.map(lambda x: jnp.asarray(x)[:, None], (data.outcomes, data.exposures))
+    logs = hazards.log_probabilities(logs, *by_step)
     return fences.materialise(modifier * nx.scaled_exp(logs, 1)[0])
 
 
@@ -129,7 +130,14 @@ def update(
             )
             assert some.data.outcomes is not None
             outcomes = jnp.where(some.labels[None] == cluster, some.data.outcomes, -1)
-            return hazards.of_outcomes(logs, outcomes).sum()
+            logs = hazards.of_outcomes(logs, outcomes)
+            if (exposures := some.data.exposures) is not None:
+                now, before = (
+                    hazards.for_exposures(logits(x)[1:], outcomes, exposures)
+                    for x in (coefficients, start)
+                )
+                logs += jnp.where(outcomes < 0, 0, now - before)
+            return logs.sum()
 
         def coloured(white: Array) -> Array:
             return start + nx.matmul(root, white.reshape(len(root), -1, 1))[..., 0].T

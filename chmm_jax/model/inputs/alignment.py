@@ -22,14 +22,14 @@ def as_id(key: Any) -> str:
 
 def aligned(
     name: str, contents: Contents, ids: Sequence[str] | None, count: int, may_lack: bool
-) -> tuple[Contents, str | None]:
-    """Return `contents` with a row for each individual in turn, and a warning if that took a guess.
+) -> Contents:
+    """Return `contents` with a row for each individual in turn.
 
     Without `ids` the `count` individuals are numbered from 0. If `may_lack`, the rows of those whom the
     index leaves out are missing.
     """
     if contents.keys is None:
-        return contents, None
+        return contents
     keys = list(map(as_id, contents.keys))
     wanted = _spelt_like(keys, list(ids or map(str, range(count))))
     strangers, absent = set(keys) - set(wanted), set(wanted) - set(keys)
@@ -37,16 +37,12 @@ def aligned(
     counts_rows = is_plain and contents.keys == list(range(len(keys)))
     has_no_ids = ids is None and strangers and fills_all and contents.index_kind != "mapping"
     if keys == wanted or has_no_ids or (counts_rows and (strangers or absent)):
-        return contents, None
+        return contents
+    if is_plain and fills_all and (absent or ids is None or counts_rows):
+        doubt = "does not hold the ids" if absent else "may hold the ids or the numbers of its rows"
+        raise InputError(f"The index of {name} {doubt}. {_TO_SETTLE}")
     if not absent or (may_lack and not strangers):
-        may_be_rows = is_plain and not absent and (ids is None or counts_rows or strangers)
-        guess = (
-            f"The index of {name} was taken to hold the ids, but may hold row numbers. {_TO_SETTLE}"
-        )
-        return _reordered(name, contents, keys, wanted), guess if may_be_rows else None
-    if is_plain and fills_all:
-        guess = f"The index of {name} does not hold the ids, so its rows were taken in order."
-        return contents, f"{guess} {_TO_SETTLE}"
+        return _reordered(name, contents, keys, wanted)
     if may_lack:
         raise InputError(f"{name} names {min(strangers)!r}, who is not in the data. Check the id.")
     raise InputError(

@@ -1,13 +1,12 @@
 """The one way in for observations, covariates and labels, whichever public function takes them."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from chmm_jax.errors import InputError, ReadingWarning, check_shape, entry, first_index
+from chmm_jax.errors import InputError, check_shape, entry, first_index
 from chmm_jax.model.covariates import check_covariate_shape
 from chmm_jax.model.inputs import alignment
 from chmm_jax.model.inputs import timing as in_time
@@ -15,6 +14,7 @@ from chmm_jax.model.inputs.containers import Contents, unpack
 from chmm_jax.model.inputs.observations import AXES, check_levels, checked_observations
 from chmm_jax.model.inputs.timing import UNTIMED, Timing
 from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.model.timeline import Timeline, namespace
 
 _MOST_ADDED_STEPS = 1000
 
@@ -28,9 +28,9 @@ class Arrays(NamedTuple):
         labels: integers [N], −1 for unknown; or None.
         ids: the individuals' names, if the observations came with any.
         categories: the categories of each covariate that came as a categorical, in their order.
-        warnings: what had to be guessed.
         values: [N, T, D], those of the measured channels and NaN elsewhere; or None.
         timing: the times and the ends. Steps may have been added for those.
+        rising: for the covariates that rise with the clock, how much they do in one unit of its time.
     """
 
     observations: Any
@@ -38,9 +38,9 @@ class Arrays(NamedTuple):
     labels: Any
     ids: tuple[str, ...] | None
     categories: dict[str, list[str]]
-    warnings: tuple[str, ...]
-    values: Any = None
-    timing: Timing = UNTIMED
+    values: Any
+    timing: Timing
+    rising: dict[str, float]
 
 
 def gather(
@@ -60,10 +60,11 @@ def gather(
         None,
         None,
     )
-    values, is_from_panel = None, False
+    values, is_from_panel, rising = None, False, {}
     if hasattr(observations, "channels") and hasattr(observations, "ids"):
         panel, observations, values = observations, observations.observations, observations.values
         check_levels(model, panel)
+        rising = {n: x * panel.model_time_unit for n, x in panel.rising.items() if n not in given}
         given, ids, times = panel.covariates | given, panel.ids, panel.times
         if not panel.source and (ids[0], ids[-1]) == ("0", str(len(ids) - 1)):
             ids = None  # They only number the rows of an array.
@@ -77,36 +78,39 @@ def gather(
     in_time.check_suits(model, timing)
     observations, values, keys = checked_observations(model, observations, values)
     ids, (count, steps, _) = ids or keys, observations.shape
-    guesses: list[str] = []
     arrays, categories = {}, dict[str, list[str]]()
 
     def lined_up(name: str, container: Any, may_lack: bool) -> Contents:
-        contents, guess = alignment.aligned(
-            name, unpack(name, container, AXES), ids, count, may_lack
-        )
-        guesses.extend([guess] if guess else [])
+        contents = alignment.aligned(name, unpack(name, container, AXES), ids, count, may_lack)
         return alignment.in_time_order(contents, np.arange(steps) if times is None else times)
 
     if not is_from_panel:
         timing = _checked(model, timing, observations, lined_up, ids)
+    as_given = timing
+    if model.continuous_time and model.causes and not is_from_panel:
+        timing = in_time.with_step_for_the_end(timing)
     needed, lengths = _steps_needed(model, timing, observations)
     roles: dict[str, list[str]] = {}
     for role in ROLES:
         for covariate in model.covariates(role):
             roles.setdefault(covariate.name, []).append(role)
+            rising |= {} if covariate.rises_by is None else {covariate.name: covariate.rises_by}
+    rising = {name: rising[name] for name in roles if rising.get(name) and name in given}
     for name in filter(given.__contains__, roles):
         contents = lined_up(f"the covariate {name!r}", given[name], False)
         check_covariate_shape(name, contents.values, (count, steps))
-        filled = _without_gaps(model, name, contents, roles[name], observations, lengths, ids)
+        filled = _without_gaps(
+            model, name, contents, roles[name], observations, lengths, timing.entry_time, ids
+        )
         arrays[name] = _lengthened(filled, needed, mode="edge")
+        if name in rising:
+            arrays[name] = _risen(name, contents, rising[name], as_given, timing, needed)
         categories |= {} if contents.categories is None else {name: contents.categories}
     if labels is not None:
         labels = checked_labels(model, lined_up("labels", labels, True), count)
-    for guess in guesses:
-        warnings.warn(guess, ReadingWarning, stacklevel=4)
     observations = _lengthened(observations, needed, constant_values=-1)
     values = None if values is None else _lengthened(values, needed, constant_values=np.nan)
-    return Arrays(observations, arrays, labels, ids, categories, tuple(guesses), values, timing)
+    return Arrays(observations, arrays, labels, ids, categories, values, timing, rising)
 
 
 def _checked(
@@ -129,8 +133,7 @@ def _checked(
     ends = {
         name: lined_up(name, getattr(timing, name), False) for name in ("end_time", "end_cause")
     }
-    timing = in_time.checked_ends(model, timing._replace(**ends), has_results, ids)
-    return in_time.with_step_for_the_end(timing) if model.continuous_time else timing
+    return in_time.checked_ends(model, timing._replace(**ends), has_results, ids)
 
 
 def _steps_needed(model: BaseModel, timing: Timing, observations: Any) -> tuple[int, Any]:
@@ -156,7 +159,32 @@ def _lengthened(array: Any, steps: int, **padding: Any) -> Any:
     if array.ndim < 2 or array.shape[1] == steps:
         return array
     widths = [(0, 0), (0, steps - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
-    return in_time.namespace(array).pad(array, widths, **padding)
+    return namespace(array).pad(array, widths, **padding)
+
+
+def _risen(
+    name: str, contents: Contents, rise: float, as_given: Timing, timing: Timing, steps: int
+) -> Any:
+    """Return a covariate that rises with the clock at every step, also at those added for the ends."""
+    values, count = contents.values, len(contents.values)
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"The covariate {name!r} rises with the clock, so pass numbers for it.")
+    if timing.times is None:
+        wanted = np.broadcast_to(np.arange(steps, dtype=float), (count, steps))
+        times = wanted[:, : values.shape[-1] if values.ndim == 2 else steps]
+        entry = np.zeros(count) if timing.entry_time is None else timing.entry_time
+    elif isinstance(timing.times, np.ndarray):
+        wanted, times = timing.times, as_given.times
+        entry = np.fmin.reduce(times, axis=1)
+    else:
+        raise InputError(
+            f"The covariate {name!r} rises with the clock, so the times decide the number of steps, and "
+            "cannot be traced. Call cj.prepare outside the transformed function."
+        )
+    if contents.missing is not None and values.ndim == 2:
+        times = np.where(contents.missing, np.nan, times)
+    timeline = Timeline(times, entry, entry, np.zeros(count, int), {name: values}, {name: rise})
+    return timeline.covariates_at(wanted)[name]
 
 
 def _names(covariates: Any) -> list[str]:
@@ -177,15 +205,21 @@ def series_lengths(observations: Any) -> Any:
 
 
 def steps_read(
-    model: BaseModel, observations: np.ndarray, role: str, lengths: np.ndarray | None = None
+    model: BaseModel,
+    observations: np.ndarray,
+    role: str,
+    lengths: np.ndarray | None,
+    entry: np.ndarray | None,
 ) -> np.ndarray:
     """Mark [N, T] the steps at which the covariates of a role act. Ends can make the `lengths` longer."""
     steps = np.arange(observations.shape[1])[None]
+    first = np.zeros((len(observations), 1)) if entry is None else entry[:, None]
     if role == "emission":
         return np.asarray((observations[..., model.measured_channels] >= 0).any(2))
     if role not in ("transition", "ending"):
-        return steps < np.ones((len(observations), 1))
-    return steps < (series_lengths(observations) if lengths is None else lengths)[:, None] - 1
+        return steps == first
+    lengths = series_lengths(observations) if lengths is None else lengths
+    return (steps >= first) & (steps < lengths[:, None] - 1)
 
 
 def _without_gaps(
@@ -195,6 +229,7 @@ def _without_gaps(
     roles: list[str],
     observations: Any,
     lengths: Any,
+    entry: np.ndarray | None,
     ids: tuple[str, ...] | None,
 ) -> Any:
     """Refuse a gap that the likelihood would read. Any other takes the value before it."""
@@ -207,15 +242,16 @@ def _without_gaps(
         return values
     gaps = missing.reshape(len(values), -1)
     steps = np.arange(gaps.shape[1])[None]
-    is_traced = in_time.namespace(observations, lengths) is jnp
-    is_read = np.broadcast_to(steps == 0, gaps.shape)
+    is_traced = namespace(observations, lengths) is jnp
+    first = 0 if entry is None or values.ndim == 1 else entry[:, None]
+    is_read = np.broadcast_to(steps == first, gaps.shape)
     if is_traced and {"transition", "emission", "ending"} & set(roles):
         if values.dtype.kind != "U":  # Which steps are read is not known, so a gap stays NaN.
             return np.where(missing, np.nan, values)
         is_read = is_read | (steps < gaps.shape[1] - ("emission" not in roles))
     elif gaps.shape[1] > 1:
         for role in roles:
-            is_read = is_read | steps_read(model, observations, role, lengths)
+            is_read = is_read | steps_read(model, observations, role, lengths, entry)
     if (read := gaps & is_read).any():
         index = first_index(read)[: values.ndim]
         whose = "" if ids is None else f" (individual {ids[index[0]]})"
@@ -223,7 +259,9 @@ def _without_gaps(
             f"The covariate {name!r} is missing at index {index}{whose}, and in "
             f"{read.sum()} places in all. Fill it in, or leave those individuals out."
         )
-    return np.take_along_axis(values, np.maximum.accumulate(np.where(gaps, 0, steps), 1), 1)
+    sources = np.maximum.accumulate(np.where(gaps, 0, steps), 1)
+    sources = np.where(gaps & (steps < first), first, sources)
+    return np.take_along_axis(values, sources, 1)
 
 
 def checked_labels(model: BaseModel, contents: Contents, count: int) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.model.constraints import within
@@ -14,10 +14,12 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import EXACT
 from chmm_jax.model.inputs import readings
 from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.model.inputs.gathering import gather, series_lengths
+from chmm_jax.model.inputs.gathering import gather
+from chmm_jax.model.inputs.model_steps import on_model_steps
 from chmm_jax.model.inputs.observations import symbol_type
-from chmm_jax.model.inputs.timing import Timing, namespace, schedule
+from chmm_jax.model.inputs.timing import Timing, schedule
 from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.timeline import namespace
 
 
 def prepare(
@@ -61,7 +63,7 @@ def prepare(
         times: in continuous time, the time [N, T] of each step, or [T] if all share them. They may be
             missing where there is no result. Each series starts at its first time.
         end_time: for a model with causes, when [N] follow-up ended; on a grid, counted in steps from 0.
-            Steps are added where the ends need them.
+            Steps are added where the ends need them. An end between two steps is exactly timed.
         end_cause: why [N]: the name of a cause, its number from 1, or 0 if follow-up simply stopped.
 
     Example:
@@ -86,6 +88,10 @@ def prepare(
             "Name them in its membership_covariates, initial_covariates, transition_covariates, "
             "emission_covariates or ending_covariates."
         )
+    given_steps, (arrays, over_moves, lengths, places) = (
+        arrays.observations.shape[1],
+        on_model_steps(model, arrays),
+    )
     observations, covariates, labels = arrays.observations, arrays.covariates, arrays.labels
     is_invalid, results = None, None
     # Traced observations hold no limits, so those are known without them.
@@ -98,9 +104,11 @@ def prepare(
         observations, labels, is_invalid = _within_range(model, observations, labels)
     if censored is not None:
         if np.ndim(censored) == 3 and model.causes:  # Steps may have been added for the ends.
-            censored = np.pad(
-                censored,
-                ((0, 0), (0, max(observations.shape[1] - np.shape(censored)[1], 0)), (0, 0)),
+            added = max(given_steps - np.shape(censored)[1], 0)
+            censored = np.pad(censored, ((0, 0), (0, added), (0, 0)))
+        if places is not None and np.shape(censored)[:2] == places.shape:
+            censored = np.asarray(
+                _at_model_steps(np.asarray(censored), places, observations.shape[1])
             )
         observations, is_limit = (
             readings.with_limits(model, observations, censored),
@@ -109,12 +117,17 @@ def prepare(
     # NumPy where it can be used, so that checking and laying out compile nothing.
     xp: Any = np if isinstance(observations, np.ndarray) else jnp
     symbols = xp.moveaxis(observations, 0, -1)
-    planned = schedule(model, arrays.timing, series_lengths(observations), steps := len(symbols))
+    planned, steps = schedule(model, arrays.timing, lengths, (symbols >= 0).any(1)), len(symbols)
     if planned.is_invalid is not None:
         is_invalid = planned.is_invalid if is_invalid is None else is_invalid | planned.is_invalid
     *fixed, varying, shifting, on_hazards = (
-        design(model.covariates(role), covariates, observations.shape[:2], count)
-        for role, count in zip(ROLES, (1, 1, steps, steps, steps), strict=True)
+        design(
+            model.covariates(role),
+            over_moves if role in ("transition", "ending") else covariates,
+            observations.shape[:2],
+            1 if role in ("membership", "initial") else steps,
+        )
+        for role in ROLES
     )
     membership, initial = (None if columns is None else columns[0] for columns in fixed)
     if channels := model.measured_channels:
@@ -139,9 +152,17 @@ def prepare(
         gaps=planned.gaps,
         outcomes=planned.outcomes,
         ending_covariates=_where_read(on_hazards, planned.lengths),
-        enters_late=planned.enters_late,
+        exposures=planned.exposures,
+        places=None if places is None else places.T,
     )
     return _with_evidence(model, data, log_evidence)
+
+
+def _at_model_steps(array: Any, places: Int[Any, "N given"], steps: int) -> Array:
+    """Put an array [N, given, ...] in its places among so many steps. The others get zeros."""
+    zeros = jnp.zeros_like(array, shape=(len(places), steps, *array.shape[2:]))
+    individuals = np.arange(len(places))[:, None]
+    return zeros.at[individuals, places].set(array, mode="drop", wrap_negative_indices=False)
 
 
 def _where_read(columns: Any, lengths: Any) -> Any:
@@ -161,7 +182,7 @@ def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:
 def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
     if log_evidence is None:
         return data
-    (steps, _, individuals), sizes = data.symbols.shape, model.num_states
+    steps, individuals, sizes = data.num_given_steps, len(data.lengths), model.num_states
     if data.outcomes is not None and np.ndim(log_evidence) == 5:
         # Steps may have been added for the ends.
         added = max(steps - np.shape(log_evidence)[2], 0)
@@ -176,10 +197,13 @@ def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
             f"{entry('log_evidence', first_index(wrong))} is {known[first_index(wrong)]}. Pass finite "
             "values or -inf, and zeros where there are no data."
         )
-    logs = jnp.where(is_real, jnp.asarray(log_evidence, float), -jnp.inf).transpose(2, 3, 4, 0, 1)
-    lengths = data.lengths
+    logs, lengths = jnp.asarray(log_evidence, float), data.lengths
+    if data.places is not None:
+        logs = _at_model_steps(jnp.moveaxis(logs, 0, 2), data.places.T, len(data.symbols))
+        logs = jnp.moveaxis(logs, 2, 0)
+    logs = jnp.where(is_real, logs, -jnp.inf).transpose(2, 3, 4, 0, 1)
     if data.outcomes is None:
-        lengths = np.full(individuals, steps, np.int32)
+        lengths = np.full(individuals, len(logs), np.int32)
     else:
         logs = jnp.where(data.at_risk[:, None, None, None], logs, 0)
     whole = dataclasses.replace(data, log_evidence=logs, lengths=lengths, may_underflow=True)

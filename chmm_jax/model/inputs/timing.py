@@ -1,8 +1,8 @@
 """The times of the visits and the end of follow-up: from what a user gives to the arrays of `Data`.
 
-With endings, a series has a last step for its end. On a grid a cause falls on the first step at or after
-its time that also comes after the last result, and a censored end on the nearest step, as a visit does. In
-continuous time that last step is at the end itself.
+With endings, a series has a last step for its end. In continuous time that step is at the end itself. On a
+grid it is the first step that is not before the end, and for a cause it also comes after the last result.
+Someone whose end lies between two steps was at risk for only a part of that move.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,8 +15,9 @@ from jaxtyping import Bool, Float, Int
 from chmm_jax.errors import InputError, check_shape, first_index
 from chmm_jax.model.inputs.containers import Contents
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.timeline import namespace
 
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 """The share of a step by which a time may miss it and still count as on it."""
 
 
@@ -27,7 +28,7 @@ class Timing(NamedTuple):
         times: in continuous time, those of the steps. They are NaN where there is no step.
         end_time: when follow-up ended.
         end_cause: why, counted from 1; or 0 if it simply stopped.
-        entry_time: from when an ending could have been seen, or None for step 0.
+        entry_time: on a grid, the step at which each individual entered; or None for step 0.
     """
 
     times: Any = None
@@ -50,13 +51,8 @@ class Schedule(NamedTuple):
     lengths: Int[Any, " N"]
     gaps: Float[Any, "T N"] | None
     outcomes: Int[Any, "T N"] | None
-    enters_late: bool
+    exposures: Float[Any, "T N"] | None
     is_invalid: Bool[Any, " N"] | None
-
-
-def namespace(*arrays: Any) -> Any:
-    """Return NumPy, unless one of the arrays is JAX's."""
-    return np if all(x is None or isinstance(x, np.ndarray) for x in arrays) else jnp
 
 
 def check_suits(model: BaseModel, timing: Timing) -> None:
@@ -170,7 +166,7 @@ def checked_ends(
             lambda at: f"has the end_time {end[at]}. Pass a finite time for every cause.",
         )
         _refuse(
-            end < last - _ROUNDING * (given.times is None),
+            end < last - ROUNDING * (given.times is None),
             ids,
             lambda at: (
                 f"has the end_time {end[at]:g}, which is before its last result, at {last[at]:g}. "
@@ -201,11 +197,20 @@ def last_steps(timing: Timing, lengths: Int[Any, " N"]) -> Int[Any, " N"]:
     if timing.times is not None:
         is_after = np.arange(timing.times.shape[1])[None] >= lengths[:, None]
         return (is_after & (timing.times >= timing.end_time[:, None])).argmax(1).astype(np.int32)
-    ended = xp.maximum(xp.ceil(timing.end_time - _ROUNDING), lengths)
     if timing.entry_time is not None:
-        ended = xp.maximum(ended, nearest_step(timing.entry_time) + 1)
-    stopped = xp.maximum(nearest_step(timing.end_time), lengths - 1)
-    return xp.where(timing.end_cause > 0, ended, stopped).clip(0, 2**30).astype(np.int32)
+        lengths = xp.maximum(lengths, timing.entry_time + 1)
+    last = xp.maximum(xp.ceil(timing.end_time - ROUNDING), lengths - (timing.end_cause <= 0))
+    return last.clip(0, 2**30).astype(np.int32)
+
+
+def at_risk_until(timing: Timing, last: Int[Any, " N"]) -> Float[Any, " N"]:
+    """On a grid, return how far the time at risk reaches, given the `last_steps`.
+
+    An end between two steps is exactly timed. A cause that is on a step came at some time in the move
+    that leads to the last step.
+    """
+    xp, end = namespace(*timing, last), timing.end_time
+    return xp.where(abs(end - xp.round(end)) <= ROUNDING, last, end)
 
 
 def nearest_step(position: Any) -> Any:
@@ -220,24 +225,34 @@ def _gaps(times: Float[Any, "N T"]) -> Float[Any, "T N"]:
     return xp.pad(gaps, ((0, 0), (0, 1))).T.astype(jnp.result_type(float))
 
 
-def schedule(model: BaseModel, timing: Timing, lengths: Int[Any, " N"], num_steps: int) -> Schedule:
-    """Lay out checked times and ends. `lengths` are the numbers of steps up to the last results."""
+def _exposures(timing: Timing, last: Int[Any, " N"], num_steps: int) -> Float[Any, "T N"] | None:
+    xp, until = namespace(*timing, last), at_risk_until(timing, last)
+    if timing.times is not None or (xp is np and (until == last).all()):
+        return None
+    steps = np.arange(num_steps)[:, None]
+    shares = xp.where(steps < last[None], (until[None] - steps).clip(0, 1), 1)
+    return shares.astype(jnp.result_type(float))
+
+
+def schedule(
+    model: BaseModel, timing: Timing, lengths: Int[Any, " N"], has_results: Bool[Any, "T N"]
+) -> Schedule:
+    """Lay out checked times and ends that count from entry. With ends, `lengths` reach up to those."""
     xp, gaps, wrong = namespace(*timing, lengths), None, False
     if timing.times is not None:
         gaps, wrong = _gaps(timing.times), (timing.times < _latest(timing.times)).any(1)
     if timing.end_time is None:
-        return Schedule(lengths, gaps, None, False, None if xp is np or gaps is None else wrong)
-    steps = np.arange(num_steps)[:, None]
-    last = last_steps(timing, lengths)[None]
-    is_waiting = False
-    if timing.entry_time is not None and timing.times is None:
-        is_waiting = steps < nearest_step(timing.entry_time)[None]
-    elif timing.entry_time is not None:
-        is_waiting = np.less(timing.times.T, timing.entry_time[None])
-    outcomes = xp.where(steps == last - 1, timing.end_cause[None], 0)
-    outcomes = xp.where(is_waiting | (steps >= last), -1, outcomes).astype(np.int8)
-    wrong = wrong | (last[0] >= num_steps) | ~xp.isfinite(timing.end_time)
+        return Schedule(lengths, gaps, None, None, None if xp is np or gaps is None else wrong)
+    steps, last = np.arange(num_steps := len(has_results))[:, None], lengths - 1
+    outcomes = xp.where(steps == last[None] - 1, timing.end_cause[None], 0)
+    outcomes = xp.where(steps >= last[None], -1, outcomes).astype(np.int8)
+    wrong = wrong | (last >= num_steps) | ~xp.isfinite(timing.end_time)
     wrong = wrong | (timing.end_cause < 0) | (timing.end_cause > len(model.causes))
-    wrong = wrong | (last[0] < lengths - (timing.times is None))
-    lengths = xp.clip(last[0] + 1, lengths, num_steps).astype(np.int32)
-    return Schedule(lengths, gaps, outcomes, bool(np.any(is_waiting)), None if xp is np else wrong)
+    wrong = wrong | (has_results & (steps > last[None])).any(0)
+    return Schedule(
+        xp.minimum(lengths, num_steps).astype(np.int32),
+        gaps,
+        outcomes,
+        _exposures(timing, last, num_steps),
+        None if xp is np else wrong,
+    )

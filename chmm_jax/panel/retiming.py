@@ -1,0 +1,170 @@
+"""The same individuals at other times: on the reporting grid, with more steps, or as known by some time."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from chmm_jax.errors import InputError
+from chmm_jax.model.inputs.model_steps import brings_news
+from chmm_jax.model.inputs.timing import ROUNDING, nearest_step
+from chmm_jax.model.timeline import at_steps
+from chmm_jax.panel.panel import Panel
+
+_BY_INDIVIDUAL = "observations labels values visit_times end_time end_cause entry_time"
+_DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
+
+
+def reporting_steps(panel: Panel) -> Int[np.ndarray, "N T"]:
+    """Return the entry of `times` that is nearest to each step. A step that does not exist gets 0."""
+    places = nearest_step(np.nan_to_num((panel.step_times - panel.times[0]) / panel.step))
+    return places.clip(0, len(panel.times) - 1).astype(np.int32)
+
+
+def of_some(panel: Panel, rows: Int[np.ndarray, " n"]) -> Panel:
+    """Return the panel of some individuals."""
+    arrays: dict[str, Any] = {
+        name: x[rows] for name in _BY_INDIVIDUAL.split() if (x := getattr(panel, name)) is not None
+    }
+    return dataclasses.replace(
+        panel,
+        ids=tuple(panel.ids[row] for row in rows),
+        covariates={name: x[rows] for name, x in panel.covariates.items()},
+        recorded=panel.recorded and of_some(panel.recorded, rows),
+        **arrays,
+    )
+
+
+def at_times(
+    panel: Panel,
+    times: Float[np.ndarray, "N new"],
+    results: Int[np.ndarray, "N new"] | None = None,
+    /,
+    **changes: Any,
+) -> Panel:
+    """Give the individuals steps at other times, each with the `results` of some old step, or none for −1."""
+    results = np.full(times.shape, -1) if results is None else results
+    fields = {
+        "observations": at_steps(panel.observations, results, -1),
+        "values": None if panel.values is None else at_steps(panel.values, results, np.nan),
+        "covariates": panel.timeline.covariates_at(times),
+        "visit_times": times if panel.continuous_time else None,
+        "recorded": None,
+    }
+    return dataclasses.replace(panel, **(fields | changes))
+
+
+def _regular_times(panel: Panel, count: int) -> Float[np.ndarray, "N time"]:
+    """Return the reporting times, moved by up to half a step so that one is each individual's entry."""
+    places = np.arange(count) - panel.entry_places[:, None]
+    return panel.entries[:, None] + panel.step * places
+
+
+def on_grid(panel: Panel) -> Panel:
+    """Put the visits of a panel in continuous time on the grid of its `times`.
+
+    A visit goes to the nearest step, counted from entry. Where several share one, each channel keeps the
+    result that is nearest to it, and the earlier on a tie. The covariates are likewise those of the nearest.
+    """
+    if not panel.continuous_time:
+        return panel
+    timeline, times = panel.timeline, _regular_times(panel, len(panel.times))
+    has_results = (panel.observations >= 0).any(2)
+    is_row = brings_news(timeline, has_results, list(panel.covariates)) & panel.has_entered()
+    rows, steps = np.nonzero(is_row)
+    position = (timeline.times[rows, steps] - timeline.entry[rows]) / panel.step
+    distance = np.round(abs(position - nearest_step(position)), _DECIMALS)
+    places = (panel.entry_places[rows] + nearest_step(position)).clip(max=times.shape[1] - 1)
+    # The nearest is written last, and so stays.
+    order = np.argsort(distance, kind="stable")[::-1]
+    rows, steps, places = rows[order], steps[order], places[order].astype(int)
+
+    observations = np.full((*times.shape, len(panel.channels)), -1, panel.observations.dtype)
+    values = None if panel.values is None else np.full(observations.shape, np.nan)
+    for channel in range(len(panel.channels)):
+        is_seen = panel.observations[rows, steps, channel] >= 0
+        old, new = ((rows[is_seen], x[is_seen], channel) for x in (steps, places))
+        observations[new] = panel.observations[old]
+        if values is not None and panel.values is not None:
+            values[new] = panel.values[old]
+    nearest = times.copy()
+    nearest[rows, places] = timeline.times[rows, steps]
+    covariates = timeline.covariates_at(nearest)
+    for name in panel.rising.keys() & covariates:
+        covariates[name] = covariates[name] + panel.rising[name] * (times - nearest)
+    return dataclasses.replace(
+        panel,
+        observations=observations,
+        values=values,
+        covariates=covariates,
+        visit_times=None,
+        entry_time=panel.entries,
+    )
+
+
+def regular(panel: Panel, num_steps: int | None = None) -> Panel:
+    """Return the same individuals with no results, each followed from its entry to the last of `times`.
+
+    Step t is at the reporting time t, to within half a step.
+    """
+    count = num_steps or len(panel.times)
+    times = _regular_times(panel, count)
+    changes: dict[str, Any] = {"times": panel.times[0] + panel.step * np.arange(count)}
+    if panel.causes:
+        changes |= {"end_time": times[:, -1], "end_cause": np.zeros(len(times), np.int32)}
+    if panel.continuous_time:
+        times = np.where(times < panel.entries[:, None], np.nan, times)
+    return at_times(panel, times, **changes)
+
+
+def with_times(
+    panel: Panel, times: Float[np.ndarray, "N new"]
+) -> tuple[Panel, np.ndarray, np.ndarray]:
+    """In continuous time, add steps without results. Also return where the old and the new steps now stand.
+
+    A time before an individual's entry is moved up to it. The likelihood stays as it was.
+    """
+    assert panel.visit_times is not None
+    times = np.fmax(times, panel.entries[:, None])
+    latest = np.nan_to_num(np.fmax.accumulate(panel.visit_times, axis=1), nan=-np.inf)
+    order = np.argsort(np.hstack([latest, times]), axis=1, kind="stable")
+    is_old, merged = order < panel.num_steps, at_steps(np.hstack([panel.visit_times, times]), order)
+    # Two rows at one time may differ in their covariates, so the old steps keep their own.
+    covariates = {
+        name: x if x.ndim == 1 else at_steps(np.hstack([panel.covariates[name], x]), order)
+        for name, x in panel.timeline.covariates_at(times).items()
+    }
+    longer = at_times(panel, merged, np.where(is_old, order, -1), covariates=covariates)
+    old, new = np.split(order.argsort(1), [panel.num_steps], axis=1)
+    return longer, old, new
+
+
+def _cut_at(panel: Panel, time: float) -> Panel:
+    """Take out the results and the changes of covariates that came after `time`."""
+    times, latest = panel.step_times, time + ROUNDING * panel.step * (not panel.continuous_time)
+    results = np.where(times <= latest, np.arange(panel.num_steps), -1)
+    if panel.continuous_time:
+        times = np.where(np.fmax.accumulate(times, axis=1) > time, time, times)
+    return at_times(
+        panel, times, results, covariates=panel.timeline.until(latest).covariates_at(times)
+    )
+
+
+def known_by(panel: Panel, time: float) -> Panel:
+    """Return the individuals who were still followed at `time`, with nothing that was recorded later."""
+    assert panel.end_time is not None and panel.end_cause is not None
+    is_followed = (panel.end_time > time) | ((panel.end_time == time) & (panel.end_cause == 0))
+    if not len(rows := np.flatnonzero(is_followed & (panel.entries <= time))):
+        raise InputError(f"Nobody was followed at time {time:g}. Pass a time within the study.")
+    panel, count = of_some(panel, rows), len(rows)
+    known = _cut_at(panel, time)
+    changes: dict[str, Any] = {
+        "end_time": np.full(count, float(time)),
+        "end_cause": np.zeros(count, np.int32),
+    }
+    if panel.recorded is not None:
+        placed = on_grid(_cut_at(panel.recorded, time))
+        changes |= {"observations": placed.observations, "values": placed.values}
+        changes["covariates"] = known.covariates | placed.covariates
+    return dataclasses.replace(known, **changes)
