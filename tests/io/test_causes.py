@@ -52,6 +52,9 @@ def test_survivors_are_censored(whys, options, wanted):
         (["gone", "fine", "fine", None], "Few are censored.*'fine'"),
         (["died", "survived", None], "'survived'.*may not be an ending"),
         (["died", "discharged alive", "censored"], "'discharged alive'.*may not be an ending"),
+        (["died", "still in study", "alive"], "'still in study'.*may not be an ending"),
+        (["relapse", "no relapse", "censored"], "'no relapse'.*may not be an ending"),
+        (["died", "-", "censored"], "'-'.*may not be an ending"),
         ([0, 1, 99], "'99'.*may not be an ending"),
     ],
 )
@@ -61,11 +64,11 @@ def test_a_cause_that_may_be_survival_is_refused_until_the_user_says_which(whys,
     doubtful = 2 if 99 in whys else 1
     censored = [why for why in whys if why in (0, whys[doubtful])]
     assert outcomes(read(study(whys), censored=censored))[doubtful] is None
-    causes = [why for why in dict.fromkeys(whys) if why not in (0, None, "censored")]
+    causes = [why for why in dict.fromkeys(whys) if why not in (0, None, "censored", "alive")]
     assert outcomes(read(study(whys), levels={"why": causes}))[doubtful] == str(whys[doubtful])
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "is_alive"])
+@pytest.mark.parametrize("name", ["CNSR", "censored", "is_alive", "event_free", "in_follow_up"])
 def test_zero_is_not_taken_for_survival_where_the_column_asks_about_survival(name):
     table = study([0, 1]).rename(columns={"why": name})
     with pytest.raises(cj.InputError, match="--censored"):

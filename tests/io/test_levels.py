@@ -109,6 +109,8 @@ def test_an_alphabetical_order_is_recorded_as_none_until_levels_gives_one():
         (["passed", "failed"], "failed passed", [1, 0]),
         (["clear", "infected", "colonised"], "clear colonised infected", [0, 2, 1]),
         ([1, 2, "dead"], "1 2 dead", [0, 1, 2]),
+        (["FALSE", "TRUE", "T"], "FALSE TRUE", [0, 1, 1]),
+        (["well", "ill", "admitted"], "admitted ill well", [2, 1, 0]),
         (["drugA", "drugB"], "drugA drugB", [0, 1]),
     ],
 )
@@ -139,6 +141,8 @@ def test_the_user_may_keep_what_would_be_missing_or_merged():
         ["no", "yes", "ND"],
         ["low", "high", "-"],
         ["negative", "positive", "indeterminate"],
+        ["no", "yes", "weiss nicht"],
+        ["none", "mild", "severe", "not graded"],
     ],
 )
 def test_a_value_that_may_be_no_result_is_refused_and_either_answer_settles_it(values):
@@ -147,6 +151,16 @@ def test_a_value_that_may_be_no_result_is_refused_and_either_answer_settles_it(v
         series(values)
     assert first(series(values, missing=[f"a={odd}"])) == [[*range(count - 1), -1]]
     assert sorted(first(series(values, not_missing=[odd]))[0]) == list(range(count))
+
+
+@pytest.mark.parametrize(
+    "values", [["no", "yes", 9], ["clerk", "baker", -99], [1, 2, 3, 4, 5, 6, 7, 9]]
+)
+def test_a_code_beside_words_or_past_an_unused_number_is_refused(values):
+    with pytest.raises(InputError, match=rf"row {len(values) - 1}, column 'a'.*--missing"):
+        series(values * 8)
+    panel = series(values * 8, missing=values[-1:])
+    assert set(panel.levels[0]) == set(map(str, values[:-1]))
 
 
 @pytest.mark.parametrize(

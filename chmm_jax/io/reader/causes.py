@@ -24,7 +24,9 @@ _STOPPED = re.compile(
     r"|alive at .*|end of (?:the )?(?:study|trial|follow.?up)"
 )
 _MAY_BE_STOPPED = re.compile(
-    r"alive|living|surviv|cens|cnsr|ongoing|complet|^(?:c|none|active|unk|unknown|not known)$"
+    r"alive|living|surviv|cens|cnsr|ongoing|complet|retain|\b(?:no|not|still|free)\b"
+    r"|\b(?:in|on|under) (?:the )?(?:study|trial|follow|care|observation)"
+    r"|^(?:c|none|active|unk|unknown|nd|\W+)$"
 )
 _DEATH = r"(?:dead|deaths?|died|deceased)"
 
@@ -132,7 +134,7 @@ def numbered_causes(
 
 def _say_stopped(keys: np.ndarray, name: str, options: Options) -> np.ndarray:
     """Mark the values that plainly say that there was no ending."""
-    codes_say_so = not options.censored and not _MAY_BE_STOPPED.search(fold(name))
+    codes_say_so = not options.censored and not _may_be_stopped(fold(name))
     return np.array(
         [
             bool(_STOPPED.fullmatch(key.replace("_", " "))) or (codes_say_so and key in _NO_EVENT)
@@ -152,7 +154,7 @@ def _check_each_is_an_ending(
 ) -> None:
     numbers = np.where(is_cause | (keys == "0"), read_numbers(column), np.nan)
     is_doubtful = doubts.numeric_codes(numbers, column.counts())
-    is_doubtful |= [bool(_MAY_BE_STOPPED.search(key)) and not _is_death(key) for key in keys]
+    is_doubtful |= [_may_be_stopped(key) and not _is_death(key) for key in keys]
     if not any(map(is_number_name, map(spelling_key, options.censored))):
         is_doubtful |= keys == "0"
     if (is_doubtful := is_doubtful & is_cause).any():
@@ -182,6 +184,10 @@ def check_someone_survives(
                 f"{column.cite(cell[np.argmax(cause == number)])} may not be an ending. "
                 f"{_remedies(name, causes)}"
             )
+
+
+def _may_be_stopped(key: str) -> bool:
+    return _MAY_BE_STOPPED.search(re.sub(r"(?<=\w)[_.](?=\w)", " ", key)) is not None
 
 
 def _is_death(key: str) -> bool:

@@ -18,7 +18,7 @@ from chmm_jax.io.reader.wording import quoted
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "missing", "?", "."]
-    + ["#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!"]  # Excel and SPSS
+    + ["#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"]  # Excel and SPSS
     + [f".{letter}" for letter in string.ascii_lowercase]  # Stata and SAS
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,8 @@ from chmm_jax.io.reader.wording import listed, option
 
 _NO_RESULT = re.compile(
     r"(?:test |sample )?not (?:yet )?(?:done|tested|taken|collected|performed|available|applicable"
-    r"|assessed|recorded|measured|known|reported|evaluable|evaluated|examined|asked|answered|stated)"
+    r"|assessed|recorded|measured|known|reported|evaluable|evaluated|examined|asked|answered|stated"
+    r"|sampled|specified|rated)"
     r"|no (?:data|sample|swab|result|answer|visit|test|information)|missing (?:data|value|result|sample)"
     r"|(?:insufficient|lost) (?:sample|specimen)|(?:sample|specimen) (?:insufficient|lost)"
     r"|unk|nask|asku|navu|tbd|qns|unknown|do(?:n['’]?t| not) know|refused|prefer not to (?:say|answer)"
@@ -32,6 +34,8 @@ _TAIL_VALUES = 10
 _PRIOR_SPREAD = 0.25
 _UNLIKELY = 1e-3
 _HEAP = 10
+
+Kind = Literal["amounts", "answers", "numbers"]
 
 
 def means_no_result(level: str) -> bool:
@@ -59,7 +63,7 @@ def spellings_for(entries: Iterable[str], name: str) -> set[str]:
     return {spelling_key(own if fold(owner) in owners else whole) for whole, owner, _, own in parts}
 
 
-def numeric_codes(numbers: np.ndarray, counts: np.ndarray, is_measured: bool = False) -> np.ndarray:
+def numeric_codes(numbers: np.ndarray, counts: np.ndarray, kind: Kind = "numbers") -> np.ndarray:
     """Mark the numbers that are more likely a code for "missing" than a value.
 
     A code is written like one, as 9, 888, 99.9 and −1 are, and the other values do not account for it:
@@ -69,7 +73,7 @@ def numeric_codes(numbers: np.ndarray, counts: np.ndarray, is_measured: bool = F
     Args:
         numbers: in any order. NaN is ignored.
         counts: how many cells hold each.
-        is_measured: whether they are known to be amounts, and not the numbers of answers.
+        kind: "amounts", "answers" that are only numbered, or "numbers" that may be either.
     """
     is_given = np.isfinite(numbers) & (counts > 0)
     values, which = np.unique(numbers[is_given], return_inverse=True)
@@ -81,8 +85,8 @@ def numeric_codes(numbers: np.ndarray, counts: np.ndarray, is_measured: bool = F
     low_chance = np.where((values > 0) & (chance == 1), np.nan, chance)
     is_code |= _beyond_the_tail(-values[::-1], totals[::-1], low_chance[::-1])[::-1]
     is_code |= _stray_negatives(values, totals, chance) | _heaps(values, totals, chance)
-    if not is_measured:
-        is_code |= _off_the_scale(values, chance)
+    if kind != "amounts":
+        is_code |= _off_the_scale(values, totals * (kind == "answers"), chance)
     return np.isin(numbers, values[is_code])
 
 
@@ -116,13 +120,18 @@ def _beyond_the_tail(values: np.ndarray, counts: np.ndarray, chance: np.ndarray)
     return np.zeros(len(values), bool)
 
 
-def _off_the_scale(values: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """Mark codes that come well after a numbering of answers, as the 9 does in 1, 2, 3, 9."""
+def _off_the_scale(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Mark codes that come after a numbering of answers, as the 9 does in 1, 2, 3, 9.
+
+    The gap must be wide, or else too empty for chance, given the `counts` on both sides of it.
+    """
     length = int(np.cumprod(values == values[0] + np.arange(len(values))).sum())
     is_after = np.arange(len(values)) >= length
     if values[0] not in (0, 1) or not 1 < length < len(values) or np.isnan(chance[length:]).any():
         return np.zeros(len(values), bool)
-    return is_after & (values[length] - values[length - 1] >= max(length - 1, 3))
+    gap = values[length] - values[length - 1]
+    expected = (gap - 1) * counts[length - 1 : length + 1].min()
+    return is_after & (gap >= max(length - 1, 3) or np.exp(-expected) < _UNLIKELY)
 
 
 def _stray_negatives(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -153,18 +162,18 @@ def refuse_codes(
     numbers: np.ndarray,
     options: Options,
     earlier: np.ndarray | None = None,
-    is_measured: bool = False,
+    kind: Kind = "numbers",
 ) -> None:
     """Refuse a number that may be a code for "missing", unless `not_missing` names it.
 
     Args:
         numbers: the number that each of the column's distinct texts spells, or NaN if it is missing.
         earlier: the values of an earlier panel, which are true ones and show what to expect.
-        is_measured: as for `numeric_codes`.
+        kind: as for `numeric_codes`.
     """
     known, known_counts = np.unique([] if earlier is None else earlier, return_counts=True)
     counts = np.append(column.counts(), known_counts)
-    is_code = numeric_codes(np.append(numbers, known), counts, is_measured)[: len(numbers)]
+    is_code = numeric_codes(np.append(numbers, known), counts, kind)[: len(numbers)]
     accepted = [float(x) for x in spellings_for(options.not_missing, name) if is_number_name(x)]
     if (is_code := is_code & ~np.isin(numbers, [*accepted, *known])).any():
         codes = [number_name(code) for code in np.unique(numbers[is_code])]

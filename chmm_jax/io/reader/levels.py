@@ -62,7 +62,9 @@ def code_channel(
     if groups or known:
         levels = _given_levels(name, groups, known) if groups else known or ()
     else:
-        doubts.refuse_codes(column, name, np.where(present, numbers, np.nan), options)
+        doubts.refuse_codes(
+            column, name, np.where(present, numbers, np.nan), options, kind="answers"
+        )
         _remark_on_counts(column, name, numbers[present], options, remarks)
         spelt = [value for value, is_kept in zip(values, present, strict=True) if is_kept]
         found = spellings.distinct_levels(column, name, spelt, counts[present], kept, remarks)

@@ -64,7 +64,7 @@ def read_measurements(
         )
     numbers[is_absent] = np.nan
     doubts.refuse_codes(
-        column, name, np.where(kinds == EXACT, numbers, np.nan), options, earlier, is_measured=True
+        column, name, np.where(kinds == EXACT, numbers, np.nan), options, earlier, "amounts"
     )
     registry.check_values(family, numbers, column.cite_first)
     if like is None:

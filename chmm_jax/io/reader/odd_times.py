@@ -46,7 +46,7 @@ def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
         is_suspect[index] |= is_long[index] and doubts.looks_like_a_code(distinct[index])
     rest = distinct[~is_suspect]
     is_far = len(rest) > 1 and np.maximum(distinct - rest[-1], rest[0] - distinct) > np.ptp(rest)
-    is_unlikely = is_long & doubts.numeric_codes(distinct, counts, is_measured=True)
+    is_unlikely = is_long & doubts.numeric_codes(distinct, counts, "amounts")
     return distinct[(is_suspect & is_far) | is_unlikely]
 
 

@@ -23,6 +23,7 @@ _SYNONYMS = [
         "positive|pos|+ve|+",
         "no|n",
         "yes|y",
+        "true|t",
         "male|m",
         "female|f",
         "colonised|colonized",
@@ -60,7 +61,7 @@ def _meanings(keys: Collection[str]) -> dict[str, str]:
     forms = {key: _PUNCTUATION.sub("", key) if key[0].isalnum() else key for key in keys if key}
     # Signs are grades if there is a "++", and a dash is no sign without a "+". Letters may be labels.
     has_signs = any(key.startswith("+") for key in keys) and "++" not in keys
-    is_lettered = any(len(key) == 1 and key.isalpha() and key not in "nymf" for key in keys)
+    is_lettered = any(len(key) == 1 and key.isalpha() and key not in "nymft" for key in keys)
     for group in _SYNONYMS:
         words = [w for w in group if len(w) > 1 or (not is_lettered if w.isalpha() else has_signs)]
         forms |= {key: group[0] for key, form in forms.items() if form in words}
@@ -109,12 +110,12 @@ def distinct_levels(
     `kept` are the folded values that the user has called true ones.
     """
     totals = _merged(name, values, counts, remarks)
+    _check_apart(column, name, totals)
     keys = list(map(fold, totals))
     for key in keys:
         others = [other for other in keys if other != key]
         if key not in kept and _is_out_of_place(key, others):
             raise _perhaps_missing(column, name, key)
-    _check_apart(column, name, totals)
     return list(totals)
 
 
@@ -126,9 +127,30 @@ def _is_out_of_place(key: str, others: list[str]) -> bool:
         return bool(others) and (not has_a_plus or bool({"neg", "negative"} & set(others)))
     if doubts.may_mean_no_result(key):  # As one of two, such as passed and failed, it is a result.
         return len(others) > 1 or bool(numbers) or bool(set(others) & _PAIRED)
-    is_unknown = not any(map(str.isdigit, key)) and key not in scales.WORDS
-    is_among_numbers = len(numbers) > 1 and 2 * len(numbers) > len(others) + 1
-    return is_unknown and is_among_numbers and not scales.says_nothing_found(key, others)
+    if _is_a_code(key):
+        return _are_words(others)
+    if key in scales.WORDS or any(map(str.isdigit, key)):
+        return False
+    negates = scales.says_nothing_found(key, others)
+    if len(numbers) > 1 and 2 * len(numbers) > len(others) + 1:
+        return not negates
+    if len(others) < 2 or not scales.BASELINES & set(others) or scales.ranks(others) is None:
+        return False
+    # The others are a whole scale. It has no room for a second baseline, nor no and yes for a third answer.
+    qualifies = any(other in key for other in set(others) - scales.BASELINES)
+    return scales.ranks([key, *others]) is None and (
+        negates or (set(others) <= _PAIRED and not qualifies)
+    )
+
+
+def _is_a_code(key: str) -> bool:
+    return is_number_name(key) and doubts.looks_like_a_code(float(key))
+
+
+def _are_words(keys: Iterable[str]) -> bool:
+    """Say whether the values other than codes are words, as in no, yes, 9."""
+    words = "".join(itertools.filterfalse(_is_a_code, keys))
+    return bool(words) and not any(map(str.isdigit, words))
 
 
 def distinct_categories(
@@ -146,7 +168,8 @@ def distinct_categories(
         is_doubtful = key == "-" or doubts.may_mean_no_result(key)
         others = [other for other in keys if other != key] if is_doubtful else []
         is_off_a_scale = len(others) > 1 and "+" not in others and scales.ranks(others) is not None
-        if key not in kept and (is_off_a_scale or _is_no_result(key, keys)):
+        is_code = _is_a_code(key) and _are_words(keys)
+        if key not in kept and (is_off_a_scale or is_code or _is_no_result(key, keys)):
             raise _perhaps_missing(column, name, key)
     if len(totals) <= limits.MAX_LEVELS:
         _check_apart(column, name, totals)
