@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chmm_jax as cj
+from chmm_jax.panel.recoding import reading_only
 
 OPTIONS = {"id": "id", "time": "t", "channels": ["x"], "continuous_time": True}
 ENDS = OPTIONS | {"end_time": "last", "end_cause": "why"}
@@ -241,3 +242,20 @@ def test_new_data_without_the_ends_are_alive_only_if_nothing_else_could_say_othe
     ]:
         new = cj.read_panel(table, like=fitted, **options)
         assert (outcomes(new), new.end_time.tolist()) == ([None, None], [4, 4])
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_new_data_may_keep_or_drop_the_columns_that_the_model_does_not_read(is_wide):
+    table, layout = study().assign(dose=[1, 3, 2, 2], arm=list("aabb"), nurse="Kim"), {}
+    if is_wide:
+        table = table.pivot(index=["id", "last", "why", "arm", "nurse"], columns="t")
+        table = table.set_axis([f"{x}_{t}" for x, t in table.columns], axis=1).reset_index()
+        layout = {"time": None}
+    fitted = read(table, covariates=["dose", "arm"], **layout)
+    like = reading_only(fitted, fitted.resolve_names(cj.Model((2,), ending_covariates=["arm"])))
+    new = table.drop(columns=["last", "why"])
+    for own in (new, new.drop(columns=new.filter(like="dose").columns)):
+        panel = cj.read_panel(own, like=like)
+        assert (outcomes(panel), list(panel.covariates)) == ([None, None], ["arm"])
+    with pytest.raises(cj.InputError, match="but it has 'fate'"):
+        cj.read_panel(new.assign(fate="died"), like=like)

@@ -209,5 +209,6 @@ def _record(visits: Visits, clock: grid.Clock, options: Options) -> dict[str, An
         "start": clock.start,
         "date_format": visits.date_format,
         "visit_unit": visits.visit_unit,
+        "unread": list(visits.unread) if options.end_time and visits.unread else None,
     }
     return {name: value for name, value in record.items() if value is not None}

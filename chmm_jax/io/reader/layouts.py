@@ -1,6 +1,7 @@
 """Turn each layout into one list of visits: who, when, which process, and the cells."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +51,7 @@ class Visits:
         ends: the columns of `entry_time`, `end_time` and `end_cause`, by option, with a cell for each row.
         zones: the days by which each visit's local time is ahead of `time`, if the dates have zones.
         has_days: whether any date says more than its month.
-        unread: the names of the table's other columns.
+        unread: the names of the table's other columns, less those that the earlier data had too.
     """
 
     ids: tuple[str, ...]
@@ -108,14 +109,22 @@ def read_visits(table: Table, options: Options, like: Panel | None, remarks: Rem
         remarks.note(
             "The times may be the dates of a spreadsheet, so each individual's count from its entry."
         )
-    return dataclasses.replace(visits, ends=ends, unread=_unread(table, visits, options))
+    return dataclasses.replace(visits, ends=ends, unread=_unread(table, visits, options, earlier))
 
 
-def _unread(table: Table, visits: Visits, options: Options) -> tuple[str, ...]:
+def _unread(
+    table: Table, visits: Visits, options: Options, earlier: dict[str, Any]
+) -> tuple[str, ...]:
     columns = (*visits.channels.values(), *visits.covariates.values())
-    read = {*options.names, *options.ends.values(), *options.id_parts}
-    read = set(map(fold, read.union(*(column.headers for column in columns))))
-    return tuple(name for name in table.header if name and fold(name) not in read)
+    known = {*options.names, *options.ends.values(), *options.id_parts, *earlier.get("unread", ())}
+    known.update(*(column.headers for column in columns))
+    for name in earlier.get("unused_covariates", ()):
+        series = (
+            wide_columns.sharing_the_stem(table.header, name) if options.layout == "wide" else {}
+        )
+        known.update([name], (table.header[index] for index in series))
+    keys = set(map(fold, known))
+    return tuple(name for name in table.header if name and fold(name) not in keys)
 
 
 def _refuse_odd_visits(visits: Visits, options: Options) -> None:

@@ -29,7 +29,7 @@ def numbered(header: Sequence[str], name: str) -> Series:
     return {}
 
 
-def _sharing_the_stem(header: Sequence[str], name: str) -> dict[int, str]:
+def sharing_the_stem(header: Sequence[str], name: str) -> dict[int, str]:
     """Return what stands beside the name, in each column that begins or ends with it."""
     stem = re.escape(fold(name))
     pattern = re.compile(rf"{stem}((?![^\W\d_]).*)|(.*[\W_\d]){stem}")
@@ -43,7 +43,7 @@ def _sharing_the_stem(header: Sequence[str], name: str) -> dict[int, str]:
 
 def find_series(header: Sequence[str], name: str) -> bool:
     """Say whether any column holds `name` at a numbered or a named visit."""
-    beside = _sharing_the_stem(header, name).values()
+    beside = sharing_the_stem(header, name).values()
     return bool(numbered(header, name)) or any(map(visit_names.parse, beside))
 
 
@@ -65,7 +65,7 @@ def series_of(header: Sequence[str], options: Options) -> tuple[dict[str, Series
             series[name] = numbered(header, name)
         elif name in plain:
             continue
-        for index, label in _sharing_the_stem(header, name).items():
+        for index, label in sharing_the_stem(header, name).items():
             time = given.get(fold(header[index]), given.get(spelling_key(label)))
             if time is not None and (index in series[name] or index not in taken):
                 series[name][index] = time
@@ -111,7 +111,7 @@ def left_out(header: Sequence[str], series: dict[str, Series], options: Options)
     named = set(map(fold, (*plain, *options.id_parts, *options.ignore_columns)))
     columns = {}
     for name, found in series.items():
-        for index, label in _sharing_the_stem(header, name).items():
+        for index, label in sharing_the_stem(header, name).items():
             if index in used or fold(header[index]) in named:
                 continue
             if not found:  # Beside a plain covariate, age_2 is doubtful and age_group is not.
