@@ -30,10 +30,6 @@ def stored(panel):
     return dataclasses.replace(panel, source=json.loads(json.dumps(panel.source)))
 
 
-def warned(panel, *words):
-    return any(all(word in warning for word in words) for warning in panel.warnings)
-
-
 PENS = [(1, 0, 10, "+", 0), (1, 0, 2, "-", 1), (1, 1, 2, "+", None)]
 
 

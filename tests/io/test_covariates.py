@@ -5,7 +5,7 @@ import pytest
 
 from chmm_jax import InputError, Model
 from chmm_jax.panel.scaling import resolved
-from tests.io.tables import covariate, first, noted, read, stored, warned
+from tests.io.tables import covariate, first, noted, read, stored
 
 
 def test_covariate_types():
@@ -17,7 +17,6 @@ def test_covariate_types():
 def test_a_changing_covariate_is_carried():
     panel = covariate([5, 6, 7, 8])
     assert panel.covariates["x"].tolist() == [[5, 5, 5, 6, 7], [8] * 5]
-    assert noted(panel, "carried forward")
 
 
 @pytest.mark.parametrize(
@@ -35,7 +34,7 @@ def test_covariate_mistakes(values, message):
 
 def test_a_covariate_may_be_blank_at_the_last_visit():
     panel = covariate([5, 6, None, 8])
-    assert (panel.covariates["x"][0].tolist(), panel.warnings) == ([5, 5, 5, 6, 6], ())
+    assert panel.covariates["x"][0].tolist() == [5, 5, 5, 6, 6]
 
 
 def test_gaps_are_carried_over_or_their_individuals_left_out_and_counted():
@@ -51,11 +50,33 @@ def test_an_undated_row_gives_a_constant_covariate_and_no_visit():
     rows = [(1, None, None, 40), (1, 3, 1, None), (1, 4, 0, None), (2, None, None, 55)]
     panel = read(rows, "id time a x", covariates="x")
     assert (first(panel), panel.covariates["x"].tolist()) == ([[1, 0], [-1, -1]], [40, 55])
-    assert not panel.warnings
 
 
-def test_a_value_from_a_later_visit_gets_a_warning():
-    assert warned(covariate([None, None, "yes", "no"]), "later visit", "row 0")
+def test_a_value_is_carried_back_in_time_only_if_asked():
+    with pytest.raises(InputError, match=r"row 0, column 'x'.*later time.*--covariate-gaps"):
+        covariate([None, None, "yes", "no"])
+    panel = covariate([None, None, "yes", "no"], covariate_gaps="carry")
+    assert panel.covariates["x"].tolist() == ["yes", "no"]
+
+
+@pytest.mark.parametrize("continuous_time", [False, True])
+def test_a_value_from_after_the_end_is_not_carried_back(continuous_time):
+    rows = [(1, 0, 0, None, 3, "died"), (1, 5, None, 12, 3, "died"), (2, 0, 1, 8, 4, None)]
+    options = {"end_time": "last", "end_cause": "why", "continuous_time": continuous_time}
+    with pytest.raises(InputError, match=r"row 0, column 'x'.*later time.*--covariate-gaps"):
+        read(rows, "id time a x last why", covariates="x", **options)
+
+
+def test_a_gap_at_the_last_visit_is_refused_where_a_hazard_would_read_it():
+    rows = [(1, 0, 0, 5, 3, "died"), (1, 1, 1, 9, 3, "died"), (1, 2, 1, None, 3, "died")]
+    with pytest.raises(InputError, match=r"row 2, column 'x'.*changes over time"):
+        read(rows, "id time a x last why", covariates="x", end_time="last", end_cause="why")
+
+
+def test_an_age_rises_between_the_rows():
+    rows = [(n, t, t % 2, 40 + 7 * n + t) for n in range(4) for t in (0, 1, 4)]
+    ages = read(rows, "id time a age", covariates="age").covariates["age"]
+    assert ages.tolist() == [[40 + 7 * n + t for t in range(5)] for n in range(4)]
 
 
 def test_the_column_of_times_as_a_covariate_follows_the_grid():

@@ -41,17 +41,15 @@ def test_on_a_grid_the_steps_reach_every_end():
     assert panel.causes == ("dead", "moved") and panel.end_cause.tolist() == [1, 0, 2, 0]
     assert panel.times.tolist() == [0, 2, 4, 6, 8, 10] and panel.lengths.tolist() == [6, 3, 3, 5]
     data = panel.data(panel.resolve_names(cj.Model((2,))))
-    assert data.outcomes[:, 2].tolist() == [-1, 2, -1, -1, -1, -1], (
-        "No ending can be seen before the first row."
-    )
+    assert data.outcomes[:2, 2].tolist() == [2, -1], "The series begins at the entry, on day 2."
 
 
-def test_in_continuous_time_the_steps_are_the_origin_the_visits_and_the_end():
+def test_in_continuous_time_the_steps_are_the_entry_the_visits_and_the_end():
     panel = read(continuous_time=True)
     np.testing.assert_array_equal(
-        panel.visit_times, [[0, 4, 9], [0, 4, 4], [0, 2, 2], [0, 7, np.nan]]
+        panel.visit_times, [[0, 4, 9], [0, 4, 4], [2, 2, np.nan], [0, 7, np.nan]]
     )
-    assert panel.observations[..., 0].tolist() == [[0, 1, -1], [0, 0, -1], [-1, 1, -1], [1, -1, -1]]
+    assert panel.observations[..., 0].tolist() == [[0, 1, -1], [0, 0, -1], [1, -1, -1], [1, -1, -1]]
     assert read(continuous_time=True, origin="first-visit").end_time.tolist() == [9, 4, 0, 7]
 
 

@@ -1,21 +1,14 @@
 """When each individual enters the study."""
 
-import dataclasses
 import datetime
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.io.reader.channels import code_channels
-from chmm_jax.io.reader.ends import read_ends, within_follow_up
-from chmm_jax.io.reader.entries import entry_record, read_entries
-from chmm_jax.io.reader.layouts import read_visits
-from chmm_jax.io.reader.options import resolve
-from chmm_jax.io.reader.remarks import Remarks
-from chmm_jax.io.reader.sources import read_table
 
 COHORT = """id,age,swab,joined,last,why
 ann,61,no,60,69,dead
@@ -32,17 +25,15 @@ def frame(text):
     return pd.read_csv(io.StringIO(text), dtype=str)
 
 
-def entries(table, given, like=None):
-    """Return the entries on the table's own clock, before any grid is laid."""
-    table = frame(table) if isinstance(table, str) else table
-    options, remarks = resolve(given, like), Remarks()
-    visits = read_visits(read_table(table, options, remarks), options, like, remarks)
-    visits, ends = read_ends(visits, options, like, remarks)
-    has_results = code_channels(visits, options, like, remarks).symbols[0] >= 0
-    attended = np.ones_like(has_results) if visits.undated is None else ~visits.undated
-    if ends is not None:
-        attended, ends = within_follow_up(visits, ends, attended, has_results, remarks)
-    return read_entries(visits, attended, has_results, ends, options, like, remarks).tolist()
+def read(table, given):
+    return cj.read_panel(frame(table) if isinstance(table, str) else table, **given)
+
+
+def entries(table, given):
+    """Return the entries, which must be the same on a grid and in continuous time."""
+    on_a_grid, exact = (read(table, given | x) for x in ({"step": 1}, {"continuous_time": True}))
+    assert on_a_grid.entries.tolist() == exact.entries.tolist()
+    return exact.entries.tolist()
 
 
 @pytest.mark.parametrize("options", [PLAIN, ENDS])
@@ -65,8 +56,8 @@ def test_entry_is_the_given_time_or_else_the_first_row(options, entry, wanted):
 )
 def test_a_date_for_everyone(entry):
     table = "id,age,swab\na,2021-03-01,no\nb,2021-04-01,yes\n"
-    day = (datetime.date(2021, 2, 27) - datetime.date(1970, 1, 1)).days
-    assert entries(table, PLAIN | {"entry_time": entry}) == [day, day]
+    panel = read(table, PLAIN | {"entry_time": entry, "continuous_time": True})
+    assert panel.visit_times.tolist() == [[0, 2], [0, 33]]
 
 
 @pytest.mark.parametrize(
@@ -96,6 +87,16 @@ def test_an_ending_without_a_visit_needs_an_entry():
         entries(COHORT + "di,63,dead,,,\n", PLAIN | {"end_results": {"swab": ["dead"]}})
 
 
+def test_with_an_entry_an_ending_without_a_visit_counts():
+    options = ENDS | {"entry_time": "joined", "continuous_time": True}
+    panel = read(COHORT + "di,,,62,63.5,dead\n", options)
+    model = cj.Model((2,), continuous_time=True, causes=["dead"], ending_sources=[], time_scale=1.0)
+    params = cj.sample_prior(jax.random.key(0), model)
+    params = params._replace(ending_intercept=np.full_like(params.ending_intercept, np.log(0.2)))
+    found = cj.log_likelihood(model, params, panel.data(model))[3]
+    assert found == pytest.approx(np.log(0.2) - 0.2 * 1.5, abs=1e-5)
+
+
 def test_a_common_origin_with_endings_and_late_first_rows_needs_an_entry():
     common = ENDS | {"origin": "common"}
     with pytest.raises(cj.InputError, match=r"'bo' is first seen in row 2.*--entry-time.*'age'"):
@@ -114,7 +115,7 @@ def test_a_few_who_lack_the_first_visit_missed_it():
     assert entries(trial(2), PLAIN) == [0] * 20
     assert entries(trial(3), PLAIN) == [0] * 17 + [3] * 3
     assert entries(trial(9), PLAIN | {"origin": "common"}) == [0] * 20
-    assert entries(trial(2), PLAIN | {"origin": "first-visit"}) == [0] * 18 + [3] * 2
+    assert read(trial(2), PLAIN | {"origin": "first-visit"}).lengths.tolist() == [4] * 18 + [1] * 2
     with_deaths = trial(2).assign(last=4, why=lambda x: np.where(x["id"] < 5, "dead", ""))
     assert entries(with_deaths, ENDS) == [0] * 18 + [3] * 2
 
@@ -122,7 +123,5 @@ def test_a_few_who_lack_the_first_visit_missed_it():
 @pytest.mark.parametrize(("late", "wanted"), [(2, 0), (3, 3)])
 def test_new_data_enter_as_the_earlier_data_did_whoever_else_is_in_the_file(late, wanted):
     earlier = cj.read_panel(trial(late), **PLAIN)
-    record = entry_record(np.array(entries(trial(late), PLAIN)), None)
-    earlier = dataclasses.replace(earlier, source=earlier.source | record)
     for table in (trial(1), trial(10), trial(1).tail(1)):
-        assert entries(table, {}, earlier)[-1] == wanted
+        assert cj.read_panel(table, like=earlier).entries[-1] == wanted

@@ -58,7 +58,7 @@ WRITERS = {
 def test_a_format_is_known_by_its_content_and_refused_when_cut_short(kind, tmp_path):
     WRITERS[kind](path := tmp_path / "table")
     panel = read_panel(path, **OPTIONS)
-    assert (panel.ids, first(panel), panel.warnings) == (("1", "2"), EXPECTED, ())
+    assert (panel.ids, first(panel)) == (("1", "2"), EXPECTED)
     path.write_bytes(path.read_bytes()[:40])
     with pytest.raises(InputError, match="table"):
         read_panel(path, **OPTIONS)

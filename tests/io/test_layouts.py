@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chmm_jax import InputError, read_panel
-from tests.io.tables import first, noted, pens, read, stored, warned
+from tests.io.tables import first, noted, pens, read, stored
 
 
 def test_wide_layout():
@@ -137,7 +137,10 @@ def test_ids_that_repeat_between_centres_are_told_apart_and_never_advised_to_be_
     with pytest.raises(InputError, match=r"--id\) with 'hospital,id'") as refusal:
         read(rows, "hospital id time a")
     assert "--conflicts" not in str(refusal.value)
-    assert warned(read(rows, "hospital id time a", conflicts="first"), "merged", "'hospital'")
+    agreeing = [(*row[:3], row[2]) for row in rows]
+    with pytest.raises(InputError, match=r"two rows.*'hospital,id'.*--conflicts"):
+        read(agreeing, "hospital id time a")
+    assert first(read(agreeing, "hospital id time a", conflicts="first")) == [[0, 1]]
     panel = read(rows, "hospital id time a", id="hospital,id")
     assert (panel.ids, first(panel)) == (("N/7", "S/7"), [[0, 0], [1, 1]])
 

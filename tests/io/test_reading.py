@@ -108,15 +108,22 @@ def test_the_grid_matches_a_plain_loop_in_any_row_order(visits, step, random):
     rows = [(*key, value) for key, value in visits.items()]
     random.shuffle(rows)
     ids, start = sorted({name for name, _ in visits}), min(time for _, time in visits)
-    index = {time: (2 * (time - start) + step) // (2 * step) for _, time in visits}
+    entry = {name: min(time for own, time in visits if own == name) for name in ids}
+
+    def nearest(time):
+        return (2 * time + step) // (2 * step)
+
+    since = {(name, time): time - entry[name] for name, time in visits}
+    index = {key: nearest(entry[key[0]] - start) + nearest(x) for key, x in since.items()}
+    distance = {key: abs(x - step * nearest(x)) for key, x in since.items()}
     expected = np.full((len(ids), max(index.values()) + 1), -1)
-    distance = {time: abs(time - start - step * index[time]) for time in index}
-    for name, time, value in sorted(rows, key=lambda row: (-distance[row[1]], -row[1])):
-        if value is not None:
-            expected[ids.index(name), index[time]] = value
+    results = [key for key, value in visits.items() if value is not None]
+    for key in sorted(results, key=lambda key: (-distance[key], -key[1])):
+        expected[ids.index(key[0]), index[key]] = visits[key]
     panel = read(rows, step=step)
     assert first(panel) == expected.tolist()
-    assert panel.source["visits_merged"] == len(rows) - len({(n, index[t]) for n, t in visits})
+    places = {(key[0], index[key]) for key in results}
+    assert panel.source["visits_merged"] == len(results) - len(places)
 
 
 @given(VISITS)
@@ -124,7 +131,8 @@ def test_wide_and_long_agree(visits):
     rows = [(*key, value) for key, value in visits.items()]
     table = pd.DataFrame(rows, columns=["id", "time", "a"])
     wide = table.pivot(index="id", columns="time", values="a").add_prefix("a_")
-    assert first(read_panel(wide, id="id", channels="a")) == first(read(rows))
+    entry = {"entry_time": table["time"].min()}  # A blank cell is no row, so it is no entry either.
+    assert first(read_panel(wide, id="id", channels="a", **entry)) == first(read(rows, **entry))
 
 
 @given(st.lists(st.text('01a,;".-/ \n\té', max_size=12), max_size=4))

@@ -266,3 +266,16 @@ def test_new_visits_are_counted_in_the_unit_of_the_fitted_ones():
     assert first(read([(2, "Week 1", 1)], like=earlier)) == [[-1] * 7 + [1]]
     earlier = stored(read_panel(pd.DataFrame({"a_0": [0], "a_6m": 0, "a_1y": 1}), channels="a"))
     assert first(read_panel(pd.DataFrame({"a_1y": [1]}), like=earlier)) == [[-1] * 12 + [1]]
+
+
+def test_two_results_of_one_day_are_merged_only_by_a_step_that_was_chosen():
+    rows = [
+        (1, "2023-05-04 06:00", "no"),
+        (1, "2023-05-04 09:00", "yes"),
+        (1, "2023-05-05 06:00", "no"),
+    ]
+    with pytest.raises(InputError, match=r"row 0, column 'a'.*row 1, column 'a'.*--step"):
+        read(rows)
+    assert first(read(rows, step=1)) == [[0, 0]]
+    assert first(read(rows, step="3 hours")) == [[0, 1, *[-1] * 6, 0]]
+    assert first(read(rows, continuous_time=True)) == [[0, 1, 0]]
