@@ -214,7 +214,8 @@ def test_check_describes_the_table(table):
     ],
 )
 def test_a_mistake_exits_2_and_writes_nothing(table, tmp_path, arguments, message):
-    assert message in command("fit", table, *DATA, *arguments, "--out", tmp_path / "run", code=2)
+    data = DATA[:-2] if "--channels" in arguments else DATA
+    assert message in command("fit", table, *data, *arguments, "--out", tmp_path / "run", code=2)
     assert not (tmp_path / "run").exists()
 
 
