@@ -33,6 +33,7 @@ def outcomes(panel):
     [
         (["Died", "ALIVE", "Censored"], {}, ["Died", None, None]),
         (["relapse", "alive at last contact"], {}, ["relapse", None]),
+        (["died.", "died", "alive.", "alive"], {}, ["died", "died", None, None]),
         ([2, 0, 1], {}, ["2", None, "1"]),
         ([True, False], {}, ["True", None]),
         ([1, None], {}, ["1", None]),
@@ -259,3 +260,12 @@ def test_new_data_may_keep_or_drop_the_columns_that_the_model_does_not_read(is_w
         assert (outcomes(panel), list(panel.covariates)) == ([None, None], ["arm"])
     with pytest.raises(cj.InputError, match="but it has 'fate'"):
         cj.read_panel(new.assign(fate="died"), like=like)
+
+
+def test_ends_that_are_all_far_beyond_the_visits_must_show_that_they_share_their_unit():
+    table = study(lasts=[215, 365], visits=(0, 3, 6))
+    with pytest.raises(cj.InputError, match=r"row 0, column 'last'.*different units"):
+        read(table)
+    named = table.rename(columns={"t": "day", "last": "last_day"})
+    assert read(named, time="day", end_time="last_day").end_time.tolist() == [215, 365]
+    assert read(study(lasts=[20, 365], visits=(0, 3, 6))).end_time.tolist() == [20, 365]

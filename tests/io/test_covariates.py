@@ -98,3 +98,32 @@ def test_a_declared_or_given_order_sets_the_reference():
         model = resolved(Model((2,), transition_covariates=["x"]), stored(panel))
         assert model.transition_covariates[0].levels[0] == reference
         assert panel.covariates["x"].tolist() == ["placebo", "drug"]
+
+
+def each(values, **options):
+    rows = [(n, 0, n % 2, value) for n, value in enumerate(values)]
+    return read(rows, "id time a x", **{"covariates": "x"} | options)
+
+
+def test_a_value_that_alone_has_a_unit_or_lacks_it_must_be_of_the_size_of_the_others():
+    assert each(["64", "81 kg", "72"]).covariates["x"].tolist() == [64, 81, 72]
+    for values in (["64", "8O", "72"], ["164 cm", "1.81", "172 cm"]):
+        with pytest.raises(InputError, match=r"Only some.*row 1, column 'x'"):
+            each(values)
+
+
+def test_many_pairs_of_numbers_are_categories_only_if_asked():
+    pressures = [f"{110 + 3 * n}/{70 + n}" for n in range(8)]
+    with pytest.raises(InputError, match=r"pairs of numbers.*row 0.*--categorical"):
+        each(pressures)
+    assert each(pressures, categorical="x").covariates["x"].tolist() == pressures
+    assert each(["3/3", "3/4"]).covariates["x"].tolist() == ["3/3", "3/4"]
+
+
+@pytest.mark.parametrize("value", [1900, 1.9])
+def test_a_new_value_in_another_unit_is_refused(value):
+    earlier = stored(each([160, 172, 185]))
+    assert each([120, 210], like=earlier).covariates["x"].tolist() == [120, 210]
+    with pytest.raises(InputError, match=r"row 1, column 'x'.*another unit.*--not-missing"):
+        each([170, value], like=earlier)
+    assert each([value], like=earlier, not_missing=[value]).covariates["x"].tolist() == [value]

@@ -184,3 +184,11 @@ def test_an_empty_form_is_doubtful_where_filled_ones_are_left_incomplete_too():
     for option, last in [("missing", -1), ("not_missing", 0)]:
         panel = read(rows, columns, channels="s___1", **{option: ["swabs_complete=0"]})
         assert first(panel) == [[0, 1, last]]
+
+
+def test_totals_at_the_foot_of_a_table_are_no_individuals():
+    rows = [("Sum", 1, 0), ("Ng", 1, 1), (None, None, None), ("Total", 2, 1), ("Mean:", 1, 0.5)]
+    panel = read(rows, "id a_1 a_2", time=None)
+    assert (panel.ids, first(panel)) == (("Ng", "Sum"), [[1, 1], [1, 0]])
+    assert noted(panel, "row 3, column 'id' ('Total')")
+    assert first(read([(1, 0, 1), (1, 1, 1), ("TOTAL", None, 2)])) == [[1, 1]]

@@ -279,3 +279,37 @@ def test_two_results_of_one_day_are_merged_only_by_a_step_that_was_chosen():
     assert first(read(rows, step=1)) == [[0, 0]]
     assert first(read(rows, step="3 hours")) == [[0, 1, *[-1] * 6, 0]]
     assert first(read(rows, continuous_time=True)) == [[0, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("times", "form"),
+    [
+        ([25122019, 1012020, 8012020], "%d%m%Y"),
+        ([122519, 10120, 110820], "%m%d%y"),
+        ([191225, 200101, 200108], "%y%m%d"),
+        ([201952, 202001, 202002], None),
+        ([20194, 20201, 20202], None),
+        (["2019.12", "2020.01", "2020.02"], None),
+    ],
+)
+def test_digits_that_may_be_dates_are_not_read_as_numbers(times, form):
+    rows = [(1, str(time), 0) for time in times]
+    with pytest.raises(InputError, match=r"row 0, column 'time'.*look like dates.*--date-format"):
+        read(rows, continuous_time=True)
+    if form:
+        assert read(rows, continuous_time=True, date_format=form).visit_times[0, 1] == 7
+
+
+def test_dates_in_digits_may_have_a_time_of_day_and_one_that_lacks_its_day_is_refused():
+    rows = [(1, time, 0) for time in (201912311800, 202001010600)]
+    assert read(rows, continuous_time=True).visit_times.tolist() == [[0, 0.5]]
+    with pytest.raises(InputError, match=r"row 2, column 'time' \('20200200'\) is not a date"):
+        read([(1, time, 0) for time in (20191231, 20200105, 20200200)])
+
+
+@pytest.mark.parametrize(
+    "times", [[20101, 20129, 20211], [2019.5, 2020.1, 2021], [100000, 110000, 120000]]
+)
+def test_plain_large_numbers_keep_their_gaps(times):
+    panel = read([(1, time, 0) for time in times], continuous_time=True)
+    np.testing.assert_allclose(np.diff(panel.visit_times[0]), np.diff(times))

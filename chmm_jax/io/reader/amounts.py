@@ -8,7 +8,7 @@ from chmm_jax.errors import InputError
 from chmm_jax.io.reader import doubts
 from chmm_jax.io.reader.columns import MISSING, Column, among, fold, folded
 from chmm_jax.io.reader.headers import Table
-from chmm_jax.io.reader.numbers import is_number_name, marks_shown, without_units
+from chmm_jax.io.reader.numbers import any_number, is_number_name, marks_shown, without_units
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import option
@@ -54,9 +54,25 @@ def in_one_unit(
             f"and {whose}. Write all of {name!r} in one unit. If it is a covariate whose values are "
             f"categories, name it in {option('categorical')}."
         )
+    _check_bare_values(column, name, any_number(bare), has_unit, options)
     remarks.facts.setdefault("units", {})[name] = unit
     remarks.note(f"The values of {name!r} were read as numbers, in {unit!r}.")
     return dataclasses.replace(column, text=bare)
+
+
+def _check_bare_values(
+    column: Column, name: str, numbers: np.ndarray, has_unit: np.ndarray, options: Options
+) -> None:
+    """Where only some values have the unit, the fewer must be of the size of the others."""
+    is_bare = ~has_unit & ~np.isnan(numbers) & ~absent(column, name, numbers, options)
+    fewer, others = sorted((has_unit, is_bare), key=lambda x: column.counts()[x].sum())
+    sizes = np.abs(numbers)
+    is_apart = (sizes < sizes[others].min() / 2) | (sizes > 2 * sizes[others].max())
+    if (is_apart := is_apart & fewer & (numbers != 0)).any():
+        raise InputError(
+            f"Only some values of {name!r} have a unit, and that in {column.cite_first(is_apart)} is of "
+            f"another size than those like {column.cite_first(others)}. Correct it, or write it as they are."
+        )
 
 
 def _first(column: Column, units: np.ndarray, is_marked: np.ndarray) -> str:

@@ -89,6 +89,8 @@ def numbered_causes(
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the causes, and each cell's: 0 if it is censored, and NaN if it is blank."""
     keys, spelt = np.array(value_keys(column)), spell_values(column, read_numbers(column))
+    bare = np.char.rstrip(keys, ".")
+    keys = np.where(np.isin(bare, keys), bare, keys)  # "alive." is "alive"
     is_blank = blank_cells(column, options)
     is_shown = np.bincount(column.codes[~is_blank], minlength=len(keys)) > 0
     causes, places = tuple[str, ...](), dict[str, int]()
@@ -107,7 +109,11 @@ def numbered_causes(
         remarks.note(f"In {name!r}, {listed(words)} means that follow-up simply stopped.")
     is_cause &= ~is_stopped
     if not causes:
-        shown = {keys[index]: spelt[index] for index in np.flatnonzero(is_cause)[::-1]}
+        shown = {
+            x: spelt[i]
+            for i, x in reversed(list(enumerate(keys)))
+            if is_cause[i] and fold(spelt[i]) == x
+        }
         causes = tuple(shown[key] for key in sorted(shown))
         places = {fold(cause): place for place, cause in enumerate(causes)}
     numbers = np.array([1 + places.get(key, places.get("*", -1)) for key in keys]) * is_cause

@@ -18,7 +18,8 @@ from chmm_jax.io.reader.wording import listed, option
 from chmm_jax.panel.panel import Panel
 
 _FEW_DOSES = 6
-_DATE = r"\d{4}-\d\d-\d\d.*|\d\d?[/.-]\d\d?[/.-]\d{4}"
+_DATE = r"\d{4}-\d\d-\d\d.*|\d\d?[/.-]\d\d?[/.-](?:\d\d){1,2}"
+_COMPOUND = r"""\d+ ?[/:'’] ?\d+.?"""  # 120/80, 08:30 or 5'10"
 
 
 def code_covariate(
@@ -53,10 +54,28 @@ def code_covariate(
     numbers[~present] = np.nan
     before = {} if like is None else {fold(key): x for key, x in like.covariates.items()}
     doubts.refuse_codes(column, name, numbers, options, before.get(fold(name)))
+    if fold(name) in before:
+        _refuse_another_size(column, name, numbers, before[fold(name)], options)
     doubts.note_missing(column, name, ~present, remarks)
     codes = np.full(len(numbers), -1, np.int32)
     values, codes[present] = np.unique(numbers[present], return_inverse=True)
     return values, codes[column.codes], False
+
+
+def _refuse_another_size(
+    column: Column, name: str, numbers: np.ndarray, earlier: np.ndarray, options: Options
+) -> None:
+    """Refuse a value ten times as large as any that the earlier data had, or a tenth of the smallest."""
+    low, high = np.abs(earlier).min(), np.abs(earlier).max()
+    is_far = (np.abs(numbers) > 10 * max(high, 1)) | (
+        np.abs(numbers) < (low > high / 10) * low / 10
+    )
+    if (is_far := is_far & ~np.isin(numbers, doubts.true_numbers(name, options))).any():
+        raise InputError(
+            f"The value in {column.cite_first(is_far)} may be in another unit: the earlier data ran from "
+            f"{earlier.min():g} to {earlier.max():g}. Convert it, or name it in {option('not_missing')} "
+            "if it is right."
+        )
 
 
 def _holds_amounts(column: Column, name: str, options: Options) -> bool:
@@ -64,11 +83,14 @@ def _holds_amounts(column: Column, name: str, options: Options) -> bool:
     bare, units = without_units(column.text)
     is_number = ~np.isnan(numbers := any_number(bare))
     present = ~amounts.absent(column, name, numbers, options)
-    if (dates := present & matches(column.text, _DATE)).any() and 2 * dates.sum() > present.sum():
-        raise InputError(
-            f"The covariate {name!r} holds dates, as in {column.cite_first(dates)}. Turn them into numbers, "
-            f"such as years, or name it in {option('categorical')} to make each date a category."
-        )
+    for pattern, most in ((_DATE, 0), (_COMPOUND, _FEW_DOSES)):
+        is_such = present & matches(column.text, pattern)
+        if is_such.sum() > max(most, present.sum() / 2):
+            raise InputError(
+                f"The covariate {name!r} holds {'pairs of numbers' if most else 'dates'}, as in "
+                f"{column.cite_first(is_such)}. Turn them into plain numbers, or name it in "
+                f"{option('categorical')} to make each a category."
+            )
     shown, has_unit = set(units[present]) - {""}, present & (units != "")
     is_labelled = len(shown) > 1 and matches(column.text, r"\d+\pL")[has_unit].all()  # 1a, 1b, 2a
     is_doses = (

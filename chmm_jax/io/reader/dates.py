@@ -48,6 +48,10 @@ class Dates(NamedTuple):
 def read_formatted(column: Column, date_format: str, near: float | None) -> Dates:
     """Read dates of a known form. A year of two digits is put in the century around the day `near`."""
     text = _series(column)
+    if re.fullmatch(
+        "(?:%[dmyY]){3}", date_format
+    ):  # As a number, 01022020 has lost its first zero.
+        text = text.str.zfill(6 + 2 * ("%Y" in date_format))
     try:
         if "%" not in date_format:
             raise ValueError("it has no % directive")

@@ -63,6 +63,11 @@ def spellings_for(entries: Iterable[str], name: str) -> set[str]:
     return {spelling_key(own if fold(owner) in owners else whole) for whole, owner, _, own in parts}
 
 
+def true_numbers(name: str, options: Options) -> list[float]:
+    """Return the numbers that `not_missing` gives to the variable `name`."""
+    return [float(x) for x in spellings_for(options.not_missing, name) if is_number_name(x)]
+
+
 def numeric_codes(numbers: np.ndarray, counts: np.ndarray, kind: Kind = "numbers") -> np.ndarray:
     """Mark the numbers that are more likely a code for "missing" than a value.
 
@@ -174,8 +179,7 @@ def refuse_codes(
     known, known_counts = np.unique([] if earlier is None else earlier, return_counts=True)
     counts = np.append(column.counts(), known_counts)
     is_code = numeric_codes(np.append(numbers, known), counts, kind)[: len(numbers)]
-    accepted = [float(x) for x in spellings_for(options.not_missing, name) if is_number_name(x)]
-    if (is_code := is_code & ~np.isin(numbers, [*accepted, *known])).any():
+    if (is_code := is_code & ~np.isin(numbers, [*true_numbers(name, options), *known])).any():
         codes = [number_name(code) for code in np.unique(numbers[is_code])]
         raise InputError(
             f"The value in {column.cite_first(is_code)} stands apart from the others, and may be a code "

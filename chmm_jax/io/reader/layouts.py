@@ -21,6 +21,7 @@ from chmm_jax.io.reader.rows import (
     end_columns,
     usable_rows,
     with_one_id,
+    without_totals,
     without_unfilled_forms,
 )
 from chmm_jax.io.reader.times import Expected, Times, check_months_suffice, read_times
@@ -93,7 +94,7 @@ class Visits:
 def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
     """Return the visits of a table in the layout that the options describe."""
     table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
-    table = usable_rows(table, options, remarks)
+    table = usable_rows(without_totals(table, options, remarks), options, remarks)
     ends, earlier = end_columns(table, options), {} if like is None else like.source
     expected = Expected(
         earlier.get("date_format") or dates.shown_form(ends.values()),

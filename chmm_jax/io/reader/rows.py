@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.io.reader import doubts
-from chmm_jax.io.reader.columns import Column, among, fold, folded
+from chmm_jax.io.reader.columns import Column, among, fold, folded, matches
 from chmm_jax.io.reader.headers import (
     Table,
     form_status,
@@ -21,6 +21,8 @@ from chmm_jax.io.reader.names import read_names
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import counted, listed
+
+_TOTAL = r"(?:(?:grand )?totals?|sum|mean|average|median|sd|count):?"
 
 
 def column_of(table: Table, name: str, role: str) -> Column:
@@ -112,6 +114,21 @@ def _never_opened(
 
 def _holds(column: Column, *values: str) -> np.ndarray:
     return among(folded(column.text), values)[column.codes]
+
+
+def without_totals(table: Table, options: Options, remarks: Remarks) -> Table:
+    """Skip the rows at the foot of a table that sum up the others, and say so in place of an id."""
+    if not options.id:
+        return table
+    ids = column_of(table, options.id, "id")
+    is_total = matches(folded(ids.text), _TOTAL) & (ids.counts() == 1)
+    if not is_total.any():
+        return table
+    is_at_the_foot = np.logical_and.accumulate((is_total[ids.codes] | ids.blank())[::-1])[::-1]
+    if not (skipped := is_total[ids.codes] & is_at_the_foot).any():
+        return table
+    remarks.note(f"Skipped the summary that begins in {ids.cite(int(np.argmax(skipped)))}.")
+    return Table(table.header, {i: cells.take(~skipped) for i, cells in table.columns.items()})
 
 
 def usable_rows(table: Table, options: Options, remarks: Remarks) -> Table:

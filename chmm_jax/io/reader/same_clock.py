@@ -19,6 +19,7 @@ from chmm_jax.io.reader.wording import listed, option, quoted
 
 _ROUNDING = 1e-6
 """The share of the whole study's length by which two times may differ, and still count as the same."""
+_DAYS_IN_A_MONTH = 28  # at least
 _MICROSECOND = 1 / 86_400e6
 
 
@@ -102,6 +103,8 @@ def _read(
         return _as_exact_as_the_visits(visits, cells, individual, found.dates, role, options)
     times = found.values[cells.codes]
     _refuse_beside_numbered_visits(visits, cells, times, options)
+    if role == "end_time" and visits.visit_unit is None:
+        _refuse_another_scale(visits, cells, individual, times, options)
     return (
         times
         if cells.unit
@@ -143,6 +146,26 @@ def _refuse_beside_numbered_visits(
             f"The visits are only numbered, as in {visits.time_cells.cite(0)}, and the time in "
             f"{cells.cite(int(np.argmax(is_far)))} lies far beyond their numbers. Give each visit its time "
             f"in that unit with {option('visits')}."
+        )
+
+
+def _refuse_another_scale(
+    visits: Visits, cells: Column, individual: np.ndarray, times: np.ndarray, options: Options
+) -> None:
+    """Refuse ends that could all be days, where the visits are months: nobody's is anywhere near a visit."""
+    own = cells.unit or visit_names.unit_in(cells.headers[0])
+    if (own and visits.unit) or options.visits or options.may_lack_ends or options.layout == "wide":
+        return
+    last = visits.time[_own_visit(visits, "end_time")][individual]
+    if (
+        np.all(times >= _DAYS_IN_A_MONTH * last)
+        and len(np.unique(visits.time[visits.time > 0])) > 1
+    ):
+        cell = int(np.argmax(last))
+        raise InputError(
+            f"Every end lies far beyond the visits, as that in {cells.cite(cell)} does beyond "
+            f"{number_name(last[cell])}, so the two may be in different units. Convert one of the columns. "
+            "If they share a unit, put it in both names, as in 'visit_days' and 'end_days'."
         )
 
 

@@ -182,7 +182,8 @@ def _cite(column: Column, key: str) -> str:
 
 def _perhaps_missing(column: Column, name: str, key: str) -> InputError:
     return InputError(
-        f"The value in {_cite(column, key)} may stand for a missing one. {doubts.remedies(name, [key])}"
+        f"The value in {_cite(column, key)} may be a slip to correct, or it may stand for a missing one. "
+        f"{doubts.remedies(name, [key])}"
     )
 
 

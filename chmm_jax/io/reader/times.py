@@ -14,8 +14,19 @@ from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import listed, option
 
-_YEAR_AND_MONTH = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])"
-_COMPACT = _YEAR_AND_MONTH + r"(?:0[1-9]|[12]\d|3[01])"
+_YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_YEAR_AND_MONTH = _YEAR + _MONTH
+_PLAINLY_DATES = {
+    "%Y%m%d": _YEAR_AND_MONTH + _DAY,
+    "%Y%m%d%H%M": rf"{_YEAR_AND_MONTH}{_DAY}[0-2]\d[0-5]\d",
+    "%Y%m%d%H%M%S": rf"{_YEAR_AND_MONTH}{_DAY}[0-2]\d[0-5]\d[0-5]\d",
+}
+# Digits that may be a date. They count evenly only while the part in brackets stays the same.
+_PERHAPS_DATES = (
+    rf"({_YEAR})(?:[1-4]|[0-4]\d|5[0-3]|\.{_MONTH}|\.1)",  # and a quarter, a week or a month
+    rf"(\d\d{_MONTH}){_DAY}",
+    rf"((?:{_DAY}|[1-9]){_MONTH}|(?:{_MONTH}|[1-9]){_DAY})(?:19|20)?\d\d",
+)
 _MOST_VISIT_NAMES = 2000
 
 
@@ -91,10 +102,14 @@ def check_months_suffice(
 
 def _form_of_digits(column: Column, options: Options, remarks: Remarks) -> str | None:
     """Return the form of dates such as 20240131 or 202401, or None if the column holds no such dates."""
-    if matches(column.text, _COMPACT).all():
-        remarks.note("Times of eight digits were read as dates: year, month, day.")
-        return "%Y%m%d"
-    if not matches(column.text, _YEAR_AND_MONTH).all() or options.visits:
+    for form, pattern in _PLAINLY_DATES.items():
+        if 2 * matches(column.text, pattern).sum() > len(column.text):
+            remarks.note(f"Dates were read in the form {form}.")
+            return form
+    if options.visits:
+        return None
+    if not matches(column.text, _YEAR_AND_MONTH).all():
+        _refuse_calendar_digits(column)
         return None
     if options.months:
         remarks.note("Times of six digits were read as dates: year, month.")
@@ -106,6 +121,24 @@ def _form_of_digits(column: Column, options: Options, remarks: Remarks) -> str |
             f"{option('date_format')} with '%Y%m'."
         )
     return None  # Within one year, these numbers count the months.
+
+
+def _refuse_calendar_digits(column: Column) -> None:
+    """Refuse numbers that may all be dates, such as 31122020, or weeks of a year, such as 202052."""
+    # Five digits are also a spreadsheet's dates, so those alone show nothing unless they are quarters.
+    is_telling = matches(column.text, ".{6,}").any() or matches(column.text, f"{_YEAR}[1-4]").all()
+    if len(column.text) < 3 or not is_telling:
+        return
+    for pattern in _PERHAPS_DATES:
+        if not matches(column.text, pattern).all():
+            continue
+        parts = [re.split(pattern, x, maxsplit=1)[1] for x in column.text.to_pylist()]
+        if (is_other := np.array(parts) != parts[column.codes[0]]).any():
+            raise InputError(
+                f"Times such as those in {column.cite(0)} and {column.cite_first(is_other)} look like dates, "
+                f"and as numbers they would not keep their gaps. Pass {option('date_format')}, such as "
+                "'%d%m%Y', or write them as in 2024-01-31. If they are plain numbers, count them from 0."
+            )
 
 
 def _named_visits(
