@@ -158,3 +158,14 @@ def test_a_doubtful_category_is_refused_until_the_user_keeps_it(cells, option, v
     with pytest.raises(InputError, match=rf"row \d, column 'x'.*{option}="):
         read(cells, "covariate")
     assert read(cells, "covariate", **{option: value})[1] == cells
+
+
+@pytest.mark.parametrize("code", [0, 1000, 32767])
+def test_a_far_reading_that_repeats_is_refused_however_it_is_written(code):
+    pressures = np.random.default_rng(0).normal(125, 12, 200).round().tolist()
+    assert read([*pressures, code], "channel")[1] == [*pressures, code]
+    cells = pressures + [code] * 6
+    with pytest.raises(InputError, match=r"row 200, column 'x'.*--missing.*--not-missing"):
+        read(cells, "channel")
+    np.testing.assert_equal(read(cells, "channel", missing=[code])[1], pressures + [np.nan] * 6)
+    assert read(cells, "channel", not_missing=[code])[1] == cells

@@ -192,3 +192,11 @@ def test_totals_at_the_foot_of_a_table_are_no_individuals():
     assert (panel.ids, first(panel)) == (("Ng", "Sum"), [[1, 1], [1, 0]])
     assert noted(panel, "row 3, column 'id' ('Total')")
     assert first(read([(1, 0, 1), (1, 1, 1), ("TOTAL", None, 2)])) == [[1, 1]]
+
+
+def test_a_capital_letter_parts_a_variable_from_its_visit():
+    rows, options = [(1, 0, 1, 1), (2, 1, 0, 1)], {"time": None, "channels": "pain"}
+    panel = read(rows, "id painBaseline painWeek1 painWeek2", **options)
+    assert first(panel) == [[0, 1, 1], [1, 0, 1]]
+    with pytest.raises(InputError, match=r"'painFinal'.*--visits"):
+        read(rows, "id pain1 pain2 painFinal", **options)

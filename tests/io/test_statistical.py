@@ -189,3 +189,20 @@ def test_dates_are_known_by_any_format_that_shows_them(write, shown_as, epoch, p
     panel = read_panel(path, **OPTIONS, step="1 month", origin="common")
     assert first(panel) == EXPECTED
     assert panel.source["start"] == (datetime.date(2023, 1, 31) - datetime.date(1970, 1, 1)).days
+
+
+def test_an_unknown_label_on_a_code_apart_from_the_others_is_refused_until_it_is_named(labelled):
+    path = labelled(x=([0, 1, 9, 1, 0, 0], {0: "Nein", 1: "Ja", 9: "Keine Angabe"}))
+    with pytest.raises(InputError, match=r"row 3, column 'x'.*--missing.*--not-missing"):
+        read_panel(path, **OPTIONS)
+    for name in (9, "Keine Angabe"):
+        panel = read_panel(path, **OPTIONS, missing=[name])
+        assert (panel.levels, first(panel)[0]) == ((("Nein", "Ja"),), [0, 1, -1])
+        panel = read_panel(path, **OPTIONS, not_missing=[name])
+        assert (panel.levels, first(panel)[0]) == ((("Nein", "Ja", "Keine Angabe"),), [0, 1, 2])
+
+
+def test_the_monthly_dates_of_stata_count_in_months(tmp_path):
+    table = TABLE.assign(t=720 + 12 * TABLE["t"])
+    pyreadstat.write_dta(table, path := tmp_path / "table", variable_format={"t": "%tm"})
+    assert first(read_panel(path, **OPTIONS, step="1 year")) == EXPECTED

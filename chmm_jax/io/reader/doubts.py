@@ -34,8 +34,9 @@ _TAIL_VALUES = 10
 _PRIOR_SPREAD = 0.25
 _UNLIKELY = 1e-3
 _HEAP = 10
+_REPEATS, _GAP_IN_SDS = 4, 4
 
-Kind = Literal["amounts", "answers", "numbers"]
+Kind = Literal["readings", "amounts", "answers", "numbers"]
 
 
 def means_no_result(level: str) -> bool:
@@ -78,7 +79,8 @@ def numeric_codes(numbers: np.ndarray, counts: np.ndarray, kind: Kind = "numbers
     Args:
         numbers: in any order. NaN is ignored.
         counts: how many cells hold each.
-        kind: "amounts", "answers" that are only numbered, or "numbers" that may be either.
+        kind: "amounts", "answers" that are only numbered, or "numbers" that may be either. "readings" are
+            amounts that seldom repeat, so that a far value which does is a code however it is written.
     """
     is_given = np.isfinite(numbers) & (counts > 0)
     values, which = np.unique(numbers[is_given], return_inverse=True)
@@ -90,7 +92,9 @@ def numeric_codes(numbers: np.ndarray, counts: np.ndarray, kind: Kind = "numbers
     low_chance = np.where((values > 0) & (chance == 1), np.nan, chance)
     is_code |= _beyond_the_tail(-values[::-1], totals[::-1], low_chance[::-1])[::-1]
     is_code |= _stray_negatives(values, totals, chance) | _heaps(values, totals, chance)
-    if kind != "amounts":
+    if kind == "readings":
+        is_code |= _lone_heaps(values, totals)
+    elif kind != "amounts":
         is_code |= _off_the_scale(values, totals * (kind == "answers"), chance)
     return np.isin(numbers, values[is_code])
 
@@ -158,6 +162,16 @@ def _heaps(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.nda
     for index in np.flatnonzero((chance <= 0.01) & (values % 1 == 0)):
         beside = np.r_[counts[max(0, index - 5) : index], counts[index + 1 : index + 6]]
         is_heap[index] = len(beside) >= 5 and counts[index] >= _HEAP * beside.max()
+    return is_heap
+
+
+def _lone_heaps(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Mark the lowest or the highest value if it repeats, far from all others: a blood pressure of 0."""
+    is_heap = np.zeros(len(values), bool)
+    if len(values) > _TAIL_VALUES:
+        spread = np.sqrt(np.cov(values[1:-1], aweights=counts[1:-1], ddof=0))
+        ends = [0, -1]
+        is_heap[ends] = (counts[ends] >= _REPEATS) & (np.diff(values)[ends] > _GAP_IN_SDS * spread)
     return is_heap
 
 

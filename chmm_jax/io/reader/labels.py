@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from chmm_jax.io.reader import doubts, visit_names
+from chmm_jax.io.reader import doubts, scales, visit_names
 from chmm_jax.io.reader.cells import spell
-from chmm_jax.io.reader.columns import fold
+from chmm_jax.io.reader.columns import MISSING, fold
 from chmm_jax.io.reader.numbers import is_number_name, spelling_key
 from chmm_jax.io.reader.options import Options
 from chmm_jax.io.reader.remarks import Remarks
@@ -82,11 +82,19 @@ def decoded(
         return values
     by_label, named = _goes_by_label(name, variable, whole, options), _named(name, options)
     label_keys = set(map(spelling_key, variable.labels.values()))
+    doubtful = (
+        _doubtful_codes(variable)
+        if by_label and owner_of(name, options) in options.channels
+        else set()
+    )
+    kept = doubts.true_numbers(owner_of(name, options) or name, options)
 
     def spelling(code: Code) -> str:
         number, label = spell(code, options.decimal or "."), variable.labels.get(code)
         if not label or spelling_key(label) in named:
             return label or number
+        if code in doubtful:  # As a bare number it is refused, until the user says what it is.
+            return label if code in kept else number
         if spelling_key(number) in named - label_keys:
             return number
         return label if by_label or doubts.means_no_result(label) else number
@@ -96,6 +104,15 @@ def decoded(
         return values.map(names)
     categories = list(dict.fromkeys(names.values()))
     return pd.Series(pd.Categorical(values.map(names), categories, ordered=True))
+
+
+def _doubtful_codes(variable: Variable) -> set[Code]:
+    """Return the codes with an unknown label that are numbered as missing values are: 9 after 0 and 1."""
+    codes = np.array([code for code in variable.labels if not isinstance(code, str)], float)
+    apart = codes[doubts.numeric_codes(codes, np.ones(len(codes)))].tolist()
+    labels = {code: fold(variable.labels[code]) for code in apart}
+    known = MISSING | scales.WORDS
+    return {code for code, x in labels.items() if x not in known and not doubts.means_no_result(x)}
 
 
 def _dates(values: pd.Series, variable: Variable) -> pd.Series:

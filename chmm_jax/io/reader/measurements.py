@@ -63,8 +63,9 @@ def read_measurements(
             f"Correct it, write a limit as in <0.5, or name it in {option('missing')}."
         )
     numbers[is_absent] = np.nan
+    exact = np.where(kinds == EXACT, numbers, np.nan)
     doubts.refuse_codes(
-        column, name, np.where(kinds == EXACT, numbers, np.nan), options, earlier, "amounts"
+        column, name, exact, options, earlier, "amounts" if family.is_count else "readings"
     )
     registry.check_values(family, numbers, column.cite_first)
     if like is None:

@@ -36,7 +36,11 @@ _READSTAT = {
 _R_OBJECT, _R_WORKSPACE = re.compile(rb"X\n\0\0\0[\2\3]"), re.compile(rb"RDX[23]\n")
 # For each program: the display formats of times, their unit, and the epoch of those that are dates.
 _TIME_FORMATS: dict[str, list[tuple[str, str, str | None]]] = {
-    "Stata": [(r"%-?t?d", "day", "1960-01-01"), (r"%-?t[cC]", "millisecond", "1960-01-01")],
+    "Stata": [
+        (r"%-?t?d", "day", "1960-01-01"),
+        (r"%-?t[cC]", "millisecond", "1960-01-01"),
+        (r"%-?tm", "month", None),
+    ],
     "SPSS": [
         (r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS", "second", "1582-10-14"),
         (r"[DM]?TIME", "second", None),

@@ -14,6 +14,7 @@ from chmm_jax.io.reader.remarks import Remarks
 from chmm_jax.io.reader.wording import option
 
 _FEW_WORDS = 5
+_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")  # as in painFinal
 
 Series = dict[int, str]
 """For the position of each column, its time as a number or a date in text."""
@@ -33,7 +34,10 @@ def sharing_the_stem(header: Sequence[str], name: str) -> dict[int, str]:
     """Return what stands beside the name, in each column that begins or ends with it."""
     stem = re.escape(fold(name))
     pattern = re.compile(rf"{stem}((?![^\W\d_]).*)|(.*[\W_\d]){stem}")
-    found = (pattern.fullmatch(cell.casefold()) for cell in header)
+    found = (
+        pattern.fullmatch(cell.casefold()) or pattern.fullmatch(_HUMP.sub("_", cell, 1).casefold())
+        for cell in header
+    )
     return {
         index: (match[1] or match[2] or "").strip("_.:-()[] ")
         for index, match in enumerate(found)
