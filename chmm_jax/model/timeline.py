@@ -119,5 +119,7 @@ def rise_with_the_clock(
     resolution, expected = _resolution(values), ratio * elapsed
     agrees = abs(rise - expected) < resolution + _CALENDAR_ERROR * expected
     # A value that hardly changes also stays within one rounding of a clock that hardly moves.
-    is_shown = rise.max() > 1.5 * resolution and abs(np.log(slope / ratio)) < 0.2
-    return ratio * bool(is_shown and agrees.mean() >= _NEARLY_ALL)
+    is_telling = np.maximum(rise, expected) > 1.5 * resolution
+    if not is_telling.any() or abs(np.log(slope / ratio)) >= 0.2:
+        return 0.0
+    return ratio * bool(min(agrees.mean(), agrees[is_telling].mean()) >= _NEARLY_ALL)

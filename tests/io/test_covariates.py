@@ -79,6 +79,15 @@ def test_an_age_rises_between_the_rows():
     assert ages.tolist() == [[40 + 7 * n + t for t in range(5)] for n in range(4)]
 
 
+@pytest.mark.parametrize("promoted", range(1, 12))
+def test_a_grade_that_a_few_move_up_in_is_no_clock(promoted):
+    """The average rise may by chance be that of a clock in another unit, such as 1/365 or 1/52 a year."""
+    grades = [[n % 3 + 1] * 2 + [n % 3 + 1 + 2 * (n < promoted)] for n in range(300)]
+    rows = [(n, t, t % 2, grade) for n, own in enumerate(grades) for t, grade in enumerate(own)]
+    panel = read(rows, "id time a grade", covariates="grade")
+    assert (panel.rising, panel.covariates["grade"].tolist()) == ({}, grades)
+
+
 def test_the_column_of_times_as_a_covariate_follows_the_grid():
     rows = [(1, 50, 0), (1, 54, 1), (2, 60, 1)]
     own = read(rows, covariates="time", step=2, origin="first-visit")
