@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from chmm_jax.kernels.binding import with_suitable_priors
@@ -17,7 +16,7 @@ from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.model.trees import Trees
-from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import derivatives, precision
 
 _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""
@@ -58,18 +57,28 @@ def _evaluate(
     if not data[0].is_large or value.dtype != jnp.float32:
         return value if offset is None else value - offset, params
 
-    # Under `vmap` or `grad`, JAX would trace the inside again in float32. These wrappers prevent that.
-    @jax.custom_batching.sequential_vmap
-    @jax.jit
-    def wide(data: collapsed.Merged, coordinates: Array, offset: Array) -> Array:
-        with jax.enable_x64():
-            precise, _ = _plain(with_prior, model, *nx.widened((data, coordinates)))
-            return (precise - offset).astype(jnp.float32)
+    def less_offset(data: collapsed.Merged, coordinates: Array, offset: Array) -> Array:
+        return _plain(with_prior, model, data, coordinates)[0] - offset
 
     # Probabilities that miss a sum of one by a rounding error are used millions of times, which
     # ruins the value. The gradient is far larger than that error, and stays in float32.
     offset = jnp.asarray(0 if offset is None else offset, value.dtype)
-    return _with_gradient_of(value, wide(*lax.stop_gradient((data, coordinates, offset)))), params
+    precise = precision.in_float64(less_offset, data, coordinates, offset)
+    return _with_gradient_of(value, precise), params
+
+
+@jax.jit(static_argnums=0)
+def _value(
+    with_prior: bool,
+    model: BaseModel,
+    data: collapsed.Merged,
+    offset: float | Array | None,
+    coordinates: Float[Array, " d"],
+) -> Float[Array, ""]:
+    """Return the value of `_evaluate`, with forward mode too. The passes have only reverse mode."""
+    return derivatives.in_both_modes(
+        lambda *arguments: _evaluate(with_prior, model, *arguments)[0], data, offset, coordinates
+    )
 
 
 @jax.custom_jvp
@@ -97,7 +106,7 @@ def logdensity(
 
     `observations`, `covariates` and `labels` are as in `cj.prepare`, whose result will do too. A scalar
     `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
-    in float32, pass a value of this function near the mode.
+    in float32, pass a value of this function near the mode. It has derivatives in forward and reverse mode.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -108,8 +117,8 @@ def logdensity(
         >>> target(cj.collapsed_nuts.unconstrain(model, params)).shape
         ()
     """
-    evaluate = with_params(model, merged(model, observations, covariates, labels), offset)
-    return lambda coordinates: evaluate(coordinates)[0]
+    data = merged(model, observations, covariates, labels)
+    return lambda coordinates: _value(True, model, data, offset, coordinates)
 
 
 def logprior(model: BaseModel) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
@@ -136,7 +145,7 @@ def loglikelihood(
     spread, so this differs by a constant from the sum of `cj.log_likelihood`.
     """
     data = merged(model, observations, covariates, labels)
-    return lambda coordinates: _evaluate(False, model, data, offset, coordinates)[0]
+    return lambda coordinates: _value(False, model, data, offset, coordinates)
 
 
 def constrain(model: BaseModel, coordinates: Float[Array, "*draws d"]) -> AnyParams:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from chmm_jax.latent import uniformisation
 from chmm_jax.latent.uniformisation import Vectors, Way, in_pieces, series
-from chmm_jax.numerics import loops, underflow
+from chmm_jax.numerics import loops, precision, underflow
 from chmm_jax.numerics.arithmetic import Arithmetic
 
 Matrices = Float[Array, "chain to from"]
@@ -41,7 +41,8 @@ def num_digits(units: Array) -> Array:
 
     A rate that is not finite must not set the length of a loop. Its results are NaN in any case.
     """
-    return jnp.where(jnp.isfinite(units.max()), jnp.frexp(units.max())[1], 0)
+    digits = precision.power_of_two(largest := units.max())[1] + 1
+    return jnp.where(jnp.isfinite(largest) & (largest >= 1), digits, 0).astype(jnp.int32)
 
 
 def _one_digit(way: Way, _: Array, carry: tuple, __: None) -> tuple[Array, Matrices, Array]:
@@ -89,8 +90,7 @@ class Flow:
         self._jumps, self._speed = uniformisation.uniformised(arithmetic, log_rates, log_hazards)
         self._is_shared = self._speed.shape[1] == 1
         # A power of two divides every gap without a rounding error.
-        exponent = jnp.frexp(_JUMPS_IN_A_UNIT / self._speed)[1] - 1
-        self._unit = jnp.ldexp(jnp.ones_like(self._speed), exponent)
+        self._unit = precision.power_of_two(_JUMPS_IN_A_UNIT / self._speed)[0]
         self._is_small = self._size <= (_MOST_SHARED if self._is_shared else _MOST_OWN)
         self._matrices = self._of_one_unit() if self._is_shared and self._is_small else None
 

@@ -12,7 +12,7 @@ from chmm_jax.latent import flow, hazards, rates
 from chmm_jax.model.rounding import Ladder
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, loops
+from chmm_jax.numerics import fences, loops, precision
 from chmm_jax.numerics.arithmetic import SCALED
 
 _JUMPS_IN_A_SHORT_TIME = 0.25
@@ -65,7 +65,8 @@ def _roughly_exp(generators: flow.Matrices, least_jumps: float) -> flow.Matrices
     speed = -lax.stop_gradient(generators).min()
     pieces = jnp.maximum(jnp.floor(speed / _JUMPS_IN_A_SHORT_TIME), np.ceil(least_jumps / 3) - 1)
     halvings = flow.num_digits(pieces)
-    jumps = jnp.ldexp(1.0, -halvings) * (generators + speed * identity)
+    parts = jnp.maximum(2 * precision.power_of_two(pieces)[0], 1)
+    jumps = (generators + speed * identity) / parts
     short = identity + jumps + nx.matmul(nx.matmul(jumps, jumps), identity / 2 + jumps / 6)
     square = functools.partial(flow.squared, SCALED)
     return loops.repeat(lambda _, x, __: square(x), 4, halvings, nx.normalise(short, 1)[0], None)

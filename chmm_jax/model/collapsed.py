@@ -10,6 +10,8 @@ covariates.
 """
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax
@@ -17,19 +19,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from chmm_jax.errors import concrete
 from chmm_jax.latent import joint
 from chmm_jax.model import covariate_classes, group_pass, rounding, tree_pass, trees
 from chmm_jax.model.data import Data
 from chmm_jax.model.group_pass import Group
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size, tile_size, timed_tile_size
-from chmm_jax.numerics import devices, tiles
+from chmm_jax.numerics import devices, precision, tiles
 
 _MOST_PATTERNS, _MOST_CLASSES, _MOVES_IN_A_CLASS = 6, 64, 100
 _WORTH_A_GROUP = 30_000
 """A group of its own must save this many joint states × steps × individuals."""
 
-_MOST_TREE_ENTRIES, _MOST_TREE_STATES = 2**23, 256
+_MOST_TREE_ENTRIES, _MOST_TREE_STATES, _MOST_TREE_VISITS = 2**23, 256, 2000
+_MOST_TERMS_IN_FLOAT32 = 2**18
 
 
 Merged = tuple[Group, ...] | tuple[trees.Trees]
@@ -44,7 +49,7 @@ def merge(
     The mask `counted` [N] leaves some out of the likelihood without changing any shape. Pass
     `divisible` for groups that devices can split.
     """
-    (steps, _, individuals), is_large = data.symbols.shape, data.is_large
+    (steps, _, individuals), is_large = data.symbols.shape, _is_large(model, data)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         visits: Any = (
             tuple(range(steps))
@@ -75,6 +80,26 @@ def merge(
     return tuple(groups)
 
 
+def _is_large(model: BaseModel, data: Data) -> bool:
+    """Say whether float32 may miss the log-likelihood by 0.05.
+
+    At each step every process adds a rounding error. So does every result, in proportion to the size of its
+    log-probability, which for a measurement depends on its units.
+    """
+    steps, _, individuals = data.symbols.shape
+    cells = steps * individuals * devices.count(data.axis_name)
+    sizes = [max(math.log(symbols) - 1, 1) for symbols in model.num_symbols if symbols]
+    terms = cells * sum(sizes)
+    if data.readings is not None:
+        kinds = concrete(data.readings.kinds)
+        for place, family in enumerate(filter(None, model.channel_families)):
+            typical = family.priors["location"].middle
+            size = math.log1p(abs(typical)) if family.is_count else abs(family.log_unit)
+            count = cells if kinds is None else np.count_nonzero(kinds[:, place] >= 0)
+            terms += count * (1 + max(size, 1))
+    return bool(max(terms, cells * len(model.num_states)) > _MOST_TERMS_IN_FLOAT32)
+
+
 def _group(data: Data, counts: np.ndarray, is_large: bool) -> Group:
     """Keep only the steps at which something was seen, and one step of covariates that never change."""
     visits = np.union1d(0, np.flatnonzero(data.has_results.any(1)))
@@ -87,11 +112,15 @@ def _group(data: Data, counts: np.ndarray, is_large: bool) -> Group:
 
 
 def _suits_trees(model: BaseModel, data: Data) -> bool:
-    """Say whether the data fit in the cache, and all their evidence comes from results."""
+    """Say whether the data fit in the cache, and all their evidence comes from results.
+
+    Very long series have next to nothing in common, and are slow to lay out.
+    """
     entries = max(data.has_results.sum(), len(data.lengths)) * model.num_joint_states
     is_small = (
         model.num_clusters * entries <= _MOST_TREE_ENTRIES
         and model.num_joint_states <= _MOST_TREE_STATES
+        and data.has_results.sum(0).max() <= _MOST_TREE_VISITS
     )
     return is_small and not data.axis_name and data.log_evidence is None
 
@@ -134,14 +163,24 @@ def exact(merged: Merged) -> Merged:
 
 def correction(model: BaseModel, params: Any, merged: Any) -> Float[Array, ""]:
     """Return the exact log-likelihood less that of `rough` data. It is zero for any other data."""
-    if not (groups := getattr(merged[0], "exact", ())):
+    if not getattr(merged[0], "exact", ()):
         return jnp.zeros((), params.weights.dtype)
-    counts, size = groups[0].counts, _tile_size(model, groups[0])
+    difference = functools.partial(_exact_less_rough, model)
+    if merged[0].is_large and params.weights.dtype == jnp.float32:
+        return precision.in_float64(difference, params, merged[0])
+    return difference(params, merged[0])
+
+
+def _exact_less_rough(model: BaseModel, params: AnyParams, rough: trees.Trees) -> Float[Array, ""]:
+    (group,) = rough.exact
     each = tiles.map_over(
-        lambda _, x: group_pass.log_likelihoods(model, params, x), None, groups[0], size
+        lambda _, x: group_pass.log_likelihoods(model, params, x),
+        None,
+        group,
+        _tile_size(model, group),
     )
-    each -= tree_pass.log_likelihoods(model, params, merged[0])
-    return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0))
+    each -= tree_pass.log_likelihoods(model, params, rough)
+    return jnp.sum(group.counts.astype(each.dtype) * jnp.where(group.counts > 0, each, 0))
 
 
 def merge_if_small(model: BaseModel, data: Data, counted: np.ndarray | None = None) -> Merged:

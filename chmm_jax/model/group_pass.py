@@ -37,7 +37,7 @@ class Group:
         visits: step 0, and the steps at which any of them was seen. None if their transition
             covariates differ, or in continuous time, so that they share no transition matrix and
             all steps are kept. With endings every step is a visit.
-        is_large: whether the whole data set is, in the sense of `Data.is_large`.
+        is_large: whether the log-likelihood of the whole data set needs float64.
     """
 
     data: Data
@@ -72,8 +72,11 @@ def log_likelihoods(model: BaseModel, params: Any, group: Group) -> Float[Array,
     initial, matrix = moves.expand(stack.log_initial).swapaxes(0, 1), moves.matrix
     assert matrix is not None
     gaps = np.diff(group.visits, append=group.visits[-1] + 1)
-    distinct, which = np.unique(gaps, return_inverse=True)
-    powers = jnp.stack([_power(matrix, int(gap)) for gap in distinct])
+    # The gradient of a look-up would add the visits one by one, which is too coarse for a long series.
+    onward = sum(
+        jnp.where(gaps[:, None, None, None] == gap, _power(matrix, int(gap))[None], 0)
+        for gap in np.unique(gaps)
+    )
     table, log_scale = _emission_logs(model, params)
     shown = jax.nn.one_hot(data.symbols, params.emission.shape[3], dtype=table.dtype, axis=2)
     shown = shown.reshape(len(shown), -1, shown.shape[3])
@@ -85,7 +88,7 @@ def log_likelihoods(model: BaseModel, params: Any, group: Group) -> Float[Array,
     steps, visits = group.visits[-1] + 1, np.array(group.visits)
 
     def scaled(arithmetic: Scaled) -> underflow.Attempt:
-        logs, least_mass = _forward(arithmetic, initial, powers[which], table, shown, measured)
+        logs, least_mass = _forward(arithmetic, initial, onward, table, shown, measured)
         each = clusters.mixed(params, data, logs + nx.matmul(log_scale, shown.sum(0)) + log_peaks)
         log_weights = clusters.log_weights(params, data)
         return underflow.Attempt(each, log_weights, logs[None], lambda: least_mass * matrix.min())

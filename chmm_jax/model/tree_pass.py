@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -17,10 +18,11 @@ from chmm_jax.model.evidence import beside_the_table
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.trees import Trees
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, underflow
+from chmm_jax.numerics import fences, precision, underflow
 from chmm_jax.numerics.arithmetic import Scaled
 
 _BYTES_OF_A_SHORT_ROW, _MOST_PIECES = 256, 9
+_LOG_2 = math.log(2)
 
 
 def log_likelihoods(model: BaseModel, params: Any, trees: Trees) -> Float[Array, " N"]:
@@ -115,11 +117,25 @@ def _add(table: Array, index: Array, values: Array) -> Array:
     return short.add(values.reshape(places.size, -1), mode="promise_in_bounds").reshape(table.shape)
 
 
+def _scaled_evidence(logs: Float[Array, "pattern S"]) -> tuple[Array, Array]:
+    """Return each pattern's evidence over a power of two, so that it cannot underflow, and the exponent."""
+    top = lax.stop_gradient(logs).max(1)
+    exponent = jnp.round(top / _LOG_2)
+    # The rest is beyond ±1 only by the rounding error of a huge number.
+    rest = jnp.clip(top - exponent * _LOG_2, -1, 1)
+    evidence = jnp.exp(logs - top[:, None] + rest[:, None])
+    return evidence, jnp.where(top < joint.LOG_ZERO / 2, -jnp.inf, exponent)
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _pass(
     arithmetic: Scaled, roots: Array, matrices: Array, log_evidence: Array, indices: tuple
 ) -> tuple[Array, Array]:
-    """Return the log-likelihood [M, N] of each series in each cluster, and the least mass of a step."""
+    """Return the log-likelihood [M, N] of each series in each cluster, and the least mass of a step.
+
+    Vectors are scaled by powers of two, whose exponents add up exactly. A running sum of logarithms would
+    round each term to the precision of the total, which in float32 costs whole nats over a long series.
+    """
     return _from_the_roots(arithmetic, roots, matrices, log_evidence, indices)[0]
 
 
@@ -129,32 +145,29 @@ def _from_the_roots(
     num_roots, count, states = roots.shape
     by_row, (before, middle, after) = indices
     first, (rows, size) = num_roots * count, by_row[1].shape
-    # Each pattern's evidence is scaled to a largest entry of one, so that it cannot underflow.
-    log_scales = log_evidence.max(2).ravel()
-    evidence = jnp.exp(log_evidence.reshape(-1, states) - log_scales[:, None])
-    log_scales = jnp.where(log_scales < joint.LOG_ZERO / 2, -jnp.inf, log_scales)
+    evidence, doublings = _scaled_evidence(log_evidence.reshape(-1, states))
     lanes = matrices.reshape(-1, states, states)
 
     def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (vectors, logs), (number, parent, pattern, matrix) = carry, row
+        (vectors, exponents), (number, parent, pattern, matrix) = carry, row
         weighed = arithmetic.rounded(_take(vectors, parent) * _take(evidence, pattern))
-        mass = weighed.sum(1)
-        inverse = 1 / nx.nonzero(mass)
+        power, exponent = precision.power_of_two(weighed.sum(1))
+        inverse = 1 / nx.nonzero(power)
         filtered = (weighed * inverse[:, None]).reshape(len(matrix), -1, states)
         moved = nx.matmul(filtered, _take(lanes, matrix)).reshape(size, states)
-        so_far = _take(logs, parent) + _take(log_scales, pattern) + jnp.log(mass)
+        so_far = _take(exponents, parent) + _take(doublings, pattern) + exponent
         start = first + number * size
         vectors = lax.dynamic_update_slice_in_dim(vectors, moved, start, 0)
-        return (vectors, lax.dynamic_update_slice_in_dim(logs, so_far, start, 0)), (
-            filtered,
-            inverse,
-        )
+        exponents = lax.dynamic_update_slice_in_dim(exponents, so_far, start, 0)
+        return (vectors, exponents), (filtered, inverse)
 
     vectors = jnp.pad(roots.reshape(first, states), ((0, rows * size), (0, 0)))
-    (vectors, logs), by_node = lax.scan(step, (vectors, jnp.zeros_like(vectors[:, 0])), by_row)
+    (vectors, exponents), by_node = lax.scan(step, (vectors, jnp.zeros_like(vectors[:, 0])), by_row)
     joined = _take(vectors, before) * _take(evidence, middle) * _take(vectors, after)
     mass = arithmetic.rounded(joined).sum(2)
-    result = _take(logs, before) + _take(log_scales, middle) + _take(logs, after) + jnp.log(mass)
+    power, exponent = precision.power_of_two(mass)
+    exponent += _take(exponents, before) + _take(doublings, middle) + _take(exponents, after)
+    result = exponent * _LOG_2 + jnp.log(mass / nx.nonzero(power))
     least_mass = jnp.where(
         (result > -jnp.inf).all(), jnp.minimum(mass.min(), 1 / by_node[1].max()), 0
     )

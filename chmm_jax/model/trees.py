@@ -58,7 +58,7 @@ class Trees:
         before, middle, after: [M, N], each series' forward vector at its middle visit, that
             visit's pattern, and its backward message there.
         gaps: the numbers of steps that the matrices span.
-        is_large: whether the whole data set is, in the sense of `Data.is_large`.
+        is_large: whether the log-likelihood of the whole data set needs float64.
         ladder: in continuous time, the lengths of the gaps. `gaps` then only numbers them.
         exact: in continuous time the gaps and covariates are rounded, and this is the true data set.
     """

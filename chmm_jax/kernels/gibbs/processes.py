@@ -33,7 +33,7 @@ from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import process_tile_size
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import devices, fences, linalg, tiles
+from chmm_jax.numerics import devices, fences, linalg, precision, tiles
 
 _ACCEPTANCE_RATE, _LARGEST_STEP = 0.8, 0.9
 _FEWEST_STEPS, _NEARLY_HALF_A_TURN = 4, 3.0
@@ -194,18 +194,12 @@ class _Turn(NamedTuple):
         return self.total(of_tile, tables), prior_curvature
 
 
-# Under `vmap`, JAX would trace the inside again in float32. These wrappers prevent that.
-@jax.custom_batching.sequential_vmap
-@jax.jit
 def _precise_change(turn: _Turn, ends: Array) -> Array:
     """Return the change of the log-density [M] between `ends` [2, M, P], computed in float64.
 
     Probabilities that miss a sum of one by a rounding error would ruin a sum of millions of terms.
     """
-    with jax.enable_x64():
-        turn, ends = nx.widened((turn, ends))
-        before, after = lax.map(turn.value, ends)
-        return (after - before).astype(jnp.float32)
+    return precision.in_float64(lambda x, y: jnp.diff(lax.map(x.value, y), axis=0)[0], turn, ends)
 
 
 def _learnt(tuning: ProcessTuning, turn: _Turn, own: Array, sizes: Array) -> ProcessTuning:
