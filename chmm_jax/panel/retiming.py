@@ -76,8 +76,8 @@ def on_grid(panel: Panel) -> Panel:
     position = (timeline.times[rows, steps] - timeline.entry[rows]) / panel.step
     distance = np.round(abs(position - nearest_step(position)), _DECIMALS)
     places = (panel.entry_places[rows] + nearest_step(position)).clip(max=times.shape[1] - 1)
-    # The nearest is written last, and so stays.
-    order = np.argsort(distance, kind="stable")[::-1]
+    # The nearest is written last, and so stays. Keeping individuals together makes the writing quick.
+    order = np.argsort(rows + distance, kind="stable")[::-1]
     rows, steps, places = rows[order], steps[order], places[order].astype(int)
 
     observations = np.full((*times.shape, len(panel.channels)), -1, panel.observations.dtype)

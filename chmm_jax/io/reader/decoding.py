@@ -19,31 +19,35 @@ def to_utf8(data: bytes, name: str, options: Options, remarks: Remarks) -> bytes
     """Return the text of the file `name` as UTF-8, with no byte-order mark and "\\n" line ends."""
     if options.encoding:
         data = _recode(data, name, options.encoding)
-    elif matches := charset_normalizer.from_bytes(
-        data, cp_isolation=_ENCODINGS, threshold=math.inf
-    ):
-        # The library ranks by how much the text looks like prose, which a column of "≤0.5" does not.
-        match = max(matches, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage > 0)
+    elif not _is_utf8(data):
+        matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+        if (match := matches.best()) is None:
+            raise _not_text(name)
         data = str(match).encode()
         if match.encoding.startswith("cp"):
             remarks.note(
                 f"The file is not Unicode and was read as {match.encoding}. If names look wrong, pass "
                 f"{option('encoding')}."
             )
-    else:
-        raise _not_text(name)
-    if 0 < data.count(b"\0") <= 1 + len(data) // 100 and b"\n" in data[: data.index(b"\0")]:
-        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+    if (nul := data.find(b"\0")) >= 0:
+        if data.count(b"\0") > 1 + len(data) // 100 or not (earlier := data.count(b"\n", 0, nul)):
+            raise _not_text(name)
         raise InputError(
-            f"Line {line} of {name} holds a NUL character, which may mean that the file is damaged "
+            f"Line {earlier + 1} of {name} holds a NUL character, which may mean that the file is damaged "
             "there. Check that line and remove the character, or export the table again."
         )
-    if b"\0" in data:
-        raise _not_text(name)
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Say whether there is nothing to convert. UTF-16 may be valid too, but is full of NULs."""
+    try:
+        return "\0" not in data.decode()
+    except UnicodeDecodeError:
+        return False
 
 
 def _not_text(name: str) -> InputError:

@@ -166,7 +166,9 @@ def grid_steps(
 
 def _numbered(individual: np.ndarray, time: np.ndarray, is_step: np.ndarray) -> np.ndarray:
     """Number each individual's distinct times among those marked. Any other gets the step before it."""
-    order = np.lexsort((~is_step, time, individual))
+    # Complex numbers sort as pairs do, and much faster than by `lexsort` if the rows are already in order.
+    order = np.argsort(~is_step, kind="stable")
+    order = order[np.argsort((individual + 1j * time)[order], kind="stable")]
     is_first = np.diff(individual[order], prepend=-1) > 0
     is_new = is_step[order] & (is_first | (np.diff(time[order], prepend=np.nan) > 0))
     counts = np.cumsum(is_new)

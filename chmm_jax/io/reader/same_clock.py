@@ -171,9 +171,11 @@ def _refuse_another_scale(
 
 def _own_visit(visits: Visits, role: str) -> np.ndarray:
     """Return each individual's first visit for an entry, and its last for an end."""
-    order = np.argsort(-visits.time if role == "entry_time" else visits.time, kind="stable")
-    cell = np.zeros(len(visits.ids), int)
-    cell[visits.individual[order]] = order
+    time = -visits.time if role == "entry_time" else visits.time
+    latest, cell = np.full(len(visits.ids), -np.inf), np.zeros(len(visits.ids), int)
+    np.maximum.at(latest, visits.individual, time)
+    cells = np.flatnonzero(time == latest[visits.individual])
+    cell[visits.individual[cells]] = cells
     return cell
 
 

@@ -47,6 +47,8 @@ def sharing_the_stem(header: Sequence[str], name: str) -> dict[int, str]:
 
 def find_series(header: Sequence[str], name: str) -> bool:
     """Say whether any column holds `name` at a numbered or a named visit."""
+    if fold(name) not in "\n".join(header).casefold():
+        return False
     beside = sharing_the_stem(header, name).values()
     return bool(numbered(header, name)) or any(map(visit_names.parse, beside))
 
