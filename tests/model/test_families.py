@@ -19,7 +19,10 @@ GRIDS = {
     "student-t": {"location": [0], "scale": [2**-30, 3], "shape": [0.5, 2, 7, 39, 41, 3000]},
     "lognormal": {"location": [-20, 0, 20], "scale": [0.125, 1]},
     "poisson": {"location": [2**-7, 1, 7.5, 300, 5e6]},
-    "negative-binomial": {"location": [0.125, 6, 300, 5e6], "shape": [0.125, 1, 30, 2e4]},
+    "negative-binomial": {
+        "location": [0.125, 6, 300, 5e6],
+        "shape": [2**-7, 2**-5, 0.125, 1, 30, 2e4],
+    },
 }
 SHARES = (1e-9, 1e-3, 0.3, 0.5, 0.8, 1 - 1e-3, 1 - 1e-9)
 

@@ -18,7 +18,9 @@ from chmm_jax.model.families import tails
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.parameter import Parameter
 
-_LARGEST_EXACT_MEAN, _FARTHEST_SHIFT = 1e4, 50
+_LARGEST_EXACT_MEAN = 1e4
+_FARTHEST_SHIFT = 18
+"""Of the logarithm of a mean. A gradient squares the shifted mean, and float32 must hold that."""
 
 
 def _stirling(count: Array) -> Array:
