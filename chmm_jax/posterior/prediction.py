@@ -11,6 +11,7 @@ from chmm_jax.model.inputs.gathering import series_lengths
 from chmm_jax.model.inputs.timing import nearest_step
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import retiming, support
 from chmm_jax.panel.naming import named, on_the_grid
 from chmm_jax.panel.panel import Panel
@@ -138,6 +139,7 @@ def predict(
     at = _checked_times(panel, at)
     columns = 2 * len(model.num_states) * max(model.num_states)
     columns += len(model.num_symbols) * max(*model.num_symbols, 2)
+    columns *= 2 if model.measured_channels else 1
     machine.check_room(
         _BYTES_PER_PROBABILITY * columns * len(panel.ids) * (steps + horizon + len(at)),
         f"Predicting {steps:,} steps and {horizon + len(at):,} more for {len(panel.ids):,} individuals",
@@ -146,9 +148,13 @@ def predict(
     mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
     support.check_possible(model, panel, data, mean, "these parameters")
     longer, own, added = _with_more_steps(panel, horizon, at)
-    at_model_steps, how = individuals.average(
-        states_and_results, model, params, extended := longer.data(model), seed, num_draws
-    )
+    extended = longer.data(model)
+    # Where states lie far apart, float32 leaves nothing of a mean square less a squared mean.
+    with jax.enable_x64(bool(model.measured_channels or jax.enable_x64.value)):
+        wide_params, wide_data = nx.widened((params, extended))
+        at_model_steps, how = individuals.average(
+            states_and_results, model, wide_params, wide_data, seed, num_draws
+        )
     membership, rows = at_model_steps.pop("cluster_probability"), np.arange(len(panel.ids))[:, None]
     by_step = {name: extended.at_given_steps(x, np.nan) for name, x in at_model_steps.items()}
     if model.causes:

@@ -23,7 +23,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
-from chmm_jax.posterior import prediction, scores
+from chmm_jax.posterior import far_readings, prediction, scores
 from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
@@ -108,11 +108,12 @@ class Fit(Interpreted):
         elif data is None or isinstance(data, Panel):
             data = self.panel if data is None else recoded(data, self.panel)
         if isinstance(data, Panel):
-            return as_panel(data, self.model, covariates, labels, timing)
-        panel = as_panel(
-            data, self.model, covariates, labels, _still_followed(self.model, data, timing)
-        )
-        return named_like(panel, self.panel)
+            panel = as_panel(data, self.model, covariates, labels, timing)
+        else:
+            timing = _still_followed(self.model, data, timing)
+            panel = named_like(as_panel(data, self.model, covariates, labels, timing), self.panel)
+        far_readings.refuse(self.model, self.params, panel, self.panel)
+        return panel
 
     def risk(
         self,
@@ -270,6 +271,7 @@ def predict(
         params = params._replace(emission=nothing)
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
     checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
+    far_readings.refuse(model, draws, panel)
     return prediction.predict(model, draws, panel, horizon, at, num_draws, seed)
 
 

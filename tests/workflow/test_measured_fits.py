@@ -165,6 +165,8 @@ def test_every_command_takes_measured_channels_and_a_wrong_family_is_a_finding(t
     command("predict", out, simulated, "--out", tmp_path / "found", "--horizon", 2)
     forecast = pd.read_csv(tmp_path / "found" / "value_forecast.csv")
     assert len(forecast) == 30 * 2 * 2 and (forecast[["mean", "sd"]] > 0).all(axis=None)
+    with pytest.raises(cj.InputError, match=r"of 'attacks' .* may be in another unit"):
+        fit.predict(as_table(crp=crp, attacks=1000 * attacks, acute=acute))
     draw = jax.tree.map(lambda x: x[0, 0], fit.params)
     np.testing.assert_allclose(
         cj.log_likelihood(fit.model, draw, fit.panel),
