@@ -52,6 +52,13 @@ class Series:
     entry_time: float = 0.0
     covariates: dict = dataclasses.field(default_factory=dict)
 
+    def from_entry(self):
+        """Drop the steps before the entry, and count the times from there."""
+        kept = self.times >= self.entry_time
+        covariates = {name: x[kept] if np.ndim(x) else x for name, x in self.covariates.items()}
+        times, end_time = self.times[kept] - self.entry_time, self.end_time - self.entry_time
+        return Series(self.observations[kept], times, end_time, self.end_cause, 0.0, covariates)
+
     def terms(self, model, role, step):
         step = min(step, len(self.times) - 1)
         return np.array(
@@ -122,6 +129,7 @@ def factors(model, params, series, m):
 
     With causes the last step is the end of follow-up. On a grid `end_time` must be that step.
     """
+    series = series.from_entry()
     size, times = model.num_joint_states, list(series.times)
     if model.causes:
         times = [
@@ -148,8 +156,9 @@ def factors(model, params, series, m):
     found = [special.softmax(np.log(params.weights) + shift)[m] * np.array(first) * seen[0]]
     for t, gap in enumerate(np.diff(times)):
         ending = hazards(model, params, m, series.terms(model, "ending", t))
-        dose, is_exposed = series.terms(model, "transition", t), times[t] >= series.entry_time
-        moves = matrix(model, params, m, ending * is_exposed, gap, dose)[:, :size]
+        moves = matrix(model, params, m, ending, gap, series.terms(model, "transition", t))[
+            :, :size
+        ]
         if series.end_cause and t == len(times) - 2:
             rate = ending[:, series.end_cause - 1]
             moves = moves * (rate[None] if model.continuous_time else rate[:, None])

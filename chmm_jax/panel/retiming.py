@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from chmm_jax.errors import InputError
+from chmm_jax.model.data import Data
 from chmm_jax.model.inputs.model_steps import brings_news
 from chmm_jax.model.inputs.timing import ROUNDING, nearest_step
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.panel.panel import Panel
 
@@ -138,6 +140,27 @@ def with_times(
     longer = at_times(panel, merged, np.where(is_old, order, -1), covariates=covariates)
     old, new = np.split(order.argsort(1), [panel.num_steps], axis=1)
     return longer, old, new
+
+
+def followed_throughout(model: BaseModel, panel: Panel) -> Data:
+    """Return the data of `regular(panel)`, whose given steps are the reporting times.
+
+    In continuous time, a covariate still changes at its own row, and not at the next reporting time.
+    """
+    blank, timeline = regular(panel), panel.timeline
+    if not panel.continuous_time:
+        return blank.data(model)
+    acting = [c.name for role in ("transition", "ending") for c in model.covariates(role)]
+    is_change = brings_news(timeline, np.zeros(timeline.times.shape, bool), acting)
+    is_change &= (timeline.times > timeline.entry[:, None]) & (
+        timeline.times < blank.step_times[:, -1:]
+    )
+    changes = np.sort(np.where(is_change, timeline.times, np.nan), axis=1)
+    longer, steps, _ = with_times(blank, changes[:, : is_change.sum(1).max()])
+    covariates = timeline.covariates_at(longer.step_times)
+    data = dataclasses.replace(longer, covariates=covariates).data(model)
+    places = steps if data.places is None else at_steps(data.places.T, steps)
+    return dataclasses.replace(data, places=places.T.astype(np.int32))
 
 
 def _cut_at(panel: Panel, time: float) -> Panel:

@@ -102,7 +102,7 @@ def of_population(model: BaseModel, draws: AnyParams, panel: Panel, seed: int) -
     """Return the incidence at the panel's `times`, for draws [draw, ...]."""
     count, weights = len(panel.ids), _chances_of_staying(panel)
     data = dataclasses.replace(
-        retiming.regular(panel).data(model),
+        retiming.followed_throughout(model, panel),
         lengths=np.ones(count, np.int32),
         labels=None,
         may_underflow=False,

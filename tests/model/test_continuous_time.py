@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -113,6 +114,34 @@ def test_the_likelihood_of_cav_matches_the_four_figures_of_msm(real_data):
             -2 * float(cj.log_likelihood(CAV, params, panel).sum()) for params in figures.values()
         ]
     np.testing.assert_allclose(found, list(figures), atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_psor_matches_that_of_msm(real_data):
+    """The patients join at different times. msm's likelihood is conditional on each first state."""
+    table = pd.read_csv(real_data / "psor.csv").dropna(subset="ollwsdrt")
+    table = table[table.duplicated("ptnum", keep=False)]
+    options = {"id": "ptnum", "time": "months", "channels": ["state"]}
+    covariates = ["hieffusn", "ollwsdrt"]
+    panel = cj.read_panel(table, covariates=covariates, continuous_time=True, **options)
+    model = cj.Model(
+        (4,),
+        continuous_time=True,
+        transition_covariates=[cj.Covariate(name, center=0) for name in covariates],
+    )
+    ratios = np.array([np.diag(x, 1) for x in ([1.646] * 3, [0.565, 0.565, 1.641])])
+    with np.errstate(divide="ignore"):
+        params = cj.Params(
+            np.ones(1),
+            np.full((1, 1, 4), 0.25),
+            np.log(np.diag([0.10533, 0.18039, 0.20079], 1) + np.eye(4))[None, None],
+            np.zeros((1, 1, 1, 4, 4, 4)),
+            np.eye(4)[None, None],
+            transition_effect=np.log(np.where(ratios > 0, ratios, 1))[None, :, None],
+        )
+    with jax.enable_x64():
+        found = (cj.log_likelihood(model, params, panel) - np.log(0.25)).sum()
+    assert -2 * float(found) == pytest.approx(1114.89946, abs=1e-3)
 
 
 @pytest.mark.slow

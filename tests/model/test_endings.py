@@ -49,7 +49,7 @@ def test_the_ending_as_one_more_process_has_the_same_likelihood():
     expected = follow_up.log_likelihoods(model, params, study)
     np.testing.assert_allclose(cj.log_likelihood(model, params, panel), expected, rtol=1e-5)
     hmm = cj.cluster_hmm(model, params, panel)
-    assert hmm.num_states == (2, 3, 4)
+    assert hmm.num_states == (2, 3, 3)
     np.testing.assert_allclose(cj.ffbs.filter(hmm).log_likelihood, expected, rtol=1e-5)
 
 
@@ -59,8 +59,27 @@ def test_an_end_falls_on_the_step_that_the_manual_gives():
     data = cj.prepare(
         model, results, end_time=[1, 1.2, 2, 1.4, 1.5, 4.1], end_cause=[1, 1, 1, 0, 0, 1]
     )
-    assert data.lengths.tolist() == [3, 3, 3, 2, 3, 6]
+    assert data.lengths.tolist() == [3, 3, 3, 3, 3, 6]
     assert data.outcomes[:, 0].tolist() == [0, 1, -1, -1, -1, -1]
+    np.testing.assert_allclose(data.exposures[1], [1, 0.2, 1, 0.4, 0.5, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("closing", [1.0, 1.1, 1.4, 1.6, 2.0])
+def test_the_likeliest_risk_does_not_depend_on_where_between_two_steps_the_study_closes(closing):
+    """The deaths are the quantiles of a constant hazard, so there is no sampling error."""
+    deaths = -np.log1p(-(np.arange(4000) + 0.5) / 4000) / (hazard := 0.35)
+    results = np.where(np.arange(2) < np.minimum(deaths, closing)[:, None], 0, -1)[..., None]
+    model = cj.Model((2,), causes=1, ending_sources=[], time_scale=1.0)
+    ends = {"end_time": np.minimum(deaths, closing), "end_cause": 1 * (deaths < closing)}
+    data, params = cj.prepare(model, results, **ends), cj.sample_prior(jax.random.key(0), model)
+    params = params._replace(emission=np.array([[[[1, 0], [1, 0]]]], np.float32))
+
+    def total(log_odds):
+        point = params._replace(ending_intercept=log_odds.reshape(1, 1))
+        return cj.log_likelihood(model, point, data).sum()
+
+    odds = np.expm1(hazard * np.array([0.97, 1, 1.03]))
+    assert jax.jit(jax.vmap(total))(np.log(odds)).argmax() == 1
 
 
 @pytest.mark.parametrize("model", [GRID, TIMED], ids=["grid", "timed"])

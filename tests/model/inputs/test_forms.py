@@ -1,7 +1,5 @@
 """Whatever a container knows is honoured, by every function that takes data."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,18 +116,15 @@ def test_every_function_goes_through_the_same_door():
 
 def test_an_index_that_may_hold_row_numbers():
     def ages(observations, series):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            found = as_panel(observations, MODEL, {"age": series, "dose": DOSES})
-        assert [str(w.message) for w in caught] == list(found.warnings)
-        return found.covariates["age"].tolist(), len(caught)
+        found = as_panel(observations, MODEL, {"age": series, "dose": DOSES})
+        return found.covariates["age"].tolist()
 
     numbered = panel(["1", "2", "3", "4"])
-    assert ages(numbered, pd.Series(AGES)) == (AGES.tolist(), 0)
-    assert ages(RESULTS, pd.Series(AGES, IDS)) == (AGES.tolist(), 0)
-    assert ages(numbered, pd.Series(AGES, [0, 4, 6, 9])) == (AGES.tolist(), 1)
-    assert ages(RESULTS, pd.Series(AGES).iloc[SHUFFLE]) == (AGES.tolist(), 1)
+    assert ages(numbered, pd.Series(AGES)) == ages(RESULTS, pd.Series(AGES, IDS)) == AGES.tolist()
+    with pytest.raises(cj.InputError, match="may hold the ids or the numbers of its rows"):
+        ages(RESULTS, pd.Series(AGES).iloc[SHUFFLE])
     for message, series in {
+        "does not hold the ids": pd.Series(AGES, [0, 4, 6, 9]),
         r"has shape \(10,\)": pd.Series(np.arange(10.0)),
         "lacks 1 of the 4 ids, such as '4'": pd.Series(AGES, list("1235")),
         "has '1' more than once": pd.Series(np.arange(5.0), list("12341")),
