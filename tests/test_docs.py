@@ -18,7 +18,7 @@ from chmm_jax.cli.main import main
 from docs import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -64,7 +64,7 @@ def test_every_exported_name_has_an_example():
 )
 def test_the_example_in_a_docstring_prints_what_it_shows(name, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests/io/stored/version_2/finished", tmp_path / "run")
-    shutil.copytree(ROOT / "tests/io/stored/version_4/finished", tmp_path / "trial")
+    shutil.copytree(ROOT / "tests/io/stored/version_5/finished", tmp_path / "trial")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert runner.run(examples(dict(reference.public())[name])).failed == 0

@@ -1,5 +1,6 @@
 """The commands that take a table and a model: check, fit and select."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,7 @@ def check(as_json: bool, **given: Any) -> None:
     except UnknownStatesError as error:  # How the file was read can be shown without a model.
         lines = [
             *printing.panel_lines(panel),
-            *printing.remarks(panel),
+            *panel.notes,
             *printing.advice_lines(panel),
             f"Before a fit: {error}",
         ]
@@ -94,7 +95,13 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
     config.settings()  # A mistake in these is reported before a large table is read.
-    run = _planned(config, config.panel(), devices=given["devices"], split=given["split"])
+    with (
+        checkpoint.naming_its_release(out / folder.CHECKPOINT)
+        if alone
+        else contextlib.nullcontext()
+    ):
+        panel = config.panel()
+    run = _planned(config, panel, devices=given["devices"], split=given["split"])
     if not hosts.is_first():
         folder.assist(out, run)
         return
@@ -158,7 +165,7 @@ def select(
         run_files.protect_inputs([out / name for name in names], [config.data["file"]])
         with folder.locked(out):
             folder.refuse_existing(out, names, overwrite)
-    say("\n".join(printing.remarks(panel)))
+    say("\n".join(panel.notes))
     result = selection.select(
         panel,
         config.model_for(panel),

@@ -6,7 +6,7 @@ import click
 from jax.errors import JaxRuntimeError
 
 from chmm_jax.cli import demo, fitting, lists, using
-from chmm_jax.cli.terminal import say
+from chmm_jax.cli.terminal import say, warnings_in_plain_words
 from chmm_jax.errors import InputError
 
 
@@ -19,7 +19,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings_in_plain_words():
+                return super().invoke(ctx)
         except (InputError, FloatingPointError) as error:
             say(f"Error: {error}", error=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)

@@ -108,16 +108,6 @@ def _describe_covariate(name: str, facts: dict[str, Any], model: BaseModel) -> s
     return f"  covariate {name}: {values}; {course}; {counted(facts['filled'], 'cell')} filled in"
 
 
-def warning_lines(panel: Panel) -> list[str]:
-    """Return a line for each guess that reading took."""
-    return [f"Warning: {text}" for text in panel.warnings]
-
-
-def remarks(panel: Panel) -> list[str]:
-    """Return the notes of reading, and then its warnings."""
-    return [*panel.notes, *warning_lines(panel)]
-
-
 def column_list(columns: list[dict[str, Any]]) -> str:
     """Spell what `describe_columns` found, and say how to go on."""
     lines = [
@@ -162,7 +152,7 @@ def show_run(run: Run) -> None:
     for sentence in assumptions.constraints(run.model, run.panel):
         say(f"  Assumed: {sentence}")
     suggested = advice_lines(run.panel, run.model.num_joint_states)
-    say("\n".join([*remarks(run.panel), *suggested, f"{run.reason} {run.placement}"]))
+    say("\n".join([*run.panel.notes, *suggested, f"{run.reason} {run.placement}"]))
 
 
 def scenario_in_brief(table: pd.DataFrame, panel: Panel) -> str:
@@ -190,4 +180,4 @@ def show_fit(fit: Fit) -> None:
     """Print the verdict, and then the answers."""
     if any(finding.code == "modes" for finding in fit.verdict.findings):
         say(f"\n{fit.modes().round(3).to_string()}")
-    say("\n".join(["", str(fit.verdict), *warning_lines(fit.panel), "", repr(fit.answers())]))
+    say("\n".join(["", str(fit.verdict), "", repr(fit.answers())]))

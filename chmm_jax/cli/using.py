@@ -133,7 +133,7 @@ def predict(
     say(
         "\n".join(
             [
-                *(printing.remarks(panel) if file else ()),
+                *(panel.notes if file else ()),
                 fit.verdict.headline,
                 f"Predicted by {found.attrs['method']}.",
                 f"The most likely paths are from {found.attrs['path_method']}.",

@@ -14,14 +14,14 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import atomic
-from chmm_jax.io.identity import check_same, identity
+from chmm_jax.io.identity import check_read_alike, check_same, identity, read_differently
 from chmm_jax.io.posterior_file import check_version, search_of_version_1
 from chmm_jax.model.priors import hashable
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.driver import Progress
 from chmm_jax.sampling.run import Run
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DEFAULT_INTERVAL = 5.0
 _COUNTERS = ("iteration", "thin", "goal", "seconds")
 
@@ -51,6 +51,19 @@ def requested_length(path: Path) -> dict[str, Any]:
     """Return `num_samples` and `thin` as the run in a checkpoint was asked for them."""
     with _opened(path, Path.read_bytes) as (header, _):
         return {name: header["identity"]["settings"][name] for name in ("num_samples", "thin")}
+
+
+@contextlib.contextmanager
+def naming_its_release(path: Path) -> Iterator[None]:
+    """If the table of a run is refused although an earlier release read it, say that too."""
+    try:
+        yield
+    except InputError as error:
+        if path.exists():
+            with _opened(path, Path.read_bytes) as (header, _):
+                if header["format_version"] < FORMAT_VERSION:
+                    raise read_differently(path, str(error)) from None
+        raise
 
 
 class Checkpoint:
@@ -99,6 +112,8 @@ class Checkpoint:
             planned = header["identity"]["settings"]
             run.follow(planned["sampler"], planned["num_warmup"])
             self.identity = identity(run)
+            if header["format_version"] < FORMAT_VERSION:
+                check_read_alike(self.path, header["identity"], self.identity)
             check_same(self.path, header["identity"], self.identity)
             if "draws" not in archive:
                 return

@@ -13,6 +13,7 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.io import model_spec
+from chmm_jax.model.structure import ROLES
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.run import Run
 
@@ -34,9 +35,12 @@ def identity(run: Run) -> dict[str, Any]:
         "precision": jnp.result_type(float).name,
         "initial_params": _digest(run.initial_params),
     }
+    model = model_spec.to_spec(run.model)
+    for covariate in (x for role in ROLES for x in model.get(f"{role}_covariates", ())):
+        covariate.pop("rises_by", None)  # The data hold all that it does to the draws.
     described = {
         "data": {"observations or covariates": _digest(run.data)},
-        "model": model_spec.to_spec(run.model),
+        "model": model,
         "settings": settings,
     }
     return json.loads(json.dumps(described))
@@ -58,6 +62,23 @@ def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> N
             f"Cannot resume from {path}: the {part} changed ({change}). "
             f"Go back to the earlier {part}, or start a new run elsewhere."
         )
+
+
+def read_differently(path: Path, how: str) -> InputError:
+    """Return the refusal to go on with the run of an earlier release."""
+    return InputError(
+        f"Cannot resume from {path}: an earlier release began this run, and its table is now read "
+        f"differently, or has changed. The run's files are kept. Start a new run elsewhere. {how}"
+    )
+
+
+def check_read_alike(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    """Refuse to resume the run of an earlier release whose data, or order of levels, are now others."""
+    has_no_order = current["model"].get("unordered_channels") != stored["model"].get(
+        "unordered_channels"
+    )
+    if has_no_order or stored["data"] != current["data"]:
+        raise read_differently(path, "CHANGELOG.md lists what was corrected.")
 
 
 def check_hosts_agree(run: Run) -> None:

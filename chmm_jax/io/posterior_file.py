@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
-from chmm_jax.errors import InputError
-from chmm_jax.io import atomic, model_spec, run_files
+from chmm_jax.errors import InputError, ReadingWarning
+from chmm_jax.io import atomic, corrections, model_spec, run_files
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results.result import Result
 from chmm_jax.sampling.settings import Settings
 
-FORMAT_VERSION = 4
-_PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process")
+FORMAT_VERSION = 5
+_PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process", "rising")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
-_BY_INDIVIDUAL = ("visit_times", "end_time", "end_cause", "entry_time")
+_OBSERVED = ("observations", "values", "visit_times", "end_time", "end_cause", "entry_time")
 
 
 def check_version(path: Path, version: Any, newest: int) -> None:
@@ -55,32 +57,36 @@ def search_of_version_1(modes: list) -> dict[str, Any] | None:
     }
 
 
+def _by_individual(array: np.ndarray) -> tuple:
+    return ("individual", "step", "channel")[: array.ndim], array
+
+
+def _observed(panel: Panel) -> dict[str, tuple]:
+    arrays = {name: getattr(panel, name) for name in _OBSERVED}
+    return {name: _by_individual(array) for name, array in arrays.items() if array is not None}
+
+
+def _covariates(panel: Panel, names: list[str]) -> dict[str, tuple]:
+    """Covariates are stored by number, since their names need not be valid in netCDF."""
+    return {f"covariate_{names.index(x)}": _by_individual(v) for x, v in panel.covariates.items()}
+
+
 def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     """Write `result` to `path`, or into it if that is a folder."""
     path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
     run_files.protect_inputs([path], [result.panel.source.get("file")])
     atomic.check_free(path, overwrite)
     panel = result.panel
-    observed: dict[str, tuple] = {
-        "observations": (("individual", "step", "channel"), panel.observations)
-    }
-    if panel.values is not None:
-        observed["values"] = (("individual", "step", "channel"), panel.values)
-    for name in _BY_INDIVIDUAL:
-        if (array := getattr(panel, name)) is not None:
-            observed[name] = (("individual", "step")[: array.ndim], array)
     groups = {name: getattr(result, name) for name in _GROUPS}
-    groups["observed_data"] = named(result.model, panel, observed).assign_coords(
+    groups["observed_data"] = named(result.model, panel, _observed(panel)).assign_coords(
         time=("reporting_step" if panel.continuous_time else "step", panel.times)
     )
-    # Covariates are stored by number, since their names need not be valid in netCDF.
-    constants = {f"covariate_{i}": values for i, values in enumerate(panel.covariates.values())}
-    constants |= {} if panel.labels is None else {"labels": panel.labels}
-    groups["constant_data"] = named(
-        result.model,
-        panel,
-        {n: (("individual", "step")[: v.ndim], v) for n, v in constants.items()},
-    )
+    constants = _covariates(panel, list(panel.covariates))
+    constants |= {} if panel.labels is None else {"labels": ("individual", panel.labels)}
+    groups["constant_data"] = named(result.model, panel, constants)
+    if (recorded := panel.recorded) is not None:
+        own = _observed(recorded) | _covariates(recorded, list(panel.covariates))
+        groups["recorded_data"] = xr.Dataset(own)
     described = {
         "model": model_spec.to_spec(result.model),
         "settings": dataclasses.asdict(result.settings),
@@ -118,7 +124,7 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
         _check_readable(path)
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             check_version(path, tree.attrs["format_version"], FORMAT_VERSION)
-            return _fields(tree.load())
+            fields = _fields(tree.load())
     except InputError:
         raise
     except (OSError, KeyError, ValueError, RuntimeError, TypeError, AttributeError) as error:
@@ -126,6 +132,9 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
             f"{path} is damaged, or was not written by chmm-jax ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit again."
         ) from error
+    for text in fields["panel"].warnings:
+        warnings.warn(text, ReadingWarning, stacklevel=3)
+    return fields
 
 
 def _check_readable(path: Path) -> None:
@@ -137,51 +146,62 @@ def _check_readable(path: Path) -> None:
         file.visititems(lambda name, item: None)
 
 
+def _arrays(tree: xr.DataTree, group: str) -> dict[str, Any]:
+    stored = tree[group].data_vars if group in tree else {}
+    return {str(n): np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
+
+
+def _by_name(arrays: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
+    return {x: arrays[key] for i, x in enumerate(names) if (key := f"covariate_{i}") in arrays}
+
+
+def _panel(tree: xr.DataTree, model: BaseModel, described: dict[str, Any]) -> Panel:
+    observed, constants = tree["observed_data"], _arrays(tree, "constant_data")
+    panel = Panel(
+        **_arrays(tree, "observed_data"),
+        ids=tuple(map(str, np.asarray(observed["individual"]))),
+        channels=tuple(map(str, np.asarray(observed["channel"]))),
+        levels=tuple(map(tuple, described["levels"])),
+        times=np.asarray(observed["time"]),
+        notes=tuple(described["notes"]),
+        source=described["source"],
+        covariates=_by_name(constants, described["covariates"]),
+        processes=described["processes"] and tuple(described["processes"]),
+        channel_process=described["channel_process"] and tuple(described["channel_process"]),
+        labels=constants.get("labels"),
+        warnings=tuple(described.get("warnings", ())),
+        families=model.channel_families if model.families else (),
+        causes=tuple(model.causes),
+        rising=described.get("rising", {}),
+    )
+    if not (own := _arrays(tree, "recorded_data")):
+        return panel
+    covariates, arrays = _by_name(own, described["covariates"]), {x: own.get(x) for x in _OBSERVED}
+    recorded = dataclasses.replace(panel, covariates=covariates, causes=(), **arrays)  # type: ignore[arg-type]
+    return dataclasses.replace(panel, recorded=recorded)
+
+
 def _fields(tree: xr.DataTree) -> dict[str, Any]:
+    version = tree.attrs["format_version"]
     described = {
         key: json.loads(tree.attrs[key]) for key in ("model", "settings", "history", "panel")
     }
-    groups = {
-        name: tree[name].to_dataset()
+    fields: dict[str, Any] = {
+        name: xr.Dataset()
+        if name == "log_likelihood" and name not in tree
+        else tree[name].to_dataset()
         for name in _GROUPS
-        if name != "log_likelihood" or name in tree
     }
-    groups["posterior"].attrs = {}
-    observed, names = tree["observed_data"], described["panel"]
-    stored = tree["constant_data"].data_vars if "constant_data" in tree else {}
-    constants = {n: np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
-    model = model_spec.from_spec(described["model"])
-    timing: dict[str, Any] = {n: np.asarray(observed[n]) for n in _BY_INDIVIDUAL if n in observed}
-    panel = Panel(
-        np.asarray(observed["observations"]),
-        ids=tuple(map(str, np.asarray(observed["individual"]))),
-        channels=tuple(map(str, np.asarray(observed["channel"]))),
-        levels=tuple(map(tuple, names["levels"])),
-        times=np.asarray(observed["time"]),
-        notes=tuple(names["notes"]),
-        source=names["source"],
-        covariates={
-            name: constants[f"covariate_{i}"] for i, name in enumerate(names["covariates"])
-        },
-        processes=names["processes"] and tuple(names["processes"]),
-        channel_process=names["channel_process"] and tuple(names["channel_process"]),
-        labels=constants.get("labels"),
-        warnings=tuple(names.get("warnings", ())),
-        values=np.asarray(observed["values"]) if model.families else None,
-        families=model.channel_families if model.families else (),
-        causes=tuple(model.causes),
-        **timing,
-    )
-    history = described["history"]
-    if tree.attrs["format_version"] == 1:
+    fields["posterior"].attrs = {}
+    model, history = model_spec.from_spec(described["model"]), described["history"]
+    fields |= {
+        "model": model,
+        "panel": _panel(tree, model, described["panel"]),
+        "settings": Settings(**described["settings"]),
+        "history": history,
+    }
+    if version == 1:
         history["search"] = search_of_version_1(history["modes"])
-    return (
-        {"log_likelihood": xr.Dataset()}
-        | groups
-        | {
-            "model": model,
-            "panel": panel,
-            "settings": Settings(**described["settings"]),
-            "history": history,
-        }
-    )
+    if version <= 4:
+        fields["panel"] = corrections.up_to_version_4(fields)
+    return fields

@@ -67,17 +67,31 @@ def from_the_same_origins(params: Any, before: BaseModel, after: BaseModel) -> A
     return params._replace(location=np.asarray(params.location, float) + gaps[:, None])
 
 
+def rise_of(name: str, panel: Panel) -> float:
+    """Return how much a covariate rises in a unit of time, if it keeps time at the visits; or else 0."""
+    values = panel.covariates[name]
+    if values.ndim < 2 or values.dtype.kind not in "fiu":
+        return 0.0
+    if panel.is_clock(name):
+        return 1.0
+    rows, steps = np.nonzero((panel.observations >= 0).any(2))
+    return rise_with_the_clock(rows, panel.step_times[rows, steps], values[rows, steps])
+
+
 def _with_its_rise(covariate: Covariate, panel: Panel) -> Covariate:
     """Fill in `rises_by`. The reader has judged a table's own columns, but not those given beside it."""
-    name, values = covariate.name, panel.covariates.get(covariate.name, np.zeros(0))
-    rise = panel.rising.get(name, 0)
-    is_judged = name in panel.source.get("options", {}).get("covariates", ())
-    if not (rise or is_judged) and values.ndim == 2 and values.dtype.kind in "fiu":
-        rows, steps = np.nonzero((panel.observations >= 0).any(2))
-        rise = rise_with_the_clock(rows, panel.step_times[rows, steps], values[rows, steps])
-    if covariate.rises_by is not None or covariate.levels is not None or not rise:
+    name = covariate.name
+    if (
+        covariate.rises_by is not None
+        or covariate.levels is not None
+        or name not in panel.covariates
+    ):
         return covariate
-    return dataclasses.replace(covariate, rises_by=rise * panel.model_time_unit)
+    is_judged = name in panel.rising or name in panel.source.get("options", {}).get(
+        "covariates", ()
+    )
+    rise = panel.rising.get(name, 0) if is_judged else rise_of(name, panel)
+    return dataclasses.replace(covariate, rises_by=rise * panel.model_time_unit or None)
 
 
 def _where_read(

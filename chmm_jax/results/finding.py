@@ -9,7 +9,7 @@ class Finding(NamedTuple):
     Attributes:
         code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
             "many-parameters", "uncertain-sd", "divergences", "approximate",
-            "approximate-individuals", "underflow", "misnamed-state", "empty-cluster",
+            "approximate-individuals", "misnamed-state", "empty-cluster",
             "duplicate-clusters", "overlapping-clusters", "prior-only", "centred", "outlier",
             "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution" or
             "misfit-endings".

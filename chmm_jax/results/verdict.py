@@ -60,9 +60,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
     )
     levels = tuple(mode_findings.of_levels(result))
     diverging = result.sample_stats.get("diverging", np.zeros(1))
-    is_sound = float(diverging.mean()) <= _TOLERATED_DIVERGENCES and not result.history.get(
-        "underflowing"
-    )
+    is_sound = float(diverging.mean()) <= _TOLERATED_DIVERGENCES
     sampled = mixed and weighed and is_sound and not levels
     searched = search is None or search["converged"]
 
@@ -88,7 +86,7 @@ def judge(result: Any, table: pd.DataFrame) -> Verdict:
         *mode_findings.of_search(search, settings.num_starts),
         *mode_findings.of_modes(result, weighed and (mixed or "mode" in result.sample_stats)),
         *_sampler(result, int(diverging.sum()), diverging.size),
-        *_numerics(result),
+        *_individuals(result),
         *outliers.findings(result.model, result.panel, result.individuals, result.state_names),
         *_state_names(result),
         *_clusters(result),
@@ -174,15 +172,7 @@ def _sampler(result: Any, divergences: int, draws: int) -> Iterator[Finding]:
         )
 
 
-def _numerics(result: Any) -> Iterator[Finding]:
-    # Only a fit that an earlier version stored can have lost a likelihood to underflow.
-    if lost := [result.panel.ids[index] for index in result.history.get("underflowing", ())]:
-        yield Finding(
-            "underflow",
-            f"The likelihood is wrong in float32 for individuals {_some(lost)}, whose data go against "
-            "a one-way move for many steps.",
-            "Fit it again: this version computes it correctly.",
-        )
+def _individuals(result: Any) -> Iterator[Finding]:
     if "approximate" in (method := result.individuals.attrs["method"]):
         yield Finding(
             "approximate-individuals",

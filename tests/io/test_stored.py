@@ -15,6 +15,7 @@ from chmm_jax.cli.main import main
 
 STORED = Path(__file__).parent / "stored" / "version_1"
 VERSIONS = sorted(STORED.parent.glob("version_*"))
+ROUNDED = STORED.parent / "version_4"
 
 
 def test_an_old_search_is_not_taken_for_a_converged_one():
@@ -38,8 +39,21 @@ def test_a_stored_run_opens_whole(stored):
     assert fit.model.shared_emission and fit.panel.labels[0] == 1 and np.isfinite(fit.waic().elpd)
 
 
+def test_a_run_whose_table_is_now_read_differently_is_refused_and_keeps_its_files(tmp_path):
+    """Its release rounded the ends that lie between two steps."""
+    out = shutil.copytree(ROUNDED, tmp_path / "copy") / "unfinished"
+    result = CliRunner().invoke(main, ["fit", "--out", str(out), "--resume"])
+    assert result.exit_code and "read differently" in " ".join(result.output.split())
+    for path in (ROUNDED / "unfinished").iterdir():
+        assert (out / path.name).read_bytes() == path.read_bytes()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "stored",
+    [path / "on_steps" if path == ROUNDED else path for path in VERSIONS],
+    ids=[path.name for path in VERSIONS],
+)
 def test_a_stored_checkpoint_resumes(stored, tmp_path):
     shutil.copytree(stored, tmp_path / "copy")
     out = tmp_path / "copy" / "unfinished"
@@ -73,6 +87,15 @@ def test_a_version_1_run_goes_on_with_the_sampler_and_the_parameters_that_it_had
     assert cj.collapsed_nuts.logdensity(model, observations)(last) == pytest.approx(
         lp[0, -1], abs=0.05
     )
+
+
+def test_the_rows_between_steps_and_what_rises_are_stored():
+    stored = STORED.parent / "version_5"
+    panel = cj.load(stored / "finished").panel
+    again = cj.read_panel(stored / "visits.csv", like=panel)
+    assert panel.rising == again.rising == {"age": pytest.approx(1 / 365.25)}
+    for name in ("observations", "visit_times", "entry_time"):
+        np.testing.assert_array_equal(getattr(panel.recorded, name), getattr(again.recorded, name))
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):

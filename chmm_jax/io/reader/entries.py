@@ -18,7 +18,7 @@ from chmm_jax.io.reader.same_clock import (
 from chmm_jax.io.reader.wording import counted, option, quoted
 from chmm_jax.panel.panel import Panel
 
-_NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9
 """If this share of the individuals have a row at the earliest time, the others missed that visit."""
 
 
@@ -98,7 +98,7 @@ def _missed_the_first_visit(first_row: np.ndarray, like: Panel | None) -> bool:
     if like is not None:
         return _entered_together(like)
     seen = first_row[np.isfinite(first_row)]
-    return len(seen) > 0 and bool(np.mean(seen == seen.min()) >= _NEARLY_ALL)
+    return len(seen) > 0 and bool(np.mean(seen == seen.min()) >= NEARLY_ALL)
 
 
 def _note_missed_visits(first_row: np.ndarray, start: float, remarks: Remarks) -> None:

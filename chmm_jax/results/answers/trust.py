@@ -60,10 +60,7 @@ def _of_sampling(fit: Result) -> Iterator[str]:
         yield "A better account of the data may have been missed."
     yield from (text for code, text in _CAUTIONS.items() if code in codes)
     if fit.panel.warnings:
-        yield (
-            f"Reading the table took {counted(len(fit.panel.warnings), 'guess', 'guesses')}; see the "
-            "warnings."
-        )
+        yield "An earlier release made this fit, and may have got it wrong; see the warnings."
 
 
 def _of_fit(fit: Result) -> Iterator[str]:
