@@ -40,5 +40,6 @@ nav:
   - Details:
       - reference.md
       - stored-format.md
+      - CHANGELOG.md
       - paper.md
       - contributing.md

@@ -11,7 +11,7 @@ from mkdocs.structure.pages import Page
 from reference import entries  # MkDocs puts a hook's folder on the path.
 
 ROOT = Path(__file__).parents[1]
-_LINK_OUT_OF_DOCS = re.compile(r"\]\(\.\./([^)]+)\)")
+_LINK_OUT_OF_DOCS = re.compile(r"\]\(\.\./(?!CHANGELOG)([^)]+)\)")
 
 
 def _listing(name: str) -> str:
@@ -25,7 +25,7 @@ def _listing(name: str) -> str:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the README as the first page, and a page for each source file that the manual links to."""
+    """Add the README as the first page, the changelog, and each source file that the manual links to."""
     linked = {
         name
         for page in files.documentation_pages()
@@ -34,6 +34,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for name in sorted(linked):
         files.append(File.generated(config, f"source/{name}.md", content=_listing(name)))
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    changelog = (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "CHANGELOG.md", content=changelog))
     files.append(File.generated(config, "index.md", content=readme))
     return files
 
@@ -41,7 +43,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if page.file.src_uri == "reference.md":
         return markdown.partition("## Entries")[0] + entries()
-    return _LINK_OUT_OF_DOCS.sub(r"](source/\1.md)", markdown)
+    return _LINK_OUT_OF_DOCS.sub(r"](source/\1.md)", markdown).replace(
+        "](../CHANGELOG", "](CHANGELOG"
+    )
 
 
 def on_page_content(content: str, **_: object) -> str:
