@@ -72,6 +72,12 @@ structure = together(
         callback=lists.numbers,
         help="The process that each channel reads.  [default: one for each]",
     ),
+    click.option(
+        "--treatment",
+        metavar="COLUMN",
+        help="The column of the arms, whose effect is reported first. It acts on the moves, measurements "
+        "and hazards, unless the flags below name it.",
+    ),
     *(
         click.option(
             f"--{role}-covariates",

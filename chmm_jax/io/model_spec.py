@@ -129,6 +129,6 @@ def covariate_names(spec: dict[str, Any]) -> list[str]:
     return [
         c.name
         for key, value in spec.items()
-        if key.endswith("_covariates")
+        if key.endswith("_covariates") or key == "treatment"
         for c in as_covariates(key, value)
     ]

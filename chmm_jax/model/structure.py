@@ -63,9 +63,10 @@ class BaseModel:
     unordered_channels: Sequence[Name] = ()
 
     params_type: ClassVar[Any]
-    # These two have no annotation, so that they are fields of `Model` alone.
+    # These have no annotation, so that they are fields of `Model` alone.
     continuous_time = False
     causes = cast(Sequence[str], ())
+    treatment = cast(str | None, None)
 
     def __post_init__(self) -> None:
         self._set("num_states", _counts("num_states", self.num_states, "process"))
@@ -201,9 +202,13 @@ class BaseModel:
 
     def covariates(self, role: str) -> tuple[Covariate, ...]:
         """Return the covariates of one of the `ROLES`."""
-        if (own := getattr(self, f"{role}_covariates", ())) is not None:
+        listed = {other: getattr(self, f"{other}_covariates", ()) for other in ROLES}
+        if (own := listed[role]) is None:
+            return self.covariates("transition") if self.causes else ()
+        if self.treatment in {None, *(c.name for each in listed.values() for c in each or ())}:
             return own
-        return self.covariates("transition") if self.causes else ()
+        acts = {"transition": True, "emission": self.families, "ending": self.causes and own}
+        return (*own, Covariate(str(self.treatment))) if acts.get(role) else own
 
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
@@ -292,6 +297,8 @@ class Model(BaseModel):
         ending_sources: the processes whose states act on the hazards; by default all.
         time_scale: the time in which `Priors.rate` expects one jump or ending; on a grid, in steps.
             `cj.fit` fills in the median follow-up, and it is 1 if never filled in.
+        treatment: the covariate whose effect the answers give first. Unless the lists above name it, it acts
+            on the moves, the measured channels and the hazards.
 
     Example:
         >>> import chmm_jax as cj
@@ -316,6 +323,7 @@ class Model(BaseModel):
     ending_covariates: Sequence[str | Covariate] | None = None
     ending_sources: Sequence[Name] | None = None
     time_scale: float | None = None
+    treatment: str | None = None
 
     params_type: ClassVar[Any] = Params
 
@@ -334,6 +342,8 @@ class Model(BaseModel):
         self._set("causes", as_causes(self.causes))
         if (listed := hashable(self.ending_sources)) is not None:
             self._set("ending_sources", listed if isinstance(listed, tuple) else (listed,))
+        if not isinstance(self.treatment, str | None):
+            raise InputError(f"treatment is {self.treatment!r}. Pass the name of one covariate.")
         if self.time_scale is not None:
             check_positive("time_scale", self.time_scale)
         super().__post_init__()

@@ -1,6 +1,7 @@
 """Completes a model's families and covariates from the data, and refuses those that teach nothing."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from chmm_jax.model.timeline import rise_with_the_clock
 from chmm_jax.panel.panel import Panel
 
 MAX_LEVELS = 100
+_CONTROL = re.compile(
+    r"\b(placebo|control|sham|usual|standard|tau|none|untreated)\b", re.IGNORECASE
+)
 
 
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
@@ -32,7 +36,10 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
         for covariate in model.covariates(role):
             covariate = _with_its_rise(covariate, panel)
             everywhere, used = _where_read(model, panel, role, covariate)
-            complete.append(_completed(covariate, everywhere, used, role, panel))
+            completed = _completed(covariate, everywhere, used, role, panel)
+            if covariate.name == model.treatment and covariate.levels is None:
+                completed = _with_the_control_first(completed, panel)
+            complete.append(completed)
             columns[covariate.name] = everywhere
         used = np.any([_where_read(model, panel, role, c)[1] for c in complete], axis=0)
         design = covariates.design(complete, columns, used.shape, used.shape[1])
@@ -165,6 +172,16 @@ def _completed(
     return dataclasses.replace(
         covariate, center=float(center), scale=float(covariate.scale or scale)
     )
+
+
+def _with_the_control_first(arm: Covariate, panel: Panel) -> Covariate:
+    """Make the control arm the reference, if its name shows it and the user has set no order."""
+    if arm.levels is None or arm.name in (*panel.orders, *panel.source.get("ordered", ())):
+        return arm
+    levels = sorted(
+        arm.levels, key=lambda x: not _CONTROL.match(x) or bool(re.search(r"\+|plus", x))
+    )
+    return dataclasses.replace(arm, levels=tuple(levels))
 
 
 def _check_rank(complete: list[Covariate], design: np.ndarray, role: str) -> None:
