@@ -192,6 +192,9 @@ def test_totals_at_the_foot_of_a_table_are_no_individuals():
     assert (panel.ids, first(panel)) == (("Ng", "Sum"), [[1, 1], [1, 0]])
     assert noted(panel, "row 3, column 'id' ('Total')")
     assert first(read([(1, 0, 1), (1, 1, 1), ("TOTAL", None, 2)])) == [[1, 1]]
+    people = [("AB", 0, 1), ("CD", 0, 0)]
+    assert read([*people, ("SD", 0, 1)]).ids == ("AB", "CD", "SD")
+    assert read([*people, ("Mean", 0, 0.5), ("SD", 0, 0.7)]).ids == ("AB", "CD")
 
 
 def test_a_capital_letter_parts_a_variable_from_its_visit():

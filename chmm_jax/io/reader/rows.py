@@ -125,7 +125,8 @@ def without_totals(table: Table, options: Options, remarks: Remarks) -> Table:
     if not is_total.any():
         return table
     is_at_the_foot = np.logical_and.accumulate((is_total[ids.codes] | ids.blank())[::-1])[::-1]
-    if not (skipped := is_total[ids.codes] & is_at_the_foot).any():
+    skipped = is_total[ids.codes] & is_at_the_foot
+    if not (skipped & ~_holds(ids, "sd")).any():  # Alone, SD is someone's initials, or a state.
         return table
     remarks.note(f"Skipped the summary that begins in {ids.cite(int(np.argmax(skipped)))}.")
     return Table(table.header, {i: cells.take(~skipped) for i, cells in table.columns.items()})
