@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
@@ -19,12 +19,13 @@ from chmm_jax.model.simulation import Simulation, simulate_like
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import bins, retiming
+from chmm_jax.panel.arms import Arms, arms_of
 from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import aalen_johansen, follow_up, statistics
 from chmm_jax.posterior.draws import keys_for, pooled, spaced
 from chmm_jax.posterior.new_panels import end_times
-from chmm_jax.posterior.statistics import Statistics
+from chmm_jax.posterior.statistics import Layout, Statistics
 from chmm_jax.runtime import compiling
 
 _MOST_INDIVIDUALS, _MOST_IN_CONTINUOUS_TIME = 20_000, 3000
@@ -32,6 +33,9 @@ _AXES = {
     "": ("step", "channel", "symbol"),
     "_change": ("channel", "from_symbol", "to_symbol"),
     "_correlation": ("channel", "other_channel"),
+    "_agreement": ("channel",),
+    "_between": ("channel",),
+    "_arm": ("arm", "step", "channel", "symbol"),
 }
 """How the variables of each field of `Statistics` end, and their axes."""
 
@@ -44,6 +48,11 @@ _OTHER_AXES = {
     "replicated_distribution": ("draw", "channel", "cut"),
     "observed_incidence": ("step", "cause"),
     "replicated_incidence": ("draw", "step", "cause"),
+    "observed_arm_incidence": ("arm", "step", "cause"),
+    "replicated_arm_incidence": ("draw", "arm", "step", "cause"),
+    "arm_size": ("arm",),
+    "arm_count": ("arm", "step", "channel"),
+    "count": ("step", "channel"),
 }
 
 
@@ -54,6 +63,7 @@ class _Study(NamedTuple):
         symbols: its results [T, D, N], with measured ones in thirds.
         thirds, percentiles: the cuts, less each family's `zero`.
         places, planned_places: the reported time [T, N] of each real step, and of each simulated one.
+        arms: [N], each individual's arm.
         has_entered: [time, N], whether each individual has by each reported time.
         is_moving: [time − 1, N], whether each real individual's results go on after each reported time.
         planned: the data of the simulated individuals.
@@ -65,6 +75,7 @@ class _Study(NamedTuple):
     percentiles: Any
     places: Any
     planned_places: Any
+    arms: Any
     has_entered: Any
     is_moving: Any
     planned: Data
@@ -110,10 +121,9 @@ def _courses(
 
 @functools.partial(compiling.light_jit, static_argnums=(0,))
 def _replicate(
-    width: int, model: BaseModel, study: _Study, plan: follow_up.Plan, keys: Array, draws: Any
+    layout: Layout, model: BaseModel, study: _Study, plan: follow_up.Plan, keys: Array, draws: Any
 ) -> tuple[Statistics, tuple[Statistics, dict[str, Array], Ends | None]]:
     """Return the data's statistics; and at each draw a new study's, with its courses and endings."""
-    count = len(study.is_moving) + 1
 
     def one(row: tuple[Array, Any]) -> tuple[Statistics, dict[str, Array], Ends | None]:
         simulated, ends = regular = simulate_like(row[0], model, row[1], study.planned)
@@ -130,20 +140,30 @@ def _replicate(
             found["replicated_distribution"] = statistics.shares_below(
                 values, seen >= 0, study.percentiles
             )
-        return statistics.of_study(seen, width, study.planned_places, count), found, ends
+        return statistics.of_study(layout, seen, study.planned_places, study.arms), found, ends
 
-    return statistics.of_study(study.symbols, width, study.places, count), lax.map(
-        one, (keys, draws)
-    )
+    real = statistics.of_study(layout, study.symbols, study.places, study.arms)
+    return real, lax.map(one, (keys, draws))
 
 
-def _incidence(panel: Panel, planned: Panel, ends: Ends) -> dict[str, np.ndarray]:
-    """Return the Aalen-Johansen estimates of the data and of each study."""
-    studies = zip(end_times(planned, ends), ends.cause, strict=True)
-    return {
-        "observed_incidence": aalen_johansen.of_panel(panel),
-        "replicated_incidence": np.array([aalen_johansen.of_panel(panel, x) for x in studies]),
-    }
+def _incidence(
+    panel: Panel, times: Float[np.ndarray, "draw N"], causes: Int[np.ndarray, "draw N"]
+) -> tuple[Float[np.ndarray, "time J"], Float[np.ndarray, "draw time J"]]:
+    """Return the Aalen-Johansen estimates of the data, and of the studies with these ends."""
+    again = [aalen_johansen.of_panel(panel, x) for x in zip(times, causes, strict=True)]
+    return aalen_johansen.of_panel(panel), np.array(again)
+
+
+def _endings(panel: Panel, planned: Panel, ends: Ends, arms: Arms | None) -> dict[str, np.ndarray]:
+    """Return the incidence among everyone, and within each arm."""
+    times, causes, found = end_times(planned, ends), np.asarray(ends.cause), {}
+    found["observed_incidence"], found["replicated_incidence"] = _incidence(panel, times, causes)
+    if arms is not None:
+        members = (np.flatnonzero(arms.of_individual == arm) for arm in range(len(arms.names)))
+        each = [_incidence(retiming.of_some(panel, x), times[:, x], causes[:, x]) for x in members]
+        found["observed_arm_incidence"] = np.stack([real for real, _ in each])
+        found["replicated_arm_incidence"] = np.stack([again for _, again in each], axis=1)
+    return found
 
 
 def predictive_check(
@@ -162,6 +182,9 @@ def predictive_check(
         model, params.emission.mean((0, 1)), panel, observed, width, rng
     )
     places = retiming.reporting_steps(panel)
+    arms = arms_of(model, panel)
+    arm = arms.of_individual if arms else np.zeros(len(some), int)
+    layout = Layout(width, len(panel.times), int(arm.max()) + 1, panel.unordered_channels)
     has_plain_moves = not (model.continuous_time or model.causes)
     study = _Study(
         np.moveaxis(observed, 0, -1),
@@ -169,6 +192,7 @@ def predictive_check(
         percentiles - zeros[:, None],
         places.T,
         retiming.reporting_steps(planned).T,
+        arm,
         np.arange(len(panel.times))[:, None] >= panel.entry_places,
         np.arange(1, len(panel.times))[:, None]
         < series_lengths(retiming.on_grid(panel).observations),
@@ -177,19 +201,23 @@ def predictive_check(
     )
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     rows = keys_for(seed, len(chosen)), jax.tree.map(lambda x: x[chosen], params)
-    real, (simulated, found, ends) = jax.device_get(_replicate(width, model, study, plan, *rows))
+    real, (simulated, found, ends) = jax.device_get(_replicate(layout, model, study, plan, *rows))
     if panel.values is not None:
         found["typical"] = found["typical"] + zeros[model.measured_channels]
         below = (panel.values[..., None] <= percentiles).sum((0, 1))
         found["observed_distribution"] = below / np.maximum((observed >= 0).sum((0, 1)), 1)[:, None]
         found["threshold"] = percentiles
-    found |= {} if ends is None else _incidence(panel, planned, ends)
+    found |= {} if ends is None else _endings(panel, planned, ends, arms)
+    counts = np.zeros((layout.num_arms, layout.num_times, len(panel.channels)), int)
+    np.add.at(counts, (arm[:, None], places), observed >= 0)
+    found["count"] = counts.sum(0)
+    found |= {"arm_count": counts, "arm_size": np.bincount(arm)} if arms else {}
     variables: dict[str, tuple] = {name: (_OTHER_AXES[name], x) for name, x in found.items()}
-    counts = [
-        np.bincount(places[x >= 0], minlength=len(panel.times)) for x in np.moveaxis(observed, 2, 0)
-    ]
-    variables["count"] = ("step", "channel"), np.transpose(counts)
     for (suffix, axes), seen, again in zip(_AXES.items(), real, simulated, strict=True):
-        variables[f"observed{suffix}"] = axes, seen
-        variables[f"replicated{suffix}"] = ("draw", *axes), again
-    return named(model, panel, variables).assign_coords(time=("step", panel.times))
+        if seen is not None:
+            variables[f"observed{suffix}"] = axes, seen
+            variables[f"replicated{suffix}"] = ("draw", *axes), again
+    check = named(model, panel, variables).assign_coords(time=("step", panel.times))
+    if arms is None:
+        return check
+    return check.assign_coords(arm=list(arms.names)).assign_attrs(arm_covariate=arms.covariate)

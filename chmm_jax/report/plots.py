@@ -216,7 +216,7 @@ def accuracy(fit: Result) -> Figure:
 
 
 def predictive_check(fit: Result) -> Figure:
-    """The results at each visit, their changes and their pairs, beside studies simulated from the fit.
+    """The results at each visit and in each arm, and how they go together, beside simulated studies.
 
     Example:
         >>> import chmm_jax as cj

@@ -9,7 +9,7 @@ from chmm_jax.model.structure import ROLES
 from chmm_jax.panel.panel import Panel
 from chmm_jax.report import blocks
 from chmm_jax.report.blocks import Block
-from chmm_jax.results import membership, misfit, wording
+from chmm_jax.results import checked, membership, wording
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.results.wording import name, number, percent, quoted
 
@@ -196,11 +196,13 @@ def between_groups(fit: Interpreted) -> Iterator[Block]:
 
 
 def checked_statistics(fit: Interpreted) -> Block:
-    """List the changes between visits and the pairs of channels, beside their range in simulated studies."""
+    """List the statistics that are no course over time, beside their range in simulated studies."""
     rows, panel, check = [], fit.binned, fit.predictive_check()
     for found, describe, spell in (
-        (misfit.changes(panel, check), misfit.describe_change, percent),
-        (misfit.pairs(panel, check), misfit.describe_pair, "{:.2f}".format),
+        (checked.changes(panel, check), checked.describe_change, percent),
+        (checked.pairs(panel, check), checked.describe_pair, "{:z.2f}".format),
+        (checked.agreement(check), checked.describe_agreement, "{:z.2f}".format),
+        (checked.averages(check), checked.describe_average, percent),
     ):
         for place, seen, (low, middle, high) in zip(
             found.places, found.observed, found.bands.T, strict=True
@@ -208,7 +210,9 @@ def checked_statistics(fit: Interpreted) -> Block:
             expected = wording.with_interval(low, middle, high, spell)
             rows.append((describe(panel, place), spell(seen), expected))
     return blocks.table(
-        ("change or correlation", "data", "simulated studies"), rows, "Each change and each pair"
+        ("statistic", "data", "simulated studies"),
+        rows,
+        "The changes, correlations and shares of variance",
     )
 
 

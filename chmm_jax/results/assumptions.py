@@ -9,7 +9,7 @@ from chmm_jax.model.priors import Laplace
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import misfit, wording
+from chmm_jax.results import leaving, wording
 from chmm_jax.results.wording import joined, name, percent, quoted
 
 
@@ -147,7 +147,7 @@ def of_model(model: BaseModel, panel: Panel) -> list[str]:
     doubt = (
         " That is doubtful here, since follow-up ends sooner after some results than after others."
     )
-    left = doubt if misfit.who_leaves_unexplained(retiming.on_grid(bins.binned(panel))) else ""
+    left = doubt if leaving.who_leaves_unexplained(retiming.on_grid(bins.binned(panel))) else ""
     return [
         f"There {'is' if model.num_clusters == 1 else 'are'} {clusters}, as was asked for, and nobody "
         "changes cluster.",

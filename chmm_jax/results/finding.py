@@ -11,8 +11,8 @@ class Finding(NamedTuple):
             "many-parameters", "uncertain-sd", "divergences", "approximate",
             "approximate-individuals", "misnamed-state", "empty-cluster",
             "duplicate-clusters", "overlapping-clusters", "prior-only", "centred", "outlier",
-            "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution" or
-            "misfit-endings".
+            "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution",
+            "misfit-endings", "misfit-lasting" or "misfit-arms".
         message: what was found.
         remedy: what to try.
     """

@@ -100,7 +100,7 @@ class Result:
     def verdict(self) -> verdict.Verdict:
         """Whether the posterior can be trusted and the model fits, and what to try where not."""
         judged = self._verdict_on_sampling
-        misses = misfit.findings(self.binned, self.predictive_check(), self.model.continuous_time)
+        misses = misfit.findings(self.model, self.binned, self.predictive_check())
         return dataclasses.replace(judged, findings=(*judged.findings, *misses))
 
     @functools.cached_property
@@ -269,13 +269,20 @@ class Result:
         """Simulate the study again from the posterior, with the same visits missing.
 
         At most 20,000 random individuals take part. A statistic is NaN where there is nothing to count.
-        Three statistics are each returned as `observed`, and as `replicated` for each draw:
+        These statistics are each returned as `observed`, and as `replicated` for each draw:
 
         - with no suffix, each symbol's share [step, channel, symbol] of the `count` results;
         - with `_change`, the share [channel, from_symbol, to_symbol] of each result at a channel's next
           visit;
         - with `_correlation`, that of two channels [channel, other_channel] at one visit, in whether they
-          show their first symbol.
+          show their first symbol;
+        - with `_agreement`, the correlation [channel] of a result in the first third of an individual's
+          with one in the last third;
+        - with `_between`, the share [channel] of the variance that lies between individuals' own averages;
+        - with `_arm`, each symbol's share [arm, step, channel, symbol] of the `arm_count` results.
+
+        The arms are the values of the attribute `arm_covariate`, with `arm_size` individuals each. That is
+        the treatment, or else the model's first covariate that is fixed in time and has at most five values.
 
         `course` is the share of each cluster's simulated members in each state, and `moves` counts
         their moves up to each one's last visit.
@@ -284,9 +291,9 @@ class Result:
         the share [channel, cut] of its values up to each `threshold`, and each cluster's `typical` value.
 
         With causes the endings are simulated too. `course` is then among those who have not ended, and
-        `_incidence` [step, cause] is the Aalen-Johansen estimate. In continuous time, at most 3,000
-        individuals are simulated at their own times, and each visit counts at the nearest of the
-        panel's `times`.
+        `_incidence` [step, cause] is the Aalen-Johansen estimate, and `_arm_incidence` each arm's. In
+        continuous time, at most 3,000 individuals are simulated at their own times, and each visit counts at
+        the nearest of the panel's `times`.
 
         If a result shows an absorbing state and ends follow-up, as a death does, it also ends a simulated
         individual's. One who outlives the real one goes on with the visits of another who was followed.

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import chmm_jax as cj
 from chmm_jax.panel import retiming
 from chmm_jax.posterior import aalen_johansen, pointwise, replication, scenarios
-from chmm_jax.results import endings, misfit
+from chmm_jax.results import checked, endings, misfit
 from chmm_jax.results import scenarios as tables
 from tests import follow_up
 from tests.follow_up import GRID, TIMED, Series
@@ -185,7 +185,7 @@ def test_the_predictive_check_accepts_the_true_model_and_sees_a_wrong_hazard(mod
     panel = follow_up.read(model, follow_up.simulated(model, params, 1000))
 
     check = replication.predictive_check(model, as_draws(params, 100), panel, 100, 0)
-    for found in (misfit.results(retiming.on_grid(panel), check), misfit.endings(check)):
+    for found in (checked.results(retiming.on_grid(panel), check), checked.endings(check)):
         spread = np.nanstd(found.simulated, 0)
         z = ((found.observed - np.nanmean(found.simulated, 0)) / np.maximum(spread, 1e-3))[
             spread < 0.05
@@ -193,4 +193,6 @@ def test_the_predictive_check_accepts_the_true_model_and_sees_a_wrong_hazard(mod
         assert len(z) >= 10 and abs(z).max() < z_limit(len(z))
     wrong = as_draws(params._replace(ending_intercept=params.ending_intercept + 0.7), 100)
     check = replication.predictive_check(model, wrong, panel, 100, 0)
-    assert "misfit-endings" in {x.code for x in misfit.findings(retiming.on_grid(panel), check)}
+    assert "misfit-endings" in {
+        x.code for x in misfit.findings(model, retiming.on_grid(panel), check)
+    }

@@ -3,15 +3,17 @@
 import functools
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from chmm_jax.report import style
 from chmm_jax.report.style import Picture
-from chmm_jax.results import misfit
+from chmm_jax.results import checked
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import name, quoted
 
 RANGE, MISS = style.COLOURS[5], style.COLOURS[1]
+_MOST_COURSES_BY_ARM = 12
 
 
 def _draw_bars(
@@ -47,19 +49,19 @@ def _draw_results(
     axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1])
 
 
-def results(fit: Result) -> list[Picture]:
+def results(fit: Result, check: xr.Dataset, whose: str = "") -> list[Picture]:
     """Picture the share of each result but the first at each step."""
-    found, pictures = misfit.results(fit.binned, fit.predictive_check()), []
+    found, pictures = checked.results(fit.binned, check), []
     bands = found.bands
     for channel, symbol in np.unique(found.places[:, 1:], axis=0):
         own = (found.places[:, 1:] == (channel, symbol)).all(1)
-        title = f"{name(fit.panel.channels[channel])} shows {quoted(fit.binned.levels[channel][symbol])}"
+        title = checked.describe_result(fit.binned, channel, symbol) + whose
         arrays = found.places[own, 0], found.observed[own], bands[:, own]
         pictures.append(Picture(title, functools.partial(_draw_results, fit, *arrays)))
     return pictures
 
 
-def _draw_against_the_fit(found: misfit.Comparison, is_share: bool, axes: Axes) -> None:
+def _draw_against_the_fit(found: checked.Comparison, is_share: bool, axes: Axes) -> None:
     bands = found.bands
     axes.plot(*[(bands.min(), bands.max())] * 2, color="#999999", linewidth=0.8)
     _draw_bars(axes, bands[1], found.observed, bands, 3)
@@ -68,22 +70,28 @@ def _draw_against_the_fit(found: misfit.Comparison, is_share: bool, axes: Axes) 
         style.as_percent(axis)
 
 
-def changes_and_pairs(fit: Result) -> list[Picture]:
-    """Picture each kind of change between visits, and each pair of channels, as one point."""
-    check = fit.predictive_check()
-    kinds = {
-        "how often a result is followed by another": (misfit.changes(fit.binned, check), True),
-        "the correlation of two channels at one visit": (misfit.pairs(fit.panel, check), False),
-    }
+def _as_points(title: str, found: checked.Comparison, is_share: bool) -> list[Picture]:
+    draw = functools.partial(_draw_against_the_fit, found, is_share)
+    return [Picture(title, draw, (3.0, 2.0))] if found.observed.size else []
+
+
+def associations(fit: Result, check: xr.Dataset) -> list[Picture]:
+    """Picture as one point each kind of change, each pair of channels, and each lasting difference."""
+    panel = fit.binned
     return [
-        Picture(title, functools.partial(_draw_against_the_fit, *kind), (3.0, 2.0))
-        for title, kind in kinds.items()
-        if kind[0].observed.size
+        *_as_points(
+            "how often a result is followed by another", checked.changes(panel, check), True
+        ),
+        *_as_points(
+            "the correlation of two channels at one visit", checked.pairs(panel, check), False
+        ),
+        *_as_points("the correlation of early and late results", checked.agreement(check), False),
+        *_as_points("the share of variance between individuals", checked.averages(check), True),
     ]
 
 
 def _draw_distribution(
-    found: misfit.Comparison, thresholds: np.ndarray, own: np.ndarray, axes: Axes
+    found: checked.Comparison, thresholds: np.ndarray, own: np.ndarray, axes: Axes
 ) -> None:
     places = np.arange(own.sum())
     _draw_bars(axes, places, found.observed[own], found.bands[:, own], 6)
@@ -92,14 +100,11 @@ def _draw_distribution(
     style.as_percent(axes.yaxis)
 
 
-def distributions(fit: Result) -> list[Picture]:
+def distributions(fit: Result, check: xr.Dataset) -> list[Picture]:
     """Picture the share of each measured channel's values up to some thresholds."""
     if not fit.model.families:
         return []
-    found, thresholds = (
-        misfit.distributions(check := fit.predictive_check()),
-        check["threshold"].values,
-    )
+    found, thresholds = checked.distributions(check), check["threshold"].values
     return [
         Picture(
             f"the distribution of {name(fit.panel.channels[d])}",
@@ -109,19 +114,36 @@ def distributions(fit: Result) -> list[Picture]:
     ]
 
 
-def endings(fit: Result) -> list[Picture]:
+def endings(fit: Result, check: xr.Dataset, whose: str = "") -> list[Picture]:
     """Picture the share who have ended by each cause, as estimated with no model."""
     if not fit.model.causes:
         return []
-    found, pictures = misfit.endings(fit.predictive_check()), []
+    found, pictures = checked.endings(check), []
     for cause in np.unique(found.places[:, 1]):
         own = found.places[:, 1] == cause
         arrays = found.places[own, 0], found.observed[own], found.bands[:, own]
         draw = functools.partial(_draw_results, fit, *arrays, what="share who have ended so")
-        pictures.append(Picture(f"follow-up ends in {quoted(fit.model.causes[cause])}", draw))
+        pictures.append(
+            Picture(f"follow-up ends in {quoted(fit.model.causes[cause])}{whose}", draw)
+        )
+    return pictures
+
+
+def arms(fit: Result, check: xr.Dataset) -> list[Picture]:
+    """Picture each arm's results and endings. Where they are many, an arm's results share one picture."""
+    count, pictures = check.sizes.get("arm", 0), []
+    is_few = count * sum(x - 1 for x in fit.binned.num_symbols) <= _MOST_COURSES_BY_ARM
+    for arm in range(count):
+        own, whose = checked.within_arm(check, arm), f" if {checked.describe_arm(check, arm)}"
+        if is_few:
+            pictures += results(fit, own, whose)
+        else:
+            pictures += _as_points(f"each share{whose}", checked.results(fit.binned, own), True)
+        pictures += endings(fit, own, whose)
     return pictures
 
 
 def of_fit(fit: Result) -> list[Picture]:
     """Picture the whole predictive check."""
-    return [*results(fit), *distributions(fit), *endings(fit), *changes_and_pairs(fit)]
+    check, kinds = fit.predictive_check(), (results, distributions, endings, associations, arms)
+    return [picture for kind in kinds for picture in kind(fit, check)]

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from chmm_jax.results import membership, misfit, prior_sensitivity
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results import checked, leaving, membership, misfit, prior_sensitivity
 from chmm_jax.results.answers import accuracy, effects, measurements
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, name, span
@@ -22,6 +24,8 @@ _MISSES = {
     "misfit-pairs": "how results go together at one visit",
     "misfit-distribution": "the distribution of some measured values",
     "misfit-endings": "when follow-up ends",
+    "misfit-lasting": "how much individuals differ in lasting ways",
+    "misfit-arms": "how the groups of {arms} differ",
 }
 
 
@@ -50,7 +54,7 @@ def _of_sampling(fit: Result) -> Iterator[str]:
     codes = {finding.code for finding in fit.verdict.findings}
     if not fit.verdict.converged:
         yield "The computation did not converge. Do not rely on any of these answers."
-    elif misfit.who_leaves_unexplained(fit.binned) or any(
+    elif leaving.who_leaves_unexplained(fit.binned) or any(
         "misfit" in x or x in _CAUTIONS for x in codes
     ):
         yield "Treat these answers as exploratory. The computation converged, but there are doubts."
@@ -63,18 +67,41 @@ def _of_sampling(fit: Result) -> Iterator[str]:
         yield "An earlier release made this fit, and may have got it wrong; see the warnings."
 
 
+def checks_made(panel: Panel, check: xr.Dataset) -> list[str]:
+    """Name each check for which these data have something to compare."""
+    results = checked.results(panel, check)
+    over_time = " over time" * (len(np.unique(results.places[:, 0])) > 1)
+    compared = {
+        f"the share of each result{over_time}": results,
+        "how often results change": checked.changes(panel, check),
+        "how results go together at one visit": checked.pairs(panel, check),
+        "the agreement of distant visits": checked.agreement(check),
+        "the spread of individuals' own averages": checked.averages(check),
+    }
+    if "threshold" in check:
+        compared["the distribution of the measured values"] = checked.distributions(check)
+    if panel.causes:
+        compared["when follow-up ends"] = checked.endings(check)
+    made = [what for what, found in compared.items() if found.observed.size]
+    if "arm" in check.dims and check["arm_count"].any(["step", "channel"]).sum() > 1:
+        made.append(_MISSES["misfit-arms"].format(arms=name(check.attrs["arm_covariate"])))
+    return made
+
+
 def _of_fit(fit: Result) -> Iterator[str]:
     missed = {finding.code: finding for finding in fit.verdict.findings if "misfit" in finding.code}
-    if fit.predictive_check().sizes["draw"] < misfit.FEWEST_STUDIES:
+    check = fit.predictive_check()
+    if check.sizes["draw"] < misfit.FEWEST_STUDIES:
         yield "There are too few draws to check whether the model reproduces the data."
-    elif not missed:
-        what = "the endings, the results" if fit.model.causes else "the results"
-        yield f"The model reproduces {what} over time, their changes, and how they go together."
+    elif not missed and (made := checks_made(fit.binned, check)):
+        yield f"The predictive check found no miss in {joined(made)}."
     if finding := missed.pop("misfit-results", None):
         yield f"{finding.message.partition(':')[0]}."
     if missed:
-        yield f"{'It also' if finding else 'The fit'} misses {joined([_MISSES[code] for code in missed])}."
-    if whose := misfit.who_leaves_unexplained(fit.binned):
+        arms = name(check.attrs.get("arm_covariate", ""))
+        what = joined([_MISSES[code].format(arms=arms) for code in missed])
+        yield f"{'It also' if finding else 'The fit'} misses {what}."
+    if whose := leaving.who_leaves_unexplained(fit.binned):
         yield (
             f"Those with {whose} leave the study sooner. Later figures are projections "
             "for everyone, including any who have died or left, and not for those who remain."
