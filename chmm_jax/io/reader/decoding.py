@@ -45,7 +45,7 @@ def to_utf8(data: bytes, name: str, options: Options, remarks: Remarks) -> bytes
 def _is_utf8(data: bytes) -> bool:
     """Say whether there is nothing to convert. UTF-16 may be valid too, but is full of NULs."""
     try:
-        return "\0" not in data.decode()
+        return b"\0" not in data and (data.isascii() or bool(data.decode()))
     except UnicodeDecodeError:
         return False
 

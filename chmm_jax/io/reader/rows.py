@@ -121,10 +121,14 @@ def without_totals(table: Table, options: Options, remarks: Remarks) -> Table:
     if not options.id:
         return table
     ids = column_of(table, options.id, "id")
-    is_total = matches(folded(ids.text), _TOTAL) & (ids.counts() == 1)
-    if not is_total.any():
+    is_blank = ids.blank()
+    if is_blank.all():
         return table
-    is_at_the_foot = np.logical_and.accumulate((is_total[ids.codes] | ids.blank())[::-1])[::-1]
+    last = len(is_blank) - 1 - int(np.argmin(is_blank[::-1]))
+    if not re.fullmatch(_TOTAL, fold(ids.value(last))):
+        return table
+    is_total = matches(folded(ids.text), _TOTAL) & (ids.counts() == 1)
+    is_at_the_foot = np.logical_and.accumulate((is_total[ids.codes] | is_blank)[::-1])[::-1]
     skipped = is_total[ids.codes] & is_at_the_foot
     if not (skipped & ~_holds(ids, "sd")).any():  # Alone, SD is someone's initials, or a state.
         return table
