@@ -2,9 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
+NEWEST := .venv-newest
+NEWEST_PYTHON ?= python3.14
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-calibration test-lowest lint site benchmark experiments
+.PHONY: demo test test-all test-calibration test-thresholds test-lowest test-newest
+.PHONY: lint site benchmark experiments
 
 demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
@@ -19,6 +22,9 @@ test-all: test
 test-calibration: $(VENV)/.has-test
 	$(PYTEST) -m calibration
 
+test-thresholds: $(VENV)/.has-test
+	$(PYTEST) -m threshold
+
 # Installs the lowest version of every dependency, in an environment of its own, and fits with them.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
@@ -27,6 +33,11 @@ test-lowest:
 		hypothesis odfpy polars pytest xlwt
 	$(LOWEST)/bin/chmm-jax demo --out $(LOWEST)/run
 	$(LOWEST)/bin/pytest -m "not optimised" tests/io tests/cli/test_commands.py
+
+# Installs the newest version of every dependency, in an environment of its own, and tests with them.
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(MAKE) VENV=$(NEWEST) test test-thresholds
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check
