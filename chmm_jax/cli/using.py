@@ -66,6 +66,13 @@ def _times(context: Any, parameter: Any, text: str | None) -> list[float] | None
     help="In continuous time, any times at which to predict.",
 )
 @click.option(
+    "--interval",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.9,
+    show_default=True,
+    help="The probability that a new reading lies within its interval.",
+)
+@click.option(
     "--out", type=options.PATH, required=True, metavar="DIR", help="The folder for the tables."
 )
 @_SEED
@@ -75,6 +82,7 @@ def predict(
     file: Path | None,
     horizon: int,
     at: list[float] | None,
+    interval: float,
     out: Path,
     seed: int,
     overwrite: bool,
@@ -92,7 +100,8 @@ def predict(
     run_files.protect_runs(out / name for name in files)
     with folder.locked(out):
         folder.refuse_existing(out, files, overwrite)
-        found, states = fit.predict(panel, horizon=horizon, at=at, seed=seed), fit.state_names
+        found = fit.predict(panel, horizon=horizon, at=at, seed=seed, probability=interval)
+        states = fit.state_names
         tables = {"clusters": probability_table(found["cluster_probability"])}
         categorical = np.flatnonzero(panel.num_symbols)
         levels, shown = (
@@ -140,6 +149,8 @@ def predict(
             ]
         )
     )
+    if "probability" in found.attrs:
+        say(f"A new reading lies between lower and upper with a probability of {interval:g}.")
     error = found.attrs["log_likelihood_error"]
     total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
     say(_describe_score(total, count_fitted(panel, fit.panel), len(panel.ids)))
@@ -147,13 +158,12 @@ def predict(
 
 
 def _value_tables(found: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Tabulate the mean and the SD of a new reading of each measured channel, and of each risk."""
+    """Tabulate the mean, the SD and any interval of each measured channel's new readings, and each risk."""
     tables = {}
     for stem in ("value", "value_forecast", "value_at", "risk_forecast", "risk_at"):
         first = ("mean", f"{stem}_mean") if stem.startswith("value") else ("risk", stem)
-        columns = {
-            column: found[name] for column, name in (first, ("sd", f"{stem}_sd")) if name in found
-        }
+        others = ((x, f"{stem}_{x}") for x in ("sd", "lower", "median", "upper"))
+        columns = {column: found[name] for column, name in (first, *others) if name in found}
         if columns:
             table = pd.DataFrame(
                 {key: x.values.ravel() for key, x in columns.items()},

@@ -1,11 +1,11 @@
 """What `prediction` computes for the individuals at one value of the parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent import ending_process, joint, joint_pass, particle_filter, particles, viterbi
 from chmm_jax.model import clusters
@@ -39,12 +39,14 @@ def _filtered(key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, exac
     return nx.total(by_cluster * jnp.moveaxis(membership, 1, 0)[:, :, None, None])
 
 
-def states_and_results(
+def _states(
     key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, exact: bool
-) -> dict[str, Array]:
-    filter_key, smooth_key = jax.random.split(key)
-    membership, states = individuals.by_cluster(smooth_key, model, params, data, exact)
-    found = {}
+) -> tuple[Float[Array, "M T C K N"], dict[str, Array]]:
+    """Return the chance of being followed, in a cluster and in a state; and the clusters and the risks."""
+    membership, states = individuals.by_cluster(
+        jax.random.split(key)[1], model, params, data, exact
+    )
+    found = {"cluster_probability": membership}
     if model.causes:
         ahead = outlook.of_individuals(jax.random.fold_in(key, 2), model, params, data, exact)
         is_followed = data.at_risk
@@ -53,7 +55,14 @@ def states_and_results(
         states = jnp.where(is_followed[None, :, None, None], states, ahead.states)
         risk = nx.total(ahead.incidence)
         found["risks"] = jnp.stack([risk, risk**2], axis=1)
+    return states, found
 
+
+def states_and_results(
+    key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, exact: bool
+) -> dict[str, Array]:
+    """The function for `individuals.average` that gives all probabilities and moments."""
+    states, found = _states(key, model, params, data, exact)
     emission = jnp.where(
         within(model.channel_states)[None, :, :, None],
         params.emission[:, :, : max(model.channel_states)],
@@ -63,8 +72,7 @@ def states_and_results(
     return (
         found
         | {
-            "cluster_probability": membership,
-            "filtered": _filtered(filter_key, model, params, data, exact),
+            "filtered": _filtered(jax.random.split(key)[0], model, params, data, exact),
             "smoothed": nx.total(states),
             "symbols": jnp.einsum("mtdkn,mdkl->tdln", read, emission, precision="highest"),
         }
@@ -89,6 +97,37 @@ def _moments(
         both = jnp.stack([gap, variance + gap**2])
         parts.append(jnp.where(weights[None] > 0, weights[None] * both, 0).sum((2, 3)))
     return jnp.stack(parts, axis=2).swapaxes(0, 1)
+
+
+class Mixture(NamedTuple):
+    """The distribution of new readings: the weights of its components, and their family's parameters."""
+
+    weights: Float[Any, "..."]
+    parameters: dict[str, Float[Any, "..."]]
+
+    def of_rows(self, rows: Int[np.ndarray, " n"]) -> "Mixture":
+        """Take some entries of the first axis."""
+        return jax.tree.map(lambda x: x[rows], self)
+
+
+def mixtures(
+    key: PRNGKeyArray,
+    model: BaseModel,
+    params: Any,
+    data: Data,
+    exact: bool,
+    steps: Int[Array, "new N"],
+) -> list[Mixture]:
+    """Return each measured channel's [new, K, M, N] at some steps, weighed by the chance to be followed."""
+    measured, states = model.emissions.measured, _states(key, model, params, data, exact)[0]
+    assert measured is not None and data.readings is not None
+    found = []
+    for place, (channel, count) in enumerate(
+        zip(measured.channels, measured.num_states, strict=True)
+    ):
+        weights = jnp.moveaxis(states[:, :, model.channel_process[channel], :count], 0, 2)
+        found.append(Mixture(weights, measured.in_every_state(params, data.readings, place)))
+    return jax.tree.map(lambda x: jnp.take_along_axis(x, steps[:, None, None], 0), found)
 
 
 @jax.jit(static_argnums=0)

@@ -101,21 +101,14 @@ def _method(exact: bool) -> str:
     )
 
 
-def average(
-    function: Any,
-    model: BaseModel,
-    params: Any,
-    data: Data,
-    seed: int,
-    num_draws: int | None = None,
-) -> tuple[Any, str]:
-    """Average a per-draw `function` over draws [chain, draw, ...]; also say how it was done.
+def draws_to_average(
+    model: BaseModel, params: Any, data: Data, exact: bool, num_draws: int | None
+) -> Any:
+    """Choose evenly among draws [chain, draw, ...].
 
-    Its results have individuals last, and their averages have them first. By default it uses 400 draws;
-    up to 1,000 if those take a second, and as few as 50 to keep within about twenty seconds.
+    By default it takes 400; up to 1,000 if those take a second, and as few as 50 to keep within about twenty
+    seconds.
     """
-    exact = pointwise.is_exact(model, data)
-    data, which = pointwise.each_once(data, exact)
     if num_draws is None:
         seconds = 3 * costs.forward_seconds(model, data)
         if not exact:
@@ -126,7 +119,25 @@ def average(
     params = pooled(params)
     # Particle Gibbs is random, so even a single draw is worth repeating.
     total = min(num_draws, len(params.weights)) if exact else num_draws
-    params = jax.tree.map(lambda x: x[np.resize(spaced(len(x), total), total)], params)
+    return jax.tree.map(lambda x: x[np.resize(spaced(len(x), total), total)], params)
+
+
+def average(
+    function: Any,
+    model: BaseModel,
+    params: Any,
+    data: Data,
+    seed: int,
+    num_draws: int | None = None,
+) -> tuple[Any, str]:
+    """Average a per-draw `function` over draws [chain, draw, ...]; also say how it was done.
+
+    Its results have individuals last, and their averages have them first.
+    """
+    exact = pointwise.is_exact(model, data)
+    data, which = pointwise.each_once(data, exact)
+    params = draws_to_average(model, params, data, exact, num_draws)
+    total = len(params.weights)
     data, batches = jax.device_put(data), math.gcd(total, 10)
     means = over_draws(
         functools.partial(compiling.jitted(_mean, exact, (0, 1)), function, exact, model, data),

@@ -15,7 +15,7 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import retiming, support
 from chmm_jax.panel.naming import named, on_the_grid
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import individuals, pointwise, scores
+from chmm_jax.posterior import individuals, pointwise, reading_intervals, scores
 from chmm_jax.posterior.at_one_draw import most_likely, states_and_results
 from chmm_jax.runtime import machine
 
@@ -60,6 +60,11 @@ class _Added(NamedTuple):
     has_entered: np.ndarray
     has_ended: np.ndarray
 
+    @property
+    def is_known(self) -> np.ndarray:
+        """Whether there are states: there are none before entry, and none after a cause."""
+        return self.has_entered & ~self.has_ended
+
 
 def _with_more_steps(
     panel: Panel, horizon: int, at: np.ndarray
@@ -100,8 +105,8 @@ def _at_new_steps(
     suffix: str,
     axis: str,
 ) -> dict[str, tuple]:
-    """Name what was found at some added steps. Before entry and after a cause there are no states."""
-    is_known = (added.has_entered & ~added.has_ended)[..., None, None]
+    """Name what was found at some added steps."""
+    is_known = added.is_known[..., None, None]
     masked = {
         name: np.where(
             is_known, at_steps(x, added.risks if name == "risks" else added.states), np.nan
@@ -132,6 +137,7 @@ def predict(
     at: Any,
     num_draws: int | None,
     seed: int,
+    probability: float,
 ) -> xr.Dataset:
     """Predict from draws [chain, draw, ...]. `cj.predict` describes the result."""
     horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), panel.num_steps
@@ -155,6 +161,22 @@ def predict(
         at_model_steps, how = individuals.average(
             states_and_results, model, wide_params, wide_data, seed, num_draws
         )
+        attrs: dict[str, Any] = {"method": how}
+        ends = None
+        if model.families and added.states.size:
+            places = (
+                added.states
+                if extended.places is None
+                else at_steps(extended.places.T, added.states)
+            )
+            places = np.where(added.is_known, places, -1)
+            count = reading_intervals.num_readings(
+                places.size * len(model.measured_channels), probability
+            )
+            ends = reading_intervals.quantiles(
+                model, wide_params, wide_data, places, probability, count, num_draws, seed
+            )
+            attrs |= {"probability": probability, "readings_per_interval": count}
     membership, rows = at_model_steps.pop("cluster_probability"), np.arange(len(panel.ids))[:, None]
     by_step = {name: extended.at_given_steps(x, np.nan) for name, x in at_model_steps.items()}
     if model.causes:
@@ -185,6 +207,10 @@ def predict(
     ):
         if (some := _Added(*(x[:, part] for x in added))).states.size:
             variables |= _at_new_steps(model, panel, by_step, some, suffix, axis)
+            if ends is not None:
+                axes = ("individual", axis, "measured_channel")
+                for place, end in enumerate(("lower", "median", "upper")):
+                    variables[f"value_{suffix}_{end}"] = axes, ends[:, part, :, place]
     if not is_categorical.any():
         variables = {k: x for k, x in variables.items() if "channel" not in x[0]}
     if not (exact := pointwise.is_exact(model, data)):
@@ -196,7 +222,7 @@ def predict(
     means, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
     variables["log_likelihood"] = (("individual",), means)
     result = named(
-        model, panel, variables, method=how, path_method=decoding, log_likelihood_error=error
+        model, panel, variables, **attrs, path_method=decoding, log_likelihood_error=error
     )
     result = result.assign_coords(at=at) if len(at) else result
     if horizon and not data.has_plain_moves:

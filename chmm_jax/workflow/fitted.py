@@ -24,7 +24,7 @@ from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
 from chmm_jax.posterior import far_readings, prediction, scores
-from chmm_jax.results import endings, result, summary
+from chmm_jax.results import endings, intervals, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
 
@@ -84,6 +84,7 @@ class Fit(Interpreted):
         times: Times | None = None,
         end_time: Ends | None = None,
         end_cause: Ends | None = None,
+        probability: float = 0.9,
     ) -> xr.Dataset:
         """Predict for the fitted individuals, or for new ones, averaging over the posterior.
 
@@ -97,8 +98,11 @@ class Fit(Interpreted):
             >>> fit.predict(horizon=1, num_draws=10)["state_forecast"].dims
             ('individual', 'ahead', 'process', 'state')
         """
+        intervals.check_probability(probability)
         panel = self._like_its_own(data, covariates, labels, Timing(times, end_time, end_cause))
-        return prediction.predict(self.model, self.params, panel, horizon, at, num_draws, seed)
+        return prediction.predict(
+            self.model, self.params, panel, horizon, at, num_draws, seed, probability
+        )
 
     def _like_its_own(self, data: Any, covariates: Any, labels: Any, timing: Timing) -> Panel:
         """Bring new data into the fit's coding. Those that say nothing of their ends are still followed."""
@@ -214,6 +218,7 @@ def predict(
     times: Times | None = None,
     end_time: Ends | None = None,
     end_cause: Ends | None = None,
+    probability: float = 0.9,
 ) -> xr.Dataset:
     """Predict from one value of the parameters, or average over draws of them.
 
@@ -226,10 +231,11 @@ def predict(
             with the clock.
         covariates, labels: as in `cj.fit`.
         num_draws: how many draws to average over; by default 50 to 1,000, fewer if each is slow.
-        seed: matters only where the joint state is too large for exact passes.
+        seed: matters only for the intervals, and where the joint state is too large for exact passes.
         at: in continuous time, any times at which to predict too.
         times, end_time, end_cause: beside an array, as in `cj.prepare`. Without ends, everyone counts as
             followed up to the last result.
+        probability: that a new reading lies within its interval.
 
     Returns:
         A data set whose attribute `method` says how it was computed, with
@@ -238,18 +244,21 @@ def predict(
         `symbol_probability` [individual, step, channel, symbol] and its mode `imputed`;
         `state_forecast` and `symbol_forecast`, with the axis `ahead` for `step`;
         for measured channels, `value_mean` and `value_sd` [individual, step, measured_channel] of a new
-        reading, and `value_forecast_mean` and `value_forecast_sd`;
+        reading, and `value_forecast_mean`, `_sd`, `_lower`, `_median` and `_upper`, of which the last
+        three are quantiles of `readings_per_interval` simulated readings;
         `log_likelihood` [individual], the log of the likelihood's mean over draws;
         and `path` [individual, step, process] and `path_cluster`, which are jointly most likely at
         the mean of the draws; the attribute `path_method` says if that is approximate. `path` is −1
         after the last observation. The coordinate `extrapolated` [individual, step] marks the steps
         before an individual's first result and after the last.
 
-        With `at` there are `state_at`, `symbol_at` and `value_at_mean` and `_sd`, with the axis `at`. They
-        are NaN before an individual's entry, as all states are. With causes, later states are those of an
-        individual who is still followed, and those ahead or `at` are NaN once it has ended. `risk_forecast`
-        [individual, ahead, cause] and `risk_at` are the chance of having ended by each cause, with their
-        `_sd`. The coordinate `followed` marks the steps that exist and lie within follow-up.
+        With `at` there are `state_at`, `symbol_at` and `value_at_mean` and its four companions, with the
+        axis `at`. They are NaN before an individual's entry, as all states are.
+
+        With causes, later states are those of an individual who is still followed, and those ahead or `at`
+        are NaN once it has ended. `risk_forecast` [individual, ahead, cause] and `risk_at` are the chance
+        of having ended by each cause, with their `_sd`. The coordinate `followed` marks the steps that
+        exist and lie within follow-up.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -259,6 +268,7 @@ def predict(
         >>> cj.predict(model, params, observations, horizon=2)["state_forecast"].shape
         (20, 2, 1, 2)
     """
+    intervals.check_probability(probability)
     timing = _still_followed(model, data, Timing(times, end_time, end_cause))
     panel, extra = as_panel(data, model, covariates, labels, timing), np.ndim(params.weights) - 1
     model, dtype = panel.resolve_names(model), jax.numpy.result_type(float)
@@ -272,7 +282,7 @@ def predict(
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
     checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
     far_readings.refuse(model, draws, panel)
-    return prediction.predict(model, draws, panel, horizon, at, num_draws, seed)
+    return prediction.predict(model, draws, panel, horizon, at, num_draws, seed, probability)
 
 
 def load(path: str | os.PathLike) -> Fit:

@@ -162,9 +162,16 @@ def test_every_command_takes_measured_channels_and_a_wrong_family_is_a_finding(t
     assert "median of crp when it is truly" in (out / "report.html").read_text()
 
     command("simulate", out, "--out", simulated := tmp_path / "new.csv", "--individuals", 30)
-    command("predict", out, simulated, "--out", tmp_path / "found", "--horizon", 2)
+    command(
+        "predict", out, simulated, "--out", tmp_path / "found", "--horizon", 2, "--interval", 0.8
+    )
     forecast = pd.read_csv(tmp_path / "found" / "value_forecast.csv")
     assert len(forecast) == 30 * 2 * 2 and (forecast[["mean", "sd"]] > 0).all(axis=None)
+    expected = fit.predict(simulated, horizon=2, probability=0.8)
+    for end in ("lower", "median", "upper"):
+        np.testing.assert_allclose(
+            forecast[end], expected[f"value_forecast_{end}"].values.ravel(), rtol=1e-4
+        )
     with pytest.raises(cj.InputError, match=r"of 'attacks' .* may be in another unit"):
         fit.predict(as_table(crp=crp, attacks=1000 * attacks, acute=acute))
     draw = jax.tree.map(lambda x: x[0, 0], fit.params)
