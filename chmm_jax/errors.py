@@ -56,6 +56,12 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_probability(name: str, value: Any) -> None:
+    """Refuse the probability of an interval unless it lies between 0 and 1."""
+    if not (isinstance(value, float | np.floating) and 0 < value < 1):
+        raise InputError(f"{name} is {value!r}. Pass a number between 0 and 1, such as 0.9.")
+
+
 def check_positive(name: str, value: Any, scalar: bool = True) -> None:
     """Refuse anything but a finite number above zero, or unless `scalar` an array of them."""
     try:

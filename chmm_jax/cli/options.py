@@ -191,6 +191,13 @@ clusters = click.option(
     help="The number of clusters.  [default: 1]",
 )
 
+interval = click.option(
+    "--interval",
+    type=float,
+    metavar="P",
+    help="The probability of the intervals.  [default: 0.9, or that of RUN]",
+)
+
 sampling = together(
     click.option(
         "--sampler",
@@ -228,6 +235,7 @@ sampling = together(
         help="Of hmc and nuts. Raise it against divergences.  [default: 0.8]",
     ),
     click.option("--seed", type=int, help="[default: 0]"),
+    interval,
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what --out already holds.")

@@ -155,24 +155,34 @@ def show_run(run: Run) -> None:
     say("\n".join([*run.panel.notes, *suggested, f"{run.reason} {run.placement}"]))
 
 
-def scenario_in_brief(table: pd.DataFrame, panel: Panel) -> str:
-    """Spell the last prevalence, the times and the long run of a scenario, for all clusters together."""
-    last, label = table["time"].max(), panel.time_label
+def scenario_in_brief(table: pd.DataFrame, fit: Fit) -> str:
+    """Spell the settings, and the last figures, the times and the long run for all clusters together."""
+    (first, last), label = table["time"].agg(["min", "max"]), fit.panel.time_label
+    at_last = f"at {wording.moment(label, last)}" + ", among those still followed" * bool(
+        fit.model.causes
+    )
     titles = {
-        "prevalence": f"Share in each state at {wording.moment(label, last)}"
-        + ", among those still followed" * bool(panel.causes),
-        "time_in_state": f"Time in each state, out of {wording.duration(label, last - panel.times[0])}",
+        "mean": f"Mean {at_last}",
+        "share": f"Share with each result {at_last}",
+        "prevalence": f"Share in each state {at_last}",
+        "time_in_state": f"Time in each state, out of {wording.duration(label, last - first)}",
         "long_run_share": "Share of time in each state in the long run",
         "cumulative_incidence": f"Share who have ended by {wording.moment(label, last)}",
     }
-    table, parts = table[(table["cluster"] == "all") & ~(table["time"] < last)], []
+    settings = table.groupby("setting", sort=False)["covariates"].first()
+    parts = [
+        f"{name}: {spelt}" for name, spelt in settings.items() if spelt and name != "difference"
+    ]
+    table = table[(table["cluster"] == "all") & ~(table["time"] < last)]
     for quantity, title in titles.items():
-        rows = table[table["quantity"] == quantity].set_index(["process", "state", "setting"])
+        keys = ["channel", "level"] if quantity in ("mean", "share") else ["process", "state"]
+        rows = table[table["quantity"] == quantity].set_index([*keys, "setting"])
         if rows.empty:
             continue
         cells = rows.apply("{0[median]:.3g} ({0[lower]:.3g} to {0[upper]:.3g})".format, axis=1)
         spelt = cells.unstack(sort=False).rename_axis(columns=None).to_string()
-        parts.append(f"\n{title} ({rows['method'].iloc[0]}; medians and 90% intervals)\n{spelt}")
+        how = f"{rows['method'].iloc[0]}; medians and {100 * fit.interval:g}% intervals"
+        parts.append(f"\n{title} ({how})\n{spelt}")
     return "\n".join(parts)
 
 

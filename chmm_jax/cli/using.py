@@ -207,18 +207,26 @@ def _by_name(flag: str, metavar: str, meaning: str) -> Any:
 @_by_name("--against", "COVARIATE=VALUE", "The same for a second setting, which is subtracted.")
 @_by_name("--start", "PROCESS=STATE", "A first state.")
 @click.option("--horizon", type=int, help="The number of steps.  [default: as in RUN]")
+@click.option(
+    "--average",
+    is_flag=True,
+    help="Average over RUN's individuals, each with its own values of the other covariates.",
+)
+@options.interval
 @click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write every quantity here.")
 @_SEED
 @options.overwrite
-def scenario(run: Path, out: Path | None, overwrite: bool, **given: Any) -> None:
-    """Show how the true states of RUN develop at chosen covariates, or how two settings differ."""
-    fit = load(run)
+def scenario(
+    run: Path, out: Path | None, overwrite: bool, interval: float | None, **given: Any
+) -> None:
+    """Show how the states and results of RUN develop at chosen covariates, or how two settings differ."""
+    fit = load(run).with_interval(interval)
     if out:
         run_files.protect_inputs([out], [fit.panel.source.get("file")])
         run_files.protect_runs([out])
         atomic.check_free(out, overwrite)
     table = fit.scenario(**given)
-    say(f"{fit.verdict.headline}\n{printing.scenario_in_brief(table, fit.panel)}")
+    say(f"{fit.verdict.headline}\n{printing.scenario_in_brief(table, fit)}")
     if out:
         write_csv(out, table, index=False)
         say(f"Wrote every quantity, for each cluster too, to {out}.")
@@ -291,11 +299,12 @@ def simulate(
 @click.command()
 @click.argument("run", type=options.PATH)
 @click.option("--out", type=options.PATH, metavar="FILE.html", help="[default: report.html in RUN]")
+@options.interval
 @options.overwrite
-def report(run: Path, out: Path | None, overwrite: bool) -> None:
+def report(run: Path, out: Path | None, interval: float | None, overwrite: bool) -> None:
     """Write the report of RUN, a run folder or a saved fit."""
     # A run folder's own report is derived from its draws, so writing it again loses nothing.
     own = out is None and run.is_dir()
     out = out or (run / folder.REPORT if own else run.with_suffix(".html"))
-    load(run).report(out, overwrite=overwrite or own)
+    load(run).report(out, overwrite=overwrite or own, interval=interval)
     say(f"Wrote {out}.")

@@ -1,4 +1,4 @@
-"""Configuration files: the tables [data], [model], [fit] and [labels], in TOML."""
+"""Configuration files: the tables [data], [model], [fit], [report] and [labels], in TOML."""
 
 import dataclasses
 import inspect
@@ -18,6 +18,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.sampling.settings import Settings
 
 FORMAT_VERSION = 1
+_REPORT_KEYS = ("interval",)
 DATA_KEYS = (
     "file",
     *(k for k in inspect.signature(read_panel).parameters if k not in ("source", "like")),
@@ -133,9 +134,11 @@ def read(path: Path) -> Config:
         raise InputError(
             f"{path} is not valid TOML: {error}. Correct it, and save it as UTF-8."
         ) from error
-    check_keys(str(path), tables, ("format_version", "data", "model", "fit", "labels"))
+    check_keys(str(path), tables, ("format_version", "data", "model", "fit", "report", "labels"))
     check_version(path, tables.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    config = Config(**tables)
+    check_keys("report", report := tables.pop("report", {}), _REPORT_KEYS)
+    check_keys("fit", tables.get("fit", {}), [field.name for field in dataclasses.fields(Settings)])
+    config = Config(**tables).overridden(fit=report)
     check_keys("data", config.data, DATA_KEYS)
     check_keys("model", config.model, model_spec.MODEL_KEYS)
     config.settings()
@@ -153,12 +156,15 @@ def dumps(panel: Panel, model: BaseModel, settings: Settings) -> str:
     data = {"file": panel.source["file"]} if "file" in panel.source else {}
     known = () if panel.labels is None else zip(panel.ids, panel.labels.tolist(), strict=True)
     labels = {name: cluster for name, cluster in known if cluster >= 0}
+    options = {k: v for k, v in dataclasses.asdict(settings).items() if v is not None}
+    report = {key: options.pop(key) for key in _REPORT_KEYS}
     return tomli_w.dumps(
         {
             "format_version": FORMAT_VERSION,
             "data": data | panel.source.get("options", {}),
             "model": model_spec.to_spec(model),
-            "fit": {k: v for k, v in dataclasses.asdict(settings).items() if v is not None},
+            "fit": options,
+            "report": report,
             **({"labels": labels} if labels else {}),
         }
     )

@@ -30,7 +30,7 @@ def _digest(tree: Any) -> str:
 def identity(run: Run) -> dict[str, Any]:
     """Describe what decides the draws. The budgets do not, so a resumed run may raise them."""
     settings = dataclasses.asdict(run.settings) | {"max_seconds": None, "max_gigabytes": None}
-    del settings["grace_seconds"]
+    del settings["grace_seconds"], settings["interval"]
     settings |= {
         "precision": jnp.result_type(float).name,
         "initial_params": _digest(run.initial_params),

@@ -15,15 +15,16 @@ _OF_ENDINGS = ("incidence.csv", "risks.csv")
 _NETCDF_MARK = b"\x89HDF\r\n\x1a\n"
 
 
-def outputs(has_causes: bool) -> tuple[str, ...]:
-    """Name the files of a run. Without causes, the names of the endings' tables are the user's to take."""
-    return OUTPUTS + _OF_ENDINGS * has_causes
+def outputs(has_causes: bool, has_treatment: bool) -> tuple[str, ...]:
+    """Name the files of a run. The names of tables that it does not have are the user's to take."""
+    return OUTPUTS + _OF_ENDINGS * has_causes + ("effect.csv",) * has_treatment
 
 
 def outputs_in(folder: Path) -> tuple[str, ...]:
     """Name the files of the run in `folder`, as far as its configuration can be read."""
     try:
-        return outputs(bool(tomllib.loads((folder / CONFIG).read_text("utf-8"))["model"]["causes"]))
+        model = tomllib.loads((folder / CONFIG).read_text("utf-8"))["model"]
+        return outputs("causes" in model, "treatment" in model)
     except (OSError, ValueError, KeyError, TypeError):
         return OUTPUTS
 

@@ -105,6 +105,24 @@ def on_grid(panel: Panel) -> Panel:
     )
 
 
+def from_entry(panel: Panel) -> Panel:
+    """Return the panel on a clock that counts from each individual's entry, unless all enter together."""
+    entries, timeline = panel.entries, panel.timeline
+    if np.ptp(entries) <= ROUNDING * panel.step:
+        return panel
+    spans = np.fmax(timeline.end - entries, 0) / panel.step
+    times = panel.step * np.arange(np.ceil(spans.max() - ROUNDING) + 1)
+    changes: dict[str, Any] = {"entry_time": 0 * entries, "recorded": None}
+    if panel.end_time is not None:
+        changes["end_time"] = panel.end_time - entries
+    if panel.visit_times is not None:
+        visit_times = panel.visit_times - entries[:, None]
+        return dataclasses.replace(panel, times=times, visit_times=visit_times, **changes)
+    steps = panel.entry_places[:, None] + np.arange(len(times))
+    results = np.where(steps < panel.num_steps, steps, -1)
+    return at_times(panel, entries[:, None] + times, results, times=times, **changes)
+
+
 def regular(panel: Panel, num_steps: int | None = None) -> Panel:
     """Return the same individuals with no results, each followed from its entry to the last of `times`.
 

@@ -24,6 +24,7 @@ from chmm_jax.latent import (
 from chmm_jax.latent.stack import Draw, choose
 from chmm_jax.model import clusters, likelihood
 from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.posterior import pointwise
@@ -212,12 +213,9 @@ def _label_draws(exact: bool, model: BaseModel, data: Data, keys: Array, draws: 
     return lax.map(one, (keys, draws))
 
 
-def label_draws(model: BaseModel, params: Any, data: Data, count: int, seed: int) -> np.ndarray:
-    """Draw everyone's cluster [draw, N] at `count` of the draws [chain, draw, ...], or at all if fewer."""
-    params = pooled(params)
-    chosen = spaced(len(params.weights), count)
+def label_draws(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndarray:
+    """Draw everyone's cluster [draw, N] at each of the draws [draw, ...]."""
     draw = functools.partial(
         _label_draws, pointwise.is_exact(model, data), model, jax.device_put(data)
     )
-    parts = over_draws(draw, jax.tree.map(lambda x: x[chosen], params), seed, 10)
-    return np.concatenate(list(parts))[: len(chosen)]
+    return np.concatenate(list(over_draws(draw, draws, seed, 10)))[: len(draws.weights)]

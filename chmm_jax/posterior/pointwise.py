@@ -17,6 +17,7 @@ from chmm_jax.kernels import costs
 from chmm_jax.latent import ending_process, lookahead
 from chmm_jax.model import clusters, collapsed, likelihood, tree_pass
 from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size, tile_size
 from chmm_jax.model.trees import Trees
@@ -32,6 +33,7 @@ MOST_VALUES = 25_000_000
 
 _SECONDS_IF_EXACT, _SECONDS_IF_ESTIMATED, _SECONDS_IN_CONTINUOUS_TIME = 30, 20, 7
 _FEWEST_DRAWS, _REPEATED_DRAWS = 100, 8
+_GROUPS = 5000
 MOST_INDIVIDUALS = MOST_VALUES // _FEWEST_DRAWS
 
 
@@ -97,6 +99,17 @@ def at_few(model: BaseModel, draws: Any, data: Data, seed: int) -> np.ndarray:
     """Return the log-likelihoods [draw, individual] at each of a few draws [draw, ...]."""
     at = functools.partial(_log_likelihoods, is_exact(model, data), model, jax.device_put(data))
     return np.concatenate(list(over_draws(at, draws, seed, 1)))
+
+
+def in_groups(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndarray:
+    """Return the log-likelihoods [draw, group] of random groups of the individuals, however many they are."""
+    count, exact = len(data.lengths), is_exact(model, data)
+    groups, (part, which) = (
+        np.random.default_rng(seed).permutation(count) % _GROUPS,
+        each_once(data, exact),
+    )
+    at = functools.partial(_log_likelihoods, exact, model, jax.device_put(part))
+    return np.array([np.bincount(groups, x[0, which]) for x in over_draws(at, draws, seed, 1)])
 
 
 def in_parts(model: BaseModel, params: Any, data: Data, seed: int) -> Iterator[Pointwise]:

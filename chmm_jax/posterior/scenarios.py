@@ -1,5 +1,6 @@
 """How the hidden states of a population would develop, at each draw of the parameters."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
 from chmm_jax.numerics.arithmetic import SCALED
+from chmm_jax.posterior import expected_results
 from chmm_jax.posterior.draws import over_draws
 from chmm_jax.runtime import compiling
 
@@ -37,6 +39,7 @@ class Development(NamedTuple):
         long_run: the share of time in each state, if the last step's covariates held for ever.
         time_in_state: the expected time in each state over the T − 1 steps; on a grid, counted in steps.
         incidence: the share who have ended by each cause.
+        means: the measured channels' means, weighted by `prevalence`.
     """
 
     log_weights: Float[Any, "*draw M"]
@@ -45,6 +48,7 @@ class Development(NamedTuple):
     long_run: Float[Any, "*draw M C K"]
     time_in_state: Float[Any, "*draw M C K"]
     incidence: Float[Any, "*draw M T J"]
+    means: Float[Any, "*draw M T D"] = None
 
 
 def is_exact(model: BaseModel) -> bool:
@@ -198,8 +202,19 @@ def _simulated(
 def _at_draws(
     exact: bool, model: BaseModel, data: Data, may_start: Array, keys: Array, draws: Any
 ) -> Development:
-    function = _exact if exact else _simulated
-    return lax.map(lambda row: function(row[0], model, row[1], data, may_start), (keys, draws))
+    reported = data.at_given_steps(jnp.arange(len(data.symbols))[None], 0)[0]
+    readings = jax.tree.map(lambda x: x[reported], data.readings)
+
+    def one(row: tuple[Array, Any]) -> Development:
+        found = (_exact if exact else _simulated)(row[0], model, row[1], data, may_start)
+        states, at_reported = (
+            found.prevalence[..., None],
+            dataclasses.replace(data, readings=readings),
+        )
+        means = expected_results.means(row[0], model, row[1], at_reported, states)
+        return found._replace(means=means[..., 0])
+
+    return lax.map(one, (keys, draws))
 
 
 def developments(

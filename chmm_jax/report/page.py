@@ -27,7 +27,6 @@ def render(fit: Interpreted) -> str:
         study=Path(fit.panel.source.get("file", "")).name,
         answers=fit.answers(),
         questions=overview.QUESTIONS,
-        key=overview.KEY,
         sections=sections,
         configuration=config.dumps(fit.panel, fit.model, fit.settings),
     )

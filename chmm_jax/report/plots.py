@@ -1,4 +1,4 @@
-"""Plots as Matplotlib figures, with 90% intervals. All but `selection` take a fit.
+"""Plots as Matplotlib figures, with the fit's intervals. All but `selection` take a fit.
 
 Example:
     >>> import chmm_jax as cj
@@ -36,7 +36,9 @@ __all__ = [
     "transitions",
 ]
 
-_INTERVAL = "(median and 90% interval)"
+
+def _interval(fit: Result) -> str:
+    return f"(median and {100 * fit.interval:g}% interval)"
 
 
 def _rows(fit: Result, *quantities: str) -> pd.DataFrame:
@@ -51,7 +53,7 @@ def cluster_sizes(fit: Result) -> Figure:
         >>> figure = cj.plots.cluster_sizes(cj.load("run"))
     """
     sizes = fit.individuals["cluster_probability"].values.sum(0)
-    label = f"share of the population {_INTERVAL}"
+    label = f"share of the population {_interval(fit)}"
     figure = style.forest(
         _rows(fit, "cluster_size"),
         lambda row: f"cluster {row.cluster}: about {sizes[row.cluster]:,.0f} individuals",
@@ -121,7 +123,7 @@ def coupling(fit: Result) -> Figure:
     return style.forest(
         rows,
         lambda row: f"{_move(row)}, when {row.source} is {row.source_state}",
-        f"{effects.of_moves(fit)} ratio {_INTERVAL}",
+        f"{effects.of_moves(fit)} ratio {_interval(fit)}",
         True,
     )
 
@@ -144,7 +146,7 @@ def covariate_effects(fit: Result) -> Figure:
 
     rows = effects.of_covariates(fit, "membership", "initial", "transition").sort_index()
     return style.forest(
-        rows, describe, f"odds{' or rate' * fit.model.continuous_time} ratio {_INTERVAL}", True
+        rows, describe, f"odds{' or rate' * fit.model.continuous_time} ratio {_interval(fit)}", True
     )
 
 
@@ -161,7 +163,9 @@ def transitions(fit: Result) -> Figure:
         if fit.model.continuous_time
         else "probability a step"
     )
-    figure = style.forest(rows[rows["state"] != rows["to_state"]], _move, f"{what} {_INTERVAL}")
+    figure = style.forest(
+        rows[rows["state"] != rows["to_state"]], _move, f"{what} {_interval(fit)}"
+    )
     figure.axes[0].set_xlim(left=0)
     return figure
 
@@ -194,7 +198,7 @@ def hazard_ratios(fit: Result) -> Figure:
 
     check_has_causes(fit.model)
     return style.forest(
-        effects.on_hazards(fit).sort_index(), describe, f"hazard ratio {_INTERVAL}", True
+        effects.on_hazards(fit).sort_index(), describe, f"hazard ratio {_interval(fit)}", True
     )
 
 
@@ -211,7 +215,7 @@ def accuracy(fit: Result) -> Figure:
     return style.forest(
         rows,
         lambda row: f"{row.channel}: {row.quantity} in state {row.state.removeprefix('state ')}",
-        f"probability {_INTERVAL}",
+        f"probability {_interval(fit)}",
     )
 
 

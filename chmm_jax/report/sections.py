@@ -57,7 +57,7 @@ def _subgroups(fit: Interpreted) -> Iterator[Block]:
         yield blocks.bars(fit.drawn_quantities.of_kind("cluster_size").summarised(), False)
     yield heading("The true states over time")
     yield text(
-        "Lines are medians over studies simulated from the fit, and bands hold 90% of those studies. A curve "
+        "Lines are the fit's estimates for the study's own individuals, and bands their intervals. A curve "
         "fades where under a quarter of its cluster, or under ten individuals, are followed. It rests on the "
         "model alone there."
         + " Each curve is among those whose follow-up has not ended in a cause."

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,9 +10,9 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import aalen_johansen, individuals, outlook, pointwise
-from chmm_jax.posterior.draws import pooled, spaced
-from chmm_jax.posterior.incidence import of_population
-from chmm_jax.results import intervals
+from chmm_jax.posterior.jackknife import SHARE
+from chmm_jax.posterior.population import Population
+from chmm_jax.results.intervals import Drawn, Sample
 from chmm_jax.runtime import machine
 
 
@@ -32,32 +31,23 @@ def _estimates(panel: Panel, membership: np.ndarray) -> np.ndarray:
 
 
 def incidence(
-    model: BaseModel,
-    panel: Panel,
-    params: Any,
-    membership: np.ndarray,
-    probability: float,
-    num_draws: int,
-    seed: int,
-) -> pd.DataFrame:
-    """Tabulate the cumulative incidence. `Fit.incidence` describes the result."""
-    check_has_causes(model)
-    intervals.check_probability(probability)
-    draws = pooled(params)
-    chosen = spaced(len(draws.weights), check_count("num_draws", num_draws))
-    shares, errors, how = of_population(
-        model, jax.tree.map(lambda x: x[chosen], draws), panel, seed
-    )
+    model: BaseModel, panel: Panel, sample: Sample, population: Population, membership: np.ndarray
+) -> Drawn:
+    """Return the cumulative incidence in a `population` that was followed at the draws of `sample`."""
     axes = [*range(model.num_clusters), "all"], model.causes, panel.times
-    table = pd.MultiIndex.from_product(axes, names=["cluster", "cause", "time"]).to_frame(
+    labels = pd.MultiIndex.from_product(axes, names=["cluster", "cause", "time"]).to_frame(
         index=False
     )
-    return table.assign(
-        **intervals.summarised(shares.swapaxes(2, 3).reshape(len(chosen), -1).T, probability),
-        aalen_johansen=_estimates(panel, membership.astype(float)).swapaxes(1, 2).ravel(),
-        sampling_error=errors.swapaxes(1, 2).ravel(),
-        method=how,
+    shares, others = (
+        x.incidence.swapaxes(2, 3).reshape(len(x.incidence), -1).T
+        for x in (population.course, population.without_each)
     )
+    labels = labels.assign(
+        aalen_johansen=_estimates(panel, membership.astype(float)).swapaxes(1, 2).ravel(),
+        sampling_error=population.sampling_error(others),
+        method=population.method,
+    )
+    return sample.drawn(labels, shares, SHARE)
 
 
 def usual_horizon(panel: Panel) -> float:

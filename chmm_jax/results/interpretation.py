@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from chmm_jax.results import membership, prior_sensitivity, scenarios
-from chmm_jax.results.answers import accuracy, endings, links, subgroups, trust
+from chmm_jax.results.answers import accuracy, endings, links, subgroups, treatment, trust
 from chmm_jax.results.answers.overview import Answers
 from chmm_jax.results.result import Result
 
@@ -25,8 +25,10 @@ class Interpreted(Result):
         """The rows of `prior_sensitivity` on which the answers rest."""
         return trust.conclusions(self, self.distinct_clusters)
 
-    def answers(self) -> Answers:
-        """Say in sentences which subgroups and links there are, how good the tests are, and what to trust.
+    def answers(self, interval: float | None = None) -> Answers:
+        """Say in sentences what any treatment does, which subgroups and links there are, and what to trust.
+
+        `interval` is the probability of the intervals; by default the fit's.
 
         Example:
             >>> import chmm_jax as cj
@@ -34,6 +36,8 @@ class Interpreted(Result):
             >>> print(fit.answers().trust[0])
             The computation did not converge. Do not rely on any of these answers.
         """
+        if interval is not None:
+            return self.with_interval(interval).answers()
         clusters = self.distinct_clusters
         return Answers(
             tuple(subgroups.sentences(self, clusters)),
@@ -41,6 +45,8 @@ class Interpreted(Result):
             tuple(accuracy.sentences(self, clusters)),
             tuple(trust.sentences(self, clusters, self.tested_conclusions)),
             tuple(endings.sentences(self, clusters)),
+            tuple(treatment.sentences(self)),
+            self.interval,
         )
 
     def scenario(
@@ -50,11 +56,12 @@ class Interpreted(Result):
         *,
         start: Mapping[str, str] | None = None,
         horizon: int | None = None,
-        probability: float = 0.9,
-        num_draws: int = 400,
+        average: bool = False,
+        probability: float | None = None,
+        num_draws: int | None = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Return how the true states develop at chosen values of the covariates.
+        """Return how the true states and the results develop at chosen values of the covariates.
 
         Args:
             at: by name, one value of a covariate, or one for each step. The others stay at their
@@ -63,8 +70,11 @@ class Interpreted(Result):
             against: a second setting, such as the other arm of a trial.
             start: by name, the first state of some processes. The clusters are weighed accordingly.
             horizon: the number of steps; by default those of the panel.
-            probability: of the equal-tailed intervals.
-            num_draws: how many posterior draws are used.
+            average: whether the covariates that are not set keep each individual's own values, and the
+                figures are averaged over the individuals, as in `effect`. Time then counts from each entry,
+                and there are no moves, no long run and no `start`.
+            probability: of the intervals; by default the fit's `interval`.
+            num_draws: how many posterior draws are used; by default 200 to 1,000.
             seed: matters only past 1,024 joint states, where individuals are simulated.
 
         Returns:
@@ -73,7 +83,9 @@ class Interpreted(Result):
             `cluster_size`; `prevalence`, the share in a state at each `time`; `time_in_state`, up to the
             horizon, in the table's units; `move_probability`, the share of the steps from a state that
             lead to `to_state`, up to the horizon; and `long_run_share`, of time in a state if the last
-            covariates held for ever. The column `method` says whether it is exact.
+            covariates held for ever. `share` is that of each `level` of a `channel`, and `mean` that of
+            a measured channel. The column `covariates` spells out the setting, and `method` says whether
+            the figure is exact.
 
             With causes, the shares in the states are among those still followed, and the times count
             only while they are. `cumulative_incidence`, whose `state` is the cause, replaces the long run.
@@ -88,8 +100,9 @@ class Interpreted(Result):
         settings = {"at": {} if at is None else at} | (
             {} if against is None else {"against": against}
         )
-        options = start or {}, horizon, probability, num_draws, seed
-        return scenarios.table(self.model, self.panel, self.params, settings, *options)
+        options = start or {}, horizon, average, num_draws, seed
+        found = scenarios.drawn(self.model, self.panel, self.sample, settings, *options)
+        return found.summarised(probability)
 
     def separation(self) -> membership.Separation:
         """Return how surely the individuals can be assigned to clusters.
@@ -104,7 +117,7 @@ class Interpreted(Result):
         return membership.separation(self.individuals["cluster_probability"].values)
 
     def cluster_covariates(
-        self, probability: float = 0.9, num_draws: int = 200, seed: int = 0
+        self, probability: float | None = None, num_draws: int = 200, seed: int = 0
     ) -> pd.DataFrame:
         """Return the mean of each covariate at step 0, or each category's share, in each cluster's members.
 
@@ -116,11 +129,15 @@ class Interpreted(Result):
         Example:
             >>> import chmm_jax as cj
             >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
-            >>> list(fit.cluster_covariates())
+            >>> list(fit.cluster_covariates())[:7]
             ['covariate', 'level', 'cluster', 'mean', 'lower', 'median', 'upper']
         """
-        options = {"probability": probability, "num_draws": num_draws, "seed": seed}
-        return self._once(membership.covariates, **options).copy()
+        return self._at_its_level(
+            ("members", num_draws, seed),
+            lambda: membership.covariates(
+                self.model, self.panel, self.sample.thinned(num_draws), seed
+            ),
+        ).summarised(probability)
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Return how far each estimated row of `quantities` leans on the priors, with no new fit.

@@ -1,20 +1,20 @@
 """Intervals of draws, and the rule for when an effect counts as clear."""
 
 import warnings
+from typing import NamedTuple
 
+import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import check_count, check_probability
+from chmm_jax.model.params import AnyParams
+from chmm_jax.posterior.jackknife import ANY, Jackknife, Range
 
-
-def check_probability(probability: float) -> None:
-    """Refuse the probability of an interval unless it lies between 0 and 1."""
-    if not 0 < probability < 1:
-        raise InputError(
-            f"probability is {probability!r}. Pass a number between 0 and 1, such as 0.9."
-        )
+_AFTER_THE_INTERVALS = ("aalen_johansen", "sampling_error", "method", "covariates", "description")
 
 
 def bands(
@@ -29,15 +29,81 @@ def bands(
         return np.nanquantile(values, points, axis=0)
 
 
-def summarised(values: Float[np.ndarray, "row draw"], probability: float) -> dict[str, np.ndarray]:
-    """Return the columns mean, lower, median and upper."""
-    lower, median, upper = bands(values.T, probability)
-    return {
-        "mean": np.ma.masked_invalid(values).mean(1).filled(np.nan),
-        "lower": lower,
-        "median": median,
-        "upper": upper,
-    }
+class Drawn(NamedTuple):
+    """Quantities with their labels, and their draws. Those of a ratio are logarithms.
+
+    Attributes:
+        values: from the posterior.
+        widened: the same after `Jackknife.widened`. Reported intervals and claims rest on these.
+        probability: that of the intervals.
+    """
+
+    labels: pd.DataFrame
+    values: Float[np.ndarray, "row draw"]
+    widened: Float[np.ndarray, "row draw"]
+    probability: float
+
+    def where(self, is_kept: ArrayLike) -> "Drawn":
+        """Return the rows in a mask."""
+        rows = np.asarray(is_kept)
+        return Drawn(self.labels[rows], self.values[rows], self.widened[rows], self.probability)
+
+    def of_kind(self, *quantities: str) -> "Drawn":
+        """Return the rows of some kinds of quantity."""
+        return self.where(self.labels["quantity"].isin(quantities))
+
+    def natural(self, values: Float[np.ndarray, "... row"]) -> Float[np.ndarray, "... row"]:
+        """Undo the logarithms. One huge unit of a covariate may have an infinite effect."""
+        if "quantity" not in self.labels:
+            return values
+        is_log = self.labels["quantity"].str.contains("_ratio").to_numpy(bool)
+        with np.errstate(over="ignore"):
+            return np.where(is_log, np.exp(values), values)
+
+    def summarised(self, probability: float | None = None) -> pd.DataFrame:
+        """Return the labels with each row's mean, median, reported interval and posterior interval."""
+        probability = self.probability if probability is None else probability
+        check_probability("probability", probability)
+        plain = self.natural(bands(self.values.T, probability))
+        lower, _, upper = self.natural(bands(self.widened.T, probability))
+        with np.errstate(over="ignore"):
+            mean = np.ma.masked_invalid(self.natural(self.values.T)).mean(0).filled(np.nan)
+        table = self.labels.assign(mean=mean, lower=lower, median=plain[1], upper=upper)
+        last = {name: table.pop(name) for name in _AFTER_THE_INTERVALS if name in table}
+        return table.assign(posterior_lower=plain[0], posterior_upper=plain[2], **last)
+
+
+class Sample(NamedTuple):
+    """Posterior draws [draw, ...], with what turns a function of them into reported intervals."""
+
+    params: AnyParams
+    jackknife: Jackknife = Jackknife()
+    probability: float = 0.9
+
+    def thinned(self, num_draws: int) -> "Sample":
+        """Return so many of the draws, evenly spread, or all if there are fewer."""
+        total, count = len(self.params.weights), check_count("num_draws", num_draws)
+        chosen, jackknife = self.jackknife.thinned(total, count)
+        return Sample(jax.tree.map(lambda x: x[chosen], self.params), jackknife, self.probability)
+
+    def drawn(
+        self, labels: pd.DataFrame, values: Float[np.ndarray, "row draw"], limits: Range = ANY
+    ) -> Drawn:
+        """Widen quantities that were computed at these draws."""
+        return Drawn(labels, values, self.jackknife.widened(values, limits), self.probability)
+
+    def bands(
+        self, values: Float[np.ndarray, "draw ..."], limits: Range = ANY
+    ) -> Float[np.ndarray, "3 ..."]:
+        """Return the ends of the reported interval, with the median between them."""
+        widened = self.jackknife.widened(values.reshape(len(values), -1).T, limits)
+        found = bands(widened.T.reshape(values.shape), self.probability)
+        found[1] = bands(values)[1]
+        return found
+
+    def doubts(self, differences: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
+        """Return `doubt_of_sign` after widening."""
+        return doubt_of_sign(self.jackknife.widened(differences))
 
 
 def doubt_of_sign(values: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:

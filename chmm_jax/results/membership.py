@@ -1,18 +1,18 @@
 """How well the clusters separate, and who is in them."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy.special import entr
 
-from chmm_jax.errors import InputError, check_count
+from chmm_jax.errors import InputError
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals
-from chmm_jax.results import intervals
+from chmm_jax.results.intervals import Drawn, Sample
 
 _FEW_FOLLOWED, _SMALL_SHARE_FOLLOWED = 10, 0.25
 
@@ -65,20 +65,18 @@ def columns_of(panel: Panel) -> Iterator[tuple[str, str, np.ndarray]]:
                 yield name, level, (first.astype(str) == level).astype(float)
 
 
-def covariates(
-    model: BaseModel, panel: Panel, params: Any, probability: float, num_draws: int, seed: int
-) -> pd.DataFrame:
-    """Summarise the members' covariates, with everyone's cluster drawn anew at each posterior draw."""
-    intervals.check_probability(probability)
+def covariates(model: BaseModel, panel: Panel, sample: Sample, seed: int) -> Drawn:
+    """Return the members' covariates, with everyone's cluster drawn anew at each posterior draw."""
     if not panel.covariates:
         raise InputError("The panel has no covariates. Read it with covariates= (--covariates).")
-    count, clusters = check_count("num_draws", num_draws), model.num_clusters
-    labels = individuals.label_draws(model, params, panel.data(model), count, seed)
+    clusters = model.num_clusters
+    labels = individuals.label_draws(model, sample.params, panel.data(model), seed)
     sizes = np.array([np.bincount(row, minlength=clusters) for row in labels])
-    names, means = [], []
+    names, means, limits = [], [], []
     for name, level, values in columns_of(panel):
         totals = np.array([np.bincount(row, values, clusters) for row in labels])
         names += [(name, level, cluster) for cluster in range(clusters)]
+        limits += [(values.min(), values.max())] * clusters
         means.append((totals / np.where(sizes > 0, sizes, np.nan)).T)
     table = pd.DataFrame(names, columns=["covariate", "level", "cluster"])
-    return table.assign(**intervals.summarised(np.vstack(means), probability))
+    return sample.drawn(table, np.vstack(means), tuple(np.transpose(limits)))

@@ -20,7 +20,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import prior_shapes, wording
-from chmm_jax.results.quantities import Drawn
+from chmm_jax.results.intervals import Drawn
 
 _STEP, _THRESHOLD, _STANDARD_ERRORS = 1.01, 0.05, 3
 POWERS = {"weaker": 0.8, "stronger": 1.25}

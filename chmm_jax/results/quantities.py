@@ -1,7 +1,7 @@
 """The quantities that studies report, with intervals, in the user's names and units."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,10 @@ from chmm_jax.model.families.base import Family
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.scaling import standard_deviations
-from chmm_jax.posterior.draws import pooled, spaced
-from chmm_jax.results import descriptions, intervals, state_names
+from chmm_jax.posterior.draws import spaced
+from chmm_jax.posterior.jackknife import ANY, POSITIVE, SHARE, Range
+from chmm_jax.results import descriptions, state_names
+from chmm_jax.results.intervals import Drawn, Sample
 
 LABELS = (
     "quantity",
@@ -29,39 +31,9 @@ LABELS = (
     "term",
     "sd",
 )
+_SHARES = ("_size", "_probability", "sensitivity", "specificity", "accuracy")
 Row = tuple[dict[str, Any], np.ndarray]
 """A quantity's labels and its draws."""
-
-
-class Drawn(NamedTuple):
-    """Quantities with their labels, and their draws. Those of a ratio are logarithms."""
-
-    labels: pd.DataFrame
-    values: Float[np.ndarray, "row draw"]
-
-    def where(self, is_kept: Any) -> "Drawn":
-        """Return the rows in a mask."""
-        is_kept = np.asarray(is_kept)
-        return Drawn(self.labels[is_kept], self.values[is_kept])
-
-    def of_kind(self, *quantities: str) -> "Drawn":
-        """Return the rows of some kinds of quantity."""
-        return self.where(self.labels["quantity"].isin(quantities))
-
-    def natural(self, values: Float[np.ndarray, "... row"]) -> Float[np.ndarray, "... row"]:
-        """Undo the logarithms. One huge unit of a covariate may have an infinite effect."""
-        is_log = self.labels["quantity"].str.contains("_ratio").to_numpy(bool)
-        with np.errstate(over="ignore"):
-            return np.where(is_log, np.exp(values), values)
-
-    def summarised(self, probability: float = 0.9) -> pd.DataFrame:
-        """Return the labels with each row's mean, median and equal-tailed interval."""
-        intervals.check_probability(probability)
-        lower, median, upper = self.natural(intervals.bands(self.values.T, probability))
-        with np.errstate(over="ignore"):
-            mean = self.natural(self.values.T).mean(0)
-        table = self.labels.assign(mean=mean, lower=lower, median=median, upper=upper)
-        return table.assign(description=table.pop("description"))
 
 
 def ratio_of(model: BaseModel, acting: str) -> str:
@@ -72,9 +44,35 @@ def ratio_of(model: BaseModel, acting: str) -> str:
     return f"{acting}_{'rate' if is_rate else 'odds'}_ratio"
 
 
-def drawn(model: BaseModel, panel: Panel, params: Any) -> Drawn:
-    """Return every quantity at the draws [chain, draw, ...]."""
-    draws, states = pooled(params), state_names.of_fit(model, panel, params)
+def _limits(model: BaseModel, panel: Panel, row: Row) -> Range:
+    """A typical reading keeps within its link's range. A state's others are positive if all draws are."""
+    quantity = row[0]["quantity"]
+    if quantity.endswith(_SHARES):
+        return SHARE
+    if quantity.startswith("state_"):
+        family = model.channel_families[panel.channels.index(row[0]["channel"])]
+        assert family is not None
+        if quantity != f"state_{typical_of(family)}":
+            return POSITIVE if (row[1] > 0).all() else ANY
+        return (
+            SHARE
+            if family.priors["location"].link == "logit"
+            else POSITIVE
+            if family.has_ratios
+            else ANY
+        )
+    return POSITIVE if quantity.endswith(("_rate", "_time")) else ANY
+
+
+def typical_of(family: Family) -> str:
+    """Name the quantity that is a state's typical reading, such as "mean"."""
+    return next(iter(family.quantities(**dict.fromkeys(family.priors, np.ones(1)))))
+
+
+def drawn(model: BaseModel, panel: Panel, sample: Sample) -> Drawn:
+    """Return every quantity."""
+    draws = sample.params
+    states = state_names.of_fit(model, panel, draws)
     sizes = cluster_sizes(model, panel, draws)
     spreads = {ratio_of(model, role): standard_deviations(model, panel, role) for role in ROLES}
     spreads["emission_ratio"] = spreads["emission_difference"] = spreads.pop("emission_odds_ratio")
@@ -93,7 +91,8 @@ def drawn(model: BaseModel, panel: Panel, params: Any) -> Drawn:
     labels["description"] = [
         descriptions.of_quantity(row[0], model.num_clusters > 1) for row in rows
     ]
-    return Drawn(labels, np.array([row[1] for row in rows], float))
+    limits = np.transpose([_limits(model, panel, row) for row in rows])
+    return sample.drawn(labels, np.array([row[1] for row in rows], float), tuple(limits))
 
 
 def cluster_sizes(model: BaseModel, panel: Panel, draws: Any) -> np.ndarray:

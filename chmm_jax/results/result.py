@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,10 +15,13 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.naming import named, on_the_grid, probability_table
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import individuals, replication
+from chmm_jax.posterior import individuals, pointwise, replication
 from chmm_jax.posterior.draws import pooled, spaced
+from chmm_jax.posterior.jackknife import Jackknife
+from chmm_jax.posterior.population import Cohort, Population
 from chmm_jax.results import (
     descriptions,
+    effect,
     endings,
     misfit,
     quantities,
@@ -26,9 +29,12 @@ from chmm_jax.results import (
     summary,
     verdict,
 )
-from chmm_jax.results.quantities import Drawn
+from chmm_jax.results.intervals import Drawn, Sample
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.settings import Settings
+
+T = TypeVar("T")
+_DRAWS_OF_A_HUGE_STUDY = 200
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -118,12 +124,67 @@ class Result:
         """The channels that have a sensitivity and a specificity, or an accuracy."""
         return state_names.testing_channels(self.model, self.panel, self.params)
 
-    def _once(self, function: Callable, **options: Any) -> Any:
-        """Compute something from the draws once, since several plots ask for the same."""
-        known, key = self.__dict__.setdefault("_known", {}), (function, *options.items())
-        if key not in known:
-            known[key] = function(model=self.model, panel=self.panel, params=self.params, **options)
-        return known[key]
+    @property
+    def interval(self) -> float:
+        """The probability of the reported intervals."""
+        return self.settings.interval
+
+    def with_interval(self, interval: float | None) -> Self:
+        """Return the same fit with intervals of another probability, in its tables, plots and report.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.interval, fit.with_interval(0.95).interval
+            (0.9, 0.95)
+        """
+        if interval is None:
+            return self
+        other = dataclasses.replace(
+            self, settings=dataclasses.replace(self.settings, interval=interval)
+        )
+        other._known = self._known
+        return other
+
+    @functools.cached_property
+    def _known(self) -> dict[Hashable, Any]:
+        return {}
+
+    def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something from the draws once, since several outputs ask for the same."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+    def _at_its_level(self, key: Hashable, compute: Callable[[], Drawn]) -> Drawn:
+        return self._once(key, compute)._replace(probability=self.interval)
+
+    def _jackknife(self) -> Jackknife:
+        chains, draws = self.params.weights.shape[:2]
+        if "observations" in self.log_likelihood:
+            known = draws * np.arange(chains)[:, None] + self.log_likelihood["draw"].values
+            values = self.log_likelihood["observations"].values
+            return Jackknife.of(known.ravel(), values.reshape(known.size, -1))
+        known = spaced(chains * draws, _DRAWS_OF_A_HUGE_STUDY)
+        params = jax.tree.map(lambda x: x[known], pooled(self.params))
+        data, seed = self.panel.data(self.model), self.settings.seed
+        return Jackknife.of(known, pointwise.in_groups(self.model, params, data, seed))
+
+    @property
+    def sample(self) -> Sample:
+        """All the draws, with what gives their reported intervals."""
+        return Sample(pooled(self.params), self._once("jackknife", self._jackknife), self.interval)
+
+    def population(self, num_draws: int | None = None, seed: int = 0) -> tuple[Sample, Population]:
+        """Return some of the draws, and the expected course of the study's own individuals at each."""
+
+        def followed() -> tuple[Sample, Population]:
+            cohort = Cohort.of(self.model, self.panel, seed)
+            sample = self.sample.thinned(cohort.usual_num_draws if num_draws is None else num_draws)
+            return sample, cohort.followed(sample.params, seed)
+
+        sample, population = self._once(("population", num_draws, seed), followed)
+        return sample._replace(probability=self.interval), population
 
     def summary(self, described: bool = False) -> summary.Summary:
         """Return a data frame with a row for each estimated entry. It prints the verdict first.
@@ -209,8 +270,12 @@ class Result:
         dataset = named(self.model, self.panel, variables, method=how)
         return on_the_grid(dataset, self.panel).assign_coords(draw=draws)
 
-    def quantities(self, probability: float = 0.9) -> pd.DataFrame:
+    def quantities(self, probability: float | None = None) -> pd.DataFrame:
         """Return the quantities that studies report, each with its mean, median and interval.
+
+        `lower` and `upper` are the reported interval, which is widened where the individuals differ more
+        than the model allows. `posterior_lower` and `posterior_upper` are the plain one. Their `probability`
+        is by default the fit's `interval`.
 
         The column `quantity` is one of: cluster_size, initial_probability, transition_probability,
         mean_time, sensitivity and specificity (or accuracy, for levels with no order),
@@ -236,7 +301,7 @@ class Result:
         return self.drawn_quantities.summarised(probability)
 
     def incidence(
-        self, probability: float = 0.9, num_draws: int = 200, seed: int = 0
+        self, probability: float | None = None, num_draws: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """Return the share who have ended by each cause at each time, beside the Aalen-Johansen estimate.
 
@@ -249,21 +314,79 @@ class Result:
         Example:
             >>> import chmm_jax as cj
             >>> fit = cj.load("trial")  # a run whose follow-up ends in death
-            >>> list(fit.incidence())[:8]
-            ['cluster', 'cause', 'time', 'mean', 'lower', 'median', 'upper', 'aalen_johansen']
+            >>> list(fit.incidence())[:7]
+            ['cluster', 'cause', 'time', 'mean', 'lower', 'median', 'upper']
         """
-        options = {"probability": probability, "num_draws": num_draws, "seed": seed}
-        return self._once(self._incidence, **options).copy()
-
-    def _incidence(self, **arguments: Any) -> pd.DataFrame:
-        return endings.incidence(
-            membership=self.individuals["cluster_probability"].values, **arguments
-        )
+        endings.check_has_causes(self.model)
+        membership = self.individuals["cluster_probability"].values
+        return self._at_its_level(
+            ("incidence", num_draws, seed),
+            lambda: endings.incidence(
+                self.model, self.panel, *self.population(num_draws, seed), membership
+            ),
+        ).summarised(probability)
 
     @property
-    def drawn_quantities(self) -> "Drawn":
+    def drawn_quantities(self) -> Drawn:
         """The draws behind `quantities`."""
-        return self._once(quantities.drawn)
+        return self._at_its_level(
+            "quantities", lambda: quantities.drawn(self.model, self.panel, self.sample)
+        )
+
+    def drawn_effect(
+        self,
+        treatment: str | None = None,
+        horizon: int | None = None,
+        num_draws: int | None = None,
+        seed: int = 0,
+    ) -> Drawn:
+        """Return the draws behind `effect`."""
+        options = self.model.treatment if treatment is None else treatment, horizon, num_draws, seed
+        return self._at_its_level(
+            ("effect", *options),
+            lambda: effect.drawn(self.model, self.panel, self.sample, *options),
+        )
+
+    def effect(
+        self,
+        treatment: str | None = None,
+        *,
+        horizon: int | None = None,
+        probability: float | None = None,
+        num_draws: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return each result and ending under each arm, and the differences from the reference arm.
+
+        Everyone's arm is set to each value in turn, and the figures are averaged over the study's own
+        individuals. The contrast thus passes through every place where the arm acts in the model.
+
+        Args:
+            treatment: a covariate of the model; by default the model's `treatment`.
+            horizon: the number of steps in the whole follow-up. By default it lasts while a quarter of the
+                individuals, and at least ten, are followed.
+            probability: of the intervals; by default the fit's `interval`.
+            num_draws: how many posterior draws are used; by default 200 to 1,000.
+            seed: matters only where `method` says that individuals were sampled or simulated.
+
+        Returns:
+            A row for each `quantity`, `time` and `arm`. The quantity is the `mean` of a measured `channel`,
+            the `share` of a `level` of another, the `risk` of the cause in `level`, or `time_alive`, the
+            mean time without an ending. Results are among those still followed. `setting` is "value", or
+            "difference" for that arm less the one in `against`. If the individuals entered at different
+            times, time counts from each one's entry.
+
+            Rows whose `time` is NaN are for the whole follow-up, up to the time `until`. For a result that
+            is the average of the times after entry. The intervals are as in `quantities`.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("trial")  # a run whose follow-up ends in death
+            >>> whole = fit.effect("arm").query("setting == 'difference' and time.isna()")
+            >>> whole["quantity"].unique().tolist()
+            ['share', 'risk', 'time_alive']
+        """
+        return self.drawn_effect(treatment, horizon, num_draws, seed).summarised(probability)
 
     def predictive_check(self, num_draws: int = 200, seed: int = 0) -> xr.Dataset:
         """Simulate the study again from the posterior, with the same visits missing.
@@ -304,9 +427,12 @@ class Result:
             >>> fit.predictive_check()["replicated"].dims
             ('draw', 'step', 'channel', 'symbol')
         """
-        return self._once(replication.predictive_check, num_draws=num_draws, seed=seed).copy(
-            deep=True
-        )
+
+        def check() -> xr.Dataset:
+            params = jax.tree.map(lambda x: x[None], self.sample.thinned(num_draws).params)
+            return replication.predictive_check(self.model, params, self.panel, num_draws, seed)
+
+        return self._once(("check", num_draws, seed), check).copy(deep=True)
 
     def __repr__(self) -> str:
         size = f"{self.settings.num_chains} chains of {self.settings.num_samples} draws"

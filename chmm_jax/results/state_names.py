@@ -23,8 +23,8 @@ class Misnamed(NamedTuple):
 
 
 def misnamed(model: BaseModel, panel: Panel, params: Any) -> list[Misnamed]:
-    """List the states whose names are false at the mean of draws [chain, draw, ...]."""
-    emission, found = params.emission.mean((0, 1), dtype=float), []
+    """List the states whose names are false at the mean of the draws."""
+    emission, found = params.emission.mean(tuple(range(params.weights.ndim - 1)), dtype=float), []
     for process, names in enumerate(panel.state_names(model)):
         channels = [d for d in model.channels_of(process) if panel.levels[d]]
         if not channels or any(panel.levels[channel] != names for channel in channels):
@@ -47,7 +47,10 @@ def _are_rising(model: BaseModel, panel: Panel, params: Any, process: int) -> bo
     measured = [d for d in channels if not panel.levels[d]]
     if not measured or panel.state_names(model)[process] in [panel.levels[d] for d in channels]:
         return False
-    return bool((np.diff(params.location[..., measured[0], :count].mean((0, 1))) > 0).all())
+    locations = params.location[..., measured[0], :count].mean(
+        tuple(range(params.weights.ndim - 1))
+    )
+    return bool((np.diff(locations) > 0).all())
 
 
 def of_fit(model: BaseModel, panel: Panel, params: Any) -> Names:

@@ -3,7 +3,14 @@
 import dataclasses
 from typing import Any
 
-from chmm_jax.errors import InputError, check_choice, check_count, check_keys, check_positive
+from chmm_jax.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_keys,
+    check_positive,
+    check_probability,
+)
 from chmm_jax.kernels.gibbs.coefficients import NAMED_KERNELS
 from chmm_jax.sampling.samplers.registry import SAMPLERS
 
@@ -30,6 +37,7 @@ class Settings:
     max_seconds: float = 300.0
     max_gigabytes: float = 32.0
     grace_seconds: float | None = None
+    interval: float = 0.9
 
     @property
     def latest_seconds(self) -> float:
@@ -50,6 +58,7 @@ class Settings:
             object.__setattr__(self, "sampler", self.sampler.replace("_", "-"))
         check_choice("sampler", self.sampler, SAMPLER_NAMES)
         check_choice("transition", self.transition, sorted(NAMED_KERNELS))
+        check_probability("interval", self.interval)
         check_positive("max_gigabytes", self.max_gigabytes)
         check_positive("max_seconds", self.max_seconds)
         if self.grace_seconds not in (None, 0):

@@ -56,8 +56,10 @@ class Fit(Interpreted):
         """
         posterior_file.save(self, path, overwrite)
 
-    def report(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Write the report, one HTML file that works offline.
+    def report(
+        self, path: str | os.PathLike, *, overwrite: bool = False, interval: float | None = None
+    ) -> None:
+        """Write the report, one HTML file that works offline. By default it has the fit's `interval`.
 
         Example:
             >>> import chmm_jax as cj
@@ -69,7 +71,7 @@ class Fit(Interpreted):
         run_files.protect_inputs([Path(path)], [self.panel.source.get("file")])
         run_files.protect_runs([Path(path)], replaceable=(run_files.REPORT,))
         atomic.check_free(Path(path), overwrite)
-        atomic.write_text(Path(path), page.render(self))
+        atomic.write_text(Path(path), page.render(self.with_interval(interval)))
 
     def predict(
         self,

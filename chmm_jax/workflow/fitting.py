@@ -51,6 +51,7 @@ def fit(
     times: Times | None = None,
     end_time: Ends | None = None,
     end_cause: Ends | None = None,
+    interval: float = 0.9,
 ) -> Fit:
     """Sample the posterior of `model`.
 
@@ -95,6 +96,7 @@ def fit(
             chains if they fill the devices of one host evenly, or if individuals are few.
         times, end_time, end_cause: beside an array of observations, for continuous time and for a model
             with causes; see `cj.prepare`. A panel has its own.
+        interval: the probability of the intervals in the fit's tables, answers, plots and report.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -122,6 +124,7 @@ def fit(
         max_seconds=max_seconds,
         grace_seconds=grace_seconds,
         max_gigabytes=max_gigabytes,
+        interval=interval,
     )
     panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
     run = Run(model, panel, settings, initial_params, devices, split)

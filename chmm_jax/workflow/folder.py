@@ -77,7 +77,7 @@ def fit_into(
         raise InputError(
             "--resume goes on with a run and --overwrite replaces it. Pass one of them."
         )
-    names = outputs(bool(run.model.causes))
+    names = outputs(bool(run.model.causes), bool(run.model.treatment))
     replaced = (*names, *outputs_in(folder))
     protect_inputs([folder / name for name in replaced], [run.panel.source.get("file")])
     with locked(folder):
@@ -114,7 +114,7 @@ def restore(folder: Path) -> Fit:
 
 
 def _write_missing(folder: Path, fit: Fit) -> None:
-    names = outputs(bool(fit.model.causes))
+    names = outputs(bool(fit.model.causes), bool(fit.model.treatment))
     write_outputs(folder, fit, [name for name in names if not (folder / name).exists()])
 
 
@@ -151,9 +151,11 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str]) -> None:
         ),
         "quantities.csv": lambda: fit.quantities().set_index("quantity"),
         "incidence.csv": lambda: fit.incidence().set_index("cluster"),
+        "effect.csv": lambda: fit.effect().set_index("quantity"),
         "risks.csv": lambda: fit.risk().set_index("individual"),
     }
     shows_members = REPORT in names and fit.panel.covariates and fit.model.num_clusters > 1
+    fit.sample  # noqa: B018  # The threads share it.
     # The verdict and the report need these two, and the fit keeps them.
     with (
         threads.meanwhile(fit.predictive_check),

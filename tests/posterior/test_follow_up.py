@@ -12,8 +12,7 @@ import chmm_jax as cj
 from chmm_jax.panel import retiming
 from chmm_jax.posterior import aalen_johansen, pointwise, replication, scenarios
 from chmm_jax.results import checked, endings, misfit
-from chmm_jax.results import scenarios as tables
-from tests import follow_up
+from tests import follow_up, tables_of_draws
 from tests.follow_up import GRID, TIMED, Series
 from tests.reference import z_limit
 
@@ -99,11 +98,9 @@ def test_incidence_scenarios_and_risks_at_a_time_match_the_reference(model):
     panel, draws = follow_up.as_panel(model, study), as_draws(params)
     blank = follow_up.last_states(model, params, Series(np.full((1, 2), np.nan), np.zeros(1), 0.0))
     expected = np.array([onward(model, params, blank, time) for time in panel.times])
-    table = endings.incidence(model, panel, draws, np.full((9, 2), 0.5), 0.9, 1, 0).query(
-        "cluster == 'all'"
-    )
+    table = tables_of_draws.incidence(model, panel, draws).query("cluster == 'all'")
     np.testing.assert_allclose(table["mean"], expected[:, 6:].T.ravel(), atol=1e-5)
-    table = tables.table(model, panel, draws, {"at": {}}, {}, None, 0.9, 1, 0).query(
+    table = tables_of_draws.scenario(model, panel, draws, {"at": {}}, None).query(
         "cluster == 'all'"
     )
     np.testing.assert_allclose(
@@ -142,8 +139,8 @@ def test_the_estimates_for_many_joint_states_agree_with_the_exact_ones(monkeypat
         monkeypatch.setattr(pointwise, "is_exact", lambda *_, answer=is_exact: answer)
         monkeypatch.setattr(scenarios, "is_exact", lambda *_, answer=is_exact: answer)
         predicted = cj.predict(GRID, as_draws(params, 400), panel, horizon=2, num_draws=1000)
-        curves = endings.incidence(GRID, panel, as_draws(params, 20), np.ones((6, 2)), 0.9, 20, 0)
-        table = tables.table(GRID, panel, as_draws(params, 20), {"at": {}}, {}, 2, 0.9, 20, 0)
+        curves = tables_of_draws.incidence(GRID, panel, as_draws(params, 20))
+        table = tables_of_draws.scenario(GRID, panel, as_draws(params, 20), {"at": {}}, 2)
         table = table[table["quantity"].isin(["cumulative_incidence", "prevalence"])]
         arrays = [
             predicted[name].fillna(0).values

@@ -8,8 +8,8 @@ import pytest
 import chmm_jax as cj
 from chmm_jax.model.inputs import model_steps
 from chmm_jax.posterior import replication
-from chmm_jax.results import endings, scenarios
-from tests import lives
+from chmm_jax.results import endings
+from tests import lives, tables_of_draws
 from tests.posterior.test_follow_up import as_draws
 from tests.reference import z_limit
 
@@ -97,9 +97,7 @@ def test_a_scenario(continuous_time, seed):
 
     def figures(model, panel, _):
         at = {"at": {"age": age, "dose": doses}}
-        table = scenarios.table(model, panel, case.draws, at, {}, 5, 0.9, 1, 0).query(
-            "cluster == 'all'"
-        )
+        table = tables_of_draws.scenario(model, panel, case.draws, at, 5).query("cluster == 'all'")
         return [
             table.query("quantity != 'time_in_state' and state == @x and to_state == ''")["mean"]
             for x in ("1", *lives.CAUSES)
@@ -127,7 +125,7 @@ def test_the_incidence(continuous_time, seed):
     expected = lives.product_limit(courses, np.array(staying)) if seed else courses.mean(0)[:, 2:]
 
     def incidence(model, panel, _):
-        table = endings.incidence(model, panel, case.draws, np.ones((9, 2)), 0.9, 1, 0)
+        table = tables_of_draws.incidence(model, panel, case.draws)
         assert set(table["method"]) == {"exact"} and not table["sampling_error"].any()
         return table.query("cluster == 'all'")["mean"].values.reshape(2, -1).T
 

@@ -9,7 +9,9 @@ from scipy.special import logsumexp, softmax
 
 import chmm_jax as cj
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import membership
+from chmm_jax.results.intervals import Sample
 from tests import reference
 
 
@@ -36,7 +38,7 @@ def test_the_members_covariates_match_labels_drawn_from_enumeration():
     }
     panel = dataclasses.replace(as_panel(observations, model), covariates=covariates)
     draws = jax.tree.map(lambda *x: np.array([x * (count // 2)], np.float32), *params)
-    found = membership.covariates(model, panel, draws, 0.9, count, 0)
+    found = membership.covariates(model, panel, Sample(pooled(draws)), 0).summarised()
 
     logs = [
         [logsumexp(reference.log_joint((2, 2), p, y)[0], 1) for y in observations] for p in params

@@ -8,7 +8,9 @@ from scipy import stats
 
 import chmm_jax as cj
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import prior_sensitivity, prior_shapes, quantities
+from chmm_jax.results.intervals import Sample
 from tests import reference, studies
 
 
@@ -50,7 +52,7 @@ def test_only_the_accuracy_that_few_results_inform_leans_on_its_prior():
     rows = [[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]
     draws.emission[0, :, 0, 0] = np.moveaxis(rows, 2, 0)
     panel = as_panel(np.zeros((1, 2, 1), int), model)
-    drawn = quantities.drawn(model, panel, draws)
+    drawn = quantities.drawn(model, panel, Sample(pooled(draws)))
     found = prior_sensitivity.table(model, panel, draws, drawn, count).set_index("quantity")
     assert found["leans"].to_dict() == {"sensitivity": True, "specificity": False}
     error = 1.4 * sensitivity.std() / count**0.5  # of a median, with uneven weights

@@ -10,8 +10,10 @@ from scipy.special import softmax
 
 import chmm_jax as cj
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.posterior.draws import pooled
 from chmm_jax.report import blocks
 from chmm_jax.results import quantities
+from chmm_jax.results.intervals import Sample
 from tests import studies
 from tests.studies import MODEL
 
@@ -20,7 +22,7 @@ def test_quantities_are_what_their_names_say():
     observations, covariates = studies.repeated(1)
     p, panel = studies.params(0), as_panel(observations, MODEL, covariates)
     panel = dataclasses.replace(panel, times=panel.times * 30)
-    table = quantities.drawn(MODEL, panel, jax.tree.map(lambda x: x[None, None], p)).summarised()
+    table = quantities.drawn(MODEL, panel, Sample(jax.tree.map(lambda x: x[None], p))).summarised()
 
     def value(quantity, **labels):
         return table.query(
@@ -79,7 +81,11 @@ def test_the_effect_of_one_sd_does_not_depend_on_the_unit(unit):
     panel = as_panel(np.zeros((50, 3, 1), int), model, covariates)
     draws = jax.tree.map(lambda x: np.array([[x] * 101]), cj.sample_prior(jax.random.key(0), model))
     draws.transition_effect[0, :, 0, 0, 0, 0] = np.linspace(0.4, 0.6, 101)[:, None] * [-unit, unit]
-    table = quantities.drawn(model, panel, draws).summarised().query("term != '' and state == '0'")
+    table = (
+        quantities.drawn(model, panel, Sample(pooled(draws)))
+        .summarised()
+        .query("term != '' and state == '0'")
+    )
     assert table["quantity"].str.endswith("_per_sd").tolist() == [False, False, True]
     sd = covariates["load"].std()
     expected = np.exp(2 * unit * sd * np.array([0.41, 0.5, 0.59]))

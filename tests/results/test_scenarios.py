@@ -9,8 +9,7 @@ import pytest
 import chmm_jax as cj
 from chmm_jax.panel.panel import as_panel
 from chmm_jax.posterior import scenarios as engine
-from chmm_jax.results import scenarios
-from tests import reference, studies
+from tests import reference, studies, tables_of_draws
 
 COUNT, STEP = 20_000, 30
 AT = {"age": 61.0, "arm": "c", "dose": [1.5, -1.0, 0.7, 0.2]}
@@ -20,7 +19,7 @@ PARAMS = [studies.params(seed) for seed in (0, 1)]
 def table(model, params, panel, settings, start=None, horizon=3):
     draws = jax.tree.map(lambda *x: np.array([x], np.float32), *params)
     panel = dataclasses.replace(panel, times=panel.times * STEP)
-    return scenarios.table(model, panel, draws, settings, start or {}, horizon, 0.9, 10, 0)
+    return tables_of_draws.scenario(model, panel, draws, settings, horizon, start)
 
 
 def study(settings, **options):
@@ -36,10 +35,13 @@ def simulated(model, params, covariates, steps=4, count=COUNT):
     )
 
 
-def counted(row, states, labels):
+def counted(row, results, states, labels):
     """The value of one row in a simulated population, and a bound on its variance."""
     if row.quantity == "cluster_size":
         return np.mean(labels == row.cluster), 0.25 / len(labels)
+    if row.quantity == "share":
+        shown = results[(labels == row.cluster) | (row.cluster == "all"), int(row.time / STEP)]
+        return np.mean(shown[:, int(row.channel)] == int(row.level)), 0.25 / len(shown)
     paths = states[(labels == row.cluster) | (row.cluster == "all"), :, int(row.process)]
     is_in = paths == int(row.state.removeprefix("state "))
     if row.quantity == "prevalence":
@@ -55,6 +57,7 @@ def assert_matches(rows, populations, noise=0):
     assert set(rows["quantity"]) == {
         "cluster_size",
         "prevalence",
+        "share",
         "time_in_state",
         "move_probability",
     }
@@ -70,9 +73,9 @@ def test_a_setting_matches_simulation(is_exact, start, monkeypatch):
     monkeypatch.setattr(engine, "_MOST_EXACT_STATES", 6 * is_exact)
     rows, populations = study({"at": AT}, start=start), []
     for params in PARAMS:
-        _, states, labels = simulated(studies.MODEL, params, AT)
+        results, states, labels = simulated(studies.MODEL, params, AT)
         is_kept = states[:, 0, 1] == 1 if start else slice(None)
-        populations.append((states[is_kept], labels[is_kept]))
+        populations.append((results[is_kept], states[is_kept], labels[is_kept]))
     assert_matches(rows, populations, 0 if is_exact else COUNT / engine.SIMULATED_INDIVIDUALS)
     assert (rows["method"] == "exact").all() == is_exact
 
@@ -95,7 +98,7 @@ def test_the_unstructured_model_has_scenarios_too():
     model = cj.JointModel((2, 3), 2)
     params = cj.sample_prior(jax.random.key(0), model)._replace(weights=np.array([0.4, 0.6]))
     rows = table(model, [params], as_panel(np.zeros((1, 2, 2), int), model), {"at": {}})
-    assert_matches(rows, [simulated(model, params, {})[1:]])
+    assert_matches(rows, [simulated(model, params, {})])
 
 
 def test_a_difference_is_taken_draw_by_draw():

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from chmm_jax.posterior.draws import spaced
+from chmm_jax.posterior.jackknife import SHARE
 from chmm_jax.report import style
 from chmm_jax.report.style import Picture
-from chmm_jax.results import intervals, membership, summary
+from chmm_jax.results import membership, summary
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import name, quoted
 
@@ -33,15 +34,17 @@ def _draw_course(
         shown = np.where(solid, middle, np.nan)
         axes.plot(times, shown, label=f"cluster {cluster}", markevery=every, **look)
     whole = "those still followed" if fit.model.causes else "the cluster"
-    style.label(axes, fit.panel.time_label, f"share of {whole}" if is_share else "typical value")
+    style.label(axes, fit.panel.time_label, f"share of {whole}" if is_share else "mean")
     if is_share:
         style.as_percent(axes.yaxis)
         axes.set_ylim(-0.02, 1.02)
 
 
 def courses(fit: Result) -> list[Picture]:
-    """Picture the share of each cluster in each state but the baseline, and its typical measurements."""
-    bands = intervals.bands(fit.predictive_check()["course"].values)
+    """Picture the share of each cluster in each state but the baseline, and its mean measurements."""
+    sample, population = fit.population()
+    bands = sample.bands(population.course.states[:, :-1], SHARE)
+    means = sample.bands(population.course.means[:, :-1])
     is_followed = membership.well_followed(
         fit.binned, fit.individuals["cluster_probability"].values
     )
@@ -58,12 +61,12 @@ def courses(fit: Result) -> list[Picture]:
             functools.partial(
                 _draw_course,
                 fit,
-                intervals.bands(fit.predictive_check()["typical"].values[..., v]),
+                means[..., d],
                 is_followed,
                 False,
             ),
         )
-        for v, d in enumerate(fit.model.measured_channels)
+        for d in fit.model.measured_channels
     ]
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from chmm_jax.posterior.draws import pooled
+from chmm_jax.posterior.jackknife import SHARE
 from chmm_jax.results import assumptions, intervals
 from chmm_jax.results.answers import measurements
-from chmm_jax.results.quantities import Drawn
+from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent, quoted, span, with_interval
 
@@ -19,8 +20,10 @@ _MOST_SPELT_OUT, _POOR = 6, 0.65
 
 def _results_by_state(fit: Result, channel: int) -> np.ndarray:
     """Return [M, K]: about how many of a channel's results come from each cluster and state."""
-    check, process = fit.predictive_check(), fit.model.channel_process[channel]
-    shares = np.nan_to_num(intervals.bands(check["course"].values[:, :, :, process])[1])
+    process = fit.model.channel_process[channel]
+    shares = np.nan_to_num(
+        intervals.bands(fit.population()[1].course.states[:, :-1, :, process])[1]
+    )
     is_seen = fit.binned.observations[..., channel] >= 0
     counts = fit.individuals["cluster_probability"].values.T @ is_seen
     states = fit.model.num_states[process]
@@ -77,7 +80,9 @@ def _by_state(fit: Result, channel: int) -> str:
     right = (rows.diagonal(axis1=2, axis2=3) * weights).sum(1) / weights.sum(0)
     parts = [
         f"{with_interval(*bands)} when it is truly {quoted(level)}"
-        for level, bands in zip(fit.panel.levels[channel], intervals.bands(right).T, strict=True)
+        for level, bands in zip(
+            fit.panel.levels[channel], fit.sample.bands(right, SHARE).T, strict=True
+        )
     ]
     return f"{name(fit.panel.channels[channel])} is right in {joined(parts, _MOST_SPELT_OUT)}."
 
@@ -105,7 +110,7 @@ def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterato
     drawn = fit.drawn_quantities.of_kind(*QUANTITIES)
     first, *others = (drawn.where(drawn.labels["cluster"] == m) for m in clusters)
     if others:
-        doubts = intervals.doubt_of_sign(np.vstack([x.values - first.values for x in others]))
+        doubts = fit.sample.doubts(np.vstack([x.values - first.values for x in others]))
         is_clear = intervals.are_clear(doubts).reshape(len(others), -1).any(0)
         is_clear &= first.labels["channel"].isin([fit.panel.channels[d] for d in channels])
         for row in np.flatnonzero(is_clear)[:2]:
@@ -131,7 +136,7 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
     estimated = np.flatnonzero(is_estimated).tolist()
     judged = [d for d in estimated if d in tests]
     unordered = [d for d in judged if d in fit.model.unordered_channels]
-    bands = {d: intervals.bands(overall(fit, d)) for d in judged if d not in unordered}
+    bands = {d: fit.sample.bands(overall(fit, d), SHARE) for d in judged if d not in unordered}
     unnamed = [d for d in estimated if d not in tests]
     if judged:
         found += _basis(fit, judged)

@@ -11,21 +11,26 @@ _RATE_FOR_COUPLING, _RATE_FOR_COVARIATES = 0.1, 0.05
 """False discovery rates. The prior already pulls the couplings toward no effect, so theirs is laxer."""
 
 
+def graded(drawn: intervals.Drawn, rate: float) -> pd.DataFrame:
+    """Summarise contrasts, surest first, with the columns `doubt`, `clear` and `hinted`.
+
+    A hint is an interval that excludes no effect, and no more.
+    """
+    table = drawn.summarised().assign(doubt=intervals.doubt_of_sign(drawn.widened))
+    lower, _, upper = intervals.bands(drawn.widened.T, drawn.probability)
+    excludes_none = (lower > 0) | (upper < 0)
+    clear = intervals.are_clear(table["doubt"].to_numpy(), rate) & excludes_none
+    return table.assign(clear=clear, hinted=excludes_none & ~clear).sort_values(
+        "doubt", kind="stable"
+    )
+
+
 def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
-    """Add the columns `doubt`, `clear` and `hinted`. A hint is an interval that excludes one, and no more."""
     drawn = fit.drawn_quantities.of_kind(*quantities)
     pairs = list(zip(drawn.labels["quantity"], drawn.labels["term"], strict=True))
     known = set(pairs)
-    drawn = drawn.where(
-        np.array([(f"{kind}_per_sd", term) not in known for kind, term in pairs], bool)
-    )
-    table = drawn.summarised().assign(doubt=intervals.doubt_of_sign(drawn.values))
-    lower, _, upper = intervals.bands(drawn.values.T)
-    excludes_one = (lower > 0) | (upper < 0)
-    clear = intervals.are_clear(table["doubt"].to_numpy(), rate) & excludes_one
-    return table.assign(clear=clear, hinted=excludes_one & ~clear).sort_values(
-        "doubt", kind="stable"
-    )
+    is_shown = np.array([(f"{kind}_per_sd", term) not in known for kind, term in pairs], bool)
+    return graded(drawn.where(is_shown), rate)
 
 
 def of_coupling(fit: Result) -> pd.DataFrame:

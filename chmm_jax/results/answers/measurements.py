@@ -10,7 +10,8 @@ from chmm_jax.model.families.base import Family
 from chmm_jax.posterior.draws import keys_for, pooled
 from chmm_jax.results import intervals, wording
 from chmm_jax.results.answers import effects
-from chmm_jax.results.quantities import Drawn
+from chmm_jax.results.intervals import Drawn
+from chmm_jax.results.quantities import typical_of
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent, quoted
 from chmm_jax.runtime import compiling
@@ -26,8 +27,7 @@ def typical(fit: Result, channel: int) -> Drawn:
     )
     family = fit.model.channel_families[channel]
     assert family is not None
-    first = next(iter(family.quantities(**dict.fromkeys(family.priors, np.ones(1)))))
-    return own.of_kind(f"state_{first}")
+    return own.of_kind(f"state_{typical_of(family)}")
 
 
 def _higher_shares(family: Family, key: jax.Array, states: dict[str, jax.Array]) -> jax.Array:
@@ -76,9 +76,7 @@ def _differing(fit: Result, clusters: list[int]) -> Iterator[str]:
     for channel in fit.model.measured_channels if len(clusters) > 1 else ():
         drawn = typical(fit, channel)
         first, *others = (drawn.values[drawn.labels["cluster"] == m] for m in clusters)
-        if intervals.are_clear(
-            intervals.doubt_of_sign(np.vstack([x - first for x in others]))
-        ).any():
+        if intervals.are_clear(fit.sample.doubts(np.vstack([x - first for x in others]))).any():
             names.append(name(fit.panel.channels[channel]))
     if names:
         yield (

@@ -4,13 +4,13 @@ import dataclasses
 import textwrap
 
 QUESTIONS = {
+    "treatment": "What does the treatment do?",
     "subgroups": "Which subgroups are there?",
     "links": "Which process is linked to which?",
     "endings": "Whose follow-up ends, and why?",
     "tests": "How good is each test?",
     "trust": "How far can this be trusted?",
 }
-KEY = "Estimates are medians, with 90% intervals in brackets."
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -23,6 +23,8 @@ class Answers:
         tests: how good each test is.
         trust: how far to trust all that.
         endings: how many end by each cause, and what goes with that. It is empty without causes.
+        treatment: its effect on each result and ending. It is empty if the model has no treatment.
+        interval: the probability of the intervals.
     """
 
     subgroups: tuple[str, ...]
@@ -30,12 +32,19 @@ class Answers:
     tests: tuple[str, ...]
     trust: tuple[str, ...]
     endings: tuple[str, ...] = ()
+    treatment: tuple[str, ...] = ()
+    interval: float = 0.9
+
+    @property
+    def key(self) -> str:
+        """How to read the numbers."""
+        return f"Estimates are medians, with {100 * self.interval:g}% intervals in brackets."
 
     def by_question(self) -> dict[str, tuple[str, ...]]:
         return {
             question: getattr(self, name)
             for name, question in QUESTIONS.items()
-            if name != "endings" or self.endings
+            if getattr(self, name)
         }
 
     def __repr__(self) -> str:
@@ -44,4 +53,4 @@ class Answers:
             "\n".join([question, *map(wrapper.fill, sentences)])
             for question, sentences in self.by_question().items()
         )
-        return "\n\n".join([*parts, KEY])
+        return "\n\n".join([*parts, self.key])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chmm_jax.posterior.jackknife import SHARE
 from chmm_jax.results import intervals, membership, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
@@ -19,45 +20,48 @@ class _Traits(NamedTuple):
 
     Attributes:
         steps: the first, a middle and the last step at which the clusters are well followed.
+        sample: the draws of the next two.
         shares: [step, C, K], of the members in each state.
-        changing: [C], the share of steps at which a process changes its state.
+        means: [step, D], the members' mean of each measured channel.
+        changing: [C], the share of steps at which a process changes its state, in simulated studies.
         others: the log ratios of the coupling, the tests' accuracy, the states' readings and the hazards.
-        typical: [step, V], the members' typical value of each measured channel.
     """
 
     steps: np.ndarray
+    sample: intervals.Sample
     shares: np.ndarray
+    means: np.ndarray
     changing: np.ndarray
     others: np.ndarray
-    typical: np.ndarray
 
 
 def _traits(fit: Result, clusters: list[int]) -> _Traits:
-    check, probabilities = fit.predictive_check(), fit.individuals["cluster_probability"].values
+    probabilities = fit.individuals["cluster_probability"].values
     is_followed = membership.well_followed(fit.binned, probabilities)[clusters].all(0)
     has_results = (fit.binned.observations >= 0).any((0, 2))
     steps = np.flatnonzero(has_results & (is_followed if is_followed.any() else True))
     steps = steps[[0, len(steps) // 2, -1]] if len(steps) else np.zeros(3, int)
-    moves = check["moves"].values
+    moves = fit.predictive_check()["moves"].values
     with np.errstate(invalid="ignore"):
         changing = 1 - moves.trace(axis1=3, axis2=4) / moves.sum((3, 4))
-    drawn, course = fit.drawn_quantities, check["course"].values[:, :, steps]
+    drawn, (sample, population) = fit.drawn_quantities, fit.population()
     others = drawn.where(
         drawn.labels["quantity"].str.match(
             "coupling|sensitivity|specificity|accuracy|state_|hazard|ending_(?:rate|prob)"
         )
     )
-    typical = check["typical"].values[:, :, steps] if "typical" in check else course[..., 0, :0]
     by_cluster = [
         others.values[others.labels["cluster"] == m] for m in range(fit.model.num_clusters)
     ]
-    return _Traits(steps, course, changing, np.transpose(by_cluster, (2, 0, 1)), typical)
+    shares, means = (x[:, :, steps] for x in (population.course.states, population.course.means))
+    return _Traits(steps, sample, shares, means, changing, np.transpose(by_cluster, (2, 0, 1)))
 
 
-def _clear_differences(traits: _Traits, first: int, second: int) -> list[np.ndarray]:
-    """Mark the shares, the rates of change and the other traits in which two clusters clearly differ."""
-    gaps = [x[:, first] - x[:, second] for x in traits[1:]]
-    doubts = [intervals.doubt_of_sign(gap.reshape(len(gap), -1).T) for gap in gaps]
+def _clear_differences(fit: Result, traits: _Traits, first: int, second: int) -> list[np.ndarray]:
+    """Mark the shares, means, rates of change and other traits in which two clusters clearly differ."""
+    gaps = [x[:, first] - x[:, second] for x in traits[2:]]
+    samples = traits.sample, traits.sample, fit.sample.thinned(len(traits.changing)), fit.sample
+    doubts = [x.doubts(gap.reshape(len(gap), -1).T) for x, gap in zip(samples, gaps, strict=True)]
     clear = np.split(
         intervals.are_clear(np.concatenate(doubts)), np.cumsum([len(x) for x in doubts])
     )
@@ -83,34 +87,31 @@ def _course(fit: Result, process: int, state: int, bands: np.ndarray) -> str:
 
 
 def _reading(fit: Result, channel: int, bands: np.ndarray) -> str:
-    """Describe a typical value [3, step], to the precision that its interval allows."""
+    """Describe a mean [3, step], to the precision that its interval allows."""
     first, last = (wording.estimate(*bands[:, step]).partition(" ")[0] for step in (0, -1))
     course = f"{first} throughout" if first == last else f"{first}, then {last}"
-    return f"{name(fit.panel.channels[channel])} is typically {course}"
+    return f"{name(fit.panel.channels[channel])} averages {course}"
 
 
 def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, list[str]]:
     """Describe each cluster by the processes, and the state of each, in which the clusters differ most."""
-    bands = intervals.bands(traits.shares[:, clusters])
+    bands = traits.sample.bands(traits.shares[:, clusters], SHARE)
     spread = np.ptp(bands[1], axis=0).sum(0) if len(clusters) > 1 else np.ptp(bands[1, 0], axis=0)
-    typical, model, measured = intervals.bands(traits.typical[:, clusters]), fit.model, {}
-    for place, channel in reversed(list(enumerate(model.measured_channels))):
+    means, model, measured = traits.sample.bands(traits.means[:, clusters]), fit.model, {}
+    for channel in reversed(model.measured_channels):
         process = model.channel_process[channel]
         if not any(
             model.num_symbols[d] == model.num_states[process] for d in model.channels_of(process)
         ):
             gaps = (
-                np.ptp(typical[1, :, :, place], axis=0).sum()
+                np.ptp(means[1, :, :, channel], axis=0).sum()
                 / fit.panel.readings_of(channel)[0].std()
             )
-            measured[process], spread[process] = (
-                (place, channel),
-                np.maximum(spread[process], gaps / 2),
-            )
+            measured[process], spread[process] = channel, np.maximum(spread[process], gaps / 2)
 
     def told(row: int, process: int) -> str:
         if process in measured:
-            return _reading(fit, measured[process][1], typical[:, row, :, measured[process][0]])
+            return _reading(fit, measured[process], means[:, row, :, measured[process]])
         return _course(fit, process, states[process], bands[:, row, :, process, states[process]])
 
     count = len(spread) if len(spread) <= 2 * _MOST_PROCESSES else _MOST_PROCESSES
@@ -126,9 +127,9 @@ def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, li
 
 def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> Iterator[str]:
     """Say how two clusters differ if their shares in the states do not."""
-    in_shares, in_changing, in_others, in_typical = _clear_differences(traits, *pair)
+    in_shares, in_means, in_changing, in_others = _clear_differences(fit, traits, *pair)
     both = f"clusters {pair[0]} and {pair[1]}"
-    if in_shares.any() or in_typical.any():
+    if in_shares.any() or in_means.any():
         return
     if in_changing.any():
         rates = intervals.bands(traits.changing[:, pair])[1]
@@ -167,7 +168,9 @@ def distinct(fit: Result) -> list[int]:
     occupied, found = _occupied(fit), list[int]()
     traits = _traits(fit, occupied)
     for cluster in occupied:
-        if all(any(x.any() for x in _clear_differences(traits, other, cluster)) for other in found):
+        if all(
+            any(x.any() for x in _clear_differences(fit, traits, other, cluster)) for other in found
+        ):
             found.append(cluster)
     return found
 
@@ -185,7 +188,7 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
             "largest may be empty or does not clearly differ from it.",
             f"Inferred for the largest cluster {when}: {courses[0]}.",
         ]
-    sizes = intervals.bands(fit.drawn_quantities.of_kind("cluster_size").values.T)
+    sizes = fit.sample.bands(fit.drawn_quantities.of_kind("cluster_size").values.T, SHARE)
     which = f"The {fitted}" if len(clusters) == fitted else f"Only {len(clusters)} of the {fitted}"
     found = [
         f"{which} subgroups (clusters) that were asked for clearly differ, though they may be stages or "

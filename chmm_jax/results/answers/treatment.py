@@ -1,0 +1,122 @@
+"""What the treatment does: one contrast for each result and ending, with its number even if unclear."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from chmm_jax.results import wording
+from chmm_jax.results.answers import effects
+from chmm_jax.results.intervals import Drawn
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import name, quoted
+
+_FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT = 0.05, 8
+_FIGURE = ["quantity", "channel", "level"]
+
+
+def contrasts(fit: Result) -> Drawn:
+    """Return the differences over the whole follow-up on which the answer rests.
+
+    A channel with two results has that of its second. One with more results in order has that of its first,
+    which stands for all the others. Without an order, each result has its own.
+    """
+    drawn, panel = fit.drawn_effect(), fit.panel
+    shown = {
+        (channel, level)
+        for d, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True))
+        for level in (
+            levels[1:]
+            if len(levels) == 2
+            else levels
+            if d in panel.unordered_channels
+            else levels[:1]
+        )
+    }
+    labels = drawn.labels
+    is_shown = [(x.channel, x.level) in shown or x.quantity != "share" for x in labels.itertuples()]
+    return drawn.where(
+        labels["time"].isna() & (labels["setting"] == "difference") & np.array(is_shown)
+    )
+
+
+def graded(fit: Result) -> pd.DataFrame:
+    """Grade the `contrasts` together, surest first."""
+    return effects.graded(contrasts(fit), _FALSE_DISCOVERY_RATE)
+
+
+def subject(fit: Result, row: pd.Series) -> str:
+    """Name what a row of `Fit.effect` measures."""
+    return {
+        "mean": f"mean {name(row['channel'])}",
+        "share": f"share whose {name(row['channel'])} is {quoted(row['level'])}",
+        "risk": f"risk of {quoted(row['level'])}",
+        "time_alive": f"mean time without {quoted(fit.model.causes[0])}"
+        if len(fit.model.causes) == 1
+        else "mean time without any ending",
+    }[row["quantity"]]
+
+
+def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str, str]:
+    """Spell a row's interval and median, with as many decimals as suit an interval of this width."""
+    factor = 100 if row["quantity"] in ("share", "risk") else 1
+    decimals = int(np.clip(np.ceil(0.8 - np.log10(max(factor * width, 1e-12))), 0, 12))
+    lower, median, upper = (
+        f"{factor * row[key]:{'+' * signed}z,.{decimals}f}".replace("-", "−")
+        for key in ("lower", "median", "upper")
+    )
+    return lower, median, upper
+
+
+def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
+    own = table[(table[_FIGURE] == row[_FIGURE]).all(axis=1)]
+    width, is_share = row["upper"] - row["lower"], row["quantity"] in ("share", "risk")
+    whole = own[own["time"].isna() & (own["setting"] == "value")].set_index("arm")
+    treated, control = (
+        f"{spelt(whole.loc[arm], width)[1]}{'%' * is_share} with {quoted(arm)}"
+        for arm in (row["arm"], row["against"])
+    )
+    unit = " percentage points" * is_share
+    if row["quantity"] == "time_alive":
+        unit = " " + wording.duration(fit.panel.time_label, 2).partition(" ")[2]
+    lower, median, upper = spelt(row, width, True)
+    grade = "That is clear" if row["clear"] else "That may be chance"
+    text = (
+        f"The {subject(fit, row)} is {treated} and {control}: a difference of {median}{unit} "
+        f"({lower} to {upper}). {grade}."
+    )
+    last = own[(own["time"] == row["until"]) & (own["arm"] == row["arm"]) & (own["against"] != "")]
+    if not row["channel"] or table["time"].nunique() < 3:
+        return text
+    lower, median, upper = spelt(last.iloc[0], width, True)
+    when = wording.moment(fit.panel.time_label, row["until"])
+    return f"{text} At {when} it is {median} ({lower} to {upper})."
+
+
+def _lead(fit: Result, table: pd.DataFrame) -> Iterator[str]:
+    label, first, until = fit.panel.time_label, table["time"].min(), table["until"].max()
+    span = f"up to {wording.moment(label, until)}"
+    if np.ptp(fit.panel.entries) > 0:
+        span = f"over the {wording.duration(label, until - first)} after entry"
+    among = ", among those still followed" * bool(fit.model.causes)
+    yield (
+        f"These figures are for the study's own individuals {span}, had all been in the one arm or all in "
+        f"the other. Results are averages over the times after entry{among}. A difference is the "
+        "treatment's effect only if the arms were comparable, as after randomisation."
+    )
+
+
+def sentences(fit: Result) -> list[str]:
+    """Answer what the treatment does, in the order of the results. There is no answer without one."""
+    if fit.model.treatment is None:
+        return []
+    table, rows = fit.effect(), graded(fit)
+    found = [
+        _sentence(fit, table, row) for _, row in rows.head(_MOST_SPELT_OUT).sort_index().iterrows()
+    ]
+    if len(rest := rows.iloc[_MOST_SPELT_OUT:]):
+        found.append(
+            f"Those are the surest of {len(rows)} differences. Of the others, "
+            f"{rest['clear'].sum()} are clear."
+        )
+    return [*found, *_lead(fit, table)]
