@@ -338,5 +338,6 @@ def read(model, table):
         table,
         channels=list("ab")[: len(model.num_symbols)],
         continuous_time=model.continuous_time,
+        levels={"why": model.causes},
         **options,
     )

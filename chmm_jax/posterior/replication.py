@@ -197,7 +197,7 @@ def predictive_check(
         np.arange(1, len(panel.times))[:, None]
         < series_lengths(retiming.on_grid(panel).observations),
         planned.data(model),
-        None if has_plain_moves else retiming.regular(panel).data(model),
+        None if has_plain_moves else retiming.followed_throughout(model, panel),
     )
     chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
     rows = keys_for(seed, len(chosen)), jax.tree.map(lambda x: x[chosen], params)
