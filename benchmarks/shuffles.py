@@ -82,7 +82,9 @@ def _simulated(seed: int) -> Study:
     table = pd.DataFrame({"y": np.ravel(study.observations), "arm": arms.repeat(VISITS)}, visits)
     options = {"channels": ["y"], "families": {"y": "gaussian"}, "covariates": ["arm"]}
     panel = cj.read_panel(table.reset_index(), id="id", time="time", **options)
-    return panel, cj.Model((2,), treatment="arm")
+    # Priors that followed each study's values would need another compiled program for each.
+    family = cj.Gaussian().fitted_to(np.random.default_rng(0).normal(1.25, 1.6, 1000))
+    return panel, cj.Model((2,), families=[family], treatment="arm")
 
 
 STUDIES: dict[str, Callable[[int], Study]] = {
