@@ -65,13 +65,7 @@ def _times(context: Any, parameter: Any, text: str | None) -> list[float] | None
     callback=_times,
     help="In continuous time, any times at which to predict.",
 )
-@click.option(
-    "--interval",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.9,
-    show_default=True,
-    help="The probability that a new reading lies within its interval.",
-)
+@options.interval
 @click.option(
     "--out", type=options.PATH, required=True, metavar="DIR", help="The folder for the tables."
 )
@@ -82,7 +76,7 @@ def predict(
     file: Path | None,
     horizon: int,
     at: list[float] | None,
-    interval: float,
+    interval: float | None,
     out: Path,
     seed: int,
     overwrite: bool,
@@ -150,7 +144,9 @@ def predict(
         )
     )
     if "probability" in found.attrs:
-        say(f"A new reading lies between lower and upper with a probability of {interval:g}.")
+        say(
+            f"A new reading lies between lower and upper with a probability of {found.probability:g}."
+        )
     error = found.attrs["log_likelihood_error"]
     total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
     say(_describe_score(total, count_fitted(panel, fit.panel), len(panel.ids)))

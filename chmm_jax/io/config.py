@@ -138,7 +138,7 @@ def read(path: Path) -> Config:
     check_version(path, tables.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     check_keys("report", report := tables.pop("report", {}), _REPORT_KEYS)
     check_keys("fit", tables.get("fit", {}), [field.name for field in dataclasses.fields(Settings)])
-    config = Config(**tables).overridden(fit=report)
+    config = Config(**tables | {"fit": tables.get("fit", {}) | report})
     check_keys("data", config.data, DATA_KEYS)
     check_keys("model", config.model, model_spec.MODEL_KEYS)
     config.settings()

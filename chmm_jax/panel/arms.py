@@ -8,7 +8,7 @@ from jaxtyping import Int
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 
-_MOST_TREATMENTS, _MOST_GROUPS = 10, 5
+MOST_ARMS, _MOST_GROUPS = 10, 5
 
 
 class Arms(NamedTuple):
@@ -40,7 +40,7 @@ def _by(covariate: str, panel: Panel, most: int) -> Arms | None:
 
 def arms_of(model: BaseModel, panel: Panel) -> Arms | None:
     """Group by the treatment, or else by the model's first covariate that is fixed and has few values."""
-    limits = {model.treatment: _MOST_TREATMENTS} if model.treatment else {}
+    limits = {model.treatment: MOST_ARMS} if model.treatment else {}
     for role in ROLES:
         for covariate in model.covariates(role):
             limits.setdefault(covariate.name, _MOST_GROUPS)

@@ -15,6 +15,7 @@ from chmm_jax.model.inputs.gathering import steps_read
 from chmm_jax.model.inputs.model_steps import brings_news
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.model.timeline import rise_with_the_clock
+from chmm_jax.panel.arms import MOST_ARMS
 from chmm_jax.panel.panel import Panel
 
 MAX_LEVELS = 100
@@ -46,6 +47,12 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
         _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
         changes[f"{role}_covariates"] = complete
     model = dataclasses.replace(model, **changes)
+    if model.treatment and (count := len(np.unique(panel.covariates[model.treatment]))) > MOST_ARMS:
+        raise InputError(
+            f"The treatment {model.treatment!r} has {count:,} values, and a study may have up to "
+            f"{MOST_ARMS} arms. Group them, or make it an ordinary covariate and compare two of its values "
+            "with scenario."
+        )
     if (model.continuous_time or model.causes) and getattr(model, "time_scale", None) is None:
         changes = {"time_scale": panel.data(model).median_follow_up()}
         return dataclasses.replace(model, **changes)

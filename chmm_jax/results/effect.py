@@ -13,6 +13,7 @@ import pandas as pd
 from chmm_jax.errors import InputError, check_count, suggestion
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel import retiming
+from chmm_jax.panel.arms import MOST_ARMS
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.jackknife import ANY, POSITIVE, SHARE, Range
 from chmm_jax.posterior.population import Cohort, Course
@@ -20,7 +21,6 @@ from chmm_jax.results import membership, wording
 from chmm_jax.results.intervals import Drawn, Sample
 
 LABELS = ("quantity", "channel", "level", "time", "arm", "setting", "against", "until")
-_MOST_DOSES = 6
 
 Figure = tuple[tuple[str, str, str], Range, np.ndarray]
 """A quantity, its channel and its level; its limits; and its values [time, draw]."""
@@ -38,10 +38,10 @@ def arms_of(model: BaseModel, panel: Panel, treatment: str | None) -> dict[str, 
         )
     if (levels := covariates[treatment].levels) is not None:
         return {level: level for level in levels}
-    if len(values := np.unique(panel.covariates[treatment].astype(float))) > _MOST_DOSES:
+    if len(values := np.unique(panel.covariates[treatment].astype(float))) > MOST_ARMS:
         raise InputError(
             f"The covariate {treatment!r} has {len(values):,} values, and an effect compares up to "
-            f"{_MOST_DOSES}. Choose two for scenario, with average=True (--average)."
+            f"{MOST_ARMS}. Choose two for scenario, with average=True (--average)."
         )
     return {f"{value:.12g}": value for value in values}
 

@@ -67,7 +67,7 @@ class Drawn(NamedTuple):
         plain = self.natural(bands(self.values.T, probability))
         lower, _, upper = self.natural(bands(self.widened.T, probability))
         with np.errstate(over="ignore"):
-            mean = np.ma.masked_invalid(self.natural(self.values.T)).mean(0).filled(np.nan)
+            mean = pd.DataFrame(self.natural(self.values.T)).mean().to_numpy()
         table = self.labels.assign(mean=mean, lower=lower, median=plain[1], upper=upper)
         last = {name: table.pop(name) for name in _AFTER_THE_INTERVALS if name in table}
         return table.assign(posterior_lower=plain[0], posterior_upper=plain[2], **last)

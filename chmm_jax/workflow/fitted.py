@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, check_probability
 from chmm_jax.io import atomic, posterior_file, run_files
 from chmm_jax.io.reader.sources import is_frame
 from chmm_jax.io.reading import read_panel
@@ -24,7 +24,7 @@ from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
 from chmm_jax.posterior import far_readings, prediction, scores
-from chmm_jax.results import endings, intervals, result, summary
+from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
 
@@ -86,7 +86,7 @@ class Fit(Interpreted):
         times: Times | None = None,
         end_time: Ends | None = None,
         end_cause: Ends | None = None,
-        probability: float = 0.9,
+        probability: float | None = None,
     ) -> xr.Dataset:
         """Predict for the fitted individuals, or for new ones, averaging over the posterior.
 
@@ -100,7 +100,8 @@ class Fit(Interpreted):
             >>> fit.predict(horizon=1, num_draws=10)["state_forecast"].dims
             ('individual', 'ahead', 'process', 'state')
         """
-        intervals.check_probability(probability)
+        probability = self.interval if probability is None else probability
+        check_probability("probability", probability)
         panel = self._like_its_own(data, covariates, labels, Timing(times, end_time, end_cause))
         return prediction.predict(
             self.model, self.params, panel, horizon, at, num_draws, seed, probability
@@ -270,7 +271,7 @@ def predict(
         >>> cj.predict(model, params, observations, horizon=2)["state_forecast"].shape
         (20, 2, 1, 2)
     """
-    intervals.check_probability(probability)
+    check_probability("probability", probability)
     timing = _still_followed(model, data, Timing(times, end_time, end_cause))
     panel, extra = as_panel(data, model, covariates, labels, timing), np.ndim(params.weights) - 1
     model, dtype = panel.resolve_names(model), jax.numpy.result_type(float)

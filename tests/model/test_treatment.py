@@ -40,3 +40,8 @@ def test_the_control_arm_is_the_reference_unless_an_order_is_set(arms, levels, r
     panel = cj.read_panel(table.assign(arm=[arms[x] for x in table["id"]]), **options)
     (arm,) = scaling.resolved(cj.Model((2,), treatment="arm"), panel).covariates("transition")
     assert arm.levels[0] == reference
+
+
+def test_a_treatment_with_many_values_is_refused_before_the_fit():
+    with pytest.raises(cj.InputError, match="has 30 values"):
+        cj.fit([[[0], [1]]] * 30, cj.Model((2,), treatment="dose"), covariates={"dose": range(30)})

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from chmm_jax.model.structure import ROLES
 from chmm_jax.results import intervals, wording
 from chmm_jax.results.quantities import ratio_of
 from chmm_jax.results.result import Result
@@ -38,16 +39,26 @@ def of_coupling(fit: Result) -> pd.DataFrame:
     return _graded(fit, _RATE_FOR_COUPLING, ratio_of(fit.model, "coupling"))
 
 
+def _of_every_covariate(fit: Result) -> pd.DataFrame:
+    """Grade the effects of all covariates together, so that acting in many places gives none more chances."""
+    kinds = [
+        "emission_difference",
+        "emission_ratio",
+        *(ratio_of(fit.model, role) for role in ROLES),
+    ]
+    return _graded(fit, _RATE_FOR_COVARIATES, *kinds, *(f"{kind}_per_sd" for kind in kinds))
+
+
 def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
-    """Grade the effects of covariates, surest first. A measured one is taken per standard deviation."""
-    kinds = (ratio_of(fit.model, role) + per for role in roles for per in ("", "_per_sd"))
-    return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+    """Return the graded effects of covariates, surest first. A measured one is per standard deviation."""
+    table = _of_every_covariate(fit)
+    return table[table["quantity"].str.startswith(roles)]
 
 
 def on_hazards(fit: Result) -> pd.DataFrame:
     """Grade the effects of states and covariates on the hazards of the causes, surest first."""
-    kinds = "hazard_ratio", "ending_hazard_ratio", "ending_hazard_ratio_per_sd"
-    return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+    both = _graded(fit, _RATE_FOR_COVARIATES, "hazard_ratio"), of_covariates(fit, "ending")
+    return pd.concat(both).sort_values("doubt", kind="stable")
 
 
 def of_moves(fit: Result) -> str:
@@ -57,8 +68,7 @@ def of_moves(fit: Result) -> str:
 
 def on_readings(fit: Result) -> pd.DataFrame:
     """Grade the effects of covariates on the measured channels, which are differences or ratios."""
-    kinds = (f"emission_{kind}{per}" for kind in ("difference", "ratio") for per in ("", "_per_sd"))
-    return _graded(fit, _RATE_FOR_COVARIATES, *kinds)
+    return of_covariates(fit, "emission")
 
 
 def times(row: pd.Series) -> str:
