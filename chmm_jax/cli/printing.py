@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from chmm_jax.model.families.registry import FAMILIES, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import advice, assumptions, wording
+from chmm_jax.results.answers import trust
 from chmm_jax.sampling.run import Run
 from chmm_jax.workflow.fitted import Fit
 
@@ -187,7 +189,8 @@ def scenario_in_brief(table: pd.DataFrame, fit: Fit) -> str:
 
 
 def show_fit(fit: Fit) -> None:
-    """Print the verdict, and then the answers."""
+    """Print the verdict with the findings that could change an answer, and then the answers."""
     if any(finding.code == "modes" for finding in fit.verdict.findings):
         say(f"\n{fit.modes().round(3).to_string()}")
-    say("\n".join(["", str(fit.verdict), "", repr(fit.answers())]))
+    notices = tuple(trust.notices(fit, fit.distinct_clusters))
+    say(f"\n{dataclasses.replace(fit.verdict, findings=notices)}\n\n{fit.answers()!r}")

@@ -52,11 +52,10 @@ def cluster_sizes(fit: Result) -> Figure:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.cluster_sizes(cj.load("run"))
     """
-    sizes = fit.individuals["cluster_probability"].values.sum(0)
     label = f"share of the population {_interval(fit)}"
     figure = style.forest(
         _rows(fit, "cluster_size"),
-        lambda row: f"cluster {row.cluster}: about {sizes[row.cluster]:,.0f} individuals",
+        lambda row: f"cluster {row.cluster}",
         label,
     )
     figure.axes[0].set_xlim(0, 1.02)
@@ -98,7 +97,7 @@ def coupling_grid(fit: Result) -> Figure:
 
 
 def moves(fit: Result) -> Figure:
-    """A diagram of each process's states and moves, in each cluster.
+    """A diagram of each process's states and moves, with the numbers that `transitions` has.
 
     Example:
         >>> import chmm_jax as cj
@@ -122,7 +121,9 @@ def coupling(fit: Result) -> Figure:
     rows = _rows(fit, ratio_of(fit.model, "coupling"))
     return style.forest(
         rows,
-        lambda row: f"{_move(row)}, when {row.source} is {row.source_state}",
+        lambda row: (
+            f"{_move(row)}, when {effects.process(fit, row.source).clause(row.source_state)}"
+        ),
         f"{effects.of_moves(fit)} ratio {_interval(fit)}",
         True,
     )
@@ -137,7 +138,7 @@ def covariate_effects(fit: Result) -> Figure:
     """
 
     def describe(row: Any) -> str:
-        term = descriptions.term_of(row._asdict())
+        term = descriptions.of_term(fit.model, row.term, row.sd)
         if row.quantity.startswith("membership"):
             return f"{term} on membership, against cluster 0"
         return f"{term} on " + (
@@ -190,9 +191,9 @@ def hazard_ratios(fit: Result) -> Figure:
 
     def describe(row: Any) -> str:
         condition = (
-            f"for {descriptions.term_of(row._asdict())}"
+            f"for {descriptions.of_term(fit.model, row.term, row.sd)}"
             if row.term
-            else f"when {row.source} is {row.source_state}"
+            else f"when {effects.process(fit, row.source).clause(row.source_state)}"
         )
         return f"{row.cause}, {condition}"
 

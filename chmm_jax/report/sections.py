@@ -19,7 +19,7 @@ def _findings(fit: Interpreted, about_fit: bool) -> list[tuple[str, str]]:
     return [
         (f.message, f.remedy)
         for f in fit.verdict.findings
-        if f.code.startswith("misfit") == about_fit
+        if f.code.startswith(("misfit", "widened", "few-individuals")) == about_fit
     ]
 
 
@@ -36,12 +36,12 @@ def _data(fit: Interpreted) -> Iterator[Block]:
     spacing = (
         ", at their own times"
         if panel.continuous_time
-        else f" in steps of {wording.duration(label, panel.step)}"
+        else f" in {wording.steps(label, panel.step)}"
     )
     yield text(
         f"There are {wording.counted(len(panel.ids), 'individual')} and "
         f"{wording.counted(int(visits.sum()), 'visit')}, from {first} to {last}{spacing}. The median "
-        f"follow-up lasts {wording.duration(label, float(f'{middle:.6g}'))}. A channel is a column "
+        f"follow-up ends at {wording.after_entry(label, float(f'{middle:.6g}'))}. A channel is a column "
         "of results. A process is the true condition behind it, which a test may get wrong."
     )
     yield tables.channels(fit)
@@ -107,13 +107,12 @@ def _ratios(table: pd.DataFrame) -> Iterator[Block]:
 
 def _links(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_coupling(fit)):
-        changes = "rate changes" if fit.model.continuous_time else "odds change"
         listing = " Where they have no order, that is only a listing." * bool(
             fit.model.unordered_channels
         )
         yield text(
             f"{diagrams.KEY_TO_LINKS} Levels rise in the order of the table of the data.{listing} A number "
-            f"is the factor by which the {changes}, for the link's first move in the list below."
+            f"is the {effects.of_moves(fit)} ratio of the link's first move in the list below."
         )
         yield blocks.pictures(diagrams.links(fit))
         yield text(
@@ -165,16 +164,15 @@ def _covariates(fit: Interpreted) -> Iterator[Block]:
 
 
 def _moves(fit: Interpreted) -> Iterator[Block]:
+    label = fit.panel.time_label
+    what = f"the rate of that move in {wording.duration(label, 1)}"
+    if not fit.model.continuous_time:
+        what = f"the chance of that move within {wording.one_step(label, fit.panel.step)}"
+        what += ", if follow-up does not end" * bool(fit.model.causes)
     yield text(
-        "Each arrow has the share of those in a state who "
-        + (
-            "are in the other after "
-            if fit.model.continuous_time
-            else "make that move in one step of "
-        )
-        + f"{wording.duration(fit.panel.time_label, fit.panel.step)}, averaged over the other "
-        "processes and any covariates. The rest stay, and the rarest moves have no arrow. In a small "
-        "cluster these shares are very uncertain; the table below has intervals."
+        f"Each arrow has {what}. Any other processes are in their first state, and any covariates at their "
+        "reference. The rarest moves have no arrow. In a small cluster these figures are very uncertain; the "
+        "table below has their intervals."
     )
     yield blocks.pictures(diagrams.moves(fit))
     yield tables.baseline_moves(fit)
@@ -201,6 +199,11 @@ def _tests(fit: Interpreted) -> Iterator[Block]:
         meaning * bool((table["quantity"] != "accuracy").any()) + "The bars run from 0 to 100%."
     )
     yield blocks.bars(table.iloc[order], False)
+    if 0 < len(overall := accuracy.averaged(fit).summarised()) < len(table):
+        yield text(
+            "The answers give these averages, weighted by each state's share of the results."
+        )
+        yield blocks.bars(overall.assign(cluster=-1), False)
 
 
 def _fit(fit: Interpreted) -> Iterator[Block]:
@@ -225,8 +228,8 @@ def _assumptions(fit: Interpreted) -> Iterator[Block]:
     yield heading("Which conclusions lean on the priors")
     tested = fit.tested_conclusions
     yield text(
-        f"Of the {len(tested):,} sizes, clear ratios, accuracies and typical readings, "
-        f"{tested['leans'].sum():,} move noticeably, for the width of their intervals, when a prior "
+        f"Of the {len(tested):,} estimates on which the answers rest, {tested['matters'].sum():,} move by a "
+        "tenth of their interval, or enough to change what is claimed, when a prior "
         "is given more or less weight. This was found by power-scaling (Kallioinen et al. 2024), "
         "which reweights the draws. It cannot test a flat prior, or say what a very different one "
         "would give."

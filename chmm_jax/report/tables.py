@@ -10,12 +10,12 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.report import blocks
 from chmm_jax.report.blocks import Block
 from chmm_jax.results import checked, membership, wording
+from chmm_jax.results.answers import conclusions
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.results.wording import name, number, percent, quoted
 
 _MOST_COMPARED_STATES = 256
 _TYPICAL = ("state_mean", "state_median", "state_location")
-_SHARES = ("cluster_size", "sensitivity", "specificity", "accuracy")
 
 
 def _values(panel: Panel, channel: int) -> str:
@@ -115,7 +115,12 @@ def separation(fit: Interpreted) -> Block:
         for cluster, count, *shares in fit.separation().table.itertuples()
     ]
     return blocks.table(
-        ("most probably in", "individuals", *(f"mean chance of {x}" for x in _clusters(fit))), rows
+        (
+            "most probably in",
+            "individuals so assigned",
+            *(f"mean chance of {x}" for x in _clusters(fit)),
+        ),
+        rows,
     )
 
 
@@ -127,7 +132,7 @@ def baseline_moves(fit: Interpreted) -> Block:
         (row["description"], blocks.estimate(row, row["quantity"].endswith("probability")))
         for row in table.to_dict("records")
     ]
-    title = "The same with the other processes in their first state, and any covariates at their reference"
+    title = "The first states, the moves and the mean times"
     timed = "times and rates" if fit.model.continuous_time else "times"
     return blocks.table(
         (f"quantity; {timed} are in units of {name(fit.panel.time_label)}", "estimate"),
@@ -216,23 +221,19 @@ def checked_statistics(fit: Interpreted) -> Block:
     )
 
 
-def _fine_percent(share: float) -> str:
-    return f"{share:.1%}" if 0.01 < share < 0.99 else f"{share:.3%}"
-
-
 def leaning(fit: Interpreted) -> Block:
-    """List the conclusions that lean on a prior, those that lean most first."""
+    """List the conclusions that lean on a prior, first those where it matters."""
     tested, rows = fit.tested_conclusions, []
-    for row in (
-        tested[tested["leans"]].sort_values("sensitivity", ascending=False).to_dict("records")
-    ):
-        spell = _fine_percent if row["quantity"] in _SHARES else (lambda x: number(x, 4))
-        estimates = (spell(row[key]) for key in ("weaker", "median", "stronger"))
+    ranked = tested[tested["leans"]].sort_values(["matters", "sensitivity"], ascending=False)
+    for _, row in ranked.iterrows():
+        estimates = (conclusions.spelt(row, row[key]) for key in ("weaker", "median", "stronger"))
         block, *whose = row["prior"].partition(" of ")
         prior = "".join([block.replace("_", " "), *whose])
         rows.append((f"{row['description']} (prior: {prior})", *estimates))
     columns = "conclusion", "prior's weight × 0.8", "as fitted", "× 1.25"
-    return blocks.table(columns, rows, f"All {len(rows)} of them" if len(rows) > 30 else "")
+    return blocks.table(
+        columns, rows, "" if ranked["matters"].any() else "Those that move a little"
+    )
 
 
 def modes(fit: Interpreted) -> Block:

@@ -9,19 +9,26 @@ from chmm_jax.model.priors import Laplace
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import leaving, wording
+from chmm_jax.results import descriptions, leaving, wording
 from chmm_jax.results.wording import joined, name, percent, quoted
 
 
 def constraints(model: BaseModel, panel: Panel) -> Iterator[str]:
     """Yield a sentence for each constraint, in the names that it was given for."""
     processes = [name(text) for text in panel.process_names(model)]
-    states = [[quoted(text) for text in own] for own in panel.state_names(model)]
+    names = panel.state_names(model)
+    variables = descriptions.of_processes(model, panel, names)
+    states = [
+        [variables[process].spelt(text) for text in own]
+        for process, own in zip(panel.process_names(model), names, strict=True)
+    ]
     for channel in map(int, model.error_free_channels):
         yield f"The result of {name(panel.channels[channel])} is never wrong."
     for d, k, symbol, chance in tuple[tuple, ...](model.fixed_emission):
-        shown, state = quoted(panel.levels[d][symbol]), states[model.channel_process[d]][k]
-        yield f"When truly {state}, {name(panel.channels[d])} shows {shown} {percent(chance)} of the time."
+        shown = descriptions.of_channel(panel, panel.channels[d]).spelt(panel.levels[d][symbol])
+        state = states[model.channel_process[d]][k]
+        test = name(panel.channels[d])
+        yield f"When truly {state}, {test} is recorded as {shown} {percent(chance)} of the time."
     for c, k, chance in getattr(model, "fixed_initial", ()):
         yield f"In {percent(chance)} of individuals, {processes[c]} starts as {states[c][k]}."
     for c, k in getattr(model, "absorbing_states", ()):
@@ -62,7 +69,7 @@ def prior_accuracy(model: BaseModel, channel: int) -> tuple[np.ndarray, np.ndarr
     return counts.diagonal()[is_open] / worth, worth
 
 
-def _emission_prior(model: BaseModel, panel: Panel) -> Iterator[str]:
+def emission_prior(model: BaseModel, panel: Panel) -> Iterator[str]:
     block, groups = model.emissions.block, dict[str, list[str]]()
     for d, count in enumerate(model.channel_states):
         counts = (block.concentration * block.allowed)[0, d, :count, : model.num_symbols[d]]
@@ -122,7 +129,7 @@ def _time(model: BaseModel, panel: Panel) -> Iterator[str]:
         )
     else:
         yield (
-            f"Time moves in steps of {wording.duration(panel.time_label, panel.step)}. The next "
+            f"Time moves in {wording.steps(panel.time_label, panel.step)}. The next "
             "states depend only on the present ones, the cluster and any covariates, in the same "
             "way at every step."
         )
@@ -154,7 +161,7 @@ def of_model(model: BaseModel, panel: Panel) -> list[str]:
         *_time(model, panel),
         "Given the true states, the tests err independently of each other and of earlier visits.",
         f"Whether a result is missing does not depend on what it would have been.{left}",
-        *_emission_prior(model, panel),
+        *emission_prior(model, panel),
         *_families(model, panel),
         *_coupling_prior(model),
         *constraints(model, panel),

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import intervals
-from chmm_jax.results.wording import name, quoted
+from chmm_jax.results.wording import Variable, name, quoted
 
 _FALSE_ALARMS = 0.05
 
@@ -90,9 +90,14 @@ def averages(check: xr.Dataset) -> Comparison:
     return Comparison.of(check, "_between", np.array(True))
 
 
+def _spelt(panel: Panel, channel: int, symbol: int) -> str:
+    levels = panel.levels[channel]
+    return Variable(panel.channels[channel], levels).spelt(levels[symbol])
+
+
 def describe_change(panel: Panel, place: np.ndarray) -> str:
     """Name one of the statistics of `changes`."""
-    before, after = (quoted(panel.levels[place[0]][symbol]) for symbol in place[1:])
+    before, after = (_spelt(panel, place[0], symbol) for symbol in place[1:])
     return f"{name(panel.channels[place[0]])} going from {before} to {after}"
 
 
@@ -113,8 +118,8 @@ def describe_average(panel: Panel, place: np.ndarray) -> str:
 
 
 def describe_result(panel: Panel, channel: int, symbol: int) -> str:
-    """Name a result, as in `cough shows "yes"`."""
-    return f"{name(panel.channels[channel])} shows {quoted(panel.levels[channel][symbol])}"
+    """Name a result, as in `cough is recorded as present`."""
+    return f"{name(panel.channels[channel])} is recorded as {_spelt(panel, channel, symbol)}"
 
 
 def describe_arm(check: xr.Dataset, arm: int) -> str:

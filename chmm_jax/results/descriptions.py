@@ -1,25 +1,26 @@
 """Each parameter and each quantity in words, with the user's names."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from chmm_jax.latent import joint
-from chmm_jax.model.covariates import terms_of
+from chmm_jax.model.covariates import Covariate, terms_of
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import wording
 from chmm_jax.results.state_names import Names
+from chmm_jax.results.wording import Variable
 
 _PARAMETERS = {
-    "weights": "size of cluster {cluster}",
+    "weights": "mixing weight of cluster {cluster}",
     "initial": "chance that {process} starts as {state}",
     "intercept": "baseline term for {process} going from {from_state} to {to_state}",
     "coupling": "effect of {source} being {source_state} on {process} going from {from_state} to {to_state}",
     "transition": "chance of going from {from_state} to {to_state}",
-    "emission": "chance that {channel} shows {symbol} when it is truly {state}",
+    "emission": "chance that {channel} is recorded as {symbol} when it is truly {state}",
     "location": "location of {channel} when it is truly {state}",
     "scale": "scale of {channel} when it is truly {state}",
     "shape": "shape of {channel} when it is truly {state}",
@@ -40,7 +41,7 @@ _QUANTITIES = {
     "sensitivity": "sensitivity of {channel} when it is truly {state}",
     "accuracy": "chance that {channel} is right when it is truly {state}",
     "coupling_odds_ratio": (
-        "odds ratio of {process} going from {state} to {to_state} when {source} is {source_state}"
+        "odds ratio of {process} going from {state} to {to_state} when {condition}"
     ),
     "emission_difference": "difference in {channel} for {term}",
     "emission_ratio": "ratio of {channel} for {term}",
@@ -49,24 +50,73 @@ _QUANTITIES = {
     "transition_odds_ratio": "odds ratio of {process} going from {state} to {to_state} for {term}",
     "transition_rate": "rate at which {process} goes from {state} to {to_state}",
     "coupling_rate_ratio": (
-        "rate ratio of {process} going from {state} to {to_state} when {source} is {source_state}"
+        "rate ratio of {process} going from {state} to {to_state} when {condition}"
     ),
     "transition_rate_ratio": "rate ratio of {process} going from {state} to {to_state} for {term}",
-    "ending_probability": "chance of {cause} in a step when {process} is {state}",
-    "ending_rate": "rate of {cause} when {process} is {state}",
-    "hazard_ratio": "hazard ratio of {cause} when {source} is {source_state}",
+    "ending_probability": "chance of {cause} in a step when {own_condition}",
+    "ending_rate": "rate of {cause} when {own_condition}",
+    "hazard_ratio": "hazard ratio of {cause} when {condition}",
     "ending_hazard_ratio": "hazard ratio of {cause} for {term}",
     "cluster_hazard_ratio": "hazard ratio of {cause} in cluster {cluster} against cluster 0",
 }
 _STAYING = {"es": "stays", "ing": "staying"}
-_QUOTED = ("state", "from_state", "to_state", "source_state", "symbol", "cause")
 
 
-def _filled(template: str, words: Mapping[str, Any], names_its_cluster: bool) -> str:
-    spelt = {
-        key: (wording.quoted if key in _QUOTED else wording.name)(str(value))
-        for key, value in words.items()
+def of_processes(model: BaseModel, panel: Panel, states: Names) -> dict[str, Variable]:
+    """Return each process by its name. Only states that are named after results have a meaning."""
+    return {
+        name: Variable(name, own if own in [panel.levels[d] for d in model.channels_of(c)] else ())
+        for c, (name, own) in enumerate(zip(panel.process_names(model), states, strict=True))
     }
+
+
+def of_channel(panel: Panel, channel: str) -> Variable:
+    """Return a channel with its results."""
+    return Variable(channel, panel.levels[panel.channels.index(channel)])
+
+
+def covariates_by_term(model: BaseModel) -> dict[str, Covariate]:
+    """Return the covariate that each term belongs to."""
+    return {term: c for role in ROLES for c in model.covariates(role) for term in c.terms}
+
+
+def of_term(model: BaseModel, term: str, sd: str = "") -> str:
+    """Return `arm "drug"`, `age`, or `age (one SD, 10.5)`."""
+    covariate = covariates_by_term(model)[term]
+    if covariate.levels:
+        level = covariate.levels[1 + covariate.terms.index(term)]
+        return f"{wording.name(covariate.name)} {wording.quoted(level)}"
+    return wording.name(term) + (f" (one SD, {float(sd):,.5g})" if sd else "")
+
+
+def _filled(
+    template: str,
+    words: Mapping[str, Any],
+    model: BaseModel,
+    panel: Panel,
+    processes: Mapping[str, Variable],
+    names_its_cluster: bool,
+) -> str:
+    spelt = {key: wording.name(str(value)) for key, value in words.items()}
+    process, source = (
+        processes.get(name := words.get(key, ""), Variable(name, ()))
+        for key in ("process", "source")
+    )
+    for key, value in words.items():
+        if value and key.endswith("state"):
+            spelt[key] = (source if key == "source_state" else process).spelt(value)
+        elif value and key.endswith("term"):
+            spelt[key] = of_term(model, value, words.get("sd", ""))
+        elif key == "symbol":
+            spelt[key] = of_channel(panel, words["channel"]).spelt(value)
+        elif key == "cause":
+            spelt[key] = wording.quoted(value)
+    for key, variable, state in (
+        ("condition", source, "source_state"),
+        ("own_condition", process, "state"),
+    ):
+        if words.get(state):
+            spelt[key] = variable.clause(words[state])
     if "to_state" in words and words["to_state"] == words.get("from_state", words.get("state")):
         template = re.sub(r"go(es|ing) from {\w+} to", lambda go: _STAYING[go[1]], template)
     where = " in cluster {cluster}" if names_its_cluster and "{cluster}" not in template else ""
@@ -100,10 +150,14 @@ def _words(model: BaseModel, panel: Panel, states: Names, index: dict[str, int])
 
 def of_parameters(model: BaseModel, panel: Panel, states: Names) -> list[str]:
     """Describe the estimated entries, in the order of `space.flatten`."""
+    processes = of_processes(model, panel, states)
     return [
         _filled(
             _PARAMETERS[name],
             _words(model, panel, states, dict(zip(block.axes, index, strict=True))),
+            model,
+            panel,
+            processes,
             model.num_clusters > 1 and not getattr(block, "shared", False),
         )
         for name, block in model.blocks.items()
@@ -111,14 +165,14 @@ def of_parameters(model: BaseModel, panel: Panel, states: Names) -> list[str]:
     ]
 
 
-def term_of(row: Mapping[str, Any]) -> str:
-    """Name the covariate of a row of `quantities`, and the change that its ratio is for."""
-    return f"{row['term']} (one SD, {float(row['sd']):,.5g})" if row["sd"] else row["term"]
-
-
-def of_quantity(row: Mapping[str, Any], names_its_cluster: bool) -> str:
-    """Describe a row of `quantities`."""
-    what = row["quantity"].removeprefix("state_").replace("_", " ").replace("sd", "SD")
-    of_state = what + " of {channel} when it is truly {state}"
-    template = _QUANTITIES.get(row["quantity"].removesuffix("_per_sd"), of_state)
-    return _filled(template, {**row, "term": term_of(row)}, names_its_cluster)
+def of_quantities(
+    model: BaseModel, panel: Panel, states: Names, rows: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """Describe the rows of `quantities`."""
+    processes, found = of_processes(model, panel, states), []
+    for row in rows:
+        what = row["quantity"].removeprefix("state_").replace("_", " ").replace("sd", "SD")
+        of_state = what + " of {channel} when it is truly {state}"
+        template = _QUANTITIES.get(row["quantity"].removesuffix("_per_sd"), of_state)
+        found.append(_filled(template, row, model, panel, processes, model.num_clusters > 1))
+    return found

@@ -17,7 +17,7 @@ from chmm_jax.panel.arms import MOST_ARMS
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.jackknife import ANY, POSITIVE, SHARE, Range
 from chmm_jax.posterior.population import Cohort, Course
-from chmm_jax.results import membership, wording
+from chmm_jax.results import descriptions, membership, wording
 from chmm_jax.results.intervals import Drawn, Sample
 
 LABELS = ("quantity", "channel", "level", "time", "arm", "setting", "against", "until")
@@ -78,15 +78,18 @@ def _figures(model: BaseModel, panel: Panel, course: Course, last: int) -> Itera
         yield ("time_alive", "", ""), POSITIVE, np.vstack([values, values[last]])
 
 
+def subject(panel: Panel, quantity: str, channel: str, level: str) -> str:
+    """Name what a row of `Fit.effect` measures."""
+    if quantity == "share":
+        return descriptions.of_channel(panel, channel).share(level)
+    if quantity == "time_alive":
+        ending = wording.quoted(panel.causes[0]) if len(panel.causes) == 1 else "any ending"
+        return f"mean time without {ending}"
+    return f"mean {wording.name(channel)}" if channel else f"risk of {wording.quoted(level)}"
+
+
 def _description(row: dict, treatment: str, panel: Panel) -> str:
-    what = {
-        "mean": "mean {channel}",
-        "share": "share whose {channel} is {level}",
-        "risk": "risk of {level}",
-        "time_alive": "mean time without an ending",
-    }[row["quantity"]].format(
-        channel=wording.name(row["channel"]), level=wording.quoted(row["level"])
-    )
+    what = subject(panel, row["quantity"], row["channel"], row["level"])
     is_whole, is_result = np.isnan(row["time"]), bool(row["channel"])
     when = wording.moment(panel.time_label, row["until"] if is_whole else row["time"])
     word = ("averaged up to" if is_whole else "at") if is_result else "by"

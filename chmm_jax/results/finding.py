@@ -12,7 +12,7 @@ class Finding(NamedTuple):
             "approximate-individuals", "misnamed-state", "empty-cluster",
             "duplicate-clusters", "overlapping-clusters", "prior-only", "centred", "outlier",
             "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution",
-            "misfit-endings", "misfit-lasting" or "misfit-arms".
+            "misfit-endings", "misfit-lasting", "misfit-arms", "widened" or "few-individuals".
         message: what was found.
         remedy: what to try.
     """

@@ -7,8 +7,19 @@ from typing import Any
 import pandas as pd
 
 from chmm_jax.results import membership, prior_sensitivity, scenarios
-from chmm_jax.results.answers import accuracy, endings, links, subgroups, treatment, trust
+from chmm_jax.results.answers import (
+    accuracy,
+    conclusions,
+    covariates,
+    endings,
+    links,
+    subgroups,
+    treatment,
+    trust,
+)
 from chmm_jax.results.answers.overview import Answers
+from chmm_jax.results.finding import Finding
+from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 
 
@@ -18,12 +29,19 @@ class Interpreted(Result):
     @functools.cached_property
     def distinct_clusters(self) -> list[int]:
         """The clusters that count as subgroups."""
-        return subgroups.distinct(self)
+        return subgroups.distinct(self) if self.model.num_clusters > 1 else [0]
+
+    @functools.cached_property
+    def _conclusions(self) -> list[Drawn]:
+        return conclusions.of_answers(self, self.distinct_clusters)
 
     @functools.cached_property
     def tested_conclusions(self) -> pd.DataFrame:
-        """The rows of `prior_sensitivity` on which the answers rest."""
-        return trust.conclusions(self, self.distinct_clusters)
+        """How far the figures of the answers lean on the priors."""
+        return conclusions.tested(self, self._conclusions)
+
+    def _further_findings(self) -> list[Finding]:
+        return [*super()._further_findings(), *conclusions.findings(self, self._conclusions)]
 
     def answers(self, interval: float | None = None) -> Answers:
         """Say in sentences what any treatment does, which subgroups and links there are, and what to trust.
@@ -47,6 +65,7 @@ class Interpreted(Result):
             tuple(endings.sentences(self, clusters)),
             tuple(treatment.sentences(self)),
             self.interval,
+            tuple(covariates.sentences(self)),
         )
 
     def scenario(
@@ -155,6 +174,6 @@ class Interpreted(Result):
         """
         drawn = self.drawn_quantities
         found = prior_sensitivity.table(
-            self.model, self.panel, self.params, drawn, self.typical_ess
+            self.model, self.panel, self.sample.params, drawn, self.typical_ess
         )
         return found.reset_index(drop=True)

@@ -9,16 +9,15 @@ and a quantity is tested against the part that it follows most surely.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy.special import softmax, xlogy
 
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import prior_shapes, wording
 from chmm_jax.results.intervals import Drawn
 
@@ -26,12 +25,12 @@ _STEP, _THRESHOLD, _STANDARD_ERRORS = 1.01, 0.05, 3
 POWERS = {"weaker": 0.8, "stronger": 1.25}
 
 
-def _parts(model: BaseModel, panel: Panel, params: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _parts(model: BaseModel, panel: Panel, params: AnyParams) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name of each prior and of each part of one, with its log-density [draw]."""
     processes = panel.process_names(model)
     names = {"process": processes, "channel": panel.channels, "source": processes}
     for name, block in model.blocks.items():
-        logs = prior_shapes.log_densities(block, getattr(pooled(params), name))
+        logs = prior_shapes.log_densities(block, getattr(params, name))
         yield name, logs.sum(1)
         axes = [axis for axis in block.axes if axis in names]
         owners = np.argwhere(block.estimated)[:, [block.axes.index(axis) for axis in axes]]
@@ -64,8 +63,10 @@ def _median(values: np.ndarray, log_weights: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, weights=softmax(log_weights), method="inverted_cdf"))
 
 
-def table(model: BaseModel, panel: Panel, params: Any, drawn: Drawn, ess: float) -> pd.DataFrame:
-    """Test each quantity that varies. `ess` is a typical effective sample size of the draws."""
+def table(
+    model: BaseModel, panel: Panel, params: AnyParams, drawn: Drawn, ess: float
+) -> pd.DataFrame:
+    """Test each quantity that varies, given the draws [draw, ...] behind it and their typical ESS."""
     with np.errstate(invalid="ignore"):
         drawn = drawn.where((np.ptp(drawn.values, axis=1) > 0) & np.isfinite(drawn.values).all(1))
     parts = {name: logs for name, logs in _parts(model, panel, params) if np.ptp(logs) > 0}

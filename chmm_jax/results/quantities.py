@@ -88,9 +88,7 @@ def drawn(model: BaseModel, panel: Panel, sample: Sample) -> Drawn:
                 rows.append((labels | per_sd, sd * values))
     rows.sort(key=lambda row: row[0]["quantity"])
     labels = pd.DataFrame([row[0] for row in rows]).astype(dict.fromkeys(names[2:], object))
-    labels["description"] = [
-        descriptions.of_quantity(row[0], model.num_clusters > 1) for row in rows
-    ]
+    labels["description"] = descriptions.of_quantities(model, panel, states, [x for x, _ in rows])
     limits = np.transpose([_limits(model, panel, row) for row in rows])
     return sample.drawn(labels, np.array([row[1] for row in rows], float), tuple(limits))
 

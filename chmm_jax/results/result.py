@@ -29,6 +29,7 @@ from chmm_jax.results import (
     summary,
     verdict,
 )
+from chmm_jax.results.finding import Finding
 from chmm_jax.results.intervals import Drawn, Sample
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.settings import Settings
@@ -106,8 +107,10 @@ class Result:
     def verdict(self) -> verdict.Verdict:
         """Whether the posterior can be trusted and the model fits, and what to try where not."""
         judged = self._verdict_on_sampling
-        misses = misfit.findings(self.model, self.binned, self.predictive_check())
-        return dataclasses.replace(judged, findings=(*judged.findings, *misses))
+        return dataclasses.replace(judged, findings=(*judged.findings, *self._further_findings()))
+
+    def _further_findings(self) -> list[Finding]:
+        return list(misfit.findings(self.model, self.binned, self.predictive_check()))
 
     @functools.cached_property
     def state_names(self) -> list[tuple[str, ...]]:

@@ -186,7 +186,8 @@ def _centres(result: Any) -> Iterator[Finding]:
     covariates = [covariate for role in ROLES for covariate in result.model.covariates(role)]
     if centres := list(
         dict.fromkeys(
-            f"{c.name} = {c.levels[0] if c.levels else f'{c.center:.4g}'}" for c in covariates
+            f"{wording.name(c.name)} {wording.quoted(c.levels[0]) if c.levels else f'{c.center:.4g}'}"
+            for c in covariates
         )
     ):
         yield Finding(
@@ -221,7 +222,7 @@ def _clusters(result: Any) -> Iterator[Finding]:
     low = np.quantile(sizes, 0.05, axis=0) * len(membership)
     remedy = "Fit fewer clusters (--clusters); select compares the counts."
     for cluster in np.flatnonzero(low < 3):
-        size = f"about {membership[:, cluster].sum():.0f} individuals, and perhaps fewer than 3"
+        size = f"{wording.percent(np.median(sizes[:, cluster]))} of the individuals, and perhaps fewer than 3"
         yield Finding("empty-cluster", f"Cluster {cluster} may be empty: it holds {size}.", remedy)
     for first, second in itertools.combinations(np.flatnonzero(low >= 3), 2):
         # The share of the doubt between the two clusters that an individual's data remove.

@@ -3,8 +3,13 @@
 import math
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 _UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
+_SIGNS = {
+    ("absent", "present"): (("0", "1"), ("no", "yes"), ("false", "true"), ("absent", "present")),
+    ("negative", "positive"): (("negative", "positive"), ("neg", "pos")),
+}
 
 
 def name(text: str) -> str:
@@ -16,6 +21,50 @@ def name(text: str) -> str:
 def quoted(text: str) -> str:
     """Quote a state or a result, which is often a number or a common word."""
     return f'"{name(text)}"'
+
+
+class Variable(NamedTuple):
+    """A channel with its results, or a process with its states. Every sentence about one is made here.
+
+    Attributes:
+        levels: empty if they are mere numbers, which say nothing of what is present.
+    """
+
+    name: str
+    levels: Sequence[str]
+
+    def _plain(self, level: str) -> str:
+        """Return the common word for a level, or "" if there is none."""
+        pair = {x.casefold() for x in self.levels}
+        if len(self.levels) != 2 or self.name.isdigit():
+            return ""
+        for words, spellings in _SIGNS.items():
+            for signs in spellings:
+                if pair == set(signs):
+                    return words[signs.index(level.casefold())]
+        return ""
+
+    def label(self, level: str) -> str:
+        """Return `present`, `positive` or `mild`, for a picture."""
+        return self._plain(level) or level
+
+    def spelt(self, level: str) -> str:
+        """Return `present`, `positive` or `"mild"`."""
+        return self._plain(level) or quoted(level)
+
+    def clause(self, level: str, rather_than: str | None = None) -> str:
+        """Return `an individual has ascites`, or `edema is "mild" rather than "none"`."""
+        if verb := {"present": "has", "absent": "does not have"}.get(self._plain(level)):
+            return f"an individual {verb} {name(self.name)}"
+        other = "" if rather_than is None else f" rather than {self.spelt(rather_than)}"
+        return f"{name(self.name)} is {self.spelt(level)}{other}"
+
+    def share(self, level: str, truly: bool = False) -> str:
+        """Return `share who have ascites`, or `share whose edema is "mild"`."""
+        adverb = "truly " * truly
+        if verb := {"present": "have", "absent": "do not have"}.get(self._plain(level)):
+            return f"share who {adverb}{verb} {name(self.name)}"
+        return f"share whose {name(self.name)} is {adverb}{self.spelt(level)}"
 
 
 def joined(items: Sequence[str], most: int | None = None, separator: str = ", ") -> str:
@@ -55,12 +104,16 @@ def with_interval(
     return f"{spell(median)} ({spell(lower)} to {spell(upper)})"
 
 
+def digits_for(lower: float, upper: float) -> int:
+    """Return two significant digits, or as many as show an interval's width."""
+    if not 0 < (width := upper - lower) < math.inf:
+        return 2
+    return min(max(2, 1 + math.ceil(math.log10(max(abs(lower), abs(upper)) / width))), 14)
+
+
 def estimate(lower: float, median: float, upper: float) -> str:
-    """Return `with_interval` to two significant digits, or to as many as show the interval's width."""
-    digits, width = 2, upper - lower
-    if 0 < width < math.inf:
-        digits = min(max(2, 1 + math.ceil(math.log10(max(abs(lower), abs(upper)) / width))), 14)
-    return with_interval(lower, median, upper, lambda x: number(x, digits))
+    """Return `with_interval` for a number that is no share."""
+    return with_interval(lower, median, upper, lambda x: number(x, digits_for(lower, upper)))
 
 
 def span(values: Iterable[float], spell: Callable[[float], str] = percent) -> str:
@@ -79,6 +132,23 @@ def duration(label: str, length: float) -> str:
     plural = "" if length == 1 else "s"
     unit = f"{_unit(label)}{plural}" if _unit(label) else f"unit{plural} of {name(label)}"
     return f"{length:,.4g} {unit}" if length < 1000 else f"{length:,.0f} {unit}"
+
+
+def after_entry(label: str, length: float) -> str:
+    """Return "6 months after entry", or "visit 6 after entry"."""
+    spelt = duration(label, length) if _unit(label) else moment(label, length)
+    return f"{spelt} after entry"
+
+
+def one_step(label: str, length: float) -> str:
+    """Return "6 months", or "one step" if the time column's name is no unit."""
+    return duration(label, length) if _unit(label) else "one step"
+
+
+def steps(label: str, length: float) -> str:
+    """Return "steps of 6 months", or "steps of 6" if the time column's name is no unit."""
+    is_timed = _unit(label) not in ("", "step")
+    return f"steps of {duration(label, length) if is_timed else format(length, '.10g')}"
 
 
 def _unit(label: str) -> str:

@@ -81,7 +81,7 @@ def test_a_run_writes_its_folder(whole):
     assert {"r_hat", "ess_bulk"} <= set(summary)
     assert (
         summary.loc["coupling[1, nose, skin, 1, 0, 1]", "description"]
-        == 'effect of skin being "yes" on nose going from "no" to "yes" in cluster 1'
+        == "effect of skin being present on nose going from absent to present in cluster 1"
     )
     states = pd.read_csv(whole / "states.csv")
     assert (states["state"] == states["name_1"]).equals(states["probability_1"] > 0.5)

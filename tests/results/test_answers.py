@@ -47,7 +47,7 @@ def test_on_the_simulated_trial_the_sentences_state_the_truth():
         assert abs(nares[0] - first[0]) < 0.2
         assert (nares[0] - nares[-1] > 0.5) == (share == 0.45)  # Only those who respond clear it.
     claimed = re.findall(
-        r"when (\w+) is .*? the odds that (\w+) goes",
+        r"hen an individual has (\w+), the odds that (\w+) goes",
         " ".join(x for x in answers.links if "may be chance" not in x),
     )
     assert set(claimed) <= set(trial.ODDS_RATIOS)
@@ -71,7 +71,7 @@ def test_with_one_cluster_no_subgroup_is_claimed_and_a_link_only_if_there_is_one
     assert answers.subgroups[0].startswith("There is no clear evidence of subgroups")
     if coupling:
         assert (
-            'when nares is "1" rather than "0", the odds that skin goes from "0" to "1"'
+            "when an individual has nares, the odds that skin goes from absent to present"
             in answers.links[1]
         )
     else:

@@ -53,7 +53,7 @@ def test_only_the_accuracy_that_few_results_inform_leans_on_its_prior():
     draws.emission[0, :, 0, 0] = np.moveaxis(rows, 2, 0)
     panel = as_panel(np.zeros((1, 2, 1), int), model)
     drawn = quantities.drawn(model, panel, Sample(pooled(draws)))
-    found = prior_sensitivity.table(model, panel, draws, drawn, count).set_index("quantity")
+    found = prior_sensitivity.table(model, panel, pooled(draws), drawn, count).set_index("quantity")
     assert found["leans"].to_dict() == {"sensitivity": True, "specificity": False}
     error = 1.4 * sensitivity.std() / count**0.5  # of a median, with uneven weights
     for column, power in prior_sensitivity.POWERS.items():

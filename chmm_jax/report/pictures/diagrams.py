@@ -12,7 +12,7 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 
 from chmm_jax.report import style
 from chmm_jax.report.style import Picture
-from chmm_jax.results import wording
+from chmm_jax.results import descriptions, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
 
@@ -48,7 +48,7 @@ def _draw_links(fit: Result, cluster: int, axes: Axes) -> None:
         look: Any = {"color": colour, "alpha": 1 if link.clear else 0.25, "linewidth": 0}
         axes.add_artist(Rectangle((link.column, link.row), 1, 1, **look))
         text = (
-            f"{sign}\n×{wording.number(max(link.median, 1 / link.median))}"
+            f"{sign}\n×{wording.number(link.median, wording.digits_for(link.lower, link.upper))}"
             if count <= _MOST_NUMBERED
             else sign
         )
@@ -81,11 +81,13 @@ def links(fit: Result) -> list[Picture]:
     """Picture each cluster's links as a grid."""
     if effects.of_coupling(fit).empty:
         return []
-    sizes = fit.individuals["cluster_probability"].values.sum(0)
+    sizes = np.median(fit.drawn_quantities.of_kind("cluster_size").values, axis=1)
     side = float(np.clip(0.7 * len(fit.model.num_states), 1.8, 2.9))
     return [
         Picture(
-            f"cluster {cluster}, of about {sizes[cluster]:,.0f} individuals",
+            f"cluster {cluster}, with {wording.percent(sizes[cluster])} of the individuals"
+            if len(sizes) > 1
+            else "all individuals",
             functools.partial(_draw_links, fit, cluster),
             (side, side),
         )
@@ -100,22 +102,23 @@ def _places(count: int) -> np.ndarray:
     return places - (places.max(0) + places.min(0)) / 2
 
 
-def _draw_moves(names: tuple[str, ...], chances: np.ndarray, colour: str, axes: Axes) -> None:
-    places = _places(len(names))
+def _draw_moves(labels: dict[str, str], moves: pd.DataFrame, colour: str, axes: Axes) -> None:
+    names, places = list(labels), _places(len(labels))
     box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": colour}
     nodes = [
         axes.text(x, y, style.wrapped(text, 10, 2).center(3), bbox=box, zorder=3, **_CENTRED)
-        for (x, y), text in zip(places, names, strict=True)
+        for (x, y), text in zip(places, labels.values(), strict=True)
     ]
     least = _RAREST_MOVE if len(names) <= 4 else 0.05
-    for i, j in np.argwhere((chances >= least) & ~np.eye(len(names), dtype=bool)):
+    for _, move in moves[moves["chance"] >= least].iterrows():
+        i, j = names.index(move["state"]), names.index(move["to_state"])
         bend = 0.28 if len(names) == 2 else 0.17
-        ends = {"patchA": nodes[i].get_bbox_patch(), "patchB": nodes[j].get_bbox_patch()}
+        ends: Any = {"patchA": nodes[i].get_bbox_patch(), "patchB": nodes[j].get_bbox_patch()}
         look = {
             "arrowstyle": "-|>",
             "mutation_scale": 10,
             "color": colour,
-            "linewidth": 0.5 + 3 * chances[i, j] ** 0.5,
+            "linewidth": 0.5 + 3 * move["chance"] ** 0.5,
         }
         # It is drawn after the boxes, whose outlines say where it ends.
         axes.add_artist(
@@ -126,26 +129,37 @@ def _draw_moves(names: tuple[str, ...], chances: np.ndarray, colour: str, axes: 
         across, up = places[j] - places[i]
         x, y = (places[i] + places[j]) / 2 + bend / 2 * np.array([-up, across])
         plain = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        axes.text(x, y, wording.percent(chances[i, j]), bbox=plain, zorder=5, **_CENTRED)
+        axes.text(x, y, move["spelt"], bbox=plain, zorder=5, **_CENTRED)
     reach = max(abs(places[:, 1]).max() + 0.25, 0.45)
     axes.set(xlim=(-1.45, 1.45), ylim=(-reach, reach), aspect="equal")
     axes.set_axis_off()
 
 
 def moves(fit: Result) -> list[Picture]:
-    """Picture how often each move is made, in studies simulated from the fit."""
-    counts = fit.predictive_check()["moves"].values.sum(0, dtype=float)
-    chances = counts / np.maximum(counts.sum(3, keepdims=True), 1)
-    pictures = []
-    for c, process in enumerate(fit.panel.process_names(fit.model)):
-        names = fit.state_names[c]
+    """Picture the chance or the rate of each move, as `Fit.quantities` has it."""
+    drawn, pictures = fit.drawn_quantities, []
+    processes = descriptions.of_processes(fit.model, fit.panel, fit.state_names)
+    table = drawn.of_kind("transition_probability", "transition_rate").summarised()
+    table = table[table["state"] != table["to_state"]]
+    if fit.model.continuous_time:
+        digits = map(wording.digits_for, table["lower"], table["upper"])
+        spelt = list(map(wording.number, table["median"], digits))
+        table = table.assign(chance=-np.expm1(-fit.panel.step * table["median"]), spelt=spelt)
+    else:
+        table = table.assign(chance=table["median"], spelt=table["median"].map(wording.percent))
+    for process, first in drawn.of_kind("initial_probability").labels.groupby(
+        "process", sort=False
+    ):
+        variable = processes.get(str(process), wording.Variable("", ()))  # or several, if joint
+        names = {state: variable.label(state) for state in first["state"]}
+        scale = max(len(names) / 8, 1)
         for m in range(fit.model.num_clusters):
-            own, where = (
-                chances[m, c, : len(names), : len(names)],
-                f" in cluster {m}" * (len(counts) > 1),
-            )
-            draw = functools.partial(_draw_moves, names, own, style.look(m)["color"])
+            own = table[(table["process"] == process) & (table["cluster"] == m)]
             pictures.append(
-                Picture(wording.name(process) + where, draw, (3.0, 0.95 if len(names) < 3 else 2.1))
+                Picture(
+                    wording.name(str(process)) + f" in cluster {m}" * (fit.model.num_clusters > 1),
+                    functools.partial(_draw_moves, names, own, style.look(m)["color"]),
+                    (3.0 * scale, 0.95 if len(names) < 3 else 2.1 * scale),
+                )
             )
     return pictures

@@ -13,8 +13,9 @@ from chmm_jax.posterior.jackknife import SHARE
 from chmm_jax.report import style
 from chmm_jax.report.style import Picture
 from chmm_jax.results import membership, summary
+from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import name, quoted
+from chmm_jax.results.wording import name
 
 MOST_SERIES, _MOST_LISTED_LEVELS = 600, 12
 _FADED = 0.25
@@ -50,7 +51,7 @@ def courses(fit: Result) -> list[Picture]:
     )
     return [
         Picture(
-            f"{name(process)} is truly {quoted(state)}",
+            effects.process(fit, process).share(state, truly=True),
             functools.partial(_draw_course, fit, bands[..., c, k], is_followed, True),
         )
         for c, process in enumerate(fit.panel.process_names(fit.model))

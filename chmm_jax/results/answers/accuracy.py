@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.posterior.jackknife import SHARE
-from chmm_jax.results import assumptions, intervals
-from chmm_jax.results.answers import measurements
+from chmm_jax.results import assumptions, descriptions, intervals
+from chmm_jax.results.answers import effects, measurements
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import joined, name, percent, quoted, span, with_interval
+from chmm_jax.results.wording import Variable, joined, name, percent, quoted, span, with_interval
 
 QUANTITIES = ("sensitivity", "specificity", "accuracy")
 """What says how good a test is. Levels with no order have only the last."""
@@ -51,17 +52,27 @@ def _mean_table(fit: Result, channel: int) -> tuple[np.ndarray, np.ndarray]:
 def _commonest_results(fit: Result, channel: int) -> str:
     """Describe a channel whose results do not name its states."""
     shown, process = _mean_table(fit, channel)[1], fit.model.channel_process[channel]
+    results = descriptions.of_channel(fit.panel, fit.panel.channels[channel])
+    states = effects.process(fit, fit.panel.process_names(fit.model)[process])
     parts = [
-        f"{quoted(fit.panel.levels[channel][row.argmax()])} {percent(row.max())} of the time when "
-        f"it is truly {quoted(state)}"
+        f"{results.spelt(results.levels[row.argmax()])} {percent(row.max())} of the time when "
+        f"it is truly {states.spelt(state)}"
         for state, row in zip(fit.state_names[process], shown, strict=True)
     ]
     return f"{name(fit.panel.channels[channel])} shows {joined(parts, 4)}."
 
 
+def _over(fit: Result) -> str:
+    """Tell an average from the figures of each cluster, which the tables have."""
+    return ", over all clusters" * (fit.model.num_clusters > 1 and not fit.model.shared_emission)
+
+
 def _spelt_out(fit: Result, channel: int, bands: np.ndarray) -> str:
     levels, label = fit.panel.levels[channel], name(fit.panel.channels[channel])
-    raised = quoted(levels[1]) if len(levels) == 2 else f"anything but {quoted(levels[0])}"
+    if len(levels) > 2:
+        label += f", for anything but {quoted(levels[0])}"
+    elif (raised := Variable(label, levels).spelt(levels[1])) not in ("present", "positive"):
+        label += f", for {raised}"
     sensitivity, specificity = (
         with_interval(*x) if np.ptp(x) > 1e-6 else f"{percent(round(x[1], 6))}, as assumed"
         for x in bands.T
@@ -70,21 +81,25 @@ def _spelt_out(fit: Result, channel: int, bands: np.ndarray) -> str:
     exact = f" The exact level is right {percent(shares @ shown.diagonal())} of the time." * (
         len(levels) > 2
     )
-    return f"{label}, for {raised}: sensitivity {sensitivity}, specificity {specificity}.{exact}"
+    return f"{label}{_over(fit)}: sensitivity {sensitivity}, specificity {specificity}.{exact}"
+
+
+def _right_by_state(fit: Result, channel: int) -> np.ndarray:
+    """Return the draws [draw, K] of how often each state shows its own level, over all clusters."""
+    weights = _results_by_state(fit, channel)
+    rows = pooled(fit.params).emission[:, :, channel, : weights.shape[1], : weights.shape[1]]
+    return (rows.diagonal(axis1=2, axis2=3) * weights).sum(1) / weights.sum(0)
 
 
 def _by_state(fit: Result, channel: int) -> str:
-    """Describe a channel whose levels have no order by how often each state shows its own."""
-    weights = _results_by_state(fit, channel)
-    rows = pooled(fit.params).emission[:, :, channel, : weights.shape[1], : weights.shape[1]]
-    right = (rows.diagonal(axis1=2, axis2=3) * weights).sum(1) / weights.sum(0)
+    """Describe a channel whose levels have no order."""
+    bands = fit.sample.bands(_right_by_state(fit, channel), SHARE).T
     parts = [
-        f"{with_interval(*bands)} when it is truly {quoted(level)}"
-        for level, bands in zip(
-            fit.panel.levels[channel], fit.sample.bands(right, SHARE).T, strict=True
-        )
+        f"{with_interval(*own)} when it is truly {quoted(level)}"
+        for level, own in zip(fit.panel.levels[channel], bands, strict=True)
     ]
-    return f"{name(fit.panel.channels[channel])} is right in {joined(parts, _MOST_SPELT_OUT)}."
+    label = name(fit.panel.channels[channel])
+    return f"{label} is right in {joined(parts, _MOST_SPELT_OUT)}{_over(fit)}."
 
 
 def _of_many(fit: Result, bands: dict[int, np.ndarray]) -> Iterator[str]:
@@ -127,6 +142,25 @@ def stated(fit: Result) -> Drawn:
     drawn = fit.drawn_quantities.of_kind(*QUANTITIES)
     tests = [fit.panel.channels[channel] for channel in fit.testing_channels]
     return drawn.where(drawn.labels["channel"].isin(tests))
+
+
+def averaged(fit: Result) -> Drawn:
+    """Return the figures of the answer, which average those of `stated` over the clusters and states."""
+    labels, values = [], []
+    estimated = fit.model.blocks["emission"].estimated
+    for d in (d for d in fit.testing_channels if estimated[:, d].any()):
+        channel, levels = fit.panel.channels[d], fit.panel.levels[d]
+        if d in fit.model.unordered_channels:
+            kinds = [("accuracy", f" when it is truly {quoted(x)}") for x in levels]
+            values += list(_right_by_state(fit, d).T)
+        else:
+            several = f" in all states but {quoted(levels[0])}" * (len(levels) > 2)
+            kinds = [("sensitivity", several), ("specificity", "")]
+            values += list(overall(fit, d).T)
+        labels += [(x, channel, f"{x} of {name(channel)}{when}{_over(fit)}") for x, when in kinds]
+    table = pd.DataFrame(labels, columns=["quantity", "channel", "description"], dtype=object)
+    draws = np.reshape(values, (len(labels), len(fit.sample.params.weights)))
+    return fit.sample.drawn(table, draws, SHARE)
 
 
 def sentences(fit: Result, clusters: list[int]) -> list[str]:

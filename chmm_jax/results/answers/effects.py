@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.model.structure import ROLES
-from chmm_jax.results import intervals, wording
+from chmm_jax.results import descriptions, intervals, wording
 from chmm_jax.results.quantities import ratio_of
 from chmm_jax.results.result import Result
 
@@ -13,17 +13,18 @@ _RATE_FOR_COUPLING, _RATE_FOR_COVARIATES = 0.1, 0.05
 
 
 def graded(drawn: intervals.Drawn, rate: float) -> pd.DataFrame:
-    """Summarise contrasts, surest first, with the columns `doubt`, `clear` and `hinted`.
+    """Summarise contrasts, surest first, with the columns `doubt`, `clear`, `hinted` and `limit`.
 
-    A hint is an interval that excludes no effect, and no more.
+    A hint is an interval that excludes no effect, and no more. The limit is the greatest doubt at which a
+    row would be clear, if the others stayed as they are.
     """
     table = drawn.summarised().assign(doubt=intervals.doubt_of_sign(drawn.widened))
     lower, _, upper = intervals.bands(drawn.widened.T, drawn.probability)
     excludes_none = (lower > 0) | (upper < 0)
     clear = intervals.are_clear(table["doubt"].to_numpy(), rate) & excludes_none
-    return table.assign(clear=clear, hinted=excludes_none & ~clear).sort_values(
-        "doubt", kind="stable"
-    )
+    limit = np.minimum(rate * (clear.sum() + ~clear) / max(len(clear), 1), 1 - drawn.probability)
+    table = table.assign(clear=clear, hinted=excludes_none & ~clear, limit=limit)
+    return table.sort_values("doubt", kind="stable")
 
 
 def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
@@ -71,9 +72,39 @@ def on_readings(fit: Result) -> pd.DataFrame:
     return of_covariates(fit, "emission")
 
 
+def without_treatment(fit: Result, table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the treatment's coefficients. Each is only a part of its effect, which has its own answer."""
+    covariates = descriptions.covariates_by_term(fit.model)
+    terms = [
+        term for term, covariate in covariates.items() if covariate.name == fit.model.treatment
+    ]
+    return table[~table["term"].isin(terms)]
+
+
+def unclear_covariates(fit: Result, table: pd.DataFrame) -> list[str]:
+    """Name the covariates of a graded table that have no clear effect in it."""
+    covariates = descriptions.covariates_by_term(fit.model)
+    every, clear = (
+        {covariates[x].name for x in own["term"]} for own in (table, table[table["clear"]])
+    )
+    return [wording.name(x) for x in sorted(every - clear)]
+
+
+def process(fit: Result, name: str) -> wording.Variable:
+    """Return the words for a process and its states."""
+    return descriptions.of_processes(fit.model, fit.panel, fit.state_names)[name]
+
+
+def condition(fit: Result, row: pd.Series) -> str:
+    """Say which state of its source a ratio is for, as in "when an individual has ascites"."""
+    baseline = fit.state_names[fit.panel.process_names(fit.model).index(row["source"])][0]
+    return f"when {process(fit, row['source']).clause(row['source_state'], baseline)}"
+
+
 def times(row: pd.Series) -> str:
-    """Return "3.2 times as high (1.5 to 7.0)"."""
-    lower, median, upper = (wording.number(row[name]) for name in ("lower", "median", "upper"))
+    """Return "3.2 times as high (1.5 to 7.0)", with the digits that the tables have."""
+    digits = wording.digits_for(row["lower"], row["upper"])
+    lower, median, upper = (wording.number(row[x], digits) for x in ("lower", "median", "upper"))
     return f"{median} times as high ({lower} to {upper})"
 
 

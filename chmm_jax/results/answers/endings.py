@@ -7,7 +7,7 @@ import pandas as pd
 from chmm_jax.results import membership, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import counted, joined, name, percent, quoted
+from chmm_jax.results.wording import counted, joined, percent, quoted
 
 _MOST_CAUSES, _MOST_SPELT_OUT = 3, 3
 
@@ -16,9 +16,14 @@ def _share(row: pd.Series) -> str:
     return wording.with_interval(row["lower"], row["median"], row["upper"])
 
 
+def stated_step(fit: Result) -> int:
+    """Return the step at which the answer gives the incidence: the last to which many are followed."""
+    return max(membership.last_well_followed(fit.binned), 1)
+
+
 def _of_incidence(fit: Result, clusters: list[int]) -> Iterator[str]:
-    """Give the commonest causes' incidence at the last time to which many are followed."""
-    time = fit.panel.times[max(membership.last_well_followed(fit.binned), 1)]
+    """Give the commonest causes' incidence."""
+    time = fit.panel.times[stated_step(fit)]
     table = fit.incidence().query("time == @time").set_index(["cause", "cluster"])
     everyone = table.xs("all", level="cluster").sort_values("median", ascending=False)
     for cause, row in everyone.head(_MOST_CAUSES).iterrows():
@@ -31,25 +36,21 @@ def _of_incidence(fit: Result, clusters: list[int]) -> Iterator[str]:
         )
 
 
-def _condition(fit: Result, row: pd.Series) -> str:
-    if row["term"]:
-        return effects.change_of(fit, row)
-    baseline = fit.state_names[fit.panel.process_names(fit.model).index(row["source"])][0]
-    return f"when {name(row['source'])} is {quoted(row['source_state'])} rather than {quoted(baseline)}"
-
-
 def _claim(fit: Result, row: pd.Series) -> str:
     where = f", in cluster {row['cluster']}" * (fit.model.num_clusters > 1)
-    return f"hazard of {quoted(row['cause'])} is {effects.times(row)} {_condition(fit, row)}{where}"
+    condition = effects.change_of(fit, row) if row["term"] else effects.condition(fit, row)
+    return f"hazard of {quoted(row['cause'])} is {effects.times(row)} {condition}{where}"
 
 
 def _of_hazards(fit: Result) -> Iterator[str]:
-    if (table := effects.on_hazards(fit)).empty:
+    if (table := effects.without_treatment(fit, effects.on_hazards(fit))).empty:
         return
     clear, hinted = table[table["clear"]], table[table["hinted"]]
     if clear.empty and hinted.empty:
         lower, upper = (wording.number(x) for x in (table["lower"].min(), table["upper"].max()))
-        what = "a state or a covariate" if table["term"].any() else "a state"
+        what = "a state"
+        if table["term"].any():
+            what += " or another covariate" if fit.model.treatment else " or a covariate"
         within = " within a cluster" if fit.model.num_clusters > 1 else ""
         yield (
             f"There is no clear evidence that {what} goes with these endings{within}. "

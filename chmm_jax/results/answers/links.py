@@ -1,4 +1,4 @@
-"""Which process is associated with the moves of which, and which covariates are."""
+"""Which process is associated with the moves of which."""
 
 from collections.abc import Iterator
 
@@ -9,30 +9,29 @@ from scipy.special import softmax
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import counted, duration, joined, name, number, percent, quoted
+from chmm_jax.results.wording import counted, joined, name, number, one_step, percent
 
 _MOST_SPELT_OUT, _MOST_LISTED = 3, 5
 
 
-def _where(fit: Result, clusters: list[int]) -> str:
+def in_clusters(fit: Result, clusters: list[int]) -> str:
     if fit.model.num_clusters == 1:
         return ""
     return f" in cluster{'s' * (len(clusters) > 1)} {joined(list(map(str, sorted(clusters))))}"
 
 
-def _event(row: pd.Series) -> str:
+def _event(fit: Result, row: pd.Series) -> str:
+    spelt = effects.process(fit, row["process"]).spelt
     if row["to_state"]:
-        return (
-            f"{name(row['process'])} goes from {quoted(row['state'])} to {quoted(row['to_state'])}"
-        )
-    return f"{name(row['process'])} starts as {quoted(row['state'])}"
+        return f"{name(row['process'])} goes from {spelt(row['state'])} to {spelt(row['to_state'])}"
+    return f"{name(row['process'])} starts as {spelt(row['state'])}"
 
 
-def _claim(row: pd.Series) -> str:
-    """Return "that x goes from 0 to 1 are twice as high", or the same for a rate."""
+def claim(fit: Result, row: pd.Series) -> str:
+    """Return "that x goes from absent to present are twice as high", or the same for a rate."""
     if "rate_ratio" in row["quantity"]:
-        return f"at which {_event(row)} is {effects.times(row)}"
-    return f"that {_event(row)} are {effects.times(row)}"
+        return f"at which {_event(fit, row)} is {effects.times(row)}"
+    return f"that {_event(fit, row)} are {effects.times(row)}"
 
 
 def _chances(fit: Result, row: pd.Series) -> str:
@@ -54,17 +53,13 @@ def _spelt_out(fit: Result, rows: pd.DataFrame) -> str:
     own = rows[
         (rows["cluster"] == first["cluster"]) & (rows["source_state"] == first["source_state"])
     ]
-    source = fit.panel.process_names(fit.model).index(first["source"])
-    claims, again = [_claim(row) for _, row in own.head(2).iterrows()], "; that "
+    claims, again = [claim(fit, row) for _, row in own.head(2).iterrows()], "; that "
     if not fit.model.continuous_time:
         claims[0], again = claims[0] + _chances(fit, first), "; those "
     others = sorted(set(rows["cluster"]) - {first["cluster"]})
-    where = f"{_where(fit, [first['cluster']])}, ".lstrip(" ,")
-    also = f" The link is also seen{_where(fit, others)}." if others else ""
-    return (
-        f"{where}when {name(first['source'])} is {quoted(first['source_state'])} rather than "
-        f"{quoted(fit.state_names[source][0])}, the {effects.of_moves(fit)} {again.join(claims)}.{also}"
-    )
+    where = f"{in_clusters(fit, [first['cluster']])}, ".lstrip(" ,")
+    also = f" The link is also seen{in_clusters(fit, others)}." if others else ""
+    return f"{where}{effects.condition(fit, first)}, the {effects.of_moves(fit)} {again.join(claims)}.{also}"
 
 
 def _by_link(rows: pd.DataFrame) -> list[pd.DataFrame]:
@@ -78,10 +73,10 @@ def _listed(links: list[pd.DataFrame]) -> str:
     return joined(ends, _MOST_LISTED)
 
 
-def _of_coupling(fit: Result) -> Iterator[str]:
+def sentences(fit: Result) -> Iterator[str]:
+    """Answer which process is linked to which. A model without links has no answer."""
     table = effects.of_coupling(fit)
     if table.empty:
-        yield "This model has no links between processes, so it says nothing about them."
         return
     if not (clear := _by_link(table[table["clear"]])):
         yield "There is no clear evidence that one process's state is associated with another's next move."
@@ -90,7 +85,7 @@ def _of_coupling(fit: Result) -> Iterator[str]:
         yield f"That does not rule links out: the intervals reach {ratios}."
         return
     possible = table.groupby(["source", "process"])
-    within = f" within {duration(fit.panel.time_label, fit.panel.step)}" * (
+    within = f" within {one_step(fit.panel.time_label, fit.panel.step)}" * (
         not fit.model.continuous_time
     )
     yield (
@@ -113,25 +108,3 @@ def _of_coupling(fit: Result) -> Iterator[str]:
             "There is weaker evidence, which may be chance, for "
             f"{counted(len(hinted), 'more link')}{which}."
         )
-
-
-def _of_covariates(fit: Result) -> Iterator[str]:
-    table = effects.of_covariates(fit, "initial", "transition")
-    clear = table[table["clear"]]
-    for _, row in clear.head(2).iterrows():
-        yield (
-            f"The {row['quantity'].split('_')[1]} {_claim(row)} {effects.change_of(fit, row)}"
-            f"{',' * (fit.model.num_clusters > 1)}{_where(fit, [row['cluster']])}."
-        )
-    if len(clear) > 2:
-        yield f"Covariates have {counted(len(clear) - 2, 'more clear association')}."
-    if unclear := sorted(set(table["term"]) - set(clear["term"])):
-        yield (
-            f"There is no clear evidence that {joined(list(map(name, unclear)), 4)} "
-            f"matter{'s' * (len(unclear) == 1)} for the states."
-        )
-
-
-def sentences(fit: Result) -> list[str]:
-    """Answer which process drives which."""
-    return [*_of_coupling(fit), *_of_covariates(fit)]

@@ -13,7 +13,7 @@ from chmm_jax.results.answers import effects
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.quantities import typical_of
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import joined, name, percent, quoted
+from chmm_jax.results.wording import joined, name, percent
 from chmm_jax.runtime import compiling
 
 _PAIRS, _MOST_SPELT_OUT = 20_000, 4
@@ -57,8 +57,9 @@ def _discrimination(fit: Result, channel: int, cluster: int) -> float:
 def _spelt_out(fit: Result, channel: int, clusters: list[int]) -> str:
     table = typical(fit, channel).summarised()
     own, label = table[table["cluster"] == clusters[0]], name(fit.panel.channels[channel])
+    states = effects.process(fit, own["process"].iloc[0])
     parts = [
-        f"{wording.estimate(*row[['lower', 'median', 'upper']])} when {quoted(row['state'])}"
+        f"{wording.estimate(*row[['lower', 'median', 'upper']])} when {states.spelt(row['state'])}"
         for _, row in own.iterrows()
     ]
     is_shared = fit.model.shared_emission or fit.model.num_clusters == 1
@@ -85,20 +86,6 @@ def _differing(fit: Result, clusters: list[int]) -> Iterator[str]:
         )
 
 
-def _of_covariates(fit: Result) -> Iterator[str]:
-    table = effects.on_readings(fit)
-    table = table[table["cluster"] == 0] if fit.model.shared_emission else table
-    for _, row in table[table["clear"]].head(2).iterrows():
-        size = wording.estimate(*row[["lower", "median", "upper"]])
-        change = f"is {effects.times(row)}" if "ratio" in row["quantity"] else f"differs by {size}"
-        where = f", in cluster {row['cluster']}" * (
-            fit.model.num_clusters > 1 and not fit.model.shared_emission
-        )
-        yield f"In the same state, {name(row['channel'])} {change} {effects.change_of(fit, row)}{where}."
-    if unclear := sorted(set(table["term"]) - set(table["term"][table["clear"]])):
-        yield f"There is no clear evidence that readings depend on {joined(list(map(name, unclear)), 4)}."
-
-
 def sentences(fit: Result, clusters: list[int]) -> list[str]:
     """Describe the measured channels. `clusters` are those that count as subgroups."""
     channels = fit.model.measured_channels
@@ -107,4 +94,4 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
         found.append(
             f"The report's tables have {wording.counted(len(rest), 'more measured channel')}."
         )
-    return [*found, *_differing(fit, clusters), *_of_covariates(fit)]
+    return [*found, *_differing(fit, clusters)]

@@ -7,6 +7,7 @@ QUESTIONS = {
     "treatment": "What does the treatment do?",
     "subgroups": "Which subgroups are there?",
     "links": "Which process is linked to which?",
+    "covariates": "Which covariates matter?",
     "endings": "Whose follow-up ends, and why?",
     "tests": "How good is each test?",
     "trust": "How far can this be trusted?",
@@ -17,13 +18,16 @@ QUESTIONS = {
 class Answers:
     """What a fit found, in sentences. Their wording may change between releases.
 
+    An answer is empty if the model has nothing to say on it.
+
     Attributes:
         subgroups: which subgroups there are, and how they differ.
-        links: which processes and covariates are associated with the moves of which process.
+        links: which process is associated with the moves of which.
         tests: how good each test is.
         trust: how far to trust all that.
-        endings: how many end by each cause, and what goes with that. It is empty without causes.
-        treatment: its effect on each result and ending. It is empty if the model has no treatment.
+        endings: how many end by each cause, and what goes with that.
+        treatment: its effect on each result and ending.
+        covariates: which other covariates are associated with the states and the readings.
         interval: the probability of the intervals.
     """
 
@@ -34,6 +38,7 @@ class Answers:
     endings: tuple[str, ...] = ()
     treatment: tuple[str, ...] = ()
     interval: float = 0.9
+    covariates: tuple[str, ...] = ()
 
     @property
     def key(self) -> str:

@@ -10,7 +10,7 @@ from chmm_jax.posterior.jackknife import SHARE
 from chmm_jax.results import intervals, membership, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import joined, name, percent, quoted
+from chmm_jax.results.wording import joined, name, percent
 
 _MOST_PROCESSES, _NEARLY_CONSTANT, _WIDE = 3, 0.05, 0.3
 
@@ -82,8 +82,8 @@ def _course(fit: Result, process: int, state: int, bands: np.ndarray) -> str:
     course = f"{_share(bands[:, 0])}, then {_share(bands[:, -1])}"
     if np.ptp(bands[1]) < _NEARLY_CONSTANT:
         course = f"about {_share(bands.mean(1))} throughout"
-    process_name = name(fit.panel.process_names(fit.model)[process])
-    return f"{process_name} {verb} {quoted(names[state])} in {course}"
+    variable = effects.process(fit, fit.panel.process_names(fit.model)[process])
+    return f"{name(variable.name)} {verb} {variable.spelt(names[state])} in {course}"
 
 
 def _reading(fit: Result, channel: int, bands: np.ndarray) -> str:
@@ -146,14 +146,14 @@ def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> I
 
 
 def _of_covariates(fit: Result) -> Iterator[str]:
-    table = effects.of_covariates(fit, "membership")
+    table = effects.without_treatment(fit, effects.of_covariates(fit, "membership"))
     for _, row in table[table["clear"]].head(2).iterrows():
         yield (
             f"The odds of being in cluster {row['cluster']} and not in cluster 0 are {effects.times(row)} "
             f"{effects.change_of(fit, row)}."
         )
-    if unclear := sorted(set(table["term"]) - set(table["term"][table["clear"]])):
-        yield f"There is no clear evidence that the clusters differ in {joined(list(map(name, unclear)), 4)}."
+    if unclear := effects.unclear_covariates(fit, table):
+        yield f"There is no clear evidence that the clusters differ in {joined(unclear, 4)}."
 
 
 def _occupied(fit: Result) -> list[int]:
@@ -177,7 +177,9 @@ def distinct(fit: Result) -> list[int]:
 
 def sentences(fit: Result, clusters: list[int]) -> list[str]:
     """Answer which subgroups there are. `clusters` are the `distinct` ones."""
-    fitted, traits = fit.model.num_clusters, _traits(fit, clusters)
+    if (fitted := fit.model.num_clusters) == 1 and fit.model.treatment:
+        return []  # The treatment's answer gives everyone's course.
+    traits = _traits(fit, clusters)
     when, courses = _courses(fit, traits, clusters)
     if fitted == 1:
         lead = "One cluster was fitted, so no subgroups were looked for."

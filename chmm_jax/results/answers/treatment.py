@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.results import wording
+from chmm_jax.results import effect, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import name, quoted
+from chmm_jax.results.wording import quoted
 
 _FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT = 0.05, 8
-_FIGURE = ["quantity", "channel", "level"]
+FIGURE = ["quantity", "channel", "level"]
 
 
 def contrasts(fit: Result) -> Drawn:
@@ -47,14 +47,14 @@ def graded(fit: Result) -> pd.DataFrame:
 
 def subject(fit: Result, row: pd.Series) -> str:
     """Name what a row of `Fit.effect` measures."""
-    return {
-        "mean": f"mean {name(row['channel'])}",
-        "share": f"share whose {name(row['channel'])} is {quoted(row['level'])}",
-        "risk": f"risk of {quoted(row['level'])}",
-        "time_alive": f"mean time without {quoted(fit.model.causes[0])}"
-        if len(fit.model.causes) == 1
-        else "mean time without any ending",
-    }[row["quantity"]]
+    return effect.subject(fit.panel, *row[FIGURE])
+
+
+def describe(fit: Result, row: pd.Series) -> str:
+    """Name one of the `contrasts`. The arms are named if there are more than two."""
+    arms = f" between {quoted(row['arm'])} and {quoted(row['against'])}"
+    is_plain = len(effect.arms_of(fit.model, fit.panel, fit.model.treatment)) == 2
+    return f"difference in the {subject(fit, row)}{arms * (not is_plain)}"
 
 
 def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str, str]:
@@ -69,7 +69,7 @@ def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str,
 
 
 def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
-    own = table[(table[_FIGURE] == row[_FIGURE]).all(axis=1)]
+    own = table[(table[FIGURE] == row[FIGURE]).all(axis=1)]
     width, is_share = row["upper"] - row["lower"], row["quantity"] in ("share", "risk")
     whole = own[own["time"].isna() & (own["setting"] == "value")].set_index("arm")
     treated, control = (
@@ -94,10 +94,10 @@ def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
 
 
 def _lead(fit: Result, table: pd.DataFrame) -> Iterator[str]:
-    label, first, until = fit.panel.time_label, table["time"].min(), table["until"].max()
+    label, until = fit.panel.time_label, table["until"].max()
     span = f"up to {wording.moment(label, until)}"
     if np.ptp(fit.panel.entries) > 0:
-        span = f"over the {wording.duration(label, until - first)} after entry"
+        span = f"up to {wording.after_entry(label, until)}"
     among = ", among those still followed" * bool(fit.model.causes)
     yield (
         f"These figures are for the study's own individuals {span}, had all been in the one arm or all in "

@@ -7,11 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import checked, leaving, membership, misfit, prior_sensitivity
-from chmm_jax.results.answers import accuracy, effects, measurements
+from chmm_jax.results import checked, leaving, membership, misfit
+from chmm_jax.results.answers import conclusions
+from chmm_jax.results.finding import Finding
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, name, span
 
+_MOST_LEANS = 2
 _CAUTIONS = {
     "outlier": "A few readings far from the others bend the fit. The verdict names them.",
     "approximate": "The sampler is approximate, so the estimates may be biased.",
@@ -19,6 +21,7 @@ _CAUTIONS = {
     "misnamed-state": "The fit uses a state for something other than its name says.",
     "overlapping-clusters": "Some clusters overlap so much that their separate figures are unsteady.",
 }
+_OF_CONVERGENCE = ("unconverged", "chains-disagree", "log-densities-differ", "divergences")
 _MISSES = {
     "misfit-changes": "how often results change",
     "misfit-pairs": "how results go together at one visit",
@@ -29,40 +32,34 @@ _MISSES = {
 }
 
 
-def conclusions(fit: Result, clusters: list[int]) -> pd.DataFrame:
-    """Return the power-scaling of what the answers rest on: sizes, clear effects and accuracy."""
-    drawn = fit.drawn_quantities
-    tables = (
-        effects.of_coupling(fit),
-        effects.of_covariates(fit, "membership", "initial", "transition"),
-        effects.on_hazards(fit),
-    )
-    clear = [index for table in tables for index in table.index[table["clear"]]]
-    shown = clusters[:1] if fit.model.shared_emission else clusters
-    sizes, tests = drawn.of_kind("cluster_size").labels, accuracy.stated(fit).labels
-    stated = [*clear, *tests.index[tests["cluster"].isin(shown)]]
-    for channel in fit.model.measured_channels:
-        readings = measurements.typical(fit, channel).labels
-        stated += readings.index[readings["cluster"].isin(shown)].tolist()
-    if len(clusters) > 1:
-        stated += sizes.index[sizes["cluster"].isin(clusters)].tolist()
-    drawn = drawn.where(drawn.labels.index.isin(stated))
-    return prior_sensitivity.table(fit.model, fit.panel, fit.params, drawn, fit.typical_ess)
-
-
-def _of_sampling(fit: Result) -> Iterator[str]:
+def _cautions(fit: Result, clusters: list[int]) -> list[str]:
+    """List the codes of `_CAUTIONS` that bear on the answers. These give no figures of a doubtful cluster."""
     codes = {finding.code for finding in fit.verdict.findings}
+    codes -= {"overlapping-clusters"} if len(clusters) == 1 else set()
+    return [code for code in _CAUTIONS if code in codes]
+
+
+def notices(fit: Result, clusters: list[int]) -> list[Finding]:
+    """Return the findings on the computation that could change an answer."""
+    codes = [*_cautions(fit, clusters), "search", *_OF_CONVERGENCE * (not fit.verdict.converged)]
+    return [finding for finding in fit.verdict.findings if finding.code in codes]
+
+
+def _of_sampling(fit: Result, clusters: list[int]) -> Iterator[str]:
+    codes, cautions = {finding.code for finding in fit.verdict.findings}, _cautions(fit, clusters)
+    misses = {code for code in codes if code.startswith("misfit")}
+    if len(fit.model.num_states) == 1 and not fit.model.causes:
+        # The intervals allow for lasting differences, which bias only a link to a process or an ending.
+        misses -= {"misfit-lasting"}
     if not fit.verdict.converged:
         yield "The computation did not converge. Do not rely on any of these answers."
-    elif leaving.who_leaves_unexplained(fit.binned) or any(
-        "misfit" in x or x in _CAUTIONS for x in codes
-    ):
+    elif misses or cautions or leaving.who_leaves_unexplained(fit.binned):
         yield "Treat these answers as exploratory. The computation converged, but there are doubts."
     else:
         yield "The computation converged."
     if fit.verdict.converged and "search" in codes:
         yield "A better account of the data may have been missed."
-    yield from (text for code, text in _CAUTIONS.items() if code in codes)
+    yield from (_CAUTIONS[code] for code in cautions)
     if fit.panel.warnings:
         yield "An earlier release made this fit, and may have got it wrong; see the warnings."
 
@@ -118,38 +115,27 @@ def _of_separation(fit: Result, clusters: list[int]) -> Iterator[str]:
     )
 
 
-def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
-    """Say how far the figures of each kind move, at most."""
-    leaning, parts = tested[tested["leans"]], []
-    is_ratio = leaning["quantity"].str.contains("(?:odds|rate|hazard)_ratio")
-    is_size = leaning["quantity"] == "cluster_size"
-    ends = leaning[["weaker", "stronger"]]
-    points = ends.sub(leaning["median"], axis=0).abs().max(axis=1) * 100
-    for kind, is_kind in {
-        "a cluster's size": is_size,
-        "a test's accuracy": leaning["quantity"].isin(accuracy.QUANTITIES),
-    }.items():
-        if is_kind.any():
-            most = max(round(points[is_kind].max()), 1)
-            parts.append(f"{kind} by up to {counted(most, 'percentage point')}")
-    if is_ratio.any():
-        logs = np.log(ends[is_ratio].div(leaning["median"][is_ratio], axis=0).to_numpy())
-        parts.append(f"a ratio by a factor of up to {max(np.exp(abs(logs).max()), 1.1):.1f}")
-    if len(readings := leaning[leaning["quantity"].str.startswith("state_")]):
-        parts.append(
-            f"the typical readings of {joined([name(x) for x in readings['channel'].unique()], 2)}"
-        )
-    if parts:
-        lean = "leans" if len(leaning) == 1 else "lean"
-        yield (
-            f"{len(leaning)} of {len(tested)} estimates {lean} on the starting assumptions (priors). A "
-            f"small change in one shifts {joined(parts)}. Large changes were not tested."
-        )
-    elif len(tested):
-        yield "Small changes to the priors would not shift these answers."
+def _of_priors(fit: Result, tested: pd.DataFrame) -> Iterator[str]:
+    """Name the leans that could change an answer. Only of the treatment is it said that there is none."""
+    found = tested[tested["matters"]]
+    for _, row in found.head(_MOST_LEANS).iterrows():
+        low, high = sorted(row[["weaker", "stronger"]])
+        ends = " and ".join(conclusions.spelt(row, x) for x in (low, high))
+        claim = ", and decides whether it is clear" * bool(row["changes_claim"])
+        yield f"A small change in a prior moves the {row['description']} between {ends}{claim}."
+    if rest := len(found[_MOST_LEANS:]):
+        yield f"The report lists {counted(rest, 'more estimate')} that a prior moves as much."
+    own = tested[tested["of_treatment"]]
+    if len(own) and fit.verdict.converged and not own["matters"].any():
+        yield "Small changes to the priors hardly move the treatment's effect."
 
 
 def sentences(fit: Result, clusters: list[int], tested: pd.DataFrame) -> list[str]:
-    """Answer how far to trust the fit. `tested` is what `conclusions` gave."""
-    separation = _of_separation(fit, clusters) if len(clusters) > 1 else ()
-    return [*_of_sampling(fit), *_of_fit(fit), *separation, *_of_priors(tested)]
+    """Answer how far to trust the fit. `tested` is what `conclusions.tested` gave."""
+    return [
+        *_of_sampling(fit, clusters),
+        *_of_fit(fit),
+        *(x.message for x in fit.verdict.findings if x.code in ("widened", "few-individuals")),
+        *(_of_separation(fit, clusters) if len(clusters) > 1 else ()),
+        *_of_priors(fit, tested),
+    ]
