@@ -295,12 +295,37 @@ def simulate(
 @click.command()
 @click.argument("run", type=options.PATH)
 @click.option("--out", type=options.PATH, metavar="FILE.html", help="[default: report.html in RUN]")
+@click.option(
+    "--files",
+    type=options.PATH,
+    metavar="DIR",
+    help="Write the figures, tables and methods here as files. The page then needs --out.",
+)
+@click.option(
+    "--format",
+    type=click.Choice(["pdf", "svg", "png"]),
+    default="pdf",
+    show_default=True,
+    help="That of the figures among the --files.",
+)
 @options.interval
 @options.overwrite
-def report(run: Path, out: Path | None, interval: float | None, overwrite: bool) -> None:
+def report(
+    run: Path,
+    out: Path | None,
+    files: Path | None,
+    format: str,
+    interval: float | None,
+    overwrite: bool,
+) -> None:
     """Write the report of RUN, a run folder or a saved fit."""
-    # A run folder's own report is derived from its draws, so writing it again loses nothing.
-    own = out is None and run.is_dir()
-    out = out or (run / folder.REPORT if own else run.with_suffix(".html"))
-    load(run).report(out, overwrite=overwrite or own, interval=interval)
-    say(f"Wrote {out}.")
+    fit = load(run).with_interval(interval)
+    if files:
+        written = fit.report_files(files, format=format, overwrite=overwrite)
+        say(f"Wrote {len(written)} files in {files}.")
+    if out or not files:
+        # A run folder's own report is derived from its draws, so writing it again loses nothing.
+        own = out is None and run.is_dir()
+        out = out or (run / folder.REPORT if own else run.with_suffix(".html"))
+        fit.report(out, overwrite=overwrite or own)
+        say(f"Wrote {out}.")

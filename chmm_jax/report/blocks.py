@@ -1,4 +1,7 @@
-"""The things that a section of the page is made of, as plain data for its template."""
+"""The things that a section of the page is made of, as plain data for its template.
+
+A block that has a `title` can also be saved as a file, which is named after it.
+"""
 
 import io
 import warnings
@@ -33,24 +36,28 @@ def _left_out(count: int, most: int, where: str) -> str:
     return f"The first {most} of {count:,} are shown. {where}" if count > most else ""
 
 
-def table(columns: Sequence[str], rows: Iterable[Sequence], folded: str = "") -> Block:
-    """Tabulate text. With `folded`, the table stays closed behind those words."""
+def table(
+    title: str, columns: Sequence[str], rows: Iterable[Sequence], is_folded: bool = False
+) -> Block:
+    """Tabulate text. A folded table stays closed behind its title."""
     rows = list(rows)
-    note = _left_out(len(rows), _MOST_ROWS, "The CSV files and the fit in Python have all.")
+    note = _left_out(len(rows), _MOST_ROWS, "chmm-jax report --files writes them all.")
     return {
         "kind": "table",
+        "title": title,
         "columns": columns,
-        "rows": rows[:_MOST_ROWS],
-        "folded": folded,
+        "rows": rows,
+        "shown": rows[:_MOST_ROWS],
+        "is_folded": is_folded,
         "note": note,
     }
 
 
-def _svg(picture: style.Picture, salt: str) -> str:
+def svg(picture: style.Picture) -> str:
     """Keep text as text, so that the browser can draw alphabets that Matplotlib has no font for."""
     buffer = io.StringIO()
     with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": salt}),
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": picture.title}),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -61,12 +68,19 @@ def _svg(picture: style.Picture, salt: str) -> str:
     return drawn[drawn.index("<svg") :]
 
 
-def pictures(listed: Sequence[style.Picture], key: Sequence[tuple[str, str]] = ()) -> Block:
-    """Show pictures side by side, under a `key` of colours and their meanings."""
-    shown = [{"title": p.title, "svg": _svg(p, p.title)} for p in listed[:_MOST_PICTURES]]
+def pictures(
+    title: str,
+    listed: Sequence[style.Picture],
+    key: Sequence[tuple[str, str]] = (),
+    caption: str = "",
+) -> Block:
+    """Show pictures side by side, under a `key` of colours. A file has the `caption` in place of one."""
     return {
         "kind": "pictures",
-        "pictures": shown,
+        "title": title,
+        "caption": caption,
+        "pictures": listed,
+        "shown": listed[:_MOST_PICTURES],
         "key": key,
         "note": _left_out(len(listed), _MOST_PICTURES, ""),
     }
@@ -85,12 +99,13 @@ def estimate(row: Any, is_share: bool) -> str:
     return wording.with_interval(*ends) if is_share else wording.estimate(*ends)
 
 
-def bars(rows: pd.DataFrame, are_ratios: bool) -> Block:
+def bars(title: str, quantities: pd.DataFrame, are_ratios: bool) -> Block:
     """Show rows of a table of quantities, each with its description and a bar for its interval.
 
     Shares lie on a scale from zero to one, and ratios on a logarithmic one with a line at one.
     """
-    note, rows = _left_out(len(rows), _MOST_BARS, "quantities.csv has all."), rows.head(_MOST_BARS)
+    note = _left_out(len(quantities), _MOST_BARS, "quantities.csv has all.")
+    rows = quantities.head(_MOST_BARS)
     places, one = rows[["lower", "median", "upper"]].to_numpy(float), None
     if are_ratios:
         logs = np.log(places.clip(1e-30, 1e30))
@@ -106,4 +121,11 @@ def bars(rows: pd.DataFrame, are_ratios: bool) -> Block:
         }
         for row, place in zip(rows.to_dict("records"), places, strict=True)
     ]
-    return {"kind": "bars", "rows": shown, "one": one, "note": note}
+    return {
+        "kind": "bars",
+        "title": title,
+        "quantities": quantities,
+        "rows": shown,
+        "one": one,
+        "note": note,
+    }

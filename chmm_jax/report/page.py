@@ -5,18 +5,14 @@ from pathlib import Path
 import jinja2
 
 from chmm_jax.io import config
-from chmm_jax.report.sections import SECTIONS
+from chmm_jax.report import blocks, sections
+from chmm_jax.results import methods
 from chmm_jax.results.answers import overview
 from chmm_jax.results.interpretation import Interpreted
 
 
 def render(fit: Interpreted) -> str:
     """Return the page."""
-    sections = {
-        anchor: {"title": title, "blocks": blocks}
-        for anchor, (title, blocks_of) in SECTIONS.items()
-        if (blocks := list(blocks_of(fit)))
-    }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("chmm_jax.report", "."),
         autoescape=True,
@@ -27,6 +23,8 @@ def render(fit: Interpreted) -> str:
         study=Path(fit.panel.source.get("file", "")).name,
         answers=fit.answers(),
         questions=overview.QUESTIONS,
-        sections=sections,
+        sections=sections.of_fit(fit),
+        kind=methods.kind_of(fit.model),
+        svg=blocks.svg,
         configuration=config.dumps(fit.panel, fit.model, fit.settings),
     )

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from chmm_jax.report import style
-from chmm_jax.report.pictures import checks, comparison, diagrams, endings, over_time
+from chmm_jax.report.pictures import arms, checks, comparison, diagrams, endings, over_time
 from chmm_jax.results import descriptions
 from chmm_jax.results.answers import effects
 from chmm_jax.results.endings import check_has_causes
@@ -26,6 +26,7 @@ __all__ = [
     "coupling_grid",
     "courses",
     "covariate_effects",
+    "effect",
     "hazard_ratios",
     "incidence",
     "moves",
@@ -43,6 +44,18 @@ def _interval(fit: Result) -> str:
 
 def _rows(fit: Result, *quantities: str) -> pd.DataFrame:
     return fit.drawn_quantities.of_kind(*quantities).summarised()
+
+
+def effect(fit: Result, treatment: str | None = None) -> Figure:
+    """Each result and ending by arm: `Fit.effect` as lines and bands, and what was observed as points.
+
+    `treatment` is a covariate of the model; by default the model's `treatment`.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.effect(cj.load("trial"), "arm")
+    """
+    return style.panels(arms.courses(fit, arms.fitted_and_observed(fit, treatment)))
 
 
 def cluster_sizes(fit: Result) -> Figure:
@@ -91,9 +104,7 @@ def coupling_grid(fit: Result) -> Figure:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.coupling_grid(cj.load("run"))
     """
-    figure = style.panels(diagrams.links(fit), has_legend=False)
-    figure.supxlabel(style.wrapped(diagrams.KEY_TO_LINKS, 130), fontsize=style.FONT)
-    return figure
+    return style.panels(diagrams.links(fit), has_legend=False, caption=diagrams.KEY_TO_LINKS)
 
 
 def moves(fit: Result) -> Figure:

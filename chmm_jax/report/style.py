@@ -75,14 +75,19 @@ def _new(height: float) -> Figure:
     return Figure(figsize=(WIDTH, height), layout="constrained")
 
 
-def legend(figure: Figure, note: str = "") -> None:
-    """Put the first panel's legend above the figure, with `note` as its title."""
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+def legend(figure: Figure, note: str = "", side: str = "upper") -> None:
+    """Put one legend for all panels on a side of the figure, with `note` as its title."""
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    place: Any = f"outside {side} center"
     figure.legend(
-        handles,
-        labels,
-        loc="outside upper center",
-        ncols=5,
+        entries.values(),
+        entries.keys(),
+        loc=place,
+        ncols=4,
         frameon=False,
         fontsize=FONT,
         title=note or None,
@@ -90,12 +95,23 @@ def legend(figure: Figure, note: str = "") -> None:
     )
 
 
+def _finish(figure: Figure, has_legend: bool, title: str, note: str) -> Figure:
+    """A title takes the top, and sends the legend to the bottom."""
+    if has_legend:
+        legend(figure, note, "lower" if title else "upper")
+    if top := title or note * (not has_legend):
+        figure.suptitle(top, fontsize=FONT + 2 * bool(title))
+    return figure
+
+
 def shown(count: int, most: int, which: str = "first") -> str:
     """Say how many of `count` are drawn, if not all."""
     return f"The {which} {most} of {count} are shown" if count > most else ""
 
 
-def panels(pictures: Sequence[Picture], has_legend: bool = True) -> Figure:
+def panels(
+    pictures: Sequence[Picture], has_legend: bool = True, title: str = "", caption: str = ""
+) -> Figure:
     """Draw the first pictures in a grid."""
     note, pictures = shown(len(pictures), MOST_PANELS), pictures[:MOST_PANELS]
     columns = 2 if len(pictures) == 4 else min(3, max(len(pictures), 1))
@@ -105,17 +121,18 @@ def panels(pictures: Sequence[Picture], has_legend: bool = True) -> Figure:
     )
     height = max((p.size[1] + 0.7 for p in pictures), default=2)
     figure = _new(
-        0.5 + rows * (height + 0.16 * max((text.count("\n") for text in texts), default=0))
+        0.5
+        + 0.4 * bool(title)
+        + 0.5 * bool(caption)
+        + rows * (height + 0.16 * max((text.count("\n") for text in texts), default=0))
     )
     for index, (text, picture) in enumerate(zip(texts, pictures, strict=True)):
         _tidy(axes := figure.add_subplot(rows, columns, index + 1))
         axes.set_title(text, fontsize=FONT, y=1)
         picture.draw(axes)
-    if has_legend and pictures:
-        legend(figure, note)
-    elif note:
-        figure.suptitle(note, fontsize=FONT)
-    return figure
+    if caption:
+        figure.supxlabel(wrapped(caption, 130), fontsize=FONT)
+    return _finish(figure, has_legend and bool(pictures), title, note)
 
 
 def alone(picture: Picture) -> Figure:
@@ -140,7 +157,11 @@ def as_percent(axis: Axis) -> None:
 
 
 def forest(
-    table: pd.DataFrame, describe: Callable[[Any], str], xlabel: str, ratios: bool = False
+    table: pd.DataFrame,
+    describe: Callable[[Any], str],
+    xlabel: str,
+    ratios: bool = False,
+    title: str = "",
 ) -> Figure:
     """Draw the medians and intervals of a quantities table, a row for each description.
 
@@ -162,7 +183,7 @@ def forest(
         max(0.12 * len(clusters), 0.17 * (1 + max((text.count("\n") for text in texts), default=0)))
         + 0.1
     )
-    figure = _new(1.2 + height * len(labels))
+    figure = _new(1.2 + 0.3 * bool(title) + height * len(labels))
     _tidy(axes := figure.add_subplot())
     for position, cluster in enumerate(clusters):
         own = (
@@ -183,9 +204,7 @@ def forest(
         axes.axvline(1, color="#555555", linewidth=0.8)
         axes.set_xscale("log")
         _ratio_ticks(axes)
-    if clusters:
-        legend(figure, note)
-    return figure
+    return _finish(figure, len(clusters) > 1, title, note)
 
 
 def _ratio_ticks(axes: Axes) -> None:

@@ -1,20 +1,16 @@
 """The tables of the page."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
-from chmm_jax.model.structure import ROLES
 from chmm_jax.panel.panel import Panel
 from chmm_jax.report import blocks
 from chmm_jax.report.blocks import Block
-from chmm_jax.results import checked, membership, wording
+from chmm_jax.results import checked, wording
 from chmm_jax.results.answers import conclusions
 from chmm_jax.results.interpretation import Interpreted
-from chmm_jax.results.wording import name, number, percent, quoted
+from chmm_jax.results.wording import name, percent, quoted
 
-_MOST_COMPARED_STATES = 256
 _TYPICAL = ("state_mean", "state_median", "state_location")
 
 
@@ -41,53 +37,33 @@ def readings(fit: Interpreted) -> Block:
         rows.append(
             (label, *(blocks.estimate(row, False) for _, row in own.head(count).iterrows()))
         )
-    return blocks.table(("quantity", *(_clusters(fit) if count > 1 else ["estimate"])), rows)
+    return blocks.table(
+        "What each state reads",
+        ("quantity", *(_clusters(fit) if count > 1 else ["estimate"])),
+        rows,
+    )
 
 
 def channels(fit: Interpreted) -> Block:
-    """Count each channel's results."""
+    """Count each channel's results, and the visits at which only other channels have one."""
     panel, rows = fit.panel, []
-    visits = max((panel.observations >= 0).any(2).sum(), 1)
-    for channel, levels, symbols in zip(
-        panel.channels, panel.levels, panel.observations.T, strict=True
-    ):
+    visits = (panel.observations >= 0).any(2).sum()
+    for d, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
+        symbols = panel.observations[..., d]
         counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
-        if not levels:
-            rows.append(
-                (
-                    channel,
-                    _values(panel, panel.channels.index(channel)),
-                    percent(1 - counts.sum() / visits),
-                )
-            )
-            continue
-        shares = counts / max(counts.sum(), 1)
-        each = [
-            f"{quoted(x)}: {n:,} ({percent(share)})"
-            for x, n, share in zip(levels, counts, shares, strict=True)
-        ]
-        rows.append((channel, "; ".join(each), percent(1 - counts.sum() / visits)))
-    return blocks.table(
-        ("channel", "results of each level, the lowest first", "missing at a visit"), rows
-    )
+        each = (
+            f"{quoted(x)}: {n:,} ({percent(n / max(counts.sum(), 1))})"
+            for x, n in zip(levels, counts, strict=True)
+        )
+        lacking = f"{visits - counts.sum():,} of {visits:,}"
+        rows.append((channel, "; ".join(each) if levels else _values(panel, d), lacking))
+    columns = "channel", "results of each level, the lowest first", "attended visits that lack it"
+    width = 3 if len(rows) > 1 else 2
+    return blocks.table("The channels", columns[:width], (row[:width] for row in rows))
 
 
 def _covariate(covariate: str, level: str) -> str:
     return f"share with {name(covariate)} {quoted(level)}" if level else f"mean {name(covariate)}"
-
-
-def covariates(fit: Interpreted) -> Block:
-    """Describe everyone's covariates at the first step."""
-    rows = [
-        (
-            _covariate(covariate, level),
-            f"{percent(x.mean())} ({x.sum():,.0f})"
-            if level
-            else f"{number(x.mean(), 3)} (from {number(x.min(), 3)} to {number(x.max(), 3)})",
-        )
-        for covariate, level, x in membership.columns_of(fit.panel)
-    ]
-    return blocks.table(("at the first step", "all individuals"), rows)
 
 
 def _clusters(fit: Interpreted) -> list[str]:
@@ -105,7 +81,7 @@ def cluster_covariates(fit: Interpreted) -> Block:
             ["covariate", "level"], sort=False
         )
     ]
-    return blocks.table(("at the first step", *_clusters(fit)), rows)
+    return blocks.table("The members of each cluster", ("at entry", *_clusters(fit)), rows)
 
 
 def separation(fit: Interpreted) -> Block:
@@ -115,6 +91,7 @@ def separation(fit: Interpreted) -> Block:
         for cluster, count, *shares in fit.separation().table.itertuples()
     ]
     return blocks.table(
+        "The certainty of the assignment",
         (
             "most probably in",
             "individuals so assigned",
@@ -132,72 +109,13 @@ def baseline_moves(fit: Interpreted) -> Block:
         (row["description"], blocks.estimate(row, row["quantity"].endswith("probability")))
         for row in table.to_dict("records")
     ]
-    title = "The first states, the moves and the mean times"
     timed = "times and rates" if fit.model.continuous_time else "times"
     return blocks.table(
+        "The first states, the moves and the mean times",
         (f"quantity; {timed} are in units of {name(fit.panel.time_label)}", "estimate"),
         rows,
-        title,
+        is_folded=True,
     )
-
-
-def _two_groups(fit: Interpreted) -> Iterator[tuple[str, tuple, tuple[str, str]]]:
-    """Yield each covariate that is fixed in time and has two values, with those values and their names."""
-    for covariate in {
-        c.name: c for role in ROLES if role != "emission" for c in fit.model.covariates(role)
-    }.values():
-        values = fit.panel.covariates[covariate.name]
-        pair = covariate.levels or tuple(np.unique(values).tolist())
-        if len(pair) == 2 and (values.ndim == 1 or (values == values[:, :1]).all()):
-            first, second = (quoted(x) if covariate.levels else f"{x:g}" for x in pair)
-            yield covariate.name, pair, (first, second)
-
-
-def between_groups(fit: Interpreted) -> Iterator[Block]:
-    """Compare the time in each state between the two groups of up to three covariates, such as trial arms."""
-    if fit.model.num_joint_states > _MOST_COMPARED_STATES:
-        return
-    panel = fit.panel
-    horizon = max(membership.last_well_followed(fit.binned), 1)
-    decimals = max(2 - int(np.floor(np.log10(horizon * panel.step))), 0)
-
-    def spelt_time(row: pd.Series) -> str:
-        spell = f"{{:z,.{decimals}f}}".format
-        return wording.with_interval(row["lower"], row["median"], row["upper"], spell)
-
-    for covariate, (first, second), spelt in list(_two_groups(fit))[:3]:
-        table = fit.scenario(
-            {covariate: second}, {covariate: first}, horizon=horizon, num_draws=200
-        )
-        table = table[(table["cluster"] == "all") & (table["time"] == table["time"].max())]
-        rows = []
-        ended, table = (
-            table[table["quantity"] == x] for x in ("cumulative_incidence", "time_in_state")
-        )
-        for (process, state), own in table.groupby(["process", "state"], sort=False):
-            cells = own.set_index("setting").loc[["against", "at", "difference"]].iterrows()
-            rows.append(
-                (
-                    f"{name(process)} is {quoted(state)}",
-                    *(spelt_time(x) for _, x in cells),
-                )
-            )
-        for cause, own in ended.groupby("state", sort=False):
-            cells = own.set_index("setting").loc[["against", "at", "difference"]].iterrows()
-            shares = (
-                wording.with_interval(x["lower"], x["median"], x["upper"], "{:z.1%}".format)
-                for _, x in cells
-            )
-            rows.append((f"share who have ended in {quoted(str(cause))} by then", *shares))
-        yield blocks.text(
-            f"The expected time in each state by {name(covariate)}, out of the first "
-            f"{wording.duration(panel.time_label, horizon * panel.step)}, with any other covariates "
-            "at their reference. A difference whose interval includes 0 is not clear, and among "
-            "several rows one may exclude it by chance."
-        )
-        yield blocks.table(
-            ("true state", *(f"{name(covariate)} {x}" for x in spelt), "second less first"), rows
-        )
 
 
 def checked_statistics(fit: Interpreted) -> Block:
@@ -215,9 +133,10 @@ def checked_statistics(fit: Interpreted) -> Block:
             expected = wording.with_interval(low, middle, high, spell)
             rows.append((describe(panel, place), spell(seen), expected))
     return blocks.table(
+        "The changes, correlations and shares of variance",
         ("statistic", "data", "simulated studies"),
         rows,
-        "The changes, correlations and shares of variance",
+        is_folded=True,
     )
 
 
@@ -232,7 +151,7 @@ def leaning(fit: Interpreted) -> Block:
         rows.append((f"{row['description']} (prior: {prior})", *estimates))
     columns = "conclusion", "prior's weight × 0.8", "as fitted", "× 1.25"
     return blocks.table(
-        columns, rows, "" if ranked["matters"].any() else "Those that move a little"
+        "Estimates that move with a prior", columns, rows, not ranked["matters"].any()
     )
 
 
@@ -251,5 +170,7 @@ def modes(fit: Interpreted) -> Block:
         "share": "share of the draws",
     }
     return blocks.table(
-        [titles.get(key, key.replace("_", " ")) for key in cells], cells.to_numpy().tolist()
+        "The modes",
+        [titles.get(key, key.replace("_", " ")) for key in cells],
+        cells.to_numpy().tolist(),
     )

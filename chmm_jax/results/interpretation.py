@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from chmm_jax.results import membership, prior_sensitivity, scenarios
+from chmm_jax.results import membership, methods, prior_sensitivity, scenarios
 from chmm_jax.results.answers import (
     accuracy,
     conclusions,
@@ -67,6 +67,17 @@ class Interpreted(Result):
             self.interval,
             tuple(covariates.sentences(self)),
         )
+
+    def methods(self) -> str:
+        """Return a paragraph of methods for a paper: the model, its priors, the sampling and the estimates.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.methods().startswith("We fitted a mixture of 2")
+            True
+        """
+        return methods.paragraph(self)
 
     def scenario(
         self,

@@ -66,12 +66,35 @@ class Fit(Interpreted):
             >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
             >>> fit.report("report.html")
         """
-        from chmm_jax.report import page  # Matplotlib is slow to load, and only this needs it.
+        from chmm_jax.report import page  # Matplotlib is slow to load.
 
         run_files.protect_inputs([Path(path)], [self.panel.source.get("file")])
         run_files.protect_runs([Path(path)], replaceable=(run_files.REPORT,))
         atomic.check_free(Path(path), overwrite)
         atomic.write_text(Path(path), page.render(self.with_interval(interval)))
+
+    def report_files(
+        self,
+        folder: str | os.PathLike,
+        *,
+        format: str = "pdf",
+        overwrite: bool = False,
+        interval: float | None = None,
+    ) -> list[Path]:
+        """Write the report's figures, its tables as CSV and its methods as text, and return their paths.
+
+        The `format` of the figures is "pdf", "svg" or "png". If a file exists already, nothing is written
+        unless `overwrite` is set.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.report_files("paper", format="svg")[0].name
+            'methods.txt'
+        """
+        from chmm_jax.report import files  # Matplotlib is slow to load.
+
+        return files.write(self.with_interval(interval), Path(folder), format, overwrite)
 
     def predict(
         self,

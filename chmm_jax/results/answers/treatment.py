@@ -11,7 +11,7 @@ from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import quoted
 
-_FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT = 0.05, 8
+FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT = 0.05, 8
 FIGURE = ["quantity", "channel", "level"]
 
 
@@ -42,7 +42,7 @@ def contrasts(fit: Result) -> Drawn:
 
 def graded(fit: Result) -> pd.DataFrame:
     """Grade the `contrasts` together, surest first."""
-    return effects.graded(contrasts(fit), _FALSE_DISCOVERY_RATE)
+    return effects.graded(contrasts(fit), FALSE_DISCOVERY_RATE)
 
 
 def subject(fit: Result, row: pd.Series) -> str:
@@ -57,13 +57,17 @@ def describe(fit: Result, row: pd.Series) -> str:
     return f"difference in the {subject(fit, row)}{arms * (not is_plain)}"
 
 
-def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str, str]:
-    """Spell a row's interval and median, with as many decimals as suit an interval of this width."""
-    factor = 100 if row["quantity"] in ("share", "risk") else 1
+def spell(quantity: str, value: float, width: float, signed: bool = False) -> str:
+    """Spell a figure, in percent if it is a share, with the decimals that suit an interval of this width."""
+    factor = 100 if quantity in ("share", "risk") else 1
     decimals = int(np.clip(np.ceil(0.8 - np.log10(max(factor * width, 1e-12))), 0, 12))
+    return f"{factor * value:{'+' * signed}z,.{decimals}f}".replace("-", "−")
+
+
+def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str, str]:
+    """Spell a row's interval and median."""
     lower, median, upper = (
-        f"{factor * row[key]:{'+' * signed}z,.{decimals}f}".replace("-", "−")
-        for key in ("lower", "median", "upper")
+        spell(row["quantity"], row[key], width, signed) for key in ("lower", "median", "upper")
     )
     return lower, median, upper
 
@@ -72,13 +76,13 @@ def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
     own = table[(table[FIGURE] == row[FIGURE]).all(axis=1)]
     width, is_share = row["upper"] - row["lower"], row["quantity"] in ("share", "risk")
     whole = own[own["time"].isna() & (own["setting"] == "value")].set_index("arm")
+    own_unit, unit = "%" * is_share, " percentage points" * is_share
+    if row["quantity"] == "time_alive":
+        own_unit = unit = " " + wording.duration(fit.panel.time_label, 2).partition(" ")[2]
     treated, control = (
-        f"{spelt(whole.loc[arm], width)[1]}{'%' * is_share} with {quoted(arm)}"
+        f"{spelt(whole.loc[arm], width)[1]}{own_unit} with {quoted(arm)}"
         for arm in (row["arm"], row["against"])
     )
-    unit = " percentage points" * is_share
-    if row["quantity"] == "time_alive":
-        unit = " " + wording.duration(fit.panel.time_label, 2).partition(" ")[2]
     lower, median, upper = spelt(row, width, True)
     grade = "That is clear" if row["clear"] else "That may be chance"
     text = (

@@ -115,7 +115,7 @@ def _of_separation(fit: Result, clusters: list[int]) -> Iterator[str]:
     )
 
 
-def _of_priors(fit: Result, tested: pd.DataFrame) -> Iterator[str]:
+def _of_priors(tested: pd.DataFrame) -> Iterator[str]:
     """Name the leans that could change an answer. Only of the treatment is it said that there is none."""
     found = tested[tested["matters"]]
     for _, row in found.head(_MOST_LEANS).iterrows():
@@ -126,7 +126,7 @@ def _of_priors(fit: Result, tested: pd.DataFrame) -> Iterator[str]:
     if rest := len(found[_MOST_LEANS:]):
         yield f"The report lists {counted(rest, 'more estimate')} that a prior moves as much."
     own = tested[tested["of_treatment"]]
-    if len(own) and fit.verdict.converged and not own["matters"].any():
+    if len(own) and not own["matters"].any():
         yield "Small changes to the priors hardly move the treatment's effect."
 
 
@@ -137,5 +137,5 @@ def sentences(fit: Result, clusters: list[int], tested: pd.DataFrame) -> list[st
         *_of_fit(fit),
         *(x.message for x in fit.verdict.findings if x.code in ("widened", "few-individuals")),
         *(_of_separation(fit, clusters) if len(clusters) > 1 else ()),
-        *_of_priors(fit, tested),
+        *(_of_priors(tested) if fit.verdict.converged else ()),
     ]

@@ -1,0 +1,200 @@
+"""A paragraph of methods, made from the run."""
+
+from collections.abc import Iterator
+
+from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.emissions.by_channel import ByChannel
+from chmm_jax.model.families.parameter import DegreesOfFreedom, Parameter
+from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace
+from chmm_jax.model.simplex import Simplex
+from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results import assumptions, effect, observed, wording
+from chmm_jax.results.answers.treatment import FALSE_DISCOVERY_RATE
+from chmm_jax.results.result import Result
+from chmm_jax.results.wording import counted, joined, name, quoted
+from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
+
+_PLACES = {
+    "membership": "membership of the clusters",
+    "initial": "the first states",
+    "transition": "the moves",
+    "emission": "the measured results",
+    "ending": "the hazards",
+}
+_BLOCKS = {
+    "weights": "the mixing weights",
+    "initial": "the first states",
+    "transition": "each row of the transition matrix",
+    "intercept": "the intercepts of the moves",
+    "coupling": "the links",
+    "ending_intercept": "the baseline log-hazards",
+    "ending_coupling": "the states' log hazard ratios",
+}
+_SAMPLERS = {
+    "hmc": "Hamiltonian Monte Carlo, with the states summed out",
+    "nuts": "the No-U-Turn sampler, with the states summed out",
+}
+
+
+def kind_of(model: BaseModel) -> str:
+    """Return "a hidden Markov model", or up to "a mixture of 3 coupled hidden Markov models"."""
+    is_coupled = "coupling" in model.blocks and model.blocks["coupling"].size > 0
+    kind = f"{'coupled ' * is_coupled}hidden Markov model"
+    return f"a {kind}" if model.num_clusters == 1 else f"a mixture of {model.num_clusters} {kind}s"
+
+
+def _model(model: BaseModel, panel: Panel) -> Iterator[str]:
+    visits = counted(int((panel.observations >= 0).any(2).sum()), "visit")
+    time = f"in {wording.steps(panel.time_label, panel.step)}"
+    yield (
+        f"We fitted {kind_of(model)} to {visits} of {counted(len(panel.ids), 'individual')}, "
+        f"{'in continuous time' if model.continuous_time else time}."
+    )
+    processes = [
+        f"{name(process)} ({counted(count, 'state')})"
+        for process, count in zip(panel.process_names(model), model.num_states, strict=True)
+    ]
+    yield f"The hidden process{' was' if len(processes) == 1 else 'es were'} {joined(processes, 12)}."
+    kinds = dict[str, list[str]]()
+    for channel, family in zip(panel.channels, model.channel_families, strict=True):
+        kinds.setdefault(family.name if family else "categorical", []).append(name(channel))
+    shown = [f"{kind} for {joined(channels, 12)}" for kind, channels in kinds.items()]
+    yield "Results were independent, given the states."
+    yield f"Their distribution was {joined(shown, separator='; ')}."
+    if model.causes:
+        causes = joined(list(map(quoted, model.causes)))
+        yield f"The hazard{'s' * (len(model.causes) > 1)} of {causes} depended on the present states."
+    acting = [
+        f"{joined([name(c.name) for c in model.covariates(role)])} on {_PLACES[role]}"
+        for role in ROLES
+        if model.covariates(role)
+    ]
+    if acting:
+        yield f"Covariates acted as follows: {joined(acting, separator='; ')}."
+    yield from assumptions.constraints(model, panel)
+
+
+def _coefficient(prior: CoefficientPrior, origin: float = 0) -> str:
+    if isinstance(prior, Horseshoe):
+        slab = "" if prior.slab is None else f" and a normal slab of SD {prior.slab:g}"
+        return f"a horseshoe with scale {prior.scale:g}{slab}"
+    if isinstance(prior, Laplace):
+        return f"Laplace({origin:z.3g}, {prior.scale:g})"
+    return f"Normal({origin:z.3g}, {prior.scale:g}²)"
+
+
+def _parameter(slot: str, prior: Parameter) -> str:
+    if isinstance(prior, DegreesOfFreedom):
+        return "Gamma(2, 0.1) for the degrees of freedom"
+    link = "" if prior.link == "identity" else f"{prior.link} of the "
+    digits = wording.digits_for(prior.center - prior.spread, prior.center + prior.spread) + 1
+    return f"Normal({prior.center:z.{digits}g}, {prior.spread:.3g}²) for the {link}{slot}"
+
+
+def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
+    uses = dict[str, list[str]]()
+    for key, block in model.blocks.items():
+        if not block.size or key == "emission" or isinstance(block, ByChannel):
+            continue
+        if isinstance(block, Simplex):
+            counts = wording.span(block.concentration[block.estimated], "{:g}".format)
+            spelt = f"Dirichlet with concentration {counts}"
+        else:
+            assert isinstance(block, Contrast)
+            spelt = _coefficient(block.prior, block.origin)
+        what = _BLOCKS.get(key, "a covariate's effect")
+        uses[spelt] = list(dict.fromkeys([*uses.get(spelt, []), what]))
+    if model.covariates("emission"):
+        uses.setdefault(_coefficient(model.priors.effect), []).append(
+            "an effect on a measured result, in its SDs or on the scale of its link"
+        )
+    if parts := [f"{prior} for {joined(what)}" for prior, what in uses.items()]:
+        yield f"The priors were {joined(parts, separator='; ')}."
+    scales = {
+        f"{c.scale:.3g} in {name(c.name)}": 0 for x in ROLES for c in model.covariates(x) if c.scale
+    }
+    if scales:
+        yield f"For that prior, an effect was that of a change of {joined(list(scales))}."
+    for channel, family in zip(panel.channels, model.channel_families, strict=True):
+        if family:
+            spelt = joined([_parameter(slot, prior) for slot, prior in family.priors.items()])
+            yield f"Each state of {name(channel)} had {spelt}."
+    yield from assumptions.emission_prior(model, panel)
+
+
+def _sampling(fit: Result) -> Iterator[str]:
+    settings, search = fit.settings, fit.history.get("search")
+    how = _SAMPLERS.get(settings.sampler, f"the Gibbs sampler {settings.sampler}")
+    how += ", which is approximate" * (settings.sampler in APPROXIMATIONS)
+    start = (
+        f", after a search for modes from {counted(search['num_starts'], 'start')}"
+        if search
+        else ""
+    )
+    thinned = f" (one in every {settings.thin})" * (settings.thin > 1)
+    yield (
+        f"The posterior was sampled by {how}{start}. We ran {counted(settings.num_chains, 'chain')}, each "
+        f"with {counted(settings.num_warmup or 0, 'warm-up iteration')} and "
+        f"{counted(fit.posterior.sizes['draw'], 'kept draw')}{thinned}, from the seed {settings.seed}."
+    )
+    table = fit.summary()
+    figures = (
+        f": the largest R-hat was {table['r_hat'].max():.3f}, and the smallest bulk and tail effective "
+        f"sample sizes were {table['ess_bulk'].min():,.0f} and {table['ess_tail'].min():,.0f}"
+    )
+    outcome = "converged" if fit.verdict.converged else "did NOT converge"
+    yield f"The computation {outcome}{figures * bool(table['r_hat'].notna().any())}."
+
+
+def _estimates(fit: Result) -> Iterator[str]:
+    lead = f"We report posterior medians with {100 * fit.interval:g}% intervals."
+    if fit.sample.jackknife.is_possible:
+        yield (
+            f"{lead} Each is the wider of the central posterior interval and a Student interval from the "
+            "infinitesimal jackknife over individuals (Giordano and Broderick 2023)."
+        )
+    else:
+        yield f"{lead} They are central posterior intervals, and hold only if the model does."
+    if (treatment := fit.model.treatment) is None:
+        return
+    drawn = fit.drawn_effect()
+    reference, *others = map(quoted, effect.arms_of(fit.model, fit.panel, treatment))
+    end = observed.moment(fit.panel, drawn.labels["until"].max())
+    method = drawn.labels["method"].iloc[0]
+    yield (
+        f"The effect of {name(treatment)} ({joined(others)} against {reference}) was estimated by "
+        f"standardisation: at each of {drawn.values.shape[1]:,} posterior draws, everyone was set to each "
+        "arm in turn, with their other covariates kept, and their expected results were averaged"
+        f"{f' ({method})' * (method != 'exact')}. Results were then averaged over the times after entry, up "
+        f"to {end}{', among those still followed' * bool(fit.model.causes)}. A difference was called clear "
+        f"at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%} over all results (Benjamini and "
+        "Hochberg 1995)."
+    )
+
+
+def _missing(panel: Panel) -> str:
+    until, has_left = observed.leavers(observed.grid_from_entry(panel))
+
+    unended = ", with no ending" * bool(panel.causes)
+    return (
+        "Missing results were taken to be missing at random, and were summed out of the likelihood. Of the "
+        f"individuals, {has_left.sum():,} ({wording.percent(has_left.mean())}) were last seen before "
+        f"{observed.moment(panel, until)}{unended}."
+    )
+
+
+def paragraph(fit: Result) -> str:
+    """Describe the model, the priors, the sampling, the estimates, the missing results and the software."""
+    versions = fit.history["versions"]
+    software = [f"{key} {value}" for key, value in versions.items() if value[:1].isdigit()]
+    return " ".join(
+        [
+            *_model(fit.model, fit.panel),
+            *_priors(fit.model, fit.panel),
+            _missing(fit.panel),
+            *_sampling(fit),
+            *_estimates(fit),
+            f"The software was {joined(software)}.",
+        ]
+    )
