@@ -1,59 +1,129 @@
 """`chmm-jax demo`: a simulated trial, fitted and compared with its truth."""
 
 import tempfile
+import textwrap
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import jax
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
-from chmm_jax.cli import options, printing
+from chmm_jax.cli import demo_trial, options
+from chmm_jax.cli.demo_trial import PATIENTS, SITES, SUBGROUPS, VISITS
 from chmm_jax.cli.terminal import say
 from chmm_jax.io import atomic, run_files
 from chmm_jax.io.reading import read_panel
-from chmm_jax.model import space
-from chmm_jax.model.params import Params
-from chmm_jax.model.simulation import simulate
-from chmm_jax.model.structure import Model
-from chmm_jax.results.summary import is_free
+from chmm_jax.results import effect, quantities
+from chmm_jax.results.answers import effects, subgroups, treatment
+from chmm_jax.results.intervals import Sample
+from chmm_jax.results.wording import number, percent
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.workflow import folder
+from chmm_jax.workflow.fitted import Fit
+from chmm_jax.workflow.fitting import complete
 
-SITES, MONTHS, PATIENTS = ["nares", "throat", "skin"], [0, 1, 3, 6], 800
-MODEL = Model(num_states=(2, 2, 2), num_clusters=2)
 _DATA_FILE = "simulated_trial.csv"
 
 
-def true_params() -> Params:
-    """Most patients clear their colonisation and the rest keep it; the nares seed the other sites."""
-    row = np.array([1.0, -1.0])
-    intercept = np.array([[1.6, 0.1], [0.6, -1.3]])[:, None, :, None] * np.ones((1, 3, 1, 1)) * row
-    coupling = np.zeros((2, 3, 3, 2, 2, 2))
-    coupling[0, 1:, 0, 1, 0] = -0.6 * row
-    positive = np.array([[0.6, 0.3, 0.3], [0.9, 0.7, 0.6]])
-    emission = np.broadcast_to([[0.97, 0.03], [0.08, 0.92]], (2, 3, 2, 2))
-    arrays = (
-        np.array([0.75, 0.25]),
-        np.stack([1 - positive, positive], -1),
-        intercept,
-        coupling,
-        emission,
-    )
-    return Params(*arrays)  # type: ignore[arg-type]
+def _matched(fit: Fit, labels: np.ndarray) -> np.ndarray:
+    """Return the true subgroup of each cluster, such that they share the most patients."""
+    probabilities = fit.individuals["cluster_probability"].values
+    true_members = np.eye(len(SUBGROUPS))[labels[np.array(fit.panel.ids, int) - 1]]
+    return linear_sum_assignment(probabilities.T @ true_members, maximize=True)[1]
 
 
-def simulated_table(seed: int) -> pd.DataFrame:
-    """Simulate four visits of each patient, and lose a tenth of the swabs."""
-    swabs = simulate(
-        jax.random.key(seed), MODEL, true_params(), PATIENTS, max(MONTHS) + 1
-    ).observations
-    visits = pd.MultiIndex.from_product(
-        [range(1, PATIENTS + 1), MONTHS], names=["patient", "month"]
+def _beside_truth(fit: Fit, labels: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the quantities and the treatment's contrasts, each with its value at the true parameters."""
+    order = _matched(fit, labels)
+    truth = Sample(jax.tree.map(lambda x: x[None, order], demo_trial.true_params()))
+    true = quantities.drawn(fit.model, fit.panel, truth).summarised()
+    true_effect = effect.drawn(fit.model, fit.panel, truth, "arm", None, None, 0).summarised()
+    table = true.assign(
+        truth=true["median"],
+        subgroup=np.take(SUBGROUPS, order[true["cluster"]]),
+        clear=effects.of_coupling(fit)["clear"].reindex(true.index, fill_value=False),
+        **fit.quantities()[["lower", "median", "upper"]],
     )
-    table = pd.DataFrame(np.asarray(swabs)[:, MONTHS].reshape(-1, 3), visits, SITES, dtype="Int8")
-    return table.mask(np.random.default_rng(seed).random(table.shape) < 0.1)
+    return table, treatment.graded(fit).sort_index().assign(truth=true_effect["median"])
+
+
+def _line(name: str, truth: str, estimate: str, interval: str, remark: str = "") -> str:
+    return f"{name:<56}{truth:>7}{estimate:>10}   {interval:<16}{remark}".rstrip()
+
+
+class _Estimate(NamedTuple):
+    """A row of the comparison. Only a claim can be found or missed."""
+
+    name: str
+    row: pd.Series
+    spell: Callable[[float], str]
+    is_found: bool | None = None
+
+    def __str__(self) -> str:
+        truth, median, lower, upper = map(
+            self.spell, self.row[["truth", "median", "lower", "upper"]]
+        )
+        remark = "" if self.is_found is None else "found" if self.is_found else "missed"
+        return _line(f"  {self.name}", truth, median, f"{lower} to {upper}", remark)
+
+
+def _of_subgroups(table: pd.DataFrame, clusters: list[int]) -> Iterator[str | _Estimate]:
+    yield "Subgroups: the fit is asked for two, and not told who is in which"
+    moves = table.query("quantity == 'transition_probability' and process == 'nares'")
+    clearing = moves.query("state == 'positive' and to_state == 'negative'").set_index("cluster")
+    for _, row in table.query("quantity == 'cluster_size'").iterrows():
+        is_found = len(clusters) > 1 and row["cluster"] in clusters
+        yield _Estimate(f"{row['subgroup']}: share of the patients", row, percent, is_found)
+        own = clearing.loc[row["cluster"]]
+        yield _Estimate("  chance that the nares clear in a month, on placebo", own, percent)
+
+
+def _of_links(table: pd.DataFrame) -> Iterator[str | _Estimate]:
+    yield "Links: the odds ratio of becoming colonised, if another site is"
+    ratios = table.query("quantity == 'coupling_odds_ratio'")
+    is_absent = np.isclose(ratios["truth"], 1)
+    for _, row in ratios[~is_absent].iterrows():
+        name = f"from {row['source']} to {row['process']}, in {row['subgroup']}"
+        yield _Estimate(name, row, number, row["clear"] and row["median"] > 1)
+    wrong = ratios["clear"][is_absent].sum()
+    yield f"  wrongly claimed: {wrong} of the {is_absent.sum()} odds ratios that are truly 1"
+
+
+def _of_swabs(table: pd.DataFrame) -> Iterator[str | _Estimate]:
+    yield "Swabs: their accuracy, with no gold standard"
+    for _, row in table.query("cluster == 0 and channel != ''").iterrows():
+        yield _Estimate(f"{row['channel']}: {row['quantity']}", row, "{:.1%}".format)
+
+
+def _of_drug(contrasts: pd.DataFrame) -> Iterator[str | _Estimate]:
+    yield f"The drug's effect on positive swabs in months 1 to {VISITS - 1}, in percentage points"
+    for _, row in contrasts.iterrows():
+        is_found = row["clear"] and row["median"] * row["truth"] > 0
+        yield _Estimate(row["channel"], row, lambda x: f"{100 * x:+.1f}", is_found)
+
+
+def _comparison(fit: Fit, labels: np.ndarray) -> str:
+    """Set the estimates beside the truth. One is found if it is clear by the rules of the answers."""
+    table, contrasts = _beside_truth(fit, labels)
+    lines = [
+        _line("", "truth", "estimate", f"{100 * fit.interval:g}% interval"),
+        *_of_subgroups(table, subgroups.distinct(fit)),
+        *_of_links(table),
+        *_of_swabs(table),
+        *_of_drug(contrasts),
+    ]
+    rows = [line.row for line in lines if isinstance(line, _Estimate)]
+    held = sum(row["lower"] <= row["truth"] <= row["upper"] for row in rows)
+    coverage = (
+        f"{held} of these {len(rows)} intervals hold the truth. Over many trials, about "
+        f"{100 * fit.interval:g}% should."
+    )
+    return "\n".join(map(str, [*lines, "", coverage]))
 
 
 @click.command()
@@ -63,29 +133,27 @@ def simulated_table(seed: int) -> pd.DataFrame:
 @options.sampling
 @options.overwrite
 def demo(out: Path | None, overwrite: bool, **given: object) -> None:
-    """Fit a simulated trial, and print the estimates beside the truth."""
+    """Fit a simulated trial, and print its subgroups, links and treatment effect beside the truth."""
     settings = Settings.of({key: value for key, value in given.items() if value is not None})
+    table, labels = demo_trial.simulated(settings.seed)
     with tempfile.TemporaryDirectory() as scratch:
         target = out or Path(scratch)
         with folder.locked(target):
-            folder.refuse_existing(target, (_DATA_FILE, *run_files.OUTPUTS), overwrite)
-            atomic.write_text(target / _DATA_FILE, simulated_table(settings.seed).to_csv())
-        run = Run(
-            MODEL,
-            read_panel(target / _DATA_FILE, id="patient", time="month", channels=SITES),
-            settings,
+            names = run_files.outputs(has_causes=False, has_treatment=True)
+            folder.refuse_existing(target, (_DATA_FILE, *names), overwrite)
+            atomic.write_text(target / _DATA_FILE, table.to_csv())
+        panel = read_panel(
+            target / _DATA_FILE, id="patient", time="month", channels=SITES, covariates=["arm"]
         )
-        say("A simulated trial: three body sites, four visits, two kinds of patient.")
-        printing.show_run(run)
-        fit = folder.fit_into(target, run, overwrite=overwrite)
-    table = pd.DataFrame(fit.summary(described=True)).set_index("description")[
-        ["mean", "q5", "q95"]
-    ]
-    table.insert(0, "truth", space.flatten(MODEL, true_params()))
-    table = table[is_free(MODEL)]
-    covered = table["truth"].between(table["q5"], table["q95"]).sum()
-    say(f"\n{table.astype(float).round(2).rename_axis(None).to_string()}\n")
-    say(f"The 90% intervals hold the truth for {covered} of {len(table)} free parameters.")
-    printing.show_fit(fit)
-    if out:
-        say(f"\nThe run is in {out}.")
+    run = Run(demo_trial.MODEL, panel, settings)
+    say(
+        f"A simulated trial: {PATIENTS:,} patients get a drug or a placebo, and have {len(SITES)} "
+        f"body sites swabbed at\n{VISITS} monthly visits. Swabs err, and a tenth are lost."
+    )
+    fit = folder.fit_into(out, run, overwrite=overwrite) if out else complete(run, True)
+    say(f"{textwrap.fill(fit.verdict.headline, 100)}\n\n{_comparison(fit, labels)}")
+    say(
+        f"The report is {out / run_files.REPORT}."
+        if out
+        else "To keep the data and a report, add --out DIR."
+    )

@@ -3,12 +3,14 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import chmm_jax as cj
+from chmm_jax.cli import demo, demo_trial
 from chmm_jax.cli.main import main
 from chmm_jax.io import run_files
 from chmm_jax.io.csv_text import write_csv
@@ -253,10 +256,43 @@ def test_text_from_the_table_is_not_obeyed_by_a_terminal_or_a_spreadsheet(tmp_pa
     )
 
 
+def rows_of_the_demo(printed):
+    """Return the truth, the estimate and the interval of each row that was found, by its name."""
+    rows = re.findall(r"^  (.+?)  +(\S+) +(\S+) +(\S+) to (\S+) +found$", printed, re.MULTILINE)
+    return {name: [float(x.removesuffix("%")) for x in figures] for name, *figures in rows}
+
+
 @pytest.mark.slow
-def test_the_demo_prints_estimates_beside_the_truth(tmp_path):
-    options = ["--sampler", "ffbs", "--chains", 1, "--warmup", 50, "--samples", 50]
-    printed = command("demo", *options, "--out", tmp_path)
-    truth, mean = next(s for s in printed.splitlines() if "size of cluster 0" in s).split()[-4:-2]
-    assert float(truth) == 0.75 and abs(float(mean) - 0.75) < 0.12  # five posterior SDs
-    assert (tmp_path / "simulated_trial.csv").exists() and (tmp_path / "report.html").exists()
+def test_the_demo_finds_the_subgroups_links_and_effect_in_a_screenful(tmp_path):
+    options = ["--seed", 4, "--chains", 2, "--samples", 200, "--out", tmp_path]
+    printed = command("demo", *options)
+    *lines, last = (line for line in printed.splitlines() if not line.startswith("After "))
+    assert len(lines) < 30 and max(map(len, lines)) <= 100
+    assert last == f"The report is {tmp_path / 'report.html'}."
+    assert {"simulated_trial.csv", "report.html", "effect.csv"} <= set(os.listdir(tmp_path))
+    assert "already holds" in command("demo", *options, code=2)
+
+    rows = rows_of_the_demo(printed)
+    assert {name: row[0] for name, row in rows.items() if "carriers" in name} == {
+        "brief carriers: share of the patients": 60,
+        "lasting carriers: share of the patients": 40,
+        "from nares to throat, in brief carriers": 8,
+        "from nares to skin, in brief carriers": 6,
+        "from throat to skin, in lasting carriers": 9,
+    }
+    for name, figures in rows.items():
+        truth, median, lower, upper = np.log(figures) if name.startswith("from") else figures
+        assert abs(median - truth) < 5 * (upper - lower) / 3.29, name  # five standard errors
+
+    count, arms = 100_000, np.resize(demo_trial.ARMS, 200_000)
+    model, truth = demo_trial.MODEL, demo_trial.true_params()
+    large = cj.simulate(jax.random.key(0), model, truth, 2 * count, 7, covariates={"arm": arms})
+    own = 100 * np.asarray(large.observations)[:, 1:].mean(1)
+    difference = own[arms == "drug"].mean(0) - own[arms == "placebo"].mean(0)
+    error = np.array([rows[site][0] for site in demo_trial.SITES]) - difference
+    assert (abs(error) < 0.05 + 4 * own.std(0) * np.sqrt(2 / count)).all()
+
+    # A cluster is matched by its members, and not by its number or its size.
+    swapped = demo._comparison(cj.load(tmp_path), 1 - demo_trial.simulated(4)[1])
+    truth, median, *_ = rows_of_the_demo(swapped)["lasting carriers: share of the patients"]
+    assert (truth, median) == (40, rows["brief carriers: share of the patients"][1])
