@@ -103,19 +103,25 @@ class Jackknife:
 
         Monte Carlo error would add to the square of an influence. So the square is the mean product of
         two estimates from different batches of the draws, whose errors are independent.
+
+        An individual who pulls the estimate toward itself hides part of its own influence. As in the
+        sandwich estimate HC2, each square is divided by one less the individual's leverage. The odds of that
+        leverage are the square itself, in units of the posterior variance, up to one.
         """
         own, individuals = values[:, self.draws], self.log_likelihoods.shape[1]
         own = (own - own.mean(1, keepdims=True)) / np.maximum(own.std(1, keepdims=True), 1e-300)
-        influence, squares = np.zeros((len(own), individuals)), np.zeros(len(own))
+        influence, noise = np.zeros((len(own), individuals)), np.zeros(len(own))
         for batch in np.array_split(np.arange(len(self.draws)), _BATCHES):
             part = own[:, batch].astype(np.float32) @ self.log_likelihoods[batch] / len(batch)
             influence += part / _BATCHES
-            squares += (part**2).sum(1) / _BATCHES**2
-        variance = ((influence**2).sum(1) - squares) * _BATCHES / (_BATCHES - 1)
+            noise += (part**2).sum(1) / _BATCHES**2
+        squares = influence**2
+        total = squares.sum(1) + 1e-300
+        variance = (total - noise) * _BATCHES / (_BATCHES - 1) * individuals / (individuals - 1)
+        variance *= 1 + (squares * np.minimum(squares, 1)).sum(1) / total
         # Satterthwaite's rule, for a sum of squares.
-        degrees = 2 * (influence**2).sum(1) ** 2 / (individuals * (influence**2).var(1) + 1e-300)
-        ratio = np.sqrt(variance.clip(0) * individuals / (individuals - 1))
-        return Spread(ratio, degrees.clip(_FEWEST_DEGREES, individuals - 1))
+        degrees = 2 * total**2 / (individuals * squares.var(1) + 1e-300)
+        return Spread(np.sqrt(variance.clip(0)), degrees.clip(_FEWEST_DEGREES, individuals - 1))
 
     def widened(
         self, values: Float[np.ndarray, "row draw"], limits: Range = ANY
