@@ -60,7 +60,7 @@ def describe(fit: Result, row: pd.Series) -> str:
 def spell(quantity: str, value: float, width: float, signed: bool = False) -> str:
     """Spell a figure, in percent if it is a share, with the decimals that suit an interval of this width."""
     factor = 100 if quantity in ("share", "risk") else 1
-    decimals = int(np.clip(np.ceil(0.8 - np.log10(max(factor * width, 1e-12))), 0, 12))
+    decimals = int(np.clip(np.ceil(1.3 - np.log10(max(factor * width, 1e-12))), 0, 12))
     return f"{factor * value:{'+' * signed}z,.{decimals}f}".replace("-", "−")
 
 
