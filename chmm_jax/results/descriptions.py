@@ -103,7 +103,7 @@ def _filled(
         for key in ("process", "source")
     )
     for key, value in words.items():
-        if value and key.endswith("state"):
+        if value and key in ("state", "from_state", "to_state", "source_state"):
             spelt[key] = (source if key == "source_state" else process).spelt(value)
         elif value and key.endswith("term"):
             spelt[key] = of_term(model, value, words.get("sd", ""))

@@ -115,7 +115,7 @@ def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
         f"{c.scale:.3g} in {name(c.name)}": 0 for x in ROLES for c in model.covariates(x) if c.scale
     }
     if scales:
-        yield f"For that prior, an effect was that of a change of {joined(list(scales))}."
+        yield f"The prior of a numeric covariate's effect was for a change of {joined(list(scales))}."
     for channel, family in zip(panel.channels, model.channel_families, strict=True):
         if family:
             spelt = joined([_parameter(slot, prior) for slot, prior in family.priors.items()])

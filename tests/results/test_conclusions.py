@@ -61,6 +61,14 @@ def test_states_that_are_only_numbered_are_not_called_present():
     assert [x.spelt("1") for x in processes.values()] == ["present", '"1"']
 
 
+def test_a_joint_models_parameters_are_described():
+    model = cj.JointModel((2, 2))
+    panel = cj.Panel(np.zeros((1, 1, 2), int), ("a",), ("x", "y"), (("0", "1"),) * 2, np.zeros(1))
+    described = descriptions.of_parameters(model, panel, panel.state_names(model))
+    assert 'chance of going from "0, 1" to "1, 1"' in described
+    assert "chance that x is recorded as absent when it is truly present" in described
+
+
 def test_the_treatments_coefficients_stay_off_the_first_screen(fit, monkeypatch):
     table = effects.on_hazards(fit)
     table = table.assign(clear=table["term"] != "", hinted=False)
@@ -110,7 +118,7 @@ def test_a_lean_matters_if_it_is_large_or_decides_a_claim(center, shift, leans, 
         (np.resize([0.05, -0.05], 100), None),
         (
             np.resize([0.2, -0.2], 100),
-            "2.0 times as wide as the model alone would give, because individuals",
+            "because individuals differ in lasting ways",
         ),
         (np.r_[1.5, -1.5, np.zeros(98)], "because a few individuals dominate"),
     ],
@@ -120,7 +128,10 @@ def test_a_much_wider_interval_is_explained(fit, influence, reason):
     values, other = stats.zscore(np.random.default_rng(0).normal(size=40)), dataclasses.replace(fit)
     other._known["jackknife"] = Jackknife.of(np.arange(40), np.outer(np.sign(values), influence))
     labels = pd.DataFrame({"description": ["size"], "of_treatment": False})
-    found = list(conclusions.findings(other, [other.sample.drawn(labels, np.sign(values)[None])]))
+    drawn = other.sample.drawn(labels, np.sign(values)[None])
+    found, row = list(conclusions.findings(other, [drawn])), drawn.summarised().iloc[0]
+    factor = (row["upper"] - row["lower"]) / (row["posterior_upper"] - row["posterior_lower"])
+    assert all(f"{factor:.1f} times as wide" in x.message for x in found)
     assert [(x.code, reason in x.message) for x in found] == [("widened", True)] * bool(reason)
 
 

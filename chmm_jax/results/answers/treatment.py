@@ -74,13 +74,18 @@ def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str,
 
 def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
     own = table[(table[FIGURE] == row[FIGURE]).all(axis=1)]
-    width, is_share = row["upper"] - row["lower"], row["quantity"] in ("share", "risk")
+    first = own[own["time"].isna() & (own["against"] != "")].iloc[
+        0
+    ]  # It sets every arm's decimals.
+    width, is_share = first["upper"] - first["lower"], row["quantity"] in ("share", "risk")
     whole = own[own["time"].isna() & (own["setting"] == "value")].set_index("arm")
     own_unit, unit = "%" * is_share, " percentage points" * is_share
     if row["quantity"] == "time_alive":
         own_unit = unit = " " + wording.duration(fit.panel.time_label, 2).partition(" ")[2]
+    # A code such as "B" or "1" says little without its column.
+    named = f"{wording.name(str(fit.model.treatment))} " * (len(row["arm"]) < 3)
     treated, control = (
-        f"{spelt(whole.loc[arm], width)[1]}{own_unit} with {quoted(arm)}"
+        f"{spelt(whole.loc[arm], width)[1]}{own_unit} with {named}{quoted(arm)}"
         for arm in (row["arm"], row["against"])
     )
     lower, median, upper = spelt(row, width, True)
