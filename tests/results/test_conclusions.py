@@ -13,7 +13,7 @@ from chmm_jax.cli import printing
 from chmm_jax.panel import retiming
 from chmm_jax.posterior.jackknife import Jackknife
 from chmm_jax.results import descriptions, wording
-from chmm_jax.results.answers import accuracy, conclusions, effects, treatment
+from chmm_jax.results.answers import accuracy, conclusions, effects, treatment, trust
 from chmm_jax.results.intervals import Drawn
 
 STORED = Path(__file__).parents[1] / "io" / "stored" / "version_5" / "finished"
@@ -133,6 +133,18 @@ def test_a_much_wider_interval_is_explained(fit, influence, reason):
     factor = (row["upper"] - row["lower"]) / (row["posterior_upper"] - row["posterior_lower"])
     assert all(f"{factor:.1f} times as wide" in x.message for x in found)
     assert [(x.code, reason in x.message) for x in found] == [("widened", True)] * bool(reason)
+
+
+def test_the_answers_speak_only_of_leans_that_matter_and_of_what_was_tested(fit):
+    tested = fit.tested_conclusions.assign(matters=False, changes_claim=False, leans=True)
+    assert list(trust._of_priors(tested[~tested["of_treatment"]])) == []
+    assert ["hardly move the treatment" in x for x in trust._of_priors(tested)] == [True]
+    risk = tested["of_treatment"] & (tested["quantity"] == "risk")
+    tested = tested.assign(matters=risk, changes_claim=risk, weaker=-0.08, stronger=-0.05)
+    (said,) = trust._of_priors(tested)
+    assert (
+        'difference in the risk of "death" between −8.0' in said and "whether it is clear" in said
+    )
 
 
 def test_with_four_individuals_the_intervals_are_said_to_be_plain(fit):

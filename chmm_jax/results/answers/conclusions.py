@@ -116,7 +116,7 @@ def spelt(row: pd.Series, value: float) -> str:
     if row["quantity"] not in _SHARES:
         return wording.number(value, wording.digits_for(row["lower"], row["upper"]) + 1)
     unit = " percentage points" if row["of_treatment"] else "%"
-    return f"{100 * value:z.{1 if 0.01 < abs(value) < 0.99 else 3}f}{unit}"
+    return f"{100 * value:z.{1 if 0.01 < abs(value) < 0.99 else 3}f}{unit}".replace("-", "−")
 
 
 def _widened(parts: list[Drawn]) -> Iterator[tuple[float, Drawn]]:

@@ -74,9 +74,8 @@ def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str,
 
 def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
     own = table[(table[FIGURE] == row[FIGURE]).all(axis=1)]
-    first = own[own["time"].isna() & (own["against"] != "")].iloc[
-        0
-    ]  # It sets every arm's decimals.
+    # The first difference sets the decimals of every arm.
+    first = own[own["time"].isna() & (own["against"] != "")].iloc[0]
     width, is_share = first["upper"] - first["lower"], row["quantity"] in ("share", "risk")
     whole = own[own["time"].isna() & (own["setting"] == "value")].set_index("arm")
     own_unit, unit = "%" * is_share, " percentage points" * is_share

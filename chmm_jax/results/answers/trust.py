@@ -39,21 +39,26 @@ def _cautions(fit: Result, clusters: list[int]) -> list[str]:
     return [code for code in _CAUTIONS if code in codes]
 
 
+def _misses(fit: Result) -> list[str]:
+    """List the codes of the predictive check's findings that bear on the answers."""
+    codes = [finding.code for finding in fit.verdict.findings if finding.code.startswith("misfit")]
+    # The intervals allow for lasting differences, which bias only a link to a process or an ending.
+    has_links = len(fit.model.num_states) > 1 or fit.model.causes
+    return [code for code in codes if has_links or code != "misfit-lasting"]
+
+
 def notices(fit: Result, clusters: list[int]) -> list[Finding]:
-    """Return the findings on the computation that could change an answer."""
-    codes = [*_cautions(fit, clusters), "search", *_OF_CONVERGENCE * (not fit.verdict.converged)]
+    """Return the findings that could change an answer, for the sake of their details and remedies."""
+    codes = [*_cautions(fit, clusters), *_misses(fit), "search"]
+    codes += () if fit.verdict.converged else _OF_CONVERGENCE
     return [finding for finding in fit.verdict.findings if finding.code in codes]
 
 
 def _of_sampling(fit: Result, clusters: list[int]) -> Iterator[str]:
     codes, cautions = {finding.code for finding in fit.verdict.findings}, _cautions(fit, clusters)
-    misses = {code for code in codes if code.startswith("misfit")}
-    if len(fit.model.num_states) == 1 and not fit.model.causes:
-        # The intervals allow for lasting differences, which bias only a link to a process or an ending.
-        misses -= {"misfit-lasting"}
     if not fit.verdict.converged:
         yield "The computation did not converge. Do not rely on any of these answers."
-    elif misses or cautions or leaving.who_leaves_unexplained(fit.binned):
+    elif _misses(fit) or cautions or leaving.who_leaves_unexplained(fit.binned):
         yield "Treat these answers as exploratory. The computation converged, but there are doubts."
     else:
         yield "The computation converged."
