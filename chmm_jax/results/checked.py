@@ -34,11 +34,14 @@ class Comparison(NamedTuple):
     def bands(self) -> np.ndarray:
         return intervals.bands(self.simulated) if self.observed.size else np.zeros((3, 0))
 
-    def clear_misses(self) -> list[int]:
-        """List the statistics, worst first, that lie beyond every study and too far for one of so many."""
+    def clear_misses(self, share_higher: float = 0) -> list[int]:
+        """List the statistics, worst first, that lie beyond every study and too far for one of so many.
+
+        A high one may have `share_higher` of the studies above it.
+        """
         if not self.observed.size:
             return []
-        low, high = np.nanmin(self.simulated, 0), np.nanmax(self.simulated, 0)
+        low, high = np.nanquantile(self.simulated, [0, 1 - share_higher], axis=0)
         spread = np.maximum(np.nanstd(self.simulated, 0), 1e-3)
         gaps = abs(self.observed - np.nanmean(self.simulated, 0)) / spread
         limit = -ndtri(_FALSE_ALARMS / 2 / len(gaps))

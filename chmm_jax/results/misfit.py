@@ -164,7 +164,7 @@ def _of_lasting(model: BaseModel, panel: Panel, check: xr.Dataset) -> Iterator[F
         (checked.averages(check), checked.describe_average, percent),
     ):
         middle = found.bands[1]
-        for i in found.clear_misses():
+        for i in found.clear_misses(_RARE):
             what = describe(panel, found.places[i])
             listed.append(
                 f"{what} is {spell(found.observed[i])}, against {spell(middle[i])} in the fit"
