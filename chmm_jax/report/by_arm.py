@@ -105,7 +105,7 @@ def contrasts(fit: Result, table: pd.DataFrame) -> Iterator[Block]:
         ):
             fitted, time = [_fitted(row, width) for _, row in rows.iterrows()], rows["time"].iloc[0]
             if np.isnan(time):
-                grades = ["clear" if x else "may be chance" for x in differences["clear"]]
+                grades = [treatment.evidence(row) for _, row in differences.iterrows()]
                 whole.append((subject, *fitted, "; ".join(grades)))
             elif first["channel"] or time > own["time"].min():
                 seen = [_seen(row, width) for _, row in rows.head(len(arms)).iterrows()]

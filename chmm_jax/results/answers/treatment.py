@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.results import effect, wording
+from chmm_jax.results import effect, observed, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
@@ -72,7 +72,22 @@ def spelt(row: pd.Series, width: float, signed: bool = False) -> tuple[str, str,
     return lower, median, upper
 
 
-def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
+def evidence(row: pd.Series) -> str:
+    """Say how sure one of the `graded` contrasts is."""
+    return "clear" if row["clear"] else "weak evidence" if row["hinted"] else "within chance"
+
+
+def _seen_difference(courses: pd.DataFrame, row: pd.Series) -> float:
+    """Return the same contrast from the `observed.courses`, or NaN if they do not give it."""
+    own = courses[(courses[FIGURE] == row[FIGURE]).all(axis=1)]
+    if own.empty:
+        return np.nan
+    by_arm = own.pivot_table("observed", "time", "arm", dropna=False).loc[: row["until"]]
+    differences = by_arm[row["arm"]] - by_arm[row["against"]]
+    return differences.iloc[1:].mean() if row["channel"] else differences.iloc[-1]
+
+
+def _sentence(fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.Series) -> str:
     own = table[(table[FIGURE] == row[FIGURE]).all(axis=1)]
     # The first difference sets the decimals of every arm.
     first = own[own["time"].isna() & (own["against"] != "")].iloc[0]
@@ -88,17 +103,18 @@ def _sentence(fit: Result, table: pd.DataFrame, row: pd.Series) -> str:
         for arm in (row["arm"], row["against"])
     )
     lower, median, upper = spelt(row, width, True)
-    grade = "That is clear" if row["clear"] else "That may be chance"
-    text = (
+    parts = [
         f"The {subject(fit, row)} is {treated} and {control}: a difference of {median}{unit} "
-        f"({lower} to {upper}). {grade}."
-    )
+        f"({lower} to {upper}). That is {evidence(row)}."
+    ]
+    if np.isfinite(seen := _seen_difference(courses, row)):
+        parts.append(f"With no model it is {spell(row['quantity'], seen, width, True)}.")
     last = own[(own["time"] == row["until"]) & (own["arm"] == row["arm"]) & (own["against"] != "")]
-    if not row["channel"] or table["time"].nunique() < 3:
-        return text
-    lower, median, upper = spelt(last.iloc[0], width, True)
-    when = wording.moment(fit.panel.time_label, row["until"])
-    return f"{text} At {when} it is {median} ({lower} to {upper})."
+    if row["channel"] and table["time"].nunique() > 2:
+        lower, median, upper = spelt(last.iloc[0], width, True)
+        when = observed.moment(fit.panel, row["until"])
+        parts.append(f"At {when} the fitted difference is {median} ({lower} to {upper}).")
+    return " ".join(parts)
 
 
 def _lead(fit: Result, table: pd.DataFrame) -> Iterator[str]:
@@ -119,8 +135,10 @@ def sentences(fit: Result) -> list[str]:
     if fit.model.treatment is None:
         return []
     table, rows = fit.effect(), graded(fit)
+    courses = observed.courses(fit.panel, observed.arms(fit.model, fit.panel))
     found = [
-        _sentence(fit, table, row) for _, row in rows.head(_MOST_SPELT_OUT).sort_index().iterrows()
+        _sentence(fit, table, courses, row)
+        for _, row in rows.head(_MOST_SPELT_OUT).sort_index().iterrows()
     ]
     if len(rest := rows.iloc[_MOST_SPELT_OUT:]):
         found.append(
