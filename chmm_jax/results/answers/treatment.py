@@ -11,7 +11,7 @@ from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import quoted
 
-FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT = 0.05, 8
+FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT, _FEW = 0.05, 8, 3
 FIGURE = ["quantity", "channel", "level"]
 
 
@@ -77,14 +77,19 @@ def evidence(row: pd.Series) -> str:
     return "clear" if row["clear"] else "weak evidence" if row["hinted"] else "within chance"
 
 
-def _seen_difference(courses: pd.DataFrame, row: pd.Series) -> float:
-    """Return the same contrast from the `observed.courses`, or NaN if they do not give it."""
+def _with_no_model(courses: pd.DataFrame, row: pd.Series) -> Iterator[str]:
+    """Give the contrast in the `observed.courses`. If it is far off, the arms may have differed at entry."""
     own = courses[(courses[FIGURE] == row[FIGURE]).all(axis=1)]
     if own.empty:
-        return np.nan
+        return
     by_arm = own.pivot_table("observed", "time", "arm", dropna=False).loc[: row["until"]]
     differences = by_arm[row["arm"]] - by_arm[row["against"]]
-    return differences.iloc[1:].mean() if row["channel"] else differences.iloc[-1]
+    seen = differences.iloc[1:].mean() if row["channel"] else differences.iloc[-1]
+    if np.isfinite(seen):
+        width = row["upper"] - row["lower"]
+        whole, first = (spell(row["quantity"], x, width, True) for x in (seen, differences.iloc[0]))
+        is_far = abs(seen - row["median"]) > width / 4 and abs(differences.iloc[0]) > 0
+        yield f"With no model it is {whole}{f', and was {first} at entry' * bool(is_far)}."
 
 
 def _sentence(fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.Series) -> str:
@@ -103,16 +108,17 @@ def _sentence(fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.S
         for arm in (row["arm"], row["against"])
     )
     lower, median, upper = spelt(row, width, True)
+    when = observed.moment(fit.panel, row["until"])
+    what = subject(fit, row) + f" by {when}" * (not row["channel"])
     parts = [
-        f"The {subject(fit, row)} is {treated} and {control}: a difference of {median}{unit} "
+        f"The {what} is {treated} and {control}: a difference of {median}{unit} "
         f"({lower} to {upper}). That is {evidence(row)}."
     ]
-    if np.isfinite(seen := _seen_difference(courses, row)):
-        parts.append(f"With no model it is {spell(row['quantity'], seen, width, True)}.")
+    parts += _with_no_model(courses, row)
     last = own[(own["time"] == row["until"]) & (own["arm"] == row["arm"]) & (own["against"] != "")]
-    if row["channel"] and table["time"].nunique() > 2:
+    is_one_of_few = len(contrasts(fit).labels) <= _FEW
+    if row["channel"] and is_one_of_few and table["time"].nunique() > 2:
         lower, median, upper = spelt(last.iloc[0], width, True)
-        when = observed.moment(fit.panel, row["until"])
         parts.append(f"At {when} the fitted difference is {median} ({lower} to {upper}).")
     return " ".join(parts)
 
