@@ -8,7 +8,7 @@ from chmm_jax.results import descriptions, intervals, wording
 from chmm_jax.results.quantities import ratio_of
 from chmm_jax.results.result import Result
 
-_RATE_FOR_COUPLING, _RATE_FOR_COVARIATES = 0.1, 0.05
+RATE_FOR_COUPLING, RATE_FOR_COVARIATES = 0.1, 0.05
 """False discovery rates. The prior already pulls the couplings toward no effect, so theirs is laxer."""
 
 
@@ -37,7 +37,7 @@ def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
 
 def of_coupling(fit: Result) -> pd.DataFrame:
     """Grade the couplings, surest first."""
-    return _graded(fit, _RATE_FOR_COUPLING, ratio_of(fit.model, "coupling"))
+    return _graded(fit, RATE_FOR_COUPLING, ratio_of(fit.model, "coupling"))
 
 
 def _of_every_covariate(fit: Result) -> pd.DataFrame:
@@ -47,7 +47,7 @@ def _of_every_covariate(fit: Result) -> pd.DataFrame:
         "emission_ratio",
         *(ratio_of(fit.model, role) for role in ROLES),
     ]
-    return _graded(fit, _RATE_FOR_COVARIATES, *kinds, *(f"{kind}_per_sd" for kind in kinds))
+    return _graded(fit, RATE_FOR_COVARIATES, *kinds, *(f"{kind}_per_sd" for kind in kinds))
 
 
 def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
@@ -58,7 +58,7 @@ def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
 
 def on_hazards(fit: Result) -> pd.DataFrame:
     """Grade the effects of states and covariates on the hazards of the causes, surest first."""
-    both = _graded(fit, _RATE_FOR_COVARIATES, "hazard_ratio"), of_covariates(fit, "ending")
+    both = _graded(fit, RATE_FOR_COVARIATES, "hazard_ratio"), of_covariates(fit, "ending")
     return pd.concat(both).sort_values("doubt", kind="stable")
 
 
