@@ -176,7 +176,7 @@ class Fit(Interpreted):
         Example:
             >>> import chmm_jax as cj
             >>> fit = cj.load("trial")  # a run whose follow-up ends in death
-            >>> list(fit.risk(horizon=3, num_draws=10))
+            >>> list(fit.risk(horizon=90, num_draws=10))
             ['individual', 'cause', 'since', 'until', 'risk', 'sd']
         """
         endings.check_has_causes(self.model)

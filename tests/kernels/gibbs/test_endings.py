@@ -31,13 +31,11 @@ CHAINS, ROUNDS = 5000, 5
 
 
 def plan():
-    """One individual enters late, and one is censored early."""
-    dose = np.random.default_rng(0).normal(size=(4, 4))
-    data = cj.prepare(
-        MODEL, np.full((4, 4, 2), -1), {"dose": dose}, end_time=[3, 3, 2, 3], end_cause=[0] * 4
+    """Two individuals are censored between two steps."""
+    dose, ends = np.random.default_rng(0).normal(size=(4, 4)), [3, 2.4, 1.7, 3]
+    return cj.prepare(
+        MODEL, np.full((4, 4, 2), -1), {"dose": dose}, end_time=ends, end_cause=[0] * 4
     )
-    data.outcomes[0, 1] = -1
-    return dataclasses.replace(data, enters_late=True)
 
 
 def exact_draw(key):
@@ -46,8 +44,11 @@ def exact_draw(key):
         jax.random.fold_in(key, 99), MODEL, params, data
     )
     last, has_ended = ends.step[None], ends.cause > 0
+    # The endings of the first three are exactly timed, and that of the last is known only by its step.
+    shares = jnp.where((steps == last) & (np.arange(4) < 3)[None], ends.elapsed[None], 1)
     data = dataclasses.replace(
         data,
+        exposures=jnp.where(has_ended[None], shares, data.exposures),
         symbols=jnp.where(
             ((steps <= last) & (steps == 1))[:, None], observations.transpose(1, 2, 0), -1
         ),
