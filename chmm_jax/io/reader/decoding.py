@@ -19,7 +19,7 @@ def to_utf8(data: bytes, name: str, options: Options, remarks: Remarks) -> bytes
     """Return the text of the file `name` as UTF-8, with no byte-order mark and "\\n" line ends."""
     if options.encoding:
         data = _recode(data, name, options.encoding)
-    else:
+    elif not _is_utf8(data):
         matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
         if (match := matches.best()) is None:
             raise _not_text(name)
@@ -40,6 +40,17 @@ def to_utf8(data: bytes, name: str, options: Options, remarks: Remarks) -> bytes
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Say whether there is nothing to convert. UTF-16 may be valid too, but is full of NULs.
+
+    The library takes a short UTF-8 file with signs such as "≤" for one in a code page.
+    """
+    try:
+        return b"\0" not in data and (data.isascii() or bool(data.decode()))
+    except UnicodeDecodeError:
+        return False
 
 
 def _not_text(name: str) -> InputError:
