@@ -183,6 +183,7 @@ def test_the_advice_on_naming_numbered_causes_works(tmp_path):
 def test_every_visit_keeps_its_time_and_its_result(visits):
     table = pd.DataFrame(visits, columns=["id", "time"]).assign(x=lambda x: np.arange(len(x)) % 2)
     options = {"continuous_time": True, "levels": {"x": [0, 1]}, "origin": "common"}
+    options["not_missing"] = {"time": table["time"].tolist()}  # However far apart, they are true.
     panel = cj.read_panel(table, id="id", time="time", channels=["x"], **options)
     rows, steps = np.nonzero(panel.observations[..., 0] >= 0)
     found = zip(
