@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
+from chmm_jax.model.inputs.timing import ROUNDING
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.draws import spaced
 from chmm_jax.report import blocks
@@ -51,12 +52,18 @@ def _traits(panel: Panel, grouping: str | None) -> Iterator[tuple[str, Callable,
             yield f"{name(channel)} {variable.spelt(level)} at entry", _count, first
     has_result = grid.observations.max(2) >= 0
     steps = np.flatnonzero(has_result.any(0))
+    # Where visits come at any time, few have one near a given time, although they have not left.
+    timed = panel.recorded or panel
+    since = ((timed.step_times - timed.entries[:, None]) / panel.step)[
+        timed.observations.max(2) >= 0
+    ]
+    is_scheduled = np.allclose(since, since.round(), atol=ROUNDING)
     for step in steps[spaced(len(steps), _MOST_TIMES)] if len(steps) else ():
-        yield (
-            f"with a result at {observed.moment(panel, grid.times[step])}",
-            _count,
-            has_result[:, step],
-        )
+        when = observed.moment(panel, grid.times[step])
+        if is_scheduled:
+            yield f"with a result at {when}", _count, has_result[:, step]
+        else:
+            yield f"still followed at {when}", _count, grid.timeline.end >= grid.times[step]
     until, has_left = observed.leavers(grid)
     unended = ", with no ending" * bool(panel.causes)
     yield f"left early: last seen before {observed.moment(panel, until)}{unended}", _count, has_left

@@ -124,6 +124,14 @@ def test_baseline_and_drop_out_are_those_of_pandas(is_staggered, has_deaths, is_
         np.testing.assert_allclose(cells[2:], [[n, 100 * n / len(own)] for n in counts], atol=0.501)
 
 
+def test_with_irregular_visits_the_table_counts_those_still_followed():
+    visits = pd.DataFrame({"id": [0, 0, 1, 1, 2], "day": [0, 4.2, 0, 1.3, 0], "y": [0, 1, 1, 0, 1]})
+    panel = cj.read_panel(visits, id="id", time="day", channels=["y"], continuous_time=True, step=1)
+    rows = dict(by_arm.individuals(panel, {}, None)["rows"])
+    counts = [rows[f"still followed at day {day}"].split()[0] for day in (0, 1, 4)]
+    assert counts == ["3", "2", "1"]
+
+
 def test_the_answer_the_table_and_the_plot_give_one_effect(fit):
     table = fit.effect().query("quantity == 'risk'")
     made = sections.of_fit(fit)
