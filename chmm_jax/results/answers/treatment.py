@@ -92,7 +92,9 @@ def _with_no_model(courses: pd.DataFrame, row: pd.Series) -> Iterator[str]:
         yield f"With no model it is {whole}{f', and was {first} at entry' * bool(is_far)}."
 
 
-def _sentence(fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.Series) -> str:
+def _sentence(
+    fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.Series, is_one_of_few: bool
+) -> str:
     own = table[(table[FIGURE] == row[FIGURE]).all(axis=1)]
     # The first difference sets the decimals of every arm.
     first = own[own["time"].isna() & (own["against"] != "")].iloc[0]
@@ -116,7 +118,6 @@ def _sentence(fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.S
     ]
     parts += _with_no_model(courses, row)
     last = own[(own["time"] == row["until"]) & (own["arm"] == row["arm"]) & (own["against"] != "")]
-    is_one_of_few = len(contrasts(fit).labels) <= _FEW
     if row["channel"] and is_one_of_few and table["time"].nunique() > 2:
         lower, median, upper = spelt(last.iloc[0], width, True)
         parts.append(f"At {when} the fitted difference is {median} ({lower} to {upper}).")
@@ -124,10 +125,7 @@ def _sentence(fit: Result, table: pd.DataFrame, courses: pd.DataFrame, row: pd.S
 
 
 def _lead(fit: Result, table: pd.DataFrame) -> Iterator[str]:
-    label, until = fit.panel.time_label, table["until"].max()
-    span = f"up to {wording.moment(label, until)}"
-    if np.ptp(fit.panel.entries) > 0:
-        span = f"up to {wording.after_entry(label, until)}"
+    span = f"up to {observed.moment(fit.panel, table['until'].max())}"
     among = ", among those still followed" * bool(fit.model.causes)
     yield (
         f"These figures are for the study's own individuals {span}, had all been in the one arm or all in "
@@ -143,7 +141,7 @@ def sentences(fit: Result) -> list[str]:
     table, rows = fit.effect(), graded(fit)
     courses = observed.courses(fit.panel, observed.arms(fit.model, fit.panel))
     found = [
-        _sentence(fit, table, courses, row)
+        _sentence(fit, table, courses, row, len(rows) <= _FEW)
         for _, row in rows.head(_MOST_SPELT_OUT).sort_index().iterrows()
     ]
     if len(rest := rows.iloc[_MOST_SPELT_OUT:]):
