@@ -116,7 +116,7 @@ def simulate(
 
 def with_zeros(model: BaseModel, observations: Any) -> Any:
     """Add each family's `zero` to what `simulate_like` drew; in float64, unless that is traced."""
-    zeros = np.array([[[family.zero if family else 0 for family in model.channel_families]]])
+    zeros = model.channel_zeros[None, None]
     if not zeros.any():
         return observations
     return observations + zeros if (known := concrete(observations)) is None else known + zeros

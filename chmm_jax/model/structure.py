@@ -8,7 +8,7 @@ from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from chmm_jax.errors import InputError, check_count, check_positive
 from chmm_jax.model import constraints, named_constraints
@@ -124,6 +124,11 @@ class BaseModel:
         """Each channel's family, or None if it is categorical."""
         is_listed = self.families and not isinstance(self.families, named_constraints.ByName)
         return self.families if is_listed else (None,) * len(self.channel_process)  # type: ignore[return-value]
+
+    @property
+    def channel_zeros(self) -> Float[np.ndarray, " D"]:
+        """The value from which each channel's readings are counted; 0 for a categorical one."""
+        return np.array([family.zero if family else 0 for family in self.channel_families])
 
     @property
     def has_one_channel_each(self) -> bool:

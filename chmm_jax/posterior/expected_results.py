@@ -23,11 +23,6 @@ def shares(
     return np.einsum("smtdk,smdkl->smtdl", states[:, :, :, model.channel_process], emission)
 
 
-def zeros(model: BaseModel) -> Float[np.ndarray, " D"]:
-    """Return the value from which `means` counts each channel."""
-    return np.array([family.zero if family else 0 for family in model.channel_families])
-
-
 def means(
     key: PRNGKeyArray,
     model: BaseModel,
@@ -35,7 +30,7 @@ def means(
     data: Data,
     states: Float[Array, "M T C K N"],
 ) -> Float[Array, "M T D N"]:
-    """Return each measured channel's mean in each state, weighted by `states`. Other channels get zero."""
+    """Return each measured channel's mean less its zero, weighted by `states`. Other channels get zero."""
     found = [jnp.zeros_like(states[:, :, 0, 0])] * len(model.channel_process)
     keys = jax.random.split(key, max(_REPEATS // states.shape[-1], 1))
     for place, channel in enumerate(model.measured_channels):

@@ -152,7 +152,7 @@ def _course(model: BaseModel, draws: AnyParams, *sums: np.ndarray) -> Course:
             followed[:, :, 0, 0] / followed[:, -1:, 0, 0],
             states / followed[..., None],
             shares / followed[..., None],
-            means / followed + expected_results.zeros(model),
+            means / followed + model.channel_zeros,
             ended.cumsum(2) - ended,
         )
 

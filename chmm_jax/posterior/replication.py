@@ -177,7 +177,7 @@ def predictive_check(
     panel = retiming.of_some(panel, some)
     observed = binned.observations[some]
     width = max(binned.num_symbols)
-    zeros = np.array([family.zero if family else 0 for family in model.channel_families])
+    zeros = model.channel_zeros
     planned, plan = follow_up.plan_of(
         model, params.emission.mean((0, 1)), panel, observed, width, rng
     )

@@ -236,7 +236,7 @@ def _of_one(
     )
     followed = prevalence[..., :1, :].sum(-1, keepdims=True)
     with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
-        means = means / followed[..., 0] + expected_results.zeros(model)
+        means = means / followed[..., 0] + model.channel_zeros
         course = Course(sizes, prevalence / followed, shares / followed, means, incidence)
     time_in_state = panel.model_time_unit * time_in_state
     return _of_course(model, panel, states, course, times) | _of_states(
