@@ -32,7 +32,7 @@ test-lowest:
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[formats]' \
 		hypothesis odfpy polars pytest xlwt
 	$(LOWEST)/bin/chmm-jax demo --out $(LOWEST)/run
-	$(LOWEST)/bin/pytest -m "not optimised" tests/io tests/cli/test_commands.py
+	$(LOWEST)/bin/pytest -m "not optimised" tests/tables tests/storage tests/cli/test_commands.py
 
 # Installs the newest version of every dependency, in an environment of its own, and tests with them.
 test-newest:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.model import collapsed
+from chmm_jax.likelihood import collapsed
 from chmm_jax.panel.panel import as_panel
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings

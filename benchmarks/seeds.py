@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import chmm_jax as cj
-from chmm_jax.io import config
+from chmm_jax.storage import config
 
 
 def main() -> None:

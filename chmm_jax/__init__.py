@@ -21,25 +21,24 @@ if TYPE_CHECKING:
         process_gibbs,
     )
     from chmm_jax.errors import InputError, ReadingWarning
-    from chmm_jax.io.reading import read_panel
     from chmm_jax.kernels import steps
     from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
-    from chmm_jax.model.clusters import cluster_hmm
+    from chmm_jax.likelihood.public import cluster_hmm, log_likelihood, sample_latent
     from chmm_jax.model.covariates import Covariate
     from chmm_jax.model.families.base import Family
     from chmm_jax.model.families.continuous import Gaussian, LogNormal, StudentT
     from chmm_jax.model.families.counts import NegativeBinomial, Poisson
     from chmm_jax.model.families.parameter import Parameter
-    from chmm_jax.model.inputs.preparing import prepare
-    from chmm_jax.model.likelihood import log_likelihood, sample_latent
     from chmm_jax.model.params import JointParams, Params
     from chmm_jax.model.priors import Horseshoe, Laplace, Normal, Priors
-    from chmm_jax.model.simulation import simulate
     from chmm_jax.model.space import log_prior, sample_prior
     from chmm_jax.model.structure import JointModel, Model
     from chmm_jax.panel.panel import Panel
+    from chmm_jax.panel.preparing import prepare
+    from chmm_jax.panel.simulating import simulate
     from chmm_jax.posterior.relabel import relabel
     from chmm_jax.report import plots
+    from chmm_jax.tables.reading import read_panel
     from chmm_jax.workflow.fitted import Fit, load, predict
     from chmm_jax.workflow.fitting import fit
     from chmm_jax.workflow.searching import find_modes
@@ -54,19 +53,18 @@ _EXPORTS = {
     "errors": "InputError ReadingWarning",
     "panel.panel": "Panel",
     "posterior.relabel": "relabel",
-    "io.reading": "read_panel",
+    "tables.reading": "read_panel",
     "latent.hmm": "AdditiveTransition CoupledHMM",
-    "model.clusters": "cluster_hmm",
     "model.covariates": "Covariate",
     "model.families.base": "Family",
     "model.families.continuous": "Gaussian LogNormal StudentT",
     "model.families.counts": "NegativeBinomial Poisson",
     "model.families.parameter": "Parameter",
-    "model.inputs.preparing": "prepare",
-    "model.likelihood": "log_likelihood sample_latent",
+    "panel.preparing": "prepare",
+    "likelihood.public": "cluster_hmm log_likelihood sample_latent",
     "model.params": "JointParams Params",
     "model.priors": "Horseshoe Laplace Normal Priors",
-    "model.simulation": "simulate",
+    "panel.simulating": "simulate",
     "model.space": "log_prior sample_prior",
     "model.structure": "JointModel Model",
     "workflow.fitted": "Fit load predict",

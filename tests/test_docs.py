@@ -63,8 +63,8 @@ def test_every_exported_name_has_an_example():
     "name", [name for name, item in reference.public() if examples(item).examples]
 )
 def test_the_example_in_a_docstring_prints_what_it_shows(name, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "tests/io/stored/version_2/finished", tmp_path / "run")
-    shutil.copytree(ROOT / "tests/io/stored/version_5/finished", tmp_path / "trial")
+    shutil.copytree(ROOT / "tests/storage/stored/version_2/finished", tmp_path / "run")
+    shutil.copytree(ROOT / "tests/storage/stored/version_5/finished", tmp_path / "trial")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert runner.run(examples(dict(reference.public())[name])).failed == 0

@@ -11,9 +11,10 @@ import chmm_jax as cj
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels.gibbs import labels, regression
 from chmm_jax.latent import flow, joint, joint_slopes
-from chmm_jax.model import collapsed, space, tiling
-from chmm_jax.model.group_pass import Group
-from chmm_jax.model.trees import Trees
+from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.group_pass import Group
+from chmm_jax.likelihood.trees import Trees
+from chmm_jax.model import space, tiling
 from chmm_jax.sampling.samplers.collapsed import LARGEST_DENSE_METRIC
 from tests import reference
 

@@ -15,14 +15,14 @@ from scipy.optimize import linear_sum_assignment
 from chmm_jax.cli import demo_trial, options
 from chmm_jax.cli.demo_trial import PATIENTS, SITES, SUBGROUPS, VISITS
 from chmm_jax.cli.terminal import say
-from chmm_jax.io import atomic, run_files
-from chmm_jax.io.reading import read_panel
 from chmm_jax.results import effect, quantities
 from chmm_jax.results.answers import effects, subgroups, treatment
 from chmm_jax.results.intervals import Sample
 from chmm_jax.results.wording import number, percent
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
+from chmm_jax.storage import atomic, run_files
+from chmm_jax.tables.reading import read_panel
 from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.fitting import complete

@@ -7,8 +7,8 @@ from scipy.special import logit
 
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.params import Params
-from chmm_jax.model.simulation import simulate
 from chmm_jax.model.structure import Model
+from chmm_jax.panel.simulating import simulate
 
 SITES, RESULTS, ARMS = ["nares", "throat", "skin"], ("negative", "positive"), ("placebo", "drug")
 SUBGROUPS, PATIENTS, VISITS = ("brief carriers", "lasting carriers"), 1000, 7

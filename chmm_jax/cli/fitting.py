@@ -9,12 +9,12 @@ import click
 
 from chmm_jax.cli import lists, options, placement, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.io import atomic, checkpoint, run_files
-from chmm_jax.io.config import Config, UnknownStatesError
-from chmm_jax.io.reader.overview import describe_columns
 from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.sampling import hosts
 from chmm_jax.sampling.run import Run
+from chmm_jax.storage import atomic, checkpoint, run_files
+from chmm_jax.storage.config import Config, UnknownStatesError
+from chmm_jax.tables.overview import describe_columns
 from chmm_jax.workflow import folder, selection
 from chmm_jax.workflow.fitted import Fit
 

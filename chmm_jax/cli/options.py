@@ -9,9 +9,9 @@ import click
 from chmm_jax.cli import model_options
 from chmm_jax.cli.decorators import together
 from chmm_jax.cli.lists import assignments, names
-from chmm_jax.io import config as config_file
 from chmm_jax.model.families.registry import FAMILIES
 from chmm_jax.sampling.settings import SAMPLER_NAMES, Settings
+from chmm_jax.storage import config as config_file
 
 PATH = click.Path(path_type=Path)
 

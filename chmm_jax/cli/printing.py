@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.cli.terminal import say
-from chmm_jax.io.reader.wording import counted, listed
 from chmm_jax.model.families.registry import FAMILIES, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import advice, assumptions, wording
 from chmm_jax.results.answers import trust
 from chmm_jax.sampling.run import Run
+from chmm_jax.tables.wording import counted, listed
 from chmm_jax.workflow.fitted import Fit
 
 

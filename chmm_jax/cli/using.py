@@ -13,10 +13,6 @@ import xarray as xr
 from chmm_jax.cli import lists, options, printing
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
-from chmm_jax.io import atomic, run_files
-from chmm_jax.io.csv_text import write_csv
-from chmm_jax.io.long_table import long_table
-from chmm_jax.io.reading import read_panel
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
@@ -27,6 +23,10 @@ from chmm_jax.panel.recoding import count_fitted
 from chmm_jax.posterior import new_panels
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.runtime import machine
+from chmm_jax.storage import atomic, run_files
+from chmm_jax.storage.csv_text import write_csv
+from chmm_jax.tables.long_table import long_table
+from chmm_jax.tables.reading import read_panel
 from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitted import load
 

@@ -18,12 +18,13 @@ from chmm_jax.kernels import charts
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.binding import bind
-from chmm_jax.model import collapsed, space
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
-from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import linalg
+from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.preparing import prepare
 
 
 class CollapsedHMCState(NamedTuple):

@@ -10,13 +10,14 @@ from jaxtyping import Array, Float
 
 from chmm_jax.kernels.binding import with_suitable_priors
 from chmm_jax.latent import joint
-from chmm_jax.model import collapsed, space
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
-from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.trees import Trees
+from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
-from chmm_jax.model.trees import Trees
 from chmm_jax.numerics import derivatives, precision
+from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.preparing import prepare
 
 _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""

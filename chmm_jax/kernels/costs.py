@@ -6,10 +6,10 @@ Only ratios of these matter, and nothing is ever timed, so the same input always
 import math
 
 from chmm_jax.latent import joint
-from chmm_jax.model.collapsed import Merged
+from chmm_jax.likelihood.collapsed import Merged
+from chmm_jax.likelihood.trees import Trees
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.trees import Trees
 
 
 def forward_seconds(model: BaseModel, data: Data) -> float:

@@ -24,11 +24,11 @@ from chmm_jax.latent import uncoupled
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
-from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.preparing import prepare
 
 
 class MixtureInfo(NamedTuple):

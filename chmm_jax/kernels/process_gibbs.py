@@ -26,12 +26,12 @@ from chmm_jax.kernels.tuning import select
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.forms import Covariates, Labels, Observations
-from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.numerics import devices
+from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.preparing import prepare
 
 _FEWEST_OFFERS, _MOST_OFFERS = 0.1, 0.5
 _FORGETTING = 0.2

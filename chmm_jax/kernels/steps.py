@@ -44,12 +44,12 @@ from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
 from chmm_jax.model import counts
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.forms import Observations
-from chmm_jax.model.inputs.preparing import nothing_observed, prepare
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
 from chmm_jax.numerics import devices
+from chmm_jax.panel.forms import Observations
+from chmm_jax.panel.preparing import nothing_observed, prepare
 
 __all__ = [
     "update_emission",

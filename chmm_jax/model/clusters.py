@@ -3,18 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from chmm_jax.errors import InputError, concrete
-from chmm_jax.latent import ending_process, markov
-from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.errors import InputError
+from chmm_jax.latent import markov
 from chmm_jax.latent.stack import Stack
 from chmm_jax.model import evidence
-from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.forms import Observations
-from chmm_jax.model.inputs.preparing import prepare
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
@@ -112,37 +107,3 @@ def check_on_a_grid(model: BaseModel, user: str) -> None:
             "nuts, or the kernel collapsed_nuts. Or put the visits on a grid: leave out continuous_time, and "
             "give a step (--step)."
         )
-
-
-def cluster_hmm(
-    model: BaseModel, params: AnyParams, observations: Observations, cluster: int = 0
-) -> CoupledHMM:
-    """Return one cluster of a model as a `CoupledHMM`, for the latent kernels.
-
-    `observations` is [N, T, D], or what `cj.prepare` makes of them and their covariates. All T
-    steps are kept, also those after the last observation. If the model has causes, a last process stands
-    for the end of follow-up: its states are "followed", and then each cause.
-
-    Example:
-        >>> import jax, chmm_jax as cj
-        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
-        >>> params = cj.sample_prior(key, model)
-        >>> observations = cj.simulate(key, model, params, 20, 4).observations
-        >>> cj.cluster_hmm(model, params, observations, cluster=1).log_evidence.shape
-        (20, 4, 1, 2)
-    """
-    params = checked_params(model, params)
-    check_on_a_grid(model, "A CoupledHMM")
-    data = prepare(model, observations)
-    if np.ndim(cluster):
-        raise InputError(
-            f"cluster has shape {np.shape(cluster)}, but a CoupledHMM has one transition for everyone. "
-            "Pass one cluster, and jax.vmap over the clusters for more."
-        )
-    if (known := concrete(cluster)) is not None and known not in np.arange(model.num_clusters):
-        raise InputError(f"cluster is {cluster}. Pass a number from 0 to {model.num_clusters - 1}.")
-    hmm = ending_process.as_hmm(stack_of_clusters(model, params, data).candidate(cluster))
-    if data.is_invalid is not None:
-        is_invalid = data.is_invalid[:, None, None, None]
-        hmm = hmm._replace(log_evidence=jnp.where(is_invalid, jnp.nan, hmm.log_evidence))
-    return hmm._replace(lengths=None)

@@ -10,10 +10,14 @@ import numpy as np
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import Family
-from chmm_jax.model.inputs.gathering import Arrays, gather, series_lengths
-from chmm_jax.model.inputs.observations import check_levels
-from chmm_jax.model.inputs.preparing import prepare
-from chmm_jax.model.inputs.timing import (
+from chmm_jax.model.named_constraints import Names
+from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.model.timeline import Timeline, at_steps
+from chmm_jax.panel.gathering import Arrays, gather, series_lengths
+from chmm_jax.panel.observations import check_levels
+from chmm_jax.panel.preparing import prepare
+from chmm_jax.panel.reporting_grid import reporting_times
+from chmm_jax.panel.timing import (
     ROUNDING,
     UNTIMED,
     Timing,
@@ -21,10 +25,6 @@ from chmm_jax.model.inputs.timing import (
     last_steps,
     nearest_step,
 )
-from chmm_jax.model.named_constraints import Names
-from chmm_jax.model.structure import ROLES, BaseModel, check_model
-from chmm_jax.model.timeline import Timeline, at_steps
-from chmm_jax.panel.reporting_grid import reporting_times
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
 

@@ -8,11 +8,11 @@ from jaxtyping import Float, Int
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
-from chmm_jax.model.inputs.model_steps import brings_news
-from chmm_jax.model.inputs.timing import ROUNDING, nearest_step
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
+from chmm_jax.panel.model_steps import brings_news
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import ROUNDING, nearest_step
 
 _BY_INDIVIDUAL = "observations labels values visit_times end_time end_cause entry_time"
 _DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie

@@ -11,11 +11,11 @@ from chmm_jax.model import covariates
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import EXACT, Family
-from chmm_jax.model.inputs.gathering import steps_read
-from chmm_jax.model.inputs.model_steps import brings_news
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.model.timeline import rise_with_the_clock
 from chmm_jax.panel.arms import MOST_ARMS
+from chmm_jax.panel.gathering import steps_read
+from chmm_jax.panel.model_steps import brings_news
 from chmm_jax.panel.panel import Panel
 
 MAX_LEVELS = 100

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from chmm_jax.model.inputs.timing import ROUNDING
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import ROUNDING
 
 
 def estimate(

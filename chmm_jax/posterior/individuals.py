@@ -22,7 +22,8 @@ from chmm_jax.latent import (
     uncoupled,
 )
 from chmm_jax.latent.stack import Draw, choose
-from chmm_jax.model import clusters, likelihood
+from chmm_jax.likelihood import public as likelihood
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel

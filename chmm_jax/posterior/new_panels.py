@@ -8,10 +8,9 @@ from jaxtyping import Float
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
-from chmm_jax.model.inputs import readings
 from chmm_jax.model.simulation import with_zeros
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import retiming
+from chmm_jax.panel import readings, retiming
 from chmm_jax.panel.panel import Panel
 
 

@@ -15,12 +15,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.kernels import costs
 from chmm_jax.latent import ending_process, lookahead
-from chmm_jax.model import clusters, collapsed, likelihood, tree_pass
+from chmm_jax.likelihood import collapsed, tree_pass
+from chmm_jax.likelihood import public as likelihood
+from chmm_jax.likelihood.trees import Trees
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size, tile_size
-from chmm_jax.model.trees import Trees
 from chmm_jax.numerics import tiles
 from chmm_jax.posterior.draws import over_draws, pooled, spaced
 from chmm_jax.runtime import compiling

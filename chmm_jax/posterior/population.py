@@ -18,7 +18,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from chmm_jax.kernels import costs
 from chmm_jax.latent import joint, joint_pass, unconditional
 from chmm_jax.latent.stack import choose
-from chmm_jax.model import clusters, collapsed
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from chmm_jax.errors import InputError, check_count
-from chmm_jax.model.inputs.gathering import series_lengths
-from chmm_jax.model.inputs.timing import nearest_step
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import retiming, support
+from chmm_jax.panel.gathering import series_lengths
 from chmm_jax.panel.naming import named, on_the_grid
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import nearest_step
 from chmm_jax.posterior import individuals, pointwise, reading_intervals, scores
 from chmm_jax.posterior.at_one_draw import most_likely, states_and_results
 from chmm_jax.runtime import machine

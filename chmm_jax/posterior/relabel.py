@@ -22,11 +22,11 @@ from scipy.special import expit
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.fields import Fields
-from chmm_jax.model.inputs.containers import unpack
-from chmm_jax.model.inputs.forms import Labels
-from chmm_jax.model.inputs.gathering import checked_labels
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.panel.containers import unpack
+from chmm_jax.panel.forms import Labels
+from chmm_jax.panel.gathering import checked_labels
 
 
 def relabel(model: BaseModel, params: AnyParams, labels: Labels | None = None) -> AnyParams:

@@ -14,12 +14,12 @@ from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.continuous import LogNormal
-from chmm_jax.model.inputs.gathering import series_lengths
 from chmm_jax.model.simulation import Simulation, simulate_like
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import Arms, arms_of
+from chmm_jax.panel.gathering import series_lengths
 from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import aalen_johansen, follow_up, statistics

@@ -12,7 +12,8 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from chmm_jax.latent import hazards, joint, transitions
-from chmm_jax.model import arms, clusters
+from chmm_jax.likelihood import arms
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx

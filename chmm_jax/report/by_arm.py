@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.model.inputs.timing import ROUNDING
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import ROUNDING
 from chmm_jax.posterior.draws import spaced
 from chmm_jax.report import blocks
 from chmm_jax.report.blocks import Block

@@ -10,11 +10,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from chmm_jax.errors import InputError, check_choice
-from chmm_jax.io import atomic, run_files
-from chmm_jax.io.csv_text import write_csv
 from chmm_jax.report import sections, style
 from chmm_jax.report.blocks import Block
 from chmm_jax.results.interpretation import Interpreted
+from chmm_jax.storage import atomic, run_files
+from chmm_jax.storage.csv_text import write_csv
 
 FORMATS = ("pdf", "svg", "png")
 _DOTS_PER_INCH = 300

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import jinja2
 
-from chmm_jax.io import config
 from chmm_jax.report import blocks, sections
 from chmm_jax.results import methods
 from chmm_jax.results.answers import overview
 from chmm_jax.results.interpretation import Interpreted
+from chmm_jax.storage import config
 
 
 def render(fit: Interpreted) -> str:

@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Bool
 
 from chmm_jax.model.covariates import design
-from chmm_jax.model.inputs.timing import ROUNDING
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import ROUNDING
 from chmm_jax.posterior import aalen_johansen
 from chmm_jax.results import descriptions, effect, membership, wording
 

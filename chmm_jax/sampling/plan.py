@@ -4,7 +4,8 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from chmm_jax.model import collapsed, space
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from chmm_jax.model import collapsed, space
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel

@@ -12,21 +12,21 @@ import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError, check_probability
-from chmm_jax.io import atomic, posterior_file, run_files
-from chmm_jax.io.reader.sources import is_frame
-from chmm_jax.io.reading import read_panel
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
 from chmm_jax.panel.panel import Panel, as_panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
+from chmm_jax.panel.timing import Timing
 from chmm_jax.posterior import far_readings, prediction, scores
 from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
+from chmm_jax.storage import atomic, posterior_file, run_files
+from chmm_jax.tables.reading import read_panel
+from chmm_jax.tables.sources import is_frame
 
 
 def _still_followed(model: BaseModel, data: Any, timing: Timing) -> Timing:

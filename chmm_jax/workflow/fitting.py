@@ -8,17 +8,17 @@ from pathlib import Path
 
 import jax
 
-from chmm_jax.io.checkpoint import Checkpoint
-from chmm_jax.io.identity import check_hosts_agree
-from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.timing import Timing
 from chmm_jax.results import collecting
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Observer, Run
 from chmm_jax.sampling.settings import Settings
+from chmm_jax.storage.checkpoint import Checkpoint
+from chmm_jax.storage.identity import check_hosts_agree
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.progress import progress_bar
 

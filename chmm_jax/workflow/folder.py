@@ -9,10 +9,14 @@ import filelock
 import pandas as pd
 
 from chmm_jax.errors import InputError
-from chmm_jax.io import atomic, checkpoint, config
-from chmm_jax.io.csv_text import write_csv
-from chmm_jax.io.identity import check_same, identity
-from chmm_jax.io.run_files import (
+from chmm_jax.panel.naming import on_the_grid, probability_tables
+from chmm_jax.runtime import threads
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.run import Run
+from chmm_jax.storage import atomic, checkpoint, config
+from chmm_jax.storage.csv_text import write_csv
+from chmm_jax.storage.identity import check_same, identity
+from chmm_jax.storage.run_files import (
     CHECKPOINT,
     CONFIG,
     POSTERIOR,
@@ -21,10 +25,6 @@ from chmm_jax.io.run_files import (
     outputs_in,
     protect_inputs,
 )
-from chmm_jax.panel.naming import on_the_grid, probability_tables
-from chmm_jax.runtime import threads
-from chmm_jax.sampling import hosts
-from chmm_jax.sampling.run import Run
 from chmm_jax.workflow.fitted import Fit, load
 from chmm_jax.workflow.fitting import complete, sample
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chmm_jax.model.inputs.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.timing import Timing
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError, check_choice, check_count
-from chmm_jax.io.identity import check_hosts_agree
 from chmm_jax.model import space
-from chmm_jax.model.inputs.forms import Observations
-from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.forms import Observations
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.timing import Timing
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
 from chmm_jax.sampling.settings import Settings
+from chmm_jax.storage.identity import check_hosts_agree
 from chmm_jax.workflow import folds
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.fitting import complete

@@ -16,7 +16,7 @@ from click.testing import CliRunner
 import chmm_jax as cj
 from chmm_jax.cli import coordinator
 from chmm_jax.cli.main import main
-from chmm_jax.io import run_files
+from chmm_jax.storage import run_files
 from chmm_jax.workflow import progress
 
 STORED = Path(__file__).parents[1] / "io" / "stored" / "version_2"

@@ -20,9 +20,9 @@ from click.testing import CliRunner
 import chmm_jax as cj
 from chmm_jax.cli import demo, demo_trial
 from chmm_jax.cli.main import main
-from chmm_jax.io import run_files
-from chmm_jax.io.csv_text import write_csv
 from chmm_jax.sampling.driver import Driver
+from chmm_jax.storage import run_files
+from chmm_jax.storage.csv_text import write_csv
 from chmm_jax.workflow import folder
 
 DATA = ["--id", "patient", "--time", "day", "--step", "7", "--channels", "nose,skin"]

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import chmm_jax as cj
 from chmm_jax.kernels import collapsed_target as target
-from chmm_jax.model import collapsed
+from chmm_jax.likelihood import collapsed
 
 KEY, TOLERANCE = jax.random.key(0), 0.05
 PLAIN = cj.Model((3,))

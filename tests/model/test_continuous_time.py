@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chmm_jax as cj
-from chmm_jax.model import arms, collapsed, covariate_classes, rounding
+from chmm_jax.likelihood import arms, collapsed, covariate_classes, rounding
 from tests import follow_up
 from tests.follow_up import TIMED, Series
 

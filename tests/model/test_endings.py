@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.model import collapsed, symmetry
-from chmm_jax.model.trees import Trees
+from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.trees import Trees
+from chmm_jax.model import symmetry
 from tests import follow_up
 from tests.follow_up import GRID, TIMED
 from tests.reference import z_limit

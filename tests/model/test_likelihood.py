@@ -137,8 +137,8 @@ def test_sample_latent_draws_from_the_posterior():
 def test_the_collapsed_posterior_has_the_same_value_and_gradient(
     steps, most_tree_states, monkeypatch
 ):
-    monkeypatch.setattr("chmm_jax.model.collapsed._MOST_TREE_STATES", most_tree_states)
-    monkeypatch.setattr("chmm_jax.model.collapsed._WORTH_A_GROUP", 1)
+    monkeypatch.setattr("chmm_jax.likelihood.collapsed._MOST_TREE_STATES", most_tree_states)
+    monkeypatch.setattr("chmm_jax.likelihood.collapsed._WORTH_A_GROUP", 1)
     params, observations = random_case(7, 12, steps)
     observations[:, 1:3] = observations[:5, 9:] = observations[0] = -1
     observations[-3:] = observations[-1]

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import chmm_jax as cj
-from chmm_jax.model import collapsed, space
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space
 from tests import reference
 
 KEY = jax.random.key(0)

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chmm_jax as cj
-from chmm_jax.model import collapsed, space, tree_pass
+from chmm_jax.likelihood import collapsed, tree_pass
+from chmm_jax.model import space
 from tests import reference
 
 

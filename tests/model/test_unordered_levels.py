@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.io import model_spec
 from chmm_jax.model import symmetry
+from chmm_jax.storage import model_spec
 from tests import reference
 
 JOBS = ["clerk", "farmer", "teacher"]

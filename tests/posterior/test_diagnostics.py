@@ -10,7 +10,7 @@ import pytest
 from scipy import signal, stats
 
 import chmm_jax as cj
-from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.panel.preparing import prepare
 from chmm_jax.posterior import diagnostics, scores
 from chmm_jax.sampling import plan
 from chmm_jax.sampling.settings import Settings

@@ -58,7 +58,7 @@ def test_the_predictive_check_accepts_the_true_model(stops):
 
 
 def test_steps_beyond_an_individuals_results_are_marked():
-    fit = cj.load(Path(__file__).parents[1] / "io/stored/version_1/finished")
+    fit = cj.load(Path(__file__).parents[1] / "storage/stored/version_1/finished")
     observations = fit.panel.observations.copy()
     observations[0], observations[1], observations[1, 1] = -1, -1, 0
     observations[2], observations[2, 1] = 0, -1

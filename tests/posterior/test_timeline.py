@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.model.inputs import model_steps
+from chmm_jax.panel import model_steps
 from chmm_jax.posterior import replication
 from chmm_jax.results import endings
 from tests import lives, tables_of_draws

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.model.inputs.timing import Timing
 from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.timing import Timing
 from chmm_jax.posterior import population, scenarios
 from chmm_jax.results import effect
 from tests import lives, tables_of_draws

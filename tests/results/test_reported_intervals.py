@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.io import config
+from chmm_jax.storage import config
 from tests.cli.test_runs import command
 from tests.reference import z_limit
 

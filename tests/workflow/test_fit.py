@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import chmm_jax as cj
-from chmm_jax.model.inputs.preparing import prepare
+from chmm_jax.panel.preparing import prepare
 from chmm_jax.posterior import pointwise
 from chmm_jax.workflow.selection import compare
 from tests import reference

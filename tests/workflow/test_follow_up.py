@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.model import collapsed, rounding
+from chmm_jax.likelihood import collapsed, rounding
 from chmm_jax.sampling import tilts
 from tests import follow_up
 from tests.cli.test_runs import command

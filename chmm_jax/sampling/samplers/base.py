@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from chmm_jax.model.collapsed import Merged
+from chmm_jax.likelihood.collapsed import Merged
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.sampling.methods import Method

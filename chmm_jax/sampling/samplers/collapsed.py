@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from chmm_jax.latent import joint
-from chmm_jax.model import collapsed
+from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.trees import Trees
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size
-from chmm_jax.model.trees import Trees
 from chmm_jax.sampling.methods import Method
 from chmm_jax.sampling.samplers.base import FLOAT_BYTES, Problem, Sampler, floats_of_evidence
 

@@ -27,7 +27,8 @@ from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import costs
 from chmm_jax.kernels.charts import Chart, Point
 from chmm_jax.kernels.tuning import select
-from chmm_jax.model import collapsed, space, symmetry
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space, symmetry
 from chmm_jax.model.fields import Fields
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel

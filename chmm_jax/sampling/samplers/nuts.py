@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.kernels import collapsed_nuts, costs
 from chmm_jax.kernels.tuning import select
-from chmm_jax.model import collapsed, space
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space
 from chmm_jax.model.data import Data
 from chmm_jax.sampling import chart_fitting
 from chmm_jax.sampling.methods import HeldInOrder, Modes

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.special import softmax
 
 from chmm_jax.kernels import costs
-from chmm_jax.model import collapsed, space
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import space
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.sampling.samplers.hmc import PooledHmc

@@ -1,1 +1,0 @@
-"""Tables, configuration and stored runs."""

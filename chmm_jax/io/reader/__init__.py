@@ -1,1 +1,0 @@
-"""The parts of `read_panel`, one job to a module."""

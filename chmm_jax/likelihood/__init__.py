@@ -1,0 +1,1 @@
+"""The collapsed likelihood: states and cluster labels are summed out."""

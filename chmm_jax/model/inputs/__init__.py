@@ -1,1 +1,0 @@
-"""Takes observations, covariates and labels out of whatever holds them, and checks them."""

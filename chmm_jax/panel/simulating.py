@@ -1,0 +1,96 @@
+"""`cj.simulate`: simulated data in the form in which users pass theirs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
+
+from chmm_jax.errors import check_count, concrete
+from chmm_jax.model.checks import checked_params
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.simulation import Simulation, simulate_like, with_zeros
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.timeline import namespace
+from chmm_jax.panel.containers import unpack
+from chmm_jax.panel.forms import Covariates, Labels, Times
+from chmm_jax.panel.preparing import prepare
+from chmm_jax.panel.timing import checked_times
+
+
+class SimulationWithEndings(NamedTuple):
+    """What `cj.simulate` returns for a model with causes: the fields of a `Simulation`, and two more.
+
+    From its ending on, an individual's observations are missing and its states are −1.
+
+    Attributes:
+        end_time: [N], the time of the ending, or else of the last step. On a grid it counts steps.
+        end_cause: [N], counted from 1; or 0 for those who were followed to the last step.
+    """
+
+    observations: Real[Array, "N T D"]
+    states: Int[Array, "N T C"]
+    labels: Int[Array, " N"]
+    end_time: Float[Array, " N"]
+    end_cause: Int[Array, " N"]
+
+
+def simulate(
+    rng_key: PRNGKeyArray,
+    model: BaseModel,
+    params: AnyParams,
+    num_individuals: int,
+    num_steps: int,
+    *,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
+    times: Times | None = None,
+) -> Any:
+    """Simulate `num_individuals` series of `num_steps`, with no visit missed.
+
+    `covariates` maps names to arrays [N] or [N, T], and `labels` [N] fixes the clusters that are not −1.
+    In continuous time, `times` [N, T] or [T] are those of the steps. The result is a `Simulation`, or for a
+    model with causes a `SimulationWithEndings`.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model(num_states=(2,), num_clusters=2), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> simulated = cj.simulate(key, model, params, num_individuals=20, num_steps=4)
+        >>> simulated.observations.shape, simulated.labels.shape
+        ((20, 4, 1), (20,))
+    """
+    params = checked_params(model, params)
+    shape = check_count("num_individuals", num_individuals), check_count("num_steps", num_steps)
+    # With a result at every step, every covariate is checked.
+    shown = [family.placeholder + family.zero if family else 0 for family in model.channel_families]
+    blank = np.broadcast_to(
+        np.array(shown, float if model.families else np.int8), (*shape, len(shown))
+    )
+    clock = np.broadcast_to(np.arange(num_steps, dtype=float), shape)
+    if times is not None:
+        clock = checked_times(
+            unpack("times", times, ("individual", "step")), np.ones(shape, bool), None
+        )
+    timing: dict[str, Any] = {"times": None if times is None else clock}
+    if model.causes:
+        timing |= {"end_time": clock[:, -1], "end_cause": np.zeros(num_individuals, int)}
+    simulated, ends = simulate_like(
+        rng_key, model, params, prepare(model, blank, covariates, labels, **timing)
+    )
+    observations = with_zeros(model, simulated.observations)[:, :num_steps]
+    states = simulated.states[:, :num_steps]
+    if ends is None:
+        return Simulation(observations, states, simulated.labels)
+    ends = ends if concrete(ends.step) is None else jax.device_get(ends)
+    xp, step = namespace(observations, clock, ends.step), ends.step.clip(max=num_steps - 1)[:, None]
+    is_followed = (np.arange(num_steps)[None] <= step)[..., None]
+    return SimulationWithEndings(
+        xp.where(is_followed, observations, np.nan if model.families else -1),
+        jnp.where(is_followed, states, -1),
+        simulated.labels,
+        namespace(clock, step).take_along_axis(clock, step, 1)[:, 0]
+        + (ends.elapsed if model.continuous_time else ends.cause > 0),
+        ends.cause,
+    )

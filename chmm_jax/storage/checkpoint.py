@@ -1,0 +1,133 @@
+"""Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive."""
+
+import contextlib
+import io
+import json
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.model.priors import hashable
+from chmm_jax.sampling import hosts
+from chmm_jax.sampling.driver import Progress
+from chmm_jax.sampling.run import Run
+from chmm_jax.storage import atomic
+from chmm_jax.storage.identity import check_read_alike, check_same, identity, read_differently
+from chmm_jax.storage.posterior_file import check_version, search_of_version_1
+
+FORMAT_VERSION = 4
+DEFAULT_INTERVAL = 5.0
+_COUNTERS = ("iteration", "thin", "goal", "seconds")
+
+
+@contextlib.contextmanager
+def _opened(path: Path, read: Callable[[Path], bytes]) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Yield the header and the arrays, and turn any failure to read them into one message."""
+    try:
+        with np.load(io.BytesIO(read(path)), allow_pickle=False) as archive:
+            header = json.loads(archive["header"].item())
+            check_version(path, header["format_version"], FORMAT_VERSION)
+            yield header, archive
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or delete it to start again."
+        ) from error
+
+
+def _from_first_host(path: Path) -> bytes:
+    return hosts.agreed_bytes(path.read_bytes() if hosts.is_first() else b"")
+
+
+def requested_length(path: Path) -> dict[str, Any]:
+    """Return `num_samples` and `thin` as the run in a checkpoint was asked for them."""
+    with _opened(path, Path.read_bytes) as (header, _):
+        return {name: header["identity"]["settings"][name] for name in ("num_samples", "thin")}
+
+
+@contextlib.contextmanager
+def naming_its_release(path: Path) -> Iterator[None]:
+    """If the table of a run is refused although an earlier release read it, say that too."""
+    try:
+        yield
+    except InputError as error:
+        if path.exists():
+            with _opened(path, Path.read_bytes) as (header, _):
+                if header["format_version"] < FORMAT_VERSION:
+                    raise read_differently(path, str(error)) from None
+        raise
+
+
+class Checkpoint:
+    """The checkpoint file of one run. If the file exists, the run is set to go on from it.
+
+    Of several hosts all must make the same calls, and the first alone touches the file. It holds
+    every individual, so the run can go on with other devices or hosts.
+    """
+
+    def __init__(self, path: Path, run: Run, interval: float = DEFAULT_INTERVAL) -> None:
+        self.path, self.run, self.interval, self.identity = path, run, interval, identity(run)
+        self._due = 0.0
+        if hosts.agreed(path.exists()):
+            self._restore()
+        else:
+            self.save()
+
+    def save_if_due(self) -> None:
+        """Save, unless that was done a moment ago."""
+        if self.run.progress is not None and hosts.agreed(time.monotonic() >= self._due):
+            self.save()
+
+    def save(self) -> None:
+        """Replace the file in one move."""
+        began, progress = time.monotonic(), self.run.progress
+        header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": self.identity}
+        arrays: dict[str, Any] = {}
+        if progress is not None and progress.draws:
+            header |= {name: getattr(progress, name) for name in _COUNTERS}
+            header["search"] = self.run.search
+            header["state_order"] = self.run.method.state_order
+            leaves = jax.tree_util.tree_leaves_with_path(
+                self.run.driver.executor.fetch(progress.states)
+            )
+            arrays = {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+            arrays["draws"] = progress.kept()
+        if hosts.is_first():
+            with atomic.writing(self.path) as file:
+                np.savez(file, header=json.dumps(header), **arrays)
+        # A large run saves less often, so that saving takes at most a twentieth of its time.
+        self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))
+
+    def _restore(self) -> None:
+        run = self.run
+        with _opened(self.path, _from_first_host) as (header, archive):
+            planned = header["identity"]["settings"]
+            run.follow(planned["sampler"], planned["num_warmup"])
+            self.identity = identity(run)
+            if header["format_version"] < FORMAT_VERSION:
+                check_read_alike(self.path, header["identity"], self.identity)
+            check_same(self.path, header["identity"], self.identity)
+            if "draws" not in archive:
+                return
+            is_old = header["format_version"] == 1
+            run.search = search_of_version_1(header["modes"]) if is_old else header["search"]
+            run.keep_order(() if is_old else hashable(header["state_order"]))
+            if not any(".tally." in name for name in archive):
+                run.keep_no_tallies()
+            executor = run.driver.executor
+            states = jax.tree_util.tree_map_with_path(
+                lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
+                executor.fetch(run.driver.blank().states),
+            )
+            if is_old:
+                states = [run.method.from_version_1(state, run.data) for state in states]
+            counters = {name: header[name] for name in _COUNTERS}
+            run.progress = Progress(executor.place(states), draws=[archive["draws"]], **counters)

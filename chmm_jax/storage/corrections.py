@@ -1,0 +1,154 @@
+"""Which faults of earlier releases touched a stored fit. CHANGELOG.md lists them.
+
+The draws cannot be mended, so such a fit opens as it was stored, and says what is wrong with it.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel import retiming
+from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.scaling import rise_of
+from chmm_jax.panel.timing import ROUNDING
+from chmm_jax.tables.entries import NEARLY_ALL
+from chmm_jax.tables.long_table import long_table
+from chmm_jax.tables.reading import read_panel
+from chmm_jax.tables.wording import listed
+
+_LONG_SERIES, _IN_THE_INCIDENCE, _MOST_CELLS_READ_AGAIN = 2000, 100, 10**6
+
+
+def up_to_version_4(fields: dict[str, Any]) -> Panel:
+    """Return the panel of a `Result`'s fields, with its rising covariates and a warning of each fault."""
+    panel, model = fields["panel"], fields["model"]
+    rising = {name: rise for name in panel.covariates if (rise := rise_of(name, panel))}
+    panel = dataclasses.replace(panel, rising=rising)
+    faults = [*_of_entries(panel), *_of_the_clock(model, panel), *_of_numbers(fields)]
+    if "options" in panel.source and _is_read_otherwise(panel):
+        faults.append(
+            "Its table is now read differently, or refused: a level, a cause or a number in it may be a "
+            "code. Run chmm-jax check on it."
+        )
+    notices = [f"An earlier release made this fit. {fault} Fit it again." for fault in faults]
+    if model.causes and _count_settings(model, panel) > _IN_THE_INCIDENCE:
+        notices.append(
+            f"An earlier release made this fit. Its incidence.csv and report took the incidence from "
+            f"{_IN_THE_INCIDENCE} individuals. fit.incidence() and a new report take everyone."
+        )
+    guesses = [f"An earlier release guessed when it read this table: {x}" for x in panel.warnings]
+    return dataclasses.replace(panel, warnings=(*notices, *guesses))
+
+
+def _of_entries(panel: Panel) -> Iterator[str]:
+    if panel.causes:
+        starts = (
+            np.fmin.reduce(panel.step_times, axis=1) if panel.continuous_time else panel.times[0]
+        )
+        if late := np.count_nonzero(panel.entries > starts + ROUNDING * panel.step):
+            yield (
+                f"Before their first visits, {late:,} of its individuals could change state but not end, "
+                "which biases the moves."
+            )
+    elif panel.source.get("origin") == "common" and not panel.source["options"].get("origin"):
+        has_results = panel.observations.max(2) >= 0
+        firsts = np.where(has_results, panel.step_times, np.inf).min(1)[has_results.any(1)]
+        if np.mean(firsts == firsts.min()) < NEARLY_ALL:
+            yield (
+                "It took everyone to enter at the earliest time, although many have their first results "
+                "later. If they joined then, that biases the first states and the moves."
+            )
+
+
+def _of_the_clock(model: BaseModel, panel: Panel) -> Iterator[str]:
+    acting = {c.name for role in ("transition", "ending") for c in model.covariates(role)}
+    standing = acting & set(panel.rising)
+    # On a grid the column of times did rise, and the others did from visit to visit.
+    if not panel.continuous_time:
+        is_missed = (panel.observations < 0).all(2) & ~panel.extrapolated()
+        standing = {
+            x for x in standing if not panel.is_clock(x) and (panel.causes or is_missed.any())
+        }
+    if standing:
+        yield f"It held {listed(sorted(standing))} still between visits and after them, while time went on."
+    if panel.end_time is not None and not panel.continuous_time:
+        steps = (panel.end_time - panel.times[0]) / panel.step
+        if between := np.count_nonzero(abs(steps - np.round(steps)) > ROUNDING):
+            yield (
+                f"It rounded the time at risk of {between:,} individuals, whose follow-up ends between two "
+                "steps. That can bias the hazards."
+            )
+
+
+def _of_numbers(fields: dict[str, Any]) -> Iterator[str]:
+    panel = fields["panel"]
+    if lost := [panel.ids[index] for index in fields["history"].get("underflowing", ())]:
+        yield f"Underflow made its likelihood wrong for the individuals {listed(lost)}."
+    is_single = fields["posterior"]["weights"].dtype == np.float32
+    if is_single and "lp" in fields["sample_stats"] and panel.lengths.max() > _LONG_SERIES:
+        yield f"In series of over {_LONG_SERIES:,} steps, rounding made its sampler's likelihood inexact."
+
+
+def _count_settings(model: BaseModel, panel: Panel) -> int:
+    """Count the distinct values that the individuals have of the model's covariates."""
+    names = {c.name for role in ROLES for c in model.covariates(role)}
+    columns = [panel.covariates[name].reshape(len(panel.ids), -1).tolist() for name in names]
+    return len({tuple(map(tuple, own)) for own in zip(*columns, strict=True)})
+
+
+def _is_read_otherwise(panel: Panel) -> bool:
+    """Give the stored results, covariates and causes to today's reader, with the user's own coding."""
+    options, size = panel.source["options"], panel.observations[0].size
+    some = retiming.of_some(panel, np.arange(len(panel.ids))[: _MOST_CELLS_READ_AGAIN // size + 1])
+    names = [name for name in panel.covariates if not panel.is_clock(name)]
+    plain = dataclasses.replace(
+        some,
+        source={"step": panel.step},
+        processes=None,
+        covariates={f"covariate {name}": some.covariates[name] for name in names},
+        channels=tuple(f"channel {name}" for name in panel.channels),
+    )
+    categorical = [x for x, values in plain.covariates.items() if values.dtype.kind == "U"]
+    declared = options.get("levels", {})
+    levels = {
+        f"channel {name}": own
+        for name, own in zip(panel.channels, panel.levels, strict=True)
+        if own and (name in declared or name.partition(":")[2] in declared)
+    }
+    ends: dict[str, Any] = {}
+    if some.end_cause is not None:
+        ends = {"end_time": "end_time", "end_cause": "end_cause"}
+        ends["censored"] = ["censored"] * bool((some.end_cause == 0).any())
+    try:
+        again = read_panel(
+            long_table(plain),
+            id="id",
+            time="time",
+            channels=plain.channels,
+            covariates=list(plain.covariates),
+            categorical=categorical,
+            levels=levels,
+            families={
+                x: f for x, f in zip(plain.channels, plain.channel_families, strict=True) if f
+            },
+            continuous_time=panel.continuous_time,
+            step=panel.step,
+            entry_time="time",
+            covariate_gaps="carry",
+            **ends,
+        )
+    except InputError:
+        return True
+    return _kinds(again) != _kinds(some)
+
+
+def _kinds(panel: Panel) -> list[int]:
+    """Count the levels that each channel shows, and the causes that occur."""
+    coded = [x[x >= 0] for x in np.moveaxis(panel.observations, 2, 0)]
+    shown = [x for x, levels in zip(coded, panel.levels, strict=True) if levels]
+    shown += [] if panel.end_cause is None else [panel.end_cause[panel.end_cause > 0]]
+    return [len(np.unique(x)) for x in shown]

@@ -1,0 +1,207 @@
+"""`posterior.nc`: a whole fit in one netCDF file, in ArviZ's layout. docs/stored-format.md has it."""
+
+import dataclasses
+import io
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+from chmm_jax.errors import InputError, ReadingWarning
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.naming import named
+from chmm_jax.panel.panel import Panel
+from chmm_jax.results.result import Result
+from chmm_jax.sampling.settings import Settings
+from chmm_jax.storage import atomic, corrections, model_spec, run_files
+
+FORMAT_VERSION = 5
+_PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process", "rising")
+_GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
+_OBSERVED = ("observations", "values", "visit_times", "end_time", "end_cause", "entry_time")
+
+
+def check_version(path: Path, version: Any, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if not isinstance(version, int | np.integer) or version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this chmm-jax reads up to {newest}. "
+            "Upgrade chmm-jax."
+        )
+
+
+def search_of_version_1(modes: list) -> dict[str, Any] | None:
+    """Describe the search of a version 1 file, which kept only each end's deficit and its count.
+
+    That search measured no mass and had no test of convergence. It counts as inexact, so the
+    verdict claims no more than the mode in which the chains began.
+    """
+    if not modes:
+        return None
+    deficits, counts = np.array(modes).T
+    rows = zip(-deficits, softmax(-deficits), counts.astype(int), strict=True)
+    return {
+        "converged": True,
+        "exact": False,
+        "num_starts": int(counts.sum()),
+        "num_gradients": None,
+        "modes": [
+            {"logdensity": float(height), "share": float(share), "num_starts": int(count)}
+            for height, share, count in rows
+        ],
+    }
+
+
+def _by_individual(array: np.ndarray) -> tuple:
+    return ("individual", "step", "channel")[: array.ndim], array
+
+
+def _observed(panel: Panel) -> dict[str, tuple]:
+    arrays = {name: getattr(panel, name) for name in _OBSERVED}
+    return {name: _by_individual(array) for name, array in arrays.items() if array is not None}
+
+
+def _covariates(panel: Panel, names: list[str]) -> dict[str, tuple]:
+    """Covariates are stored by number, since their names need not be valid in netCDF."""
+    return {f"covariate_{names.index(x)}": _by_individual(v) for x, v in panel.covariates.items()}
+
+
+def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
+    """Write `result` to `path`, or into it if that is a folder."""
+    path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
+    run_files.protect_inputs([path], [result.panel.source.get("file")])
+    atomic.check_free(path, overwrite)
+    panel = result.panel
+    groups = {name: getattr(result, name) for name in _GROUPS}
+    groups["observed_data"] = named(result.model, panel, _observed(panel)).assign_coords(
+        time=("reporting_step" if panel.continuous_time else "step", panel.times)
+    )
+    constants = _covariates(panel, list(panel.covariates))
+    constants |= {} if panel.labels is None else {"labels": ("individual", panel.labels)}
+    groups["constant_data"] = named(result.model, panel, constants)
+    if (recorded := panel.recorded) is not None:
+        own = _observed(recorded) | _covariates(recorded, list(panel.covariates))
+        groups["recorded_data"] = xr.Dataset(own)
+    described = {
+        "model": model_spec.to_spec(result.model),
+        "settings": dataclasses.asdict(result.settings),
+        "history": result.history,
+        "panel": {name: getattr(panel, name) for name in _PANEL_FIELDS}
+        | {"covariates": list(panel.covariates)},
+    }
+    attributes = {"format_version": FORMAT_VERSION, "inference_library": "chmm_jax"}
+    groups["posterior"] = result.posterior.assign_attrs(attributes)
+    groups = {name: group for name, group in groups.items() if group.data_vars}
+    encoding = {
+        f"/{name}": {
+            v: {"fletcher32": True} for v in group.data_vars if group[v].dtype.kind in "fiub"
+        }
+        for name, group in groups.items()
+    }
+    groups["/"] = xr.Dataset(
+        attrs=attributes | {key: json.dumps(value) for key, value in described.items()}
+    )
+    # In memory first: HDF5 does not recover well from a disk that fills up under it.
+    buffer = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    with atomic.writing(path) as file:
+        file.write(buffer.getbuffer())
+
+
+def load(path: str | os.PathLike) -> dict[str, Any]:
+    """Return the fields of the `Result` in a file or a run folder."""
+    path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
+    if not path.exists():
+        raise InputError(
+            f"{path} does not exist. Name a saved fit, or the folder of a finished run."
+        )
+    try:
+        _check_readable(path)
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            check_version(path, tree.attrs["format_version"], FORMAT_VERSION)
+            fields = _fields(tree.load())
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is damaged, or was not written by chmm-jax ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit again."
+        ) from error
+    for text in fields["panel"].warnings:
+        warnings.warn(text, ReadingWarning, stacklevel=3)
+    return fields
+
+
+def _check_readable(path: Path) -> None:
+    """Fail here on a damaged file. If h5netcdf fails while it opens one, it later prints a traceback."""
+    import h5py  # slow to import
+
+    with h5py.File(path, "r") as file:
+        dict(file.attrs)
+        file.visititems(lambda name, item: None)
+
+
+def _arrays(tree: xr.DataTree, group: str) -> dict[str, Any]:
+    stored = tree[group].data_vars if group in tree else {}
+    return {str(n): np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
+
+
+def _by_name(arrays: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
+    return {x: arrays[key] for i, x in enumerate(names) if (key := f"covariate_{i}") in arrays}
+
+
+def _panel(tree: xr.DataTree, model: BaseModel, described: dict[str, Any]) -> Panel:
+    observed, constants = tree["observed_data"], _arrays(tree, "constant_data")
+    panel = Panel(
+        **_arrays(tree, "observed_data"),
+        ids=tuple(map(str, np.asarray(observed["individual"]))),
+        channels=tuple(map(str, np.asarray(observed["channel"]))),
+        levels=tuple(map(tuple, described["levels"])),
+        times=np.asarray(observed["time"]),
+        notes=tuple(described["notes"]),
+        source=described["source"],
+        covariates=_by_name(constants, described["covariates"]),
+        processes=described["processes"] and tuple(described["processes"]),
+        channel_process=described["channel_process"] and tuple(described["channel_process"]),
+        labels=constants.get("labels"),
+        warnings=tuple(described.get("warnings", ())),
+        families=model.channel_families if model.families else (),
+        causes=tuple(model.causes),
+        rising=described.get("rising", {}),
+    )
+    if not (own := _arrays(tree, "recorded_data")):
+        return panel
+    covariates, arrays = _by_name(own, described["covariates"]), {x: own.get(x) for x in _OBSERVED}
+    recorded = dataclasses.replace(panel, covariates=covariates, causes=(), **arrays)  # type: ignore[arg-type]
+    return dataclasses.replace(panel, recorded=recorded)
+
+
+def _fields(tree: xr.DataTree) -> dict[str, Any]:
+    version = tree.attrs["format_version"]
+    described = {
+        key: json.loads(tree.attrs[key]) for key in ("model", "settings", "history", "panel")
+    }
+    fields: dict[str, Any] = {
+        name: xr.Dataset()
+        if name == "log_likelihood" and name not in tree
+        else tree[name].to_dataset()
+        for name in _GROUPS
+    }
+    fields["posterior"].attrs = {}
+    model, history = model_spec.from_spec(described["model"]), described["history"]
+    fields |= {
+        "model": model,
+        "panel": _panel(tree, model, described["panel"]),
+        "settings": Settings(**described["settings"]),
+        "history": history,
+    }
+    if version == 1:
+        history["search"] = search_of_version_1(history["modes"])
+    if version <= 4:
+        fields["panel"] = corrections.up_to_version_4(fields)
+    return fields

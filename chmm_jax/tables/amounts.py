@@ -1,0 +1,94 @@
+"""Columns of amounts: their decimal mark, their unit, and which of their cells hold none."""
+
+import dataclasses
+
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.panel.panel import Panel
+from chmm_jax.tables import doubts
+from chmm_jax.tables.columns import MISSING, Column, among, fold, folded
+from chmm_jax.tables.headers import Table
+from chmm_jax.tables.numbers import any_number, is_number_name, marks_shown, without_units
+from chmm_jax.tables.options import Options
+from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.wording import option
+
+
+def with_decimal_mark(
+    table: Table, options: Options, like: Panel | None, remarks: Remarks
+) -> Table:
+    """Give a file with semicolons the one decimal mark that its columns show, or else the earlier file's.
+
+    That settles a column whose numbers are all such as 3,125.
+    """
+    if options.decimal or not any(column.semicolons for column in table.columns.values()):
+        return table
+    ids = set(map(fold, (options.id, *options.id_parts)))
+    columns = {i: column for i, column in table.columns.items() if fold(table.header[i]) not in ids}
+    marks = {mark for column in columns.values() for mark in marks_shown(column.text)}
+    if not marks and like is not None and "decimal" in like.source:
+        marks = {like.source["decimal"]}
+    if len(marks) != 1:
+        return table
+    mark = remarks.facts["decimal"] = marks.pop()
+    marked = {i: dataclasses.replace(column, decimal=mark) for i, column in columns.items()}
+    return Table(table.header, table.columns | marked)
+
+
+def in_one_unit(
+    column: Column, name: str, options: Options, like: Panel | None, remarks: Remarks
+) -> Column:
+    """Take the unit off values such as "70 kg". They must agree on it, and with any earlier panel."""
+    bare, units = without_units(column.text)
+    has_unit = (units != "") & ~absent(column, name, np.full(len(units), np.nan), options)
+    if not has_unit.any():
+        return column
+    unit = None if like is None else like.source.get("units", {}).get(name)
+    whose = f"the earlier data had {unit!r}"
+    if unit is None:
+        unit, whose = _first(column, units, has_unit), f"{column.cite_first(has_unit)} has another"
+    if (is_other := has_unit & np.array([_key(x) != _key(unit) for x in units])).any():
+        raise InputError(
+            f"The value in {column.cite_first(is_other)} has the unit {_first(column, units, is_other)!r}, "
+            f"and {whose}. Write all of {name!r} in one unit. If it is a covariate whose values are "
+            f"categories, name it in {option('categorical')}."
+        )
+    _check_bare_values(column, name, any_number(bare), has_unit, options)
+    remarks.facts.setdefault("units", {})[name] = unit
+    remarks.note(f"The values of {name!r} were read as numbers, in {unit!r}.")
+    return dataclasses.replace(column, text=bare)
+
+
+def _check_bare_values(
+    column: Column, name: str, numbers: np.ndarray, has_unit: np.ndarray, options: Options
+) -> None:
+    """Where only some values have the unit, the fewer must be of the size of the others."""
+    is_bare = ~has_unit & ~np.isnan(numbers) & ~absent(column, name, numbers, options)
+    fewer, others = sorted((has_unit, is_bare), key=lambda x: column.counts()[x].sum())
+    sizes = np.abs(numbers)
+    is_apart = (sizes < sizes[others].min() / 2) | (sizes > 2 * sizes[others].max())
+    if (is_apart := is_apart & fewer & (numbers != 0)).any():
+        raise InputError(
+            f"Only some values of {name!r} have a unit, and that in {column.cite_first(is_apart)} is of "
+            f"another size than those like {column.cite_first(others)}. Correct it, or write it as they are."
+        )
+
+
+def _first(column: Column, units: np.ndarray, is_marked: np.ndarray) -> str:
+    return units[column.codes[np.argmax(is_marked[column.codes])]]
+
+
+def _key(unit: str) -> str:
+    """Make "Years" the same as "year", but not "ms" as "m"."""
+    key = fold(unit).replace(" ", "").rstrip(".")
+    return key.removesuffix("s") if len(key) > 2 else key
+
+
+def absent(column: Column, name: str, numbers: np.ndarray, options: Options) -> np.ndarray:
+    """Mark the distinct texts that are no value: usual spellings, words like "not done", the user's."""
+    named, kept = (doubts.spellings_for(x, name) for x in (options.missing, options.not_missing))
+    keys = folded(column.text)
+    words = filter(doubts.means_no_result, keys.filter(np.isnan(numbers)).to_pylist())
+    is_absent = among(keys, ({*MISSING, *words} - kept) | named) | (column.counts() == 0)
+    return is_absent | np.isin(numbers, [float(text) for text in named if is_number_name(text)])

@@ -1,0 +1,213 @@
+"""From a list of visits to a panel: their ends and entries, their steps, and the values at those."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.panel import retiming
+from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.reporting_grid import reporting_times
+from chmm_jax.tables import grid, limits, merging, spacing
+from chmm_jax.tables.channels import Coded, code_channels
+from chmm_jax.tables.covariates import Rows, read_covariates
+from chmm_jax.tables.ends import read_ends, within_follow_up
+from chmm_jax.tables.entries import entry_record, read_entries
+from chmm_jax.tables.layouts import Visits
+from chmm_jax.tables.merging import Placement
+from chmm_jax.tables.numbers import number_name
+from chmm_jax.tables.options import Options
+from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.wording import counted, listed, option
+
+
+def assemble(
+    visits: Visits, options: Options, like: Panel | None, remarks: Remarks
+) -> tuple[Panel, bool]:
+    """Return the panel, and whether a channel had two results for one individual at one time."""
+    visits, ends = read_ends(visits, options, like, remarks)
+    coded = code_channels(visits, options, like, remarks)
+    has_results = np.any([values >= 0 for values in coded.symbols], axis=0)
+    # A wide table has cells for every time, whether or not the individual came.
+    attended = has_results | (options.layout != "wide")
+    if visits.undated is not None:
+        attended &= ~visits.undated
+    if ends is not None:
+        attended, ends = within_follow_up(visits, ends, attended, has_results, remarks)
+    entries = read_entries(visits, attended, has_results, ends, options, like, remarks)
+    clock = grid.set_clock(visits, entries, ends, options, like)
+    used = _rows_used(visits, clock, attended)
+
+    facts: dict[str, Any] = {"visits_merged": 0, "gaps_distorted": 0.0}
+    if options.continuous_time:
+        steps = grid.own_steps(visits, clock, used, is_final=True)
+        times = reporting_times(steps.times, clock.step)
+        step, is_between = clock.step or float(f"{times[1] - times[0]:.10g}"), False
+        remarks.note(
+            f"The visits keep their own times, counted from {grid.spell_origin(clock.start, visits.dates)}. "
+            f"Courses are reported every {number_name(step)}{' days' * visits.dates}."
+        )
+    else:
+        times, steps = grid.grid_steps(visits, clock, used, has_results, ends)
+        step, is_between = clock.step or 1.0, bool(steps.distance[used].any())
+        _describe_grid(visits, clock, used, len(times), options, remarks)
+    size = len(coded.levels) + 5 * len(visits.processes or [None]) + 24 * len(options.covariates)
+    size += 16 * len(coded.levels) * any(coded.families)
+    limits.check_grid(len(visits.ids), steps.size, size)
+    if is_between:
+        facts = _between_steps(Rows(visits, clock, steps, has_results), coded, options, remarks)
+        steps = grid.own_steps(visits, clock, used, is_final=False)
+        limits.check_grid(len(visits.ids), steps.size, size)
+
+    placement = Placement(visits, steps, has_results, options.conflicts, by_process=True)
+    observations, measured = _observations(visits, placement, coded, remarks)
+    found = read_covariates(Rows(visits, clock, steps, has_results), options, like, remarks)
+    kept = _kept(visits.ids, found.lacking, remarks)
+    facts |= {"categories": found.categories, "ordered": found.ordered, "filled": found.filled}
+    facts |= entry_record(entries, like) | {"step": step}
+    channel_names, channel_process = _channels(options, visits.processes)
+    panel = Panel(
+        observations,
+        ids=visits.ids,
+        channels=channel_names if like is None else like.channels,
+        levels=coded.levels,
+        times=times,
+        notes=tuple(remarks.notes),
+        source=_record(visits, clock, options) | facts | remarks.facts,
+        covariates=found.arrays,
+        processes=visits.processes,
+        channel_process=channel_process,
+        values=measured,
+        families=() if measured is None else coded.families,
+        visit_times=steps.times if options.continuous_time or is_between else None,
+        entry_time=clock.entry,
+        rising=found.rising,
+    )
+    if is_between:
+        panel = dataclasses.replace(retiming.on_grid(panel), recorded=panel)
+    if ends is not None:
+        panel = dataclasses.replace(
+            panel, causes=ends.causes, end_time=clock.end, end_cause=ends.cause
+        )
+    has_repeats = any(map(placement.repeats, coded.symbols))
+    return panel if kept is None else retiming.of_some(panel, kept), has_repeats
+
+
+def _rows_used(visits: Visits, clock: grid.Clock, attended: np.ndarray) -> np.ndarray:
+    """Mark the rows within follow-up that are visits, or that give a covariate for their time."""
+    used, individual = attended.copy(), visits.individual
+    for column in visits.covariates.values():
+        if len(column.codes) == len(used):
+            used |= ~column.absent()
+    used &= clock.time >= clock.entry[individual]
+    return used if clock.end is None else used & (clock.time <= clock.end[individual])
+
+
+def _describe_grid(
+    visits: Visits,
+    clock: grid.Clock,
+    used: np.ndarray,
+    count: int,
+    options: Options,
+    remarks: Remarks,
+) -> None:
+    step = clock.step or 1.0
+    unit = (" month" if clock.in_months else " day") + "s" * (step != 1) if visits.dates else ""
+    remarks.note(
+        f"The grid has {counted(count, 'step')} of {number_name(step)}{unit}, from "
+        f"{grid.spell_origin(clock.start, visits.dates)}."
+    )
+    spacing.advise_on_step(visits, used, count, options, remarks)
+
+
+def _between_steps(rows: Rows, coded: Coded, options: Options, remarks: Remarks) -> dict[str, Any]:
+    """Say what the grid does to the visits between its steps, and return that for `Panel.source`."""
+    visits, clock, steps, has_results = rows
+    if moved := int(np.count_nonzero(has_results & (steps.distance > 0))):
+        remarks.note(f"{counted(moved, 'visit')} fell between steps and went to the nearest.")
+    placement = Placement(visits, steps, has_results, options.conflicts, by_process=True)
+    set_aside = 0
+    for column, codes in zip(visits.channels.values(), coded.symbols, strict=True):
+        lost, kept = placement.displaced(codes)
+        if len(lost) and not options.step:
+            raise merging.lost_result(visits, column, lost[0], kept[0])
+        set_aside += len(lost)
+    if placement.merged:
+        remarks.note(
+            f"{counted(placement.merged, 'visit')} shared a step with an earlier visit. Each "
+            f"channel kept the value nearest the grid time, which set aside "
+            f"{counted(set_aside, 'differing value')}."
+        )
+    distortion = spacing.distortion(
+        visits, has_results, clock.time / (clock.step or 1), steps.index
+    )
+    return {"visits_merged": placement.merged, "gaps_distorted": distortion}
+
+
+def _kept(ids: tuple[str, ...], lacking: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+    """Return the individuals that are not left out for a gap in a covariate, or None if nobody is."""
+    if not lacking.any():
+        return None
+    if lacking.all():
+        raise InputError(
+            f"Every individual lacks a covariate somewhere. Name fewer in {option('covariates')}, or "
+            f"pass {option('covariate_gaps')} with 'carry'."
+        )
+    names = [ids[index] for index in np.flatnonzero(lacking)]
+    remarks.note(
+        f"Left out {len(names):,} of {len(ids):,} individuals for a gap in a covariate: {listed(names)}."
+    )
+    return np.flatnonzero(~lacking)
+
+
+def _observations(
+    visits: Visits, placement: Placement, coded: Coded, remarks: Remarks
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the symbols as [individual, step, channel], and likewise the values of any measured channels."""
+    result = np.empty((*placement.shape, width := len(coded.symbols)), np.int8)
+    measured = np.full(result.shape, np.nan) if any(coded.families) else None
+    for index, column in enumerate(visits.channels.values()):
+        placed = placement.place(column, coded.symbols[index], remarks)
+        if measured is not None:
+            is_measured = np.array([family is not None for family in coded.families[index::width]])
+            (values, kinds), reading = coded.readings[index], np.maximum(placed, 0) * is_measured
+            measured[..., index], placed = (
+                values[reading],
+                np.where(is_measured, kinds[reading], placed),
+            )
+        result[..., index] = placed
+    empty = np.flatnonzero(result.reshape(len(result), -1).max(1) < 0)
+    if len(empty):
+        remarks.note(
+            f"There is no result at all for {counted(len(empty), 'individual')}: "
+            f"{listed([visits.ids[index] for index in empty])}."
+        )
+    shape = (*result.shape[:2], -1)
+    return result.reshape(shape), None if measured is None else measured.reshape(shape)
+
+
+def _channels(
+    options: Options, processes: tuple[str, ...] | None
+) -> tuple[tuple[str, ...], tuple[int, ...] | None]:
+    """Return the name of each channel and the process that it reads."""
+    if processes is None:
+        return options.channels, None
+    names = tuple(f"{process}:{name}" for process in processes for name in options.channels)
+    return names, tuple(index for index in range(len(processes)) for _ in options.channels)
+
+
+def _record(visits: Visits, clock: grid.Clock, options: Options) -> dict[str, Any]:
+    """Return what it takes to read this table again, or another one like it."""
+    record = {
+        "options": options.keywords(),
+        "layout": options.layout,
+        "origin": "first-visit" if clock.start is None else "common",
+        "dates": visits.dates,
+        "unit": "month" if options.months and not options.continuous_time else None,
+        "start": clock.start,
+        "date_format": visits.date_format,
+        "visit_unit": visits.visit_unit,
+        "unread": list(visits.unread) if options.end_time and visits.unread else None,
+    }
+    return {name: value for name, value in record.items() if value is not None}

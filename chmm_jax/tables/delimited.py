@@ -1,0 +1,187 @@
+"""Split delimited text into columns.
+
+Arrow reads a file that has one full row on each line. Any other file is first checked row by row
+and squared off, since a stray quote or separator would otherwise swallow or shift values.
+"""
+
+import contextlib
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from chmm_jax.errors import InputError
+from chmm_jax.tables import limits
+from chmm_jax.tables.cells import from_arrow
+from chmm_jax.tables.columns import Column, fold, tidy
+from chmm_jax.tables.headers import SEARCHED_ROWS, Table, find_header, wanted
+from chmm_jax.tables.options import Options
+from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.wording import counted, option, quoted
+
+_SEPARATORS = ",;\t| "
+_DECLARATION = re.compile(rb'"?sep=([ -~\t])"?[,;\t ]*\n', re.IGNORECASE)
+_BLOCK_BYTES = 2**24
+
+
+def read_delimited(data: bytes, name: str, options: Options, remarks: Remarks) -> Table:
+    """Read UTF-8 text whose lines end in "\\n"."""
+    declared = _DECLARATION.match(data)
+    separators = options.separator or (declared[1].decode() if declared else _SEPARATORS)
+    samples = {separator: _sample(data, separator) for separator in separators}
+    found = {separator: find_header(rows, options) for separator, rows in samples.items()}
+    # A space splits titles and values too, so it counts only where it reveals a name.
+    separator = max(found, key=lambda s: (found[s][0][0], s != " ", found[s][0][1]))
+    merit, position = found[separator]
+    if not any(merit):
+        raise InputError(f"{name} has no header. Its first row should name the columns.")
+    header = [tidy(cell) for cell in samples[separator][position]]
+    reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
+    next(itertools.islice(reader, position, None))
+    start = sum(map(len, itertools.islice(io.BytesIO(data), reader.line_num)))
+    is_quoted = data.startswith(b'"', start)
+    if _has_row_names(header, samples[separator][position + 1 :], is_quoted, options):
+        header.insert(0, "")
+        remarks.note("The header is one field short, as R writes it above a column of row names.")
+    if position > bool(declared):
+        remarks.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
+
+    positions = [str(index) for index in wanted(header, options)]
+    lines = data.count(b"\n", start) + (start < len(data) and not data.endswith(b"\n"))
+    limits.check_rows(lines)
+
+    table = None
+    if separator != " " and f'{separator} "'.encode() not in data and data.count(b'"') % 2 == 0:
+        with contextlib.suppress(pa.ArrowInvalid):
+            table = _parse(pa.py_buffer(data)[start:], separator, len(header), positions)
+    if table is None or len(table) != lines:
+        square, lengths = _squared(data[start:], separator, len(header), position + 2)
+        _check_short_rows(
+            lengths, header, int(max(positions, key=int)), position + 2, options, remarks
+        )
+        table = _parse(pa.py_buffer(square), separator, len(header), positions)
+    rows = np.arange(len(table), dtype=np.int32) + position + 2
+    columns = {
+        int(index): Column(
+            (header[int(index)],),
+            *from_arrow(table[index]),
+            rows,
+            options.decimal,
+            separator == ";",
+        )
+        for index in positions
+    }
+    return Table(header, columns)
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    return map(bytes.decode, io.BytesIO(data))
+
+
+def _sample(data: bytes, separator: str) -> list[list[str]]:
+    """Return the first rows, or as many as can be split by this separator."""
+    rows: list[list[str]] = []
+    reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
+    with contextlib.suppress(csv.Error):
+        rows.extend(itertools.islice(reader, SEARCHED_ROWS))
+    return rows
+
+
+def _has_row_names(
+    header: list[str], rows: list[list[str]], is_quoted: bool, options: Options
+) -> bool:
+    """Recognise R's `write.table`, whose header leaves out the column of row names.
+
+    It quotes those names. Otherwise they must stand under an id or a time of a long table, which repeat.
+    """
+    rows = [row for row in rows if any(row)]
+    is_under_a_key = options.layout != "wide" and fold(header[0]) in map(
+        fold, options.keys.values()
+    )
+    return (
+        (is_quoted or (is_under_a_key and len({row[1] for row in rows if row[1:]}) < len(rows)))
+        and all(len(row) == len(header) + 1 for row in rows)
+        and any(row[-1].strip() for row in rows)
+        and len({row[0] for row in rows}) == len(rows)
+    )
+
+
+def _parse(body: pa.Buffer, separator: str, width: int, positions: list[str]) -> pa.Table:
+    return pyarrow.csv.read_csv(
+        pa.BufferReader(body),
+        pyarrow.csv.ReadOptions(
+            column_names=list(map(str, range(width))), block_size=_BLOCK_BYTES, use_threads=False
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+        ),
+        pyarrow.csv.ConvertOptions(
+            include_columns=positions, column_types=dict.fromkeys(positions, pa.string())
+        ),
+    )
+
+
+def _squared(body: bytes, separator: str, width: int, first: int) -> tuple[bytes, np.ndarray]:
+    """Write the rows again with `width` fields each; `first` is the number of the first.
+
+    Returns:
+        The text, and the number of fields that each row had. A row with at most one value, which is
+        blank or a footnote, counts as having none.
+    """
+    output = io.StringIO()
+    writer = csv.writer(output, delimiter=separator, lineterminator="\n")
+    # Spaces after a closing quote are harmless, but the strict reader would refuse them.
+    padding = b'" +(?=\n)' if separator == " " else b'" +(?=\n|%b)' % re.escape(separator.encode())
+    lines = _lines(re.sub(padding, b'"', body.removesuffix(b"\n") + b"\n"))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    number, lengths = first - 1, []
+    try:
+        for number, row in enumerate(reader, first):
+            if extra := [cell for cell in row[width:] if cell.strip()]:
+                raise InputError(
+                    f"Row {number} has {len(row)} fields and the header has {width}, which leaves "
+                    f"{quoted(extra[0])} without a column. Name every column in the header, put "
+                    f"quotes around a value that holds {separator!r}, or correct {option('separator')}."
+                )
+            lengths.append(len(row) if sum(bool(cell.strip()) for cell in row) > 1 else 0)
+            writer.writerow(row[:width] + [""] * (width - len(row)))
+    except csv.Error as error:
+        raise InputError(
+            f"Row {number + 1} cannot be split into fields ({error}). Look there for a quotation "
+            "mark that is not closed, and close or remove it."
+        ) from None
+    return output.getvalue().encode(), np.array(lengths, int)
+
+
+def _check_short_rows(
+    lengths: np.ndarray,
+    header: list[str],
+    last: int,
+    first: int,
+    options: Options,
+    remarks: Remarks,
+) -> None:
+    """Refuse a row that ends early, since a field lost in its middle would shift the later ones.
+
+    A row may do without columns past the `last` that is read, if at least half of the rows do.
+    """
+    named = 1 + max(index for index, name in enumerate(header) if name or index == last)
+    usual = np.sort(given := lengths[lengths > 0])[(len(given) - 1) // 2] if lengths.any() else 0
+    is_short = (lengths > 0) & (lengths < np.clip(usual, last + 1, named))
+    if not is_short.any():
+        return
+    row = int(np.argmax(is_short))
+    if not options.fill_short_rows:
+        raise InputError(
+            f"Row {first + row} has {lengths[row]} fields and the header has {named}, so it ends before the "
+            f"column {quoted(header[lengths[row]])}. If a field was lost in it, put that back. If rows only "
+            f"leave out empty fields at their end, pass {option('fill_short_rows')}."
+        )
+    remarks.note(
+        f"{counted(int(is_short.sum()), 'row')} ended early, and the rest counted as missing."
+    )

@@ -1,0 +1,264 @@
+"""Read when and why each individual's follow-up ended."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from chmm_jax.errors import InputError
+from chmm_jax.panel.panel import Panel
+from chmm_jax.tables import causes as cause_cells
+from chmm_jax.tables.columns import Column, fold
+from chmm_jax.tables.layouts import Visits
+from chmm_jax.tables.numbers import spelling_key
+from chmm_jax.tables.odd_times import odd_times, refuse_odd
+from chmm_jax.tables.options import LAST_VISIT, Options
+from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.same_clock import (
+    is_same_moment,
+    of_each_individual,
+    time_for_everyone,
+    times_in,
+)
+from chmm_jax.tables.wording import counted, listed, option, quoted
+
+
+class Ends(NamedTuple):
+    """Each individual's end of follow-up.
+
+    Attributes:
+        causes: their names.
+        cause: the number of each one's cause from 1, or 0.
+        time: in the units of `Visits.time`; NaN where the table gives none.
+        cell: where that time stands in `cells`, or −1.
+        cells: the column that gave the times, or None.
+    """
+
+    causes: tuple[str, ...]
+    cause: np.ndarray
+    time: np.ndarray
+    cell: np.ndarray
+    cells: Column | None
+
+
+def _from_columns(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Ends:
+    when, why, name = visits.ends["end_time"], visits.ends["end_cause"], str(options.end_cause)
+    causes, numbers = cause_cells.numbered_causes(why, name, options, like, remarks)
+    times = times_in(visits, when, "end_time", options, remarks)
+    if options.layout != "wide":
+        times, numbers = _final_status(visits, times, numbers)
+    time_cell = of_each_individual(visits, when, times, "end time")
+    cause_cell = of_each_individual(visits, why, numbers, "end cause")
+    cause = np.where(cause_cell < 0, 0, numbers[cause_cell]).astype(np.int32)
+    if like is None and name not in options.levels:
+        cause_cells.check_someone_survives(why, name, causes, cause, cause_cell)
+    for individual in np.flatnonzero((cause > 0) & (time_cell < 0))[:1]:
+        raise InputError(
+            f"Individual {quoted(visits.ids[individual])} has a cause in {why.cite(cause_cell[individual])}, "
+            f"but no time in {when.headers[0]!r}. Fill in when its follow-up ended."
+        )
+    ends = Ends(causes, cause, np.where(time_cell < 0, np.nan, times[time_cell]), time_cell, when)
+    _refuse_far_ends(visits, ends, when, times, options)
+    if like is None and options.censor_at is None:
+        _refuse_open_ends(visits, ends, when)
+    return ends
+
+
+def _final_status(
+    visits: Visits, times: np.ndarray, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each row gives the status so far, blank the end times and causes that a later row replaces.
+
+    In such a table no row's end lies beyond the individual's next row, or no cause comes before its last.
+    """
+    individual, time = visits.individual, visits.time
+    has_cause, last = numbers > 0, _latest(visits, np.ones(len(time), bool))[individual]
+    if _ends_with_each_row(visits, times):
+        is_empty = np.all([np.isnan(numbers), *(x.absent() for x in visits.channels.values())], 0)
+        final = np.full(len(visits.ids), np.inf)
+        np.minimum.at(final, individual[has_cause], time[has_cause])
+        is_given = ~np.isnan(times) & ~(is_empty & (times == time))
+        final = np.where(np.isinf(final), _latest(visits, is_given), final)[individual]
+        return np.where(time == final, times, np.nan), np.where(time < final, np.nan, numbers)
+    if np.all((time == last) | (time >= times), where=has_cause):
+        ending = np.full(len(visits.ids), np.inf)
+        np.minimum.at(ending, individual[has_cause], time[has_cause])
+        numbers = np.where(
+            np.isfinite(ending[individual]) & (time < ending[individual]), np.nan, numbers
+        )
+    return times, numbers
+
+
+def _ends_with_each_row(visits: Visits, times: np.ndarray) -> bool:
+    """Say whether the end times rise from row to row, and none lies beyond the individual's next row."""
+    rows = np.flatnonzero(~np.isnan(times))
+    some_end = np.zeros(len(visits.ids))
+    some_end[visits.individual[rows]] = times[rows]
+    if np.array_equal(some_end[visits.individual[rows]], times[rows]):
+        return False
+    rows = rows[np.lexsort((visits.time[rows], visits.individual[rows]))]
+    time, end = visits.time[rows], times[rows]
+    has_next = (np.diff(visits.individual[rows]) == 0) & (np.diff(time) > 0)
+    return bool(np.all((end[:-1] <= time[1:]) & (end[:-1] <= end[1:]), where=has_next))
+
+
+def _latest(visits: Visits, marked: np.ndarray) -> np.ndarray:
+    """Return the time of each individual's last marked visit, or minus infinity."""
+    last = np.full(len(visits.ids), -np.inf)
+    np.maximum.at(last, visits.individual[marked], visits.time[marked])
+    return last
+
+
+def _refuse_far_ends(
+    visits: Visits, ends: Ends, when: Column, times: np.ndarray, options: Options
+) -> None:
+    ended = np.flatnonzero(ends.cell >= 0)
+    together = np.append(visits.time, ends.time[ended]), np.append(visits.individual, ended)
+    odd = odd_times(*together, visits.dates)
+    is_odd = np.isin(times, odd[odd > visits.time.max()])
+    refuse_odd(when, is_odd, f"name it in {option('missing')}", options)
+
+
+def _refuse_open_ends(visits: Visits, ends: Ends, when: Column) -> None:
+    """Refuse survivors without an end time, if the endings of others are known beyond their last rows.
+
+    To censor them at their last visits would leave out time in which an ending would have counted.
+    """
+    last = _latest(
+        visits, np.ones(len(visits.time), bool) if visits.undated is None else ~visits.undated
+    )
+    is_open = (ends.cell < 0) & np.isfinite(last)
+    if is_open.any() and np.any((ends.cause > 0) & (ends.time > last)):
+        individual = int(np.argmax(is_open))
+        cell = when.cite(int(np.argmax(visits.individual == individual)))
+        raise InputError(
+            f"No end time is given for {counted(int(is_open.sum()), 'individual')}, first "
+            f"{quoted(visits.ids[individual])} in {cell}. "
+            f"Fill in until when an ending would have been known. Or pass {option('censor_at')} with the "
+            f"time at which the study closed, or with {LAST_VISIT!r} if nothing is known after that visit."
+        )
+
+
+def _from_results(visits: Visits, options: Options, like: Panel | None) -> tuple[Visits, Ends]:
+    """An individual's first result that is an ending gives its cause. All such results count as missing."""
+    causes = list[str]()
+    channels = dict(visits.channels)
+    numbers = np.zeros(len(visits.time), np.int32)
+    for name, results in options.end_results.items():
+        column, keys = channels[name], np.array(cause_cells.value_keys(channels[name]))
+        endings = list(map(spelling_key, results))
+        if like is None:
+            cause_cells.check_named(column, results, "end_results")
+        if like is None and fold(name) not in map(fold, options.levels):
+            others = keys[np.unique(column.codes[~cause_cells.blank_cells(column, options)])]
+            cause_cells.check_spellings(
+                column, endings, sorted(set(others.tolist()) - set(endings))
+            )
+        is_ending = np.isin(keys, endings)[column.codes]
+        for result in results:
+            causes.append(
+                f"{name} {result}"
+                if len(options.end_results) > 1 or result[:1].isdigit()
+                else result
+            )
+            numbers[(keys == spelling_key(result))[column.codes]] = len(causes)
+        text = pa.concat_arrays([column.text, pa.array([""], column.text.type)])
+        channels[name] = dataclasses.replace(
+            column, text=text, codes=np.where(is_ending, len(keys), column.codes)
+        )
+    cells = np.flatnonzero(numbers)
+    cells = cells[np.argsort(-visits.time[cells], kind="stable")]
+    first = np.full(len(visits.ids), -1)
+    first[visits.individual[cells]] = cells
+    cause = np.where(first < 0, 0, numbers[first])
+    time = np.where(first < 0, np.nan, visits.time[first])
+    ends = Ends(tuple(causes), cause.astype(np.int32), time, first, visits.time_cells)
+    return dataclasses.replace(visits, channels=channels), ends
+
+
+def _still_followed(
+    visits: Visits, causes: tuple[str, ...], options: Options, remarks: Remarks
+) -> Ends:
+    """Return the ends of new data that lack their columns, unless another column may hold them."""
+    if visits.unread and not options.is_still_followed:
+        raise InputError(
+            f"The earlier data had the end of follow-up in {options.end_time!r} and {options.end_cause!r}. "
+            f"This table has no such columns, but it has {listed(visits.unread)}. If two of those hold it, "
+            f"name them in {option('end_time')} and {option('end_cause')}. If everyone is still followed, "
+            f"pass {option('censor_at')} with {LAST_VISIT!r}."
+        )
+    remarks.note("The table has no endings, so everyone is still followed.")
+    nothing = np.full(len(visits.ids), -1)
+    return Ends(causes, np.zeros(len(nothing), np.int32), nothing * np.nan, nothing, None)
+
+
+def _closed(visits: Visits, ends: Ends, options: Options, remarks: Remarks) -> Ends:
+    """Give those who have no end time the one in `censor_at`."""
+    if options.censor_at is None or options.censor_at == LAST_VISIT:
+        return ends
+    closing = time_for_everyone(visits, options.censor_at, "censor_at", options, remarks)
+    return ends._replace(time=np.where(ends.cell < 0, closing, ends.time))
+
+
+def read_ends(
+    visits: Visits, options: Options, like: Panel | None, remarks: Remarks
+) -> tuple[Visits, Ends | None]:
+    """Return the visits without any results that are endings, and the ends if there are any causes."""
+    if options.end_results:
+        visits, ends = _from_results(visits, options, like)
+    elif "end_time" in visits.ends:
+        ends = _from_columns(visits, options, like, remarks)
+    elif like is not None and like.causes:
+        ends = _still_followed(visits, like.causes, options, remarks)
+        return visits, _closed(
+            visits, ends, options, remarks
+        ) if options.is_still_followed else ends
+    else:
+        return visits, None
+    if not ends.cause.any() and (like is None or not like.causes):
+        remarks.note("Nobody's follow-up ends in a cause, so the model has no endings.")
+        return visits, None
+    counts = np.bincount(ends.cause, minlength=len(ends.causes) + 1)
+    each = ", ".join(
+        f"{name!r} for {count:,}" for name, count in zip(ends.causes, counts[1:], strict=True)
+    )
+    remarks.note(
+        f"Follow-up ended in {each}, and simply stopped for {counted(int(counts[0]), 'individual')}."
+    )
+    return visits, _closed(visits, ends, options, remarks)
+
+
+def _at_the_last_visit(visits: Visits, ends: Ends, last: np.ndarray, remarks: Remarks) -> Ends:
+    """Move an end up to the `last` visit if only rounding, or the lack of a time of day, puts it earlier."""
+    is_same = is_same_moment(visits, ends.time, last)
+    if (is_moved := is_same & (ends.time < last)).any():
+        count, first = counted(int(is_moved.sum()), "individual"), visits.ids[is_moved.argmax()]
+        remarks.note(
+            f"For {count}, first {quoted(first)}, the end time is that of the last visit but less exact. It "
+            "counted as just after that visit."
+        )
+    return ends._replace(time=np.where(is_moved, last, ends.time))
+
+
+def within_follow_up(
+    visits: Visits, ends: Ends, attended: np.ndarray, has_results: np.ndarray, remarks: Remarks
+) -> tuple[np.ndarray, Ends]:
+    """Refuse results after an end. Return the `attended` visits up to the ends, and ends with times."""
+    last = np.maximum(_latest(visits, has_results), visits.time.min())
+    ends = _at_the_last_visit(visits, ends, last, remarks)
+    is_late = visits.time > ends.time[visits.individual]
+    for cell in np.flatnonzero(is_late & has_results)[:1]:
+        individual = visits.individual[cell]
+        end = f"at {option('censor_at')}"
+        if ends.cells is not None and ends.cell[individual] >= 0:
+            end = f"in {ends.cells.cite(ends.cell[individual])}"
+        raise InputError(
+            f"The follow-up of individual {quoted(visits.ids[individual])} ends {end}, before its visit in "
+            f"{visits.time_cells.cite(cell)}. Correct one of them. An end time is on the same clock as the "
+            "visits, and not a duration."
+        )
+    attended, first = attended & ~is_late, np.full(len(visits.ids), np.inf)
+    np.minimum.at(first, visits.individual[attended], visits.time[attended])
+    unknown = np.where(np.isfinite(first), np.maximum(last, first), last)
+    return attended, ends._replace(time=np.where(np.isnan(ends.time), unknown, ends.time))

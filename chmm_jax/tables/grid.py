@@ -1,0 +1,198 @@
+"""Put the rows on the panel's clock, and give each a step: of a regular grid, or one of its own."""
+
+import dataclasses
+
+import numpy as np
+
+from chmm_jax.errors import InputError
+from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import Timing, last_steps, nearest_step
+from chmm_jax.tables import limits
+from chmm_jax.tables.ends import Ends
+from chmm_jax.tables.entries import origin_of
+from chmm_jax.tables.layouts import Visits
+from chmm_jax.tables.numbers import number_name
+from chmm_jax.tables.options import Options
+from chmm_jax.tables.visit_names import DAYS_IN
+from chmm_jax.tables.wording import option
+
+_ON_A_STEP = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """The times of a table as the panel counts them.
+
+    Attributes:
+        start: the table's time at the origin, or None if each individual counts from its own entry.
+        zero: the panel's time at the origin.
+        step: the size of a step; in continuous time None unless it was given.
+        in_months: whether dates count in calendar months, and not in days.
+        time: of each row. An undated one is at entry.
+        entry, end: of each individual. `end` is None without causes.
+        shift: for each individual, the table's time less the panel's.
+    """
+
+    start: float | None
+    zero: float
+    step: float | None
+    in_months: bool
+    time: np.ndarray
+    entry: np.ndarray
+    end: np.ndarray | None
+    shift: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Steps:
+    """Where the rows fall.
+
+    Attributes:
+        times: [individual, step], the time of each step; NaN after an individual's last.
+        index: the step of each row. A row before entry is at the step of entry.
+        distance: how far each row is from its step.
+        first: the step of each individual's entry.
+    """
+
+    times: np.ndarray
+    index: np.ndarray
+    distance: np.ndarray
+    first: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of steps of each individual."""
+        return self.times.shape[1]
+
+
+def set_clock(
+    visits: Visits, entries: np.ndarray, ends: Ends | None, options: Options, like: Panel | None
+) -> Clock:
+    """Choose the origin and the unit."""
+    start = _common_start(visits, entries, like) if origin_of(visits, options) == "common" else None
+    in_months = bool(options.months and visits.dates and not options.continuous_time)
+    convert = _in_months if in_months else np.asarray
+    zero = 0.0 if start is None or visits.dates else start
+    # Where the clock stays the table's, the shift is zero, and the times stay its very numbers.
+    shift = convert(entries if start is None else np.full(len(entries), start)) - zero
+    time, entry = convert(visits.time) - shift[visits.individual], convert(entries) - shift
+    if visits.undated is not None:
+        time = np.where(visits.undated, entry[visits.individual], time)
+    step = options.months or options.step
+    if options.months and visits.dates and not in_months:
+        step = options.months * DAYS_IN["month"]
+    end = None if ends is None else convert(ends.time) - shift
+    return Clock(
+        start, zero, None if step is None else float(step), in_months, time, entry, end, shift
+    )
+
+
+def _in_months(days: np.ndarray) -> np.ndarray:
+    """Count calendar months since 1970, with the share of the last one that has passed."""
+    month = np.floor(days).astype("int64").astype("datetime64[D]").astype("datetime64[M]")
+    begins, ends = (x.astype("datetime64[D]").astype(float) for x in (month, month + 1))
+    return month.astype(float) + (days - begins) / (ends - begins)
+
+
+def _common_start(visits: Visits, entries: np.ndarray, like: Panel | None) -> float:
+    if like is None or "start" not in like.source:
+        return float(entries.min())
+    if like.source["dates"] != visits.dates:
+        kinds = ("dates", "numbers") if visits.dates else ("numbers", "dates")
+        raise InputError(
+            f"The times are {kinds[0]}, as in {visits.time_cells.cite(0)}, but those of the "
+            f"earlier data were {kinds[1]}. Write them as {kinds[1]}."
+        )
+    return float(like.source["start"])
+
+
+def spell_origin(time: float | None, dates: bool) -> str:
+    """Say from when the times count."""
+    if time is None:
+        return "each individual's entry"
+    if not dates:
+        return f"time {number_name(time)}"
+    return str(np.datetime64(round(time * 86400), "s")).removesuffix("T00:00:00")
+
+
+def _check_not_early(visits: Visits, clock: Clock, is_early: np.ndarray, used: np.ndarray) -> None:
+    """Refuse a visit or an entry before the start that an earlier panel set."""
+    for individual in np.flatnonzero(is_early)[:1]:
+        own = np.flatnonzero(visits.individual == individual)
+        row = own[np.where(used[own], clock.time[own], np.inf).argmin()]
+        raise InputError(
+            f"Individual {visits.ids[individual]!r}, first seen in {visits.time_cells.cite(row)}, enters "
+            f"before the start of the earlier data's grid, {spell_origin(clock.start, visits.dates)}. "
+            "Correct the time, or delete the row."
+        )
+
+
+def grid_steps(
+    visits: Visits, clock: Clock, used: np.ndarray, has_results: np.ndarray, ends: Ends | None
+) -> tuple[np.ndarray, Steps]:
+    """Return the times of a grid, and give each row the nearest step, counted from its individual's entry."""
+    step, individual = clock.step or 1.0, visits.individual
+    with np.errstate(over="ignore"):
+        first = nearest_step((clock.entry - clock.zero) / step)
+        position = (clock.time - clock.entry[individual]) / step
+    _check_not_early(visits, clock, first < 0, used)
+    index = np.maximum(nearest_step(position), 0)
+    distance = np.abs(position - index)
+    distance[distance < _ON_A_STEP] = 0
+    if clock.step is None and not visits.dates and distance[used].any():
+        raise InputError(
+            f"The time in {visits.time_cells.cite(int(np.argmax(used & (distance > 0))))} is not a whole "
+            f"number, counted from entry. To put such times on a grid, pass {option('step')} with the size "
+            f"of a step. To keep them as they are, pass {option('continuous_time')}."
+        )
+    index += first[individual]
+    last = int(np.argmax(index))
+    count = max(index[last], first.max()) + 1
+    limits.check_steps(count, step, visits.time_cells.cite(last))
+    if ends is not None and clock.end is not None:
+        end, seen = first + (clock.end - clock.entry) / step, np.zeros(len(first))
+        np.maximum.at(seen, individual[has_results], index[has_results] + 1)
+        if ends.cells is not None and (cell := ends.cell[end.argmax()]) >= 0:
+            limits.check_steps(end.max() + 1, step, ends.cells.cite(cell))
+        count = max(count, last_steps(Timing(None, end, ends.cause, first), seen).max() + 1)
+        limits.check_steps(count, step, visits.time_cells.cite(last))
+    times = clock.zero + step * np.arange(int(count))
+    own = np.broadcast_to(times, (len(first), len(times)))
+    if (abs(shifts := clock.entry - times[first.astype(int)]) > _ON_A_STEP * step).any():
+        limits.check_grid(len(first), len(times), 8)
+        own = own + shifts[:, None]
+    return times, Steps(own, index.astype(np.int32), distance, first.astype(np.int32))
+
+
+def _numbered(individual: np.ndarray, time: np.ndarray, is_step: np.ndarray) -> np.ndarray:
+    """Number each individual's distinct times among those marked. Any other gets the step before it."""
+    # Complex numbers sort as pairs do, and much faster than by `lexsort` if the rows are already in order.
+    order = np.argsort(~is_step, kind="stable")
+    order = order[np.argsort((individual + 1j * time)[order], kind="stable")]
+    is_first = np.diff(individual[order], prepend=-1) > 0
+    is_new = is_step[order] & (is_first | (np.diff(time[order], prepend=np.nan) > 0))
+    counts = np.cumsum(is_new)
+    steps = np.empty(len(order), np.int32)
+    steps[order] = np.maximum(
+        counts - np.maximum.accumulate(np.where(is_first, counts - is_new, 0)) - 1, 0
+    )
+    return steps
+
+
+def own_steps(visits: Visits, clock: Clock, used: np.ndarray, is_final: bool) -> Steps:
+    """Give each individual a step at entry and at each `used` row. If `is_final`, any end gets one too."""
+    everyone, rows = np.arange(len(clock.entry)), len(clock.time)
+    individual, time = np.append(visits.individual, everyone), np.append(clock.time, clock.entry)
+    is_step = np.append(used, np.ones(len(everyone), bool))
+    index = _numbered(individual, time, is_step)
+    size = int(index.max()) + 1 + (is_final and clock.end is not None)
+    if is_final:
+        _check_not_early(visits, clock, clock.entry < clock.zero, used)
+        limits.check_visits(size, visits.ids[individual[index.argmax()]])
+    limits.check_grid(len(everyone), size, 8)
+    times = np.full((len(everyone), size), np.nan)
+    times[individual[is_step], index[is_step]] = time[is_step]
+    if is_final and clock.end is not None:
+        times[everyone, np.isfinite(times).sum(1)] = clock.end
+    distance = np.abs(clock.time - times[visits.individual, index[:rows]])
+    return Steps(times, index[:rows], distance, np.zeros(len(everyone), np.int32))

@@ -1,0 +1,315 @@
+"""Turn each layout into one list of visits: who, when, which process, and the cells."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from chmm_jax.errors import InputError
+from chmm_jax.panel.panel import Panel
+from chmm_jax.tables import dates, limits, visit_names, wide_columns
+from chmm_jax.tables.columns import Column, fold
+from chmm_jax.tables.headers import Table
+from chmm_jax.tables.names import read_names
+from chmm_jax.tables.numbers import spelling_key
+from chmm_jax.tables.odd_times import odd_times, refuse_odd
+from chmm_jax.tables.options import Options
+from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.rows import (
+    column_of,
+    end_columns,
+    usable_rows,
+    with_one_id,
+    without_totals,
+    without_unfilled_forms,
+)
+from chmm_jax.tables.times import Expected, Times, check_months_suffice, read_times
+from chmm_jax.tables.wording import counted, listed, option
+
+_SERIAL_DATES = (10_958, 54_789)  # from 1990 as SAS counts days, to 2050 as a spreadsheet does
+
+
+@dataclasses.dataclass(frozen=True)
+class Visits:
+    """The visits of a table. Every array and column has one entry for each.
+
+    Attributes:
+        ids: the names of the individuals, in order.
+        individual: the position in `ids`.
+        time: the time, in days since 1970 if `dates`.
+        dates: whether the times were dates.
+        time_cells: the times as the table wrote them.
+        channels: the cells of each result column.
+        covariates: the cells of each covariate; one for each row if it is a plain wide column.
+        processes: the names of the processes, if a column gave them.
+        process: the position in `processes`.
+        date_format: the form in which the dates were recognised.
+        undated: which rows have no time, and only give covariates. They stand at the individual's
+            first visit.
+        visit_unit: the unit in which named visits or durations were counted.
+        ends: the columns of `entry_time`, `end_time` and `end_cause`, by option, with a cell for each row.
+        zones: the days by which each visit's local time is ahead of `time`, if the dates have zones.
+        has_days: whether any date says more than its month.
+        unread: the names of the table's other columns, less those that the earlier data had too.
+    """
+
+    ids: tuple[str, ...]
+    individual: np.ndarray
+    time: np.ndarray
+    dates: bool
+    time_cells: Column
+    channels: dict[str, Column]
+    covariates: dict[str, Column]
+    processes: tuple[str, ...] | None = None
+    process: np.ndarray | None = None
+    date_format: str | None = None
+    undated: np.ndarray | None = None
+    visit_unit: str | None = None
+    ends: dict[str, Column] = dataclasses.field(default_factory=dict)
+    zones: np.ndarray | None = None
+    has_days: bool = True
+    unread: tuple[str, ...] = ()
+
+    @property
+    def may_be_dates(self) -> bool:
+        """Whether the times are numbers like those in which a spreadsheet, SAS or Stata keeps dates."""
+        is_plain = not self.dates and self.visit_unit is None
+        return (
+            is_plain and _SERIAL_DATES[0] <= self.time.min() <= self.time.max() <= _SERIAL_DATES[1]
+        )
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of `time`, if the times or the name of their one column show it."""
+        if self.dates or self.visit_unit:
+            return self.visit_unit or "day"
+        header, *others = self.time_cells.headers
+        return (None if others else visit_names.unit_in(header)) or (
+            "day" if self.may_be_dates else None
+        )
+
+
+def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
+    """Return the visits of a table in the layout that the options describe."""
+    table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
+    table = usable_rows(without_totals(table, options, remarks), options, remarks)
+    ends, earlier = end_columns(table, options), {} if like is None else like.source
+    expected = Expected(
+        earlier.get("date_format") or dates.shown_form(ends.values()),
+        earlier.get("start") if earlier.get("dates") else None,
+        options.visit_unit,
+    )
+    if options.layout == "wide":
+        visits = _wide(table, options, expected, remarks)
+    else:
+        visits = _long(table, options, expected, like, remarks)
+    _refuse_odd_visits(visits, options)
+    if visits.may_be_dates and not options.origin:
+        remarks.note(
+            "The times may be the dates of a spreadsheet, so each individual's count from its entry."
+        )
+    return dataclasses.replace(visits, ends=ends, unread=_unread(table, visits, options, earlier))
+
+
+def _unread(
+    table: Table, visits: Visits, options: Options, earlier: dict[str, Any]
+) -> tuple[str, ...]:
+    columns = (*visits.channels.values(), *visits.covariates.values())
+    known = {*options.names, *options.ends.values(), *options.id_parts, *earlier.get("unread", ())}
+    known.update(*(column.headers for column in columns))
+    for name in earlier.get("unused_covariates", ()):
+        series = (
+            wide_columns.sharing_the_stem(table.header, name) if options.layout == "wide" else {}
+        )
+        known.update([name], (table.header[index] for index in series))
+    keys = set(map(fold, known))
+    return tuple(name for name in table.header if name and fold(name) not in keys)
+
+
+def _refuse_odd_visits(visits: Visits, options: Options) -> None:
+    dated = slice(None) if visits.undated is None else ~visits.undated
+    is_odd = np.zeros(len(visits.time), bool)
+    time = visits.time[dated]
+    is_odd[dated] = np.isin(time, odd_times(time, visits.individual[dated], visits.dates))
+    given = set(map(spelling_key, options.visits))
+    if is_odd.any() and given:  # The user has said when these visits were.
+        names = map(spelling_key, visits.time_cells.text.to_pylist())
+        is_odd &= ~np.isin(list(names), list(given))[visits.time_cells.codes]
+    remedy = f"give it one in {option('visits')}, or delete it"
+    refuse_odd(visits.time_cells, is_odd, "delete the row" if visits.dates else remedy, options)
+
+
+def _on_one_clock(
+    cells: Column, times: Times, options: Options
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the time and any zone of each distinct value.
+
+    A date that lacks the zone of the others takes their usual one, and one that lacks its day the middle
+    of its month.
+    """
+    if times.dates is None:
+        return times.values, None
+    days, zones, lacks_day, _ = times.dates
+    if not lacks_day.all():
+        check_months_suffice(cells, lacks_day[cells.codes], "has no day", options)
+        days = np.where(lacks_day, np.add(*dates.month_of(days)) // 2, days)
+    if (lacks_zone := np.isnan(zones)).all():
+        return days, None
+    usual = np.quantile(zones[~lacks_zone], 0.5, method="lower")
+    return days - lacks_zone * usual, np.where(lacks_zone, usual, zones)
+
+
+def _has_days(times: Times) -> bool:
+    return times.dates is None or not times.dates.lacks_day.all()
+
+
+def _date_format(times: Times, expected: Expected) -> str | None:
+    return None if times.dates is None else times.dates.form or expected.date_format
+
+
+def _long(
+    table: Table, options: Options, expected: Expected, like: Panel | None, remarks: Remarks
+) -> Visits:
+    keys = {role: column_of(table, name, role) for role, name in options.keys.items()}
+    ids, individual = read_names(keys.pop("id"), remarks)
+    undated = np.any([column.absent() for column in keys.values()], axis=0)
+    if undated.all():
+        raise InputError(f"No row has a {' and a '.join(keys)}. Check {option('time')}.")
+    if undated.any():
+        remarks.note(f"{counted(int(undated.sum()), 'row')} without a time gave covariates alone.")
+        keys = {role: column.take(~undated) for role, column in keys.items()}
+    cells = keys.pop("time")
+    times = read_times(cells, options, expected, remarks)
+    values, zones = _on_one_clock(cells, times, options)
+    named_by = keys.get("process") or keys.get("test")
+    processes, process = _processes(named_by, like, remarks) if named_by else (None, None)
+    if undated.any():
+        source = _dated_rows(individual, undated, values[cells.codes])
+        cells = dataclasses.replace(cells, codes=cells.codes[source], rows=cells.rows[source])
+        process = None if process is None else process[source]
+    each = f"visit and process ({len(processes):,} processes)" if processes else "visit"
+    remarks.notes.insert(
+        0,
+        f"The table has a row for each {each}: {counted(len(individual), 'row')} of "
+        f"{counted(len(ids), 'individual')}.",
+    )
+    return Visits(
+        ids,
+        individual,
+        values[cells.codes],
+        times.dates is not None,
+        cells,
+        {name: column_of(table, name, "channels") for name in options.channels},
+        {name: column_of(table, name, "covariates") for name in options.covariates},
+        processes,
+        process,
+        _date_format(times, expected),
+        undated if undated.any() else None,
+        times.unit,
+        zones=None if zones is None else zones[cells.codes],
+        has_days=_has_days(times),
+    )
+
+
+def _dated_rows(individual: np.ndarray, undated: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return each row's position among the dated ones; for an undated row, that of its first visit."""
+    order = np.argsort(times, kind="stable")
+    first = np.full(individual.max() + 1, order[0])
+    owners, places = np.unique(individual[~undated][order], return_index=True)
+    first[owners] = order[places]
+    return np.where(undated, first[individual], np.cumsum(~undated) - 1)
+
+
+def _processes(
+    column: Column, like: Panel | None, remarks: Remarks
+) -> tuple[tuple[str, ...], np.ndarray]:
+    names, process = read_names(column, remarks)
+    if like is None or like.processes is None:
+        return names, process
+    known = {fold(name): index for index, name in enumerate(like.processes)}
+    process = np.array([known.get(fold(name), -1) for name in names], np.int32)[process]
+    if (process < 0).any():
+        raise InputError(
+            f"The process in {column.cite(int(np.argmin(process)))} is not one that the earlier "
+            f"data had: {listed(like.processes)}. Correct it, or delete its rows."
+        )
+    return tuple(like.processes), process
+
+
+def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) -> Visits:
+    """Stack the columns of each variable, so that the visits run through the rows time by time."""
+    rows = next(iter(table.columns.values())).rows
+    if options.id:
+        ids, individual = read_names(column_of(table, options.id, "id"), remarks)
+    else:
+        ids, individual = tuple(map(str, range(1, len(rows) + 1))), np.arange(len(rows))
+    remarks.notes.insert(
+        0, f"The table has a row for each individual: {counted(len(ids), 'individual')}."
+    )
+
+    series, unit = wide_columns.series_of(table.header, options)
+    wide_columns.check_series(table.header, table.columns, series, options, remarks)
+    suffixes = {index: text for found in series.values() for index, text in found.items()}
+    in_header = Column(
+        tuple(table.header[index] for index in suffixes),
+        pa.array(list(suffixes.values()), pa.large_string()),
+        np.arange(len(suffixes)),
+        np.array(["of the header"]),
+    )
+    read = read_times(in_header, dataclasses.replace(options, visits={}), expected, remarks)
+    values, _ = _on_one_clock(in_header, read, options)
+    times, first, steps = np.unique(values, return_index=True, return_inverse=True)
+    limits.check_grid(len(rows), len(times), 48 + 8 * len(series))
+    step_of = dict(zip(suffixes, steps.tolist(), strict=True))
+    labels = in_header.text.take(first)
+
+    def stacked(name: str) -> Column:
+        return _stack(table, name, {index: step_of[index] for index in series[name]}, labels)
+
+    time_cells = Column(
+        tuple(in_header.headers[index] for index in first),
+        labels,
+        np.repeat(np.arange(len(times), dtype=np.int32), len(rows)),
+        rows,
+    )
+    return Visits(
+        ids,
+        np.tile(individual, len(times)),
+        np.repeat(times, len(rows)),
+        read.dates is not None,
+        time_cells,
+        {name: stacked(name) for name in options.channels},
+        {
+            name: stacked(name) if series[name] else column_of(table, name, "covariates")
+            for name in options.covariates
+        },
+        date_format=_date_format(read, expected),
+        visit_unit=unit,
+        has_days=_has_days(read),
+    )
+
+
+def _stack(table: Table, name: str, steps: dict[int, int], labels: pa.Array) -> Column:
+    """Join a variable's columns in the order of time, with empty cells where it has none."""
+    sample = max((table.columns[index] for index in steps), key=lambda column: len(column.order))
+    headers = [f"{name}_{label}" for label in labels.to_pylist()]
+    codes = np.zeros((len(labels), len(sample.rows)), np.int32)
+    texts, size = [pa.array([""], sample.text.type)], 1
+    taken: set[int] = set()
+    for index, step in steps.items():
+        column = table.columns[index]
+        if step in taken:
+            raise InputError(
+                f"The columns {headers[step]!r} and {column.headers[0]!r} both hold {name!r} at "
+                f"one time. Rename or remove one, or correct {option('channels')}."
+            )
+        taken.add(step)
+        headers[step], codes[step] = column.headers[0], column.codes + size
+        texts.append(column.text)
+        size += len(column.text)
+    distinct = pa.concat_arrays(texts).dictionary_encode()
+    codes = distinct.indices.to_numpy()[codes.ravel()]
+    return dataclasses.replace(
+        sample, headers=tuple(headers), text=distinct.dictionary, codes=codes
+    )

@@ -1,0 +1,139 @@
+"""Read a sheet of a workbook: xlsx through openpyxl, and xls, xlsb and ods through calamine."""
+
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chmm_jax.errors import InputError
+from chmm_jax.tables import extras
+from chmm_jax.tables.cells import spell
+from chmm_jax.tables.columns import fold, tidy
+from chmm_jax.tables.frames import load
+from chmm_jax.tables.headers import SEARCHED_ROWS, Table, find_header
+from chmm_jax.tables.options import Options
+from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.wording import counted, listed, option
+
+Rows = Callable[[str], Iterable[Sequence[Any]]]
+"""From the title of a sheet to the values of its rows."""
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+
+
+def read_xlsx(file: Any, name: str, options: Options, remarks: Remarks) -> Table:
+    """Read the values that were last saved."""
+    import openpyxl  # slow to import, and most tables are not workbooks
+
+    with extras.refusing_damage(name, "xlsx workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # on styles that it cannot keep
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+
+        def rows(title: str) -> Iterable[Sequence[Any]]:
+            return _whole(book[title]).iter_rows(values_only=True)
+
+        titles = [sheet.title for sheet in book.worksheets]
+        title, table = _read_sheet(titles, rows, name, options, remarks)
+        if _has_formulas(file):
+            formulas = openpyxl.load_workbook(file, read_only=True)[title]
+            _refuse_unsaved(_whole(book[title]), _whole(formulas), table)
+    return table
+
+
+def read_other(file: Any, name: str, kind: str, options: Options, remarks: Remarks) -> Table:
+    """Read an xls, xlsb or ods workbook. `kind` describes it in messages."""
+    calamine = extras.library("python_calamine", name, f"an {kind}")
+    with extras.refusing_damage(name, kind):
+        book = calamine.CalamineWorkbook.from_filelike(file)
+
+        def rows(title: str) -> Iterable[Sequence[Any]]:
+            return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+
+        return _read_sheet(book.sheet_names, rows, name, options, remarks)[1]
+
+
+def _whole(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
+    return sheet
+
+
+def _has_formulas(file: Any) -> bool:
+    with zipfile.ZipFile(file) as archive:
+        sheets = [name for name in archive.namelist() if "worksheets/" in name]
+        return any(_FORMULA.search(archive.read(name)) for name in sheets)
+
+
+def _refuse_unsaved(values: Any, formulas: Any, table: Table) -> None:
+    """A formula that gave empty text was saved with the type of text, and is no loss."""
+    first = min(column.rows.min(initial=2**31) for column in table.columns.values())
+    unsaved = [
+        formula.coordinate
+        for saved, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True)
+        for index, (value, formula) in enumerate(zip(saved, written, strict=True))
+        if index in table.columns
+        and formula.data_type == "f"
+        and formula.row >= first
+        and value.value is None
+        and value.data_type not in ("s", "str")
+    ]
+    if unsaved:
+        raise InputError(
+            f"No value was saved with {counted(len(unsaved), 'formula')}, in "
+            f"{listed(unsaved)}. Open the workbook in a spreadsheet program, and save it again."
+        )
+
+
+def _read_sheet(
+    titles: list[str], rows: Rows, name: str, options: Options, remarks: Remarks
+) -> tuple[str, Table]:
+    title, position = _choose_sheet(titles, rows, options, remarks)
+    head, *body = list(itertools.islice(rows(title), position, None)) or [()]
+    if not any(head):
+        raise InputError(f"Sheet {title!r} of {name} is empty. Pass {option('sheet')}.")
+
+    def cells(index: int) -> pd.Series:
+        return pd.Series([row[index] if index < len(row) else None for row in body], dtype=object)
+
+    header = [tidy(spell(cell)) for cell in head]
+    return title, load(header, cells, np.arange(len(body)) + position + 2, options)
+
+
+def choose_titles(titles: list[str], options: Options) -> list[str]:
+    """Return the title that the option `sheet` names or numbers, or else all of them."""
+    if options.sheet is None:
+        return titles
+    key = fold(options.sheet)
+    named = [title for title in titles if fold(title) == key]
+    if chosen := named or [title for number, title in enumerate(titles, 1) if str(number) == key]:
+        return chosen
+    raise InputError(
+        f"The file has no sheet {options.sheet!r}. Pass {option('sheet')} with one of "
+        f"{listed(titles)}."
+    )
+
+
+def _choose_sheet(
+    titles: list[str], rows: Rows, options: Options, remarks: Remarks
+) -> tuple[str, int]:
+    """Return the sheet that has the columns, and the position of its header."""
+    found = []
+    for title in choose_titles(titles, options):
+        top = itertools.islice(rows(title), SEARCHED_ROWS)
+        found.append((*find_header([list(map(spell, row)) for row in top], options), title))
+    complete = [title for merit, _, title in found if merit[0] == len(options.names) and any(merit)]
+    if len(complete) > 1:
+        problem = "all have these columns" if options.names else "could each hold the table"
+        raise InputError(
+            f"The sheets {listed(complete)} {problem}. Choose one with {option('sheet')}."
+        )
+    _, position, title = max(found, key=lambda entry: entry[0])
+    if len(titles) > 1:
+        remarks.note(f"The table is on the sheet {title!r}.")
+    if position:
+        remarks.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
+    return title, position
