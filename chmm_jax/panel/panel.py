@@ -122,6 +122,11 @@ class Panel:
         return np.full(len(self.ids), self.times[0])
 
     @property
+    def enter_together(self) -> bool:
+        """Whether everyone's follow-up began at the same time."""
+        return bool(np.ptp(self.entries) <= ROUNDING * self.step)
+
+    @property
     def entry_places(self) -> np.ndarray:
         """[individual], which of `times` is nearest to each entry."""
         return nearest_step((self.entries - self.times[0]) / self.step).astype(np.int32)

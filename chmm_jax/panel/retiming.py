@@ -108,7 +108,7 @@ def on_grid(panel: Panel) -> Panel:
 def from_entry(panel: Panel) -> Panel:
     """Return the panel on a clock that counts from each individual's entry, unless all enter together."""
     entries, timeline = panel.entries, panel.timeline
-    if np.ptp(entries) <= ROUNDING * panel.step:
+    if panel.enter_together:
         return panel
     spans = np.fmax(timeline.end - entries, 0) / panel.step
     times = panel.step * np.arange(np.ceil(spans.max() - ROUNDING) + 1)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy.special import softmax
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
@@ -59,6 +60,8 @@ class Dynamics(abc.ABC):
         has_coefficients: whether there are coefficients β, which need a Metropolis step.
         is_absorbing: [C, K], the states that are never left.
         rules_out_paths: whether any move or first state is impossible.
+        measure: what is reported of a move or an ending: its "probability" in one step, or its "rate".
+        ratio: what a coefficient of a move multiplies: its "odds" or its "rate".
     """
 
     num_states: tuple[int, ...]
@@ -69,6 +72,8 @@ class Dynamics(abc.ABC):
     has_coefficients: bool
     is_absorbing: Bool[np.ndarray, "C K"]
     rules_out_paths: bool
+    measure = "probability"
+    ratio = "odds"
 
     @abc.abstractmethod
     def transition(self, params: Any) -> AdditiveTransition:
@@ -132,3 +137,26 @@ class Dynamics(abc.ABC):
     @abc.abstractmethod
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
         """Describe the moves of all processes, from one cluster's draws."""
+
+    def log_ratios(
+        self, effect: Float[np.ndarray, "draw K K"], allowed: Bool[np.ndarray, "K K"]
+    ) -> dict[tuple[int, int], Float[np.ndarray, " draw"]]:
+        """Return the logarithm of the `ratio` that some coefficients give each move (from, to).
+
+        The odds are against staying, or against the first allowed move if staying is forbidden.
+        """
+        against = np.where(allowed.diagonal(), np.arange(len(allowed)), allowed.argmax(1))
+        return {
+            (i, j): effect[:, i, j] - effect[:, i, against[i]]
+            for i, j in np.argwhere(allowed)
+            if j != against[i]
+        }
+
+    def measure_of_hazards(self, logs: Float[np.ndarray, "... J"]) -> Float[np.ndarray, "... J"]:
+        """Turn the log-hazards of the causes into their `measure`."""
+        followed_on = np.zeros((*logs.shape[:-1], 1))
+        return softmax(np.concatenate([followed_on, logs], axis=-1), axis=-1)[..., 1:]
+
+    def mean_time(self, moving: np.ndarray, ending: np.ndarray) -> np.ndarray:
+        """Return the mean time in a state, from the `measure` of any move out of it and of any ending."""
+        return 1 / (moving + (1 - moving) * ending)

@@ -25,6 +25,7 @@ class Rates(Additive):
     """
 
     row_kind = Coefficients
+    measure = ratio = "rate"
 
     def __init__(self, time_scale: float, num_states: tuple[int, ...], *additive: Any) -> None:
         if (size := math.prod(num_states)) > joint.MAX_JOINT_STATES:
@@ -78,3 +79,14 @@ class Rates(Additive):
             initial, states = own["initial"][:, process, :count], np.arange(count)[:, None]
             found.append(Baseline((process,), states, initial, rates, allowed))
         return found
+
+    def log_ratios(
+        self, effect: np.ndarray, allowed: np.ndarray
+    ) -> dict[tuple[int, int], np.ndarray]:
+        return {(i, j): effect[:, i, j] for i, j in np.argwhere(allowed)}
+
+    def measure_of_hazards(self, logs: np.ndarray) -> np.ndarray:
+        return np.exp(logs)
+
+    def mean_time(self, moving: np.ndarray, ending: np.ndarray) -> np.ndarray:
+        return 1 / (moving + ending)

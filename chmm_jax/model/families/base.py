@@ -54,6 +54,7 @@ class Family:
 
     requirement: ClassVar[str] = "a value that its family allows"
     is_count: ClassVar[bool] = False
+    has_heavy_tails: ClassVar[bool] = False
 
     def log_density(self, value: Array, **parameters: Array) -> Array:
         """Return the log-density of each value."""

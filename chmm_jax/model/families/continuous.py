@@ -155,6 +155,8 @@ class StudentT(Gaussian):
         ['location', 'scale', 'shape']
     """
 
+    has_heavy_tails: ClassVar[bool] = True
+
     @property
     def name(self) -> str:
         return "student-t"
