@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels.gibbs import labels, regression
 from chmm_jax.latent import flow, joint, joint_slopes
@@ -15,7 +16,6 @@ from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.group_pass import Group
 from chmm_jax.likelihood.trees import Trees
 from chmm_jax.model import space, tiling
-from chmm_jax.sampling.samplers.collapsed import LARGEST_DENSE_METRIC
 from tests import reference
 
 pytestmark = [pytest.mark.threshold, pytest.mark.calibration, pytest.mark.lightly_optimised]

@@ -10,7 +10,7 @@ import click
 from chmm_jax.cli import lists, options, placement, printing
 from chmm_jax.cli.terminal import say
 from chmm_jax.panel.panel import Panel, as_panel
-from chmm_jax.sampling import hosts
+from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic, checkpoint, run_files
 from chmm_jax.storage.config import Config, UnknownStatesError

@@ -39,7 +39,7 @@ def program() -> None:
             sys.exit(2)
     try:
         from chmm_jax.cli.main import main  # This starts JAX's back end.
-        from chmm_jax.sampling import hosts
+        from chmm_jax.runtime import hosts
 
         # The first exchange connects the hosts and waits only briefly, so it precedes any reading.
         hosts.agreed(0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.model.blocks import Contrast
 from chmm_jax.model.emissions.by_channel import ByChannel
 from chmm_jax.model.families.parameter import DegreesOfFreedom, Parameter
@@ -13,7 +14,6 @@ from chmm_jax.results import assumptions, effect, observed, wording
 from chmm_jax.results.answers.treatment import FALSE_DISCOVERY_RATE
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, name, quoted
-from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
 
 _PLACES = {
     "membership": "membership of the clusters",

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from chmm_jax.modes.hopping import AGREEING_STARTS
 from chmm_jax.posterior import diagnostics
 from chmm_jax.results.finding import Finding
 from chmm_jax.sampling import mode_shares
-from chmm_jax.sampling.search.hopping import AGREEING_STARTS
 
 
 def of_levels(result: Any) -> Iterator[Finding]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.model import symmetry
 from chmm_jax.model.structure import ROLES
 from chmm_jax.posterior import diagnostics, relabel
@@ -24,7 +25,6 @@ from chmm_jax.results import (
 )
 from chmm_jax.results.finding import Finding
 from chmm_jax.sampling import mode_shares
-from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
 
 _TOLERATED_DIVERGENCES = 0.01
 _TOLERATED_CONFUSION = 0.02

@@ -1,1 +1,1 @@
-"""How work runs on this machine: its threads, its compiler options and its memory."""
+"""How work runs on this machine: its threads, compiler options and memory, and the other hosts."""

@@ -1,1 +1,1 @@
-"""From a plan to draws: choosing a sampler, searching for modes, and driving the chains."""
+"""A run of `fit`: its settings, its plan, and the loop that samples until the targets are met."""

@@ -2,8 +2,8 @@
 
 import math
 
+from chmm_jax.chains.base import COPIES, FLOAT_BYTES, Problem, Sampler
 from chmm_jax.errors import InputError
-from chmm_jax.sampling.samplers.base import COPIES, FLOAT_BYTES, Problem, Sampler
 from chmm_jax.sampling.settings import Settings
 
 

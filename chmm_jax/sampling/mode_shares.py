@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chmm_jax.modes.survey import COMPARABLE_SHARE
 from chmm_jax.posterior import diagnostics
-from chmm_jax.sampling.search.survey import COMPARABLE_SHARE
 
 _MAX_RHAT_FOR_A_SCORE = 1.05
 

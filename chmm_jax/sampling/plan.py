@@ -4,14 +4,14 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from chmm_jax.chains.base import Problem, Sampler
+from chmm_jax.chains.registry import SAMPLERS
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.sampling import memory
-from chmm_jax.sampling.samplers.base import Problem, Sampler
-from chmm_jax.sampling.samplers.registry import SAMPLERS
 from chmm_jax.sampling.settings import Settings
 
 

@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from chmm_jax.chains import methods, placement, tallies
+from chmm_jax.chains.driver import Driver, Progress
+from chmm_jax.chains.registry import HMC, PROCESS_GIBBS
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes import starts
+from chmm_jax.modes.survey import Survey, survey
 from chmm_jax.panel import scaling, support
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import diagnostics, relabel
-from chmm_jax.sampling import hosts, methods, mode_shares, placement, plan, starts, tallies
-from chmm_jax.sampling.driver import Driver, Progress
-from chmm_jax.sampling.samplers.registry import HMC, PROCESS_GIBBS
-from chmm_jax.sampling.search.survey import Survey, survey
+from chmm_jax.runtime import hosts
+from chmm_jax.sampling import mode_shares, plan
 from chmm_jax.sampling.settings import Settings
 
 _MOST_DRAWS = 4000

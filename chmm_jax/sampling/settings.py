@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from chmm_jax.chains.registry import SAMPLERS
 from chmm_jax.errors import (
     InputError,
     check_choice,
@@ -12,7 +13,6 @@ from chmm_jax.errors import (
     check_probability,
 )
 from chmm_jax.kernels.gibbs.coefficients import NAMED_KERNELS
-from chmm_jax.sampling.samplers.registry import SAMPLERS
 
 SAMPLER_NAMES = ("auto", *SAMPLERS)
 

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from chmm_jax.chains.driver import Progress
 from chmm_jax.errors import InputError
 from chmm_jax.model.priors import hashable
-from chmm_jax.sampling import hosts
-from chmm_jax.sampling.driver import Progress
+from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic
 from chmm_jax.storage.identity import check_read_alike, check_same, identity, read_differently

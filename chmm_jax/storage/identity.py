@@ -13,7 +13,7 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.structure import ROLES
-from chmm_jax.sampling import hosts
+from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import model_spec
 

@@ -10,8 +10,7 @@ import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.panel.naming import on_the_grid, probability_tables
-from chmm_jax.runtime import threads
-from chmm_jax.sampling import hosts
+from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic, checkpoint, config
 from chmm_jax.storage.csv_text import write_csv

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.model import space
 from chmm_jax.model.priors import hashable
@@ -18,7 +19,6 @@ from chmm_jax.panel.timing import Timing
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted
 from chmm_jax.sampling.run import Run
-from chmm_jax.sampling.samplers.registry import APPROXIMATIONS
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage.identity import check_hosts_agree
 from chmm_jax.workflow import folds

@@ -18,9 +18,9 @@ import xarray as xr
 from click.testing import CliRunner
 
 import chmm_jax as cj
+from chmm_jax.chains.driver import Driver
 from chmm_jax.cli import demo, demo_trial
 from chmm_jax.cli.main import main
-from chmm_jax.sampling.driver import Driver
 from chmm_jax.storage import run_files
 from chmm_jax.storage.csv_text import write_csv
 from chmm_jax.workflow import folder

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from chmm_jax.chains import chart_fitting
 from chmm_jax.kernels import charts
-from chmm_jax.sampling import chart_fitting
 from tests.reference import FALSE_ALARM
 
 SHARES, CHAINS = np.array([0.6, 0.3, 0.1]), 20_000

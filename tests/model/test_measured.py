@@ -13,7 +13,7 @@ from chmm_jax.latent import joint_slopes
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood import public as likelihood
 from chmm_jax.model import space
-from chmm_jax.sampling.search import independent
+from chmm_jax.modes import independent
 from tests import measured, reference
 from tests.measured import DOSE, LIMITS, MODEL, SERIES
 

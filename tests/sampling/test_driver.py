@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.chains import executors, placement
+from chmm_jax.chains.base import Sampler
+from chmm_jax.chains.driver import Driver
+from chmm_jax.chains.methods import Method
 from chmm_jax.model import space
+from chmm_jax.modes import starts
 from chmm_jax.panel.panel import as_panel
-from chmm_jax.sampling import executors, placement, starts
 from chmm_jax.sampling import run as runs
-from chmm_jax.sampling.driver import Driver
-from chmm_jax.sampling.methods import Method
-from chmm_jax.sampling.samplers.base import Sampler
 from chmm_jax.sampling.settings import Settings
 
 MODEL = cj.Model((2,))

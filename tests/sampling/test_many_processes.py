@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.chains import driver, tallies
 from chmm_jax.kernels.gibbs import processes
 from chmm_jax.model import space, symmetry
+from chmm_jax.modes import independent, landscape, meanings, survey
 from chmm_jax.numerics import tiles
 from chmm_jax.posterior import individuals
-from chmm_jax.sampling import driver, tallies
-from chmm_jax.sampling.search import independent, landscape, meanings, survey
 from chmm_jax.storage.checkpoint import Checkpoint
 from tests import reference, studies
 

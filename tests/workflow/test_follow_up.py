@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.chains import tilts
 from chmm_jax.likelihood import collapsed, rounding
-from chmm_jax.sampling import tilts
 from tests import follow_up
 from tests.cli.test_runs import command
 from tests.workflow.test_measured_fits import assert_alike

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.sampling.search import survey
-from chmm_jax.sampling.search.hopping import Hopping
+from chmm_jax.modes import survey
+from chmm_jax.modes.hopping import Hopping
 from tests import measured, reference
 from tests.cli.test_runs import command
 

@@ -1,10 +1,10 @@
 """Every sampler, by the name that `fit` takes. The approximate ones come last."""
 
-from chmm_jax.sampling.samplers import latent_gibbs
-from chmm_jax.sampling.samplers.base import Sampler
-from chmm_jax.sampling.samplers.hmc import HmcSampler
-from chmm_jax.sampling.samplers.nuts import NutsSampler
-from chmm_jax.sampling.samplers.process_gibbs import ProcessGibbsSampler
+from chmm_jax.chains import latent_gibbs
+from chmm_jax.chains.base import Sampler
+from chmm_jax.chains.hmc import HmcSampler
+from chmm_jax.chains.nuts import NutsSampler
+from chmm_jax.chains.process_gibbs import ProcessGibbsSampler
 
 HMC, PROCESS_GIBBS = HmcSampler("hmc"), ProcessGibbsSampler("process-gibbs")
 """The search for modes makes its short runs with these two, whichever sampler follows it."""

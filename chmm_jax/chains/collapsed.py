@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from chmm_jax.chains.base import FLOAT_BYTES, Problem, Sampler, floats_of_evidence
+from chmm_jax.chains.methods import Method
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.trees import Trees
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size
-from chmm_jax.sampling.methods import Method
-from chmm_jax.sampling.samplers.base import FLOAT_BYTES, Problem, Sampler, floats_of_evidence
 
 LARGEST_DENSE_METRIC = 600
 """With more free parameters than this, a dense mass matrix costs too much to learn."""

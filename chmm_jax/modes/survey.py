@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from chmm_jax.chains.hmc import PooledHmc
+from chmm_jax.chains.process_gibbs import ProcessGibbs
 from chmm_jax.kernels import costs
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling.samplers.hmc import PooledHmc
-from chmm_jax.sampling.samplers.process_gibbs import ProcessGibbs
-from chmm_jax.sampling.search import independent, meanings, pilots, proposals, trials
-from chmm_jax.sampling.search.hopping import AGREEING_STARTS, Hopping
-from chmm_jax.sampling.search.landscape import Landscape, Peak, params_at
-from chmm_jax.sampling.search.pilots import Hill
+from chmm_jax.modes import independent, meanings, pilots, proposals, trials
+from chmm_jax.modes.hopping import AGREEING_STARTS, Hopping
+from chmm_jax.modes.landscape import Landscape, Peak, params_at
+from chmm_jax.modes.pilots import Hill
 
 NEGLIGIBLE_SHARE, COMPARABLE_SHARE = 0.0025, 0.05
 """A mode below the first gets no draws. One above the second must be given its due."""

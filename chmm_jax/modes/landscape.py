@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
+from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.fields import Fields
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes import independent
+from chmm_jax.modes.climb import Summit, climb
 from chmm_jax.runtime import compiling, threads
-from chmm_jax.sampling.samplers.collapsed import LARGEST_DENSE_METRIC
-from chmm_jax.sampling.search import independent
-from chmm_jax.sampling.search.climb import Summit, climb
 
 _SAME_HEIGHT, _SAME_PLACE = 0.5, 0.25
 _FLATTEST = 0.1

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
+from chmm_jax.chains.base import COPIES, FLOAT_BYTES, Problem
+from chmm_jax.chains.gibbs import Averaging, Gibbs, GibbsSampler
 from chmm_jax.kernels import costs, process_gibbs
 from chmm_jax.kernels.gibbs import processes
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling.samplers.base import COPIES, FLOAT_BYTES, Problem
-from chmm_jax.sampling.samplers.gibbs import Averaging, Gibbs, GibbsSampler
 
 _SWEEPS_PER_EFFECTIVE_DRAW = 25
 

@@ -22,6 +22,16 @@ from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averagin
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from chmm_jax.chains import chart_fitting, tilts
+from chmm_jax.chains.base import Problem
+from chmm_jax.chains.collapsed import (
+    LARGEST_DENSE_METRIC,
+    CollapsedMethod,
+    CollapsedSampler,
+    acceptance_rate,
+)
+from chmm_jax.chains.methods import Modes
+from chmm_jax.chains.tilts import Leaps
 from chmm_jax.kernels import charts as in_charts
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import costs
@@ -33,16 +43,6 @@ from chmm_jax.model.fields import Fields
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.sampling import chart_fitting, tilts
-from chmm_jax.sampling.methods import Modes
-from chmm_jax.sampling.samplers.base import Problem
-from chmm_jax.sampling.samplers.collapsed import (
-    LARGEST_DENSE_METRIC,
-    CollapsedMethod,
-    CollapsedSampler,
-    acceptance_rate,
-)
-from chmm_jax.sampling.tilts import Leaps
 
 _TRAIL = 128
 """How many of its latest warm-up iterations a chain remembers."""

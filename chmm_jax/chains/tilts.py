@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from chmm_jax.chains import chart_fitting
 from chmm_jax.kernels.charts import Chart, Proposal
-from chmm_jax.sampling import chart_fitting
 
 _PENALTIES = 10.0 ** np.arange(-3, 3, 0.5)
 _FEWEST_LEAPS, _ASTRAY, _HARMLESS = 10, 0.01, 0.5

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from chmm_jax.chains.methods import Modes
 from chmm_jax.kernels.charts import Chart
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling.methods import Modes
 
 _FIRST_STEP_SIZE = 0.25
 _MOST_COPIES = 7

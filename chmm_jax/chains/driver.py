@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmm_jax.chains import executors
+from chmm_jax.chains.methods import Method
+from chmm_jax.chains.placement import Placement
 from chmm_jax.model import space
-from chmm_jax.runtime import threads
-from chmm_jax.sampling import executors, hosts
-from chmm_jax.sampling.methods import Method
-from chmm_jax.sampling.placement import Placement
+from chmm_jax.runtime import hosts, threads
 
 _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS = 0.5, 4.0
 _CHUNK_ITERATIONS = 256

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chmm_jax.chains import methods
 from chmm_jax.model import symmetry
-from chmm_jax.sampling import methods
-from chmm_jax.sampling.search.landscape import Peak, as_fields, coordinates_of, first_of
-from chmm_jax.sampling.search.pilots import Hill
-from chmm_jax.sampling.search.survey import COMPARABLE_SHARE, NEGLIGIBLE_SHARE, Survey
+from chmm_jax.modes.landscape import Peak, as_fields, coordinates_of, first_of
+from chmm_jax.modes.pilots import Hill
+from chmm_jax.modes.survey import COMPARABLE_SHARE, NEGLIGIBLE_SHARE, Survey
 
 _MOST_MODES = 6
 

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.sampling import placement
+from chmm_jax.chains import placement
 
 ROOT = Path(__file__).parents[2]
 QUICK = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
@@ -62,7 +62,7 @@ def assert_exact(fit):
 
 
 def with_two_devices(*arguments):
-    command = [sys.executable, "-m", "tests.sampling.two_devices", *arguments]
+    command = [sys.executable, "-m", "tests.chains.two_devices", *arguments]
     environment = os.environ | QUICK | {"JAX_NUM_CPU_DEVICES": "2"}
     return subprocess.run(command, cwd=ROOT, env=environment, timeout=600).returncode
 

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from chmm_jax.chains.base import COPIES, FLOAT_BYTES, Problem, floats_of_evidence
+from chmm_jax.chains.gibbs import Averaging, Gibbs, GibbsSampler
 from chmm_jax.kernels import costs, mixture
 from chmm_jax.kernels.gibbs import coefficients
 from chmm_jax.kernels.gibbs.labels import LatentFactory
@@ -19,8 +21,6 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.posterior import pointwise
-from chmm_jax.sampling.samplers.base import COPIES, FLOAT_BYTES, Problem, floats_of_evidence
-from chmm_jax.sampling.samplers.gibbs import Averaging, Gibbs, GibbsSampler
 
 
 @jax.tree_util.register_static

@@ -15,14 +15,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from chmm_jax.chains import chart_fitting, hmc
+from chmm_jax.chains.driver import Driver
+from chmm_jax.chains.hmc import PooledHmc, Trail
+from chmm_jax.chains.placement import Placement
 from chmm_jax.kernels.charts import Chart
 from chmm_jax.model import space
-from chmm_jax.sampling import chart_fitting
-from chmm_jax.sampling.driver import Driver
-from chmm_jax.sampling.placement import Placement
-from chmm_jax.sampling.samplers import hmc
-from chmm_jax.sampling.samplers.hmc import PooledHmc, Trail
-from chmm_jax.sampling.search.landscape import Landscape, Peak, as_fields
+from chmm_jax.modes.landscape import Landscape, Peak, as_fields
 
 _CHAINS, _ITERATIONS, _MOST_PILOTS = 4, 240, 6
 _MOST_OF_THE_WAY, _OFTEN = 0.7, 0.01

@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from chmm_jax.chains import chart_fitting, tilts
 from chmm_jax.kernels import charts
-from chmm_jax.sampling import chart_fitting, tilts
 
 SIZE = 8
 

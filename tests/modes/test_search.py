@@ -9,9 +9,9 @@ from scipy import optimize, special, stats
 
 import chmm_jax as cj
 from chmm_jax.model import symmetry
-from chmm_jax.sampling import mode_shares, starts
+from chmm_jax.modes import pilots, starts, survey
+from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.run import Run
-from chmm_jax.sampling.search import pilots, survey
 from chmm_jax.sampling.settings import Settings
 from tests import reference
 

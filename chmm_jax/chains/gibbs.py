@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from chmm_jax.chains import tallies
+from chmm_jax.chains.base import Problem, Sampler
+from chmm_jax.chains.methods import HeldInOrder
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.model import simulation, space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling import tallies
-from chmm_jax.sampling.methods import HeldInOrder
-from chmm_jax.sampling.samplers.base import Problem, Sampler
 
 
 class GibbsChain(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from chmm_jax.chains.methods import Method
 from chmm_jax.likelihood.collapsed import Merged
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling.methods import Method
 
 FLOAT_BYTES = 4
 COPIES = 4

@@ -14,17 +14,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from chmm_jax.chains.driver import Driver
+from chmm_jax.chains.placement import Placement
+from chmm_jax.chains.process_gibbs import ProcessGibbs
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
+from chmm_jax.modes import meanings, proposals
+from chmm_jax.modes.hopping import AGREEING_STARTS
+from chmm_jax.modes.landscape import Peak, as_fields, coordinates_of, first_of, params_at
+from chmm_jax.modes.pilots import Hill
 from chmm_jax.posterior import pointwise, relabel
 from chmm_jax.posterior.draws import spaced
-from chmm_jax.sampling.driver import Driver
-from chmm_jax.sampling.placement import Placement
-from chmm_jax.sampling.samplers.process_gibbs import ProcessGibbs
-from chmm_jax.sampling.search import meanings, proposals
-from chmm_jax.sampling.search.hopping import AGREEING_STARTS
-from chmm_jax.sampling.search.landscape import Peak, as_fields, coordinates_of, first_of, params_at
-from chmm_jax.sampling.search.pilots import Hill
 
 _ROUND, _MOST_ROUNDS, _SCORED_DRAWS = 30, 6, 6
 _MOST_PEAKS, _NEW_AT_ONCE, _STARTING_POINTS = 3, 2, 4

@@ -15,10 +15,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from chmm_jax.runtime import compiling, threads
-from chmm_jax.sampling import hosts
-from chmm_jax.sampling.methods import Method
-from chmm_jax.sampling.placement import Placement
+from chmm_jax.chains.methods import Method
+from chmm_jax.chains.placement import Placement
+from chmm_jax.runtime import compiling, hosts, threads
 
 _AXIS = "devices"
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from chmm_jax.sampling.search import proposals
-from chmm_jax.sampling.search.landscape import Landscape, Peak, params_at
+from chmm_jax.modes import proposals
+from chmm_jax.modes.landscape import Landscape, Peak, params_at
 
 AGREEING_STARTS = 3
 """How many independent starts must lead to the best mode."""

@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from chmm_jax.model import symmetry
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling.search.landscape import as_fields, first_of
+from chmm_jax.modes.landscape import as_fields, first_of
 
 _LEAST_GAIN = 1.0
 

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from chmm_jax.chains import chart_fitting
+from chmm_jax.chains.base import Problem
+from chmm_jax.chains.collapsed import CollapsedMethod, CollapsedSampler, acceptance_rate
+from chmm_jax.chains.methods import HeldInOrder, Modes
 from chmm_jax.kernels import collapsed_nuts, costs
 from chmm_jax.kernels.tuning import select
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.data import Data
-from chmm_jax.sampling import chart_fitting
-from chmm_jax.sampling.methods import HeldInOrder, Modes
-from chmm_jax.sampling.samplers.base import Problem
-from chmm_jax.sampling.samplers.collapsed import CollapsedMethod, CollapsedSampler, acceptance_rate
 
 
 @jax.tree_util.register_static

@@ -1,0 +1,1 @@
+"""The samplers of `fit`, and the driver that runs their chains on threads or devices."""
