@@ -17,7 +17,7 @@ from scipy import stats
 
 import chmm_jax as cj
 from chmm_jax.likelihood import collapsed
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 
@@ -97,7 +97,7 @@ def ranks_of_a_default_run(seed: int) -> np.ndarray:
     observations = np.array(cj.simulate(data_key, MIXTURE, truth, INDIVIDUALS, STEPS).observations)
     observations[:, 2] = -1
     with mock.patch.object(collapsed, "merge", unmerged):
-        run = Run(MIXTURE, as_panel(observations, MIXTURE), Settings(num_samples=75, seed=seed))
+        run = Run(MIXTURE, Inputs(observations).panel(MIXTURE), Settings(num_samples=75, seed=seed))
         run.sample()
     kept = jax.tree.map(lambda x: x[:, 14::15].reshape(-1, *x.shape[2:])[:DRAWS], run.draws()[0])
     found = jax.vmap(unlabelled, (0, None))(kept, observations)

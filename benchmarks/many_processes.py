@@ -22,7 +22,7 @@ from scipy import stats
 
 import chmm_jax as cj
 from benchmarks import timing
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import individuals
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
@@ -36,7 +36,7 @@ def growth() -> bool:
     for processes in (8, 16, 32):
         model, keys = cj.Model((2,) * processes, 2), jax.random.split(jax.random.key(0))
         truth = cj.sample_prior(keys[0], model)
-        panel = as_panel(cj.simulate(keys[1], model, truth, 1000, 10).observations, model)
+        panel = Inputs(cj.simulate(keys[1], model, truth, 1000, 10).observations).panel(model)
         driver = Run(model, panel, Settings("process-gibbs", 1, warmup)).driver
         start = np.asarray(cj.collapsed_hmc.unconstrain(model, truth))[None]
         chains[processes] = driver, driver.start(start, [np.zeros(())])

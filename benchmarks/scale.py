@@ -32,12 +32,15 @@ def start(individuals: int, steps: int, cores: int | None = None) -> dict:
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", cores)
     # These start JAX's back end, which takes the cores and devices as they are by then.
-    from chmm_jax.panel.panel import as_panel
+    from chmm_jax.panel.inputs import Inputs
     from chmm_jax.sampling.run import Run
     from chmm_jax.sampling.settings import Settings
 
     model = cj.Model((2, 2, 2), 3)
-    panel, settings = as_panel(observations(model, individuals, steps), model), Settings("ffbs", 1)
+    panel, settings = (
+        Inputs(observations(model, individuals, steps)).panel(model),
+        Settings("ffbs", 1),
+    )
     driver = Run(model, panel, settings, devices=cores or 1, split="individuals").driver
     _chain.update(driver=driver, progress=driver.blank())
     _chain["progress"].goal, began = 2**30, time.perf_counter()

@@ -9,7 +9,8 @@ import click
 
 from chmm_jax.cli import lists, options, placement, printing
 from chmm_jax.cli.terminal import say
-from chmm_jax.panel.panel import Panel, as_panel
+from chmm_jax.panel.inputs import Inputs
+from chmm_jax.panel.panel import Panel
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic, checkpoint, run_files
@@ -21,7 +22,7 @@ from chmm_jax.workflow.fitted import Fit
 
 def _planned(config: Config, panel: Panel, devices: int | None = None, split: str = "auto") -> Run:
     settings, model = config.settings(), config.model_for(panel)
-    panel = as_panel(panel, model, labels=config.labels or None)
+    panel = Inputs(panel, labels=config.labels or None).panel(model)
     return Run(model, panel, settings, None, devices, split)
 
 

@@ -17,11 +17,11 @@ from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
 from chmm_jax.panel import recoding
-from chmm_jax.panel.naming import index_of, probability_table, where_followed
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.recoding import count_fitted
 from chmm_jax.posterior import new_panels
 from chmm_jax.posterior.draws import pooled
+from chmm_jax.posterior.naming import index_of, probability_table, where_followed
 from chmm_jax.runtime import machine
 from chmm_jax.storage import atomic, run_files
 from chmm_jax.storage.csv_text import write_csv
@@ -269,7 +269,7 @@ def simulate(
     else:
         model = Model(tuple(states or ()), 1 if num_clusters is None else num_clusters)
         params, count = space.sample_prior(prior_key, model), len(model.num_states)
-        panel = as_panel(np.full((1000, 7, count), -1), model)
+        panel = Inputs(np.full((1000, 7, count), -1)).panel(model)
         panel = dataclasses.replace(panel, channels=tuple(f"channel_{d}" for d in range(count)))
     shape = individuals or len(panel.ids), steps or len(panel.times)
     columns = 3 + len(panel.covariates) + len(panel.channels) + len(model.num_states)

@@ -22,7 +22,7 @@ from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
 
 

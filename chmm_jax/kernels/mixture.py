@@ -27,7 +27,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
 
 

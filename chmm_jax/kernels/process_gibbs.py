@@ -30,7 +30,7 @@ from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.numerics import devices
-from chmm_jax.panel.forms import Covariates, Labels, Observations
+from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
 
 _FEWEST_OFFERS, _MOST_OFFERS = 0.1, 0.5

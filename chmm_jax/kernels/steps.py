@@ -48,7 +48,7 @@ from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
 from chmm_jax.numerics import devices
-from chmm_jax.panel.forms import Observations
+from chmm_jax.panel.inputs import Observations
 from chmm_jax.panel.preparing import nothing_observed, prepare
 
 __all__ = [

@@ -19,7 +19,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size
 from chmm_jax.numerics import devices, tiles
-from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
+from chmm_jax.panel.inputs import Covariates, Ends, Labels, Observations, Times
 from chmm_jax.panel.preparing import prepare
 
 

@@ -94,7 +94,7 @@ def units_of(covariates: Sequence[Covariate]) -> np.ndarray:
 
 
 def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) -> Any:
-    """Return one of the covariates that `arrays.gather` gave, as [N, T] or [N, 1]."""
+    """Return one of the checked covariates, as [N, T] or [N, 1]."""
     if values is None or name not in values:
         raise InputError(
             f"The model has the covariate {name!r}, but no values are given for it."

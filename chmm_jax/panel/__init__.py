@@ -1,1 +1,1 @@
-"""The user's data, with the names that the user knows them by."""
+"""The user's data, with their names. `inputs.py` checks them, and `layout.py` makes `Data` of them."""

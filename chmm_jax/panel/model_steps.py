@@ -2,22 +2,23 @@
 
 In continuous time, the model also has a step at each knot, if a covariate of the rates rises with the
 clock. The knots are evenly spaced from entry on. They and the rows cut follow-up into pieces, in each of
-which such a covariate has its value at the middle. A row that brings nothing new begins no piece, and so
-changes no likelihood.
+which such a covariate has its value at the middle. A row with no result and no new value of a covariate
+begins no piece, so adding one does not change the likelihood.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline, at_steps
-from chmm_jax.panel.gathering import Arrays, series_lengths
-from chmm_jax.panel.timing import last_steps
+from chmm_jax.panel.arrays import OVER_MOVES, Arrays
+from chmm_jax.panel.timing import Timing, any_result
 
 KNOTS_PER_SCALE, _MOST_KNOTS = 8, 256
-"""There are so many knots while a covariate rises by its `scale`, unless a series would have too many."""
+"""The knots in the time that a covariate takes to rise by its `scale`, and the most in one series."""
 
 
 class ModelSteps(NamedTuple):
@@ -31,20 +32,17 @@ class ModelSteps(NamedTuple):
     """
 
     arrays: Arrays
-    over_moves: dict[str, np.ndarray]
-    lengths: Int[Any, " N"]
+    over_moves: Mapping[str, np.ndarray]
+    lengths: Int[np.ndarray, " N"]
     places: Int[np.ndarray, "N T"] | None = None
 
 
 def on_model_steps(model: BaseModel, arrays: Arrays) -> ModelSteps:
-    """Lay out what `gather` returned."""
-    timing, lengths = arrays.timing, series_lengths(arrays.observations)
-    if timing.end_time is not None:
-        lengths = last_steps(timing, lengths) + 1
-    given = ModelSteps(arrays, arrays.covariates, lengths)
-    if timing.times is None:
-        return _from_entry(given) if np.any(timing.entry_time) else given
-    acting = [c for role in ("transition", "ending") for c in model.covariates(role)]
+    """Begin each series at its entry, and add any knots."""
+    given = ModelSteps(arrays, arrays.covariates, arrays.lengths)
+    if arrays.timing.times is None:
+        return _from_entry(given) if arrays.entry_steps.any() else given
+    acting = [c for role in OVER_MOVES for c in model.covariates(role)]
     # The time in which each covariate that rises does so by its scale.
     times = [(c.scale or 1) / abs(arrays.rising[c.name]) for c in acting if c.name in arrays.rising]
     if not times:
@@ -60,8 +58,9 @@ def _rearranged(arrays: Arrays, steps: Int[np.ndarray, "N new"]) -> Arrays:
 
 def _from_entry(given: ModelSteps) -> ModelSteps:
     """On a grid, move each series up so that its entry is step 0."""
-    arrays, (_, end, cause, entry) = given.arrays, given.arrays.timing
-    steps = np.arange(count := arrays.observations.shape[1], dtype=np.int32)
+    arrays, entry = given.arrays, given.arrays.entry_steps
+    end, count = arrays.timing.end_time, arrays.observations.shape[1]
+    steps = np.arange(count, dtype=np.int32)
     old = np.minimum(steps + entry[:, None], count)
     covariates = {
         name: x if x.ndim == 1 else at_steps(x, np.minimum(old, count - 1))
@@ -69,14 +68,14 @@ def _from_entry(given: ModelSteps) -> ModelSteps:
     }
     arrays = _rearranged(arrays, np.where(old < count, old, -1))._replace(
         covariates=covariates,
-        timing=type(arrays.timing)(None, None if end is None else end - entry, cause),
+        timing=Timing(None, None if end is None else end - entry, arrays.timing.end_cause),
     )
     lengths = np.maximum(given.lengths - entry, 0)
     return ModelSteps(arrays, covariates, lengths, np.maximum(steps - entry[:, None], -1))
 
 
 def brings_news(
-    timeline: Timeline, has_results: Bool[Any, "N T"], names: list[str]
+    timeline: Timeline, has_results: Bool[np.ndarray, "N T"], names: list[str]
 ) -> Bool[np.ndarray, "N T"]:
     """Mark each first row, and those with a result or with a new value of one of the named covariates."""
     is_new = has_results | (np.arange(has_results.shape[1]) == 0)
@@ -107,35 +106,40 @@ def _knots(timeline: Timeline, spacing: float) -> Float[np.ndarray, "N K"]:
 
 def _with_knots(given: ModelSteps, acting: list[str], spacing: float) -> ModelSteps:
     arrays, timing = given.arrays, given.arrays.timing
+    assert timing.times is not None
     entry = np.nan_to_num(np.fmin.reduce(timing.times, axis=1))
     times = np.fmax(np.fmax.accumulate(timing.times, axis=1), entry[:, None])
-    is_known = isinstance(given.lengths, np.ndarray)
-    last = np.maximum(given.lengths - 1, 0)[:, None] if is_known else np.zeros((len(times), 1), int)
+    has_lengths = isinstance(given.lengths, np.ndarray)
+    last = (
+        np.maximum(given.lengths - 1, 0)[:, None] if has_lengths else np.zeros((len(times), 1), int)
+    )
     end = at_steps(times, last)[:, 0] if timing.end_time is None else timing.end_time
     cause = timing.end_cause if isinstance(timing.end_cause, np.ndarray) else np.ones(len(end), int)
     timeline = Timeline(
         times, entry, end, cause * (timing.end_time is not None), arrays.covariates, arrays.rising
     )
     knots = _knots(timeline, spacing)
-    order = np.argsort(both := np.hstack([knots, times]), axis=1, kind="stable")
-    merged, old = np.minimum(at_steps(both, order), times[:, -1:]), order - knots.shape[1]
+    both = np.hstack([knots, times])
+    order = np.argsort(both, axis=1, kind="stable")
+    merged = np.minimum(at_steps(both, order), times[:, -1:])
+    old = np.maximum(order - knots.shape[1], -1)  # the row that each step was, or −1 for a knot
     places = order.argsort(1)[:, knots.shape[1] :].astype(np.int32)
 
     # The steps after the last are there to be forecast, so each of them begins a piece.
-    is_bound = np.arange(times.shape[1]) >= last
-    if is_known:
+    begins_piece = np.arange(times.shape[1]) >= last
+    if has_lengths:
         acting = [name for name in acting if name in arrays.covariates]
-        is_bound |= brings_news(timeline, (arrays.observations >= 0).any(2), acting)
-    is_bound = at_steps(is_bound, np.maximum(old, -1), True)
-    starts = np.maximum.accumulate(np.where(is_bound, merged, -np.inf), axis=1)
-    later = np.hstack([np.where(is_bound, merged, times[:, -1:])[:, 1:], times[:, -1:]])
+        begins_piece |= brings_news(timeline, any_result(arrays.observations), acting)
+    begins_piece = at_steps(begins_piece, old, True)
+    starts = np.maximum.accumulate(np.where(begins_piece, merged, -np.inf), axis=1)
+    later = np.hstack([np.where(begins_piece, merged, times[:, -1:])[:, 1:], times[:, -1:]])
     middles = (starts + np.minimum.accumulate(later[:, ::-1], axis=1)[:, ::-1]) / 2
 
     covariates = timeline.covariates_at(merged)
     over_moves = covariates | {
         name: covariates[name] + rise * (middles - merged) for name, rise in arrays.rising.items()
     }
-    arrays = _rearranged(arrays, np.maximum(old, -1))._replace(
+    arrays = _rearranged(arrays, old)._replace(
         covariates=covariates, timing=timing._replace(times=merged)
     )
     lengths = (at_steps(places, given.lengths[:, None] - 1) + 1)[:, 0]

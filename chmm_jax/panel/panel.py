@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 
@@ -11,22 +11,50 @@ from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.named_constraints import Names
-from chmm_jax.model.structure import ROLES, BaseModel, check_model
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline, at_steps
-from chmm_jax.panel.gathering import Arrays, gather, series_lengths
-from chmm_jax.panel.observations import check_levels
-from chmm_jax.panel.preparing import prepare
-from chmm_jax.panel.reporting_grid import reporting_times
+from chmm_jax.panel.arrays import Arrays, completed, declared_rises, roles_of_covariates
+from chmm_jax.panel.containers import Contents, Index, unpack
+from chmm_jax.panel.layout import lay_out, symbol_type
 from chmm_jax.panel.timing import (
     ROUNDING,
-    UNTIMED,
     Timing,
-    at_risk_until,
-    last_steps,
+    check_suits,
     nearest_step,
+    reporting_times,
+    series_lengths,
 )
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
+
+
+class Source(TypedDict, total=False):
+    """How a table was read, so that it or another like it can be read again. Plain arrays have no keys."""
+
+    file: str
+    options: dict[str, Any]  # the keywords of `read_panel` that were set, as JSON holds them
+    layout: str
+    # The clock.
+    origin: str
+    start: float  # the table's time at a common origin
+    step: float
+    unit: str  # "month", if dates count in calendar months
+    dates: bool
+    date_format: str
+    visit_unit: str  # in which named visits were counted
+    common_entry: bool
+    # What a grid did to the visits between its steps.
+    visits_merged: int
+    gaps_distorted: float
+    # The columns.
+    decimal: str
+    units: dict[str, str]
+    unordered: list[int]  # the channels whose levels have no order
+    categories: dict[str, list[str]]
+    ordered: list[str]  # the covariates whose categories have a declared order
+    filled: dict[str, int]  # how many cells of each covariate were filled in
+    unread: list[str]
+    unused_covariates: list[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,7 +107,7 @@ class Panel:
     levels: tuple[tuple[str, ...], ...]
     times: np.ndarray
     notes: tuple[str, ...] = ()
-    source: dict[str, Any] = dataclasses.field(default_factory=dict)
+    source: Source = dataclasses.field(default_factory=Source)
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     processes: tuple[str, ...] | None = None
     channel_process: tuple[int, ...] | None = None
@@ -101,6 +129,32 @@ class Panel:
         check_shape("observations", self.observations, shape, "individual, step, channel")
         if self.families:
             check_shape("values", self.values, shape, "individual, step, channel")
+
+    @classmethod
+    def numbered(cls, model: BaseModel, arrays: Arrays) -> "Panel":
+        """Return the panel of plain observations, with numbers for the names that they lack."""
+        individuals, steps, channels = arrays.observations.shape
+        times = arrays.timing.times
+        return cls(
+            arrays.observations,
+            ids=arrays.ids or _numbered(individuals),
+            channels=_numbered(channels),
+            levels=tuple(map(_numbered, model.num_symbols)),
+            times=np.arange(steps, dtype=float) if times is None else reporting_times(times),
+            visit_times=times,
+            causes=tuple(model.causes),
+            end_time=arrays.timing.end_time,
+            end_cause=arrays.timing.end_cause,
+            values=arrays.values,
+            families=model.channel_families if model.families else (),
+        )
+
+    @property
+    def index(self) -> Index:
+        """What the rows and columns of covariates and labels are matched to."""
+        is_numbered = (self.ids[0], self.ids[-1]) == ("0", str(len(self.ids) - 1))
+        times = np.arange(self.num_steps) if self.continuous_time else self.times
+        return Index(None if is_numbered and not self.source else self.ids, len(self.ids), times)
 
     @property
     def continuous_time(self) -> bool:
@@ -170,16 +224,14 @@ class Panel:
             end, cause = np.fmax(end, self.entries), np.zeros(len(end), np.int32)
         elif not self.continuous_time:
             timing = self.timing
-            end = end + self.step * np.round(
-                at_risk_until(timing, self.lengths - 1) - timing.end_time
-            )
+            added_steps = np.round(timing.at_risk_until(self.lengths - 1) - timing.end_time)
+            end = end + self.step * added_steps
         return Timeline(self.step_times, self.entries, end, cause, self.covariates, self.rising)
 
     @property
     def lengths(self) -> np.ndarray:
         """[individual], the number of steps up to the end of follow-up, or else to the last result."""
-        lengths = series_lengths(self.observations)
-        return lengths if self.end_time is None else last_steps(self.timing, lengths) + 1
+        return self.timing.lengths(series_lengths(self.observations))
 
     def has_entered(self) -> np.ndarray:
         """Mark [individual, step] the steps that exist, from entry on."""
@@ -245,9 +297,57 @@ class Panel:
         declared = self.orders.get(name, declared)
         return [x for x in declared if x in shown] if set(shown) <= set(declared) else shown
 
+    def arrays(self, model: BaseModel, given: Mapping[str, Contents] | None = None) -> Arrays:
+        """Return the arrays that `model` reads. `given` covariates replace the panel's own."""
+        given, timing = given or {}, self.timing
+        own = (self.covariates.keys() & roles_of_covariates(model)) - given.keys()
+        arrays = Arrays(
+            self.observations.astype(symbol_type(model), copy=False),
+            self.values,
+            timing,
+            self.labels,
+            self.index.ids,
+            rising={x: self.rising[x] * self.model_time_unit for x in own & self.rising.keys()},
+        )
+        covariates = {name: _contents(name, self.covariates[name]) for name in own}
+        return completed(model, arrays, covariates | dict(given), timing)
+
     def data(self, model: BaseModel) -> Data:
-        """Check the panel against `model`, and lay it out for the samplers."""
-        return prepare(model, self)
+        """Lay the panel out for the samplers. Its values must be checked already, as `Inputs` does."""
+        self.check_suits(model)
+        return lay_out(model, self.arrays(model))
+
+    def check_suits(self, model: BaseModel) -> None:
+        """Refuse a model with other channels, other causes or another kind of time."""
+        self._check_channels(model)
+        if self.causes and model.causes and tuple(self.causes) != model.causes:
+            raise InputError(
+                f"The panel's causes are {', '.join(self.causes)}, but the model's are "
+                f"{', '.join(model.causes)}. Leave the model's out, or read the table with like=fit.panel."
+            )
+        check_suits(model, self.visit_times, self.end_time, self.end_cause)
+
+    def _check_channels(self, model: BaseModel) -> None:
+        if len(self.channels) == len(model.num_symbols):
+            for name, read, own in zip(
+                self.channels, self.channel_families, model.channel_families, strict=True
+            ):
+                if own and not read:
+                    raise InputError(
+                        f"The model has the family {own.name} for {name!r}, which was read as categorical. "
+                        "Name it in the families of read_panel too."
+                    )
+                if read and not own:
+                    raise InputError(
+                        f"The channel {name!r} was read as {read.name}, but the model has no family for it. "
+                        "Use panel.resolve_names(model)."
+                    )
+        if self.num_symbols != model.num_symbols:
+            raise InputError(
+                f"The panel's channels {', '.join(self.channels)} have {self.num_symbols} levels, "
+                f"but the model's num_symbols is {model.num_symbols}. "
+                "Pass num_symbols=panel.num_symbols to the model."
+            )
 
     def with_steps(self, count: int) -> "Panel":
         """Return the panel on a shorter or a longer grid, whose new steps have no results."""
@@ -269,12 +369,8 @@ class Panel:
 
     def with_rises_of(self, model: BaseModel) -> "Panel":
         """Return the panel in which the covariates rise as the model says, where it does."""
-        rising = self.rising | {
-            covariate.name: covariate.rises_by / self.model_time_unit
-            for role in ROLES
-            for covariate in model.covariates(role)
-            if covariate.rises_by is not None
-        }
+        declared = declared_rises(model)
+        rising = self.rising | {name: x / self.model_time_unit for name, x in declared.items()}
         rising = {name: rise for name, rise in rising.items() if rise and name in self.covariates}
         return dataclasses.replace(self, rising=rising)
 
@@ -320,7 +416,7 @@ class Panel:
         if not (model.has_names or adds):
             return model
         if len(self.channels) != len(model.num_symbols):
-            check_levels(model, self)
+            self._check_channels(model)
         names = Names(
             self.process_names(model),
             self.state_names(model),
@@ -338,62 +434,11 @@ class Panel:
         return f"Panel({size}, channels {', '.join(self.channels)})"
 
 
-def as_panel(
-    data: Any,
-    model: BaseModel,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
-    timing: Timing = UNTIMED,
-) -> Panel:
-    """Check a panel against `model`, or give plain observations numbers for names.
-
-    `covariates` join the panel's own. `cj.prepare` describes the forms that all three may take.
-    """
-    check_model(model)
-    if isinstance(data, Panel):
-        model = data.resolve_names(model)
-    elif model.has_names and model.families:
-        model.blocks  # noqa: B018  # This refuses a model whose families name channels of a panel.
-    arrays = gather(model, data, covariates, labels, timing)
-    given = getattr(covariates, "columns", () if covariates is None else covariates)
-    if unused := set(given) - {c.name for role in ROLES for c in model.covariates(role)}:
-        raise InputError(
-            f"The model does not use the covariates {', '.join(sorted(unused))}. Name them in its "
-            "membership_covariates, initial_covariates, transition_covariates, emission_covariates or "
-            "ending_covariates."
-        )
-    panel = data if isinstance(data, Panel) else _unnamed(arrays, model)
-    orders = {name: order for name, order in panel.orders.items() if name not in set(given)}
-    if (recorded := panel.recorded) is not None:
-        own = {name: x for name, x in recorded.covariates.items() if name not in set(given)}
-        recorded = dataclasses.replace(recorded, covariates=own)
-    return dataclasses.replace(
-        panel,
-        observations=arrays.observations,
-        covariates=panel.covariates | arrays.covariates,
-        labels=arrays.labels,
-        orders=orders | arrays.categories,
-        rising={name: rise for name, rise in panel.rising.items() if name not in set(given)},
-        recorded=recorded,
-    ).with_rises_of(model)
-
-
-def _unnamed(arrays: Arrays, model: BaseModel) -> Panel:
-    individuals, steps, channels = arrays.observations.shape
-    times, end_time, end_cause, _ = arrays.timing
-    return Panel(
-        arrays.observations,
-        ids=arrays.ids or _numbered(individuals),
-        channels=_numbered(channels),
-        levels=tuple(map(_numbered, model.num_symbols)),
-        times=np.arange(steps, dtype=float) if times is None else reporting_times(times),
-        visit_times=times,
-        causes=tuple(model.causes),
-        end_time=end_time,
-        end_cause=end_cause,
-        values=arrays.values,
-        families=model.channel_families if model.families else (),
-    )
+def _contents(name: str, values: np.ndarray) -> Contents:
+    """Open a panel's own covariate. Its text was read already, so "None" is a category like any other."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "U":
+        return Contents(values, (values == "") | (values == "nan"))
+    return unpack(f"the covariate {name!r}", values)
 
 
 def _numbered(count: int) -> tuple[str, ...]:

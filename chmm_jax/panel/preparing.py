@@ -1,7 +1,6 @@
 """`prepare`: from observations, covariates and labels in any form to `Data`."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +8,20 @@ from jaxtyping import Array, Float, Int
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.model.constraints import within
-from chmm_jax.model.covariates import design
 from chmm_jax.model.data import Data
-from chmm_jax.model.families.base import EXACT
-from chmm_jax.model.structure import ROLES, BaseModel
-from chmm_jax.model.timeline import namespace
-from chmm_jax.panel import readings
-from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.panel.gathering import gather
-from chmm_jax.panel.model_steps import on_model_steps
-from chmm_jax.panel.observations import symbol_type
-from chmm_jax.panel.timing import Timing, schedule
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.arrays import roles_of_covariates
+from chmm_jax.panel.containers import AnyArray
+from chmm_jax.panel.inputs import (
+    COVARIATE_REMEDY,
+    Covariates,
+    Ends,
+    Inputs,
+    Labels,
+    Observations,
+    Times,
+)
+from chmm_jax.panel.layout import lay_out
 
 
 def prepare(
@@ -30,7 +32,7 @@ def prepare(
     *,
     axis_name: str | None = None,
     censored: Int[np.ndarray, "N T D"] | None = None,
-    log_evidence: Float[Any, "M N T C K"] | None = None,
+    log_evidence: Float[AnyArray, "M N T C K"] | None = None,
     times: Times | None = None,
     end_time: Ends | None = None,
     end_cause: Ends | None = None,
@@ -74,103 +76,24 @@ def prepare(
         >>> cj.log_likelihood(model, cj.sample_prior(jax.random.key(0), model), data).shape
         (2,)
     """
-    timing = Timing(times, end_time, end_cause)
-    if isinstance(observations, Data):
-        if any(x is not None for x in (covariates, labels, axis_name, censored, *timing)):
-            raise InputError("These data are prepared already. Give the other options to prepare.")
-        return _with_evidence(model, observations, log_evidence)
-    if observations is None and log_evidence is not None:
+    if observations is None:
+        if log_evidence is None:
+            raise InputError("observations is None. Pass some, or else log_evidence.")
         observations = nothing_observed(model, np.shape(log_evidence)[1:3])
-    arrays = gather(model, observations, covariates, labels, timing)
-    if covariates is not None and not any(map(model.covariates, ROLES)) and len(covariates):
-        raise InputError(
-            f"The covariates {', '.join(map(str, covariates))} are given, but the model has none. "
-            "Name them in its membership_covariates, initial_covariates, transition_covariates, "
-            "emission_covariates or ending_covariates."
-        )
-    given_steps, (arrays, over_moves, lengths, places) = (
-        arrays.observations.shape[1],
-        on_model_steps(model, arrays),
-    )
-    observations, covariates, labels = arrays.observations, arrays.covariates, arrays.labels
-    is_invalid, results = None, None
-    # Traced observations hold no limits, so those are known without them.
-    is_limit = (
-        observations > EXACT
-        if isinstance(observations, np.ndarray)
-        else np.zeros(observations.shape, bool)
-    )
-    if not all(x is None or isinstance(x, np.ndarray) for x in (observations, labels)):
-        observations, labels, is_invalid = _within_range(model, observations, labels)
-    if censored is not None:
-        if np.ndim(censored) == 3 and model.causes:  # Steps may have been added for the ends.
-            added = max(given_steps - np.shape(censored)[1], 0)
-            censored = np.pad(censored, ((0, 0), (0, added), (0, 0)))
-        if places is not None and np.shape(censored)[:2] == places.shape:
-            censored = np.asarray(
-                _at_model_steps(np.asarray(censored), places, observations.shape[1])
+    inputs = Inputs(observations, covariates, labels, times, end_time, end_cause)
+    if isinstance(observations, Data):
+        if any(x is not None for x in (*inputs[1:], axis_name, censored)):
+            raise InputError("These data are prepared already. Give the other options to prepare.")
+        data = observations
+    else:
+        arrays = inputs.arrays(model)
+        if inputs.covariate_names and not roles_of_covariates(model):
+            raise InputError(
+                f"The covariates {', '.join(map(str, inputs.covariate_names))} are given, but the model has "
+                f"none. {COVARIATE_REMEDY}"
             )
-        observations, is_limit = (
-            readings.with_limits(model, observations, censored),
-            is_limit | (np.asarray(censored) != 0),
-        )
-    # NumPy where it can be used, so that checking and laying out compile nothing.
-    xp: Any = np if isinstance(observations, np.ndarray) else jnp
-    symbols = xp.moveaxis(observations, 0, -1)
-    planned, steps = schedule(model, arrays.timing, lengths, (symbols >= 0).any(1)), len(symbols)
-    if planned.is_invalid is not None:
-        is_invalid = planned.is_invalid if is_invalid is None else is_invalid | planned.is_invalid
-    *fixed, varying, shifting, on_hazards = (
-        design(
-            model.covariates(role),
-            over_moves if role in ("transition", "ending") else covariates,
-            observations.shape[:2],
-            1 if role in ("membership", "initial") else steps,
-        )
-        for role in ROLES
-    )
-    membership, initial = (None if columns is None else columns[0] for columns in fixed)
-    if channels := model.measured_channels:
-        if shifting is not None and not (xp is np and isinstance(shifting, np.ndarray)):
-            is_read = (symbols[:, np.array(channels)] >= 0).any(1, keepdims=True)
-            shifting = jnp.where(is_read | jnp.isfinite(shifting), shifting, 0)
-        results, is_impossible = readings.laid_out(
-            model, observations, arrays.values, shifting, is_limit
-        )
-        is_invalid = None if is_invalid is None else is_invalid | is_impossible
-        symbols = xp.where(np.array(model.num_symbols)[None, :, None] == 0, -1, symbols)
-    data = Data(
-        symbols,
-        planned.lengths,
-        membership,
-        initial,
-        _where_read(varying, planned.lengths),
-        labels,
-        axis_name,
-        is_invalid,
-        readings=results,
-        gaps=planned.gaps,
-        outcomes=planned.outcomes,
-        ending_covariates=_where_read(on_hazards, planned.lengths),
-        exposures=planned.exposures,
-        places=None if places is None else places.T,
-    )
-    return _with_evidence(model, data, log_evidence)
-
-
-def _at_model_steps(array: Any, places: Int[Any, "N given"], steps: int) -> Array:
-    """Put an array [N, given, ...] in its places among so many steps. The others get zeros."""
-    zeros = jnp.zeros_like(array, shape=(len(places), steps, *array.shape[2:]))
-    individuals = np.arange(len(places))[:, None]
-    return zeros.at[individuals, places].set(array, mode="drop", wrap_negative_indices=False)
-
-
-def _where_read(columns: Any, lengths: Any) -> Any:
-    """Traced covariates of the moves may still have gaps. Put zeros in those that no move reads."""
-    if columns is None or namespace(columns, lengths) is np:
-        return columns
-    is_read = np.arange(1, len(columns) + 1)[:, None, None] < lengths[None, None]
-    return jnp.where(is_read | jnp.isfinite(columns), columns, 0)
+        data = dataclasses.replace(lay_out(model, arrays, censored), axis_name=axis_name)
+    return data if log_evidence is None else _with_evidence(model, data, log_evidence)
 
 
 def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:
@@ -179,9 +102,7 @@ def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:
     return np.full(shape, np.nan) if model.families else np.full(shape, -1, np.int8)
 
 
-def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
-    if log_evidence is None:
-        return data
+def _with_evidence(model: BaseModel, data: Data, log_evidence: AnyArray) -> Data:
     steps, individuals, sizes = data.num_given_steps, len(data.lengths), model.num_states
     if data.outcomes is not None and np.ndim(log_evidence) == 5:
         # Steps may have been added for the ends.
@@ -210,15 +131,8 @@ def _with_evidence(model: BaseModel, data: Data, log_evidence: Any) -> Data:
     return whole.leave_out(data.is_left_out)
 
 
-def _within_range(model: BaseModel, observations: Any, labels: Any) -> tuple[Any, Any, Any]:
-    """Traced values cannot be refused. Make those that are out of range missing, and say whose they are."""
-    wrong: Any = np.zeros(len(observations), bool)
-    if not isinstance(observations, np.ndarray):
-        values = observations.astype(int)
-        is_symbol = (values >= -1) & (values < np.maximum(model.num_symbols, 1)[None, None])
-        observations = jnp.where(is_symbol, values, -1).astype(symbol_type(model))
-        wrong = ~is_symbol.all((1, 2))
-    if labels is not None and not isinstance(labels, np.ndarray):
-        is_label = jnp.isin(labels, jnp.arange(-1, model.num_clusters).astype(labels.dtype))
-        labels, wrong = jnp.where(is_label, labels.astype(jnp.int32), -1), ~is_label | wrong
-    return observations, labels, wrong
+def _at_model_steps(array: Array, places: Int[AnyArray, "N given"], num_steps: int) -> Array:
+    """Put an array [N, given, ...] in its places among the model's steps. The others get zeros."""
+    zeros = jnp.zeros_like(array, shape=(len(places), num_steps, *array.shape[2:]))
+    individuals = np.arange(len(places))[:, None]
+    return zeros.at[individuals, places].set(array, mode="drop", wrap_negative_indices=False)

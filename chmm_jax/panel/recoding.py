@@ -6,15 +6,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from chmm_jax.errors import InputError, first_index
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel.arrays import roles_of_covariates
 from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.reporting_grid import reporting_times
+from chmm_jax.panel.timing import reporting_times
 
 
 def named_like(panel: Panel, fitted: Panel) -> Panel:
     """Give a panel that was made from an array the fit's names and time grid."""
     times = fitted.times[0] + fitted.step * np.arange(len(panel.times))
-    if panel.continuous_time:
+    if panel.visit_times is not None:
         times = reporting_times(panel.visit_times, fitted.step)
     elif panel.end_time is not None:
         panel = dataclasses.replace(panel, end_time=fitted.times[0] + fitted.step * panel.end_time)
@@ -31,7 +32,7 @@ def named_like(panel: Panel, fitted: Panel) -> Panel:
 def reading_only(fitted: Panel, model: BaseModel, given: Iterable[str] = ()) -> Panel:
     """Return a panel for `like` that asks only for the covariates that `model` reads, less those `given`."""
     options = fitted.source.get("options", {})
-    read = {covariate.name for role in ROLES for covariate in model.covariates(role)} - set(given)
+    read = roles_of_covariates(model).keys() - set(given)
     if not (unused := [name for name in options.get("covariates", ()) if name not in read]):
         return fitted
     options = options | {
@@ -51,10 +52,8 @@ def count_fitted(panel: Panel, fitted: Panel) -> int:
     place = {name: index for index, name in enumerate(fitted.ids)}
     rows = np.array([place.get(name, -1) for name in panel.ids])
     steps = min(panel.num_steps, fitted.num_steps)
-    now, before = (
-        panel.observations[rows >= 0, :steps],
-        fitted.observations[rows[rows >= 0], :steps],
-    )
+    now = panel.observations[rows >= 0, :steps]
+    before = fitted.observations[rows[rows >= 0], :steps]
     is_same = now == before
     if panel.values is not None and fitted.values is not None:
         is_same &= ~(
@@ -113,12 +112,9 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
 
 
 def _with_channels_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
-    columns = []
-    for channel, known in zip(fitted.channels, fitted.levels, strict=True):
-        symbols, levels = (
-            panel.observations[..., (d := panel.channels.index(channel))],
-            panel.levels[d],
-        )
+    order, columns = [panel.channels.index(channel) for channel in fitted.channels], []
+    for channel, known, place in zip(fitted.channels, fitted.levels, order, strict=True):
+        symbols, levels = panel.observations[..., place], panel.levels[place]
         if bool(known) != bool(levels):
             raise InputError(
                 f"The channel {channel!r} is categorical in only one of the two. {remedy}"
@@ -137,7 +133,6 @@ def _with_channels_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
                 f"{', '.join(known)}. Recode the value or make it missing, or fit again with it."
             )
         columns.append(codes[symbols])
-    order = [panel.channels.index(channel) for channel in fitted.channels]
     return dataclasses.replace(
         panel,
         values=panel.values[..., order] if fitted.families and panel.values is not None else None,

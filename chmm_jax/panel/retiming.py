@@ -10,9 +10,10 @@ from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
+from chmm_jax.panel.arrays import OVER_MOVES
 from chmm_jax.panel.model_steps import brings_news
 from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.timing import ROUNDING, nearest_step
+from chmm_jax.panel.timing import ROUNDING, any_result, nearest_step
 
 _BY_INDIVIDUAL = "observations labels values visit_times end_time end_cause entry_time"
 _DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
@@ -72,7 +73,7 @@ def on_grid(panel: Panel) -> Panel:
     if not panel.continuous_time:
         return panel
     timeline, times = panel.timeline, _regular_times(panel, len(panel.times))
-    has_results = (panel.observations >= 0).any(2)
+    has_results = any_result(panel.observations)
     is_row = brings_news(timeline, has_results, list(panel.covariates)) & panel.has_entered()
     rows, steps = np.nonzero(is_row)
     position = (timeline.times[rows, steps] - timeline.entry[rows]) / panel.step
@@ -168,7 +169,7 @@ def followed_throughout(model: BaseModel, panel: Panel) -> Data:
     blank, timeline = regular(panel), panel.timeline
     if not panel.continuous_time:
         return blank.data(model)
-    acting = [c.name for role in ("transition", "ending") for c in model.covariates(role)]
+    acting = [c.name for role in OVER_MOVES for c in model.covariates(role)]
     is_change = brings_news(timeline, np.zeros(timeline.times.shape, bool), acting)
     is_change &= (timeline.times > timeline.entry[:, None]) & (
         timeline.times < blank.step_times[:, -1:]

@@ -1,4 +1,4 @@
-"""Completes a model's families and covariates from the data, and refuses those that teach nothing."""
+"""Completes a model's families and covariates from the data, and refuses effects that cannot be learnt."""
 
 import dataclasses
 import re
@@ -11,12 +11,14 @@ from chmm_jax.model import covariates
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import EXACT, Family
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import ROLES, BaseModel, Model
 from chmm_jax.model.timeline import rise_with_the_clock
 from chmm_jax.panel.arms import MOST_ARMS
-from chmm_jax.panel.gathering import steps_read
+from chmm_jax.panel.arrays import AT_ENTRY, Arrays
 from chmm_jax.panel.model_steps import brings_news
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import any_result
 
 MAX_LEVELS = 100
 _CONTROL = re.compile(
@@ -25,27 +27,16 @@ _CONTROL = re.compile(
 
 
 def resolved(model: BaseModel, panel: Panel) -> BaseModel:
-    """Return `model` with its families' priors filled in, and each covariate's centre and scale or levels,
-    and its `time_scale` if it has rates or hazards."""
-    changes = dict[str, Any]()
+    """Return `model` with all that it leaves to the data filled in.
+
+    That is its families' priors, each covariate's centre and scale or levels, and its `time_scale`.
+    """
+    changes: dict[str, Any] = {}
     if model.families:
-        changes["families"] = [
-            f and _fitted(f, panel, d) for d, f in enumerate(model.channel_families)
-        ]
+        families = enumerate(model.channel_families)
+        changes["families"] = [f and _fitted(f, panel, channel) for channel, f in families]
     for role in filter(model.covariates, ROLES):
-        complete, columns = [], {}
-        for covariate in model.covariates(role):
-            covariate = _with_its_rise(covariate, panel)
-            everywhere, used = _where_read(model, panel, role, covariate)
-            completed = _completed(covariate, everywhere, used, role, panel)
-            if covariate.name == model.treatment and covariate.levels is None:
-                completed = _with_the_control_first(completed, panel)
-            complete.append(completed)
-            columns[covariate.name] = everywhere
-        used = np.any([_where_read(model, panel, role, c)[1] for c in complete], axis=0)
-        design = covariates.design(complete, columns, used.shape, used.shape[1])
-        _check_rank(complete, np.moveaxis(design, 2, 0)[used], role)
-        changes[f"{role}_covariates"] = complete
+        changes[f"{role}_covariates"] = _completed_covariates(model, panel, role)
     model = dataclasses.replace(model, **changes)
     if model.treatment and (count := len(np.unique(panel.covariates[model.treatment]))) > MOST_ARMS:
         raise InputError(
@@ -53,30 +44,49 @@ def resolved(model: BaseModel, panel: Panel) -> BaseModel:
             f"{MOST_ARMS} arms. Group them, or make it an ordinary covariate and compare two of its values "
             "with scenario."
         )
-    if (model.continuous_time or model.causes) and getattr(model, "time_scale", None) is None:
-        changes = {"time_scale": panel.data(model).median_follow_up()}
-        return dataclasses.replace(model, **changes)
+    has_rates = model.continuous_time or model.causes
+    if isinstance(model, Model) and has_rates and model.time_scale is None:
+        return dataclasses.replace(model, time_scale=panel.data(model).median_follow_up())
     return model
 
 
+def _completed_covariates(model: BaseModel, panel: Panel, role: str) -> list[Covariate]:
+    complete, columns, masks = [], {}, []
+    for given in model.covariates(role):
+        covariate = _with_its_rise(given, panel)
+        columns[given.name], is_read = _where_read(model, panel, role, covariate)
+        covariate = _completed(covariate, columns[given.name], is_read, role, panel)
+        if given.name == model.treatment and given.levels is None:
+            covariate = _with_the_control_first(covariate, panel)
+        complete.append(covariate)
+        masks.append(is_read)
+    is_read = np.any(masks, axis=0)
+    design = covariates.design(complete, columns, is_read.shape, is_read.shape[1])
+    _check_rank(complete, np.moveaxis(design, 2, 0)[is_read], role)
+    return complete
+
+
 def _fitted(family: Family, panel: Panel, channel: int) -> Family:
-    """Limits count as values for the priors, but their ties say nothing about rounding."""
+    """Fill in a family's priors from all readings, and its resolution from those that are not limits."""
     values, kinds = panel.readings_of(channel)
     whose = panel.ids[(panel.observations[..., channel] >= 0).any(1).argmax()]
     registry.check_varies(family, panel.channels[channel], values, f"that of individual {whose}")
     fitted, exact = family.fitted_to(values), values[kinds == EXACT]
     if getattr(family, "resolution", 0) is None and len(exact) < len(values):
         has_spread = len(exact) and np.ptp(exact)
-        rounding: Any = {"resolution": family.fitted_to(exact).resolution if has_spread else 0.0}  # type: ignore[attr-defined]
-        return dataclasses.replace(fitted, **rounding)
+        resolution = getattr(family.fitted_to(exact), "resolution", 0.0) if has_spread else 0.0
+        changes: dict[str, Any] = {"resolution": resolution}
+        return dataclasses.replace(fitted, **changes)
     return fitted
 
 
-def from_the_same_origins(params: Any, before: BaseModel, after: BaseModel) -> Any:
+def from_the_same_origins(
+    params: AnyParams | None, before: BaseModel, after: BaseModel
+) -> AnyParams | None:
     """Return parameters of the model `before` as those of `after`, which `resolved` made of it."""
     pairs = zip(before.channel_families, after.channel_families, strict=True)
     gaps = np.array([old.zero - new.zero if old and new else 0 for old, new in pairs])
-    if not gaps.any() or getattr(params, "location", None) is None:
+    if params is None or params.location is None or not gaps.any():
         return params
     return params._replace(location=np.asarray(params.location, float) + gaps[:, None])
 
@@ -88,7 +98,7 @@ def rise_of(name: str, panel: Panel) -> float:
         return 0.0
     if panel.is_clock(name):
         return 1.0
-    rows, steps = np.nonzero((panel.observations >= 0).any(2))
+    rows, steps = np.nonzero(any_result(panel.observations))
     return rise_with_the_clock(rows, panel.step_times[rows, steps], values[rows, steps])
 
 
@@ -101,9 +111,8 @@ def _with_its_rise(covariate: Covariate, panel: Panel) -> Covariate:
         or name not in panel.covariates
     ):
         return covariate
-    is_judged = name in panel.rising or name in panel.source.get("options", {}).get(
-        "covariates", ()
-    )
+    columns = panel.source.get("options", {}).get("covariates", ())
+    is_judged = name in panel.rising or name in columns
     rise = panel.rising.get(name, 0) if is_judged else rise_of(name, panel)
     return dataclasses.replace(covariate, rises_by=rise * panel.model_time_unit or None)
 
@@ -112,14 +121,14 @@ def _where_read(
     model: BaseModel, panel: Panel, role: str, covariate: Covariate
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a covariate [N, T], and mark the steps at which it acts. If only entry counts, T is one."""
-    shape, entry = panel.observations.shape[:2], panel.timing.entry_time
+    shape = panel.observations.shape[:2]
     values = np.broadcast_to(covariates.column(covariate.name, panel.covariates, shape), shape)
-    used = steps_read(model, panel.observations, role, panel.lengths, entry)
-    if role in ("membership", "initial"):
+    used = Arrays(panel.observations, None, panel.timing).steps_read(model, role)
+    if role in AT_ENTRY:
         return values[used][:, None], np.ones((len(values), 1), bool)
     if panel.continuous_time and role != "emission":
         names = [c.name for c in model.covariates(role) if c.name in panel.covariates]
-        used = used & brings_news(panel.timeline, (panel.observations >= 0).any(2), names)
+        used = used & brings_news(panel.timeline, any_result(panel.observations), names)
         if covariate.rises_by:  # It also acts on the way to the last step.
             used |= np.arange(1, shape[1] + 1) == panel.lengths[:, None]
     return values, used
@@ -192,10 +201,8 @@ def _with_the_control_first(arm: Covariate, panel: Panel) -> Covariate:
 
 
 def _check_rank(complete: list[Covariate], design: np.ndarray, role: str) -> None:
-    centred, terms = (
-        design.astype(float) - design.mean(0, dtype=float),
-        covariates.terms_of(complete),
-    )
+    terms = covariates.terms_of(complete)
+    centred = design.astype(float) - design.mean(0, dtype=float)
     centred /= np.where(np.ptp(design, axis=0) > 0, np.linalg.norm(centred, axis=0), np.inf)
     for index in np.flatnonzero(design.any(0)):
         weights = np.linalg.lstsq(centred[:, :index], centred[:, index])[0]

@@ -14,7 +14,7 @@ from chmm_jax.model.simulation import Simulation, simulate_like, with_zeros
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import namespace
 from chmm_jax.panel.containers import unpack
-from chmm_jax.panel.forms import Covariates, Labels, Times
+from chmm_jax.panel.inputs import Covariates, Labels, Times
 from chmm_jax.panel.preparing import prepare
 from chmm_jax.panel.timing import checked_times
 
@@ -70,15 +70,14 @@ def simulate(
     )
     clock = np.broadcast_to(np.arange(num_steps, dtype=float), shape)
     if times is not None:
-        clock = checked_times(
-            unpack("times", times, ("individual", "step")), np.ones(shape, bool), None
-        )
-    timing: dict[str, Any] = {"times": None if times is None else clock}
-    if model.causes:
-        timing |= {"end_time": clock[:, -1], "end_cause": np.zeros(num_individuals, int)}
-    simulated, ends = simulate_like(
-        rng_key, model, params, prepare(model, blank, covariates, labels, **timing)
+        times = clock = checked_times(unpack("times", times), np.ones(shape, bool))
+    end_time, end_cause = (
+        (clock[:, -1], np.zeros(len(clock), int)) if model.causes else (None, None)
     )
+    data = prepare(
+        model, blank, covariates, labels, times=times, end_time=end_time, end_cause=end_cause
+    )
+    simulated, ends = simulate_like(rng_key, model, params, data)
     observations = with_zeros(model, simulated.observations)[:, :num_steps]
     states = simulated.states[:, :num_steps]
     if ends is None:

@@ -1,7 +1,6 @@
 """Finds data that no value of the parameters can explain, and says whose they are."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from chmm_jax.latent import uncoupled
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model import clusters, space
 from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.numerics import tiles
@@ -29,7 +29,7 @@ def _reachable(rates: AdditiveTransition) -> AdditiveTransition:
 
 
 @jax.jit
-def _impossible(model: BaseModel, params: Any, data: Data) -> Array:
+def _impossible(model: BaseModel, params: AnyParams, data: Data) -> Array:
     """Return [T, N]: whether the data up to each step have probability zero in every cluster."""
 
     def of_tile(_: None, data: Data) -> Array:
@@ -49,18 +49,16 @@ def check_possible(
     model: BaseModel,
     panel: Panel,
     data: Data,
-    params: Any = None,
+    params: AnyParams | None = None,
     where: str = "the starting parameters",
 ) -> None:
     """Raise `InputError` if an individual has probability zero, at `params` or at any value."""
     if params is None:
         if not model.known_emissions:
             return  # Any state can then show any symbol.
-        params, where = (
-            space.constrain(model, jnp.zeros(space.num_free(model)))[0],
-            "the model's constraints",
-        )
-    ruled_out: Any = np.asarray(_impossible(model, params, data))
+        params, _ = space.constrain(model, jnp.zeros(space.num_free(model)))
+        where = "the model's constraints"
+    ruled_out = np.asarray(_impossible(model, params, data))
     if not ruled_out.any():
         return
     individuals = np.flatnonzero(ruled_out.any(0))

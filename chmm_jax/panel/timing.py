@@ -1,4 +1,4 @@
-"""The times of the visits and the end of follow-up: from what a user gives to the arrays of `Data`.
+"""When each individual was seen and how its follow-up ended: from what a user gives to the arrays of `Data`.
 
 With endings, a series has a last step for its end. In continuous time that step is at the end itself. On a
 grid it is the first step that is not before the end, and for a cause it also comes after the last result.
@@ -6,7 +6,7 @@ Someone whose end lies between two steps was at risk for only a part of that mov
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,98 +15,215 @@ from jaxtyping import Bool, Float, Int
 from chmm_jax.errors import InputError, check_shape, first_index
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import namespace
-from chmm_jax.panel.containers import Contents
+from chmm_jax.panel.containers import AnyArray, Contents, Index, unpack
 
 ROUNDING = 1e-6
 """The share of a step by which a time may miss it and still count as on it."""
 
+_MOST_ADDED_STEPS = 1000
+_USUAL_REPORTING_TIMES, _MOST_REPORTING_TIMES = 40, 5000
+
+
+def nearest_step(position: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Round a time that counts steps. Halfway between two it takes the later, as a visit does."""
+    return namespace(position).floor(position + (0.5 + 1e-9))
+
+
+def any_result(observations: Int[AnyArray, "N T D"]) -> Bool[np.ndarray, "N T"]:
+    """Mark the steps at which any channel has a result."""
+    return namespace(observations).any(observations >= 0, axis=2)
+
+
+def series_lengths(observations: Int[AnyArray, "N T D"]) -> Int[np.ndarray, " N"]:
+    """Return the number of steps up to each individual's last result."""
+    steps = np.arange(1, observations.shape[1] + 1, dtype=np.int32)[None]
+    return namespace(observations).where(any_result(observations), steps, 0).max(1)
+
+
+class Schedule(NamedTuple):
+    """The fields of `Data` that follow from a `Timing`, and who has a traced time that is impossible."""
+
+    lengths: Int[AnyArray, " N"]
+    gaps: Float[AnyArray, "T N"] | None
+    outcomes: Int[AnyArray, "T N"] | None = None
+    exposures: Float[AnyArray, "T N"] | None = None
+    is_invalid: Bool[AnyArray, " N"] | None = None
+
 
 class Timing(NamedTuple):
-    """When each individual was seen, and how its follow-up ended. On a grid, times count steps.
+    """Checked times and ends. On a grid, times count steps.
 
     Attributes:
         times: in continuous time, those of the steps. They are NaN where there is no step.
-        end_time: when follow-up ended.
+        end_time: when follow-up ended; None without endings.
         end_cause: why, counted from 1; or 0 if it simply stopped.
         entry_time: on a grid, the step at which each individual entered; or None for step 0.
     """
 
-    times: Any = None
-    end_time: Any = None
-    end_cause: Any = None
-    entry_time: Any = None
+    times: Float[np.ndarray, "N T"] | None = None
+    end_time: Float[np.ndarray, " N"] | None = None
+    end_cause: Int[np.ndarray, " N"] | None = None
+    entry_time: Int[np.ndarray, " N"] | None = None
 
-    @property
-    def is_given(self) -> bool:
-        return any(field is not None for field in self)
+    def lengths(self, results: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+        """Return the number of steps up to each end of follow-up, given those up to the last `results`."""
+        if self.end_time is None or self.end_cause is None:
+            return results
+        xp, results = namespace(*self, results), namespace(results).maximum(results, 1)
+        if self.times is not None:
+            is_after = np.arange(self.times.shape[1])[None] >= results[:, None]
+            is_end = is_after & (self.times >= self.end_time[:, None])
+            return is_end.argmax(1).astype(np.int32) + 1
+        if self.entry_time is not None:
+            results = xp.maximum(results, self.entry_time + 1)
+        last = xp.maximum(xp.ceil(self.end_time - ROUNDING), results - (self.end_cause <= 0))
+        return last.clip(0, 2**30).astype(np.int32) + 1
+
+    def at_risk_until(self, last: Int[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+        """On a grid, return how far the time at risk reaches, given each individual's `last` step.
+
+        An end between two steps is exactly timed. A cause that is on a step came at some time in the move
+        that leads to the last step.
+        """
+        xp, end = namespace(*self, last), self.end_time
+        return xp.where(abs(end - xp.round(end)) <= ROUNDING, last, end)
+
+    def with_step_for_the_end(self) -> "Timing":
+        """In continuous time, add a step for each end, after the last step that is not later than it."""
+        if self.times is None or self.end_time is None:
+            return self
+        xp, end = namespace(*self), self.end_time[:, None]
+        times = xp.pad(self.times, ((0, 0), (0, 1)), constant_values=np.nan)
+        steps = np.arange(times.shape[1])[None]
+        place = xp.where(times <= end, steps, 0).max(1, keepdims=True) + 1
+        return self._replace(
+            times=xp.where(steps < place, times, xp.where(steps == place, end, np.nan))
+        )
+
+    def num_steps(self, num_given: int, lengths: Int[np.ndarray, " N"]) -> int:
+        """Return the number of steps that holds every end. Traced ends must fit in those given."""
+        if self.times is not None:
+            return self.times.shape[1]
+        if self.end_time is None or not isinstance(lengths, np.ndarray):
+            return num_given
+        if lengths.max() > num_given + _MOST_ADDED_STEPS:
+            raise InputError(
+                f"An end_time is {self.end_time.max():g}, and the observations have {num_given:,} steps. On "
+                "a grid, pass times that count the steps from 0."
+            )
+        return max(num_given, int(lengths.max()))
+
+    def schedule(
+        self, num_causes: int, lengths: Int[np.ndarray, " N"], has_results: Bool[AnyArray, "T N"]
+    ) -> Schedule:
+        """Lay out times and ends that count from entry."""
+        xp, num_steps = namespace(*self, lengths), len(has_results)
+        gaps = None if self.times is None else _gaps(self.times)
+        goes_back = None if self.times is None else xp.any(self.times < _latest(self.times), 1)
+        if self.end_time is None or self.end_cause is None:
+            return Schedule(lengths, gaps, is_invalid=None if xp is np else goes_back)
+        steps, last = np.arange(num_steps)[:, None], lengths - 1
+        outcomes = xp.where(steps == last[None] - 1, self.end_cause[None], 0)
+        is_invalid = (
+            (goes_back is not None and goes_back)
+            | (last >= num_steps)
+            | ~xp.isfinite(self.end_time)
+            | (self.end_cause < 0)
+            | (self.end_cause > num_causes)
+            | (has_results & (steps > last[None])).any(0)
+        )
+        return Schedule(
+            xp.minimum(lengths, num_steps).astype(np.int32),
+            gaps,
+            xp.where(steps >= last[None], -1, outcomes).astype(np.int8),
+            self._exposures(last, num_steps),
+            None if xp is np else is_invalid,
+        )
+
+    def _exposures(
+        self, last: Int[np.ndarray, " N"], num_steps: int
+    ) -> Float[AnyArray, "T N"] | None:
+        xp, until = namespace(*self, last), self.at_risk_until(last)
+        if self.times is not None or (xp is np and (until == last).all()):
+            return None
+        steps = np.arange(num_steps)[:, None]
+        shares = xp.where(steps < last[None], (until[None] - steps).clip(0, 1), 1)
+        return shares.astype(jnp.result_type(float))
 
 
-UNTIMED = Timing()
-"""That of a grid without endings."""
+def _latest(times: Float[np.ndarray, "N T"]) -> Float[np.ndarray, "N T"]:
+    """Fill in each missing time with the one before it, and the first ones with −inf."""
+    xp = namespace(times)
+    return xp.maximum.accumulate(xp.where(xp.isnan(times), -np.inf, times), axis=1)
 
 
-class Schedule(NamedTuple):
-    """The fields of `Data` that follow from a `Timing`, and who has a traced value that is impossible."""
-
-    lengths: Int[Any, " N"]
-    gaps: Float[Any, "T N"] | None
-    outcomes: Int[Any, "T N"] | None
-    exposures: Float[Any, "T N"] | None
-    is_invalid: Bool[Any, " N"] | None
+def _gaps(times: Float[np.ndarray, "N T"]) -> Float[AnyArray, "T N"]:
+    xp, latest = namespace(times), _latest(times)
+    has_begun = xp.isfinite(latest[:, :-1])
+    gaps = xp.where(has_begun, latest[:, 1:], 0) - xp.where(has_begun, latest[:, :-1], 0)
+    return xp.pad(gaps, ((0, 0), (0, 1))).T.astype(jnp.result_type(float))
 
 
-def check_suits(model: BaseModel, timing: Timing) -> None:
+def check_suits(model: BaseModel, times: object, end_time: object, end_cause: object) -> None:
     """Refuse times and ends that the model has no use for, and a lack of those that it needs."""
-    if model.continuous_time and timing.times is None:
+    if model.continuous_time and times is None:
         raise InputError(
             "The model is in continuous time, but the visits have no times. Pass times= beside the "
             "observations, or read the table with continuous_time=True (--continuous-time)."
         )
-    if timing.times is not None and not model.continuous_time:
+    if times is not None and not model.continuous_time:
         raise InputError(
             "The visits have their own times, but the model is on a grid. Give the model "
             "continuous_time=True, or use panel.resolve_names(model)."
         )
-    if (timing.end_time is None) != (timing.end_cause is None):
+    if (end_time is None) != (end_cause is None):
         raise InputError("Only one of end_time and end_cause is given. Pass both.")
-    if model.causes and timing.end_time is None:
+    if model.causes and end_time is None:
         raise InputError(
             f"The model has the causes {', '.join(model.causes)}, but the data do not say how follow-up "
             "ended. Pass end_time and end_cause (--end-time, --end-cause)."
         )
-    if timing.end_time is not None and not model.causes:
+    if end_time is not None and not model.causes:
         raise InputError(
             "The data say how follow-up ended, but the model has no causes. Give it some, as in "
             "causes=['death'], or use panel.resolve_names(model)."
         )
 
 
-def _numbers(name: str, contents: Contents) -> Any:
-    if contents.values.dtype.kind not in "iuf":
-        raise InputError(
-            f"{name} holds values such as {str(contents.values.flat[0])!r}. Pass numbers, or use "
-            "read_panel for dates."
-        )
-    if contents.missing is None:
-        return contents.values.astype(float)
-    return np.where(contents.missing, np.nan, contents.values.astype(float))
+def checked_timing(
+    model: BaseModel,
+    index: Index,
+    has_results: Bool[AnyArray, "N T"],
+    times: object,
+    end_time: object,
+    end_cause: object,
+) -> Timing:
+    """Check the times and the ends that came beside plain observations, in any container."""
+    timing = Timing()
+    if times is not None:
+        shared = unpack("times", times)
+        contents = index.align("times", times) if shared.values.ndim > 1 else shared
+        timing = Timing(checked_times(contents, has_results, index.ids))
+    if end_time is None:
+        return timing
+    when, why = index.align("end_time", end_time), index.align("end_cause", end_cause)
+    check_shape("end_time", when.values, (index.size,), "individual")
+    check_shape("end_cause", why.values, (index.size,), "individual")
+    end = _numbers("end_time", when)
+    cause = _numbered_causes(model.causes, why, index.ids)
+    last = _last_result_times(timing, has_results)
+    xp = namespace(end, cause, last)
+    if xp is np:
+        _check_ends(end, cause, last, index.ids, on_a_grid=times is None)
+    # With no time and no cause, follow-up ends at the last result.
+    end = xp.where(xp.isnan(end) & (cause == 0), last, end)
+    return timing._replace(end_time=end, end_cause=cause)
 
 
-def _refuse(wrong: np.ndarray, ids: Sequence[str] | None, problem: Callable[[Any], str]) -> None:
-    if wrong.any():
-        index = first_index(wrong)
-        whose = f"number {index[0]}" if ids is None else ids[index[0]]
-        raise InputError(f"Individual {whose} {problem(index)}")
-
-
-def _latest(times: Any) -> Any:
-    """Fill in each missing time with the one before it, and the first ones with −inf."""
-    xp = namespace(times)
-    return xp.maximum.accumulate(xp.where(xp.isnan(times), -np.inf, times), axis=1)
-
-
-def checked_times(contents: Contents, has_results: Any, ids: Sequence[str] | None) -> Any:
-    """Return the times [N, T] of the steps."""
+def checked_times(
+    contents: Contents, has_results: Bool[AnyArray, "N T"], ids: Sequence[str] | None = None
+) -> Float[np.ndarray, "N T"]:
+    """Return the times of the steps, which were given for each individual or once for all."""
     times = _numbers("times", contents)
     if times.shape != has_results.shape[1:]:
         check_shape("times", times, has_results.shape, "individual, step")
@@ -128,131 +245,98 @@ def checked_times(contents: Contents, has_results: Any, ids: Sequence[str] | Non
     return times
 
 
-def _causes(model: BaseModel, contents: Contents, ids: Sequence[str] | None) -> Any:
+def _refuse(
+    wrong: np.ndarray, ids: Sequence[str] | None, problem: Callable[[tuple[int, ...]], str]
+) -> None:
+    if wrong.any():
+        index = first_index(wrong)
+        whose = f"number {index[0]}" if ids is None else ids[index[0]]
+        raise InputError(f"Individual {whose} {problem(index)}")
+
+
+def _numbers(name: str, contents: Contents) -> Float[np.ndarray, "..."]:
+    values, missing = contents.values, contents.missing
+    if values.dtype.kind not in "iuf":
+        raise InputError(
+            f"{name} holds values such as {str(values.ravel()[0])!r}. Pass numbers, or use "
+            "read_panel for dates."
+        )
+    return namespace(values).where(missing is not None and missing, np.nan, values.astype(float))
+
+
+def _numbered_causes(
+    causes: Sequence[str], contents: Contents, ids: Sequence[str] | None
+) -> Int[np.ndarray, " N"]:
     values, missing = contents.values, contents.missing
     if missing is None:
-        return values.astype(jnp.int32)
-    count = len(model.causes)
-    known = np.array(model.causes) if values.dtype.kind == "U" else np.arange(1, count + 1)
+        return namespace(values).astype(values, np.int32)
+    numbers = np.arange(1, len(causes) + 1)
+    known = np.array(causes) if values.dtype.kind == "U" else numbers
     matches = ~missing[:, None] & (values[:, None] == known)
     _refuse(
         ~(missing | matches.any(1) | (values == 0)),
         ids,
         lambda at: (
             f"has the end_cause {values[at].item()!r}. Pass 0 if its follow-up simply stopped, or "
-            f"else the name or the number from 1 of one of: {', '.join(model.causes)}."
+            f"else the name or the number from 1 of one of: {', '.join(causes)}."
         ),
     )
-    return (matches @ np.arange(1, count + 1)).astype(np.int32)
+    return (matches @ numbers).astype(np.int32)
 
 
-def checked_ends(
-    model: BaseModel, given: Timing, has_results: Any, ids: Sequence[str] | None
-) -> Timing:
-    """Turn the `Contents` of both ends into arrays [N]. With no time and no cause, it is the last result."""
-    for name in ("end_time", "end_cause"):
-        check_shape(name, getattr(given, name).values, has_results.shape[:1], "individual")
-    end, cause = _numbers("end_time", given.end_time), _causes(model, given.end_cause, ids)
-    xp = namespace(end, cause, given.times, has_results)
-    times = (
-        np.arange(has_results.shape[1], dtype=float)[None] if given.times is None else given.times
-    )
+def _last_result_times(
+    timing: Timing, has_results: Bool[AnyArray, "N T"]
+) -> Float[np.ndarray, " N"]:
+    """Return the time of each individual's last result, or else of its first step."""
+    xp, steps = namespace(timing.times, has_results), np.arange(has_results.shape[1], dtype=float)
+    times = steps[None] if timing.times is None else timing.times
     first = xp.where(xp.isnan(times), np.inf, times).min(1, keepdims=True)
-    last = xp.where(has_results, times, xp.where(xp.isinf(first), 0, first)).max(1)
-    if xp is np:
-        _refuse(
-            np.isinf(end) | (np.isnan(end) & (cause > 0)),
-            ids,
-            lambda at: f"has the end_time {end[at]}. Pass a finite time for every cause.",
-        )
-        _refuse(
-            end < last - ROUNDING * (given.times is None),
-            ids,
-            lambda at: (
-                f"has the end_time {end[at]:g}, which is before its last result, at {last[at]:g}. "
-                "Correct one of them."
-                + " On a grid, times count the steps from 0."
-                * (given.times is None)
-            ),
-        )
-    return given._replace(
-        end_time=xp.where(xp.isnan(end) & (cause == 0), last, end), end_cause=cause
+    return xp.where(has_results, times, xp.where(xp.isinf(first), 0, first)).max(1)
+
+
+def _check_ends(
+    end: np.ndarray, cause: np.ndarray, last: np.ndarray, ids: Sequence[str] | None, on_a_grid: bool
+) -> None:
+    _refuse(
+        np.isinf(end) | (np.isnan(end) & (cause > 0)),
+        ids,
+        lambda at: f"has the end_time {end[at]}. Pass a finite time for every cause.",
+    )
+    hint = " On a grid, times count the steps from 0." if on_a_grid else ""
+    _refuse(
+        end < last - (ROUNDING if on_a_grid else 0),
+        ids,
+        lambda at: (
+            f"has the end_time {end[at]:g}, which is before its last result, at {last[at]:g}. "
+            f"Correct one of them.{hint}"
+        ),
     )
 
 
-def with_step_for_the_end(timing: Timing) -> Timing:
-    """In continuous time, add one step. Each end follows the last step that is not later than it."""
-    xp, end = namespace(*timing), timing.end_time[:, None]
-    times = xp.pad(timing.times, ((0, 0), (0, 1)), constant_values=np.nan)
-    steps = np.arange(times.shape[1])[None]
-    place = xp.where(times <= end, steps, 0).max(1, keepdims=True) + 1
-    return timing._replace(
-        times=xp.where(steps < place, times, xp.where(steps == place, end, np.nan))
-    )
+def reporting_times(visit_times: np.ndarray, step: float | None = None) -> np.ndarray:
+    """Return the regular times at which a fit in continuous time reports. The model never reads them.
 
-
-def last_steps(timing: Timing, lengths: Int[Any, " N"]) -> Int[Any, " N"]:
-    """Return the step of each end, given the numbers of steps up to the last results."""
-    xp, lengths = namespace(*timing, lengths), namespace(lengths).maximum(lengths, 1)
-    if timing.times is not None:
-        is_after = np.arange(timing.times.shape[1])[None] >= lengths[:, None]
-        return (is_after & (timing.times >= timing.end_time[:, None])).argmax(1).astype(np.int32)
-    if timing.entry_time is not None:
-        lengths = xp.maximum(lengths, timing.entry_time + 1)
-    last = xp.maximum(xp.ceil(timing.end_time - ROUNDING), lengths - (timing.end_cause <= 0))
-    return last.clip(0, 2**30).astype(np.int32)
-
-
-def at_risk_until(timing: Timing, last: Int[Any, " N"]) -> Float[Any, " N"]:
-    """On a grid, return how far the time at risk reaches, given the `last_steps`.
-
-    An end between two steps is exactly timed. A cause that is on a step came at some time in the move
-    that leads to the last step.
+    There are at least two. They begin at the earliest visit, and the last is the nearest to the latest.
     """
-    xp, end = namespace(*timing, last), timing.end_time
-    return xp.where(abs(end - xp.round(end)) <= ROUNDING, last, end)
+    first, last = np.nanmin(visit_times), np.nanmax(visit_times)
+    step = step or _reporting_step(visit_times, last - first)
+    if (count := np.floor((last - first) / step + 0.5) + 1) > _MOST_REPORTING_TIMES:
+        raise InputError(
+            f"In continuous time the step only spaces the reported courses, and one of {step:g} would give "
+            f"{count:,.0f} times. Leave out step= (--step), or pass a larger one."
+        )
+    return first + step * np.arange(max(int(count), 2))
 
 
-def nearest_step(position: Any) -> Any:
-    """Round a time that counts steps. Halfway between two it takes the later, as a visit does."""
-    return namespace(position).floor(position + (0.5 + 1e-9))
-
-
-def _gaps(times: Float[Any, "N T"]) -> Float[Any, "T N"]:
-    xp, latest = namespace(times), _latest(times)
-    has_begun = xp.isfinite(latest[:, :-1])
-    gaps = xp.where(has_begun, latest[:, 1:], 0) - xp.where(has_begun, latest[:, :-1], 0)
-    return xp.pad(gaps, ((0, 0), (0, 1))).T.astype(jnp.result_type(float))
-
-
-def _exposures(timing: Timing, last: Int[Any, " N"], num_steps: int) -> Float[Any, "T N"] | None:
-    xp, until = namespace(*timing, last), at_risk_until(timing, last)
-    if timing.times is not None or (xp is np and (until == last).all()):
-        return None
-    steps = np.arange(num_steps)[:, None]
-    shares = xp.where(steps < last[None], (until[None] - steps).clip(0, 1), 1)
-    return shares.astype(jnp.result_type(float))
-
-
-def schedule(
-    model: BaseModel, timing: Timing, lengths: Int[Any, " N"], has_results: Bool[Any, "T N"]
-) -> Schedule:
-    """Lay out checked times and ends that count from entry. With ends, `lengths` reach up to those."""
-    xp, gaps, wrong = namespace(*timing, lengths), None, False
-    if timing.times is not None:
-        gaps, wrong = _gaps(timing.times), (timing.times < _latest(timing.times)).any(1)
-    if timing.end_time is None:
-        return Schedule(lengths, gaps, None, None, None if xp is np or gaps is None else wrong)
-    steps, last = np.arange(num_steps := len(has_results))[:, None], lengths - 1
-    outcomes = xp.where(steps == last[None] - 1, timing.end_cause[None], 0)
-    outcomes = xp.where(steps >= last[None], -1, outcomes).astype(np.int8)
-    wrong = wrong | (last >= num_steps) | ~xp.isfinite(timing.end_time)
-    wrong = wrong | (timing.end_cause < 0) | (timing.end_cause > len(model.causes))
-    wrong = wrong | (has_results & (steps > last[None])).any(0)
-    return Schedule(
-        xp.minimum(lengths, num_steps).astype(np.int32),
-        gaps,
-        outcomes,
-        _exposures(timing, last, num_steps),
-        None if xp is np else wrong,
-    )
+def _reporting_step(visit_times: np.ndarray, span: float) -> float:
+    """Return the spacing of regular visits, or else a round number near the usual gap."""
+    distinct, gaps = np.unique(visit_times[np.isfinite(visit_times)]), np.diff(visit_times, axis=1)
+    if not (gaps > 0).any():
+        return 1.0
+    least = float(np.diff(distinct).min())
+    is_coarse = span <= (_USUAL_REPORTING_TIMES + 0.5) * least
+    if is_coarse and np.allclose(places := (distinct - distinct[0]) / least, places.round()):
+        return float(f"{least:.10g}")
+    wanted = np.clip(np.median(gaps[gaps > 0]), span / _USUAL_REPORTING_TIMES, span / 4)
+    choices = np.array([1, 2, 5, 10]) * 10.0 ** np.floor(np.log10(wanted))
+    return float(f"{choices[abs(np.log(choices / wanted)).argmin()]:.1g}")

@@ -14,9 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import retiming
-from chmm_jax.panel.gathering import series_lengths
 from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.timing import ROUNDING
+from chmm_jax.panel.timing import ROUNDING, series_lengths
 
 _NEARLY_ALWAYS = 0.9
 

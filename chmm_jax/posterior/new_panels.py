@@ -10,7 +10,8 @@ from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model.simulation import with_zeros
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel import readings, retiming
+from chmm_jax.panel import retiming
+from chmm_jax.panel.inputs import split_readings
 from chmm_jax.panel.panel import Panel
 
 
@@ -50,5 +51,5 @@ def filled(model: BaseModel, panel: Panel, simulated: np.ndarray, ends: Ends | N
         is_missing |= (np.arange(panel.num_steps) > ends.step[:, None])[..., None]
     if not model.families:
         return dataclasses.replace(panel, observations=np.where(is_missing, -1, simulated))
-    symbols, values = readings.split(model, with_zeros(model, simulated), is_missing)
+    symbols, values = split_readings(model, with_zeros(model, simulated), is_missing)
     return dataclasses.replace(panel, observations=symbols.astype(np.int8), values=values)

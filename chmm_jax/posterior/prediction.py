@@ -11,12 +11,11 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import retiming, support
-from chmm_jax.panel.gathering import series_lengths
-from chmm_jax.panel.naming import named, on_the_grid
 from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.timing import nearest_step
+from chmm_jax.panel.timing import nearest_step, series_lengths
 from chmm_jax.posterior import individuals, pointwise, reading_intervals, scores
 from chmm_jax.posterior.at_one_draw import most_likely, states_and_results
+from chmm_jax.posterior.naming import named, on_the_grid
 from chmm_jax.runtime import machine
 
 _STATE_AXES = ("individual", "step", "process", "state")
@@ -82,7 +81,8 @@ def _with_more_steps(
         states = risks = np.maximum(panel.lengths - 1, panel.entry_places)[:, None] + later
         if panel.causes:  # An end between two steps is followed by the later of them.
             last = np.maximum(
-                nearest_step(panel.timing.end_time), series_lengths(panel.observations) - 1
+                nearest_step(np.asarray(panel.timing.end_time)),
+                series_lengths(panel.observations) - 1,
             )
             states = last.astype(int)[:, None] + later
     has_ended = (timeline.cause > 0)[:, None] & (times >= timeline.end[:, None])

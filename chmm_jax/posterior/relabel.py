@@ -24,9 +24,7 @@ from chmm_jax.model import space, symmetry
 from chmm_jax.model.fields import Fields
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
-from chmm_jax.panel.containers import unpack
-from chmm_jax.panel.forms import Labels
-from chmm_jax.panel.gathering import checked_labels
+from chmm_jax.panel.inputs import Labels, checked_labels
 
 
 def relabel(model: BaseModel, params: AnyParams, labels: Labels | None = None) -> AnyParams:
@@ -52,10 +50,7 @@ def relabel(model: BaseModel, params: AnyParams, labels: Labels | None = None) -
         >>> bool((weights[0] == weights[1]).all())
         True
     """
-    if labels is not None:
-        contents = unpack("labels", labels, ("individual",))
-        labels = checked_labels(model, contents, len(contents.values))
-    return toward(None, model, params, labels)
+    return toward(None, model, params, checked_labels(model, labels))
 
 
 def toward(peak: np.ndarray | None, model: BaseModel, params: Any, labels: Any) -> Any:

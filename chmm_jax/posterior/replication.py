@@ -19,11 +19,11 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import Arms, arms_of
-from chmm_jax.panel.gathering import series_lengths
-from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import series_lengths
 from chmm_jax.posterior import aalen_johansen, follow_up, statistics
 from chmm_jax.posterior.draws import keys_for, pooled, spaced
+from chmm_jax.posterior.naming import named
 from chmm_jax.posterior.new_panels import end_times
 from chmm_jax.posterior.statistics import Layout, Statistics
 from chmm_jax.runtime import compiling

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from chmm_jax.panel.naming import named, time_of_steps
 from chmm_jax.posterior import individuals, pointwise
+from chmm_jax.posterior.naming import named, time_of_steps
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Run
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from chmm_jax.panel import retiming
-from chmm_jax.panel.gathering import series_lengths
 from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.timing import series_lengths
 from chmm_jax.results import wording
 from chmm_jax.results.wording import name
 

@@ -13,11 +13,11 @@ import xarray as xr
 from chmm_jax.errors import check_count
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import bins, retiming
-from chmm_jax.panel.naming import named, on_the_grid, probability_table
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals, pointwise, replication
 from chmm_jax.posterior.draws import pooled, spaced
 from chmm_jax.posterior.jackknife import Jackknife
+from chmm_jax.posterior.naming import named, on_the_grid, probability_table
 from chmm_jax.posterior.population import Cohort, Population
 from chmm_jax.results import (
     descriptions,

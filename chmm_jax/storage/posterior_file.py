@@ -14,8 +14,8 @@ from scipy.special import softmax
 
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.naming import named
 from chmm_jax.panel.panel import Panel
+from chmm_jax.posterior.naming import named
 from chmm_jax.results.result import Result
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import atomic, corrections, model_spec, run_files

@@ -1,14 +1,14 @@
 """From a list of visits to a panel: their ends and entries, their steps, and the values at those."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.panel import retiming
-from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.reporting_grid import reporting_times
+from chmm_jax.panel.panel import Panel, Source
+from chmm_jax.panel.timing import reporting_times
 from chmm_jax.tables import grid, limits, merging, spacing
 from chmm_jax.tables.channels import Coded, code_channels
 from chmm_jax.tables.covariates import Rows, read_covariates
@@ -39,7 +39,7 @@ def assemble(
     clock = grid.set_clock(visits, entries, ends, options, like)
     used = _rows_used(visits, clock, attended)
 
-    facts: dict[str, Any] = {"visits_merged": 0, "gaps_distorted": 0.0}
+    facts: Source = {"visits_merged": 0, "gaps_distorted": 0.0}
     if options.continuous_time:
         steps = grid.own_steps(visits, clock, used, is_final=True)
         times = reporting_times(steps.times, clock.step)
@@ -121,7 +121,7 @@ def _describe_grid(
     spacing.advise_on_step(visits, used, count, options, remarks)
 
 
-def _between_steps(rows: Rows, coded: Coded, options: Options, remarks: Remarks) -> dict[str, Any]:
+def _between_steps(rows: Rows, coded: Coded, options: Options, remarks: Remarks) -> Source:
     """Say what the grid does to the visits between its steps, and return that for `Panel.source`."""
     visits, clock, steps, has_results = rows
     if moved := int(np.count_nonzero(has_results & (steps.distance > 0))):
@@ -197,7 +197,7 @@ def _channels(
     return names, tuple(index for index in range(len(processes)) for _ in options.channels)
 
 
-def _record(visits: Visits, clock: grid.Clock, options: Options) -> dict[str, Any]:
+def _record(visits: Visits, clock: grid.Clock, options: Options) -> Source:
     """Return what it takes to read this table again, or another one like it."""
     record = {
         "options": options.keywords(),
@@ -210,4 +210,4 @@ def _record(visits: Visits, clock: grid.Clock, options: Options) -> dict[str, An
         "visit_unit": visits.visit_unit,
         "unread": list(visits.unread) if options.end_time and visits.unread else None,
     }
-    return {name: value for name, value in record.items() if value is not None}
+    return cast(Source, {name: value for name, value in record.items() if value is not None})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chmm_jax.errors import InputError
-from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.panel import Panel, Source
 from chmm_jax.tables.columns import fold
 from chmm_jax.tables.ends import Ends
 from chmm_jax.tables.layouts import Visits
@@ -27,7 +27,7 @@ def origin_of(visits: Visits, options: Options) -> str:
     return options.origin or ("first-visit" if visits.dates or visits.may_be_dates else "common")
 
 
-def entry_record(entries: np.ndarray, like: Panel | None) -> dict[str, bool]:
+def entry_record(entries: np.ndarray, like: Panel | None) -> Source:
     """Return what `Panel.source` must hold for new data to enter by the same rule."""
     return {"common_entry": bool(np.ptp(entries) == 0) if like is None else _entered_together(like)}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.timing import Timing, last_steps, nearest_step
+from chmm_jax.panel.timing import Timing, nearest_step
 from chmm_jax.tables import limits
 from chmm_jax.tables.ends import Ends
 from chmm_jax.tables.entries import origin_of
@@ -154,7 +154,7 @@ def grid_steps(
         np.maximum.at(seen, individual[has_results], index[has_results] + 1)
         if ends.cells is not None and (cell := ends.cell[end.argmax()]) >= 0:
             limits.check_steps(end.max() + 1, step, ends.cells.cite(cell))
-        count = max(count, last_steps(Timing(None, end, ends.cause, first), seen).max() + 1)
+        count = max(count, Timing(None, end, ends.cause, first).lengths(seen).max())
         limits.check_steps(count, step, visits.time_cells.cite(last))
     times = clock.zero + step * np.arange(int(count))
     own = np.broadcast_to(times, (len(first), len(times)))

@@ -1,13 +1,12 @@
 """Turn each layout into one list of visits: who, when, which process, and the cells."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.panel.panel import Panel
+from chmm_jax.panel.panel import Panel, Source
 from chmm_jax.tables import dates, limits, visit_names, wide_columns
 from chmm_jax.tables.columns import Column, fold
 from chmm_jax.tables.headers import Table
@@ -94,7 +93,7 @@ def read_visits(table: Table, options: Options, like: Panel | None, remarks: Rem
     """Return the visits of a table in the layout that the options describe."""
     table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
     table = usable_rows(without_totals(table, options, remarks), options, remarks)
-    ends, earlier = end_columns(table, options), {} if like is None else like.source
+    ends, earlier = end_columns(table, options), Source() if like is None else like.source
     expected = Expected(
         earlier.get("date_format") or dates.shown_form(ends.values()),
         earlier.get("start") if earlier.get("dates") else None,
@@ -112,9 +111,7 @@ def read_visits(table: Table, options: Options, like: Panel | None, remarks: Rem
     return dataclasses.replace(visits, ends=ends, unread=_unread(table, visits, options, earlier))
 
 
-def _unread(
-    table: Table, visits: Visits, options: Options, earlier: dict[str, Any]
-) -> tuple[str, ...]:
+def _unread(table: Table, visits: Visits, options: Options, earlier: Source) -> tuple[str, ...]:
     columns = (*visits.channels.values(), *visits.covariates.values())
     known = {*options.names, *options.ends.values(), *options.id_parts, *earlier.get("unread", ())}
     known.update(*(column.headers for column in columns))

@@ -331,7 +331,7 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
         raise InputError(f"like is a {type(like).__name__}. Pass a Panel, such as fit.panel.")
     earlier = _normalise(like.source.get("options", {}))
     for name in like.source.keys() & {"step", "origin"}:
-        earlier.setdefault(name, like.source[name])
+        earlier.setdefault(name, like.source.get(name))
         if values.get(name, earlier[name]) != earlier[name]:
             raise InputError(
                 f"{option(name)} is {values[name]!r}, but the earlier data were read with "

@@ -1,7 +1,8 @@
 """What reading has to say about a table."""
 
 import dataclasses
-from typing import Any
+
+from chmm_jax.panel.panel import Source
 
 
 @dataclasses.dataclass
@@ -12,7 +13,7 @@ class Remarks:
     """
 
     notes: list[str] = dataclasses.field(default_factory=list)
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    facts: Source = dataclasses.field(default_factory=Source)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -4,7 +4,6 @@ import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,11 +14,10 @@ from chmm_jax.errors import InputError, check_probability
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.panel.panel import Panel, as_panel
+from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations, Times
+from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
-from chmm_jax.panel.timing import Timing
 from chmm_jax.posterior import far_readings, prediction, scores
 from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
@@ -27,18 +25,6 @@ from chmm_jax.sampling import mode_shares
 from chmm_jax.storage import atomic, posterior_file, run_files
 from chmm_jax.tables.reading import read_panel
 from chmm_jax.tables.sources import is_frame
-
-
-def _still_followed(model: BaseModel, data: Any, timing: Timing) -> Timing:
-    """Follow everyone to the last result, if plain observations lack the ends that the model needs."""
-    if (
-        not model.causes
-        or isinstance(data, Panel)
-        or timing.end_time is not None
-        or timing.end_cause is not None
-    ):
-        return timing
-    return timing._replace(end_time=np.full(len(data), np.nan), end_cause=np.zeros(len(data), int))
 
 
 class Fit(Interpreted):
@@ -125,23 +111,22 @@ class Fit(Interpreted):
         """
         probability = self.interval if probability is None else probability
         check_probability("probability", probability)
-        panel = self._like_its_own(data, covariates, labels, Timing(times, end_time, end_cause))
+        panel = self._coded(Inputs(data, covariates, labels, times, end_time, end_cause))
         return prediction.predict(
             self.model, self.params, panel, horizon, at, num_draws, seed, probability
         )
 
-    def _like_its_own(self, data: Any, covariates: Any, labels: Any, timing: Timing) -> Panel:
+    def _coded(self, inputs: Inputs) -> Panel:
         """Bring new data into the fit's coding. Those that say nothing of their ends are still followed."""
+        data = inputs.observations
         if isinstance(data, str | os.PathLike) or is_frame(data):
-            given = () if covariates is None else getattr(covariates, "columns", covariates)
-            data = read_panel(data, like=reading_only(self.panel, self.model, given))
+            like = reading_only(self.panel, self.model, inputs.covariate_names)
+            panel = inputs._replace(observations=read_panel(data, like=like)).panel(self.model)
         elif data is None or isinstance(data, Panel):
             data = self.panel if data is None else recoded(data, self.panel)
-        if isinstance(data, Panel):
-            panel = as_panel(data, self.model, covariates, labels, timing)
+            panel = inputs._replace(observations=data).panel(self.model)
         else:
-            timing = _still_followed(self.model, data, timing)
-            panel = named_like(as_panel(data, self.model, covariates, labels, timing), self.panel)
+            panel = named_like(inputs.still_followed(self.model).panel(self.model), self.panel)
         far_readings.refuse(self.model, self.params, panel, self.panel)
         return panel
 
@@ -180,7 +165,7 @@ class Fit(Interpreted):
             ['individual', 'cause', 'since', 'until', 'risk', 'sd']
         """
         endings.check_has_causes(self.model)
-        panel = self._like_its_own(data, covariates, labels, Timing(times, end_time, end_cause))
+        panel = self._coded(Inputs(data, covariates, labels, times, end_time, end_cause))
         horizon = endings.usual_horizon(self.panel) if horizon is None else horizon
         return endings.risks(self.model, panel, self.params, horizon, at, num_draws, seed)
 
@@ -295,11 +280,13 @@ def predict(
         (20, 2, 1, 2)
     """
     check_probability("probability", probability)
-    timing = _still_followed(model, data, Timing(times, end_time, end_cause))
-    panel, extra = as_panel(data, model, covariates, labels, timing), np.ndim(params.weights) - 1
+    inputs = Inputs(data, covariates, labels, times, end_time, end_cause)
+    panel = inputs.still_followed(model).panel(model)
     model, dtype = panel.resolve_names(model), jax.numpy.result_type(float)
-    fields: list[Any] = [None if x is None else np.asarray(x, dtype) for x in params]
-    params = type(params)(*fields)
+    params = jax.tree.map(
+        lambda x: np.asarray(x, dtype), params, is_leaf=lambda x: x is not params and x is not None
+    )
+    extra = params.weights.ndim - 1  # the number of axes of draws
     if extra:
         check_centred(model, "Draws of the parameters")
     if params.emission is None and not any(model.num_symbols):

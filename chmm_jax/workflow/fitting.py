@@ -10,9 +10,7 @@ import jax
 
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.panel.panel import as_panel
-from chmm_jax.panel.timing import Timing
+from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations, Times
 from chmm_jax.results import collecting
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Observer, Run
@@ -126,7 +124,7 @@ def fit(
         max_gigabytes=max_gigabytes,
         interval=interval,
     )
-    panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
+    panel = Inputs(data, covariates, labels, times, end_time, end_cause).panel(model)
     run = Run(model, panel, settings, initial_params, devices, split)
     if checkpoint is None:
         return complete(run, progress)

@@ -9,7 +9,7 @@ import filelock
 import pandas as pd
 
 from chmm_jax.errors import InputError
-from chmm_jax.panel.naming import on_the_grid, probability_tables
+from chmm_jax.posterior.naming import on_the_grid, probability_tables
 from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic, checkpoint, config

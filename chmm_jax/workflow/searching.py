@@ -7,9 +7,7 @@ import numpy as np
 
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.forms import Covariates, Ends, Labels, Observations, Times
-from chmm_jax.panel.panel import as_panel
-from chmm_jax.panel.timing import Timing
+from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations, Times
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 
@@ -100,7 +98,7 @@ def find_modes(
         >>> search.modes[0].params.weights.shape
         (2,)
     """
-    panel = as_panel(data, model, covariates, labels, Timing(times, end_time, end_cause))
+    panel = Inputs(data, covariates, labels, times, end_time, end_cause).panel(model)
     run = Run(model, panel, Settings(seed=seed, num_starts=num_starts), devices=1)
     found = run.survey()
     modes = tuple(

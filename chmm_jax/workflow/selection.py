@@ -13,9 +13,7 @@ from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.model import space
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.panel.forms import Observations
-from chmm_jax.panel.panel import as_panel
-from chmm_jax.panel.timing import Timing
+from chmm_jax.panel.inputs import Inputs, Observations
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted
 from chmm_jax.sampling.run import Run
@@ -104,10 +102,8 @@ def _candidates(model: BaseModel, clusters: Any, states: Any) -> dict[Key, BaseM
 def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     """Plan a run of fixed length. A score needs far fewer draws than every parameter does."""
     options = dict(options)
-    timing = Timing(*(options.pop(name, None) for name in ("times", "end_time", "end_cause")))
-    panel = as_panel(
-        data, model, options.pop("covariates", None), options.pop("labels", None), timing
-    )
+    beside = [options.pop(name, None) for name in Inputs._fields[1:]]
+    panel = Inputs(data, *beside).panel(model)
     where = {name: options.pop(name) for name in ("devices", "split") if name in options}
     run = Run(model, panel, Settings.of(options), **where)
     if run.settings.num_samples is None:

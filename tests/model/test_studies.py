@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 import chmm_jax as cj
 from chmm_jax.model import space
 from chmm_jax.panel import scaling
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from tests import reference, studies
 from tests.latent.cases import EXACT, IN_A_SWEEP
 from tests.studies import MODEL
@@ -126,7 +126,7 @@ def test_seqhmms_model_gives_its_likelihood(real_data):
 def resolve(covariates, role="membership"):
     model = cj.Model((2,), 2, **{f"{role}_covariates": list(covariates)})
     return scaling.resolved(
-        model, as_panel(np.zeros((4, 3, 1), int), model, covariates)
+        model, Inputs(np.zeros((4, 3, 1), int), covariates).panel(model)
     ).covariates(role)
 
 

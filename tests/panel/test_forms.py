@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.scaling import resolved
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
@@ -60,7 +60,7 @@ OBSERVATIONS = {
 def test_forms_of_observations(name):
     given = OBSERVATIONS[name], {"age": AGES, "dose": DOSES}, LABELS
     same(cj.prepare(MODEL, *given), EXPECTED)
-    same(as_panel(given[0], MODEL, *given[1:]).data(MODEL), EXPECTED)
+    same(Inputs(given[0], *given[1:]).panel(MODEL).data(MODEL), EXPECTED)
 
 
 def by_id(ids=IDS):
@@ -116,7 +116,7 @@ def test_every_function_goes_through_the_same_door():
 
 def test_an_index_that_may_hold_row_numbers():
     def ages(observations, series):
-        found = as_panel(observations, MODEL, {"age": series, "dose": DOSES})
+        found = Inputs(observations, {"age": series, "dose": DOSES}).panel(MODEL)
         return found.covariates["age"].tolist()
 
     numbered = panel(["1", "2", "3", "4"])
@@ -137,7 +137,7 @@ def test_an_index_that_may_hold_row_numbers():
 def test_a_categorical_gives_the_levels_and_their_order(order):
     values = pd.Categorical.from_codes([2, 0, 1, 1], order, ordered=True)
     model = cj.Model((2,), 2, membership_covariates=["grade"])
-    found = as_panel(RESULTS, model, {"grade": pd.Series(values)})
+    found = Inputs(RESULTS, {"grade": pd.Series(values)}).panel(model)
     model = resolved(model, found)
     assert model.membership_covariates[0].levels == tuple(map(str, order))
     np.testing.assert_array_equal(
@@ -202,3 +202,22 @@ def outcomes(params, results, labels):
 def test_series_that_differ_in_their_channels_are_named():
     with pytest.raises(cj.InputError, match=r"observations\[1\] has shape \(2, 3\)"):
         cj.prepare(PLAIN, [np.zeros((4, 1), int), np.zeros((2, 3), int)])
+
+
+def test_a_category_named_none_is_no_missing_value():
+    table = pd.DataFrame({"id": [1, 2, 3], "t": 0, "y": [0, 1, 0], "drug": ["None", "A", "None"]})
+    panel = cj.read_panel(table, id="id", time="t", channels=["y"], covariates=["drug"])
+    model = cj.Model((2,), 2, membership_covariates=[cj.Covariate("drug", levels=("None", "A"))])
+    assert cj.prepare(model, panel).membership_covariates.tolist() == [[0, 1, 0]]
+
+
+def test_limits_keep_their_places_among_knots_under_jit():
+    age = cj.Covariate("age", center=50, scale=2, rises_by=1.0)
+    model = cj.Model((2,), families=["gaussian"], continuous_time=True, transition_covariates=[age])
+    values, censored = np.array([[[0.5], [2.0], [1.0]]]), np.array([[[0], [1], [0]]])
+
+    def kinds(values):
+        data = cj.prepare(model, values, {"age": [50.0]}, censored=censored, times=[0, 1.1, 2.3])
+        return data.at_given_steps(data.readings.kinds[:, 0].T, -1)
+
+    assert kinds(values).tolist() == jax.jit(kinds)(values).tolist() == [[0, 2, 0]]

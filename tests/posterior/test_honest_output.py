@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import new_panels, pointwise, replication
 from tests import reference
 
@@ -48,9 +48,9 @@ def test_the_predictive_check_accepts_the_true_model(stops):
     is_dead = shown[..., 0] == 2
     if stops:
         shown[is_dead, 1], shown[is_dead.cumsum(1) > is_dead] = -1, -1
-    check = replication.predictive_check(model, as_draws(params), as_panel(shown, model), 1, 0)
+    check = replication.predictive_check(model, as_draws(params), Inputs(shown).panel(model), 1, 0)
     many = jax.tree.map(lambda x: x.repeat(100, 1), as_draws(params))
-    replicated = replication.predictive_check(model, many, as_panel(shown, model), 100, 0)[
+    replicated = replication.predictive_check(model, many, Inputs(shown).panel(model), 100, 0)[
         "replicated"
     ]
     gaps, spread = abs(check["observed"] - replicated.mean("draw")), replicated.std("draw")

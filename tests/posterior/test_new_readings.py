@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import far_readings
 
 
@@ -53,7 +53,7 @@ def test_the_sd_of_a_narrow_state_beside_a_distant_one():
 )
 def test_a_value_in_another_unit_is_refused_and_a_rare_one_is_not(build, usual, wrong):
     model, params = build()
-    far_readings.refuse(model, as_draws(params), as_panel(series(usual, np.nan, usual), model))
+    far_readings.refuse(model, as_draws(params), Inputs(series(usual, np.nan, usual)).panel(model))
     with pytest.raises(cj.InputError, match=rf"value {wrong} of .*time 2\).*another unit"):
         cj.predict(model, params, series(usual, np.nan, wrong))
 
@@ -72,9 +72,9 @@ def test_a_limit_is_refused_only_if_no_state_lies_on_its_side():
 
 def test_what_the_fit_has_seen_or_one_draw_explains_passes():
     model, params = kilograms()
-    fitted, draws = as_panel(series(55, 100, 300), model), as_draws(params)
-    far_readings.refuse(model, draws, panel := as_panel(series(70, 300), model), fitted)
+    fitted, draws = Inputs(series(55, 100, 300)).panel(model), as_draws(params)
+    far_readings.refuse(model, draws, panel := Inputs(series(70, 300)).panel(model), fitted)
     wider = params._replace(scale=10 * params.scale)
     far_readings.refuse(model, as_draws(params, wider), panel)
     with pytest.raises(cj.InputError, match=r"So do 1 more\. The fitted .* from 55 to 300"):
-        far_readings.refuse(model, draws, as_panel(series(300, 301, 400), model), fitted)
+        far_readings.refuse(model, draws, Inputs(series(300, 301, 400)).panel(model), fitted)

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
-from chmm_jax.panel.timing import Timing
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import population, scenarios
 from chmm_jax.results import effect
 from tests import lives, tables_of_draws
@@ -33,9 +32,8 @@ STEPS, AGES, COPIES = 4, np.linspace(-1.5, 1, 12), 2500
 
 def study(model):
     ends = {"end_time": np.full(12, STEPS - 1), "end_cause": np.zeros(12, int)}
-    timing = Timing(**ends if model.causes else {})
     covariates = {"arm": np.repeat(ARM.levels, 4), "age": AGES}
-    return as_panel(np.zeros((12, STEPS, 3)), model, covariates, None, timing)
+    return Inputs(np.zeros((12, STEPS, 3)), covariates, **ends if model.causes else {}).panel(model)
 
 
 def by_simulation(model, params, arm):
@@ -129,7 +127,7 @@ def test_a_sample_of_the_individuals_states_its_error(monkeypatch):
         "arm": np.resize(ARM.levels, count),
         "age": np.random.default_rng(0).normal(size=count),
     }
-    panel = as_panel(np.zeros((count, 2, 3)), model, covariates)
+    panel = Inputs(np.zeros((count, 2, 3)), covariates).panel(model)
     everyone = tables_of_draws.effect_of("arm", model, panel, draws)
     monkeypatch.setattr(population, "_SECONDS_A_DRAW", 0)
     monkeypatch.setattr(population, "FEWEST_SAMPLED", 100)

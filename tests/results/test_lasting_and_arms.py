@@ -11,7 +11,7 @@ from scipy import special, stats
 import chmm_jax as cj
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import arms_of
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import aalen_johansen, replication
 from chmm_jax.results import misfit
 from chmm_jax.results.answers import trust
@@ -49,7 +49,7 @@ def trial(seed, stayers=0.0, effect=0.0, steps=6, count=200):
         )
     shown = (np.transpose(states) ^ (rng.random((count, steps)) < 0.01)).astype(int)
     shown[:, 1:-1][rng.random((count, steps))[:, 1:-1] < 0.2] = -1
-    return as_panel(shown[..., None], MODEL, {"arm": np.where(is_active, "active", "placebo")})
+    return Inputs(shown[..., None], {"arm": np.where(is_active, "active", "placebo")}).panel(MODEL)
 
 
 def test_the_true_model_is_seldom_accused():

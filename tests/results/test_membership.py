@@ -8,7 +8,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import membership
 from chmm_jax.results.intervals import Sample
@@ -36,7 +36,7 @@ def test_the_members_covariates_match_labels_drawn_from_enumeration():
         "age": observations.sum((1, 2)) + rng.normal(size=60),
         "sex": rng.choice(["f", "m"], 60),
     }
-    panel = dataclasses.replace(as_panel(observations, model), covariates=covariates)
+    panel = dataclasses.replace(Inputs(observations).panel(model), covariates=covariates)
     draws = jax.tree.map(lambda *x: np.array([x * (count // 2)], np.float32), *params)
     found = membership.covariates(model, panel, Sample(pooled(draws)), 0).summarised()
 

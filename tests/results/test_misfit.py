@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import replication, statistics
 from chmm_jax.results import misfit
 
@@ -78,7 +78,7 @@ def findings(change, seed=0):
     observations = np.array(cj.simulate(jax.random.key(seed), MODEL, PARAMS, 1000, 6).observations)
     change(observations, np.random.default_rng(seed))
     draws = jax.tree.map(lambda x: np.repeat(x[None, None], 200, 1).astype(np.float32), PARAMS)
-    panel = as_panel(observations, MODEL)
+    panel = Inputs(observations).panel(MODEL)
     check = replication.predictive_check(MODEL, draws, panel, 200, seed)
     return {finding.code: finding for finding in misfit.findings(MODEL, panel, check)}, check
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import prior_sensitivity, prior_shapes, quantities
 from chmm_jax.results.intervals import Sample
@@ -51,7 +51,7 @@ def test_only_the_accuracy_that_few_results_inform_leans_on_its_prior():
     )
     rows = [[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]
     draws.emission[0, :, 0, 0] = np.moveaxis(rows, 2, 0)
-    panel = as_panel(np.zeros((1, 2, 1), int), model)
+    panel = Inputs(np.zeros((1, 2, 1), int)).panel(model)
     drawn = quantities.drawn(model, panel, Sample(pooled(draws)))
     found = prior_sensitivity.table(model, panel, pooled(draws), drawn, count).set_index("quantity")
     assert found["leans"].to_dict() == {"sensitivity": True, "specificity": False}

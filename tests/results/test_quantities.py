@@ -9,7 +9,7 @@ import pytest
 from scipy.special import softmax
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.report import blocks
 from chmm_jax.results import quantities
@@ -20,7 +20,7 @@ from tests.studies import MODEL
 
 def test_quantities_are_what_their_names_say():
     observations, covariates = studies.repeated(1)
-    p, panel = studies.params(0), as_panel(observations, MODEL, covariates)
+    p, panel = studies.params(0), Inputs(observations, covariates).panel(MODEL)
     panel = dataclasses.replace(panel, times=panel.times * 30)
     table = quantities.drawn(MODEL, panel, Sample(jax.tree.map(lambda x: x[None], p))).summarised()
 
@@ -66,7 +66,7 @@ def test_quantities_are_what_their_names_say():
 
 def test_cluster_sizes_average_over_the_covariates():
     observations, covariates = studies.repeated(4)
-    panel = as_panel(observations, MODEL, covariates | {"age": np.array([50, 50, 50, 90])})
+    panel = Inputs(observations, covariates | {"age": np.array([50, 50, 50, 90])}).panel(MODEL)
     draws = cj.Params(*[None] * 5)._replace(
         weights=np.array([[0.99, 0.01]]), membership_effect=np.array([[[-1], [1]]])
     )
@@ -78,7 +78,7 @@ def test_the_effect_of_one_sd_does_not_depend_on_the_unit(unit):
     rng = np.random.default_rng(0)
     covariates = {"load": rng.normal(size=50) / unit, "male": np.arange(50) % 2}
     model = cj.Model((2,), transition_covariates=list(covariates))
-    panel = as_panel(np.zeros((50, 3, 1), int), model, covariates)
+    panel = Inputs(np.zeros((50, 3, 1), int), covariates).panel(model)
     draws = jax.tree.map(lambda x: np.array([[x] * 101]), cj.sample_prior(jax.random.key(0), model))
     draws.transition_effect[0, :, 0, 0, 0, 0] = np.linspace(0.4, 0.6, 101)[:, None] * [-unit, unit]
     table = (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import scenarios as engine
 from tests import reference, studies, tables_of_draws
 
@@ -24,7 +24,7 @@ def table(model, params, panel, settings, start=None, horizon=3):
 
 def study(settings, **options):
     observations, covariates = studies.repeated(1)
-    panel = as_panel(observations, studies.MODEL, covariates)
+    panel = Inputs(observations, covariates).panel(studies.MODEL)
     return table(studies.MODEL, PARAMS, panel, settings, **options)
 
 
@@ -97,7 +97,7 @@ def test_the_long_run_matches_a_long_simulation(is_exact, monkeypatch):
 def test_the_unstructured_model_has_scenarios_too():
     model = cj.JointModel((2, 3), 2)
     params = cj.sample_prior(jax.random.key(0), model)._replace(weights=np.array([0.4, 0.6]))
-    rows = table(model, [params], as_panel(np.zeros((1, 2, 2), int), model), {"at": {}})
+    rows = table(model, [params], Inputs(np.zeros((1, 2, 2), int)).panel(model), {"at": {}})
     assert_matches(rows, [simulated(model, params, {})])
 
 

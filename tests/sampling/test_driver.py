@@ -15,7 +15,7 @@ from chmm_jax.chains.driver import Driver
 from chmm_jax.chains.methods import Method
 from chmm_jax.model import space
 from chmm_jax.modes import starts
-from chmm_jax.panel.panel import as_panel
+from chmm_jax.panel.inputs import Inputs
 from chmm_jax.sampling import run as runs
 from chmm_jax.sampling.settings import Settings
 
@@ -42,7 +42,9 @@ class Autoregression(Method):
 
 def finished(memory, apart=0, **options):
     run = runs.Run(
-        MODEL, as_panel(np.zeros((1, 1, 1), int), MODEL), Settings("ffbs", num_warmup=7, **options)
+        MODEL,
+        Inputs(np.zeros((1, 1, 1), int)).panel(MODEL),
+        Settings("ffbs", num_warmup=7, **options),
     )
     run.method = Autoregression(memory)
     run.find_starts = lambda _: starts.Starts(apart * np.eye(4, 5), [np.zeros(())] * 4, ())
