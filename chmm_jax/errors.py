@@ -33,7 +33,7 @@ class ReadingWarning(UserWarning):
     """
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """Return `value` as a NumPy array, or None while it is traced and has no values to check."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
@@ -49,20 +49,20 @@ def entry(name: str, index: Iterable[int]) -> str:
     return f"{name}[{inside}]" if inside else name
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise InputError(f"{name} is {value!r}. Pass a whole number of at least {minimum}.")
     return int(value)
 
 
-def check_probability(name: str, value: Any) -> None:
+def check_probability(name: str, value: object) -> None:
     """Refuse the probability of an interval unless it lies between 0 and 1."""
     if not (isinstance(value, float | np.floating) and 0 < value < 1):
         raise InputError(f"{name} is {value!r}. Pass a number between 0 and 1, such as 0.9.")
 
 
-def check_positive(name: str, value: Any, scalar: bool = True) -> None:
+def check_positive(name: str, value: object, scalar: bool = True) -> None:
     """Refuse anything but a finite number above zero, or unless `scalar` an array of them."""
     try:
         array = np.asarray(value)
@@ -85,22 +85,22 @@ def check_shape(name: str, value: Any, shape: tuple[int, ...], axes: str) -> Non
         )
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a name that is not one of `choices`."""
     choices = list(choices)
-    if value not in choices:
+    if not isinstance(value, str) or value not in choices:
         raise InputError(
             f"{name} is {value!r}.{suggestion(value, choices)} Choose from: {', '.join(choices)}."
         )
 
 
-def suggestion(word: Any, choices: Iterable[str]) -> str:
+def suggestion(word: object, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of `choices`, or nothing if none is near."""
     near = difflib.get_close_matches(str(word), list(choices), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
-def check_keys(where: str, table: Any, known: Iterable[str]) -> None:
+def check_keys(where: str, table: object, known: Iterable[str]) -> None:
     """Refuse a table of options that has a key other than the `known` ones."""
     known = list(known)
     if not isinstance(table, dict):

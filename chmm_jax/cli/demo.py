@@ -14,7 +14,11 @@ from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.cli import demo_trial, options
 from chmm_jax.cli.demo_trial import PATIENTS, SITES, SUBGROUPS, VISITS
+from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
+from chmm_jax.options import (
+    MAIN,
+)
 from chmm_jax.results import effect, quantities
 from chmm_jax.results.answers import effects, subgroups, treatment
 from chmm_jax.results.intervals import Sample
@@ -126,12 +130,10 @@ def _comparison(fit: Fit, labels: np.ndarray) -> str:
     return "\n".join(map(str, [*lines, "", coverage]))
 
 
-@click.command()
-@click.option(
-    "--out", type=options.PATH, metavar="DIR", help="Keep the data and the run in this folder."
-)
-@options.sampling
-@options.overwrite
+@click.command(cls=Command)
+@flag("--out", type=PATH, metavar="DIR", help="Keep the data and the run in this folder.")
+@flags_of(Settings)
+@options.overwrite(MAIN)
 def demo(out: Path | None, overwrite: bool, **given: object) -> None:
     """Fit a simulated trial, and print its subgroups, links and treatment effect beside the truth."""
     settings = Settings.of({key: value for key, value in given.items() if value is not None})

@@ -7,12 +7,19 @@ from typing import Any
 
 import click
 
-from chmm_jax.cli import lists, options, placement, printing
+from chmm_jax.cli import options, placement, printing
+from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
+from chmm_jax.options import (
+    RUN_FOLDER,
+    Kind,
+    parse_counts,
+)
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.panel import Panel
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
+from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import atomic, checkpoint, run_files
 from chmm_jax.storage.config import Config, UnknownStatesError
 from chmm_jax.tables.overview import describe_columns
@@ -26,10 +33,9 @@ def _planned(config: Config, panel: Panel, devices: int | None = None, split: st
     return Run(model, panel, settings, None, devices, split)
 
 
-@click.command()
-@options.study
-@options.clusters
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.command(cls=Command)
+@options.study()
+@flag("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def check(as_json: bool, **given: Any) -> None:
     """Show how FILE is read, without fitting. Without --channels, list its columns."""
     config = options.configuration(given)
@@ -61,24 +67,25 @@ def check(as_json: bool, **given: Any) -> None:
         printing.show_run(run)
 
 
-@click.command()
-@options.study
-@options.clusters
-@options.sampling
+@click.command(cls=Command)
+@options.study()
+@flags_of(Settings)
 @placement.device_options
 @placement.host_options
-@click.option("--out", type=options.PATH, required=True, metavar="DIR", help="The run folder.")
-@click.option(
+@flag("--out", type=PATH, required=True, metavar="DIR", help="The run folder.")
+@flag(
     "--resume",
     is_flag=True,
+    group=RUN_FOLDER,
     help="Go on with the run in --out. Alone, it reuses that run's options.",
 )
-@options.overwrite
-@click.option(
+@options.overwrite()
+@flag(
     "--checkpoint-seconds",
     type=float,
     default=checkpoint.DEFAULT_INTERVAL,
     show_default=True,
+    group=RUN_FOLDER,
     help="How often to save.",
 )
 def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **given: Any) -> None:
@@ -120,33 +127,34 @@ def _show_result(result: Fit, out: Path) -> None:
     say(f"\nThe run is in {out}. Open {out / folder.REPORT}.")
 
 
-@click.command()
-@options.study
-@click.option(
+@click.command(cls=Command)
+@options.study("num_clusters")
+@flag(
     "--clusters",
     "counts",
     default="1-4",
     show_default=True,
-    callback=lists.numbers,
+    kind=Kind("1-4", parse_counts),
     help="The counts to compare.",
 )
-@click.option(
+@flag(
     "--compare-states",
-    metavar="2-4",
-    callback=lists.numbers,
+    kind=Kind("2-4", parse_counts),
     help="Numbers of states to compare too. Each holds for every process.",
 )
-@click.option("--criterion", default="loo", show_default=True, metavar="loo|waic|kfold")
-@click.option("--folds", type=int, default=5, show_default=True, help="For kfold.")
-@options.sampling
+@flag(
+    "--criterion", default="loo", show_default=True, metavar="loo|waic|kfold", help="How to score."
+)
+@flag("--folds", type=int, default=5, show_default=True, help="For kfold.")
+@flags_of(Settings)
 @placement.device_options
-@click.option(
+@flag(
     "--out",
-    type=options.PATH,
+    type=PATH,
     metavar="DIR",
     help="Write selection.csv, selection.png and each model's draws here.",
 )
-@options.overwrite
+@options.overwrite()
 def select(
     counts: list[int],
     compare_states: list[int] | None,

@@ -1,11 +1,9 @@
 """`chmm-jax`. A user's mistake exits with 2 and one message."""
 
-from typing import Any
-
 import click
 from jax.errors import JaxRuntimeError
 
-from chmm_jax.cli import demo, fitting, lists, using
+from chmm_jax.cli import demo, fitting, flags, using
 from chmm_jax.cli.terminal import say, warnings_in_plain_words
 from chmm_jax.errors import InputError
 
@@ -14,10 +12,10 @@ class _Commands(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple:
         name, command, arguments = super().resolve_command(ctx, args)
         if command:
-            lists.refuse_repeats(click.Context(command, ctx, resilient_parsing=True), arguments)
+            flags.refuse_repeats(click.Context(command, ctx, resilient_parsing=True), arguments)
         return name, command, arguments
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with warnings_in_plain_words():
                 return super().invoke(ctx)

@@ -1,23 +1,31 @@
 """The options that say where a run takes place. JAX must be told of them before it first computes."""
 
+import ipaddress
+import os
+import socket
+
 import click
 import jax
 
-from chmm_jax.cli.coordinator import bind_address
-from chmm_jax.cli.decorators import together
+from chmm_jax.cli.flags import flag, together
+from chmm_jax.cli.terminal import say
+from chmm_jax.options import DEVICES
 
 _LONGEST_WRITING = 7 * 24 * 3600
+_VARIABLE = "JAX_COORDINATOR_BIND_ADDRESS"
 
-_devices = click.option(
+_devices = flag(
     "--devices",
+    group=DEVICES,
     type=click.IntRange(1, 1024),
     metavar="N",
     help="How many devices of this host to use; a CPU is divided into that many.  [default: all]",
 )
 device_options = together(
     _devices,
-    click.option(
+    flag(
         "--split",
+        group=DEVICES,
         default="auto",
         show_default=True,
         metavar="auto|chains|individuals",
@@ -25,15 +33,29 @@ device_options = together(
     ),
 )
 host_options = together(
-    click.option(
-        "--coordinator", metavar="ADDRESS:PORT", help="With several hosts, where host 0 listens."
+    flag(
+        "--coordinator",
+        group=DEVICES,
+        metavar="ADDRESS:PORT",
+        help="With several hosts, where host 0 listens.",
     ),
-    click.option("--hosts", type=click.IntRange(1), metavar="N", help="How many hosts take part."),
-    click.option(
-        "--host-index", type=click.IntRange(0), metavar="I", help="This host's number, from 0."
+    flag(
+        "--hosts",
+        group=DEVICES,
+        type=click.IntRange(1),
+        metavar="N",
+        help="How many hosts take part.",
     ),
-    click.option(
+    flag(
+        "--host-index",
+        group=DEVICES,
+        type=click.IntRange(0),
+        metavar="I",
+        help="This host's number, from 0.",
+    ),
+    flag(
         "--host-timeout",
+        group=DEVICES,
         type=click.IntRange(5),
         default=60,
         show_default=True,
@@ -83,3 +105,31 @@ def _set_up(
 def set_up(arguments: list[str]) -> None:
     """Give JAX the devices and hosts that a command's `arguments` name, and ignore the other options."""
     _set_up.main(arguments, standalone_mode=False)
+
+
+def _is_loopback(address: str) -> bool:
+    try:
+        return ipaddress.ip_address(address.strip("[]")).is_loopback
+    except ValueError:
+        return address.lower() == "localhost"
+
+
+def _resolves_to_loopback(name: str) -> bool:
+    try:
+        return all(_is_loopback(str(found[4][0])) for found in socket.getaddrinfo(name, None))
+    except (OSError, UnicodeError):
+        return False  # JAX reports a name that cannot be resolved.
+
+
+def bind_address(coordinator: str, host_index: int) -> str:
+    """Return the address at which host 0 listens, and warn if other machines cannot reach it."""
+    if chosen := os.environ.get(_VARIABLE):
+        return chosen
+    name, _, port = coordinator.rpartition(":")
+    if host_index == 0 and not _is_loopback(name) and _resolves_to_loopback(name.strip("[]")):
+        say(
+            f"Warning: on this host {name} is a loopback address, so other machines cannot connect. "
+            f"Pass this host's network address to --coordinator, or set {_VARIABLE}=ADDRESS:{port}.",
+            error=True,
+        )
+    return coordinator

@@ -10,12 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.cli import lists, options, printing
+from chmm_jax.cli import options, printing
+from chmm_jax.cli.flags import PATH, Command, Decorator, flag, flags_of
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
+from chmm_jax.options import (
+    MAIN,
+    Kind,
+    count,
+    parse_assignments,
+    parse_counts,
+    parse_number,
+)
 from chmm_jax.panel import recoding
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.recoding import count_fitted
@@ -26,11 +35,17 @@ from chmm_jax.runtime import machine
 from chmm_jax.storage import atomic, run_files
 from chmm_jax.storage.csv_text import write_csv
 from chmm_jax.tables.long_table import long_table
+from chmm_jax.tables.options import Options
 from chmm_jax.tables.reading import read_panel
 from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitted import load
 
-_SEED = click.option("--seed", type=click.IntRange(0, 2**32 - 2), default=0, show_default=True)
+_SEED = flag("--seed", type=click.IntRange(0, 2**32 - 2), default=0, show_default=True)
+_INTERVAL = flag(
+    "--interval",
+    kind=Kind("P", parse_number),
+    help="The probability of the intervals.  [default: as in RUN]",
+)
 _BYTES_PER_CELL = 32  # of a simulated table, while it is made and written
 _TABLES = (
     "clusters",
@@ -50,27 +65,20 @@ _TABLES = (
 )
 
 
-def _times(context: Any, parameter: Any, text: str | None) -> list[float] | None:
-    return None if text is None else [lists.number(part) for part in text.split(",")]
-
-
-@click.command()
-@click.argument("run", type=options.PATH)
-@click.argument("file", type=options.PATH, required=False)
-@options.data
-@click.option("--horizon", type=int, default=0, help="Steps to forecast after each last visit.")
-@click.option(
+@click.command(cls=Command)
+@click.argument("run", type=PATH)
+@click.argument("file", type=PATH, required=False)
+@flags_of(Options)
+@flag("--horizon", type=int, default=0, help="Steps to forecast after each last visit.")
+@flag(
     "--at",
-    metavar="T1,T2",
-    callback=_times,
+    kind=Kind("T1,T2", lambda text: list(map(parse_number, text.split(",")))),
     help="In continuous time, any times at which to predict.",
 )
-@options.interval
-@click.option(
-    "--out", type=options.PATH, required=True, metavar="DIR", help="The folder for the tables."
-)
+@_INTERVAL
+@flag("--out", type=PATH, required=True, metavar="DIR", help="The folder for the tables.")
 @_SEED
-@options.overwrite
+@options.overwrite(MAIN)
 def predict(
     run: Path,
     file: Path | None,
@@ -187,31 +195,29 @@ def _describe_score(total: str, fitted: int, everyone: int) -> str:
     return f"{kind} log-likelihood: {total}{doubt if fitted else ''}"
 
 
-def _by_name(flag: str, metavar: str, meaning: str) -> Any:
-    return click.option(
-        flag,
-        metavar=metavar,
-        multiple=True,
-        callback=lists.assignments,
-        help=f"{meaning} Repeatable.",
-    )
+def _by_name(name: str, metavar: str, meaning: str) -> Decorator:
+    return flag(name, kind=Kind(metavar, parse_assignments, repeats=True), help=meaning)
 
 
-@click.command()
-@click.argument("run", type=options.PATH)
-@_by_name("--at", "COVARIATE=VALUE", "A covariate's value. The others stay at their reference.")
+@click.command(cls=Command)
+@click.argument("run", type=PATH)
+@_by_name(
+    "--at",
+    "COVARIATE=VALUE",
+    "A covariate's value. The others stay at their reference. To compare two values, add --against.",
+)
 @_by_name("--against", "COVARIATE=VALUE", "The same for a second setting, which is subtracted.")
 @_by_name("--start", "PROCESS=STATE", "A first state.")
-@click.option("--horizon", type=int, help="The number of steps.  [default: as in RUN]")
-@click.option(
+@flag("--horizon", type=int, help="The number of steps.  [default: as in RUN]")
+@flag(
     "--average",
     is_flag=True,
     help="Average over RUN's individuals, each with its own values of the other covariates.",
 )
-@options.interval
-@click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write every quantity here.")
+@_INTERVAL
+@flag("--out", type=PATH, metavar="FILE.csv", help="Write every quantity here.")
 @_SEED
-@options.overwrite
+@options.overwrite(MAIN)
 def scenario(
     run: Path, out: Path | None, overwrite: bool, interval: float | None, **given: Any
 ) -> None:
@@ -228,20 +234,24 @@ def scenario(
         say(f"Wrote every quantity, for each cluster too, to {out}.")
 
 
-@click.command()
-@click.argument("run", type=options.PATH, required=False)
-@click.option(
+@click.command(cls=Command)
+@click.argument("run", type=PATH, required=False)
+@flag(
     "--states",
-    metavar="K1,K2",
-    callback=lists.numbers,
+    kind=Kind("K1,K2", parse_counts),
     help="Without RUN: draw a model of this size from the prior.",
 )
-@options.clusters
-@click.option("--individuals", type=click.IntRange(1), help="[default: as in RUN, or 1000]")
-@click.option("--steps", type=click.IntRange(1), help="[default: as in RUN, or 7]")
-@click.option("--out", type=options.PATH, required=True, metavar="FILE.csv")
+@flag(
+    "--clusters",
+    "num_clusters",
+    kind=count(),
+    help="Without RUN: the number of clusters.  [default: 1]",
+)
+@flag("--individuals", type=click.IntRange(1), help="[default: as in RUN, or 1000]")
+@flag("--steps", type=click.IntRange(1), help="[default: as in RUN, or 7]")
+@flag("--out", type=PATH, required=True, metavar="FILE.csv")
 @_SEED
-@options.overwrite
+@options.overwrite(MAIN)
 def simulate(
     run: Path | None,
     states: list[int] | None,
@@ -292,24 +302,24 @@ def simulate(
     say(f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}.")
 
 
-@click.command()
-@click.argument("run", type=options.PATH)
-@click.option("--out", type=options.PATH, metavar="FILE.html", help="[default: report.html in RUN]")
-@click.option(
+@click.command(cls=Command)
+@click.argument("run", type=PATH)
+@flag("--out", type=PATH, metavar="FILE.html", help="[default: report.html in RUN]")
+@flag(
     "--files",
-    type=options.PATH,
+    type=PATH,
     metavar="DIR",
     help="Write the figures, tables and methods here as files. The page then needs --out.",
 )
-@click.option(
+@flag(
     "--format",
     type=click.Choice(["pdf", "svg", "png"]),
     default="pdf",
     show_default=True,
     help="That of the figures among the --files.",
 )
-@options.interval
-@options.overwrite
+@_INTERVAL
+@options.overwrite(MAIN)
 def report(
     run: Path,
     out: Path | None,

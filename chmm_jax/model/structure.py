@@ -28,6 +28,19 @@ from chmm_jax.model.named_constraints import COLUMNS, Sources, holds_text
 from chmm_jax.model.params import JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
+from chmm_jax.options import (
+    COVARIATES,
+    MAIN,
+    STRUCTURE,
+    Kind,
+    count,
+    declare,
+    documented,
+    parse_counts,
+    parse_lists,
+    parse_names,
+    parse_number,
+)
 
 ROLES = ("membership", "initial", "transition", "emission", "ending")
 """What a covariate can act on."""
@@ -36,6 +49,27 @@ Name = int | str
 """A process, a state, a channel or a symbol: its number, or what a panel calls it."""
 
 _FEW_CHANNELS = 3
+
+
+def _rows(name: str, metavar: str) -> Kind:
+    """Return the kind of a constraint, whose flag gives one row. A probability that is left out is one."""
+
+    def parse_row(text: str) -> list[str | float]:
+        cells, columns = parse_names(text), COLUMNS[name]
+        if columns[-1] == "probability" and len(cells) == len(columns) - 1:
+            return [*cells, 1.0]
+        if len(cells) != len(columns):
+            raise ValueError(f"{text!r} is not of the form {metavar}.")
+        return [*cells[:-1], parse_number(cells[-1]) if columns[-1] == "probability" else cells[-1]]
+
+    return Kind(metavar, lambda *texts: list(map(parse_row, texts)), repeats=True)
+
+
+_NO_FLAG, _NAMES = Kind(""), Kind("A,B", parse_names)
+_NAMES_OR_NONE = Kind("A,B", lambda text: [] if text == "none" else parse_names(text))
+_SOURCES = Kind(
+    "PROCESS=A,B", lambda *texts: {} if texts == ("none",) else parse_lists(*texts), repeats=True
+)
 
 
 def _counts(name: str, values: Any, what: str, minimum: int = 1) -> tuple[int, ...]:
@@ -48,19 +82,60 @@ def _counts(name: str, values: Any, what: str, minimum: int = 1) -> tuple[int, .
 class BaseModel:
     """What `Model` and `JointModel` share: clusters, processes, and the channels that read them."""
 
-    num_states: tuple[int, ...]
-    num_clusters: int = 1
+    num_states: tuple[int, ...] = declare(
+        cast(tuple, dataclasses.MISSING),
+        MAIN,
+        Kind("K1,K2", parse_counts),
+        "The number of states K of each process. The command line also takes one number for all, and by "
+        "default counts the levels of the channels.",
+        flag="states",
+    )
+    num_clusters: int = declare(1, MAIN, count(), "The number of clusters M.", flag="clusters")
     _: dataclasses.KW_ONLY
-    num_symbols: tuple[int, ...] = None  # type: ignore[assignment]
-    channel_process: tuple[int, ...] = None  # type: ignore[assignment]
-    families: Sequence[str | Family | None] | Mapping[Name, str | Family] = ()
+    num_symbols: tuple[int, ...] = declare(
+        cast(tuple, None),
+        None,
+        _NO_FLAG,
+        "The number of symbols L of each channel; by default, as many as its process has states. A measured "
+        "channel has 0.",
+    )
+    channel_process: tuple[int, ...] = declare(
+        cast(tuple, None),
+        STRUCTURE,
+        Kind("0,0,1", parse_counts),
+        "The process that each channel reads; by default, one channel for each.",
+        "A process may have several channels, or none.",
+    )
+    families: Sequence[str | Family | None] | Mapping[Name, str | Family] = declare(
+        (),
+        None,
+        _NO_FLAG,
+        'For each channel a `Family`, its name or "categorical"; or a mapping from the measured channels to '
+        "those. `cj.fit` takes those that are left out from its panel.",
+    )
     fixed_emission: (
         Sequence[tuple[Name, Name, Name, float]] | Mapping[tuple[Name, Name, Name], float]
-    ) = ()
-    error_free_channels: Sequence[Name] = ()
-    shared_emission: bool = False
-    priors: Priors = Priors()  # noqa: RUF009
-    unordered_channels: Sequence[Name] = ()
+    ) = declare(
+        (),
+        STRUCTURE,
+        _rows("fixed_emission", "CHANNEL,STATE,RESULT[,P]"),
+        "The known probability that a channel shows a result in a state.",
+        "Rows are (channel, state, symbol, probability): perfect specificity is `[(channel, 0, 0, 1.0)]`.",
+    )
+    error_free_channels: Sequence[Name] = declare(
+        (), STRUCTURE, _NAMES, "Channels that always show the true state.", flag="error-free"
+    )
+    shared_emission: bool = declare(
+        False, STRUCTURE, Kind(""), "Whether all clusters have the same emission probabilities."
+    )
+    priors: Priors = declare(Priors(), None, _NO_FLAG, "A `Priors`.")
+    unordered_channels: Sequence[Name] = declare(
+        (),
+        None,
+        _NO_FLAG,
+        "Channels whose levels have no order, so that the default priors treat them alike. `cj.fit` adds "
+        "those of its panel.",
+    )
 
     params_type: ClassVar[Any]
     # These have no annotation, so that they are fields of `Model` alone.
@@ -89,7 +164,7 @@ class BaseModel:
             )
         self._set("families", named_constraints.as_families(self.families, len(self.num_symbols)))
         pairs = zip(self.num_symbols, self.channel_families, strict=True)
-        self._set("num_symbols", tuple(0 if family else count for count, family in pairs))
+        self._set("num_symbols", tuple(0 if family else size for size, family in pairs))
         for name in filter(functools.partial(hasattr, self), COLUMNS):
             self._set(name, constraints.as_rows(name, getattr(self, name), COLUMNS[name]))
         for name in ("error_free_channels", "unordered_channels"):
@@ -260,6 +335,7 @@ class BaseModel:
 
 
 @jax.tree_util.register_static
+@documented
 @dataclasses.dataclass(frozen=True)
 class Model(BaseModel):
     """A mixture of coupled hidden Markov models: its structure and priors.
@@ -268,42 +344,7 @@ class Model(BaseModel):
     other functions that take a `Panel`, the constraints may also give their names, as text.
 
     Attributes:
-        num_states: the number of states K of each process.
-        num_clusters: the number of mixture components M.
-        num_symbols: the number of symbols L of each channel; by default, as many as its process
-            has states. A measured channel has 0.
-        channel_process: the process that each channel reads; by default, one channel for each. A
-            process may have several channels, or none.
-        families: for each channel a `Family`, its name or "categorical"; or a mapping from the measured
-            channels to those. `cj.fit` takes those that are left out from its panel.
-        fixed_emission: rows (channel, state, symbol, probability) that are known. A test of
-            perfect specificity is `[(channel, 0, 0, 1.0)]`.
-        error_free_channels: channels in which every state always shows its own symbol.
-        shared_emission: whether all clusters have the same emission probabilities.
-        priors: a `Priors`.
-        unordered_channels: channels whose levels have no order, so that the default priors treat them
-            alike. `cj.fit` adds those of its panel.
-        fixed_initial: rows (process, state, probability) of first states that are known. If
-            everyone starts in state 0, it is `[(process, 0, 1.0)]`.
-        forbidden_transitions: rows (process, from_state, to_state) that never happen.
-        absorbing_states: rows (process, state) that are never left.
-        coupling_mask: booleans [process, source]: whether the source may affect the process. Or a
-            mapping from processes to lists of their sources, where those not listed have none.
-        membership_covariates: names or `Covariate`s that act on the cluster, by their value at
-            step 0.
-        initial_covariates: those that act on the first states, by their value at step 0.
-        transition_covariates: those that act on the moves. The value at step t drives the move
-            from t to t + 1.
-        emission_covariates: those that shift the location of every measured channel, at their own step.
-        continuous_time: whether the visits keep their own times, and the processes jump at rates.
-        causes: the names of the causes that end follow-up, or their number. `cj.fit` takes these and
-            `continuous_time` from its panel.
-        ending_covariates: those that act on the hazards of the causes; by default those of the moves.
-        ending_sources: the processes whose states act on the hazards; by default all.
-        time_scale: the time in which `Priors.rate` expects one jump or ending; on a grid, in steps.
-            `cj.fit` fills in the median follow-up, and it is 1 if never filled in.
-        treatment: the covariate whose effect the answers give first. Unless the lists above name it, it acts
-            on the moves, the measured channels and the hazards.
+        {options}
 
     Example:
         >>> import chmm_jax as cj
@@ -313,22 +354,97 @@ class Model(BaseModel):
     """
 
     _: dataclasses.KW_ONLY
-    fixed_initial: Sequence[tuple[Name, Name, float]] | Mapping[tuple[Name, Name], float] = ()
-    forbidden_transitions: Sequence[tuple[Name, Name, Name]] = ()
-    absorbing_states: Sequence[tuple[Name, Name]] = ()
+    fixed_initial: Sequence[tuple[Name, Name, float]] | Mapping[tuple[Name, Name], float] = declare(
+        (),
+        STRUCTURE,
+        _rows("fixed_initial", "PROCESS,STATE[,P]"),
+        "The known probability that a process starts in a state.",
+        "Rows are (process, state, probability). If all start in state 0, it is `[(process, 0, 1.0)]`.",
+    )
+    forbidden_transitions: Sequence[tuple[Name, Name, Name]] = declare(
+        (),
+        STRUCTURE,
+        _rows("forbidden_transitions", "PROCESS,FROM,TO"),
+        "Moves that never happen.",
+        "Rows are (process, from_state, to_state).",
+    )
+    absorbing_states: Sequence[tuple[Name, Name]] = declare(
+        (),
+        STRUCTURE,
+        _rows("absorbing_states", "PROCESS,STATE"),
+        "States that are never left.",
+        "Rows are (process, state).",
+    )
     coupling_mask: (
         Bool[np.ndarray, "C C"] | Sequence[Sequence[bool]] | Mapping[Name, Sequence[Name]] | None
-    ) = None
-    membership_covariates: Sequence[str | Covariate] = ()
-    initial_covariates: Sequence[str | Covariate] = ()
-    transition_covariates: Sequence[str | Covariate] = ()
-    emission_covariates: Sequence[str | Covariate] = ()
-    continuous_time: bool = False
-    causes: Sequence[str] = ()
-    ending_covariates: Sequence[str | Covariate] | None = None
-    ending_sources: Sequence[Name] | None = None
-    time_scale: float | None = None
-    treatment: str | None = None
+    ) = declare(
+        None,
+        STRUCTURE,
+        _SOURCES,
+        "For each process, the only sources that may affect it. One that is not listed has none, and "
+        "--coupling none turns all coupling off.",
+        "Pass a mapping from processes to lists, or booleans [process, source].",
+        flag="coupling",
+    )
+    membership_covariates: Sequence[str | Covariate] = declare(
+        (),
+        COVARIATES,
+        _NAMES,
+        "Covariates that act on the cluster, by their value at entry.",
+        "Each is a name or a `Covariate`.",
+    )
+    initial_covariates: Sequence[str | Covariate] = declare(
+        (), COVARIATES, _NAMES, "Those that act on the first states, by their value at entry."
+    )
+    transition_covariates: Sequence[str | Covariate] = declare(
+        (),
+        COVARIATES,
+        _NAMES,
+        "Those that act on the moves.",
+        "The value at step t drives the move from t to t + 1.",
+    )
+    emission_covariates: Sequence[str | Covariate] = declare(
+        (), COVARIATES, _NAMES, "Those that shift every measurement and count, at their own step."
+    )
+    continuous_time: bool = declare(
+        False,
+        None,
+        _NO_FLAG,
+        "Whether the visits keep their own times, and the processes jump at rates.",
+    )
+    causes: Sequence[str] = declare(
+        (),
+        None,
+        _NO_FLAG,
+        "The names of the causes that end follow-up, or their number. `cj.fit` takes these and "
+        "`continuous_time` from its panel.",
+    )
+    ending_covariates: Sequence[str | Covariate] | None = declare(
+        None,
+        COVARIATES,
+        _NAMES_OR_NONE,
+        "Those that act on the hazards of the causes, or none. By default those of the moves.",
+    )
+    ending_sources: Sequence[Name] | None = declare(
+        None,
+        STRUCTURE,
+        _NAMES_OR_NONE,
+        "The processes whose states act on the hazards of the causes, or none. By default all.",
+    )
+    time_scale: float | None = declare(
+        None,
+        None,
+        _NO_FLAG,
+        "The time in which `Priors.rate` expects one jump or ending; on a grid, in steps. `cj.fit` fills in "
+        "the median follow-up, and it is 1 if never filled in.",
+    )
+    treatment: str | None = declare(
+        None,
+        MAIN,
+        Kind("COLUMN"),
+        "The covariate of the arms, whose effect is reported first. Unless a list of covariates names it, it "
+        "acts on the moves, the measurements and the hazards.",
+    )
 
     params_type: ClassVar[Any] = Params
 

@@ -1,7 +1,6 @@
 """Configuration files: the tables [data], [model], [fit], [report] and [labels], in TOML."""
 
 import dataclasses
-import inspect
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,16 @@ import tomli_w
 
 from chmm_jax.errors import InputError, check_keys, check_positive
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.options import REPORT, declared
 from chmm_jax.panel.panel import Panel
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import model_spec
 from chmm_jax.storage.posterior_file import check_version
+from chmm_jax.tables.options import Options
 from chmm_jax.tables.reading import read_panel
 
 FORMAT_VERSION = 1
-_REPORT_KEYS = ("interval",)
-DATA_KEYS = (
-    "file",
-    *(k for k in inspect.signature(read_panel).parameters if k not in ("source", "like")),
-)
+_REPORT_KEYS = [name for name, option in declared(Settings).items() if option.group == REPORT]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,9 +134,9 @@ def read(path: Path) -> Config:
     check_keys(str(path), tables, ("format_version", "data", "model", "fit", "report", "labels"))
     check_version(path, tables.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     check_keys("report", report := tables.pop("report", {}), _REPORT_KEYS)
-    check_keys("fit", tables.get("fit", {}), [field.name for field in dataclasses.fields(Settings)])
+    check_keys("fit", tables.get("fit", {}), declared(Settings))
     config = Config(**tables | {"fit": tables.get("fit", {}) | report})
-    check_keys("data", config.data, DATA_KEYS)
+    check_keys("data", config.data, ("file", *declared(Options)))
     check_keys("model", config.model, model_spec.MODEL_KEYS)
     config.settings()
     if not isinstance(config.data.get("file", ""), str):

@@ -21,7 +21,7 @@ def long_table(panel: Panel, **extra: np.ndarray) -> pd.DataFrame:
     `read_panel(table, like=panel)` reads it back. The rows run from each entry, and none has results from an
     ending on.
     """
-    options = resolve({}, panel) if "options" in panel.source else Options(panel.channels)
+    options = resolve({}, panel) if "options" in panel.source else Options(channels=panel.channels)
     time, shape = options.time or "time", panel.observations.shape[:2]
     columns = {options.id or "id": np.array(panel.ids), time: panel.step_times}
     columns |= {name: x for name, x in panel.covariates.items() if fold(name) != fold(time)}

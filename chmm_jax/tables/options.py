@@ -4,92 +4,395 @@ import dataclasses
 import datetime
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from chmm_jax.errors import InputError, check_choice, suggestion
+from chmm_jax.errors import InputError, suggestion
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES, as_family
+from chmm_jax.options import (
+    COVARIATES,
+    FILES,
+    FOLLOW_UP,
+    LAYOUT,
+    MAIN,
+    TIMES,
+    VALUES,
+    Kind,
+    checked,
+    choice,
+    declare,
+    declared,
+    parse_assignments,
+    parse_lists,
+    parse_names,
+    parse_number,
+)
 from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import visit_names
 from chmm_jax.tables.columns import fold
 from chmm_jax.tables.wording import counted, listed, option
 
-_LISTS = (
-    "channels",
-    "covariates",
-    "categorical",
-    "missing",
-    "not_missing",
-    "censored",
-    "ignore_columns",
-)
-_SWITCHES = ("continuous_time", "fill_short_rows")
-_WORDS = ("id", "time", "process", "test", "origin", "date_format", "end_time", "end_cause")
-_WORDS_ON_FILES = ("encoding", "sheet", "separator", "decimal")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(?:\d\d?|[A-Za-z]{3,9})(?:[-/. ]?\d{2,4})?(?:[T ]\d\d?:.*)?")
 _STEP = re.compile(r"(\d+\.?\d*)? ?([a-z]+)")
-_NO_KEYWORDS = (
-    "step_has_unit",
-    "visit_unit",
-    "loads_every_column",
-    "may_lack_ends",
-    "is_still_followed",
-    "was_categorical",
-)
 LAST_VISIT = "last-visit"
 
 Groups = list[list[str]]  # for each level, its spellings
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _texts(value: object) -> list[str]:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [str(item) for item in value]
+    return [str(value)]
+
+
+def _word(name: str, value: object) -> str:
+    if not isinstance(value, str | int):
+        raise InputError(f"{name} is {value!r}. Pass one string.")
+    return str(value)
+
+
+def _id(name: str, value: object) -> str:
+    return ",".join(_texts(value)) if isinstance(value, list | tuple) else _word(name, value)
+
+
+def _spellings(name: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, Mapping):  # {"age": [99]} is ["age=99"]
+        return tuple(f"{key}={text}" for key, own in value.items() for text in _texts(own))
+    return tuple(_texts(value))
+
+
+def _switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} is {value!r}. Pass true or false.")
+    return value
+
+
+def _separator(name: str, value: object) -> str:
+    word = _word(name, value)
+    separator = _SEPARATORS.get(word.lower(), word)
+    if len(separator.encode()) != 1 or separator in '"\r\n\0':
+        raise InputError(f"{name} is {separator!r}. Pass one character such as ';', or 'tab'.")
+    return separator
+
+
+def _decimal(name: str, value: object) -> object:
+    if value not in (".", ","):
+        raise InputError(f"{name} is {value!r}. Pass '.' or ','.")
+    return value
+
+
+def _parse_step(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _step(name: str, step: object) -> float | str:
+    """Return a number, or text such as "3 months". Hours and weeks become days, and years months."""
+    match = _STEP.fullmatch(step.strip().lower()) if isinstance(step, str) else None
+    if match and (unit := visit_names.unit_named(match[2])) and (count := float(match[1] or 1)):
+        if unit not in ("month", "year"):
+            return count * visit_names.DAYS_IN[unit]
+        months = visit_names.in_unit(count, unit, "month")
+        return f"{months:g} month{'s' * (months != 1)}"
+    if isinstance(step, Real) and _is_number(step) and float(step) > 0:
+        return float(step)
+    raise InputError(
+        f"{name} is {step!r}. Pass a number above zero, in the units of the table's "
+        "times or in days. It may also be text such as '3 months', '2 weeks' or '6 hours'."
+    )
+
+
+def _time_or(word: str | None) -> Kind:
+    """Return the kind of a number, a date, or else this word. With no word, any names a column."""
+
+    def check(name: str, value: object) -> float | str:
+        text = str(value).strip()
+        if _is_number(value) or (isinstance(value, str) and _NUMBER.fullmatch(text)):
+            return float(text)
+        is_word = text == word if word else bool(text)
+        is_text = isinstance(value, str | datetime.date | np.datetime64)
+        if is_text and (is_word or _DATE.fullmatch(text)):
+            return text
+        other = repr(word) if word else "the name of a column"
+        raise InputError(f"{name} is {value!r}. Pass {other}, or one time for everyone.")
+
+    return Kind(
+        f"{word or 'COLUMN'}|TIME", check=check, annotation=str | float | datetime.date | None
+    )
+
+
+def _parse_visits(text: str) -> dict[str, float]:
+    pairs = [part.rpartition("=") for part in parse_names(text)]
+    return {name.strip('"'): parse_number(time) for name, _, time in pairs}
+
+
+def _visits(name: str, visits: object) -> dict[str, float]:
+    if not isinstance(visits, Mapping) or not all(map(_is_number, visits.values())):
+        raise InputError(
+            f"{name} is {visits!r}. Give each name a time, as in "
+            "visits={'Screening': -2} (--visits 'Screening=-2')."
+        )
+    return {str(visit): float(time) for visit, time in visits.items()}
+
+
+def _parse_families(*texts: str) -> dict[str, str]:
+    return parse_assignments(*(part for text in texts for part in parse_names(text)))
+
+
+def _families(name: str, families: object) -> dict[str, Family | None]:
+    if not isinstance(families, Mapping):
+        raise InputError(
+            f"{name} is {families!r}. Give each measured channel a family, as in "
+            "families={'fev': 'gaussian'} (--families fev=gaussian)."
+        )
+    return {str(key): as_family(f"The family of {key!r}", x) for key, x in families.items()}
+
+
+def _end_results(name: str, results: object) -> dict[str, list[str]]:
+    if not isinstance(results, Mapping) or not all(map(_texts, results.values())):
+        raise InputError(
+            f"{name} is {results!r}. Give a channel the results that end follow-up, as in "
+            "end_results={'state': ['dead']} (--end-results state=dead)."
+        )
+    return {str(key): list(dict.fromkeys(_texts(own))) for key, own in results.items()}
+
+
+def _parse_levels(*texts: str) -> dict[str, Groups]:
+    listed = parse_assignments(*texts).items()
+    return {name: [level.split("|") for level in text.split(",")] for name, text in listed}
+
+
+def _levels(name: str, levels: object) -> dict[str, Groups]:
+    if isinstance(levels, Mapping) and all(
+        isinstance(entries, Iterable) and not isinstance(entries, str | set)
+        for entries in levels.values()
+    ):
+        result = {str(key): list(map(_texts, entries)) for key, entries in levels.items()}
+        if all(groups and all(groups) for groups in result.values()):
+            return result
+    raise InputError(
+        f"{name} is {levels!r}. Give each channel a list of levels, as in "
+        "levels={'test': ['no', ['yes', 'weak']]} (--levels 'test=no,yes|weak')."
+    )
+
+
+_COLUMN, _SWITCH = Kind("COLUMN", check=_word), Kind("", check=_switch)
+_NAMES = Kind("A,B", parse_names, lambda _, names: tuple(_texts(names)), annotation=Sequence[str])
+_SPELLINGS = Kind(
+    "A,B", parse_names, _spellings, annotation=Sequence[object] | Mapping[str, object]
+)
+_LISTS_BY_NAME = Mapping[str, Sequence[object]] | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
     """The keywords of `read_panel`, with every name and spelling as text."""
 
-    channels: tuple[str, ...] = ()
-    id: str | None = None
-    time: str | None = None
-    step: float | str | None = None  # text such as "3 months"
-    process: str | None = None
-    test: str | None = None
-    visits: dict[str, float] = dataclasses.field(default_factory=dict)
-    covariates: tuple[str, ...] = ()
-    categorical: tuple[str, ...] = ()
-    levels: dict[str, Groups] = dataclasses.field(default_factory=dict)
-    missing: tuple[str, ...] = ()
-    not_missing: tuple[str, ...] = ()
-    origin: str | None = None
-    date_format: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    ignore_columns: tuple[str, ...] = ()
-    fill_short_rows: bool | None = None
-    conflicts: str = "error"
-    covariate_gaps: str | None = None
-    families: dict[str, Family | None] = dataclasses.field(default_factory=dict)
-    continuous_time: bool | None = None
-    entry_time: float | str | None = None  # a column, or a number or a date for everyone
-    end_time: str | None = None
-    end_cause: str | None = None
-    censored: tuple[str, ...] = ()
-    censor_at: float | str | None = None  # a number, a date or `LAST_VISIT`
-    end_results: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    # The rest are no keywords.
-    visit_unit: str | None = None  # in which the earlier data counted their named visits
+    id: str | None = declare(
+        None,
+        MAIN,
+        Kind("COLUMN", check=_id, annotation=str | Sequence[str] | None),
+        "The column that names the individual, or several that do so together.",
+        "A wide table may do without.",
+    )
+    time: str | None = declare(
+        None,
+        MAIN,
+        _COLUMN,
+        "The column of the visits' times, dates or names. Leave it out for a wide table.",
+        "That has a row for each individual, and columns such as `married_15` for the channel `married`.",
+    )
+    channels: tuple[str, ...] = declare(
+        tuple,
+        MAIN,
+        _NAMES._replace(metavar="A,B,C"),
+        "The columns of results.",
+        "Required, unless `like` is given.",
+    )
+    families: dict[str, Family | None] = declare(
+        dict,
+        MAIN,
+        Kind(
+            "A=gaussian,B=poisson",
+            _parse_families,
+            _families,
+            True,
+            Mapping[str, str | Family] | None,
+        ),
+        f"For each channel of measurements or counts, one of: {', '.join(FAMILIES)}.",
+        "It may also be a `Family`. A value such as `<0.5` is censored there.",
+    )
+    step: float | str | None = declare(
+        None,
+        MAIN,
+        Kind("SIZE", _parse_step, _step),
+        "The time between steps, in the table's units or in days, or as in '3 months'. By default 1.",
+        "In continuous time it only spaces the reported courses.",
+    )
+    continuous_time: bool = declare(
+        False, MAIN, _SWITCH, "Keep the visits' own times, with no grid."
+    )
+
+    process: str | None = declare(
+        None,
+        LAYOUT,
+        _COLUMN,
+        "The column that names the process, if each visit has a row for each.",
+    )
+    test: str | None = declare(
+        None, LAYOUT, _COLUMN, "Like `process`, but each test has its own levels."
+    )
+    ignore_columns: tuple[str, ...] = declare(
+        (),
+        LAYOUT,
+        _NAMES,
+        "Columns of a wide table that share a variable's name, such as pain_mean, but do not hold it.",
+    )
+
+    visits: dict[str, float] = declare(
+        dict,
+        TIMES,
+        Kind("A=0,B=4", _parse_visits, _visits, annotation=Mapping[str, float] | None),
+        "The time of each visit that has a name.",
+        "In a wide table the name is a column's, or the part of it beside the channel's.",
+    )
+    origin: str | None = declare(
+        None,
+        TIMES,
+        choice("common", "first-visit"),
+        "Whether all share one clock (common), or each individual's time counts from its entry "
+        "(first-visit). By default numbers are common, and dates are not.",
+    )
+    date_format: str | None = declare(
+        None, TIMES, Kind("FORMAT", check=_word), "A strptime format, such as %d/%m/%Y."
+    )
+    conflicts: str = declare(
+        "error",
+        TIMES,
+        choice("error", "first", "last", "missing"),
+        "If rows disagree at one time: raise an error, keep the first or the last, or count it as missing.",
+    )
+
+    entry_time: float | str | None = declare(
+        None,
+        FOLLOW_UP,
+        _time_or(None),
+        "When follow-up began: a column, or one time for everyone. By default each individual's first row.",
+    )
+    end_time: str | None = declare(
+        None, FOLLOW_UP, _COLUMN, "The column of when follow-up ended, written as `time` is."
+    )
+    end_cause: str | None = declare(
+        None,
+        FOLLOW_UP,
+        _COLUMN,
+        "The column of why it ended. Each value is a competing cause, such as death.",
+    )
+    censored: tuple[str, ...] = declare(
+        (),
+        FOLLOW_UP,
+        _NAMES,
+        "The values of `end_cause` that mean, as a blank does, that follow-up simply stopped.",
+    )
+    end_results: dict[str, list[str]] = declare(
+        dict,
+        FOLLOW_UP,
+        Kind("CHANNEL=a,b", parse_lists, _end_results, True, _LISTS_BY_NAME),
+        "In place of `end_time` and `end_cause`: a channel's results that end follow-up at their row's time.",
+        'An example is `{"state": ["dead"]}`. Everyone else is followed to the last result.',
+    )
+    censor_at: float | str | None = declare(
+        None,
+        FOLLOW_UP,
+        _time_or(LAST_VISIT),
+        "For those with no end time: last-visit, or the time at which the study closed. last-visit also "
+        "says that everyone in new data without the end columns is still followed.",
+    )
+
+    levels: dict[str, Groups] = declare(
+        dict,
+        VALUES,
+        Kind("COLUMN=a,b|c", _parse_levels, _levels, True, _LISTS_BY_NAME),
+        "The levels of a channel, a covariate or the causes in order, the baseline first. A level may merge "
+        "several spellings, and * catches every other value.",
+        'Those are an inner list, as in `{"swab": ["no", ["yes", "weak"]]}`.',
+    )
+    missing: tuple[str, ...] = declare(
+        (),
+        VALUES,
+        _SPELLINGS,
+        "More spellings of a missing value, such as -9. One such as age=99 holds for one variable.",
+        'So does `{"age": [99]}`.',
+    )
+    not_missing: tuple[str, ...] = declare(
+        (),
+        VALUES,
+        _SPELLINGS,
+        "True values that look like codes for a missing one, such as 999, in the forms of `missing`.",
+    )
+
+    covariates: tuple[str, ...] = declare(
+        (),
+        COVARIATES,
+        _NAMES,
+        "Columns to read as covariates. The command line adds those that the model names.",
+        "They are in `Panel.covariates`.",
+    )
+    categorical: tuple[str, ...] = declare(
+        (), COVARIATES, _NAMES, "The covariates whose numbers name categories."
+    )
+    covariate_gaps: str | None = declare(
+        None,
+        COVARIATES,
+        choice("error", "carry", "drop"),
+        "If a covariate is missing where it acts: raise an error, carry the last value forward, or drop the "
+        "individual.",
+    )
+
+    encoding: str | None = declare(
+        None, FILES, Kind("NAME", check=_word), "The encoding of a text file, such as cp1252."
+    )
+    separator: str | None = declare(
+        None,
+        FILES,
+        Kind("CHARACTER", check=_separator),
+        "The character between the fields of a text file, or tab.",
+    )
+    decimal: str | None = declare(
+        None, FILES, Kind("CHARACTER", check=_decimal), "The decimal mark: a point or a comma."
+    )
+    sheet: str | None = declare(
+        None,
+        FILES,
+        Kind("NAME", check=_word, annotation=str | int | None),
+        "The sheet of a workbook, by name or by position from 1.",
+    )
+    fill_short_rows: bool = declare(
+        False,
+        FILES,
+        _SWITCH,
+        "Read the fields that a row of a text file lacks at its end as missing.",
+    )
+
+    # The rest are no keywords, but follow from them and from `like`.
+    step_has_unit: bool = False  # whether the user gave one, so that `step` is in days or months
     loads_every_column: bool = False
+    visit_unit: str | None = None  # in which the earlier data counted their named visits
+    was_categorical: dict[str, bool] = dataclasses.field(default_factory=dict)
     may_lack_ends: bool = False
     is_still_followed: bool = False  # whether the user said so of new data that lack the ends
-    was_categorical: dict[str, bool] = dataclasses.field(
-        default_factory=dict
-    )  # by earlier covariate
-    step_has_unit: bool = False  # whether the user gave one, so that `step` is in days or months
 
     @property
     def months(self) -> float | None:
@@ -128,15 +431,14 @@ class Options:
 
     def keywords(self) -> dict[str, Any]:
         """Return the options that were set, in types that JSON and TOML can hold."""
-        result = vars(self) | {name: list(getattr(self, name)) for name in _LISTS}
-        for name in _NO_KEYWORDS:
-            del result[name]
+        values = {name: getattr(self, name) for name in declared(Options)}
+        result = {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}
         result["levels"] = {
             name: [group[0] if len(group) == 1 else list(group) for group in groups]
             for name, groups in self.levels.items()
         }
         result["families"] = {name: _recorded(family) for name, family in self.families.items()}
-        return {name: value for name, value in result.items() if value not in (None, [], {})}
+        return {name: x for name, x in result.items() if x is not False and x not in (None, [], {})}
 
 
 def _recorded(family: Family | None) -> str:
@@ -146,7 +448,7 @@ def _recorded(family: Family | None) -> str:
     return "poisson" if family.is_count else "gaussian"
 
 
-def resolve(given: dict[str, Any], like: Panel | None) -> Options:
+def resolve(given: Mapping[str, object], like: Panel | None) -> Options:
     """Check the user's keywords, with those of `like` as the defaults."""
     values = _normalise(given)
     if like is not None:
@@ -189,129 +491,19 @@ def resolve(given: dict[str, Any], like: Panel | None) -> Options:
     return options
 
 
-def for_opening(given: Mapping[str, Any]) -> Options:
+def for_opening(given: Mapping[str, object]) -> Options:
     """Return those of the user's keywords that say how to open a file, and name no column."""
-    options = Options(**_normalise({name: given.get(name) for name in _WORDS_ON_FILES}))
-    _check(options)
-    return options
+    names = [name for name, declaration in declared(Options).items() if declaration.group == FILES]
+    return Options(**_normalise({name: given.get(name) for name in names}))
 
 
-def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keywords that were set, in the types of `Options`."""
+def _normalise(given: Mapping[str, object]) -> dict[str, Any]:
+    """Return the keywords that were set to something, in the types of `Options`."""
     values = {name: value for name, value in given.items() if value is not None}
-    for name in values.keys() & {"missing", "not_missing"}:
-        if isinstance(values[name], Mapping):  # {"age": [99]} is ["age=99"]
-            values[name] = [f"{key}={x}" for key, own in values[name].items() for x in _texts(own)]
-    for name in values.keys() & _LISTS:
-        values[name] = tuple(_texts(values[name]))
-    if isinstance(values.get("id"), list | tuple):
-        values["id"] = ",".join(_texts(values["id"]))
-    for name in values.keys() & (_WORDS + _WORDS_ON_FILES):
-        if not isinstance(values[name], str | int):
-            raise InputError(f"{option(name)} is {values[name]!r}. Pass one string.")
-        values[name] = str(values[name])
-    if "separator" in values:
-        values["separator"] = _SEPARATORS.get(values["separator"].lower(), values["separator"])
-    if "step" in values:
-        values["step"] = _step(values["step"])
-    for name in values.keys() & {"entry_time", "censor_at"}:
-        values[name] = _time_or_word(name, values[name])
-    if "visits" in values:
-        values["visits"] = _visits(values["visits"])
-    if "levels" in values:
-        values["levels"] = _levels(values["levels"])
-    if "families" in values:
-        values["families"] = _families(values["families"])
-    if "end_results" in values:
-        values["end_results"] = _end_results(values["end_results"])
-    for name in values.keys() & _SWITCHES:
-        if not isinstance(values[name], bool):
-            raise InputError(f"{option(name)} is {values[name]!r}. Pass true or false.")
-        if not values[name]:
-            del values[name]
-    if values.get("conflicts") == "error":
+    values = checked(Options, "read_panel", values, option)
+    if values.get("conflicts") == Options.conflicts:
         del values["conflicts"]
-    return {name: value for name, value in values.items() if value not in ((), {})}
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _step(step: Any) -> float | str:
-    """Return a number, or text such as "3 months". Hours and weeks become days, and years months."""
-    match = _STEP.fullmatch(step.strip().lower()) if isinstance(step, str) else None
-    if match and (unit := visit_names.unit_named(match[2])) and (count := float(match[1] or 1)):
-        if unit not in ("month", "year"):
-            return count * visit_names.DAYS_IN[unit]
-        months = visit_names.in_unit(count, unit, "month")
-        return f"{months:g} month{'s' * (months != 1)}"
-    if not _is_number(step) or not float(step) > 0:
-        raise InputError(
-            f"{option('step')} is {step!r}. Pass a number above zero, in the units of the table's "
-            "times or in days. It may also be text such as '3 months', '2 weeks' or '6 hours'."
-        )
-    return float(step)
-
-
-def _time_or_word(name: str, value: object) -> float | str:
-    """Return a number, or text that is a date, or else the column or the word that the option takes."""
-    text = str(value).strip()
-    if _is_number(value) or (isinstance(value, str) and _NUMBER.fullmatch(text)):
-        return float(text)
-    is_word = text == LAST_VISIT if name == "censor_at" else bool(text)
-    if isinstance(value, str | datetime.date | np.datetime64) and (
-        is_word or _DATE.fullmatch(text)
-    ):
-        return text
-    word = repr(LAST_VISIT) if name == "censor_at" else "the name of a column"
-    raise InputError(f"{option(name)} is {value!r}. Pass {word}, or one time for everyone.")
-
-
-def _visits(visits: Any) -> dict[str, float]:
-    if not isinstance(visits, Mapping) or not all(map(_is_number, visits.values())):
-        raise InputError(
-            f"{option('visits')} is {visits!r}. Give each name a time, as in "
-            "visits={'Screening': -2} (--visits 'Screening=-2')."
-        )
-    return {str(name): float(time) for name, time in visits.items()}
-
-
-def _families(families: Any) -> dict[str, Family | None]:
-    if not isinstance(families, Mapping):
-        raise InputError(
-            f"{option('families')} is {families!r}. Give each measured channel a family, as in "
-            "families={'fev': 'gaussian'} (--families fev=gaussian)."
-        )
-    return {str(name): as_family(f"The family of {name!r}", x) for name, x in families.items()}
-
-
-def _end_results(results: Any) -> dict[str, list[str]]:
-    if not isinstance(results, Mapping) or not all(map(_texts, results.values())):
-        raise InputError(
-            f"{option('end_results')} is {results!r}. Give a channel the results that end follow-up, as in "
-            "end_results={'state': ['dead']} (--end-results state=dead)."
-        )
-    return {str(name): list(dict.fromkeys(_texts(own))) for name, own in results.items()}
-
-
-def _texts(value: Any) -> list[str]:
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    return [str(item) for item in value] if several else [str(value)]
-
-
-def _levels(levels: Any) -> dict[str, Groups]:
-    if isinstance(levels, Mapping) and all(
-        isinstance(entries, Iterable) and not isinstance(entries, str | set)
-        for entries in levels.values()
-    ):
-        result = {str(name): list(map(_texts, entries)) for name, entries in levels.items()}
-        if all(groups and all(groups) for groups in result.values()):
-            return result
-    raise InputError(
-        f"{option('levels')} is {levels!r}. Give each channel a list of levels, as in "
-        "levels={'test': ['no', ['yes', 'weak']]} (--levels 'test=no,yes|weak')."
-    )
+    return {name: x for name, x in values.items() if x is not False and x not in ((), {})}
 
 
 def _member(name: str, role: str, names: tuple[str, ...], owner: str) -> str:
@@ -391,18 +583,6 @@ def _check_ends(options: Options) -> None:
 
 
 def _check(options: Options) -> None:
-    check_choice(option("conflicts"), options.conflicts, ["error", "first", "last", "missing"])
-    if options.origin is not None:
-        check_choice(option("origin"), options.origin, ["common", "first-visit"])
-    if options.decimal not in (None, ".", ","):
-        raise InputError(f"{option('decimal')} is {options.decimal!r}. Pass '.' or ','.")
-    separator = options.separator
-    if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n\0'):
-        raise InputError(
-            f"{option('separator')} is {separator!r}. Pass one character such as ';', or 'tab'."
-        )
-    if options.covariate_gaps is not None:
-        check_choice(option("covariate_gaps"), options.covariate_gaps, ["error", "carry", "drop"])
     _check_ends(options)
     if options.process and options.test:
         raise InputError(f"Pass {option('process')} or {option('test')}, and not both.")

@@ -22,6 +22,7 @@ from chmm_jax.posterior import far_readings, prediction, scores
 from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
+from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import atomic, posterior_file, run_files
 from chmm_jax.tables.reading import read_panel
 from chmm_jax.tables.sources import is_frame
@@ -229,7 +230,7 @@ def predict(
     times: Times | None = None,
     end_time: Ends | None = None,
     end_cause: Ends | None = None,
-    probability: float = 0.9,
+    probability: float = Settings.interval,
 ) -> xr.Dataset:
     """Predict from one value of the parameters, or average over draws of them.
 

@@ -10,6 +10,7 @@ import jax
 
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.options import takes_options
 from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations, Times
 from chmm_jax.results import collecting
 from chmm_jax.runtime import threads
@@ -21,24 +22,12 @@ from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.progress import progress_bar
 
 
+@takes_options(Settings)
 def fit(
     data: Observations,
     model: BaseModel,
-    sampler: str = "auto",
+    sampler: str = Settings.sampler,
     *,
-    num_chains: int = 4,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    seed: int = 0,
-    thin: int = 1,
-    num_particles: int = 10,
-    transition: str = "hmc",
-    num_starts: int = 16,
-    target_acceptance_rate: float = 0.8,
-    target_ess: int = 400,
-    max_seconds: float = 300.0,
-    grace_seconds: float | None = None,
-    max_gigabytes: float = 32.0,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
     initial_params: AnyParams | None = None,
@@ -49,7 +38,7 @@ def fit(
     times: Times | None = None,
     end_time: Ends | None = None,
     end_cause: Ends | None = None,
-    interval: float = 0.9,
+    **options: object,
 ) -> Fit:
     """Sample the posterior of `model`.
 
@@ -57,29 +46,7 @@ def fit(
         data: a `Panel`, or integers [individual, step, channel] with −1 for missing. `cj.prepare`
             describes the other forms that it, `covariates` and `labels` may take.
         model: a `Model` or a `JointModel`.
-        sampler: "auto" picks the cheapest exact one. Exact: "hmc", "nuts", "process-gibbs",
-            "ffbs", "iffbs", "particle-gibbs", "fffbs-exact". Approximate, as published: "fffbs",
-            "particle-filter", "iffbs-heuristic". Only "hmc" and "nuts" work in continuous time.
-        num_chains: the number of MCMC chains.
-        num_warmup: iterations of each chain that tune it and are discarded. By default 150 for
-            "hmc" and "process-gibbs", 200 or 300 for "nuts" and 200 to 2,000 for the others; slow
-            iterations get fewer.
-        num_samples: draws kept from each chain. By default the run goes on until every parameter
-            has R-hat below 1.01 and a bulk and tail ESS of `target_ess`, or until `max_seconds`.
-        seed: fixes every draw, given the devices and their split.
-        thin: keep every `thin`-th iteration. A run of open length raises it, to keep at most 4,000
-            draws a chain.
-        num_particles: for the two particle samplers.
-        transition: the β step of the Gibbs samplers but "process-gibbs": "hmc", or the paper's
-            "random-walk".
-        num_starts: the most independent starts that the search for modes may make. It ends
-            sooner once they agree, which takes at least three.
-        target_acceptance_rate: of "hmc" and "nuts". Raise it against divergences.
-        target_ess: the bulk and tail ESS that counts as converged.
-        max_seconds: the sampling time after which a run of open length ends, once it has 20 draws.
-        grace_seconds: how much longer it may take while it is on course to converge within that time. By
-            default up to 1,500 seconds in all, but none if `max_seconds` is below 300.
-        max_gigabytes: refuse a run whose estimated memory is larger.
+        {options}
         covariates: by name, arrays [N] or [N, T] of numbers or strings, beside a panel's own.
         labels: known clusters, as integers [N] with −1 for unknown, or as a mapping from ids.
         initial_params: start every chain here, and skip the search for modes. States that nothing
@@ -94,7 +61,6 @@ def fit(
             chains if they fill the devices of one host evenly, or if individuals are few.
         times, end_time, end_cause: beside an array of observations, for continuous time and for a model
             with causes; see `cj.prepare`. A panel has its own.
-        interval: the probability of the intervals in the fit's tables, answers, plots and report.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -107,23 +73,7 @@ def fit(
         >>> fit.posterior["weights"].dims
         ('chain', 'draw', 'cluster')
     """
-    settings = Settings(
-        sampler=sampler,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        seed=seed,
-        thin=thin,
-        num_particles=num_particles,
-        transition=transition,
-        num_starts=num_starts,
-        target_acceptance_rate=target_acceptance_rate,
-        target_ess=target_ess,
-        max_seconds=max_seconds,
-        grace_seconds=grace_seconds,
-        max_gigabytes=max_gigabytes,
-        interval=interval,
-    )
+    settings = Settings.of({"sampler": sampler} | options)
     panel = Inputs(data, covariates, labels, times, end_time, end_cause).panel(model)
     run = Run(model, panel, settings, initial_params, devices, split)
     if checkpoint is None:

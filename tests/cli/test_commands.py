@@ -14,12 +14,12 @@ import pytest
 from click.testing import CliRunner
 
 import chmm_jax as cj
-from chmm_jax.cli import coordinator
+from chmm_jax.cli import placement
 from chmm_jax.cli.main import main
 from chmm_jax.storage import run_files
 from chmm_jax.workflow import progress
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_2"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_2"
 LONG = ["--id", "id", "--time", "t"]
 
 
@@ -230,12 +230,12 @@ def test_the_coordinator_explains_a_loopback_name_and_honours_the_variable(monke
     monkeypatch.setattr(socket, "getaddrinfo", lambda name, _: [(0, 0, 0, "", (hosts[name], 0))])
     monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
     for address in ("127.0.0.1:8476", "[::1]:8476", "localhost:8476", "node1:8476"):
-        assert coordinator.bind_address(address, 0) == address
+        assert placement.bind_address(address, 0) == address
     assert capsys.readouterr().err == ""
-    assert coordinator.bind_address("node0:8476", 0) == "node0:8476"
+    assert placement.bind_address("node0:8476", 0) == "node0:8476"
     assert "JAX_COORDINATOR_BIND_ADDRESS" in capsys.readouterr().err
     monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "127.0.0.1:9000")
-    assert coordinator.bind_address("node0:8476", 0) == "127.0.0.1:9000"
+    assert placement.bind_address("node0:8476", 0) == "127.0.0.1:9000"
 
 
 def test_check_alone_lists_the_columns(tmp_path):

@@ -12,7 +12,7 @@ import chmm_jax as cj
 from chmm_jax.cli import options
 from chmm_jax.cli.main import main
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_1"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_1"
 
 
 @pytest.fixture
@@ -110,3 +110,13 @@ def test_select_compares_states_and_plots_them(tmp_path):
     ]
     assert cj.load(tmp_path / "posterior_2_states_1_clusters.nc").model.num_states == (2,)
     assert (tmp_path / "selection.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("command", ["check", "fit", "select"])
+def test_help_shows_the_main_flags_first_and_then_every_other(command):
+    text = run(command, "--help")
+    main_flags = re.findall(r"^  (--[\w-]+)", text.split("\nOther layouts:")[0], re.MULTILINE)
+    assert {"--id", "--time", "--channels", "--clusters"} <= set(main_flags)
+    assert len(main_flags) <= 15
+    flags = [x.opts[0] for x in main.commands[command].params if x.opts[0].startswith("--")]
+    assert sorted(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)) == sorted(flags)

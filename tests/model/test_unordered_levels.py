@@ -75,7 +75,7 @@ def test_the_panel_tells_the_model_and_a_stored_model_keeps_what_it_had():
     assert model.blocks["emission"].concentration[0, 0].diagonal().tolist() == [15, 15, 15]
     assert model_spec.from_spec(model_spec.to_spec(model)) == model != cj.Model((3,))
     assert read(table, levels={"job": JOBS}).resolve_names(cj.Model((3,))) == cj.Model((3,))
-    stored = cj.load(Path(__file__).parents[1] / "io" / "stored" / "version_4" / "finished")
+    stored = cj.load(Path(__file__).parents[1] / "storage" / "stored" / "version_4" / "finished")
     assert stored.model.unordered_channels == stored.panel.unordered_channels == ()
 
 

@@ -15,7 +15,7 @@ from chmm_jax.cli.main import main
 from chmm_jax.report import by_arm, page, sections
 from chmm_jax.results import observed
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_5" / "finished"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_5" / "finished"
 ARMS, COUNT = ("placebo", "low", "high"), 90
 
 

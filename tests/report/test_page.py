@@ -13,7 +13,7 @@ import chmm_jax as cj
 from chmm_jax.report import style
 from chmm_jax.results import membership
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_1"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_1"
 
 
 def test_the_report_is_offline_begins_with_the_verdict_and_the_answers_and_escapes_names(tmp_path):

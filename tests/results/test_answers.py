@@ -18,7 +18,7 @@ from chmm_jax.results.answers import effects, endings
 from experiments.support import trial
 from tests import reference
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_4"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_4"
 
 
 def numbers(sentence):

@@ -16,7 +16,7 @@ from chmm_jax.results import descriptions, wording
 from chmm_jax.results.answers import accuracy, conclusions, effects, treatment, trust
 from chmm_jax.results.intervals import Drawn
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_5" / "finished"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_5" / "finished"
 NORMAL = stats.norm.ppf(np.linspace(0, 1, 2002)[1:-1])
 
 

@@ -15,7 +15,7 @@ from tests import follow_up
 from tests.cli.test_runs import command
 from tests.workflow.test_measured_fits import assert_alike
 
-STORED = Path(__file__).parents[1] / "io" / "stored" / "version_4"
+STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_4"
 SICK_DIE = cj.Model((2,), causes=follow_up.CAUSES, priors=cj.Priors(rate=cj.Normal(1.5)))
 
 

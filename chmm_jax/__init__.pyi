@@ -1,0 +1,53 @@
+# Each public name, and where it lives. lazy-loader reads this file, as type checkers do.
+
+from .algorithms import adaptive_metropolis as adaptive_metropolis
+from .algorithms import collapsed_hmc as collapsed_hmc
+from .algorithms import collapsed_nuts as collapsed_nuts
+from .algorithms import ffbs as ffbs
+from .algorithms import fffbs as fffbs
+from .algorithms import iffbs as iffbs
+from .algorithms import mixture as mixture
+from .algorithms import particle_filter as particle_filter
+from .algorithms import particle_gibbs as particle_gibbs
+from .algorithms import process_gibbs as process_gibbs
+from .errors import InputError as InputError
+from .errors import ReadingWarning as ReadingWarning
+from .kernels import steps as steps
+from .latent.hmm import AdditiveTransition as AdditiveTransition
+from .latent.hmm import CoupledHMM as CoupledHMM
+from .likelihood.public import cluster_hmm as cluster_hmm
+from .likelihood.public import log_likelihood as log_likelihood
+from .likelihood.public import sample_latent as sample_latent
+from .model.covariates import Covariate as Covariate
+from .model.families.base import Family as Family
+from .model.families.continuous import Gaussian as Gaussian
+from .model.families.continuous import LogNormal as LogNormal
+from .model.families.continuous import StudentT as StudentT
+from .model.families.counts import NegativeBinomial as NegativeBinomial
+from .model.families.counts import Poisson as Poisson
+from .model.families.parameter import Parameter as Parameter
+from .model.params import JointParams as JointParams
+from .model.params import Params as Params
+from .model.priors import Horseshoe as Horseshoe
+from .model.priors import Laplace as Laplace
+from .model.priors import Normal as Normal
+from .model.priors import Priors as Priors
+from .model.space import log_prior as log_prior
+from .model.space import sample_prior as sample_prior
+from .model.structure import JointModel as JointModel
+from .model.structure import Model as Model
+from .panel.panel import Panel as Panel
+from .panel.preparing import prepare as prepare
+from .panel.simulating import simulate as simulate
+from .posterior.relabel import relabel as relabel
+from .report import plots as plots
+from .tables.reading import read_panel as read_panel
+from .workflow.fitted import Fit as Fit
+from .workflow.fitted import load as load
+from .workflow.fitted import predict as predict
+from .workflow.fitting import fit as fit
+from .workflow.searching import find_modes as find_modes
+from .workflow.selection import kfold as kfold
+from .workflow.selection import select as select
+
+__version__: str
