@@ -43,6 +43,11 @@ def first_index(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
 
+def first_true(mask: np.ndarray) -> int | None:
+    """Return the position of the first true entry of a vector, or None if it has none."""
+    return int(np.argmax(mask)) if np.any(mask) else None
+
+
 def entry(name: str, index: Iterable[int]) -> str:
     """Spell an entry of an array as a user would type it."""
     inside = ", ".join(map(str, index))

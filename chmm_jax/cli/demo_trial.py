@@ -10,8 +10,12 @@ from chmm_jax.model.params import Params
 from chmm_jax.model.structure import Model
 from chmm_jax.panel.simulating import simulate
 
-SITES, RESULTS, ARMS = ["nares", "throat", "skin"], ("negative", "positive"), ("placebo", "drug")
-SUBGROUPS, PATIENTS, VISITS = ("brief carriers", "lasting carriers"), 1000, 7
+SITES = ["nares", "throat", "skin"]
+RESULTS = ("negative", "positive")
+ARMS = ("placebo", "drug")
+SUBGROUPS = ("brief carriers", "lasting carriers")
+PATIENTS = 1000
+VISITS = 7
 MODEL = Model(
     num_states=(2, 2, 2),
     num_clusters=len(SUBGROUPS),
@@ -37,7 +41,8 @@ def true_params() -> Params:
     link_odds_ratio = np.ones((2, 3, 3, 2))  # [subgroup, site, source, the source's state]
     link_odds_ratio[0, 1, 0, 1], link_odds_ratio[0, 2, 0, 1], link_odds_ratio[1, 2, 1, 1] = 8, 6, 9
     sensitivity, specificity = np.array([0.95, 0.92, 0.9]), np.array([0.98, 0.97, 0.97])
-    positive, unchanged = np.array([np.stack([1 - specificity, sensitivity], -1)] * 2), np.zeros(1)
+    positive = np.array([np.stack([1 - specificity, sensitivity], -1)] * 2)
+    unchanged = np.zeros(1)
     arrays = {
         "weights": np.array([0.6, 0.4]),
         "initial": np.stack([1 - at_entry, at_entry], -1),

@@ -22,13 +22,14 @@ from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import atomic, checkpoint, run_files
 from chmm_jax.storage.config import Config, UnknownStatesError
-from chmm_jax.tables.overview import describe_columns
+from chmm_jax.tables.reading import describe_columns
 from chmm_jax.workflow import folder, selection
 from chmm_jax.workflow.fitted import Fit
 
 
 def _planned(config: Config, panel: Panel, devices: int | None = None, split: str = "auto") -> Run:
-    settings, model = config.settings(), config.model_for(panel)
+    settings = config.settings()
+    model = config.model_for(panel)
     panel = Inputs(panel, labels=config.labels or None).panel(model)
     return Run(model, panel, settings, None, devices, split)
 
@@ -168,7 +169,8 @@ def select(
     config = options.configuration(
         given | ({"num_states": compare_states[:1]} if compare_states else {})
     )
-    panel, files = config.panel(), _files_of_fits(counts, compare_states)
+    panel = config.panel()
+    files = _files_of_fits(counts, compare_states)
     if out:
         names = ("selection.csv", "selection.png", *files.values())
         run_files.protect_inputs([out / name for name in names], [config.data["file"]])

@@ -13,7 +13,8 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.results import advice, assumptions, wording
 from chmm_jax.results.answers import trust
 from chmm_jax.sampling.run import Run
-from chmm_jax.tables.wording import counted, listed
+from chmm_jax.tables.reading import ColumnFacts
+from chmm_jax.tables.remarks import counted, listed
 from chmm_jax.workflow.fitted import Fit
 
 
@@ -110,7 +111,7 @@ def _describe_covariate(name: str, facts: dict[str, Any], model: BaseModel) -> s
     return f"  covariate {name}: {values}; {course}; {counted(facts['filled'], 'cell')} filled in"
 
 
-def column_list(columns: list[dict[str, Any]]) -> str:
+def column_list(columns: list[ColumnFacts]) -> str:
     """Spell what `describe_columns` found, and say how to go on."""
     lines = [
         f"  {column['name']}: {counted(column['distinct'], 'distinct value')}"
@@ -128,10 +129,13 @@ def column_list(columns: list[dict[str, Any]]) -> str:
 def panel_lines(panel: Panel) -> list[str]:
     """Describe the grid and each channel."""
     facts = panel_facts(panel)
-    first, last = (np.nanmin(panel.step_times), np.nanmax(panel.step_times))
-    size, whole = f"{facts['steps']:,} steps", "the grid is missing"
+    first = np.nanmin(panel.step_times)
+    last = np.nanmax(panel.step_times)
+    size = f"{facts['steps']:,} steps"
+    whole = "the grid is missing"
     if panel.continuous_time:
-        size, whole = f"{counted(_places(panel), 'visit')} in continuous time", "the visits lack it"
+        size = f"{counted(_places(panel), 'visit')} in continuous time"
+        whole = "the visits lack it"
     return [
         f"{facts['individuals']:,} individuals, {size} from {first:g} to {last:g}.",
         *(
@@ -159,7 +163,8 @@ def show_run(run: Run) -> None:
 
 def scenario_in_brief(table: pd.DataFrame, fit: Fit) -> str:
     """Spell the settings, and the last figures, the times and the long run for all clusters together."""
-    (first, last), label = table["time"].agg(["min", "max"]), fit.panel.time_label
+    (first, last) = table["time"].agg(["min", "max"])
+    label = fit.panel.time_label
     at_last = f"at {wording.moment(label, last)}" + ", among those still followed" * bool(
         fit.model.causes
     )

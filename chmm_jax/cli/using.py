@@ -94,7 +94,8 @@ def predict(
 
     FILE is read like the fitted table, except where options say otherwise.
     """
-    fit, given = load(run), {key: value for key, value in given.items() if value is not None}
+    fit = load(run)
+    given = {key: value for key, value in given.items() if value is not None}
     like = recoding.reading_only(fit.panel, fit.model)
     panel = fit.panel if file is None else read_panel(file, like=like, **given)
     files = tuple(f"{name}.csv" for name in _TABLES)
@@ -106,10 +107,8 @@ def predict(
         states = fit.state_names
         tables = {"clusters": probability_table(found["cluster_probability"])}
         categorical = np.flatnonzero(panel.num_symbols)
-        levels, shown = (
-            [panel.levels[d] for d in categorical],
-            found.isel(channel=categorical, missing_dims="ignore"),
-        )
+        levels = [panel.levels[d] for d in categorical]
+        shown = found.isel(channel=categorical, missing_dims="ignore")
         if levels:
             is_observed = panel.observations[..., categorical] >= 0
             tables["imputed"] = probability_table(
@@ -269,16 +268,20 @@ def simulate(
         )
     run_files.protect_runs([out])
     atomic.check_free(out, overwrite)
-    rng, (prior_key, data_key) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
+    rng = np.random.default_rng(seed)
+    (prior_key, data_key) = jax.random.split(jax.random.key(seed))
     if run:
         fit = load(run)
         run_files.protect_inputs([out], [fit.panel.source.get("file")])
-        model, panel, draws = fit.model, fit.panel, pooled(fit.params)
+        model = fit.model
+        panel = fit.panel
+        draws = pooled(fit.params)
         index = rng.integers(len(draws.weights))
         params = jax.tree.map(lambda x: x[index], draws)
     else:
         model = Model(tuple(states or ()), 1 if num_clusters is None else num_clusters)
-        params, count = space.sample_prior(prior_key, model), len(model.num_states)
+        params = space.sample_prior(prior_key, model)
+        count = len(model.num_states)
         panel = Inputs(np.full((1000, 7, count), -1)).panel(model)
         panel = dataclasses.replace(panel, channels=tuple(f"channel_{d}" for d in range(count)))
     shape = individuals or len(panel.ids), steps or len(panel.times)
@@ -298,7 +301,7 @@ def simulate(
         true_cluster=data.labels,
         **truth,
     )
-    write_csv(out, table, index=False, digits=12)
+    write_csv(out, table, index=False, digits=12, like=panel)
     say(f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}.")
 
 

@@ -147,7 +147,8 @@ def _without_gaps(
     """Refuse a gap that the likelihood would read. Any other takes the value before it."""
     if contents.missing is None:
         return contents.values
-    values, missing = np.asarray(contents.values), contents.missing
+    values = np.asarray(contents.values)
+    missing = contents.missing
     if values.dtype.kind == "f":
         missing = missing | np.isinf(values)
     if not missing.any():

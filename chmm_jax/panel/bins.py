@@ -48,7 +48,8 @@ def binned(panel: Panel) -> Panel:
     """Return a categorical panel, in which each measured channel shows the third that its value is in."""
     if panel.values is None:
         return panel
-    points, is_measured = cuts(panel, THIRDS), np.array(panel.num_symbols) == 0
+    points = cuts(panel, THIRDS)
+    is_measured = np.array(panel.num_symbols) == 0
     ranges = (panel.values[..., None] > points).sum(3, dtype=panel.observations.dtype)
     return dataclasses.replace(
         panel,

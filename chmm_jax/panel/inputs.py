@@ -109,7 +109,8 @@ class Inputs(NamedTuple):
             model = given.resolve_names(model)
         elif model.has_names and model.families:
             model.blocks  # noqa: B018  # This refuses a model whose families name channels of a panel.
-        arrays, names = self.arrays(model), set(self.covariate_names)
+        arrays = self.arrays(model)
+        names = set(self.covariate_names)
         if unused := names - set(roles_of_covariates(model)):
             raise InputError(
                 f"The model does not use the covariates {', '.join(sorted(unused))}. {COVARIATE_REMEDY}"
@@ -179,7 +180,8 @@ def _checked_observations(
             "(individual, step, channel)."
         )
     contents = unpack("observations", given)
-    symbols, missing = namespace(contents.values).asarray(contents.values), contents.missing
+    symbols = namespace(contents.values).asarray(contents.values)
+    missing = contents.missing
     _check_shape_and_type(model, contents)
     if model.measured_channels and values is None:
         symbols, values = split_readings(model, symbols, missing)
@@ -191,7 +193,9 @@ def _checked_observations(
 
 
 def _check_shape_and_type(model: BaseModel, contents: Contents) -> None:
-    shape, dtype, channels = contents.values.shape, contents.values.dtype, len(model.num_symbols)
+    shape = contents.values.shape
+    dtype = contents.values.dtype
+    channels = len(model.num_symbols)
     if len(shape) != 3 or shape[2] != channels:
         raise InputError(
             f"observations has shape {shape}. Pass an array (individual, step, channel) with "

@@ -99,7 +99,8 @@ def _with_limits(
     model: BaseModel, arrays: Arrays, censored: Int[np.ndarray, "N T D"] | None
 ) -> tuple[Arrays, Bool[np.ndarray, " D"]]:
     """Mark the readings that are only limits, and say which channels have any."""
-    symbols, xp = arrays.observations, namespace(arrays.observations)
+    symbols = arrays.observations
+    xp = namespace(arrays.observations)
     has_limits = np.zeros(symbols.shape[2], bool)
     if xp is np and model.measured_channels:  # Traced observations hold no limits.
         has_limits |= (symbols > EXACT).any((0, 1))
@@ -132,7 +133,10 @@ def _readings(
 ) -> tuple[Readings, Bool[AnyArray, " N"]]:
     """Return the readings, and which individuals have a traced value that is impossible."""
     assert arrays.values is not None
-    xp, kinds, numbers, is_impossible = namespace(arrays.values), [], [], []
+    xp = namespace(arrays.values)
+    kinds = []
+    numbers = []
+    is_impossible = []
     for channel in model.measured_channels:
         family, symbols = model.channel_families[channel], arrays.observations[..., channel]
         assert family is not None

@@ -59,7 +59,8 @@ def _rearranged(arrays: Arrays, steps: Int[np.ndarray, "N new"]) -> Arrays:
 def _from_entry(given: ModelSteps) -> ModelSteps:
     """On a grid, move each series up so that its entry is step 0."""
     arrays, entry = given.arrays, given.arrays.entry_steps
-    end, count = arrays.timing.end_time, arrays.observations.shape[1]
+    end = arrays.timing.end_time
+    count = arrays.observations.shape[1]
     steps = np.arange(count, dtype=np.int32)
     old = np.minimum(steps + entry[:, None], count)
     covariates = {

@@ -241,7 +241,8 @@ class Panel:
 
     def followed(self) -> np.ndarray:
         """Mark [individual, step] the steps from entry to any end of follow-up, but not one at a cause."""
-        exists, steps = self.has_entered(), np.arange(self.num_steps)
+        exists = self.has_entered()
+        steps = np.arange(self.num_steps)
         if self.end_time is None or self.end_cause is None:
             return exists
         # In continuous time, an end on the day of a visit would list that day twice.

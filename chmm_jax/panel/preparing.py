@@ -103,7 +103,9 @@ def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _with_evidence(model: BaseModel, data: Data, log_evidence: AnyArray) -> Data:
-    steps, individuals, sizes = data.num_given_steps, len(data.lengths), model.num_states
+    steps = data.num_given_steps
+    individuals = len(data.lengths)
+    sizes = model.num_states
     if data.outcomes is not None and np.ndim(log_evidence) == 5:
         # Steps may have been added for the ends.
         added = max(steps - np.shape(log_evidence)[2], 0)
@@ -118,7 +120,8 @@ def _with_evidence(model: BaseModel, data: Data, log_evidence: AnyArray) -> Data
             f"{entry('log_evidence', first_index(wrong))} is {known[first_index(wrong)]}. Pass finite "
             "values or -inf, and zeros where there are no data."
         )
-    logs, lengths = jnp.asarray(log_evidence, float), data.lengths
+    logs = jnp.asarray(log_evidence, float)
+    lengths = data.lengths
     if data.places is not None:
         logs = _at_model_steps(jnp.moveaxis(logs, 0, 2), data.places.T, len(data.symbols))
         logs = jnp.moveaxis(logs, 2, 0)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from chmm_jax.errors import InputError, first_index
+from chmm_jax.errors import InputError, first_index, first_true
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.arrays import roles_of_covariates
 from chmm_jax.panel.panel import Panel
@@ -69,7 +69,7 @@ def _with_causes_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
         return panel
     known = fitted.causes
     numbers = np.array([0, *(known.index(x) + 1 if x in known else -1 for x in panel.causes)])
-    for individual in np.flatnonzero(numbers[panel.end_cause] < 0)[:1]:
+    if (individual := first_true(numbers[panel.end_cause] < 0)) is not None:
         raise InputError(
             f"The follow-up of individual {panel.ids[individual]} ends in "
             f"{panel.causes[panel.end_cause[individual] - 1]}, which the fit never saw. Its causes are "
@@ -112,7 +112,8 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
 
 
 def _with_channels_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
-    order, columns = [panel.channels.index(channel) for channel in fitted.channels], []
+    order = [panel.channels.index(channel) for channel in fitted.channels]
+    columns = []
     for channel, known, place in zip(fitted.channels, fitted.levels, order, strict=True):
         symbols, levels = panel.observations[..., place], panel.levels[place]
         if bool(known) != bool(levels):

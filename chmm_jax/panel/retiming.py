@@ -72,7 +72,8 @@ def on_grid(panel: Panel) -> Panel:
     """
     if not panel.continuous_time:
         return panel
-    timeline, times = panel.timeline, _regular_times(panel, len(panel.times))
+    timeline = panel.timeline
+    times = _regular_times(panel, len(panel.times))
     has_results = any_result(panel.observations)
     is_row = brings_news(timeline, has_results, list(panel.covariates)) & panel.has_entered()
     rows, steps = np.nonzero(is_row)
@@ -81,7 +82,9 @@ def on_grid(panel: Panel) -> Panel:
     places = (panel.entry_places[rows] + nearest_step(position)).clip(max=times.shape[1] - 1)
     # The nearest is written last, and so stays. Keeping individuals together makes the writing quick.
     order = np.argsort(rows + distance, kind="stable")[::-1]
-    rows, steps, places = rows[order], steps[order], places[order].astype(int)
+    rows = rows[order]
+    steps = steps[order]
+    places = places[order].astype(int)
 
     observations = np.full((*times.shape, len(panel.channels)), -1, panel.observations.dtype)
     values = None if panel.values is None else np.full(observations.shape, np.nan)
@@ -150,7 +153,8 @@ def with_times(
     times = np.fmax(times, panel.entries[:, None])
     latest = np.nan_to_num(np.fmax.accumulate(panel.visit_times, axis=1), nan=-np.inf)
     order = np.argsort(np.hstack([latest, times]), axis=1, kind="stable")
-    is_old, merged = order < panel.num_steps, at_steps(np.hstack([panel.visit_times, times]), order)
+    is_old = order < panel.num_steps
+    merged = at_steps(np.hstack([panel.visit_times, times]), order)
     # Two rows at one time may differ in their covariates, so the old steps keep their own.
     covariates = {
         name: x if x.ndim == 1 else at_steps(np.hstack([panel.covariates[name], x]), order)
@@ -184,7 +188,8 @@ def followed_throughout(model: BaseModel, panel: Panel) -> Data:
 
 def _cut_at(panel: Panel, time: float) -> Panel:
     """Take out the results and the changes of covariates that came after `time`."""
-    times, latest = panel.step_times, time + ROUNDING * panel.step * (not panel.continuous_time)
+    times = panel.step_times
+    latest = time if panel.continuous_time else time + ROUNDING * panel.step
     results = np.where(times <= latest, np.arange(panel.num_steps), -1)
     if panel.continuous_time:
         times = np.where(np.fmax.accumulate(times, axis=1) > time, time, times)

@@ -71,7 +71,8 @@ def _fitted(family: Family, panel: Panel, channel: int) -> Family:
     values, kinds = panel.readings_of(channel)
     whose = panel.ids[(panel.observations[..., channel] >= 0).any(1).argmax()]
     registry.check_varies(family, panel.channels[channel], values, f"that of individual {whose}")
-    fitted, exact = family.fitted_to(values), values[kinds == EXACT]
+    fitted = family.fitted_to(values)
+    exact = values[kinds == EXACT]
     if getattr(family, "resolution", 0) is None and len(exact) < len(values):
         has_spread = len(exact) and np.ptp(exact)
         resolution = getattr(family.fitted_to(exact), "resolution", 0.0) if has_spread else 0.0

@@ -83,7 +83,8 @@ def simulate(
     if ends is None:
         return Simulation(observations, states, simulated.labels)
     ends = ends if concrete(ends.step) is None else jax.device_get(ends)
-    xp, step = namespace(observations, clock, ends.step), ends.step.clip(max=num_steps - 1)[:, None]
+    xp = namespace(observations, clock, ends.step)
+    step = ends.step.clip(max=num_steps - 1)[:, None]
     is_followed = (np.arange(num_steps)[None] <= step)[..., None]
     return SimulationWithEndings(
         xp.where(is_followed, observations, np.nan if model.families else -1),

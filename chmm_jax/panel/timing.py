@@ -69,7 +69,8 @@ class Timing(NamedTuple):
         """Return the number of steps up to each end of follow-up, given those up to the last `results`."""
         if self.end_time is None or self.end_cause is None:
             return results
-        xp, results = namespace(*self, results), namespace(results).maximum(results, 1)
+        xp = namespace(*self, results)
+        results = namespace(results).maximum(results, 1)
         if self.times is not None:
             is_after = np.arange(self.times.shape[1])[None] >= results[:, None]
             is_end = is_after & (self.times >= self.end_time[:, None])
@@ -143,7 +144,8 @@ class Timing(NamedTuple):
     def _exposures(
         self, last: Int[np.ndarray, " N"], num_steps: int
     ) -> Float[AnyArray, "T N"] | None:
-        xp, until = namespace(*self, last), self.at_risk_until(last)
+        xp = namespace(*self, last)
+        until = self.at_risk_until(last)
         if self.times is not None or (xp is np and (until == last).all()):
             return None
         steps = np.arange(num_steps)[:, None]
@@ -288,7 +290,8 @@ def _last_result_times(
     timing: Timing, has_results: Bool[AnyArray, "N T"]
 ) -> Float[np.ndarray, " N"]:
     """Return the time of each individual's last result, or else of its first step."""
-    xp, steps = namespace(timing.times, has_results), np.arange(has_results.shape[1], dtype=float)
+    xp = namespace(timing.times, has_results)
+    steps = np.arange(has_results.shape[1], dtype=float)
     times = steps[None] if timing.times is None else timing.times
     first = xp.where(xp.isnan(times), np.inf, times).min(1, keepdims=True)
     return xp.where(has_results, times, xp.where(xp.isinf(first), 0, first)).max(1)
@@ -318,7 +321,8 @@ def reporting_times(visit_times: np.ndarray, step: float | None = None) -> np.nd
 
     There are at least two. They begin at the earliest visit, and the last is the nearest to the latest.
     """
-    first, last = np.nanmin(visit_times), np.nanmax(visit_times)
+    first = np.nanmin(visit_times)
+    last = np.nanmax(visit_times)
     step = step or _reporting_step(visit_times, last - first)
     if (count := np.floor((last - first) / step + 0.5) + 1) > _MOST_REPORTING_TIMES:
         raise InputError(
@@ -330,7 +334,8 @@ def reporting_times(visit_times: np.ndarray, step: float | None = None) -> np.nd
 
 def _reporting_step(visit_times: np.ndarray, span: float) -> float:
     """Return the spacing of regular visits, or else a round number near the usual gap."""
-    distinct, gaps = np.unique(visit_times[np.isfinite(visit_times)]), np.diff(visit_times, axis=1)
+    distinct = np.unique(visit_times[np.isfinite(visit_times)])
+    gaps = np.diff(visit_times, axis=1)
     if not (gaps > 0).any():
         return 1.0
     least = float(np.diff(distinct).min())

@@ -18,9 +18,11 @@ from chmm_jax.panel.timing import ROUNDING
 from chmm_jax.tables.entries import NEARLY_ALL
 from chmm_jax.tables.long_table import long_table
 from chmm_jax.tables.reading import read_panel
-from chmm_jax.tables.wording import listed
+from chmm_jax.tables.remarks import listed
 
-_LONG_SERIES, _IN_THE_INCIDENCE, _MOST_CELLS_READ_AGAIN = 2000, 100, 10**6
+_LONG_SERIES = 2000
+_IN_THE_INCIDENCE = 100
+_MOST_CELLS_READ_AGAIN = 10**6
 
 
 def up_to_version_4(fields: dict[str, Any]) -> Panel:
@@ -102,7 +104,8 @@ def _count_settings(model: BaseModel, panel: Panel) -> int:
 
 def _is_read_otherwise(panel: Panel) -> bool:
     """Give the stored results, covariates and causes to today's reader, with the user's own coding."""
-    options, size = panel.source["options"], panel.observations[0].size
+    options = panel.source["options"]
+    size = panel.observations[0].size
     some = retiming.of_some(panel, np.arange(len(panel.ids))[: _MOST_CELLS_READ_AGAIN // size + 1])
     names = [name for name in panel.covariates if not panel.is_clock(name)]
     plain = dataclasses.replace(

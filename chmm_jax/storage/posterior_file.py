@@ -156,7 +156,8 @@ def _by_name(arrays: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
 
 
 def _panel(tree: xr.DataTree, model: BaseModel, described: dict[str, Any]) -> Panel:
-    observed, constants = tree["observed_data"], _arrays(tree, "constant_data")
+    observed = tree["observed_data"]
+    constants = _arrays(tree, "constant_data")
     panel = Panel(
         **_arrays(tree, "observed_data"),
         ids=tuple(map(str, np.asarray(observed["individual"]))),
@@ -176,7 +177,8 @@ def _panel(tree: xr.DataTree, model: BaseModel, described: dict[str, Any]) -> Pa
     )
     if not (own := _arrays(tree, "recorded_data")):
         return panel
-    covariates, arrays = _by_name(own, described["covariates"]), {x: own.get(x) for x in _OBSERVED}
+    covariates = _by_name(own, described["covariates"])
+    arrays = {x: own.get(x) for x in _OBSERVED}
     recorded = dataclasses.replace(panel, covariates=covariates, causes=(), **arrays)  # type: ignore[arg-type]
     return dataclasses.replace(panel, recorded=recorded)
 
@@ -193,7 +195,8 @@ def _fields(tree: xr.DataTree) -> dict[str, Any]:
         for name in _GROUPS
     }
     fields["posterior"].attrs = {}
-    model, history = model_spec.from_spec(described["model"]), described["history"]
+    model = model_spec.from_spec(described["model"])
+    history = described["history"]
     fields |= {
         "model": model,
         "panel": _panel(tree, model, described["panel"]),

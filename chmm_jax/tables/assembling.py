@@ -9,17 +9,16 @@ from chmm_jax.errors import InputError
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel, Source
 from chmm_jax.panel.timing import reporting_times
-from chmm_jax.tables import grid, limits, merging, spacing
+from chmm_jax.tables import grid, limits, merging
 from chmm_jax.tables.channels import Coded, code_channels
+from chmm_jax.tables.columns import number_name
 from chmm_jax.tables.covariates import Rows, read_covariates
 from chmm_jax.tables.ends import read_ends, within_follow_up
 from chmm_jax.tables.entries import entry_record, read_entries
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.merging import Placement
-from chmm_jax.tables.numbers import number_name
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import counted, listed, option
+from chmm_jax.tables.remarks import Remarks, counted, listed, option
 
 
 def assemble(
@@ -30,42 +29,34 @@ def assemble(
     coded = code_channels(visits, options, like, remarks)
     has_results = np.any([values >= 0 for values in coded.symbols], axis=0)
     # A wide table has cells for every time, whether or not the individual came.
-    attended = has_results | (options.layout != "wide")
-    if visits.undated is not None:
-        attended &= ~visits.undated
+    attended = has_results & visits.dated if options.layout == "wide" else visits.dated
     if ends is not None:
         attended, ends = within_follow_up(visits, ends, attended, has_results, remarks)
     entries = read_entries(visits, attended, has_results, ends, options, like, remarks)
     clock = grid.set_clock(visits, entries, ends, options, like)
     used = _rows_used(visits, clock, attended)
 
-    facts: Source = {"visits_merged": 0, "gaps_distorted": 0.0}
     if options.continuous_time:
-        steps = grid.own_steps(visits, clock, used, is_final=True)
-        times = reporting_times(steps.times, clock.step)
-        step, is_between = clock.step or float(f"{times[1] - times[0]:.10g}"), False
-        remarks.note(
-            f"The visits keep their own times, counted from {grid.spell_origin(clock.start, visits.dates)}. "
-            f"Courses are reported every {number_name(step)}{' days' * visits.dates}."
-        )
+        times, steps = _keep_own_times(visits, clock, used, remarks)
+        step = clock.step or float(f"{times[1] - times[0]:.10g}")
     else:
         times, steps = grid.grid_steps(visits, clock, used, has_results, ends)
-        step, is_between = clock.step or 1.0, bool(steps.distance[used].any())
+        step = clock.step or 1.0
         _describe_grid(visits, clock, used, len(times), options, remarks)
-    size = len(coded.levels) + 5 * len(visits.processes or [None]) + 24 * len(options.covariates)
-    size += 16 * len(coded.levels) * any(coded.families)
-    limits.check_grid(len(visits.ids), steps.size, size)
+    _check_size(visits, steps, coded, options)
+    facts: Source = {"step": step, "visits_merged": 0, "gaps_distorted": 0.0}
+    # Visits that fall between steps are first kept at their own times, and moved to the grid at the end.
+    is_between = not options.continuous_time and bool(steps.distance[used].any())
     if is_between:
-        facts = _between_steps(Rows(visits, clock, steps, has_results), coded, options, remarks)
+        facts |= _between_steps(Rows(visits, clock, steps, has_results), coded, options, remarks)
         steps = grid.own_steps(visits, clock, used, is_final=False)
-        limits.check_grid(len(visits.ids), steps.size, size)
+        _check_size(visits, steps, coded, options)
 
     placement = Placement(visits, steps, has_results, options.conflicts, by_process=True)
     observations, measured = _observations(visits, placement, coded, remarks)
     found = read_covariates(Rows(visits, clock, steps, has_results), options, like, remarks)
     kept = _kept(visits.ids, found.lacking, remarks)
     facts |= {"categories": found.categories, "ordered": found.ordered, "filled": found.filled}
-    facts |= entry_record(entries, like) | {"step": step}
     channel_names, channel_process = _channels(options, visits.processes)
     panel = Panel(
         observations,
@@ -74,7 +65,10 @@ def assemble(
         levels=coded.levels,
         times=times,
         notes=tuple(remarks.notes),
-        source=_record(visits, clock, options) | facts | remarks.facts,
+        source=_record(visits, clock, options)
+        | entry_record(entries, like)
+        | facts
+        | remarks.facts,
         covariates=found.arrays,
         processes=visits.processes,
         channel_process=channel_process,
@@ -92,6 +86,26 @@ def assemble(
         )
     has_repeats = any(map(placement.repeats, coded.symbols))
     return panel if kept is None else retiming.of_some(panel, kept), has_repeats
+
+
+def _keep_own_times(
+    visits: Visits, clock: grid.Clock, used: np.ndarray, remarks: Remarks
+) -> tuple[np.ndarray, grid.Steps]:
+    """Return the reporting times, and a step for each visit."""
+    steps = grid.own_steps(visits, clock, used, is_final=True)
+    times = reporting_times(steps.times, clock.step)
+    every = number_name(clock.step or float(f"{times[1] - times[0]:.10g}"))
+    remarks.note(
+        f"The visits keep their own times, counted from {grid.spell_origin(clock.start, visits.dates)}. "
+        f"Courses are reported every {every}{' days' if visits.dates else ''}."
+    )
+    return times, steps
+
+
+def _check_size(visits: Visits, steps: grid.Steps, coded: Coded, options: Options) -> None:
+    bytes_per_channel = 17 if any(coded.families) else 1
+    size = bytes_per_channel * len(coded.levels) + 24 * len(options.covariates)
+    limits.check_grid(len(visits.ids), steps.size, size + 5 * len(visits.processes or [None]))
 
 
 def _rows_used(visits: Visits, clock: grid.Clock, attended: np.ndarray) -> np.ndarray:
@@ -113,12 +127,14 @@ def _describe_grid(
     remarks: Remarks,
 ) -> None:
     step = clock.step or 1.0
-    unit = (" month" if clock.in_months else " day") + "s" * (step != 1) if visits.dates else ""
+    unit = ""
+    if visits.dates:
+        unit = f" {'month' if clock.in_months else 'day'}{'' if step == 1 else 's'}"
     remarks.note(
         f"The grid has {counted(count, 'step')} of {number_name(step)}{unit}, from "
         f"{grid.spell_origin(clock.start, visits.dates)}."
     )
-    spacing.advise_on_step(visits, used, count, options, remarks)
+    grid.advise_on_step(visits, used, count, options, remarks)
 
 
 def _between_steps(rows: Rows, coded: Coded, options: Options, remarks: Remarks) -> Source:
@@ -139,9 +155,7 @@ def _between_steps(rows: Rows, coded: Coded, options: Options, remarks: Remarks)
             f"channel kept the value nearest the grid time, which set aside "
             f"{counted(set_aside, 'differing value')}."
         )
-    distortion = spacing.distortion(
-        visits, has_results, clock.time / (clock.step or 1), steps.index
-    )
+    distortion = grid.distortion(visits, has_results, clock.time / (clock.step or 1), steps.index)
     return {"visits_merged": placement.merged, "gaps_distorted": distortion}
 
 
@@ -171,11 +185,10 @@ def _observations(
         placed = placement.place(column, coded.symbols[index], remarks)
         if measured is not None:
             is_measured = np.array([family is not None for family in coded.families[index::width]])
-            (values, kinds), reading = coded.readings[index], np.maximum(placed, 0) * is_measured
-            measured[..., index], placed = (
-                values[reading],
-                np.where(is_measured, kinds[reading], placed),
-            )
+            values, kinds = coded.readings[index]
+            reading = np.where(is_measured, np.maximum(placed, 0), 0)
+            measured[..., index] = values[reading]
+            placed = np.where(is_measured, kinds[reading], placed)
         result[..., index] = placed
     empty = np.flatnonzero(result.reshape(len(result), -1).max(1) < 0)
     if len(empty):

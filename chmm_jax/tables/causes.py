@@ -8,13 +8,20 @@ import numpy as np
 
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.panel.panel import Panel
-from chmm_jax.tables import doubts
-from chmm_jax.tables.columns import MISSING, Column, fold
-from chmm_jax.tables.levels import spell_values, symbol_of_spellings
-from chmm_jax.tables.numbers import is_number_name, read_numbers, spelling_key, spelling_name
+from chmm_jax.tables import missing
+from chmm_jax.tables.channels import symbol_of_spellings
+from chmm_jax.tables.columns import (
+    MISSING,
+    Column,
+    fold,
+    is_number_name,
+    read_numbers,
+    spell_values,
+    spelling_key,
+    spelling_name,
+)
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import listed, option
+from chmm_jax.tables.remarks import Remarks, listed, option
 
 _MOST_CAUSES = 20
 _NO_EVENT = frozenset(["0", "no", "n", "false"])
@@ -38,7 +45,7 @@ def value_keys(column: Column) -> list[str]:
 
 def blank_cells(column: Column, options: Options) -> np.ndarray:
     """Mark the cells that are empty, or hold a usual or a named spelling of a missing value."""
-    if not (named := doubts.spellings_for(options.missing, column.headers[0])):
+    if not (named := missing.spellings_for(options.missing, column.headers[0])):
         return column.absent()
     return column.absent() | np.isin(value_keys(column), list(named))[column.codes]
 
@@ -88,7 +95,8 @@ def numbered_causes(
     column: Column, name: str, options: Options, like: Panel | None, remarks: Remarks
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the causes, and each cell's: 0 if it is censored, and NaN if it is blank."""
-    keys, spelt = np.array(value_keys(column)), spell_values(column, read_numbers(column))
+    keys = np.array(value_keys(column))
+    spelt = spell_values(column, read_numbers(column))
     bare = np.char.rstrip(keys, ".")
     keys = np.where(np.isin(bare, keys), bare, keys)  # "alive." is "alive"
     is_blank = blank_cells(column, options)
@@ -98,7 +106,8 @@ def numbered_causes(
         causes = tuple(spelling_name(group[0]) for group in groups)
         places = symbol_of_spellings(name, groups)
     elif like is not None:
-        causes, places = like.causes, {fold(cause): n for n, cause in enumerate(like.causes)}
+        causes = like.causes
+        places = {fold(cause): n for n, cause in enumerate(like.causes)}
     if like is None:
         check_named(column, options.censored, "censored")
 
@@ -159,7 +168,7 @@ def _check_each_is_an_ending(
     options: Options,
 ) -> None:
     numbers = np.where(is_cause | (keys == "0"), read_numbers(column), np.nan)
-    is_doubtful = doubts.numeric_codes(numbers, column.counts())
+    is_doubtful = missing.numeric_codes(numbers, column.counts())
     is_doubtful |= [_may_be_stopped(key) and not _is_death(key) for key in keys]
     if not any(map(is_number_name, map(spelling_key, options.censored))):
         is_doubtful |= keys == "0"

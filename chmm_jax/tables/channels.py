@@ -1,4 +1,7 @@
-"""Code every channel. With a row for each process or test, decide which of them share their levels."""
+"""Find the levels of each channel, put the baseline first, and code each result.
+
+With a row for each process or test, some of those may share their levels.
+"""
 
 import dataclasses
 import itertools
@@ -9,17 +12,28 @@ from scipy.sparse import csgraph
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.model.families.base import Family
 from chmm_jax.panel.panel import Panel
-from chmm_jax.tables import doubts, limits, scales
-from chmm_jax.tables.columns import MISSING, Column, among, fold, folded
+from chmm_jax.tables import limits, missing, scales, spellings
+from chmm_jax.tables.amounts import read_measurements, suggested_family
+from chmm_jax.tables.columns import (
+    MISSING,
+    Column,
+    among,
+    fold,
+    folded,
+    number_name,
+    read_numbers,
+    spell_values,
+    spelling_key,
+    spelling_name,
+    tidy,
+)
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.levels import code_channel, spell_values
-from chmm_jax.tables.measurements import read_measurements
-from chmm_jax.tables.numbers import read_numbers
-from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import listed, option
+from chmm_jax.tables.options import Groups, Options
+from chmm_jax.tables.remarks import Remarks, counted, listed, option
+from chmm_jax.tables.scales import PAIRS, ordered_levels
 
 Levels = tuple[str, ...]
+_MANY_NUMBERS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +43,7 @@ class Coded:
     Attributes:
         levels, families: of each channel of the panel.
         symbols: for each result column, the symbol of each visit; or the number of its reading.
-        readings: for each result column, the values and kinds of those readings, behind a first NaN.
+        readings: for each result column, the values and kinds of those readings. The first is missing.
     """
 
     levels: tuple[Levels, ...]
@@ -40,10 +54,8 @@ class Coded:
 
 def _families(name: str, processes: tuple[str, ...], options: Options) -> list[Family | None]:
     """Return the family that a column has in each process or test."""
-    given, levelled = (
-        {fold(k): family for k, family in options.families.items()},
-        set(map(fold, options.levels)),
-    )
+    given = {fold(k): family for k, family in options.families.items()}
+    levelled = set(map(fold, options.levels))
     found = []
     for process in processes:
         keys = [fold(key) for key in (f"{process}:{name}", process, name)]
@@ -57,8 +69,9 @@ def _families(name: str, processes: tuple[str, ...], options: Options) -> list[F
 
 
 def code_channels(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Coded:
-    """The panel's channels run through the columns within each process."""
-    processes, width = visits.processes or ("",), len(options.channels)
+    """Code every result. The panel's channels are the columns of the first process, then of the next."""
+    processes = visits.processes or ("",)
+    width = len(options.channels)
     given = {fold(name): groups for name, groups in options.levels.items()}
     _check_names(options, processes)
     levels: list[Levels] = [()] * (len(processes) * width)
@@ -90,7 +103,8 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
             )
             for process in members:
                 levels[process * width + place] = found
-                unordered += [] if has_order else [process * width + place]
+                if not has_order:
+                    unordered.append(process * width + place)
         readings.append((values, kinds))
     if unordered := sorted(unordered) if like is None else list(like.unordered_channels):
         remarks.facts["unordered"] = unordered
@@ -168,7 +182,160 @@ def _values_shown(
     values, which = np.unique(spelt, return_inverse=True)
     shows = np.zeros((count, len(values)), bool)
     shows[process, which[column.codes]] = True
-    absent = MISSING | doubts.spellings_for(options.missing, name)
-    is_result = np.array([x not in absent and not doubts.means_no_result(x) for x in values], bool)
+    absent = MISSING | missing.spellings_for(options.missing, name)
+    is_result = np.array([x not in absent and not missing.means_no_result(x) for x in values], bool)
     is_result &= shows.any(0)
     return values[is_result], shows[:, is_result]
+
+
+def code_channel(
+    column: Column,
+    name: str,
+    groups: Groups | None,
+    known: tuple[str, ...] | None,
+    options: Options,
+    remarks: Remarks,
+) -> tuple[tuple[str, ...], np.ndarray, bool]:
+    """Return the levels of a channel, the symbol of each cell or −1, and whether the levels have an order.
+
+    `groups` are the levels that the user gave, and `known` those of an earlier panel.
+    """
+    numbers, counts = read_numbers(column), column.counts()
+    values = spell_values(column, numbers)
+    keys = np.array([value.casefold() for value in values], object)
+    lookup = symbol_of_spellings(name, groups or [[level] for level in known or ()])
+    other = lookup.pop("*", None) if groups else None
+
+    named, kept = (missing.spellings_for(x, name) for x in (options.missing, options.not_missing))
+    kept |= lookup.keys()
+    absent = (named | MISSING) - kept
+    if not groups:  # Only the user's own list of levels outranks `missing`.
+        absent |= named
+    shown = {key for key, count in zip(keys, counts, strict=True) if count and key not in absent}
+    if not groups and not known:
+        is_shown = np.array([key in shown for key in keys], bool)
+        _check_discrete(column, name, keys[is_shown], numbers[is_shown], counts[is_shown])
+    absent |= spellings.without_a_result(column, shown | lookup.keys()) - kept
+    present = np.array([key not in absent for key in keys], bool) & (counts > 0)
+
+    has_order = True
+    if groups or known:
+        levels = _given_levels(name, groups, known) if groups else known or ()
+    else:
+        missing.refuse_codes(
+            column, name, np.where(present, numbers, np.nan), options, kind="answers"
+        )
+        _remark_on_counts(column, name, numbers[present], options, remarks)
+        spelt = [value for value, is_kept in zip(values, present, strict=True) if is_kept]
+        found = spellings.distinct_levels(column, name, spelt, counts[present], kept, remarks)
+        levels, has_order = _in_order(name, column, found, remarks)
+        lookup = {fold(level): index for index, level in enumerate(levels)}
+    lookup = spellings.with_synonyms(lookup, keys[present])
+    fallback = -1 if other is None else other
+    symbols = np.where(present, [lookup.get(key, fallback) for key in keys], -1).astype(np.int8)
+    unknown = present & (symbols < 0)
+    if unknown.any():
+        whose = "that the earlier data had" if known else f"given for {name!r}"
+        raise InputError(
+            f"The value in {column.cite_first(unknown)} is not one of the levels {whose}: "
+            f"{listed(levels, 30)}. Correct it, add it as a spelling in {option('levels')}, or "
+            f"name it in {option('missing')}."
+        )
+    missing.note_missing(column, name, ~present, remarks)
+    return levels, symbols[column.codes], has_order
+
+
+def symbol_of_spellings(name: str, groups: Groups) -> dict[str, int]:
+    """Return the symbol of each spelling."""
+    if len(groups) > limits.MAX_LEVELS:
+        raise InputError(
+            f"{option('levels')} gives {name!r} {len(groups):,} levels, and the limit is "
+            f"{limits.MAX_LEVELS}. Merge some."
+        )
+    lookup: dict[str, int] = {}
+    for index, group in enumerate(groups):
+        for spelling in group:
+            if lookup.setdefault(spelling_key(spelling), index) != index:
+                raise InputError(
+                    f"{option('levels')} puts {spelling!r} in two levels of {name!r}. List it once."
+                )
+    return lookup
+
+
+def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Name each level after its first spelling, or as the earlier data named it."""
+    firsts = [group[0] for group in groups]
+    levels = tuple(spelling_name(first) if "," not in first else tidy(first) for first in firsts)
+    if known is None:
+        return levels
+    places = {fold(level): index for index, level in enumerate(known)}
+    if len(levels) != len(known) or any(
+        places.get(fold(level), index) != index for index, level in enumerate(levels)
+    ):
+        raise InputError(
+            f"{option('levels')} gives {name!r} the levels {listed(levels)}, but the earlier data "
+            f"had {listed(known)}. Give one entry for each of those, in that order."
+        )
+    return known
+
+
+def _check_discrete(
+    column: Column, name: str, keys: np.ndarray, numbers: np.ndarray, counts: np.ndarray
+) -> None:
+    """Refuse a channel that looks like a measurement, or like free text."""
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    fractional = bool(np.any(distinct % 1))
+    most = limits.MAX_FRACTIONAL_LEVELS if fractional else limits.MAX_WHOLE_LEVELS
+    unrepeated = fractional and len(distinct) > max(most / 2, 0.8 * counts.sum())
+    if len(distinct) > most or unrepeated:
+        cell = column.cite_first(read_numbers(column) == distinct[-1])
+        raise InputError(
+            f"The channel {name!r} looks continuous: it has {len(distinct):,} different numbers, "
+            f"from {number_name(distinct[0])} up to that in {cell}. Give it a family in "
+            f"{option('families')}, such as {name}={suggested_family(column) or 'gaussian'}. Or cut "
+            f"it into a few categories, or list its values in {option('levels')} if they are "
+            "categories."
+        )
+    if (count := len(set(keys))) > limits.MAX_LEVELS:
+        cell = column.cite_first(folded(column.text).to_numpy(zero_copy_only=False) == keys[-1])
+        raise InputError(
+            f"The channel {name!r} has {count:,} different values, such as that in {cell}, and the "
+            f"limit is {limits.MAX_LEVELS}. Merge them with {option('levels')}, where '*' stands "
+            "for every other value."
+        )
+
+
+def _remark_on_counts(
+    column: Column, name: str, numbers: np.ndarray, options: Options, remarks: Remarks
+) -> None:
+    """Offer a family for a channel of many numbers, unless the user has called it categorical."""
+    is_many = np.count_nonzero(~np.isnan(numbers)) >= _MANY_NUMBERS and name not in options.families
+    if is_many and (family := suggested_family(column)):
+        remarks.note(
+            f"{name!r} was read as {len(numbers)} categories. If its numbers are counts or "
+            f"measurements, give it a family in {option('families')}, such as {name}={family}."
+        )
+
+
+def _in_order(
+    name: str, column: Column, levels: list[str], remarks: Remarks
+) -> tuple[tuple[str, ...], bool]:
+    """Put the levels that the column shows in order, and complete a pair of which it shows one."""
+    if len(levels) == 1 and column.is_ordered:
+        declared = [level for level in column.order if not missing.means_no_result(level)]
+        levels = declared if fold(levels[0]) in map(fold, declared) else levels
+    levels, has_order = ordered_levels(name, levels, column, remarks)
+    if len(levels) < 2:
+        seen = f"only {listed(levels)}" if levels else "no result"
+        levels = _completed(levels[0]) if levels else ["0", "1"]
+        remarks.note(
+            f"{name!r} shows {seen}, and has {counted(len(levels), 'level')}: {listed(levels)}."
+        )
+    return tuple(levels), has_order
+
+
+def _completed(level: str) -> list[str]:
+    """Add the other word of a known pair, in the same letter case."""
+    pair = next((pair for pair in PAIRS if fold(level) in pair), (fold(level),))
+    case = str.upper if level.isupper() else str.capitalize if level[0].isupper() else str.lower
+    return [level if word == fold(level) else case(word) for word in pair]

@@ -5,24 +5,41 @@ back in time unless the user asks for that.
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.timeline import at_steps, rise_with_the_clock
 from chmm_jax.panel.panel import Panel
-from chmm_jax.tables import limits
-from chmm_jax.tables.columns import Column, fold
-from chmm_jax.tables.covariate_values import code_covariate
+from chmm_jax.tables import amounts, limits, missing, spellings
+from chmm_jax.tables.channels import symbol_of_spellings
+from chmm_jax.tables.columns import (
+    MISSING,
+    Column,
+    among,
+    any_number,
+    fold,
+    folded,
+    matches,
+    read_numbers,
+    spell_values,
+    spelling_name,
+    without_units,
+)
 from chmm_jax.tables.grid import Clock, Steps
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.merging import Placement
-from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import counted, option, quoted
+from chmm_jax.tables.options import Groups, Options
+from chmm_jax.tables.remarks import Remarks, counted, listed, option, quoted
+from chmm_jax.tables.scales import as_declared
 
 _ROWS_TO_JUDGE_BY = 100_000
+_FEW_DOSES = 6
+_DATE = r"\d{4}-\d\d-\d\d.*|\d\d?[/.-]\d\d?[/.-](?:\d\d){1,2}"
+_COMPOUND = r"""\d+ ?[/:'’] ?\d+.?"""  # 120/80, 08:30 or 5'10"
 
 
 @dataclasses.dataclass
@@ -64,10 +81,11 @@ def read_covariates(
     rows: Rows, options: Options, like: Panel | None, remarks: Remarks
 ) -> Covariates:
     """Code each covariate, and give it a value at every step."""
-    visits, found = rows.visits, Covariates(np.zeros(len(rows.visits.ids), bool))
+    visits = rows.visits
+    found = Covariates(np.zeros(len(rows.visits.ids), bool))
     for name, column in visits.covariates.items():
         if _is_the_clock(name, options, like):
-            offset = rows.clock.shift * (not visits.dates)
+            offset = np.zeros(len(visits.ids)) if visits.dates else rows.clock.shift
             found.arrays[name] = offset[:, None] + np.fmax.accumulate(rows.steps.times, axis=1)
             found.rising[name] = 1.0
             remarks.note(f"The covariate {name!r} is the time itself.")
@@ -75,7 +93,8 @@ def read_covariates(
         values, codes, is_declared = code_covariate(column, name, options, like, remarks)
         if values.dtype.kind == "U":
             found.categories[name] = values.tolist()
-            found.ordered += [name] * is_declared
+            if is_declared:
+                found.ordered.append(name)
         if is_plain := len(codes) < len(visits.time):  # a single column of a wide table
             column, codes = _repeated(column, codes, len(visits.time) // len(codes))
         if rise := 0.0 if is_plain else _rise(name, values, codes, rows, like):
@@ -86,7 +105,8 @@ def read_covariates(
         gaps = _Gaps(column, name, codes, rows, bool(rise), _changed_earlier(name, like))
         lacking, found.filled[name] = gaps.settle(options, remarks)
         found.lacking |= lacking
-        found.filled[name] //= len(column.headers) if is_plain else 1
+        if is_plain:  # Each of its cells was counted once for every time.
+            found.filled[name] //= len(column.headers)
         placed = gaps.own if gaps.is_fixed else _over_time(gaps, lacking, options, remarks)
         limits.check_grid(len(placed), rows.steps.size if rise else placed[0].size, values.itemsize)
         found.arrays[name] = values[placed]
@@ -97,7 +117,7 @@ def read_covariates(
 
 
 def _is_the_clock(name: str, options: Options, like: Panel | None) -> bool:
-    """The column of times is, unless it is read as categories."""
+    """Say whether a covariate is the column of times, read as numbers."""
     was_categorical = like is not None and name in like.source.get("categories", {})
     is_categorical = was_categorical or name in options.categorical or name in options.levels
     return fold(name) == fold(options.time) and not is_categorical
@@ -145,13 +165,11 @@ class _Gaps:
         rises: bool,
         may_change: bool,
     ) -> None:
-        self.column, self.name, self.codes, self.rows, self._rises = (
-            column,
-            name,
-            codes,
-            rows,
-            rises,
-        )
+        self.column = column
+        self.name = name
+        self.codes = codes
+        self.rows = rows
+        self._rises = rises
         individual, is_given = rows.visits.individual, codes >= 0
         self.own = np.zeros(len(rows.visits.ids), np.int32)
         self.own[individual[is_given]] = codes[is_given]
@@ -170,19 +188,21 @@ class _Gaps:
 
     def settle(self, options: Options, remarks: Remarks) -> tuple[np.ndarray, int]:
         """Refuse the gaps that only a guess could fill. Return who is left out, and how many are filled."""
-        (visits, clock, steps, has_results), is_given = self.rows, self.codes >= 0
+        (visits, clock, steps, has_results) = self.rows
+        is_given = self.codes >= 0
         if is_given.all() and not self._may_change:
             return np.zeros(len(self.own), bool), 0
-        individual, gaps = visits.individual, has_results & ~is_given
+        individual = visits.individual
+        gaps = has_results & ~is_given
         problems = {"is given nowhere else": ~self._marked(is_given)[individual]}
         if options.covariate_gaps != "carry" and not self._rises:
             first = self._first_step(is_given & self.rows.is_before_end)
-            # What changes in nobody is known at entry if it is known at the first visit.
+            # A covariate that changes in nobody is needed only by the first visit, and not by entry.
             needed = steps.first if self._may_change else self._first_step(has_results)
             is_early = (first > needed)[individual] & (steps.index <= needed[individual])
             is_late = (first > needed) & ~self._marked(is_early)
             problems["is first given at a later time"] = is_early | is_late[individual]
-            # A covariate acts on the move after its step, so at the last visit only these two read it.
+            # A covariate acts on the move after its step, so only hazards and measurements read its last.
             last = np.zeros(len(first), np.int32)
             np.maximum.at(last, individual[has_results], steps.index[has_results])
             is_read = clock.end is not None or any(options.families.values())
@@ -194,10 +214,13 @@ class _Gaps:
                 raise self._refusal(reason, cells)
             lacking |= self._marked(cells)
         if filled := int(np.count_nonzero(gaps & ~lacking[individual])):
-            how = "were worked out from the time" if self._rises else "took the value before"
-            back = ", or else the first" * (options.covariate_gaps == "carry" and not self._rises)
+            how = "took the value before"
+            if self._rises:
+                how = "were worked out from the time"
+            elif options.covariate_gaps == "carry":
+                how += ", or else the first"
             remarks.note(
-                f"The covariate {self.name!r} was missing in {counted(filled, 'cell')}, which {how}{back}."
+                f"The covariate {self.name!r} was missing in {counted(filled, 'cell')}, which {how}."
             )
         return lacking, filled
 
@@ -205,7 +228,8 @@ class _Gaps:
         visits = self.rows.visits
         own = np.flatnonzero(cells & (visits.individual == visits.individual[cells.argmax()]))
         cell = int(own[self.rows.clock.time[own].argmin()])
-        whose, where = quoted(visits.ids[visits.individual[cell]]), self.column.cite(cell)
+        whose = quoted(visits.ids[visits.individual[cell]])
+        where = self.column.cite(cell)
         finding = f"is missing in {where}, and for individual {whose} it {reason}. Fill it in"
         if self.codes[cell] >= 0:
             finding = (
@@ -239,3 +263,144 @@ def _over_time(gaps: _Gaps, lacking: np.ndarray, options: Options, remarks: Rema
     steps = np.where(seen, np.arange(placed.shape[1], dtype=np.int32), seen.argmax(1)[:, None])
     held = at_steps(placed, np.maximum.accumulate(steps, axis=1))
     return held[:, 0] if (held == held[:, :1]).all() else held
+
+
+def code_covariate(
+    column: Column, name: str, options: Options, like: Panel | None, remarks: Remarks
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the distinct values, the code of each cell or −1, and whether their order is declared."""
+    numbers = read_numbers(column)
+    earlier = {} if like is None else like.source
+    categories = {fold(key): own for key, own in earlier.get("categories", {}).items()}
+    known = categories.get(fold(name))
+    was_read = fold(name) in map(fold, earlier.get("options", {}).get("covariates", ()))
+
+    if groups := options.levels.get(name):
+        present = ~amounts.absent(column, name, numbers, options)
+        return *_as_given(column, name, groups, spell_values(column, numbers), present), True
+    if (
+        known
+        or name in options.categorical
+        or not (was_read or _holds_amounts(column, name, options))
+    ):
+        return _as_categories(column, name, numbers, known, options, remarks)
+
+    numbers = read_numbers(amounts.in_one_unit(column, name, options, like, remarks))
+    present = ~amounts.absent(column, name, numbers, options)
+    if (words := present & np.isnan(numbers)).any():
+        raise InputError(
+            f"The covariate {name!r} is numeric, but the value in {column.cite_first(words)} is "
+            f"not a number. Correct it, name it in {option('missing')}, or name the covariate in "
+            f"{option('categorical')}."
+        )
+    numbers[~present] = np.nan
+    before = {} if like is None else {fold(key): x for key, x in like.covariates.items()}
+    missing.refuse_codes(column, name, numbers, options, before.get(fold(name)))
+    if fold(name) in before:
+        _refuse_another_size(column, name, numbers, before[fold(name)], options)
+    missing.note_missing(column, name, ~present, remarks)
+    codes = np.full(len(numbers), -1, np.int32)
+    values, codes[present] = np.unique(numbers[present], return_inverse=True)
+    return values, codes[column.codes], False
+
+
+def _refuse_another_size(
+    column: Column, name: str, numbers: np.ndarray, earlier: np.ndarray, options: Options
+) -> None:
+    """Refuse a value ten times as large as any that the earlier data had, or a tenth of the smallest."""
+    low, high = np.abs(earlier).min(), np.abs(earlier).max()
+    is_far = (np.abs(numbers) > 10 * max(high, 1)) | (
+        np.abs(numbers) < (low > high / 10) * low / 10
+    )
+    if (is_far := is_far & ~np.isin(numbers, missing.true_numbers(name, options))).any():
+        raise InputError(
+            f"The value in {column.cite_first(is_far)} may be in another unit: the earlier data ran from "
+            f"{earlier.min():g} to {earlier.max():g}. Convert it, or name it in {option('not_missing')} "
+            "if it is right."
+        )
+
+
+def _holds_amounts(column: Column, name: str, options: Options) -> bool:
+    """Say whether a column holds numbers, perhaps with a unit or a few slips, and not categories."""
+    bare, units = without_units(column.text)
+    is_number = ~np.isnan(numbers := any_number(bare))
+    present = ~amounts.absent(column, name, numbers, options)
+    for pattern, most in ((_DATE, 0), (_COMPOUND, _FEW_DOSES)):
+        is_such = present & matches(column.text, pattern)
+        if is_such.sum() > max(most, present.sum() / 2):
+            raise InputError(
+                f"The covariate {name!r} holds {'pairs of numbers' if most else 'dates'}, as in "
+                f"{column.cite_first(is_such)}. Turn them into plain numbers, or name it in "
+                f"{option('categorical')} to make each a category."
+            )
+    shown, has_unit = set(units[present]) - {""}, present & (units != "")
+    is_labelled = len(shown) > 1 and matches(column.text, r"\d+\pL")[has_unit].all()  # 1a, 1b, 2a
+    # A few doses and a placebo are categories.
+    is_doses = bool(shown) and not is_number[present].all() and present.sum() <= _FEW_DOSES
+    is_mostly_numbers = 2 * (present & is_number).sum() > present.sum() or not present.any()
+    return is_mostly_numbers and not is_labelled and not is_doses
+
+
+def _as_categories(
+    column: Column,
+    name: str,
+    numbers: np.ndarray,
+    known: list[str] | None,
+    options: Options,
+    remarks: Remarks,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Code the values as categories of their own, or as those that were `known` from an earlier panel."""
+    counts = column.counts()
+    kept = missing.spellings_for(options.not_missing, name)
+    absent = (MISSING - kept) | missing.spellings_for(options.missing, name)
+    present = ~among(folded(pa.array(spell_values(column, numbers), pa.string())), absent) & (
+        counts > 0
+    )
+    # A code such as 007 keeps its zeros.
+    spelt = spell_values(column, np.where(matches(column.text, r"0\d+"), np.nan, numbers))
+    spelt = list(itertools.compress(spelt, present))
+    if (count := len(set(map(str.casefold, spelt)))) > limits.MAX_CATEGORIES:
+        raise InputError(
+            f"The covariate {name!r} has {count:,} categories, such as that in "
+            f"{column.cite_first(present)}, and the limit is {limits.MAX_CATEGORIES:,}. Merge "
+            f"them, or leave it out of {option('covariates')}."
+        )
+    names, declared = known, None
+    if names is None:
+        missing.refuse_codes(column, name, np.where(present, numbers, np.nan), options)
+        found = spellings.distinct_categories(column, name, spelt, counts[present], kept, remarks)
+        names = (declared := as_declared(found, column)) or found
+    keys = [value.casefold() for value in spelt]
+    places = spellings.with_synonyms({fold(x): place for place, x in enumerate(names)}, keys)
+    codes = np.full(len(numbers), -1, np.int32)
+    codes[present] = [places.get(key, -1) for key in keys]
+    is_unknown = present & (codes < 0) & ~amounts.absent(column, name, numbers, options)
+    if is_unknown.any():
+        raise InputError(
+            f"The value in {column.cite_first(is_unknown)} is not a category that {name!r} "
+            f"had in the earlier data: {listed(names, 30)}. Change it to one of those."
+        )
+    missing.note_missing(column, name, codes < 0, remarks)
+    return np.array(names, str), codes[column.codes], declared is not None
+
+
+def _as_given(
+    column: Column, name: str, groups: Groups, values: list[str], present: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Code the values by the user's own list, whose first entry is the reference."""
+    lookup = symbol_of_spellings(name, groups)
+    other = lookup.pop("*", -1)
+    codes = np.array(
+        [
+            lookup.get(fold(value), other if kept else -1)
+            for value, kept in zip(values, present, strict=True)
+        ]
+    )
+    categories = [spelling_name(group[0]) for group in groups]
+    if (unknown := present & (codes < 0)).any():
+        raise InputError(
+            f"The value in {column.cite_first(unknown)} is not one of the levels given for {name!r}: "
+            f"{listed(categories, 30)}. Correct it, add it to {option('levels')}, or name it in "
+            f"{option('missing')}."
+        )
+    return np.array(categories, str), codes[column.codes].astype(np.int32)

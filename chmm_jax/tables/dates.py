@@ -9,8 +9,7 @@ import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.tables.columns import Column, matches
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import option
+from chmm_jax.tables.remarks import Remarks, option
 
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?(?:[-/.]\d\d?(?:[T ].*)?)?"
 _WITHOUT_DAY = r"\d{4}[-/.]\d\d?"
@@ -48,10 +47,9 @@ class Dates(NamedTuple):
 def read_formatted(column: Column, date_format: str, near: float | None) -> Dates:
     """Read dates of a known form. A year of two digits is put in the century around the day `near`."""
     text = _series(column)
-    if re.fullmatch(
-        "(?:%[dmyY]){3}", date_format
-    ):  # As a number, 01022020 has lost its first zero.
-        text = text.str.zfill(6 + 2 * ("%Y" in date_format))
+    # As a number, 01022020 has lost its first zero.
+    if re.fullmatch("(?:%[dmyY]){3}", date_format):
+        text = text.str.zfill(8 if "%Y" in date_format else 6)
     try:
         if "%" not in date_format:
             raise ValueError("it has no % directive")
@@ -84,7 +82,8 @@ def recognise(column: Column, expected: str | None, near: float | None, remarks:
     days = np.full(len(text), np.nan)
     iso = matches(column.text, _YEAR_FIRST)
     days[iso] = _days(text[iso].str.removesuffix(" UTC"), "ISO8601")
-    lacks_day, rest = matches(column.text, _WITHOUT_DAY), np.isnan(days)
+    lacks_day = matches(column.text, _WITHOUT_DAY)
+    rest = np.isnan(days)
     if not rest.any():
         return Dates(days, _zones(column), lacks_day)
 
@@ -154,7 +153,8 @@ def _refuse_second_reading(
 def _readings(text: pd.Series) -> dict[str, np.ndarray]:
     """Return the days that each known form gives."""
     parts = text.str.extract(_CLOCK)
-    (codes, dates), clock = pd.factorize(parts[0]), _clock(parts)
+    (codes, dates) = pd.factorize(parts[0])
+    clock = _clock(parts)
     return {form: _days(pd.Series(dates), form)[codes] + clock for form in _FORMATS}
 
 
@@ -196,7 +196,8 @@ def _clock(parts: pd.DataFrame) -> np.ndarray:
 
 
 def _zones(column: Column) -> np.ndarray:
-    zones, is_given = np.full(len(column.text), np.nan), matches(column.text, f".*{_ZONE}")
+    zones = np.full(len(column.text), np.nan)
+    is_given = matches(column.text, f".*{_ZONE}")
     if is_given.any():
         parts = pd.Series(column.text.filter(is_given).to_pylist(), dtype=object).str.extract(_ZONE)
         hours, minutes = (np.nan_to_num(parts[index].to_numpy(float)) for index in (2, 3))

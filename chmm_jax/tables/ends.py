@@ -4,24 +4,21 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, first_true
 from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import causes as cause_cells
-from chmm_jax.tables.columns import Column, fold
+from chmm_jax.tables.columns import Column, fold, spelling_key
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.numbers import spelling_key
-from chmm_jax.tables.odd_times import odd_times, refuse_odd
 from chmm_jax.tables.options import LAST_VISIT, Options
-from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.remarks import Remarks, counted, listed, option, quoted
 from chmm_jax.tables.same_clock import (
     is_same_moment,
     of_each_individual,
     time_for_everyone,
     times_in,
 )
-from chmm_jax.tables.wording import counted, listed, option, quoted
+from chmm_jax.tables.times import odd_times, refuse_odd
 
 
 class Ends(NamedTuple):
@@ -43,7 +40,9 @@ class Ends(NamedTuple):
 
 
 def _from_columns(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Ends:
-    when, why, name = visits.ends["end_time"], visits.ends["end_cause"], str(options.end_cause)
+    when = visits.ends["end_time"]
+    why = visits.ends["end_cause"]
+    name = str(options.end_cause)
     causes, numbers = cause_cells.numbered_causes(why, name, options, like, remarks)
     times = times_in(visits, when, "end_time", options, remarks)
     if options.layout != "wide":
@@ -53,7 +52,7 @@ def _from_columns(visits: Visits, options: Options, like: Panel | None, remarks:
     cause = np.where(cause_cell < 0, 0, numbers[cause_cell]).astype(np.int32)
     if like is None and name not in options.levels:
         cause_cells.check_someone_survives(why, name, causes, cause, cause_cell)
-    for individual in np.flatnonzero((cause > 0) & (time_cell < 0))[:1]:
+    if (individual := first_true((cause > 0) & (time_cell < 0))) is not None:
         raise InputError(
             f"Individual {quoted(visits.ids[individual])} has a cause in {why.cite(cause_cell[individual])}, "
             f"but no time in {when.headers[0]!r}. Fill in when its follow-up ended."
@@ -72,21 +71,18 @@ def _final_status(
 
     In such a table no row's end lies beyond the individual's next row, or no cause comes before its last.
     """
-    individual, time = visits.individual, visits.time
-    has_cause, last = numbers > 0, _latest(visits, np.ones(len(time), bool))[individual]
+    individual = visits.individual
+    time = visits.time
+    has_cause = numbers > 0
+    first_cause = visits.earliest(has_cause)[individual]
     if _ends_with_each_row(visits, times):
         is_empty = np.all([np.isnan(numbers), *(x.absent() for x in visits.channels.values())], 0)
-        final = np.full(len(visits.ids), np.inf)
-        np.minimum.at(final, individual[has_cause], time[has_cause])
         is_given = ~np.isnan(times) & ~(is_empty & (times == time))
-        final = np.where(np.isinf(final), _latest(visits, is_given), final)[individual]
+        final = np.where(np.isinf(first_cause), visits.latest(is_given)[individual], first_cause)
         return np.where(time == final, times, np.nan), np.where(time < final, np.nan, numbers)
+    last = visits.latest(np.ones(len(time), bool))[individual]
     if np.all((time == last) | (time >= times), where=has_cause):
-        ending = np.full(len(visits.ids), np.inf)
-        np.minimum.at(ending, individual[has_cause], time[has_cause])
-        numbers = np.where(
-            np.isfinite(ending[individual]) & (time < ending[individual]), np.nan, numbers
-        )
+        numbers = np.where(np.isfinite(first_cause) & (time < first_cause), np.nan, numbers)
     return times, numbers
 
 
@@ -101,13 +97,6 @@ def _ends_with_each_row(visits: Visits, times: np.ndarray) -> bool:
     time, end = visits.time[rows], times[rows]
     has_next = (np.diff(visits.individual[rows]) == 0) & (np.diff(time) > 0)
     return bool(np.all((end[:-1] <= time[1:]) & (end[:-1] <= end[1:]), where=has_next))
-
-
-def _latest(visits: Visits, marked: np.ndarray) -> np.ndarray:
-    """Return the time of each individual's last marked visit, or minus infinity."""
-    last = np.full(len(visits.ids), -np.inf)
-    np.maximum.at(last, visits.individual[marked], visits.time[marked])
-    return last
 
 
 def _refuse_far_ends(
@@ -125,9 +114,7 @@ def _refuse_open_ends(visits: Visits, ends: Ends, when: Column) -> None:
 
     To censor them at their last visits would leave out time in which an ending would have counted.
     """
-    last = _latest(
-        visits, np.ones(len(visits.time), bool) if visits.undated is None else ~visits.undated
-    )
+    last = visits.latest(visits.dated)
     is_open = (ends.cell < 0) & np.isfinite(last)
     if is_open.any() and np.any((ends.cause > 0) & (ends.time > last)):
         individual = int(np.argmax(is_open))
@@ -141,12 +128,13 @@ def _refuse_open_ends(visits: Visits, ends: Ends, when: Column) -> None:
 
 
 def _from_results(visits: Visits, options: Options, like: Panel | None) -> tuple[Visits, Ends]:
-    """An individual's first result that is an ending gives its cause. All such results count as missing."""
+    """Take each individual's cause from its first result that is an ending, and blank all such results."""
     causes = list[str]()
     channels = dict(visits.channels)
     numbers = np.zeros(len(visits.time), np.int32)
     for name, results in options.end_results.items():
-        column, keys = channels[name], np.array(cause_cells.value_keys(channels[name]))
+        column = channels[name]
+        keys = np.array(cause_cells.value_keys(channels[name]))
         endings = list(map(spelling_key, results))
         if like is None:
             cause_cells.check_named(column, results, "end_results")
@@ -163,10 +151,7 @@ def _from_results(visits: Visits, options: Options, like: Panel | None) -> tuple
                 else result
             )
             numbers[(keys == spelling_key(result))[column.codes]] = len(causes)
-        text = pa.concat_arrays([column.text, pa.array([""], column.text.type)])
-        channels[name] = dataclasses.replace(
-            column, text=text, codes=np.where(is_ending, len(keys), column.codes)
-        )
+        channels[name] = column.blanked(is_ending)
     cells = np.flatnonzero(numbers)
     cells = cells[np.argsort(-visits.time[cells], kind="stable")]
     first = np.full(len(visits.ids), -1)
@@ -211,9 +196,9 @@ def read_ends(
         ends = _from_columns(visits, options, like, remarks)
     elif like is not None and like.causes:
         ends = _still_followed(visits, like.causes, options, remarks)
-        return visits, _closed(
-            visits, ends, options, remarks
-        ) if options.is_still_followed else ends
+        if options.is_still_followed:
+            ends = _closed(visits, ends, options, remarks)
+        return visits, ends
     else:
         return visits, None
     if not ends.cause.any() and (like is None or not like.causes):
@@ -233,7 +218,8 @@ def _at_the_last_visit(visits: Visits, ends: Ends, last: np.ndarray, remarks: Re
     """Move an end up to the `last` visit if only rounding, or the lack of a time of day, puts it earlier."""
     is_same = is_same_moment(visits, ends.time, last)
     if (is_moved := is_same & (ends.time < last)).any():
-        count, first = counted(int(is_moved.sum()), "individual"), visits.ids[is_moved.argmax()]
+        count = counted(int(is_moved.sum()), "individual")
+        first = visits.ids[is_moved.argmax()]
         remarks.note(
             f"For {count}, first {quoted(first)}, the end time is that of the last visit but less exact. It "
             "counted as just after that visit."
@@ -245,10 +231,10 @@ def within_follow_up(
     visits: Visits, ends: Ends, attended: np.ndarray, has_results: np.ndarray, remarks: Remarks
 ) -> tuple[np.ndarray, Ends]:
     """Refuse results after an end. Return the `attended` visits up to the ends, and ends with times."""
-    last = np.maximum(_latest(visits, has_results), visits.time.min())
+    last = np.maximum(visits.latest(has_results), visits.time.min())
     ends = _at_the_last_visit(visits, ends, last, remarks)
     is_late = visits.time > ends.time[visits.individual]
-    for cell in np.flatnonzero(is_late & has_results)[:1]:
+    if (cell := first_true(is_late & has_results)) is not None:
         individual = visits.individual[cell]
         end = f"at {option('censor_at')}"
         if ends.cells is not None and ends.cell[individual] >= 0:
@@ -258,7 +244,7 @@ def within_follow_up(
             f"{visits.time_cells.cite(cell)}. Correct one of them. An end time is on the same clock as the "
             "visits, and not a duration."
         )
-    attended, first = attended & ~is_late, np.full(len(visits.ids), np.inf)
-    np.minimum.at(first, visits.individual[attended], visits.time[attended])
+    attended = attended & ~is_late
+    first = visits.earliest(attended)
     unknown = np.where(np.isfinite(first), np.maximum(last, first), last)
     return attended, ends._replace(time=np.where(np.isnan(ends.time), unknown, ends.time))

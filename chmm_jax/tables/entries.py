@@ -2,21 +2,19 @@
 
 import numpy as np
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, first_true
 from chmm_jax.panel.panel import Panel, Source
-from chmm_jax.tables.columns import fold
+from chmm_jax.tables.columns import fold, number_name
 from chmm_jax.tables.ends import Ends
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.numbers import number_name
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.remarks import Remarks, counted, option, quoted
 from chmm_jax.tables.same_clock import (
     is_same_moment,
     of_each_individual,
     time_for_everyone,
     times_in,
 )
-from chmm_jax.tables.wording import counted, option, quoted
 
 NEARLY_ALL = 0.9
 """If this share of the individuals have a row at the earliest time, the others missed that visit."""
@@ -50,7 +48,7 @@ def read_entries(
     It is never after the individual's first result, nor after its end. Rows without results may precede
     an entry that `entry_time` gave.
     """
-    first_row, first_result = _earliest(visits, attended), _earliest(visits, has_results)
+    first_row, first_result = visits.earliest(attended), visits.earliest(has_results)
     earliest = first_row.min() if attended.any() else visits.time.min()
     start = earliest if like is None else like.source.get("start", earliest)
     if options.entry_time is not None and fold(options.entry_time) != fold(options.time):
@@ -75,22 +73,13 @@ def read_entries(
     return np.where(is_known, entries, entries[is_known].min() if is_known.any() else start)
 
 
-def _earliest(visits: Visits, marked: np.ndarray) -> np.ndarray:
-    """Return the time of each individual's first marked visit, or infinity."""
-    first = np.full(len(visits.ids), np.inf)
-    np.minimum.at(first, visits.individual[marked], visits.time[marked])
-    return first
-
-
 def _cite_visit(visits: Visits, individual: int, time: float) -> str:
-    is_it = (visits.individual == individual) & (visits.time == time)
-    if visits.undated is not None:
-        is_it &= ~visits.undated
+    is_it = (visits.individual == individual) & (visits.time == time) & visits.dated
     return visits.time_cells.cite(int(np.argmax(is_it)))
 
 
 def _chose_origin(options: Options, like: Panel | None) -> bool:
-    """Say whether the user asked for the origin. New data inherit one that was only the default, too."""
+    """Say whether the user asked for the origin. For new data, `options` has it even if it was a default."""
     return bool(options.origin if like is None else like.source.get("options", {}).get("origin"))
 
 
@@ -114,7 +103,9 @@ def _refuse_unseen_endings(
 ) -> None:
     """Refuse an ending with no dated row, or with none but the one that reports it."""
     is_only_the_ending = (first_row == ends.time) & (first_row > start) & np.isinf(first_result)
-    for individual in np.flatnonzero((ends.cause > 0) & (np.isinf(first_row) | is_only_the_ending)):
+    if (
+        individual := first_true((ends.cause > 0) & (np.isinf(first_row) | is_only_the_ending))
+    ) is not None:
         assert ends.cells is not None
         raise InputError(
             f"Individual {quoted(visits.ids[individual])} ends in {ends.cells.cite(ends.cell[individual])}, "
@@ -127,7 +118,7 @@ def _refuse_unseen_endings(
 def _refuse_late_rows(
     visits: Visits, first_row: np.ndarray, start: float, options: Options
 ) -> None:
-    for individual in np.flatnonzero(np.isfinite(first_row) & (first_row > start))[:1]:
+    if (individual := first_true(np.isfinite(first_row) & (first_row > start))) is not None:
         survivors = (
             f"pass it with {options.time!r}" if options.time else f"leave out {option('origin')}"
         )
@@ -150,14 +141,15 @@ def _given(
     remarks: Remarks,
 ) -> np.ndarray:
     """Return the entries that `entry_time` gives. Only someone who was never seen may lack one."""
-    column, cell = visits.ends.get("entry_time"), np.zeros(len(visits.ids), int)
+    column = visits.ends.get("entry_time")
+    cell = np.zeros(len(visits.ids), int)
     if column is None:
         entries = time_for_everyone(visits, entry_time, "entry_time", options, remarks)
     else:
         times = times_in(visits, column, "entry_time", options, remarks)
         cell = of_each_individual(visits, column, times, "entry time")
         is_needed = np.isfinite(first_row) | (ends is not None and ends.cause > 0)
-        for individual in np.flatnonzero(is_needed & (cell < 0))[:1]:
+        if (individual := first_true(is_needed & (cell < 0))) is not None:
             raise InputError(
                 f"Individual {quoted(visits.ids[individual])} has no entry time in "
                 f"{column.cite(int(np.argmax(visits.individual == individual)))}. Fill it in, or leave out "
@@ -168,7 +160,7 @@ def _given(
     end = np.inf if ends is None else np.where(ends.cell < 0, np.inf, ends.time)
     latest = np.minimum(first_result, end)
     is_late = (cell >= 0) & (entries > latest) & ~is_same_moment(visits, latest, entries)
-    for individual in np.flatnonzero(is_late)[:1]:
+    if (individual := first_true(is_late)) is not None:
         if latest[individual] == first_result[individual]:
             limit = f"its result in {_cite_visit(visits, individual, latest[individual])}"
         else:

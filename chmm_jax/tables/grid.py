@@ -4,19 +4,23 @@ import dataclasses
 
 import numpy as np
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, first_true
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import Timing, nearest_step
 from chmm_jax.tables import limits
+from chmm_jax.tables.columns import number_name
+from chmm_jax.tables.dates import month_of
 from chmm_jax.tables.ends import Ends
 from chmm_jax.tables.entries import origin_of
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.numbers import number_name
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.visit_names import DAYS_IN
-from chmm_jax.tables.wording import option
+from chmm_jax.tables.remarks import Remarks, counted, option
+from chmm_jax.tables.visit_names import DAYS_IN, in_unit
 
 _ON_A_STEP = 1e-9
+_MOST_INDIVIDUALS = 5000
+_WIDE_GAP = 4
+_WELL_FILLED = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +77,7 @@ def set_clock(
     in_months = bool(options.months and visits.dates and not options.continuous_time)
     convert = _in_months if in_months else np.asarray
     zero = 0.0 if start is None or visits.dates else start
-    # Where the clock stays the table's, the shift is zero, and the times stay its very numbers.
+    # Where the clock stays the table's, the shift is zero, so that no time is rounded.
     shift = convert(entries if start is None else np.full(len(entries), start)) - zero
     time, entry = convert(visits.time) - shift[visits.individual], convert(entries) - shift
     if visits.undated is not None:
@@ -89,9 +93,9 @@ def set_clock(
 
 def _in_months(days: np.ndarray) -> np.ndarray:
     """Count calendar months since 1970, with the share of the last one that has passed."""
-    month = np.floor(days).astype("int64").astype("datetime64[D]").astype("datetime64[M]")
-    begins, ends = (x.astype("datetime64[D]").astype(float) for x in (month, month + 1))
-    return month.astype(float) + (days - begins) / (ends - begins)
+    begins, ends = month_of(days)
+    months = begins.astype("int64").astype("datetime64[D]").astype("datetime64[M]").astype(float)
+    return months + (days - begins) / (ends - begins)
 
 
 def _common_start(visits: Visits, entries: np.ndarray, like: Panel | None) -> float:
@@ -117,7 +121,7 @@ def spell_origin(time: float | None, dates: bool) -> str:
 
 def _check_not_early(visits: Visits, clock: Clock, is_early: np.ndarray, used: np.ndarray) -> None:
     """Refuse a visit or an entry before the start that an earlier panel set."""
-    for individual in np.flatnonzero(is_early)[:1]:
+    if (individual := first_true(is_early)) is not None:
         own = np.flatnonzero(visits.individual == individual)
         row = own[np.where(used[own], clock.time[own], np.inf).argmin()]
         raise InputError(
@@ -150,7 +154,8 @@ def grid_steps(
     count = max(index[last], first.max()) + 1
     limits.check_steps(count, step, visits.time_cells.cite(last))
     if ends is not None and clock.end is not None:
-        end, seen = first + (clock.end - clock.entry) / step, np.zeros(len(first))
+        end = first + (clock.end - clock.entry) / step
+        seen = np.zeros(len(first))
         np.maximum.at(seen, individual[has_results], index[has_results] + 1)
         if ends.cells is not None and (cell := ends.cell[end.argmax()]) >= 0:
             limits.check_steps(end.max() + 1, step, ends.cells.cite(cell))
@@ -181,7 +186,8 @@ def _numbered(individual: np.ndarray, time: np.ndarray, is_step: np.ndarray) -> 
 
 def own_steps(visits: Visits, clock: Clock, used: np.ndarray, is_final: bool) -> Steps:
     """Give each individual a step at entry and at each `used` row. If `is_final`, any end gets one too."""
-    everyone, rows = np.arange(len(clock.entry)), len(clock.time)
+    everyone = np.arange(len(clock.entry))
+    rows = len(clock.time)
     individual, time = np.append(visits.individual, everyone), np.append(clock.time, clock.entry)
     is_step = np.append(used, np.ones(len(everyone), bool))
     index = _numbered(individual, time, is_step)
@@ -196,3 +202,61 @@ def own_steps(visits: Visits, clock: Clock, used: np.ndarray, is_final: bool) ->
         times[everyone, np.isfinite(times).sum(1)] = clock.end
     distance = np.abs(clock.time - times[visits.individual, index[:rows]])
     return Steps(times, index[:rows], distance, np.zeros(len(everyone), np.int32))
+
+
+def with_step_in_table_units(options: Options, visits: Visits) -> Options:
+    """Convert a step such as "2 weeks" if the times are not dates. Their unit must then be known."""
+    if not options.step_has_unit or visits.dates or (options.months and visits.unit == "month"):
+        return options
+    if visits.unit not in DAYS_IN:
+        raise InputError(
+            f"{option('step')} has a unit, but nothing says in which unit the times are, such as that in "
+            f"{visits.time_cells.cite(0)}. Pass the step as a plain number, in the unit of those times."
+        )
+    count, unit = (options.months, "month") if options.months else (float(str(options.step)), "day")
+    return dataclasses.replace(options, step=in_unit(count, unit, visits.unit), step_has_unit=False)
+
+
+def _own_gaps(visits: Visits, attended: np.ndarray) -> np.ndarray:
+    """Return the gaps between an individual's visits."""
+    some = attended & (visits.individual < _MOST_INDIVIDUALS)
+    order = np.lexsort((visits.time[some], visits.individual[some]))
+    gaps = np.diff(visits.time[some][order])[np.diff(visits.individual[some][order]) == 0]
+    return gaps[gaps > 0]
+
+
+def distortion(visits: Visits, used: np.ndarray, position: np.ndarray, index: np.ndarray) -> float:
+    """Return the share of the gaps that change by over a tenth when `position` becomes `index`."""
+    some = np.flatnonzero(used & (visits.individual < _MOST_INDIVIDUALS))
+    some = some[np.lexsort((position[some], visits.individual[some]))]
+    true, rounded = np.diff(position[some]), np.diff(index[some])
+    is_gap = (np.diff(visits.individual[some]) == 0) & (true > 0)
+    return float((abs(rounded - true) > true / 10)[is_gap].sum() / max(is_gap.sum(), 1))
+
+
+def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
+    usual = float(np.median(gaps))
+    months = round(usual / DAYS_IN["month"])
+    whole = np.round(gaps).astype(np.int64)
+    common = int(np.gcd.reduce(whole)) if np.allclose(gaps, whole) else 1
+    if are_dates and months and abs(usual / months - DAYS_IN["month"]) < 1.6 and common % 7:
+        return f"{usual:.0f}, or {counted(months, 'month')!r}"
+    if common > 1 and (len(gaps) > 1 or common >= _WIDE_GAP):
+        return str(common)
+    return f"{usual:.0f}" if usual >= _WIDE_GAP else None
+
+
+def advise_on_step(
+    visits: Visits, attended: np.ndarray, steps: int, options: Options, remarks: Remarks
+) -> None:
+    """Suggest a step if the default one leaves most of the grid's `steps` empty."""
+    places = len(visits.ids) * steps * len(visits.processes or [None])
+    if options.step or steps < 3 or np.count_nonzero(attended) > _WELL_FILLED * places:
+        return
+    gaps = _own_gaps(visits, attended)
+    if len(gaps) and (step := _suggested_step(gaps, visits.dates)):
+        unit = " days" if visits.dates else ""
+        remarks.note(
+            f"Many of the {steps:,} steps are empty: a step is 1, and the usual gap between visits "
+            f"is {np.median(gaps):.0f}{unit}. The fit is quicker if you pass {option('step')} with {step}."
+        )

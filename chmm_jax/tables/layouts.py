@@ -7,14 +7,11 @@ import pyarrow as pa
 
 from chmm_jax.errors import InputError
 from chmm_jax.panel.panel import Panel, Source
-from chmm_jax.tables import dates, limits, visit_names, wide_columns
-from chmm_jax.tables.columns import Column, fold
+from chmm_jax.tables import dates, headers, limits, visit_names
+from chmm_jax.tables.columns import Column, fold, read_names, spelling_key
 from chmm_jax.tables.headers import Table
-from chmm_jax.tables.names import read_names
-from chmm_jax.tables.numbers import spelling_key
-from chmm_jax.tables.odd_times import odd_times, refuse_odd
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.remarks import Remarks, counted, listed, option
 from chmm_jax.tables.rows import (
     column_of,
     end_columns,
@@ -23,8 +20,14 @@ from chmm_jax.tables.rows import (
     without_totals,
     without_unfilled_forms,
 )
-from chmm_jax.tables.times import Expected, Times, check_months_suffice, read_times
-from chmm_jax.tables.wording import counted, listed, option
+from chmm_jax.tables.times import (
+    Expected,
+    Times,
+    check_months_suffice,
+    odd_times,
+    read_times,
+    refuse_odd,
+)
 
 _SERIAL_DATES = (10_958, 54_789)  # from 1990 as SAS counts days, to 2050 as a spreadsheet does
 
@@ -70,6 +73,23 @@ class Visits:
     has_days: bool = True
     unread: tuple[str, ...] = ()
 
+    def earliest(self, marked: np.ndarray) -> np.ndarray:
+        """Return the time of each individual's first marked visit, or infinity."""
+        first = np.full(len(self.ids), np.inf)
+        np.minimum.at(first, self.individual[marked], self.time[marked])
+        return first
+
+    def latest(self, marked: np.ndarray) -> np.ndarray:
+        """Return the time of each individual's last marked visit, or minus infinity."""
+        last = np.full(len(self.ids), -np.inf)
+        np.maximum.at(last, self.individual[marked], self.time[marked])
+        return last
+
+    @property
+    def dated(self) -> np.ndarray:
+        """Mark the rows that have a time of their own."""
+        return np.ones(len(self.time), bool) if self.undated is None else ~self.undated
+
     @property
     def may_be_dates(self) -> bool:
         """Whether the times are numbers like those in which a spreadsheet, SAS or Stata keeps dates."""
@@ -84,16 +104,16 @@ class Visits:
         if self.dates or self.visit_unit:
             return self.visit_unit or "day"
         header, *others = self.time_cells.headers
-        return (None if others else visit_names.unit_in(header)) or (
-            "day" if self.may_be_dates else None
-        )
+        named = None if others else visit_names.unit_in(header)
+        return named or ("day" if self.may_be_dates else None)
 
 
 def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
     """Return the visits of a table in the layout that the options describe."""
     table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
     table = usable_rows(without_totals(table, options, remarks), options, remarks)
-    ends, earlier = end_columns(table, options), Source() if like is None else like.source
+    ends = end_columns(table, options)
+    earlier = Source() if like is None else like.source
     expected = Expected(
         earlier.get("date_format") or dates.shown_form(ends.values()),
         earlier.get("start") if earlier.get("dates") else None,
@@ -116,16 +136,14 @@ def _unread(table: Table, visits: Visits, options: Options, earlier: Source) -> 
     known = {*options.names, *options.ends.values(), *options.id_parts, *earlier.get("unread", ())}
     known.update(*(column.headers for column in columns))
     for name in earlier.get("unused_covariates", ()):
-        series = (
-            wide_columns.sharing_the_stem(table.header, name) if options.layout == "wide" else {}
-        )
+        series = headers.sharing_the_stem(table.header, name) if options.layout == "wide" else {}
         known.update([name], (table.header[index] for index in series))
     keys = set(map(fold, known))
     return tuple(name for name in table.header if name and fold(name) not in keys)
 
 
 def _refuse_odd_visits(visits: Visits, options: Options) -> None:
-    dated = slice(None) if visits.undated is None else ~visits.undated
+    dated = visits.dated
     is_odd = np.zeros(len(visits.time), bool)
     time = visits.time[dated]
     is_odd[dated] = np.isin(time, odd_times(time, visits.individual[dated], visits.dates))
@@ -240,13 +258,14 @@ def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) 
     if options.id:
         ids, individual = read_names(column_of(table, options.id, "id"), remarks)
     else:
-        ids, individual = tuple(map(str, range(1, len(rows) + 1))), np.arange(len(rows))
+        ids = tuple(map(str, range(1, len(rows) + 1)))
+        individual = np.arange(len(rows))
     remarks.notes.insert(
         0, f"The table has a row for each individual: {counted(len(ids), 'individual')}."
     )
 
-    series, unit = wide_columns.series_of(table.header, options)
-    wide_columns.check_series(table.header, table.columns, series, options, remarks)
+    series, unit = headers.series_of(table.header, options)
+    headers.check_series(table.header, table.columns, series, options, remarks)
     suffixes = {index: text for found in series.values() for index, text in found.items()}
     in_header = Column(
         tuple(table.header[index] for index in suffixes),
@@ -302,7 +321,8 @@ def _stack(table: Table, name: str, steps: dict[int, int], labels: pa.Array) -> 
                 f"one time. Rename or remove one, or correct {option('channels')}."
             )
         taken.add(step)
-        headers[step], codes[step] = column.headers[0], column.codes + size
+        headers[step] = column.headers[0]
+        codes[step] = column.codes + size
         texts.append(column.text)
         size += len(column.text)
     distinct = pa.concat_arrays(texts).dictionary_encode()

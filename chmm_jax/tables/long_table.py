@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.panel.panel import Panel
-from chmm_jax.tables.columns import fold
+from chmm_jax.tables.columns import fold, is_number_name, spelling_key
 from chmm_jax.tables.dates import month_of
-from chmm_jax.tables.numbers import is_number_name, spelling_key
 from chmm_jax.tables.options import Options, resolve
 from chmm_jax.tables.remarks import Remarks
 from chmm_jax.tables.same_clock import option_cells
@@ -22,7 +21,8 @@ def long_table(panel: Panel, **extra: np.ndarray) -> pd.DataFrame:
     ending on.
     """
     options = resolve({}, panel) if "options" in panel.source else Options(channels=panel.channels)
-    time, shape = options.time or "time", panel.observations.shape[:2]
+    time = options.time or "time"
+    shape = panel.observations.shape[:2]
     columns = {options.id or "id": np.array(panel.ids), time: panel.step_times}
     columns |= {name: x for name, x in panel.covariates.items() if fold(name) != fold(time)}
     for index, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
@@ -89,7 +89,8 @@ def _joined(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _by_process(table: pd.DataFrame, panel: Panel, options: Options) -> pd.DataFrame:
     """Give each process a row of its own."""
-    shared, role = table.drop(columns=list(panel.channels)), str(options.process or options.test)
+    shared = table.drop(columns=list(panel.channels))
+    role = str(options.process or options.test)
     return pd.concat(
         shared.assign(
             **{role: process}, **{x: table[f"{process}:{x}"].array for x in options.channels}
@@ -100,7 +101,8 @@ def _by_process(table: pd.DataFrame, panel: Panel, options: Options) -> pd.DataF
 
 def _as_written(times: pd.Series, panel: Panel, options: Options) -> np.ndarray:
     """Put times on the table's own clock, as numbers, dates or the names in `visits`."""
-    values, is_common = times.to_numpy(float), panel.source.get("origin") != "first-visit"
+    values = times.to_numpy(float)
+    is_common = panel.source.get("origin") != "first-visit"
     if panel.source.get("dates"):
         return _as_dates(values, panel, options)
     if not is_common and (clock := next(filter(panel.is_clock, panel.covariates), None)):

@@ -6,8 +6,7 @@ from chmm_jax.errors import InputError
 from chmm_jax.tables.columns import Column
 from chmm_jax.tables.grid import Steps
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import counted, option, quoted
+from chmm_jax.tables.remarks import Remarks, counted, option, quoted
 
 _OUTCOMES = {"first": "the first was kept", "last": "the last was kept", "missing": "none was kept"}
 
@@ -77,7 +76,8 @@ class Placement:
 
     def displaced(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells that give way to a different value at a nearer time, and the cells of those."""
-        cells, time = self._shared[codes[self._shared] >= 0], self._visits.time
+        cells = self._shared[codes[self._shared] >= 0]
+        time = self._visits.time
         starts = _starts(self._place[cells])
         nearest = cells[starts][np.cumsum(starts) - 1]
         is_lost = (codes[cells] != codes[nearest]) & (time[cells] != time[nearest])

@@ -34,7 +34,7 @@ from chmm_jax.options import (
 from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import visit_names
 from chmm_jax.tables.columns import fold
-from chmm_jax.tables.wording import counted, listed, option
+from chmm_jax.tables.remarks import counted, listed, option
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)")

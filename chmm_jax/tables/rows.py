@@ -1,14 +1,13 @@
 """Decide which rows of a table are visits, and whose."""
 
-import dataclasses
 import re
 
 import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.tables import doubts
-from chmm_jax.tables.columns import Column, among, fold, folded, matches
+from chmm_jax.tables import missing
+from chmm_jax.tables.columns import Column, among, fold, folded, matches, read_names
 from chmm_jax.tables.headers import (
     Table,
     form_status,
@@ -17,10 +16,8 @@ from chmm_jax.tables.headers import (
     locate,
     locate_ends,
 )
-from chmm_jax.tables.names import read_names
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import counted, listed
+from chmm_jax.tables.remarks import Remarks, counted, listed
 
 _TOTAL = r"(?:(?:grand )?totals?|sum|mean|average|median|sd|count):?"
 
@@ -66,9 +63,11 @@ def without_unfilled_forms(table: Table, options: Options, remarks: Remarks) -> 
     unticked = np.all([_holds(table.columns[i], "0", "unchecked", "") for i in boxes], axis=0)
     no_result = [table.columns[index].absent() for index in positions if index not in boxes]
     is_empty = np.all([unticked, *no_result], axis=0)
-    undated, columns = column_of(table, str(options.time), "time").absent(), dict(table.columns)
+    undated = column_of(table, str(options.time), "time").absent()
+    columns = dict(table.columns)
     for index in boxes:
-        column, status = table.columns[index], form_status(table.header, index)
+        column = table.columns[index]
+        status = form_status(table.header, index)
         unfilled = undated & is_empty & ~column.blank()
         if status is not None:
             own = [table.columns[i] for i in boxes if form_status(table.header, i) == status]
@@ -76,9 +75,7 @@ def without_unfilled_forms(table: Table, options: Options, remarks: Remarks) -> 
             doubtful = ~undated & is_empty & ~column.blank()
             unfilled |= _never_opened(table.columns[status], doubtful, is_ticked, options)
         if unfilled.any():
-            text = pa.concat_arrays([column.text, pa.array([""], column.text.type)])
-            codes = np.where(unfilled, len(column.text), column.codes)
-            columns[index] = dataclasses.replace(column, text=text, codes=codes)
+            columns[index] = column.blanked(unfilled)
             remarks.note(
                 f"In {counted(int(unfilled.sum()), 'row')}, no box is ticked and the form is "
                 f"incomplete or has no time, so {table.header[index]!r} counted as missing: "
@@ -91,23 +88,23 @@ def _never_opened(
     status: Column, is_empty: np.ndarray, is_ticked: np.ndarray, options: Options
 ) -> np.ndarray:
     """Mark the empty rows whose form is incomplete, if the study completes the forms that it fills in."""
-    name, is_open = status.headers[0], _holds(status, "0", "incomplete")
+    name = status.headers[0]
+    is_open = _holds(status, "0", "incomplete")
     said_filled, said_unfilled = (
-        bool(doubts.spellings_for(entries, name) & {"0", "incomplete"})
+        bool(missing.spellings_for(entries, name) & {"0", "incomplete"})
         for entries in (options.not_missing, options.missing)
     )
     unfilled = (is_open | status.blank()) & is_empty
     if said_unfilled:
         return unfilled
-    if (
-        said_filled or (is_open | status.blank()).all()
-    ):  # Some studies never mark a form as complete.
+    # Some studies never mark a form as complete.
+    if said_filled or (is_open | status.blank()).all():
         return np.zeros_like(unfilled)
     if unfilled.any() and (is_open & is_ticked).any():
         cell = int(np.argmax(unfilled))
         raise InputError(
             f"The form in {status.cite(cell)} is incomplete and has no box ticked, though other incomplete "
-            f"forms have. Its results may be missing. {doubts.remedies(name, [status.value(cell) or '0'])}"
+            f"forms have. Its results may be missing. {missing.remedies(name, [status.value(cell) or '0'])}"
         )
     return unfilled
 

@@ -9,13 +9,11 @@ import pyarrow as pa
 from chmm_jax.errors import InputError
 from chmm_jax.tables import dates, visit_names
 from chmm_jax.tables.causes import blank_cells, value_keys
-from chmm_jax.tables.columns import Column
+from chmm_jax.tables.columns import Column, is_number_name, number_name, read_numbers, spelling_key
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.numbers import is_number_name, number_name, read_numbers, spelling_key
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.remarks import Remarks, listed, option, quoted
 from chmm_jax.tables.times import Expected, check_months_suffice, read_times
-from chmm_jax.tables.wording import listed, option, quoted
 
 _ROUNDING = 1e-6
 """The share of the whole study's length by which two times may differ, and still count as the same."""
@@ -57,10 +55,12 @@ def option_cells(role: str, time: float | str, count: int) -> Column:
 
 def of_each_individual(visits: Visits, column: Column, values: np.ndarray, what: str) -> np.ndarray:
     """Return the first cell of each individual whose value is not NaN, or −1. All such must agree."""
-    individual, cells = visits.individual[: len(values)], np.flatnonzero(~np.isnan(values))
+    individual = visits.individual[: len(values)]
+    cells = np.flatnonzero(~np.isnan(values))
     first = np.full(len(visits.ids), -1)
     first[individual[cells[::-1]]] = cells[::-1]
-    for cell in cells[values[cells] != values[first[individual[cells]]]][:1]:
+    if len(differing := cells[values[cells] != values[first[individual[cells]]]]):
+        cell = differing[0]
         raise InputError(
             f"The {what} of individual {quoted(visits.ids[individual[cell]])} varies: "
             f"{column.cite(first[individual[cell]])} and {column.cite(cell)}. Give it one value in all of "
@@ -105,15 +105,13 @@ def _read(
     _refuse_beside_numbered_visits(visits, cells, times, options)
     if role == "end_time" and visits.visit_unit is None:
         _refuse_another_scale(visits, cells, individual, times, options)
-    return (
-        times
-        if cells.unit
-        else _in_the_visits_unit(visits, cells, individual, times, role, options)
-    )
+    if cells.unit:
+        return times
+    return _in_the_visits_unit(visits, cells, individual, times, role, options)
 
 
 def _with_its_visits(cells: Column, options: Options) -> Options:
-    """Numbers stand for the visits that `visits` numbers only if all of them do. Otherwise they are times."""
+    """Drop the numbered visits from the option `visits`, unless it has every number in these cells."""
     if not options.visits:
         return options
     numbers = filter(is_number_name, value_keys(cells))
@@ -152,7 +150,7 @@ def _refuse_beside_numbered_visits(
 def _refuse_another_scale(
     visits: Visits, cells: Column, individual: np.ndarray, times: np.ndarray, options: Options
 ) -> None:
-    """Refuse ends that could all be days, where the visits are months: nobody's is anywhere near a visit."""
+    """Refuse ends that all lie so far beyond the visits that they may count days, and the visits months."""
     own = cells.unit or visit_names.unit_in(cells.headers[0])
     if (own and visits.unit) or options.visits or options.may_lack_ends or options.layout == "wide":
         return
@@ -172,7 +170,8 @@ def _refuse_another_scale(
 def _own_visit(visits: Visits, role: str) -> np.ndarray:
     """Return each individual's first visit for an entry, and its last for an end."""
     time = -visits.time if role == "entry_time" else visits.time
-    latest, cell = np.full(len(visits.ids), -np.inf), np.zeros(len(visits.ids), int)
+    latest = np.full(len(visits.ids), -np.inf)
+    cell = np.zeros(len(visits.ids), int)
     np.maximum.at(latest, visits.individual, time)
     cells = np.flatnonzero(time == latest[visits.individual])
     cell[visits.individual[cells]] = cells
@@ -202,7 +201,8 @@ def _as_exact_as_the_visits(
         return begins
     if lacks_day.any():
         check_months_suffice(cells, lacks_day, "has no day", options)
-        visit, middle = visits.time[_own_visit(visits, role)][individual], (begins + ends) // 2
+        visit = visits.time[_own_visit(visits, role)][individual]
+        middle = (begins + ends) // 2
         beside = (np.minimum if role == "entry_time" else np.maximum)(middle, visit)
         days = np.where(
             lacks_day, np.where((begins <= visit) & (visit < ends), beside, middle), days
@@ -221,7 +221,8 @@ def _in_the_visits_unit(
     options: Options,
 ) -> np.ndarray:
     """Convert plain numbers if their column names its unit, and refuse those that may be in another."""
-    unit, own = visits.unit, visit_names.unit_in(cells.headers[0])
+    unit = visits.unit
+    own = visit_names.unit_in(cells.headers[0])
     is_plain = ~np.isnan(read_numbers(cells))[cells.codes] & (times != 0)
     if unit not in visit_names.DAYS_IN or own == unit or not is_plain.any():
         return times
@@ -233,8 +234,7 @@ def _in_the_visits_unit(
         return times
     # A unit is ruled out if it would put an end before a visit with results.
     has_cells = ~np.all([column.absent() for column in visits.channels.values()], axis=0)
-    last = np.zeros(len(visits.ids))
-    np.maximum.at(last, visits.individual[has_cells], visits.time[has_cells])
+    last = np.maximum(visits.latest(has_cells), 0)
     other = own or _next_smaller(unit)
     if role == "end_time" and np.any(
         times * visit_names.in_unit(1, other, unit) < last[individual]

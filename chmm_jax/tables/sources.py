@@ -7,21 +7,22 @@ import lzma
 import os
 import re
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, BinaryIO, TypeAlias
 
 import pandas as pd
 
 from chmm_jax.errors import InputError, suggestion
-from chmm_jax.tables import extras, frames, limits, statistical, workbooks
-from chmm_jax.tables.decoding import to_utf8
-from chmm_jax.tables.delimited import read_delimited
+from chmm_jax.tables import frames, limits, statistical, workbooks
+from chmm_jax.tables.delimited import read_delimited, to_utf8
 from chmm_jax.tables.headers import Table
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import listed, option
+from chmm_jax.tables.remarks import Remarks, listed, option
 
-_COMPRESSED: dict[bytes, Any] = {
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_COMPRESSED: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
@@ -30,12 +31,12 @@ _OLD_WORKBOOK, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 _MOST_LAYERS = 3
 
 
-def is_frame(source: Any) -> bool:
+def is_frame(source: object) -> bool:
     """Say whether `source` is a data frame, of pandas or of another library."""
     return isinstance(source, pd.DataFrame) or hasattr(source, "__arrow_c_stream__")
 
 
-def read_table(source: Any, options: Options, remarks: Remarks) -> Table:
+def read_table(source: TableSource, options: Options, remarks: Remarks) -> Table:
     """Load the columns that the options name."""
     if isinstance(source, pd.DataFrame):
         return frames.read_frame(source, options)
@@ -61,7 +62,9 @@ def read_table(source: Any, options: Options, remarks: Remarks) -> Table:
         ) from None
 
 
-def _read_file(file: Any, path: Path, options: Options, remarks: Remarks, layers: int = 0) -> Table:
+def _read_file(
+    file: BinaryIO, path: Path, options: Options, remarks: Remarks, layers: int = 0
+) -> Table:
     """`layers` counts the archives that have been unpacked to reach this file."""
     name, start = path.name, file.read(32)
     file.seek(0)
@@ -69,7 +72,7 @@ def _read_file(file: Any, path: Path, options: Options, remarks: Remarks, layers
         raise InputError(f"{name} holds archives within archives. Unpack it, and pass the table.")
     for mark, unpack in _COMPRESSED.items():
         if re.match(mark, start):
-            with extras.refusing_damage(name, "compressed file"), unpack(file) as content:
+            with workbooks.refusing_damage(name, "compressed file"), unpack(file) as content:
                 inner = _in_memory(content, name)
             return _read_file(inner, path, options, remarks, layers + 1)
     if start.startswith(_ZIP):
@@ -87,7 +90,7 @@ def _read_file(file: Any, path: Path, options: Options, remarks: Remarks, layers
     return read_delimited(data, name, options, remarks)
 
 
-def _in_memory(content: Any, name: str) -> io.BytesIO:
+def _in_memory(content: io.BufferedIOBase | IO[bytes], name: str) -> io.BytesIO:
     """Unpack a piece at a time, so that a file past the limit is refused before it fills the memory."""
     result = io.BytesIO()
     while piece := content.read(2**24):
@@ -97,9 +100,9 @@ def _in_memory(content: Any, name: str) -> io.BytesIO:
     return result
 
 
-def _read_zip(file: Any, path: Path, options: Options, remarks: Remarks, layers: int) -> Table:
+def _read_zip(file: BinaryIO, path: Path, options: Options, remarks: Remarks, layers: int) -> Table:
     """Read a workbook, which is a zip archive too, or a table inside a plain archive."""
-    with extras.refusing_damage(path.name, "xlsx workbook or zip archive"):
+    with workbooks.refusing_damage(path.name, "xlsx workbook or zip archive"):
         archive = zipfile.ZipFile(file)
     names = archive.namelist()
     if {"[Content_Types].xml", "content.xml"} & set(names):
@@ -116,6 +119,6 @@ def _read_zip(file: Any, path: Path, options: Options, remarks: Remarks, layers:
             f"{path.name} holds {listed(members) or 'no file'}. Unpack it and pass the table, or "
             f"name that in {option('sheet')}."
         )
-    with extras.refusing_damage(path.name, "zip archive"), archive.open(members[0]) as content:
+    with workbooks.refusing_damage(path.name, "zip archive"), archive.open(members[0]) as content:
         inner = _in_memory(content, path.name)
     return _read_file(inner, path, options, remarks, layers + 1)

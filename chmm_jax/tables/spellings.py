@@ -8,12 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.tables import doubts, limits, scales
-from chmm_jax.tables.columns import Column, among, fold, folded
-from chmm_jax.tables.names import group_spellings
-from chmm_jax.tables.numbers import is_number_name
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import listed, option, quoted
+from chmm_jax.tables import limits, missing, scales
+from chmm_jax.tables.columns import Column, among, fold, folded, group_spellings, is_number_name
+from chmm_jax.tables.remarks import Remarks, listed, option, quoted
 
 _SYNONYMS = [
     group.split("|")
@@ -37,8 +34,8 @@ _FEW_LEVELS, _RARE = 8, 5
 def without_a_result(column: Column, keys: Collection[str]) -> set[str]:
     """Return those of a channel's folded values that surely say that there is no result.
 
-    "Not done" does unless "done" is there too. So do a dash and Python's None among numbers from 0 or beside
-    a word such as "no", where they cannot be the way to say that nothing was found.
+    "Not done" says so, unless "done" is a value too. A dash and Python's None say so among numbers from 0 or
+    beside a word such as "no", since the channel then has another way to say that nothing was found.
     """
     found = {key for key in keys if _is_no_result(key, keys)}
     others = set(keys) - found - {"-", "none"}
@@ -50,9 +47,8 @@ def without_a_result(column: Column, keys: Collection[str]) -> set[str]:
 
 
 def _is_no_result(key: str, keys: Collection[str]) -> bool:
-    return doubts.means_no_result(key) and re.sub(r"^(?:not[ _]|un|in)", "", key) not in {*keys} - {
-        key
-    }
+    opposite = re.sub(r"^(?:not[ _]|un|in)", "", key)
+    return missing.means_no_result(key) and (opposite == key or opposite not in keys)
 
 
 def _meanings(keys: Collection[str]) -> dict[str, str]:
@@ -70,7 +66,8 @@ def _meanings(keys: Collection[str]) -> dict[str, str]:
 def with_synonyms(places: dict[str, int], keys: Iterable[str]) -> dict[str, int]:
     """Add to the places of known spellings those of the `keys` that can mean only one of them."""
     keys = set(keys) - places.keys()
-    forms, by_form = _meanings(keys | places.keys()), dict[str, set[int]]()
+    forms = _meanings(keys | places.keys())
+    by_form = dict[str, set[int]]()
     for key, place in places.items():
         by_form.setdefault(forms.get(key, key), set()).add(place)
     found = {key: by_form.get(forms[key], set()) for key in keys if key}
@@ -85,7 +82,8 @@ def _merged(
         return {}
     names, groups = group_spellings(pa.array(values, pa.string()), counts)
     totals = dict(zip(names, np.bincount(groups, counts).astype(int).tolist(), strict=True))
-    forms, by_form = _meanings([fold(name) for name in names]), dict[str, list[str]]()
+    forms = _meanings([fold(name) for name in names])
+    by_form = dict[str, list[str]]()
     for spelling in names:
         by_form.setdefault(forms[fold(spelling)], []).append(spelling)
     merged = {}
@@ -124,7 +122,7 @@ def _is_out_of_place(key: str, others: list[str]) -> bool:
     if key == "-":
         has_a_plus = any("+" in other or other.startswith("pos") for other in others)
         return bool(others) and (not has_a_plus or bool({"neg", "negative"} & set(others)))
-    if doubts.may_mean_no_result(key):  # As one of two, such as passed and failed, it is a result.
+    if missing.may_mean_no_result(key):  # As one of two, such as passed and failed, it is a result.
         return len(others) > 1 or bool(numbers) or bool(set(others) & _PAIRED)
     if _is_a_code(key):
         return _are_words(others)
@@ -135,7 +133,7 @@ def _is_out_of_place(key: str, others: list[str]) -> bool:
         return not negates
     if len(others) < 2 or not scales.BASELINES & set(others) or scales.ranks(others) is None:
         return False
-    # The others are a whole scale. It has no room for a second baseline, nor no and yes for a third answer.
+    # The others form a whole scale. A second baseline is suspect, and so is a third answer beside no and yes.
     qualifies = any(other in key for other in set(others) - scales.BASELINES)
     return scales.ranks([key, *others]) is None and (
         negates or (set(others) <= _PAIRED and not qualifies)
@@ -143,7 +141,7 @@ def _is_out_of_place(key: str, others: list[str]) -> bool:
 
 
 def _is_a_code(key: str) -> bool:
-    return is_number_name(key) and doubts.looks_like_a_code(float(key))
+    return is_number_name(key) and missing.looks_like_a_code(float(key))
 
 
 def _are_words(keys: Iterable[str]) -> bool:
@@ -164,7 +162,7 @@ def distinct_categories(
     totals = _merged(name, values, counts, remarks)
     keys = list(map(fold, totals))
     for key in keys:
-        is_doubtful = key == "-" or doubts.may_mean_no_result(key)
+        is_doubtful = key == "-" or missing.may_mean_no_result(key)
         others = [other for other in keys if other != key] if is_doubtful else []
         is_off_a_scale = len(others) > 1 and "+" not in others and scales.ranks(others) is not None
         is_code = _is_a_code(key) and _are_words(keys)
@@ -182,18 +180,18 @@ def _cite(column: Column, key: str) -> str:
 def _perhaps_missing(column: Column, name: str, key: str) -> InputError:
     return InputError(
         f"The value in {_cite(column, key)} may be a slip to correct, or it may stand for a missing one. "
-        f"{doubts.remedies(name, [key])}"
+        f"{missing.remedies(name, [key])}"
     )
 
 
 def _check_apart(column: Column, name: str, totals: dict[str, int]) -> None:
-    """Refuse two levels that may be one. Among many, a slip of the pen must also be much the rarer."""
+    """Refuse two levels that may be one. Among many, a typo must also be much the rarer."""
     is_paired = all(fold(level) in _PAIRED | {"none"} for level in totals)
     for pair in itertools.combinations(totals, 2):
         rarer, commoner = sorted(pair, key=lambda x: (fold(x) in scales.WORDS, totals[x]))
         is_rare = len(totals) <= _FEW_LEVELS or _RARE * totals[rarer] <= totals[commoner]
         sides = {fold(level) in scales.BASELINES or level == "0" for level in pair}
-        if (is_paired and len(sides) == 1) or (is_rare and _is_a_slip(fold(rarer), fold(commoner))):
+        if (is_paired and len(sides) == 1) or (is_rare and _is_a_typo(fold(rarer), fold(commoner))):
             word = min(pair, key=is_number_name) if is_paired else rarer
             raise InputError(
                 f"In {name!r}, {quoted(rarer)} and {quoted(commoner)} may be two spellings of one value, as "
@@ -202,19 +200,7 @@ def _check_apart(column: Column, name: str, totals: dict[str, int]) -> None:
             )
 
 
-def second_spellings(words: Sequence[str]) -> list[tuple[str, str]]:
-    """Return the pairs of words that are, or may be, two spellings of one."""
-    forms = _meanings([fold(word) for word in words if word])
-    return [
-        (one, other)
-        for one, other in itertools.combinations(filter(None, words), 2)
-        if forms[fold(one)] == forms[fold(other)]
-        or _is_a_slip(fold(one), fold(other))
-        or _is_a_slip(fold(other), fold(one))
-    ]
-
-
-def _is_a_slip(word: str, meant: str) -> bool:
+def _is_a_typo(word: str, meant: str) -> bool:
     """Say whether `word` may be `meant` with one letter wrong, or a common result cut short."""
     is_known = meant in scales.WORDS
     if word in scales.WORDS or re.search(r"[\d+]", word + meant) or word[0] != meant[0]:
@@ -228,6 +214,8 @@ def _is_a_slip(word: str, meant: str) -> bool:
     if not is_known and (is_label or max(len(word), len(meant)) < 6 or " " in word[:2]):
         return False
     same = len(list(itertools.takewhile(lambda x: x[0] == x[1], zip(word, meant, strict=False))))
-    word, meant, is_long = word[same:], meant[same:], len(word) > 2
+    if len(word) <= 2:
+        return False
+    word, meant = word[same:], meant[same:]
     is_swapped = word[:2] == meant[1::-1] and word[2:] == meant[2:]
-    return is_long and (is_swapped or word[1:] in (meant, meant[1:]) or word == meant[1:])
+    return is_swapped or word[1:] in (meant, meant[1:]) or word == meant[1:]

@@ -1,40 +1,68 @@
 """Read a sheet of a workbook: xlsx through openpyxl, and xls, xlsb and ods through calamine."""
 
+import contextlib
+import importlib
 import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from chmm_jax.errors import InputError
-from chmm_jax.tables import extras
-from chmm_jax.tables.cells import spell
 from chmm_jax.tables.columns import fold, tidy
-from chmm_jax.tables.frames import load
+from chmm_jax.tables.frames import load, spell
 from chmm_jax.tables.headers import SEARCHED_ROWS, Table, find_header
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import counted, listed, option
+from chmm_jax.tables.remarks import Remarks, counted, listed, option
 
-Rows = Callable[[str], Iterable[Sequence[Any]]]
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+Rows = Callable[[str], Iterable[Sequence[object]]]
 """From the title of a sheet to the values of its rows."""
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
-def read_xlsx(file: Any, name: str, options: Options, remarks: Remarks) -> Table:
+def library(module: str, name: str, kind: str) -> ModuleType:
+    """Import the library that reads the file `name`, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{name} is {kind}, and reading it needs the extra 'formats'. Install it from the "
+            "checkout with pip install '.[formats]', or save the table as CSV, xlsx or Parquet."
+        ) from None
+
+
+@contextlib.contextmanager
+def refusing_damage(name: str, kind: str) -> Iterator[None]:
+    """Turn a library's failure into an `InputError`. They share no error type for a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is not a readable {kind} ({error}). If it has a password, remove that. "
+            "Otherwise save it again, or as CSV."
+        ) from None
+
+
+def read_xlsx(file: BinaryIO, name: str, options: Options, remarks: Remarks) -> Table:
     """Read the values that were last saved."""
     import openpyxl  # slow to import, and most tables are not workbooks
 
-    with extras.refusing_damage(name, "xlsx workbook"), warnings.catch_warnings():
+    with refusing_damage(name, "xlsx workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # on styles that it cannot keep
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
 
-        def rows(title: str) -> Iterable[Sequence[Any]]:
+        def rows(title: str) -> Iterable[Sequence[object]]:
             return _whole(book[title]).iter_rows(values_only=True)
 
         titles = [sheet.title for sheet in book.worksheets]
@@ -45,31 +73,33 @@ def read_xlsx(file: Any, name: str, options: Options, remarks: Remarks) -> Table
     return table
 
 
-def read_other(file: Any, name: str, kind: str, options: Options, remarks: Remarks) -> Table:
+def read_other(file: BinaryIO, name: str, kind: str, options: Options, remarks: Remarks) -> Table:
     """Read an xls, xlsb or ods workbook. `kind` describes it in messages."""
-    calamine = extras.library("python_calamine", name, f"an {kind}")
-    with extras.refusing_damage(name, kind):
+    calamine = library("python_calamine", name, f"an {kind}")
+    with refusing_damage(name, kind):
         book = calamine.CalamineWorkbook.from_filelike(file)
 
-        def rows(title: str) -> Iterable[Sequence[Any]]:
+        def rows(title: str) -> Iterable[Sequence[object]]:
             return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
         return _read_sheet(book.sheet_names, rows, name, options, remarks)[1]
 
 
-def _whole(sheet: Any) -> Any:
+def _whole(sheet: "ReadOnlyWorksheet") -> "ReadOnlyWorksheet":
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
     return sheet
 
 
-def _has_formulas(file: Any) -> bool:
+def _has_formulas(file: BinaryIO) -> bool:
     with zipfile.ZipFile(file) as archive:
         sheets = [name for name in archive.namelist() if "worksheets/" in name]
         return any(_FORMULA.search(archive.read(name)) for name in sheets)
 
 
-def _refuse_unsaved(values: Any, formulas: Any, table: Table) -> None:
-    """A formula that gave empty text was saved with the type of text, and is no loss."""
+def _refuse_unsaved(
+    values: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet", table: Table
+) -> None:
+    """Refuse formulas that have no saved value. One whose value is empty text has the type of text."""
     first = min(column.rows.min(initial=2**31) for column in table.columns.values())
     unsaved = [
         formula.coordinate

@@ -176,11 +176,10 @@ class Fit(Interpreted):
                 "This fit has too many individuals to keep their log-likelihoods. "
                 "Score it with cj.kfold, or fit a sample of the individuals."
             )
-        values, variance = (
-            self.log_likelihood["observations"].values,
-            self.log_likelihood.get("monte_carlo_variance"),
-        )
-        search, draws = self.history.get("search"), summary.draws_of(self.model, self.posterior)
+        values = self.log_likelihood["observations"].values
+        variance = self.log_likelihood.get("monte_carlo_variance")
+        search = self.history.get("search")
+        draws = summary.draws_of(self.model, self.posterior)
         usable = mode_shares.in_one_mode(
             draws, mode_shares.levels_of(self), mode_shares.mode_of_draws(self), search
         )
@@ -283,7 +282,8 @@ def predict(
     check_probability("probability", probability)
     inputs = Inputs(data, covariates, labels, times, end_time, end_cause)
     panel = inputs.still_followed(model).panel(model)
-    model, dtype = panel.resolve_names(model), jax.numpy.result_type(float)
+    model = panel.resolve_names(model)
+    dtype = jax.numpy.result_type(float)
     params = jax.tree.map(
         lambda x: np.asarray(x, dtype), params, is_leaf=lambda x: x is not params and x is not None
     )

@@ -14,9 +14,15 @@ def kfold(run: Run, num_folds: int) -> scores.Score:
 
     All folds have the same shapes, so they share their compilations.
     """
-    model, seed, individuals = run.model, run.settings.seed, len(run.panel.ids)
+    model = run.model
+    seed = run.settings.seed
+    individuals = len(run.panel.ids)
     folds = scores.assign_folds(np.random.default_rng(seed), individuals, num_folds)
-    parts, errors, rhats, unused, confirmed = np.zeros(individuals), [], [], [], []
+    parts = np.zeros(individuals)
+    errors = []
+    rhats = []
+    unused = []
+    confirmed = []
     for fold in range(num_folds):
         training = run.without(folds == fold)
         training.sample()

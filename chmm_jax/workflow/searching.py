@@ -56,7 +56,8 @@ class Search:
     num_gradients: int
 
     def __repr__(self) -> str:
-        best, state = self.modes[0], "converged" if self.converged else "not converged"
+        best = self.modes[0]
+        state = "converged" if self.converged else "not converged"
         return (
             f"Search({state}; the best of {len(self.modes)} modes has a log-density of "
             f"{best.logdensity:,.1f} and {best.share:.0%} of the mass, and {best.num_starts} of "

@@ -88,7 +88,8 @@ def _candidates(model: BaseModel, clusters: Any, states: Any) -> dict[Key, BaseM
     clusters = sorted({check_count("clusters", count) for count in clusters})
     if states is None:
         return {m: dataclasses.replace(model, num_clusters=m) for m in clusters}
-    processes, found = len(model.num_states), dict[Key, BaseModel]()
+    processes = len(model.num_states)
+    found = dict[Key, BaseModel]()
     for given, m in itertools.product(map(hashable, states), clusters):
         each = given if isinstance(given, tuple) else (check_count("states", given),) * processes
         if len(each) != processes:
@@ -164,10 +165,8 @@ def select(
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
     counts = (list(x) if isinstance(x, Iterable) else x for x in (clusters, states))
     runs = {key: _run(data, one, options) for key, one in _candidates(model, *counts).items()}
-    first, sizes = (
-        next(iter(runs.values())),
-        {key: space.num_free(run.model) for key, run in runs.items()},
-    )
+    first = next(iter(runs.values()))
+    sizes = {key: space.num_free(run.model) for key, run in runs.items()}
     sampler = first.settings.sampler
     if criterion == "kfold":
         return compare(
@@ -191,7 +190,9 @@ def compare(
     sizes: Mapping[Key, int] | None = None,
 ) -> Selection:
     """Tabulate scores of the same individuals, and choose among them. By default the keys are the `sizes`."""
-    best, rows, warnings = max(by_count.values(), key=lambda score: score.elpd), {}, []
+    best = max(by_count.values(), key=lambda score: score.elpd)
+    rows = {}
+    warnings = []
     for count, score in by_count.items():
         gaps = score.pointwise - best.pointwise
         row = rows[count] = {

@@ -8,11 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from chmm_jax.errors import InputError
-from chmm_jax.tables.columns import Column, fold, matches
-from chmm_jax.tables.numbers import is_number_name, number_name, spelling_key
+from chmm_jax.tables.columns import Column, fold, is_number_name, matches, number_name, spelling_key
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks
-from chmm_jax.tables.wording import listed, option
+from chmm_jax.tables.remarks import Remarks, listed, option
 
 _NO_RESULT = re.compile(
     r"(?:test |sample )?not (?:yet )?(?:done|tested|taken|collected|performed|available|applicable"
@@ -86,14 +84,15 @@ def numeric_codes(numbers: np.ndarray, counts: np.ndarray, kind: Kind = "numbers
     values, which = np.unique(numbers[is_given], return_inverse=True)
     if len(values) < 2:
         return np.zeros(len(numbers), bool)
-    totals, chance = np.bincount(which, counts[is_given]), _chance_of_spelling(values)
+    totals = np.bincount(which, counts[is_given])
+    chance = _chance_of_spelling(values)
     is_code = _beyond_the_tail(values, totals, chance)
     # Below the other values, a positive number must be longer than a digit to be suspected.
     low_chance = np.where((values > 0) & (chance == 1), np.nan, chance)
     is_code |= _beyond_the_tail(-values[::-1], totals[::-1], low_chance[::-1])[::-1]
     is_code |= _stray_negatives(values, totals, chance) | _heaps(values, totals, chance)
     if kind == "readings":
-        is_code |= _lone_heaps(values, totals)
+        is_code |= _far_repeats(values, totals)
     elif kind != "amounts":
         is_code |= _off_the_scale(values, totals * (kind == "answers"), chance)
     return np.isin(numbers, values[is_code])
@@ -165,7 +164,7 @@ def _heaps(values: np.ndarray, counts: np.ndarray, chance: np.ndarray) -> np.nda
     return is_heap
 
 
-def _lone_heaps(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _far_repeats(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Mark the lowest or the highest value if it repeats, far from all others: a blood pressure of 0."""
     is_heap = np.zeros(len(values), bool)
     if len(values) > _TAIL_VALUES:
