@@ -37,7 +37,7 @@ def _planned(config: Config, panel: Panel, devices: int | None = None, split: st
 @click.command(cls=Command)
 @options.study()
 @flag("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def check(as_json: bool, **given: Any) -> None:
+def check(as_json: bool, **given: object) -> None:
     """Show how FILE is read, without fitting. Without --channels, list its columns."""
     config = options.configuration(given)
     if "file" in config.data and "channels" not in config.data:
@@ -48,22 +48,13 @@ def check(as_json: bool, **given: Any) -> None:
     try:
         run = _planned(config, panel)
     except UnknownStatesError as error:  # How the file was read can be shown without a model.
-        lines = [
-            *printing.panel_lines(panel),
-            *panel.notes,
-            *printing.advice_lines(panel),
-            f"Before a fit: {error}",
-        ]
         facts = printing.panel_facts(panel) | {"sampler": None}
-        say(json.dumps(facts) if as_json else "\n".join(lines))
+        lines = [*printing.panel_lines(panel), *panel.notes, *printing.advice_lines(panel)]
+        say(json.dumps(facts) if as_json else "\n".join([*lines, f"Before a fit: {error}"]))
         return
     if as_json:
-        say(
-            json.dumps(
-                printing.panel_facts(run.panel, run.model.num_joint_states)
-                | {"sampler": run.settings.sampler}
-            )
-        )
+        facts = printing.panel_facts(run.panel, run.model.num_joint_states)
+        say(json.dumps(facts | {"sampler": run.settings.sampler}))
     else:
         printing.show_run(run)
 

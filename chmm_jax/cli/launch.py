@@ -5,7 +5,6 @@ import gc
 import os
 import sys
 import traceback
-from typing import Any
 
 import click
 import jax
@@ -16,7 +15,7 @@ from chmm_jax.cli.terminal import say
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
-def _leave(code: Any) -> None:
+def _leave(code: int) -> None:
     """End at once. The usual exit would wait for hosts that are waiting for this one."""
     sys.stdout.flush()
     sys.stderr.flush()
@@ -46,7 +45,7 @@ def program() -> None:
         main(prog_name="chmm-jax")
     except SystemExit as ending:
         if ending.code and jax.distributed.is_initialized():
-            _leave(ending.code)
+            _leave(ending.code if isinstance(ending.code, int) else 1)
         raise
     except Exception as error:
         if not jax.distributed.is_initialized():

@@ -31,9 +31,8 @@ def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, 
     for index, (name, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
         symbols = panel.observations[..., index]
         if family := panel.channel_families[index]:
-            channels[name] = {"levels": [], "counts": [], "family": family.name} | _measured_facts(
-                panel, index
-            )
+            measured = _measured_facts(panel, index)
+            channels[name] = {"levels": [], "counts": [], "family": family.name} | measured
             continue
         counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
         channels[name] = {
@@ -59,7 +58,7 @@ def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, 
     }
 
 
-def _measured_facts(panel: Panel, channel: int) -> dict[str, Any]:
+def _measured_facts(panel: Panel, channel: int) -> dict[str, object]:
     values, kinds = panel.readings_of(channel)
     return {
         "count": len(values),
@@ -74,14 +73,14 @@ def _measured_facts(panel: Panel, channel: int) -> dict[str, Any]:
 
 def _describe_channel(facts: dict[str, Any]) -> str:
     if "family" in facts:
-        is_doubtful = facts["family"] in FAMILIES and facts["suggested_family"] != facts["family"]
-        doubt = " (judged over all states, {suggested_family} may suit it better)" * is_doubtful
-        return (
-            "{family}"
-            + doubt
-            + ", {count:,} values from {range[0]:.6g} to {range[1]:.6g}, with mean {mean:.6g} and "
+        text = "{family}"
+        if facts["family"] in FAMILIES and facts["suggested_family"] != facts["family"]:
+            text += " (judged over all states, {suggested_family} may suit it better)"
+        text += (
+            ", {count:,} values from {range[0]:.6g} to {range[1]:.6g}, with mean {mean:.6g} and "
             "SD {sd:.3g}; {censored:,} censored"
-        ).format_map(facts)
+        )
+        return text.format_map(facts)
     counts = ", ".join(map("{} ({:,})".format, facts["levels"], facts["counts"]))
     order = (
         "they have no order"
@@ -165,9 +164,9 @@ def scenario_in_brief(table: pd.DataFrame, fit: Fit) -> str:
     """Spell the settings, and the last figures, the times and the long run for all clusters together."""
     (first, last) = table["time"].agg(["min", "max"])
     label = fit.panel.time_label
-    at_last = f"at {wording.moment(label, last)}" + ", among those still followed" * bool(
-        fit.model.causes
-    )
+    at_last = f"at {wording.moment(label, last)}"
+    if fit.model.causes:
+        at_last += ", among those still followed"
     titles = {
         "mean": f"Mean {at_last}",
         "share": f"Share with each result {at_last}",

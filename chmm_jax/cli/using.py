@@ -1,6 +1,7 @@
 """The commands that use a finished run: predict, scenario, simulate and report."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from chmm_jax.options import (
 )
 from chmm_jax.panel import recoding
 from chmm_jax.panel.inputs import Inputs
-from chmm_jax.panel.recoding import count_fitted
+from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import new_panels
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.posterior.naming import index_of, probability_table, where_followed
@@ -48,20 +49,8 @@ _INTERVAL = flag(
 )
 _BYTES_PER_CELL = 32  # of a simulated table, while it is made and written
 _TABLES = (
-    "clusters",
-    "smoothed",
-    "filtered",
-    "imputed",
-    "path",
-    "state_forecast",
-    "symbol_forecast",
-    "values",
-    "value_forecast",
-    "risk_forecast",
-    "state_at",
-    "symbol_at",
-    "value_at",
-    "risk_at",
+    *("clusters", "smoothed", "filtered", "imputed", "values", "path"),
+    *(f"{x}_{when}" for when in ("forecast", "at") for x in ("state", "symbol", "value", "risk")),
 )
 
 
@@ -88,14 +77,13 @@ def predict(
     out: Path,
     seed: int,
     overwrite: bool,
-    **given: Any,
+    **given: object,
 ) -> None:
     """Predict for the individuals of RUN, or for new ones in FILE.
 
     FILE is read like the fitted table, except where options say otherwise.
     """
     fit = load(run)
-    given = {key: value for key, value in given.items() if value is not None}
     like = recoding.reading_only(fit.panel, fit.model)
     panel = fit.panel if file is None else read_panel(file, like=like, **given)
     files = tuple(f"{name}.csv" for name in _TABLES)
@@ -104,86 +92,87 @@ def predict(
     with folder.locked(out):
         folder.refuse_existing(out, files, overwrite)
         found = fit.predict(panel, horizon=horizon, at=at, seed=seed, probability=interval)
-        states = fit.state_names
-        tables = {"clusters": probability_table(found["cluster_probability"])}
-        categorical = np.flatnonzero(panel.num_symbols)
-        levels = [panel.levels[d] for d in categorical]
-        shown = found.isel(channel=categorical, missing_dims="ignore")
-        if levels:
-            is_observed = panel.observations[..., categorical] >= 0
-            tables["imputed"] = probability_table(
-                shown["symbol_probability"], levels, observed=is_observed
-            )
-        names = {
-            "smoothed": states,
-            "filtered": states,
-            "state_forecast": states,
-            "symbol_forecast": levels,
-            "state_at": states,
-            "symbol_at": levels,
-        }
-        tables |= {
-            name: probability_table(shown[name], names[name]).dropna()
-            for name in names
-            if name in found
-        }
-        tables |= _value_tables(found)
-        for name in ("log_likelihood", "path_cluster"):
-            tables["clusters"][name] = found[name].values
-        path = found["path"].values
-        spelt = np.stack(
-            [np.array([*row, ""], object)[path[..., c]] for c, row in enumerate(states)], 2
-        )
-        steps = pd.DataFrame({"state": spelt.ravel()}, index_of(found["path"])).assign(
-            is_known=path.ravel() >= 0
-        )
-        tables["path"] = where_followed(steps, found["path"]).query("is_known")[["state"]]
+        tables = _probability_tables(found, panel, fit.state_names) | _value_tables(found)
+        tables["path"] = _path_table(found["path"], fit.state_names)
         folder.clear(out, files)
         folder.write_tables(out, **tables)
-    say(
-        "\n".join(
-            [
-                *(panel.notes if file else ()),
-                fit.verdict.headline,
-                f"Predicted by {found.attrs['method']}.",
-                f"The most likely paths are from {found.attrs['path_method']}.",
-            ]
-        )
-    )
+    lines = [
+        *(panel.notes if file else ()),
+        fit.verdict.headline,
+        f"Predicted by {found.attrs['method']}.",
+        f"The most likely paths are from {found.attrs['path_method']}.",
+    ]
     if "probability" in found.attrs:
-        say(
+        lines.append(
             f"A new reading lies between lower and upper with a probability of {found.probability:g}."
         )
-    error = found.attrs["log_likelihood_error"]
-    total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
-    say(_describe_score(total, count_fitted(panel, fit.panel), len(panel.ids)))
-    say(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}.")
+    lines.append(_describe_score(found, recoding.count_fitted(panel, fit.panel), len(panel.ids)))
+    say("\n".join([*lines, f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {out}."]))
+
+
+def _probability_tables(
+    found: xr.Dataset, panel: Panel, states: Sequence[Sequence[str]]
+) -> dict[str, pd.DataFrame]:
+    """Tabulate the probabilities of the clusters, of the states and of the categorical results."""
+    tables = {"clusters": probability_table(found["cluster_probability"])}
+    for name in ("log_likelihood", "path_cluster"):
+        tables["clusters"][name] = found[name].values
+    categorical = np.flatnonzero(panel.num_symbols)
+    levels = [panel.levels[channel] for channel in categorical]
+    found = found.isel(channel=categorical, missing_dims="ignore")
+    if levels:
+        observed = panel.observations[..., categorical] >= 0
+        tables["imputed"] = probability_table(
+            found["symbol_probability"], levels, observed=observed
+        )
+    for name in (
+        "smoothed",
+        "filtered",
+        "state_forecast",
+        "symbol_forecast",
+        "state_at",
+        "symbol_at",
+    ):
+        if name in found:
+            names = levels if name.startswith("symbol") else states
+            tables[name] = probability_table(found[name], names).dropna()
+    return tables
+
+
+def _path_table(path: xr.DataArray, states: Sequence[Sequence[str]]) -> pd.DataFrame:
+    """Name the states of the most likely paths, up to each individual's last result."""
+    names = [np.array([*row, ""], object)[path.values[..., c]] for c, row in enumerate(states)]
+    table = pd.DataFrame({"state": np.stack(names, 2).ravel()}, index_of(path))
+    table["is_known"] = path.values.ravel() >= 0
+    return where_followed(table, path).query("is_known")[["state"]]
 
 
 def _value_tables(found: xr.Dataset) -> dict[str, pd.DataFrame]:
     """Tabulate the mean, the SD and any interval of each measured channel's new readings, and each risk."""
     tables = {}
     for stem in ("value", "value_forecast", "value_at", "risk_forecast", "risk_at"):
-        first = ("mean", f"{stem}_mean") if stem.startswith("value") else ("risk", stem)
-        others = ((x, f"{stem}_{x}") for x in ("sd", "lower", "median", "upper"))
-        columns = {column: found[name] for column, name in (first, *others) if name in found}
-        if columns:
-            table = pd.DataFrame(
-                {key: x.values.ravel() for key, x in columns.items()},
-                index_of(cells := columns[first[0]]),
-            )
-            if "extrapolated" in cells.coords:
-                table["extrapolated"] = (
-                    cells["extrapolated"].variable.set_dims(cells.sizes).values.ravel()
-                )
-            tables["values" if stem == "value" else stem] = where_followed(table, cells).dropna(
-                subset=first[0]
-            )
+        estimate, variable = (
+            ("mean", f"{stem}_mean") if stem.startswith("value") else ("risk", stem)
+        )
+        if variable not in found:
+            continue
+        cells = found[variable]
+        table = pd.DataFrame({estimate: cells.values.ravel()}, index_of(cells))
+        for column in ("sd", "lower", "median", "upper"):
+            if f"{stem}_{column}" in found:
+                table[column] = found[f"{stem}_{column}"].values.ravel()
+        if "extrapolated" in cells.coords:
+            marks = cells["extrapolated"].variable.set_dims(cells.sizes)
+            table["extrapolated"] = marks.values.ravel()
+        name = "values" if stem == "value" else stem
+        tables[name] = where_followed(table, cells).dropna(subset=estimate)
     return tables
 
 
-def _describe_score(total: str, fitted: int, everyone: int) -> str:
-    """A few new individuals can have the id and the results of a fitted one by chance."""
+def _describe_score(found: xr.Dataset, fitted: int, everyone: int) -> str:
+    """Say whether the score is held out. A few new individuals may match a fitted one by chance."""
+    error = found.attrs["log_likelihood_error"]
+    total = f"{float(found['log_likelihood'].sum()):.1f}" + (f" ± {error:.1f}" if error else "")
     if fitted == everyone:
         return f"In-sample log-likelihood: {total}"
     kind = "Mostly in-sample" if 2 * fitted > everyone else "Held-out"

@@ -1,6 +1,6 @@
 """`cj.simulate`: simulated data in the form in which users pass theirs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def simulate(
     covariates: Covariates | None = None,
     labels: Labels | None = None,
     times: Times | None = None,
-) -> Any:
+) -> Simulation | SimulationWithEndings:
     """Simulate `num_individuals` series of `num_steps`, with no visit missed.
 
     `covariates` maps names to arrays [N] or [N, T], and `labels` [N] fixes the clusters that are not −1.
@@ -71,9 +71,8 @@ def simulate(
     clock = np.broadcast_to(np.arange(num_steps, dtype=float), shape)
     if times is not None:
         times = clock = checked_times(unpack("times", times), np.ones(shape, bool))
-    end_time, end_cause = (
-        (clock[:, -1], np.zeros(len(clock), int)) if model.causes else (None, None)
-    )
+    end_time = clock[:, -1] if model.causes else None
+    end_cause = np.zeros(len(clock), int) if model.causes else None
     data = prepare(
         model, blank, covariates, labels, times=times, end_time=end_time, end_cause=end_cause
     )
@@ -83,14 +82,15 @@ def simulate(
     if ends is None:
         return Simulation(observations, states, simulated.labels)
     ends = ends if concrete(ends.step) is None else jax.device_get(ends)
-    xp = namespace(observations, clock, ends.step)
     step = ends.step.clip(max=num_steps - 1)[:, None]
     is_followed = (np.arange(num_steps)[None] <= step)[..., None]
+    missing = np.nan if model.families else -1
+    # On a grid, an ending is listed at the next step.
+    after_the_step = ends.elapsed if model.continuous_time else ends.cause > 0
     return SimulationWithEndings(
-        xp.where(is_followed, observations, np.nan if model.families else -1),
-        jnp.where(is_followed, states, -1),
-        simulated.labels,
-        namespace(clock, step).take_along_axis(clock, step, 1)[:, 0]
-        + (ends.elapsed if model.continuous_time else ends.cause > 0),
-        ends.cause,
+        observations=namespace(observations, clock, step).where(is_followed, observations, missing),
+        states=jnp.where(is_followed, states, -1),
+        labels=simulated.labels,
+        end_time=namespace(clock, step).take_along_axis(clock, step, 1)[:, 0] + after_the_step,
+        end_cause=ends.cause,
     )

@@ -19,7 +19,7 @@ from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic
 from chmm_jax.storage.identity import check_read_alike, check_same, identity, read_differently
-from chmm_jax.storage.posterior_file import check_version, search_of_version_1
+from chmm_jax.storage.migrations import check_version, search_of_version_1
 
 FORMAT_VERSION = 4
 DEFAULT_INTERVAL = 5.0

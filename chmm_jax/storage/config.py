@@ -14,7 +14,7 @@ from chmm_jax.options import REPORT, declared
 from chmm_jax.panel.panel import Panel
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import model_spec
-from chmm_jax.storage.posterior_file import check_version
+from chmm_jax.storage.migrations import check_version
 from chmm_jax.tables.options import Options
 from chmm_jax.tables.reading import read_panel
 
@@ -104,7 +104,7 @@ def _states_shown(panel: Panel, reads: list[int], process: int) -> int:
     return counts[0]
 
 
-def _right_and_wrong(model: BaseModel, counts: dict[str, Any]) -> list:
+def _right_and_wrong(model: BaseModel, counts: dict[str, float]) -> list[list[list[float]]]:
     """Expand an emission prior that gives one concentration to a state's own result, and one to the others.
 
     A channel without a result for each state has the second throughout.
@@ -117,7 +117,7 @@ def _right_and_wrong(model: BaseModel, counts: dict[str, Any]) -> list:
     return np.where(is_square & is_own, counts["right"], counts["wrong"]).tolist()
 
 
-def _is_one_count(value: Any) -> bool:
+def _is_one_count(value: object) -> bool:
     return isinstance(value, int) or (isinstance(value, list) and len(value) == 1)
 
 

@@ -1,6 +1,7 @@
 """A model as plain data, for stored runs and configuration files."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from chmm_jax.errors import InputError, check_choice, check_keys
@@ -16,19 +17,20 @@ _PRIORS = {"normal": Normal, "laplace": Laplace, "horseshoe": Horseshoe}
 MODEL_KEYS = ("kind", *(field.name for field in dataclasses.fields(Model)))
 
 
-def _fields(instance: Any) -> dict[str, Any]:
+def _fields(instance: object) -> dict[str, Any]:
+    assert dataclasses.is_dataclass(instance)
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
-def _kind(instance: Any, kinds: dict[str, Any]) -> dict[str, str]:
-    return {"kind": next(name for name, kind in kinds.items() if type(instance) is kind)}
-
-
-def _set_fields(instance: Any) -> dict[str, Any]:
+def _set_fields(instance: object) -> dict[str, Any]:
     return {name: value for name, value in _fields(instance).items() if value is not None}
 
 
-def _family_spec(family: Family | None) -> dict[str, Any]:
+def _kind(instance: object, kinds: Mapping[str, type]) -> dict[str, str]:
+    return {"kind": next(name for name, kind in kinds.items() if type(instance) is kind)}
+
+
+def _family_spec(family: Family | None) -> dict[str, object]:
     """A family of the user's own goes by the name of its class."""
     if family is None:
         return {"kind": CATEGORICAL}
@@ -38,9 +40,8 @@ def _family_spec(family: Family | None) -> dict[str, Any]:
             f"The family {family.name} cannot be stored. Beside its parameters, give it only fields that "
             "are numbers or text."
         )
-    return {
-        "kind": family.name if type(family) in FAMILIES.values() else type(family).__name__
-    } | fields
+    kind = family.name if type(family) in FAMILIES.values() else type(family).__name__
+    return {"kind": kind} | fields
 
 
 def _own_families(parent: type[Family] = Family) -> dict[str, type]:
@@ -51,7 +52,7 @@ def _own_families(parent: type[Family] = Family) -> dict[str, type]:
     return found
 
 
-def _family(where: str, spec: Any) -> Any:
+def _family(where: str, spec: object) -> object:
     if not isinstance(spec, dict) or spec.get("kind") == CATEGORICAL:
         return CATEGORICAL if isinstance(spec, dict) else spec
     kinds = FAMILIES | _own_families()
@@ -69,17 +70,16 @@ def _family(where: str, spec: Any) -> Any:
 
 def to_spec(model: BaseModel) -> dict[str, Any]:
     """Describe `model` with dictionaries, sequences, numbers and strings alone."""
-    priors = {name: value for name, value in _fields(model.priors).items() if value is not None}
+    priors = _set_fields(model.priors)
     if not (model.continuous_time or model.causes) and priors["rate"] == Priors().rate:
-        # A run of an earlier release, which had no such prior, can then be resumed.
-        del priors["rate"]
+        del priors["rate"]  # It acts on nothing.
     for name, prior in priors.items():
         if isinstance(prior, CoefficientPrior):
             # TOML has no null, so a horseshoe without a slab says `slab = false`.
             priors[name] = _kind(prior, _PRIORS) | {
                 k: v or False for k, v in _fields(prior).items()
             }
-    # To have none of these two is not the default.
+    # An empty list is left out, except where the default is not empty.
     kept = ("ending_covariates", "ending_sources")
     structure = {
         n: x for n, x in _fields(model).items() if x is not None and (x != () or n in kept)
@@ -88,15 +88,14 @@ def to_spec(model: BaseModel) -> dict[str, Any]:
         structure.pop("continuous_time", None)
     for name in structure:
         if name.endswith("_covariates"):
-            structure[name] = [
-                {k: v for k, v in _fields(c).items() if v is not None} for c in structure[name]
-            ]
+            structure[name] = list(map(_set_fields, structure[name]))
     if model.families:
         structure["families"] = list(map(_family_spec, model.channel_families))
     return _kind(model, _MODELS) | structure | {"priors": priors}
 
 
-def _build(where: str, spec: Any, kinds: dict[str, Any], default: str) -> tuple[Any, dict]:
+def _build(where: str, spec: object, kinds: Mapping[str, type], default: str) -> tuple[type, dict]:
+    """Return the class that a table names as its `kind`, and its other keys."""
     if not isinstance(spec, dict):
         raise InputError(
             f"{where} is {spec!r}. Write a table, with a kind from: {', '.join(kinds)}."
@@ -124,7 +123,7 @@ def from_spec(spec: dict[str, Any]) -> BaseModel:
     return model_type(**options, priors=Priors(**priors))
 
 
-def covariate_names(spec: dict[str, Any]) -> list[str]:
+def covariate_names(spec: Mapping[str, object]) -> list[str]:
     """List the columns that a model's description takes as covariates."""
     return [
         c.name

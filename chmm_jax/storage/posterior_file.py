@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import softmax
 
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.model.structure import BaseModel
@@ -18,43 +17,12 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.naming import named
 from chmm_jax.results.result import Result
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage import atomic, corrections, model_spec, run_files
+from chmm_jax.storage import atomic, migrations, model_spec, run_files
 
 FORMAT_VERSION = 5
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process", "rising")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 _OBSERVED = ("observations", "values", "visit_times", "end_time", "end_cause", "entry_time")
-
-
-def check_version(path: Path, version: Any, newest: int) -> None:
-    """Refuse a file from a later release."""
-    if not isinstance(version, int | np.integer) or version > newest:
-        raise InputError(
-            f"{path} has format version {version}, and this chmm-jax reads up to {newest}. "
-            "Upgrade chmm-jax."
-        )
-
-
-def search_of_version_1(modes: list) -> dict[str, Any] | None:
-    """Describe the search of a version 1 file, which kept only each end's deficit and its count.
-
-    That search measured no mass and had no test of convergence. It counts as inexact, so the
-    verdict claims no more than the mode in which the chains began.
-    """
-    if not modes:
-        return None
-    deficits, counts = np.array(modes).T
-    rows = zip(-deficits, softmax(-deficits), counts.astype(int), strict=True)
-    return {
-        "converged": True,
-        "exact": False,
-        "num_starts": int(counts.sum()),
-        "num_gradients": None,
-        "modes": [
-            {"logdensity": float(height), "share": float(share), "num_starts": int(count)}
-            for height, share, count in rows
-        ],
-    }
 
 
 def _by_individual(array: np.ndarray) -> tuple:
@@ -113,8 +81,8 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
         file.write(buffer.getbuffer())
 
 
-def load(path: str | os.PathLike) -> dict[str, Any]:
-    """Return the fields of the `Result` in a file or a run folder."""
+def load(path: str | os.PathLike) -> Result:
+    """Return the fit in a file or a run folder, whichever release stored it."""
     path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
     if not path.exists():
         raise InputError(
@@ -123,8 +91,9 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
     try:
         _check_readable(path)
         with xr.open_datatree(path, engine="h5netcdf") as tree:
-            check_version(path, tree.attrs["format_version"], FORMAT_VERSION)
-            fields = _fields(tree.load())
+            version = tree.attrs["format_version"]
+            migrations.check_version(path, version, FORMAT_VERSION)
+            result = migrations.upgraded(_result(tree.load()), version)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, RuntimeError, TypeError, AttributeError) as error:
@@ -132,9 +101,9 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
             f"{path} is damaged, or was not written by chmm-jax ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit again."
         ) from error
-    for text in fields["panel"].warnings:
+    for text in result.panel.warnings:
         warnings.warn(text, ReadingWarning, stacklevel=3)
-    return fields
+    return result
 
 
 def _check_readable(path: Path) -> None:
@@ -151,11 +120,12 @@ def _arrays(tree: xr.DataTree, group: str) -> dict[str, Any]:
     return {str(n): np.asarray(v, str if v.dtype.kind == "O" else None) for n, v in stored.items()}
 
 
-def _by_name(arrays: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
+def _by_name(arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
     return {x: arrays[key] for i, x in enumerate(names) if (key := f"covariate_{i}") in arrays}
 
 
-def _panel(tree: xr.DataTree, model: BaseModel, described: dict[str, Any]) -> Panel:
+def _panel(tree: xr.DataTree, model: BaseModel) -> Panel:
+    described = json.loads(tree.attrs["panel"])
     observed = tree["observed_data"]
     constants = _arrays(tree, "constant_data")
     panel = Panel(
@@ -178,33 +148,21 @@ def _panel(tree: xr.DataTree, model: BaseModel, described: dict[str, Any]) -> Pa
     if not (own := _arrays(tree, "recorded_data")):
         return panel
     covariates = _by_name(own, described["covariates"])
-    arrays = {x: own.get(x) for x in _OBSERVED}
-    recorded = dataclasses.replace(panel, covariates=covariates, causes=(), **arrays)  # type: ignore[arg-type]
+    arrays: dict[str, Any] = {x: own.get(x) for x in _OBSERVED}
+    recorded = dataclasses.replace(panel, covariates=covariates, causes=(), **arrays)
     return dataclasses.replace(panel, recorded=recorded)
 
 
-def _fields(tree: xr.DataTree) -> dict[str, Any]:
-    version = tree.attrs["format_version"]
-    described = {
-        key: json.loads(tree.attrs[key]) for key in ("model", "settings", "history", "panel")
-    }
-    fields: dict[str, Any] = {
-        name: xr.Dataset()
-        if name == "log_likelihood" and name not in tree
-        else tree[name].to_dataset()
-        for name in _GROUPS
-    }
-    fields["posterior"].attrs = {}
-    model = model_spec.from_spec(described["model"])
-    history = described["history"]
-    fields |= {
-        "model": model,
-        "panel": _panel(tree, model, described["panel"]),
-        "settings": Settings(**described["settings"]),
-        "history": history,
-    }
-    if version == 1:
-        history["search"] = search_of_version_1(history["modes"])
-    if version <= 4:
-        fields["panel"] = corrections.up_to_version_4(fields)
-    return fields
+def _result(tree: xr.DataTree) -> Result:
+    model = model_spec.from_spec(json.loads(tree.attrs["model"]))
+    has_likelihoods = "log_likelihood" in tree
+    return Result(
+        model=model,
+        panel=_panel(tree, model),
+        settings=Settings(**json.loads(tree.attrs["settings"])),
+        posterior=tree["posterior"].to_dataset().drop_attrs(deep=False),
+        sample_stats=tree["sample_stats"].to_dataset(),
+        log_likelihood=tree["log_likelihood"].to_dataset() if has_likelihoods else xr.Dataset(),
+        individuals=tree["individuals"].to_dataset(),
+        history=json.loads(tree.attrs["history"]),
+    )

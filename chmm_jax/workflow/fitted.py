@@ -308,4 +308,4 @@ def load(path: str | os.PathLike) -> Fit:
         >>> fit.posterior["weights"].dims
         ('chain', 'draw', 'cluster')
     """
-    return Fit(**posterior_file.load(path))
+    return Fit(**vars(posterior_file.load(path)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -78,19 +78,22 @@ def _spelt(key: Key) -> str:
     return f"{states} and {_spelt(key[1])}"
 
 
-def _candidates(model: BaseModel, clusters: Any, states: Any) -> dict[Key, BaseModel]:
+def _listed(name: str, counts: Iterable[States]) -> list[States]:
+    if not (listed := list(counts) if isinstance(counts, Iterable) else []):
+        raise InputError(f"{name} is {counts!r}. Pass the counts to compare, as in range(2, 5).")
+    return listed
+
+
+def _candidates(
+    model: BaseModel, clusters: Iterable[int], states: Iterable[States] | None
+) -> dict[Key, BaseModel]:
     """Return the models to compare, by their keys."""
-    for name, counts in {"clusters": clusters, "states": [1] if states is None else states}.items():
-        if not counts or not isinstance(counts, list):
-            raise InputError(
-                f"{name} is {counts!r}. Pass the counts to compare, as in range(2, 5)."
-            )
-    clusters = sorted({check_count("clusters", count) for count in clusters})
+    clusters = sorted({check_count("clusters", count) for count in _listed("clusters", clusters)})
     if states is None:
         return {m: dataclasses.replace(model, num_clusters=m) for m in clusters}
     processes = len(model.num_states)
-    found = dict[Key, BaseModel]()
-    for given, m in itertools.product(map(hashable, states), clusters):
+    found: dict[Key, BaseModel] = {}
+    for given, m in itertools.product(map(hashable, _listed("states", states)), clusters):
         each = given if isinstance(given, tuple) else (check_count("states", given),) * processes
         if len(each) != processes:
             raise InputError(
@@ -100,8 +103,8 @@ def _candidates(model: BaseModel, clusters: Any, states: Any) -> dict[Key, BaseM
     return found
 
 
-def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
-    """Plan a run of fixed length. A score needs far fewer draws than every parameter does."""
+def _run(data: Observations, model: BaseModel, options: dict[str, Any]) -> Run:
+    """Plan a run of fixed length. A score needs far fewer draws than the parameters' ESS does."""
     options = dict(options)
     beside = [options.pop(name, None) for name in Inputs._fields[1:]]
     panel = Inputs(data, *beside).panel(model)
@@ -114,7 +117,9 @@ def _run(data: Any, model: BaseModel, options: dict[str, Any]) -> Run:
     return run
 
 
-def kfold(data: Observations, model: BaseModel, num_folds: int = 5, **options: Any) -> scores.Score:
+def kfold(
+    data: Observations, model: BaseModel, num_folds: int = 5, **options: object
+) -> scores.Score:
     """Return the paper's held-out likelihood, with individuals split at random into folds.
 
     `data` is a `Panel` or integers [N, T, D], and the result is a `Score`. `options` are those of
@@ -142,7 +147,7 @@ def select(
     criterion: str = "loo",
     num_folds: int = 5,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Selection:
     """Fit `model` with each number of `clusters`, and prefer the smallest that predicts as well.
 
@@ -163,8 +168,8 @@ def select(
         [1, 2]
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
-    counts = (list(x) if isinstance(x, Iterable) else x for x in (clusters, states))
-    runs = {key: _run(data, one, options) for key, one in _candidates(model, *counts).items()}
+    models = _candidates(model, clusters, states)
+    runs = {key: _run(data, one, options) for key, one in models.items()}
     first = next(iter(runs.values()))
     sizes = {key: space.num_free(run.model) for key, run in runs.items()}
     sampler = first.settings.sampler
@@ -189,48 +194,13 @@ def compare(
     sampler: str = "auto",
     sizes: Mapping[Key, int] | None = None,
 ) -> Selection:
-    """Tabulate scores of the same individuals, and choose among them. By default the keys are the `sizes`."""
+    """Tabulate scores of the same individuals, and choose the smallest that is near the best.
+
+    `sizes` are the models' numbers of parameters. Without them, the lowest key counts as the smallest.
+    """
     best = max(by_count.values(), key=lambda score: score.elpd)
-    rows = {}
-    warnings = []
-    for count, score in by_count.items():
-        gaps = score.pointwise - best.pointwise
-        row = rows[count] = {
-            "elpd": score.elpd,
-            "se": score.standard_error,
-            "difference": gaps.sum(),
-            "difference_se": gaps.std() * len(gaps) ** 0.5,
-            "monte_carlo_error": score.monte_carlo_error,
-        }
-        if score.fold_nll is not None:
-            row |= {"fold_nll": score.fold_nll.mean(), "fold_nll_sd": score.fold_nll.std(ddof=1)}
-        if score.pareto_k is not None:
-            row["max_pareto_k"] = score.pareto_k.max()
-            if score.num_unreliable:
-                warnings.append(
-                    f"With {_spelt(count)}, Pareto k is above "
-                    f"{score.max_pareto_k:.2g} for {counted(score.num_unreliable, 'individual')}. Use kfold."
-                )
-        if score.monte_carlo_error > _NEGLIGIBLE_ELPD:
-            warnings.append(
-                f"With {_spelt(count)} the likelihood is a noisy estimate. kfold suffers least from that."
-            )
-        if not score.search_converged:
-            warnings.append(
-                f"With {_spelt(count)} the search may have missed the best mode, so the score may "
-                "be too low. Raise num_starts."
-            )
-        if score.other_modes:
-            warnings.append(
-                f"With {_spelt(count)} the chains sit in different modes. The score uses the best "
-                f"alone, and leaves out {score.other_modes:.0%} of the draws."
-            )
-        if score.r_hat is not None:
-            row["r_hat"] = score.r_hat
-            if not (score.r_hat < 1.05 or score.other_modes):
-                warnings.append(
-                    f"With {_spelt(count)} the chains disagree on the likelihood. Draw more samples."
-                )
+    rows = {key: _row(score, best) for key, score in by_count.items()}
+    warnings = [text for key, score in by_count.items() for text in _doubts(_spelt(key), score)]
     if sampler in APPROXIMATIONS:
         warnings.append(f"These posteriors are approximate: {APPROXIMATIONS[sampler]}.")
     keys: list[Any] = list(rows)
@@ -248,3 +218,43 @@ def compare(
     chosen = min(itertools.compress(keys, close), key=lambda key: sizes[key] if sizes else key)
     num_states, num_clusters = chosen if has_states else (None, chosen)
     return Selection(num_clusters, table, by_count, fits, tuple(warnings), num_states)
+
+
+def _row(score: scores.Score, best: scores.Score) -> dict[str, float]:
+    gaps = score.pointwise - best.pointwise
+    row = {
+        "elpd": score.elpd,
+        "se": score.standard_error,
+        "difference": gaps.sum(),
+        "difference_se": gaps.std() * len(gaps) ** 0.5,
+        "monte_carlo_error": score.monte_carlo_error,
+    }
+    if score.fold_nll is not None:
+        row |= {"fold_nll": score.fold_nll.mean(), "fold_nll_sd": score.fold_nll.std(ddof=1)}
+    if score.pareto_k is not None:
+        row["max_pareto_k"] = score.pareto_k.max()
+    if score.r_hat is not None:
+        row["r_hat"] = score.r_hat
+    return row
+
+
+def _doubts(model: str, score: scores.Score) -> Iterator[str]:
+    if score.pareto_k is not None and score.num_unreliable:
+        yield (
+            f"With {model}, Pareto k is above {score.max_pareto_k:.2g} for "
+            f"{counted(score.num_unreliable, 'individual')}. Use kfold."
+        )
+    if score.monte_carlo_error > _NEGLIGIBLE_ELPD:
+        yield f"With {model} the likelihood is a noisy estimate. kfold suffers least from that."
+    if not score.search_converged:
+        yield (
+            f"With {model} the search may have missed the best mode, so the score may be too low. Raise "
+            "num_starts."
+        )
+    if score.other_modes:
+        yield (
+            f"With {model} the chains sit in different modes. The score uses the best alone, and leaves out "
+            f"{score.other_modes:.0%} of the draws."
+        )
+    elif score.r_hat is not None and not score.r_hat < 1.05:
+        yield f"With {model} the chains disagree on the likelihood. Draw more samples."

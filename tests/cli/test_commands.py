@@ -43,6 +43,14 @@ def run(tmp_path, monkeypatch):
     return Path("finished")
 
 
+def test_a_run_reads_back_the_table_that_it_simulated(run):
+    fit = cj.load(run)
+    fit.panel.source["options"] |= {"separator": ";", "decimal": ","}
+    fit.save("semicolons.nc")
+    command("simulate", "semicolons.nc", "--out", "simulated.csv", "--individuals", 5)
+    assert len(cj.read_panel("simulated.csv", like=fit.panel).ids) == 5
+
+
 def contents():
     return {p: p.read_bytes() for p in Path().rglob("*") if p.is_file() and p.name != ".lock"}
 

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 import xarray as xr
 
 import chmm_jax as cj
-from chmm_jax.storage import corrections
+from chmm_jax.storage import migrations
 
 STORED = Path(__file__).parent / "stored"
 
@@ -45,7 +46,7 @@ def notices(panel, model, **history):
     draws = xr.Dataset({"weights": ("cluster", np.ones(1, np.float32))})
     fields = {"posterior": draws, "sample_stats": {"lp": None}, "history": history}
     fields |= {"panel": panel, "model": panel.resolve_names(model)}
-    return " ".join(corrections.up_to_version_4(fields).warnings)
+    return " ".join(migrations.panel_of_version_4(SimpleNamespace(**fields)).warnings)
 
 
 def panel_of(count, steps, end=None, **options):
