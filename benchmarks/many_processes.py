@@ -22,6 +22,7 @@ from scipy import stats
 
 import chmm_jax as cj
 from benchmarks import timing
+from chmm_jax.chains.sampler import Starts
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import individuals
 from chmm_jax.sampling.run import Run
@@ -39,7 +40,10 @@ def growth() -> bool:
         panel = Inputs(cj.simulate(keys[1], model, truth, 1000, 10).observations).panel(model)
         driver = Run(model, panel, Settings("process-gibbs", 1, warmup)).driver
         start = np.asarray(cj.collapsed_hmc.unconstrain(model, truth))[None]
-        chains[processes] = driver, driver.start(start, [np.zeros(())])
+        chains[processes] = (
+            driver,
+            driver.start(Starts.with_no_known_mode(driver.sampler.model, start)),
+        )
 
     def milliseconds(processes: int, count: int) -> float:
         driver, progress = chains[processes]

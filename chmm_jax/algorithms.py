@@ -6,7 +6,6 @@ import itertools
 import textwrap
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 from blackjax.base import SamplingAlgorithm
 
@@ -45,7 +44,7 @@ class Kernel:
         functions |= {f"{self.__name__}.{part}": getattr(self, part) for part in parts}
         self.__doc__ = "\n\n".join(itertools.starmap(_entry, functions.items()))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> SamplingAlgorithm:
+    def __call__(self, *args: object, **kwargs: object) -> SamplingAlgorithm:
         return self.as_top_level_api(*args, **kwargs)
 
     def __repr__(self) -> str:

@@ -21,11 +21,12 @@ from chmm_jax.kernels import (
 )
 from chmm_jax.latent.stack import Filtered
 from chmm_jax.model.simulation import Simulation
+from chmm_jax.modes.peaks import Mode
+from chmm_jax.modes.search import Search
 from chmm_jax.posterior.scores import Score
 from chmm_jax.results.answers.overview import Answers
 from chmm_jax.results.membership import Separation
 from chmm_jax.results.verdict import Finding, Verdict
-from chmm_jax.workflow.searching import Mode, Search
 from chmm_jax.workflow.selection import Selection
 
 ROOT = Path(__file__).parents[1]
@@ -107,7 +108,8 @@ def _members(item: object) -> list[str]:
         return []
     names = _methods_and_properties(item)
     if item in _INTERNAL or item in RETURNED:
-        return [name for name in names if name not in _INTERNAL.get(item, ())]
+        unlisted = (*_INTERNAL.get(item, ()), *getattr(item, "public_fields", ()))
+        return [name for name in names if name not in unlisted]
     used = {name for owner, name in names_in_the_manual() if item in VARIABLES.get(owner, ())}
     return [name for name in names if name in used or ">>>" in docstring(getattr(item, name))]
 
@@ -125,7 +127,8 @@ def parameters(item: Any) -> list[inspect.Parameter] | None:
     if not callable(item) or item in (cj.InputError, cj.ReadingWarning):
         return None
     if item is cj.Fit or item in RETURNED:
-        names = getattr(item, "_fields", None) or [f.name for f in dataclasses.fields(item)]
+        names = getattr(item, "public_fields", None) or getattr(item, "_fields", None)
+        names = names or [f.name for f in dataclasses.fields(item)]
         return [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
     listed = inspect.signature(item).parameters.values()
     return [p.replace(annotation=p.empty) for p in listed if p.name != "self"]

@@ -10,7 +10,7 @@ import pytest
 import chmm_jax as cj
 from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target as target
-from chmm_jax.kernels.gibbs import labels, regression
+from chmm_jax.kernels.gibbs import coefficients, labels
 from chmm_jax.latent import flow, joint, joint_slopes
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.group_pass import Group
@@ -115,7 +115,9 @@ def has_large_rough_trees(model, data):
 
 
 def has_many_parameters(model, _):
-    is_wide = model.num_joint_states > max(joint.MAX_JOINT_STATES, regression._MOST_COUNTED_STATES)
+    is_wide = model.num_joint_states > max(
+        joint.MAX_JOINT_STATES, coefficients._MOST_COUNTED_STATES
+    )
     return is_wide and space.num_free(model) > LARGEST_DENSE_METRIC
 
 

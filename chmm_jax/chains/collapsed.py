@@ -1,65 +1,144 @@
-"""What hmc and nuts share: both follow the gradient of the likelihood with states and labels summed out."""
+"""The samplers that follow the gradient of the collapsed likelihood: what they share, and nuts."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from chmm_jax.chains.base import FLOAT_BYTES, Problem, Sampler, floats_of_evidence
-from chmm_jax.chains.methods import Method
+from chmm_jax.chains import approximations
+from chmm_jax.chains.sampler import (
+    FLOAT_BYTES,
+    FitData,
+    Sampler,
+    Starts,
+    floats_of_evidence,
+    state_order_at,
+)
+from chmm_jax.kernels import collapsed_nuts, costs
+from chmm_jax.kernels.hamiltonian import TrajectoryInfo
+from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.collapsed import Merged
 from chmm_jax.likelihood.trees import Trees
-from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.state_order import StateOrder
 from chmm_jax.model.tiling import exact_tile_size
 
 LARGEST_DENSE_METRIC = 600
 """With more free parameters than this, a dense mass matrix costs too much to learn."""
 
 
-def acceptance_rate(problem: Problem) -> float:
-    """Return the rate to tune for, which is far higher under a sparse prior.
-
-    There a probability can grow from nothing to a size that the data reject within one step. A step
-    size that suits the rest of the posterior would diverge at that point.
-    """
-    rate = problem.target_acceptance_rate
-    return 1 - (1 - rate) / 5 if problem.model.is_sparse else rate
-
-
 class CollapsedSampler(Sampler):
-    needs_merged, thin_for_a_score = True, 1
+    """A sampler of the parameters alone. Its data are those of `collapsed.merge`."""
 
-    def check(self, model: BaseModel) -> None:
-        joint.check_joint_size(model.num_states, self.name)
+    statistics: ClassVar[tuple[str, ...]] = (
+        "diverging",
+        "acceptance_rate",
+        "n_steps",
+        "energy",
+        "lp",
+        "step_size",
+    )
+    needs_merged = True
+    thin_for_a_score = 1
 
-    def working_bytes(self, problem: Problem) -> float:
-        model, data, states = problem.model, problem.data, problem.model.num_joint_states
+    @property
+    def acceptance_rate(self) -> float:
+        """The rate to tune for, which is far higher under a sparse prior.
+
+        There a probability can grow from nothing to a size that the data reject within one step. A step
+        size that suits the rest of the posterior would diverge at that point.
+        """
+        rate = self.target_acceptance_rate
+        return 1 - (1 - rate) / 5 if self.model.is_sparse else rate
+
+    def check(self) -> None:
+        joint.check_joint_size(self.model.num_states, self.name)
+
+    def working_bytes(self, data: FitData) -> float:
+        model, plain, states = self.model, data.plain, self.model.num_joint_states
         # With transition covariates there is a matrix for each individual, which a gradient keeps.
         matrices = (
-            0 if data.transition_covariates is None or model.continuous_time else 3 * states**2
+            0 if plain.transition_covariates is None or model.continuous_time else 3 * states**2
         )
-        individuals = min(len(data.lengths), exact_tile_size(model, data))
-        cells = len(data.symbols) * model.num_clusters * individuals
-        return FLOAT_BYTES * cells * (floats_of_evidence(model, data) + 4 * states + matrices)
+        individuals = min(len(plain.lengths), exact_tile_size(model, plain))
+        cells = len(plain.symbols) * model.num_clusters * individuals
+        return FLOAT_BYTES * cells * (floats_of_evidence(model, plain) + 4 * states + matrices)
 
-    def first_draws(self, problem: Problem) -> int:
+    def first_draws(self, data: FitData) -> int:
         return 750
 
-    def chain_data(self, problem: Problem, included: np.ndarray, is_split: bool) -> Any:
+    def chain_data(self, data: FitData, included: np.ndarray, is_split: bool) -> Merged:
         if is_split:
-            return collapsed.merge(problem.model, problem.data, included, divisible=True)
-        return (
-            problem.merged
-            if included.all()
-            else collapsed.merge_if_small(problem.model, problem.data, included)
-        )
+            return collapsed.merge(self.model, data.plain, included, divisible=True)
+        if included.all():
+            return data.merged
+        return collapsed.merge_if_small(self.model, data.plain, included)
 
-
-class CollapsedMethod(Method):
-    """A method whose data are those of `collapsed.merge`."""
-
-    def padded(self, data: Any, num_devices: int, axis_name: str) -> Any:
+    def padded(self, data: PyTree, num_devices: int, axis_name: str) -> Merged:
         return tuple(group.padded(num_devices, axis_name) for group in data)
 
-    def has_small_steps(self, data: Any) -> bool:
+    def has_small_steps(self, data: Merged) -> bool:
         return isinstance(data[0], Trees)
+
+
+class NutsChain(NamedTuple):
+    inner: collapsed_nuts.CollapsedNUTSState
+    state_order: StateOrder | None
+
+
+@jax.tree_util.register_dataclass
+class Nuts(CollapsedSampler):
+    """`cj.collapsed_nuts`, with each chain tuned on its own, from the covariance of its mode.
+
+    `auto` chooses it only where no other sampler can run, since hmc takes fewer gradients.
+    """
+
+    name = "nuts"
+    patience = 1000
+
+    def default_warmup(self, data: FitData) -> int:
+        """Return a warm-up of about ten seconds a chain, within limits."""
+        seconds = 40 * costs.gradient_seconds(self.model, collapsed.exact(data.merged))
+        return int(round(np.clip(10 / seconds, 200, 300), -2))
+
+    def chain_data(self, data: FitData, included: np.ndarray, is_split: bool) -> Merged:
+        return collapsed.exact(super().chain_data(data, included, is_split))
+
+    def initial_tuning(self, starts: Starts) -> list[tuple]:
+        covariances = [normal.covariance for normal in approximations.known_or_vague(starts)]
+        order = state_order_at(self.model, starts)
+        return [(covariances[mode], order) for mode in starts.modes]
+
+    def init(
+        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: tuple, data: Merged
+    ) -> NutsChain:
+        covariance, order = tuning
+        return NutsChain(
+            collapsed_nuts.start(self.model, data, coordinates, covariance, 0.1), order
+        )
+
+    def step(
+        self, rng_key: PRNGKeyArray, state: NutsChain, data: Merged
+    ) -> tuple[NutsChain, AnyParams, Sequence[Array]]:
+        kernel = collapsed_nuts.build_kernel(
+            self.model, num_warmup=self.num_warmup, target_acceptance_rate=self.acceptance_rate
+        )
+        before, order = state
+        after, info = kernel(rng_key, before, data)
+        if order is not None:
+            test_key = jax.random.fold_in(rng_key, 2)
+            is_kept = order.accepts(test_key, self.model, before.position, after.position)
+            after = select(is_kept, after, before._replace(tuning=after.tuning))
+        logdensity = after.logdensity + (0 if after.offset is None else after.offset)
+        statistics = statistics_of(info, logdensity, after.tuning.step_size)
+        return NutsChain(after, order), after.position, statistics
+
+
+def statistics_of(info: TrajectoryInfo, logdensity: Array, step_size: Array) -> tuple[Array, ...]:
+    """Return the values of `CollapsedSampler.statistics`."""
+    steps = info.num_integration_steps
+    return info.is_divergent, info.acceptance_rate, steps, info.energy, logdensity, step_size

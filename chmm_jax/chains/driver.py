@@ -8,16 +8,15 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from chmm_jax.chains import executors
-from chmm_jax.chains.methods import Method
-from chmm_jax.chains.placement import Placement
+from chmm_jax.chains import placement
+from chmm_jax.chains.sampler import Sampler, Starts
 from chmm_jax.model import space
 from chmm_jax.runtime import hosts, threads
 
@@ -39,7 +38,7 @@ class Progress:
         seconds: the time spent sampling so far.
     """
 
-    states: Any
+    states: PyTree
     iteration: int = 0
     thin: int = 1
     draws: list[np.ndarray] = dataclasses.field(default_factory=list)
@@ -53,64 +52,69 @@ class Progress:
 
     def halve(self) -> None:
         """Keep every other draw, as if `thin` had been twice as large from the start."""
-        self.draws, self.thin = [self.kept()[:, 1::2]], 2 * self.thin
+        self.draws = [self.kept()[:, 1::2]]
+        self.thin *= 2
 
 
-def _record_size(method: Method) -> int:
-    return space.num_estimated(method.model) + len(method.statistics)
+def _record_size(sampler: Sampler) -> int:
+    return space.num_estimated(sampler.model) + len(sampler.statistics)
 
 
-def _capacity(method: Method) -> int:
-    return int(np.clip(_CHUNK_FLOATS // _record_size(method), 1, _CHUNK_ITERATIONS))
+def _capacity(sampler: Sampler) -> int:
+    return int(np.clip(_CHUNK_FLOATS // _record_size(sampler), 1, _CHUNK_ITERATIONS))
 
 
-def _init(method: Method, keys: Array, start: tuple[Array, Any], data: Any) -> tuple[Any, Array]:
-    state = method.init(jax.random.wrap_key_data(keys[0]), *start, data)
+def _init(
+    sampler: Sampler, keys: Array, start: tuple[Array, PyTree], data: PyTree
+) -> tuple[PyTree, Array]:
+    state = sampler.init(jax.random.wrap_key_data(keys[0]), *start, data)
     # A chunk returns no weak types. If the first state had any, the second chunk would compile again.
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), state), jnp.zeros(())
 
 
 def _chunk(
-    method: Method, keys: Array, state: Any, data: Any, start: Array, count: Array
-) -> tuple[Any, Array]:
+    sampler: Sampler, keys: Array, state: PyTree, data: PyTree, start: Array, count: Array
+) -> tuple[PyTree, Array]:
     """Make `count` iterations. It is traced, so chunks of any length share one compilation."""
 
-    def iterate(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+    def iterate(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         key = jax.random.fold_in(jax.random.wrap_key_data(keys[1]), start + index)
-        state, params, statistics = method.step(key, carry[0], data)
+        state, params, statistics = sampler.step(key, carry[0], data)
         record = jnp.append(
-            space.flatten(method.model, params),
+            space.flatten(sampler.model, params),
             jnp.stack([jnp.asarray(x, float) for x in statistics]),
         )
         return state, carry[1].at[index].set(record)
 
-    records = jnp.zeros((_capacity(method), _record_size(method)))
+    records = jnp.zeros((_capacity(sampler), _record_size(sampler)))
     return lax.fori_loop(0, count, iterate, (state, records))
 
 
 class Driver:
-    """The chains of one method. `data` has an entry for each chain, and all have the same shapes."""
+    """The chains of one sampler. `data` has an entry for each chain, and all have the same shapes."""
 
-    def __init__(self, method: Method, data: Sequence, seed: int, placement: Placement) -> None:
+    def __init__(
+        self, sampler: Sampler, data: Sequence, seed: int, where: placement.Placement
+    ) -> None:
         keys = jax.random.key_data(jax.random.split(jax.random.key(seed), (2, len(data))))
-        self.method, self.num_chains = method, len(data)
-        self.executor = executors.executor_for(
-            method, np.swapaxes(np.asarray(keys), 0, 1), data, placement
+        self.sampler, self.num_chains = sampler, len(data)
+        self.executor = placement.executor_for(
+            sampler, np.swapaxes(np.asarray(keys), 0, 1), data, where
         )
         self._count = 1
-        spans_hosts = len({device.process_index for device in placement.devices}) > 1
+        spans_hosts = len({device.process_index for device in where.devices}) > 1
         self._agreed = hosts.agreed if spans_hosts else lambda tree: tree
 
-    def start(self, coordinates: np.ndarray, guides: Sequence) -> Progress:
-        """Initialise one chain at each row of `coordinates`."""
-        rows = list(zip(coordinates, guides, strict=True))
+    def start(self, starts: Starts) -> Progress:
+        """Initialise the chains."""
+        rows = list(zip(starts.coordinates, self.sampler.initial_tuning(starts), strict=True))
         rows = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), rows)
         return Progress(self.executor.run(_init, self.executor.place(self._agreed(rows), True))[0])
 
     def blank(self) -> Progress:
         """Return chains at the origin, which have the structure of real ones."""
-        origin = np.zeros((self.num_chains, space.num_free(self.method.model)))
-        return self.start(origin, [self.method.blank_guide()] * self.num_chains)
+        origin = np.zeros((self.num_chains, space.num_free(self.sampler.model)))
+        return self.start(Starts.with_no_known_mode(self.sampler.model, origin))
 
     def compiling(self) -> contextlib.AbstractContextManager:
         """Compile on another thread while the body runs."""
@@ -121,9 +125,9 @@ class Driver:
         if _chunk not in self.executor.compiled:  # Compiling must not count as sampling.
             self._run(progress.states, 0, 0)
         start, began = progress.iteration, time.perf_counter()
-        meetings = self.method.meetings
+        window_ends = self.sampler.window_ends
         count = min(
-            self._count, *(end - start for end in (progress.goal, *meetings) if end > start)
+            self._count, *(end - start for end in (progress.goal, *window_ends) if end > start)
         )
         progress.states, records = self._run(progress.states, start, count)
         # Every decision follows from the draws and the time, so the hosts must share both.
@@ -134,21 +138,21 @@ class Driver:
                 "This host's draws differ from the first host's. Give all hosts the same kind of "
                 "processor, as many cores, and the same versions."
             )
-        seconds, since_warmup = (
-            float(agreed_seconds),
-            np.arange(start, start + count) - num_warmup + 1,
-        )
+        seconds = float(agreed_seconds)
+        since_warmup = np.arange(start, start + count) - num_warmup + 1
         kept = (since_warmup > 0) & (since_warmup % progress.thin == 0)
         progress.draws.append(records[:, :count][:, kept])
-        progress.iteration, progress.seconds = start + count, progress.seconds + seconds
-        if progress.iteration in meetings:
-            met = self.method.meet(self.executor.fetch(progress.states), progress.iteration)
-            progress.states = self.executor.place(self._agreed(met))
+        progress.iteration += count
+        progress.seconds += seconds
+        if progress.iteration in window_ends:
+            adapted = self.sampler.adapt(self.executor.fetch(progress.states), progress.iteration)
+            progress.states = self.executor.place(self._agreed(adapted))
         # Each chunk pays once for allocating its memory, so even slow iterations go several at a time.
         # It also waits for its slowest chain, so a long run has longer chunks.
-        each, usual = seconds / count, _CHUNK_SECONDS * np.clip(progress.seconds / 4, 1, 6)
+        each = seconds / count
+        usual = _CHUNK_SECONDS * np.clip(progress.seconds / 4, 1, 6)
         affordable = max(usual / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
-        self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.method)))
+        self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.sampler)))
 
-    def _run(self, states: Any, start: int, count: int) -> tuple[Any, np.ndarray]:
+    def _run(self, states: PyTree, start: int, count: int) -> tuple[PyTree, np.ndarray]:
         return self.executor.run(_chunk, states, np.int32(start), np.int32(count))

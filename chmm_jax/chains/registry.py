@@ -1,36 +1,19 @@
 """Every sampler, by the name that `fit` takes. The approximate ones come last."""
 
-from chmm_jax.chains import latent_gibbs
-from chmm_jax.chains.base import Sampler
-from chmm_jax.chains.hmc import HmcSampler
-from chmm_jax.chains.nuts import NutsSampler
-from chmm_jax.chains.process_gibbs import ProcessGibbsSampler
+from chmm_jax.chains import collapsed, gibbs, hmc
+from chmm_jax.chains.sampler import Sampler
 
-HMC, PROCESS_GIBBS = HmcSampler("hmc"), ProcessGibbsSampler("process-gibbs")
-"""The search for modes makes its short runs with these two, whichever sampler follows it."""
-
-_ALL: tuple[Sampler, ...] = (
-    HMC,
-    NutsSampler("nuts"),
-    PROCESS_GIBBS,
-    latent_gibbs.FFBS("ffbs"),
-    latent_gibbs.IndividualFFBS("iffbs"),
-    latent_gibbs.Particles("particle-gibbs"),
-    latent_gibbs.FactorisedFFBS("fffbs-exact"),
-    latent_gibbs.FactorisedFFBS(
-        "fffbs",
-        "fffbs draws states and labels from a factorised approximation, which is biased when the "
-        "processes are strongly coupled",
-    ),
-    latent_gibbs.Particles(
-        "particle-filter",
-        "particle-filter draws states from a few particles, which is biased, most of all for test "
-        "accuracy",
-    ),
-    latent_gibbs.IndividualFFBS(
-        "iffbs-heuristic",
-        "iffbs-heuristic draws labels with the paper's heuristic likelihood, which is biased",
-    ),
+_ALL: tuple[type[Sampler], ...] = (
+    hmc.PooledHmc,
+    collapsed.Nuts,
+    gibbs.ProcessGibbs,
+    gibbs.FFBS,
+    gibbs.IndividualFFBS,
+    gibbs.ParticleGibbs,
+    gibbs.ExactFactorisedFFBS,
+    gibbs.FactorisedFFBS,
+    gibbs.ParticleFilter,
+    gibbs.HeuristicIndividualFFBS,
 )
-SAMPLERS = {sampler.name: sampler for sampler in _ALL}
-APPROXIMATIONS = {sampler.name: sampler.approximation for sampler in _ALL if sampler.approximation}
+SAMPLERS = {kind.name: kind for kind in _ALL}
+APPROXIMATIONS = {kind.name: kind.approximation for kind in _ALL if kind.approximation}

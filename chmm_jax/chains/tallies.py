@@ -6,7 +6,7 @@ runs, so each sweep is counted under the numbering that is nearest to the chain'
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from optax.assignment import hungarian_algorithm
 from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.model import symmetry
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 
 _LARGEST_MISMATCH, _FEWEST_MEMBERS = 0.03, 3
@@ -29,17 +30,16 @@ class Tally(NamedTuple):
         squares: of each finished batch's sum, over its length.
         batch: over the batch that has begun.
         features: [M, F], the sum of `symmetry.cluster_features`.
-        count: of the sweeps.
     """
 
-    total: Any
-    squares: Any
-    batch: Any
-    features: Any
-    count: Any
+    total: Array
+    squares: Array
+    batch: Array
+    features: Array
+    num_sweeps: Array
 
 
-PER_INDIVIDUAL = Tally(True, True, True, False, False)
+PER_INDIVIDUAL = Tally._make((True, True, True, False, False))
 
 
 class Averages(NamedTuple):
@@ -50,11 +50,11 @@ class Averages(NamedTuple):
     num_sweeps: int
 
 
-def _features(model: BaseModel, params: Any) -> Array:
+def _features(model: BaseModel, params: AnyParams) -> Array:
     return symmetry.cluster_features(model, jax.tree.map(lambda x: x[None], params)._asdict())[0]
 
 
-def empty(model: BaseModel, params: Any, states: Array) -> Tally:
+def empty(model: BaseModel, params: AnyParams, states: Array) -> Tally:
     """Return the tally of no sweeps, for states [N, T, C]."""
     zeros = jnp.zeros((len(states), model.num_clusters + states[0].size * max(model.num_states)))
     return Tally(
@@ -66,14 +66,16 @@ def add(
     tally: Tally,
     model: BaseModel,
     movable: Sequence[int],
-    params: Any,
+    params: AnyParams,
     labels: Array,
     states: Array,
 ) -> Tally:
     """Count one sweep. Its `states` [N, T, C] must go on to the end of the grid."""
     features, places = _features(model, params), jnp.arange(model.num_clusters)
     if len(free := np.array(movable)) > 1:
-        mean = jnp.where(tally.count > 0, tally.features / jnp.maximum(tally.count, 1), features)
+        mean = jnp.where(
+            tally.num_sweeps > 0, tally.features / jnp.maximum(tally.num_sweeps, 1), features
+        )
         rows, columns = hungarian_algorithm(((features[free, None] - mean[None, free]) ** 2).sum(2))
         places = places.at[jnp.asarray(free)[rows]].set(jnp.asarray(free)[columns])
     in_cluster = jax.nn.one_hot(places[labels], model.num_clusters)
@@ -81,9 +83,9 @@ def add(
     tally = tally._replace(
         batch=tally.batch + jnp.hstack([in_cluster, in_state]),
         features=tally.features.at[places].add(features),
-        count=tally.count + 1,
+        num_sweeps=tally.num_sweeps + 1,
     )
-    batches = jnp.round(jnp.sqrt(tally.count)).astype(tally.count.dtype)
+    batches = jnp.round(jnp.sqrt(tally.num_sweeps)).astype(tally.num_sweeps.dtype)
 
     def finish(tally: Tally) -> Tally:
         squares = tally.squares + tally.batch**2 / (2 * batches - 1)
@@ -91,22 +93,22 @@ def add(
             total=tally.total + tally.batch, squares=squares, batch=0 * tally.batch
         )
 
-    return lax.cond(batches**2 == tally.count, finish, lambda tally: tally, tally)
+    return lax.cond(batches**2 == tally.num_sweeps, finish, lambda tally: tally, tally)
 
 
-def _renumbered(tally: Tally, model: BaseModel, movable: np.ndarray, draws: Any) -> Tally | None:
+def _renumbered(
+    tally: Tally, model: BaseModel, movable: np.ndarray, draws: AnyParams
+) -> Tally | None:
     """Number a chain's clusters as its relabelled `draws` are; None if their states differ too."""
-    features, own = symmetry.cluster_features(model, draws._asdict()), tally.features / tally.count
-    wanted = features.mean(0)
+    features = symmetry.cluster_features(model, draws._asdict())
+    own, wanted = tally.features / tally.num_sweeps, features.mean(0)
     order = np.arange(tally.total.shape[1])
     costs = ((wanted[movable, None] - own[None, movable]) ** 2).sum(2)
     order[movable] = movable[linear_sum_assignment(costs)[1]]
     if symmetry.exchangeable_processes(model):
         # The two means differ only by the sweeps that thinning left out, or in an empty cluster.
-        gaps, error = (
-            np.abs(own[order[: len(own)]] - wanted),
-            features.std(0) / len(features) ** 0.5,
-        )
+        gaps = np.abs(own[order[: len(own)]] - wanted)
+        error = features.std(0) / len(features) ** 0.5
         is_occupied = draws.weights.mean(0) * len(tally.total) >= _FEWEST_MEMBERS
         if (gaps > _LARGEST_MISMATCH + 4 * error)[is_occupied].any():
             return None
@@ -114,13 +116,17 @@ def _renumbered(tally: Tally, model: BaseModel, movable: np.ndarray, draws: Any)
 
 
 def averages(
-    tallies: Sequence[Tally], model: BaseModel, labels: Any, params: Any, num_steps: int
+    tallies: Sequence[Tally],
+    model: BaseModel,
+    labels: np.ndarray | None,
+    params: AnyParams,
+    num_steps: int,
 ) -> Averages | None:
     """Pool the chains' tallies, given their relabelled draws [chain, draw, ...].
 
     Returns None if they are too short to have an error, or if relabelling has renumbered states.
     """
-    count, movable = int(tallies[0].count), symmetry.movable_clusters(model, labels)
+    count, movable = int(tallies[0].num_sweeps), symmetry.movable_clusters(model, labels)
     if (batches := int(count**0.5)) < 2:
         return None
     chains = []

@@ -1,29 +1,29 @@
 """Fixes the data of a kernel of the parameters, as blackjax's top-level names fix their target."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
 from chmm_jax.model.families import defaults
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices
 
 _FAR_FROM_ONE = 100
 
 
-def bind(init: Callable, kernel: Callable, data: Any) -> SamplingAlgorithm:
+def bind(init: Callable, kernel: Callable, data: PyTree) -> SamplingAlgorithm:
     """Return the algorithm of `init(position, data, rng_key)` and `kernel(rng_key, state, data)`."""
     data = devices.resident(data)
 
-    def init_fn(position: Any, rng_key: PRNGKeyArray | None = None) -> Any:
+    def init_fn(position: AnyParams, rng_key: PRNGKeyArray | None = None) -> tuple:
         return init(position, data, rng_key)
 
-    def step_fn(rng_key: PRNGKeyArray, state: Any) -> tuple:
+    def step_fn(rng_key: PRNGKeyArray, state: tuple) -> tuple:
         return kernel(rng_key, state, data)
 
     return SamplingAlgorithm(init_fn, step_fn)

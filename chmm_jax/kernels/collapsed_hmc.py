@@ -14,8 +14,8 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.errors import check_count, check_positive
-from chmm_jax.kernels import charts
 from chmm_jax.kernels import collapsed_target as target
+from chmm_jax.kernels import hamiltonian
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.binding import bind
 from chmm_jax.likelihood import collapsed
@@ -42,16 +42,13 @@ class CollapsedHMCState(NamedTuple):
     offset: Array | None = None
 
 
-class CollapsedHMCInfo(NamedTuple):
+class CollapsedHMCInfo(hamiltonian.TrajectoryInfo):
     """The statistics of one trajectory, as blackjax names them."""
 
-    acceptance_rate: Array
-    is_divergent: Array
-    num_integration_steps: Array
-    energy: Array
 
-
-def _state(point: charts.Point, tuning: warmup.Tuning, offset: Array | None) -> CollapsedHMCState:
+def _state(
+    point: hamiltonian.Point, tuning: warmup.Tuning, offset: Array | None
+) -> CollapsedHMCState:
     value, offset = target.followed(point.logdensity, offset)
     return CollapsedHMCState(point.params, point.position, value, point.gradient, tuning, offset)
 
@@ -60,7 +57,9 @@ def init(position: AnyParams, model: BaseModel, observations: Observations) -> C
     """Start the chain and its warm-up at the parameters `position`."""
     data, coordinates = target.merged(model, observations), target.unconstrain(model, position)
     offset = target.first_offset(model, data, coordinates)
-    point = charts.Target(target.with_params(model, data, offset)).at(coordinates, jnp.zeros(()))
+    point = hamiltonian.Target(target.with_params(model, data, offset)).at(
+        coordinates, jnp.zeros(())
+    )
     return _state(point, warmup.start(0.1, 0.1 * jnp.eye(len(coordinates))), offset)
 
 
@@ -69,14 +68,14 @@ def build_kernel(
     *,
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
-    trajectory_length: float = charts.LENGTH,
+    trajectory_length: float = hamiltonian.LENGTH,
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`."""
-    caution = max(space.num_free(model), 10)
+    prior_draws = max(space.num_free(model), 10)
     tuner = warmup.Tuner(
         check_count("num_warmup", num_warmup, 0),
-        charts.mean_acceptance(target_acceptance_rate),
-        caution,
+        hamiltonian.mean_acceptance(target_acceptance_rate),
+        prior_draws,
     )
     check_positive("trajectory_length", trajectory_length)
 
@@ -86,14 +85,15 @@ def build_kernel(
         rng_key: PRNGKeyArray, state: CollapsedHMCState, data: collapsed.Merged
     ) -> tuple[CollapsedHMCState, CollapsedHMCInfo]:
         params, coordinates, value, gradient, tuning, offset = state
-        chart = charts.Chart(
-            coordinates, linalg.cholesky(tuning.covariance), None, None, tuning.step_size
+        # With a single approximation, a trajectory reads neither its inverse nor its determinant.
+        normal = hamiltonian.NormalApproximation._make(
+            (coordinates, linalg.cholesky(tuning.covariance), None, None, tuning.step_size)
         )
-        point, info, _ = charts.trajectory(
+        point, info, _ = hamiltonian.trajectory(
             rng_key,
-            charts.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
-            charts.Target(target.with_params(model, data, offset)),
-            jax.tree.map(lambda leaf: leaf[None, None], chart),
+            hamiltonian.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
+            hamiltonian.Target(target.with_params(model, data, offset)),
+            jax.tree.map(lambda leaf: leaf[None, None], normal),
             1,
             trajectory_length,
         )
@@ -114,7 +114,7 @@ def as_top_level_api(
     *,
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
-    trajectory_length: float = charts.LENGTH,
+    trajectory_length: float = hamiltonian.LENGTH,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
 ) -> SamplingAlgorithm:

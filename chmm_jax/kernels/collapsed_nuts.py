@@ -6,7 +6,7 @@ kernel tunes its step size and a dense mass matrix for `num_warmup` steps and th
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from chmm_jax.errors import check_count
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.hamiltonian import TrajectoryInfo
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
@@ -41,13 +42,8 @@ class CollapsedNUTSState(NamedTuple):
     offset: Array | None = None
 
 
-class CollapsedNUTSInfo(NamedTuple):
+class CollapsedNUTSInfo(TrajectoryInfo):
     """The statistics of one trajectory, as blackjax names them."""
-
-    acceptance_rate: Array
-    is_divergent: Array
-    num_integration_steps: Array
-    energy: Array
 
 
 def _state(
@@ -62,7 +58,7 @@ def _state(
 
 def start(
     model: BaseModel,
-    observations: Any,
+    observations: Observations | collapsed.Merged,
     coordinates: Float[Array, " d"],
     covariance: Array,
     step_size: float,
@@ -88,8 +84,10 @@ def build_kernel(
     max_num_doublings: int = 8,
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`."""
-    caution = max(space.num_free(model), 10)
-    tuner = warmup.Tuner(check_count("num_warmup", num_warmup, 0), target_acceptance_rate, caution)
+    prior_draws = max(space.num_free(model), 10)
+    tuner = warmup.Tuner(
+        check_count("num_warmup", num_warmup, 0), target_acceptance_rate, prior_draws
+    )
     max_num_doublings = check_count("max_num_doublings", max_num_doublings)
     trajectory = nuts.build_kernel()
 

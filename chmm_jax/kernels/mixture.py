@@ -7,7 +7,7 @@ one cluster it is Algorithm 2.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,8 @@ from chmm_jax.latent import uncoupled
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
-from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.state_order import StateOrder
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
@@ -61,32 +61,33 @@ def init(
 
 
 @jax.jit
-def start_latent(rng_key: PRNGKeyArray, model: BaseModel, params: Any, data: Data) -> MixtureState:
+def start_latent(
+    rng_key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data
+) -> MixtureState:
     """Draw labels and states as if the processes were not coupled."""
     length, _, individuals = data.symbols.shape
     states = jnp.zeros((individuals, length, len(model.latent_states)), jnp.int32)
-    return draw(
-        rng_key, uncoupled.sample, model, MixtureState(params, states[:, 0, 0], states), data
-    )[0]
+    blank = MixtureState(params, states[:, 0, 0], states)
+    return draw(rng_key, uncoupled.sample, model, blank, data)[0]
 
 
 def held_in_order(
     rng_key: PRNGKeyArray,
     state: MixtureState,
     model: BaseModel,
-    before: Any,
-    landmarks: Landmarks | None,
+    before: AnyParams,
+    state_order: StateOrder | None,
 ) -> MixtureState:
-    """Return to the initial and emission probabilities of `before`, if the landmarks refuse the new ones.
+    """Return to the initial and emission probabilities of `before`, if `state_order` refuses the new ones.
 
     Given the states, these are independent of the other parameters, so they can be refused alone.
     """
-    if landmarks is None:
+    if state_order is None:
         return state
     names = {"initial", "initial_effect"} & set(model.blocks)
     names |= {block.name for block in model.emissions.blocks}
     refused = state.position._replace(**{name: getattr(before, name) for name in names})
-    is_kept = landmarks.accepts(rng_key, model, before, state.position)
+    is_kept = state_order.accepts(rng_key, model, before, state.position)
     return state._replace(position=select(is_kept, state.position, refused))
 
 
@@ -99,25 +100,23 @@ def sweep(
     rng_key: PRNGKeyArray,
     state: MixtureState,
     data: Data,
-    landmarks: Landmarks | None = None,
+    state_order: StateOrder | None = None,
 ) -> tuple[MixtureState, MixtureInfo]:
     """Make one sweep of the paper's Algorithm 3, which with one cluster is its Algorithm 1.
 
-    With `landmarks`, the states keep the numbering that those give them.
+    With `state_order`, the states keep that numbering.
     """
-    keys, before = jax.random.split(rng_key, 5), state.position
+    keys = jax.random.split(rng_key, 5)
+    before = state.position
     data = data.checked_only_if(model.may_underflow)
     state, _ = steps.update_initial(keys[0], state, model, data)
     state, rate = steps.update_transition(
         keys[1], state, model, data, transition, num_transition_steps
     )
     state, _ = steps.update_emission(keys[2], state, model, data)
-    state = held_in_order(jax.random.fold_in(rng_key, len(keys)), state, model, before, landmarks)
+    state = held_in_order(jax.random.fold_in(rng_key, len(keys)), state, model, before, state_order)
     state, _ = steps.update_weights(keys[3], state, model, data)
-    if model.endings:
-        state, _ = steps.update_endings(
-            jax.random.fold_in(rng_key, len(keys) + 1), state, model, data
-        )
+    state, _ = steps.update_endings(jax.random.fold_in(rng_key, len(keys) + 1), state, model, data)
     state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
     return state, MixtureInfo(log_likelihood, rate)
 

@@ -1,14 +1,14 @@
 """A Gibbs sweep for many processes, whose cost grows with their square and not with the joint state.
 
 One sweep moves each process's parameters with its path summed out (`processes`), draws the
-probabilities and the weights given the states, and may offer everyone another cluster (`switching`).
-The offers are costly, so they are made in half the sweeps, or in as few as a tenth if
+probabilities and the weights given the states, and may offer everyone another cluster
+(`labels.switch`). The offers are costly, so they are made in half the sweeps, or in as few as a tenth if
 the warm-up has shown that hardly anyone takes them.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,15 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import mixture, steps
 from chmm_jax.kernels.binding import bind, with_suitable_priors
-from chmm_jax.kernels.gibbs import processes, switching
+from chmm_jax.kernels.gibbs import labels, processes
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
-from chmm_jax.model.landmarks import Landmarks
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.state_order import StateOrder
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.numerics import devices
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
@@ -69,37 +69,38 @@ def _offer(
     rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, data: Data, is_warming: Array
 ) -> tuple[MixtureState, Array]:
     """Offer everyone another cluster, and in the warm-up learn how likely that is to be taken."""
-    state, chances = switching.update(rng_key, state, model, data)
-    has_data, known = jnp.asarray(data.lengths) > 0, state.tuning.switch_probability
+    state, chances = labels.switch(rng_key, state, model, data)
+    has_data = jnp.asarray(data.lengths) > 0
     sums = jnp.stack([jnp.where(has_data, chances, 0).sum(), has_data.sum(dtype=chances.dtype)])
     taken, offered = devices.total(lambda x: x, sums, data.axis_name)
+    known = state.tuning.switch_probability
     known += jnp.where(is_warming, _FORGETTING * (taken / jnp.maximum(offered, 1) - known), 0)
     return state._replace(tuning=state.tuning._replace(switch_probability=known)), chances
 
 
 def sweep(
     model: BaseModel,
-    num_warmup: Any,
+    num_warmup: int,
     num_integration_steps: int,
     rng_key: PRNGKeyArray,
     state: MixtureState,
     data: Data,
-    landmarks: Landmarks | None = None,
+    state_order: StateOrder | None = None,
 ) -> tuple[MixtureState, ProcessGibbsInfo]:
-    """Make one sweep. With `landmarks`, the states keep the numbering that those give them."""
+    """Make one sweep. With `state_order`, the states keep that numbering."""
     keys = jax.random.split(rng_key, 7)
     num_sweeps = state.tuning.steps.num_steps[0, 0]
-    is_settling, is_warming = processes.is_settling(num_sweeps, num_warmup), num_sweeps < num_warmup
+    is_settling = processes.is_settling(num_sweeps, num_warmup)
+    is_warming = num_sweeps < num_warmup
     state, rates = processes.update(
-        keys[0], state, model, data, num_warmup, num_integration_steps, landmarks
+        keys[0], state, model, data, num_warmup, num_integration_steps, state_order
     )
     before = state.position
     state, _ = steps.update_initial(keys[1], state, model, data)
     state, _ = steps.update_emission(keys[2], state, model, data)
-    state = mixture.held_in_order(keys[3], state, model, before, landmarks)
+    state = mixture.held_in_order(keys[3], state, model, before, state_order)
     state, _ = steps.update_weights(keys[4], state, model, data)
-    if model.endings:
-        state, _ = steps.update_endings(jax.random.fold_in(rng_key, len(keys)), state, model, data)
+    state, _ = steps.update_endings(jax.random.fold_in(rng_key, len(keys)), state, model, data)
     state = state._replace(position=select(is_settling, before, state.position))
     share = jnp.clip(2 * jnp.sqrt(state.tuning.switch_probability), _FEWEST_OFFERS, _MOST_OFFERS)
     state, chances = lax.cond(
@@ -116,11 +117,9 @@ def build_kernel(
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.process_gibbs`."""
     check_model(model)
     check_has_coefficients(model)
-    counts = (
-        check_count("num_warmup", num_warmup, 0),
-        processes.resolve_num_steps(model, num_integration_steps),
-    )
-    step = jax.jit(functools.partial(sweep, model, *counts))
+    num_warmup = check_count("num_warmup", num_warmup, 0)
+    num_steps = processes.resolve_num_steps(model, num_integration_steps)
+    step = jax.jit(functools.partial(sweep, model, num_warmup, num_steps))
 
     def kernel(
         rng_key: PRNGKeyArray, state: MixtureState, observations: Observations

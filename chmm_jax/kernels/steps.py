@@ -23,7 +23,6 @@ Example:
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,6 @@ from chmm_jax.kernels.gibbs import (
     labels,
     processes,
     readings,
-    switching,
 )
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
@@ -63,7 +61,7 @@ __all__ = [
 ]
 
 
-def _data_for(state: MixtureState, model: BaseModel, observations: Any) -> Data:
+def _data_for(state: MixtureState, model: BaseModel, observations: Observations | None) -> Data:
     """Prepare the observations, if there are any, with each series as long as its states in `state`."""
     shape = state.states.shape[:2]
     if observations is None:
@@ -339,4 +337,4 @@ def update_labels(
     """
     data = prepare(model, observations)
     check_has_coefficients(model)
-    return switching.update(rng_key, state, model, data)
+    return labels.switch(rng_key, state, model, data)

@@ -6,7 +6,7 @@ in the sampler's state, so a chain can be stopped anywhere and go on the same.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ import numpy as np
 from blackjax.adaptation.mass_matrix import WelfordAlgorithmState, welford_algorithm
 from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 from jax import Array
+
+Tree = TypeVar("Tree")
 
 _WINDOW_EDGES = np.array([0.05, 0.1, 0.2, 0.4, 0.8])
 
@@ -36,7 +38,7 @@ class Tuning(NamedTuple):
     moments: WelfordAlgorithmState
 
 
-def select(condition: Array | bool, new: Any, old: Any) -> Any:
+def select(condition: Array | bool, new: Tree, old: Tree) -> Tree:
     """Choose between two pytrees, keeping the types of the old one."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), new, old)
 
@@ -46,9 +48,10 @@ def _averaging_from(step_size: Array) -> DualAveragingState:
     return DualAveragingState(log, log, jnp.ones((), jnp.int32), jnp.zeros_like(log), log)
 
 
-def start(step_size: Any, covariance: Array) -> Tuning:
+def start(step_size: Array | float, covariance: Array) -> Tuning:
     """Return the tuning before any step."""
-    step_size, count = jnp.asarray(step_size, covariance.dtype), jnp.zeros((), jnp.int32)
+    step_size = jnp.asarray(step_size, covariance.dtype)
+    count = jnp.zeros((), jnp.int32)
     moments = WelfordAlgorithmState(
         jnp.zeros(len(covariance), covariance.dtype), jnp.zeros_like(covariance), count
     )
@@ -62,16 +65,16 @@ class Tuner:
     Attributes:
         num_warmup: its length in steps.
         target: the acceptance rate to aim at.
-        caution: how many draws the previous covariance is worth against a window's estimate.
+        prior_draws: how many draws the previous covariance is worth against a window's estimate.
         base_step_size: the step size that suits a correct covariance. If given, the ratio of the
             learnt step size to this one passes into the covariance at the end of each window.
         largest_step_size: where the kernel caps its step. The tuned one would grow without end if
             steps of that size were accepted often enough, so each window starts again from there.
     """
 
-    num_warmup: Any
+    num_warmup: int
     target: float
-    caution: float
+    prior_draws: float
     base_step_size: float | None = None
     largest_step_size: float = np.inf
 
@@ -87,12 +90,12 @@ class Tuner:
         new = Tuning(count, step_size, tuning.covariance, averaging, moments)
 
         edges = (_WINDOW_EDGES * self.num_warmup).astype(np.int32)
-        restart: Any = jnp.minimum(settle(averaging), self.largest_step_size)
+        restart: Array | float = jnp.minimum(settle(averaging), self.largest_step_size)
         previous = tuning.covariance
         if self.base_step_size is not None:
             restart, previous = self.base_step_size, previous * (restart / self.base_step_size) ** 2
         window, size, _ = estimate(moments)
-        share = size / (size + self.caution)
+        share = size / (size + self.prior_draws)
         learnt = start(restart, share * window + (1 - share) * previous)._replace(num_steps=count)
         new = select((count == edges[1:]).any() & (size > 1), learnt, select(True, new, tuning))
         new = new._replace(moments=select(count == edges[0], learnt.moments, new.moments))

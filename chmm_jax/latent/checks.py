@@ -1,11 +1,11 @@
 """Checks of a `CoupledHMM` and of a position. Shapes are always checked, values unless traced."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, with_jax_arrays
@@ -39,7 +39,7 @@ def check_hmm(hmm: CoupledHMM) -> None:
         _check_function(hmm, shape, remaining > 1)
 
 
-def check_position(position: Any, hmm: CoupledHMM) -> None:
+def check_position(position: ArrayLike, hmm: CoupledHMM) -> None:
     """Raise `InputError` unless `position` holds a state for each individual, step and process."""
     *shape, width = np.shape(hmm.log_evidence)
     check_shape("position", position, tuple(shape), "individual, step, process")
@@ -53,7 +53,9 @@ def check_position(position: Any, hmm: CoupledHMM) -> None:
             )
 
 
-def _check_logs(name: str, value: Any, allow_zero: bool = True, is_read: Any = True) -> None:
+def _check_logs(
+    name: str, value: ArrayLike, allow_zero: bool = True, is_read: np.ndarray | bool = True
+) -> None:
     if not hasattr(value, "dtype") or not jnp.issubdtype(value.dtype, jnp.floating):
         kind = getattr(value, "dtype", type(value).__name__)
         raise InputError(f"{name} has type {kind}. Pass an array of floats.")
@@ -66,7 +68,7 @@ def _check_logs(name: str, value: Any, allow_zero: bool = True, is_read: Any = T
             raise InputError(f"{entry(name, index)} is {values[index]}. Pass finite values{zero}.")
 
 
-def _check_normalised(name: str, logs: Any) -> None:
+def _check_normalised(name: str, logs: ArrayLike) -> None:
     if (values := concrete(logs)) is not None:
         sums = np.exp(values).sum(-1)
         if (wrong := ~(np.abs(sums - 1) < _TOLERANCE)).any():
@@ -77,7 +79,7 @@ def _check_normalised(name: str, logs: Any) -> None:
             )
 
 
-def _check_initial(log_initial: Any, shape: tuple[int, ...]) -> None:
+def _check_initial(log_initial: ArrayLike, shape: tuple[int, ...]) -> None:
     if np.ndim(log_initial) == 3:
         check_shape("log_initial", log_initial, shape[:1] + shape[2:], "individual, process, state")
     else:
@@ -109,7 +111,7 @@ def _check_extent(hmm: CoupledHMM, shape: tuple[int, ...]) -> None:
             _check_padding("intercept", intercept, ~padding[:, :, None] & padding[:, None, :])
 
 
-def _check_padding(name: str, logs: Any, padding: np.ndarray) -> None:
+def _check_padding(name: str, logs: ArrayLike, padding: np.ndarray) -> None:
     if (values := concrete(logs)) is not None and (wrong := padding & (values > -np.inf)).any():
         raise InputError(
             f"{entry(name, first_index(wrong))} gives probability to a state that num_states "
@@ -118,7 +120,7 @@ def _check_padding(name: str, logs: Any, padding: np.ndarray) -> None:
 
 
 def _check_additive(
-    transition: AdditiveTransition, inputs: Any, shape: tuple[int, ...], drives: np.ndarray
+    transition: AdditiveTransition, inputs: PyTree, shape: tuple[int, ...], drives: np.ndarray
 ) -> None:
     processes, width = shape[2:]
     intercept, coupling, effect = transition
@@ -182,7 +184,7 @@ def _check_function(hmm: CoupledHMM, shape: tuple[int, ...], drives: np.ndarray)
 
 
 def _arguments_to_try(
-    num_states: tuple[int, ...], inputs: Any, drives: np.ndarray
+    num_states: tuple[int, ...], inputs: PyTree, drives: np.ndarray
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """Return previous states [call, C], and the individual and step of each call's inputs.
 

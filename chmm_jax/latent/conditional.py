@@ -32,28 +32,28 @@ class Paths(NamedTuple):
         states: state 0 after a series has ended.
         features: those of the regressions.
         moves: the candidate, the state that was left and the one that was reached, as one number.
-        rivals: the logit of each state that was not reached, less the logit of the one that was.
-            They are counted on from that one, in a circle, and are −inf if there was no move.
+        log_odds: of each state that was not reached, against the one that was. They are listed
+            cyclically from that one, and are −inf if there was no move.
         goes_on: whether there was a move.
     """
 
     states: Int[Array, "C T N"]
     features: Float[Array, "F T N"]
     moves: Int[Array, "C T N"]
-    rivals: Float[Array, "K-1 C T N"]
+    log_odds: Float[Array, "K-1 C T N"]
     goes_on: Bool[Array, "T N"]
 
 
-class Vacancy(NamedTuple):
+class Cavity(NamedTuple):
     """The moves with one process's path taken out.
 
     Attributes:
-        rivals: as if that process were always in state 0.
+        log_odds: as if that process were always in state 0.
         shifts: what each of its other states adds to them.
         modifier: the modifying mass, scaled to a largest entry of one.
     """
 
-    rivals: Float[Array, "K-1 C T N"]
+    log_odds: Float[Array, "K-1 C T N"]
     shifts: Float[Array, "K-1 K-1 C T N"]
     modifier: Float[Array, "T K N"]
 
@@ -78,22 +78,30 @@ def chosen_logits(
     return jnp.where(allowed[..., None, None], jnp.where(is_first, 0, own), -jnp.inf)
 
 
-def _indicators(states: Int[Array, "... T N"], width: int, like: Array) -> Array:
-    is_in = states[..., None, :, :] == nx.positions(width, 2)[(None,) * (states.ndim - 2)]
-    return is_in[..., 1:, :, :].reshape(-1, *states.shape[-2:]).astype(like.dtype)
+def _indicators(states: Int[Array, " C *batch"], width: int, dtype: np.dtype) -> Array:
+    is_in = states[:, None] == nx.positions(width, states.ndim - 1)[None, 1:]
+    return is_in.reshape(len(states) * (width - 1), *states.shape[1:]).astype(dtype)
+
+
+def features_of(
+    states: Int[Array, " C *batch"], width: int, inputs: Array | None, dtype: np.dtype
+) -> Float[Array, " F *batch"]:
+    """Return the features in which the logits of the moves from `states` are linear."""
+    parts = [jnp.ones((1, *states.shape[1:]), dtype), _indicators(states, width, dtype)]
+    return jnp.concatenate(parts if inputs is None else [*parts, inputs])
 
 
 def _moves_along(
     logits: Array, path: Array, choice: Int[Array, " N"], goes_on: Array
 ) -> tuple[Array, Array]:
-    """Return one process's part of `Paths.moves` and of `Paths.rivals`."""
+    """Return one process's part of `Paths.moves` and of `Paths.log_odds`."""
     width, reached = len(logits), fences.materialise(jnp.roll(path, -1, axis=0))
     row = fences.materialise(nx.pick(logits, path))
     others = reached[None] + nx.positions(width, 2)[1:]
     others = jnp.where(others < width, others, others - width)
-    rivals = nx.pick(row[:, None], others) - nx.pick(row, reached)[None]
+    log_odds = nx.pick(row[:, None], others) - nx.pick(row, reached)[None]
     moves = (choice[None] * width + path) * width + reached
-    return fences.materialise((moves, jnp.where(goes_on[None], rivals, -jnp.inf)))
+    return fences.materialise((moves, jnp.where(goes_on[None], log_odds, -jnp.inf)))
 
 
 def along(
@@ -105,23 +113,21 @@ def along(
     inputs: Float[Array, "Q T N"] | None,
 ) -> Paths:
     """Return the `Paths` of these states, which must have a positive probability."""
-    indicators = _indicators(states, allowed.shape[1], coefficients)
-    parts = [jnp.ones_like(indicators[:1]), indicators, *([] if inputs is None else [inputs])]
-    features = fences.materialise(jnp.concatenate(parts))
+    features = fences.materialise(features_of(states, allowed.shape[1], inputs, coefficients.dtype))
 
     def of_process(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         own, possible, path = row
         logits = chosen_logits(logits_in_each(own, features), possible, choice)
         return _moves_along(logits, path, choice, goes_on)
 
-    moves, rivals = fences.map_rows(of_process, (coefficients.swapaxes(0, 1), allowed, states))
-    return Paths(states, features, moves, rivals.swapaxes(0, 1), goes_on)
+    moves, log_odds = fences.map_rows(of_process, (coefficients.swapaxes(0, 1), allowed, states))
+    return Paths(states, features, moves, log_odds.swapaxes(0, 1), goes_on)
 
 
-def _negative_log_probability(rivals: Float[Array, "K-1 C ..."]) -> Array:
-    """Return minus the log-probability of all processes' moves: Σ log(1 + Σ exp(rivals))."""
+def _negative_log_probability(log_odds: Float[Array, "K-1 C ..."]) -> Array:
+    """Return minus the log-probability of all processes' moves: Σ log(1 + Σ exp(log_odds))."""
     tops, masses = [], []
-    for own in nx.slices(rivals, 1):
+    for own in nx.slices(log_odds, 1):
         tops.append(top := jnp.maximum(nx.peak(own), 0))
         if len(own) == 1:
             masses.append(1 + jnp.exp(-jnp.abs(own[0])))
@@ -139,42 +145,42 @@ def _shift_along(shifts: Array, path: Array) -> Array:
 
 def take_out(
     paths: Paths, coefficients: Float[Array, "M C F K K"], process: Int[Array, ""]
-) -> Vacancy:
+) -> Cavity:
     """Take the path of `process` out of the other processes' moves."""
     width = coefficients.shape[-1]
     terms = lax.dynamic_slice_in_dim(coefficients, 1 + process * (width - 1), width - 1, 2)
     others = (np.arange(width)[:, None] + np.arange(1, width)[None]) % width
-    # [candidate, from, reached, state of `process`, rival, other process]
+    # [candidate, from, reached, state of `process`, state not reached, other process]
     table = (terms[..., others] - terms[..., None]).transpose(0, 3, 4, 2, 5, 1)
     table = fences.materialise(table.reshape(-1, *table.shape[3:], 1, 1))
     shifts = fences.materialise(nx.pick(table, paths.moves))
 
     path = fences.materialise(paths.states[process])
-    rivals = fences.materialise(paths.rivals - _shift_along(shifts, path))
-    shifted = _negative_log_probability(jnp.moveaxis(rivals[None] + shifts, 0, 2))
-    logs = -jnp.concatenate([_negative_log_probability(rivals)[None], shifted])
+    log_odds = fences.materialise(paths.log_odds - _shift_along(shifts, path))
+    shifted = _negative_log_probability(jnp.moveaxis(log_odds[None] + shifts, 0, 2))
+    logs = -jnp.concatenate([_negative_log_probability(log_odds)[None], shifted])
     modifier = nx.scaled_exp(fences.materialise(logs.swapaxes(0, 1)), 1)[0]
-    return Vacancy(rivals, shifts, fences.materialise(modifier))
+    return Cavity(log_odds, shifts, fences.materialise(modifier))
 
 
 def put_back(
     paths: Paths,
-    vacancy: Vacancy,
+    cavity: Cavity,
     process: Int[Array, ""],
     path: Int[Array, "T N"],
     logits: Float[Array, "K K T N"],
     choice: Int[Array, " N"],
 ) -> Paths:
-    """Fill the vacancy with a new `path`, whose own moves have `logits` under `choice`."""
+    """Fill the cavity with a new `path`, whose own moves have `logits` under `choice`."""
     width, path = len(logits), fences.materialise(path)
     moves, own = _moves_along(logits, path, choice, paths.goes_on)
     is_own = jnp.asarray(nx.positions(len(paths.states), 2))[None] == process
-    rivals = vacancy.rivals + _shift_along(vacancy.shifts, path)
-    indicators = fences.materialise(_indicators(path, width, logits))
+    log_odds = cavity.log_odds + _shift_along(cavity.shifts, path)
+    indicators = fences.materialise(_indicators(path[None], width, logits.dtype))
     return Paths(
         lax.dynamic_update_index_in_dim(paths.states, path, process, 0),
         lax.dynamic_update_slice_in_dim(paths.features, indicators, 1 + process * (width - 1), 0),
         lax.dynamic_update_index_in_dim(paths.moves, moves, process, 0),
-        jnp.where(is_own, own[:, None], rivals),
+        jnp.where(is_own, own[:, None], log_odds),
         paths.goes_on,
     )

@@ -6,14 +6,11 @@ likelihood, and the backward pass an independent draw of all paths, at a cost of
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import joint, joint_pass, markov, protocol
 from chmm_jax.latent.checks import check_hmm
@@ -24,34 +21,12 @@ from chmm_jax.numerics import tiles
 
 LIKELIHOOD_KIND = "exact"
 
-
-class FFBSState(NamedTuple):
-    """position: hidden states [N, T, C]."""
-
-    position: Int[Array, "N T C"]
+init = protocol.init
 
 
-class FFBSInfo(NamedTuple):
-    """log_likelihood: [N], exact."""
-
-    log_likelihood: Float[Array, " N"]
-
-
-def init(position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None) -> FFBSState:
-    """Start from any states [N, T, C]; the next draw does not depend on them."""
-    return FFBSState(protocol.as_position(position, hmm))
-
-
-def build_kernel() -> Callable[[Array, FFBSState, CoupledHMM], tuple[FFBSState, FFBSInfo]]:
+def build_kernel() -> protocol.Kernel:
     """Return `kernel(rng_key, state, hmm)`."""
-
-    def kernel(
-        rng_key: PRNGKeyArray, state: FFBSState, hmm: CoupledHMM
-    ) -> tuple[FFBSState, FFBSInfo]:
-        position, log_likelihood = protocol.run_sampler(sample, rng_key, state.position, hmm)
-        return FFBSState(position), FFBSInfo(log_likelihood)
-
-    return kernel
+    return protocol.kernel_of(sample)
 
 
 def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
@@ -70,7 +45,7 @@ def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
     check_hmm(hmm)
     *_, processes, width = hmm.log_evidence.shape
     joint.check_joint_size(hmm.num_states or (width,) * processes, "ffbs")
-    return protocol.bind(hmm, init, sample, build_kernel)
+    return protocol.bind(hmm, sample, build_kernel)
 
 
 def filter(hmm: CoupledHMM) -> Filtered:
@@ -87,14 +62,12 @@ def filter(hmm: CoupledHMM) -> Filtered:
 
 def _sample_backward(rng_key: PRNGKeyArray, found: joint_pass.Pass) -> Draw:
     """Draw the candidate with the paths summed out, then the paths in that candidate."""
-    (choice_key, path_key), (stack, log_weights, moves, filtered, _) = (
-        jax.random.split(rng_key),
-        found,
-    )
+    choice_key, path_key = jax.random.split(rng_key)
+    stack, log_weights, moves, filtered, _ = found
     log_likelihood = found.log_likelihood
     choice = choose(choice_key, log_weights + log_likelihood)
 
-    def weigh(following: Array, row: tuple[Array, Any]) -> tuple[Array, Array]:
+    def weigh(following: Array, row: tuple[Array, PyTree]) -> tuple[Array, Array]:
         return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
 
     rows = filtered, moves.rows

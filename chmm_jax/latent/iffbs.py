@@ -7,13 +7,13 @@ are tightly coupled, and it gives no likelihood, only the paper's heuristic stan
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import markov, protocol, transitions
 from chmm_jax.latent.hmm import CoupledHMM
@@ -23,35 +23,14 @@ from chmm_jax.numerics import fences, underflow
 from chmm_jax.numerics.arithmetic import LOGS, Arithmetic
 
 LIKELIHOOD_KIND = "heuristic"
+"""It is the product of each process's likelihood, given the other paths."""
+
+init = protocol.init
 
 
-class IFFBSState(NamedTuple):
-    """position: hidden states [N, T, C]."""
-
-    position: Int[Array, "N T C"]
-
-
-class IFFBSInfo(NamedTuple):
-    """log_likelihood: [N], heuristic: the product of each process's, given the other paths."""
-
-    log_likelihood: Float[Array, " N"]
-
-
-def init(position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None) -> IFFBSState:
-    """Start from states [N, T, C]."""
-    return IFFBSState(protocol.as_position(position, hmm))
-
-
-def build_kernel() -> Callable[[Array, IFFBSState, CoupledHMM], tuple[IFFBSState, IFFBSInfo]]:
+def build_kernel() -> protocol.Kernel:
     """Return `kernel(rng_key, state, hmm)`."""
-
-    def kernel(
-        rng_key: PRNGKeyArray, state: IFFBSState, hmm: CoupledHMM
-    ) -> tuple[IFFBSState, IFFBSInfo]:
-        position, log_likelihood = protocol.run_sampler(sample, rng_key, state.position, hmm)
-        return IFFBSState(position), IFFBSInfo(log_likelihood)
-
-    return kernel
+    return protocol.kernel_of(sample)
 
 
 def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
@@ -67,7 +46,7 @@ def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
         >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
         [0, 1]
     """
-    return protocol.bind(hmm, init, sample, build_kernel)
+    return protocol.bind(hmm, sample, build_kernel)
 
 
 def filter(hmm: CoupledHMM, position: Int[Array | np.ndarray, "N T C"]) -> Filtered:
@@ -76,7 +55,8 @@ def filter(hmm: CoupledHMM, position: Int[Array | np.ndarray, "N T C"]) -> Filte
     They condition on the other paths up to one step ahead. The log-likelihood [N] is heuristic.
     """
     stack = stack_of(hmm)
-    paths, evaluator = to_paths(protocol.as_position(position, hmm)), transitions.evaluator(stack)
+    paths = to_paths(init(position, hmm).position)
+    evaluator = transitions.evaluator(stack)
     choice = jnp.zeros(paths.shape[2], jnp.int32)
 
     def of_process(process: Array) -> tuple[Array, Array]:
@@ -183,17 +163,17 @@ def heuristic_log_likelihood(
 
 
 def _from_forward(
-    use: Callable[[_Pass], Any],
+    use: Callable[[_Pass], PyTree],
     stack: Stack,
     evaluator: transitions.Evaluator,
     process: Int[Array, ""],
     choice: Int[Array, " N"],
     paths: Int[Array, "T C N"],
-) -> Any:
+) -> PyTree:
     """Return `use` of one process's modified α-recursion, each individual in its own candidate."""
     own, at_risk = _conditional(stack, evaluator, process, choice, paths), stack.at_risk
 
-    def run(arithmetic: Arithmetic) -> tuple[Any, Array, Array]:
+    def run(arithmetic: Arithmetic) -> tuple[PyTree, Array, Array]:
         logs = own.log_initial, own.log_evidence, own.log_modifier
         initial, evidence, modifier = map(arithmetic.from_logs, logs)
         matrices = jnp.moveaxis(own.matrices(arithmetic), 2, 0)

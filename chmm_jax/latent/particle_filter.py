@@ -6,12 +6,9 @@ posterior, and a Gibbs sampler built on them is biased: `particle_gibbs` is the 
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -26,37 +23,13 @@ from chmm_jax.numerics.arithmetic import LOGS
 
 LIKELIHOOD_KIND = "unbiased"
 
-
-class ParticleFilterState(NamedTuple):
-    """position: hidden states [N, T, C]."""
-
-    position: Int[Array, "N T C"]
+init = protocol.init
 
 
-class ParticleFilterInfo(NamedTuple):
-    """log_likelihood: [N], the logarithm of an unbiased estimate of the likelihood."""
-
-    log_likelihood: Float[Array, " N"]
-
-
-def init(
-    position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None
-) -> ParticleFilterState:
-    """Start from states [N, T, C]. They are kept only where every particle dies."""
-    return ParticleFilterState(protocol.as_position(position, hmm))
-
-
-def build_kernel(num_particles: int = 10) -> Callable:
+def build_kernel(num_particles: int = 10) -> protocol.Kernel:
     """Return `kernel(rng_key, state, hmm)`."""
-    sampler = functools.partial(sample, count=check_count("num_particles", num_particles))
-
-    def kernel(
-        rng_key: PRNGKeyArray, state: ParticleFilterState, hmm: CoupledHMM
-    ) -> tuple[ParticleFilterState, ParticleFilterInfo]:
-        position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
-        return ParticleFilterState(position), ParticleFilterInfo(log_likelihood)
-
-    return kernel
+    count = check_count("num_particles", num_particles)
+    return protocol.kernel_of(functools.partial(sample, count=count))
 
 
 def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
@@ -73,7 +46,7 @@ def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgori
         [0, 1]
     """
     sampler = functools.partial(sample, count=num_particles)
-    return protocol.bind(hmm, init, sampler, build_kernel, num_particles)
+    return protocol.bind(hmm, sampler, build_kernel, num_particles)
 
 
 def filter(rng_key: PRNGKeyArray, hmm: CoupledHMM, num_particles: int = 10) -> Filtered:
@@ -89,7 +62,7 @@ def resample(
 ) -> tuple[Int[Array, "M P N"], Bool[Array, "M 1 N"]]:
     """Equation 19 of the paper: draw ancestors where the ESS is below half, and say where that was.
 
-    blackjax's resamplers take one key and one set of weights; this takes all individuals at once.
+    blackjax's `systematic` under `vmap` took five times as long, for 1,000 individuals and 10 particles.
     """
     count = weights.shape[1]
     own = nx.positions(count, 1)[None]
@@ -118,26 +91,27 @@ def forward(
     rng_key: PRNGKeyArray,
     stack: Stack,
     count: int,
-    log_promise: Float[Array, "T C K M N"] | None = None,
+    log_twist: Float[Array, "T C K M N"] | None = None,
 ) -> pt.Genealogy:
     """Run an independent filter with `count` particles in every candidate.
 
-    `log_promise` [T, C, K, M, N] is a term of the log-evidence that the next step takes back; see
-    `lookahead`.
+    `log_twist` [T, C, K, M, N] is the logarithm of a twisting function, which the log-evidence
+    includes and the next step divides out; see `lookahead`.
     """
     steps, processes, width, candidates, individuals = stack.log_evidence.shape
     evaluator, dtype = transitions.evaluator(stack), stack.log_evidence.dtype
     shape = (candidates, count, individuals)
 
     def step(carry: tuple, move: tuple) -> tuple[tuple, tuple]:
-        (particles, weights, log_weights), (key, log_evidence, inputs, promised) = carry, move
+        particles, weights, log_weights = carry
+        key, log_evidence, inputs, earlier_twist = move
         uniform = nx.uniforms(key, (processes * count + 1, candidates, individuals), dtype)
         ancestors, is_resampled = resample(uniform[0], weights)
         particles = pt.descend(particles, ancestors)
         moves = pt.moves_of(evaluator, particles, inputs)
         proposal, log_predictive = pt.optimal_proposal(moves, log_evidence, stack.is_real)
-        if promised is not None:
-            log_predictive -= nx.total(nx.pick(promised[:, :, :, None], particles, axis=1))
+        if earlier_twist is not None:
+            log_predictive -= nx.total(nx.pick(earlier_twist[:, :, :, None], particles, axis=1))
         particles = nx.categorical(uniform[1:].reshape(processes, *shape), proposal, axis=1)
         log_weights, increment = reweight(log_weights, is_resampled, log_predictive)
         weights = jnp.exp(log_weights)
@@ -148,8 +122,8 @@ def forward(
     proposal, log_first = pt.first_proposal(stack)
     first = nx.categorical(nx.uniforms(keys[0], (processes, *shape), dtype), proposal, axis=1)
     equal = jnp.full(shape, 1 / count, dtype)
-    promised = None if log_promise is None else log_promise[:-1]
-    rows = keys[1:], stack.log_evidence[1:], stack.driving_inputs, promised
+    earlier_twist = None if log_twist is None else log_twist[:-1]
+    rows = keys[1:], stack.log_evidence[1:], stack.driving_inputs, earlier_twist
     _, later = fences.scan(step, (first, equal, jnp.log(equal)), rows)
     return pt.genealogy_of(stack, (first, equal, log_first), later)
 
@@ -162,7 +136,10 @@ def sample(
     paths: Int[Array, "T C N"],
     count: int,
 ) -> Draw:
-    """Draw the candidate in proportion to weight × estimate, and a path from its particles."""
+    """Draw the candidate in proportion to weight × estimate, and a path from its particles.
+
+    An individual whose particles all die keeps its candidate and its paths.
+    """
     filter_key, path_key = jax.random.split(rng_key)
     draw = pt.draw_path(path_key, stack, log_weights, forward(filter_key, stack, count))
     survived = jnp.isfinite(log_weights + draw.log_likelihood).any(0)

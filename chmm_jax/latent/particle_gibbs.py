@@ -10,8 +10,6 @@ then independent of the pinned one's. Pinning one index of a systematic draw wou
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,38 +26,15 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
 
 LIKELIHOOD_KIND = "approximate"
+"""The pinned path biases the filter's estimate upward."""
+
+init = protocol.init
 
 
-class ParticleGibbsState(NamedTuple):
-    """position: hidden states [N, T, C]."""
-
-    position: Int[Array, "N T C"]
-
-
-class ParticleGibbsInfo(NamedTuple):
-    """log_likelihood: [N], approximate: the pinned path biases the filter's estimate upward."""
-
-    log_likelihood: Float[Array, " N"]
-
-
-def init(
-    position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None
-) -> ParticleGibbsState:
-    """Start from states [N, T, C]."""
-    return ParticleGibbsState(protocol.as_position(position, hmm))
-
-
-def build_kernel(num_particles: int = 10) -> Callable:
+def build_kernel(num_particles: int = 10) -> protocol.Kernel:
     """Return `kernel(rng_key, state, hmm)`."""
-    sampler = functools.partial(sample, count=check_count("num_particles", num_particles, 2))
-
-    def kernel(
-        rng_key: PRNGKeyArray, state: ParticleGibbsState, hmm: CoupledHMM
-    ) -> tuple[ParticleGibbsState, ParticleGibbsInfo]:
-        position, log_likelihood = protocol.run_sampler(sampler, rng_key, state.position, hmm)
-        return ParticleGibbsState(position), ParticleGibbsInfo(log_likelihood)
-
-    return kernel
+    count = check_count("num_particles", num_particles, 2)
+    return protocol.kernel_of(functools.partial(sample, count=count))
 
 
 def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgorithm:
@@ -76,7 +51,7 @@ def as_top_level_api(hmm: CoupledHMM, num_particles: int = 10) -> SamplingAlgori
         [0, 1]
     """
     sampler = functools.partial(sample, count=num_particles)
-    return protocol.bind(hmm, init, sampler, build_kernel, num_particles)
+    return protocol.bind(hmm, sampler, build_kernel, num_particles)
 
 
 def filter(
@@ -86,7 +61,7 @@ def filter(
     num_particles: int = 10,
 ) -> Filtered:
     """Return filtering probabilities [N, T, C, K] of particles, one of which follows `position`."""
-    stack, paths = stack_of(hmm), to_paths(protocol.as_position(position, hmm))
+    stack, paths = stack_of(hmm), to_paths(init(position, hmm).position)
     count = check_count("num_particles", num_particles, 2)
     genealogy = forward(rng_key, stack, jnp.zeros(paths.shape[2], jnp.int32), paths, count)
     probabilities = pt.filtering_probabilities(genealogy, stack.log_evidence.shape[2])[0]
@@ -108,9 +83,8 @@ def forward(
     steps, processes, width, candidates, individuals = stack.log_evidence.shape
     evaluator, dtype = transitions.evaluator(stack), stack.log_evidence.dtype
     shape = (candidates, count, individuals)
-    pinned = (nx.positions(candidates, 2) == choice[None, None]) & (nx.positions(count, 1) == 0)[
-        None
-    ]
+    is_current = nx.positions(candidates, 2) == choice[None, None]
+    pinned = is_current & (nx.positions(count, 1) == 0)[None]
 
     def pin(particles: Array, reference: Array, possible: Array) -> tuple[Array, Array]:
         weights = nx.normalise(jnp.where(pinned & ~possible[:, None], 0, 1).astype(dtype), 1)[0]
@@ -120,7 +94,8 @@ def forward(
         return (nx.pick(logs, reference[:, None], axis=1) > -jnp.inf).all(0)
 
     def step(carry: tuple[Array, Array], move: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (particles, weights), (key, log_evidence, inputs, reference) = carry, move
+        particles, weights = carry
+        key, log_evidence, inputs, reference = move
         uniform = nx.uniforms(key, (processes + 1, *shape), dtype)
         moves = pt.moves_of(evaluator, particles, inputs)
         proposal, log_predictive = pt.optimal_proposal(moves, log_evidence, stack.is_real)

@@ -4,12 +4,12 @@ Particles are [C, M, P, N] and their weights [M, P, N]. Given a particle, the pr
 emit independently, so the optimal proposal p(next | previous, data) is a product over processes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Stack, choose
@@ -48,7 +48,7 @@ def first_proposal(stack: Stack) -> tuple[Float[Array, "C K M 1 N"], Float[Array
     return weights[:, :, :, None], nx.total(top + jnp.log(nx.total(weights, 1)))
 
 
-def moves_of(evaluator: Evaluator, particles: Int[Array, "C M P N"], inputs: Any) -> Moves:
+def moves_of(evaluator: Evaluator, particles: Int[Array, "C M P N"], inputs: PyTree) -> Moves:
     """Return every particle's transition, with the batch axes [M, P, N]."""
     candidate = nx.positions(particles.shape[1], 2)
     inputs = jax.tree.map(lambda leaf: leaf[..., None, None, :], inputs)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,21 @@ Sampler = Callable[[Array, Stack, Array, Array, Array], Draw]
 """From a key, a stack, its log-weights [M, N], and the current choice and paths, to new ones."""
 
 
+class LatentState(NamedTuple):
+    """position: hidden states [N, T, C]."""
+
+    position: Int[Array, "N T C"]
+
+
+class LatentInfo(NamedTuple):
+    """log_likelihood: [N], of the kernel's `likelihood_kind`."""
+
+    log_likelihood: Float[Array, " N"]
+
+
+Kernel = Callable[[Array, LatentState, CoupledHMM], tuple[LatentState, tuple]]
+
+
 class LatentAlgorithm(SamplingAlgorithm):
     """A `SamplingAlgorithm` that can also choose among several HMMs, which a mixture asks of it."""
 
@@ -27,25 +42,28 @@ class LatentAlgorithm(SamplingAlgorithm):
     sampler: Sampler
 
 
-def as_position(
-    position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None
-) -> Int[Array, "N T C"]:
-    """Check hidden states [N, T, C] and give them the type that every kernel returns."""
+def init(position: Int[Array | np.ndarray, "N T C"], hmm: CoupledHMM | None = None) -> LatentState:
+    """Start from hidden states [N, T, C]."""
     position = position if hasattr(position, "dtype") else np.asarray(position)
     if not jnp.issubdtype(position.dtype, jnp.integer):
         raise InputError(f"position has dtype {position.dtype}. Pass the states as integers.")
     if hmm is not None:
         check_position(position, hmm)
-    return jnp.asarray(position, jnp.int32)
+    return LatentState(jnp.asarray(position, jnp.int32))
 
 
-def run_sampler(
-    sampler: Sampler, rng_key: PRNGKeyArray, position: Int[Array, "N T C"], hmm: CoupledHMM
-) -> tuple[Array, ...]:
-    """Apply `sampler` to one HMM; return the new position, the log-likelihood, and any `Draw.test`."""
-    check_hmm(hmm)
-    check_position(position, hmm)
-    return _run(sampler, rng_key, position, hmm)
+def kernel_of(sampler: Sampler, info_type: Callable[..., tuple] = LatentInfo) -> Kernel:
+    """Return the kernel that applies `sampler` to one HMM. Its info also gets any `Draw.test`."""
+
+    def kernel(
+        rng_key: PRNGKeyArray, state: LatentState, hmm: CoupledHMM
+    ) -> tuple[LatentState, tuple]:
+        check_hmm(hmm)
+        check_position(state.position, hmm)
+        position, *info = _run(sampler, rng_key, state.position, hmm)
+        return LatentState(position), info_type(*info)
+
+    return kernel
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -68,31 +86,34 @@ def as_filtered(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(
-    build_kernel: Callable, options: tuple, rng_key: PRNGKeyArray, state: Any, hmm: CoupledHMM
-) -> Any:
+    build_kernel: Callable,
+    options: tuple,
+    rng_key: PRNGKeyArray,
+    state: LatentState,
+    hmm: CoupledHMM,
+) -> tuple:
     """Under `jit` the kernel checks shapes alone, and reads no value back from the device."""
     return build_kernel(*options)(rng_key, state, hmm)
 
 
 def bind(
     hmm: CoupledHMM,
-    init: Callable,
     sampler: Sampler,
     build_kernel: Callable,
-    *options: Any,
-    draws_start: bool = False,
+    *options: int,
+    keyed_init: Callable | None = None,
 ) -> LatentAlgorithm:
-    """Fix the HMM of the kernel `build_kernel(*options)`. If it `draws_start`, its `init` takes a key."""
+    """Fix the HMM of the kernel `build_kernel(*options)`. A `keyed_init` also gets the key."""
     check_hmm(hmm)
     build_kernel(*options)  # It refuses wrong options now, and not at the first step.
     on_device = devices.resident(hmm)
 
     def init_fn(
         position: Int[Array | np.ndarray, "N T C"], rng_key: PRNGKeyArray | None = None
-    ) -> Any:
-        return init(position, on_device, rng_key) if draws_start else init(position, on_device)
+    ) -> LatentState:
+        return keyed_init(position, on_device, rng_key) if keyed_init else init(position, on_device)
 
-    def step_fn(rng_key: PRNGKeyArray, state: Any) -> Any:
+    def step_fn(rng_key: PRNGKeyArray, state: LatentState) -> tuple:
         return _step(build_kernel, options, rng_key, state, on_device)
 
     algorithm = LatentAlgorithm(init_fn, step_fn)

@@ -1,11 +1,11 @@
 """Draws of paths and of endings from the model alone, with no regard to any evidence."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import hazards, joint, transitions
 from chmm_jax.latent.joint_moves import Row, TimedMoves
@@ -35,7 +35,7 @@ def on_the_grid(
     """Draw paths, but keep the entries of `known` that are not −1."""
     evaluator = transitions.evaluator(stack)
 
-    def step(weights: Array, row: tuple[Array, Any, Any]) -> tuple[Array, Array]:
+    def step(weights: Array, row: tuple[Array, PyTree, Array | None]) -> tuple[Array, Array]:
         uniform, inputs, known = row
         states = nx.categorical(uniform, weights, axis=1)
         states = states if known is None else jnp.where(known < 0, states, known)
@@ -98,7 +98,8 @@ def _in_continuous_time(
     rng_key: PRNGKeyArray, stack: Stack, choice: Array
 ) -> tuple[Array, Ends | None]:
     """Each step draws the next joint state or a cause. After a cause the last state is repeated."""
-    (path_key, time_key), moves = jax.random.split(rng_key), TimedMoves(SCALED, stack)
+    path_key, time_key = jax.random.split(rng_key)
+    moves = TimedMoves(SCALED, stack)
     first = nx.pick(moves.expand(stack.log_initial), choice, axis=1)
     uniform = nx.uniforms(path_key, (1 + len(stack.log_evidence), len(choice)), first.dtype)
 

@@ -3,7 +3,7 @@
 Most of them leave the prior unchanged too, and draws can then be relabelled afterwards. Some do not:
 state 0 is the baseline of the coupling prior, and the last move of a row is minus the sum of the
 others. Each numbering then has a slightly different posterior, so one must be chosen before
-sampling and kept. `put_in_order` chooses it, and `landmarks` holds a sampler to it.
+sampling and kept. `put_in_order` chooses it, and `state_order` holds a sampler to it.
 """
 
 import functools

@@ -1,11 +1,12 @@
 """The climb from a point to the peak above it, by optax's L-BFGS.
 
-Each turn of the loop evaluates one gradient, whether it begins a step or shortens one. The gradient
-then stands once in the program, and compiling it is most of what a short search costs.
+Each iteration evaluates one gradient, whether it begins a step or backtracks, so the gradient stands once
+in the program. For three binary processes in two clusters, `optax.lbfgs` with its own line search took
+about twice as long to trace and compile, and compiling is most of what a short search costs.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +20,26 @@ _MEMORY = 12
 _LONGEST_STEP = 1.5
 """No coordinate moves further in one step. Long early steps would empty a cluster for good."""
 
-_SMOOTHING, _SHORTEST_SHARE = 0.6, 1e-4
+_SMOOTHING, _SHORTEST_STEP = 0.6, 1e-4
 
 
-class Summit(NamedTuple):
-    """Where a climb ended, the log-density and its gradient there, and the gradients that it took."""
+class Iterate(NamedTuple):
+    """A point of a climb, the log-density and its gradient there, and the gradients taken so far."""
 
-    coordinates: Any
-    logdensity: Any
-    gradient: Any
-    num_gradients: Any
+    coordinates: Array
+    logdensity: Array
+    gradient: Array
+    num_gradients: Array
 
 
 class _Climb(NamedTuple):
-    best: Summit
+    best: Iterate
     whitened: Array
-    slope: Array
-    memory: Any
+    whitened_gradient: Array
+    memory: optax.ScaleByLBFGSState
     direction: Array
-    share: Array
-    pace: Array
+    step_size: Array
+    mean_gain: Array
 
 
 def climb(
@@ -48,7 +49,7 @@ def climb(
     most_gradients: Array,
     tolerance: Array,
     goal: Array,
-) -> Summit:
+) -> Iterate:
     """Climb until a step gains less than `tolerance`, on average over the last few.
 
     Args:
@@ -64,34 +65,40 @@ def climb(
     def times(matrix: Array, vector: Array) -> Array:
         return matrix * vector if matrix.ndim == 1 else nx.matmul(matrix, vector)
 
-    def turn(state: _Climb) -> _Climb:
-        step, count = state.share * state.direction, state.best.num_gradients + 1
+    def iterate(state: _Climb) -> _Climb:
+        step = state.step_size * state.direction
+        count = state.best.num_gradients + 1
         whitened = state.whitened + step
         coordinates = start + times(root, whitened)
         value, gradient = jax.value_and_grad(logdensity_fn)(coordinates)
-        slope, gain = times(root.T, gradient), value - state.best.logdensity
+        whitened_gradient = times(root.T, gradient)
+        gain = value - state.best.logdensity
         # L-BFGS needs the slope to fall along each step. Where it does not, a slight fall is assumed.
-        promised, curvature = state.slope @ step, (state.slope - slope) @ step
-        correction = jnp.maximum(0.1 * promised - curvature, 0) / nx.nonzero(step @ step)
+        expected_gain = state.whitened_gradient @ step
+        curvature = (state.whitened_gradient - whitened_gradient) @ step
+        correction = jnp.maximum(0.1 * expected_gain - curvature, 0) / nx.nonzero(step @ step)
         memory = state.memory._replace(updates=state.memory.updates - correction * step)
-        descent, memory = optimiser.update(-slope, memory, whitened)
-        share = jnp.minimum(1, _LONGEST_STEP / jnp.abs(times(root, descent)).max())
-        pace = _SMOOTHING * state.pace + (1 - _SMOOTHING) * jnp.where(count > 1, gain, 0)
-        best = Summit(coordinates, value, gradient, count)
-        onward = _Climb(best, whitened, slope, memory, -descent, share, pace)
+        descent, memory = optimiser.update(-whitened_gradient, memory, whitened)
+        step_size = jnp.minimum(1, _LONGEST_STEP / jnp.abs(times(root, descent)).max())
+        mean_gain = _SMOOTHING * state.mean_gain + (1 - _SMOOTHING) * jnp.where(count > 1, gain, 0)
+        best = Iterate(coordinates, value, gradient, count)
+        onward = _Climb(best, whitened, whitened_gradient, memory, -descent, step_size, mean_gain)
         shorter = state._replace(
-            best=state.best._replace(num_gradients=count), share=state.share / 3
+            best=state.best._replace(num_gradients=count), step_size=state.step_size / 3
         )
-        return select((gain > 1e-4 * promised) & jnp.isfinite(slope).all(), onward, shorter)
+        is_enough = gain > 1e-4 * expected_gain  # Armijo's condition
+        return select(is_enough & jnp.isfinite(whitened_gradient).all(), onward, shorter)
 
-    def goes_on(state: _Climb) -> Array:
-        is_worthwhile = state.pace > jnp.maximum(tolerance, (goal - state.best.logdensity) / 200)
+    def continues(state: _Climb) -> Array:
+        is_worthwhile = state.mean_gain > jnp.maximum(
+            tolerance, (goal - state.best.logdensity) / 200
+        )
         is_new = state.best.num_gradients < 10
         within_budget = state.best.num_gradients < most_gradients
-        return (is_worthwhile | is_new) & (state.share > _SHORTEST_SHARE) & within_budget
+        return (is_worthwhile | is_new) & (state.step_size > _SHORTEST_STEP) & within_budget
 
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    nowhere = Summit(start, -jnp.inf * one, zeros, jnp.zeros((), jnp.int32))
+    nowhere = Iterate(start, -jnp.inf * one, zeros, jnp.zeros((), jnp.int32))
     first = _Climb(nowhere, zeros, zeros, optimiser.init(zeros), zeros, one, one)
     with jax.default_matmul_precision("highest"):
-        return lax.while_loop(goes_on, turn, first).best
+        return lax.while_loop(continues, iterate, first).best

@@ -1,4 +1,4 @@
-"""Finds the peaks of a landscape, by hopping from several independent starts.
+"""Finds the peaks of a log-posterior, by basin hopping from several independent starts.
 
 A start is a scattered point, or clusters grown one by one from a fit with a single cluster. From its
 peak the search tries every move in random order, climbs, and goes on from any higher peak. The start
@@ -8,17 +8,17 @@ Budgets are counted in gradients and hops go in batches of a fixed size, so neit
 number of cores changes the result.
 """
 
-from typing import Any
-
 import numpy as np
 
+from chmm_jax.model.params import AnyParams
 from chmm_jax.modes import proposals
-from chmm_jax.modes.landscape import Landscape, Peak, params_at
+from chmm_jax.modes.log_posterior import LogPosterior
+from chmm_jax.modes.peaks import Peak, highest, highest_first, params_at
 
 AGREEING_STARTS = 3
 """How many independent starts must lead to the best mode."""
 
-_BATCH, _LONGEST_ROUND, _MOST_SCOUTED = 4, 120, 6
+_BATCH, _LONGEST_ROUND, _MOST_FOLLOWED = 4, 120, 6
 _NEAR = 5.0
 """Starts that end this close to the highest peak do not count as having missed it."""
 
@@ -33,10 +33,14 @@ class Hopping:
     """
 
     def __init__(
-        self, landscape: Landscape, rng: np.random.Generator, window: float, seconds_a_start: float
+        self,
+        posterior: LogPosterior,
+        rng: np.random.Generator,
+        window: float,
+        seconds_a_start: float,
     ) -> None:
-        self.seconds_a_start = seconds_a_start
-        self.landscape, self.model, self.rng, self.window = landscape, landscape.model, rng, window
+        self.posterior, self.model, self.rng = posterior, posterior.model, rng
+        self.window, self.seconds_a_start = window, seconds_a_start
         self.hops = proposals.hops_of(self.model)
         self.peaks: list[Peak] = []
         self.ends: list[Peak] = []
@@ -49,13 +53,13 @@ class Hopping:
             self.ends.append(self._from_one_start())
         self._keep_the_highest()
 
-    def follow(self, scout: "Hopping") -> None:
+    def follow(self, uncoupled: "Hopping") -> None:
         """Climb from the peaks of a search without coupling, and hop on from the highest.
 
         One more start is made here, since that search misses clusters that differ in their coupling alone.
         """
-        sources = scout.peaks[:_MOST_SCOUTED]
-        climbed = self.landscape.climb([peak.params for peak in sources])
+        sources = uncoupled.peaks[:_MOST_FOLLOWED]
+        climbed = self.posterior.climb([peak.params for peak in sources])
         for peak, source in zip(climbed, sources, strict=True):
             self._record(peak).starts |= source.starts
         self._keep_the_highest()
@@ -63,7 +67,7 @@ class Hopping:
         while higher := self._higher_than(peak, budget):
             higher.starts |= peak.starts
             peak = higher
-        self.ends = [peak] * len(scout.ends)
+        self.ends = [peak] * len(uncoupled.ends)
         self.ends.append(self._grown())
         self._keep_the_highest()
 
@@ -73,7 +77,7 @@ class Hopping:
                 "No starting point has a finite posterior density. Enable float64 with "
                 "JAX_ENABLE_X64=1, or pass initial_params."
             )
-        self.peaks.sort(key=lambda peak: -peak.logdensity)
+        self.peaks = highest_first(self.peaks)
         lowest = self.peaks[0].logdensity - self.window
         self.peaks = [peak for peak in self.peaks if peak.logdensity > lowest]
 
@@ -81,7 +85,7 @@ class Hopping:
         """Ask for more agreement where some starts have ended far below the others."""
         if not self.peaks:
             return False
-        top = max(self.peaks, key=lambda peak: peak.logdensity)
+        top = highest(self.peaks)
         near = sum(end.logdensity > top.logdensity - _NEAR for end in self.ends)
         needed = AGREEING_STARTS + min(len(self.ends) - near, 2)
         return len(top.starts) >= needed or near >= 2 * needed
@@ -91,49 +95,46 @@ class Hopping:
 
     def _record(self, peak: Peak) -> Peak:
         """Return the known peak that is the same as this one, which becomes known if there is none."""
-        known = next((p for p in self.peaks if self.landscape.are_same(p, peak)), None)
+        known = self.posterior.matching.find(peak, self.peaks)
         if known is None:
             self.peaks.append(known := peak)
         return known
 
     def _budget(self) -> float:
         """Return the count of gradients at which a start that begins now is spent."""
-        return self.landscape.num_gradients + self.seconds_a_start / self.landscape.seconds
+        return self.posterior.num_gradients + self.seconds_a_start / self.posterior.seconds
 
-    def _highest(self, found: list[Peak], floor: float = -np.inf) -> Peak:
+    def _visit(self, found: list[Peak], floor: float = -np.inf) -> Peak:
         """Record the peaks above `floor`, or a visit to those that are known. Return the highest."""
         for index, peak in enumerate(found):
             if peak.logdensity > floor:
                 known = self._record(peak)
                 known.starts.add(len(self.ends))
                 found[index] = known
-        return max(found, key=lambda peak: peak.logdensity)
+        return highest(found)
 
-    def _climb_after(self, hops: list[proposals.Hop], peak: Peak, **options: Any) -> list[Peak]:
+    def _starts_after(self, hops: list[proposals.Hop], peak: Peak) -> list[AnyParams]:
         fresh = [params_at(self.model, self._scattered()) for _ in hops]
         pairs = zip(hops, fresh, strict=True)
-        starts = [
-            proposals.after(hop, self.model, self.rng, peak.params, new) for hop, new in pairs
-        ]
-        return self.landscape.climb(starts, **options)
+        return [proposals.after(hop, self.model, self.rng, peak.params, new) for hop, new in pairs]
 
     def _grown(self) -> Peak:
         """Fit one cluster, and then split off one more at a time."""
         model, rng = self.model, self.rng
         points = [params_at(model, self._scattered()) for _ in range(2)]
-        found = self.landscape.climb(
+        found = self.posterior.climb(
             [proposals.with_equal_clusters(model, point) for point in points]
         )
         for cluster in range(1, model.num_clusters):
             targets = rng.integers((cluster, len(model.num_states)), size=(_BATCH, 2))
             hops = [proposals.Hop(proposals.split_cluster, cluster, *target) for target in targets]
-            found = self._climb_after(hops, max(found, key=lambda peak: peak.logdensity))
-        return self._highest(found)
+            found = self.posterior.climb(self._starts_after(hops, highest(found)))
+        return self._visit(found)
 
     def _from_one_start(self) -> Peak:
-        landscape, budget = self.landscape, self._budget()
+        posterior, budget = self.posterior, self._budget()
         if len(self.ends) % 2 or self.model.num_clusters == 1:
-            peak = self._highest(landscape.climb([self._scattered() for _ in range(_BATCH)]))
+            peak = self._visit(posterior.climb([self._scattered() for _ in range(_BATCH)]))
         else:
             peak = self._grown()
         while np.isfinite(peak.logdensity) and (higher := self._higher_than(peak, budget)):
@@ -142,20 +143,22 @@ class Hopping:
 
     def _higher_than(self, peak: Peak, budget: float) -> Peak | None:
         """Try one round of hops. A peak that has withstood enough of them gets a short one."""
-        landscape, length = self.landscape, min(len(self.hops), _LONGEST_ROUND)
+        posterior, length = self.posterior, min(len(self.hops), _LONGEST_ROUND)
         enough = length * (1 if all(end is peak for end in self.ends) else 2)
         count = length // 3 if peak.num_hops >= enough else length
         order = self.rng.permutation(len(self.hops))[:count]
-        landscape.count_from(peak.logdensity)
-        if landscape.num_gradients >= budget:
+        posterior.count_from(peak.logdensity)
+        if posterior.num_gradients >= budget:
             return None
-        root, floor = landscape.rough_root(peak), peak.logdensity - self.window
+        preconditioner = posterior.preconditioner(peak)
+        floor = peak.logdensity - self.window
         for first in range(0, count, _BATCH):
             hops = [self.hops[index] for index in order[first : first + _BATCH]]
-            best = self._highest(self._climb_after(hops, peak, root=root, goal=floor), floor)
+            climbed = posterior.climb(self._starts_after(hops, peak), preconditioner, goal=floor)
+            best = self._visit(climbed, floor)
             peak.num_hops += len(hops)
             if best.logdensity > peak.logdensity:
                 return best
-            if landscape.num_gradients >= budget:
+            if posterior.num_gradients >= budget:
                 break
         return None

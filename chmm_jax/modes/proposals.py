@@ -7,12 +7,13 @@ such change to a copy of the parameters, roughly, and leaves the rest to the cli
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from chmm_jax.model import symmetry
 from chmm_jax.model.families.base import SLOTS
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 
@@ -45,7 +46,12 @@ class Draft:
     """A copy of the parameters that a hop changes in place. `fresh` holds what it may draw anew."""
 
     def __init__(
-        self, model: BaseModel, rng: np.random.Generator, hop: Hop, params: Any, fresh: Any
+        self,
+        model: BaseModel,
+        rng: np.random.Generator,
+        hop: Hop,
+        params: AnyParams,
+        fresh: AnyParams,
     ) -> None:
         self.model, self.rng, self.fresh = model, rng, fresh._asdict()
         self.fields = {name: np.array(getattr(params, name)) for name in model.blocks}
@@ -93,12 +99,12 @@ def redraw_cluster(draft: Draft) -> None:
 def split_state(draft: Draft) -> None:
     """Start a process afresh, with one state showing what another shows."""
     redraw_process(draft)
-    (reused, original), channels = draft.states, draft.model.channels_of(draft.process)
+    reused, original = draft.states
+    channels = draft.model.channels_of(draft.process)
     cluster = 0 if draft.model.shared_emission else draft.cluster
     for name in filter(draft.fields.__contains__, ("emission", *SLOTS)):
-        draft.fields[name][cluster, channels, reused] = draft.fields[name][
-            cluster, channels, original
-        ]
+        values = draft.fields[name][cluster]
+        values[channels, reused] = values[channels, original]
 
 
 def swap_states(draft: Draft) -> None:
@@ -175,28 +181,30 @@ def hops_of(model: BaseModel) -> list[Hop]:
     return hops
 
 
-def after(hop: Hop, model: BaseModel, rng: np.random.Generator, params: Any, fresh: Any) -> Any:
+def after(
+    hop: Hop, model: BaseModel, rng: np.random.Generator, params: AnyParams, fresh: AnyParams
+) -> AnyParams:
     """Return `params` after `hop`. `fresh` are scattered parameters."""
     hop.move(draft := Draft(model, rng, hop, params, fresh))
     for name, block in model.blocks.items():
         if isinstance(block, Simplex):  # A probability that has reached zero could not rise again.
             draft.fields[name] += 0.005 * (getattr(fresh, name) - draft.fields[name])
-    return params._replace(**draft.fields)
+    return model.params_type(**draft.fields)
 
 
-def with_equal_clusters(model: BaseModel, params: Any) -> Any:
+def with_equal_clusters(model: BaseModel, params: AnyParams) -> AnyParams:
     """Make every cluster a copy of the first. A climb then fits one cluster, since none differs."""
     copies = {
         name: np.repeat(getattr(params, name)[:1], model.num_clusters, 0) for name in model.blocks
     }
-    return params._replace(**copies)
+    return model.params_type(**copies)
 
 
-def emptied(model: BaseModel, params: Any, typical: Any, cluster: int) -> Any:
+def emptied(model: BaseModel, params: AnyParams, typical: AnyParams, cluster: int) -> AnyParams:
     """Give a cluster nearly no weight, and the `typical` values of the prior."""
     fields = {name: np.array(getattr(params, name)) for name in model.blocks}
     for name, values in fields.items():
         if not getattr(model.blocks[name], "shared", False):
             values[cluster] = getattr(typical, name)[cluster]
     fields["weights"][cluster] = 1e-4
-    return params._replace(**fields)
+    return model.params_type(**fields)

@@ -1,29 +1,24 @@
-"""Where the chains start, and what they are told of the modes."""
+"""Where the chains start: in the modes that a search found, or at given parameters."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from chmm_jax.chains import methods
-from chmm_jax.model import symmetry
-from chmm_jax.modes.landscape import Peak, as_fields, coordinates_of, first_of
-from chmm_jax.modes.pilots import Hill
-from chmm_jax.modes.survey import COMPARABLE_SHARE, NEGLIGIBLE_SHARE, Survey
-
-_MOST_MODES = 6
-
-
-class Starts(NamedTuple):
-    """The chains' coordinates [chain, d], each one's guide, and the order that the states keep."""
-
-    coordinates: np.ndarray
-    guides: list
-    state_order: methods.StateOrder
+from chmm_jax.chains.sampler import MOST_MODES, Starts
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes.peaks import (
+    COMPARABLE_SHARE,
+    NEGLIGIBLE_SHARE,
+    Mode,
+    as_fields,
+    coordinates_of,
+)
 
 
-def num_sampled(shares: Any) -> int:
+def num_sampled(shares: Sequence[float]) -> int:
     """Return how many of the modes, heaviest first, the chains are told of."""
-    return min(int((np.asarray(shares) >= NEGLIGIBLE_SHARE).sum()), _MOST_MODES)
+    return min(sum(share >= NEGLIGIBLE_SHARE for share in shares), MOST_MODES)
 
 
 def allotted(shares: np.ndarray, num_chains: int) -> np.ndarray:
@@ -35,31 +30,38 @@ def allotted(shares: np.ndarray, num_chains: int) -> np.ndarray:
     return counts
 
 
-def at_modes(
-    method: methods.Method, found: Survey, num_chains: int, rng: np.random.Generator
+def _spread_over(mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return [count, d] places for chains to start."""
+    if mode.draws is not None:
+        return mode.draws[np.linspace(0, len(mode.draws) - 1, count + 2)[1:-1].astype(int)]
+    peak, normal = mode.peaks[0].coordinates, mode.approximation
+    noise = rng.normal(size=(count, len(peak)))
+    return peak + np.clip(0.3 * noise if normal is None else 1.5 * noise @ normal.root.T, -1, 1)
+
+
+def in_modes(
+    model: BaseModel, modes: Sequence[Mode], num_chains: int, rng: np.random.Generator
 ) -> Starts:
     """Start the chains in the modes that are not negligible."""
-    shares = found.shares[: num_sampled(found.shares)]
-    hills, counts = found.hills[: len(shares)], allotted(shares, num_chains)
-    points = [hill.points(rng, count) for hill, count in zip(hills, counts, strict=True)]
-    return _guided(method, np.concatenate(points), hills, counts)
+    modes = modes[: num_sampled([mode.share for mode in modes])]
+    counts = allotted(np.array([mode.share for mode in modes]), num_chains)
+    points = [_spread_over(mode, count, rng) for mode, count in zip(modes, counts, strict=True)]
+    return Starts(
+        coordinates=np.concatenate(points),
+        modes=np.repeat(np.arange(len(modes)), counts),
+        peaks=as_fields(model, [mode.peaks[0].params for mode in modes]),
+        peak_coordinates=[mode.peaks[0].coordinates for mode in modes],
+        approximations=[mode.approximation for mode in modes],
+        had_pilot=modes[0].draws is not None and modes[0].approximation is not None,
+    )
 
 
-def at_params(method: methods.Method, params: Any, num_chains: int) -> Starts:
-    """Start every chain at `params`, with its states put in order."""
-    model = method.model
-    symmetry.put_in_order(model, fields := as_fields(model, [params]))
-    params = first_of(model, fields)
-    peak = Peak(coordinates_of(model, params), np.nan, params)
-    points = np.tile(peak.coordinates, (num_chains, 1))
-    return _guided(method, points, [Hill([peak], None, 0)], np.array([num_chains]))
-
-
-def _guided(
-    method: methods.Method, points: np.ndarray, hills: list[Hill], counts: np.ndarray
-) -> Starts:
-    fields = as_fields(method.model, [hill.peaks[0].params for hill in hills])
-    charts, centres = [hill.chart for hill in hills], [hill.peaks[0].coordinates for hill in hills]
-    had_pilot = hills[0].draws is not None and hills[0].chart is not None
-    guides = method.guides(methods.Modes(fields, charts, centres, counts, had_pilot))
-    return Starts(points, guides, method.order_at(fields))
+def at_params(model: BaseModel, positions: Sequence[AnyParams], peak: AnyParams) -> Starts:
+    """Start a chain at each of `positions`. Their states keep the order that they have at `peak`."""
+    return Starts(
+        coordinates=np.stack([coordinates_of(model, position) for position in positions]),
+        modes=np.zeros(len(positions), int),
+        peaks=as_fields(model, [peak]),
+        peak_coordinates=[coordinates_of(model, peak)],
+        approximations=[None],
+    )

@@ -9,26 +9,119 @@ the chains will disagree.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from scipy.optimize import linear_sum_assignment
 
+from chmm_jax.chains import placement
 from chmm_jax.chains.driver import Driver
-from chmm_jax.chains.placement import Placement
-from chmm_jax.chains.process_gibbs import ProcessGibbs
+from chmm_jax.chains.gibbs import ProcessGibbs
+from chmm_jax.chains.sampler import Starts
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
-from chmm_jax.modes import meanings, proposals
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.simplex import Simplex
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes import proposals
 from chmm_jax.modes.hopping import AGREEING_STARTS
-from chmm_jax.modes.landscape import Peak, as_fields, coordinates_of, first_of, params_at
-from chmm_jax.modes.pilots import Hill
+from chmm_jax.modes.log_posterior import LogPosterior
+from chmm_jax.modes.peaks import (
+    Mode,
+    Peak,
+    as_fields,
+    coordinates_of,
+    first_of,
+    highest,
+    in_order,
+    params_at,
+)
 from chmm_jax.posterior import pointwise, relabel
 from chmm_jax.posterior.draws import spaced
 
 _ROUND, _MOST_ROUNDS, _SCORED_DRAWS = 30, 6, 6
 _MOST_PEAKS, _NEW_AT_ONCE, _STARTING_POINTS = 3, 2, 4
 _NEGLIGIBLE_GAP, _STANDARD_ERRORS = 15.0, 3.0
+_LEAST_GAIN = 1.0
+
+
+def _simplices(model: BaseModel) -> tuple[Simplex, Simplex]:
+    initial, emission = model.blocks["initial"], model.blocks["emission"]
+    assert isinstance(initial, Simplex) and isinstance(emission, Simplex)
+    return initial, emission
+
+
+def _rows(model: BaseModel, process: int, initial: np.ndarray, emission: np.ndarray) -> np.ndarray:
+    """Return [..., state, entry]: each state's first probability, and then its emissions."""
+    count = model.num_states[process]
+    shown = np.moveaxis(emission[..., model.channels_of(process), :count, :], -2, -3)
+    shown = shown.reshape(*shown.shape[:-2], shown.shape[-2] * shown.shape[-1])
+    return np.concatenate([initial[..., process, :count, None], shown], axis=-1)
+
+
+def _log_priors_by_place(model: BaseModel, process: int, params: AnyParams) -> np.ndarray:
+    """Return [..., cluster, place, state]: the log-prior that a state would have in each place."""
+    pseudo_counts = (
+        np.maximum(b.concentration[0] - 1, 0) * b.estimated[0] for b in _simplices(model)
+    )
+    values = _rows(model, process, np.asarray(params.initial), np.asarray(params.emission))
+    logs = np.log(np.maximum(values, np.finfo(values.dtype).tiny))
+    return _rows(model, process, *pseudo_counts) @ logs.swapaxes(-1, -2)
+
+
+def log_prior_of_states(model: BaseModel, params: AnyParams) -> np.ndarray:
+    """Return the part of the priors that tells the states apart, for any leading axes of draws."""
+    fits = (
+        _log_priors_by_place(model, process, params) for process in range(len(model.num_states))
+    )
+    return np.sum([np.trace(fit, axis1=-2, axis2=-1).sum(-1) for fit in fits], axis=0)
+
+
+def _keeps_constraints(model: BaseModel, process: int, order: np.ndarray) -> bool:
+    blocks, count = _simplices(model), len(order)
+    marks = (
+        _rows(model, process, *(getattr(block, name)[0] for block in blocks))
+        for name in ("allowed", "fixed")
+    )
+    moves = model.blocks["intercept"].allowed[0, process, :count, :count]
+    return (
+        all((x[order] == x).all() for x in marks) and (moves[np.ix_(order, order)] == moves).all()
+    )
+
+
+def renumbered(model: BaseModel, params: AnyParams) -> AnyParams | None:
+    """Return `params` in the numbering that the priors like best, or None if they are in it."""
+    fields, is_changed = as_fields(model, [params]), False
+    for process, count in enumerate(model.num_states):
+        orders = np.tile(np.arange(count), (model.num_clusters, 1))
+        fits = _log_priors_by_place(model, process, params)
+        if model.shared_emission:
+            fits = np.broadcast_to(fits.mean(0), fits.shape)
+        for fit, order in zip(fits, orders, strict=True):
+            places, best = linear_sum_assignment(fit, maximize=True)
+            gain = fit[places, best].sum() - fit.trace()
+            if gain > _LEAST_GAIN and _keeps_constraints(model, process, best):
+                order[:], is_changed = best, True
+        symmetry.permute_states(model, fields, process, orders[None])
+    return first_of(model, fields) if is_changed else None
+
+
+def with_states_as_meant(posterior: LogPosterior, peaks: list[Peak]) -> list[Peak]:
+    """Climb again from each peak that the priors would number otherwise, and merge those that then meet.
+
+    With its states exchanged a process has the same likelihood, so such a peak differs from a higher one
+    in its prior alone. Where processes are many, hopping cannot afford to try every exchange.
+    """
+    found = []
+    for peak in peaks:
+        if (params := renumbered(posterior.model, peak.params)) is not None:
+            posterior.count_from(peak.logdensity)
+            (other,) = posterior.climb([params])
+            other.starts = peak.starts
+            peak = highest([peak, other])
+        found.append(peak)
+    return posterior.matching.distinct(found)
 
 
 @dataclasses.dataclass
@@ -36,7 +129,7 @@ class _Trial:
     """`starts` numbers the independent starts that led to it; `draws` are those of its last round."""
 
     starts: set[int]
-    draws: Any = None
+    draws: PyTree = None
     level: float = -np.inf
     error: float = 0.0
 
@@ -53,9 +146,9 @@ def _standard_error(values: np.ndarray) -> float:
 
 
 def _scored(
-    trial: _Trial, method: ProcessGibbs, data: Data, records: np.ndarray, seed: int
+    trial: _Trial, sampler: ProcessGibbs, data: Data, records: np.ndarray, seed: int
 ) -> _Trial:
-    model = method.model
+    model = sampler.model
     draws = space.unflatten(model, records[len(records) // 3 :, : space.num_estimated(model)])
     rows = spaced(len(draws.weights), _SCORED_DRAWS)
     scored = jax.tree.map(lambda x: x[rows], draws)
@@ -64,26 +157,26 @@ def _scored(
         return _Trial(trial.starts, draws)
     # Under constraints all of an individual's particles can die. It then gets the lowest value seen.
     totals = np.where(is_finite, values, values[is_finite].min()).sum(1, dtype=float)
-    totals += meanings.log_prior(model, scored)
+    totals += log_prior_of_states(model, scored)
     return _Trial(trial.starts, draws, totals.mean(), _standard_error(totals))
 
 
 def _run(
-    method: ProcessGibbs,
+    sampler: ProcessGibbs,
     data: Data,
     points: Sequence,
     starts: Sequence[set],
     best: _Trial,
-    rng: Any,
+    rng: np.random.Generator,
 ) -> list[_Trial]:
     """Run a trial from each of some parameters, in rounds, for as long as any is still rising.
 
     One that is rising too slowly to reach the highest, or `best`, does not keep the others going.
     """
-    placement, seed = Placement((jax.local_devices()[0],), "chains"), int(rng.integers(2**31))
-    driver = Driver(method, [data] * len(points), seed, placement)
-    coordinates = np.stack([coordinates_of(method.model, point) for point in points])
-    progress = driver.start(coordinates, [method.blank_guide()] * len(points))
+    seed = int(rng.integers(2**31))
+    driver = Driver(sampler, [data] * len(points), seed, placement.local())
+    coordinates = np.stack([coordinates_of(sampler.model, point) for point in points])
+    progress = driver.start(Starts.with_no_known_mode(sampler.model, coordinates))
     trials = [_Trial(own) for own in starts]
     for remaining in reversed(range(_MOST_ROUNDS)):
         progress.goal, progress.draws = progress.iteration + _ROUND, []
@@ -91,7 +184,7 @@ def _run(
             driver.advance(progress, 0)
         pairs = zip(before := trials, progress.kept(), strict=True)
         trials = [
-            _scored(trial, method, data, records, seed + remaining) for trial, records in pairs
+            _scored(trial, sampler, data, records, seed + remaining) for trial, records in pairs
         ]
         top = max(trial.level for trial in (best, *trials))
         if not any(
@@ -102,13 +195,13 @@ def _run(
     return trials
 
 
-def _new_start(method: ProcessGibbs, params: Any, rng: np.random.Generator) -> Any:
+def _new_start(sampler: ProcessGibbs, params: AnyParams, rng: np.random.Generator) -> AnyParams:
     """Make every cluster the mean of those in `params`, with a slight random coupling of its own.
 
     Clusters that differ in their coupling alone look alike without it, so no peak leads to them. A
     single cluster starts from a scattered point instead.
     """
-    if (model := method.model).num_clusters == 1:
+    if (model := sampler.model).num_clusters == 1:
         return params_at(model, proposals.scattered(model, rng))
     fields = {
         name: np.repeat(
@@ -118,47 +211,51 @@ def _new_start(method: ProcessGibbs, params: Any, rng: np.random.Generator) -> A
     }
     fields["weights"] = np.full(model.num_clusters, 1 / model.num_clusters)
     fields["coupling"] = (
-        0.1 * rng.normal(size=params.coupling.shape) * model.blocks["coupling"].allowed
+        0.1 * rng.normal(size=fields["coupling"].shape) * model.blocks["coupling"].allowed
     )
-    return params._replace(**fields)
+    return model.params_type(**fields)
 
 
-def _hill(method: ProcessGibbs, trials: list[_Trial], labels: Any) -> Hill:
+def _mode(sampler: ProcessGibbs, trials: list[_Trial], labels: np.ndarray | None) -> Mode:
     """Join trials, highest first. The peak is the mean of the first one's draws."""
-    model, points = method.model, []
+    model, points = sampler.model, []
     for trial in trials[:_STARTING_POINTS]:
         for row in spaced(len(trial.draws.weights), _STARTING_POINTS):
-            fields = as_fields(model, [jax.tree.map(lambda x, row=row: x[row], trial.draws)])
-            symmetry.put_in_order(model, fields)
-            points.append(coordinates_of(model, first_of(model, fields)))
+            draw = jax.tree.map(lambda x, row=row: x[row], trial.draws)
+            points.append(coordinates_of(model, in_order(model, draw)))
     mean = jax.tree.map(lambda x: x.mean(0), relabel.relabel(model, trials[0].draws, labels))
     starts = set().union(*(trial.starts for trial in trials))
     peak = Peak(coordinates_of(model, mean), float(trials[0].level), mean, starts)
-    return Hill([peak], None, peak.logdensity, np.array(points))
+    return Mode([peak], None, peak.logdensity, np.array(points))
 
 
-def hills_of(
-    method: ProcessGibbs, data: Data, peaks: list[Peak], num_starts: int, most_starts: int, rng: Any
-) -> tuple[list[Hill], int]:
+def modes_of(
+    sampler: ProcessGibbs,
+    data: Data,
+    peaks: list[Peak],
+    num_starts: int,
+    most_starts: int,
+    rng: np.random.Generator,
+) -> tuple[list[Mode], int]:
     """Try the highest `peaks` of the model without coupling, and clusters that begin alike.
 
     Returns the modes, highest first, and `num_starts` with the new starts added.
     """
     trials: list[_Trial] = []
-    points, starts = (
-        [getattr(peak, name) for peak in peaks[:_MOST_PEAKS]] for name in ("params", "starts")
-    )
+    points = [peak.params for peak in peaks[:_MOST_PEAKS]]
+    starts = [peak.starts for peak in peaks[:_MOST_PEAKS]]
     near: list[_Trial] = []
     best = _Trial(set())
     while len(set().union(*(trial.starts for trial in near))) < AGREEING_STARTS:
         count = min(_NEW_AT_ONCE - len(points) % 2, max(most_starts - num_starts, not trials))
-        points += [_new_start(method, peaks[0].params, rng) for _ in range(count)]
+        points += [_new_start(sampler, peaks[0].params, rng) for _ in range(count)]
         starts += [{num_starts + number} for number in range(count)]
         if not points:
             break
-        trials += _run(method, data, points, starts, best, rng)
+        trials += _run(sampler, data, points, starts, best, rng)
         trials.sort(key=lambda trial: -trial.level)
-        best, points, starts, num_starts = trials[0], [], [], num_starts + count
+        best, points, starts = trials[0], [], []
+        num_starts += count
         near = [trial for trial in trials if not trial.is_far_below(best)]
     if not np.isfinite(best.level):
         raise FloatingPointError(
@@ -166,4 +263,4 @@ def hills_of(
             "pass initial_params."
         )
     lower = [[trial] for trial in trials if -np.inf < trial.level and trial.is_far_below(best)]
-    return [_hill(method, group, data.labels) for group in (near, *lower)], num_starts
+    return [_mode(sampler, group, data.labels) for group in (near, *lower)], num_starts

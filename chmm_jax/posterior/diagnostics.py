@@ -126,11 +126,6 @@ def relative_error_of_sd(draws: np.ndarray) -> np.ndarray:
     return standard_error(squares) / (2 * squares.mean((0, 1)))
 
 
-def are_sds_steady(draws: np.ndarray) -> bool:
-    """Say whether no SD is uncertain by more than `MAX_SD_ERROR`."""
-    return not (relative_error_of_sd(draws) > MAX_SD_ERROR).any()
-
-
 @_in_blocks
 def _chi_square(draws: np.ndarray) -> np.ndarray:
     """Return the scatter of the half-chains' means, over what their own autocorrelations predict.

@@ -8,9 +8,9 @@ get none.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 _ONE_THREAD = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
@@ -26,7 +26,7 @@ _OPTIONS = (
 
 
 @functools.cache
-def _accepted(options: tuple) -> dict[str, Any]:
+def _accepted(options: tuple) -> dict[str, str | int]:
     if jax.default_backend() != "cpu" or not options:
         return {}
     try:
@@ -36,7 +36,7 @@ def _accepted(options: tuple) -> dict[str, Any]:
     return dict(options)
 
 
-def one_thread() -> dict[str, Any]:
+def one_thread() -> dict[str, str | int]:
     """Return the options that keep each operation on one thread, matrix products too."""
     return _accepted(_ONE_THREAD)
 
@@ -49,11 +49,11 @@ class light_jit:
         functools.update_wrapper(self, function)
 
     @functools.cached_property
-    def jitted(self) -> Any:
+    def jitted(self) -> jax.stages.Wrapped:
         """The jitted function. It is made on first use, since importing must not start the back end."""
         return self._jit(compiler_options=_accepted(_OPTIONS))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.jitted(*arguments)
 
 

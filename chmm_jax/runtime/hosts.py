@@ -3,11 +3,10 @@
 All hosts run the same code, so each must make the same calls here in the same order.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import ArrayLike, PyTree
 
 
 def is_first() -> bool:
@@ -15,12 +14,12 @@ def is_first() -> bool:
     return jax.process_index() == 0
 
 
-def agreed(tree: Any) -> Any:
+def agreed(tree: PyTree) -> PyTree:
     """Return the first host's arrays, bit for bit. All hosts pass the same shapes and types."""
     if jax.process_count() == 1:
         return tree
 
-    def send(leaf: Any) -> np.ndarray:
+    def send(leaf: ArrayLike) -> np.ndarray:
         array = np.array(leaf, order="C")
         sent = multihost_utils.broadcast_one_to_all(array.reshape(-1).view(np.uint8))
         return np.asarray(sent, np.uint8).view(array.dtype).reshape(array.shape)

@@ -4,16 +4,18 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
+
+Result = TypeVar("Result")
 
 
 def _with_precision(function: Callable) -> Callable:
     """Precision is a thread-local setting, which a worker would otherwise not inherit."""
     x64 = bool(jax.enable_x64.value)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         with jax.enable_x64(x64):
             return jax.block_until_ready(function(*arguments))
 
@@ -28,7 +30,7 @@ def in_parallel(function: Callable, items: Iterable) -> Iterator:
 
 
 @contextlib.contextmanager
-def meanwhile(function: Callable[[], Any]) -> Iterator[Future]:
+def meanwhile(function: Callable[[], Result]) -> Iterator[Future[Result]]:
     """Call `function` on another thread while the body runs, and yield its future result."""
     with ThreadPoolExecutor(1) as pool:
         task = pool.submit(_with_precision(function))

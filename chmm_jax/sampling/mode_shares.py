@@ -1,26 +1,37 @@
 """How the draws are shared among the modes, and whether those shares can be trusted.
 
-`search` is the plain record of `Survey.record`, or None. `mode` is [chain, draw]: the number of the
+`search` is the plain record of `search.record_of`, or None. `mode` is [chain, draw]: the number of the
 mode that each draw lies in, which only the sampler hmc reports.
 """
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from chmm_jax.modes.survey import COMPARABLE_SHARE
+from chmm_jax.modes.peaks import COMPARABLE_SHARE
 from chmm_jax.posterior import diagnostics
 
 _MAX_RHAT_FOR_A_SCORE = 1.05
 
 
-def mode_of_draws(result: Any) -> np.ndarray | None:
+class _Draws(Protocol):
+    """The part of a `Result` that is read here."""
+
+    @property
+    def sample_stats(self) -> xr.Dataset: ...
+
+    @property
+    def log_likelihood(self) -> xr.Dataset: ...
+
+
+def mode_of_draws(result: _Draws) -> np.ndarray | None:
     """Return the `mode` of a `Result`, or None if its sampler reports none."""
     return result.sample_stats["mode"].values if "mode" in result.sample_stats else None
 
 
-def levels_of(result: Any) -> np.ndarray | None:
+def levels_of(result: _Draws) -> np.ndarray | None:
     """Return [chain, some draws]: a `Result`'s log-density, or else its log-likelihood, if kept."""
     if "lp" in result.sample_stats:
         return result.sample_stats["lp"].values
@@ -29,7 +40,7 @@ def levels_of(result: Any) -> np.ndarray | None:
     return None
 
 
-def comparable(search: Any, mode: np.ndarray | None = None) -> list[int]:
+def comparable(search: dict | None, mode: np.ndarray | None = None) -> list[int]:
     """List the modes with a share that matters, by their estimated mass or by their draws."""
     return [
         number
@@ -38,7 +49,7 @@ def comparable(search: Any, mode: np.ndarray | None = None) -> list[int]:
     ]
 
 
-def indicators(search: Any, mode: np.ndarray) -> np.ndarray:
+def indicators(search: dict | None, mode: np.ndarray) -> np.ndarray:
     """Return [chain, draw, mode] of zeros and ones, which must mix like any parameter.
 
     The last axis is empty unless several modes are comparable.
@@ -47,10 +58,12 @@ def indicators(search: Any, mode: np.ndarray) -> np.ndarray:
     return (mode[:, :, None] == np.array(numbers if len(numbers) > 1 else [])).astype(np.float32)
 
 
-def are_weighed(search: Any, mode: np.ndarray | None, num_chains: int, target_ess: int) -> bool:
-    """Say whether every comparable mode has been given its due, provided that the chains agree."""
+def are_weighed(
+    search: dict | None, mode: np.ndarray | None, num_chains: int, target_ess: int
+) -> bool:
+    """Say whether the shares of the comparable modes can be trusted, provided that the chains agree."""
     if mode is None:  # Chains that started in all of them and agree must have crossed unaided.
-        return len(comparable(search)) <= num_chains or not search["exact"]
+        return len(comparable(search)) <= num_chains or not (search and search["exact"])
     inside = indicators(search, mode)
     return bool(
         diagnostics.meet_targets(inside, *diagnostics.rhat_and_ess(inside), target_ess).all()
@@ -58,7 +71,7 @@ def are_weighed(search: Any, mode: np.ndarray | None, num_chains: int, target_es
 
 
 def in_one_mode(
-    values: np.ndarray, level: np.ndarray | None, mode: np.ndarray | None, search: Any
+    values: np.ndarray, level: np.ndarray | None, mode: np.ndarray | None, search: dict | None
 ) -> np.ndarray:
     """Mark the draws [chain, draw] that a predictive score may use.
 
@@ -82,7 +95,7 @@ def in_one_mode(
     return np.broadcast_to(~np.array(is_apart)[:, None], values.shape[:2])
 
 
-def table(search: Any, mode: np.ndarray | None, sizes: np.ndarray) -> pd.DataFrame:
+def table(search: dict | None, mode: np.ndarray | None, sizes: np.ndarray) -> pd.DataFrame:
     """Describe each mode. `sizes` are the clusters' [chain, draw, cluster]."""
     found = search["modes"] if search else []
     result = pd.DataFrame(found, columns=["logdensity", "num_starts", "share"]).rename_axis("mode")

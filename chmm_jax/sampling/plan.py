@@ -1,17 +1,17 @@
-"""Chooses a sampler and a warm-up, from the costs that the samplers estimate for themselves."""
+"""Chooses a sampler and a warm-up, from the time and memory that the samplers estimate for themselves."""
 
 import dataclasses
 import math
 from typing import NamedTuple
 
-from chmm_jax.chains.base import Problem, Sampler
+from chmm_jax.chains.collapsed import Nuts
 from chmm_jax.chains.registry import SAMPLERS
+from chmm_jax.chains.sampler import COPIES, FLOAT_BYTES, FitData, Sampler
+from chmm_jax.errors import InputError
 from chmm_jax.likelihood import collapsed
-from chmm_jax.model import space
-from chmm_jax.model.clusters import check_on_a_grid
+from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.sampling import memory
 from chmm_jax.sampling.settings import Settings
 
 
@@ -21,44 +21,69 @@ class Plan(NamedTuple):
     settings: Settings
     reason: str
     sampler: Sampler
-    problem: Problem
+    data: FitData
 
 
-def _cheapest(problem: Problem, settings: Settings) -> tuple[Sampler, str]:
-    """Return the exact sampler of lowest cost among those that fit in memory, and the reason."""
-    able = (s for s in SAMPLERS.values() if not (s.needs_grid and problem.model.continuous_time))
-    costs = {sampler: sampler.seconds_per_effective_draw(problem) for sampler in able}
-    ranked = sorted(
-        (sampler for sampler in costs if costs[sampler] < math.inf), key=costs.__getitem__
-    )
+def _needed_gigabytes(sampler: Sampler, data: FitData, settings: Settings) -> float:
+    """Estimate the peak of a run, with every chain at work and the draws copied while relabelling."""
+    steps, _, individuals = data.plain.symbols.shape
+    entries = sum(math.prod(block.shape) for block in sampler.model.blocks.values())
+    draws = 3.0 * FLOAT_BYTES * entries * (settings.num_samples or 1000)
+    probabilities = COPIES * FLOAT_BYTES * individuals * steps * sum(sampler.model.num_states)
+    chain = sampler.working_bytes(data) + draws + (probabilities if sampler.may_tally else 0)
+    return (settings.num_chains * chain + probabilities) / 2**30
+
+
+def _check_memory(sampler: Sampler, data: FitData, settings: Settings) -> None:
+    if (needed := _needed_gigabytes(sampler, data, settings)) > settings.max_gigabytes:
+        model, (steps, _, individuals) = sampler.model, data.plain.symbols.shape
+        raise InputError(
+            f"{sampler.name} would need about {needed:,.0f} GB for {individuals:,} individuals, "
+            f"{steps:,} steps, {model.num_joint_states:,} joint states and {model.num_clusters} "
+            f"clusters; the limit is {settings.max_gigabytes:g} GB. Use a larger --step, fewer --chains, "
+            "--samples or --clusters, or the sampler iffbs; or raise max_gigabytes (--max-gigabytes)."
+        )
+
+
+def _cost(sampler: Sampler, data: FitData) -> float:
+    """Return the seconds for an effective draw; infinite for an inexact sampler, or one that cannot run."""
+    try:
+        sampler.check()
+    except InputError:
+        return math.inf
+    return math.inf if sampler.approximation else sampler.seconds_per_effective_draw(data)
+
+
+def _cheapest(samplers: dict[str, Sampler], data: FitData, settings: Settings) -> tuple[str, str]:
+    """Name the exact sampler of lowest cost among those that fit in memory, and give the reason."""
+    costs = {name: _cost(sampler, data) for name, sampler in samplers.items()}
+    ranked = sorted((name for name in costs if costs[name] < math.inf), key=costs.__getitem__)
     if not ranked:
-        return SAMPLERS["nuts"], "auto chose nuts, since there are too many parameters for hmc."
-    needs = {sampler: memory.needed_gigabytes(sampler, problem, settings) for sampler in ranked}
+        return Nuts.name, "auto chose nuts, since there are too many parameters for hmc."
+    needs = {name: _needed_gigabytes(samplers[name], data, settings) for name in ranked}
     limit = max(settings.max_gigabytes, min(needs.values()))
-    best, *others = (sampler for sampler in ranked if needs[sampler] <= limit)
-    ratios = ", ".join(f"{other.name} {costs[other] / costs[best]:.1f}×" for other in others)
+    best, *others = (name for name in ranked if needs[name] <= limit)
+    ratios = ", ".join(f"{other} {costs[other] / costs[best]:.1f}×" for other in others)
     return best, (
-        f"auto chose {best.name}, the exact sampler with the lowest estimated cost for "
-        f"{problem.model.num_joint_states:,} joint states{f' ({ratios})' if others else ''}."
+        f"auto chose {best}, the exact sampler with the lowest estimated cost for "
+        f"{samplers[best].model.num_joint_states:,} joint states{f' ({ratios})' if others else ''}."
     )
 
 
 def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:
     """Plan a run, or refuse one that cannot be made."""
     space.check_free(model)
-    named = SAMPLERS.get(settings.sampler)
-    if named and named.needs_grid:
-        check_on_a_grid(model, f"The sampler {named.name}")
-    merged = collapsed.merge_if_small(model, data) if named is None or named.needs_merged else ()
+    movable = tuple(symmetry.movable_clusters(model, data.labels).tolist())
     options = settings.num_particles, settings.transition, settings.target_acceptance_rate
-    problem = Problem(model, data, merged, *options)
-    sampler, reason = (
-        (named, f"{named.name} was chosen by name.") if named else _cheapest(problem, settings)
-    )
-    sampler.check(model)
-    memory.check(sampler, problem, settings)
-    num_warmup = (
-        sampler.default_warmup(problem) if settings.num_warmup is None else settings.num_warmup
-    )
-    settings = dataclasses.replace(settings, sampler=sampler.name, num_warmup=num_warmup)
-    return Plan(settings, reason, sampler, problem)
+    samplers = {name: kind(model, movable, *options) for name, kind in SAMPLERS.items()}
+    name = settings.sampler
+    needs_merged = name == "auto" or samplers[name].needs_merged
+    both = FitData(data, collapsed.merge_if_small(model, data) if needs_merged else ())
+    reason = f"{name} was chosen by name."
+    if name == "auto":
+        name, reason = _cheapest(samplers, both, settings)
+    samplers[name].check()
+    _check_memory(samplers[name], both, settings)
+    sampler = samplers[name].planned(both, settings.num_warmup)
+    settings = dataclasses.replace(settings, sampler=name, num_warmup=sampler.num_warmup)
+    return Plan(settings, reason, sampler, both)

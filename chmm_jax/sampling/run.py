@@ -6,20 +6,19 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from chmm_jax.chains import methods, placement, tallies
+from chmm_jax.chains import placement, tallies
 from chmm_jax.chains.driver import Driver, Progress
-from chmm_jax.chains.registry import HMC, PROCESS_GIBBS
+from chmm_jax.chains.sampler import Starts
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.checks import checked_params
-from chmm_jax.model.priors import hashable
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.modes import starts
-from chmm_jax.modes.survey import Survey, survey
+from chmm_jax.modes import search, starts
+from chmm_jax.modes.peaks import in_order
 from chmm_jax.panel import scaling, support
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import diagnostics, relabel
@@ -40,10 +39,8 @@ class Run:
         requested: the settings as they were given.
         settings: with the sampler and the warm-up decided.
         sampler, reason: the sampler, and why it runs.
-        method: the sampler as the driver runs it.
         placement: where it runs.
-        progress: the chains, once started. To resume a run, call `keep_order` and set this and
-            `search` before `sample`.
+        progress: the chains, once started. To resume a run, set this and `search` before `sample`.
         search: what the search for modes found, as plain data; None if there was none.
         averages: each individual's probabilities, once the run has ended, if its chains kept them.
         ending: why sampling ended: "counts", "converged", "modes" or "budget".
@@ -54,8 +51,8 @@ class Run:
         model: BaseModel,
         panel: Panel,
         settings: Settings,
-        initial_params: Any = None,
-        devices: Any = None,
+        initial_params: AnyParams | None = None,
+        devices: placement.Devices = None,
         split: str = "auto",
     ) -> None:
         if initial_params is not None:
@@ -79,17 +76,18 @@ class Run:
             space.check_has_coordinates(model, initial_params)
         support.check_possible(model, panel, self.data, self.initial_params)
         self.progress: Progress | None = None
-        self.search: dict[str, Any] | None = None
+        self.search: dict | None = None
         self.averages: tallies.Averages | None = None
-        self.ending, self._is_on_course, self._needs_exact_data = "", False, False
+        self.ending = ""
+        self._is_on_course = self._has_dropped_surrogate = False
+        self._positions: list[AnyParams] = []
 
     def _plan(self, settings: Settings) -> None:
-        self.settings, self.reason, self.sampler, self._problem = plan.decide(
+        self.settings, self.reason, self.sampler, self._fit_data = plan.decide(
             self.model, self.data, settings
         )
-        self.num_warmup = self.settings.num_warmup or 0
-        self.method = self.sampler.method(self._problem, self.num_warmup)
-        self._relabelled: tuple[Any, Any] = None, None
+        self.num_warmup = self.sampler.num_warmup
+        self._relabelled: dict[tuple, AnyParams] = {}
 
     def follow(self, sampler: str, num_warmup: int) -> None:
         """Take over what an earlier plan decided, wherever this run's options leave it open."""
@@ -108,66 +106,59 @@ class Run:
         """
         other = copy.copy(self)
         other._included = ~left_out
-        other.keep_no_tallies()
+        other._relabelled = {}
+        other.sampler = dataclasses.replace(self.sampler, keeps_tallies=False)
+        other.__dict__.pop("driver", None)
         return other
 
     @functools.cached_property
     def driver(self) -> Driver:
         """The driver of this run's chains."""
-        data = self.sampler.chain_data(
-            self._problem, self._included, self.placement.split == "individuals"
-        )
-        data = collapsed.exact(data) if self._needs_exact_data else data
+        is_split = self.placement.split == "individuals"
+        data = self.sampler.chain_data(self._fit_data, self._included, is_split)
+        data = collapsed.exact(data) if self._has_dropped_surrogate else data
         chains = [data] * self.settings.num_chains
-        return Driver(self.method, chains, self.settings.seed, self.placement)
+        return Driver(self.sampler, chains, self.settings.seed, self.placement)
 
-    def survey(self, when_traced: Callable[[], Any] = lambda: None) -> Survey:
+    def find_modes(self, when_traced: Callable[[], object] = lambda: None) -> search.Search:
         """Search for the modes."""
-        # These equal the run's own method where they can, so that they share its compilation.
-        pilot = HMC.method(self._problem, self.num_warmup)
-        sweep = PROCESS_GIBBS.method(self._problem, PROCESS_GIBBS.default_warmup(self._problem))
         rng = np.random.default_rng([self.settings.seed, 0])
-        merged = self._problem.merged if self._included.all() else ()
-        most_starts = self.settings.num_starts
-        return survey(
-            pilot, sweep, self.data, self._included, rng, most_starts, merged, when_traced
+        problem = search.Problem(
+            self.sampler, self._fit_data, self._included, rng, self.settings.num_starts, when_traced
         )
+        return search.search(problem)
 
-    def find_starts(self, when_traced: Callable[[], Any]) -> starts.Starts:
-        """Return the chains' starting points, and record the search that found them."""
-        num_chains = self.settings.num_chains
+    def begin_at(self, positions: list[AnyParams], record: dict | None) -> None:
+        """Have the chains begin at `positions`, to which an earlier search with this `record` led."""
+        self._positions, self.search = positions, record
+
+    def _searched_peak(self) -> np.ndarray | None:
+        """Return the flat parameters at the highest peak, if a search has recorded them."""
+        return np.array(self.search["peak"]) if self.search and "peak" in self.search else None
+
+    def find_starts(self, when_traced: Callable[[], object]) -> Starts:
+        """Return the chains' starting points, and record any search that found them."""
+        model, num_chains = self.model, self.settings.num_chains
         if self.initial_params is not None:
-            return starts.at_params(self.method, self.initial_params, num_chains)
-        found, rng = self.survey(when_traced), np.random.default_rng([self.settings.seed, 1])
-        self.search = found.record(self.model)
-        return starts.at_modes(self.method, found, num_chains, rng)
-
-    def keep_order(self, state_order: methods.StateOrder) -> None:
-        """Hold the chains to an order of the states."""
-        if state_order:
-            self._switch_to(self.method.with_order(state_order))
-
-    def keep_no_tallies(self) -> None:
-        """Leave each individual's probabilities until after the run."""
-        self._switch_to(self.method.without_tallies())
-
-    def _switch_to(self, method: methods.Method) -> None:
-        self.method = method
-        self.__dict__.pop("driver", None)
+            given = in_order(model, self.initial_params)
+            return starts.at_params(model, self._positions or [given] * num_chains, given)
+        if self._positions:
+            flat = self._searched_peak()
+            peak = self._positions[0] if flat is None else space.unflatten(model, flat)
+            return starts.at_params(model, self._positions, peak)
+        found = self.find_modes(when_traced)
+        self.search = search.record_of(found)
+        rng = np.random.default_rng([self.settings.seed, 1])
+        return starts.in_modes(model, found.modes, num_chains, rng)
 
     def _start(self, observe: Observer) -> Progress:
         observe("searching for modes", self)
-        must_wait = self.method.needs_order  # Only the search can give the order.
         with contextlib.ExitStack() as background:
-            coordinates, guides, state_order = self.find_starts(
-                lambda: must_wait or background.enter_context(self.driver.compiling())
-            )
+            found = self.find_starts(lambda: background.enter_context(self.driver.compiling()))
             observe("compiling", self)
-        findings = hosts.agreed_bytes(json.dumps([self.search, state_order]).encode())
-        self.search, state_order = json.loads(findings)
-        self.keep_order(hashable(state_order))
-        progress = self.driver.start(coordinates, guides)
-        first = self.settings.num_samples or self.sampler.first_draws(self._problem)
+        self.search = json.loads(hosts.agreed_bytes(json.dumps(self.search).encode()))
+        progress = self.driver.start(found)
+        first = self.settings.num_samples or self.sampler.first_draws(self._fit_data)
         progress.thin = self.settings.thin
         progress.goal = self.num_warmup + first * self.settings.thin
         return progress
@@ -177,54 +168,56 @@ class Run:
         progress = self.progress = self.progress or self._start(observe)
         while not self.ending:
             if progress.iteration < progress.goal:
-                self._leave_rough_data_if_asked(progress)
+                self._drop_surrogate_if_asked(progress)
                 self.driver.advance(progress, self.num_warmup)
                 observe("warming up" if progress.iteration < self.num_warmup else "sampling", self)
             self.ending = self._ending(progress)
         kept = progress.kept().shape[1]
         self.settings = dataclasses.replace(self.settings, num_samples=kept, thin=progress.thin)
-        if self.method.keeps_tallies:
+        if self.sampler.keeps_tallies:
             counts = [chain.tally for chain in self.driver.executor.fetch(progress.states)]
             params, steps = self.draws()[0], len(self.data.symbols)
             self.averages = tallies.averages(counts, self.model, self.data.labels, params, steps)
 
-    def _leave_rough_data_if_asked(self, progress: Progress) -> None:
+    def _drop_surrogate_if_asked(self, progress: Progress) -> None:
         """The chains' states hold that decision, so a resumed run makes it too."""
-        if self.model.continuous_time and not self._needs_exact_data:
+        if self.sampler.has_surrogate and not self._has_dropped_surrogate:
             states = self.driver.executor.fetch(progress.states)
-            if self.method.needs_exact_data(states):
-                self._needs_exact_data = True
-                self._switch_to(self.method)
+            if self.sampler.has_dropped_surrogate(states):
+                self._has_dropped_surrogate = True
+                del self.driver
+
+    def _monitored(self) -> np.ndarray:
+        """Return [chain, draw, entry]: all that must converge."""
+        params, statistics = self.draws()
+        values = space.flatten(self.model, params)
+        if not self.sampler.jumps:
+            return values
+        return np.dstack([values, mode_shares.indicators(self.search, statistics["mode"])])
 
     def _ending(self, progress: Progress) -> str:
         """Say why the run ends here; or return nothing, with the goal moved on if it was met."""
-        at_goal, made = progress.iteration >= progress.goal, progress.iteration - self.num_warmup
-        if self.settings.num_samples is not None:
+        settings, at_goal = self.settings, progress.iteration >= progress.goal
+        if settings.num_samples is not None:
             return "counts" if at_goal else ""
+        made = progress.iteration - self.num_warmup
         while made // progress.thin > _MOST_DRAWS:
             progress.halve()
-        out_of_time = progress.seconds > self.settings.max_seconds and made >= 20 * progress.thin
-        has_grace = self._is_on_course and progress.seconds < self.settings.latest_seconds
+        out_of_time = progress.seconds > settings.max_seconds and made >= 20 * progress.thin
+        has_grace = self._is_on_course and progress.seconds < settings.latest_seconds
         if not at_goal and (has_grace or not out_of_time):
             return ""
-        (params, statistics), target = self.draws(), self.settings.target_ess
-        values = space.flatten(self.model, params)
-        if "mode" in statistics:
-            values = np.dstack([values, mode_shares.indicators(self.search, statistics["mode"])])
+        values = self._monitored()
         rhat, ess = diagnostics.rhat_and_ess(values)
         ess = np.minimum(ess, diagnostics.tail_ess(values))
-        if diagnostics.meet_targets(values, rhat, ess, target).all():
-            most = self.sampler.draws_for_steady_sds(self._problem)
-            if out_of_time or made >= most or diagnostics.are_sds_steady(values):
-                return "converged"
-            progress.goal = self.num_warmup + min(made * 3 // 2, most)
-            return ""
+        if diagnostics.meet_targets(values, rhat, ess, settings.target_ess).all():
+            return "converged"
         is_stuck = diagnostics.in_different_modes(values) | (np.ptp(values, axis=(0, 1)) == 0)
         if made >= self.sampler.patience and is_stuck.any():
             return "modes"
-        shortfall = max(target / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
+        shortfall = max(settings.target_ess / max(ess.min(), 1), (rhat.max() - 1) / 0.01)
         if out_of_time:
-            self._is_on_course = progress.seconds * shortfall < self.settings.latest_seconds
+            self._is_on_course = progress.seconds * shortfall < settings.latest_seconds
             if not (self._is_on_course and at_goal):
                 return "" if self._is_on_course else "budget"
         # The shortfall is a noisy estimate, so the run goes only part of the way before it asks again.
@@ -238,19 +231,18 @@ class Run:
         self.progress.states = None
         self.__dict__.pop("driver", None)
 
-    def draws(self) -> tuple[Any, dict[str, np.ndarray]]:
+    def draws(self) -> tuple[AnyParams, dict[str, np.ndarray]]:
         """Return the relabelled parameters and the statistics, with axes [chain, draw] first."""
         assert self.progress is not None
         records, size = self.progress.kept(), space.num_estimated(self.model)
-        if self._relabelled[0] != (moment := (records.shape, self.progress.thin)):
+        if (moment := (records.shape, self.progress.thin)) not in self._relabelled:
             if not np.isfinite(records[..., :size]).all() or (records == -np.inf).any():
                 raise FloatingPointError(
                     "A chain reached parameters or a density that are not finite. Enable float64 with "
                     "JAX_ENABLE_X64=1, or use priors with lighter tails."
                 )
             params = space.unflatten(self.model, records[..., :size])
-            search = self.search or {}
-            peak = np.array(search["peak"]) if "peak" in search else None
-            self._relabelled = moment, relabel.toward(peak, self.model, params, self.data.labels)
+            params = relabel.toward(self._searched_peak(), self.model, params, self.data.labels)
+            self._relabelled = {moment: params}
         statistics = np.moveaxis(records[..., size:], -1, 0)
-        return self._relabelled[1], dict(zip(self.method.statistics, statistics, strict=True))
+        return self._relabelled[moment], dict(zip(self.sampler.statistics, statistics, strict=True))

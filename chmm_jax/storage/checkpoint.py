@@ -1,33 +1,40 @@
-"""Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive."""
+"""Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive.
+
+Of an earlier format only the chains' last parameters are read. So a sampler's state may change in any
+way, provided that it holds the parameters and that `FORMAT_VERSION` is raised.
+"""
 
 import contextlib
 import io
 import json
 import time
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from chmm_jax.chains.driver import Progress
-from chmm_jax.errors import InputError
-from chmm_jax.model.priors import hashable
+from chmm_jax.errors import InputError, ReadingWarning
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes import peaks, starts
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic
 from chmm_jax.storage.identity import check_read_alike, check_same, identity, read_differently
 from chmm_jax.storage.migrations import check_version, search_of_version_1
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 DEFAULT_INTERVAL = 5.0
 _COUNTERS = ("iteration", "thin", "goal", "seconds")
 
 
 @contextlib.contextmanager
-def _opened(path: Path, read: Callable[[Path], bytes]) -> Iterator[tuple[dict[str, Any], Any]]:
+def _opened(path: Path, read: Callable[[Path], bytes]) -> Iterator[tuple[dict, NpzFile]]:
     """Yield the header and the arrays, and turn any failure to read them into one message."""
     try:
         with np.load(io.BytesIO(read(path)), allow_pickle=False) as archive:
@@ -47,7 +54,7 @@ def _from_first_host(path: Path) -> bytes:
     return hosts.agreed_bytes(path.read_bytes() if hosts.is_first() else b"")
 
 
-def requested_length(path: Path) -> dict[str, Any]:
+def requested_length(path: Path) -> dict[str, int | None]:
     """Return `num_samples` and `thin` as the run in a checkpoint was asked for them."""
     with _opened(path, Path.read_bytes) as (header, _):
         return {name: header["identity"]["settings"][name] for name in ("num_samples", "thin")}
@@ -64,6 +71,39 @@ def naming_its_release(path: Path) -> Iterator[None]:
                 if header["format_version"] < FORMAT_VERSION:
                     raise read_differently(path, str(error)) from None
         raise
+
+
+def _last_params(archive: NpzFile, model: BaseModel, chain: int) -> AnyParams:
+    """Find one chain's parameters, wherever its sampler's state kept them."""
+    (prefix,) = (
+        name.removesuffix("weights")
+        for name in archive
+        if name.startswith(f"state[{chain}].") and name.endswith(".weights")
+    )
+    return model.params_type(**{name: archive[prefix + name] for name in model.blocks})
+
+
+def _migrate(run: Run, header: dict, archive: NpzFile) -> None:
+    """Start the chains of an earlier format again from their last parameters, and say so."""
+    num_chains, num_draws, _ = archive["draws"].shape
+    positions = [_last_params(archive, run.model, chain) for chain in range(num_chains)]
+    if header["format_version"] == 1:  # Its chains were held to no order of the states.
+        positions = [peaks.in_order(run.model, position) for position in positions]
+        search = search_of_version_1(header["modes"])
+    else:
+        search = header["search"]
+    shares = [mode["share"] for mode in search["modes"]] if search else []
+    if run.sampler.jumps and starts.num_sampled(shares) > 1:
+        how = "Its chains jump between modes, so the modes are found again, and the chains start there"
+    else:
+        how = "Its chains go on from their last positions"
+        run.begin_at(positions, search)
+    remark = (
+        f"An earlier release began this run. {how} with a new warm-up. The {num_draws:,} draws that "
+        "each chain had made are discarded."
+    )
+    run.reason += f" {remark}"
+    warnings.warn(remark, ReadingWarning, stacklevel=1)
 
 
 class Checkpoint:
@@ -89,12 +129,11 @@ class Checkpoint:
     def save(self) -> None:
         """Replace the file in one move."""
         began, progress = time.monotonic(), self.run.progress
-        header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": self.identity}
-        arrays: dict[str, Any] = {}
+        header: dict = {"format_version": FORMAT_VERSION, "identity": self.identity}
+        arrays: dict = {}
         if progress is not None and progress.draws:
             header |= {name: getattr(progress, name) for name in _COUNTERS}
             header["search"] = self.run.search
-            header["state_order"] = self.run.method.state_order
             leaves = jax.tree_util.tree_leaves_with_path(
                 self.run.driver.executor.fetch(progress.states)
             )
@@ -112,22 +151,19 @@ class Checkpoint:
             planned = header["identity"]["settings"]
             run.follow(planned["sampler"], planned["num_warmup"])
             self.identity = identity(run)
-            if header["format_version"] < FORMAT_VERSION:
+            if is_earlier := header["format_version"] < FORMAT_VERSION:
                 check_read_alike(self.path, header["identity"], self.identity)
             check_same(self.path, header["identity"], self.identity)
             if "draws" not in archive:
                 return
-            is_old = header["format_version"] == 1
-            run.search = search_of_version_1(header["modes"]) if is_old else header["search"]
-            run.keep_order(() if is_old else hashable(header["state_order"]))
-            if not any(".tally." in name for name in archive):
-                run.keep_no_tallies()
+            if is_earlier:
+                _migrate(run, header, archive)
+                return
+            run.search = header["search"]
             executor = run.driver.executor
             states = jax.tree_util.tree_map_with_path(
                 lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
                 executor.fetch(run.driver.blank().states),
             )
-            if is_old:
-                states = [run.method.from_version_1(state, run.data) for state in states]
             counters = {name: header[name] for name in _COUNTERS}
             run.progress = Progress(executor.place(states), draws=[archive["draws"]], **counters)

@@ -5,11 +5,11 @@ import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.structure import ROLES
@@ -18,7 +18,7 @@ from chmm_jax.sampling.run import Run
 from chmm_jax.storage import model_spec
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
         digest.update(str(leaf.shape).encode())
@@ -27,7 +27,7 @@ def _digest(tree: Any) -> str:
     return digest.hexdigest()
 
 
-def identity(run: Run) -> dict[str, Any]:
+def identity(run: Run) -> dict[str, dict]:
     """Describe what decides the draws. The budgets do not, so a resumed run may raise them."""
     settings = dataclasses.asdict(run.settings) | {"max_seconds": None, "max_gigabytes": None}
     del settings["grace_seconds"], settings["interval"]
@@ -46,7 +46,7 @@ def identity(run: Run) -> dict[str, Any]:
     return json.loads(json.dumps(described))
 
 
-def _changes(first: dict[str, Any], second: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _changes(first: dict[str, dict], second: dict[str, dict]) -> Iterator[tuple[str, str]]:
     for part in ("data", "model", "settings"):
         before, now = first[part], second[part]
         for key in now | before:
@@ -55,7 +55,7 @@ def _changes(first: dict[str, Any], second: dict[str, Any]) -> Iterator[tuple[st
                 yield part, f"the {key} differ" if part == "data" else change
 
 
-def check_same(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
+def check_same(path: Path, stored: dict[str, dict], current: dict[str, dict]) -> None:
     """Refuse to resume a run whose identity has changed, and say in what."""
     for part, change in _changes(stored, current):
         raise InputError(
@@ -72,7 +72,7 @@ def read_differently(path: Path, how: str) -> InputError:
     )
 
 
-def check_read_alike(path: Path, stored: dict[str, Any], current: dict[str, Any]) -> None:
+def check_read_alike(path: Path, stored: dict[str, dict], current: dict[str, dict]) -> None:
     """Refuse to resume the run of an earlier release whose data, or order of levels, are now others."""
     has_no_order = current["model"].get("unordered_channels") != stored["model"].get(
         "unordered_channels"

@@ -129,7 +129,7 @@ def test_two_hosts_give_the_exact_posterior_and_survive_a_kill(table, tmp_path):
         printed = first.communicate(timeout=120)[0]
         assert first.returncode and 200 <= iteration(out) < 4150, printed
     with np.load(out / "checkpoint.npz") as archive:
-        before, labels = archive["draws"][..., -1], archive["state[0].labels"]
+        before, labels = archive["draws"][..., -1], archive["state[0].inner.labels"]
     with two_hosts(["--out", out, "--resume"], cache) as hosts:
         printed = [host.communicate(timeout=300)[0] for host in hosts]
         assert [host.returncode for host in hosts] == [0, 0], printed

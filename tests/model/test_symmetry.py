@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import chmm_jax as cj
 from chmm_jax.model import space, symmetry
-from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.state_order import StateOrder
 
 ALONE = np.zeros((2, 2), bool)
 TWO_TRACKS = [(0, i, j) for i in range(4) for j in range(4) if j not in (i, i | 1)]
@@ -62,12 +62,16 @@ def test_many_states_are_sorted_by_swaps():
 def test_the_numberings_of_any_parameters_share_one_unit_of_weight(seed):
     model = CASES["three states"][0]
     symmetry.put_in_order(model, peak := fields_of(model, seed))
-    landmarks, weigh, weights = Landmarks.at(model, peak, [0]), jax.jit(Landmarks.log_weight), []
+    state_order, weigh, weights = (
+        StateOrder.at(model, peak, [0]),
+        jax.jit(StateOrder.log_weight),
+        [],
+    )
     for order in symmetry.symmetries(model, 0):
         symmetry.permute_states(model, fields := fields_of(model, seed + 1), 0, order[None, None])
-        weights.append(np.exp(weigh(landmarks, model, params_of(model, fields))))
+        weights.append(np.exp(weigh(state_order, model, params_of(model, fields))))
     assert sum(weights) == pytest.approx(1, abs=1e-3)
-    assert np.exp(weigh(landmarks, model, params_of(model, peak))) >= 1 / 6
+    assert np.exp(weigh(state_order, model, params_of(model, peak))) >= 1 / 6
 
 
 @given(st.integers(0, 2**31), st.sampled_from([1.0, 0.1]), st.booleans())

@@ -9,7 +9,8 @@ from scipy import optimize, special, stats
 
 import chmm_jax as cj
 from chmm_jax.model import symmetry
-from chmm_jax.modes import pilots, starts, survey
+from chmm_jax.modes import pilots, starts
+from chmm_jax.modes import search as strategies
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
@@ -86,8 +87,8 @@ def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch
     observations, model = three_subgroups(6000)
     searches = [cj.find_modes(observations, model, seed=seed) for seed in range(3)]
     assert not cj.find_modes(observations, model, num_starts=2).converged
-    monkeypatch.setattr(survey, "_SAMPLE_SIZES", (1500,))
-    monkeypatch.setattr(survey.costs, "gradient_seconds", lambda _, x: 1e-5 * x[0].counts.sum())
+    monkeypatch.setattr(strategies, "_SAMPLE_SIZES", (1500,))
+    monkeypatch.setattr(strategies.costs, "gradient_seconds", lambda _, x: 1e-5 * x[0].counts.sum())
     searches.append(cj.find_modes(observations, model))
     target = jax.jit(jax.value_and_grad(cj.collapsed_nuts.logdensity(model, observations)))
     for search in searches:
@@ -104,12 +105,12 @@ def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch
 @pytest.mark.calibration
 def test_a_broad_low_peak_is_weighed_however_far_below_the_highest(monkeypatch):
     """A second cluster that fits noise gives the highest peak, and an empty one holds the mass."""
-    monkeypatch.setattr(survey, "_WINDOW", 1e-3)
+    monkeypatch.setattr(strategies, "_WINDOW", 1e-3)
     panel = cj.read_panel(SWABS, id="patient", time="month", channels=["nares", "throat", "skin"])
     run = Run(cj.Model((2, 2, 2), 2), panel, Settings())
-    best = run.survey().hills[0]
+    best = run.find_modes().modes[0]
     smaller = [peak.params.weights.min() for peak in best.peaks]
-    assert min(smaller) < 0.02 and best.summit.params.weights.min() > 0.1
+    assert min(smaller) < 0.02 and best.params.weights.min() > 0.1
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.chains import tilts
+from chmm_jax.chains import surrogate
 from chmm_jax.likelihood import collapsed, rounding
 from tests import follow_up
 from tests.cli.test_runs import command
@@ -67,11 +67,11 @@ def deaths_in_continuous_time():
 
 @pytest.mark.lightly_optimised
 @pytest.mark.calibration
-def test_a_hopeless_rough_likelihood_is_given_up_and_the_run_resumes(monkeypatch, tmp_path):
+def test_a_hopeless_surrogate_is_given_up_and_the_run_resumes(monkeypatch, tmp_path):
     panel, model = deaths_in_continuous_time()
     fit, rounded = cj.fit(panel, model), rounding.rounded
     monkeypatch.setattr(rounding, "rounded", lambda gaps, *others: rounded(4 * gaps, *others))
-    monkeypatch.setattr(tilts, "improved", lambda tilt, *_: tilt)
+    monkeypatch.setattr(surrogate, "improved", lambda gradient, *_: gradient)
     misled = cj.fit(panel, model)
     assert misled.verdict.converged
     assert_alike(fit, misled)
@@ -80,7 +80,7 @@ def test_a_hopeless_rough_likelihood_is_given_up_and_the_run_resumes(monkeypatch
     resumed = cj.fit(panel, model, checkpoint=saved)
     np.testing.assert_array_equal(resumed.sample_stats["lp"], misled.sample_stats["lp"])
 
-    monkeypatch.setattr(tilts, "fall_short", lambda *_: False)
+    monkeypatch.setattr(surrogate, "falls_short", lambda *_: False)
     assert not cj.fit(panel, model, num_samples=750).verdict.converged
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.modes import survey
+from chmm_jax.modes import search
 from chmm_jax.modes.hopping import Hopping
 from tests import measured, reference
 from tests.cli.test_runs import command
@@ -63,7 +63,7 @@ def test_extreme_values_just_work_and_the_units_change_no_conclusion(monkeypatch
     follow = mock.create_autospec(Hopping.follow, side_effect=Hopping.follow)
     monkeypatch.setattr(Hopping, "follow", follow)
     for zero, unit, threshold in ((1e9, 1.0, np.inf), (0, 1e-9, 0)):
-        monkeypatch.setattr(survey, "_WORTH_A_SCOUT", threshold)
+        monkeypatch.setattr(search, "_WORTH_UNCOUPLING", threshold)
         panel = as_panel(families, level=zero + unit * level, cells=cells)
         fits.append(fit := cj.fit(panel, cj.Model((2, 2))))
         assert fit.verdict.converged

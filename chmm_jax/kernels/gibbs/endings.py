@@ -1,23 +1,21 @@
 """The end of follow-up in the Gibbs sweeps: the step for its coefficients, and its evidence on a process.
 
 Given the labels and states, the outcomes are a multinomial regression on a constant, the states and the
-covariates. The step draws each coefficient's prior precision, as `hamiltonian` does, and then makes a short
+covariates. The step draws each coefficient's prior precision, as `whitening` does, and then makes a short
 trajectory for each cluster. Its mass matrix comes from the steps at which each cause was seen. That
 depends on no coefficient, so the step is exact and needs no tuning.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc import hmc
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.kernels.gibbs import hamiltonian
+from chmm_jax.kernels.gibbs import whitening
 from chmm_jax.latent import hazards
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import regression_tile_size
@@ -26,10 +24,15 @@ from chmm_jax.numerics import fences
 
 
 def log_likelihoods(
-    model: BaseModel, params: Any, data: Data, paths: Int[Array, "C T N"], labels: Int[Array, " N"]
+    model: BaseModel,
+    params: AnyParams,
+    data: Data,
+    paths: Int[Array, "C T N"],
+    labels: Int[Array, " N"],
 ) -> Float[Array, " N"]:
     """Return the log-probability of each individual's outcomes, given its paths and its label."""
-    assert model.endings is not None and data.outcomes is not None
+    if model.endings is None or data.outcomes is None:
+        return jnp.zeros(len(labels))
     logs = model.endings.hazards(params).along(paths, labels, data.ending_covariates)
     return hazards.log_probabilities(logs, data.outcomes, data.exposures).sum(0)
 
@@ -37,7 +40,7 @@ def log_likelihoods(
 def with_outcomes(
     modifier: Float[Array, "T K N"],
     model: BaseModel,
-    params: Any,
+    params: AnyParams,
     data: Data,
     paths: Int[Array, "C T N"],
     labels: Int[Array, " N"],
@@ -82,7 +85,7 @@ def _moments(model: BaseModel, some: Individuals) -> Float[Array, "M 1+J F F"]:
     return sums.reshape(model.num_clusters, count, *sums.shape[1:])
 
 
-def _whitening(moments: Float[Array, "1+J F F"], precision: Float[Array, "F J"]) -> Array:
+def _covariance_roots(moments: Float[Array, "1+J F F"], precision: Float[Array, "F J"]) -> Array:
     """Return [J, F, F]: for each cause, a square root of the approximate covariance.
 
     One typical step is added to those of a cause, since even a cause that was never seen has a bound.
@@ -90,27 +93,27 @@ def _whitening(moments: Float[Array, "1+J F F"], precision: Float[Array, "F J"])
     everything = moments.sum(0)
     followed = (1 + moments[0, 0, 0]) / (1 + everything[0, 0])
     fisher = followed * (moments[1:] + everything[None] / nx.nonzero(everything[0, 0]))
-    return jax.vmap(hamiltonian.inverse_root)(fisher, precision.T)
+    return jax.vmap(whitening.inverse_root)(fisher, precision.T)
 
 
 def update(
-    rng_key: PRNGKeyArray, params: Any, model: BaseModel, everyone: Individuals
-) -> tuple[Any, Array]:
+    rng_key: PRNGKeyArray, params: AnyParams, model: BaseModel, everyone: Individuals
+) -> tuple[AnyParams, Array]:
     """Return `params` with new coefficients of the hazards, and the acceptance rates [M]."""
     assert model.endings is not None
-    blocks, shape = model.endings.blocks, (model.num_clusters, -1, len(model.causes))
-    size, origin = regression_tile_size(model, everyone.data), model.endings.intercept.origin
+    blocks, origin = model.endings.blocks, model.endings.intercept.origin
+    size = regression_tile_size(model, everyone.data)
     move_key, *keys = jax.random.split(rng_key, 1 + len(blocks))
     parts = [block.extract(getattr(params, block.name)) for block in blocks]
     precisions = [b.prior.draw_precision(k, x) for b, k, x in zip(blocks, keys, parts, strict=True)]
     widths = [block.size // model.num_clusters // len(model.causes) for block in blocks]
-    starts, precision = (
-        jnp.concatenate(
-            [x.reshape(shape[0], n, shape[2]) for x, n in zip(xs, widths, strict=True)], 1
-        )
-        for xs in (parts, precisions)
-    )
-    roots = jax.vmap(_whitening)(
+
+    def joined(parts: list[Array]) -> Float[Array, "M F J"]:
+        shapes = ((model.num_clusters, width, len(model.causes)) for width in widths)
+        return jnp.concatenate(list(map(jnp.reshape, parts, shapes)), axis=1)
+
+    starts, precision = joined(parts), joined(precisions)
+    roots = jax.vmap(_covariance_roots)(
         everyone.total(lambda _, x: _moments(model, x), None, size), precision
     )
 
@@ -139,24 +142,17 @@ def update(
                 logs += jnp.where(outcomes < 0, 0, now - before)
             return logs.sum()
 
-        def coloured(white: Array) -> Array:
+        def unwhitened(white: Array) -> Array:
             return start + nx.matmul(root, white.reshape(len(root), -1, 1))[..., 0].T
 
         def log_density(white: Array) -> Array:
-            moved = coloured(white)
+            moved = unwhitened(white)
             return everyone.total(of_tile, moved, size) - 0.5 * jnp.sum(precision * moved**2)
 
-        state = hmc.init(jnp.zeros(start.size, start.dtype), log_density)
-        state, info = hamiltonian.jittered_step(key, state, log_density, 0.8 * start.size**-0.25)
-        return coloured(state.position), info.acceptance_rate
+        white, rate = whitening.untuned_step(key, log_density, start.size)
+        return unwhitened(white), rate
 
-    each = (
-        jax.random.split(move_key, len(starts)),
-        jnp.arange(len(starts)),
-        starts,
-        roots,
-        precision,
-    )
-    moved, rates = jax.vmap(of_cluster)(*each)
+    move_keys, clusters = jax.random.split(move_key, len(starts)), jnp.arange(len(starts))
+    moved, rates = jax.vmap(of_cluster)(move_keys, clusters, starts, roots, precision)
     pairs = zip(blocks, jnp.split(moved, np.cumsum(widths)[:-1], axis=1), strict=True)
     return params._replace(**{block.name: block.fill(part.ravel()) for block, part in pairs}), rates

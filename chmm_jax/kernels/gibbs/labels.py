@@ -1,22 +1,28 @@
-"""The step that draws labels and states, with any latent kernel."""
+"""The steps that change labels: a draw with any latent kernel, and a Metropolis move between clusters."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_choice
+from chmm_jax.kernels.gibbs import endings
+from chmm_jax.kernels.gibbs import process_likelihood as likelihood
+from chmm_jax.kernels.gibbs.layout import process_layout_of
 from chmm_jax.kernels.gibbs.state import MixtureState
-from chmm_jax.latent import ending_process, ffbs, iffbs, transitions
+from chmm_jax.latent import conditional, ending_process, ffbs, iffbs, transitions
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
 from chmm_jax.latent.protocol import LatentAlgorithm, Sampler
 from chmm_jax.latent.stack import Draw, Stack, choose, hmm_of, to_paths, to_states
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.tiling import sweep_tile_size
+from chmm_jax.model.sums import Individuals
+from chmm_jax.model.tiling import sweep_tile_size, tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, fences, tiles
 
@@ -38,10 +44,8 @@ def draw(
         return new.choice, tiles.IndividualsFirst(to_states(new.paths, stack)), log_likelihood
 
     labels, states = (jnp.asarray(x, jnp.int32) for x in (state.labels, state.states))
-    key, current = (
-        devices.own_key(rng_key, data.axis_name),
-        (labels, tiles.IndividualsFirst(states), jnp.zeros(len(labels))),
-    )
+    key = devices.own_key(rng_key, data.axis_name)
+    current = labels, tiles.IndividualsFirst(states), jnp.zeros(len(labels))
     size = sweep_tile_size(model, data)
     labels, drawn, log_likelihood = tiles.update_over(of_tile, key, data, current, size)
     return state._replace(labels=labels, states=drawn.array), log_likelihood
@@ -50,7 +54,8 @@ def draw(
 def _placeholder(model: BaseModel, data: Data) -> CoupledHMM:
     """Return an HMM with the shapes of one cluster's, and zeros for values."""
     sizes, (steps, _, individuals) = model.latent_states, data.symbols.shape
-    states, inputs, effect = (len(sizes), max(sizes)), None, None
+    states = len(sizes), max(sizes)
+    inputs = effect = None
     if data.transition_covariates is not None:
         inputs = jnp.zeros((individuals, steps, data.transition_covariates.shape[1]))
         effect = jnp.zeros((inputs.shape[2], *states, max(sizes)))
@@ -94,20 +99,31 @@ def sampler_of(
     check_choice("label_update", label_update, ("exact", "heuristic"))
     is_small = model.num_joint_states <= _SMALL_JOINT_STATE or len(model.latent_states) == 1
     latent = latent or (ffbs if is_small else iffbs).as_top_level_api
-    if (own := _own_sampler(model, data, latent)) and label_update == "exact":
-        return own if own is ffbs.sample else ending_process.for_endings(own)
+    own = _own_sampler(model, data, latent) if label_update == "exact" else None
+    if (
+        own is ffbs.sample
+    ):  # It works on the joint state, where an ending is evidence like any other.
+        return own
+    return ending_process.for_endings(
+        own or functools.partial(_with_any_kernel, latent, label_update)
+    )
 
-    def sample(
-        key: PRNGKeyArray, stack: Stack, log_weights: Array, choice: Array, paths: Array
-    ) -> Draw:
-        choice_key, path_key = jax.random.split(key)
-        proposals, log_likelihood = _in_every_cluster(path_key, latent, stack, paths)
-        if label_update == "exact":
-            log_likelihood = transitions.path_log_density(stack, paths)
-        choice = choose(choice_key, log_weights + log_likelihood)
-        return Draw(choice, nx.pick(proposals, choice), log_likelihood)
 
-    return ending_process.for_endings(sample)
+def _with_any_kernel(
+    latent: LatentFactory,
+    label_update: str,
+    key: PRNGKeyArray,
+    stack: Stack,
+    log_weights: Array,
+    choice: Array,
+    paths: Array,
+) -> Draw:
+    choice_key, path_key = jax.random.split(key)
+    proposals, log_likelihood = _in_every_cluster(path_key, latent, stack, paths)
+    if label_update == "exact":
+        log_likelihood = transitions.path_log_density(stack, paths)
+    choice = choose(choice_key, log_weights + log_likelihood)
+    return Draw(choice, nx.pick(proposals, choice), log_likelihood)
 
 
 def _in_every_cluster(
@@ -123,3 +139,71 @@ def _in_every_cluster(
 
     count = stack.num_candidates
     return fences.map_rows(step, (jax.random.split(rng_key, count), jnp.arange(count)))
+
+
+def switch(
+    rng_key: PRNGKeyArray, state: MixtureState, model: BaseModel, data: Data
+) -> tuple[MixtureState, Array]:
+    """Offer everyone another cluster; also return the probability [N] with which each took it.
+
+    Paths that were drawn in one cluster suit that cluster, so a label that is drawn given them seldom
+    changes. Here the processes cross in turn: each has its path summed out, takes the other cluster's
+    parameters, and draws a new path there. The product of their likelihood ratios makes a Metropolis
+    test for the whole move, whose reverse takes the processes in the opposite order. So the step is
+    exact (Nilmeier et al. 2011), and without coupling it compares the clusters with all paths summed out.
+
+    Neither order is exact alone, so each individual tosses its own coin between them. Those who got the
+    same order go through one scan together. An ending has no path to draw. It crosses before the
+    processes in one order, and after them in the other.
+    """
+    if model.num_clusters == 1:
+        return state, jnp.zeros(len(state.labels))
+    params, processes = state.position, len(model.num_states)
+    layout = process_layout_of(model)
+    coefficients = layout.all_expanded(layout.vectors(params))
+    allowed = jnp.asarray(model.blocks["intercept"].allowed[0])
+
+    def of_tile(key: PRNGKeyArray, is_forward: Array, data: Data, current: tuple) -> tuple:
+        labels, states, _ = current
+        keys = jax.random.split(key, processes + 1)
+        for_offer, for_acceptance = nx.uniforms(keys[-1], (2, len(labels)), coefficients.dtype)
+        steps = 1 + (for_offer * (model.num_clusters - 1)).astype(labels.dtype)
+        offered = fences.materialise((labels + steps) % model.num_clusters)
+        ending_labels = jnp.where(is_forward, offered, labels)
+
+        def cross(paths: conditional.Paths, row: tuple) -> tuple[conditional.Paths, Array]:
+            process, key = row
+            cavity = conditional.take_out(paths, coefficients, process)
+            given = likelihood.given_for(model, params, data, process, paths, cavity, ending_labels)
+            tables = fences.materialise(layout.tables(params, coefficients[:, process], process))
+            in_each = conditional.logits_in_each(tables.coefficients, paths.features)
+            here, there = (
+                likelihood.forward(model, tables, allowed[process], given, own, in_each)
+                for own in (labels, offered)
+            )
+            path = likelihood.draw_path(key, there, data, paths.states[process])
+            paths = conditional.put_back(paths, cavity, process, path, there.logits, offered)
+            return paths, there.log_likelihood - here.log_likelihood
+
+        start = likelihood.paths_of(model, coefficients, Individuals(labels, states, data))
+        order = jnp.where(is_forward, jnp.arange(processes), jnp.arange(processes)[::-1])
+        paths, log_ratios = lax.scan(cross, start, (order, keys[:-1]))
+        log_weights = clusters.log_weights(params, data)
+        log_ratio = log_ratios.sum(0) + nx.pick(log_weights, offered) - nx.pick(log_weights, labels)
+        at_crossing = jnp.where(is_forward, start.states, paths.states)
+        before, after = (
+            endings.log_likelihoods(model, params, data, at_crossing, own)
+            for own in (labels, offered)
+        )
+        log_ratio += after - before
+        chance = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+        moves = for_acceptance < chance
+        states = jnp.where(moves[:, None, None], likelihood.states_of(paths, data), states.array)
+        return jnp.where(moves, offered, labels), tiles.IndividualsFirst(states), chance
+
+    current = state.labels, tiles.IndividualsFirst(state.states), jnp.zeros(len(state.labels))
+    coin_key, key = jax.random.split(devices.own_key(rng_key, data.axis_name))
+    coins = jax.random.bernoulli(coin_key, shape=state.labels.shape)
+    size = tile_size(model, data)
+    labels, states, chance = tiles.update_by_side(of_tile, key, data, current, size, coins)
+    return state._replace(labels=labels, states=states.array), chance

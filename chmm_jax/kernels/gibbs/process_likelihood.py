@@ -4,7 +4,7 @@ Its own path is summed out by a forward pass. The backward pass gives expected c
 gradient (Fisher's identity).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
+from chmm_jax.kernels.gibbs import endings
 from chmm_jax.latent import conditional, markov
 from chmm_jax.model import evidence
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
 from chmm_jax.numerics import arrays as nx
@@ -36,7 +38,7 @@ class Given(NamedTuple):
     """All else that the process depends on, with individuals last.
 
     Attributes:
-        features, modifier: what the other paths contribute; see `latent.conditional`.
+        features, modifier: what the other paths and any ending contribute; see `latent.conditional`.
         symbols: the results of its channels, and −1 in a row that is only padding.
         initial_shifts: what covariates add to the logits of its first state, or None.
         log_evidence: that of its measured channels and the user's own, or None.
@@ -81,18 +83,22 @@ def channel_table(model: BaseModel) -> np.ndarray:
     return np.array([own + [-1] * (width - len(own)) for own in lists], np.int32)
 
 
+def scaled_inputs(model: BaseModel, data: Data) -> Float[Array, "Q T N"] | None:
+    """Return the covariates of the moves, in the units of their coefficients."""
+    if (inputs := data.transition_covariates) is None:
+        return None
+    return inputs.swapaxes(0, 1) / units_of(model.covariates("transition"))[:, None, None]
+
+
 def paths_of(model: BaseModel, coefficients: Array, some: Individuals) -> conditional.Paths:
     """Lay out the states of some individuals for a turn through the processes."""
-    inputs = some.data.transition_covariates
-    if inputs is not None:
-        inputs = inputs.swapaxes(0, 1) / units_of(model.covariates("transition"))[:, None, None]
     return conditional.along(
         coefficients,
         jnp.asarray(model.blocks["intercept"].allowed[0]),
         fences.materialise(some.paths.swapaxes(0, 1)),
         some.labels,
         markov.continues(some.data.at_risk),
-        inputs,
+        scaled_inputs(model, some.data),
     )
 
 
@@ -103,21 +109,26 @@ def states_of(paths: conditional.Paths, data: Data) -> Int[Array, "N T C"]:
 
 def given_for(
     model: BaseModel,
-    params: Any,
+    params: AnyParams,
     data: Data,
     process: Int[Array, ""],
-    features: Array,
-    modifier: Array,
+    paths: conditional.Paths,
+    cavity: conditional.Cavity,
+    ending_labels: Int[Array, " N"],
 ) -> Given:
-    """Collect what `process` depends on."""
+    """Collect what `process` depends on. Any ending is scored in the clusters `ending_labels`."""
+    modifier = endings.with_outcomes(
+        cavity.modifier, model, params, data, paths.states, ending_labels, process
+    )
     channels = jnp.asarray(channel_table(model))[process]
     symbols = jnp.asarray(data.symbols)[:, channels].swapaxes(0, 1).astype(jnp.int32)
-    symbols, shifts = jnp.where(channels[:, None, None] < 0, -1, symbols), None
+    symbols = jnp.where(channels[:, None, None] < 0, -1, symbols)
+    shifts = None
     if data.initial_covariates is not None:
-        effect = jnp.asarray(params.initial_effect)[:, :, process]
+        effect = jnp.asarray(params._asdict()["initial_effect"])[:, :, process]
         shifts = jnp.einsum("mqk,qn->kmn", effect, data.initial_covariates, precision="highest")
     others = fences.materialise(evidence.of_one_process(model, params, data, process))
-    return Given(features, modifier, fences.materialise(symbols), shifts, others)
+    return Given(paths.features, modifier, fences.materialise(symbols), shifts, others)
 
 
 def _evidence(

@@ -7,29 +7,31 @@ Its path is then drawn anew, before anything depends on it, so the step is exact
 
 The mass matrix is the information in a cluster's data, plus the precision of the priors. The
 information is learnt in the warm-up, as the mean outer product of the individuals' gradients. The
-coefficients' precisions are drawn in each sweep, as in `hamiltonian`.
+coefficients' precisions are drawn in each sweep, as in `whitening`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from chmm_jax.errors import check_count
+from chmm_jax.kernels import hamiltonian
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.kernels.gibbs import endings, hamiltonian, ridges
 from chmm_jax.kernels.gibbs import process_likelihood as likelihood
-from chmm_jax.kernels.gibbs.process_layout import ProcessLayout, process_layout_of
+from chmm_jax.kernels.gibbs import ridges, whitening
+from chmm_jax.kernels.gibbs.layout import ProcessLayout, process_layout_of
 from chmm_jax.kernels.gibbs.process_likelihood import Columns, Given, Pass, Tables
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
 from chmm_jax.latent import conditional
 from chmm_jax.model import counts
 from chmm_jax.model.data import Data
-from chmm_jax.model.landmarks import Landmarks
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.state_order import StateOrder
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import process_tile_size
 from chmm_jax.numerics import arrays as nx
@@ -72,7 +74,7 @@ def resolve_num_steps(model: BaseModel, num_steps: int | None) -> int:
 
 
 def _largest_step(num_steps: int) -> float:
-    """Let a short trajectory end on the far side of a round posterior, and not on its way back.
+    """Cap the step, so that a short trajectory makes under half a period of a round posterior.
 
     The parameters then overshoot what the other paths suggest, which offsets the drag of those paths.
     """
@@ -81,7 +83,7 @@ def _largest_step(num_steps: int) -> float:
     return min(_LARGEST_STEP, _NEARLY_HALF_A_TURN / num_steps)
 
 
-def _shortened(step_sizes: Array, uniforms: Array, num_steps: int) -> Array:
+def _jittered(step_sizes: Array, uniforms: Array, num_steps: int) -> Array:
     """Now and then take far smaller steps, so that the chain moves where the mass matrix is poor.
 
     Long trajectories vary more, or they might keep making whole turns and end where they began.
@@ -90,7 +92,7 @@ def _shortened(step_sizes: Array, uniforms: Array, num_steps: int) -> Array:
     return jnp.minimum(step_sizes, _largest_step(num_steps)) * (1 - uniforms**power)
 
 
-def is_settling(num_sweeps: Array, num_warmup: Any) -> Array:
+def is_settling(num_sweeps: Array, num_warmup: int) -> Array:
     """Say whether the parameters still wait for the first labels and paths, which ignore coupling."""
     return num_sweeps < jnp.minimum(_SETTLING_SWEEPS, num_warmup // 10)
 
@@ -109,11 +111,11 @@ def _by_cluster(found: Pass, member: Array) -> Array:
     return jnp.where(member, found.log_likelihood[None], 0).sum(1)
 
 
-class _Turn(NamedTuple):
-    """One process's turn: the conditional posterior of its vectors [M, P]."""
+class _Conditional(NamedTuple):
+    """The conditional posterior of one process's vectors [M, P]."""
 
     layout: ProcessLayout
-    params: Any
+    params: AnyParams
     vectors: Array
     process: Array
     precision: Array
@@ -126,18 +128,18 @@ class _Turn(NamedTuple):
     def allowed(self) -> Array:
         return jnp.asarray(self.layout.model.blocks["intercept"].allowed[0])[self.process]
 
-    def at(self, own: Array) -> tuple[tuple[Tables, Array], Any]:
+    def at(self, own: Array) -> tuple[tuple[Tables, Array], AnyParams]:
         """Return the tables and the log-prior [M] at `own`, and then all the probabilities."""
         vectors = lax.dynamic_update_index_in_dim(self.vectors, own, self.process, 1)
         params, log_prior = self.layout.with_rows(self.params, vectors)
         tables = self.layout.tables(params, self.layout.expanded(own, self.process), self.process)
         return (tables, log_prior - 0.5 * (self.precision * own**2).sum(1)), params
 
-    def total(self, function: Callable, tables: Tables) -> Any:
+    def total(self, function: Callable, tables: Tables) -> PyTree:
         """Add up `function(given, columns, forward pass, membership [M, N])` over tiles and devices."""
         clusters = len(self.vectors)
 
-        def of_tile(tile: tuple[Given, Columns, Array, Array], repeated: Array | None) -> Any:
+        def of_tile(tile: tuple[Given, Columns, Array, Array], repeated: Array | None) -> PyTree:
             given, columns, labels, lengths = tile
             counted = lengths > 0 if repeated is None else (lengths > 0) & ~repeated
             member = (labels[None] == nx.positions(clusters, 1)) & counted[None]
@@ -194,17 +196,19 @@ class _Turn(NamedTuple):
         return self.total(of_tile, tables), prior_curvature
 
 
-def _precise_change(turn: _Turn, ends: Array) -> Array:
+def _precise_change(target: _Conditional, ends: Array) -> Array:
     """Return the change of the log-density [M] between `ends` [2, M, P], computed in float64.
 
     Probabilities that miss a sum of one by a rounding error would ruin a sum of millions of terms.
     """
-    return precision.in_float64(lambda x, y: jnp.diff(lax.map(x.value, y), axis=0)[0], turn, ends)
+    return precision.in_float64(lambda x, y: jnp.diff(lax.map(x.value, y), axis=0)[0], target, ends)
 
 
-def _learnt(tuning: ProcessTuning, turn: _Turn, own: Array, sizes: Array) -> ProcessTuning:
+def _with_new_curvatures(
+    tuning: ProcessTuning, target: _Conditional, own: Array, sizes: Array
+) -> ProcessTuning:
     """Move the curvatures toward those at `own`. An empty cluster keeps its information."""
-    information, prior_curvature = turn.curvatures(own)
+    information, prior_curvature = target.curvatures(own)
     rate = 1 / (1 + _REMEMBERED_SHARE * tuning.steps.num_steps[0].astype(own.dtype))
     information /= nx.nonzero(sizes)[:, None, None]
     is_seen = ((sizes > 0) & jnp.isfinite(information).all((1, 2)))[:, None, None]
@@ -215,13 +219,13 @@ def _learnt(tuning: ProcessTuning, turn: _Turn, own: Array, sizes: Array) -> Pro
     )
 
 
-def _colouring(turn: _Turn, tuning: ProcessTuning, sizes: Array) -> Array:
-    """Return [M, P, W]: the map from coordinates in which the posterior is about round."""
-    is_padding = jnp.asarray(turn.layout.is_padding)[turn.process]
+def _inverse_mass_root(target: _Conditional, tuning: ProcessTuning, sizes: Array) -> Array:
+    """Return [M, P, W]: a square root of the inverse mass matrix."""
+    is_padding = jnp.asarray(target.layout.is_padding)[target.process]
     information = sizes[:, None, None] * tuning.information
-    precision = turn.precision + tuning.prior_curvature + is_padding[None].astype(sizes.dtype)
-    curvature = jax.vmap(hamiltonian.curvature)(information, precision)
-    if (tie := turn.layout.tie) is None:
+    precision = target.precision + tuning.prior_curvature + is_padding[None].astype(sizes.dtype)
+    curvature = jax.vmap(whitening.curvature)(information, precision)
+    if (tie := target.layout.tie) is None:
         return jax.vmap(linalg.inverse_root)(curvature)
     whole = jnp.einsum("mpw,mpq,mqv->wv", tie, curvature, tie, precision="highest")
     return nx.matmul(jnp.asarray(tie), linalg.inverse_root(whole)[None])
@@ -229,12 +233,12 @@ def _colouring(turn: _Turn, tuning: ProcessTuning, sizes: Array) -> Array:
 
 def _trajectory(
     rng_key: PRNGKeyArray,
-    turn: _Turn,
+    target: _Conditional,
     start: Array,
-    colouring: Array,
+    root: Array,
     step_sizes: Array,
     num_steps: int,
-    landmarks: Landmarks | None,
+    state_order: StateOrder | None,
 ) -> tuple[Array, Array]:
     """Make one step of HMC in every cluster; return the new vectors and the acceptance rates [M].
 
@@ -242,61 +246,63 @@ def _trajectory(
     """
 
     def pooled(values: Array) -> Array:
-        return values if turn.layout.tie is None else values.sum(0, keepdims=True)
+        return values if target.layout.tie is None else values.sum(0, keepdims=True)
 
     momentum_key, uniform_key = jax.random.split(rng_key)
     groups = len(pooled(step_sizes))
-    first = jax.random.normal(momentum_key, (groups, colouring.shape[2]), start.dtype)
-    finer, test = jax.random.uniform(uniform_key, (2, groups), start.dtype)
-    step = _shortened(step_sizes[:groups], finer, num_steps)[:, None]
-
-    def leapfrog(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
-        """The first turn only evaluates the start, so the gradient is compiled once."""
-        own, momentum = carry
-        own += nx.matmul(colouring, (jnp.where(number > 0, step, 0) * momentum)[..., None])[..., 0]
-        value, slope = turn.value_and_gradient(own)
-        kick = jnp.where((number == 0) | (number == num_steps), step / 2, step)
-        momentum += kick * pooled(nx.matmul(slope[:, None], colouring)[:, 0])
-        return (own, momentum), value
-
-    (end, last), values = lax.scan(leapfrog, (start, first), jnp.arange(num_steps + 1))
-    change = values[-1] - values[0]
-    if turn.needs_float64:
-        change = _precise_change(turn, jnp.stack([start, end]))
-    gain = pooled(change) - ((last**2).sum(1) - (first**2).sum(1)) / 2
-    log_ratio = gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
-    if landmarks is not None:
+    first = jax.random.normal(momentum_key, (groups, root.shape[2]), start.dtype)
+    for_size, for_acceptance = jax.random.uniform(uniform_key, (2, groups), start.dtype)
+    end, last, initial_logdensity = hamiltonian.leapfrog(
+        lambda own: hamiltonian.Point(own, *target.value_and_gradient(own)),
+        lambda point: pooled(nx.matmul(point.gradient[:, None], root)[:, 0]),
+        lambda momentum: nx.matmul(root, momentum[..., None])[..., 0],
+        hamiltonian.Point(start, jnp.zeros(len(start), start.dtype), jnp.zeros_like(start)),
+        first,
+        _jittered(step_sizes[:groups], for_size, num_steps)[:, None],
+        num_steps,
+        evaluates_start=True,
+    )
+    change = end.logdensity - initial_logdensity
+    if target.needs_float64:
+        change = _precise_change(target, jnp.stack([start, end.position]))
+    kinetic_change = hamiltonian.kinetic_energy(last) - hamiltonian.kinetic_energy(first)
+    log_ratio = drop = hamiltonian.energy_drop(pooled(change), kinetic_change)
+    if state_order is not None:
         before, after = (
-            landmarks.by_cluster(turn.layout.model, turn.at(x)[1]) for x in (start, end)
+            state_order.by_cluster(target.layout.model, target.at(x)[1])
+            for x in (start, end.position)
         )
         log_ratio += pooled(after - before)
-    rates = jnp.broadcast_to(jnp.exp(jnp.minimum(gain, 0)), step_sizes.shape)
-    return jnp.where((jnp.log1p(-test) <= log_ratio)[:, None], end, start), rates
+    rates = jnp.broadcast_to(jnp.exp(jnp.minimum(drop, 0)), step_sizes.shape)
+    is_accepted = jnp.log1p(-for_acceptance) <= log_ratio
+    return jnp.where(is_accepted[:, None], end.position, start), rates
 
 
-def _jump_along_ridges(rng_key: PRNGKeyArray, turn: _Turn, own: Array, information: Array) -> Array:
-    """Make the jumps of `ridges`. The precisions of this turn must not be used afterwards."""
-    if (listed := ridges.ridges_of(turn.layout.model)) is None:
+def _jump_along_ridges(
+    rng_key: PRNGKeyArray, target: _Conditional, own: Array, information: Array
+) -> Array:
+    """Make the jumps of `ridges`. The precisions of `target` must not be used afterwards."""
+    if (listed := ridges.ridges_of(target.layout.model)) is None:
         return own
-    layout, count = turn.layout.coefficients, turn.layout.num_coefficients
-    turn, kinds = (
-        turn._replace(precision=0 * turn.precision),
-        jnp.asarray(layout.kind)[:, turn.process],
-    )
+    layout, count = target.layout.coefficients, target.layout.num_coefficients
+    target = target._replace(precision=0 * target.precision)
+    kinds = jnp.asarray(layout.kind)[:, target.process]
 
     def log_prior(own: Array) -> Array:
         return jax.vmap(layout.log_prior)(own[:, :count], kinds)
 
     def log_density(own: Array) -> Array:
-        return turn.value(own) + log_prior(own)
+        return target.value(own) + log_prior(own)
 
     def precise_change(before: Array, after: Array) -> Array:
         return (
-            _precise_change(turn, jnp.stack([before, after])) + log_prior(after) - log_prior(before)
+            _precise_change(target, jnp.stack([before, after]))
+            + log_prior(after)
+            - log_prior(before)
         )
 
-    change = precise_change if turn.needs_float64 else None
-    return ridges.jump(rng_key, listed, turn.process, own, information, log_density, change)
+    change = precise_change if target.needs_float64 else None
+    return ridges.jump(rng_key, listed, target.process, own, information, log_density, change)
 
 
 def update(
@@ -304,13 +310,13 @@ def update(
     state: MixtureState,
     model: BaseModel,
     data: Data,
-    num_warmup: Any,
+    num_warmup: int,
     num_steps: int,
-    landmarks: Landmarks | None = None,
+    state_order: StateOrder | None = None,
 ) -> tuple[MixtureState, Array]:
     """Update every process's parameters and path; also return the acceptance rates [M, C]."""
     layout, params, labels = process_layout_of(model), state.position, state.labels
-    precision_key, turn_key = jax.random.split(rng_key)
+    precision_key, process_key = jax.random.split(rng_key)
     vectors, everyone = layout.vectors(params), individuals_of(state, data)
     count = layout.num_coefficients
     tuner = warmup.Tuner(
@@ -321,36 +327,41 @@ def update(
     precisions = jnp.where(layout.is_padding[None], 0, precisions)
     sizes = counts.labels(model, everyone).astype(vectors.dtype)
 
-    def take_turn(carry: tuple, row: tuple) -> tuple[tuple, tuple[ProcessTuning, Array]]:
-        (vectors, coefficients, paths), (process, keys, precision, tuning) = carry, row
-        vacancy = conditional.take_out(paths, coefficients, process)
-        modifier = endings.with_outcomes(
-            vacancy.modifier, model, params, data, paths.states, labels, process
-        )
-        given = likelihood.given_for(model, params, data, process, paths.features, modifier)
+    def update_one(carry: tuple, row: tuple) -> tuple[tuple, tuple[ProcessTuning, Array]]:
+        vectors, coefficients, paths = carry
+        process, (move_key, path_key, jump_key), precision, tuning = row
+        cavity = conditional.take_out(paths, coefficients, process)
+        given = likelihood.given_for(model, params, data, process, paths, cavity, labels)
         columns = likelihood.columns_of(model, given)
-        turn = _Turn(layout, params, vectors, process, precision, given, columns, labels, data)
-        own, is_warming = vectors[:, process], tuning.steps.num_steps[0] < num_warmup
-        tuning = lax.cond(is_warming, lambda: _learnt(tuning, turn, own, sizes), lambda: tuning)
-        colouring, step_sizes = _colouring(turn, tuning, sizes), tuning.steps.step_size
-        new, rates = _trajectory(keys[0], turn, own, colouring, step_sizes, num_steps, landmarks)
-        new = _jump_along_ridges(keys[2], turn, new, sizes[:, None, None] * tuning.information)
-        own = jnp.where(is_settling(tuning.steps.num_steps[0], num_warmup), own, new)
+        target = _Conditional(
+            layout, params, vectors, process, precision, given, columns, labels, data
+        )
+        own = vectors[:, process]
+        num_sweeps = tuning.steps.num_steps[0]
+        tuning = lax.cond(
+            num_sweeps < num_warmup,
+            lambda: _with_new_curvatures(tuning, target, own, sizes),
+            lambda: tuning,
+        )
+        root, step_sizes = _inverse_mass_root(target, tuning, sizes), tuning.steps.step_size
+        new, rates = _trajectory(move_key, target, own, root, step_sizes, num_steps, state_order)
+        new = _jump_along_ridges(jump_key, target, new, sizes[:, None, None] * tuning.information)
+        own = jnp.where(is_settling(num_sweeps, num_warmup), own, new)
         steps = jax.vmap(tuner.update)(tuning.steps, own[:, :0], rates)
 
-        tables = fences.materialise(turn.at(own)[0][0])
-        found = likelihood.forward(model, tables, turn.allowed, given, labels)
-        path_key = devices.own_key(keys[1], data.axis_name)
+        tables = fences.materialise(target.at(own)[0][0])
+        found = likelihood.forward(model, tables, target.allowed, given, labels)
+        path_key = devices.own_key(path_key, data.axis_name)
         path = likelihood.draw_path(path_key, found, data, paths.states[process])
         put = functools.partial(lax.dynamic_update_index_in_dim, index=process, axis=1)
-        paths = conditional.put_back(paths, vacancy, process, path, found.logits, labels)
+        paths = conditional.put_back(paths, cavity, process, path, found.logits, labels)
         carry = put(vectors, own), put(coefficients, tables.coefficients), paths
         return carry, (tuning._replace(steps=steps), rates)
 
     processes, coefficients = len(model.num_states), layout.all_expanded(vectors)
-    rows = jnp.arange(processes), jax.random.split(turn_key, (processes, 3))
+    rows = jnp.arange(processes), jax.random.split(process_key, (processes, 3))
     (vectors, _, paths), (tuning, rates) = lax.scan(
-        take_turn,
+        update_one,
         (vectors, coefficients, likelihood.paths_of(model, coefficients, everyone)),
         (*rows, precisions.swapaxes(0, 1), state.tuning._replace(switch_probability=None)),
     )

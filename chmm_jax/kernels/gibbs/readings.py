@@ -7,14 +7,16 @@ the whole step reversible, as holding the states in order requires.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import tile_size
@@ -28,7 +30,8 @@ _IMPOSSIBLE = -1e25
 @functools.lru_cache(maxsize=32)
 def _plan(model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
     """Return each coordinate's move [d], and the cells [d, V × K × M] whose readings depend on it."""
-    measured, moves, cells = model.emissions.measured, [], []
+    measured = model.emissions.measured
+    moves, cells = [], []
     assert measured is not None
     channel, state, cluster = np.meshgrid(
         measured.channels, range(measured.width), range(model.num_clusters), indexing="ij"
@@ -41,12 +44,13 @@ def _plan(model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
             cells.append(
                 in_cluster & (channel == own["channel"]) & (state == own.get("state", state))
             )
-    return np.unique(moves, return_inverse=True)[1], np.reshape(cells, (len(cells), -1)).astype(
-        np.float32
-    )
+    is_affected = np.reshape(cells, (len(cells), -1)).astype(np.float32)
+    return np.unique(moves, return_inverse=True)[1], is_affected
 
 
-def _by_cell(model: BaseModel, some: Individuals, terms_of: Any) -> Float[Array, "V K M"]:
+def _by_cell(
+    model: BaseModel, some: Individuals, terms_of: Callable[[int, Array], Array]
+) -> Float[Array, "V K M"]:
     """Add up `terms_of(place, states)` [T, N] for each measured channel, state and cluster."""
     measured = model.emissions.measured
     assert measured is not None
@@ -68,7 +72,9 @@ def _counts(model: BaseModel, _: None, some: Individuals) -> Float[Array, "V K M
     return _by_cell(model, some, lambda place, _: jnp.asarray(readings.kinds[:, place] >= 0, float))
 
 
-def _changes(model: BaseModel, both: tuple[Any, Any], some: Individuals) -> Float[Array, "V K M"]:
+def _changes(
+    model: BaseModel, both: tuple[AnyParams, AnyParams], some: Individuals
+) -> Float[Array, "V K M"]:
     """Sum each reading's own change of log-density, which stays right in float32 for any number of them."""
     measured, readings = model.emissions.measured, some.data.readings
     assert measured is not None and readings is not None
@@ -89,61 +95,79 @@ def _changes(model: BaseModel, both: tuple[Any, Any], some: Individuals) -> Floa
     return _by_cell(model, some, terms_of)
 
 
+class _Shrinking(NamedTuple):
+    num_attempts: Array | int
+    found: Array
+    is_open: Array
+    low: Array
+    high: Array
+
+
 def _shrink(
-    rng_key: PRNGKeyArray, change_at: Any, start: Array, widths: Array, is_moved: Array
+    rng_key: PRNGKeyArray,
+    change_at: Callable[[Array], Array],
+    start: Array,
+    widths: Array,
+    is_moved: Array,
 ) -> Array:
     """Draw each coordinate in `is_moved` from its slice, by shrinking an interval around `start`."""
     level_key, place_key, trial_key = jax.random.split(rng_key, 3)
     levels = -jax.random.exponential(level_key, start.shape, start.dtype)
     low = start - widths * jax.random.uniform(place_key, start.shape, start.dtype)
 
-    def attempt(carry: tuple) -> tuple:
-        number, found, is_open, low, high = carry
+    def attempt(state: _Shrinking) -> _Shrinking:
+        number, found, is_open, low, high = state
         uniform = jax.random.uniform(
             jax.random.fold_in(trial_key, number), start.shape, start.dtype
         )
         trial = jnp.where(is_open, low + (high - low) * uniform, start)
         is_inside = is_open & (change_at(trial) >= levels)
         low, high = jnp.where(trial < start, trial, low), jnp.where(trial < start, high, trial)
-        return number + 1, jnp.where(is_inside, trial, found), is_open & ~is_inside, low, high
+        found = jnp.where(is_inside, trial, found)
+        return _Shrinking(number + 1, found, is_open & ~is_inside, low, high)
 
-    def goes_on(carry: tuple) -> Array:
-        return carry[2].any() & (carry[0] < _MOST_SHRINKINGS)
+    def goes_on(state: _Shrinking) -> Array:
+        return state.is_open.any() & (state.num_attempts < _MOST_SHRINKINGS)
 
-    return lax.while_loop(goes_on, attempt, (0, start, is_moved, low, low + widths))[1]
+    return lax.while_loop(goes_on, attempt, _Shrinking(0, start, is_moved, low, low + widths)).found
 
 
-def update(rng_key: PRNGKeyArray, params: Any, model: BaseModel, everyone: Individuals) -> Any:
+def update(
+    rng_key: PRNGKeyArray, params: AnyParams, model: BaseModel, everyone: Individuals
+) -> AnyParams:
     """Return `params` with the measured channels' parameters moved."""
     if (measured := model.emissions.measured) is None:
         return params
-    (moves, cells), blocks, size = _plan(model), measured.blocks, tile_size(model, everyone.data)
+    moves, cells = _plan(model)
+    blocks, size = measured.blocks, tile_size(model, everyone.data)
     ends = np.cumsum([block.size for block in blocks])[:-1]
 
-    def at(coordinates: Array) -> tuple[Any, Array]:
+    def at(coordinates: Array) -> tuple[AnyParams, Array]:
         pairs = list(zip(blocks, jnp.split(coordinates, ends), strict=True))
         moved = params._replace(**{block.name: block.constrain(x)[0] for block, x in pairs})
         return fences.materialise(
             (moved, jnp.concatenate([block.log_densities(x) for block, x in pairs]))
         )
 
-    def summed(function: Any, argument: Any) -> Array:
+    def summed(function: Callable, argument: PyTree) -> Array:
         totals = everyone.total(functools.partial(function, model), argument, size)
         return nx.matmul(jnp.asarray(cells, totals.dtype), totals.ravel())
 
     counts = summed(_counts, None)
 
     def move(start: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        (coin_key, slice_key), (before, log_prior) = jax.random.split(row[0]), at(start)
+        key, number = row
+        coin_key, slice_key = jax.random.split(key)
+        before, log_prior = at(start)
 
         def change_at(trial: Array) -> Array:
             after, new_log_prior = at(trial)
             return summed(_changes, (before, after)) + new_log_prior - log_prior
 
-        # An interval as wide as the prior takes longer to shrink, but brings a distant start home.
+        # An interval as wide as the prior takes longer to shrink, but recovers from a distant start.
         is_wide = jax.random.bernoulli(coin_key, _SHARE_OF_WIDE_STEPS)
         widths = _WIDTH / jnp.where(is_wide, 1, jnp.sqrt(1 + counts))
-        return _shrink(slice_key, change_at, start, widths, moves == row[1]), None
+        return _shrink(slice_key, change_at, start, widths, moves == number), None
 
     order_key, *keys = jax.random.split(rng_key, moves.max() + 2)
     order = jnp.arange(len(keys))

@@ -102,16 +102,17 @@ def jump(
         )
 
     def offer(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, None]:
-        """The first turn only evaluates the start, so the likelihood is compiled once."""
-        (own, value), (is_first, (choice, test)) = carry, row
+        """The first iteration only evaluates the start, so the likelihood is compiled once."""
+        own, value = carry
+        is_first, (for_ridge, for_acceptance) = row
         lengths, forth = choices(own)
-        ridge = nx.categorical(choice, jnp.exp(forth), axis=1)
+        ridge = nx.categorical(for_ridge, jnp.exp(forth), axis=1)
         shift = jnp.where(is_first, 0, lengths[clusters, ridge])[:, None] * directions[ridge]
         new = own.at[clusters[:, None], places[ridge]].add(shift)
         new_value = log_density(new)
         change = new_value - value if precise_change is None else precise_change(own, new)
         log_ratio = change + (choices(new)[1] - forth)[clusters, ridge]
-        moves = is_first | (jnp.log1p(-test) <= log_ratio)
+        moves = is_first | (jnp.log1p(-for_acceptance) <= log_ratio)
         return (jnp.where(moves[:, None], new, own), jnp.where(moves, new_value, value)), None
 
     uniforms = jax.random.uniform(rng_key, (1 + _NUM_JUMPS, 2, len(start)), start.dtype)

@@ -1,8 +1,8 @@
 """The state that the steps of the Gibbs sweep pass along."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
@@ -24,7 +24,7 @@ class MixtureState(NamedTuple):
     position: AnyParams
     labels: Int[Array, " N"]
     states: Int[Array, "N T C"]
-    tuning: Any = None
+    tuning: PyTree = None
 
 
 def individuals_of(state: MixtureState, data: Data) -> Individuals:

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.chains import executors, placement
-from chmm_jax.chains.base import Sampler
+from chmm_jax.chains import placement
 from chmm_jax.chains.driver import Driver
-from chmm_jax.chains.methods import Method
+from chmm_jax.chains.gibbs import FFBS
+from chmm_jax.chains.sampler import Starts
 from chmm_jax.model import space
-from chmm_jax.modes import starts
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.sampling import run as runs
 from chmm_jax.sampling.settings import Settings
@@ -22,16 +21,16 @@ from chmm_jax.sampling.settings import Settings
 MODEL = cj.Model((2,))
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Autoregression(Method):
+class Autoregression(FFBS):
     """Each chain hovers around its own start."""
 
-    memory: float
-    model = MODEL
+    memory: float = 0
     statistics = ("count",)
+    per_individual = False
 
-    def init(self, rng_key, coordinates, guide, data):
+    def init(self, rng_key, coordinates, tuning, data):
         return coordinates, jnp.zeros_like(coordinates), jnp.zeros(())
 
     def step(self, rng_key, state, data):
@@ -40,14 +39,18 @@ class Autoregression(Method):
         return (centre, offset, count + 1), space.constrain(MODEL, centre + offset)[0], (count + 1,)
 
 
+def autoregression(memory):
+    return Autoregression(MODEL, (0,), 1, "hmc", 0.8, memory=memory)
+
+
 def finished(memory, apart=0, **options):
     run = runs.Run(
         MODEL,
         Inputs(np.zeros((1, 1, 1), int)).panel(MODEL),
         Settings("ffbs", num_warmup=7, **options),
     )
-    run.method = Autoregression(memory)
-    run.find_starts = lambda _: starts.Starts(apart * np.eye(4, 5), [np.zeros(())] * 4, ())
+    run.sampler = autoregression(memory)
+    run.find_starts = lambda _: Starts.with_no_known_mode(MODEL, apart * np.eye(4, 5))
     run.sample()
     return run
 
@@ -63,16 +66,9 @@ def test_a_run_of_open_length_goes_on_until_it_converges_and_thins_as_it_goes(mo
     np.testing.assert_array_equal(repeated.progress.kept(), run.progress.kept())
 
 
-@pytest.mark.parametrize(
-    ("tolerated", "most", "draws"), [(0.13, 3000, 1000), (0, 3000, 3000), (0, 0, 1000)]
-)
-def test_an_uncertain_sd_lengthens_a_run_only_as_far_as_the_plan_allows(
-    tolerated, most, draws, monkeypatch
-):
-    monkeypatch.setattr(runs.diagnostics, "MAX_SD_ERROR", tolerated)
-    monkeypatch.setattr(Sampler, "draws_for_steady_sds", lambda *_: most)
+def test_a_run_that_has_converged_at_its_first_check_ends_there():
     run = finished(0)
-    assert (run.ending, run.settings.num_samples) == ("converged", draws)
+    assert (run.ending, run.settings.num_samples) == ("converged", 1000)
 
 
 @pytest.mark.parametrize(
@@ -105,9 +101,9 @@ def test_chains_under_vmap_make_the_draws_of_chains_on_threads(monkeypatch):
     for vectorised in (False, True):
         if vectorised:
             monkeypatch.setattr(
-                executors, "executor_for", functools.partial(executors.OnMesh, vectorised=True)
+                placement, "executor_for", functools.partial(placement.OnMesh, vectorised=True)
             )
-        driver = Driver(Autoregression(0.5), [None] * 3, 0, placement.choose(1, "auto", 3, 1))
+        driver = Driver(autoregression(0.5), [None] * 3, 0, placement.choose(1, "auto", 3, 1))
         progress = driver.blank()
         progress.goal = 30
         while progress.iteration < progress.goal:

@@ -12,7 +12,7 @@ import chmm_jax as cj
 from chmm_jax.chains import driver, tallies
 from chmm_jax.kernels.gibbs import processes
 from chmm_jax.model import space, symmetry
-from chmm_jax.modes import independent, landscape, meanings, survey
+from chmm_jax.modes import independent, peaks, search, trials
 from chmm_jax.numerics import tiles
 from chmm_jax.posterior import individuals
 from chmm_jax.storage.checkpoint import Checkpoint
@@ -44,7 +44,7 @@ def test_the_sweep_agrees_with_the_collapsed_sampler_on_parameters_and_individua
     observations = np.array(simulated.observations)
     observations[:40, 4:] = observations[30:90, 1, 0] = -1
     exact = cj.fit(observations, MODEL, "hmc")
-    monkeypatch.setattr(survey, "_AFFORDABLE_FOR_HOPS", 0)
+    monkeypatch.setattr(search, "_AFFORDABLE_FOR_HOPS", 0)
     fit = cj.fit(observations, MODEL, "process-gibbs")
     assert fit.verdict.headline.startswith("Converged:")
     assert "approximate-individuals" not in {finding.code for finding in fit.verdict.findings}
@@ -150,18 +150,18 @@ def test_exchanged_states_are_put_right_unless_a_constraint_tells_them_apart():
     params = reference.random_params(rng, cj.Params, (2, 3), 2)
     accurate = (0.1 + np.eye(3)) * model.blocks["emission"].allowed
     params = params._replace(emission=accurate / np.maximum(accurate.sum(3, keepdims=True), 1))
-    assert meanings.renumbered(model, params) is None
+    assert trials.renumbered(model, params) is None
 
-    fields = landscape.as_fields(model, [params])
+    fields = peaks.as_fields(model, [params])
     symmetry.permute_states(model, fields, 1, np.array([[[0, 1, 2], [2, 0, 1]]]))
-    exchanged = landscape.first_of(model, fields)
-    chex.assert_trees_all_close(meanings.renumbered(model, exchanged), params, atol=1e-6)
+    exchanged = peaks.first_of(model, fields)
+    chex.assert_trees_all_close(trials.renumbered(model, exchanged), params, atol=1e-6)
     worse = params._replace(emission=exchanged.emission)
     expected = float(cj.log_prior(model, params) - cj.log_prior(model, worse))
-    gap = meanings.log_prior(model, params) - meanings.log_prior(model, exchanged)
+    gap = trials.log_prior_of_states(model, params) - trials.log_prior_of_states(model, exchanged)
     assert gap == pytest.approx(expected, rel=1e-4)
     one_way = dataclasses.replace(model, forbidden_transitions=[(1, 2, 0)])
-    assert meanings.renumbered(one_way, exchanged) is None
+    assert trials.renumbered(one_way, exchanged) is None
 
 
 def test_the_warm_up_alone_learns_whether_offers_of_another_cluster_are_taken():

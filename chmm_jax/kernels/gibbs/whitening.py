@@ -1,4 +1,4 @@
-"""The gradient-based β step: blackjax's HMC, in coordinates where its target is nearly round.
+"""blackjax's HMC for the regressions of a sweep, in coordinates where its target is nearly round.
 
 Each sweep draws the variance of every coefficient's normal prior component, which removes the
 horseshoe's pole. Given those and the states, the regression's posterior is close to a normal whose
@@ -8,7 +8,7 @@ Nothing in that precision depends on the current β, so the step stays exact.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +31,8 @@ class _State(NamedTuple):
     tuning: warmup.Tuning
 
 
-def jittered_step(
-    rng_key: PRNGKeyArray, state: hmc.HMCState, logdensity_fn: Callable, step_size: Any
+def _jittered_step(
+    rng_key: PRNGKeyArray, state: hmc.HMCState, logdensity_fn: Callable, step_size: Array | float
 ) -> tuple[hmc.HMCState, hmc.HMCInfo]:
     """Make one short trajectory with unit mass.
 
@@ -41,8 +41,16 @@ def jittered_step(
     """
     size_key, move_key = jax.random.split(rng_key)
     shrink = 1 - jax.random.uniform(size_key, dtype=state.position.dtype) ** 3
-    step_size, mass = jnp.minimum(step_size, _LARGEST_STEP) * shrink, jnp.ones_like(state.position)
+    step_size = jnp.minimum(step_size, _LARGEST_STEP) * shrink
+    mass = jnp.ones_like(state.position)
     return hmc.build_kernel()(move_key, state, logdensity_fn, step_size, mass, _LEAPFROG_STEPS)
+
+
+def untuned_step(rng_key: PRNGKeyArray, logdensity_fn: Callable, size: int) -> tuple[Array, Array]:
+    """Make one trajectory from the origin of whitened coordinates. Return its end and acceptance rate."""
+    start = hmc.init(jnp.zeros(size), logdensity_fn)
+    state, info = _jittered_step(rng_key, start, logdensity_fn, 0.8 * size**-0.25)
+    return jnp.asarray(state.position), jnp.asarray(info.acceptance_rate)
 
 
 def curvature(fisher: Array, precision: Array) -> Array:
@@ -72,7 +80,7 @@ class WhitenedHMC:
             rng_key: PRNGKeyArray, state: _State, logdensity_fn: Callable
         ) -> tuple[_State, hmc.HMCInfo]:
             *inner, tuning = state
-            moved, info = jittered_step(
+            moved, info = _jittered_step(
                 rng_key, hmc.HMCState(*inner), logdensity_fn, tuning.step_size
             )
             tuning = tuner.update(tuning, moved.position[:0], info.acceptance_rate)
@@ -81,7 +89,7 @@ class WhitenedHMC:
         return build_sampling_algorithm(kernel, init, logdensity_fn)
 
 
-def whitening(
+def covariance_roots(
     precision: Array, design: Array, gram: Array, arrivals: Array, allowed: Array
 ) -> Array:
     """Return [K, d, d]: for each from-state, a square root of the approximate covariance.
@@ -90,7 +98,7 @@ def whitening(
         precision: [K, d], of the prior.
         design: [K, d, 3], the feature, the to-state and the row's last to-state of each
             coefficient; the feature is −1 for padding.
-        gram, arrivals: the sums of `regression.moments`.
+        gram, arrivals: the sums of `coefficients.moments`.
         allowed: [K, K], the moves that can happen.
     """
 

@@ -1,13 +1,14 @@
-"""Trajectories and jumps keep a known target, even with poor charts."""
+"""Trajectories and jumps keep a known target, even with poor normal approximations."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from blackjax.mcmc import integrators
 from scipy import stats
 
-from chmm_jax.chains import chart_fitting
-from chmm_jax.kernels import charts
+from chmm_jax.chains import approximations
+from chmm_jax.kernels import hamiltonian
 from tests.reference import FALSE_ALARM
 
 SHARES, CHAINS = np.array([0.6, 0.3, 0.1]), 20_000
@@ -20,10 +21,10 @@ def mixture(x):
     return jax.nn.logsumexp(logs + np.log(SHARES)), x
 
 
-def poor_charts(rng):
-    """Two copies of each mode's chart, displaced, turned and stretched."""
+def poor_approximations(rng):
+    """Two copies of each mode's approximation, displaced, turned and stretched."""
     made = [
-        chart_fitting.chart_of(
+        approximations.from_root(
             centre + 0.5 * scale * rng.normal(size=2),
             scale[:, None] * (np.eye(2) + 0.3 * rng.normal(size=(2, 2))),
             0.6,
@@ -33,14 +34,17 @@ def poor_charts(rng):
     return jax.tree.map(lambda *x: np.array(x, np.float32).reshape(3, 2, *np.shape(x[0])), *made)
 
 
-def after_some_moves(start, steps, jumps, log_weight=lambda x: jnp.zeros(()), tilts=None):
-    target, table = charts.Target(mixture, log_weight), poor_charts(np.random.default_rng(0))
+def after_some_moves(start, steps, jumps, log_weight=lambda x: jnp.zeros(()), gradients=None):
+    target, table = (
+        hamiltonian.Target(mixture, log_weight),
+        poor_approximations(np.random.default_rng(0)),
+    )
     table = jax.tree.map(jnp.asarray, table)
 
     def chain(key, x):
         def step(point, keys):
-            point = charts.trajectory(keys[0], point, target, table, 1.0, 2.0, tilts)[0]
-            return charts.jump(keys[1], point, target, table) if jumps else point, None
+            point = hamiltonian.trajectory(keys[0], point, target, table, 1.0, 2.0, gradients)[0]
+            return hamiltonian.jump(keys[1], point, target, table) if jumps else point, None
 
         return jax.lax.scan(step, target.at(x, log_weight(x)), jax.random.split(key, (steps, 2)))[
             0
@@ -68,14 +72,16 @@ def test_jumps_give_each_mode_its_share_from_any_start():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("has_wrong_tilts", [False, True])
-def test_the_weight_is_part_of_the_target(has_wrong_tilts):
+@pytest.mark.parametrize("has_wrong_gradients", [False, True])
+def test_the_weight_is_part_of_the_target(has_wrong_gradients):
     rng = np.random.default_rng(2)
     start, expected = (
         x[rng.random(CHAINS) < np.where(x[:, 1] > 0, 1, 0.3)] for x in (exact(rng), exact(rng))
     )
-    tilts = jnp.array([[0.7, -0.7], [-1, 0], [0, 1]]) if has_wrong_tilts else None
-    found = after_some_moves(start, 20, True, lambda x: jnp.where(x[1] > 0, 0, np.log(0.3)), tilts)
+    gradients = jnp.array([[0.7, -0.7], [-1, 0], [0, 1]]) if has_wrong_gradients else None
+    found = after_some_moves(
+        start, 20, True, lambda x: jnp.where(x[1] > 0, 0, np.log(0.3)), gradients
+    )
     assert agree(found, expected) and not agree(found, exact(rng)) and (found != start).mean() > 0.9
 
 
@@ -84,8 +90,33 @@ def test_draws_and_gradients_give_a_normal_covariance_long_before_draws_alone():
     root = rng.normal(size=(size, size)) / size**0.5 + 2 * np.eye(size)
     noise = rng.normal(size=(3 * size, size))
     draws, gradients = noise @ root.T, -noise @ np.linalg.inv(root)
-    fitted = chart_fitting.refitted(
-        chart_fitting.chart_of(np.zeros(size), np.eye(size)), draws, gradients, 0.01
+    fitted = approximations.refitted(
+        approximations.from_root(np.zeros(size), np.eye(size)), draws, gradients, 0.01
     )
     ours, plain = np.linalg.cond(fitted.inverse_root @ root), np.linalg.cond(noise)
     assert ours < 1.3 and plain > 2.5
+
+
+@pytest.mark.parametrize("evaluates_start", [False, True])
+def test_the_leapfrog_is_blackjaxs_velocity_verlet(evaluates_start):
+    def logdensity(x):
+        return mixture(x)[0]
+
+    def evaluate(x):
+        return hamiltonian.Point(x, *jax.value_and_grad(logdensity)(x))
+
+    position, momentum = jnp.array([1.0, -0.5]), jnp.array([0.3, 0.8])
+    expected = integrators.new_integrator_state(logdensity, position, momentum)
+    step = jax.jit(integrators.velocity_verlet(logdensity, lambda p: (p**2).sum() / 2))
+    for _ in range(5):
+        expected = step(expected, 0.3)
+    start = evaluate(position)
+    if evaluates_start:
+        start = start._replace(logdensity=0 * start.logdensity, gradient=0 * start.gradient)
+    force, velocity = (lambda point: point.gradient), (lambda momentum: momentum)
+    found = hamiltonian.leapfrog(
+        evaluate, force, velocity, start, momentum, 0.3, 5, evaluates_start
+    )
+    np.testing.assert_allclose(found.point.position, expected.position, atol=1e-5)
+    np.testing.assert_allclose(found.momentum, expected.momentum, atol=1e-5)
+    np.testing.assert_allclose(found.initial_logdensity, logdensity(position), atol=1e-6)

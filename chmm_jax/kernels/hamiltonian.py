@@ -1,0 +1,303 @@
+"""Hamiltonian trajectories within modes, and jumps between them, for any log-density of a vector.
+
+Each mode has a normal approximation, whose covariance is the inverse mass matrix of the trajectories
+there. A jump standardises the position under one approximation and maps it back under another, which
+takes the chain to the matching place in another mode.
+
+The approximation is drawn at random, with probabilities that depend on the position, and every
+Metropolis test includes the probability of drawing it again for the way back (after Pompe, Holmes and
+Łatuszyński 2020). Both moves are therefore exact however poor the approximations are, and the chain
+spends time in each mode in proportion to its mass.
+
+Compiling is a large part of a default fit, and a program with blackjax's HMC holds the gradient twice:
+in `init`, and in the integrator. For three binary processes in two clusters, that took 1.8 times as long
+to trace and compile as `trajectory`, which holds it once.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import erfinv
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from chmm_jax.kernels.tuning import select
+from chmm_jax.numerics import arrays as nx
+
+LENGTH = 3.0
+"""The mean length of a trajectory, in standard deviations of its normal approximation."""
+
+_MOST_STEPS = 128
+_DIVERGENT_ENERGY = 1000.0
+
+
+class NormalApproximation(NamedTuple):
+    """A mode's mean, a square root of its covariance, and the step size of HMC there.
+
+    The moves take these stacked as [mode, copy]. The copies of a mode are its images under some
+    symmetries of the target, and a jump leads from a copy of one mode to the same copy of another.
+    The arrays are NumPy's until they pass into a jitted function.
+    """
+
+    mean: Float[Array, "*stack d"]
+    root: Float[Array, "*stack d d"]
+    inverse_root: Float[Array, "*stack d d"]
+    log_determinant: Float[Array, "*stack"]
+    step_size: Float[Array, "*stack"]
+
+    @property
+    def covariance(self) -> Array:
+        return self.root @ self.root.mT
+
+    def take(self, number: Array) -> "NormalApproximation":
+        """Take one from a stack, counting over [mode, copy]."""
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[number], self)
+
+    def mode_of(self, number: Array) -> Array:
+        """Return the mode of the approximation that `take` gives."""
+        return number // self.step_size.shape[1]
+
+    def standardise(self, position: Array) -> Array:
+        """Return the coordinates of `position` in which this is a standard normal."""
+        return nx.matmul(self.inverse_root, position - self.mean)
+
+
+class Point(NamedTuple):
+    """A position, and the values of a `Target` there.
+
+    A point whose log-density is −inf has not been evaluated. The next trajectory only evaluates it, so
+    a chain can start without a gradient.
+    """
+
+    position: Array
+    logdensity: Array
+    gradient: Array
+    params: PyTree = None
+    log_weight: PyTree = None
+
+
+class Target(NamedTuple):
+    """The density ∝ exp(log-density + log-weight). Trajectories follow the first term alone.
+
+    Attributes:
+        logdensity_fn: from a position to its log-density and its parameters, which may be any pytree.
+        log_weight_fn: from those parameters to a number.
+    """
+
+    logdensity_fn: Callable[[Array], tuple[Array, PyTree]]
+    log_weight_fn: Callable[[PyTree], Array] = lambda params: jnp.zeros(())
+
+    def at(self, position: Array, log_weight: Array) -> Point:
+        """Evaluate all but the log-weight."""
+        (value, params), gradient = jax.value_and_grad(self.logdensity_fn, has_aux=True)(position)
+        return Point(position, value, gradient, params, log_weight)
+
+    def with_weight(self, point: Point) -> Point:
+        """Evaluate the log-weight."""
+        return point._replace(log_weight=self.log_weight_fn(point.params))
+
+
+class TrajectoryInfo(NamedTuple):
+    """The statistics of one trajectory, as blackjax names them."""
+
+    acceptance_rate: Array
+    is_divergent: Array
+    num_integration_steps: Array
+    energy: Array
+
+
+class Proposal(NamedTuple):
+    """Where a trajectory ended, the mode that it ran in, and its standardised displacement [d]."""
+
+    end: Point
+    mode: Array
+    displacement: Array
+
+
+class IntegratorState(NamedTuple):
+    """A point and its momentum, and the log-density where their trajectory began."""
+
+    point: Point
+    momentum: Array
+    initial_logdensity: Array
+
+
+def leapfrog(
+    evaluate: Callable[[Array], Point],
+    force: Callable[[Point], Array],
+    velocity: Callable[[Array], Array],
+    start: Point,
+    momentum: Array,
+    step_size: Array,
+    num_steps: Array | int,
+    evaluates_start: bool = False,
+) -> IntegratorState:
+    """Integrate Hamilton's equations, with a momentum whose mass matrix is the identity.
+
+    With `evaluates_start`, the log-density and gradient of `start` are placeholders. A first step of
+    length zero then computes them, so that `evaluate` is still compiled only once.
+    """
+
+    def step(number: Array, state: IntegratorState) -> IntegratorState:
+        time = jnp.where(number < 0, 0, step_size)
+        momentum = state.momentum + jnp.where(number == 0, time / 2, time) * force(state.point)
+        point = evaluate(state.point.position + time * velocity(momentum))
+        initial = jnp.where(number < 0, point.logdensity, state.initial_logdensity)
+        return IntegratorState(point, momentum, initial)
+
+    first = IntegratorState(start, momentum, start.logdensity)
+    last = lax.fori_loop(-1 if evaluates_start else 0, num_steps, step, first)
+    return last._replace(momentum=last.momentum + step_size / 2 * force(last.point))
+
+
+def kinetic_energy(momentum: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    """Return the kinetic energy under a unit mass matrix."""
+    return (momentum**2).sum(-1) / 2
+
+
+def mean_acceptance(at_full_step: float) -> float:
+    """Return the acceptance rate of `trajectory`, whose shorter steps are refused less often."""
+    return 1 - 0.72 * (1 - at_full_step)  # The mean square of its factor on the step size.
+
+
+def log_responsibilities(approximations: NormalApproximation, position: Array) -> Array:
+    """Return the log-probability of drawing each approximation at `position`, over [mode, copy]."""
+    if approximations.step_size.size == 1:
+        return jnp.zeros(1, position.dtype)
+    offsets = position[None, None] - approximations.mean
+    squares = ((approximations.inverse_root * offsets[:, :, None]).sum(3) ** 2).sum(2)
+    # The squared distances scatter by about √d. Dividing by that softens the choice, so that a chain
+    # can also walk from one mode to a near one.
+    return jax.nn.log_softmax(
+        (-squares / 2 - approximations.log_determinant).ravel() / len(position) ** 0.5
+    )
+
+
+class _Uniforms(NamedTuple):
+    """The random numbers of a trajectory, by what they decide. One draw compiles faster than five."""
+
+    momentum: Float[Array, " d"]
+    approximation: Array
+    length: Array
+    step_size: Array
+    acceptance: Array
+
+
+def _sample_approximation(uniform: Array, log_probabilities: Array) -> Array:
+    return jnp.sum(jnp.cumsum(jnp.exp(log_probabilities))[:-1] <= uniform)
+
+
+def _sample_momentum(uniform: Array) -> Array:
+    # Adding eps keeps erfinv's argument above −1, and makes its possible values symmetric about zero.
+    return 2**0.5 * erfinv(2 * uniform - 1 + jnp.finfo(uniform.dtype).eps)
+
+
+def _sample_steps(
+    uniforms: _Uniforms, longest: Array, length: Array | float, is_new: Array
+) -> tuple[Array, Array]:
+    """Return the step size and the number of steps. A new point gets one step of length zero.
+
+    The length is random, so that no direction comes full circle. Some steps are much shorter than
+    `longest`, so that the chain also moves where the posterior is narrow.
+    """
+    step_size = longest * (1 - 0.7 * uniforms.step_size**3)
+    count = jnp.clip(jnp.ceil(length * (0.4 + 1.2 * uniforms.length) / longest), 1, _MOST_STEPS)
+    return jnp.where(is_new, 0, step_size), jnp.where(is_new, 1, count).astype(jnp.int32)
+
+
+def energy_drop(logdensity_change: Array, kinetic_change: Array) -> Array:
+    """Return the fall in energy along a trajectory, or −inf if the integrator failed."""
+    drop = logdensity_change - kinetic_change
+    return jnp.where(jnp.isnan(drop), -jnp.inf, drop)
+
+
+def _sample_proposal(uniform: Array, log_ratio: Array, new: Point, old: Point) -> Point:
+    """Make the Metropolis test. `log_ratio` lacks the log-weights."""
+    is_accepted = jnp.log1p(-uniform) <= log_ratio + (new.log_weight - old.log_weight)
+    return select(is_accepted & jnp.isfinite(new.gradient).all(), new, old)
+
+
+def trajectory(
+    rng_key: PRNGKeyArray,
+    point: Point,
+    target: Target,
+    approximations: NormalApproximation,
+    step_scale: Array | float,
+    length: Array | float,
+    weight_gradients: Float[Array | np.ndarray, "mode d"] | None = None,
+) -> tuple[Point, TrajectoryInfo, Proposal | None]:
+    """Make one step of HMC under a nearby approximation, with its step size times `step_scale`.
+
+    `weight_gradients` are guesses at the gradient of the log-weight in each mode's standardised
+    coordinates, which the trajectory then follows too. The step is exact whatever they are. With them,
+    it also returns its proposal.
+    """
+    size, is_new = len(point.position), point.logdensity == -jnp.inf
+    drawn = jax.random.uniform(rng_key, (size + 4,), point.position.dtype)
+    uniforms = _Uniforms(drawn[:size], *drawn[size:])
+
+    forth = log_responsibilities(approximations, point.position)
+    chosen = _sample_approximation(uniforms.approximation, forth)
+    normal, mode = approximations.take(chosen), approximations.mode_of(chosen)
+    momentum = _sample_momentum(uniforms.momentum)
+    step_size, num_steps = _sample_steps(uniforms, step_scale * normal.step_size, length, is_new)
+
+    def force(point: Point) -> Array:
+        gradient = nx.matmul(point.gradient, normal.root)
+        return gradient if weight_gradients is None else gradient + weight_gradients[mode]
+
+    end, last_momentum, _ = leapfrog(
+        lambda position: target.at(position, point.log_weight),
+        force,
+        lambda momentum: nx.matmul(normal.root, momentum),
+        point,
+        momentum,
+        step_size,
+        num_steps,
+    )
+    end = target.with_weight(end)
+    drop = energy_drop(
+        end.logdensity - point.logdensity, kinetic_energy(last_momentum) - kinetic_energy(momentum)
+    )
+    log_ratio = drop + log_responsibilities(approximations, end.position)[chosen] - forth[chosen]
+
+    proposal = None
+    if weight_gradients is not None:
+        displacement = nx.matmul(normal.inverse_root, end.position - point.position)
+        proposal = Proposal(end, mode, displacement)
+        # The step size is tuned by the integrator's error, so the energy includes all that it followed.
+        followed = (weight_gradients[mode] * displacement).sum()
+        drop = jnp.where(drop > -jnp.inf, drop + followed, drop)
+    info = TrajectoryInfo(
+        acceptance_rate=jnp.exp(jnp.minimum(drop, 0)),
+        is_divergent=drop < -_DIVERGENT_ENERGY,
+        num_integration_steps=num_steps,
+        energy=kinetic_energy(momentum) - jnp.where(is_new, end.logdensity, point.logdensity),
+    )
+    return _sample_proposal(uniforms.acceptance, log_ratio, end, point), info, proposal
+
+
+def jump(
+    rng_key: PRNGKeyArray, point: Point, target: Target, approximations: NormalApproximation
+) -> Point:
+    """Propose the matching place in another mode."""
+    for_origin, for_destination, for_acceptance = jax.random.uniform(
+        rng_key, (3,), point.position.dtype
+    )
+    modes, copies = approximations.step_size.shape
+    forth = log_responsibilities(approximations, point.position)
+    origin = _sample_approximation(for_origin, forth)
+    modes_on = 1 + (for_destination * (modes - 1)).astype(origin.dtype)
+    destination = (origin + copies * modes_on) % (modes * copies)
+    here, there = approximations.take(origin), approximations.take(destination)
+    position = there.mean + nx.matmul(there.root, here.standardise(point.position))
+    new = target.with_weight(target.at(position, point.log_weight))
+    log_ratio = (
+        (new.logdensity - point.logdensity)
+        + (log_responsibilities(approximations, position)[destination] - forth[origin])
+        + (there.log_determinant - here.log_determinant)
+    )
+    return _sample_proposal(for_acceptance, log_ratio, new, point)
