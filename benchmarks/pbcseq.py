@@ -12,10 +12,10 @@ import pandas as pd
 
 import chmm_jax as cj
 from benchmarks.default_fits import ROOT, timed
-from chmm_jax.results import checked
+from chmm_jax.results import comparisons
 
 
-def outside(found: checked.Comparison) -> str:
+def outside(found: comparisons.Comparison) -> str:
     below, above = (found.observed < found.bands[0]).sum(), (found.observed > found.bands[2]).sum()
     return f"{below} below and {above} above, of {len(found.observed)}"
 
@@ -25,9 +25,9 @@ def measured(arguments: list, seed: int) -> dict:
         row = timed(ROOT, arguments, seed, run := Path(scratch) / "run")
         fit = cj.load(run)
     check = fit.predictive_check()
-    row["results outside their 90% range"] = outside(checked.results(fit.binned, check))
+    row["results outside their 90% range"] = outside(comparisons.results(fit.binned, check))
     if fit.model.causes:
-        row["incidences outside"] = outside(checked.endings(check))
+        row["incidences outside"] = outside(comparisons.endings(fit.binned, check))
     return row
 
 

@@ -55,8 +55,9 @@ RETURNED = (
 
 _INTERNAL = {
     cj.Fit: (
-        *("binned", "distinct_clusters", "drawn_quantities", "tested_conclusions"),
-        *("testing_channels", "typical_ess"),
+        *("binned", "distinct_clusters", "drawn_effect", "drawn_incidence", "drawn_quantities"),
+        *("mode_table", "parameter_table", "population", "replicated", "sample"),
+        *("tested_conclusions", "testing_channels", "typical_ess"),
     ),
     cj.Family: ("has_ratios", "log_unit", "name", "placeholder", "zero"),
     Answers: ("by_question",),

@@ -196,5 +196,5 @@ def show_fit(fit: Fit) -> None:
     """Print the verdict with the findings that could change an answer, and then the answers."""
     if any(finding.code == "modes" for finding in fit.verdict.findings):
         say(f"\n{fit.modes().round(3).to_string()}")
-    notices = tuple(trust.notices(fit, fit.distinct_clusters))
+    notices = tuple(trust.notices(fit, fit.verdict, fit.distinct_clusters))
     say(f"\n{dataclasses.replace(fit.verdict, findings=notices)}\n\n{fit.answers()!r}")

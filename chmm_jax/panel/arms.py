@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
+from chmm_jax.errors import InputError, suggestion
+from chmm_jax.model.covariates import Covariate, design
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 
@@ -12,36 +14,78 @@ MOST_ARMS, _MOST_GROUPS = 10, 5
 
 
 class Arms(NamedTuple):
-    """A covariate, the names of its values, and which of them each individual has."""
+    """A covariate with a few values, of which the first is the reference.
+
+    Attributes:
+        names: the values as text.
+        of_individual: which of them each individual has at entry.
+        is_fixed: whether everyone keeps that value throughout follow-up.
+    """
 
     covariate: str
     names: tuple[str, ...]
+    values: tuple[str | float, ...]
     of_individual: Int[np.ndarray, " N"]
+    is_fixed: bool
+
+    @property
+    def members(self) -> dict[str, Bool[np.ndarray, " N"]]:
+        """Who is in each arm, by its name."""
+        return {name: self.of_individual == arm for arm, name in enumerate(self.names)}
 
 
-def _by(covariate: str, panel: Panel, most: int) -> Arms | None:
-    """Return None if the covariate changes within someone's follow-up, or has too many values, or one."""
-    values = panel.covariates[covariate]
-    if values.ndim > 1:
-        has_entered = panel.has_entered()
-        first = values[np.arange(len(values)), has_entered.argmax(1)]
-        is_followed = has_entered & (np.arange(panel.num_steps) < panel.lengths[:, None])
-        if (is_followed & (values != first[:, None])).any():
-            return None
-        values = first
-    distinct, codes = np.unique(values, return_inverse=True)
-    if not 2 <= len(distinct) <= most:
-        return None
-    if values.dtype.kind in "fiu":
-        return Arms(covariate, tuple(f"{x:.15g}" for x in distinct), codes)
-    names = [x for x in panel.categories(covariate) if x in distinct.astype(str)]
-    return Arms(covariate, tuple(names), np.array([names.index(str(x)) for x in distinct])[codes])
+def _covariates(model: BaseModel) -> dict[str, Covariate]:
+    return {c.name: c for role in ROLES for c in model.covariates(role)}
 
 
-def arms_of(model: BaseModel, panel: Panel) -> Arms | None:
-    """Group by the treatment, or else by the model's first covariate that is fixed and has few values."""
-    limits = {model.treatment: MOST_ARMS} if model.treatment else {}
-    for role in ROLES:
-        for covariate in model.covariates(role):
-            limits.setdefault(covariate.name, _MOST_GROUPS)
-    return next(filter(None, (_by(name, panel, most) for name, most in limits.items())), None)
+def _is_fixed(panel: Panel, name: str, at_entry: np.ndarray) -> bool:
+    values = panel.covariates[name].reshape(len(at_entry), -1)
+    is_followed = panel.has_entered() & (np.arange(panel.num_steps) < panel.lengths[:, None])
+    return not (is_followed & (values != at_entry[:, None])).any()
+
+
+def _arms(covariate: Covariate, panel: Panel) -> Arms:
+    name, count = covariate.name, len(panel.ids)
+    at_entry = panel.timeline.covariates_at(panel.entries[:, None])[name].reshape(count)
+    is_fixed = _is_fixed(panel, name, at_entry)
+    if (levels := covariate.levels) is not None:
+        is_other = design([covariate], {name: at_entry}, (count, 1), 1)[0] > 0
+        return Arms(name, levels, levels, np.arange(1, len(levels)) @ is_other, is_fixed)
+    values = np.unique(panel.covariates[name].astype(float))
+    names = tuple(f"{value:.12g}" for value in values)
+    return Arms(name, names, tuple(values), values.searchsorted(at_entry), is_fixed)
+
+
+def arms_of(model: BaseModel, panel: Panel, treatment: str | None = None) -> Arms:
+    """Group the individuals by a covariate of the model; by default by its treatment."""
+    name, covariates = model.treatment if treatment is None else treatment, _covariates(model)
+    if name not in covariates:
+        offer = f"It has {', '.join(covariates)}." if covariates else "It has none."
+        what = "no treatment" if name is None else f"no covariate {name!r}"
+        raise InputError(
+            f"The model has {what}.{suggestion(name or '', covariates)} {offer} Name one, or fit "
+            "again with treatment= (--treatment)."
+        )
+    arms = _arms(covariates[name], panel)
+    if covariates[name].levels is None and len(arms.names) > MOST_ARMS:
+        raise InputError(
+            f"The covariate {name!r} has {len(arms.names):,} values, and an effect compares up to "
+            f"{MOST_ARMS}. Choose two for scenario, with average=True (--average)."
+        )
+    return arms
+
+
+def arms_to_check(model: BaseModel, panel: Panel) -> Arms | None:
+    """Group by the treatment, or else by the model's first covariate that is fixed and has few values.
+
+    An arm without members is left out.
+    """
+    for covariate in sorted(_covariates(model).values(), key=lambda c: c.name != model.treatment):
+        arms = _arms(covariate, panel)
+        held, numbers = np.unique(arms.of_individual, return_inverse=True)
+        most = MOST_ARMS if covariate.name == model.treatment else _MOST_GROUPS
+        if arms.is_fixed and 2 <= len(held) <= most:
+            names = tuple(arms.names[arm] for arm in held)
+            values = tuple(arms.values[arm] for arm in held)
+            return Arms(covariate.name, names, values, numbers, True)
+    return None

@@ -130,7 +130,7 @@ def relative_error_of_sd(draws: np.ndarray) -> np.ndarray:
 def _chi_square(draws: np.ndarray) -> np.ndarray:
     """Return the scatter of the half-chains' means, over what their own autocorrelations predict.
 
-    Each is centred on its own mean for that, so a gap between them cannot excuse itself.
+    Each is centred on its own mean for that. Else a gap between them would pass for autocorrelation.
     """
     found = []
     for scores in _bulk_and_folded(draws):

@@ -1,44 +1,144 @@
-"""Choosing among posterior draws, and computing something at each."""
+"""Choosing among posterior draws, and computing something at each.
+
+Draws go to a compiled program in batches of one size, with the number that count as an argument. So the
+program does not depend on how many draws there are.
+"""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+import operator
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PyTree, UInt32
 
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.runtime import compiling
 from chmm_jax.runtime.threads import in_parallel
 
+Draws = TypeVar("Draws", bound=AnyParams)
+Found = TypeVar("Found")
+_KEYS_AT_ONCE = 1024
 
-def spaced(total: int, count: float) -> np.ndarray:
+
+def spaced(total: int, count: float) -> Int[np.ndarray, " chosen"]:
     """Return up to `count` evenly spaced indices below `total`, and at least one."""
     return np.unique(np.linspace(0, total - 1, int(np.clip(count, 1, total))).round().astype(int))
 
 
-def pooled(params: Any) -> Any:
+def pooled(params: Draws) -> Draws:
     """Merge the chain and draw axes."""
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
 
 
-@functools.partial(compiling.light_jit, static_argnums=(1,))
-def _split(key: Any, count: int) -> Any:
-    return jax.random.split(key, count)
+def taken(draws: Draws, indices: np.ndarray | Array) -> Draws:
+    """Return some of the draws [draw, ...]."""
+    return jax.tree.map(lambda x: x[indices], draws)
 
 
-def keys_for(seed: int, count: int) -> np.ndarray:
+def batches(indices: np.ndarray, size: int) -> Int[np.ndarray, "batch size"]:
+    """Cut indices into rows of one size. The last row is filled up with the first indices."""
+    return np.resize(indices, (-(-len(indices) // size), size))
+
+
+@compiling.light_jit
+def _keys(key: Array, numbers: Array) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def keys_for(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:
     """Return `count` random keys, as plain arrays."""
-    return np.asarray(_split(jax.random.PRNGKey(seed), count))
+    key, numbers = jax.random.PRNGKey(seed), np.arange(count, dtype=np.uint32)
+    return np.concatenate([_keys(key, x) for x in batches(numbers, _KEYS_AT_ONCE)])[:count]
 
 
-def over_draws(function: Callable, params: Any, seed: int, batch: int) -> Iterator:
+def over_draws(
+    function: Callable[[np.ndarray, AnyParams], Found], params: AnyParams, seed: int, batch: int
+) -> Iterator[Found]:
     """Call `function(keys, params)` on equal batches of pooled draws; the last may repeat some."""
     total = len(params.weights)
-    indices = np.resize(np.arange(total), (-(-total // min(batch, total)), min(batch, total)))
     keys = keys_for(seed, total)
+    return _on_all_cores(
+        lambda rows: function(keys[rows], taken(params, rows)),
+        list(batches(np.arange(total), min(batch, total))),
+    )
 
-    def call(index: np.ndarray) -> Any:
-        return jax.device_get(function(keys[index], jax.tree.map(lambda x: x[index], params)))
 
-    yield call(indices[0])
-    yield from in_parallel(call, indices[1:])
+def _on_all_cores(function: Callable[..., Found], items: list) -> Iterator[Found]:
+    """The first call runs alone, since it compiles."""
+    yield jax.device_get(function(items[0]))
+    yield from in_parallel(lambda item: jax.device_get(function(item)), items[1:])
+
+
+def _batch(
+    function: Callable,
+    option: Hashable,
+    is_summed: bool,
+    model: BaseModel,
+    data: PyTree,
+    keys: Array,
+    draws: AnyParams,
+    count: Array,
+) -> PyTree:
+    """Stack or add up the results at the first `count` draws."""
+
+    @jax.jit  # It is traced for its shapes and for the loop, but only once.
+    def at(index: Array) -> PyTree:
+        return function(keys[index], model, taken(draws, index), data, option)
+
+    def add(index: Array, total: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, total, at(index))
+
+    def put(index: Array, stacked: PyTree) -> PyTree:
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), stacked, at(index))
+
+    leading = () if is_summed else (len(keys),)
+    zeros = jax.tree.map(lambda x: jnp.zeros(leading + x.shape, x.dtype), jax.eval_shape(at, count))
+    return lax.fori_loop(jnp.zeros_like(count), count, add if is_summed else put, zeros)
+
+
+class PerDraw:
+    """A function of one draw, `function(key, model, params, data, option)`, to apply to draws [draw, ...].
+
+    Args:
+        option: a static argument.
+        batch: how many draws one call of the compiled program takes.
+        has_small_steps: as for `compiling.jitted`.
+    """
+
+    def __init__(
+        self, function: Callable, option: Hashable, batch: int = 50, has_small_steps: bool = True
+    ) -> None:
+        program = compiling.jitted(_batch, has_small_steps, (0, 1, 2))
+        self._program = functools.partial(program, function, option)
+        self._batch = batch
+
+    def _in_batches(
+        self, is_summed: bool, model: BaseModel, draws: AnyParams, data: PyTree, seed: int
+    ) -> Iterator[PyTree]:
+        total, data = len(draws.weights), jax.device_put(data)
+        keys = keys_for(seed, total)
+
+        def call(start: int) -> PyTree:
+            rows = np.arange(start, start + self._batch) % total
+            count = np.int32(min(self._batch, total - start))
+            return self._program(is_summed, model, data, keys[rows], taken(draws, rows), count)
+
+        return _on_all_cores(call, list(range(0, total, self._batch)))
+
+    def stacked(self, model: BaseModel, draws: AnyParams, data: PyTree, seed: int) -> PyTree:
+        """Return the results as NumPy arrays, with an axis of draws first."""
+        parts = self._in_batches(False, model, draws, data, seed)
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(draws.weights)], *parts)
+
+    def mean(self, model: BaseModel, draws: AnyParams, data: PyTree, seed: int) -> PyTree:
+        """Return the mean of the results, as NumPy arrays."""
+        parts = self._in_batches(True, model, draws, data, seed)
+        total = jax.tree.map(np.array, next(parts))
+        for part in parts:
+            jax.tree.map(operator.iadd, total, part)
+        return jax.tree.map(lambda x: operator.itruediv(x, len(draws.weights)), total)

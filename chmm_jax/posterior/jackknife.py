@@ -78,7 +78,7 @@ class Jackknife:
     def of(
         cls, draws: Int[np.ndarray, " known"], log_likelihoods: Float[np.ndarray, "known N"]
     ) -> "Jackknife":
-        """Keep as many draws as are worth their time."""
+        """Keep at most 2,000 of the draws, and centre their log-likelihoods."""
         kept = spaced(len(draws), _MOST_DRAWS)
         centred = log_likelihoods[kept] - log_likelihoods[kept].mean(0, dtype=float)
         return cls(draws[kept], (centred - centred.mean(1, keepdims=True)).astype(np.float32))

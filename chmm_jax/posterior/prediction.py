@@ -1,230 +1,244 @@
 """Prediction for individuals, averaged over draws of the parameters."""
 
-from typing import Any, NamedTuple
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
-from chmm_jax.errors import InputError, check_count
+from chmm_jax.errors import check_count
+from chmm_jax.latent import ending_process, joint, joint_pass, particle_filter, particles, viterbi
+from chmm_jax.model import clusters
+from chmm_jax.model.constraints import within
+from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.panel import retiming, support
+from chmm_jax.panel import support
 from chmm_jax.panel.panel import Panel
-from chmm_jax.panel.timing import nearest_step, series_lengths
-from chmm_jax.posterior import individuals, pointwise, reading_intervals, scores
-from chmm_jax.posterior.at_one_draw import most_likely, states_and_results
+from chmm_jax.posterior import endings, individuals, pointwise, readings, scores, time_axis
 from chmm_jax.posterior.naming import named, on_the_grid
 from chmm_jax.runtime import machine
 
-_STATE_AXES = ("individual", "step", "process", "state")
 _BYTES_PER_PROBABILITY = 16  # a running sum, the result and its copies
+
+ByStep = dict[str, Float[np.ndarray, "N step ..."]]
+"""The averages of `_at_one_draw`."""
+
+
+def _filtered(
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, exact: bool
+) -> Array:
+    """Return [T, C, K, N]. The clusters too are weighed by the data up to each step alone."""
+    stack, width = clusters.stack_of_clusters(model, params, data), max(model.num_states)
+    log_weights = clusters.log_weights(params, data)
+
+    def of_pass(_: None, found: joint_pass.Pass) -> tuple[Array, Array]:
+        filtered = jnp.moveaxis(found.filtered_probabilities(), 2, 0)
+        return joint.marginals(filtered, model.num_states, width), found.increments
+
+    if exact:
+        by_cluster, increments = joint_pass.from_forward(of_pass, None, stack, log_weights)
+    else:
+        stack = ending_process.widened(stack)
+        genealogy = particle_filter.forward(key, stack, pointwise.NUM_PARTICLES)
+        by_cluster = particles.filtering_probabilities(genealogy, stack.log_evidence.shape[2])
+        by_cluster = by_cluster[:, :, : len(model.num_states), :width]
+        increments = genealogy.increments
+    # The evidence is scaled alike in all clusters, so its scale cancels here.
+    so_far = jnp.cumsum(increments - nx.peak(increments, 1)[:, None], axis=0)
+    membership = nx.softmax(log_weights[None] + so_far, axis=1)
+    return nx.total(by_cluster * jnp.moveaxis(membership, 1, 0)[:, :, None, None])
+
+
+def _at_one_draw(
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, exact: bool
+) -> tuple[Float[Array, "M N"], dict[str, Array]]:
+    """Return the clusters' probabilities, and arrays [T, ..., N].
+
+    The smoothed states, the symbols and the moments are multiplied by the chance of still being followed.
+    """
+    membership, outlook = endings.outlook_throughout(key, model, params, data, exact)
+    is_state = within(model.channel_states)
+    emission = jnp.where(is_state[None, ..., None], params.emission[:, :, : is_state.shape[1]], 0)
+    read = outlook.states[:, :, np.array(model.channel_process), : is_state.shape[1]]
+    moments = readings.moments(key, model, params, data, outlook.states).sum(1)
+    return membership, {
+        "filtered": _filtered(jax.random.split(key)[0], model, params, data, exact),
+        "smoothed": nx.total(outlook.states),
+        "symbols": jnp.einsum("mtdkn,mdkl->tdln", read, emission, precision="highest"),
+        "moments": moments[:, :, np.array(model.measured_channels, int)].swapaxes(0, 1),
+        "risks": endings.risk_moments(outlook),
+    }
+
+
+@jax.jit(static_argnums=0)
+def _most_likely(
+    exact: bool, key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data
+) -> tuple[Array, Array]:
+    def of_tile(key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
+        stack = clusters.stack_of_clusters(model, params, data)
+        log_weights = clusters.log_weights(params, data)
+        if exact:
+            choice, paths = viterbi.most_likely(stack, log_weights)
+        else:
+            choice, paths = viterbi.locally_most_likely(
+                key, ending_process.widened(stack), log_weights
+            )
+        paths = model.dynamics.process_paths(paths[:, : len(model.latent_states)])
+        return choice, data.while_followed(jnp.where(stack.at_risk[:, None], paths, -1))
+
+    choice, paths = pointwise.over_tiles(of_tile, key, model, data, exact)
+    return choice, jnp.moveaxis(paths, -1, 0)
+
+
+def _check_room(model: BaseModel, panel: Panel, more_steps: int) -> None:
+    columns = 2 * len(model.num_states) * max(model.num_states)
+    columns += len(model.num_symbols) * max(*model.num_symbols, 2)
+    columns *= 2 if model.measured_channels else 1  # for float64
+    count, steps = len(panel.ids), panel.num_steps
+    machine.check_room(
+        _BYTES_PER_PROBABILITY * columns * count * (steps + more_steps),
+        f"Predicting {steps:,} steps and {more_steps:,} more for {count:,} individuals",
+        "Pass a smaller horizon= (--horizon), or fewer individuals at a time.",
+    )
+
+
+def _given_followed(data: Data, averages: ByStep) -> ByStep:
+    """Take the averages to the steps as they were given, and condition on still being followed."""
+    found = {name: data.at_given_steps(x, np.nan) for name, x in averages.items()}
+    followed = found["smoothed"][:, :, 0].sum(2)[..., None, None]
+    with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
+        for name in ("smoothed", "symbols", "moments"):
+            found[name] /= followed
+    return found
+
+
+def _mean_and_sd(moments: Float[np.ndarray, "N step 2 ..."]) -> tuple[np.ndarray, np.ndarray]:
+    mean, square = np.moveaxis(moments.astype(float), 2, 0)
+    return mean, np.sqrt(abs(square - mean**2))
 
 
 def _values(model: BaseModel, stem: str, axis: str, moments: np.ndarray) -> dict[str, tuple]:
-    """Turn moments [N, steps, 2, V] into the variables of a mean and an SD."""
-    first, second = np.moveaxis(moments.astype(float), 2, 0)
-    centres = [family.placeholder + family.zero for family in model.channel_families if family]
+    mean, sd = _mean_and_sd(moments)
     axes = ("individual", axis, "measured_channel")
+    origins = readings.origins(model)[model.measured_channels]
+    return {f"{stem}_mean": (axes, mean + origins), f"{stem}_sd": (axes, sd)}
+
+
+def _at_own_steps(model: BaseModel, panel: Panel, found: ByStep) -> dict[str, tuple]:
+    """Name what was found at the panel's steps. A result that was observed is certain."""
+    is_categorical = np.array(model.num_symbols) > 0
+    observed = np.where(is_categorical, panel.observations, -1)[..., None]
+    is_shown = observed == np.arange(found["symbols"].shape[3])
+    symbols = np.where(observed < 0, found["symbols"], is_shown)
+    imputed = np.where(is_categorical & np.isfinite(symbols[..., 0]), symbols.argmax(3), -1)
     return {
-        f"{stem}_mean": (axes, first + centres),
-        f"{stem}_sd": (axes, np.sqrt(abs(second - first**2))),
-    }
+        "filtered": (("individual", "step", "process", "state"), found["filtered"]),
+        "smoothed": (("individual", "step", "process", "state"), found["smoothed"]),
+        "symbol_probability": (("individual", "step", "channel", "symbol"), symbols),
+        "imputed": (("individual", "step", "channel"), imputed),
+    } | _values(model, "value", "step", found["moments"])
 
 
-def _checked_times(panel: Panel, times: Any) -> np.ndarray:
-    if times is None:
-        return np.zeros(0)
-    if not panel.continuous_time:
-        raise InputError(
-            "Only a fit in continuous time predicts at any time. On a grid every step is predicted: leave "
-            "out at= (--at), and pass horizon= (--horizon) for later steps."
-        )
-    wanted = np.atleast_1d(times)
-    if (
-        wanted.ndim > 1
-        or wanted.dtype.kind not in "iuf"
-        or not (np.isfinite(wanted) & (wanted >= panel.times[0])).all()
-    ):
-        raise InputError(f"at is {times!r}. Pass a list of times from {panel.times[0]:g} on.")
-    return wanted.astype(float)
-
-
-class _Added(NamedTuple):
-    """The steps [N, new] of a longer panel at which to read the states, and the risks."""
-
-    states: np.ndarray
-    risks: np.ndarray
-    has_entered: np.ndarray
-    has_ended: np.ndarray
-
-    @property
-    def is_known(self) -> np.ndarray:
-        """Whether there are states: there are none before entry, and none after a cause."""
-        return self.has_entered & ~self.has_ended
-
-
-def _with_more_steps(
-    panel: Panel, horizon: int, at: np.ndarray
-) -> tuple[Panel, np.ndarray, _Added]:
-    """Return a longer panel, the places of the old steps in it, and those of `horizon` and `at`."""
-    timeline, later = panel.timeline, np.arange(1, horizon + 1)
-    times = np.hstack(
-        [timeline.end[:, None] + panel.step * later, np.tile(at, (len(panel.ids), 1))]
-    )
-    if panel.continuous_time:
-        longer, own, states = retiming.with_times(panel, times)
-        risks = states
-    else:
-        longer, own = panel.with_steps(panel.num_steps + horizon), np.arange(panel.num_steps)[None]
-        states = risks = np.maximum(panel.lengths - 1, panel.entry_places)[:, None] + later
-        if panel.causes:  # An end between two steps is followed by the later of them.
-            last = np.maximum(
-                nearest_step(np.asarray(panel.timing.end_time)),
-                series_lengths(panel.observations) - 1,
-            )
-            states = last.astype(int)[:, None] + later
-    has_ended = (timeline.cause > 0)[:, None] & (times >= timeline.end[:, None])
-    return longer, own, _Added(states, risks, times >= timeline.entry[:, None], has_ended)
-
-
-def _given_followed(found: dict[str, np.ndarray]) -> None:
-    """Turn the chances of being followed and in a state into those given that one is followed, in place."""
-    followed = found["smoothed"][:, :, 0].sum(2)[..., None, None]
-    for name in {"smoothed", "symbols", "moments"} & set(found):
-        with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
-            found[name] = found[name] / followed
-
-
-def _at_new_steps(
-    model: BaseModel,
-    panel: Panel,
-    by_step: dict[str, np.ndarray],
-    added: _Added,
-    suffix: str,
-    axis: str,
-) -> dict[str, tuple]:
-    """Name what was found at some added steps."""
-    is_known = added.is_known[..., None, None]
-    masked = {
-        name: np.where(
-            is_known, at_steps(x, added.risks if name == "risks" else added.states), np.nan
-        )
-        for name, x in by_step.items()
-    }
+def _at_new_times(model: BaseModel, suffix: str, axis: str, found: ByStep) -> dict[str, tuple]:
+    """Name what was found ahead, or at the times that the user gave."""
     variables: dict[str, tuple] = {
-        f"state_{suffix}": (("individual", axis, "process", "state"), masked["smoothed"]),
-        f"symbol_{suffix}": (("individual", axis, "channel", "symbol"), masked["symbols"]),
+        f"state_{suffix}": (("individual", axis, "process", "state"), found["smoothed"]),
+        f"symbol_{suffix}": (("individual", axis, "channel", "symbol"), found["symbols"]),
+        **_values(model, f"value_{suffix}", axis, found["moments"]),
     }
-    if model.families:
-        variables |= _values(model, f"value_{suffix}", axis, masked["moments"])
-    if panel.end_cause is not None:
-        mean, square = np.moveaxis(np.where(is_known, masked["risks"], 0).astype(float), 2, 0)
-        causes = panel.end_cause[:, None, None] == np.arange(1, len(model.causes) + 1)
-        happened = causes & added.has_ended[..., None]
-        axes = ("individual", axis, "cause")
-        variables[f"risk_{suffix}"] = axes, mean + happened
-        variables[f"risk_{suffix}_sd"] = axes, np.sqrt(abs(square - mean**2))
+    for stem, values in zip(("", "_sd"), _mean_and_sd(found["risks"]), strict=True):
+        variables[f"risk_{suffix}{stem}"] = ("individual", axis, "cause"), values
+    for place, end in enumerate(("lower", "median", "upper")):
+        axes = ("individual", axis, "measured_channel")
+        variables[f"value_{suffix}_{end}"] = axes, found["intervals"][..., place]
     return variables
+
+
+def _ended_by(panel: Panel, times: Float[np.ndarray, "N new"]) -> Bool[np.ndarray, "N new J"]:
+    """Mark the cause that had ended each individual's follow-up by some times."""
+    is_cause = panel.timeline.cause[:, None] == np.arange(1, len(panel.causes) + 1)
+    return (times >= panel.timeline.end[:, None])[..., None] & is_cause[:, None]
 
 
 def predict(
     model: BaseModel,
-    params: Any,
+    params: AnyParams,
     panel: Panel,
     horizon: int,
-    at: Any,
+    at: ArrayLike | None,
     num_draws: int | None,
     seed: int,
     probability: float,
 ) -> xr.Dataset:
     """Predict from draws [chain, draw, ...]. `cj.predict` describes the result."""
-    horizon, data, steps = check_count("horizon", horizon, 0), panel.data(model), panel.num_steps
+    horizon, data = check_count("horizon", horizon, 0), panel.data(model)
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
-    at = _checked_times(panel, at)
-    columns = 2 * len(model.num_states) * max(model.num_states)
-    columns += len(model.num_symbols) * max(*model.num_symbols, 2)
-    columns *= 2 if model.measured_channels else 1
-    machine.check_room(
-        _BYTES_PER_PROBABILITY * columns * len(panel.ids) * (steps + horizon + len(at)),
-        f"Predicting {steps:,} steps and {horizon + len(at):,} more for {len(panel.ids):,} individuals",
-        "Pass a smaller horizon= (--horizon), or fewer individuals at a time.",
-    )
+    asked = np.zeros(0) if at is None else time_axis.of(panel).checked_times(at)
+    _check_room(model, panel, horizon + len(asked))
     mean = jax.tree.map(lambda x: x.mean((0, 1)), params)
     support.check_possible(model, panel, data, mean, "these parameters")
-    longer, own, added = _with_more_steps(panel, horizon, at)
-    extended = longer.data(model)
-    # Where states lie far apart, float32 leaves nothing of a mean square less a squared mean.
-    with jax.enable_x64(bool(model.measured_channels or jax.enable_x64.value)):
-        wide_params, wide_data = nx.widened((params, extended))
-        at_model_steps, how = individuals.average(
-            states_and_results, model, wide_params, wide_data, seed, num_draws
-        )
-        attrs: dict[str, Any] = {"method": how}
-        ends = None
-        if model.families and added.states.size:
-            places = (
-                added.states
-                if extended.places is None
-                else at_steps(extended.places.T, added.states)
-            )
-            places = np.where(added.is_known, places, -1)
-            count = reading_intervals.num_readings(
-                places.size * len(model.measured_channels), probability
-            )
-            ends = reading_intervals.quantiles(
-                model, wide_params, wide_data, places, probability, count, num_draws, seed
-            )
-            attrs |= {"probability": probability, "readings_per_interval": count}
-    membership, rows = at_model_steps.pop("cluster_probability"), np.arange(len(panel.ids))[:, None]
-    by_step = {name: extended.at_given_steps(x, np.nan) for name, x in at_model_steps.items()}
-    if model.causes:
-        _given_followed(by_step)
-    found = {
-        name: x[rows, own] if model.continuous_time else x[:, :steps] for name, x in by_step.items()
-    }
-    is_categorical = np.array(model.num_symbols) > 0
-    observed = np.where(is_categorical, panel.observations, -1)[..., None]
-    symbols = np.where(
-        observed < 0, found["symbols"], observed == np.arange(found["symbols"].shape[3])
+
+    # Add steps for the new times. There are no states before entry, and none after a cause.
+    ahead = panel.timeline.end[:, None] + panel.step * np.arange(1, horizon + 1)
+    times = np.hstack([ahead, np.tile(asked, (len(panel.ids), 1))])
+    extension, has_ended = time_axis.of(panel).extended(times), _ended_by(panel, times)
+    has_states = (times >= panel.entries[:, None]) & ~has_ended.any(2)
+    longer = extension.panel.data(model)
+    steps = (
+        extension.states if longer.places is None else at_steps(longer.places.T, extension.states)
     )
+
+    with readings.precision(model):
+        wide_params, wide_data = nx.widened((params, longer))
+        (membership, averages), method = individuals.average(
+            _at_one_draw, model, wide_params, wide_data, seed, num_draws
+        )
+        intervals, attrs = readings.intervals(
+            model,
+            wide_params,
+            wide_data,
+            np.where(has_states, steps, -1),
+            probability,
+            num_draws,
+            seed,
+        )
+    found, is_known = _given_followed(longer, averages), has_states[..., None, None]
+    new = {
+        name: np.where(is_known, at_steps(x, extension.states), np.nan) for name, x in found.items()
+    }
+    new["risks"] = np.where(
+        is_known, at_steps(found["risks"], extension.risks), has_ended[:, :, None]
+    )
+    new["intervals"] = intervals
+
+    exact = pointwise.is_exact(model, data)
+    choice, path = jax.device_get(_most_likely(exact, jax.random.key(seed), model, mean, data))
+    log_likelihoods, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
     variables: dict[str, tuple] = {
         "cluster_probability": (("individual", "cluster"), membership),
-        "filtered": (_STATE_AXES, found["filtered"]),
-        "smoothed": (_STATE_AXES, found["smoothed"]),
-        "symbol_probability": (("individual", "step", "channel", "symbol"), symbols),
-        "imputed": (
-            ("individual", "step", "channel"),
-            np.where(is_categorical & np.isfinite(symbols[..., 0]), symbols.argmax(3), -1),
-        ),
+        **_at_own_steps(model, panel, {name: x[extension.own] for name, x in found.items()}),
+        **_at_new_times(model, "forecast", "ahead", {k: x[:, :horizon] for k, x in new.items()}),
+        **_at_new_times(model, "at", "at", {k: x[:, horizon:] for k, x in new.items()}),
+        "path_cluster": (("individual",), choice),
+        "path": (("individual", "step", "process"), data.at_given_steps(path, -1)),
+        "log_likelihood": (("individual",), log_likelihoods),
     }
-    if model.families:
-        variables |= _values(model, "value", "step", found["moments"])
-    for suffix, axis, part in (
-        ("forecast", "ahead", slice(horizon)),
-        ("at", "at", slice(horizon, None)),
-    ):
-        if (some := _Added(*(x[:, part] for x in added))).states.size:
-            variables |= _at_new_steps(model, panel, by_step, some, suffix, axis)
-            if ends is not None:
-                axes = ("individual", axis, "measured_channel")
-                for place, end in enumerate(("lower", "median", "upper")):
-                    variables[f"value_{suffix}_{end}"] = axes, ends[:, part, :, place]
-    if not is_categorical.any():
-        variables = {k: x for k, x in variables.items() if "channel" not in x[0]}
-    if not (exact := pointwise.is_exact(model, data)):
-        variables.pop("risk_forecast_sd", None)  # It would be mostly Monte Carlo error.
-    choice, path = jax.device_get(most_likely(exact, jax.random.key(seed), model, mean, data))
-    path = data.at_given_steps(path, -1)
-    variables |= {"path_cluster": (("individual",), choice), "path": (_STATE_AXES[:3], path)}
+    if not exact:
+        del variables["risk_forecast_sd"]  # It would be mostly Monte Carlo error.
+    variables = {
+        name: (axes, values)
+        for name, (axes, values) in variables.items()
+        if values.size and (any(model.num_symbols) or "channel" not in axes)
+    }
     decoding = "Viterbi's algorithm" + ("" if exact else " on one process at a time (approximate)")
-    means, error, _ = scores.averaged(pointwise.in_parts(model, params, data, seed))
-    variables["log_likelihood"] = (("individual",), means)
-    result = named(
-        model, panel, variables, **attrs, path_method=decoding, log_likelihood_error=error
-    )
-    result = result.assign_coords(at=at) if len(at) else result
+    result = named(model, panel, variables, method=method, **attrs)
+    result = result.assign_attrs(path_method=decoding, log_likelihood_error=error)
+    if len(asked):
+        result = result.assign_coords(at=asked)
     if horizon and not data.has_plain_moves:
         result = result.assign_coords(forecast_from=("individual", panel.timeline.end))
     return on_the_grid(result, panel)

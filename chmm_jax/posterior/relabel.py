@@ -13,7 +13,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -53,11 +52,13 @@ def relabel(model: BaseModel, params: AnyParams, labels: Labels | None = None) -
     return toward(None, model, params, checked_labels(model, labels))
 
 
-def toward(peak: np.ndarray | None, model: BaseModel, params: Any, labels: Any) -> Any:
+def toward(
+    peak: np.ndarray | None, model: BaseModel, params: AnyParams, labels: np.ndarray | None
+) -> AnyParams:
     """`relabel`, with the clusters first matched to those of `peak`, a vector of estimated entries.
 
-    The clusters of two modes can often be matched in two ways, and either confirms itself. Starting
-    from a peak, and not from the last draw, makes every seed choose the same.
+    The clusters of two modes can often be matched in two ways, and the iteration keeps whichever it starts
+    with. Starting from a mode, and not from the last draw, makes every seed choose the same.
     """
     check_model(model)
     leading = np.shape(getattr(params, "weights", ()))[:-1]
@@ -90,7 +91,7 @@ def toward(peak: np.ndarray | None, model: BaseModel, params: Any, labels: Any) 
     return params._replace(**{n: x.reshape(leading + x.shape[1:]) for n, x in fields.items()})
 
 
-def confusion(model: BaseModel, params: Any) -> np.ndarray:
+def confusion(model: BaseModel, params: AnyParams) -> np.ndarray:
     """Return [M, M]: how often two clusters of relabelled draws [draw, ...] may be each other.
 
     It is the mean probability of the swap, if each cluster's features were normal. They are not

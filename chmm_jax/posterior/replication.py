@@ -1,34 +1,33 @@
-"""Data simulated from the posterior, and the predictive check made of them."""
+"""The predictive check: the statistics of a study, and of the same study simulated from the posterior.
 
-import functools
-from typing import Any, NamedTuple
+A statistic is NaN where nothing was seen. A measured channel's symbols are the thirds of its observed values.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model.data import Data
-from chmm_jax.model.families.continuous import LogNormal
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simulation import Simulation, simulate_like
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.panel import bins, retiming
-from chmm_jax.panel.arms import Arms, arms_of
+from chmm_jax.panel.arms import arms_to_check
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import series_lengths
-from chmm_jax.posterior import aalen_johansen, follow_up, statistics
-from chmm_jax.posterior.draws import keys_for, pooled, spaced
+from chmm_jax.posterior import endings, new_panels, time_axis
+from chmm_jax.posterior.draws import PerDraw, pooled, spaced, taken
 from chmm_jax.posterior.naming import named
-from chmm_jax.posterior.new_panels import end_times
-from chmm_jax.posterior.statistics import Layout, Statistics
 from chmm_jax.runtime import compiling
 
-_MOST_INDIVIDUALS, _MOST_IN_CONTINUOUS_TIME = 20_000, 3000
 _AXES = {
     "": ("step", "channel", "symbol"),
     "_change": ("channel", "from_symbol", "to_symbol"),
@@ -39,185 +38,245 @@ _AXES = {
 }
 """How the variables of each field of `Statistics` end, and their axes."""
 
-_OTHER_AXES = {
-    "course": ("draw", "cluster", "step", "process", "state"),
-    "moves": ("draw", "cluster", "process", "from_state", "to_state"),
-    "typical": ("draw", "cluster", "step", "measured_channel"),
-    "threshold": ("channel", "cut"),
-    "observed_distribution": ("channel", "cut"),
-    "replicated_distribution": ("draw", "channel", "cut"),
-    "observed_incidence": ("step", "cause"),
-    "replicated_incidence": ("draw", "step", "cause"),
-    "observed_arm_incidence": ("arm", "step", "cause"),
-    "replicated_arm_incidence": ("draw", "arm", "step", "cause"),
-    "arm_size": ("arm",),
-    "arm_count": ("arm", "step", "channel"),
-    "count": ("step", "channel"),
-}
+
+class Layout(NamedTuple):
+    """The most symbols of a channel, the numbers of reported times and arms, and the unordered channels."""
+
+    width: int
+    num_times: int
+    num_arms: int
+    unordered: tuple[int, ...]
+
+
+class Statistics(NamedTuple):
+    """What one study showed.
+
+    Attributes:
+        shares: each symbol's share of the results at each step.
+        changes: of the results that follow each symbol at a channel's next visit, each one's share.
+        correlations: between two channels at one visit, of whether they show their first symbol.
+        agreement: the correlation of a result in the first third of an individual's with one in the last
+            third, over all such pairs. An individual needs three results.
+        between: the share of the variance that lies between the averages of those with two results or more.
+        arms: `shares` within each arm; None if there is one.
+    """
+
+    shares: Float[Array, "T D L"]
+    changes: Float[Array, "D L L"]
+    correlations: Float[Array, "D D"]
+    agreement: Float[Array, " D"]
+    between: Float[Array, " D"]
+    arms: Float[Array, "arm T D L"] | None
+
+
+def _shares(counts: Array) -> Array:
+    return counts / counts.sum(-1, keepdims=True)
+
+
+def _changes(symbols: Int[Array, "T D N"], width: int) -> Float[Array, "D L L"]:
+    def carry_forward(latest: Array, now: Array) -> tuple[Array, Array]:
+        return jnp.where(now >= 0, now, latest), latest
+
+    before = lax.scan(carry_forward, jnp.full_like(symbols[0], -1), symbols)[1]
+    channels, is_pair = symbols.shape[1], (before >= 0) & (symbols >= 0)
+    indices = nx.positions(channels, 1), before, symbols
+    return _shares(nx.tally((channels, width, width), indices, is_pair))
+
+
+def _correlations(symbols: Int[Array, "T D N"]) -> Float[Array, "D D"]:
+    visits = symbols.swapaxes(0, 1).reshape(symbols.shape[1], -1)
+    seen, raised = (visits >= 0).astype(float), (visits > 0).astype(float)
+    count = nx.matmul(seen, seen.T)
+    own, both = nx.matmul(raised, seen.T) / count, nx.matmul(raised, raised.T) / count
+    variance = own * (1 - own)
+    return (both - own * own.T) / jnp.sqrt(variance * variance.T)
+
+
+def _residuals(
+    symbols: Int[Array, "T D N"],
+    places: Int[np.ndarray, "T N"],
+    shares: Float[Array, "time D L"],
+    unordered: tuple[int, ...],
+) -> tuple[Float[Array, "T score N"], Int[np.ndarray, " score"]]:
+    """Return each result's scores less their mean at its time, or 0 if it is missing; and their channels.
+
+    A channel has one score, the rank of its symbol. Without an order it has an indicator for each symbol.
+    """
+    ranks = np.arange(shares.shape[2])
+    tables = [np.eye(len(ranks)) if d in unordered else ranks[None] for d in range(shares.shape[1])]
+    channels = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    table, score = jnp.asarray(np.vstack(tables), float), nx.positions(len(channels), 1)
+    means, own = (shares[:, channels] * table[None]).sum(2), symbols[:, channels]
+    gaps = nx.lookup(table, score, own.clip(0)) - nx.lookup(means, places[:, None], score)
+    return jnp.where(own >= 0, gaps, 0), channels
+
+
+def _lasting(
+    residuals: Float[Array, "T score N"],
+    channels: Int[np.ndarray, " score"],
+    is_seen: Bool[Array, "T D N"],
+) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
+    """Return `agreement` and `between`. Sums by individual stand in for a pass over all pairs of visits."""
+    so_far = is_seen.cumsum(0)[:, channels]
+    count = so_far[-1]
+    third = jnp.where(count >= 3, (count + 1) // 3, 0)
+    parts = so_far <= third[None], so_far > (count - third)[None], count[None] >= 2
+    early, late, whole = (jnp.where(part, residuals, 0).sum(0) for part in parts)
+    early_squares, late_squares, squares = (jnp.where(x, residuals**2, 0).sum(0) for x in parts)
+    terms = (
+        early * late,
+        third * early_squares,
+        third * late_squares,
+        whole**2 / count.clip(1),
+        squares,
+    )
+    by_score = jnp.stack(terms).sum(2)
+    products, first, last, between, total = nx.matmul(by_score, np.eye(is_seen.shape[1])[channels])
+    return products / jnp.sqrt(first * last), between / total
+
+
+def of_study(
+    layout: Layout,
+    symbols: Int[Array, "T D N"],
+    places: Int[np.ndarray, "T N"],
+    arms: Int[np.ndarray, " N"],
+) -> Statistics:
+    """Summarise results, which are −1 where missing. `places` says at which time each step is reported."""
+    channels, is_seen = symbols.shape[1], symbols >= 0
+    indices = arms, places[:, None], nx.positions(channels, 1), symbols
+    counts = nx.tally((layout.num_arms, layout.num_times, channels, layout.width), indices, is_seen)
+    shares = _shares(counts.sum(0))
+    return Statistics(
+        shares,
+        _changes(symbols, layout.width),
+        _correlations(symbols),
+        *_lasting(*_residuals(symbols, places, shares, layout.unordered), is_seen),
+        _shares(counts) if layout.num_arms > 1 else None,
+    )
 
 
 class _Study(NamedTuple):
-    """The real study, and the individuals to simulate.
+    """The individuals to simulate.
 
     Attributes:
-        symbols: its results [T, D, N], with measured ones in thirds.
-        thirds, percentiles: the cuts, less each family's `zero`.
-        places, planned_places: the reported time [T, N] of each real step, and of each simulated one.
-        arms: [N], each individual's arm.
-        has_entered: [time, N], whether each individual has by each reported time.
-        is_moving: [time − 1, N], whether each real individual's results go on after each reported time.
-        planned: the data of the simulated individuals.
-        regular: those of the same individuals at the reported times; None if they are `planned`.
+        planned, plan: their data, and which of their results are seen.
+        regular: their data at the reporting times; None if those are the steps of `planned`.
+        places: the reporting time of each planned step.
+        arms: each individual's arm.
+        is_moving: whether each real individual has entered by a reporting time, and has results after it.
+        thirds, percentiles: the cuts of the measured channels, less each family's `zero`.
     """
 
-    symbols: Any
-    thirds: Any
-    percentiles: Any
-    places: Any
-    planned_places: Any
-    arms: Any
-    has_entered: Any
-    is_moving: Any
     planned: Data
+    plan: new_panels.Plan
     regular: Data | None
+    places: Int[np.ndarray, "T N"]
+    arms: Int[np.ndarray, " N"]
+    is_moving: Bool[np.ndarray, "move N"]
+    thirds: Float[np.ndarray, "D cut"]
+    percentiles: Float[np.ndarray, "D cut"]
 
 
-def _is_followed(ends: Ends | None, shape: tuple[int, ...]) -> Bool[Array, "T N"]:
-    return jnp.ones(shape, bool) if ends is None else ends.step[None] >= nx.positions(shape[0], 1)
+def _moves(
+    model: BaseModel,
+    simulated: Simulation,
+    ends: Ends | None,
+    is_moving: Bool[np.ndarray, "move N"],
+) -> Int[Array, "M C K K"]:
+    """Count each cluster's moves from one reporting time to the next."""
+    processes, width = len(model.num_states), max(model.num_states)
+    paths = jnp.moveaxis(simulated.states, 0, -1)
+    is_made = is_moving & endings.is_followed(ends, paths[:, 0].shape)[1:]
+    made = simulated.labels, nx.positions(processes, 1), paths[:-1], paths[1:]
+    return nx.tally((model.num_clusters, processes, width, width), made, is_made[:, None])
 
 
-def _typical(
-    model: BaseModel, values: Float[Array, "T D N"], labels: Array, is_followed: Bool[Array, "T N"]
-) -> Float[Array, "M T V"]:
-    """Return each cluster's mean of each measured channel; for a log-normal one, the geometric mean."""
-    member, means = jax.nn.one_hot(labels, model.num_clusters, dtype=values.dtype), []
-    for channel in model.measured_channels:
-        is_log = isinstance(model.channel_families[channel], LogNormal)
-        own = jnp.where(
-            is_followed, jnp.log(values[:, channel]) if is_log else values[:, channel], 0
-        )
-        mean = nx.matmul(own, member) / nx.matmul(is_followed.astype(values.dtype), member)
-        means.append((jnp.exp(mean) if is_log else mean).T)
-    return jnp.stack(means, axis=2)
-
-
-def _courses(
-    model: BaseModel, simulated: Simulation, ends: Ends | None, study: _Study
-) -> dict[str, Array]:
-    """Describe each cluster at the reported times, among those who have entered and have not ended."""
-    clusters, processes, width = model.num_clusters, len(model.num_states), max(model.num_states)
-    (values, paths), labels = (jnp.moveaxis(x, 0, -1) for x in simulated[:2]), simulated.labels
-    is_followed = _is_followed(ends, paths[:, 0].shape) & study.has_entered
-    process = nx.positions(processes, 1)
-    where = labels, nx.positions(len(paths), 2), process, paths
-    course = nx.tally((clusters, len(paths), processes, width), where, is_followed[:, None])
-    made = labels, process, paths[:-1], paths[1:]
-    is_made = study.is_moving & is_followed[:-1] & is_followed[1:]
-    return {
-        "course": course / course.sum(3, keepdims=True),
-        "moves": nx.tally((clusters, processes, width, width), made, is_made[:, None]),
-    } | ({"typical": _typical(model, values, labels, is_followed)} if model.families else {})
-
-
-@functools.partial(compiling.light_jit, static_argnums=(0,))
 def _replicate(
-    layout: Layout, model: BaseModel, study: _Study, plan: follow_up.Plan, keys: Array, draws: Any
-) -> tuple[Statistics, tuple[Statistics, dict[str, Array], Ends | None]]:
-    """Return the data's statistics; and at each draw a new study's, with its courses and endings."""
-
-    def one(row: tuple[Array, Any]) -> tuple[Statistics, dict[str, Array], Ends | None]:
-        simulated, ends = regular = simulate_like(row[0], model, row[1], study.planned)
-        if study.regular is not None:
-            regular = simulate_like(jax.random.fold_in(row[0], 3), model, row[1], study.regular)
-        shown = simulated.observations
-        found = _courses(model, regular[0], regular[1], study)
-        if model.families:
-            ranges = (shown[..., None] > study.thirds[None, None]).sum(3)
-            shown = jnp.where(np.equal(model.num_symbols, 0)[None, None], ranges, shown.astype(int))
-        seen, values = (jnp.moveaxis(x, 0, -1) for x in (plan.seen(shown), simulated.observations))
-        seen = jnp.where(_is_followed(ends, seen[:, 0].shape)[:, None], seen, -1)
-        if model.families:
-            found["replicated_distribution"] = statistics.shares_below(
-                values, seen >= 0, study.percentiles
-            )
-        return statistics.of_study(layout, seen, study.planned_places, study.arms), found, ends
-
-    real = statistics.of_study(layout, study.symbols, study.places, study.arms)
-    return real, lax.map(one, (keys, draws))
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, study: _Study, layout: Layout
+) -> tuple[Statistics, Array, Array, Ends | None]:
+    """Simulate one study. Return its statistics, its moves, its measured distributions and its endings."""
+    simulated, ends = regular = simulate_like(key, model, params, study.planned)
+    if study.regular is not None:
+        regular = simulate_like(jax.random.fold_in(key, 3), model, params, study.regular)
+    values, measured = simulated.observations, np.array(model.measured_channels, int)
+    thirds = (values[:, :, measured, None] > study.thirds[None, None, measured]).sum(3)
+    symbols = values.astype(int).at[:, :, measured].set(thirds)
+    seen = jnp.moveaxis(study.plan.seen(symbols), 0, -1)
+    seen = jnp.where(endings.is_followed(ends, seen[:, 0].shape)[:, None], seen, -1)
+    is_seen = jnp.moveaxis(seen[:, measured] >= 0, -1, 0)[..., None]
+    is_below = values[:, :, measured, None] <= study.percentiles[None, None, measured]
+    distributions = (is_seen & is_below).sum((0, 1)) / is_seen.sum((0, 1))
+    statistics = of_study(layout, seen, study.places, study.arms)
+    return statistics, _moves(model, regular[0], regular[1], study.is_moving), distributions, ends
 
 
-def _incidence(
-    panel: Panel, times: Float[np.ndarray, "draw N"], causes: Int[np.ndarray, "draw N"]
-) -> tuple[Float[np.ndarray, "time J"], Float[np.ndarray, "draw time J"]]:
-    """Return the Aalen-Johansen estimates of the data, and of the studies with these ends."""
-    again = [aalen_johansen.of_panel(panel, x) for x in zip(times, causes, strict=True)]
-    return aalen_johansen.of_panel(panel), np.array(again)
-
-
-def _endings(panel: Panel, planned: Panel, ends: Ends, arms: Arms | None) -> dict[str, np.ndarray]:
-    """Return the incidence among everyone, and within each arm."""
-    times, causes, found = end_times(planned, ends), np.asarray(ends.cause), {}
-    found["observed_incidence"], found["replicated_incidence"] = _incidence(panel, times, causes)
-    if arms is not None:
-        members = (np.flatnonzero(arms.of_individual == arm) for arm in range(len(arms.names)))
-        each = [_incidence(retiming.of_some(panel, x), times[:, x], causes[:, x]) for x in members]
-        found["observed_arm_incidence"] = np.stack([real for real, _ in each])
-        found["replicated_arm_incidence"] = np.stack([again for _, again in each], axis=1)
-    return found
+def _distributions(
+    model: BaseModel, panel: Panel, cuts: np.ndarray, simulated: Float[np.ndarray, "draw V cut"]
+) -> dict[str, tuple]:
+    """Name the share of each measured channel's values up to each cut."""
+    if panel.values is None:
+        return {}
+    counts = (panel.observations >= 0).sum((0, 1))
+    observed = (panel.values[..., None] <= cuts).sum((0, 1)) / np.maximum(counts, 1)[:, None]
+    replicated = np.full((len(simulated), *cuts.shape), np.nan, simulated.dtype)
+    replicated[:, model.measured_channels] = simulated
+    return {
+        "threshold": (("channel", "cut"), cuts),
+        "observed_distribution": (("channel", "cut"), observed),
+        "replicated_distribution": (("draw", "channel", "cut"), replicated),
+    }
 
 
 def predictive_check(
-    model: BaseModel, params: Any, panel: Panel, num_draws: int, seed: int
+    model: BaseModel, params: AnyParams, panel: Panel, num_draws: int, seed: int
 ) -> xr.Dataset:
     """Simulate the study again at draws [chain, draw, ...]. `Fit.predictive_check` describes it."""
-    params, rng, binned = pooled(params), np.random.default_rng(seed), bins.binned(panel)
-    thirds, percentiles = (bins.cuts(panel, shares) for shares in (bins.THIRDS, bins.PERCENTILES))
-    most = _MOST_IN_CONTINUOUS_TIME if model.continuous_time else _MOST_INDIVIDUALS
-    some = np.sort(rng.permutation(len(panel.ids))[:most])
-    panel = retiming.of_some(panel, some)
-    observed = binned.observations[some]
-    width = max(binned.num_symbols)
-    zeros = model.channel_zeros
-    planned, plan = follow_up.plan_of(
-        model, params.emission.mean((0, 1)), panel, observed, width, rng
-    )
-    places = retiming.reporting_steps(panel)
-    arms = arms_of(model, panel)
+    params, rng = pooled(params), np.random.default_rng(seed)
+    draws = taken(params, spaced(len(params.weights), check_count("num_draws", num_draws)))
+    times, axis, binned = panel.times, time_axis.of(panel), bins.binned(panel)
+    thirds, percentiles = bins.cuts(panel, bins.THIRDS), bins.cuts(panel, bins.PERCENTILES)
+
+    some = np.sort(rng.permutation(len(panel.ids))[: axis.most_simulated])
+    panel, symbols = retiming.of_some(axis.padded(), some), binned.observations[some]
+    places, arms = retiming.reporting_steps(panel), arms_to_check(model, panel)
     arm = arms.of_individual if arms else np.zeros(len(some), int)
-    layout = Layout(width, len(panel.times), int(arm.max()) + 1, panel.unordered_channels)
-    has_plain_moves = not (model.continuous_time or model.causes)
+    layout = Layout(
+        max(binned.num_symbols), len(panel.times), int(arm.max()) + 1, panel.unordered_channels
+    )
+    summarise = compiling.jitted(of_study, True, (0,))
+    real = jax.device_get(summarise(layout, np.moveaxis(symbols, 0, -1), places.T, arm))
+
+    emission = np.asarray(params.emission).mean((0, 1))
+    planned, plan = new_panels.plan_of(model, emission, panel, symbols, layout.width, rng)
+    data, steps = planned.data(model), np.arange(len(panel.times) - 1)[:, None]
+    last_steps = series_lengths(retiming.on_grid(panel).observations) - 1
     study = _Study(
-        np.moveaxis(observed, 0, -1),
-        thirds - zeros[:, None],
-        percentiles - zeros[:, None],
-        places.T,
+        data,
+        plan,
+        None if data.has_plain_moves else retiming.followed_throughout(model, panel),
         retiming.reporting_steps(planned).T,
         arm,
-        np.arange(len(panel.times))[:, None] >= panel.entry_places,
-        np.arange(1, len(panel.times))[:, None]
-        < series_lengths(retiming.on_grid(panel).observations),
-        planned.data(model),
-        None if has_plain_moves else retiming.followed_throughout(model, panel),
+        (steps >= panel.entry_places) & (steps < last_steps),
+        thirds - model.channel_zeros[:, None],
+        percentiles - model.channel_zeros[:, None],
     )
-    chosen = spaced(len(params.weights), check_count("num_draws", num_draws))
-    rows = keys_for(seed, len(chosen)), jax.tree.map(lambda x: x[chosen], params)
-    real, (simulated, found, ends) = jax.device_get(_replicate(layout, model, study, plan, *rows))
-    if panel.values is not None:
-        found["typical"] = found["typical"] + zeros[model.measured_channels]
-        below = (panel.values[..., None] <= percentiles).sum((0, 1))
-        found["observed_distribution"] = below / np.maximum((observed >= 0).sum((0, 1)), 1)[:, None]
-        found["threshold"] = percentiles
-    found |= {} if ends is None else _endings(panel, planned, ends, arms)
+    simulated, moves, shares, ends = PerDraw(_replicate, layout).stacked(model, draws, study, seed)
+
     counts = np.zeros((layout.num_arms, layout.num_times, len(panel.channels)), int)
-    np.add.at(counts, (arm[:, None], places), observed >= 0)
-    found["count"] = counts.sum(0)
-    found |= {"arm_count": counts, "arm_size": np.bincount(arm)} if arms else {}
-    variables: dict[str, tuple] = {name: (_OTHER_AXES[name], x) for name, x in found.items()}
+    np.add.at(counts, (arm[:, None], places), symbols >= 0)
+    variables: dict[str, tuple] = {
+        "moves": (("draw", "cluster", "process", "from_state", "to_state"), moves),
+        "count": (("step", "channel"), counts.sum(0)),
+        **_distributions(model, panel, percentiles, shares),
+        **endings.checked_incidence(panel, planned, ends, arms),
+    }
     for (suffix, axes), seen, again in zip(_AXES.items(), real, simulated, strict=True):
         if seen is not None:
             variables[f"observed{suffix}"] = axes, seen
             variables[f"replicated{suffix}"] = ("draw", *axes), again
-    check = named(model, panel, variables).assign_coords(time=("step", panel.times))
-    if arms is None:
-        return check
-    return check.assign_coords(arm=list(arms.names)).assign_attrs(arm_covariate=arms.covariate)
+    check = named(model, panel, variables)
+    if arms is not None:
+        check["arm_count"] = ("arm", "step", "channel"), counts
+        check["arm_size"] = "arm", np.bincount(arm)
+        check = check.assign_coords(arm=list(arms.names)).assign_attrs(arm_covariate=arms.covariate)
+    return check.isel(step=slice(len(times))).assign_coords(time=("step", times))

@@ -1,7 +1,6 @@
 """How the hidden states of a population would develop, at each draw of the parameters."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +14,13 @@ from chmm_jax.latent import hazards, joint, transitions
 from chmm_jax.likelihood import arms
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
 from chmm_jax.numerics.arithmetic import SCALED
-from chmm_jax.posterior import expected_results
-from chmm_jax.posterior.draws import over_draws
-from chmm_jax.runtime import compiling
+from chmm_jax.posterior import endings, readings
+from chmm_jax.posterior.draws import PerDraw
 
 _MOST_EXACT_STATES = 1024
 SIMULATED_INDIVIDUALS, _IN_THE_LONG_RUN, LONG_RUN_STEPS = 2000, 50, 500
@@ -40,16 +39,14 @@ class Development(NamedTuple):
         long_run: the share of time in each state, if the last step's covariates held for ever.
         time_in_state: the expected time in each state over the T − 1 steps; on a grid, counted in steps.
         incidence: the share who have ended by each cause.
-        means: the measured channels' means, weighted by `prevalence`.
     """
 
-    log_weights: Float[Any, "*draw M"]
-    prevalence: Float[Any, "*draw M T C K"]
-    moves: Float[Any, "*draw M C K K"]
-    long_run: Float[Any, "*draw M C K"]
-    time_in_state: Float[Any, "*draw M C K"]
-    incidence: Float[Any, "*draw M T J"]
-    means: Float[Any, "*draw M T D"] = None
+    log_weights: Float[Array, "*draw M"]
+    prevalence: Float[Array, "*draw M T C K"]
+    moves: Float[Array, "*draw M C K K"]
+    long_run: Float[Array, "*draw M C K"]
+    time_in_state: Float[Array, "*draw M C K"]
+    incidence: Float[Array, "*draw M T J"]
 
 
 def is_exact(model: BaseModel) -> bool:
@@ -93,7 +90,7 @@ def _over_one_step(
 
 
 def _exact(
-    _: PRNGKeyArray, model: BaseModel, params: Any, data: Data, may_start: Array
+    _: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, may_start: Array
 ) -> Development:
     is_in = joint.indicators(model.num_states, max(model.num_states)).astype(float)
     initial = jnp.exp(clusters.log_initial_of(model, params, data))
@@ -126,39 +123,23 @@ def _exact(
     course, moves, sums = lax.scan(step, start, rows)[1]
     final = constant or matrices_at(jax.tree.map(lambda x: x[reported[-1]], each), longest)
     long_run = _long_run(course[reported[-1]], final[0])
-    times, endings = jnp.split((sums.cumsum(0) - sums)[reported], [is_in[..., 0].size], axis=2)
+    times, ended = jnp.split((sums.cumsum(0) - sums)[reported], [is_in[..., 0].size], axis=2)
     return Development(
         clusters.log_weights(params, data)[:, 0] + nx.log(chance),
         jnp.einsum("tms,cks->mtck", course[reported], is_in),
         moves[reported].sum(0),
         jnp.einsum("ms,cks->mck", long_run, is_in),
         times[-1].reshape(-1, *is_in.shape[:2]),
-        endings.swapaxes(0, 1),
+        ended.swapaxes(0, 1),
     )
-
-
-def _chances_of_outcomes(
-    model: BaseModel, params: Any, states: Array, inputs: Array | None
-) -> Array:
-    """Return [1 + J, M, n] for states [C, M, n]: the chance of being followed on, and of each cause."""
-    if model.endings is None:
-        return jnp.ones(states[:1].shape)
-    cluster, count = jnp.repeat(jnp.arange(model.num_clusters), states.shape[2]), states[0].size
-    inputs = None if inputs is None else jnp.broadcast_to(inputs, (1, len(inputs), count))
-    logs = model.endings.hazards(params).along(
-        states.reshape(len(states), 1, count), cluster, inputs
-    )
-    return jnp.exp(hazards.log_chances(logs)).reshape(-1, *states.shape[1:])
 
 
 def _simulated(
-    key: PRNGKeyArray, model: BaseModel, params: Any, data: Data, may_start: Array
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, may_start: Array
 ) -> Development:
     """Each step averages the probabilities of the next states, which is less noisy than counting them."""
-    stack, cluster = (
-        clusters.stack_of_clusters(model, params, data),
-        nx.positions(model.num_clusters, 1),
-    )
+    stack = clusters.stack_of_clusters(model, params, data)
+    cluster = nx.positions(model.num_clusters, 1)
     evaluator = transitions.evaluator(stack)
     first, chances = nx.normalise(jnp.exp(stack.log_initial) * may_start[:, :, None, None], 1)
 
@@ -166,12 +147,9 @@ def _simulated(
         """Each individual's weight is its chance of still being followed."""
         (now, weights), (key, inputs, on_hazards) = carry, row
         states = nx.categorical(nx.uniforms(key, now[:, 0].shape, now.dtype), now, axis=1)
-        following = jnp.exp(
-            evaluator.log_probabilities(
-                states, cluster, None if inputs is None else inputs[:, None]
-            )
-        )
-        outcomes = weights[None] * _chances_of_outcomes(model, params, states, on_hazards)
+        inputs = None if inputs is None else inputs[:, None]
+        following = jnp.exp(evaluator.log_probabilities(states, cluster, inputs))
+        outcomes = weights[None] * endings.chances_of_outcomes(model, params, states, on_hazards)
         is_in = (
             jax.nn.one_hot(states, now.shape[1], dtype=now.dtype, axis=1) * outcomes[0][None, None]
         )
@@ -183,7 +161,7 @@ def _simulated(
     steps, inputs = len(data.symbols), (stack.inputs, stack.hazard_inputs)
     keys = jax.random.split(key, steps + LONG_RUN_STEPS)
     everyone = jnp.broadcast_to(first, (*first.shape[:3], SIMULATED_INDIVIDUALS))
-    last, (course, moves, endings) = fences.scan(
+    last, (course, moves, ending) = fences.scan(
         step, (everyone, jnp.ones_like(everyone[0, 0])), (keys[:steps], *inputs)
     )
     final = jax.tree.map(lambda x: x[-1], inputs)
@@ -195,36 +173,26 @@ def _simulated(
         moves[:-1].sum(0),
         later[LONG_RUN_STEPS // 2 :].mean(0),
         course[:-1].sum(0),
-        (endings.cumsum(0) - endings).swapaxes(0, 1),
+        (ending.cumsum(0) - ending).swapaxes(0, 1),
     )
 
 
-@functools.partial(compiling.light_jit, static_argnums=(0,))
-def _at_draws(
-    exact: bool, model: BaseModel, data: Data, may_start: Array, keys: Array, draws: Any
-) -> Development:
+def _at_one_draw(
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, given: tuple[Data, Array], exact: bool
+) -> tuple[Development, Array]:
+    data, may_start = given
+    found = (_exact if exact else _simulated)(key, model, params, data, may_start)
     reported = data.at_given_steps(jnp.arange(len(data.symbols))[None], 0)[0]
-    readings = jax.tree.map(lambda x: x[reported], data.readings)
-
-    def one(row: tuple[Array, Any]) -> Development:
-        found = (_exact if exact else _simulated)(row[0], model, row[1], data, may_start)
-        states, at_reported = (
-            found.prevalence[..., None],
-            dataclasses.replace(data, readings=readings),
-        )
-        means = expected_results.means(row[0], model, row[1], at_reported, states)
-        return found._replace(means=means[..., 0])
-
-    return lax.map(one, (keys, draws))
+    data = dataclasses.replace(data, readings=jax.tree.map(lambda x: x[reported], data.readings))
+    return found, readings.moments(key, model, params, data, found.prevalence[..., None])[0, ..., 0]
 
 
 def developments(
-    model: BaseModel, draws: Any, data: Data, may_start: Bool[np.ndarray, "C K"], seed: int
-) -> Development:
-    """Return NumPy arrays for draws [draw, ...], at the covariates of the one individual in `data`."""
-    exact, count = is_exact(model), len(draws.weights)
+    model: BaseModel, draws: AnyParams, data: Data, may_start: Bool[np.ndarray, "C K"], seed: int
+) -> tuple[Development, Float[np.ndarray, "draw M T D"]]:
+    """Follow the one individual in `data` at draws [draw, ...]. Also return its first `readings.moments`."""
+    exact = is_exact(model)
     with jax.enable_x64(exact or bool(jax.enable_x64.value)):
         data, draws = nx.widened((data, draws))
-        function = functools.partial(_at_draws, exact, model, data, may_start)
-        parts = list(over_draws(function, draws, seed, 50))
-    return Development(*(np.concatenate(x)[:count].astype(float) for x in zip(*parts, strict=True)))
+        found = PerDraw(_at_one_draw, exact).stacked(model, draws, (data, may_start), seed)
+    return jax.tree.map(lambda x: x.astype(float), found)

@@ -6,18 +6,22 @@ Example:
     >>> cj.plots.accuracy(fit).savefig("accuracy.png")
 """
 
-from typing import Any
+import functools
+from collections.abc import Hashable
+from typing import Protocol
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from chmm_jax.report import style
-from chmm_jax.report.pictures import arms, checks, comparison, diagrams, endings, over_time
-from chmm_jax.results import descriptions
+from chmm_jax.report import endings, style
+from chmm_jax.report import treatment as by_arm
+from chmm_jax.report.pictures import checks, diagrams, over_time
+from chmm_jax.results import descriptions, time_words
 from chmm_jax.results.answers import effects
 from chmm_jax.results.endings import check_has_causes
-from chmm_jax.results.quantities import ratio_of
-from chmm_jax.results.result import Result
+from chmm_jax.results.interpretation import Interpreted
 
 __all__ = [
     "accuracy",
@@ -38,15 +42,15 @@ __all__ = [
 ]
 
 
-def _interval(fit: Result) -> str:
+def _interval(fit: Interpreted) -> str:
     return f"(median and {100 * fit.interval:g}% interval)"
 
 
-def _rows(fit: Result, *quantities: str) -> pd.DataFrame:
+def _rows(fit: Interpreted, *quantities: str) -> pd.DataFrame:
     return fit.drawn_quantities.of_kind(*quantities).summarised()
 
 
-def effect(fit: Result, treatment: str | None = None) -> Figure:
+def effect(fit: Interpreted, treatment: str | None = None) -> Figure:
     """Each result and ending by arm: `Fit.effect` as lines and bands, and what was observed as points.
 
     `treatment` is a covariate of the model; by default the model's `treatment`.
@@ -55,10 +59,10 @@ def effect(fit: Result, treatment: str | None = None) -> Figure:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.effect(cj.load("trial"), "arm")
     """
-    return style.panels(arms.courses(fit, arms.fitted_and_observed(fit, treatment)))
+    return style.panels(by_arm.courses(fit, by_arm.fitted_and_observed(fit, treatment)))
 
 
-def cluster_sizes(fit: Result) -> Figure:
+def cluster_sizes(fit: Interpreted) -> Figure:
     """Each cluster's share of the population.
 
     Example:
@@ -66,16 +70,12 @@ def cluster_sizes(fit: Result) -> Figure:
         >>> figure = cj.plots.cluster_sizes(cj.load("run"))
     """
     label = f"share of the population {_interval(fit)}"
-    figure = style.forest(
-        _rows(fit, "cluster_size"),
-        lambda row: f"cluster {row.cluster}",
-        label,
-    )
+    figure = style.forest(_rows(fit, "cluster_size"), lambda row: f"cluster {row.cluster}", label)
     figure.axes[0].set_xlim(0, 1.02)
     return figure
 
 
-def courses(fit: Result) -> Figure:
+def courses(fit: Interpreted) -> Figure:
     """Each cluster's course over time: the share of its members in each state but the baseline.
 
     A curve fades where few of its cluster are followed.
@@ -87,7 +87,7 @@ def courses(fit: Result) -> Figure:
     return style.panels(over_time.courses(fit))
 
 
-def series(fit: Result) -> Figure:
+def series(fit: Interpreted) -> Figure:
     """Each individual's results as one row, sorted by its most probable cluster.
 
     Example:
@@ -97,7 +97,7 @@ def series(fit: Result) -> Figure:
     return style.panels(over_time.series(fit), has_legend=False)
 
 
-def coupling_grid(fit: Result) -> Figure:
+def coupling_grid(fit: Interpreted) -> Figure:
     """For each cluster, a grid of sources by processes that marks the links with their odds ratios.
 
     Example:
@@ -107,7 +107,7 @@ def coupling_grid(fit: Result) -> Figure:
     return style.panels(diagrams.links(fit), has_legend=False, caption=diagrams.KEY_TO_LINKS)
 
 
-def moves(fit: Result) -> Figure:
+def moves(fit: Interpreted) -> Figure:
     """A diagram of each process's states and moves, with the numbers that `transitions` has.
 
     Example:
@@ -117,30 +117,28 @@ def moves(fit: Result) -> Figure:
     return style.panels(diagrams.moves(fit), has_legend=False)
 
 
-def _move(row: Any) -> str:
+def _move(row: pd.Series) -> str:
     # Words and not an arrow, which would point the wrong way between right-to-left names.
     return f"{row.process} from {row.state} to {row.to_state}"
 
 
-def coupling(fit: Result) -> Figure:
+def _when(fit: Interpreted, row: pd.Series) -> str:
+    return f"when {effects.process(fit, row.source).clause(row.source_state)}"
+
+
+def coupling(fit: Interpreted) -> Figure:
     """Who affects whom: the odds or the rate of each move when a source is in a state, against its baseline.
 
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.coupling(cj.load("run"))
     """
-    rows = _rows(fit, ratio_of(fit.model, "coupling"))
-    return style.forest(
-        rows,
-        lambda row: (
-            f"{_move(row)}, when {effects.process(fit, row.source).clause(row.source_state)}"
-        ),
-        f"{effects.of_moves(fit)} ratio {_interval(fit)}",
-        True,
-    )
+    ratio = fit.model.dynamics.ratio
+    rows, label = _rows(fit, f"coupling_{ratio}_ratio"), f"{ratio} ratio {_interval(fit)}"
+    return style.forest(rows, lambda row: f"{_move(row)}, {_when(fit, row)}", label, True)
 
 
-def covariate_effects(fit: Result) -> Figure:
+def covariate_effects(fit: Interpreted) -> Figure:
     """The odds ratio of each category, and of one standard deviation of each measured covariate.
 
     Example:
@@ -148,41 +146,34 @@ def covariate_effects(fit: Result) -> Figure:
         >>> figure = cj.plots.covariate_effects(cj.load("run"))
     """
 
-    def describe(row: Any) -> str:
+    def describe(row: pd.Series) -> str:
         term = descriptions.of_term(fit.model, row.term, row.sd)
-        if row.quantity.startswith("membership"):
+        if row["quantity"].startswith("membership"):
             return f"{term} on membership, against cluster 0"
         return f"{term} on " + (
             _move(row) if row.to_state else f"{row.process} starting as {row.state}"
         )
 
     rows = effects.of_covariates(fit, "membership", "initial", "transition").sort_index()
-    return style.forest(
-        rows, describe, f"odds{' or rate' * fit.model.continuous_time} ratio {_interval(fit)}", True
-    )
+    label = f"{time_words.of(fit.model, fit.panel).ratios} ratio {_interval(fit)}"
+    return style.forest(rows, describe, label, True)
 
 
-def transitions(fit: Result) -> Figure:
+def transitions(fit: Interpreted) -> Figure:
     """The probability of each change of state in one step, or its rate, with the other processes at baseline.
 
     Example:
         >>> import chmm_jax as cj
         >>> figure = cj.plots.transitions(cj.load("run"))
     """
-    rows = _rows(fit, "transition_probability", "transition_rate")
-    what = (
-        f"rate a unit of {fit.panel.time_label}"
-        if fit.model.continuous_time
-        else "probability a step"
-    )
-    figure = style.forest(
-        rows[rows["state"] != rows["to_state"]], _move, f"{what} {_interval(fit)}"
-    )
+    rows = _rows(fit, f"transition_{fit.model.dynamics.measure}")
+    label = f"{time_words.of(fit.model, fit.panel).move_axis} {_interval(fit)}"
+    figure = style.forest(rows[rows["state"] != rows["to_state"]], _move, label)
     figure.axes[0].set_xlim(left=0)
     return figure
 
 
-def incidence(fit: Result) -> Figure:
+def incidence(fit: Interpreted) -> Figure:
     """The cumulative incidence of each cause that ends follow-up, beside the Aalen-Johansen estimate.
 
     Example:
@@ -192,7 +183,7 @@ def incidence(fit: Result) -> Figure:
     return style.panels(endings.incidence(fit))
 
 
-def hazard_ratios(fit: Result) -> Figure:
+def hazard_ratios(fit: Interpreted) -> Figure:
     """The hazard ratio of each cause for each state and covariate.
 
     Example:
@@ -200,13 +191,10 @@ def hazard_ratios(fit: Result) -> Figure:
         >>> figure = cj.plots.hazard_ratios(cj.load("trial"))
     """
 
-    def describe(row: Any) -> str:
-        condition = (
-            f"for {descriptions.of_term(fit.model, row.term, row.sd)}"
-            if row.term
-            else f"when {effects.process(fit, row.source).clause(row.source_state)}"
-        )
-        return f"{row.cause}, {condition}"
+    def describe(row: pd.Series) -> str:
+        if row.term:
+            return f"{row.cause}, for {descriptions.of_term(fit.model, row.term, row.sd)}"
+        return f"{row.cause}, {_when(fit, row)}"
 
     check_has_causes(fit.model)
     return style.forest(
@@ -214,7 +202,7 @@ def hazard_ratios(fit: Result) -> Figure:
     )
 
 
-def accuracy(fit: Result) -> Figure:
+def accuracy(fit: Interpreted) -> Figure:
     """Each channel's sensitivity and specificity, or its accuracy if its levels have no order.
 
     Example:
@@ -226,12 +214,12 @@ def accuracy(fit: Result) -> Figure:
     )
     return style.forest(
         rows,
-        lambda row: f"{row.channel}: {row.quantity} in state {row.state.removeprefix('state ')}",
+        lambda row: f"{row.channel}: {row['quantity']} in state {row.state.removeprefix('state ')}",
         f"probability {_interval(fit)}",
     )
 
 
-def predictive_check(fit: Result) -> Figure:
+def predictive_check(fit: Interpreted) -> Figure:
     """The results at each visit and in each arm, and how they go together, beside simulated studies.
 
     Example:
@@ -241,7 +229,7 @@ def predictive_check(fit: Result) -> Figure:
     return style.panels(checks.of_fit(fit))
 
 
-def traces(fit: Result) -> Figure:
+def traces(fit: Interpreted) -> Figure:
     """The draws of the six free parameters with the smallest effective sample size.
 
     Example:
@@ -251,7 +239,43 @@ def traces(fit: Result) -> Figure:
     return style.panels(over_time.traces(fit))
 
 
-def selection(compared: Any) -> Figure:
+class Compared(Protocol):
+    """What is drawn of a `Selection`."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+
+    @property
+    def preferred(self) -> Hashable: ...
+
+
+def _draw_selection(compared: Compared, axes: Axes) -> None:
+    table = compared.table
+    clusters = table.index.get_level_values("clusters").to_numpy(float)
+    states = table.index.get_level_values(0) if table.index.nlevels > 1 else np.zeros(len(table))
+    line, names = pd.factorize(states)
+    across = clusters + 0.06 * (line - line.mean())
+    for index, count in enumerate(names):
+        own, label = table[line == index], f"{count} states" if table.index.nlevels > 1 else None
+        errors = 2 * own["difference_se"]
+        axes.errorbar(
+            across[line == index], own["difference"], errors, label=label, **style.look(index)
+        )
+    best = table.index.get_loc(compared.preferred)
+    axes.plot(
+        across[best],
+        table["difference"].iloc[best],
+        "ko",
+        ms=14,
+        fillstyle="none",
+        label="preferred",
+    )
+    axes.axhline(0, color="#555555", linewidth=0.8)
+    style.label(axes, "clusters", "elpd, less the best's")
+    axes.set_xticks(np.unique(clusters))
+
+
+def selection(compared: Compared) -> Figure:
     """How much worse than the best each model of a `Selection` predicts, with two standard errors.
 
     Example:
@@ -261,4 +285,7 @@ def selection(compared: Any) -> Figure:
         >>> brief = {"num_chains": 2, "num_warmup": 20, "num_samples": 20, "num_starts": 1}
         >>> figure = cj.plots.selection(cj.select(observations, model, clusters=(1, 2), **brief))
     """
-    return style.panels([comparison.of_models(compared.table, compared.preferred)])
+    title = "How well each model predicts new individuals, with two standard errors"
+    return style.panels(
+        [style.Picture(title, functools.partial(_draw_selection, compared), (6, 3.5))]
+    )

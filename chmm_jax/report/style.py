@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,13 @@ class Picture(NamedTuple):
     size: tuple[float, float] = (3.0, 1.6)
 
 
-def look(index: int) -> dict[str, Any]:
+class Look(TypedDict):
+    color: str
+    marker: str
+    markersize: float
+
+
+def look(index: int) -> Look:
     """Return the colour and marker of a cluster."""
     return {
         "color": COLOURS[index % len(COLOURS)],
@@ -64,6 +70,10 @@ def wrapped(text: str, width: int, lines: int = 8) -> str:
     return ("\n".join(result[:lines]) + "…" * (len(result) > lines)).replace("$", r"\$")
 
 
+def _most_breaks(texts: Sequence[str]) -> int:
+    return max((text.count("\n") for text in texts), default=0)
+
+
 def _tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=FONT)
@@ -75,36 +85,30 @@ def _new(height: float) -> Figure:
     return Figure(figsize=(WIDTH, height), layout="constrained")
 
 
-def legend(figure: Figure, note: str = "", side: str = "upper") -> None:
-    """Put one legend for all panels on a side of the figure, with `note` as its title."""
-    entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    place: Any = f"outside {side} center"
-    figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc=place,
-        ncols=4,
-        frameon=False,
-        fontsize=FONT,
-        title=note or None,
-        title_fontsize=FONT,
-    )
-
-
 def _finish(figure: Figure, has_legend: bool, title: str, note: str) -> Figure:
-    """A title takes the top, and sends the legend to the bottom."""
+    """Add one legend for all panels, with `note` as its title. A `title` sends it to the bottom."""
     if has_legend:
-        legend(figure, note, "lower" if title else "upper")
+        entries = {
+            label: handle
+            for axes in figure.axes
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        figure.legend(
+            entries.values(),
+            entries.keys(),
+            loc="outside lower center" if title else "outside upper center",
+            ncols=4,
+            frameon=False,
+            fontsize=FONT,
+            title=note or None,
+            title_fontsize=FONT,
+        )
     if top := title or note * (not has_legend):
         figure.suptitle(top, fontsize=FONT + 2 * bool(title))
     return figure
 
 
-def shown(count: int, most: int, which: str = "first") -> str:
+def _shown(count: int, most: int, which: str = "first") -> str:
     """Say how many of `count` are drawn, if not all."""
     return f"The {which} {most} of {count} are shown" if count > most else ""
 
@@ -113,19 +117,13 @@ def panels(
     pictures: Sequence[Picture], has_legend: bool = True, title: str = "", caption: str = ""
 ) -> Figure:
     """Draw the first pictures in a grid."""
-    note, pictures = shown(len(pictures), MOST_PANELS), pictures[:MOST_PANELS]
+    note = _shown(len(pictures), MOST_PANELS)
+    pictures = pictures[:MOST_PANELS]
     columns = 2 if len(pictures) == 4 else min(3, max(len(pictures), 1))
-    rows, texts = (
-        max(math.ceil(len(pictures) / columns), 1),
-        [wrapped(p.title, 90 // columns) for p in pictures],
-    )
-    height = max((p.size[1] + 0.7 for p in pictures), default=2)
-    figure = _new(
-        0.5
-        + 0.4 * bool(title)
-        + 0.5 * bool(caption)
-        + rows * (height + 0.16 * max((text.count("\n") for text in texts), default=0))
-    )
+    rows = max(math.ceil(len(pictures) / columns), 1)
+    texts = [wrapped(p.title, 90 // columns) for p in pictures]
+    height = max((p.size[1] + 0.7 for p in pictures), default=2) + 0.16 * _most_breaks(texts)
+    figure = _new(0.5 + 0.4 * bool(title) + 0.5 * bool(caption) + rows * height)
     for index, (text, picture) in enumerate(zip(texts, pictures, strict=True)):
         _tidy(axes := figure.add_subplot(rows, columns, index + 1))
         axes.set_title(text, fontsize=FONT, y=1)
@@ -156,9 +154,22 @@ def as_percent(axis: Axis) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
 
 
+def as_shares(axes: Axes) -> None:
+    """Show the heights as percentages, from zero."""
+    as_percent(axes.yaxis)
+    axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1])
+
+
+def band(axes: Axes, table: pd.DataFrame, colour: str, label: str) -> None:
+    """Draw a table's medians over time as a line, and its intervals as a band."""
+    time = table["time"]
+    axes.fill_between(time, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
+    axes.plot(time, table["median"], color=colour, label=label)
+
+
 def forest(
     table: pd.DataFrame,
-    describe: Callable[[Any], str],
+    describe: Callable[[pd.Series], str],
     xlabel: str,
     ratios: bool = False,
     title: str = "",
@@ -167,31 +178,21 @@ def forest(
 
     Of too many ratios, the rows whose intervals lie furthest from one are kept.
     """
-    table = table.assign(label=[describe(row) for row in table.itertuples()])
+    table = table.assign(label=[describe(row) for _, row in table.iterrows()])
     labels = list(dict.fromkeys(table["label"]))
-    note = shown(len(labels), MOST_ROWS, "clearest" if ratios else "first")
+    note = _shown(len(labels), MOST_ROWS, "clearest" if ratios else "first")
     if ratios and note:
-        clearness = (
-            np.maximum(np.log(table["lower"]), -np.log(table["upper"]))
-            .groupby(table["label"])
-            .max()
-        )
+        distance = np.maximum(np.log(table["lower"]), -np.log(table["upper"]))
+        clearness = distance.groupby(table["label"]).max()
         labels = [label for label in labels if label in clearness.nlargest(MOST_ROWS).index]
     labels, clusters = labels[:MOST_ROWS], sorted(set(table["cluster"]))
     texts = [wrapped(label, 52) for label in labels]
-    height = (
-        max(0.12 * len(clusters), 0.17 * (1 + max((text.count("\n") for text in texts), default=0)))
-        + 0.1
-    )
+    height = max(0.12 * len(clusters), 0.17 * (1 + _most_breaks(texts))) + 0.1
     figure = _new(1.2 + 0.3 * bool(title) + height * len(labels))
     _tidy(axes := figure.add_subplot())
     for position, cluster in enumerate(clusters):
-        own = (
-            table[table["cluster"] == cluster]
-            .drop_duplicates("label")
-            .set_index("label")
-            .reindex(labels)
-        )
+        own = table[table["cluster"] == cluster].drop_duplicates("label")
+        own = own.set_index("label").reindex(labels)
         rows = np.arange(len(labels)) + 0.8 * ((position + 0.5) / len(clusters) - 0.5)
         axes.hlines(rows, own["lower"], own["upper"], color=look(cluster)["color"])
         axes.plot(own["median"], rows, linestyle="", label=f"cluster {cluster}", **look(cluster))

@@ -3,63 +3,44 @@
 import numpy as np
 import pandas as pd
 
-from chmm_jax.panel.panel import Panel
 from chmm_jax.report import blocks
-from chmm_jax.report.blocks import Block
-from chmm_jax.results import checked, wording
+from chmm_jax.report.blocks import Table
+from chmm_jax.results import channels, comparisons, time_words, wording
 from chmm_jax.results.answers import conclusions
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.results.wording import name, percent, quoted
 
-_TYPICAL = ("state_mean", "state_median", "state_location")
+
+def _estimates(table: pd.DataFrame, are_shares: bool) -> list[str]:
+    return [blocks.estimate(row, are_shares) for _, row in table.iterrows()]
 
 
-def _values(panel: Panel, channel: int) -> str:
-    values, kinds = panel.readings_of(channel)
-    lowest, *middle, highest = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
-    limits = f"; {np.count_nonzero(kinds):,} are only limits" if kinds.any() else ""
-    return (
-        f"{len(values):,} values from {lowest:.6g} to {highest:.6g}; median and quartiles "
-        f"{wording.estimate(*middle)}{limits}"
-    )
-
-
-def readings(fit: Interpreted) -> Block:
+def readings(fit: Interpreted) -> Table:
     """Give each state's quantities on each measured channel, with a column for each cluster."""
     drawn, rows = fit.drawn_quantities, []
     table = drawn.where(drawn.labels["quantity"].str.startswith("state_")).summarised()
-    table = table.sort_values(
-        "quantity", key=lambda x: ~x.isin(_TYPICAL), kind="stable"
-    ).sort_values("channel", key=lambda x: x.map(fit.panel.channels.index), kind="stable")
+    typical = [channel.typical for channel in channels.measured(fit.model, fit.panel)]
+    places = table["channel"].map(fit.panel.channels.index)
+    table = table.iloc[np.lexsort([~table["quantity"].isin(typical), places])]
     count = 1 if fit.model.shared_emission else fit.model.num_clusters
     for _, own in table.groupby(["channel", "quantity", "state"], sort=False):
         label = own["description"].iloc[0].removesuffix(" in cluster 0")
-        rows.append(
-            (label, *(blocks.estimate(row, False) for _, row in own.head(count).iterrows()))
-        )
-    return blocks.table(
-        "What each state reads",
-        ("quantity", *(_clusters(fit) if count > 1 else ["estimate"])),
-        rows,
-    )
+        rows.append((label, *_estimates(own.head(count), False)))
+    columns = _clusters(fit) if count > 1 else ["estimate"]
+    return Table("What each state reads", ("quantity", *columns), rows)
 
 
-def channels(fit: Interpreted) -> Block:
+def results(fit: Interpreted) -> Table:
     """Count each channel's results, and the visits at which only other channels have one."""
-    panel, rows = fit.panel, []
-    visits = (panel.observations >= 0).any(2).sum()
-    for d, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
-        symbols = panel.observations[..., d]
-        counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
-        each = (
-            f"{quoted(x)}: {n:,} ({percent(n / max(counts.sum(), 1))})"
-            for x, n in zip(levels, counts, strict=True)
-        )
-        lacking = f"{visits - counts.sum():,} of {visits:,}"
-        rows.append((channel, "; ".join(each) if levels else _values(panel, d), lacking))
+    is_seen = fit.panel.observations >= 0
+    visits, counts = is_seen.any(2).sum(), is_seen.sum((0, 1))
+    rows = [
+        (channel.name, channel.overview(), f"{visits - count:,} of {visits:,}")
+        for channel, count in zip(channels.of(fit.model, fit.panel), counts, strict=True)
+    ]
     columns = "channel", "results of each level, the lowest first", "attended visits that lack it"
     width = 3 if len(rows) > 1 else 2
-    return blocks.table("The channels", columns[:width], (row[:width] for row in rows))
+    return Table("The channels", columns[:width], [row[:width] for row in rows])
 
 
 def _covariate(covariate: str, level: str) -> str:
@@ -70,47 +51,38 @@ def _clusters(fit: Interpreted) -> list[str]:
     return [f"cluster {cluster}" for cluster in range(fit.model.num_clusters)]
 
 
-def cluster_covariates(fit: Interpreted) -> Block:
+def cluster_covariates(fit: Interpreted) -> Table:
     """Describe the covariates of each cluster's members."""
+    groups = fit.cluster_covariates().groupby(["covariate", "level"], sort=False)
     rows = [
-        (
-            _covariate(covariate, level),
-            *(blocks.estimate(row, bool(level)) for _, row in own.iterrows()),
-        )
-        for (covariate, level), own in fit.cluster_covariates().groupby(
-            ["covariate", "level"], sort=False
-        )
+        (_covariate(str(covariate), str(level)), *_estimates(own, bool(level)))
+        for (covariate, level), own in groups
     ]
-    return blocks.table("The members of each cluster", ("at entry", *_clusters(fit)), rows)
+    return Table("The members of each cluster", ("at entry", *_clusters(fit)), rows)
 
 
-def separation(fit: Interpreted) -> Block:
+def separation(fit: Interpreted) -> Table:
     """Give the mean probabilities of those assigned to each cluster."""
     rows = [
         (f"cluster {cluster}", f"{count:,}", *map(percent, shares))
         for cluster, count, *shares in fit.separation().table.itertuples()
     ]
-    return blocks.table(
-        "The certainty of the assignment",
-        (
-            "most probably in",
-            "individuals so assigned",
-            *(f"mean chance of {x}" for x in _clusters(fit)),
-        ),
-        rows,
-    )
+    chances = [f"mean chance of {x}" for x in _clusters(fit)]
+    columns = "most probably in", "individuals so assigned", *chances
+    return Table("The certainty of the assignment", columns, rows)
 
 
-def baseline_moves(fit: Interpreted) -> Block:
+def baseline_moves(fit: Interpreted) -> Table:
     """List the first states, the moves and the mean times, with everything else at its reference."""
-    kinds = "initial_probability", "transition_probability", "transition_rate", "mean_time"
-    table = fit.drawn_quantities.of_kind(*kinds, "ending_probability", "ending_rate").summarised()
+    measure = fit.model.dynamics.measure
+    kinds = "initial_probability", f"transition_{measure}", f"ending_{measure}", "mean_time"
+    table = fit.drawn_quantities.of_kind(*kinds).summarised()
     rows = [
         (row["description"], blocks.estimate(row, row["quantity"].endswith("probability")))
-        for row in table.to_dict("records")
+        for _, row in table.iterrows()
     ]
-    timed = "times and rates" if fit.model.continuous_time else "times"
-    return blocks.table(
+    timed = time_words.of(fit.model, fit.panel).units
+    return Table(
         "The first states, the moves and the mean times",
         (f"quantity; {timed} are in units of {name(fit.panel.time_label)}", "estimate"),
         rows,
@@ -118,29 +90,26 @@ def baseline_moves(fit: Interpreted) -> Block:
     )
 
 
-def checked_statistics(fit: Interpreted) -> Block:
+def checked_statistics(fit: Interpreted) -> Table:
     """List the statistics that are no course over time, beside their range in simulated studies."""
-    rows, panel, check = [], fit.binned, fit.predictive_check()
-    for found, describe, spell in (
-        (checked.changes(panel, check), checked.describe_change, percent),
-        (checked.pairs(panel, check), checked.describe_pair, "{:z.2f}".format),
-        (checked.agreement(check), checked.describe_agreement, "{:z.2f}".format),
-        (checked.averages(check), checked.describe_average, percent),
+    rows = []
+    for kind in (
+        comparisons.changes,
+        comparisons.pairs,
+        comparisons.agreement,
+        comparisons.averages,
     ):
+        found = kind(fit.binned, fit.replicated())
         for place, seen, (low, middle, high) in zip(
             found.places, found.observed, found.bands.T, strict=True
         ):
-            expected = wording.with_interval(low, middle, high, spell)
-            rows.append((describe(panel, place), spell(seen), expected))
-    return blocks.table(
-        "The changes, correlations and shares of variance",
-        ("statistic", "data", "simulated studies"),
-        rows,
-        is_folded=True,
-    )
+            expected = wording.with_interval(low, middle, high, found.spell)
+            rows.append((found.describe(*place), found.spell(seen), expected))
+    columns = "statistic", "data", "simulated studies"
+    return Table("The changes, correlations and shares of variance", columns, rows, is_folded=True)
 
 
-def leaning(fit: Interpreted) -> Block:
+def leaning(fit: Interpreted) -> Table:
     """List the conclusions that lean on a prior, first those where it matters."""
     tested, rows = fit.tested_conclusions, []
     ranked = tested[tested["leans"]].sort_values(["matters", "sensitivity"], ascending=False)
@@ -150,12 +119,10 @@ def leaning(fit: Interpreted) -> Block:
         prior = "".join([block.replace("_", " "), *whose])
         rows.append((f"{row['description']} (prior: {prior})", *estimates))
     columns = "conclusion", "prior's weight × 0.8", "as fitted", "× 1.25"
-    return blocks.table(
-        "Estimates that move with a prior", columns, rows, not ranked["matters"].any()
-    )
+    return Table("Estimates that move with a prior", columns, rows, not ranked["matters"].any())
 
 
-def modes(fit: Interpreted) -> Block:
+def modes(fit: Interpreted) -> Table:
     """Tabulate the modes that matter."""
     table = fit.modes().drop(columns="share_mcse", errors="ignore")
     shares = table.filter(regex="share|cluster_size")
@@ -169,8 +136,5 @@ def modes(fit: Interpreted) -> Block:
         "num_starts": "starts that led to it",
         "share": "share of the draws",
     }
-    return blocks.table(
-        "The modes",
-        [titles.get(key, key.replace("_", " ")) for key in cells],
-        cells.to_numpy().tolist(),
-    )
+    columns = [titles.get(key, key.replace("_", " ")) for key in cells]
+    return Table("The modes", columns, cells.to_numpy().tolist())

@@ -8,7 +8,7 @@ import numpy as np
 from chmm_jax.latent import joint
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import leaving
+from chmm_jax.results import follow_up
 from chmm_jax.results.wording import percent
 
 _MANY_DISTORTED, _MANY_EARLY = 0.1, 0.1
@@ -57,7 +57,7 @@ def _on_irregular_visits(
 def _on_early_ends(panel: Panel, gaps: np.ndarray, rest: np.ndarray) -> Iterator[Advice]:
     """Follow-up ends early if the rest of the study is longer than nearly every gap between two visits."""
     early = np.mean(rest > (1 + 1e-6) * np.quantile(gaps, 0.95, method="higher"))
-    whose = leaving.who_leaves(retiming.on_grid(bins.binned(panel)))
+    whose = follow_up.who_leaves(retiming.on_grid(bins.binned(panel)))
     if early >= _MANY_EARLY or (whose and np.mean(rest > 0) >= _MANY_EARLY):
         share = float(early if early >= _MANY_EARLY else np.mean(rest > 0))
         sooner = f", and sooner after {whose}" if whose else ""

@@ -1,17 +1,17 @@
-"""Each parameter and each quantity in words, with the user's names."""
+"""The states' names, and each parameter and each quantity in words."""
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from chmm_jax.latent import joint
 from chmm_jax.model.covariates import Covariate, terms_of
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import wording
-from chmm_jax.results.state_names import Names
 from chmm_jax.results.wording import Variable
 
 _PARAMETERS = {
@@ -60,6 +60,75 @@ _QUANTITIES = {
     "cluster_hazard_ratio": "hazard ratio of {cause} in cluster {cluster} against cluster 0",
 }
 _STAYING = {"es": "stays", "ing": "staying"}
+_BY_LOCATION = {2: ("low", "high"), 3: ("low", "middle", "high")}
+
+Names = list[tuple[str, ...]]
+"""For each process, the names of its states."""
+
+
+class Misnamed(NamedTuple):
+    """A state that in some cluster shows `symbol`, with `probability`, more often than its own."""
+
+    process: int
+    state: int
+    cluster: int
+    channel: int
+    symbol: int
+    probability: float
+
+
+def misnamed(model: BaseModel, panel: Panel, params: AnyParams) -> list[Misnamed]:
+    """List the states whose names are false at the mean of the draws [draw, ...]."""
+    emission, found = np.mean(params.emission, 0, float), []
+    for process, names in enumerate(panel.state_names(model)):
+        channels = [d for d in model.channels_of(process) if panel.levels[d]]
+        if not channels or any(panel.levels[channel] != names for channel in channels):
+            continue  # These states are only numbered, so no name can be false.
+        for state in range(len(names)):
+            shown = emission[:, channels, state]
+            lead = shown - shown[:, :, state, None]
+            if lead.max() > 0:
+                cluster, place, symbol = map(int, np.unravel_index(lead.argmax(), lead.shape))
+                probability = float(shown[cluster, place, symbol])
+                found.append(
+                    Misnamed(process, state, cluster, channels[place], symbol, probability)
+                )
+    return found
+
+
+def _are_rising(model: BaseModel, panel: Panel, params: AnyParams, process: int) -> bool:
+    """Say whether states that no level names have rising locations on their first measured channel."""
+    channels, count = model.channels_of(process), model.num_states[process]
+    measured = [d for d in channels if not panel.levels[d]]
+    if not measured or panel.state_names(model)[process] in [panel.levels[d] for d in channels]:
+        return False
+    locations = np.asarray(params.location)[:, :, measured[0], :count].mean(0)
+    return bool((np.diff(locations) > 0).all())
+
+
+def state_names(model: BaseModel, panel: Panel, params: AnyParams) -> Names:
+    """Name each state after the result it shows. A `misnamed` one is called "state" and its number."""
+    names = [list(own) for own in panel.state_names(model)]
+    for process, state, *_ in misnamed(model, panel, params):
+        name = f"state {state}"
+        names[process][state] = f"hidden {name}" if name in names[process] else name
+    for process, own in enumerate(names):
+        if len(own) in _BY_LOCATION and _are_rising(model, panel, params, process):
+            own[:] = _BY_LOCATION[len(own)]
+    return [tuple(own) for own in names]
+
+
+def testing_channels(model: BaseModel, panel: Panel, params: AnyParams) -> list[int]:
+    """List the channels whose results match the states one to one, so that they have an accuracy."""
+    names = panel.state_names(model)
+    processes = {entry.process for entry in misnamed(model, panel, params)}
+    return [
+        channel
+        for channel, process in enumerate(model.channel_process)
+        if model.num_states[process] == model.num_symbols[channel] > 1
+        and (channel not in model.unordered_channels or names[process] == panel.levels[channel])
+        and not (process in processes and names[process] == panel.levels[channel])
+    ]
 
 
 def of_processes(model: BaseModel, panel: Panel, states: Names) -> dict[str, Variable]:
@@ -91,17 +160,15 @@ def of_term(model: BaseModel, term: str, sd: str = "") -> str:
 
 def _filled(
     template: str,
-    words: Mapping[str, Any],
+    words: Mapping[str, str],
     model: BaseModel,
     panel: Panel,
     processes: Mapping[str, Variable],
     names_its_cluster: bool,
 ) -> str:
     spelt = {key: wording.name(str(value)) for key, value in words.items()}
-    process, source = (
-        processes.get(name := words.get(key, ""), Variable(name, ()))
-        for key in ("process", "source")
-    )
+    unnamed = Variable(words.get("process", ""), ())  # several processes, in a `JointModel`
+    process, source = (processes.get(words.get(x, ""), unnamed) for x in ("process", "source"))
     for key, value in words.items():
         if value and key in ("state", "from_state", "to_state", "source_state"):
             spelt[key] = (source if key == "source_state" else process).spelt(value)
@@ -123,9 +190,10 @@ def _filled(
     return (template + where).format_map(spelt)
 
 
-def _words(model: BaseModel, panel: Panel, states: Names, index: dict[str, int]) -> dict[str, Any]:
+def _words(model: BaseModel, panel: Panel, states: Names, index: dict[str, int]) -> dict[str, str]:
     """Name the place of one entry along each of its axes."""
-    processes, words = panel.process_names(model), dict[str, Any](index)
+    processes = panel.process_names(model)
+    words = {axis: str(place) for axis, place in index.items()}
     if "channel" in index:
         channel = index["channel"]
         index = index | {"process": model.channel_process[channel]}
@@ -166,7 +234,7 @@ def of_parameters(model: BaseModel, panel: Panel, states: Names) -> list[str]:
 
 
 def of_quantities(
-    model: BaseModel, panel: Panel, states: Names, rows: Sequence[Mapping[str, Any]]
+    model: BaseModel, panel: Panel, states: Names, rows: Sequence[Mapping[str, str]]
 ) -> list[str]:
     """Describe the rows of `quantities`."""
     processes, found = of_processes(model, panel, states), []

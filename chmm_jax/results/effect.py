@@ -5,77 +5,54 @@ expected results are averaged over the individuals, at each time since their ent
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from chmm_jax.errors import InputError, check_count, suggestion
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.errors import InputError, check_count
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import retiming
-from chmm_jax.panel.arms import MOST_ARMS
+from chmm_jax.panel.arms import Arms, arms_of
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior.jackknife import ANY, POSITIVE, SHARE, Range
-from chmm_jax.posterior.population import Cohort, Course
-from chmm_jax.results import descriptions, membership, wording
-from chmm_jax.results.intervals import Drawn, Sample
+from chmm_jax.posterior.population import Cohort, Course, Population
+from chmm_jax.results import channels, descriptions, endings, follow_up, wording
+from chmm_jax.results.intervals import Drawn, Row, Sample
 
-LABELS = ("quantity", "channel", "level", "time", "arm", "setting", "against", "until")
+FIGURE = ["quantity", "channel", "level"]
+"""The columns that say what a row measures."""
 
-Figure = tuple[tuple[str, str, str], Range, np.ndarray]
-"""A quantity, its channel and its level; its limits; and its values [time, draw]."""
-
-
-def arms_of(model: BaseModel, panel: Panel, treatment: str | None) -> dict[str, str | float]:
-    """Return the values of a treatment by their names, with the reference first."""
-    covariates = {c.name: c for role in ROLES for c in model.covariates(role)}
-    if treatment not in covariates:
-        offer = f"It has {', '.join(covariates)}." if covariates else "It has none."
-        what = "no treatment" if treatment is None else f"no covariate {treatment!r}"
-        raise InputError(
-            f"The model has {what}.{suggestion(treatment or '', covariates)} {offer} Name one, or fit "
-            "again with treatment= (--treatment)."
-        )
-    if (levels := covariates[treatment].levels) is not None:
-        return {level: level for level in levels}
-    if len(values := np.unique(panel.covariates[treatment].astype(float))) > MOST_ARMS:
-        raise InputError(
-            f"The covariate {treatment!r} has {len(values):,} values, and an effect compares up to "
-            f"{MOST_ARMS}. Choose two for scenario, with average=True (--average)."
-        )
-    return {f"{value:.12g}": value for value in values}
+LABELS = (*FIGURE, "time", "arm", "setting", "against", "until")
 
 
-def results_of(model: BaseModel, panel: Panel, course: Course, cluster: int) -> Iterator[Figure]:
-    """Yield the mean of each measured channel, and the share of each result of the others."""
-    for d, (channel, family) in enumerate(zip(panel.channels, model.channel_families, strict=True)):
-        if family:
-            limits = POSITIVE if family.has_ratios else ANY
-            yield ("mean", channel, ""), limits, course.means[:, cluster, :, d].T
-        for symbol, level in enumerate(panel.levels[d]):
-            yield ("share", channel, level), SHARE, course.shares[:, cluster, :, d, symbol].T
+def populations(
+    model: BaseModel, panels: Iterable[Panel], sample: Sample, num_draws: int | None, seed: int
+) -> tuple[Sample, list[Population]]:
+    """Return some of the draws, and the expected course of each panel's individuals at those."""
+    cohorts = [Cohort.of(model, panel, seed) for panel in panels]
+    sample = sample.thinned(cohorts[0].usual_num_draws if num_draws is None else num_draws)
+    return sample, [cohort.followed(sample.params, seed) for cohort in cohorts]
 
 
-def time_alive(incidence: np.ndarray, step: float) -> np.ndarray:
-    """Return the mean time without an ending, from the incidence [time, ...] of any.
+def _figures(model: BaseModel, panel: Panel, course: Course, last: int) -> Iterator[Row]:
+    """Each figure gets one more time, for the whole follow-up to the step `last`."""
+    for channel in channels.of(model, panel):
+        for labels, values, limits in channel.expected(course, -1):
+            yield Row(labels, np.vstack([values, values[min(1, last) : last + 1].mean(0)]), limits)
+    for labels, values, limits in endings.expected(model, panel, course):
+        yield Row(labels, np.vstack([values, values[last]]), limits)
 
-    The hazard is taken to be constant between two times.
-    """
-    alive = np.maximum(1 - incidence, np.finfo(float).tiny)
-    hazards = np.maximum(-np.diff(np.log(alive), axis=0), 1e-12)
-    return np.insert(step * np.cumsum(alive[:-1] * -np.expm1(-hazards) / hazards, 0), 0, 0, 0)
 
-
-def _figures(model: BaseModel, panel: Panel, course: Course, last: int) -> Iterator[Figure]:
-    """Each figure has one more row, for the whole follow-up to the step `last`."""
-    for labels, limits, values in results_of(model, panel, course, -1):
-        yield labels, limits, np.vstack([values, values[min(1, last) : last + 1].mean(0)])
-    risks = course.incidence[:, -1].T
-    for cause, values in zip(model.causes, risks, strict=True):
-        yield ("risk", "", cause), SHARE, np.vstack([values, values[last]])
-    if model.causes:
-        values = time_alive(risks.sum(0), panel.step)
-        yield ("time_alive", "", ""), POSITIVE, np.vstack([values, values[last]])
+def _by_arm(
+    model: BaseModel, panel: Panel, arms: Arms, courses: list[Course], last: int
+) -> Iterator[Row]:
+    """Yield each figure in each arm, followed by its difference from the first arm's."""
+    for figures in zip(*(_figures(model, panel, x, last) for x in courses), strict=True):
+        for arm, row in zip(arms.names, figures, strict=True):
+            yield row._replace(labels=row.labels | {"arm": arm, "setting": "value", "against": ""})
+            if row is not figures[0]:
+                labels = {"arm": arm, "setting": "difference", "against": arms.names[0]}
+                yield row.less(figures[0])._replace(labels=row.labels | labels)
 
 
 def subject(panel: Panel, quantity: str, channel: str, level: str) -> str:
@@ -88,7 +65,7 @@ def subject(panel: Panel, quantity: str, channel: str, level: str) -> str:
     return f"mean {wording.name(channel)}" if channel else f"risk of {wording.quoted(level)}"
 
 
-def _description(row: dict, treatment: str, panel: Panel) -> str:
+def _description(row: pd.Series, treatment: str, panel: Panel) -> str:
     what = subject(panel, row["quantity"], row["channel"], row["level"])
     is_whole, is_result = np.isnan(row["time"]), bool(row["channel"])
     when = wording.moment(panel.time_label, row["until"] if is_whole else row["time"])
@@ -108,53 +85,47 @@ def drawn(
 ) -> Drawn:
     """Return each arm's figures and their differences from the first arm's. `Fit.effect` describes them."""
     arms, panel = arms_of(model, panel, treatment), retiming.from_entry(panel)
-    last = max(membership.last_well_followed(retiming.on_grid(panel)), 1)
-    last = last if horizon is None else check_count("horizon", horizon)
-    if last >= len(panel.times) and (horizon or len(panel.times) > 1):
+    if horizon is None:
+        last = follow_up.last_step(retiming.on_grid(panel))
+    elif (last := check_count("horizon", horizon)) >= len(panel.times):
         raise InputError(
             f"horizon is {last}, and the study has {len(panel.times) - 1} steps. Pass at most that, or use "
             "scenario to look further ahead."
         )
-    last, count = min(last, len(panel.times) - 1), len(panel.ids)
-    cohorts = [
-        Cohort.of(
-            model,
-            dataclasses.replace(
-                panel, covariates=panel.covariates | {str(treatment): np.full(count, x)}
-            ),
-            seed,
-        )
-        for x in arms.values()
-    ]
-    sample = sample.thinned(cohorts[0].usual_num_draws if num_draws is None else num_draws)
-    populations = [cohort.followed(sample.params, seed) for cohort in cohorts]
-    names, times = list(arms), [*panel.times, np.nan]
-
-    def rows_of(courses: list[Course]) -> Iterator[tuple[tuple, Range, np.ndarray]]:
-        for figures in zip(*(_figures(model, panel, x, last) for x in courses), strict=True):
-            labels, limits, first = figures[0]
-            for arm, (*_, values) in zip(names, figures, strict=True):
-                kinds = [("value", "", limits, values)]
-                if arm != names[0]:
-                    kinds.append(
-                        (
-                            "difference",
-                            names[0],
-                            (-1, 1) if limits == SHARE else ANY,
-                            values - first,
-                        )
-                    )
-                for setting, against, own_limits, own in kinds:
-                    for time, row in zip(times, own, strict=True):
-                        until = panel.times[last] if np.isnan(time) else np.nan
-                        yield (*labels, time, arm, setting, against, until), own_limits, row
-
-    keys, limits, values = zip(*rows_of([x.course for x in populations]), strict=True)
-    others = np.array([row for *_, row in rows_of([x.without_each for x in populations])])
-    labels = pd.DataFrame(keys, columns=list(LABELS))
+    assigned = ({arms.covariate: np.full(len(panel.ids), value)} for value in arms.values)
+    panels = (dataclasses.replace(panel, covariates=panel.covariates | x) for x in assigned)
+    sample, found = populations(model, panels, sample, num_draws, seed)
+    rows = list(_by_arm(model, panel, arms, [x.course for x in found], last))
+    others = _by_arm(model, panel, arms, [x.without_each for x in found], last)
+    times = pd.DataFrame({"time": [*panel.times, np.nan]})
+    times["until"] = np.where(times["time"].isna(), panel.times[last], np.nan)
+    labels = pd.DataFrame([row.labels for row in rows]).merge(times, how="cross")[list(LABELS)]
     labels = labels.assign(
-        sampling_error=populations[0].sampling_error(others),
-        method=populations[0].method,
-        description=[_description(x, str(treatment), panel) for x in labels.to_dict("records")],
+        sampling_error=found[0].sampling_error(np.vstack([row.values for row in others])),
+        method=found[0].method,
+        description=[_description(row, arms.covariate, panel) for _, row in labels.iterrows()],
     )
-    return sample.drawn(labels, np.array(values), tuple(np.transpose(limits)))
+    limits = np.repeat([row.limits for row in rows], len(times), axis=0)
+    return sample.drawn(labels, np.vstack([row.values for row in rows]), tuple(limits.T))
+
+
+def observed(model: BaseModel, panel: Panel, arms: Arms) -> pd.DataFrame:
+    """Return each arm's `observed` mean or share at each time since entry, and the `count` behind it.
+
+    For a risk they are the Aalen-Johansen estimate and the number still followed. With a count of zero there
+    is no mean or share.
+    """
+    timed, tables = retiming.from_entry(panel), []
+    grid = retiming.on_grid(timed)
+    results = [x for channel in channels.of(model, panel) for x in channel.observed(grid)]
+    for arm, members in arms.members.items():
+        figures = list(endings.observed(timed, members))
+        for labels, values in results:
+            counts = np.isfinite(values[members]).sum(0)
+            means = np.nansum(values[members], 0, float) / np.where(counts > 0, counts, np.nan)
+            figures.append((labels, means, counts))
+        tables += [
+            pd.DataFrame({**labels, "time": grid.times, "arm": arm, "observed": x, "count": counts})
+            for labels, x, counts in figures
+        ]
+    return pd.concat(tables, ignore_index=True)

@@ -3,7 +3,6 @@
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -12,7 +11,8 @@ from scipy.special import ndtr
 
 from chmm_jax.errors import check_count, check_probability
 from chmm_jax.model.params import AnyParams
-from chmm_jax.posterior.jackknife import ANY, Jackknife, Range
+from chmm_jax.posterior.draws import taken
+from chmm_jax.posterior.jackknife import ANY, SHARE, Jackknife, Range
 
 _AFTER_THE_INTERVALS = ("aalen_johansen", "sampling_error", "method", "covariates", "description")
 
@@ -27,6 +27,20 @@ def bands(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nanquantile(values, points, axis=0)
+
+
+class Row(NamedTuple):
+    """A quantity's labels, its draws, and the limits of its values. A course has values [time, draw]."""
+
+    labels: dict[str, str]
+    values: Float[np.ndarray, "*time draw"]
+    limits: Range = ANY
+
+    def less(self, other: "Row") -> "Row":
+        """Return the difference of two values of one quantity."""
+        return Row(
+            self.labels, self.values - other.values, (-1, 1) if self.limits == SHARE else ANY
+        )
 
 
 class Drawn(NamedTuple):
@@ -84,7 +98,7 @@ class Sample(NamedTuple):
         """Return so many of the draws, evenly spread, or all if there are fewer."""
         total, count = len(self.params.weights), check_count("num_draws", num_draws)
         chosen, jackknife = self.jackknife.thinned(total, count)
-        return Sample(jax.tree.map(lambda x: x[chosen], self.params), jackknife, self.probability)
+        return Sample(taken(self.params, chosen), jackknife, self.probability)
 
     def drawn(
         self, labels: pd.DataFrame, values: Float[np.ndarray, "row draw"], limits: Range = ANY
@@ -101,13 +115,15 @@ class Sample(NamedTuple):
         found[1] = bands(values)[1]
         return found
 
-    def doubts(self, differences: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
-        """Return `doubt_of_sign` after widening."""
-        return doubt_of_sign(self.jackknife.widened(differences))
+    def tail_probabilities(
+        self, differences: Float[np.ndarray, "row draw"]
+    ) -> Float[np.ndarray, " row"]:
+        """Return `tail_probabilities` after widening."""
+        return tail_probabilities(self.jackknife.widened(differences))
 
 
-def doubt_of_sign(values: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
-    """Return twice the probability that each effect has the other sign than most of its draws.
+def tail_probabilities(values: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
+    """Return each effect's two-sided tail probability: twice the share of its draws with the rarer sign.
 
     A draw that is NaN counts for the other sign. Where no draw has that sign, a normal tail takes over.
     """
@@ -117,9 +133,9 @@ def doubt_of_sign(values: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " 
 
 
 def are_clear(
-    doubts: Float[np.ndarray, " row"], false_discovery_rate: float = 0.05
+    tails: Float[np.ndarray, " row"], false_discovery_rate: float = 0.05
 ) -> Bool[np.ndarray, " row"]:
     """Mark the effects that stand out among so many, by the rule of Benjamini and Hochberg (1995)."""
-    ranked = np.sort(doubts)
+    ranked = np.sort(tails)
     limits = false_discovery_rate * np.arange(1, len(ranked) + 1) / max(len(ranked), 1)
-    return doubts <= ranked[ranked <= limits].max(initial=-1)
+    return tails <= ranked[ranked <= limits].max(initial=-1)

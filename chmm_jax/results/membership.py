@@ -14,8 +14,6 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import individuals
 from chmm_jax.results.intervals import Drawn, Sample
 
-_FEW_FOLLOWED, _SMALL_SHARE_FOLLOWED = 10, 0.25
-
 
 class Separation(NamedTuple):
     """How surely the individuals can be assigned to clusters.
@@ -37,21 +35,8 @@ def separation(probabilities: Float[np.ndarray, "N M"]) -> Separation:
     groups = pd.DataFrame(probabilities).add_prefix("probability_").groupby(probabilities.argmax(1))
     table = groups.mean().rename_axis("cluster")
     table.insert(0, "count", groups.size())
-    doubt = entr(probabilities).sum(1).mean() / np.log(count) if count > 1 else 0
-    return Separation(float(1 - doubt), table)
-
-
-def well_followed(panel: Panel, probabilities: Float[np.ndarray, "N M"]) -> np.ndarray:
-    """Mark [M, T] the steps at which a cluster has ten members in the study, and a quarter of its most."""
-    followed = probabilities.T @ ~panel.extrapolated()
-    enough = np.maximum(_SMALL_SHARE_FOLLOWED * followed.max(1), _FEW_FOLLOWED)
-    return followed >= enough[:, None]
-
-
-def last_well_followed(panel: Panel) -> int:
-    """Return the last such step for everyone together, or the last step of all if there is none."""
-    steps = np.flatnonzero(well_followed(panel, np.ones((len(panel.ids), 1)))[0])
-    return int(steps[-1]) if len(steps) else len(panel.times) - 1
+    uncertainty = entr(probabilities).sum(1).mean() / np.log(count) if count > 1 else 0
+    return Separation(float(1 - uncertainty), table)
 
 
 def columns_of(panel: Panel) -> Iterator[tuple[str, str, np.ndarray]]:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.model.blocks import Contrast
 from chmm_jax.model.emissions.by_channel import ByChannel
-from chmm_jax.model.families.parameter import DegreesOfFreedom, Parameter
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.panel.arms import arms_of
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import assumptions, effect, observed, wording
+from chmm_jax.results import assumptions, channels, endings, follow_up, time_words, wording
 from chmm_jax.results.answers.treatment import FALSE_DISCOVERY_RATE
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, name, quoted
@@ -46,10 +46,9 @@ def kind_of(model: BaseModel) -> str:
 
 def _model(model: BaseModel, panel: Panel) -> Iterator[str]:
     visits = counted(int((panel.observations >= 0).any(2).sum()), "visit")
-    time = f"in {wording.steps(panel.time_label, panel.step)}"
     yield (
         f"We fitted {kind_of(model)} to {visits} of {counted(len(panel.ids), 'individual')}, "
-        f"{'in continuous time' if model.continuous_time else time}."
+        f"{time_words.of(model, panel).fitted_in}."
     )
     processes = [
         f"{name(process)} ({counted(count, 'state')})"
@@ -57,14 +56,12 @@ def _model(model: BaseModel, panel: Panel) -> Iterator[str]:
     ]
     yield f"The hidden process{' was' if len(processes) == 1 else 'es were'} {joined(processes, 12)}."
     kinds = dict[str, list[str]]()
-    for channel, family in zip(panel.channels, model.channel_families, strict=True):
-        kinds.setdefault(family.name if family else "categorical", []).append(name(channel))
-    shown = [f"{kind} for {joined(channels, 12)}" for kind, channels in kinds.items()]
+    for channel in channels.of(model, panel):
+        kinds.setdefault(channel.distribution, []).append(name(channel.name))
+    shown = [f"{kind} for {joined(names, 12)}" for kind, names in kinds.items()]
     yield "Results were independent, given the states."
     yield f"Their distribution was {joined(shown, separator='; ')}."
-    if model.causes:
-        causes = joined(list(map(quoted, model.causes)))
-        yield f"The hazard{'s' * (len(model.causes) > 1)} of {causes} depended on the present states."
+    yield from endings.methods(model)
     acting = [
         f"{joined([name(c.name) for c in model.covariates(role)])} on {_PLACES[role]}"
         for role in ROLES
@@ -82,14 +79,6 @@ def _coefficient(prior: CoefficientPrior, origin: float = 0) -> str:
     if isinstance(prior, Laplace):
         return f"Laplace({origin:z.3g}, {prior.scale:g})"
     return f"Normal({origin:z.3g}, {prior.scale:g}²)"
-
-
-def _parameter(slot: str, prior: Parameter) -> str:
-    if isinstance(prior, DegreesOfFreedom):
-        return "Gamma(2, 0.1) for the degrees of freedom"
-    link = "" if prior.link == "identity" else f"{prior.link} of the "
-    digits = wording.digits_for(prior.center - prior.spread, prior.center + prior.spread) + 1
-    return f"Normal({prior.center:z.{digits}g}, {prior.spread:.3g}²) for the {link}{slot}"
 
 
 def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
@@ -116,34 +105,29 @@ def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
     }
     if scales:
         yield f"The prior of a numeric covariate's effect was for a change of {joined(list(scales))}."
-    for channel, family in zip(panel.channels, model.channel_families, strict=True):
-        if family:
-            spelt = joined([_parameter(slot, prior) for slot, prior in family.priors.items()])
-            yield f"Each state of {name(channel)} had {spelt}."
+    for channel in channels.of(model, panel):
+        yield from channel.priors()
     yield from assumptions.emission_prior(model, panel)
 
 
-def _sampling(fit: Result) -> Iterator[str]:
+def _sampling(fit: Result, converged: bool) -> Iterator[str]:
     settings, search = fit.settings, fit.history.get("search")
     how = _SAMPLERS.get(settings.sampler, f"the Gibbs sampler {settings.sampler}")
     how += ", which is approximate" * (settings.sampler in APPROXIMATIONS)
-    start = (
-        f", after a search for modes from {counted(search['num_starts'], 'start')}"
-        if search
-        else ""
-    )
+    if search:
+        how += f", after a search for modes from {counted(search['num_starts'], 'start')}"
     thinned = f" (one in every {settings.thin})" * (settings.thin > 1)
     yield (
-        f"The posterior was sampled by {how}{start}. We ran {counted(settings.num_chains, 'chain')}, each "
+        f"The posterior was sampled by {how}. We ran {counted(settings.num_chains, 'chain')}, each "
         f"with {counted(settings.num_warmup or 0, 'warm-up iteration')} and "
         f"{counted(fit.posterior.sizes['draw'], 'kept draw')}{thinned}, from the seed {settings.seed}."
     )
-    table = fit.summary()
+    table = fit.parameter_table
     figures = (
         f": the largest R-hat was {table['r_hat'].max():.3f}, and the smallest bulk and tail effective "
         f"sample sizes were {table['ess_bulk'].min():,.0f} and {table['ess_tail'].min():,.0f}"
     )
-    outcome = "converged" if fit.verdict.converged else "did NOT converge"
+    outcome = "converged" if converged else "did NOT converge"
     yield f"The computation {outcome}{figures * bool(table['r_hat'].notna().any())}."
 
 
@@ -159,32 +143,31 @@ def _estimates(fit: Result) -> Iterator[str]:
     if (treatment := fit.model.treatment) is None:
         return
     drawn = fit.drawn_effect()
-    reference, *others = map(quoted, effect.arms_of(fit.model, fit.panel, treatment))
-    end = observed.moment(fit.panel, drawn.labels["until"].max())
+    reference, *others = map(quoted, arms_of(fit.model, fit.panel).names)
+    end = follow_up.moment(fit.panel, drawn.labels["until"].max())
     method = drawn.labels["method"].iloc[0]
     yield (
         f"The effect of {name(treatment)} ({joined(others)} against {reference}) was estimated by "
         f"standardisation: at each of {drawn.values.shape[1]:,} posterior draws, everyone was set to each "
         "arm in turn, with their other covariates kept, and their expected results were averaged"
         f"{f' ({method})' * (method != 'exact')}. Results were then averaged over the times after entry, up "
-        f"to {end}{', among those still followed' * bool(fit.model.causes)}. A difference was called clear "
+        f"to {end}{endings.words(fit.model).among_followed}. A difference was called clear "
         f"at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%} over all results (Benjamini and "
         "Hochberg 1995)."
     )
 
 
-def _missing(panel: Panel) -> str:
-    until, has_left = observed.leavers(observed.grid_from_entry(panel))
-
-    unended = ", with no ending" * bool(panel.causes)
-    return (
-        "Missing results were taken to be missing at random, and were summed out of the likelihood. Of the "
-        f"individuals, {has_left.sum():,} ({wording.percent(has_left.mean())}) were last seen before "
-        f"{observed.moment(panel, until)}{unended}."
+def left_early(model: BaseModel, panel: Panel) -> tuple[str, bool]:
+    """Say how many were last seen before the end of the whole follow-up, and whether any were."""
+    until, has_left = follow_up.left_early(panel)
+    share = f"{has_left.sum():,} ({wording.percent(has_left.mean())})"
+    unended = endings.words(model).with_no_ending
+    return f"Of the individuals, {share} were last seen before {until}{unended}.", bool(
+        has_left.any()
     )
 
 
-def paragraph(fit: Result) -> str:
+def paragraph(fit: Result, converged: bool) -> str:
     """Describe the model, the priors, the sampling, the estimates, the missing results and the software."""
     versions = fit.history["versions"]
     software = [f"{key} {value}" for key, value in versions.items() if value[:1].isdigit()]
@@ -192,8 +175,9 @@ def paragraph(fit: Result) -> str:
         [
             *_model(fit.model, fit.panel),
             *_priors(fit.model, fit.panel),
-            _missing(fit.panel),
-            *_sampling(fit),
+            "Missing results were taken to be missing at random, and were summed out of the likelihood.",
+            left_early(fit.model, fit.panel)[0],
+            *_sampling(fit, converged),
             *_estimates(fit),
             f"The software was {joined(software)}.",
         ]

@@ -1,9 +1,8 @@
 """States, moves and results at chosen covariates, and the difference between two settings."""
 
 import dataclasses
-import functools
-from collections.abc import Mapping
-from typing import Any
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,31 +17,25 @@ from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.model.timeline import Timeline
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import expected_results, scenarios
-from chmm_jax.posterior.jackknife import ANY, SHARE, Range
-from chmm_jax.posterior.population import Cohort, Course
-from chmm_jax.results import effect, state_names
-from chmm_jax.results.intervals import Drawn, Sample
+from chmm_jax.posterior import readings, scenarios, time_axis
+from chmm_jax.posterior.jackknife import SHARE
+from chmm_jax.posterior.population import Course, among_followed
+from chmm_jax.results import channels, descriptions, effect
+from chmm_jax.results.descriptions import Names
+from chmm_jax.results.intervals import Drawn, Row, Sample
 from chmm_jax.runtime import machine
 
-Setting = Mapping[str, Any]
-_LABELS = {
-    "quantity": "",
-    "cluster": "",
-    "process": "",
-    "state": "",
-    "to_state": "",
-    "time": np.nan,
-    "channel": "",
-    "level": "",
-}
+Setting = Mapping[str, str | float | Sequence[str | float] | np.ndarray]
+"""By name, one value of a covariate, or one for each step."""
+
+Rows = dict[tuple, Row]
+"""The rows of one setting, by their `_LABELS`."""
+
+_LABELS = ("quantity", "cluster", "process", "state", "to_state", "time", "channel", "level")
 _DRAWS_AT_A_REFERENCE = 400
 
-Rows = dict[tuple, tuple[Range, np.ndarray]]
-"""By its labels, the limits of each quantity and its draws."""
 
-
-def _level(covariate: Covariate, value: Any) -> str:
+def _level(covariate: Covariate, value: object) -> str:
     """Match a value to a category. The level "2" also names the number 2.0."""
     levels = covariate.levels or ()
     for text in (str(value), *([f"{value:g}"] if isinstance(value, float) else [])):
@@ -54,7 +47,7 @@ def _level(covariate: Covariate, value: Any) -> str:
     )
 
 
-def _values(covariate: Covariate, value: Any) -> np.ndarray:
+def _values(covariate: Covariate, value: object) -> np.ndarray:
     """Check one value, or one for each step."""
     values = np.atleast_1d(np.asarray(value, object))
     if values.ndim > 1 or not len(values):
@@ -113,13 +106,15 @@ def _everyone(model: BaseModel, panel: Panel, setting: Setting, count: int) -> P
     """Give individuals who enter together these covariates beside their own, and `count` steps."""
     covariates, times = _covariates(model), panel.times[0] + panel.step * np.arange(count)
     courses = {name: _course(covariates[name], panel, setting, times) for name in setting}
-    if not panel.continuous_time or any(np.ndim(value) for value in setting.values()):
+    if any(np.ndim(value) for value in setting.values()):
         panel = retiming.regular(panel, count)
+    else:
+        panel = time_axis.of(panel).with_reporting_times(count)
     own = {
         name: np.repeat(x if np.ndim(setting[name]) else x[:, 0], len(panel.ids), axis=0)
         for name, x in courses.items()
     }
-    return dataclasses.replace(panel, times=times, covariates=panel.covariates | own)
+    return dataclasses.replace(panel, covariates=panel.covariates | own)
 
 
 def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndarray) -> Data:
@@ -142,9 +137,11 @@ def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndar
     )
 
 
-def _may_start(model: BaseModel, processes: tuple, states: list, start: Setting) -> np.ndarray:
+def _may_start(
+    model: BaseModel, panel: Panel, states: Names, start: Mapping[str, str]
+) -> np.ndarray:
     """Mark [C, K] the first states that `start` leaves."""
-    allowed = within(model.num_states)
+    allowed, processes = within(model.num_states), panel.process_names(model)
     for process, state in start.items():
         if str(process) not in processes:
             raise InputError(f"start names {process!r}. Choose from: {', '.join(processes)}.")
@@ -155,118 +152,87 @@ def _may_start(model: BaseModel, processes: tuple, states: list, start: Setting)
     return allowed
 
 
-def _key(quantity: str, cluster: int | str, **labels: str | float) -> tuple:
-    return tuple((_LABELS | {"quantity": quantity, "cluster": cluster} | labels).values())
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    """Labels the figures of a setting, from arrays [draw, M + 1, ...] whose last cluster is everyone."""
 
+    model: BaseModel
+    panel: Panel
+    states: Names
+    times: np.ndarray
 
-def _clusters(model: BaseModel) -> list[int | str]:
-    return [*range(model.num_clusters), "all"]
+    def _row(self, cluster: int, time: float, row: Row) -> Rows:
+        where = {"cluster": "all" if cluster == self.model.num_clusters else cluster, "time": time}
+        return {tuple({**row.labels, **where}.get(x, "") for x in _LABELS): row}
 
+    def _states(self) -> Iterator[tuple[int, int, dict[str, str]]]:
+        for c, process in enumerate(self.panel.process_names(self.model)):
+            for k, state in enumerate(self.states[c]):
+                yield c, k, {"process": process, "state": state}
 
-def _of_course(
-    model: BaseModel, panel: Panel, states: state_names.Names, course: Course, times: np.ndarray
-) -> Rows:
-    rows: Rows = {
-        _key("cluster_size", m): (SHARE, course.sizes[:, m]) for m in range(model.num_clusters)
-    }
-    for m, cluster in enumerate(_clusters(model)):
-        figures = [
-            (quantity, {"channel": channel, "level": level}, limits, values)
-            for (quantity, channel, level), limits, values in effect.results_of(
-                model, panel, course, m
+    def _courses(self, course: Course, m: int) -> Iterator[Row]:
+        for channel in channels.of(self.model, self.panel):
+            yield from channel.expected(course, m)
+        for j, cause in enumerate(self.model.causes):
+            labels = {"quantity": "cumulative_incidence", "state": cause}
+            yield Row(labels, course.incidence[:, m, :, j].T, SHARE)
+        for c, k, where in self._states():
+            yield Row(where | {"quantity": "prevalence"}, course.states[:, m, :, c, k].T, SHARE)
+
+    def _of_course(self, course: Course, time_in_state: np.ndarray) -> Rows:
+        rows, span = Rows(), (0, self.times[-1] - self.times[0])
+        for m in range(self.model.num_clusters):
+            size = Row({"quantity": "cluster_size"}, course.sizes[:, m], SHARE)
+            rows |= self._row(m, np.nan, size)
+        for m in range(self.model.num_clusters + 1):
+            for labels, values, limits in self._courses(course, m):
+                for time, own in zip(self.times, values, strict=True):
+                    rows |= self._row(m, time, Row(labels, own, limits))
+            for c, k, where in self._states():
+                row = Row(where | {"quantity": "time_in_state"}, time_in_state[:, m, c, k], span)
+                rows |= self._row(m, self.times[-1], row)
+        return rows
+
+    def of_everyone(self, course: Course) -> Rows:
+        """Return the rows for the study's own individuals."""
+        masses = course.states * (1 - course.incidence.sum(3))[..., None, None]
+        return self._of_course(course, time_axis.of(self.panel).integral(np.moveaxis(masses, 2, 0)))
+
+    def of_one(self, draws: AnyParams, data: Data, may_start: np.ndarray, seed: int) -> Rows:
+        """Return the rows for the covariates of one individual."""
+        model = self.model
+        found, means = scenarios.developments(model, draws, data, may_start, seed)
+        if not np.isfinite(found.log_weights).any(1).all():
+            raise InputError(
+                "The model rules out these first states. Pass others as start (--start)."
             )
-        ]
-        for j, cause in enumerate(model.causes):
-            figures.append(
-                ("cumulative_incidence", {"state": cause}, SHARE, course.incidence[:, m, :, j].T)
-            )
-        for c, process in enumerate(panel.process_names(model)):
-            for i, state in enumerate(states[c]):
-                where = {"process": process, "state": state}
-                figures.append(("prevalence", where, SHARE, course.states[:, m, :, c, i].T))
-        for quantity, where, limits, values in figures:
-            for time, row in zip(times, values, strict=True):
-                rows[_key(quantity, cluster, time=time, **where)] = limits, row
-    return rows
+        sizes = softmax(found.log_weights, axis=1)
+        shares = readings.shares(model, draws, np.asarray(found.prevalence))
+        prevalence, moves, long_run, time_in_state, incidence, means, shares = (
+            np.concatenate([x, np.einsum("dm,dm...->d...", sizes, x)[:, None]], axis=1)
+            for x in (*found[1:], means, shares)
+        )
+        course = Course(sizes, *among_followed(model, prevalence, shares, means), incidence)
+        rows = self._of_course(course, self.panel.model_time_unit * time_in_state)
+        for m, (c, k, where) in itertools.product(range(model.num_clusters + 1), self._states()):
+            if not incidence.size:  # With endings, nobody is left in the long run.
+                row = Row(where | {"quantity": "long_run_share"}, long_run[:, m, c, k], SHARE)
+                rows |= self._row(m, np.nan, row)
+            if ((visits := moves[:, m, c, k].sum(1)) > 0).all():
+                for j, to_state in enumerate(self.states[c]):
+                    labels = where | {"quantity": "move_probability", "to_state": to_state}
+                    row = Row(labels, moves[:, m, c, k, j] / visits, SHARE)
+                    rows |= self._row(m, self.times[-1], row)
+        return rows
 
 
-def _of_states(
-    model: BaseModel,
-    panel: Panel,
-    states: state_names.Names,
-    times: np.ndarray,
-    time_in_state: np.ndarray,
-    moves: np.ndarray | None = None,
-    long_run: np.ndarray | None = None,
-) -> Rows:
-    """Name what adds up over time, from arrays [draw, M + 1, C, K, ...]."""
-    rows, limits = Rows(), (0, times[-1] - times[0])
-    for m, cluster in enumerate(_clusters(model)):
-        for c, process in enumerate(panel.process_names(model)):
-            for i, state in enumerate(states[c]):
-                key = functools.partial(_key, cluster=cluster, process=process, state=state)
-                rows[key("time_in_state", time=times[-1])] = limits, time_in_state[:, m, c, i]
-                if long_run is not None and not model.causes:
-                    rows[key("long_run_share")] = SHARE, long_run[:, m, c, i]
-                if moves is not None and ((visits := moves[:, m, c, i].sum(1)) > 0).all():
-                    for j, to_state in enumerate(states[c]):
-                        chance = moves[:, m, c, i, j] / visits
-                        rows[key("move_probability", to_state=to_state, time=times[-1])] = (
-                            SHARE,
-                            chance,
-                        )
-    return rows
-
-
-def _of_one(
-    model: BaseModel,
-    panel: Panel,
-    states: state_names.Names,
-    draws: AnyParams,
-    found: scenarios.Development,
-    times: np.ndarray,
-) -> Rows:
-    """Return the rows for the covariates of one individual."""
-    if not np.isfinite(found.log_weights).any(1).all():
-        raise InputError("The model rules out these first states. Pass others as start (--start).")
-    sizes = softmax(found.log_weights, axis=1)
-    prevalence, moves, long_run, time_in_state, incidence, means, shares = (
-        np.concatenate([x, np.einsum("dm,dm...->d...", sizes, x)[:, None]], axis=1)
-        for x in (*found[1:], expected_results.shares(model, draws, found.prevalence))
-    )
-    followed = prevalence[..., :1, :].sum(-1, keepdims=True)
-    with np.errstate(invalid="ignore"):  # Far enough ahead, nobody is left.
-        means = means / followed[..., 0] + model.channel_zeros
-        course = Course(sizes, prevalence / followed, shares / followed, means, incidence)
-    time_in_state = panel.model_time_unit * time_in_state
-    return _of_course(model, panel, states, course, times) | _of_states(
-        model, panel, states, times, time_in_state, moves, long_run
-    )
-
-
-def _of_everyone(
-    model: BaseModel, panel: Panel, states: state_names.Names, course: Course, times: np.ndarray
-) -> Rows:
-    """On a grid a step counts for the state at its start; in continuous time, half for that at its end."""
-    masses = course.states * (1 - course.incidence.sum(3))[..., None, None]
-    time_in_state = masses[:, :, :-1].sum(2)
-    if model.continuous_time:
-        time_in_state += (masses[:, :, -1] - masses[:, :, 0]) / 2
-    return _of_course(model, panel, states, course, times) | _of_states(
-        model, panel, states, times, panel.step * time_in_state
-    )
-
-
-def _with_difference(found: dict[str, Rows]) -> dict[str, Rows]:
-    if "against" not in found:
-        return found
-    against = found["against"]
-    difference: Rows = {
-        key: ((-1, 1) if limits == SHARE else ANY, values - against[key][1])
-        for key, (limits, values) in found["at"].items()
-        if key in against
-    }
-    return found | {"difference": difference}
+def _by_setting(found: list[Rows]) -> dict[str, Rows]:
+    """Name the rows of one or two settings, and add their differences."""
+    if len(found) == 1:
+        return {"at": found[0]}
+    at, against = found
+    difference = {key: row.less(against[key]) for key, row in at.items() if key in against}
+    return {"at": at, "against": against, "difference": difference}
 
 
 def _method(model: BaseModel, quantity: str) -> str:
@@ -284,7 +250,7 @@ def drawn(
     panel: Panel,
     sample: Sample,
     settings: dict[str, Setting],
-    start: Setting,
+    start: Mapping[str, str],
     horizon: int | None,
     average: bool,
     num_draws: int | None,
@@ -305,48 +271,28 @@ def drawn(
         "Pass a smaller horizon= (--horizon).",
     )
     times = panel.times[0] + panel.step * np.arange(horizon + 1)
-    states, errors = state_names.of_fit(model, panel, sample.params), np.zeros(())
+    table = _Table(model, panel, descriptions.state_names(model, panel, sample.params), times)
     if average:
-        cohorts = [
-            Cohort.of(model, _everyone(model, panel, x, len(times)), seed)
-            for x in settings.values()
-        ]
-        sample = sample.thinned(cohorts[0].usual_num_draws if num_draws is None else num_draws)
-        populations = {
-            name: x.followed(sample.params, seed) for name, x in zip(settings, cohorts, strict=True)
-        }
-        found, others = (
-            _with_difference(
-                {
-                    name: _of_everyone(model, panel, states, getattr(x, part), times)
-                    for name, x in populations.items()
-                }
-            )
-            for part in ("course", "without_each")
-        )
-        errors = populations["at"].sampling_error(
-            np.array([x for rows in others.values() for _, x in rows.values()])
-        )
+        panels = (_everyone(model, panel, x, len(times)) for x in settings.values())
+        sample, populations = effect.populations(model, panels, sample, num_draws, seed)
+        found = _by_setting([table.of_everyone(x.course) for x in populations])
+        others = _by_setting([table.of_everyone(x.without_each) for x in populations])
+        values = np.array([row.values for rows in others.values() for row in rows.values()])
+        errors, method = populations[0].sampling_error(values), populations[0].method
     else:
         sample = sample.thinned(_DRAWS_AT_A_REFERENCE if num_draws is None else num_draws)
-        may_start, found = _may_start(model, panel.process_names(model), states, start), {}
-        for name, setting in settings.items():
-            data = _individual(model, panel, setting, times)
-            developed = scenarios.developments(model, sample.params, data, may_start, seed)
-            found[name] = _of_one(model, panel, states, sample.params, developed, times)
-        found = _with_difference(found)
-    labels = pd.DataFrame(
-        [(name, *key) for name, rows in found.items() for key in rows],
-        columns=["setting", *_LABELS],
-    )
+        may_start = _may_start(model, panel, table.states, start)
+        each = (_individual(model, panel, x, times) for x in settings.values())
+        found = _by_setting([table.of_one(sample.params, data, may_start, seed) for data in each])
+        errors, method = np.zeros(()), ""
+    keys = [(name, *key) for name, rows in found.items() for key in rows]
+    labels = pd.DataFrame(keys, columns=["setting", *_LABELS])
     labels = labels.assign(
         sampling_error=errors,
-        method=populations["at"].method
-        if average
-        else [_method(model, x) for x in labels["quantity"]],
+        method=[method or _method(model, x) for x in labels["quantity"]],
         covariates=labels["setting"].map(spelt),
     )
-    limits, values = zip(*(row for rows in found.values() for row in rows.values()), strict=True)
+    _, draws, limits = zip(*(row for rows in found.values() for row in rows.values()), strict=True)
     order = np.lexsort([labels["quantity"], pd.factorize(labels["setting"])[0]])
     labels = labels.iloc[order].reset_index(drop=True)
-    return sample.drawn(labels, np.array(values)[order], tuple(np.array(limits)[order].T))
+    return sample.drawn(labels, np.array(draws)[order], tuple(np.array(limits)[order].T))

@@ -1,7 +1,5 @@
 """The table of posterior summaries."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,6 +7,7 @@ import xarray as xr
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.posterior import diagnostics
+from chmm_jax.results.verdict import Verdict
 
 
 class Summary(pd.DataFrame):
@@ -17,7 +16,7 @@ class Summary(pd.DataFrame):
     _metadata = ["verdict"]  # noqa: RUF012
 
     @classmethod
-    def of(cls, table: pd.DataFrame, verdict: Any) -> "Summary":
+    def of(cls, table: pd.DataFrame, verdict: Verdict) -> "Summary":
         """Attach `verdict` to a copy of `table`."""
         result = cls(table.copy())
         result.verdict = verdict

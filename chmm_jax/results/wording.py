@@ -1,6 +1,7 @@
 """Names and numbers as they stand in sentences."""
 
 import math
+import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -76,6 +77,12 @@ def joined(items: Sequence[str], most: int | None = None, separator: str = ", ")
     return last.join(filter(None, (separator.join(items[:-1]), *items[-1:])))
 
 
+def bullets(heading: str, items: Iterable[str]) -> str:
+    """Return a heading and a list, wrapped for a terminal."""
+    wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
+    return "\n".join([textwrap.fill(heading, 100), *map(wrapper.fill, items)])
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """Return "1 link" or "2 links"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
@@ -86,6 +93,11 @@ def percent(share: float) -> str:
     if 0 < share < 0.001 or 0.999 < share < 1:
         return "under 0.1%" if share < 0.5 else "over 99.9%"
     return f"{share:.1%}" if 0 < share < 0.01 or 0.99 < share < 1 else f"{share:.0%}"
+
+
+def correlation(value: float) -> str:
+    """Spell a correlation."""
+    return f"{value:z.2f}"
 
 
 def number(value: float, digits: int = 2) -> str:

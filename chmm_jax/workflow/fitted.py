@@ -18,7 +18,7 @@ from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
 from chmm_jax.panel.scaling import check_centred
-from chmm_jax.posterior import far_readings, prediction, scores
+from chmm_jax.posterior import prediction, readings, scores
 from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
@@ -79,9 +79,9 @@ class Fit(Interpreted):
             >>> fit.report_files("paper", format="svg")[0].name
             'methods.txt'
         """
-        from chmm_jax.report import files  # Matplotlib is slow to load.
+        from chmm_jax.report import page  # Matplotlib is slow to load.
 
-        return files.write(self.with_interval(interval), Path(folder), format, overwrite)
+        return page.write_files(self.with_interval(interval), Path(folder), format, overwrite)
 
     def predict(
         self,
@@ -128,7 +128,7 @@ class Fit(Interpreted):
             panel = inputs._replace(observations=data).panel(self.model)
         else:
             panel = named_like(inputs.still_followed(self.model).panel(self.model), self.panel)
-        far_readings.refuse(self.model, self.params, panel, self.panel)
+        readings.refuse_far(self.model, self.params, panel, self.panel)
         return panel
 
     def risk(
@@ -295,7 +295,7 @@ def predict(
         params = params._replace(emission=nothing)
     draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
     checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
-    far_readings.refuse(model, draws, panel)
+    readings.refuse_far(model, draws, panel)
     return prediction.predict(model, draws, panel, horizon, at, num_draws, seed, probability)
 
 

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import chmm_jax as cj
 from chmm_jax.panel import retiming
-from chmm_jax.posterior import aalen_johansen, pointwise, replication, scenarios
-from chmm_jax.results import checked, endings, misfit
+from chmm_jax.posterior import pointwise, replication, scenarios
+from chmm_jax.posterior.endings import aalen_johansen
+from chmm_jax.results import comparisons, endings, misfit
 from tests import follow_up, tables_of_draws
 from tests.follow_up import GRID, TIMED, Series
 from tests.reference import z_limit
@@ -160,7 +161,7 @@ def test_the_aalen_johansen_estimate_matches_one_worked_by_hand():
     entry = np.array([0, 0, 0, 0, 0, 1.5])
     end = np.array([1, 2, 2, 2, 4, 5.0])
     cause = np.array([1, 2, 0, 1, 2, 0])
-    found = aalen_johansen.estimate(entry, end, cause, 2, np.array([0.5, 1, 3, 9]))
+    found = aalen_johansen(entry, end, cause, 2, np.array([0.5, 1, 3, 9]))
     np.testing.assert_allclose(found, [[0, 0], [0.2, 0], [0.36, 0.16], [0.36, 0.16 + 0.48 / 2]])
 
 
@@ -169,7 +170,7 @@ def test_the_aalen_johansen_estimate_matches_one_worked_by_hand():
 def test_without_censoring_the_aalen_johansen_estimate_is_the_share_who_have_ended(ends):
     """An ending on the day of everyone's first visit is one among them all."""
     (end, cause), times = np.transpose(ends), np.arange(5)
-    found = aalen_johansen.estimate(np.zeros(len(end)), end, cause, 2, times)
+    found = aalen_johansen(np.zeros(len(end)), end, cause, 2, times)
     shares = [[np.mean((end <= time) & (cause == j)) for j in (1, 2)] for time in times]
     np.testing.assert_allclose(found, shares, atol=1e-12)
 
@@ -182,7 +183,9 @@ def test_the_predictive_check_accepts_the_true_model_and_sees_a_wrong_hazard(mod
     panel = follow_up.read(model, follow_up.simulated(model, params, 1000))
 
     check = replication.predictive_check(model, as_draws(params, 100), panel, 100, 0)
-    for found in (checked.results(retiming.on_grid(panel), check), checked.endings(check)):
+    for found in (
+        kind(retiming.on_grid(panel), check) for kind in (comparisons.results, comparisons.endings)
+    ):
         spread = np.nanstd(found.simulated, 0)
         z = ((found.observed - np.nanmean(found.simulated, 0)) / np.maximum(spread, 1e-3))[
             spread < 0.05

@@ -8,7 +8,7 @@ from scipy import stats
 
 import chmm_jax as cj
 from chmm_jax.panel.inputs import Inputs
-from chmm_jax.posterior import far_readings
+from chmm_jax.posterior import readings
 
 
 def with_states(family, values, **states):
@@ -53,7 +53,7 @@ def test_the_sd_of_a_narrow_state_beside_a_distant_one():
 )
 def test_a_value_in_another_unit_is_refused_and_a_rare_one_is_not(build, usual, wrong):
     model, params = build()
-    far_readings.refuse(model, as_draws(params), Inputs(series(usual, np.nan, usual)).panel(model))
+    readings.refuse_far(model, as_draws(params), Inputs(series(usual, np.nan, usual)).panel(model))
     with pytest.raises(cj.InputError, match=rf"value {wrong} of .*time 2\).*another unit"):
         cj.predict(model, params, series(usual, np.nan, wrong))
 
@@ -65,16 +65,16 @@ def test_a_limit_is_refused_only_if_no_state_lies_on_its_side():
         cj.read_panel(pd.DataFrame({"id": 1, "time": [0, 1], "kg": ["70", limit]}), **options)
         for limit in ("<5000", ">5000")
     )
-    far_readings.refuse(model, as_draws(params), below)
+    readings.refuse_far(model, as_draws(params), below)
     with pytest.raises(cj.InputError, match="value 5000"):
-        far_readings.refuse(model, as_draws(params), above)
+        readings.refuse_far(model, as_draws(params), above)
 
 
 def test_what_the_fit_has_seen_or_one_draw_explains_passes():
     model, params = kilograms()
     fitted, draws = Inputs(series(55, 100, 300)).panel(model), as_draws(params)
-    far_readings.refuse(model, draws, panel := Inputs(series(70, 300)).panel(model), fitted)
+    readings.refuse_far(model, draws, panel := Inputs(series(70, 300)).panel(model), fitted)
     wider = params._replace(scale=10 * params.scale)
-    far_readings.refuse(model, as_draws(params, wider), panel)
+    readings.refuse_far(model, as_draws(params, wider), panel)
     with pytest.raises(cj.InputError, match=r"So do 1 more\. The fitted .* from 55 to 300"):
-        far_readings.refuse(model, draws, Inputs(series(300, 301, 400)).panel(model), fitted)
+        readings.refuse_far(model, draws, Inputs(series(300, 301, 400)).panel(model), fitted)

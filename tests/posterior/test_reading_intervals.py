@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import chmm_jax as cj
-from chmm_jax.posterior import reading_intervals
+import chmm_jax.posterior.readings
 from tests import follow_up, measured, reference
 
 ENDS = ("lower", "median", "upper")
@@ -93,7 +93,7 @@ def test_a_family_of_ones_own_matches_simulated_survivors_in_continuous_time():
 
 def test_nine_in_ten_next_readings_lie_within_their_intervals(monkeypatch):
     """Individuals leave at different steps, and are taken a few at a time."""
-    monkeypatch.setattr(reading_intervals, "_COMPONENTS_AT_ONCE", 2**12)
+    monkeypatch.setattr(chmm_jax.posterior.readings, "_COMPONENTS_AT_ONCE", 2**12)
     model, count = (
         cj.Model((2,), families=[cj.Gaussian(origin=1e6), "poisson"], channel_process=(0, 0)),
         3000,

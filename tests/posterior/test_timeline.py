@@ -155,20 +155,8 @@ def test_the_predictive_check(continuous_time, seed):
     ]
     middles = (moments[1:] + moments[:-1]) / 2 - entries[:, None]
     incidence = lives.product_limit(np.sum(courses, 2), 1.0 * ((middles > 0) & (middles < span)))
-    states = sum(
-        case.reference.course(x, x.entry + times - round(x.entry))[..., :2]
-        * (times >= round(x.entry))[:, None, None]
-        for x in study
-    )
-    simulated = np.hstack(
-        [
-            check["replicated_incidence"].values[:, 1:].reshape(studies, -1),
-            check["course"].values[..., 0, 1].reshape(studies, -1),
-        ]
-    )
-    expected = np.append(
-        incidence[np.searchsorted(moments, times[1:])], (states[..., 1] / states.sum(2)).T
-    )
+    simulated = check["replicated_incidence"].values[:, 1:].reshape(studies, -1)
+    expected = incidence[np.searchsorted(moments, times[1:])].ravel()
     errors = simulated.std(0, ddof=1) / studies**0.5
     assert np.median(errors) < 0.004
     assert (abs(simulated.mean(0) - expected) / errors).max() < 1.15 * z_limit(

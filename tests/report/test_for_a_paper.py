@@ -12,8 +12,9 @@ from click.testing import CliRunner
 
 import chmm_jax as cj
 from chmm_jax.cli.main import main
-from chmm_jax.report import by_arm, page, sections
-from chmm_jax.results import observed
+from chmm_jax.panel.arms import arms_of
+from chmm_jax.report import blocks, page, sections, treatment
+from chmm_jax.results import effect
 
 STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_5" / "finished"
 ARMS, COUNT = ("placebo", "low", "high"), 90
@@ -67,7 +68,7 @@ def read(visits, has_deaths, is_continuous):
     model = cj.Model(
         (2, 2), transition_covariates=[cj.Covariate("arm", levels=ARMS)], treatment="arm"
     )
-    return panel, observed.arms(model, panel)
+    return model, panel
 
 
 def kaplan_meier(people, time):
@@ -84,7 +85,8 @@ STUDIES = pytest.mark.parametrize(
 @STUDIES
 def test_the_observed_courses_are_those_of_pandas(is_staggered, has_deaths, is_continuous):
     people, visits = trial(0, is_staggered)
-    table = observed.courses(*read(visits, has_deaths, is_continuous)).query("count > 0")
+    model, panel = read(visits, has_deaths, is_continuous)
+    table = effect.observed(model, panel, arms_of(model, panel)).query("count > 0")
     for column, level, values in (
         ("score", "", visits["score"]),
         ("cough", "yes", visits["cough"] == "yes"),
@@ -104,8 +106,8 @@ def test_the_observed_courses_are_those_of_pandas(is_staggered, has_deaths, is_c
 @STUDIES
 def test_baseline_and_drop_out_are_those_of_pandas(is_staggered, has_deaths, is_continuous):
     people, visits = trial(1, is_staggered)
-    block = by_arm.individuals(*read(visits, has_deaths, is_continuous), "arm")
-    assert block["columns"] == ("", *(f'arm "{x}"' for x in ARMS), "all")
+    block = treatment.individuals(*read(visits, has_deaths, is_continuous))
+    assert block.columns == ("", *(f'arm "{x}"' for x in ARMS), "all")
     for column, arms in enumerate([*([x] for x in ARMS), ARMS], 1):
         own, seen = (x[x["arm"].isin(arms)] for x in (people, visits))
         first, died = seen[seen["since"] == 0], own["dies"] & has_deaths
@@ -116,7 +118,7 @@ def test_baseline_and_drop_out_are_those_of_pandas(is_staggered, has_deaths, is_
             *[died.sum()] * has_deaths,
         ]
         size, *cells = (
-            [float(x) for x in re.findall(r"[\d.]+", row[column])] for row in block["rows"]
+            [float(x) for x in re.findall(r"[\d.]+", row[column])] for row in block.rows
         )
         assert size == [len(own)]
         means = [[x.mean(), x.std()] for x in (own["weight"], first["score"])]
@@ -127,7 +129,7 @@ def test_baseline_and_drop_out_are_those_of_pandas(is_staggered, has_deaths, is_
 def test_with_irregular_visits_the_table_counts_those_still_followed():
     visits = pd.DataFrame({"id": [0, 0, 1, 1, 2], "day": [0, 4.2, 0, 1.3, 0], "y": [0, 1, 1, 0, 1]})
     panel = cj.read_panel(visits, id="id", time="day", channels=["y"], continuous_time=True, step=1)
-    rows = dict(by_arm.individuals(panel, {}, None)["rows"])
+    rows = dict(treatment.individuals(cj.Model((2,)), panel).rows)
     counts = [rows[f"still followed at day {day}"].split()[0] for day in (0, 1, 4)]
     assert counts == ["3", "2", "1"]
 
@@ -136,8 +138,8 @@ def test_the_answer_the_table_and_the_plot_give_one_effect(fit):
     table = fit.effect().query("quantity == 'risk'")
     made = sections.of_fit(fit)
     assert next(iter(made)) == "treatment"
-    whole, timed, _ = (x for x in made["treatment"].blocks if x["kind"] == "table")
-    row = next(x for x in whole["rows"] if x[0] == 'risk of "death"')
+    whole, timed, _ = (x for x in made["treatment"].blocks if isinstance(x, blocks.Table))
+    row = next(x for x in whole.rows if x[0] == 'risk of "death"')
     figures = [
         [float(x.replace("−", "-")) for x in re.findall(r"−?[\d.]+", cell)] for cell in row[1:4]
     ]
@@ -146,7 +148,7 @@ def test_the_answer_the_table_and_the_plot_give_one_effect(fit):
     said = next(x for x in fit.answers().treatment if x.startswith("The risk"))
     assert f'{row[1].split()[0]} with "drug"' in said
     until = f"{table['until'].max():g}"
-    assert next(x for x in timed["rows"] if x[:2] == (row[0], until))[-3:] == row[1:4]
+    assert next(x for x in timed.rows if x[:2] == (row[0], until))[-3:] == row[1:4]
 
     lines = {x.get_label(): x.get_ydata() for x in cj.plots.effect(fit).axes[-1].lines}
     for arm, own in table.query("setting == 'value' and time.notna()").groupby("arm"):
@@ -156,7 +158,7 @@ def test_the_answer_the_table_and_the_plot_give_one_effect(fit):
 def test_without_a_treatment_the_report_still_shows_who_left():
     made = sections.of_fit(cj.load(STORED))
     assert "treatment" not in made
-    labels = [row[0] for block in made["data"].blocks for row in block.get("rows", ())]
+    labels = [row[0] for block in made["data"].blocks for row in getattr(block, "rows", ())]
     assert any(x.startswith("left early") for x in labels)
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import chmm_jax as cj
 from chmm_jax.report import style
-from chmm_jax.results import membership
+from chmm_jax.results import follow_up
 
 STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_1"
 
@@ -73,7 +73,7 @@ def test_a_curve_fades_where_few_are_followed():
         fit.panel.times,
     )
     everyone = np.ones((40, 1))
-    assert membership.well_followed(panel, everyone).tolist() == [[True, True, False, False]]
+    assert follow_up.well_followed(panel, everyone).tolist() == [[True, True, False, False]]
     faded, solid = cj.plots.courses(fit).axes[0].lines[:2]  # The stored fit has nine individuals.
     assert faded.get_alpha() < 0.5 and np.isnan(solid.get_ydata()).all()
 

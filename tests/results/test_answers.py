@@ -96,15 +96,15 @@ def test_a_hazard_ratio_is_claimed_as_firmly_as_its_evidence_allows(monkeypatch)
 
 
 @given(st.lists(st.floats(0, 1).map(lambda x: x**4), min_size=1, max_size=30))
-def test_clear_effects_are_those_of_scipys_false_discovery_control(doubts):
-    adjusted = stats.false_discovery_control(doubts)
-    assert (intervals.are_clear(np.array(doubts), 0.1) == (adjusted <= 0.1)).all()
+def test_clear_effects_are_those_of_scipys_false_discovery_control(tails):
+    adjusted = stats.false_discovery_control(tails)
+    assert (intervals.are_clear(np.array(tails), 0.1) == (adjusted <= 0.1)).all()
 
 
-def test_the_doubt_of_a_sign_is_a_two_sided_tail():
+def test_tail_probabilities_are_two_sided():
     values = stats.norm.ppf(np.linspace(0, 1, 2002)[1:-1]) + np.array([[0], [-1.96], [6]])
     np.testing.assert_allclose(
-        intervals.doubt_of_sign(values), 2 * stats.norm.sf([0, 1.96, 6]), rtol=0.2
+        intervals.tail_probabilities(values), 2 * stats.norm.sf([0, 1.96, 6]), rtol=0.2
     )
 
 

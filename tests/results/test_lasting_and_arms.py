@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import chmm_jax as cj
 from chmm_jax.panel import bins, retiming
-from chmm_jax.panel.arms import arms_of
+from chmm_jax.panel.arms import arms_to_check
 from chmm_jax.panel.inputs import Inputs
-from chmm_jax.posterior import aalen_johansen, replication
+from chmm_jax.posterior import endings, replication
 from chmm_jax.results import misfit
 from chmm_jax.results.answers import trust
 from tests import follow_up, reference
@@ -106,14 +106,15 @@ def test_the_arms_are_the_treatments_or_else_those_of_a_fixed_covariate_with_few
     table["arm"] = pd.Categorical.from_codes(table["id"] % 2, ARM.levels, ordered=True)
     names = ["age", "dose", "site", "arm"]
     panel = cj.read_panel(table, id="id", time="week", channels=["y"], covariates=names)
-    arms = arms_of(cj.Model((2,), transition_covariates=names), panel)
+    names = [*names[:3], ARM]
+    arms = arms_to_check(cj.Model((2,), transition_covariates=names), panel)
     assert arms[:2] == ("site", ("0", "10", "20"))
-    arms = arms_of(cj.Model((2,), transition_covariates=names, treatment="arm"), panel)
+    arms = arms_to_check(cj.Model((2,), transition_covariates=names, treatment="arm"), panel)
     assert [arms.names[x] for x in arms.of_individual] == [
         ARM.levels[int(x) % 2] for x in panel.ids
     ]
     assert arms.names == ARM.levels
-    assert arms_of(cj.Model((2,), transition_covariates=names[:2]), panel) is None
+    assert arms_to_check(cj.Model((2,), transition_covariates=names[:2]), panel) is None
 
 
 @pytest.mark.lightly_optimised
@@ -132,7 +133,7 @@ def test_each_arms_endings_are_checked_in_continuous_time():
 
     check = checked(model, params, fair := with_arms(0.5))[1]
     for arm in ARM.levels:
-        expected = aalen_johansen.of_panel(fair, weights=1.0 * (fair.covariates["arm"] == arm))
+        expected = endings.observed_incidence(fair, weights=1.0 * (fair.covariates["arm"] == arm))
         np.testing.assert_allclose(
             check["observed_arm_incidence"].sel(arm=arm), expected, atol=1e-9
         )

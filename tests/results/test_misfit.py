@@ -9,7 +9,7 @@ import pytest
 
 import chmm_jax as cj
 from chmm_jax.panel.inputs import Inputs
-from chmm_jax.posterior import replication, statistics
+from chmm_jax.posterior import replication
 from chmm_jax.results import misfit
 
 MODEL = cj.Model((2, 2))
@@ -23,8 +23,8 @@ PARAMS = cj.Params(
 
 
 def of_study(symbols, places, arms, unordered=()):
-    layout = statistics.Layout(3, 6, 2, unordered)
-    return jax.jit(statistics.of_study, static_argnums=0)(layout, symbols, places, arms)
+    layout = replication.Layout(3, 6, 2, unordered)
+    return jax.jit(replication.of_study, static_argnums=0)(layout, symbols, places, arms)
 
 
 def test_the_statistics_are_those_of_pandas():

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import chmm_jax as cj
-from chmm_jax.results import outliers
+from chmm_jax.results import cautions
 
 DRAWS = {
     "gaussian": lambda rng, high: rng.normal(20 + 30 * high, 1.5),
@@ -38,7 +38,7 @@ def found(panel, states):
         }
     )
     model = panel.resolve_names(cj.Model((2,), num_symbols=(0,)))
-    return [f.message for f in outliers.findings(model, panel, individuals, [("low", "high")])]
+    return [f.message for f in cautions.outliers(model, panel, individuals, [("low", "high")])]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy import stats
 import chmm_jax as cj
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior.draws import pooled
-from chmm_jax.results import prior_sensitivity, prior_shapes, quantities
+from chmm_jax.results import prior_sensitivity, quantities
 from chmm_jax.results.intervals import Sample
 from tests import reference, studies
 
@@ -36,7 +36,9 @@ def test_the_terms_of_each_prior_add_up_to_its_density():
     )
     for name, block in model.blocks.items():
         values = np.asarray(getattr(draws, name))
-        gaps = prior_shapes.log_densities(block, values).sum(1) - jax.vmap(block.log_prior)(values)
+        gaps = prior_sensitivity.log_densities(block, values).sum(1) - jax.vmap(block.log_prior)(
+            values
+        )
         assert np.ptp(gaps) < 1e-3, name
 
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from chmm_jax.report import style
 from chmm_jax.report.style import Picture
-from chmm_jax.results import checked
-from chmm_jax.results.result import Result
-from chmm_jax.results.wording import name, quoted
+from chmm_jax.results import comparisons
+from chmm_jax.results.interpretation import Interpreted
+from chmm_jax.results.wording import name, percent
 
 RANGE, MISS = style.COLOURS[5], style.COLOURS[1]
 _MOST_COURSES_BY_ARM = 12
@@ -24,74 +24,69 @@ def _draw_bars(
         across, bands[0], bands[2], color=RANGE, linewidth=width, label="90% of simulated studies"
     )
     axes.plot(across[~is_outside], observed[~is_outside], "ko", markersize=3, label="data")
+    label = "data outside that range"
     axes.plot(
-        across[is_outside],
-        observed[is_outside],
-        "D",
-        color=MISS,
-        markersize=3.5,
-        label="data outside that range",
+        across[is_outside], observed[is_outside], "D", color=MISS, markersize=3.5, label=label
     )
 
 
-def _draw_results(
-    fit: Result,
-    steps: np.ndarray,
-    observed: np.ndarray,
-    bands: np.ndarray,
-    axes: Axes,
-    what: str = "share of results",
+def _draw_over_time(
+    fit: Interpreted, found: comparisons.Comparison, own: np.ndarray, what: str, axes: Axes
 ) -> None:
-    width = float(np.clip(100 / len(fit.panel.times), 1, 7))
-    _draw_bars(axes, fit.panel.times[steps], observed, bands, width)
+    times, width = fit.panel.times, float(np.clip(100 / len(fit.panel.times), 1, 7))
+    _draw_bars(axes, times[found.places[own, 0]], found.observed[own], found.bands[:, own], width)
     style.label(axes, fit.panel.time_label, what)
-    style.as_percent(axes.yaxis)
-    axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1])
+    style.as_shares(axes)
 
 
-def results(fit: Result, check: xr.Dataset, whose: str = "") -> list[Picture]:
-    """Picture the share of each result but the first at each step."""
-    found, pictures = checked.results(fit.binned, check), []
-    bands = found.bands
-    for channel, symbol in np.unique(found.places[:, 1:], axis=0):
-        own = (found.places[:, 1:] == (channel, symbol)).all(1)
-        title = checked.describe_result(fit.binned, channel, symbol) + whose
-        arrays = found.places[own, 0], found.observed[own], bands[:, own]
-        pictures.append(Picture(title, functools.partial(_draw_results, fit, *arrays)))
+def _over_time(
+    fit: Interpreted, found: comparisons.Comparison, title: str, what: str
+) -> list[Picture]:
+    """Picture each course among statistics whose first axis is the step. Its name follows the `title`."""
+    pictures = []
+    for course in np.unique(found.places[:, 1:], axis=0):
+        own = (found.places[:, 1:] == course).all(1)
+        draw = functools.partial(_draw_over_time, fit, found, own, what)
+        pictures.append(Picture(title + found.describe(0, *course), draw))
     return pictures
 
 
-def _draw_against_the_fit(found: checked.Comparison, is_share: bool, axes: Axes) -> None:
+def _results(fit: Interpreted, check: xr.Dataset) -> list[Picture]:
+    return _over_time(fit, comparisons.results(fit.binned, check), "", "share of results")
+
+
+def _endings(fit: Interpreted, check: xr.Dataset) -> list[Picture]:
+    found = comparisons.endings(fit.binned, check)
+    return _over_time(fit, found, "follow-up ends in ", "share who have ended so")
+
+
+def _draw_against_the_fit(found: comparisons.Comparison, axes: Axes) -> None:
     bands = found.bands
     axes.plot(*[(bands.min(), bands.max())] * 2, color="#999999", linewidth=0.8)
     _draw_bars(axes, bands[1], found.observed, bands, 3)
     style.label(axes, "as the fit expects", "in the data")
-    for axis in (axes.xaxis, axes.yaxis) if is_share else ():
+    for axis in (axes.xaxis, axes.yaxis) if found.spell is percent else ():
         style.as_percent(axis)
 
 
-def _as_points(title: str, found: checked.Comparison, is_share: bool) -> list[Picture]:
-    draw = functools.partial(_draw_against_the_fit, found, is_share)
+def _as_points(title: str, found: comparisons.Comparison) -> list[Picture]:
+    draw = functools.partial(_draw_against_the_fit, found)
     return [Picture(title, draw, (3.0, 2.0))] if found.observed.size else []
 
 
-def associations(fit: Result, check: xr.Dataset) -> list[Picture]:
+def _associations(fit: Interpreted, check: xr.Dataset) -> list[Picture]:
     """Picture as one point each kind of change, each pair of channels, and each lasting difference."""
-    panel = fit.binned
-    return [
-        *_as_points(
-            "how often a result is followed by another", checked.changes(panel, check), True
-        ),
-        *_as_points(
-            "the correlation of two channels at one visit", checked.pairs(panel, check), False
-        ),
-        *_as_points("the correlation of early and late results", checked.agreement(check), False),
-        *_as_points("the share of variance between individuals", checked.averages(check), True),
-    ]
+    kinds = {
+        "how often a result is followed by another": comparisons.changes,
+        "the correlation of two channels at one visit": comparisons.pairs,
+        "the correlation of early and late results": comparisons.agreement,
+        "the share of variance between individuals": comparisons.averages,
+    }
+    return [x for title, kind in kinds.items() for x in _as_points(title, kind(fit.binned, check))]
 
 
 def _draw_distribution(
-    found: checked.Comparison, thresholds: np.ndarray, own: np.ndarray, axes: Axes
+    found: comparisons.Comparison, thresholds: np.ndarray, own: np.ndarray, axes: Axes
 ) -> None:
     places = np.arange(own.sum())
     _draw_bars(axes, places, found.observed[own], found.bands[:, own], 6)
@@ -100,50 +95,39 @@ def _draw_distribution(
     style.as_percent(axes.yaxis)
 
 
-def distributions(fit: Result, check: xr.Dataset) -> list[Picture]:
+def _distributions(fit: Interpreted, check: xr.Dataset) -> list[Picture]:
     """Picture the share of each measured channel's values up to some thresholds."""
-    if not fit.model.families:
-        return []
-    found, thresholds = checked.distributions(check), check["threshold"].values
+    found = comparisons.distributions(fit.binned, check)
     return [
         Picture(
             f"the distribution of {name(fit.panel.channels[d])}",
-            functools.partial(_draw_distribution, found, thresholds[d], found.places[:, 0] == d),
+            functools.partial(
+                _draw_distribution, found, check["threshold"].values[d], found.places[:, 0] == d
+            ),
         )
         for d in np.unique(found.places[:, 0])
     ]
 
 
-def endings(fit: Result, check: xr.Dataset, whose: str = "") -> list[Picture]:
-    """Picture the share who have ended by each cause, as estimated with no model."""
-    if not fit.model.causes:
-        return []
-    found, pictures = checked.endings(check), []
-    for cause in np.unique(found.places[:, 1]):
-        own = found.places[:, 1] == cause
-        arrays = found.places[own, 0], found.observed[own], found.bands[:, own]
-        draw = functools.partial(_draw_results, fit, *arrays, what="share who have ended so")
-        pictures.append(
-            Picture(f"follow-up ends in {quoted(fit.model.causes[cause])}{whose}", draw)
-        )
-    return pictures
-
-
-def arms(fit: Result, check: xr.Dataset) -> list[Picture]:
+def _arms(fit: Interpreted, check: xr.Dataset) -> list[Picture]:
     """Picture each arm's results and endings. Where they are many, an arm's results share one picture."""
     count, pictures = check.sizes.get("arm", 0), []
     is_few = count * sum(x - 1 for x in fit.binned.num_symbols) <= _MOST_COURSES_BY_ARM
     for arm in range(count):
-        own, whose = checked.within_arm(check, arm), f" if {checked.describe_arm(check, arm)}"
-        if is_few:
-            pictures += results(fit, own, whose)
-        else:
-            pictures += _as_points(f"each share{whose}", checked.results(fit.binned, own), True)
-        pictures += endings(fit, own, whose)
+        own, whose = (
+            comparisons.within_arm(check, arm),
+            f" if {comparisons.describe_arm(check, arm)}",
+        )
+        shares = (
+            _results(fit, own)
+            if is_few
+            else _as_points("each share", comparisons.results(fit.binned, own))
+        )
+        pictures += [x._replace(title=x.title + whose) for x in shares + _endings(fit, own)]
     return pictures
 
 
-def of_fit(fit: Result) -> list[Picture]:
+def of_fit(fit: Interpreted) -> list[Picture]:
     """Picture the whole predictive check."""
-    check, kinds = fit.predictive_check(), (results, distributions, endings, associations, arms)
-    return [picture for kind in kinds for picture in kind(fit, check)]
+    kinds = _results, _distributions, _endings, _associations, _arms
+    return [picture for kind in kinds for picture in kind(fit, fit.replicated())]

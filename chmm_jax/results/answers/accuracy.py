@@ -125,8 +125,8 @@ def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterato
     drawn = fit.drawn_quantities.of_kind(*QUANTITIES)
     first, *others = (drawn.where(drawn.labels["cluster"] == m) for m in clusters)
     if others:
-        doubts = fit.sample.doubts(np.vstack([x.values - first.values for x in others]))
-        is_clear = intervals.are_clear(doubts).reshape(len(others), -1).any(0)
+        tails = fit.sample.tail_probabilities(np.vstack([x.values - first.values for x in others]))
+        is_clear = intervals.are_clear(tails).reshape(len(others), -1).any(0)
         is_clear &= first.labels["channel"].isin([fit.panel.channels[d] for d in channels])
         for row in np.flatnonzero(is_clear)[:2]:
             labels = first.labels.iloc[row]

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.posterior.jackknife import FEWEST_INDIVIDUALS, SHARE
-from chmm_jax.results import intervals, prior_sensitivity, wording
+from chmm_jax.posterior.jackknife import FEWEST_INDIVIDUALS
+from chmm_jax.results import channels, intervals, prior_sensitivity, wording
 from chmm_jax.results.answers import accuracy, effects, endings, measurements, treatment
-from chmm_jax.results.finding import Finding
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
+from chmm_jax.results.verdict import Finding
 
 _REAL_SHARE, _MUCH_WIDER, _FEW_DEGREES = 0.1, 1.25, 10
 _SHARES = ("cluster_size", "share", "risk", *accuracy.QUANTITIES)
@@ -43,7 +43,7 @@ def _of_quantities(fit: Result, clusters: list[int]) -> Drawn:
     )
     graded = pd.concat([effects.without_treatment(fit, table) for table in tables])
     stated, drawn = graded.index[graded["clear"] | graded["hinted"]].tolist(), fit.drawn_quantities
-    for channel in fit.model.measured_channels:
+    for channel in channels.measured(fit.model, fit.panel):
         readings = measurements.typical(fit, channel).labels
         stated += readings.index[readings["cluster"] == clusters[0]].tolist()
     if len(clusters) > 1:
@@ -52,19 +52,11 @@ def _of_quantities(fit: Result, clusters: list[int]) -> Drawn:
     return _labelled(drawn.where(drawn.labels.index.isin(stated)), graded)
 
 
-def _of_endings(fit: Result) -> Drawn:
-    (sample, population), step = fit.population(), endings.stated_step(fit)
-    when = wording.moment(fit.panel.time_label, fit.panel.times[step])
-    described = [f"risk of {wording.quoted(cause)} by {when}" for cause in fit.model.causes]
-    labels = pd.DataFrame({"quantity": "risk", "description": described})
-    return _labelled(sample.drawn(labels, population.course.incidence[:, -1, step].T, SHARE))
-
-
 def of_answers(fit: Result, clusters: list[int]) -> list[Drawn]:
     """Return the estimates that vary, the treatment's first. Each part is at some `Sample.thinned`."""
     parts = [_of_treatment(fit)] if fit.model.treatment else []
     parts += [_of_quantities(fit, clusters), _labelled(accuracy.averaged(fit))]
-    parts += [_of_endings(fit)] if fit.model.causes else []
+    parts += map(_labelled, endings.conclusions(fit))
     with np.errstate(invalid="ignore"):
         return [
             x.where(np.isfinite(x.values).all(1) & (np.ptp(x.values, axis=1) > 0)) for x in parts
@@ -78,15 +70,16 @@ def _widths(values: np.ndarray, probability: float) -> np.ndarray:
 def with_leans(drawn: Drawn, table: pd.DataFrame) -> pd.DataFrame:
     """Add `changes_claim` and `matters` to the power-scaling of some conclusions.
 
-    A lean matters if it moves the estimate by a tenth of its reported interval, or if the draws, when moved
-    as far, are no longer clear, or are now.
+    The prior matters if it moves the estimate by a tenth of its reported interval, or if moving all the draws
+    as far would change whether the estimate is clear.
     """
     medians = table[["median", *prior_sensitivity.POWERS]].to_numpy(float)
     is_log = table["quantity"].str.contains("_ratio").to_numpy(bool)
     medians[is_log] = np.log(medians[is_log])
     shifts = medians - medians[:, :1]
     are_clear = [
-        intervals.doubt_of_sign(drawn.widened + shift[:, None]) <= table["limit"].to_numpy(float)
+        intervals.tail_probabilities(drawn.widened + shift[:, None])
+        <= table["limit"].to_numpy(float)
         for shift in shifts.T
     ]
     changes_claim = table["leans"] & (np.any(are_clear, 0) != np.all(are_clear, 0))

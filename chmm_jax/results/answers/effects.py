@@ -5,7 +5,7 @@ import pandas as pd
 
 from chmm_jax.model.structure import ROLES
 from chmm_jax.results import descriptions, intervals, wording
-from chmm_jax.results.quantities import ratio_of
+from chmm_jax.results.quantities import effects_of
 from chmm_jax.results.result import Result
 
 RATE_FOR_COUPLING, RATE_FOR_COVARIATES = 0.1, 0.05
@@ -13,18 +13,18 @@ RATE_FOR_COUPLING, RATE_FOR_COVARIATES = 0.1, 0.05
 
 
 def graded(drawn: intervals.Drawn, rate: float) -> pd.DataFrame:
-    """Summarise contrasts, surest first, with the columns `doubt`, `clear`, `hinted` and `limit`.
+    """Summarise contrasts, clearest first, with the columns `tail`, `clear`, `hinted` and `limit`.
 
-    A hint is an interval that excludes no effect, and no more. The limit is the greatest doubt at which a
-    row would be clear, if the others stayed as they are.
+    A row is hinted at if its interval excludes zero but it is not clear. Its limit is the greatest tail
+    probability at which it would be clear, if the others stayed as they are.
     """
-    table = drawn.summarised().assign(doubt=intervals.doubt_of_sign(drawn.widened))
+    table = drawn.summarised().assign(tail=intervals.tail_probabilities(drawn.widened))
     lower, _, upper = intervals.bands(drawn.widened.T, drawn.probability)
-    excludes_none = (lower > 0) | (upper < 0)
-    clear = intervals.are_clear(table["doubt"].to_numpy(), rate) & excludes_none
+    excludes_zero = (lower > 0) | (upper < 0)
+    clear = intervals.are_clear(table["tail"].to_numpy(), rate) & excludes_zero
     limit = np.minimum(rate * (clear.sum() + ~clear) / max(len(clear), 1), 1 - drawn.probability)
-    table = table.assign(clear=clear, hinted=excludes_none & ~clear, limit=limit)
-    return table.sort_values("doubt", kind="stable")
+    table = table.assign(clear=clear, hinted=excludes_zero & ~clear, limit=limit)
+    return table.sort_values("tail", kind="stable")
 
 
 def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
@@ -36,35 +36,26 @@ def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
 
 
 def of_coupling(fit: Result) -> pd.DataFrame:
-    """Grade the couplings, surest first."""
-    return _graded(fit, RATE_FOR_COUPLING, ratio_of(fit.model, "coupling"))
+    """Grade the couplings, clearest first."""
+    return _graded(fit, RATE_FOR_COUPLING, f"coupling_{fit.model.dynamics.ratio}_ratio")
 
 
 def _of_every_covariate(fit: Result) -> pd.DataFrame:
     """Grade the effects of all covariates together, so that acting in many places gives none more chances."""
-    kinds = [
-        "emission_difference",
-        "emission_ratio",
-        *(ratio_of(fit.model, role) for role in ROLES),
-    ]
+    kinds = [kind for role in ROLES for kind in effects_of(fit.model, role)]
     return _graded(fit, RATE_FOR_COVARIATES, *kinds, *(f"{kind}_per_sd" for kind in kinds))
 
 
 def of_covariates(fit: Result, *roles: str) -> pd.DataFrame:
-    """Return the graded effects of covariates, surest first. A measured one is per standard deviation."""
+    """Return the graded effects of covariates, clearest first. A numeric one is per standard deviation."""
     table = _of_every_covariate(fit)
     return table[table["quantity"].str.startswith(roles)]
 
 
 def on_hazards(fit: Result) -> pd.DataFrame:
-    """Grade the effects of states and covariates on the hazards of the causes, surest first."""
+    """Grade the effects of states and covariates on the hazards of the causes, clearest first."""
     both = _graded(fit, RATE_FOR_COVARIATES, "hazard_ratio"), of_covariates(fit, "ending")
-    return pd.concat(both).sort_values("doubt", kind="stable")
-
-
-def of_moves(fit: Result) -> str:
-    """Return what a ratio on a move compares: "odds", or in continuous time "rate"."""
-    return "rate" if fit.model.continuous_time else "odds"
+    return pd.concat(both).sort_values("tail", kind="stable")
 
 
 def on_readings(fit: Result) -> pd.DataFrame:

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from chmm_jax.results import membership, wording
+from chmm_jax.posterior.jackknife import SHARE
+from chmm_jax.results import follow_up, wording
 from chmm_jax.results.answers import effects
+from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, percent, quoted
 
@@ -16,18 +18,25 @@ def _share(row: pd.Series) -> str:
     return wording.with_interval(row["lower"], row["median"], row["upper"])
 
 
-def stated_step(fit: Result) -> int:
-    """Return the step at which the answer gives the incidence: the last to which many are followed."""
-    return max(membership.last_well_followed(fit.binned), 1)
+def conclusions(fit: Result) -> Iterator[Drawn]:
+    """Yield the risks that the answer states, if there are any."""
+    if fit.model.causes:
+        (sample, population), step = fit.population(), follow_up.last_step(fit.binned)
+        when = wording.moment(fit.panel.time_label, fit.panel.times[step])
+        described = [f"risk of {quoted(cause)} by {when}" for cause in fit.model.causes]
+        labels = pd.DataFrame({"quantity": "risk", "description": described})
+        yield sample.drawn(labels, population.course.incidence[:, -1, step].T, SHARE)
 
 
 def _of_incidence(fit: Result, clusters: list[int]) -> Iterator[str]:
     """Give the commonest causes' incidence."""
-    time = fit.panel.times[stated_step(fit)]
-    table = fit.incidence().query("time == @time").set_index(["cause", "cluster"])
+    time = fit.panel.times[follow_up.last_step(fit.binned)]
+    table = (
+        fit.drawn_incidence().summarised().query("time == @time").set_index(["cause", "cluster"])
+    )
     everyone = table.xs("all", level="cluster").sort_values("median", ascending=False)
     for cause, row in everyone.head(_MOST_CAUSES).iterrows():
-        each = [f"{_share(table.loc[(cause, m)])} in cluster {m}" for m in clusters]  # type: ignore[arg-type]
+        each = [f"{_share(table.loc[cause].loc[m])} in cluster {m}" for m in clusters]
         by_cluster = f": {joined(each, 4)}" if len(clusters) > 1 else ""
         yield (
             f"By {wording.moment(fit.panel.time_label, time)}, follow-up has ended in "

@@ -1,17 +1,18 @@
 """What each state reads on a measured channel, and how well one reading tells the states apart."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from chmm_jax.model.families.base import Family
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.posterior.draws import keys_for, pooled
-from chmm_jax.results import intervals, wording
+from chmm_jax.results import channels, intervals, wording
 from chmm_jax.results.answers import effects
+from chmm_jax.results.channels import Measured
 from chmm_jax.results.intervals import Drawn
-from chmm_jax.results.quantities import typical_of
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent
 from chmm_jax.runtime import compiling
@@ -19,44 +20,36 @@ from chmm_jax.runtime import compiling
 _PAIRS, _MOST_SPELT_OUT = 20_000, 4
 
 
-def typical(fit: Result, channel: int) -> Drawn:
-    """Return the typical reading of each cluster and state, which is its family's first quantity."""
-    drawn = fit.drawn_quantities
-    own = drawn.where(
-        (drawn.labels["channel"] == fit.panel.channels[channel]) & (drawn.labels["term"] == "")
-    )
-    family = fit.model.channel_families[channel]
-    assert family is not None
-    return own.of_kind(f"state_{typical_of(family)}")
+def typical(fit: Result, channel: Measured) -> Drawn:
+    """Return the typical reading of each cluster and state."""
+    drawn = fit.drawn_quantities.of_kind(channel.typical)
+    return drawn.where(drawn.labels["channel"] == channel.name)
 
 
-def _higher_shares(family: Family, key: jax.Array, states: dict[str, jax.Array]) -> jax.Array:
+@functools.partial(compiling.light_jit, static_argnums=(0,))
+def _concordance(
+    channel: int, model: BaseModel, key: jax.Array, states: dict[str, jax.Array]
+) -> jax.Array:
     """Return how often a reading in each state exceeds one in the state before. A tie counts half."""
+    family = model.channel_families[channel]
+    assert family is not None
     many = {slot: jnp.broadcast_to(x[:, None], (len(x), _PAIRS)) for slot, x in states.items()}
     return (1 + jnp.sign(jnp.diff(family.draw(key, **many), axis=0)).mean(1)) / 2
 
 
-_jitted = compiling.light_jit(_higher_shares, (0,))
-
-
-def _discrimination(fit: Result, channel: int, cluster: int) -> float:
+def _least_concordance(fit: Result, channel: Measured, cluster: int) -> float:
     """Return that share, at the posterior medians, for the two neighbouring states that overlap most."""
-    family, draws = fit.model.channel_families[channel], pooled(fit.params)
-    assert family is not None
-    count = fit.model.channel_states[channel]
-    states = {
-        x: np.median(getattr(draws, x)[:, cluster, channel, :count], 0) for x in family.priors
-    }
-    order = np.argsort(states["location"])
-    shares = np.asarray(
-        _jitted(family, keys_for(0, 1)[0], {k: x[order] for k, x in states.items()})
-    )
+    draws, count = pooled(fit.params), fit.model.channel_states[channel.index]
+    own = np.s_[:, cluster, channel.index, :count]
+    states = {x: np.median(getattr(draws, x)[own], 0) for x in channel.family.priors}
+    rising = {slot: x[np.argsort(states["location"])] for slot, x in states.items()}
+    shares = np.asarray(_concordance(channel.index, fit.model, keys_for(0, 1)[0], rising))
     return float(np.maximum(shares, 1 - shares).min())
 
 
-def _spelt_out(fit: Result, channel: int, clusters: list[int]) -> str:
+def _spelt_out(fit: Result, channel: Measured, clusters: list[int]) -> str:
     table = typical(fit, channel).summarised()
-    own, label = table[table["cluster"] == clusters[0]], name(fit.panel.channels[channel])
+    own, label = table[table["cluster"] == clusters[0]], name(channel.name)
     states = effects.process(fit, own["process"].iloc[0])
     parts = [
         f"{wording.estimate(*row[['lower', 'median', 'upper']])} when {states.spelt(row['state'])}"
@@ -67,18 +60,20 @@ def _spelt_out(fit: Result, channel: int, clusters: list[int]) -> str:
     told = f"{label}{where}: {own['quantity'].iloc[0].removeprefix('state_')} {joined(parts, 4)}."
     if len(parts) == 1:
         return told
-    share = percent(min(_discrimination(fit, channel, clusters[0]), 0.9995))
+    share = percent(min(_least_concordance(fit, channel, clusters[0]), 0.9995))
     at_least = "at least " * (len(parts) > 2)
     return f"{told} Readings from two different states are in the right order {at_least}{share} of the time."
 
 
 def _differing(fit: Result, clusters: list[int]) -> Iterator[str]:
     names = []
-    for channel in fit.model.measured_channels if len(clusters) > 1 else ():
+    for channel in channels.measured(fit.model, fit.panel) if len(clusters) > 1 else ():
         drawn = typical(fit, channel)
         first, *others = (drawn.values[drawn.labels["cluster"] == m] for m in clusters)
-        if intervals.are_clear(fit.sample.doubts(np.vstack([x - first for x in others]))).any():
-            names.append(name(fit.panel.channels[channel]))
+        if intervals.are_clear(
+            fit.sample.tail_probabilities(np.vstack([x - first for x in others]))
+        ).any():
+            names.append(name(channel.name))
     if names:
         yield (
             f"The states read differently on {joined(names, 4)} in different clusters, so a state's "
@@ -88,9 +83,9 @@ def _differing(fit: Result, clusters: list[int]) -> Iterator[str]:
 
 def sentences(fit: Result, clusters: list[int]) -> list[str]:
     """Describe the measured channels. `clusters` are those that count as subgroups."""
-    channels = fit.model.measured_channels
-    found = [_spelt_out(fit, channel, clusters) for channel in channels[:_MOST_SPELT_OUT]]
-    if rest := channels[_MOST_SPELT_OUT:]:
+    measured = channels.measured(fit.model, fit.panel)
+    found = [_spelt_out(fit, channel, clusters) for channel in measured[:_MOST_SPELT_OUT]]
+    if rest := measured[_MOST_SPELT_OUT:]:
         found.append(
             f"The report's tables have {wording.counted(len(rest), 'more measured channel')}."
         )

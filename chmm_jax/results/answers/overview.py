@@ -1,7 +1,13 @@
 """The answers together."""
 
 import dataclasses
-import textwrap
+
+import pandas as pd
+
+from chmm_jax.results import wording
+from chmm_jax.results.answers import accuracy, associations, endings, subgroups, treatment, trust
+from chmm_jax.results.result import Result
+from chmm_jax.results.verdict import Verdict
 
 QUESTIONS = {
     "treatment": "What does the treatment do?",
@@ -53,9 +59,19 @@ class Answers:
         }
 
     def __repr__(self) -> str:
-        wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
-        parts = (
-            "\n".join([question, *map(wrapper.fill, sentences)])
-            for question, sentences in self.by_question().items()
-        )
+        parts = [wording.bullets(*part) for part in self.by_question().items()]
         return "\n\n".join([*parts, self.key])
+
+
+def of_fit(fit: Result, verdict: Verdict, clusters: list[int], tested: pd.DataFrame) -> Answers:
+    """Answer each question, given the clusters that count as subgroups and `conclusions.tested`."""
+    return Answers(
+        subgroups=tuple(subgroups.sentences(fit, clusters)),
+        links=tuple(associations.links(fit)),
+        tests=tuple(accuracy.sentences(fit, clusters)),
+        trust=tuple(trust.sentences(fit, verdict, clusters, tested)),
+        endings=tuple(endings.sentences(fit, clusters)),
+        treatment=tuple(treatment.sentences(fit)),
+        interval=fit.interval,
+        covariates=tuple(associations.covariates(fit)),
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chmm_jax.posterior.jackknife import SHARE
-from chmm_jax.results import intervals, membership, wording
+from chmm_jax.results import endings, follow_up, intervals, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import joined, name, percent
@@ -37,11 +37,11 @@ class _Traits(NamedTuple):
 
 def _traits(fit: Result, clusters: list[int]) -> _Traits:
     probabilities = fit.individuals["cluster_probability"].values
-    is_followed = membership.well_followed(fit.binned, probabilities)[clusters].all(0)
+    is_followed = follow_up.well_followed(fit.binned, probabilities)[clusters].all(0)
     has_results = (fit.binned.observations >= 0).any((0, 2))
     steps = np.flatnonzero(has_results & (is_followed if is_followed.any() else True))
     steps = steps[[0, len(steps) // 2, -1]] if len(steps) else np.zeros(3, int)
-    moves = fit.predictive_check()["moves"].values
+    moves = fit.replicated()["moves"].values
     with np.errstate(invalid="ignore"):
         changing = 1 - moves.trace(axis1=3, axis2=4) / moves.sum((3, 4))
     drawn, (sample, population) = fit.drawn_quantities, fit.population()
@@ -61,10 +61,11 @@ def _clear_differences(fit: Result, traits: _Traits, first: int, second: int) ->
     """Mark the shares, means, rates of change and other traits in which two clusters clearly differ."""
     gaps = [x[:, first] - x[:, second] for x in traits[2:]]
     samples = traits.sample, traits.sample, fit.sample.thinned(len(traits.changing)), fit.sample
-    doubts = [x.doubts(gap.reshape(len(gap), -1).T) for x, gap in zip(samples, gaps, strict=True)]
-    clear = np.split(
-        intervals.are_clear(np.concatenate(doubts)), np.cumsum([len(x) for x in doubts])
-    )
+    tails = [
+        x.tail_probabilities(gap.reshape(len(gap), -1).T)
+        for x, gap in zip(samples, gaps, strict=True)
+    ]
+    clear = np.split(intervals.are_clear(np.concatenate(tails)), np.cumsum([len(x) for x in tails]))
     return [marks.reshape(gap.shape[1:]) for marks, gap in zip(clear, gaps, strict=False)]
 
 
@@ -74,7 +75,7 @@ def _share(bands: np.ndarray) -> str:
 
 
 def _course(fit: Result, process: int, state: int, bands: np.ndarray) -> str:
-    """Describe the share [3, step] in one state. That of the baseline is told as the share outside it."""
+    """Describe the share [3, step] in one state. For the baseline, describe the share outside it."""
     names, verb = fit.state_names[process], "is"
     if state == 0 and len(names) > 1:
         bands = 1 - bands[::-1]
@@ -97,17 +98,20 @@ def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, li
     """Describe each cluster by the processes, and the state of each, in which the clusters differ most."""
     bands = traits.sample.bands(traits.shares[:, clusters], SHARE)
     spread = np.ptp(bands[1], axis=0).sum(0) if len(clusters) > 1 else np.ptp(bands[1, 0], axis=0)
-    means, model, measured = traits.sample.bands(traits.means[:, clusters]), fit.model, {}
+    means = traits.sample.bands(traits.means[:, clusters])
+    model, measured = (
+        fit.model,
+        {},
+    )  # the channel that describes a process whose states no levels name
     for channel in reversed(model.measured_channels):
         process = model.channel_process[channel]
-        if not any(
-            model.num_symbols[d] == model.num_states[process] for d in model.channels_of(process)
-        ):
-            gaps = (
-                np.ptp(means[1, :, :, channel], axis=0).sum()
-                / fit.panel.readings_of(channel)[0].std()
-            )
-            measured[process], spread[process] = channel, np.maximum(spread[process], gaps / 2)
+        if model.num_states[process] in [model.num_symbols[d] for d in model.channels_of(process)]:
+            continue
+        measured[process] = channel
+        gaps = (
+            np.ptp(means[1, :, :, channel], axis=0).sum() / fit.panel.readings_of(channel)[0].std()
+        )
+        spread[process] = np.maximum(spread[process], gaps / 2)
 
     def told(row: int, process: int) -> str:
         if process in measured:
@@ -121,7 +125,7 @@ def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, li
         wording.moment(fit.panel.time_label, t) for t in fit.panel.times[traits.steps]
     )
     when = f"at {first}" if first == last else f"at {first} and then at {last}"
-    when += ", among those still followed" * bool(fit.model.causes)
+    when += endings.words(fit.model).among_followed
     return when, ["; ".join(told(row, c) for c in chosen) for row in range(len(clusters))]
 
 
@@ -139,7 +143,7 @@ def _other_differences(fit: Result, traits: _Traits, pair: tuple[int, int]) -> I
             f"{joined([percent(rate) for rate in rates[:, process]])} of the steps."
         )
     elif in_others.any():
-        links = "their links, their endings" if fit.model.causes else "their links"
+        links = endings.words(fit.model).differences
         yield f"The only clear differences between {both} are in {links}, or in how their states show."
     else:
         yield f"There is no clear evidence that {both} differ."
@@ -157,7 +161,7 @@ def _of_covariates(fit: Result) -> Iterator[str]:
 
 
 def _occupied(fit: Result) -> list[int]:
-    """List the clusters that surely hold at least three individuals, or else the largest."""
+    """List the clusters that hold at least three individuals in 95% of the draws, or else the largest."""
     sizes = fit.drawn_quantities.of_kind("cluster_size").values
     low = np.quantile(sizes, 0.05, axis=1) * len(fit.panel.ids)
     return np.flatnonzero(low >= 3).tolist() or [int(sizes.mean(1).argmax())]

@@ -5,43 +5,29 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from chmm_jax.results import effect, observed, wording
+from chmm_jax.panel.arms import arms_of
+from chmm_jax.results import channels, effect, endings, follow_up, wording
 from chmm_jax.results.answers import effects
+from chmm_jax.results.effect import FIGURE
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import quoted
 
 FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT, _FEW = 0.05, 8, 3
-FIGURE = ["quantity", "channel", "level"]
 
 
 def contrasts(fit: Result) -> Drawn:
-    """Return the differences over the whole follow-up on which the answer rests.
-
-    A channel with two results has that of its second. One with more results in order has that of its first,
-    which stands for all the others. Without an order, each result has its own.
-    """
-    drawn, panel = fit.drawn_effect(), fit.panel
-    shown = {
-        (channel, level)
-        for d, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True))
-        for level in (
-            levels[1:]
-            if len(levels) == 2
-            else levels
-            if d in panel.unordered_channels
-            else levels[:1]
-        )
-    }
-    labels = drawn.labels
-    is_shown = [(x.channel, x.level) in shown or x.quantity != "share" for x in labels.itertuples()]
+    """Return the differences over the whole follow-up on which the answer rests."""
+    drawn, labels = fit.drawn_effect(), fit.drawn_effect().labels
+    shown = {(x.name, level) for x in channels.of(fit.model, fit.panel) for level in x.contrasted}
+    is_shown = [not x.channel or (x.channel, x.level) in shown for x in labels.itertuples()]
     return drawn.where(
         labels["time"].isna() & (labels["setting"] == "difference") & np.array(is_shown)
     )
 
 
 def graded(fit: Result) -> pd.DataFrame:
-    """Grade the `contrasts` together, surest first."""
+    """Grade the `contrasts` together, clearest first."""
     return effects.graded(contrasts(fit), FALSE_DISCOVERY_RATE)
 
 
@@ -53,7 +39,7 @@ def subject(fit: Result, row: pd.Series) -> str:
 def describe(fit: Result, row: pd.Series) -> str:
     """Name one of the `contrasts`. The arms are named if there are more than two."""
     arms = f" between {quoted(row['arm'])} and {quoted(row['against'])}"
-    is_plain = len(effect.arms_of(fit.model, fit.panel, fit.model.treatment)) == 2
+    is_plain = len(arms_of(fit.model, fit.panel).names) == 2
     return f"difference in the {subject(fit, row)}{arms * (not is_plain)}"
 
 
@@ -78,7 +64,7 @@ def evidence(row: pd.Series) -> str:
 
 
 def _with_no_model(courses: pd.DataFrame, row: pd.Series) -> Iterator[str]:
-    """Give the contrast in the `observed.courses`. If it is far off, the arms may have differed at entry."""
+    """Give the contrast in the `effect.observed`. If it is far off, the arms may have differed at entry."""
     own = courses[(courses[FIGURE] == row[FIGURE]).all(axis=1)]
     if own.empty:
         return
@@ -110,7 +96,7 @@ def _sentence(
         for arm in (row["arm"], row["against"])
     )
     lower, median, upper = spelt(row, width, True)
-    when = observed.moment(fit.panel, row["until"])
+    when = follow_up.moment(fit.panel, row["until"])
     what = subject(fit, row) + f" by {when}" * (not row["channel"])
     parts = [
         f"The {what} is {treated} and {control}: a difference of {median}{unit} "
@@ -125,8 +111,8 @@ def _sentence(
 
 
 def _lead(fit: Result, table: pd.DataFrame) -> Iterator[str]:
-    span = f"up to {observed.moment(fit.panel, table['until'].max())}"
-    among = ", among those still followed" * bool(fit.model.causes)
+    span = f"up to {follow_up.moment(fit.panel, table['until'].max())}"
+    among = endings.words(fit.model).among_followed
     yield (
         f"These figures are for the study's own individuals {span}, had all been in the one arm or all in "
         f"the other. Results are averages over the times after entry{among}. A difference is the "
@@ -138,8 +124,8 @@ def sentences(fit: Result) -> list[str]:
     """Answer what the treatment does, in the order of the results. There is no answer without one."""
     if fit.model.treatment is None:
         return []
-    table, rows = fit.effect(), graded(fit)
-    courses = observed.courses(fit.panel, observed.arms(fit.model, fit.panel))
+    table, rows = fit.drawn_effect().summarised(), graded(fit)
+    courses = effect.observed(fit.model, fit.panel, arms_of(fit.model, fit.panel))
     found = [
         _sentence(fit, table, courses, row, len(rows) <= _FEW)
         for _, row in rows.head(_MOST_SPELT_OUT).sort_index().iterrows()

@@ -1,4 +1,4 @@
-"""Which process is associated with the moves of which."""
+"""Which processes and covariates are associated with the states and the readings."""
 
 from collections.abc import Iterator
 
@@ -7,14 +7,15 @@ import pandas as pd
 from scipy.special import softmax
 
 from chmm_jax.posterior.draws import pooled
+from chmm_jax.results import time_words, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
-from chmm_jax.results.wording import counted, joined, name, number, one_step, percent
+from chmm_jax.results.wording import counted, joined, name, number, percent
 
-_MOST_SPELT_OUT, _MOST_LISTED = 3, 5
+_MOST_SPELT_OUT, _MOST_LISTED, _MOST_COVARIATES = 3, 5, 2
 
 
-def in_clusters(fit: Result, clusters: list[int]) -> str:
+def _in_clusters(fit: Result, clusters: list[int]) -> str:
     if fit.model.num_clusters == 1:
         return ""
     return f" in cluster{'s' * (len(clusters) > 1)} {joined(list(map(str, sorted(clusters))))}"
@@ -27,39 +28,42 @@ def _event(fit: Result, row: pd.Series) -> str:
     return f"{name(row['process'])} starts as {spelt(row['state'])}"
 
 
-def claim(fit: Result, row: pd.Series) -> str:
+def _claim(fit: Result, row: pd.Series) -> str:
     """Return "that x goes from absent to present are twice as high", or the same for a rate."""
-    if "rate_ratio" in row["quantity"]:
-        return f"at which {_event(fit, row)} is {effects.times(row)}"
-    return f"that {_event(fit, row)} are {effects.times(row)}"
+    template = (
+        time_words.of(fit.model, fit.panel).claim if row["to_state"] else "that {event} are {ratio}"
+    )
+    return template.format(event=_event(fit, row), ratio=effects.times(row))
 
 
 def _chances(fit: Result, row: pd.Series) -> str:
     """Put an odds ratio as two chances, with the other processes and the covariates at their reference."""
-    processes, draws = fit.panel.process_names(fit.model), pooled(fit.params)
+    processes, draws = fit.panel.process_names(fit.model), pooled(fit.params)._asdict()
     process, source = processes.index(row["process"]), processes.index(row["source"])
     before, after = (fit.state_names[process].index(row[key]) for key in ("state", "to_state"))
     state = fit.state_names[source].index(row["source_state"])
     allowed = fit.model.blocks["intercept"].allowed[0, process, before]
-    logits = np.where(allowed, draws.intercept[:, row["cluster"], process, before], -np.inf)
-    term = draws.coupling[:, row["cluster"], process, source, state, before]
+    logits = np.where(allowed, draws["intercept"][:, row["cluster"], process, before], -np.inf)
+    term = draws["coupling"][:, row["cluster"], process, source, state, before]
     raised, plain = (percent(np.median(softmax(x, 1)[:, after])) for x in (logits + term, logits))
     return f", or a chance of {raised} against {plain}"
 
 
 def _spelt_out(fit: Result, rows: pd.DataFrame) -> str:
-    """Describe the effects of one state of a source on one process, in the cluster where it is surest."""
+    """Describe the effects of one state of a source on one process, in the cluster where it is clearest."""
     first = rows.iloc[0]
     own = rows[
         (rows["cluster"] == first["cluster"]) & (rows["source_state"] == first["source_state"])
     ]
-    claims, again = [claim(fit, row) for _, row in own.head(2).iterrows()], "; that "
-    if not fit.model.continuous_time:
-        claims[0], again = claims[0] + _chances(fit, first), "; those "
+    words = time_words.of(fit.model, fit.panel)
+    claims = [_claim(fit, row) for _, row in own.head(2).iterrows()]
+    if words.has_chances:
+        claims[0] += _chances(fit, first)
+    ratios = f"the {fit.model.dynamics.ratio} {words.next_claim.join(claims)}"
     others = sorted(set(rows["cluster"]) - {first["cluster"]})
-    where = f"{in_clusters(fit, [first['cluster']])}, ".lstrip(" ,")
-    also = f" The link is also seen{in_clusters(fit, others)}." if others else ""
-    return f"{where}{effects.condition(fit, first)}, the {effects.of_moves(fit)} {again.join(claims)}.{also}"
+    where = f"{_in_clusters(fit, [first['cluster']])}, ".lstrip(" ,")
+    also = f" The link is also seen{_in_clusters(fit, others)}." if others else ""
+    return f"{where}{effects.condition(fit, first)}, {ratios}.{also}"
 
 
 def _by_link(rows: pd.DataFrame) -> list[pd.DataFrame]:
@@ -73,7 +77,7 @@ def _listed(links: list[pd.DataFrame]) -> str:
     return joined(ends, _MOST_LISTED)
 
 
-def sentences(fit: Result) -> Iterator[str]:
+def links(fit: Result) -> Iterator[str]:
     """Answer which process is linked to which. A model without links has no answer."""
     table = effects.of_coupling(fit)
     if table.empty:
@@ -81,13 +85,11 @@ def sentences(fit: Result) -> Iterator[str]:
     if not (clear := _by_link(table[table["clear"]])):
         yield "There is no clear evidence that one process's state is associated with another's next move."
         lower, upper = (number(x) for x in (table["lower"].min(), table["upper"].max()))
-        ratios = f"{effects.of_moves(fit)} ratios of {lower} and {upper}"
+        ratios = f"{fit.model.dynamics.ratio} ratios of {lower} and {upper}"
         yield f"That does not rule links out: the intervals reach {ratios}."
         return
     possible = table.groupby(["source", "process"])
-    within = f" within {one_step(fit.panel.time_label, fit.panel.step)}" * (
-        not fit.model.continuous_time
-    )
+    within = time_words.of(fit.model, fit.panel).within_a_step
     yield (
         f"There is clear evidence for {len(clear)} of {counted(possible.ngroups, 'possible link')} "
         f"from one process's inferred state to another's move{within}. These are associations, and need not "
@@ -108,3 +110,37 @@ def sentences(fit: Result) -> Iterator[str]:
             "There is weaker evidence, which may be chance, for "
             f"{counted(len(hinted), 'more link')}{which}."
         )
+
+
+def _of_states(fit: Result) -> Iterator[str]:
+    table = effects.without_treatment(fit, effects.of_covariates(fit, "initial", "transition"))
+    clear = table[table["clear"]]
+    for _, row in clear.head(_MOST_COVARIATES).iterrows():
+        yield (
+            f"The {row['quantity'].split('_')[1]} {_claim(fit, row)} {effects.change_of(fit, row)}"
+            f"{',' * (fit.model.num_clusters > 1)}{_in_clusters(fit, [row['cluster']])}."
+        )
+    if rest := len(clear[_MOST_COVARIATES:]):
+        yield f"Covariates have {counted(rest, 'more clear association')}."
+    if unclear := effects.unclear_covariates(fit, table):
+        verb = "matters" if len(unclear) == 1 else "matter"
+        yield f"There is no clear evidence that {joined(unclear, 4)} {verb} for the states."
+
+
+def _of_readings(fit: Result) -> Iterator[str]:
+    table = effects.without_treatment(fit, effects.on_readings(fit))
+    table = table[table["cluster"] == 0] if fit.model.shared_emission else table
+    for _, row in table[table["clear"]].head(_MOST_COVARIATES).iterrows():
+        size = wording.estimate(*row[["lower", "median", "upper"]])
+        change = f"is {effects.times(row)}" if "ratio" in row["quantity"] else f"differs by {size}"
+        where = f", in cluster {row['cluster']}" * (
+            fit.model.num_clusters > 1 and not fit.model.shared_emission
+        )
+        yield f"In the same state, {name(row['channel'])} {change} {effects.change_of(fit, row)}{where}."
+    if unclear := effects.unclear_covariates(fit, table):
+        yield f"There is no clear evidence that readings depend on {joined(unclear, 4)}."
+
+
+def covariates(fit: Result) -> list[str]:
+    """Answer which covariates matter. A treatment has an answer of its own."""
+    return [*_of_states(fit), *_of_readings(fit)]
