@@ -8,7 +8,6 @@ statistics are every estimated entry and the log-likelihood, which shows errors 
 import argparse
 import functools
 import sys
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ import numpy as np
 from scipy import stats
 
 import chmm_jax as cj
-from chmm_jax.likelihood import collapsed
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
@@ -85,20 +83,14 @@ def unlabelled(params: cj.Params, observations: jax.Array) -> jax.Array:
     return jnp.concatenate([*averages, jnp.array([params.weights.max(), total])])
 
 
-def unmerged(model: cj.Model, data: object, *options: object) -> tuple:
-    """Stand in for the merging of individuals, whose shapes would compile again for each replicate."""
-    return (collapsed.Group(data, np.ones(INDIVIDUALS, np.int32), tuple(range(STEPS)), False),)
-
-
 def ranks_of_a_default_run(seed: int) -> np.ndarray:
     """Rank the truth among the draws of all that `fit` does: search, warm-up, jumps and relabelling."""
     truth_key, data_key = jax.random.split(jax.random.key(seed))
     truth = cj.sample_prior(truth_key, MIXTURE)
     observations = np.array(cj.simulate(data_key, MIXTURE, truth, INDIVIDUALS, STEPS).observations)
     observations[:, 2] = -1
-    with mock.patch.object(collapsed, "merge", unmerged):
-        run = Run(MIXTURE, Inputs(observations).panel(MIXTURE), Settings(num_samples=75, seed=seed))
-        run.sample()
+    run = Run(MIXTURE, Inputs(observations).panel(MIXTURE), Settings(num_samples=75, seed=seed))
+    run.sample()
     kept = jax.tree.map(lambda x: x[:, 14::15].reshape(-1, *x.shape[2:])[:DRAWS], run.draws()[0])
     found = jax.vmap(unlabelled, (0, None))(kept, observations)
     return np.asarray((found < unlabelled(truth, observations)).sum(0))

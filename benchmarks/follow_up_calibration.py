@@ -76,7 +76,7 @@ def main() -> None:
     for name in options.runs:
         of_one = functools.partial(ranks, RUNS[name])
         if RUNS[name][0].continuous_time:  # Under vmap, all would wait for the fastest rates.
-            compiled = compiling.light_jit(of_one).jitted.lower(keys[0]).compile()
+            compiled = compiling.Program(of_one).jitted.lower(keys[0]).compile()
             found = list(threads.in_parallel(lambda key, f=compiled: np.asarray(f(key)), keys))
         else:
             found = jax.jit(jax.vmap(of_one))(keys)

@@ -11,10 +11,9 @@ import chmm_jax as cj
 from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels.gibbs import coefficients, labels
-from chmm_jax.latent import flow, joint, joint_slopes
-from chmm_jax.likelihood import collapsed
-from chmm_jax.likelihood.group_pass import Group
-from chmm_jax.likelihood.trees import Trees
+from chmm_jax.latent import flow, joint
+from chmm_jax.likelihood.layout import for_sampling
+from chmm_jax.likelihood.series import Series
 from chmm_jax.model import space, tiling
 from tests import reference
 
@@ -39,16 +38,16 @@ def simulated(model, params, individuals, steps):
     return found.observations, others
 
 
-def needs_float64(_, merged):
-    return merged.is_large
+def needs_float64(_, layout):
+    return layout.is_large
 
 
-def has_no_trees(_, merged):
-    return isinstance(merged, Group)
+def has_no_trees(_, layout):
+    return isinstance(layout.tiles, Series)
 
 
-def has_tiles(model, merged):
-    return has_no_trees(model, merged) and len(merged.counts) > tiling.tile_size(model, merged.data)
+def has_tiles(_, layout):
+    return layout.num_tiles > 1
 
 
 def has_more_states_than(most):
@@ -66,10 +65,11 @@ LIKELIHOODS = {
         needs_float64,
     ),
     "tiles": (cj.Model((2, 2), **DOSED), 13_000, 4, has_tiles),
-    "too many entries for trees": (cj.Model((2,) * 6, 2), 7000, 10, has_no_trees),
+    "tiles of trees": (cj.Model((2,) * 6, 2), 7000, 10, has_tiles),
+    "too many cells for trees": (cj.Model((2,)), 210_000, 10, has_no_trees),
     "too many states for trees": (cj.Model((7, 7, 7)), 20, 4, has_no_trees),
-    "too many visits for trees": (cj.Model((2,)), 3, 2001, has_no_trees),
-    "wide rows": (cj.Model((3, 6)), 50, 4, has_more_states_than(joint_slopes.MOST_STATES)),
+    "too many visits for trees": (cj.Model((2,)), 3, 2100, has_no_trees),
+    "wide rows": (cj.Model((9, 8)), 50, 4, has_more_states_than(64)),
     "no shared matrix": (cj.Model((9, 8), **TIMED), 20, 4, has_more_states_than(flow._MOST_SHARED)),
     "no matrix for each": (
         cj.Model((3, 3), **TIMED, **DOSED),
@@ -86,15 +86,15 @@ def test_the_samplers_likelihood_changes_as_the_plain_one_does_in_float64(name):
     centre, direction = np.random.default_rng(1).normal(size=(2, space.num_free(model)))
     points = (0.5 * centre + 1e-4 * np.outer([-1, 0, 1], direction)).astype(np.float32)
     observations, others = simulated(model, target.constrain(model, points[1]), individuals, steps)
-    merged = target.merged(model, cj.prepare(model, observations, **others))
-    assert is_past(model, merged[0])
+    layout = target.laid_out(model, cj.prepare(model, observations, **others))
+    assert is_past(model, layout)
 
     @jax.jit
-    def at_points(merged, offset):
-        function = jax.value_and_grad(target.loglikelihood(model, merged, offset))
+    def at_points(layout, offset):
+        function = jax.value_and_grad(target.loglikelihood(model, layout, offset))
         return jax.vmap(function)(points)
 
-    values, gradients = at_points(merged, at_points(merged, np.float32(0))[0][1])
+    values, gradients = at_points(layout, at_points(layout, np.float32(0))[0][1])
     with jax.enable_x64():
         data, wide = cj.prepare(model, observations, **others), points.astype(float)
         each = [cj.log_likelihood(model, target.constrain(model, x), data) for x in wide]
@@ -109,9 +109,9 @@ def is_large(model, data):
     return data.is_large and len(data.lengths) > tiling.tile_size(model, data)
 
 
-def has_large_rough_trees(model, data):
-    (merged,) = collapsed.merge_if_small(model, data)
-    return isinstance(merged, Trees) and merged.is_large and merged.exact
+def has_a_large_surrogate(model, data):
+    layout = for_sampling(model, data)
+    return layout.is_large and layout.exact
 
 
 def has_many_parameters(model, _):
@@ -122,7 +122,7 @@ def has_many_parameters(model, _):
 
 
 FITS = {
-    "continuous time": ("auto", cj.Model((2, 2), **TIMED), 16_000, 10, has_large_rough_trees),
+    "continuous time": ("auto", cj.Model((2, 2), **TIMED), 16_000, 10, has_a_large_surrogate),
     "nuts": ("nuts", cj.Model((2,)), 40_000, 7, is_large),
     "ffbs": ("ffbs", cj.Model((2, 2), **DOSED), 14_000, 10, is_large),
     "process-gibbs": ("process-gibbs", cj.Model((2, 2)), 14_000, 10, is_large),

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.chains import approximations
 from chmm_jax.chains.sampler import (
@@ -13,26 +13,25 @@ from chmm_jax.chains.sampler import (
     FitData,
     Sampler,
     Starts,
-    floats_of_evidence,
     state_order_at,
 )
-from chmm_jax.kernels import collapsed_nuts, costs
+from chmm_jax.kernels import collapsed_nuts
 from chmm_jax.kernels.hamiltonian import TrajectoryInfo
 from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import joint
-from chmm_jax.likelihood import collapsed
-from chmm_jax.likelihood.collapsed import Merged
-from chmm_jax.likelihood.trees import Trees
+from chmm_jax.likelihood.layout import Layout, lay_out
+from chmm_jax.likelihood.series import Series
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.state_order import StateOrder
-from chmm_jax.model.tiling import exact_tile_size
+
+_MOST_SMALL_STATES = 256
 
 LARGEST_DENSE_METRIC = 600
 """With more free parameters than this, a dense mass matrix costs too much to learn."""
 
 
 class CollapsedSampler(Sampler):
-    """A sampler of the parameters alone. Its data are those of `collapsed.merge`."""
+    """A sampler of the parameters alone. Its data are a `Layout`."""
 
     statistics: ClassVar[tuple[str, ...]] = (
         "diverging",
@@ -42,7 +41,7 @@ class CollapsedSampler(Sampler):
         "lp",
         "step_size",
     )
-    needs_merged = True
+    needs_layout = True
     thin_for_a_score = 1
 
     @property
@@ -59,30 +58,26 @@ class CollapsedSampler(Sampler):
         joint.check_joint_size(self.model.num_states, self.name)
 
     def working_bytes(self, data: FitData) -> float:
-        model, plain, states = self.model, data.plain, self.model.num_joint_states
-        # With transition covariates there is a matrix for each individual, which a gradient keeps.
-        matrices = (
-            0 if plain.transition_covariates is None or model.continuous_time else 3 * states**2
+        model, plain = self.model, data.plain
+        vectors = len(plain.symbols) * model.num_clusters * Series.size(model, plain)
+        return (
+            FLOAT_BYTES
+            * (4 * vectors + 8 * model.num_clusters * model.num_joint_states)
+            * model.num_joint_states
         )
-        individuals = min(len(plain.lengths), exact_tile_size(model, plain))
-        cells = len(plain.symbols) * model.num_clusters * individuals
-        return FLOAT_BYTES * cells * (floats_of_evidence(model, plain) + 4 * states + matrices)
 
     def first_draws(self, data: FitData) -> int:
         return 750
 
-    def chain_data(self, data: FitData, included: np.ndarray, is_split: bool) -> Merged:
-        if is_split:
-            return collapsed.merge(self.model, data.plain, included, divisible=True)
-        if included.all():
-            return data.merged
-        return collapsed.merge_if_small(self.model, data.plain, included)
+    def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Layout:
+        if num_devices > 1:
+            return lay_out(self.model, data.plain, included, num_devices=num_devices)
+        if data.layout and included.all():
+            return data.layout
+        return lay_out(self.model, data.plain, included, approximation="surrogate")
 
-    def padded(self, data: PyTree, num_devices: int, axis_name: str) -> Merged:
-        return tuple(group.padded(num_devices, axis_name) for group in data)
-
-    def has_small_steps(self, data: Merged) -> bool:
-        return isinstance(data[0], Trees)
+    def has_small_steps(self, data: Layout) -> bool:
+        return self.model.num_joint_states <= _MOST_SMALL_STATES
 
 
 class NutsChain(NamedTuple):
@@ -102,11 +97,15 @@ class Nuts(CollapsedSampler):
 
     def default_warmup(self, data: FitData) -> int:
         """Return a warm-up of about ten seconds a chain, within limits."""
-        seconds = 40 * costs.gradient_seconds(self.model, collapsed.exact(data.merged))
+        seconds = (
+            40 * data.layout.without_surrogate.gradient_seconds(self.model)
+            if data.layout
+            else np.inf
+        )
         return int(round(np.clip(10 / seconds, 200, 300), -2))
 
-    def chain_data(self, data: FitData, included: np.ndarray, is_split: bool) -> Merged:
-        return collapsed.exact(super().chain_data(data, included, is_split))
+    def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Layout:
+        return super().chain_data(data, included, num_devices).without_surrogate
 
     def initial_tuning(self, starts: Starts) -> list[tuple]:
         covariances = [normal.covariance for normal in approximations.known_or_vague(starts)]
@@ -114,7 +113,7 @@ class Nuts(CollapsedSampler):
         return [(covariances[mode], order) for mode in starts.modes]
 
     def init(
-        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: tuple, data: Merged
+        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: tuple, data: Layout
     ) -> NutsChain:
         covariance, order = tuning
         return NutsChain(
@@ -122,7 +121,7 @@ class Nuts(CollapsedSampler):
         )
 
     def step(
-        self, rng_key: PRNGKeyArray, state: NutsChain, data: Merged
+        self, rng_key: PRNGKeyArray, state: NutsChain, data: Layout
     ) -> tuple[NutsChain, AnyParams, Sequence[Array]]:
         kernel = collapsed_nuts.build_kernel(
             self.model, num_warmup=self.num_warmup, target_acceptance_rate=self.acceptance_rate

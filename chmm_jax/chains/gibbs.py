@@ -63,7 +63,7 @@ class GibbsSampler(Sampler):
     def check(self) -> None:
         check_on_a_grid(self.model, f"The sampler {self.name}")
 
-    def chain_data(self, data: FitData, included: np.ndarray, is_split: bool) -> Data:
+    def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Data:
         return data.plain.leave_out(None if included.all() else ~included)
 
     @property

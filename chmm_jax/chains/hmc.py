@@ -27,11 +27,11 @@ from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC, CollapsedSampler, st
 from chmm_jax.chains.sampler import FitData, Starts
 from chmm_jax.chains.surrogate import Floats, Proposals
 from chmm_jax.kernels import collapsed_target as target
-from chmm_jax.kernels import costs, hamiltonian
+from chmm_jax.kernels import hamiltonian
 from chmm_jax.kernels.hamiltonian import NormalApproximation, Point
 from chmm_jax.kernels.tuning import select
 from chmm_jax.likelihood import collapsed
-from chmm_jax.likelihood.collapsed import Merged
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.state_order import StateOrder
@@ -116,14 +116,14 @@ class PooledHmc(CollapsedSampler):
     def seconds_per_effective_draw(self, data: FitData) -> float:
         if (size := space.num_free(self.model)) > LARGEST_DENSE_METRIC:
             return math.inf
-        return 20 * size**0.25 * costs.gradient_seconds(self.model, data.merged)
+        return 20 * size**0.25 * data.gradient_seconds(self.model)
 
     def default_warmup(self, data: FitData) -> int:
         return 150
 
     def first_draws(self, data: FitData) -> int:
         """Where draws cost less than compiling does, a chain makes more than convergence needs."""
-        are_cheap = costs.gradient_seconds(self.model, data.merged) < _CHEAP_GRADIENT
+        are_cheap = data.gradient_seconds(self.model) < _CHEAP_GRADIENT
         return 2000 if are_cheap else super().first_draws(data)
 
     @property
@@ -147,7 +147,7 @@ class PooledHmc(CollapsedSampler):
         return [PooledTuning(stack, order, prior_draws, *of_surrogate)] * len(starts.modes)
 
     def init(
-        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: PooledTuning, data: Merged
+        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: PooledTuning, data: Layout
     ) -> Chain:
         zero, rows = jnp.zeros_like(coordinates[0]), jnp.zeros((_HISTORY, len(coordinates)))
         blocks = self.model.blocks.items()
@@ -155,7 +155,7 @@ class PooledHmc(CollapsedSampler):
         proposals = Proposals(rows[:, 0], rows, rows[:, 0]) if self.has_surrogate else None
         return Chain(
             Point(coordinates, zero - jnp.inf, jnp.zeros_like(coordinates), params, zero),
-            zero if data[0].is_large else None,
+            zero if data.is_large else None,
             tuning,
             jnp.zeros((), jnp.int32),
             DualAveragingState(zero, zero, jnp.ones((), jnp.int32), zero, zero),
@@ -163,7 +163,7 @@ class PooledHmc(CollapsedSampler):
         )
 
     def step(
-        self, rng_key: PRNGKeyArray, state: Chain, data: Merged
+        self, rng_key: PRNGKeyArray, state: Chain, data: Layout
     ) -> tuple[Chain, AnyParams, Sequence[Array]]:
         _, offset, tuning, iteration, averaging, history = state
         stack = tuning.approximations
@@ -179,7 +179,9 @@ class PooledHmc(CollapsedSampler):
         def correction_at(point: Point) -> Array:
             return point.log_weight - of_order(point.params)
 
-        posterior = hamiltonian.Target(target.with_params(self.model, data, offset), log_weight)
+        posterior = hamiltonian.Target(
+            functools.partial(target.evaluate, self.model, data, offset), log_weight
+        )
         # Until the mass matrix has been refitted, trajectories are short and the step size adapts fast.
         is_early = iteration < _WINDOW_ENDS[1] * self.num_warmup
         is_warming = iteration < self.num_warmup

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from chmm_jax.chains.sampler import Sampler
 from chmm_jax.errors import InputError, check_choice, check_count
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.runtime import compiling, hosts, threads
 
 Devices = int | Sequence[jax.Device] | None
@@ -133,7 +134,10 @@ class _Arrangement:
         return jax.tree.map(lambda own: self.spec(1 if own else None), sampler.per_individual)
 
     def data_specs(self, data: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: self.spec(leaf.ndim - 1), data)
+        """A layout is split by its tiles, which follow the chains. Other data have the individuals last."""
+        return jax.tree.map(
+            lambda leaf: self.spec(1 if isinstance(data, Layout) else leaf.ndim - 1), data
+        )
 
 
 def _on_mesh(
@@ -200,7 +204,7 @@ class OnMesh:
             if any(jax.tree.leaves(sampler.per_individual)):
                 self.individuals = len(data[0].lengths)
                 self.filled = self.individuals + -self.individuals % count
-            data = [sampler.padded(part, count, _AXIS) for part in data]
+            data = [part.padded(count, _AXIS) for part in data]
         stacked = self._stacked(data)
         self.data = jax.tree.map(self._put, stacked, self.arrangement.data_specs(stacked))
         self.keys = self._put(keys[self.rows], self.arrangement.spec())
@@ -236,7 +240,12 @@ class OnMesh:
     def run(self, function: Callable, states: PyTree, *shared: PyTree) -> tuple[PyTree, np.ndarray]:
         chains = self.keys, states.tree, self.data
         tree, records = _jitted_on_mesh(self.arrangement.vectorised)(
-            self.arrangement, function, states.are_starts, self.sampler, chains, shared
+            self.arrangement,
+            function,
+            states.are_starts,
+            *compiling.with_traced_models((self.sampler,)),
+            chains,
+            shared,
         )
         self.compiled.add(function)
         return _Placed(tree, False), hosts.gathered(records)[: self.num_chains]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.kernels.hamiltonian import NormalApproximation
-from chmm_jax.likelihood.collapsed import Merged
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.fields import Fields
@@ -30,10 +30,14 @@ OtherSampler = TypeVar("OtherSampler", bound="Sampler")
 
 
 class FitData(NamedTuple):
-    """The data as they are, and as a collapsed sampler takes them; empty if none is considered."""
+    """The data as they are, and as a collapsed sampler takes them; None if none is considered."""
 
     plain: Data
-    merged: Merged
+    layout: Layout | None
+
+    def gradient_seconds(self, model: BaseModel) -> float:
+        """Estimate one gradient of the collapsed posterior."""
+        return self.layout.gradient_seconds(model) if self.layout else math.inf
 
 
 class Starts(NamedTuple):
@@ -70,7 +74,7 @@ class Sampler(abc.ABC):
         keeps_tallies: whether each chain's state has a field `tally`, which sums everyone's states.
         statistics: the names of the scalars that `step` reports.
         approximation: for a sampler that is not exact, a clause that says why.
-        needs_merged: whether it works on `FitData.merged`.
+        needs_layout: whether it works on `FitData.layout`.
         jumps: whether a chain jumps between modes, and reports its `mode`.
         may_tally: whether it may keep tallies, which take memory.
         fewest_particles: the lowest `num_particles` that it accepts.
@@ -89,7 +93,7 @@ class Sampler(abc.ABC):
     name: ClassVar[str]
     statistics: ClassVar[tuple[str, ...]]
     approximation: ClassVar[str | None] = None
-    needs_merged: ClassVar[bool] = False
+    needs_layout: ClassVar[bool] = False
     jumps: ClassVar[bool] = False
     may_tally: ClassVar[bool] = False
     fewest_particles: ClassVar[int] = 1
@@ -137,10 +141,10 @@ class Sampler(abc.ABC):
     # What the driver asks.
 
     @abc.abstractmethod
-    def chain_data(self, data: FitData, included: np.ndarray, is_split: bool) -> PyTree:
+    def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> PyTree:
         """Return the data of the `included` individuals as `init` and `step` take them.
 
-        `is_split` says whether the individuals will be divided among devices.
+        `num_devices` says among how many the individuals will be divided.
         """
 
     @abc.abstractmethod
@@ -182,12 +186,8 @@ class Sampler(abc.ABC):
         """A prefix of the state's pytree: true where the leaves have individuals first."""
         return False
 
-    def padded(self, data: PyTree, num_devices: int, axis_name: str) -> PyTree:
-        """Return the data ready for their last axis to be split among devices."""
-        return data.padded(num_devices, axis_name)
-
     def has_small_steps(self, data: PyTree) -> bool:
-        """Say whether its program consists of many small operations, as `light_jit` expects."""
+        """Say whether its program consists of many small operations, as `Program` expects."""
         return False
 
 

@@ -5,6 +5,7 @@ where they go, so no gradient is spent on finding a U-turn and the last point is
 The kernel tunes its step size and a dense mass matrix for `num_warmup` steps and then freezes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import hamiltonian
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.binding import bind
-from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -55,9 +56,9 @@ def _state(
 
 def init(position: AnyParams, model: BaseModel, observations: Observations) -> CollapsedHMCState:
     """Start the chain and its warm-up at the parameters `position`."""
-    data, coordinates = target.merged(model, observations), target.unconstrain(model, position)
+    data, coordinates = target.laid_out(model, observations), target.unconstrain(model, position)
     offset = target.first_offset(model, data, coordinates)
-    point = hamiltonian.Target(target.with_params(model, data, offset)).at(
+    point = hamiltonian.Target(functools.partial(target.evaluate, model, data, offset)).at(
         coordinates, jnp.zeros(())
     )
     return _state(point, warmup.start(0.1, 0.1 * jnp.eye(len(coordinates))), offset)
@@ -82,7 +83,7 @@ def build_kernel(
     @jax.jit
     @jax.default_matmul_precision("highest")  # for the products with the mass matrix
     def step(
-        rng_key: PRNGKeyArray, state: CollapsedHMCState, data: collapsed.Merged
+        rng_key: PRNGKeyArray, state: CollapsedHMCState, data: Layout
     ) -> tuple[CollapsedHMCState, CollapsedHMCInfo]:
         params, coordinates, value, gradient, tuning, offset = state
         # With a single approximation, a trajectory reads neither its inverse nor its determinant.
@@ -92,7 +93,7 @@ def build_kernel(
         point, info, _ = hamiltonian.trajectory(
             rng_key,
             hamiltonian.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
-            hamiltonian.Target(target.with_params(model, data, offset)),
+            hamiltonian.Target(functools.partial(target.evaluate, model, data, offset)),
             jax.tree.map(lambda leaf: leaf[None, None], normal),
             1,
             trajectory_length,
@@ -103,7 +104,7 @@ def build_kernel(
     def kernel(
         rng_key: PRNGKeyArray, state: CollapsedHMCState, observations: Observations
     ) -> tuple:
-        return step(rng_key, state, target.merged(model, observations))
+        return step(rng_key, state, target.laid_out(model, observations))
 
     return kernel
 
@@ -151,5 +152,5 @@ def as_top_level_api(
         trajectory_length=trajectory_length,
     )
     return bind(
-        lambda params, data, _: init(params, model, data), kernel, target.merged(model, data)
+        lambda params, data, _: init(params, model, data), kernel, target.laid_out(model, data)
     )

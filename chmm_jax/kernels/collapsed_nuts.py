@@ -19,7 +19,7 @@ from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
 from chmm_jax.kernels.binding import bind
 from chmm_jax.kernels.hamiltonian import TrajectoryInfo
-from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -58,22 +58,22 @@ def _state(
 
 def start(
     model: BaseModel,
-    observations: Observations | collapsed.Merged,
+    observations: Observations | Layout,
     coordinates: Float[Array, " d"],
     covariance: Array,
     step_size: float,
 ) -> CollapsedNUTSState:
     """Start at `coordinates`, with `covariance` as the inverse mass matrix."""
-    groups = target.merged(model, observations)
-    offset = target.first_offset(model, groups, coordinates)
-    inner = hmc.init(coordinates, target.logdensity(model, groups, offset))
+    layout = target.laid_out(model, observations)
+    offset = target.first_offset(model, layout, coordinates)
+    inner = hmc.init(coordinates, target.logdensity(model, layout, offset))
     return _state(model, inner, warmup.start(step_size, covariance), offset)
 
 
 def init(position: AnyParams, model: BaseModel, observations: Observations) -> CollapsedNUTSState:
     """Start the chain and its warm-up at the parameters `position`."""
-    groups, coordinates = target.merged(model, observations), target.unconstrain(model, position)
-    return start(model, groups, coordinates, 0.1 * jnp.eye(len(coordinates)), 0.1)
+    layout, coordinates = target.laid_out(model, observations), target.unconstrain(model, position)
+    return start(model, layout, coordinates, 0.1 * jnp.eye(len(coordinates)), 0.1)
 
 
 def build_kernel(
@@ -94,13 +94,13 @@ def build_kernel(
     @jax.jit
     @jax.default_matmul_precision("highest")  # for the products with the mass matrix
     def step(
-        rng_key: PRNGKeyArray, state: CollapsedNUTSState, groups: collapsed.Merged
+        rng_key: PRNGKeyArray, state: CollapsedNUTSState, layout: Layout
     ) -> tuple[CollapsedNUTSState, CollapsedNUTSInfo]:
         _, *inner, tuning, offset = state
         moved, info = trajectory(
             rng_key,
             hmc.HMCState(*inner),
-            target.logdensity(model, groups, offset),
+            target.logdensity(model, layout, offset),
             tuning.step_size,
             tuning.covariance,
             max_num_doublings,
@@ -114,7 +114,7 @@ def build_kernel(
     def kernel(
         rng_key: PRNGKeyArray, state: CollapsedNUTSState, observations: Observations
     ) -> tuple:
-        return step(rng_key, state, target.merged(model, observations))
+        return step(rng_key, state, target.laid_out(model, observations))
 
     return kernel
 
@@ -161,5 +161,5 @@ def as_top_level_api(
         max_num_doublings=max_num_doublings,
     )
     return bind(
-        lambda params, data, _: init(params, model, data), kernel, target.merged(model, data)
+        lambda params, data, _: init(params, model, data), kernel, target.laid_out(model, data)
     )

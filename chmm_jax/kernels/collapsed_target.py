@@ -1,8 +1,7 @@
 """The posterior of the parameters alone, in unconstrained coordinates, for samplers that follow gradients."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,11 @@ from jaxtyping import Array, Float
 from chmm_jax.kernels.binding import with_suitable_priors
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
-from chmm_jax.likelihood.trees import Trees
+from chmm_jax.likelihood.layout import Layout, lay_out
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
-from chmm_jax.numerics import derivatives, precision
+from chmm_jax.numerics import precision
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
 
@@ -23,81 +22,60 @@ _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""
 
 
-def merged(
+def laid_out(
     model: BaseModel,
-    observations: Any,
-    covariates: Mapping[str, Any] | None = None,
-    labels: Any = None,
-) -> collapsed.Merged:
-    """Check and merge the observations, unless that has been done."""
-    if isinstance(observations, tuple) and isinstance(observations[0], collapsed.Group | Trees):
+    observations: Observations | Layout,
+    covariates: Covariates | None = None,
+    labels: Labels | None = None,
+) -> Layout:
+    """Check the observations and lay them out, unless that has been done."""
+    if isinstance(observations, Layout):
         return observations
     data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     joint.check_joint_size(model.num_states, "nuts or hmc")
     space.check_free(model)
-    return collapsed.merge(model, data)
+    return lay_out(model, data)
 
 
-def _plain(
-    with_prior: bool, model: BaseModel, data: collapsed.Merged, coordinates: Float[Array, " d"]
-) -> tuple[Array, Any]:
-    params, log_prior = space.constrain(model, coordinates)
-    value = collapsed.total_log_likelihood(model, params, data)
-    return log_prior + value if with_prior else value, params
-
-
-@jax.jit(static_argnums=0)
-def _evaluate(
-    with_prior: bool,
+@jax.jit(static_argnames="with_prior")
+def evaluate(
     model: BaseModel,
-    data: collapsed.Merged,
-    offset: Any,
+    layout: Layout,
+    offset: float | Array | None,
     coordinates: Float[Array, " d"],
-) -> tuple[Array, Any]:
-    value, params = _plain(with_prior, model, data, coordinates)
-    if not data[0].is_large or value.dtype != jnp.float32:
-        return value if offset is None else value - offset, params
+    with_prior: bool = True,
+) -> tuple[Float[Array, ""], AnyParams]:
+    """Return the log-posterior less `offset`, and the parameters."""
 
-    def less_offset(data: collapsed.Merged, coordinates: Array, offset: Array) -> Array:
-        return _plain(with_prior, model, data, coordinates)[0] - offset
+    def less_offset(
+        model: BaseModel, layout: Layout, offset: Array, coordinates: Array
+    ) -> tuple[Array, AnyParams]:
+        params, log_prior = space.constrain(model, coordinates)
+        return collapsed.total(model, params, layout) + (
+            log_prior if with_prior else 0
+        ) - offset, params
 
+    arguments = model, layout, jnp.asarray(0 if offset is None else offset, float), coordinates
+    value, params = less_offset(*arguments)
+    if not layout.is_large or value.dtype != jnp.float32:
+        return value, params
     # Probabilities that miss a sum of one by a rounding error are used millions of times, which
     # ruins the value. The gradient is far larger than that error, and stays in float32.
-    offset = jnp.asarray(0 if offset is None else offset, value.dtype)
-    precise = precision.in_float64(less_offset, data, coordinates, offset)
+    precise = precision.in_float64(lambda *wide: less_offset(*wide)[0], *arguments)
     return _with_gradient_of(value, precise), params
 
 
-@jax.jit(static_argnums=0)
-def _value(
-    with_prior: bool,
-    model: BaseModel,
-    data: collapsed.Merged,
-    offset: float | Array | None,
-    coordinates: Float[Array, " d"],
-) -> Float[Array, ""]:
-    """Return the value of `_evaluate`, with forward mode too. The passes have only reverse mode."""
-    return derivatives.in_both_modes(
-        lambda *arguments: _evaluate(with_prior, model, *arguments)[0], data, offset, coordinates
-    )
-
-
 @jax.custom_jvp
-def _with_gradient_of(rough: Array, precise: Array) -> Array:
+def _with_gradient_of(rounded: Array, precise: Array) -> Array:
     return precise
 
 
 _with_gradient_of.defjvp(lambda values, slopes: (_with_gradient_of(*values), slopes[0]))
 
 
-def with_params(model: BaseModel, observations: Any, offset: Any) -> Callable[[Array], tuple]:
-    """Return a function that gives the value of `logdensity`, and the parameters too."""
-    return functools.partial(_evaluate, True, model, merged(model, observations), offset)
-
-
 def logdensity(
     model: BaseModel,
-    observations: Observations,
+    observations: Observations | Layout,
     offset: float | Array | None = None,
     *,
     covariates: Covariates | None = None,
@@ -118,8 +96,8 @@ def logdensity(
         >>> target(cj.collapsed_nuts.unconstrain(model, params)).shape
         ()
     """
-    data = merged(model, observations, covariates, labels)
-    return lambda coordinates: _value(True, model, data, offset, coordinates)
+    layout = laid_out(model, observations, covariates, labels)
+    return lambda coordinates: evaluate(model, layout, offset, coordinates)[0]
 
 
 def logprior(model: BaseModel) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
@@ -134,7 +112,7 @@ def logprior(model: BaseModel) -> Callable[[Float[Array, " d"]], Float[Array, ""
 
 def loglikelihood(
     model: BaseModel,
-    observations: Observations,
+    observations: Observations | Layout,
     offset: float | Array | None = None,
     *,
     covariates: Covariates | None = None,
@@ -145,8 +123,8 @@ def loglikelihood(
     The arguments are those of `logdensity`. Here and there, a measured channel counts in units of its own
     spread, so this differs by a constant from the sum of `cj.log_likelihood`.
     """
-    data = merged(model, observations, covariates, labels)
-    return lambda coordinates: _value(False, model, data, offset, coordinates)
+    layout = laid_out(model, observations, covariates, labels)
+    return lambda coordinates: evaluate(model, layout, offset, coordinates, with_prior=False)[0]
 
 
 def constrain(model: BaseModel, coordinates: Float[Array, "*draws d"]) -> AnyParams:
@@ -159,13 +137,11 @@ def constrain(model: BaseModel, coordinates: Float[Array, "*draws d"]) -> AnyPar
 unconstrain = space.unconstrain
 
 
-def first_offset(
-    model: BaseModel, data: collapsed.Merged, coordinates: Float[Array, " d"]
-) -> Array | None:
+def first_offset(model: BaseModel, layout: Layout, coordinates: Float[Array, " d"]) -> Array | None:
     """Return the offset for a chain that starts at `coordinates`, or None if the data need none."""
-    if not data[0].is_large:
+    if not layout.is_large:
         return None
-    value = logdensity(model, data)(coordinates)
+    value = evaluate(model, layout, None, coordinates)[0]
     return jnp.where(jnp.isfinite(value), value, 0)
 
 

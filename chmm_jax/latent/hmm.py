@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.numerics import arrays as nx
@@ -51,28 +51,43 @@ class AdditiveTransition(NamedTuple):
                 "An additive transition takes inputs if it has an effect, and only then."
             )
         check_shape("previous", previous, (len(self.intercept),), "process")
-        return nx.log_softmax(additive_logits(self, jnp.asarray(previous), inputs), axis=1)
+        one = jax.tree.map(lambda x: jnp.asarray(x)[None], self)
+        is_in = (
+            jnp.asarray(previous)[:, None, None] == nx.positions(one.intercept.shape[2], 1)[None]
+        )
+        logits = additive_logits(
+            one, is_in, None if inputs is None else jnp.asarray(inputs)[:, None]
+        )
+        return nx.log_softmax(logits[:, :, 0, 0, 0], axis=1)
 
 
 def additive_logits(
-    transition: AdditiveTransition, previous: Int[Array, " C"], inputs: Float[Array, " Q"] | None
-) -> Float[Array, "C K"]:
-    """Equation 15 of the paper: each process's row of μ, with the effects of any inputs added.
+    transition: AdditiveTransition,
+    is_in: Bool[Array | np.ndarray, "C K S"],
+    inputs: Float[Array, " Q #N"] | None,
+) -> Float[Array, "C K S M #N"]:
+    """Equation 15 of the paper: the logits of each process's next state. In continuous time, its log-rates.
 
-    This is the definition. `latent.transitions` computes the same sums for many states at once.
+    `transition` has an axis of M candidates. `is_in` marks each process's state in S combinations of them.
     """
-    (intercept, coupling, effect), each = transition, np.arange(len(previous))
-    logits = jnp.asarray(intercept)[each, previous]
+    intercept, coupling, effect = transition
+
+    def from_own_state(terms: Float[Array, "C K K #S ..."]) -> Float[Array, "C K S ..."]:
+        marks = is_in[:, :, None].reshape(*is_in.shape[:2], 1, -1, *(1,) * (terms.ndim - 4))
+        return nx.total(jnp.where(marks, terms, 0), 1)
+
+    terms = jnp.moveaxis(intercept, 0, -1)[:, :, :, None]
     if coupling is not None:
-        process, source = each[:, None], each[None]
-        logits += jnp.asarray(coupling)[process, source, previous[source], previous[process]].sum(1)
-    if effect is not None and inputs is not None:
-        slopes = jnp.asarray(effect)[:, each, previous]
-        logits += jnp.einsum("q,qck->ck", inputs, slopes, precision="highest")
-    return logits
+        sources = is_in.astype(coupling.dtype)
+        terms += jnp.einsum("mcdkij,dks->cijsm", coupling, sources, precision="highest")
+    logits = from_own_state(terms)[..., None]
+    if effect is None or inputs is None:
+        return logits
+    shifts = jnp.einsum("mqcij,qn->cijmn", effect, inputs, precision="highest")
+    return logits + from_own_state(shifts[:, :, :, None])
 
 
-def with_jax_arrays(function: Any) -> Any:
+def with_jax_arrays(function: PyTree) -> PyTree:
     """Convert the NumPy arrays that are bound to a function, since traced states cannot index them."""
     return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, function)
 
@@ -123,6 +138,6 @@ class CoupledHMM:
         if self.num_states is not None:
             object.__setattr__(self, "num_states", tuple(self.num_states))
 
-    def _replace(self, **changes: Any) -> "CoupledHMM":
+    def _replace(self, **changes: PyTree) -> "CoupledHMM":
         """Return a copy with some fields changed, as the library's named tuples do."""
         return dataclasses.replace(self, **changes)

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from chmm_jax.errors import InputError
+from chmm_jax.latent.hmm import AdditiveTransition, additive_logits
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences
+from chmm_jax.numerics import fences, linalg
 from chmm_jax.numerics.arithmetic import Arithmetic
 
 MAX_JOINT_STATES = 4096
@@ -75,12 +76,26 @@ def indicators(num_states: tuple[int, ...], width: int) -> Float[np.ndarray, "C 
     )
 
 
+def logits(
+    transition: AdditiveTransition,
+    num_states: tuple[int, ...],
+    inputs: Float[Array, " Q #N"] | None,
+) -> Float[Array, "C K S M #N"]:
+    """Return `additive_logits` in every joint state."""
+    if len(num_states) == 1 and inputs is None:  # The joint state is the process's own.
+        return transition.intercept[:, :, : num_states[0]].transpose(1, 3, 2, 0)[..., None]
+    return additive_logits(
+        transition, indicators(num_states, transition.intercept.shape[-1]) > 0, inputs
+    )
+
+
 def sum_over_processes(
     num_states: tuple[int, ...], logs: Float[Array, "... C K"]
 ) -> Float[Array, "... S"]:
     """Add up one finite term for each process, in every joint state."""
-    is_in = indicators(num_states, logs.shape[-1])
-    return jnp.einsum("...ck,cks->...s", logs, is_in, precision="highest")
+    is_in = indicators(num_states, logs.shape[-1]).reshape(-1, math.prod(num_states))
+    sums = linalg.small_product(logs.reshape(-1, len(is_in)), jnp.asarray(is_in, logs.dtype))
+    return sums.reshape(*logs.shape[:-2], -1)
 
 
 def marginals(

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from chmm_jax.latent import hazards, joint, rates, transitions
+from chmm_jax.latent import hazards, joint, transitions
 from chmm_jax.latent.flow import Flow
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack
@@ -88,35 +88,27 @@ class JointMoves(Moves):
         super().__init__(arithmetic, stack)
         self.rows = stack.inputs
         self.evaluator = transitions.direct(stack)
-        self.candidates = nx.positions(stack.num_candidates, 1)
+        self.num_candidates = stack.num_candidates
         self.matrix = None  # [M, to, from]
         if stack.inputs is None:
-            logs = transitions.Tabulated(self.evaluator, stack.num_candidates).log_table
-            self.matrix = jnp.moveaxis(self.expand(logs), 1, 0)
+            self.matrix = jnp.moveaxis(self.dense(None)[..., 0], 2, 0)
 
-    def _log_factors(self, candidate: transitions.Index, inputs: Any, batch: tuple) -> Array:
-        """Return [C, K, S, *batch]: each process's next state given each joint state."""
-        states = joint.enumerate_states(self.num_states)
-        previous = jnp.broadcast_to(states[(..., *(None,) * len(batch))], states.shape + batch)
-        inputs = jax.tree.map(lambda leaf: leaf[(..., *(None,) * len(batch), slice(None))], inputs)
-        return self.evaluator.log_probabilities(previous, candidate, inputs)
-
-    def dense(self, inputs: Any, batch: tuple[int, ...]) -> Float[Array, "S S M N"]:
+    def dense(self, inputs: PyTree) -> Float[Array, "S S M #N"]:
         """Return the matrices [to, from, M, N]; the last axis has length 1 without inputs."""
         if self.matrix is not None:
             return jnp.moveaxis(self.matrix, 0, 2)[..., None]
-        return self.expand(self._log_factors(self.candidates, inputs, batch))
+        return self.expand(self.evaluator.on_joint_states(self.num_candidates, inputs))
 
     def predict(self, filtered: Array, row: Any) -> Array:
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix, filtered.swapaxes(0, 1)).swapaxes(0, 1)
-        dense = self.dense(row, filtered.shape[1:])
+        dense = self.dense(row)
         return self.arithmetic.total(self.arithmetic.times(dense, filtered[None]), 1)
 
     def expect(self, values: Array, row: Any) -> Array:
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix.mT, values.swapaxes(0, 1)).swapaxes(0, 1)
-        dense = self.dense(row, values.shape[1:])
+        dense = self.dense(row)
         return self.arithmetic.total(self.arithmetic.times(dense, values[:, None]))
 
     def arriving(self, following: Array, candidate: Array, row: Any) -> Array:
@@ -124,14 +116,17 @@ class JointMoves(Moves):
             sources = nx.positions(len(self.matrix[0]), 1)
             return nx.lookup(self.matrix, candidate, following, sources)
         states = joint.decode(following, self.num_states)[:, None]
-        logs = nx.pick(self._log_factors(candidate, row, following.shape), states, axis=1)
+        factors = nx.pick(
+            self.evaluator.on_joint_states(self.num_candidates, row), candidate, axis=3
+        )
+        logs = nx.pick(factors, states, axis=1)
         return self.arithmetic.from_logs(nx.total(logs))
 
     def least_probability(self) -> Any:
         return 0 if self.matrix is None else self.matrix.min()
 
     def best_next(self, best: Array, row: Any) -> Array:
-        logs = self.dense(row, best.shape[1:])
+        logs = self.dense(row)
         return _largest_sum(best, lambda source: logs[:, source])
 
 
@@ -206,11 +201,8 @@ class TimedMoves(Moves):
     def _flow(self, row: Row) -> Flow:
         stack = self.stack
         assert isinstance(stack.transition, AdditiveTransition)
-        log_rates = rates.log_rates(stack.transition, self.num_states, row.inputs)
-        log_hazards = log_rates[:0]
-        if stack.hazards is not None:
-            log_hazards = stack.hazards.on_joint_states(self.num_states, row.hazard_inputs)
-        return Flow(self.arithmetic, self.num_states, log_rates, log_hazards)
+        inputs = row.inputs, row.hazard_inputs
+        return Flow.of(self.arithmetic, self.num_states, stack.transition, stack.hazards, *inputs)
 
     def _times_last_rate(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
         if self.last_rates is None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
+from chmm_jax.numerics import arrays as nx
 
 
 class Shifts(NamedTuple):
@@ -49,15 +50,9 @@ def log_rates(
     inputs: Float[Array, "Q N"] | None,
 ) -> Float[Array, "E S M #N"]:
     """Return intercept + coupling + effects for every shift. `transition` has an axis of candidates."""
-    (intercept, coupling, effect), shifts = transition, shifts_of(num_states)
-    move = shifts.process, shifts.from_state, shifts.to_state
-    logs = jnp.moveaxis(intercept, 0, -1)[move]
-    if coupling is not None:
-        is_in = joint.indicators(num_states, intercept.shape[-1])
-        terms = jnp.einsum("mcdkij,dks->cijsm", coupling, is_in, precision="highest")
-        logs += terms[(*move, np.arange(is_in.shape[2], dtype=np.int32)[None])]
-    if effect is None or inputs is None:
-        return logs[..., None]
-    return (
-        logs[..., None] + jnp.einsum("mqcij,qn->cijmn", effect, inputs, precision="highest")[move]
+    is_target = (
+        shifts_of(num_states).to_state[:, None]
+        == nx.positions(transition.intercept.shape[-1], 1)[None]
     )
+    of_process = joint.logits(transition, num_states, inputs)[shifts_of(num_states).process[:, 0]]
+    return nx.total(jnp.where(is_target[..., None, None], of_process, 0), 1)

@@ -7,12 +7,12 @@ broadcasts against the batch, and the inputs are [..., *batch] or broadcast to t
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from chmm_jax.latent import hazards, joint
 from chmm_jax.latent.hmm import AdditiveTransition
@@ -53,12 +53,12 @@ class Evaluator:
         self.num_states, self.width = num_states, width
 
     def log_probabilities(
-        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
     ) -> Float[Array, "C K *batch"]:
         """Return [C, K, *batch]: log-probabilities of the next state."""
         raise NotImplementedError
 
-    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any) -> Moves:
+    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree) -> Moves:
         """Return the next states' probabilities, in the form that is cheapest to draw from."""
         logs = self.log_probabilities(previous, candidate, inputs)
         return Moves(
@@ -68,13 +68,23 @@ class Evaluator:
             lambda following: nx.pick(logs, following, axis=1),
         )
 
+    def on_joint_states(self, num_candidates: int, inputs: PyTree) -> Float[Array, "C K S M #N"]:
+        """Return `log_probabilities` from every joint state, in every candidate."""
+        states = joint.enumerate_states(self.num_states)
+        individuals = max((leaf.shape[-1] for leaf in jax.tree.leaves(inputs)), default=1)
+        previous = jnp.broadcast_to(
+            states[..., None, None], (*states.shape, num_candidates, individuals)
+        )
+        inputs = jax.tree.map(lambda leaf: leaf[..., None, None, :], inputs)
+        return self.log_probabilities(previous, nx.positions(num_candidates, 1), inputs)
+
     def alternatives(
         self,
         process: Int[Array, ""],
         previous: Int[Array, " C *batch"],
         following: Int[Array, " C *batch"],
         candidate: Index,
-        inputs: Any,
+        inputs: PyTree,
     ) -> tuple[Matrices, Float[Array, " K *batch"]]:
         """Evaluate a move with each previous state of `process` in turn.
 
@@ -109,7 +119,7 @@ class Mapped(Evaluator):
         self.function = function
 
     def log_probabilities(
-        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
     ) -> Float[Array, "C K *batch"]:
         batch = previous.shape[1:]
 
@@ -143,11 +153,11 @@ class Grouped(Evaluator):
             self.tables.append((slice(start, start + size), table))
 
     def log_probabilities(
-        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
     ) -> Float[Array, "C K *batch"]:
         return nx.log_softmax(self._logits(previous, previous, candidate, inputs), axis=1)
 
-    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any) -> Moves:
+    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree) -> Moves:
         logits = self._logits(previous, previous, candidate, inputs)
         weights, peaks = nx.scaled_exp(logits, axis=1)
         return Moves(
@@ -157,12 +167,15 @@ class Grouped(Evaluator):
             lambda following: nx.pick(logits, following, axis=1) - peaks,
         )
 
+    def on_joint_states(self, num_candidates: int, inputs: PyTree) -> Float[Array, "C K S M #N"]:
+        return nx.log_softmax(joint.logits(self.transition, self.num_states, inputs), axis=1)
+
     def _logits(
         self,
         previous: Int[Array, " C *batch"],
         sources: Int[Array, " C *batch"],
         candidate: Index,
-        inputs: Any,
+        inputs: PyTree,
     ) -> Float[Array, "C K *batch"]:
         """Equation 15, with each process's row from `previous` and its coupling terms from `sources`."""
         process, following = self._grid(previous.ndim - 1)
@@ -183,7 +196,7 @@ class Grouped(Evaluator):
         previous: Int[Array, " C *batch"],
         following: Int[Array, " C *batch"],
         candidate: Index,
-        inputs: Any,
+        inputs: PyTree,
     ) -> tuple[Matrices, Float[Array, " K *batch"]]:
         """Sum the other sources' terms once, and then add that of `process` in each state."""
         intercept, coupling, effect = self.transition
@@ -236,19 +249,17 @@ class Tabulated(Evaluator):
 
     def __init__(self, source: Evaluator, num_candidates: int) -> None:
         super().__init__(source.num_states, source.width)
-        previous = jnp.asarray(joint.enumerate_states(self.num_states))[:, None]
-        previous = jnp.repeat(previous, num_candidates, axis=1)
-        candidate = nx.positions(num_candidates, 1)
-        self.log_table = source.log_probabilities(previous, candidate, None)  # [C, K, M, S]
+        logs = source.on_joint_states(num_candidates, None)[..., 0]
+        self.log_table = fences.materialise(logs.swapaxes(2, 3))  # [C, K, M, S]
         self.table = jnp.exp(self.log_table)
 
     def log_probabilities(
-        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
     ) -> Float[Array, "C K *batch"]:
         code = joint.encode(previous, self.num_states)
         return nx.lookup(self.log_table, *self._grid(code.ndim), candidate, code)
 
-    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any) -> Moves:
+    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree) -> Moves:
         code = joint.encode(previous, self.num_states)
         grid, process = self._grid(code.ndim), nx.positions(len(previous), code.ndim)
         weights = nx.lookup(self.table, *grid, candidate, code)
@@ -265,7 +276,7 @@ class Tabulated(Evaluator):
         previous: Int[Array, " C *batch"],
         following: Int[Array, " C *batch"],
         candidate: Index,
-        inputs: Any,
+        inputs: PyTree,
     ) -> tuple[Matrices, Float[Array, " K *batch"]]:
         rank = previous.ndim - 1
         stride = jnp.asarray(joint.strides(self.num_states))[process]
@@ -307,7 +318,7 @@ class OverExposures(Evaluator):
         self.additive = additive
 
     def log_probabilities(
-        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: Any
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
     ) -> Float[Array, "C K *batch"]:
         logs = self.additive.log_probabilities(previous, candidate, inputs)
         return over_exposures(logs, previous, inputs)

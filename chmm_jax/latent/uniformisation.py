@@ -4,7 +4,6 @@ Here λ is a little above the fastest total rate, and B = I + Q / λ is a matrix
 negative, so nothing cancels, and equal rates are no special case. The series has about λ × time terms.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from scipy.special import gammaincinv
 
 from chmm_jax.latent.rates import shifts_of
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, loops
+from chmm_jax.numerics import derivatives, fences, loops
 from chmm_jax.numerics.arithmetic import Arithmetic
 
 LONGEST = 48.0
@@ -68,28 +67,20 @@ def uniformised(
     return fences.materialise(jumps), jnp.exp(log_speed)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
 def _shifted(num_states: tuple[int, ...], shift: int, is_backward: bool, array: Array) -> Array:
     """Take each joint state's row from where a shift leads, or from where it comes.
 
     The gradient is the opposite shift. JAX's own would be a scatter, which is several times slower.
     """
-    return _rows(num_states, shift, is_backward, array)
-
-
-def _rows(num_states: tuple[int, ...], shift: int, is_backward: bool, array: Array) -> Array:
     shifts = shifts_of(num_states)
-    order = (shifts.leads_to if is_backward else shifts.comes_from)[shift]
-    return array.at[order].get(mode="promise_in_bounds")
+    there, back = shifts.leads_to[shift], shifts.comes_from[shift]
+    there, back = (there, back) if is_backward else (back, there)
+    return derivatives.with_transpose(
+        lambda x: loops.take(x, there), lambda x: loops.take(x, back), array
+    )
 
 
-_shifted.defvjp(
-    lambda *arguments: (_rows(*arguments), None),
-    lambda sizes, shift, is_backward, _, slope: (_rows(sizes, shift, not is_backward, slope),),
-)
-
-
-def _one_jump(way: Way, jumps: Jumps, vectors: Vectors) -> Vectors:
+def one_jump(way: Way, jumps: Jumps, vectors: Vectors) -> Vectors:
     """Multiply by B."""
     (arithmetic, num_states, is_backward), (followed, ended) = way, vectors
     terms = [arithmetic.times(jumps.staying, followed)]
@@ -106,38 +97,36 @@ def _one_jump(way: Way, jumps: Jumps, vectors: Vectors) -> Vectors:
     return Vectors(arithmetic.add(*terms), ended)
 
 
-def _num_terms(way: Way, mean: Array) -> Int[Array, ""]:
+def num_terms(way: Way, mean: Float[Array | np.ndarray, "..."]) -> Int[Array | np.ndarray, ""]:
     """Count the terms after the first that leave out less than a rounding error of a Poisson distribution.
 
     A state that is several jumps away has only the later terms, so there is one more for each shift.
     """
-    largest, error = lax.stop_gradient(mean).max(), float(jnp.finfo(mean.dtype).eps) / 2
+    largest, error = mean.max(), float(jnp.finfo(mean.dtype).eps) / 2
     suffices_up_to = gammaincinv(np.arange(1, 150), error).astype(mean.dtype)
-    terms = (largest > suffices_up_to).sum(dtype=jnp.int32) + len(shifts_of(way.num_states).process)
-    return jnp.where(largest == 0, 0, terms + 1)
-
-
-def _by_horner(way: Way, number: Array, so_far: Vectors, constants: tuple) -> Vectors:
-    """Take one step of v + x/1 B (v + x/2 B (v + …)), from the inside out."""
-    jumps, first, mean, terms = constants
-    order, arithmetic = lax.stop_gradient(terms) - number.astype(terms.dtype), way.arithmetic
-    factor = arithmetic.over(mean, arithmetic.from_probabilities(order))[None]
-    return jax.tree.map(
-        lambda start, moved: arithmetic.add(start, arithmetic.times(factor, moved)),
-        first,
-        _one_jump(way, jumps, so_far),
-    )
+    terms = (largest > suffices_up_to).sum(dtype=np.int32) + len(shifts_of(way.num_states).process)
+    return (terms + 1) * (largest != 0).astype(np.int32)
 
 
 def series(way: Way, jumps: Jumps, mean: Float[Array, "M N"], vectors: Vectors) -> Vectors:
     """Return Σ Poisson(k; mean) Bᵏ times the vectors. No mean may be above `LONGEST`."""
-    terms, arithmetic = _num_terms(way, mean), way.arithmetic
-    held, none = fences.materialise(
+    terms, arithmetic = jnp.asarray(num_terms(way, lax.stop_gradient(mean))), way.arithmetic
+    held, chance_of_none = fences.materialise(
         (arithmetic.from_probabilities(mean), arithmetic.from_logs(-mean))
     )
-    constants = jumps, vectors, held, terms.astype(mean.dtype)
-    sums = loops.repeat(functools.partial(_by_horner, way), _USUAL_TERMS, terms, vectors, constants)
-    return jax.tree.map(lambda x: arithmetic.times(none[None], x), sums)
+
+    def by_horner(number: Array, so_far: Vectors) -> Vectors:
+        """Take one step of v + x/1 B (v + x/2 B (v + …)), from the inside out."""
+        order = (terms - number).astype(mean.dtype)
+        factor = arithmetic.over(held, arithmetic.from_probabilities(order))[None]
+        return jax.tree.map(
+            lambda first, moved: arithmetic.add(first, arithmetic.times(factor, moved)),
+            vectors,
+            one_jump(way, jumps, so_far),
+        )
+
+    sums = loops.repeat(by_horner, terms, vectors, _USUAL_TERMS)
+    return jax.tree.map(lambda x: arithmetic.times(chance_of_none[None], x), sums)
 
 
 def in_pieces(way: Way, jumps: Jumps, mean: Float[Array, "M N"], vectors: Vectors) -> Vectors:
@@ -145,9 +134,5 @@ def in_pieces(way: Way, jumps: Jumps, mean: Float[Array, "M N"], vectors: Vector
     pieces = jnp.ceil(lax.stop_gradient(mean).max() / LONGEST)
     # A rate that is not finite must not set the length of a loop. Its results are NaN in any case.
     pieces = jnp.where(jnp.isfinite(pieces) & (pieces > 1), pieces, 1)
-
-    def one_piece(_: Array, vectors: Vectors, constants: tuple) -> Vectors:
-        return series(way, constants[0], constants[1], vectors)
-
-    count, constants = pieces.astype(jnp.int32), (jumps, mean / pieces)
-    return loops.repeat(one_piece, _USUAL_PIECES, count, vectors, constants)
+    each = mean / pieces
+    return loops.repeat(lambda _, x: series(way, jumps, each, x), pieces, vectors, _USUAL_PIECES)

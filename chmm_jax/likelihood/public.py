@@ -1,7 +1,5 @@
 """The exact likelihood, with states and labels summed out, and exact draws of those."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, concrete
-from chmm_jax.latent import ending_process, ffbs, joint, joint_pass, joint_slopes
+from chmm_jax.latent import ending_process, ffbs, joint
 from chmm_jax.latent.hmm import CoupledHMM
-from chmm_jax.model import clusters, evidence
+from chmm_jax.likelihood import collapsed
+from chmm_jax.model import clusters
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
@@ -36,8 +35,7 @@ def log_likelihood(
 ) -> Float[Array, " N"]:
     """Return each individual's exact log-likelihood [N]; −inf for data of probability zero.
 
-    It is differentiable in `params`, and costs the square of the number of joint states. In continuous time
-    it has gradients and Hessians, but no derivative in forward mode alone.
+    It is differentiable in forward and reverse mode, and costs the square of the number of joint states.
 
     Args:
         model: a `Model` or a `JointModel`.
@@ -63,50 +61,7 @@ def log_likelihood(
     return _log_likelihood(model, params, data)
 
 
-@jax.jit
-def _log_likelihood(model: BaseModel, params: AnyParams, data: Data) -> Array:
-    def of_tile(_: None, data: Data) -> Array:
-        if (
-            model.num_joint_states > joint_slopes.MOST_STATES
-            or data.transition_covariates is not None
-            or not data.has_plain_moves
-        ):
-            return of_individuals(model, params, data)
-        return clusters.zero_if_unknown(data, _on_few_states(model, params, data))
-
-    return tiles.map_over(of_tile, None, data, exact_tile_size(model, data))
-
-
-def _on_few_states(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, " N"]:
-    log_weights = clusters.log_weights(params, data)
-    if data.readings is None or joint_slopes.has_small_rows(model.num_joint_states, log_weights):
-        stack = clusters.stack_of_clusters(model, params, data)
-        return joint_slopes.log_likelihood(stack, log_weights)
-    stack = clusters.stack_of_clusters(model, params, dataclasses.replace(data, readings=None))
-    has_rest = any(model.num_symbols) or data.log_evidence is not None
-    lazy = evidence.lazily(model, params, data.readings, stack.log_evidence if has_rest else None)
-    return joint_slopes.log_likelihood(stack, log_weights, lazy)
-
-
-def in_each_cluster(
-    model: BaseModel, params: AnyParams, data: Data, run: Callable
-) -> Float[Array, "M N"]:
-    """Equation 13 of the paper: each individual's log-likelihood under each cluster's parameters."""
-    stack = clusters.stack_of_clusters(model, params, data)
-    log_weights = clusters.log_weights(params, data)
-    return run(lambda _, found: found.log_likelihood, None, stack, log_weights)
-
-
-def of_individuals(
-    model: BaseModel, params: AnyParams, data: Data, run: Callable = joint_pass.from_forward
-) -> Float[Array, " N"]:
-    """Return the log-likelihoods of one tile of individuals, by the forward pass that `run` makes."""
-    return clusters.mixed(params, data, in_each_cluster(model, params, data, run))
-
-
-def in_logs(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, " N"]:
-    """Return the log-likelihoods by a pass in logarithms, for data that another pass has lost."""
-    return of_individuals(model, params, data, joint_pass.in_logs)
+_log_likelihood = jax.jit(collapsed.of_series)
 
 
 def sample_latent(

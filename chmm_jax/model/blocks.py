@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy.linalg import helmert
 
-from chmm_jax.model.covariates import Covariate, units_of
+from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.priors import CoefficientPrior
+from chmm_jax.model.tracing import Number
 from chmm_jax.numerics import arrays as nx
 
 
@@ -112,11 +113,15 @@ class Contrast(Block):
     """Rows of coefficients that sum to zero, with `prior` on each free coordinate times `units`.
 
     One entry of a row is minus the sum of the others: the one that `preferred` marks, or else the last.
+
+    Attributes:
+        covariates: those whose terms lie along the second axis, if the coefficients are their effects.
+        time_scale: for log-rates, the time in which the prior expects one event.
     """
 
     prior: CoefficientPrior
-    units: np.ndarray = dataclasses.field(default_factory=lambda: np.ones(()))
-    origin: float = 0.0  # Only `Coefficients` can have another.
+    covariates: Sequence[Covariate] = ()
+    time_scale: Number | None = None
     preferred: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((), bool))
 
     @functools.cached_property
@@ -129,19 +134,32 @@ class Contrast(Block):
     def free(self) -> np.ndarray:
         return self.allowed & ~self.dependent
 
-    def _units_like(self, value: Array) -> np.ndarray:
-        return np.broadcast_to(self.units, self.shape).astype(value.dtype)
+    @property
+    def units(self) -> np.ndarray | Array:
+        """For each entry, the change in its covariate whose effect has the prior."""
+        units = units_of(self.covariates) if self.covariates else np.ones(1)
+        return nx.namespace(units).broadcast_to(
+            units.reshape(-1, *(1,) * (len(self.shape) - 2)), self.shape
+        )
+
+    @property
+    def origin(self) -> Number:
+        """The centre of the prior."""
+        return 0.0 if self.time_scale is None else -nx.log_of_number(self.time_scale)
+
+    def _units_like(self, value: Array) -> np.ndarray | Array:
+        return self.units.astype(value.dtype)
 
     def fill(self, free: Array) -> Array:
         """Return the array with these free coordinates."""
         value = scatter(free, self.free)
         value = jnp.where(self.dependent, -value.sum(-1, keepdims=True), value)
-        return value / self._units_like(value) if self.units.ndim else value
+        return value / self._units_like(value) if self.covariates else value
 
     def extract(self, value: Array) -> Array:
         """Return the free coordinates. Rows are centred first, which changes no probability."""
         value = jnp.where(
-            self.allowed, value * self._units_like(value) if self.units.ndim else value, 0
+            self.allowed, value * self._units_like(value) if self.covariates else value, 0
         )
         count = np.maximum(self.allowed.sum(-1, keepdims=True), 1).astype(value.dtype)
         return (value - value.sum(-1, keepdims=True) / count)[self.free]
@@ -161,7 +179,7 @@ class Contrast(Block):
         return self.prior.unstretch(self.extract(value))
 
     def features(self, entries: Any, xp: Any) -> Any:
-        units = np.broadcast_to(self.units / 3, self.shape)[0][self.estimated[0]]
+        units = self.units[0][self.estimated[0]] / 3
         return xp.tanh(
             entries * units.astype(entries.dtype).reshape(*(1,) * (entries.ndim - 1), -1)
         )
@@ -181,7 +199,7 @@ class Coefficients(Contrast):
 
     def fill(self, free: Array) -> Array:
         value = scatter(free + self.origin, self.allowed)
-        return value / self._units_like(value) if self.units.ndim else value
+        return value / self._units_like(value) if self.covariates else value
 
     def extract(self, value: Array) -> Array:
         value = jnp.asarray(value)
@@ -201,11 +219,13 @@ def effect_block(
     kind: type[Contrast] = Contrast,
 ) -> list[Contrast]:
     """Return the block of the covariates' effects on the entries in `allowed`; none without covariates."""
-    if not len(units := units_of(covariates)):
+    if not covariates:
         return []
-    by_term = np.broadcast_to(allowed, (len(units), *allowed.shape))
-    axes, units = ("cluster", f"{role}_term", *axes), units.reshape(-1, *(1,) * allowed.ndim)
-    return [kind(f"{role}_effect", axes, for_each_cluster(by_term, num_clusters), prior, units)]
+    by_term = np.broadcast_to(allowed, (len(terms_of(covariates)), *allowed.shape))
+    axes = ("cluster", f"{role}_term", *axes)
+    return [
+        kind(f"{role}_effect", axes, for_each_cluster(by_term, num_clusters), prior, covariates)
+    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """From parameters and data to what the latent kernels take: one candidate HMM for each cluster."""
 
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,18 +10,19 @@ from chmm_jax.latent import markov
 from chmm_jax.latent.stack import Stack
 from chmm_jax.model import evidence
 from chmm_jax.model.data import Data
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 
 
-def log_weights(params: Any, data: Data) -> Float[Array, "M N"]:
+def log_weights(params: AnyParams, data: Data) -> Float[Array, "M N"]:
     """Equation 14 of the paper: each individual's prior log-probability of each cluster.
 
     A known label sets the other clusters' to −inf, so the likelihood is that of label and data.
     """
     logs = nx.log(params.weights)[:, None]
     if data.membership_covariates is not None:
+        assert isinstance(params, Params) and params.membership_effect is not None
         logs = nx.log_softmax(
             logs + nx.matmul(params.membership_effect, data.membership_covariates)
         )
@@ -33,7 +34,9 @@ def log_weights(params: Any, data: Data) -> Float[Array, "M N"]:
     return jnp.broadcast_to(logs, (len(logs), len(data.lengths)))
 
 
-def mixed(params: Any, data: Data, log_likelihoods: Float[Array, "M N"]) -> Float[Array, " N"]:
+def mixed(
+    params: AnyParams, data: Data, log_likelihoods: Float[Array, "M N"]
+) -> Float[Array, " N"]:
     """Equation 12 of the paper: each individual's log-likelihood, from those in each cluster."""
     return zero_if_unknown(data, nx.log_total(log_weights(params, data) + log_likelihoods))
 
@@ -44,13 +47,14 @@ def zero_if_unknown(data: Data, total: Float[Array, " N"]) -> Float[Array, " N"]
     return jnp.where(is_known | jnp.isnan(total), total, 0)
 
 
-def log_initial_of(model: BaseModel, params: Any, data: Data) -> Float[Array, "C K M N"]:
+def log_initial_of(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, "C K M N"]:
     """Return the initial log-probabilities [C, K, M, N] of the latent processes; N may be 1."""
     initial = jnp.where(model.blocks["initial"].possible, params.initial, 0)
     initial = initial.reshape(model.num_clusters, len(model.latent_states), -1)
     logs = nx.log(jnp.moveaxis(initial, 0, -1)[..., None])
     if data.initial_covariates is None:
         return logs
+    assert isinstance(params, Params) and params.initial_effect is not None
     effect = jnp.where(model.blocks["initial_effect"].estimated, params.initial_effect, 0)
     shifts = jnp.einsum("mqck,qn->ckmn", effect, data.initial_covariates, precision="highest")
     return nx.log_softmax(logs + shifts, axis=1)
@@ -60,9 +64,9 @@ def _evidence(
     model: BaseModel, params: AnyParams, data: Data
 ) -> tuple[Float[Array, "T C K M N"], Array]:
     """Return each process's log-evidence, as a part that is at most zero and the sum of the rest."""
-    if not any(model.num_symbols):
-        return evidence.with_peaks_at_zero(evidence.of_each_process(model, params, data))
     others = evidence.beside_the_table(model, params, data)
+    if others is not None and not any(model.num_symbols):
+        return evidence.with_peaks_at_zero(others)
     logs, log_scale = model.emissions.log_density(params, data)
     if not model.has_one_channel_each:
         blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
@@ -74,28 +78,39 @@ def _evidence(
     return logs, log_scale + peaks
 
 
-def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
-    """Return one candidate HMM for each cluster."""
-    logs, log_scale = _evidence(model, params, data)
-    is_as_read = model.has_one_channel_each and model.dynamics.is_factorised and data.is_categorical
-    logs, gaps = model.dynamics.latent_evidence(logs), data.gaps
+def stack_without_evidence(model: BaseModel, params: AnyParams, data: Data) -> Stack:
+    """Return one candidate HMM for each cluster, as if no channel had any result."""
+    gaps, sizes, batch = data.gaps, model.latent_states, (model.num_clusters, len(data.lengths))
     if gaps is not None and data.outcomes is not None:  # No time passes after an end.
         gaps = jnp.where(markov.continues(data.at_risk), gaps, 0)
     return Stack(
         log_initial=log_initial_of(model, params, data),
         transition=model.dynamics.transition(params),
-        log_evidence=logs,
-        log_scale=jnp.broadcast_to(log_scale, logs.shape[3:]),
+        log_evidence=jnp.zeros(
+            (len(data.symbols), len(sizes), max(sizes), *batch), params.weights.dtype
+        ),
+        log_scale=jnp.zeros(batch, params.weights.dtype),
         lengths=jnp.asarray(data.lengths),
         inputs=data.transition_covariates,
-        num_states=model.latent_states,
+        num_states=sizes,
         may_underflow=data.may_underflow,
-        evidence=model.emissions.density(params, data) if is_as_read else None,
         gaps=gaps,
-        hazards=model.endings.hazards(params) if model.endings else None,
+        hazards=model.hazards(params),
         outcomes=data.outcomes,
         hazard_inputs=data.ending_covariates,
         exposures=data.exposures,
+    )
+
+
+def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
+    """Return one candidate HMM for each cluster."""
+    logs, log_scale = _evidence(model, params, data)
+    is_as_read = model.has_one_channel_each and model.dynamics.is_factorised and data.is_categorical
+    return dataclasses.replace(
+        stack_without_evidence(model, params, data),
+        log_evidence=model.dynamics.latent_evidence(logs),
+        log_scale=jnp.broadcast_to(log_scale, logs.shape[3:]),
+        evidence=model.emissions.density(params, data) if is_as_read else None,
     )
 
 

@@ -3,12 +3,14 @@
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from chmm_jax.errors import InputError, check_keys, check_positive, first_index, suggestion
+from chmm_jax.numerics import arrays as nx
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
@@ -42,6 +44,8 @@ class Covariate:
     scale: float | None = None
     levels: tuple[str, ...] | None = None
     rises_by: float | None = None
+
+    traced_fields: ClassVar = ("center", "scale", "rises_by")
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
@@ -88,9 +92,10 @@ def terms_of(covariates: Sequence[Covariate]) -> list[str]:
     return [term for covariate in covariates for term in covariate.terms]
 
 
-def units_of(covariates: Sequence[Covariate]) -> np.ndarray:
+def units_of(covariates: Sequence[Covariate]) -> np.ndarray | Array:
     """Return the scale [Q] of each column."""
-    return np.array([covariate.scale or 1.0 for covariate in covariates for _ in covariate.terms])
+    scales = [1.0 if x.scale is None else x.scale for x in covariates for _ in x.terms]
+    return nx.namespace(*scales).array(scales)
 
 
 def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) -> Any:

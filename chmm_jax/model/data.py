@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.numerics import devices
@@ -92,6 +92,15 @@ class Data:
         return self.gaps is None and self.outcomes is None
 
     @property
+    def results(self) -> dict[str, PyTree]:
+        """The fields that hold evidence on the processes. All their arrays have the steps first."""
+        return {
+            "symbols": self.symbols,
+            "readings": self.readings,
+            "log_evidence": self.log_evidence,
+        }
+
+    @property
     def has_results(self) -> Bool[Any, "T N"]:
         """Whether any channel was observed at a step."""
         seen = self.observed.any(1)
@@ -142,9 +151,19 @@ class Data:
         """Return the data with the check of underflow on or off. Real-valued evidence always needs it."""
         return dataclasses.replace(self, may_underflow=may_underflow or not self.is_categorical)
 
-    def take(self, individuals: Int[np.ndarray, " n"]) -> "Data":
+    def take(self, individuals: Int[np.ndarray | Array, "..."]) -> "Data":
         """Return the data of some individuals."""
         return jax.tree.map(lambda leaf: leaf[..., individuals], self)
+
+    def distinct(self) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " N"]]:
+        """Return the first of each set of identical individuals, and the set of each individual."""
+        leaves = jax.tree.leaves(dataclasses.replace(self, places=None))
+        columns = [leaf.reshape(-1, leaf.shape[-1]).T for leaf in leaves]
+        rows = np.concatenate([np.ascontiguousarray(x).view(np.uint8) for x in columns], axis=1)
+        _, first, which = np.unique(
+            rows.view(f"V{rows.shape[1]}"), return_index=True, return_inverse=True
+        )
+        return first, which.ravel()
 
     def at_steps(self, steps: Int[np.ndarray, " t"]) -> "Data":
         """Return the data with the results and outcomes of these steps alone. A step of −1 has none."""
@@ -159,15 +178,11 @@ class Data:
         data = dataclasses.replace(self, symbols=taken(self.symbols, -1), readings=readings)
         if self.outcomes is None:
             return data
-        # Covariates that are the same at every step may have been cut down to one.
-        covariates = self.ending_covariates
         return dataclasses.replace(
             data,
             outcomes=taken(self.outcomes[:, None], -1)[:, 0],
             exposures=None if self.exposures is None else taken(self.exposures[:, None], 1)[:, 0],
-            ending_covariates=None
-            if covariates is None
-            else covariates[steps.clip(0, len(covariates) - 1)],
+            ending_covariates=jax.tree.map(lambda x: taken(x, 0), self.ending_covariates),
         )
 
     def leave_out(self, individuals: Bool[Any, " N"] | None) -> "Data":

@@ -1,21 +1,24 @@
-"""The evidence on each process that does not come from the categorical table."""
+"""The evidence on each process: from the table of symbols, from measured channels, and the user's own."""
 
-from types import SimpleNamespace
-from typing import Any
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from chmm_jax.latent.joint_slopes import LazyEvidence
+from chmm_jax.latent.joint import LOG_ZERO
 from chmm_jax.model.data import Data, Readings
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.linalg import small_product
 
 
 def _read_by(
-    model: BaseModel, params: Any, readings: Readings, process: int
+    model: BaseModel, params: AnyParams, readings: Readings, process: int
 ) -> list[Float[Array, "T K M N"]]:
     """Return the log-densities of each measured channel of a process."""
     measured = model.emissions.measured
@@ -27,7 +30,9 @@ def _read_by(
     ]
 
 
-def _of_process(model: BaseModel, params: Any, data: Data, process: int) -> Float[Array, "T K M N"]:
+def _of_process(
+    model: BaseModel, params: AnyParams, data: Data, process: int
+) -> Float[Array, "T K M N"]:
     steps, _, individuals = data.symbols.shape
     shape = (steps, max(model.num_states), model.num_clusters, individuals)
     own = jnp.zeros(shape, params.weights.dtype)
@@ -36,43 +41,51 @@ def _of_process(model: BaseModel, params: Any, data: Data, process: int) -> Floa
     return sum(read, start=own)
 
 
-def of_each_process(model: BaseModel, params: Any, data: Data) -> Float[Array, "T C K M N"]:
-    """Return the log-densities of the measured channels plus the user's own evidence."""
+def beside_the_table(
+    model: BaseModel, params: AnyParams, data: Data
+) -> Float[Array, "T C K M N"] | None:
+    """Return the log-densities of the measured channels plus the user's own evidence, or None if neither."""
+    if data.is_categorical:
+        return None
     return jnp.stack([_of_process(model, params, data, c) for c in range(len(model.num_states))], 1)
 
 
-def beside_the_table(model: BaseModel, params: Any, data: Data) -> Float[Array, "T C K M N"] | None:
-    """Return `of_each_process`, or None if the table is all the evidence that there is."""
-    return None if data.is_categorical else of_each_process(model, params, data)
+def of_each_process(
+    model: BaseModel, params: AnyParams
+) -> Callable[[Data], Float[Array, "T C K M N"]]:
+    """Return a function from data to all their log-evidence, with `LOG_ZERO` for −inf.
+
+    The symbols count by a matrix product, whose gradient is far faster than that of a look-up.
+    """
+    logs = jnp.maximum(nx.log(jnp.where(model.emissions.block.used, params.emission, 0)), LOG_ZERO)
+    reads = np.eye(len(model.num_states), dtype=logs.dtype)[list(model.channel_process)]
+    table = jnp.einsum("mdkl,dc->ckmdl", logs, reads, precision="highest")
+    matrix = table.reshape(-1, math.prod(table.shape[3:]))
+
+    def of_symbols(symbols: Int[Array, "D N"]) -> Float[Array, "C K M N"]:
+        shown = jax.nn.one_hot(symbols, logs.shape[3], dtype=logs.dtype, axis=1)
+        return small_product(matrix, shown.reshape(matrix.shape[1], -1)).reshape(
+            *table.shape[:3], -1
+        )
+
+    def log_evidence(data: Data) -> Array:
+        others = beside_the_table(model, params, data)
+        parts = [] if others is None else [jnp.maximum(others, LOG_ZERO)]
+        if any(model.num_symbols) or not parts:
+            parts.append(jnp.stack([of_symbols(x) for x in data.symbols]))
+        return sum(parts[1:], parts[0])
+
+    return log_evidence
 
 
 def of_one_process(
-    model: BaseModel, params: Any, data: Data, process: Int[Array, ""]
+    model: BaseModel, params: AnyParams, data: Data, process: Int[Array, ""]
 ) -> Float[Array, "T K M N"] | None:
     """Return one process's part of `beside_the_table`, less a constant at each step."""
     if data.is_categorical:
         return None
     each = [lambda c=c: _of_process(model, params, data, c) for c in range(len(model.num_states))]
     return with_peaks_at_zero(lax.switch(process, each)[:, None])[0][:, 0]
-
-
-def lazily(
-    model: BaseModel, params: Any, readings: Readings, rest: Float[Array, "T C K M N"] | None
-) -> LazyEvidence:
-    """Return the evidence on the latent processes: that of the readings, plus the `rest`."""
-    measured = model.emissions.measured
-    assert measured is not None
-
-    def of_step(parameters: dict[str, Array], row: tuple[Readings, Array | None]) -> Array:
-        own, now = SimpleNamespace(**parameters), jax.tree.map(lambda x: x[None], row[0])
-        each = [_read_by(model, own, now, c) for c in range(len(model.num_states))]
-        blank = jnp.zeros_like(next(filter(None, each))[0])
-        logs = jnp.stack([sum(read, start=blank) for read in each], axis=1)
-        logs = model.dynamics.latent_evidence(logs)[0]
-        return logs if row[1] is None else logs + row[1]
-
-    parameters = {x.name: jnp.asarray(getattr(params, x.name))[..., None] for x in measured.blocks}
-    return LazyEvidence(of_step, parameters, (readings, rest))
 
 
 def with_peaks_at_zero(

@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from chmm_jax.errors import InputError, check_count, check_positive
-from chmm_jax.model import constraints, named_constraints
+from chmm_jax.latent.hazards import Hazards
+from chmm_jax.model import constraints, named_constraints, tracing
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate, as_covariates
@@ -25,9 +26,10 @@ from chmm_jax.model.emissions.mixed import Mixed
 from chmm_jax.model.endings import Endings, as_causes
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.named_constraints import COLUMNS, Sources, holds_text
-from chmm_jax.model.params import JointParams, Params
+from chmm_jax.model.params import AnyParams, JointParams, Params
 from chmm_jax.model.priors import Priors, hashable
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
+from chmm_jax.model.tracing import Number
 from chmm_jax.options import (
     COVARIATES,
     MAIN,
@@ -180,6 +182,24 @@ class BaseModel:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
+    @functools.cached_property
+    def traced(self) -> Self:
+        """The same model, as a pytree whose leaves are the numbers that `tracing` describes."""
+        structure, numbers = tracing.split(self)
+        return self.tree_unflatten(structure, list(map(float, numbers)))
+
+    def tree_flatten(self) -> tuple[Sequence[Number], Self]:
+        """A model has no leaves, unless it came from `traced`."""
+        return vars(self).get("_flattened", ((), self))
+
+    @classmethod
+    def tree_unflatten(cls, structure: Self, numbers: Sequence[Number]) -> Self:
+        if not numbers:
+            return structure
+        model = tracing.joined(structure, numbers)
+        vars(model).update(_flattened=(numbers, structure), traced=model)
+        return model
+
     @property
     def has_names(self) -> bool:
         """Whether only a panel can complete the model: it holds a name, or lacks a family or its causes."""
@@ -255,6 +275,15 @@ class BaseModel:
     def num_joint_states(self) -> int:
         """The number of combinations of the processes' states."""
         return math.prod(self.num_states)
+
+    @property
+    def num_rates(self) -> int:
+        """The number of entries in a row of Q that need not be zero."""
+        return 1 + sum(self.num_states) - len(self.num_states) + len(self.causes)
+
+    def hazards(self, params: AnyParams) -> Hazards | None:
+        """Return the coefficients of the hazards, or None if there are no causes."""
+        return self.endings.hazards(params) if self.endings else None
 
     @property
     def latent_states(self) -> tuple[int, ...]:
@@ -334,7 +363,7 @@ class BaseModel:
         return Categorical(*table)
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 @documented
 @dataclasses.dataclass(frozen=True)
 class Model(BaseModel):
@@ -447,6 +476,7 @@ class Model(BaseModel):
     )
 
     params_type: ClassVar[Any] = Params
+    traced_fields: ClassVar = ("time_scale",)
 
     def __post_init__(self) -> None:
         mask: Any = self.coupling_mask
@@ -474,9 +504,7 @@ class Model(BaseModel):
         self._check_numbered()
         sizes = self.num_states
         check_entries(sizes, self.num_clusters, len(sizes) ** 2 * max(sizes) ** 3)
-        kind = (
-            functools.partial(Rates, self.time_scale or 1.0) if self.continuous_time else Additive
-        )
+        kind = functools.partial(Rates, self.time_scale) if self.continuous_time else Additive
         return kind(
             sizes,
             self.num_clusters,
@@ -498,10 +526,10 @@ class Model(BaseModel):
         self._check_numbered()
         sizes = len(self.causes), self.num_states, self.num_clusters
         acting = self.ending_sources, self.covariates("ending")
-        return Endings(*sizes, self.priors, *acting, self.time_scale or 1.0)
+        return Endings(*sizes, self.priors, *acting, self.time_scale, self.continuous_time)
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class JointModel(BaseModel):
     """The paper's baseline: one unstructured HMM over the joint state, or a mixture of them.

@@ -6,7 +6,6 @@ others. Each numbering then has a slightly different posterior, so one must be c
 sampling and kept. `put_in_order` chooses it, and `state_order` holds a sampler to it.
 """
 
-import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -14,13 +13,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from chmm_jax.model import tracing
 from chmm_jax.model.fields import Fields
 from chmm_jax.model.structure import BaseModel
 
 _MOST_LISTED = 720
 
 
-@functools.cache
+@tracing.cached
 def symmetries(model: BaseModel, process: int) -> np.ndarray:
     """List [symmetry, K] the orders of the states that the model cannot tell from the first.
 

@@ -1,6 +1,5 @@
 """A log-posterior as the search uses it: to climb, to evaluate, and to measure curvature."""
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,12 +8,10 @@ from jax import Array
 
 from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target
-from chmm_jax.likelihood.collapsed import Merged
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
-from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.modes import independent
 from chmm_jax.modes.climb import Iterate, climb
 from chmm_jax.modes.peaks import Matching, Peak, coordinates_of, floats, in_order, params_at
 from chmm_jax.runtime import compiling, threads
@@ -23,22 +20,13 @@ _FLATTEST = 0.1
 """A direction with less curvature than this is taken to be as wide as a vague prior."""
 
 
-def _without_coupling(model: BaseModel, data: Data, coordinates: Array) -> Array:
-    params, log_prior = space.constrain(model, coordinates)
-    return log_prior + independent.total_log_likelihood(model, params, data)
-
-
-@compiling.light_jit
-def _climb(
-    model: BaseModel, data: Merged | Data, offset: Array | None, *arguments: Array
-) -> Iterate:
-    if isinstance(data, Data):
-        return climb(functools.partial(_without_coupling, model, data), *arguments)
-    return climb(collapsed_target.logdensity(model, data, offset), *arguments)
+@compiling.Program
+def _climb(model: BaseModel, layout: Layout, offset: Array | None, *arguments: Array) -> Iterate:
+    return climb(collapsed_target.logdensity(model, layout, offset), *arguments)
 
 
 class LogPosterior:
-    """That of merged data, or that of plain `Data` for a model without coupling.
+    """That of some layout of the data. Without one it cannot be evaluated, and costs an infinite time.
 
     Attributes:
         seconds: the estimated cost of a gradient.
@@ -46,17 +34,16 @@ class LogPosterior:
         num_gradients: how many have been evaluated.
     """
 
-    def __init__(
-        self, model: BaseModel, data: Merged | Data, movable: Sequence[int], seconds: float
-    ) -> None:
-        self.model, self.data, self.seconds = model, jax.device_put(data), seconds
+    def __init__(self, model: BaseModel, layout: Layout | None, movable: Sequence[int]) -> None:
+        self.model, self.data = model, jax.device_put(layout)
+        self.seconds = layout.gradient_seconds(model) if layout else np.inf
         self.matching = Matching(model, np.array(movable, int))
         self.size = space.num_free(model)
         self.is_dense = self.size <= LARGEST_DENSE_METRIC
         self._identity = jax.device_put(
             floats(np.eye(self.size) if self.is_dense else np.ones(self.size))
         )
-        self._offset = floats(0) if isinstance(data, tuple) and data and data[0].is_large else None
+        self._offset = floats(0) if layout and layout.is_large else None
         self.num_gradients = 0
 
     def compile(self, when_traced: Callable[[], object] = lambda: None) -> None:
@@ -65,7 +52,7 @@ class LogPosterior:
         Tracing holds the interpreter's lock, so other programs are best begun at `when_traced`.
         """
         origin = np.zeros(self.size)
-        _climb.jitted.lower(*self._arguments(origin, self._identity, 0, 0, 0))
+        _climb.lower(*self._arguments(origin, self._identity, 0, 0, 0))
         when_traced()
         with threads.meanwhile(lambda: coordinates_of(self.model, params_at(self.model, origin))):
             self._climb(origin, self._identity, 0)

@@ -26,8 +26,8 @@ COMPARABLE_SHARE = 0.05
 
 _SAME_HEIGHT, _SAME_PLACE = 0.5, 0.25
 
-_constrain = compiling.light_jit(collapsed_target.constrain)
-_unconstrain = compiling.light_jit(space.unconstrain)
+_constrain = compiling.Program(collapsed_target.constrain)
+_unconstrain = compiling.Program(space.unconstrain)
 
 
 def floats(tree: PyTree) -> PyTree:

@@ -15,11 +15,10 @@ from scipy.special import softmax
 from chmm_jax.chains.gibbs import ProcessGibbs
 from chmm_jax.chains.hmc import PooledHmc
 from chmm_jax.chains.sampler import FitData, Sampler
-from chmm_jax.kernels import costs
-from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.layout import for_sampling, lay_out
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.modes import independent, pilots, proposals, trials
+from chmm_jax.modes import pilots, proposals, trials
 from chmm_jax.modes.hopping import AGREEING_STARTS, Hopping
 from chmm_jax.modes.log_posterior import LogPosterior
 from chmm_jax.modes.peaks import NEGLIGIBLE_SHARE, Mode, Peak, highest_first, mode_of, params_at
@@ -101,14 +100,12 @@ class Problem:
         self.sampler, self.model, self.data, self.counted = sampler, sampler.model, data, counted
         self.rng, self.most_starts, self.when_traced = rng, most_starts, when_traced
         self._shuffled = rng.permutation(len(counted))
-        merged = data.merged if counted.all() else ()
-        self.whole = self._collapsed(
-            merged or collapsed.merge_if_small(self.model, data.plain, counted)
+        layout = (
+            data.layout
+            if data.layout and counted.all()
+            else for_sampling(self.model, data.plain, counted)
         )
-
-    def _collapsed(self, merged: collapsed.Merged) -> LogPosterior:
-        seconds = costs.gradient_seconds(self.model, merged)
-        return LogPosterior(self.model, merged, self.sampler.movable, seconds)
+        self.whole = LogPosterior(self.model, layout, sampler.movable)
 
     def individuals(self, count: int) -> np.ndarray:
         """Return a random sample of the individuals. A larger one contains every smaller one."""
@@ -122,7 +119,9 @@ class Problem:
             if posterior.seconds > _AFFORDABLE_FOR_HOPS and smaller < size and self.whole.data:
                 some, size = self.individuals(smaller), smaller
                 data, counted = self.data.plain.take(some), self.counted[some]
-                posterior = self._collapsed(collapsed.merge_if_small(self.model, data, counted))
+                posterior = LogPosterior(
+                    self.model, for_sampling(self.model, data, counted), self.sampler.movable
+                )
         return posterior, size
 
     @property
@@ -133,9 +132,10 @@ class Problem:
         """Return the log-posterior of some individuals under the model without coupling."""
         changes: dict = {"coupling_mask": np.zeros((len(self.model.num_states),) * 2, bool)}
         model = dataclasses.replace(self.model, **changes)
-        data = self.data.plain.take(some).leave_out(~self.counted[some])
-        seconds = independent.gradient_seconds(model, data)
-        return LogPosterior(model, data, self.sampler.movable, seconds)
+        layout = lay_out(
+            model, self.data.plain.take(some), self.counted[some], approximation="uncoupled"
+        )
+        return LogPosterior(model, layout, self.sampler.movable)
 
     def hopping(self, posterior: LogPosterior, size: int, seconds_a_start: float) -> Hopping:
         """Begin to hop on a posterior of `size` individuals."""
@@ -163,7 +163,7 @@ def _without_coupling(problem: Problem) -> Search | None:
     hopping.run(problem.most_starts)
     peaks = trials.with_states_as_meant(uncoupled, hopping.peaks[:_MOST_WEIGHED])
     sampler = problem.sampler.switched_to(ProcessGibbs).planned(problem.data)
-    data = sampler.chain_data(problem.data, problem.counted, is_split=False)
+    data = sampler.chain_data(problem.data, problem.counted, num_devices=1)
     modes, num_starts = trials.modes_of(
         sampler, data, peaks, len(hopping.ends), problem.most_starts, problem.rng
     )

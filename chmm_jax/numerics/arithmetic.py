@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences
+from chmm_jax.numerics import fences, linalg
 
 _TERMS_AT_ONCE = 16
 
@@ -71,7 +71,7 @@ class Scaled:
 
     def matmul(self, matrices: Array, columns: Array) -> Array:
         """Multiply [M, I, J] by [M, J, N]."""
-        return nx.matmul(matrices, columns)
+        return linalg.small_product(matrices, columns)
 
     def draw(self, uniform: Array, weights: Array, axis: int = 0) -> Array:
         return nx.categorical(uniform, weights, axis)
@@ -109,6 +109,9 @@ class Logs:
 
     def product(self, values: Array, axis: int = 0) -> Array:
         return nx.total(values, axis)
+
+    def rounded(self, weights: Array) -> Array:
+        return weights
 
     def normalise(self, weights: Array, axis: int = 0) -> tuple[Array, Array]:
         mass = self.total(weights, axis)

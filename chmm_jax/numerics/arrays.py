@@ -8,6 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,6 +20,16 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.numerics.fences import materialise
 
 _LONGEST_UNROLLED = 16
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return NumPy, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def log_of_number(number: float | Array) -> float | Array:
+    """Return the logarithm. That of a plain number is plain too, and so changes no array's precision."""
+    return jnp.log(number) if isinstance(number, jax.Array) else math.log(number)
 
 
 def slices(array: Array, axis: int = 0) -> list[Array]:

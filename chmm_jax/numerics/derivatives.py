@@ -1,63 +1,163 @@
-"""Forward mode for functions whose derivative is written for reverse mode alone."""
+"""Both modes of differentiation, for loops whose length is known only at run time.
 
+JAX differentiates such a loop in forward mode alone, and `jax.custom_vjp` would give it reverse mode alone.
+Here the loop's derivative is one linear operation. Evaluated, it is JAX's own forward mode. Transposed, it is
+the loop's backward pass.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+Tree = TypeVar("Tree")
+Arrays = list[Array]
+Linear = Callable[[Arrays, Arrays], Arrays]
+"""From a point and a vector to a vector. It is linear in its second argument."""
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def in_both_modes(function: Callable[..., Float[Array, ""]], *arguments: Any) -> Float[Array, ""]:
-    """Return the scalar `function(*arguments)`. Its slope in a direction is that times its gradient.
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A traced function. Its first argument is the arrays that it closed over."""
 
-    `function` must read nothing traced beside its arguments.
+    jaxpr: Jaxpr
+    shapes: PyTree[jax.ShapeDtypeStruct]
+
+    def __call__(self, constants: Arrays, *arguments: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+
+def with_explicit_constants(function: Callable, *example: PyTree) -> tuple[Traced, Arrays]:
+    """Trace `function`, and return it with the arrays that it closes over."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    return Traced(traced.jaxpr, shapes), list(traced.consts)
+
+
+def nonzero_tangents(tangents: Sequence[Array]) -> dict[int, Array]:
+    """Return the tangents that are not known to be zero, by their places."""
+    return {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+
+
+def replaced(arrays: Sequence[Array], new: dict[int, Array]) -> Arrays:
+    """Return the arrays with new ones in some places."""
+    return [new.get(place, array) for place, array in enumerate(arrays)]
+
+
+def with_backward_pass(
+    function: Callable[[Arrays], tuple[PyTree, PyTree]],
+    backward: Callable[[Arrays, dict[int, Array], PyTree, PyTree], dict[int, Array]],
+    arguments: Arrays,
+) -> tuple[PyTree, PyTree]:
+    """Return `function(arguments)`, which is a pair. Only its first part has a derivative.
+
+    `backward(arguments, varied, pair, cotangent)` returns the cotangents of the arguments in `varied`, which
+    holds them by their places. Neither function may close over anything traced.
     """
-    return function(*arguments)
+    differentiable = jax.custom_jvp(function)
+
+    @functools.partial(differentiable.defjvp, symbolic_zeros=True)
+    def rule(values: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[PyTree, PyTree]:
+        pair, changes = differentiable(values[0]), nonzero_tangents(tangents[0])
+        point, of_point = jax.tree.flatten((values[0], pair))
+        places, of_result = sorted(changes), jax.tree.structure(pair[0])
+
+        def forward(point: Arrays, vector: Arrays) -> Arrays:
+            arguments = jax.tree.unflatten(of_point, point)[0]
+            varied, direction = (
+                {i: arguments[i] for i in places},
+                dict(zip(places, vector, strict=True)),
+            )
+            at = jax.jvp(lambda new: function(replaced(arguments, new))[0], (varied,), (direction,))
+            return jax.tree.leaves(at[1])
+
+        def transposed(point: Arrays, vector: Arrays) -> Arrays:
+            arguments, pair = jax.tree.unflatten(of_point, point)
+            varied = {i: arguments[i] for i in places}
+            return jax.tree.leaves(
+                backward(arguments, varied, pair, jax.tree.unflatten(of_result, vector))
+            )
+
+        shapes = tuple(jax.typeof(leaf) for leaf in jax.tree.leaves(pair[0]))
+        change = _linear(forward, transposed, shapes, point, [changes[i] for i in places])
+        return pair, (jax.tree.unflatten(of_result, change), jax.tree.map(jnp.zeros_like, pair[1]))
+
+    result, auxiliary = differentiable(arguments)
+    return result, jax.lax.stop_gradient(auxiliary)
 
 
-@functools.partial(in_both_modes.defjvp, symbolic_zeros=True)
-def _slope(
-    function: Callable[..., Float[Array, ""]], arguments: tuple, directions: tuple
-) -> tuple[Array, Array]:
-    moving = _moving(directions)
+def with_transpose(
+    function: Callable[[Tree], Tree], transposed: Callable[[Tree], Tree], argument: Tree
+) -> Tree:
+    """Apply a linear function to a pytree of floats, with `transposed` as its backward pass."""
+    leaves, structure = jax.tree.flatten(argument)
 
-    def with_gradient(*arguments: Any) -> tuple[Array, dict[int, Array]]:
-        at, start = _of_leaves(function, arguments, moving)
-        return jax.value_and_grad(at)(start)
+    def backward(
+        _: Arrays, varied: dict[int, Array], __: PyTree, cotangent: Tree
+    ) -> dict[int, Array]:
+        return {i: x for i, x in enumerate(jax.tree.leaves(transposed(cotangent))) if i in varied}
 
-    value, gradient = _whole(with_gradient, *arguments)
-    slopes = (jnp.sum(gradient[place] * direction) for place, direction in moving.items())
-    return value, sum(slopes, start=jnp.zeros_like(value))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _whole(function: Callable, *arguments: Any) -> Any:
-    """Keep reverse mode from taking `function` apart. JAX 0.10 fails on the pieces in a Hessian."""
-    return function(*arguments)
+    return with_backward_pass(
+        lambda x: (function(jax.tree.unflatten(structure, x)), None), backward, leaves
+    )[0]
 
 
-@functools.partial(_whole.defjvp, symbolic_zeros=True)
-def _whole_slope(function: Callable, arguments: tuple, directions: tuple) -> tuple:
-    at, start = _of_leaves(function, arguments, moving := _moving(directions))
-    return jax.jvp(at, (start,), (moving,))
+_linear_map = Primitive("linear_map")
+_linear_map.multiple_results = True
 
 
-def _moving(directions: tuple) -> dict[int, Array]:
-    """Return the directions that are not zero, by the places of their leaves."""
-    leaves = enumerate(jax.tree.leaves(directions))
-    return {place: leaf for place, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+def _linear(
+    forward: Linear, transposed: Linear, shapes: tuple, point: Arrays, vector: Arrays
+) -> Arrays:
+    return _linear_map.bind(
+        *point, *vector, forward=forward, transposed=transposed, shapes=shapes, split=len(point)
+    )
 
 
-def _of_leaves(function: Callable, arguments: tuple, places: dict[int, Array]) -> tuple:
-    """Return `function` of the leaves at these places alone, and their values."""
-    leaves, structure = jax.tree.flatten(arguments)
+def _evaluated(*arrays: Array, forward: Linear, split: int, **_: object) -> Arrays:
+    return forward(list(arrays[:split]), list(arrays[split:]))
 
-    def at(moved: dict[int, Array]) -> Any:
-        merged = [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, merged))
 
-    return at, {place: leaves[place] for place in places}
+def _differentiated(arrays: Arrays, tangents: Arrays, **options: object) -> tuple[Arrays, Arrays]:
+    dense = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(functools.partial(_evaluated, **options), tuple(arrays), dense)  # type: ignore[arg-type]
+
+
+def _transposed(
+    cotangents: Arrays, *arrays: Array, transposed: Linear, split: int, **_: object
+) -> list[Array | None]:
+    found = transposed(list(arrays[:split]), list(map(ad.instantiate_zeros, cotangents)))
+    pairs = zip(found, arrays[split:], strict=True)
+    return [None] * split + [new if ad.is_undefined_primal(old) else None for new, old in pairs]
+
+
+def _batched(
+    arrays: Arrays,
+    axes: list[int | None],
+    *,
+    forward: Linear,
+    transposed: Linear,
+    shapes: tuple,
+    split: int,
+) -> tuple[Arrays, list[int]]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    vector = [batching.bdim_at_front(array, axis, size) for array, axis in pairs[split:]]
+    forward, transposed = (jax.vmap(x, (list(axes[:split]), 0)) for x in (forward, transposed))
+    shapes = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in shapes)
+    return _linear(forward, transposed, shapes, list(arrays[:split]), vector), [0] * len(shapes)
+
+
+_linear_map.def_impl(_evaluated)
+_linear_map.def_abstract_eval(lambda *_, shapes, **__: list(shapes))
+mlir.register_lowering(_linear_map, mlir.lower_fun(_evaluated, multiple_results=True))
+ad.primitive_jvps[_linear_map] = _differentiated
+ad.primitive_transposes[_linear_map] = _transposed
+batching.primitive_batchers[_linear_map] = _batched

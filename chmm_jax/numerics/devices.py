@@ -5,16 +5,20 @@ The map runs with `check_vma=False`, under which JAX does not know that; hence t
 An axis of None stands for a single device.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from chmm_jax.numerics.derivatives import with_transpose
+
+Tree = TypeVar("Tree")
+Sum = TypeVar("Sum")
 
 
-def resident(tree: Any) -> Any:
+def resident(tree: Tree) -> Tree:
     """Move a tree to the device once, so that no step has to."""
     return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
 
@@ -29,22 +33,15 @@ def own_key(rng_key: PRNGKeyArray, axis_name: str | None) -> Array:
     return rng_key if axis_name is None else jax.random.fold_in(rng_key, lax.axis_index(axis_name))
 
 
-def total(function: Callable[[Any], Any], argument: Any, axis_name: str | None) -> Any:
+def total(function: Callable[[Tree], Sum], argument: Tree, axis_name: str | None) -> Sum:
     """Add up every device's `function(argument)`. It is differentiable in `argument` alone."""
     if axis_name is None:
         return function(argument)
-    return _added(axis_name, function(_shared(axis_name, argument)))
 
+    def added(tree: PyTree) -> PyTree:
+        return lax.psum(tree, axis_name)
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _shared(axis_name: str, tree: Any) -> Any:
-    return tree
+    def same(tree: PyTree) -> PyTree:
+        return tree
 
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _added(axis_name: str, tree: Any) -> Any:
-    return lax.psum(tree, axis_name)
-
-
-_shared.defvjp(lambda _, tree: (tree, None), lambda name, _, slope: (lax.psum(slope, name),))
-_added.defvjp(lambda name, tree: (lax.psum(tree, name), None), lambda name, _, slope: (slope,))
+    return with_transpose(added, same, function(with_transpose(same, added, argument)))

@@ -12,12 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from chmm_jax.numerics.derivatives import with_transpose
+
 Tree = TypeVar("Tree")
 
 
 def materialise(tree: Tree) -> Tree:
     """Return `tree`, and keep its computation from being fused with its uses."""
     return jax.tree.map(_fence, tree)
+
+
+def in_the_backward_pass(tree: Tree) -> Tree:
+    """Return `tree`, and `materialise` its cotangent."""
+    return with_transpose(lambda x: x, materialise, tree)
 
 
 @jax.custom_jvp

@@ -10,11 +10,45 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from chmm_jax.numerics.arrays import matmul
+from chmm_jax.numerics.arrays import matmul, total
+from chmm_jax.numerics.derivatives import Arrays, with_backward_pass
 from chmm_jax.numerics.fences import materialise
 
+_MOST_UNROLLED, _LONG_ROW, _FEW_TERMS = 12, 24, 2**13
 _LARGEST_ELIMINATED, _LARGEST_WHOLE = 200, 64
+
+
+def _product(left: Array, right: Array) -> Array:
+    if left.shape[-1] > _MOST_UNROLLED or right.shape[-1] < _LONG_ROW:
+        return matmul(left, right)
+    left, right = materialise((left, right))
+    return materialise(total(left[..., None] * right[..., None, :, :], left.ndim - 1))
+
+
+def small_product(left: Array, right: Array, right_transposed: Array | None = None) -> Array:
+    """Multiply small matrices in the forms that are fast on a CPU, in the backward pass too.
+
+    JAX's own gradient has products with a transposed operand, which take three times as long. Pass
+    `right_transposed` if it is at hand.
+    """
+    if left.size * right.shape[-1] < _FEW_TERMS:
+        return matmul(left, right)
+
+    def backward(
+        factors: Arrays, varied: dict[int, Array], _: PyTree, cotangent: Array
+    ) -> dict[int, Array]:
+        left, _, right_transposed = factors
+        both = _product(cotangent, right_transposed), _product(left.mT, cotangent)
+        return {place: both[place] for place in varied}
+
+    factors = [
+        left,
+        right,
+        lax.stop_gradient(right.mT if right_transposed is None else right_transposed),
+    ]
+    return with_backward_pass(lambda x: (_product(*x[:2]), None), backward, factors)[0]
 
 
 def _unbatched_on_cpu(function: Callable[[Array], Array], matrix: Array) -> Array:

@@ -1,17 +1,18 @@
 """Ways around the rounding of float32 in sums of very many terms."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from chmm_jax.numerics import arrays as nx
 
 
-def in_float64(function: Callable[..., Array], *arguments: Any) -> Array:
+def in_float64(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """Return `function(*arguments)` in float32, computed in float64 and without a derivative.
 
     `function` must read nothing traced beside its arguments.
@@ -20,7 +21,7 @@ def in_float64(function: Callable[..., Array], *arguments: Any) -> Array:
     # Under `vmap` or `grad`, JAX would trace the inside again in float32. These wrappers prevent that.
     @jax.custom_batching.sequential_vmap
     @jax.jit
-    def wide(*arguments: Any) -> Array:
+    def wide(*arguments: PyTree) -> Array:
         with jax.enable_x64():
             return function(*nx.widened(arguments)).astype(jnp.float32)
 
@@ -41,3 +42,10 @@ def power_of_two(values: Array) -> tuple[Array, Array]:
     biased = (bits >> shift) & mask
     power = lax.bitcast_convert_type(biased << shift, values.dtype)
     return power, biased.astype(values.dtype) - (form.maxexp - 1)
+
+
+def two_to_the(exponent: Array, dtype: DTypeLike) -> Array:
+    """Return 2 to the power of whole numbers, exactly."""
+    form, integer = jnp.finfo(dtype), np.dtype(f"int{8 * np.dtype(dtype).itemsize}")
+    biased = exponent.astype(integer) + integer.type(form.maxexp - 1)
+    return lax.bitcast_convert_type(biased << integer.type(form.nmant), dtype)

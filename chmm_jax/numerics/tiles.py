@@ -60,8 +60,10 @@ def _along_individuals(function: Callable, *trees: Any) -> Any:
     )
 
 
-def _even_size(individuals: int, size: int) -> int:
+def even_size(individuals: int, size: int) -> int:
     """Return the size of the fewest equal tiles, of about `size` at most, that cover everyone."""
+    if individuals <= size:
+        return individuals
     even_share = -(-individuals // -(-individuals // size))
     # Take an odd number of vectors. Rows that lie a power of two apart in memory push each other
     # out of the cache, which doubles the time.
@@ -74,7 +76,7 @@ class _Tiling:
     def __init__(self, tree: Any, size: int) -> None:
         lengths = _along_individuals(lambda x, axis: x.shape[axis], tree)
         self.individuals = jax.tree.leaves(lengths)[0]
-        self.size = _even_size(self.individuals, size)
+        self.size = even_size(self.individuals, size)
         self.count = -(-self.individuals // self.size)
         self.numbers = np.arange(self.count, dtype=np.int32)
 
@@ -124,7 +126,7 @@ def update_by_side(
     """
     individuals, heads = len(is_heads), is_heads.sum(dtype=jnp.int32)
     roomy_half = int(individuals / 2 + individuals**0.5)
-    size = min(_even_size(roomy_half, size), individuals)
+    size = min(even_size(roomy_half, size), individuals)
     tiles_of_heads, tiles_of_tails = -(-heads // size), -(-(individuals - heads) // size)
     heads_first = jnp.argsort(~is_heads)
 

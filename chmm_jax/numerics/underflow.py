@@ -11,15 +11,18 @@ losses do not matter, and the first two cost almost nothing:
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import LOGS, ROUNDED_UP, SCALED, Arithmetic, Scaled
+from chmm_jax.numerics.loops import either
+
+Result = TypeVar("Result")
 
 _TOLERANCE = 1e-5
 """The share of a likelihood that may be lost."""
@@ -36,23 +39,16 @@ class Attempt(NamedTuple):
             probability of a state at the next step. Any lower bound will do.
     """
 
-    result: Any
+    result: PyTree
     log_weights: Float[Array, "M N"]
     increments: Float[Array, "T M N"]
     least_mixing: Callable[[], Float[Array, ""]]
 
 
-def guarded(
-    may_underflow: bool,
-    scaled: Callable[[Scaled], Attempt],
-    in_logs: Callable[[], Any],
-    num_steps: int,
-    num_states: int,
-) -> Any:
-    """Return the result of `scaled(SCALED)` if it is right, and else `in_logs()`."""
-    attempt = scaled(SCALED)
-    if not may_underflow:
-        return attempt.result
+def is_right(
+    attempt: Attempt, scaled: Callable[[Scaled], Attempt], num_steps: int, num_states: int
+) -> Bool[Array, ""]:
+    """Say whether `attempt`, which is `scaled(SCALED)`, passes one of the three tests."""
     log_weights, increments = lax.stop_gradient((attempt.log_weights, attempt.increments))
     losses = float(jnp.finfo(increments.dtype).tiny) * num_steps * (num_states + 1) ** 2
     limit = losses / _TOLERANCE
@@ -68,17 +64,34 @@ def guarded(
     def mixes_or_agrees() -> Array:
         return either(attempt.least_mixing() > limit, lambda: jnp.array(True), bounds_agree)
 
-    is_right = either(is_likely, lambda: jnp.array(True), mixes_or_agrees)
+    return either(is_likely, lambda: jnp.array(True), mixes_or_agrees)
+
+
+def guarded(
+    may_underflow: bool,
+    scaled: Callable[[Scaled], Attempt],
+    in_logs: Callable[[], Result],
+    num_steps: int,
+    num_states: int,
+) -> Result:
+    """Return the result of `scaled(SCALED)` if it is right, and else `in_logs()`."""
+    attempt = scaled(SCALED)
+    if not may_underflow:
+        return attempt.result
     # Without a checkpoint, a gradient would set memory aside for the logarithms even where they do not run.
-    return either(is_right, lambda: attempt.result, jax.checkpoint(in_logs))
+    return either(
+        is_right(attempt, scaled, num_steps, num_states),
+        lambda: attempt.result,
+        jax.checkpoint(in_logs),
+    )
 
 
 def each_alone(
     may_underflow: bool,
-    run: Callable[[Arithmetic], tuple[Any, Array, Array]],
+    run: Callable[[Arithmetic], tuple[Result, Array, Array]],
     at_risk: Bool[Array, "T N"],
     is_real: Bool[Array, "... K"],
-) -> Any:
+) -> Result:
     """Return `guarded`'s result for a pass in which each process is filtered alone.
 
     `run` returns its result, its masses [T, ..., N] and its matrices [step, ..., from, to, N].
@@ -97,19 +110,3 @@ def each_alone(
         return Attempt(result, jnp.zeros_like(increments[0]), increments, least_mixing)
 
     return guarded(may_underflow, scaled, lambda: run(LOGS)[0], len(at_risk), is_real.shape[-1])
-
-
-def either(condition: Bool[Array, ""], if_true: Callable, if_false: Callable) -> Any:
-    """Return the result of one function. Under `vmap` it is `if_true` only if that holds for all."""
-    if isinstance(condition, jax.core.Tracer):
-        return lax.cond(_in_whole_batch(condition), if_true, if_false)
-    return if_true() if condition else if_false()
-
-
-@jax.custom_batching.custom_vmap
-def _in_whole_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, return one condition for the whole batch. Otherwise both branches would run."""
-    return condition
-
-
-_in_whole_batch.def_vmap(lambda _, __, conditions: (_in_whole_batch(conditions.all()), False))

@@ -45,7 +45,7 @@ def batches(indices: np.ndarray, size: int) -> Int[np.ndarray, "batch size"]:
     return np.resize(indices, (-(-len(indices) // size), size))
 
 
-@compiling.light_jit
+@compiling.Program
 def _keys(key: Array, numbers: Array) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
@@ -54,18 +54,6 @@ def keys_for(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:
     """Return `count` random keys, as plain arrays."""
     key, numbers = jax.random.PRNGKey(seed), np.arange(count, dtype=np.uint32)
     return np.concatenate([_keys(key, x) for x in batches(numbers, _KEYS_AT_ONCE)])[:count]
-
-
-def over_draws(
-    function: Callable[[np.ndarray, AnyParams], Found], params: AnyParams, seed: int, batch: int
-) -> Iterator[Found]:
-    """Call `function(keys, params)` on equal batches of pooled draws; the last may repeat some."""
-    total = len(params.weights)
-    keys = keys_for(seed, total)
-    return _on_all_cores(
-        lambda rows: function(keys[rows], taken(params, rows)),
-        list(batches(np.arange(total), min(batch, total))),
-    )
 
 
 def _on_all_cores(function: Callable[..., Found], items: list) -> Iterator[Found]:

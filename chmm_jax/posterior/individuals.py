@@ -185,8 +185,14 @@ def _labels(
 ) -> Array:
     if not exact:
         return sampled_paths(key, model, params, data).choice[-1].astype(jnp.int16)
-    in_each = likelihood.in_each_cluster(model, params, data, joint_pass.from_forward)
-    return choose(key, clusters.log_weights(params, data) + in_each).astype(jnp.int16)
+    stack, log_weights = (
+        clusters.stack_of_clusters(model, params, data),
+        clusters.log_weights(params, data),
+    )
+    in_each = joint_pass.from_forward(
+        lambda _, found: found.log_likelihood, None, stack, log_weights
+    )
+    return choose(key, log_weights + in_each).astype(jnp.int16)
 
 
 def label_draws(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndarray:

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.kernels import costs
-from chmm_jax.likelihood import collapsed
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -159,7 +158,7 @@ class Cohort:
             labels=None,
             may_underflow=False,
         )
-        kinds = collapsed.distinct(data)[1] * len(panel.times) + panel.entry_places
+        kinds = data.distinct()[1] * len(panel.times) + panel.entry_places
         _, rows, sizes = np.unique(kinds, return_index=True, return_counts=True)
         exact = scenarios.is_exact(model) and pointwise.is_exact(model, data.take(rows))
         affordable = int(_SECONDS_A_DRAW / (2 * costs.forward_seconds(model, data)) * count)

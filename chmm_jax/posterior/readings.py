@@ -122,7 +122,7 @@ _NUMPY_DRAWS: dict[type[Family], Callable[..., np.ndarray]] = {
 """These families need rejection sampling, for which their `draw` takes 8 to 23 times as long on a CPU."""
 
 
-@functools.partial(compiling.light_jit, static_argnums=(0,))
+@functools.partial(compiling.Program, static_argnums=(0,))
 def _draw(family: Family, key: Array, parameters: dict[str, Array]) -> Array:
     return family.draw(key, **parameters)
 

@@ -1,19 +1,18 @@
 """How the hidden states of a population would develop, at each draw of the parameters."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from chmm_jax.latent import hazards, joint, transitions
-from chmm_jax.likelihood import arms
+from chmm_jax.latent import joint, transitions
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
+from chmm_jax.model.dynamics.base import MoveCovariates
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
@@ -66,29 +65,6 @@ def _long_run(start: Float[Array, "M S"], matrices: Float[Array, "M S S"]) -> Fl
     return nx.normalise(jnp.linalg.solve(system.mT, start[..., None])[..., 0], 1)[0]
 
 
-def _over_one_step(
-    model: BaseModel, params: Any, arm: arms.Arms, gap: Any, is_in: np.ndarray
-) -> tuple[Array, Array]:
-    """Return the chance [M, from, to] of each move, and what a step from each joint state adds up to.
-
-    That [M, S, C × K + J] is the time in each state of each process, and then the chance of each cause.
-    """
-    size = model.num_joint_states
-    states = jnp.broadcast_to(
-        is_in.reshape(-1, size).T, (model.num_clusters, size, is_in[..., 0].size)
-    )
-    if not model.continuous_time:
-        chances = jnp.exp(hazards.log_chances(arms.log_hazards(model, params, arm)[..., 0])[1:]).T
-        return arms.matrices(model, params, arm, (1,))[0], jnp.concatenate([states, chances], 2)
-    generator, ending = jnp.split(
-        gap * arms.generators(model, params, arm)[0, :, :size], [size], axis=2
-    )
-    # The exponential of [[Q, F], [0, 0]] holds exp(Q), and beside it the integral of exp(Q t) F.
-    blocks = jnp.concatenate([generator, gap * states, ending], 2)
-    whole = expm(jnp.pad(blocks, ((0, 0), (0, blocks.shape[2] - size), (0, 0))), max_squarings=64)
-    return whole[:, :size, :size], whole[:, :size, size:]
-
-
 def _exact(
     _: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, may_start: Array
 ) -> Development:
@@ -98,8 +74,16 @@ def _exact(
     first *= joint.outer(SCALED, may_start.astype(float), model.num_states)[:, None, None]
     first, chance = nx.normalise(first[:, :, 0].T, 1)
 
-    def matrices_at(arm: arms.Arms, gap: Array | None) -> tuple[Array, Array]:
-        return _over_one_step(model, params, arm, gap, is_in)
+    def matrices_at(arm: MoveCovariates, gap: Array | None) -> tuple[Array, Array]:
+        """Return the chance [M, from, to] of each move, and what a step from each joint state adds up to.
+
+        That is the time in each state of each process, and then the chance of each cause.
+        """
+        features, size = jnp.asarray(is_in.reshape(-1, is_in.shape[2]).T), is_in.shape[2]
+        matrices, times = model.dynamics.over_one_step(
+            params, model.hazards(params), arm, gap, features
+        )
+        return matrices[..., :size], jnp.dstack([times, matrices[..., size:]])
 
     def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
         """`pairs` [M, C, K, S] are the chances of the states at the last reported step, and of these."""
@@ -113,7 +97,10 @@ def _exact(
         )
         return later, (now, moves, jnp.einsum("ms,msf->mf", now, sums))
 
-    each, count = arms.Arms(data.transition_covariates, data.ending_covariates), len(data.symbols)
+    each, count = (
+        MoveCovariates(data.transition_covariates, data.ending_covariates),
+        len(data.symbols),
+    )
     reported = data.at_given_steps(jnp.arange(count)[None], 0)[0]
     gaps = None if data.gaps is None else data.gaps[:, 0]
     longest = None if gaps is None else gaps.max()

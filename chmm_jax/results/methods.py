@@ -91,7 +91,7 @@ def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
             spelt = f"Dirichlet with concentration {counts}"
         else:
             assert isinstance(block, Contrast)
-            spelt = _coefficient(block.prior, block.origin)
+            spelt = _coefficient(block.prior, float(block.origin))
         what = _BLOCKS.get(key, "a covariate's effect")
         uses[spelt] = list(dict.fromkeys([*uses.get(spelt, []), what]))
     if model.covariates("emission"):

@@ -38,7 +38,7 @@ _LEVELS = np.array([0.05, 0.5, 0.95])[:, None]
 
 @functools.cache
 def _tabulated(prior: CoefficientPrior) -> np.ndarray:
-    return np.asarray(compiling.light_jit(prior.log_density)(prior.scale * _SIZES), float)
+    return np.asarray(compiling.Program(prior.log_density)(prior.scale * _SIZES), float)
 
 
 def prior_quantiles(block: Block) -> Float[np.ndarray, "3 estimated"]:

@@ -12,6 +12,8 @@ from collections.abc import Callable
 import jax
 from jaxtyping import PyTree
 
+from chmm_jax.model.structure import BaseModel
+
 _ONE_THREAD = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
@@ -41,25 +43,48 @@ def one_thread() -> dict[str, str | int]:
     return _accepted(_ONE_THREAD)
 
 
-class light_jit:
-    """Jit a function, which cannot then be called inside another jitted one."""
+def with_traced_models(arguments: tuple) -> tuple:
+    """Make the numbers that each model takes from its data arguments of the program, and not constants."""
+    return jax.tree.map(
+        lambda x: x.traced if isinstance(x, BaseModel) else x,
+        arguments,
+        is_leaf=lambda x: isinstance(x, BaseModel),
+    )
 
-    def __init__(self, function: Callable, static_argnums: tuple[int, ...] = ()) -> None:
-        self._jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
+
+class Program:
+    """A jitted function that serves a model whatever data it was fitted to.
+
+    It cannot be called inside another jitted one.
+
+    Args:
+        is_light: false if its operations are large enough to repay the slower passes.
+    """
+
+    def __init__(
+        self, function: Callable, static_argnums: tuple[int, ...] = (), is_light: bool = True
+    ) -> None:
+        self._jit, self._is_light = (
+            functools.partial(jax.jit, function, static_argnums=static_argnums),
+            is_light,
+        )
         functools.update_wrapper(self, function)
 
     @functools.cached_property
     def jitted(self) -> jax.stages.Wrapped:
-        """The jitted function. It is made on first use, since importing must not start the back end."""
-        return self._jit(compiler_options=_accepted(_OPTIONS))
+        """It is made on first use, since importing must not start the back end."""
+        return self._jit(compiler_options=_accepted(_OPTIONS) if self._is_light else None)
+
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
+        return self.jitted.lower(*with_traced_models(arguments))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.jitted(*arguments)
+        return self.jitted(*with_traced_models(arguments))
 
 
 @functools.cache
 def jitted(
     function: Callable, has_small_steps: bool, static_argnums: tuple[int, ...] = ()
-) -> Callable:
-    """Jit a function lightly, unless its operations are large enough to repay the slower passes."""
-    return (light_jit if has_small_steps else jax.jit)(function, static_argnums=static_argnums)
+) -> Program:
+    """Return the one `Program` of a function."""
+    return Program(function, static_argnums, has_small_steps)

@@ -8,7 +8,7 @@ from chmm_jax.chains.collapsed import Nuts
 from chmm_jax.chains.registry import SAMPLERS
 from chmm_jax.chains.sampler import COPIES, FLOAT_BYTES, FitData, Sampler
 from chmm_jax.errors import InputError
-from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood import layout
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -77,8 +77,8 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:
     options = settings.num_particles, settings.transition, settings.target_acceptance_rate
     samplers = {name: kind(model, movable, *options) for name, kind in SAMPLERS.items()}
     name = settings.sampler
-    needs_merged = name == "auto" or samplers[name].needs_merged
-    both = FitData(data, collapsed.merge_if_small(model, data) if needs_merged else ())
+    needs_layout = name == "auto" or samplers[name].needs_layout
+    both = FitData(data, layout.for_sampling(model, data) if needs_layout else None)
     reason = f"{name} was chosen by name."
     if name == "auto":
         name, reason = _cheapest(samplers, both, settings)

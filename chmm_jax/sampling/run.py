@@ -12,7 +12,6 @@ import numpy as np
 from chmm_jax.chains import placement, tallies
 from chmm_jax.chains.driver import Driver, Progress
 from chmm_jax.chains.sampler import Starts
-from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from chmm_jax.model.checks import checked_params
 from chmm_jax.model.params import AnyParams
@@ -114,9 +113,9 @@ class Run:
     @functools.cached_property
     def driver(self) -> Driver:
         """The driver of this run's chains."""
-        is_split = self.placement.split == "individuals"
-        data = self.sampler.chain_data(self._fit_data, self._included, is_split)
-        data = collapsed.exact(data) if self._has_dropped_surrogate else data
+        num_devices = len(self.placement.devices) if self.placement.split == "individuals" else 1
+        data = self.sampler.chain_data(self._fit_data, self._included, num_devices)
+        data = data.without_surrogate if self._has_dropped_surrogate else data
         chains = [data] * self.settings.num_chains
         return Driver(self.sampler, chains, self.settings.seed, self.placement)
 

@@ -11,8 +11,10 @@ import pytest
 import chmm_jax as cj
 from chmm_jax.chains import driver, tallies
 from chmm_jax.kernels.gibbs import processes
+from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.layout import lay_out
 from chmm_jax.model import space, symmetry
-from chmm_jax.modes import independent, peaks, search, trials
+from chmm_jax.modes import peaks, search, trials
 from chmm_jax.numerics import tiles
 from chmm_jax.posterior import individuals
 from chmm_jax.storage.checkpoint import Checkpoint
@@ -134,14 +136,15 @@ def test_without_coupling_the_searchs_own_likelihood_has_the_exact_value_and_gra
     del covariates["dose"]
     data, x = cj.prepare(model, observations, covariates), rng.normal(size=space.num_free(model))
 
+    def uncoupled(model, params, data):
+        return collapsed.total(model, params, lay_out(model, data, approximation="uncoupled"))
+
     def at(function):
         return jax.jit(
             jax.value_and_grad(lambda x: function(model, space.constrain(model, x)[0], data).sum())
         )(x)
 
-    for found, expected in zip(
-        at(independent.total_log_likelihood), at(cj.log_likelihood), strict=True
-    ):
+    for found, expected in zip(at(uncoupled), at(cj.log_likelihood), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 

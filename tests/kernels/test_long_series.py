@@ -9,6 +9,7 @@ from scipy.special import softmax
 import chmm_jax as cj
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.layout import lay_out
 
 KEY, TOLERANCE = jax.random.key(0), 0.05
 PLAIN = cj.Model((3,))
@@ -69,20 +70,18 @@ def test_the_likelihood_is_that_of_float64(model, individuals, steps, is_large):
 
 
 @pytest.mark.lightly_optimised
-def test_the_corrected_rough_likelihood_of_many_individuals_in_continuous_time():
+def test_the_corrected_surrogate_of_many_individuals_in_continuous_time():
     times = np.tile(np.arange(15) / 8, (20_000, 1))
     observations, points = study(TIMED, *times.shape, times=times)
     expected = by_hand(TIMED, points, observations, 1 / 8)
-    data = collapsed.rough(
-        TIMED, target.merged(TIMED, cj.prepare(TIMED, observations, times=times))
-    )
-    assert data[0].is_large and data[0].exact
+    data = lay_out(TIMED, cj.prepare(TIMED, observations, times=times), approximation="surrogate")
+    assert data.is_large and data.exact
     offset = float(np.float32(expected[0]))
 
     @jax.jit
     def corrected(data, point):
-        rough = target.loglikelihood(TIMED, data, offset)(point)
-        return rough + collapsed.correction(TIMED, target.constrain(TIMED, point), data)
+        guess = target.loglikelihood(TIMED, data, offset)(point)
+        return guess + collapsed.correction(TIMED, target.constrain(TIMED, point), data)
 
     found = np.array([corrected(data, point) for point in points], float)
     np.testing.assert_allclose(found + offset, expected, rtol=0, atol=TOLERANCE)

@@ -27,7 +27,7 @@ def test_an_error_on_another_thread_reaches_the_caller():
 
 def test_a_lightly_compiled_function_is_right_and_traced_once():
     chex.clear_trace_counter()
-    square = compiling.light_jit(chex.assert_max_traces(lambda x: x @ x, n=1))
+    square = compiling.Program(chex.assert_max_traces(lambda x: x @ x, n=1))
     for matrix in np.random.default_rng(0).normal(size=(2, 3, 3)):
         np.testing.assert_allclose(square(matrix), matrix @ matrix, atol=1e-5)
 

@@ -10,7 +10,7 @@ import pytest
 
 import chmm_jax as cj
 from chmm_jax.chains import surrogate
-from chmm_jax.likelihood import collapsed, rounding
+from chmm_jax.likelihood import collapsed, layout
 from tests import follow_up
 from tests.cli.test_runs import command
 from tests.workflow.test_measured_fits import assert_alike
@@ -65,12 +65,24 @@ def deaths_in_continuous_time():
     return follow_up.read(model, follow_up.simulated(model, params, 300)), model
 
 
+def stretch_the_rounded_gaps(monkeypatch, factor):
+    route = layout.surrogate.route
+
+    def stretched(*arguments):
+        found = route(*arguments)
+        return found._replace(
+            powers=found.powers._replace(unit=found.powers.unit * np.float32(factor))
+        )
+
+    monkeypatch.setattr(layout.surrogate, "route", stretched)
+
+
 @pytest.mark.lightly_optimised
 @pytest.mark.calibration
 def test_a_hopeless_surrogate_is_given_up_and_the_run_resumes(monkeypatch, tmp_path):
     panel, model = deaths_in_continuous_time()
-    fit, rounded = cj.fit(panel, model), rounding.rounded
-    monkeypatch.setattr(rounding, "rounded", lambda gaps, *others: rounded(4 * gaps, *others))
+    fit = cj.fit(panel, model)
+    stretch_the_rounded_gaps(monkeypatch, 4)
     monkeypatch.setattr(surrogate, "improved", lambda gradient, *_: gradient)
     misled = cj.fit(panel, model)
     assert misled.verdict.converged
@@ -90,8 +102,7 @@ def test_gaps_that_are_rounded_wrongly_leave_the_posterior_exact(monkeypatch):
     """The same comparison fails if the Metropolis test goes without its correction."""
     panel, model = deaths_in_continuous_time()
     fit = cj.fit(panel, model, target_ess=2000)
-    rounded = rounding.rounded
-    monkeypatch.setattr(rounding, "rounded", lambda gaps, *others: rounded(1.06 * gaps, *others))
+    stretch_the_rounded_gaps(monkeypatch, 1.06)
     assert_alike(fit, cj.fit(panel, model, target_ess=2000))
     monkeypatch.setattr(collapsed, "correction", lambda *_: 0.0)
     jax.clear_caches()

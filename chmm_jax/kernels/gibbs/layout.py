@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from chmm_jax.kernels.gibbs.process_likelihood import Tables, channel_table
+from chmm_jax.model import tracing
 from chmm_jax.model.blocks import Contrast
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex, SparseSimplex
@@ -93,7 +94,7 @@ def coefficients_of(vector: Array, vector_index: Array, last: Array) -> Array:
     return jnp.where(last, -free.sum(-1, keepdims=True), free)
 
 
-@functools.lru_cache(maxsize=32)
+@tracing.cached
 def layout_of(model: BaseModel) -> Layout:
     """Lay out the coefficients of the transition."""
     blocks = tuple(
@@ -242,7 +243,7 @@ def _of_one_cluster(block: Simplex) -> Simplex:
     return dataclasses.replace(block, shared=False, **first)
 
 
-@functools.lru_cache(maxsize=32)
+@tracing.cached
 def process_layout_of(model: BaseModel) -> ProcessLayout:
     """Lay out the parameters of each process.
 

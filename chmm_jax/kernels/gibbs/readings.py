@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from chmm_jax.model import tracing
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.sums import Individuals
@@ -27,7 +28,7 @@ _WIDTH, _SHARE_OF_WIDE_STEPS, _MOST_SHRINKINGS = 8.0, 0.2, 60
 _IMPOSSIBLE = -1e25
 
 
-@functools.lru_cache(maxsize=32)
+@tracing.cached
 def _plan(model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
     """Return each coordinate's move [d], and the cells [d, V × K × M] whose readings depend on it."""
     measured = model.emissions.measured

@@ -8,7 +8,6 @@ The jump reflects the row about the midpoint between two of them. Reflecting twi
 keeps volumes, so the test needs only the densities and the chances of choosing that ridge.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from chmm_jax.kernels.gibbs.layout import layout_of
+from chmm_jax.model import tracing
 from chmm_jax.model.priors import Horseshoe
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
@@ -47,7 +47,7 @@ def _of_row(places: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return [*free, (places, np.ones(count))]
 
 
-@functools.lru_cache(maxsize=32)
+@tracing.cached
 def ridges_of(model: BaseModel) -> Ridges | None:
     """Return the ridges, or None if the prior has no such peaks or no row has two free coefficients."""
     if not isinstance(model.priors.coupling, Horseshoe):

@@ -4,14 +4,12 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy.special import softmax
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.blocks import Contrast, effect_block, for_each_cluster, last_of_row
 from chmm_jax.model.constraints import fixed_rows, within
@@ -126,23 +124,6 @@ class Additive(Dynamics):
             jnp.where(self.coupling.allowed, params.coupling, 0) if self.coupling.size else None,
             params.transition_effect,
         )
-
-    def joint_matrices(self, params: Any, covariates: Array | None) -> Array:
-        """Equations 15 and 16 of the paper at every joint state, multiplied over the processes."""
-        is_in = joint.indicators(self.num_states, max(self.num_states))
-        logits = params.intercept[None, :, :, None]  # [arm, M, C, S, from, to]
-        if covariates is not None:
-            effect = params.transition_effect
-            shifts = jnp.einsum("qa,mqcij->amcij", covariates, effect, precision="highest")
-            logits += shifts[:, :, :, None]
-        if self.coupling.size:
-            logits += jnp.einsum("mcdkij,dks->mcsij", params.coupling, is_in, precision="highest")[
-                None
-            ]
-        logits = (logits * is_in.transpose(0, 2, 1)[None, None, ..., None]).sum(4)
-        allowed = np.einsum("cij,cis->csj", self.allowed, is_in) > 0
-        logs = jax.nn.log_softmax(jnp.where(allowed[None, None], logits, joint.LOG_ZERO))
-        return jnp.exp(joint.sum_over_processes(self.num_states, logs.swapaxes(2, 3)))
 
     def latent_evidence(self, logs: Array) -> Array:
         return logs

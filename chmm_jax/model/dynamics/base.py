@@ -12,10 +12,13 @@ from scipy.special import softmax
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
+from chmm_jax.latent.hazards import Hazards, log_chances
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.blocks import Block
 from chmm_jax.model.fields import Fields
+from chmm_jax.model.params import AnyParams
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arithmetic import SCALED, Arithmetic
 
 MAX_PARAMETER_ENTRIES = 50_000_000
 
@@ -35,6 +38,17 @@ class Baseline(NamedTuple):
     initial: Float[np.ndarray, "draw S"]
     matrix: Float[np.ndarray, "draw S S"]
     allowed: Bool[np.ndarray, "S S"]
+
+
+class MoveCovariates(NamedTuple):
+    """All that the moves and the hazards of some classes of individuals depend on."""
+
+    transition: Float[Array, "Q class"] | None = None
+    ending: Float[Array, "Q class"] | None = None
+
+    @property
+    def size(self) -> int:
+        return max((x.shape[-1] for x in self if x is not None), default=1)
 
 
 def check_entries(num_states: tuple[int, ...], num_clusters: int, entries: int) -> None:
@@ -82,11 +96,49 @@ class Dynamics(abc.ABC):
         It gives both the density of a path and the means to draw one.
         """
 
-    @abc.abstractmethod
     def joint_matrices(
-        self, params: Any, covariates: Float[Array, "Q arm"] | None
-    ) -> Float[Array, "arm M S S"]:
-        """Return the joint state's matrix [from, to] for each column of the covariates."""
+        self,
+        arithmetic: Arithmetic,
+        params: AnyParams,
+        hazards: Hazards | None,
+        covariates: MoveCovariates,
+        time: Float[Array, ""] | None,
+    ) -> Float[Array, "M*class S+J S+J"]:
+        """Return the matrices [to, from] of the joint state, with an absorbing state for each cause.
+
+        They span one step of a grid. In continuous time they span `time`, and are right to four digits.
+        """
+        logits = joint.logits(self.transition(params), self.latent_states, covariates.transition)
+        factors = jnp.maximum(nx.log_softmax(logits, axis=1), joint.LOG_ZERO)
+        logs = joint.sum_over_processes(self.latent_states, factors.transpose(3, 4, 2, 0, 1))
+        if hazards is not None:
+            chances = log_chances(
+                hazards.on_joint_states(self.num_states, covariates.ending)
+            ).transpose(2, 3, 1, 0)
+            logs += chances[..., :1]
+            ending = jnp.broadcast_to(chances[..., 1:], (*logs.shape[:3], chances.shape[3] - 1))
+            logs = jnp.concatenate([logs, ending], axis=3)
+            ended = np.where(np.eye(logs.shape[3], dtype=bool)[logs.shape[2] :], 0, -np.inf).astype(
+                logs.dtype
+            )
+            logs = jnp.concatenate(
+                [logs, jnp.broadcast_to(ended, (*logs.shape[:2], *ended.shape))], axis=2
+            )
+        return arithmetic.from_logs(logs.reshape(-1, *logs.shape[2:]).mT)
+
+    def over_one_step(
+        self,
+        params: AnyParams,
+        hazards: Hazards | None,
+        covariates: MoveCovariates,
+        time: Float[Array, ""] | None,
+        features: Float[Array, "S F"],
+    ) -> tuple[Float[Array, "M S S+J"], Float[Array, "M S F"]]:
+        """Return exact `joint_matrices` of one class as [from, to], and the features' sums over that time."""
+        matrices = self.joint_matrices(SCALED, params, hazards, covariates, time).mT[
+            :, : len(features)
+        ]
+        return matrices, jnp.broadcast_to(features, (len(matrices), *features.shape))
 
     @abc.abstractmethod
     def latent_evidence(self, logs: Float[Array, "T C K M N"]) -> Array:

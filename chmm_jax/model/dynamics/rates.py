@@ -4,17 +4,25 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
+from chmm_jax.latent.flow import Flow
+from chmm_jax.latent.hazards import Hazards
 from chmm_jax.model.blocks import Coefficients, Contrast
 from chmm_jax.model.constraints import within
 from chmm_jax.model.dynamics.additive import Additive
-from chmm_jax.model.dynamics.base import Baseline
+from chmm_jax.model.dynamics.base import Baseline, MoveCovariates
 from chmm_jax.model.fields import Fields
+from chmm_jax.model.params import AnyParams
 from chmm_jax.model.priors import Priors
+from chmm_jax.model.tracing import Number
+from chmm_jax.numerics.arithmetic import SCALED, Arithmetic
 
 
 class Rates(Additive):
@@ -27,14 +35,16 @@ class Rates(Additive):
     row_kind = Coefficients
     measure = ratio = "rate"
 
-    def __init__(self, time_scale: float, num_states: tuple[int, ...], *additive: Any) -> None:
+    def __init__(
+        self, time_scale: Number | None, num_states: tuple[int, ...], *additive: Any
+    ) -> None:
         if (size := math.prod(num_states)) > joint.MAX_JOINT_STATES:
             raise InputError(
                 f"num_states {num_states} gives {size:,} joint states, and continuous time handles at most "
                 f"{joint.MAX_JOINT_STATES:,}. Put the visits on a grid: leave out continuous_time, and "
                 "give a step (--step)."
             )
-        self.origin = -math.log(time_scale)
+        self.time_scale = time_scale
         super().__init__(num_states, *additive)
 
     def with_coefficients(self, allowed: np.ndarray) -> np.ndarray:
@@ -55,10 +65,38 @@ class Rates(Additive):
                 "priors.intercept is set, but in continuous time the intercepts are log-rates. Set "
                 "priors.rate (--prior rate=SCALE) in its place."
             )
-        return Coefficients("intercept", axes, allowed, priors.rate, origin=self.origin)
+        return Coefficients("intercept", axes, allowed, priors.rate, time_scale=self.time_scale)
 
-    def joint_matrices(self, params: Any, covariates: Any) -> Any:
-        raise NotImplementedError("In continuous time a matrix depends on its gap.")
+    def joint_matrices(
+        self,
+        arithmetic: Arithmetic,
+        params: AnyParams,
+        hazards: Hazards | None,
+        covariates: MoveCovariates,
+        time: Float[Array, ""] | None,
+    ) -> Float[Array, "M*class S+J S+J"]:
+        assert time is not None
+        flow = Flow.of(arithmetic, self.num_states, self.transition(params), hazards, *covariates)
+        return flow.approximate_matrices(time)
+
+    def over_one_step(
+        self,
+        params: AnyParams,
+        hazards: Hazards | None,
+        covariates: MoveCovariates,
+        time: Float[Array, ""] | None,
+        features: Float[Array, "S F"],
+    ) -> tuple[Float[Array, "M S S+J"], Float[Array, "M S F"]]:
+        """The exponential of [[Q, F], [0, 0]] holds exp(Q), and beside it the integral of exp(Q t) F."""
+        assert time is not None
+        flow = Flow.of(SCALED, self.num_states, self.transition(params), hazards, *covariates)
+        generators = flow.generators().mT[:, : len(features)]
+        blocks = jnp.dstack(
+            [generators, jnp.broadcast_to(features, (len(generators), *features.shape))]
+        )
+        square = jnp.pad(time * blocks, ((0, 0), (0, blocks.shape[2] - len(features)), (0, 0)))
+        whole = expm(square, max_squarings=64)[:, : len(features)]
+        return whole[..., : generators.shape[2]], whole[..., generators.shape[2] :]
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
         is_source = bool(order[0] and self.coupling.allowed[0, :, process].any())
@@ -68,7 +106,7 @@ class Rates(Additive):
         count = self.num_states[process]
         allowed = self.intercept.allowed[0, process, :count, :count]
         logs = np.where(allowed, fields["intercept"][:, :, process, :count, :count], -np.inf)
-        leaving = logsumexp(logs, axis=3) - self.origin
+        leaving = logsumexp(logs, axis=3) - self.intercept.origin
         return [self.first_probabilities(fields, process), np.tanh(leaving / 3)[..., None]]
 
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:

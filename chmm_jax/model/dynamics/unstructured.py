@@ -43,9 +43,6 @@ class Unstructured(Dynamics):
     def transition(self, params: Any) -> AdditiveTransition:
         return AdditiveTransition(nx.log(params.transition)[:, None], None)
 
-    def joint_matrices(self, params: Any, covariates: Array | None) -> Array:
-        return params.transition[None]
-
     def latent_evidence(self, logs: Array) -> Array:
         return joint.outer(LOGS, jnp.moveaxis(logs, 0, 2), self.num_states).swapaxes(0, 1)[:, None]
 

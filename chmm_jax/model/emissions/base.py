@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from chmm_jax.model.blocks import Block
 from chmm_jax.model.data import Data
 from chmm_jax.model.emissions.measured import Measured
+from chmm_jax.model.families.base import EXACT
 from chmm_jax.model.fields import Fields
 
 
@@ -36,6 +37,13 @@ class Emissions(abc.ABC):
     def density(self, params: Any, data: Data) -> Float[Array, "T D K M N"] | None:
         """Return the exponential of the first part of `log_density`, if it can be had more cheaply."""
         return None
+
+    def log_units(self, data: Data) -> Float[Array | np.ndarray, " N"]:
+        """Return what frees each individual's log-likelihood of the channels' units, when added to it."""
+        if self.measured is None or data.readings is None:
+            return np.zeros(len(data.lengths))
+        units = np.array([[family.log_unit] for family in self.measured.families])
+        return ((data.readings.kinds == EXACT).sum(0) * units).sum(0)
 
     @abc.abstractmethod
     def draw(

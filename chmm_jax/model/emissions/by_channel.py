@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.model.blocks import Block, scatter
 from chmm_jax.model.families.parameter import Parameter
+from chmm_jax.numerics import arrays as nx
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,14 +20,19 @@ class ByChannel(Block):
     """Entries that are independent under the prior. Those that are not allowed are zero.
 
     Attributes:
-        priors: one for each channel, or for each term and channel.
+        make_priors: returns `priors`. They may follow from traced numbers, so they are not kept.
         owner: for each entry, which of `priors` it has.
         shared: if so, the masks describe the first cluster alone, and the others repeat it.
     """
 
-    priors: tuple[Parameter, ...]
+    make_priors: Callable[[], Sequence[Parameter]]
     owner: np.ndarray
     shared: bool
+
+    @property
+    def priors(self) -> Sequence[Parameter]:
+        """One for each channel, or for each term and channel."""
+        return self.make_priors()
 
     @functools.cached_property
     def estimated(self) -> np.ndarray:
@@ -43,17 +49,18 @@ class ByChannel(Block):
 
     def each(self, function: Callable[[Parameter, Any], Any], entries: Any, xp: Any = jnp) -> Any:
         """Apply `function(prior, entries)` to the first estimated entries [..., entry], prior by prior."""
-        owners = self.owner[self.allowed][: entries.shape[-1]]
-        parts = [function(self.priors[i], entries[..., owners == i]) for i in np.unique(owners)]
+        owners, priors = self.owner[self.allowed][: entries.shape[-1]], self.priors
+        parts = [function(priors[i], entries[..., owners == i]) for i in np.unique(owners)]
         return xp.concatenate(parts, -1)[..., np.argsort(np.argsort(owners, kind="stable"))]
 
     def _filled(self, offsets: Array) -> Array:
         return self.tie(scatter(self.each(Parameter.value_at, offsets), self.allowed))
 
-    @functools.cached_property
-    def steps(self) -> np.ndarray:
+    @property
+    def steps(self) -> np.ndarray | Array:
         """How far one unit of each coordinate moves its link."""
-        return np.array([prior.step for prior in self.priors])[self.owner[self.allowed]]
+        steps = [prior.step for prior in self.priors]
+        return nx.namespace(*steps).array(steps)[self.owner[self.allowed]]
 
     def log_densities(self, coordinates: Array) -> Array:
         """Return each coordinate's prior log-density."""

@@ -1,6 +1,7 @@
 """The channels that hold measurements or counts. Each has a family, with parameters for every state."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.model.blocks import for_each_cluster
-from chmm_jax.model.covariates import Covariate, units_of
+from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.data import Readings
 from chmm_jax.model.emissions.by_channel import ByChannel
 from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family
@@ -44,12 +45,14 @@ class Measured:
         has_own = np.arange(num_clusters)[:, None, None] < (1 if is_shared else num_clusters)
 
         def block(
-            name: str, axes: tuple, allowed: np.ndarray, priors: list, owner: Any
+            name: str,
+            axes: tuple,
+            allowed: np.ndarray,
+            priors: Callable[[], list[Parameter]],
+            owner: Any,
         ) -> ByChannel:
             owner = for_each_cluster(np.broadcast_to(owner, allowed.shape), num_clusters)
-            return ByChannel(
-                name, ("cluster", *axes), allowed & has_own, tuple(priors), owner, is_shared
-            )
+            return ByChannel(name, ("cluster", *axes), allowed & has_own, priors, owner, is_shared)
 
         self.blocks, each = [], np.arange(len(families))
         for slot in SLOTS:
@@ -58,15 +61,17 @@ class Measured:
             if allowed.any():
                 filled = [prior or Parameter() for prior in priors]
                 self.blocks.append(
-                    block(slot, ("channel", "state"), allowed, filled, each[:, None])
+                    block(slot, ("channel", "state"), allowed, filled.copy, each[:, None])
                 )
-        if len(units := units_of(covariates)):
-            spreads = effect_scale * np.outer(1 / units, [_unit_of_effects(x) for x in families])
-            allowed = np.broadcast_to(np.isin(each, self.channels), spreads.shape)
-            owner = np.arange(spreads.size).reshape(spreads.shape)
-            on_effects = [Parameter(0, spread) for spread in spreads.ravel()]
-            axes = ("emission_term", "channel")
-            self.blocks.append(block("emission_effect", axes, allowed, on_effects, owner))
+        if covariates:
+            allowed = np.broadcast_to(
+                np.isin(each, self.channels), (len(terms_of(covariates)), len(each))
+            )
+            owner = np.arange(allowed.size).reshape(allowed.shape)
+            on_effects = functools.partial(_priors_of_effects, families, covariates, effect_scale)
+            self.blocks.append(
+                block("emission_effect", ("emission_term", "channel"), allowed, on_effects, owner)
+            )
 
     def _shifted(
         self, place: int, own: dict[str, Array], shift: Array | None, shape: tuple
@@ -80,13 +85,13 @@ class Measured:
     def _shifts(self, params: Any, readings: Readings, place: int) -> Float[Array, "T M N"] | None:
         if readings.covariates is None:
             return None
-        effect = _individuals_last(params.emission_effect)[:, :, self.channels[place]]
+        effect = jnp.asarray(params.emission_effect)[:, :, self.channels[place], None]
         return nx.total(effect.swapaxes(0, 1)[None] * readings.covariates[:, :, None], 1)
 
     def _tables(self, params: Any, place: int) -> dict[str, Float[Array, "K M #N"]]:
         channel, count = self.channels[place], self.num_states[place]
         return {
-            slot: _individuals_last(getattr(params, slot))[:, channel, :count].swapaxes(0, 1)
+            slot: jnp.asarray(getattr(params, slot))[:, channel, :count, None].swapaxes(0, 1)
             for slot in self.families[place].priors
         }
 
@@ -142,11 +147,6 @@ class Measured:
         padding = [logs[:, :1]] * (self.width - self.num_states[place])
         return jnp.concatenate([logs, *padding], axis=1)
 
-    def log_units(self, readings: Readings) -> Float[Array, " N"]:
-        """Return what frees each individual's log-likelihood of the channels' units, when added to it."""
-        counts = (jnp.asarray(readings.kinds) == EXACT).sum(0)
-        return nx.total(counts * jnp.array([[family.log_unit] for family in self.families]))
-
     def draw(
         self,
         rng_key: PRNGKeyArray,
@@ -173,9 +173,14 @@ class Measured:
         return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])
 
 
-def _individuals_last(block: Array) -> Array:
-    """A block has an axis of individuals already only where each one's derivative is wanted."""
-    return jnp.asarray(block).reshape(*block.shape[:3], -1)
+def _priors_of_effects(
+    families: Sequence[Family | None], covariates: Sequence[Covariate], scale: float
+) -> list[Parameter]:
+    return [
+        Parameter(0, scale * _unit_of_effects(x) / unit)
+        for unit in units_of(covariates)
+        for x in families
+    ]
 
 
 def _unit_of_effects(family: Family | None) -> float:

@@ -133,7 +133,7 @@ class Family:
         return self.priors["location"].link == "log"
 
     @property
-    def placeholder(self) -> float:
+    def placeholder(self) -> float | Array:
         """A possible value, which stands in where one is missing."""
         return 1.0 if self.is_count else self.priors["location"].middle
 

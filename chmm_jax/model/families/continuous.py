@@ -24,12 +24,18 @@ class _Continuous(Family):
 
     resolution: float | None = None
 
+    traced_fields: ClassVar = ("resolution", "origin")
+
     def __post_init__(self) -> None:
         if (
             not isinstance(self.resolution or 0, int | float)
             or not 0 <= (self.resolution or 0) < math.inf
         ):
             raise InputError(f"resolution is {self.resolution!r}. Pass a number of at least zero.")
+
+    @property
+    def _rounding_sd(self) -> float:
+        return 0 if self.resolution is None else self.resolution / 12**0.5
 
     def _transformed(self, values: Any, xp: Any = jnp) -> Any:
         return values
@@ -40,7 +46,7 @@ class _Continuous(Family):
 
     def _standardised(self, value: Array, location: Array, scale: Array) -> tuple[Array, Array]:
         """Return the distance in scales, and the logarithm of the factor that a density is divided by."""
-        if self.resolution:
+        if isinstance(self.resolution, jax.Array) or self.resolution:
             scale = scale * jnp.sqrt(1 + (self.resolution * self._slope(value) / scale) ** 2 / 12)
         return (self._transformed(value) - location) / scale, jnp.log(scale / self._slope(value))
 
@@ -119,7 +125,7 @@ class Gaussian(_Continuous):
         return jax.random.normal(rng_key, parameters["scale"].shape, parameters["scale"].dtype)
 
     def _spread(self, scale: Any, xp: Any = jnp) -> Any:
-        return xp.hypot(scale, (self.resolution or 0) / 12**0.5)
+        return xp.hypot(scale, self._rounding_sd)
 
     def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
         return parameters["location"] + self._spread(parameters["scale"]) * self._noise(
@@ -216,7 +222,7 @@ class LogNormal(_Continuous):
 
     def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
         location, scale = parameters["location"], parameters["scale"]
-        spread = jnp.hypot(scale, (self.resolution or 0) * jnp.exp(-location) / 12**0.5)
+        spread = jnp.hypot(scale, self._rounding_sd * jnp.exp(-location))
         return jnp.exp(location + spread * jax.random.normal(rng_key, scale.shape, scale.dtype))
 
     def moments(self, rng_key: PRNGKeyArray, **parameters: Array) -> tuple[Array, Array]:
@@ -234,8 +240,8 @@ class LogNormal(_Continuous):
         return True
 
     @property
-    def placeholder(self) -> float:
-        return math.exp(self.priors["location"].center)
+    def placeholder(self) -> float | Array:
+        return jnp.exp(self.priors["location"].center)
 
     @property
     def log_unit(self) -> float:

@@ -35,7 +35,14 @@ class Parameter:
     link: str = "identity"
     unit: float | None = None
 
+    @property
+    def traced_fields(self) -> tuple[str, ...]:
+        """A subclass may compute with its numbers in any way, so those are never traced."""
+        return ("center", "spread", "unit") * (type(self) is Parameter)
+
     def __post_init__(self) -> None:
+        if isinstance(self.spread, jax.Array):
+            return
         check_choice("link", self.link, ("identity", "log", "logit"))
         if not isinstance(self.center, int | float | np.number) or not np.isfinite(self.center):
             raise InputError(f"center is {self.center!r}. Pass a finite number.")
@@ -61,11 +68,14 @@ class Parameter:
     @property
     def middle(self) -> float:
         """The value whose link is `center`."""
-        return {"identity": float, "log": math.exp, "logit": special.expit}[self.link](self.center)  # type: ignore[operator]
+        if self.link == "identity":
+            return self.center
+        xp = jnp if isinstance(self.center, jax.Array) else math
+        return xp.exp(self.center) if self.link == "log" else 1 / (1 + xp.exp(-self.center))
 
     def value_at(self, offset: Any, xp: Any = jnp) -> Any:
         """Return the value whose link lies `offset` above `center`."""
-        return self.shifted(float(self.middle), offset, xp)
+        return self.shifted(self.middle, offset, xp)
 
     def offset_of(self, value: Any, xp: Any = jnp) -> Any:
         """Invert `value_at`."""

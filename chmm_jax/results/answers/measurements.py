@@ -26,7 +26,7 @@ def typical(fit: Result, channel: Measured) -> Drawn:
     return drawn.where(drawn.labels["channel"] == channel.name)
 
 
-@functools.partial(compiling.light_jit, static_argnums=(0,))
+@functools.partial(compiling.Program, static_argnums=(0,))
 def _concordance(
     channel: int, model: BaseModel, key: jax.Array, states: dict[str, jax.Array]
 ) -> jax.Array:

@@ -11,7 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chmm_jax as cj
-from chmm_jax.likelihood import arms, collapsed, covariate_classes, rounding
+from chmm_jax.latent import flow
+from chmm_jax.likelihood import collapsed, surrogate
+from chmm_jax.likelihood.layout import lay_out
 from tests import follow_up
 from tests.follow_up import TIMED, Series
 
@@ -212,24 +214,25 @@ def test_rounded_gaps_are_close_and_their_correction_is_exact():
     model = dataclasses.replace(TIMED, transition_covariates=[cj.Covariate("arm", center=0)])
     params, study = follow_up.params_of(model), follow_up.study_of(model, 40, 5, late=True)
     study += follow_up.short_series(model)
-    merged = collapsed.merge_if_small(
-        model, follow_up.as_panel(model, study).data(model).checked_only_if(False)
+    layout = lay_out(
+        model,
+        follow_up.as_panel(model, study).data(model).checked_only_if(False),
+        approximation="surrogate",
     )
-    rough, correction = (
-        jax.jit(f)(model, params, merged)
-        for f in (collapsed.total_log_likelihood, collapsed.correction)
+    guess, correction = (
+        jax.jit(f)(model, params, layout) for f in (collapsed.total, collapsed.correction)
     )
     exact = follow_up.log_likelihoods(model, params, study).sum()
     assert 1e-3 < abs(correction) < 0.005 * abs(exact)
-    assert rough + correction == pytest.approx(exact, rel=1e-5)
+    assert guess + correction == pytest.approx(exact, rel=1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_measured", [False, True])
 def test_covariates_that_vary_are_put_in_classes_and_corrected_exactly(is_measured, monkeypatch):
-    """With equal gaps and precise matrices, only the classes make the rough likelihood differ."""
-    monkeypatch.setattr(arms, "_JUMPS_IN_A_SHORT_TIME", 0.01)
-    monkeypatch.setattr(collapsed, "_most_classes", lambda *_: 64)
+    """With equal gaps and precise matrices, only the classes make the surrogate differ."""
+    monkeypatch.setattr(flow, "_JUMPS_IF_APPROXIMATE", 0.01)
+    monkeypatch.setattr(surrogate, "_num_classes", lambda *_: 12)
     model = dataclasses.replace(TIMED, transition_covariates=[cj.Covariate("dose", center=0)])
     params, study = follow_up.params_of(model), follow_up.study_of(model, 40, 5, late=True)
     for series in study:
@@ -239,13 +242,12 @@ def test_covariates_that_vary_are_put_in_classes_and_corrected_exactly(is_measur
             series.covariates["dose"]
         )
     data = follow_up.as_panel(model, study).data(model).checked_only_if(False)
-    merged = collapsed.merge_if_small(model, data)
-    rough, correction = (
-        jax.jit(f)(model, params, merged)
-        for f in (collapsed.total_log_likelihood, collapsed.correction)
+    layout = lay_out(model, data, approximation="surrogate")
+    guess, correction = (
+        jax.jit(f)(model, params, layout) for f in (collapsed.total, collapsed.correction)
     )
     exact = follow_up.log_likelihoods(model, params, study).sum()
-    assert merged[0].exact and rough + correction == pytest.approx(exact, rel=1e-5)
+    assert layout.exact and guess + correction == pytest.approx(exact, rel=1e-5)
     assert (abs(correction) > 1e-4 * abs(exact)) == is_measured
     assert abs(correction) < 0.01 * abs(exact)
 
@@ -253,29 +255,46 @@ def test_covariates_that_vary_are_put_in_classes_and_corrected_exactly(is_measur
 @given(st.integers(0, 100), st.floats(1e-3, 1e3), st.sampled_from(["normal", "lognormal"]))
 def test_classes_keep_a_covariates_mean_and_nearly_all_its_variance(seed, unit, distribution):
     model = dataclasses.replace(TIMED, ending_covariates=[cj.Covariate("age", center=0)])
-    age = unit * getattr(np.random.default_rng(seed), distribution)(size=100)
-    ends = {"end_time": np.ones(100), "end_cause": np.ones(100, int)}
-    data = cj.prepare(model, np.zeros((100, 1, 2), int), {"age": age}, times=[0], **ends)
-    is_move = data.outcomes > 0
-    found = covariate_classes.in_classes(model, data, is_move, 6, 30).ending_covariates[0, 0]
-    assert len(np.unique(found)) <= 12 and found.mean() == pytest.approx(
-        age.mean(), abs=1e-5 * unit
+    age = unit * getattr(np.random.default_rng(seed), distribution)(size=2000)
+    ends = {"end_time": np.ones(2000), "end_cause": np.ones(2000, int)}
+    data = cj.prepare(model, np.zeros((2000, 1, 2), int), {"age": age}, times=[0], **ends)
+    classed, count = surrogate.in_classes(model, data, 2000)
+    found = classed.ending_covariates[0, 0]
+    assert len(np.unique(found)) <= count <= 14
+    assert found.mean() == pytest.approx(age.mean(), abs=1e-5 * unit)
+    assert np.mean((found - age) ** 2) <= age.var() / 1000**0.5, (
+        "That is one over the root of the events."
     )
-    assert np.mean((found - age) ** 2) <= age.var() / 20, "That is 1 / (2 √events)."
-    assert covariate_classes.in_classes(model, data, is_move, 1, 2) is None
+    assert surrogate.in_classes(model, data.take(np.arange(100)), 100) is None
 
 
-@given(st.lists(st.floats(1e-3, 1e3) | st.just(0.0), min_size=1, max_size=40), st.floats(1e-6, 1e6))
-def test_rounding_keeps_the_total_time_and_every_zero_in_any_unit(gaps, unit):
-    gaps = unit * np.array(gaps)
-    if found := rounding.rounded(gaps, np.zeros(len(gaps), bool), len(gaps)):
-        unit, weights = found.ladder
-        lengths = unit * (weights @ rounding.rungs(weights.shape[2])).sum(0)[found.which]
-        np.testing.assert_allclose(weights.sum(2), 1)
-        assert ((lengths == 0) == (gaps == 0)).all()
-        assert lengths.sum() == pytest.approx(gaps.sum())
-        errors = np.log(lengths[gaps > 0] / gaps[gaps > 0])
-        assert (errors**2).sum() <= 0.2**2 * len(errors)
+@given(st.lists(st.floats(1e-2, 1e2) | st.just(0.0), min_size=1, max_size=40), st.floats(1e-6, 1e6))
+def test_rounding_keeps_every_zero_and_about_every_gap_in_any_unit(gaps, unit):
+    model, gaps = cj.Model((2,), continuous_time=True), unit * np.array(gaps)
+    times = np.outer(gaps, [0, 1])
+    data = cj.prepare(model, np.zeros((len(gaps), 2, 1), int), times=times)
+    route, lengths = surrogate.route(model, data, np.full(len(gaps), 100), 2**20), [0, 1]
+    for left, right in route.powers.factors:
+        lengths.append(lengths[left] + lengths[right])
+    rounded = route.powers.unit * np.array(lengths)[route.powers.of_gaps][route.gaps[0]]
+    assert ((rounded == 0) == (gaps == 0)).all()
+    errors = np.log(rounded[gaps > 0] / gaps[gaps > 0])
+    assert (errors**2).sum() <= 0.15**2 * len(errors)
+
+
+@pytest.mark.slow
+def test_each_individuals_likelihood_has_a_derivative_in_forward_mode():
+    params, study = follow_up.params_of(TIMED), follow_up.study_of(TIMED, 4, 3)
+    data = follow_up.as_panel(TIMED, study).data(TIMED).checked_only_if(False)
+
+    def shifted(x):
+        return params._replace(
+            intercept=params.intercept + x, ending_intercept=params.ending_intercept - x
+        )
+
+    found = jax.jit(jax.jacfwd(lambda x: cj.log_likelihood(TIMED, shifted(x), data)))(0.0)
+    below, above = (follow_up.log_likelihoods(TIMED, shifted(x), study) for x in (-1e-3, 1e-3))
+    np.testing.assert_allclose(found, (above - below) / 2e-3, rtol=2e-3, atol=2e-3)
 
 
 @pytest.mark.calibration

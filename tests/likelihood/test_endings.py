@@ -8,6 +8,7 @@ import pytest
 
 import chmm_jax as cj
 from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood.layout import lay_out
 from chmm_jax.likelihood.trees import Trees
 from chmm_jax.model import symmetry
 from tests import follow_up
@@ -33,11 +34,9 @@ def test_the_collapsed_likelihood_matches_the_reference(name, late, has_trees):
     model = MODELS[name]
     params, study = follow_up.params_of(model), follow_up.study_of(model, 24, 6, late=late)
     study += follow_up.short_series(model) * late
-    merged = collapsed.merge(
-        model, follow_up.as_panel(model, study).data(model).checked_only_if(False)
-    )
-    assert isinstance(merged[0], Trees) == has_trees
-    found = jax.jit(collapsed.total_log_likelihood)(model, params, merged)
+    layout = lay_out(model, follow_up.as_panel(model, study).data(model).checked_only_if(False))
+    assert isinstance(layout.tiles, Trees) == has_trees
+    found = jax.jit(collapsed.total)(model, params, layout)
     assert found == pytest.approx(follow_up.log_likelihoods(model, params, study).sum(), rel=1e-5)
 
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import chmm_jax as cj
-from chmm_jax.likelihood import collapsed
 from chmm_jax.model import space
 from tests import reference
+from tests.layouts import laid_out_as
 
 KEY = jax.random.key(0)
 ONE_WAY = cj.Model((2, 2), 2, absorbing_states=[(0, 1)])
@@ -63,13 +63,13 @@ def test_the_likelihood_of_each_individual(model, seed):
 
 
 @pytest.mark.parametrize("model", STEPS, ids=["one way", "many channels"])
-@pytest.mark.parametrize("divisible", [False, True], ids=["trees", "groups"])
+@pytest.mark.parametrize("kind", ["trees", "series"])
 @pytest.mark.slow
-def test_the_collapsed_likelihood_and_its_gradient(model, divisible):
+def test_the_collapsed_likelihood_and_its_gradient(model, kind):
     coordinates, observations = study(model, 0)
-    observations[:, 1] = -1  # a step that the groups skip
-    merged = collapsed.merge(model, cj.prepare(model, observations), divisible=divisible)
-    target = cj.collapsed_nuts.loglikelihood(model, merged)
+    observations[:, 1] = -1  # a step that the trees skip
+    layout = laid_out_as(kind, model, cj.prepare(model, observations))
+    target = cj.collapsed_nuts.loglikelihood(model, layout)
     value, gradient = jax.jit(jax.value_and_grad(target))(coordinates)
 
     def expected(coordinates):

@@ -2,19 +2,17 @@
 
 import dataclasses
 
-import chex
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.latent import joint_slopes
+from chmm_jax.latent import joint_pass
 from chmm_jax.likelihood import collapsed
-from chmm_jax.likelihood import public as likelihood
-from chmm_jax.model import space
-from chmm_jax.modes import independent
+from chmm_jax.model import clusters, space
 from tests import measured, reference
+from tests.layouts import laid_out_as
 from tests.measured import DOSE, LIMITS, MODEL, SERIES
 
 FAR_OUT = np.where(np.arange(6) == 0, [[60.0], [np.nan], [-70.0]], SERIES)
@@ -41,36 +39,25 @@ def study(model, individuals=12, steps=5):
     return cj.prepare(model, values, covariates, censored=limits)
 
 
-@pytest.mark.calibration
-def test_evidence_that_is_computed_step_by_step_gives_the_same_value_and_derivatives():
-    """That is done only for many individuals."""
-    data, params = study(MODEL, 300), measured.params()
-    assert not joint_slopes.has_small_rows(MODEL.num_joint_states, np.zeros((2, 300)))
-    weights = np.random.default_rng(0).random(300)
-
-    def at(function):
-        total = jax.value_and_grad(lambda params: weights @ function(MODEL, params, data))
-        return jax.jit(total)(params)
-
-    chex.assert_trees_all_close(
-        at(cj.log_likelihood), at(likelihood.of_individuals), rtol=2e-3, atol=5e-3
+def by_the_filter(model, params, data):
+    """Return the likelihood that `ffbs` finds, which JAX differentiates by itself."""
+    stack, log_weights = (
+        clusters.stack_of_clusters(model, params, data),
+        clusters.log_weights(params, data),
     )
+    in_each = joint_pass.in_logs(lambda _, found: found.log_likelihood, None, stack, log_weights)
+    return clusters.mixed(params, data, in_each)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["trees", "groups", "search"])
-def test_each_faster_pass_has_the_value_and_the_gradient_of_the_plain_one(route):
-    model = MODEL
-    if route == "search":
-        model = dataclasses.replace(MODEL, coupling_mask=np.zeros((2, 2), bool))
-    data = study(model)
-    x = np.random.default_rng(1).normal(size=space.num_free(model)) / 2
-    fast, laid_out = (
-        (independent.total_log_likelihood, data)
-        if route == "search"
-        else (collapsed.total_log_likelihood, collapsed.merge(model, data, None, route == "groups"))
+@pytest.mark.parametrize("kind", ["trees", "series", "uncoupled"])
+def test_each_layout_has_the_value_and_the_gradient_of_the_filter(kind):
+    model = (
+        dataclasses.replace(MODEL, coupling_mask=np.zeros((2, 2), bool))
+        if kind == "uncoupled"
+        else MODEL
     )
-    assert (type(laid_out) is tuple and type(laid_out[0]) is collapsed.Group) == (route == "groups")
+    data, x = study(model), np.random.default_rng(1).normal(size=space.num_free(model)) / 2
 
     def at(function, data):
         total = jax.value_and_grad(
@@ -78,8 +65,11 @@ def test_each_faster_pass_has_the_value_and_the_gradient_of_the_plain_one(route)
         )
         return jax.jit(total)(x)
 
-    (value, slopes), (expected, expected_slopes) = at(fast, laid_out), at(cj.log_likelihood, data)
-    units = model.emissions.measured.log_units(data.readings).sum()
+    (value, slopes), (expected, expected_slopes) = (
+        at(collapsed.total, laid_out_as(kind, model, data)),
+        at(by_the_filter, data),
+    )
+    units = model.emissions.log_units(data).sum()
     np.testing.assert_allclose(value - units, expected, rtol=1e-5)
     np.testing.assert_allclose(slopes, expected_slopes, rtol=2e-3, atol=2e-3)
 

@@ -131,14 +131,13 @@ def test_sample_latent_draws_from_the_posterior():
     assert reference.goodness_of_fit(numbers, logs.ravel()) > reference.FALSE_ALARM
 
 
-@pytest.mark.parametrize("most_tree_states", [0, 256], ids=["groups", "trees"])
+@pytest.mark.parametrize("most_tree_states", [0, 256], ids=["series", "trees"])
 @pytest.mark.parametrize("steps", [1, pytest.param(4, marks=pytest.mark.calibration), 30])
 @pytest.mark.slow
 def test_the_collapsed_posterior_has_the_same_value_and_gradient(
     steps, most_tree_states, monkeypatch
 ):
-    monkeypatch.setattr("chmm_jax.likelihood.collapsed._MOST_TREE_STATES", most_tree_states)
-    monkeypatch.setattr("chmm_jax.likelihood.collapsed._WORTH_A_GROUP", 1)
+    monkeypatch.setattr("chmm_jax.likelihood.layout._MOST_TREE_STATES", most_tree_states)
     params, observations = random_case(7, 12, steps)
     observations[:, 1:3] = observations[:5, 9:] = observations[0] = -1
     observations[-3:] = observations[-1]

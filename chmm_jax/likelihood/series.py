@@ -1,0 +1,185 @@
+"""The plain layout: series side by side, with a step of the forward algorithm for each step of time.
+
+It takes any model and any data, traced ones too, and its arrays have the individuals last.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from chmm_jax.latent import joint, markov
+from chmm_jax.latent.joint_moves import moves_of
+from chmm_jax.likelihood import forward
+from chmm_jax.likelihood.forward import ByCluster, Evidence, Source, Tile, Vectors
+from chmm_jax.model import clusters, evidence
+from chmm_jax.model.data import Data
+from chmm_jax.model.params import AnyParams
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences, loops, tiles
+from chmm_jax.numerics.arithmetic import Arithmetic
+from chmm_jax.numerics.loops import Lookup
+
+
+def has_own_matrices(data: Data) -> bool:
+    """Say whether each individual has a dense matrix of its own at each step."""
+    return data.transition_covariates is not None and data.gaps is None
+
+
+def forward_seconds(model: BaseModel, data: Data) -> float:
+    """Estimate one forward pass over every step and individual, on one CPU core."""
+    states, (steps, _, individuals) = model.num_joint_states, data.symbols.shape
+    vectors = model.num_clusters * steps * individuals
+    if data.gaps is None:
+        return vectors * states * (4e-9 + states * (1.5e-9 if has_own_matrices(data) else 4e-11))
+    is_shared = data.transition_covariates is None and data.ending_covariates is None
+    return 3e-5 * steps + vectors * states * model.num_rates * (3e-9 if is_shared else 6e-9)
+
+
+def readings_seconds(model: BaseModel, data: Data, visits: int) -> float:
+    """Estimate the measured channels' densities in every joint state, with their gradient."""
+    if data.readings is None:
+        return 0
+    each = sum(1 + 30 * is_censored for is_censored in data.readings.is_censored) * max(
+        model.num_states
+    )
+    return visits * model.num_clusters * (each * 1e-8 + model.num_joint_states * 3e-9)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Series(Tile):
+    """A tile of series.
+
+    Attributes:
+        stops_early: whether the loop ends with the longest series. Otherwise its length is static.
+    """
+
+    stops_early: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @classmethod
+    def size(cls, model: BaseModel, data: Data) -> int:
+        """Return how many individuals a tile should have."""
+        entries = model.num_joint_states * model.num_clusters
+        own_matrix = model.num_joint_states * has_own_matrices(data)
+        return min(
+            tiles.small_size(entries),
+            tiles.size_for(entries * (len(data.symbols) + 8 * own_matrix)),
+        )
+
+    @property
+    def num_steps(self) -> int:
+        return len(self.data.symbols)
+
+    @property
+    def _steps_made(self) -> loops.Count:
+        return self.data.lengths.max() if self.stops_early else self.num_steps
+
+    def _filter(
+        self,
+        arithmetic: Arithmetic,
+        first: Float[Array, "state ... #N"],
+        evidence_of: Callable[[Data], Evidence],
+        predict: Callable[[Array, PyTree], Array],
+        rows: PyTree,
+        least_move: Callable[[], Array],
+    ) -> ByCluster:
+        """Run the forward algorithm. The vector of a series that has ended stays as it is."""
+
+        def evidence_at(results: dict[str, PyTree]) -> Evidence:
+            now = dataclasses.replace(self.data, **jax.tree.map(lambda x: x[None], results))
+            return fences.materialise(evidence_of(now))
+
+        def move(own: tuple[Array, PyTree], values: Array) -> Array:
+            goes_on = (self.data.lengths > own[0] + 1)[(None,) * (values.ndim - 1)]
+            return fences.materialise(jnp.where(goes_on, predict(values, own[1]), values))
+
+        start = Vectors.unscaled(
+            arithmetic, jnp.broadcast_to(first, (1, *first.shape[:-1], len(self.counts))), 1
+        )
+        each, steps = np.arange(self.num_steps, dtype=np.int32), self._steps_made
+        sources = (
+            Source(Lookup(self.data.results, each), evidence_at),
+            Source(Lookup((each, rows), each), move),
+        )
+        table = forward.filtered(arithmetic, start, each, *sources, steps, 0)
+        last = jax.tree.map(lambda x: loops.take(x, steps), table)
+        return ByCluster.of(
+            arithmetic.to_logs(arithmetic.total(last.normalised(arithmetic, 0))),
+            last.scales,
+            least_move,
+        )
+
+    def by_cluster(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> ByCluster:
+        stack = clusters.stack_without_evidence(model, params, self.data)
+        moves, of_each_process = (
+            moves_of(arithmetic, stack),
+            evidence.of_each_process(model, params),
+        )
+
+        def evidence_of(now: Data) -> Evidence:
+            each, exponent = forward.without_peaks(of_each_process(now)[0])
+            return Evidence(
+                joint.outer(
+                    arithmetic, fences.materialise(arithmetic.from_logs(each)), model.num_states
+                ),
+                exponent,
+            )
+
+        first = moves.expand(stack.log_initial)
+        logs, log_scale, least_mixing = self._filter(
+            arithmetic, first, evidence_of, moves.predict, moves.rows, moves.least_probability
+        )
+        return ByCluster(logs + moves.log_scale, log_scale + moves.log_scale, least_mixing)
+
+    def gradient_seconds(self, model: BaseModel) -> float:
+        used = self.data.at_steps(np.arange(int(self._steps_made)))
+        visits = len(used.symbols) * len(self.counts)
+        return 3 * forward_seconds(model, used) + readings_seconds(model, used, visits)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Uncoupled(Series):
+    """Series whose processes are filtered side by side, each alone, so that no joint state is needed.
+
+    That leaves out the coupling, the covariates of the moves, and the states' effects on the hazards. The
+    search for modes uses it where the true likelihood costs too much.
+    """
+
+    @classmethod
+    def size(cls, model: BaseModel, data: Data) -> int:
+        return tiles.small_size(model.num_clusters * sum(model.num_states))
+
+    def by_cluster(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> ByCluster:
+        first = arithmetic.from_logs(clusters.log_initial_of(model, params, self.data)).swapaxes(
+            0, 1
+        )
+        logits = model.dynamics.transition(params).intercept.transpose(2, 3, 1, 0)[..., None]
+        matrices = arithmetic.softmax(logits, axis=1)
+        of_each_process = evidence.of_each_process(model, params)
+
+        def evidence_of(now: Data) -> Evidence:
+            each, exponent = forward.without_peaks(of_each_process(now).swapaxes(1, 2))
+            return Evidence(arithmetic.from_logs(each[0]), exponent)
+
+        logs, log_scale, least_mixing = self._filter(
+            arithmetic,
+            first,
+            evidence_of,
+            lambda values, _: markov.push_forward(arithmetic, values, matrices),
+            None,
+            matrices.min,
+        )
+        of_endings = model.endings.at_baseline(params, self.data) if model.endings else 0
+        return ByCluster(nx.total(logs) + of_endings, nx.total(log_scale), least_mixing)
+
+    def gradient_seconds(self, model: BaseModel) -> float:
+        entries = (
+            model.num_clusters * int(self._steps_made) * len(self.counts) * sum(model.num_states)
+        )
+        return entries * (4e-9 + 2e-9 * max(model.num_states))
