@@ -26,7 +26,7 @@ from chmm_jax.modes.search import Search
 from chmm_jax.posterior.scores import Score
 from chmm_jax.results.answers.overview import Answers
 from chmm_jax.results.membership import Separation
-from chmm_jax.results.verdict import Finding, Verdict
+from chmm_jax.results.summary import Finding, Verdict
 from chmm_jax.workflow.selection import Selection
 
 ROOT = Path(__file__).parents[1]

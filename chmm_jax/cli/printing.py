@@ -10,7 +10,7 @@ from chmm_jax.cli.terminal import say
 from chmm_jax.model.families.registry import FAMILIES, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import advice, assumptions, wording
+from chmm_jax.results import follow_up, methods, wording
 from chmm_jax.results.answers import trust
 from chmm_jax.sampling.run import Run
 from chmm_jax.tables.reading import ColumnFacts
@@ -52,7 +52,7 @@ def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, 
         "endings": {
             cause: int(np.sum(panel.end_cause == 1 + j)) for j, cause in enumerate(panel.causes)
         },
-        "advice": dict(advice.on_visits(panel, num_joint_states)),
+        "advice": follow_up.advice(panel, num_joint_states),
         "notes": list(panel.notes),
         "warnings": list(panel.warnings),
     }
@@ -146,7 +146,7 @@ def panel_lines(panel: Panel) -> list[str]:
 
 def advice_lines(panel: Panel, num_joint_states: int | None = None) -> list[str]:
     """Say if the visits call for continuous time, or for a model of the end of follow-up."""
-    return [f"Advice: {text}" for _, text in advice.on_visits(panel, num_joint_states)]
+    return [f"Advice: {text}" for text in follow_up.advice(panel, num_joint_states).values()]
 
 
 def show_run(run: Run) -> None:
@@ -154,7 +154,7 @@ def show_run(run: Run) -> None:
     say("\n".join(panel_lines(run.panel)))
     for name in run.panel.covariates:
         say(_describe_covariate(name, _covariate_facts(run.panel, name), run.model))
-    for sentence in assumptions.constraints(run.model, run.panel):
+    for sentence in methods.constraints(run.model, run.panel):
         say(f"  Assumed: {sentence}")
     suggested = advice_lines(run.panel, run.model.num_joint_states)
     say("\n".join([*run.panel.notes, *suggested, f"{run.reason} {run.placement}"]))

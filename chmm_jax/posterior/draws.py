@@ -35,7 +35,7 @@ def pooled(params: Draws) -> Draws:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
 
 
-def taken(draws: Draws, indices: np.ndarray | Array) -> Draws:
+def taken(draws: Draws, indices: np.ndarray) -> Draws:
     """Return some of the draws [draw, ...]."""
     return jax.tree.map(lambda x: x[indices], draws)
 
@@ -76,13 +76,17 @@ def _batch(
 
     @jax.jit  # It is traced for its shapes and for the loop, but only once.
     def at(index: Array) -> PyTree:
-        return function(keys[index], model, taken(draws, index), data, option)
+        read = functools.partial(
+            lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
+        )
+        return function(read(keys), model, jax.tree.map(read, draws), data, option)
 
     def add(index: Array, total: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, total, at(index))
 
     def put(index: Array, stacked: PyTree) -> PyTree:
-        return jax.tree.map(lambda rows, row: rows.at[index].set(row), stacked, at(index))
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(write, stacked, at(index))
 
     leading = () if is_summed else (len(keys),)
     zeros = jax.tree.map(lambda x: jnp.zeros(leading + x.shape, x.dtype), jax.eval_shape(at, count))

@@ -32,6 +32,8 @@ from chmm_jax.posterior.draws import PerDraw, batches, pooled, spaced, taken
 
 _SECONDS, _FEWEST_DRAWS, _ENOUGH_DRAWS, _MOST_DRAWS = 20, 50, 400, 1000
 _DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 2, 4, 8
+_WIDE_PIECE = 400
+"""On `biofam`, pieces of half as many individuals take half as long again."""
 
 
 def sampled_paths(rng_key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data) -> Draw:
@@ -105,7 +107,7 @@ def piece_size(model: BaseModel, count: int) -> int:
 
     It does not depend on how many are distinct, so that other data of the same size share the program.
     """
-    most = tiles.small_size(2 * model.num_joint_states * model.num_clusters)
+    most = max(tiles.small_size(2 * model.num_joint_states * model.num_clusters), _WIDE_PIECE)
     return math.ceil(count / math.ceil(count / most))
 
 

@@ -1,7 +1,7 @@
 """Puts the user's names on the axes of arrays."""
 
-from collections.abc import Iterator
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,14 @@ _CELLS_AT_ONCE = 2**20
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
-def named(model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: Any) -> xr.Dataset:
+def named(
+    model: BaseModel, panel: Panel, variables: dict[str, tuple], **attrs: str | float
+) -> xr.Dataset:
     """Make a data set of `(axes, values)` pairs. Axes without names are numbered."""
     dataset, processes = xr.Dataset(variables, attrs=attrs), panel.process_names(model)
-    names: dict[Any, Any] = {f"{role}_term": terms_of(model.covariates(role)) for role in ROLES}
+    names: dict[Hashable, Sequence] = {
+        f"{role}_term": terms_of(model.covariates(role)) for role in ROLES
+    }
     names |= {
         "process": processes,
         "source": processes,
@@ -55,7 +59,9 @@ def on_the_grid(dataset: Labelled, panel: Panel) -> Labelled:
     return dataset.assign_coords({"time": time_of_steps(panel), **coordinates})
 
 
-def probability_tables(probabilities: xr.DataArray, names: Any = None) -> Iterator[pd.DataFrame]:
+def probability_tables(
+    probabilities: xr.DataArray, names: Sequence[Sequence[str]] = ()
+) -> Iterator[pd.DataFrame]:
     """Yield `probability_table` in parts, since the whole takes many times the array's memory."""
     size = max(_CELLS_AT_ONCE // probabilities[0].size, 1)
     for start in range(0, len(probabilities), size):
@@ -82,7 +88,7 @@ def where_followed(table: pd.DataFrame, cells: xr.DataArray) -> pd.DataFrame:
 
 
 def probability_table(
-    probabilities: xr.DataArray, names: Any = None, **more: np.ndarray
+    probabilities: xr.DataArray, names: Sequence[Sequence[str]] = (), **more: np.ndarray
 ) -> pd.DataFrame:
     """Make a row of each distribution over the last axis: its most probable value, and all of them.
 
@@ -92,11 +98,11 @@ def probability_table(
     """
     cells, last = probabilities[..., 0], str(probabilities.dims[-1])
     index = index_of(cells)
-    best: Any = probabilities.values.argmax(-1)
-    if names is not None:
-        width = probabilities.shape[-1]
-        names = np.array([[*row, *[""] * (width - len(row))] for row in names], object)
-        best = names[np.arange(len(names)), best]
+    best = probabilities.values.argmax(-1)
+    width = probabilities.shape[-1]
+    spelt = np.array([[*row, *[""] * (width - len(row))] for row in names], object)
+    if names:
+        best = spelt[np.arange(len(names)), best]
     table = pd.DataFrame(
         probabilities.values.reshape(len(index), -1),
         index if cells.ndim > 1 else index.get_level_values(0),
@@ -108,7 +114,7 @@ def probability_table(
     if "extrapolated" in probabilities.coords:
         marks = probabilities["extrapolated"].values
         table["extrapolated"] = np.repeat(marks.ravel(), len(table) // marks.size)
-    for place, column in enumerate(() if names is None else names.T):
+    for place, column in enumerate(spelt.T):
         codes, distinct = pd.factorize(column)
         table[f"name_{place}"] = pd.Categorical.from_codes(np.resize(codes, len(table)), distinct)
     return where_followed(table, cells)

@@ -26,7 +26,7 @@ _SECONDS_A_DRAW, FEWEST_SAMPLED = 0.02, 500
 """If everyone's covariates would take longer than this, a random sample of at least so many stands in."""
 _SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 2, 200, 1000
 _GROUPS, _LEAST_UNCENSORED = 20, 1e-6
-_NARROW_PIECE, _MOST_NARROW_PIECES = 8, 4
+_NARROW_PIECE = 8
 """Often only a few kinds of individual differ, as the arms of a trial do. They then go in narrow pieces."""
 
 
@@ -163,8 +163,8 @@ class Cohort:
         exact = scenarios.is_exact(model) and pointwise.is_exact(model, data.take(rows))
         affordable = int(_SECONDS_A_DRAW / (2 * costs.forward_seconds(model, data)) * count)
         if exact and len(rows) <= max(affordable, FEWEST_SAMPLED):
-            are_few = len(rows) <= _NARROW_PIECE * _MOST_NARROW_PIECES
-            size = _NARROW_PIECE if are_few else individuals.piece_size(model, count)
+            wide = individuals.piece_size(model, count)
+            size = wide if len(rows) > max(wide / 4, _NARROW_PIECE) else _NARROW_PIECE
             weights = sizes[None, :, None] * weights[rows]
             return cls(model, data.take(rows), weights, times, size, True, 1, "exact")
         size = scenarios.SIMULATED_INDIVIDUALS * model.num_clusters
@@ -180,7 +180,11 @@ class Cohort:
     @property
     def usual_num_draws(self) -> int:
         """As many draws as take about two seconds, within bounds."""
-        seconds = 2 * costs.forward_seconds(self.model, self.data) if self.exact else np.inf
+        rows = batches(np.arange(len(self.data.lengths)), _NARROW_PIECE).ravel()
+        seconds = (
+            2 * costs.forward_seconds(self.model, self.data.take(rows)) if self.exact else np.inf
+        )
+        seconds *= self.num_times / self.weights.shape[2]
         return int(np.clip(round(_SECONDS / seconds, -2), _FEWEST_DRAWS, _MOST_DRAWS))
 
     def followed(self, draws: AnyParams, seed: int) -> Population:

@@ -4,14 +4,24 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from chmm_jax.report import blocks, endings, style, tables, treatment
+from chmm_jax.report import blocks, endings, style, treatment
 from chmm_jax.report.blocks import Bars, Block, Bullets, Heading, Pictures, Table, Text
 from chmm_jax.report.pictures import checks, diagrams, over_time
-from chmm_jax.results import assumptions, methods, time_words, wording
-from chmm_jax.results.answers import accuracy, effects
+from chmm_jax.results import channels, comparisons, methods, time_words, wording
+from chmm_jax.results.answers import accuracy, conclusions, effects
 from chmm_jax.results.endings import words as ending_words
 from chmm_jax.results.interpretation import Interpreted
+from chmm_jax.results.wording import name, percent, quoted
+
+
+def _estimates(table: pd.DataFrame, are_shares: bool) -> list[str]:
+    return [blocks.estimate(row, are_shares) for _, row in table.iterrows()]
+
+
+def _clusters(fit: Interpreted) -> list[str]:
+    return [f"cluster {cluster}" for cluster in range(fit.model.num_clusters)]
 
 
 def _findings(fit: Interpreted, about_fit: bool) -> list[tuple[str, str]]:
@@ -20,6 +30,19 @@ def _findings(fit: Interpreted, about_fit: bool) -> list[tuple[str, str]]:
         for f in fit.verdict.findings
         if f.code.startswith(("misfit", "widened", "few-individuals")) == about_fit
     ]
+
+
+def _results(fit: Interpreted) -> Table:
+    """Count each channel's results, and the visits at which only other channels have one."""
+    is_seen = fit.panel.observations >= 0
+    visits, counts = is_seen.any(2).sum(), is_seen.sum((0, 1))
+    rows = [
+        (channel.name, channel.overview(), f"{visits - count:,} of {visits:,}")
+        for channel, count in zip(channels.of(fit.model, fit.panel), counts, strict=True)
+    ]
+    columns = "channel", "results of each level, the lowest first", "attended visits that lack it"
+    width = 3 if len(rows) > 1 else 2
+    return Table("The channels", columns[:width], [row[:width] for row in rows])
 
 
 def _data(fit: Interpreted) -> Iterator[Block]:
@@ -37,11 +60,36 @@ def _data(fit: Interpreted) -> Iterator[Block]:
         f"follow-up ends at {median}.{f' {left}' * any_left} A channel is a column of results. "
         "A process is the true condition behind it, which a test may get wrong."
     )
-    yield tables.results(fit)
+    yield _results(fit)
     if fit.model.treatment is None:
         yield treatment.individuals(fit.model, panel)
     if panel.notes:
         yield Text(" ".join(panel.notes))
+
+
+def _covariate(covariate: str, level: str) -> str:
+    return f"share with {name(covariate)} {quoted(level)}" if level else f"mean {name(covariate)}"
+
+
+def _members(fit: Interpreted) -> Table:
+    """Describe the covariates of each cluster's members."""
+    groups = fit.cluster_covariates().groupby(["covariate", "level"], sort=False)
+    rows = [
+        (_covariate(str(covariate), str(level)), *_estimates(own, bool(level)))
+        for (covariate, level), own in groups
+    ]
+    return Table("The members of each cluster", ("at entry", *_clusters(fit)), rows)
+
+
+def _separation(fit: Interpreted) -> Table:
+    """Give the mean probabilities of those assigned to each cluster."""
+    rows = [
+        (f"cluster {cluster}", f"{count:,}", *map(percent, shares))
+        for cluster, count, *shares in fit.separation().table.itertuples()
+    ]
+    chances = [f"mean chance of {x}" for x in _clusters(fit)]
+    columns = "most probably in", "individuals so assigned", *chances
+    return Table("The certainty of the assignment", columns, rows)
 
 
 def _subgroups(fit: Interpreted) -> Iterator[Block]:
@@ -74,14 +122,14 @@ def _subgroups(fit: Interpreted) -> Iterator[Block]:
         f"The relative entropy is {fit.separation().entropy:.2f}. It would be 1 if everyone's cluster were "
         "certain, and 0 if the data said nothing about it."
     )
-    yield tables.separation(fit)
+    yield _separation(fit)
     if fit.panel.covariates:
         yield Heading("Who is in each cluster")
         yield Text(
             "The intervals carry the doubt about who belongs where. For a covariate that the model does not "
             "use for membership, that doubt also makes the clusters look more alike than they are."
         )
-        yield tables.cluster_covariates(fit)
+        yield _members(fit)
 
 
 def _links(fit: Interpreted) -> Iterator[Block]:
@@ -109,6 +157,24 @@ def _covariates(fit: Interpreted) -> Iterator[Block]:
         yield Table("Effects on the measured channels", ("effect", "estimate"), rows)
 
 
+def _baseline_moves(fit: Interpreted) -> Table:
+    """List the first states, the moves and the mean times, with everything else at its reference."""
+    measure = fit.model.dynamics.measure
+    kinds = "initial_probability", f"transition_{measure}", f"ending_{measure}", "mean_time"
+    table = fit.drawn_quantities.of_kind(*kinds).summarised()
+    rows = [
+        (row["description"], blocks.estimate(row, row["quantity"].endswith("probability")))
+        for _, row in table.iterrows()
+    ]
+    timed = time_words.of(fit.model, fit.panel).units
+    return Table(
+        "The first states, the moves and the mean times",
+        (f"quantity; {timed} are in units of {name(fit.panel.time_label)}", "estimate"),
+        rows,
+        is_folded=True,
+    )
+
+
 def _moves(fit: Interpreted) -> Iterator[Block]:
     what = time_words.of(fit.model, fit.panel).move
     yield Text(
@@ -117,11 +183,26 @@ def _moves(fit: Interpreted) -> Iterator[Block]:
         "table below has their intervals."
     )
     yield Pictures("How each process moves", diagrams.moves(fit))
-    yield tables.baseline_moves(fit)
+    yield _baseline_moves(fit)
+
+
+def _readings(fit: Interpreted) -> Table:
+    """Give each state's quantities on each measured channel, with a column for each cluster."""
+    drawn, rows = fit.drawn_quantities, []
+    table = drawn.where(drawn.labels["quantity"].str.startswith("state_")).summarised()
+    typical = [channel.typical for channel in channels.measured(fit.model, fit.panel)]
+    places = table["channel"].map(fit.panel.channels.index)
+    table = table.iloc[np.lexsort([~table["quantity"].isin(typical), places])]
+    count = 1 if fit.model.shared_emission else fit.model.num_clusters
+    for _, own in table.groupby(["channel", "quantity", "state"], sort=False):
+        label = own["description"].iloc[0].removesuffix(" in cluster 0")
+        rows.append((label, *_estimates(own.head(count), False)))
+    columns = _clusters(fit) if count > 1 else ["estimate"]
+    return Table("What each state reads", ("quantity", *columns), rows)
 
 
 def _tests(fit: Interpreted) -> Iterator[Block]:
-    if (readings := tables.readings(fit)).rows:
+    if (readings := _readings(fit)).rows:
         yield Text(
             "What each state reads on the measured channels, in their own units and with any "
             "covariates at their reference."
@@ -148,6 +229,25 @@ def _tests(fit: Interpreted) -> Iterator[Block]:
         yield Bars("The average accuracy of the tests", overall.assign(cluster=-1))
 
 
+def _checked_statistics(fit: Interpreted) -> Table:
+    """List the statistics that are no course over time, beside their range in simulated studies."""
+    rows = []
+    for kind in (
+        comparisons.changes,
+        comparisons.pairs,
+        comparisons.agreement,
+        comparisons.averages,
+    ):
+        found = kind(fit.binned, fit.replicated())
+        for place, seen, (low, middle, high) in zip(
+            found.places, found.observed, found.bands.T, strict=True
+        ):
+            expected = wording.with_interval(low, middle, high, found.spell)
+            rows.append((found.describe(*place), found.spell(seen), expected))
+    columns = "statistic", "data", "simulated studies"
+    return Table("The changes, correlations and shares of variance", columns, rows, is_folded=True)
+
+
 def _fit(fit: Interpreted) -> Iterator[Block]:
     yield Text(
         "The study was simulated again from the fit, with the same visits missing"
@@ -161,11 +261,24 @@ def _fit(fit: Interpreted) -> Iterator[Block]:
         (checks.MISS, "data outside that range"),
     ]
     yield Pictures("The predictive check", checks.of_fit(fit), key)
-    yield tables.checked_statistics(fit)
+    yield _checked_statistics(fit)
+
+
+def _leaning(fit: Interpreted) -> Table:
+    """List the conclusions that lean on a prior, first those where it matters."""
+    tested, rows = fit.tested_conclusions, []
+    ranked = tested[tested["leans"]].sort_values(["matters", "sensitivity"], ascending=False)
+    for _, row in ranked.iterrows():
+        estimates = (conclusions.spelt(row, row[key]) for key in ("weaker", "median", "stronger"))
+        block, *whose = row["prior"].partition(" of ")
+        prior = "".join([block.replace("_", " "), *whose])
+        rows.append((f"{row['description']} (prior: {prior})", *estimates))
+    columns = "conclusion", "prior's weight × 0.8", "as fitted", "× 1.25"
+    return Table("Estimates that move with a prior", columns, rows, not ranked["matters"].any())
 
 
 def _assumptions(fit: Interpreted) -> Iterator[Block]:
-    yield Bullets([(sentence, "") for sentence in assumptions.of_model(fit.model, fit.panel)])
+    yield Bullets([(sentence, "") for sentence in methods.assumptions(fit.model, fit.panel)])
     yield Heading("Which conclusions lean on the priors")
     tested = fit.tested_conclusions
     yield Text(
@@ -176,7 +289,25 @@ def _assumptions(fit: Interpreted) -> Iterator[Block]:
         "would give."
     )
     if tested["leans"].any():
-        yield tables.leaning(fit)
+        yield _leaning(fit)
+
+
+def _modes(fit: Interpreted) -> Table:
+    """Tabulate the modes that matter."""
+    table = fit.modes().drop(columns="share_mcse", errors="ignore")
+    shares = table.filter(regex="share|cluster_size")
+    table = table[shares.filter(like="share").max(axis=1) >= 0.005]
+    cells: pd.DataFrame = table.assign(
+        logdensity=table["logdensity"].map("{:,.1f}".format),
+        **{key: shares[key].map("{:.0%}".format, na_action="ignore").fillna("") for key in shares},
+    ).reset_index()
+    titles = {
+        "logdensity": "log-density of its peak",
+        "num_starts": "starts that led to it",
+        "share": "share of the draws",
+    }
+    columns = [titles.get(key, key.replace("_", " ")) for key in cells]
+    return Table("The modes", columns, cells.to_numpy().tolist())
 
 
 def _computation(fit: Interpreted) -> Iterator[Block]:
@@ -188,7 +319,7 @@ def _computation(fit: Interpreted) -> Iterator[Block]:
             "The data allow more than one account of the subgroups or the states. Each row is one "
             "of them, and this report averages over the draws of them all."
         )
-        yield tables.modes(fit)
+        yield _modes(fit)
     yield Heading("Traces")
     yield Text(
         "These are the slowest parameters. Chains that have converged overlap, and show no trend."

@@ -228,7 +228,7 @@ def section(fit: Interpreted) -> Iterator[Block]:
     yield Text(
         f"The whole follow-up lasts to {follow_up.moment(panel, until)}, and a result is averaged over its "
         "times after entry. A difference is clear if it stands out among all of these at a false discovery "
-        f"rate of {treatment.FALSE_DISCOVERY_RATE:.0%}. An interval can exclude zero and still fall short of "
+        f"rate of {effect.FALSE_DISCOVERY_RATE:.0%}. An interval can exclude zero and still fall short of "
         "that."
     )
     yield from _contrasts(fit, table)

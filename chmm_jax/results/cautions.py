@@ -15,7 +15,7 @@ from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import channels, descriptions, prior_sensitivity, quantities, wording
 from chmm_jax.results.descriptions import Names
 from chmm_jax.results.result import Result
-from chmm_jax.results.verdict import Finding
+from chmm_jax.results.summary import Finding
 
 _TOLERATED_CONFUSION = 0.02
 _FEW, _LARGEST_SHARE = 3, 0.01

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 import xarray as xr
 
+from chmm_jax.model.params import AnyParams
 from chmm_jax.posterior import individuals, pointwise
 from chmm_jax.posterior.naming import named, time_of_steps
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Run
 
 
-def _of_individuals(run: Run, params: Any) -> tuple[dict[str, tuple], str]:
+def _of_individuals(run: Run, params: AnyParams) -> tuple[dict[str, tuple], str]:
     """Return the variables of `Result.individuals`, and how they were computed."""
     if run.averages is None:
         probabilities, how = individuals.average(

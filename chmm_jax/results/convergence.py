@@ -10,7 +10,7 @@ from chmm_jax.modes.hopping import AGREEING_STARTS
 from chmm_jax.posterior import diagnostics
 from chmm_jax.results import summary, time_words, wording
 from chmm_jax.results.result import Result
-from chmm_jax.results.verdict import Finding, Verdict
+from chmm_jax.results.summary import Finding, Verdict
 from chmm_jax.sampling import mode_shares
 
 _TOLERATED_DIVERGENCES = 0.01

@@ -19,6 +19,9 @@ from chmm_jax.posterior.population import Cohort, Course, Population
 from chmm_jax.results import channels, descriptions, endings, follow_up, wording
 from chmm_jax.results.intervals import Drawn, Row, Sample
 
+FALSE_DISCOVERY_RATE = 0.05
+"""That at which the differences over the whole follow-up are clear."""
+
 FIGURE = ["quantity", "channel", "level"]
 """The columns that say what a row measures."""
 

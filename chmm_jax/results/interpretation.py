@@ -25,7 +25,7 @@ from chmm_jax.results import (
 from chmm_jax.results.answers import conclusions, overview, subgroups
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
-from chmm_jax.results.verdict import Verdict
+from chmm_jax.results.summary import Verdict
 
 
 class Interpreted(Result):

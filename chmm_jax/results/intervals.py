@@ -121,6 +121,12 @@ class Sample(NamedTuple):
         """Return `tail_probabilities` after widening."""
         return tail_probabilities(self.jackknife.widened(differences))
 
+    def differ(self, groups: list[Float[np.ndarray, "row draw"]]) -> Bool[np.ndarray, " row"]:
+        """Mark the rows in which any group clearly differs from the first."""
+        differences = np.array(groups)[1:] - groups[0]
+        tails = self.tail_probabilities(differences.reshape(-1, differences.shape[2]))
+        return are_clear(tails).reshape(differences.shape[:2]).sum(0) > 0
+
 
 def tail_probabilities(values: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
     """Return each effect's two-sided tail probability: twice the share of its draws with the rarer sign.

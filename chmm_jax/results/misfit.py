@@ -11,7 +11,7 @@ import xarray as xr
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import comparisons, follow_up, time_words, wording
-from chmm_jax.results.verdict import Finding
+from chmm_jax.results.summary import Finding
 from chmm_jax.results.wording import name, percent
 
 FEWEST_STUDIES = 50

@@ -1,4 +1,10 @@
-"""The table of posterior summaries."""
+"""The summary of a fit: its table of parameters, and the verdict that is printed above that.
+
+The findings come from `convergence`, `cautions`, `misfit` and `answers.conclusions`.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -7,7 +13,38 @@ import xarray as xr
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.posterior import diagnostics
-from chmm_jax.results.verdict import Verdict
+from chmm_jax.results import wording
+
+
+class Finding(NamedTuple):
+    """One thing to know about a fit.
+
+    Attributes:
+        code: "unconverged", "chains-disagree", "log-densities-differ", "search", "modes",
+            "many-parameters", "uncertain-sd", "divergences", "approximate",
+            "approximate-individuals", "misnamed-state", "empty-cluster",
+            "duplicate-clusters", "overlapping-clusters", "prior-only", "centred", "outlier",
+            "misfit-results", "misfit-changes", "misfit-pairs", "misfit-distribution",
+            "misfit-endings", "misfit-lasting", "misfit-arms", "widened" or "few-individuals".
+        message: what was found.
+        remedy: what to try.
+    """
+
+    code: str
+    message: str
+    remedy: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """Whether the chains and the search for modes converged, a sentence that says so, and the findings."""
+
+    converged: bool
+    headline: str
+    findings: tuple[Finding, ...]
+
+    def __str__(self) -> str:
+        return wording.bullets(self.headline, (f"{f.message} {f.remedy}" for f in self.findings))
 
 
 class Summary(pd.DataFrame):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import chmm_jax as cj
 from chmm_jax.panel.recoding import recoded
-from chmm_jax.results import advice
+from chmm_jax.results import follow_up
 from tests.cli.test_runs import command
 
 TABLE = """id,day,swab,last,why
@@ -212,7 +212,7 @@ def test_advice_is_given_only_where_it_is_due(jitter, leaving, codes):
         x=lambda x: rng.integers(2, size=len(x))
     )
     panel = cj.read_panel(table, id="id", time="day", channels=["x"], step=30)
-    assert [item.code for item in advice.on_visits(panel)] == codes
+    assert list(follow_up.advice(panel)) == codes
 
 
 def test_check_advises_on_pbcseq_until_the_advice_is_taken(real_data):

@@ -133,8 +133,8 @@ def moves(fit: Interpreted) -> list[Picture]:
     processes = descriptions.of_processes(fit.model, fit.panel, fit.state_names)
     table = drawn.of_kind(f"transition_{fit.model.dynamics.measure}").summarised()
     table, words = table[table["state"] != table["to_state"]], time_words.of(fit.model, fit.panel)
-    spelt = list(map(words.spell_move, table["lower"], table["median"], table["upper"]))
-    table = table.assign(chance=table["median"].map(words.chance_in_a_step), spelt=spelt)
+    sizes = [words.chance_and_text(move) for _, move in table.iterrows()]
+    table = table.join(pd.DataFrame(sizes, table.index, ["chance", "spelt"]))
     first_states = drawn.of_kind("initial_probability").labels
     for process, first in first_states.groupby("process", sort=False):
         variable = processes.get(str(process), wording.Variable("", ()))  # or several, if joint

@@ -7,7 +7,7 @@ import pandas as pd
 
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.posterior.jackknife import SHARE
-from chmm_jax.results import assumptions, descriptions, intervals
+from chmm_jax.results import descriptions, intervals, methods
 from chmm_jax.results.answers import effects, measurements
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
@@ -22,23 +22,24 @@ _MOST_SPELT_OUT, _POOR = 6, 0.65
 def _results_by_state(fit: Result, channel: int) -> np.ndarray:
     """Return [M, K]: about how many of a channel's results come from each cluster and state."""
     process = fit.model.channel_process[channel]
-    shares = np.nan_to_num(
-        intervals.bands(fit.population()[1].course.states[:, :-1, :, process])[1]
-    )
+    states = fit.population()[1].course.states[:, :-1, :, process, : fit.model.num_states[process]]
     is_seen = fit.binned.observations[..., channel] >= 0
     counts = fit.individuals["cluster_probability"].values.T @ is_seen
-    states = fit.model.num_states[process]
-    return np.einsum("mt,mtk->mk", counts, shares[..., :states]) + 1e-9
+    return np.einsum("mt,mtk->mk", counts, np.nan_to_num(intervals.bands(states)[1])) + 1e-9
 
 
-def overall(fit: Result, channel: int) -> np.ndarray:
-    """Return the draws [draw, 2] of a channel's sensitivity and specificity, over all clusters."""
+def _averages(fit: Result, channel: int) -> np.ndarray:
+    """Return the draws of a channel's sensitivity and specificity [2, draw], over all clusters and states.
+
+    If its levels have no order, return each state's accuracy [K, draw] over all clusters.
+    """
     weights = _results_by_state(fit, channel)
-    baseline = pooled(fit.params).emission[:, :, channel, : weights.shape[1], 0] * weights
+    rows = np.asarray(pooled(fit.params).emission)[:, :, channel, : weights.shape[1]]
+    if channel in fit.model.unordered_channels:
+        return ((rows.diagonal(axis1=2, axis2=3) * weights).sum(1) / weights.sum(0)).T
+    baseline = rows[..., 0] * weights
     sensitivity = 1 - baseline[:, :, 1:].sum((1, 2)) / weights[:, 1:].sum()
-    return np.stack([sensitivity, baseline[:, :, 0].sum(1) / weights[:, 0].sum()], axis=1).clip(
-        0, 1
-    )
+    return np.clip([sensitivity, baseline[:, :, 0].sum(1) / weights[:, 0].sum()], 0, 1)
 
 
 def _mean_table(fit: Result, channel: int) -> tuple[np.ndarray, np.ndarray]:
@@ -84,19 +85,11 @@ def _spelt_out(fit: Result, channel: int, bands: np.ndarray) -> str:
     return f"{label}{_over(fit)}: sensitivity {sensitivity}, specificity {specificity}.{exact}"
 
 
-def _right_by_state(fit: Result, channel: int) -> np.ndarray:
-    """Return the draws [draw, K] of how often each state shows its own level, over all clusters."""
-    weights = _results_by_state(fit, channel)
-    rows = pooled(fit.params).emission[:, :, channel, : weights.shape[1], : weights.shape[1]]
-    return (rows.diagonal(axis1=2, axis2=3) * weights).sum(1) / weights.sum(0)
-
-
-def _by_state(fit: Result, channel: int) -> str:
+def _by_state(fit: Result, channel: int, bands: np.ndarray) -> str:
     """Describe a channel whose levels have no order."""
-    bands = fit.sample.bands(_right_by_state(fit, channel), SHARE).T
     parts = [
         f"{with_interval(*own)} when it is truly {quoted(level)}"
-        for level, own in zip(fit.panel.levels[channel], bands, strict=True)
+        for level, own in zip(fit.panel.levels[channel], bands.T, strict=True)
     ]
     label = name(fit.panel.channels[channel])
     return f"{label} is right in {joined(parts, _MOST_SPELT_OUT)}{_over(fit)}."
@@ -113,8 +106,8 @@ def _of_many(fit: Result, bands: dict[int, np.ndarray]) -> Iterator[str]:
 
 
 def _basis(fit: Result, channels: list[int]) -> Iterator[str]:
-    if assumptions.lack_a_reference(fit.model, channels):
-        right = np.concatenate([assumptions.prior_accuracy(fit.model, d)[0] for d in channels])
+    if methods.lack_a_reference(fit.model, channels):
+        right = np.concatenate([methods.prior_accuracy(fit.model, d)[0] for d in channels])
         yield (
             "With no reference test, these are not validated. They partly repeat the starting assumption "
             f"that a test is right {span(right)} of the time."
@@ -123,18 +116,12 @@ def _basis(fit: Result, channels: list[int]) -> Iterator[str]:
 
 def _differing(fit: Result, clusters: list[int], channels: list[int]) -> Iterator[str]:
     drawn = fit.drawn_quantities.of_kind(*QUANTITIES)
-    first, *others = (drawn.where(drawn.labels["cluster"] == m) for m in clusters)
-    if others:
-        tails = fit.sample.tail_probabilities(np.vstack([x.values - first.values for x in others]))
-        is_clear = intervals.are_clear(tails).reshape(len(others), -1).any(0)
-        is_clear &= first.labels["channel"].isin([fit.panel.channels[d] for d in channels])
-        for row in np.flatnonzero(is_clear)[:2]:
-            labels = first.labels.iloc[row]
-            each = [percent(np.median(x.values[row])) for x in (first, *others)]
-            yield (
-                f"The {labels['quantity']} of {name(labels['channel'])} differs between the clusters: "
-                f"{joined(each)}."
-            )
+    each = [drawn.where(drawn.labels["cluster"] == m) for m in clusters]
+    is_judged = each[0].labels["channel"].isin([fit.panel.channels[d] for d in channels])
+    for row in np.flatnonzero(fit.sample.differ([x.values for x in each]) & is_judged)[:2]:
+        quantity, channel = each[0].labels[["quantity", "channel"]].iloc[row]
+        medians = joined([percent(np.median(x.values[row])) for x in each])
+        yield f"The {quantity} of {name(channel)} differs between the clusters: {medians}."
 
 
 def stated(fit: Result) -> Drawn:
@@ -152,11 +139,10 @@ def averaged(fit: Result) -> Drawn:
         channel, levels = fit.panel.channels[d], fit.panel.levels[d]
         if d in fit.model.unordered_channels:
             kinds = [("accuracy", f" when it is truly {quoted(x)}") for x in levels]
-            values += list(_right_by_state(fit, d).T)
         else:
             several = f" in all states but {quoted(levels[0])}" * (len(levels) > 2)
             kinds = [("sensitivity", several), ("specificity", "")]
-            values += list(overall(fit, d).T)
+        values += list(_averages(fit, d))
         labels += [(x, channel, f"{x} of {name(channel)}{when}{_over(fit)}") for x, when in kinds]
     table = pd.DataFrame(labels, columns=["quantity", "channel", "description"], dtype=object)
     draws = np.reshape(values, (len(labels), len(fit.sample.params.weights)))
@@ -169,14 +155,16 @@ def sentences(fit: Result, clusters: list[int]) -> list[str]:
     is_estimated = fit.model.blocks["emission"].estimated.any((0, 2, 3))
     estimated = np.flatnonzero(is_estimated).tolist()
     judged = [d for d in estimated if d in tests]
-    unordered = [d for d in judged if d in fit.model.unordered_channels]
-    bands = {d: fit.sample.bands(overall(fit, d), SHARE) for d in judged if d not in unordered}
+    bands = {d: fit.sample.bands(_averages(fit, d).T, SHARE) for d in judged}
+    unordered = [
+        _by_state(fit, d, bands.pop(d)) for d in judged if d in fit.model.unordered_channels
+    ]
     unnamed = [d for d in estimated if d not in tests]
     if judged:
         found += _basis(fit, judged)
         spelt = (_spelt_out(fit, channel, own) for channel, own in bands.items())
         found += spelt if len(bands) <= _MOST_SPELT_OUT else _of_many(fit, bands)
-        found += [_by_state(fit, channel) for channel in unordered[:_MOST_SPELT_OUT]]
+        found += unordered[:_MOST_SPELT_OUT]
         found += _differing(fit, clusters, judged)
         if weak := [name(panel.channels[d]) for d, own in bands.items() if own[1, 0] < _POOR]:
             found.append(

@@ -10,7 +10,7 @@ from chmm_jax.results import channels, intervals, prior_sensitivity, wording
 from chmm_jax.results.answers import accuracy, effects, endings, measurements, treatment
 from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
-from chmm_jax.results.verdict import Finding
+from chmm_jax.results.summary import Finding
 
 _REAL_SHARE, _MUCH_WIDER, _FEW_DEGREES = 0.1, 1.25, 10
 _SHARES = ("cluster_size", "share", "risk", *accuracy.QUANTITIES)

@@ -9,7 +9,7 @@ import numpy as np
 
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.posterior.draws import keys_for, pooled
-from chmm_jax.results import channels, intervals, wording
+from chmm_jax.results import channels, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.channels import Measured
 from chmm_jax.results.intervals import Drawn
@@ -67,12 +67,9 @@ def _spelt_out(fit: Result, channel: Measured, clusters: list[int]) -> str:
 
 def _differing(fit: Result, clusters: list[int]) -> Iterator[str]:
     names = []
-    for channel in channels.measured(fit.model, fit.panel) if len(clusters) > 1 else ():
+    for channel in channels.measured(fit.model, fit.panel):
         drawn = typical(fit, channel)
-        first, *others = (drawn.values[drawn.labels["cluster"] == m] for m in clusters)
-        if intervals.are_clear(
-            fit.sample.tail_probabilities(np.vstack([x - first for x in others]))
-        ).any():
+        if fit.sample.differ([drawn.values[drawn.labels["cluster"] == m] for m in clusters]).any():
             names.append(name(channel.name))
     if names:
         yield (

@@ -7,7 +7,7 @@ import pandas as pd
 from chmm_jax.results import wording
 from chmm_jax.results.answers import accuracy, associations, endings, subgroups, treatment, trust
 from chmm_jax.results.result import Result
-from chmm_jax.results.verdict import Verdict
+from chmm_jax.results.summary import Verdict
 
 QUESTIONS = {
     "treatment": "What does the treatment do?",

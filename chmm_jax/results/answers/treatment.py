@@ -13,7 +13,7 @@ from chmm_jax.results.intervals import Drawn
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import quoted
 
-FALSE_DISCOVERY_RATE, _MOST_SPELT_OUT, _FEW = 0.05, 8, 3
+_MOST_SPELT_OUT, _FEW = 8, 3
 
 
 def contrasts(fit: Result) -> Drawn:
@@ -28,7 +28,7 @@ def contrasts(fit: Result) -> Drawn:
 
 def graded(fit: Result) -> pd.DataFrame:
     """Grade the `contrasts` together, clearest first."""
-    return effects.graded(contrasts(fit), FALSE_DISCOVERY_RATE)
+    return effects.graded(contrasts(fit), effect.FALSE_DISCOVERY_RATE)
 
 
 def subject(fit: Result, row: pd.Series) -> str:

@@ -10,7 +10,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.results import comparisons, follow_up, membership, misfit
 from chmm_jax.results.answers import conclusions
 from chmm_jax.results.result import Result
-from chmm_jax.results.verdict import Finding, Verdict
+from chmm_jax.results.summary import Finding, Verdict
 from chmm_jax.results.wording import counted, joined, name, span
 
 _MOST_LEANS = 2
