@@ -20,12 +20,12 @@ from .likelihood.public import log_likelihood as log_likelihood
 from .likelihood.public import sample_latent as sample_latent
 from .model.covariates import Covariate as Covariate
 from .model.families.base import Family as Family
+from .model.families.base import Parameter as Parameter
 from .model.families.continuous import Gaussian as Gaussian
 from .model.families.continuous import LogNormal as LogNormal
 from .model.families.continuous import StudentT as StudentT
 from .model.families.counts import NegativeBinomial as NegativeBinomial
 from .model.families.counts import Poisson as Poisson
-from .model.families.parameter import Parameter as Parameter
 from .model.params import JointParams as JointParams
 from .model.params import Params as Params
 from .model.priors import Horseshoe as Horseshoe

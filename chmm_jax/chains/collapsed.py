@@ -22,7 +22,7 @@ from chmm_jax.latent import joint
 from chmm_jax.likelihood.layout import Layout, lay_out
 from chmm_jax.likelihood.series import Series
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.state_order import StateOrder
+from chmm_jax.model.symmetry import StateOrder
 
 _MOST_SMALL_STATES = 256
 

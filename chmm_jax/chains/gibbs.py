@@ -32,7 +32,7 @@ from chmm_jax.model import simulation, space
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.state_order import StateOrder
+from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.posterior import pointwise
 

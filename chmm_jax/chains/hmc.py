@@ -34,7 +34,7 @@ from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.state_order import StateOrder
+from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.numerics import arrays as nx
 
 _HISTORY = 128

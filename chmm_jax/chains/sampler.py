@@ -13,10 +13,9 @@ from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
 from chmm_jax.model.data import Data
-from chmm_jax.model.fields import Fields
-from chmm_jax.model.params import AnyParams
-from chmm_jax.model.state_order import StateOrder
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.symmetry import StateOrder
 
 MOST_MODES = 6
 """The chains are told of at most this many modes."""

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
-from chmm_jax.model.families import defaults
+from chmm_jax.model.families import registry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices
@@ -48,7 +48,7 @@ def with_suitable_priors(model: BaseModel, data: Data) -> Data:
         for place, (channel, family) in enumerate(
             zip(measured.channels, measured.families, strict=True)
         ):
-            defaults.check_suit(
+            registry.check_suit(
                 family, channel, data.readings.values[:, place], data.readings.kinds[:, place]
             )
     return data

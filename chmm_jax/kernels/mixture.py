@@ -21,12 +21,12 @@ from chmm_jax.kernels.gibbs.labels import LatentFactory, draw, sampler_of
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import uncoupled
-from chmm_jax.model.checks import checked_params
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.state_order import StateOrder
+from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
 

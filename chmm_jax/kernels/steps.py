@@ -41,10 +41,10 @@ from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
 from chmm_jax.model import counts
 from chmm_jax.model.clusters import check_on_a_grid
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.data import Data
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.numerics import devices
 from chmm_jax.panel.inputs import Observations
 from chmm_jax.panel.preparing import nothing_observed, prepare

@@ -13,8 +13,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import joint, joint_pass, markov, protocol
-from chmm_jax.latent.checks import check_hmm
-from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.hmm import CoupledHMM, check_hmm
 from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, map_over_stack, stack_of
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles

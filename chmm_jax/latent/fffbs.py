@@ -29,8 +29,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import markov, protocol, transitions
-from chmm_jax.latent.checks import check_hmm
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, check_hmm
 from chmm_jax.latent.protocol import LatentState
 from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, stack_of
 from chmm_jax.numerics import arrays as nx

@@ -1,31 +1,198 @@
 """Multiplies vectors by exp(Q × gap), with a gap of its own for each individual.
 
-The series of `uniformisation` has too many terms if some rates are fast. A gap is then split into a short
+Uniformisation gives exp(Q × time) = Σ Poisson(k; λ × time) Bᵏ. Here λ is a little above the fastest total
+rate, and B = I + Q / λ is a matrix of probabilities. No term is negative, so nothing cancels.
+
+That series has about λ × time terms, too many if some rates are fast. A gap is then split into a short
 rest, for that series, and a whole number of short units. That number is written in binary. Each of its
 digits takes one product with exp(Q × unit × 2ʲ), a matrix that is squared from digit to digit. The
 matrices depend on no gap, so the cost does not depend on how many gaps differ.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+from scipy.special import gammaincinv
 
-from chmm_jax.latent import rates, uniformisation
+from chmm_jax.latent import joint
 from chmm_jax.latent.hazards import Hazards
 from chmm_jax.latent.hmm import AdditiveTransition
-from chmm_jax.latent.uniformisation import Vectors, Way, in_pieces, series
-from chmm_jax.numerics import loops, precision
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import derivatives, fences, loops, precision
 from chmm_jax.numerics.arithmetic import Arithmetic
 
+LONGEST = 48.0
+"""The largest λ × time of one series. Its sum grows to e⁴⁸, which float32 still holds."""
+_USUAL_TERMS, _USUAL_PIECES = 32, 8
 Matrices = Float[Array, "chain to from"]
 """Their states are the joint states, and then one for each cause. A chain is one set of rates."""
-
 _JUMPS_IN_A_UNIT, _USUAL_DIGITS = 0.5, 12
 _JUMPS_IF_APPROXIMATE, _FEW_TERMS = 0.25, 3
 _MOST_SHARED, _MOST_OWN = 64, 8
 """Up to how many joint states it is cheap to square a shared matrix, and each individual's own."""
+
+
+class Shifts(NamedTuple):
+    """The entries of Q off its diagonal. One process jumps at a time, so each joint state has few.
+
+    A shift is one process and the number of places by which its state goes up, counted in a circle.
+
+    Attributes:
+        leads_to: where the jump out of that joint state ends.
+        comes_from: where the jump into it begins.
+    """
+
+    process: Int[np.ndarray, "E 1"]
+    from_state: Int[np.ndarray, "E S"]
+    to_state: Int[np.ndarray, "E S"]
+    leads_to: Int[np.ndarray, "E S"]
+    comes_from: Int[np.ndarray, "E S"]
+
+
+@functools.cache
+def shifts_of(num_states: tuple[int, ...]) -> Shifts:
+    """List the shifts. A process of one state has none."""
+    pairs = [(c, places) for c, count in enumerate(num_states) for places in range(1, count)]
+    process, places = np.array(pairs, np.int32).reshape(-1, 2).T
+    before = joint.enumerate_states(num_states)[process]
+    after = (before + places[:, None]) % np.array(num_states, np.int32)[process, None]
+    codes = np.arange(before.shape[1], dtype=np.int32)
+    leads_to = codes + (after - before) * joint.strides(num_states)[process, None]
+    return Shifts(process[:, None], before, after, leads_to, leads_to.argsort(1).astype(np.int32))
+
+
+def _log_rates(
+    transition: AdditiveTransition,
+    num_states: tuple[int, ...],
+    inputs: Float[Array, "Q N"] | None,
+) -> Float[Array, "E S M #N"]:
+    """Return intercept + coupling + effects for every shift. `transition` has an axis of candidates."""
+    is_target = (
+        shifts_of(num_states).to_state[:, None]
+        == nx.positions(transition.intercept.shape[-1], 1)[None]
+    )
+    of_process = joint.logits(transition, num_states, inputs)[shifts_of(num_states).process[:, 0]]
+    return nx.total(jnp.where(is_target[..., None, None], of_process, 0), 1)
+
+
+class Vectors(NamedTuple):
+    """A number for each joint state, and one for having ended by each cause unless that is None."""
+
+    followed: Float[Array, "S M N"]
+    ended: Float[Array, "J M N"] | None = None
+
+
+class Way(NamedTuple):
+    """How vectors are multiplied. Backward is Q times a vector, and forward is a vector times Q."""
+
+    arithmetic: Arithmetic
+    num_states: tuple[int, ...]
+    is_backward: bool = False
+
+
+class Jumps(NamedTuple):
+    """The entries of B by the state that is left, as the arithmetic holds them. `moving` is by shift."""
+
+    staying: Float[Array, "S M #N"]
+    moving: tuple[Float[Array, "S M #N"], ...]
+    ending: Float[Array, "J S M #N"]
+
+
+def uniformised(
+    arithmetic: Arithmetic,
+    log_rates: Float[Array, "E S M #N"],
+    log_hazards: Float[Array, "J S M #N"],
+) -> tuple[Jumps, Float[Array, "M N"]]:
+    """Return B and λ. Any λ gives the same result, so the gradient takes it for a constant."""
+    count = max(log_rates.shape[3], log_hazards.shape[3])
+    logs = jnp.concatenate(
+        [jnp.broadcast_to(x, (*x.shape[:3], count)) for x in (log_rates, log_hazards)]
+    )
+    if not len(logs):
+        logs = jnp.full((1, *logs.shape[1:]), -jnp.inf, logs.dtype)
+    fastest = nx.log_total(lax.stop_gradient(logs := fences.materialise(logs))).max(0)
+    log_speed = fences.materialise(jnp.where(fastest == -jnp.inf, 0, fastest + 0.02))
+    logs -= log_speed[None, None]
+    leaving, moves = arithmetic.from_logs(logs), len(log_rates)
+    staying = arithmetic.from_logs(jnp.log1p(-nx.total(jnp.exp(logs))))
+    jumps = Jumps(staying, tuple(leaving[:moves]), leaving[moves : moves + len(log_hazards)])
+    return fences.materialise(jumps), jnp.exp(log_speed)
+
+
+def _shifted(num_states: tuple[int, ...], shift: int, is_backward: bool, array: Array) -> Array:
+    """Take each joint state's row from where a shift leads, or from where it comes.
+
+    The gradient is the opposite shift. JAX's own would be a scatter, which is several times slower.
+    """
+    shifts = shifts_of(num_states)
+    there, back = shifts.leads_to[shift], shifts.comes_from[shift]
+    there, back = (there, back) if is_backward else (back, there)
+    return derivatives.with_transpose(
+        lambda x: loops.take(x, there), lambda x: loops.take(x, back), array
+    )
+
+
+def _after_one_jump(way: Way, jumps: Jumps, vectors: Vectors) -> Vectors:
+    """Multiply by B."""
+    (arithmetic, num_states, is_backward), (followed, ended) = way, vectors
+    terms = [arithmetic.times(jumps.staying, followed)]
+    for shift, moving in enumerate(jumps.moving):
+        if is_backward:
+            terms.append(arithmetic.times(moving, _shifted(num_states, shift, True, followed)))
+        else:
+            terms.append(_shifted(num_states, shift, False, arithmetic.times(moving, followed)))
+    if ended is not None and is_backward:
+        terms += map(arithmetic.times, jumps.ending, ended[:, None])
+    elif ended is not None:
+        leaving = arithmetic.times(jumps.ending, followed[None])
+        ended = arithmetic.add(ended, arithmetic.total(leaving, 1))
+    return Vectors(arithmetic.add(*terms), ended)
+
+
+def num_terms(way: Way, mean: Float[Array | np.ndarray, "..."]) -> Int[Array | np.ndarray, ""]:
+    """Count the terms after the first that leave out less than a rounding error of a Poisson distribution.
+
+    A state that is several jumps away has only the later terms, so there is one more for each shift.
+    """
+    largest, error = mean.max(), float(jnp.finfo(mean.dtype).eps) / 2
+    suffices_up_to = gammaincinv(np.arange(1, 150), error).astype(mean.dtype)
+    terms = (largest > suffices_up_to).sum(dtype=np.int32) + len(shifts_of(way.num_states).process)
+    return (terms + 1) * (largest != 0).astype(np.int32)
+
+
+def series(way: Way, jumps: Jumps, mean: Float[Array, "M N"], vectors: Vectors) -> Vectors:
+    """Return Σ Poisson(k; mean) Bᵏ times the vectors. No mean may be above `LONGEST`."""
+    terms, arithmetic = jnp.asarray(num_terms(way, lax.stop_gradient(mean))), way.arithmetic
+    held, chance_of_none = fences.materialise(
+        (arithmetic.from_probabilities(mean), arithmetic.from_logs(-mean))
+    )
+
+    def by_horner(number: Array, so_far: Vectors) -> Vectors:
+        """Take one step of v + x/1 B (v + x/2 B (v + …)), from the inside out."""
+        order = (terms - number).astype(mean.dtype)
+        factor = arithmetic.over(held, arithmetic.from_probabilities(order))[None]
+        return jax.tree.map(
+            lambda first, moved: arithmetic.add(first, arithmetic.times(factor, moved)),
+            vectors,
+            _after_one_jump(way, jumps, so_far),
+        )
+
+    sums = loops.repeat(by_horner, terms, vectors, _USUAL_TERMS)
+    return jax.tree.map(lambda x: arithmetic.times(chance_of_none[None], x), sums)
+
+
+def in_pieces(way: Way, jumps: Jumps, mean: Float[Array, "M N"], vectors: Vectors) -> Vectors:
+    """Return `series` for means of any size, in a time that grows with the largest."""
+    pieces = jnp.ceil(lax.stop_gradient(mean).max() / LONGEST)
+    # A rate that is not finite must not set the length of a loop. Its results are NaN in any case.
+    pieces = jnp.where(jnp.isfinite(pieces) & (pieces > 1), pieces, 1)
+    each = mean / pieces
+    return loops.repeat(lambda _, x: series(way, jumps, each, x), pieces, vectors, _USUAL_PIECES)
 
 
 def product(arithmetic: Arithmetic, left: Matrices, right: Matrices) -> Matrices:
@@ -74,7 +241,7 @@ class Flow:
     Args:
         arithmetic: how the vectors are held.
         num_states: of each process.
-        log_rates: of each shift; see `rates`.
+        log_rates: of each shift; see `Shifts`.
         log_hazards: of each cause that ends follow-up.
     """
 
@@ -86,7 +253,7 @@ class Flow:
         log_hazards: Float[Array, "J S M #N"],
     ) -> None:
         self._forward, self._size = Way(arithmetic, num_states), log_rates.shape[1]
-        self._jumps, self._speed = uniformisation.uniformised(arithmetic, log_rates, log_hazards)
+        self._jumps, self._speed = uniformised(arithmetic, log_rates, log_hazards)
         self._is_shared = self._speed.shape[1] == 1
         # A power of two divides every gap without a rounding error.
         self._unit = precision.power_of_two(_JUMPS_IN_A_UNIT / self._speed)[0]
@@ -104,7 +271,7 @@ class Flow:
         hazard_inputs: Float[Array, "Q N"] | None,
     ) -> "Flow":
         """Return the chain of a transition that holds log-rates, and has an axis of candidates."""
-        log_rates = rates.log_rates(transition, num_states, inputs)
+        log_rates = _log_rates(transition, num_states, inputs)
         log_hazards = (
             hazards.on_joint_states(num_states, hazard_inputs) if hazards else log_rates[:0]
         )
@@ -116,9 +283,7 @@ class Flow:
         jumps = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], 1, chains), self._jumps)
         identity = jnp.eye(self._size + len(jumps.ending), dtype=self._speed.dtype)
         identity = jnp.repeat(arithmetic.from_probabilities(identity)[..., None], chains, 2)
-        one_jump = _joined(
-            uniformisation.one_jump(self._forward, jumps, _parted(identity, self._size))
-        )
+        one_jump = _joined(_after_one_jump(self._forward, jumps, _parted(identity, self._size)))
         return jnp.moveaxis(identity, 2, 0), jnp.moveaxis(one_jump, 2, 0)
 
     def generators(self) -> Matrices:
@@ -141,9 +306,7 @@ class Flow:
         return arithmetic.normalise(sums, 1)[0]
 
     def _of_one_unit(self) -> Matrices:
-        terms = uniformisation.num_terms(
-            self._forward, np.array(_JUMPS_IN_A_UNIT, self._speed.dtype)
-        )
+        terms = num_terms(self._forward, np.array(_JUMPS_IN_A_UNIT, self._speed.dtype))
         return self._over_a_short_time(self._speed * self._unit, int(terms))
 
     def approximate_matrices(self, time: Float[Array, ""]) -> Matrices:
@@ -168,7 +331,7 @@ class Flow:
         if self._matrices is not None:
             return self._by_squaring(way, vectors, gaps)
         mean, size = self._speed * gaps[None], self._size
-        by_series, longest = series, uniformisation.LONGEST
+        by_series, longest = series, LONGEST
         if not self._is_small:
             # About this many terms of the series cost as much as the squaring does.
             by_series = in_pieces

@@ -4,24 +4,268 @@ With scaled probabilities a step is a matrix product. In logarithms it needs S²
 are used only where `underflow` finds that they must be.
 """
 
+import abc
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
 
-from chmm_jax.latent import markov
-from chmm_jax.latent.joint_moves import Moves, moves_of
+from chmm_jax.latent import hazards, joint, markov, transitions
+from chmm_jax.latent.flow import Flow, Vectors
+from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack, map_over_stack
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, underflow
-from chmm_jax.numerics.arithmetic import LOGS, Arithmetic, Scaled
+from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic, Scaled
 
 Use = Callable[[Any, "Pass"], Any]
 """From a key or None, and a forward pass, to arrays with the individuals last."""
-
 _FLOATS_IN_LOGS, _FEWEST_IN_LOGS = 2**19, 64
+
+
+class Moves(abc.ABC):
+    """How the joint state moves: on a grid, with endings, or in continuous time.
+
+    With endings, a move also holds the probability of its outcome, so it no longer sums to one.
+    The methods take one step's row of `rows`.
+
+    Attributes:
+        rows: a pytree of arrays with T rows.
+        log_scale: the stack's, plus all that was taken out of the moves.
+    """
+
+    rows: Any
+
+    def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
+        joint.check_joint_size(stack.num_states, "ffbs")
+        self.arithmetic, self.num_states = arithmetic, stack.num_states
+        self.log_scale = stack.log_scale
+
+    def expand(self, logs: Float[Array, "C K *batch"]) -> Float[Array, " S *batch"]:
+        """Return `multiply` of factors that are given by their logarithms."""
+        return self.multiply(self.arithmetic.from_logs(logs))
+
+    def multiply(self, factors: Float[Array, "C K *batch"]) -> Float[Array, " S *batch"]:
+        """Multiply one factor for each process, in every joint state."""
+        return joint.outer(self.arithmetic, factors, self.num_states)
+
+    def least_probability(self) -> Any:
+        """Return a lower bound on the probability of any move."""
+        return 0
+
+    @abc.abstractmethod
+    def predict(self, filtered: Float[Array, "S M N"], row: Any) -> Float[Array, "S M N"]:
+        """Push probabilities one step forward."""
+
+    @abc.abstractmethod
+    def expect(self, values: Float[Array, "S M N"], row: Any) -> Float[Array, "S M N"]:
+        """Return the mean of `values` at the next step, from each joint state."""
+
+    @abc.abstractmethod
+    def arriving(
+        self, following: Int[Array, " N"], candidate: Int[Array, " N"], row: Any
+    ) -> Float[Array, "S N"]:
+        """Return the probability of moving from each joint state to `following`."""
+
+    @abc.abstractmethod
+    def best_next(self, best: Float[Array, "S M N"], row: Any) -> Float[Array, "S M N"]:
+        """Return `predict` with a maximum in place of the sum. The arithmetic must be `LOGS`."""
+
+    def ending(self, filtered: Float[Array, "S M N"], row: Any) -> Float[Array, "J M N"]:
+        """Return the probability of each cause before the next step. Without causes it is empty."""
+        return filtered[:0]
+
+
+def _largest_sum(best: Float[Array, "S M N"], leaving: Any) -> Float[Array, "S M N"]:
+    """Take one source at a time, so that no array has two joint-state axes and the individuals too."""
+    return lax.fori_loop(
+        0,
+        len(best),
+        lambda source, top: jnp.maximum(top, leaving(source) + best[source][None]),
+        jnp.full_like(best, -jnp.inf),
+    )
+
+
+class JointMoves(Moves):
+    """On a grid without endings, there is one matrix for each candidate unless it has inputs."""
+
+    def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
+        super().__init__(arithmetic, stack)
+        self.rows = stack.inputs
+        self.evaluator = transitions.direct(stack)
+        self.num_candidates = stack.num_candidates
+        self.matrix = None  # [M, to, from]
+        if stack.inputs is None:
+            self.matrix = jnp.moveaxis(self.dense(None)[..., 0], 2, 0)
+
+    def dense(self, inputs: PyTree) -> Float[Array, "S S M #N"]:
+        """Return the matrices [to, from, M, N]; the last axis has length 1 without inputs."""
+        if self.matrix is not None:
+            return jnp.moveaxis(self.matrix, 0, 2)[..., None]
+        return self.expand(self.evaluator.on_joint_states(self.num_candidates, inputs))
+
+    def predict(self, filtered: Array, row: Any) -> Array:
+        if self.matrix is not None:
+            return self.arithmetic.matmul(self.matrix, filtered.swapaxes(0, 1)).swapaxes(0, 1)
+        dense = self.dense(row)
+        return self.arithmetic.total(self.arithmetic.times(dense, filtered[None]), 1)
+
+    def expect(self, values: Array, row: Any) -> Array:
+        if self.matrix is not None:
+            return self.arithmetic.matmul(self.matrix.mT, values.swapaxes(0, 1)).swapaxes(0, 1)
+        dense = self.dense(row)
+        return self.arithmetic.total(self.arithmetic.times(dense, values[:, None]))
+
+    def arriving(self, following: Array, candidate: Array, row: Any) -> Array:
+        if self.matrix is not None:
+            sources = nx.positions(len(self.matrix[0]), 1)
+            return nx.lookup(self.matrix, candidate, following, sources)
+        states = joint.decode(following, self.num_states)[:, None]
+        factors = nx.pick(
+            self.evaluator.on_joint_states(self.num_candidates, row), candidate, axis=3
+        )
+        logs = nx.pick(factors, states, axis=1)
+        return self.arithmetic.from_logs(nx.total(logs))
+
+    def least_probability(self) -> Any:
+        return 0 if self.matrix is None else self.matrix.min()
+
+    def best_next(self, best: Array, row: Any) -> Array:
+        logs = self.dense(row)
+        return _largest_sum(best, lambda source: logs[:, source])
+
+
+class Row(NamedTuple):
+    """What one step's move depends on, beside the states. Any of them may be None."""
+
+    inputs: Any
+    gaps: Any
+    outcomes: Any
+    hazard_inputs: Any
+    exposures: Any
+
+    @classmethod
+    def all_of(cls, stack: Stack) -> "Row":
+        return cls(stack.inputs, stack.gaps, stack.outcomes, stack.hazard_inputs, stack.exposures)
+
+
+class EndingMoves(Moves):
+    """On a grid, the states at one step decide the outcome, and then they move as they would without it."""
+
+    def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
+        super().__init__(arithmetic, stack)
+        assert stack.hazards is not None
+        self.rows = Row.all_of(stack)
+        self.plain = JointMoves(arithmetic, stack)
+        self.hazards = stack.hazards
+
+    def log_hazards(self, row: Row) -> Float[Array, "J S M #N"]:
+        return self.hazards.on_joint_states(self.num_states, row.hazard_inputs)
+
+    def _weighed(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
+        logs = hazards.log_probabilities(self.log_hazards(row), row.outcomes, row.exposures)
+        return self.arithmetic.times(values, self.arithmetic.from_logs(logs))
+
+    def predict(self, filtered: Array, row: Row) -> Array:
+        return self.plain.predict(self._weighed(filtered, row), row.inputs)
+
+    def expect(self, values: Array, row: Row) -> Array:
+        return self._weighed(self.plain.expect(values, row.inputs), row)
+
+    def arriving(self, following: Array, candidate: Array, row: Row) -> Array:
+        plain = self.plain.arriving(following, candidate, row.inputs)
+        return nx.pick(self._weighed(plain[:, None], row), candidate, axis=1)
+
+    def best_next(self, best: Array, row: Row) -> Array:
+        return self.plain.best_next(self._weighed(best, row), row.inputs)
+
+    def ending(self, filtered: Array, row: Row) -> Array:
+        chances = self.arithmetic.from_logs(hazards.log_chances(self.log_hazards(row))[1:])
+        return self.arithmetic.total(self.arithmetic.times(chances, filtered[None]), 1)
+
+
+class TimedMoves(Moves):
+    """In continuous time a move is exp(Q × gap). One that ends in a cause is then multiplied by its rate."""
+
+    def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
+        super().__init__(arithmetic, stack)
+        self.stack, self.rows = stack, Row.all_of(stack)
+        is_shared = stack.inputs is None and stack.hazard_inputs is None
+        self.shared = self._flow(Row(None, None, None, None, None)) if is_shared else None
+        self.last_rates = None
+        if stack.hazards is not None and stack.outcomes is not None:
+            outcomes, inputs = jnp.asarray(stack.outcomes, jnp.int32), stack.hazard_inputs
+            if inputs is not None:
+                inputs = jnp.where(outcomes[:, None] > 0, inputs, 0).sum(0)
+            logs = stack.hazards.on_joint_states(self.num_states, inputs)
+            logs = hazards.of_outcomes(logs, outcomes.max(0).clip(0) - 1)
+            peak = nx.peak(logs.reshape(-1, logs.shape[2]))
+            self.last_rates = arithmetic.from_logs(logs - peak[None, None])
+            self.log_scale += peak[None]
+
+    def _flow(self, row: Row) -> Flow:
+        stack = self.stack
+        assert isinstance(stack.transition, AdditiveTransition)
+        inputs = row.inputs, row.hazard_inputs
+        return Flow.of(self.arithmetic, self.num_states, stack.transition, stack.hazards, *inputs)
+
+    def _times_last_rate(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
+        if self.last_rates is None:
+            return values
+        ends = row.outcomes[None, None] > 0
+        return jnp.where(ends, self.arithmetic.times(values, self.last_rates), values)
+
+    def onward(self, filtered: Float[Array, "S M N"], row: Row) -> Float[Array, "S+J M N"]:
+        """Return the probability of each joint state after the gap, and then of each cause within it."""
+        ended = None
+        if self.stack.hazards is not None:
+            none = jnp.zeros(
+                (self.stack.hazards.intercept.shape[1], *filtered.shape[1:]), filtered.dtype
+            )
+            ended = self.arithmetic.from_probabilities(none)
+        after = (self.shared or self._flow(row)).push(Vectors(filtered, ended), row.gaps)
+        return jnp.concatenate(jax.tree.leaves(after))
+
+    def certain(self, states: Int[Array, " N"]) -> Float[Array, "S M N"]:
+        """Return the probabilities of being in these joint states."""
+        is_in = states[None, None] == nx.positions(math.prod(self.num_states), 2)
+        is_in = jnp.broadcast_to(is_in, (len(is_in), *self.stack.log_scale.shape))
+        return self.arithmetic.from_probabilities(is_in.astype(self.stack.log_scale.dtype))
+
+    def predict(self, filtered: Array, row: Row) -> Array:
+        after = (self.shared or self._flow(row)).push(Vectors(filtered), row.gaps)
+        return self._times_last_rate(after.followed, row)
+
+    def expect(self, values: Array, row: Row) -> Array:
+        values = self._times_last_rate(values, row)
+        return (self.shared or self._flow(row)).pull(Vectors(values), row.gaps).followed
+
+    def arriving(self, following: Array, candidate: Array, row: Row) -> Array:
+        return nx.pick(self.expect(self.certain(following), row), candidate, axis=1)
+
+    def best_next(self, best: Array, row: Row) -> Array:
+        # A pass in logarithms for each source would be slow.
+        scaled = TimedMoves(SCALED, self.stack)
+        return _largest_sum(
+            best, lambda source: nx.log(scaled.predict(scaled.certain(source[None]), row))
+        )
+
+    def ending(self, filtered: Array, row: Row) -> Array:
+        return self.onward(filtered, row)[len(filtered) :]
+
+
+def moves_of(arithmetic: Arithmetic, stack: Stack) -> Moves:
+    """Return the moves of `stack`."""
+    if stack.gaps is not None:
+        return TimedMoves(arithmetic, stack)
+    return (
+        JointMoves(arithmetic, stack) if stack.hazards is None else EndingMoves(arithmetic, stack)
+    )
 
 
 class Pass(NamedTuple):

@@ -11,8 +11,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent.checks import check_hmm, check_position
-from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.hmm import CoupledHMM, check_hmm, check_position
 from chmm_jax.latent.stack import Draw, Filtered, Stack, stack_of, to_paths, to_states
 from chmm_jax.numerics import devices
 

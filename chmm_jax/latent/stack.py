@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent.checks import check_hmm
 from chmm_jax.latent.hazards import Hazards
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, with_jax_arrays
+from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, check_hmm, with_jax_arrays
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
 from chmm_jax.numerics.fences import materialise

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import hazards, joint, transitions
-from chmm_jax.latent.joint_moves import Row, TimedMoves
+from chmm_jax.latent.joint_pass import Row, TimedMoves
 from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent import iffbs, joint, markov, transitions, uncoupled
-from chmm_jax.latent.joint_moves import moves_of
+from chmm_jax.latent.joint_pass import moves_of
 from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences

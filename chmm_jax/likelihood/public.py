@@ -12,9 +12,9 @@ from chmm_jax.latent import ending_process, ffbs, joint
 from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.likelihood import collapsed
 from chmm_jax.model import clusters
-from chmm_jax.model.checks import checked_params
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size
 from chmm_jax.numerics import devices, tiles

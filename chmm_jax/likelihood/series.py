@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from chmm_jax.latent import joint, markov
-from chmm_jax.latent.joint_moves import moves_of
+from chmm_jax.latent.joint_pass import moves_of
 from chmm_jax.likelihood import forward
 from chmm_jax.likelihood.forward import ByCluster, Evidence, Source, Tile, Vectors
 from chmm_jax.model import clusters, evidence

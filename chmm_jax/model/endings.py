@@ -15,8 +15,7 @@ from chmm_jax.model.blocks import Coefficients, effect_block, for_each_cluster
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.data import Data
-from chmm_jax.model.fields import Fields, reorder
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields, reorder
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.tracing import Number
 

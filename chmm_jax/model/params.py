@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 
 class Params(NamedTuple):
@@ -90,3 +91,15 @@ class JointParams(NamedTuple):
 
 
 AnyParams = Params | JointParams
+
+
+Fields = dict[str, np.ndarray]
+"""Parameter arrays by name, behind one axis of draws."""
+
+
+def reorder(array: np.ndarray, order: Int[np.ndarray, "draw M count"], *axes: int) -> None:
+    """Reorder the first `count` entries of some `axes` of `array` [draw, cluster, ...], in place."""
+    for axis in axes:
+        part = np.moveaxis(array, axis, -1)[..., : order.shape[2]]
+        index = order.reshape(*order.shape[:2], *(1,) * (array.ndim - 3), -1)
+        part[...] = np.take_along_axis(part, index, axis=-1)

@@ -6,6 +6,7 @@ for samplers that follow gradients.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,65 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_positive
-from chmm_jax.model import horseshoe
+
+_NODES = np.exp(np.arange(-40, 3.6, 0.5))
+_WEIGHTS = _NODES * np.exp(-_NODES)
+_KNOTS = np.exp(np.arange(-32, 9, 0.75))
+_STEEPENING, _REACH = 1.0, 2.0
+
+
+def _leading(constants: np.ndarray, like: Array) -> Array:
+    return jnp.asarray(constants.astype(like.dtype)).reshape(-1, *(1,) * like.ndim)
+
+
+def horseshoe_terms(value: Array) -> Array:
+    """Return the terms of the density of the horseshoe of scale one, on a new leading axis.
+
+    The density is ∝ ∫ exp(−t) / (t + β²/2) dt. The trapezoidal rule in log t turns it into a mixture
+    of Cauchy densities that is good to a relative 1e-7 wherever |β| > 1e-5, and finite at the pole.
+    """
+    return _leading(_WEIGHTS, value) / (_leading(_NODES, value) + 0.5 * value[None] ** 2)
+
+
+@functools.cache
+def _fit() -> tuple[float, np.ndarray]:
+    """Fit log(β / v) = a + Σ b_j log(v² + knot_j), where v is the Cauchy quantile of β's."""
+    value, masses = np.exp(np.linspace(-18, 8, 600)), _WEIGHTS / np.sqrt(_NODES)
+    cauchy = np.tan(np.arctan(value[:, None] / np.sqrt(2 * _NODES)) @ masses / masses.sum())
+    basis = np.log((cauchy[:, None] ** 2 + _KNOTS) / (cauchy[:, None] ** 2 + 1))
+    fitted = np.linalg.lstsq(
+        np.c_[np.ones(len(value)), basis], np.log(value / cauchy), rcond=1e-11
+    )[0]
+    return float(fitted[0]), fitted[1:]
+
+
+def horseshoe_stretch(coordinate: Array) -> tuple[Array, Array]:
+    """Return β at `coordinate`, and the coordinate's log-density up to a constant.
+
+    Leapfrog steps err each time they cross the horseshoe's pole, however small they are. This map removes
+    it: it takes a Cauchy variable to a horseshoe one through their quantile functions. It is a
+    least-squares fit, whose density is the horseshoe's to a relative 1e-6 wherever |β| > 1e-4.
+    """
+    # The map grows steeper away from zero, which shortens the tails of weakly informed coefficients.
+    far = coordinate**2 / (coordinate**2 + _REACH**2)
+    cauchy = coordinate * (1 + _STEEPENING * far)
+    log_density = jnp.log1p(_STEEPENING * far * (3 - 2 * far)) - jnp.log1p(cauchy**2)
+    offset, fitted = _fit()
+    square, knots, powers = cauchy[None] ** 2, _leading(_KNOTS, cauchy), _leading(fitted, cauchy)
+    log_ratio = offset + (powers * jnp.log((square + knots) / (square + 1))).sum(0)
+    return cauchy * jnp.exp(log_ratio), log_density
+
+
+def horseshoe_unstretch(value: Array) -> Array:
+    """Invert `horseshoe_stretch` by Newton's method."""
+
+    def newton(_: int, coordinate: Array) -> Array:
+        reached, slope = jax.jvp(
+            lambda x: horseshoe_stretch(x)[0], (coordinate,), (jnp.ones_like(value),)
+        )
+        return coordinate - (reached - value) / slope
+
+    return lax.fori_loop(0, 30, newton, value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +181,7 @@ class Horseshoe(CoefficientPrior):
     def log_density(self, value: Array) -> Array:
         value = jnp.asarray(value)
         return (
-            jnp.log(horseshoe.terms(value / self.scale).sum(0))
+            jnp.log(horseshoe_terms(value / self.scale).sum(0))
             - 0.5 * self._slab_precision() * value**2
         )
 
@@ -141,22 +200,20 @@ class Horseshoe(CoefficientPrior):
     def draw_precision(self, rng_key: PRNGKeyArray, value: Array) -> Array:
         # 1 / (t + z) = ∫ exp(−η (t + z)) dη, and given η the coefficient is normal.
         node_key, rate_key = jax.random.split(rng_key)
-        cumulative = jnp.cumsum(horseshoe.terms(value / self.scale), axis=0)
+        cumulative = jnp.cumsum(horseshoe_terms(value / self.scale), axis=0)
         threshold = jax.random.uniform(node_key, value.shape, value.dtype) * cumulative[-1]
-        node = jnp.asarray(horseshoe.NODES.astype(value.dtype))[
-            (cumulative[:-1] <= threshold[None]).sum(0)
-        ]
+        node = jnp.asarray(_NODES.astype(value.dtype))[(cumulative[:-1] <= threshold[None]).sum(0)]
         rate = node + 0.5 * (value / self.scale) ** 2
         local = jax.random.exponential(rate_key, value.shape, value.dtype) / rate
         return local / self.scale**2 + self._slab_precision()
 
     def stretch(self, coordinate: Array) -> tuple[Array, Array]:
-        unit, log_density = horseshoe.stretch(coordinate)
+        unit, log_density = horseshoe_stretch(coordinate)
         value = self.scale * unit
         return value, log_density - 0.5 * self._slab_precision() * value**2
 
     def unstretch(self, value: Array) -> Array:
-        return horseshoe.unstretch(value / self.scale)
+        return horseshoe_unstretch(value / self.scale)
 
 
 Concentration = float | np.ndarray | Sequence
@@ -210,6 +267,18 @@ class Priors:
             elif value is not None or field.default is not None:
                 check_positive(f"priors.{field.name}", value, scalar=False)
                 object.__setattr__(self, field.name, hashable(value))
+
+
+def default_concentration(
+    is_square: np.ndarray, is_unordered: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The paper's prior says that a test with a symbol for each state is mostly right.
+
+    It is surer of the baseline, which levels without an order lack.
+    """
+    accurate = np.tile(1 + 14 * np.eye(shape[0], shape[1]), (len(is_square), 1, 1))
+    accurate[~is_unordered, 0, 0] = 30
+    return np.where(is_square[:, None, None], accurate, 1)
 
 
 def hashable(value: Any) -> Any:

@@ -12,22 +12,20 @@ from jaxtyping import Bool, Float
 
 from chmm_jax.errors import InputError, check_count, check_positive
 from chmm_jax.latent.hazards import Hazards
-from chmm_jax.model import constraints, named_constraints, tracing
+from chmm_jax.model import constraints, tracing
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
-from chmm_jax.model.constraints import within
+from chmm_jax.model.constraints import COLUMNS, Sources, holds_text, within
 from chmm_jax.model.covariates import Covariate, as_covariates
 from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
 from chmm_jax.model.dynamics.rates import Rates
 from chmm_jax.model.dynamics.unstructured import Unstructured
-from chmm_jax.model.emissions.categorical import Categorical, default_concentration
-from chmm_jax.model.emissions.measured import Measured
-from chmm_jax.model.emissions.mixed import Mixed
+from chmm_jax.model.emissions import Categorical, Mixed
 from chmm_jax.model.endings import Endings, as_causes
 from chmm_jax.model.families.base import Family
-from chmm_jax.model.named_constraints import COLUMNS, Sources, holds_text
+from chmm_jax.model.measured import Measured
 from chmm_jax.model.params import AnyParams, JointParams, Params
-from chmm_jax.model.priors import Priors, hashable
+from chmm_jax.model.priors import Priors, default_concentration, hashable
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
 from chmm_jax.model.tracing import Number
 from chmm_jax.options import (
@@ -164,7 +162,7 @@ class BaseModel:
                 f"num_symbols is {self.num_symbols}, but there are {len(self.channel_process)} "
                 "channels. Pass one number for each, and channel_process if they share processes."
             )
-        self._set("families", named_constraints.as_families(self.families, len(self.num_symbols)))
+        self._set("families", constraints.as_families(self.families, len(self.num_symbols)))
         pairs = zip(self.num_symbols, self.channel_families, strict=True)
         self._set("num_symbols", tuple(0 if family else size for size, family in pairs))
         for name in filter(functools.partial(hasattr, self), COLUMNS):
@@ -210,14 +208,14 @@ class BaseModel:
         lacks_some |= bool(self.covariates("ending")) and not self.causes
         return lacks_some or any(holds_text(getattr(self, name, None)) for name in fields)
 
-    def with_numbers(self, names: named_constraints.Names) -> Any:
+    def with_numbers(self, names: constraints.Names) -> Any:
         """Return the model with numbers in place of its names, and with the panel's families and causes."""
-        return dataclasses.replace(self, **named_constraints.numbered(self, names))
+        return dataclasses.replace(self, **constraints.numbered(self, names))
 
     @property
     def channel_families(self) -> tuple[Family | None, ...]:
         """Each channel's family, or None if it is categorical."""
-        is_listed = self.families and not isinstance(self.families, named_constraints.ByName)
+        is_listed = self.families and not isinstance(self.families, constraints.ByName)
         return self.families if is_listed else (None,) * len(self.channel_process)  # type: ignore[return-value]
 
     @property
@@ -483,7 +481,7 @@ class Model(BaseModel):
         mask = Sources.of(mask) if isinstance(mask, Mapping) else mask
         if isinstance(mask, Sources) and not holds_text(mask):
             numbers = tuple(map(str, range(len(_counts("num_states", self.num_states, "process")))))
-            mask = named_constraints.mask_of(mask, named_constraints.Names(numbers, (), (), ()), ())
+            mask = constraints.mask_of(mask, constraints.Names(numbers, (), (), ()), ())
         self._set("coupling_mask", mask if isinstance(mask, Sources) else hashable(mask))
         for name in (f"{role}_covariates" for role in ROLES):
             if name != "ending_covariates" or self.ending_covariates is not None:

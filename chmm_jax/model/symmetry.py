@@ -3,21 +3,25 @@
 Most of them leave the prior unchanged too, and draws can then be relabelled afterwards. Some do not:
 state 0 is the baseline of the coupling prior, and the last move of a row is minus the sum of the
 others. Each numbering then has a slightly different posterior, so one must be chosen before
-sampling and kept. `put_in_order` chooses it, and `state_order` holds a sampler to it.
+sampling and kept. `put_in_order` chooses it, and `StateOrder` holds a sampler to it.
 """
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.model import tracing
-from chmm_jax.model.fields import Fields
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel
 
 _MOST_LISTED = 720
+_EQUALLY_NEAR = 0.005
+"""The difference in squared distance that changes a numbering's weight by a factor of e."""
 
 
 @tracing.cached
@@ -141,3 +145,57 @@ def permute_states(model: BaseModel, fields: Fields, process: int, order: np.nda
     model.dynamics.permute_states(fields, process, order)
     if model.endings:
         model.endings.permute_states(fields, process, order)
+
+
+class StateOrder(NamedTuple):
+    """Holds a sampler to one numbering of the states, where the prior depends on the numbering.
+
+    The references are each process's `profiles` at the modes, in the chosen numbering. Parameters belong to
+    whichever numbering brings them nearest to a reference. The boundary thus lies halfway between the
+    numberings, and a sampler meets it only where the data hardly tell two states apart.
+
+    Where two states coincide in a reference, as in an empty cluster, a sharp boundary would run through
+    the middle of the mode. Numberings that are equally near therefore share the point, with weights that
+    add up to one. A reference in which all states are alike leaves their order free.
+    """
+
+    references: dict[int, Float[np.ndarray, "reference state feature"]]
+
+    @classmethod
+    def at(cls, model: BaseModel, fields: Fields, processes: Sequence[int]) -> "StateOrder":
+        """Take every cluster of the parameters in `fields`, which are in order, as a reference."""
+        references = {}
+        for process in processes:
+            profile = profiles(model, process, fields)
+            count = len(profile) * model.num_clusters
+            references[process] = profile.reshape(count, *profile.shape[2:])
+        return cls(references)
+
+    def only_of(self, processes: Sequence[int]) -> "StateOrder":
+        """Leave the order of all other processes free. No shape changes."""
+        return StateOrder({c: x * (c in processes) for c, x in self.references.items()})
+
+    def log_weight(self, model: BaseModel, params: AnyParams) -> Array:
+        """Return the logarithm of the share of `params` that belongs to the chosen numbering."""
+        return self.by_cluster(model, params).sum()
+
+    def by_cluster(self, model: BaseModel, params: AnyParams) -> Array:
+        """Return each cluster's term [M] of `log_weight`. Shared emissions count in the first."""
+        total = jnp.zeros(model.num_clusters, params.weights.dtype)
+        for process, references in self.references.items():
+            profile = profiles(model, process, params._asdict())
+            profile = profile[:1] if model.shared_emission else profile
+            orders = symmetries(model, process)
+            cost = ((references[None, :, :, None] - profile[:, None, None]) ** 2).sum(-1)
+            distances = cost[:, :, np.arange(orders.shape[1])[None], orders].sum(-1).min(1)
+            total = total.at[: len(profile)].add(
+                jax.nn.log_softmax(-distances / _EQUALLY_NEAR)[:, 0]
+            )
+        return total
+
+    def accepts(
+        self, rng_key: PRNGKeyArray, model: BaseModel, before: AnyParams, after: AnyParams
+    ) -> Array:
+        """Make the Metropolis test that holds a reversible kernel to the chosen numbering."""
+        change = self.log_weight(model, after) - self.log_weight(model, before)
+        return jax.random.exponential(rng_key, dtype=change.dtype) >= -change

@@ -13,8 +13,7 @@ from chmm_jax.chains import approximations
 from chmm_jax.kernels import collapsed_target
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.model import space, symmetry
-from chmm_jax.model.fields import Fields
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.runtime import compiling
 

@@ -8,9 +8,9 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 
 from chmm_jax.errors import InputError, check_shape
+from chmm_jax.model.constraints import Names
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import Family
-from chmm_jax.model.named_constraints import Names
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline, at_steps
 from chmm_jax.panel.arrays import Arrays, completed, declared_rises, roles_of_covariates

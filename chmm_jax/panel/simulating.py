@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
 
 from chmm_jax.errors import check_count, concrete
-from chmm_jax.model.checks import checked_params
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simulation import Simulation, simulate_like, with_zeros
+from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import namespace
 from chmm_jax.panel.containers import unpack

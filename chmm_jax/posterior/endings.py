@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent import hazards, joint, joint_pass, unconditional
-from chmm_jax.latent.joint_moves import EndingMoves, Row
+from chmm_jax.latent.joint_pass import EndingMoves, Row
 from chmm_jax.latent.stack import Stack, choose
 from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model import clusters

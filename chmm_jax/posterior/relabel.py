@@ -20,8 +20,7 @@ from scipy.special import expit
 
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model import space, symmetry
-from chmm_jax.model.fields import Fields
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.panel.inputs import Labels, checked_labels
 

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from chmm_jax.model.covariates import terms_of
-from chmm_jax.model.families.base import Family
-from chmm_jax.model.families.parameter import DegreesOfFreedom, Parameter
+from chmm_jax.model.families.base import DegreesOfFreedom, Family, Parameter
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.jackknife import ANY, POSITIVE, SHARE, Range

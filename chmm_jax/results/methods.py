@@ -6,7 +6,7 @@ import numpy as np
 
 from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.model.blocks import Contrast
-from chmm_jax.model.emissions.by_channel import ByChannel
+from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES, BaseModel

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from scipy.special import betaincinv, softmax, xlogy
 
 from chmm_jax.model.blocks import Block, ClusterContrast, Contrast
-from chmm_jax.model.emissions.by_channel import ByChannel
+from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.priors import CoefficientPrior
 from chmm_jax.model.simplex import Simplex

@@ -13,8 +13,8 @@ from chmm_jax.chains import placement, tallies
 from chmm_jax.chains.driver import Driver, Progress
 from chmm_jax.chains.sampler import Starts
 from chmm_jax.model import space
-from chmm_jax.model.checks import checked_params
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.modes import search, starts
 from chmm_jax.modes.peaks import in_order

@@ -6,8 +6,7 @@ from typing import Any
 
 from chmm_jax.errors import InputError, check_choice, check_keys
 from chmm_jax.model.covariates import as_covariates
-from chmm_jax.model.families.base import SLOTS, Family
-from chmm_jax.model.families.parameter import Parameter
+from chmm_jax.model.families.base import SLOTS, Family, Parameter
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace, Normal, Priors
 from chmm_jax.model.structure import BaseModel, JointModel, Model

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError, check_probability
-from chmm_jax.model.checks import checked_params
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations, Times
 from chmm_jax.panel.panel import Panel

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import chmm_jax as cj
 from chmm_jax.model import space
-from chmm_jax.numerics.gamma import log_gamma_variates
+from chmm_jax.model.simplex import log_gamma_variates
 from tests.reference import FALSE_ALARM
 
 

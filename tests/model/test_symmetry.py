@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import chmm_jax as cj
 from chmm_jax.model import space, symmetry
-from chmm_jax.model.state_order import StateOrder
+from chmm_jax.model.symmetry import StateOrder
 
 ALONE = np.zeros((2, 2), bool)
 TWO_TRACKS = [(0, i, j) for i in range(4) for j in range(4) if j not in (i, i | 1)]

@@ -26,9 +26,9 @@ from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
 from chmm_jax.kernels.tuning import Tuning
 from chmm_jax.latent import conditional, joint
 from chmm_jax.model import counts
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import regression_tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, fences

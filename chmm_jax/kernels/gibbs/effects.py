@@ -15,10 +15,10 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.kernels.gibbs import whitening
 from chmm_jax.model import clusters
 from chmm_jax.model.blocks import Block
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.numerics import arrays as nx
 

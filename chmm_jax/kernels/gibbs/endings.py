@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.kernels.gibbs import whitening
 from chmm_jax.latent import hazards
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import regression_tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences

@@ -19,9 +19,9 @@ from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM
 from chmm_jax.latent.protocol import LatentAlgorithm, Sampler
 from chmm_jax.latent.stack import Draw, Stack, choose, hmm_of, to_paths, to_states
 from chmm_jax.model import clusters
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import sweep_tile_size, tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, fences, tiles

@@ -16,11 +16,11 @@ from chmm_jax.kernels.gibbs import endings
 from chmm_jax.latent import conditional, markov
 from chmm_jax.model import evidence
 from chmm_jax.model.clusters import check_on_a_grid
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, tiles
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic

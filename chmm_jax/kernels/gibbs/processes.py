@@ -31,8 +31,8 @@ from chmm_jax.latent import conditional
 from chmm_jax.model import counts
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.state_order import StateOrder
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.model.tiling import process_tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, fences, linalg, precision, tiles

@@ -17,9 +17,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from chmm_jax.model import tracing
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.sums import Individuals
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Int, PyTree
 
+from chmm_jax.model.counts import Individuals
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.sums import Individuals
 from chmm_jax.numerics import tiles
 
 

@@ -15,7 +15,7 @@ from chmm_jax.model.blocks import Contrast, effect_block, for_each_cluster, last
 from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.dynamics.base import Baseline, Dynamics
-from chmm_jax.model.fields import Fields, reorder
+from chmm_jax.model.params import Fields, reorder
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
 

@@ -15,8 +15,7 @@ from chmm_jax.latent import joint
 from chmm_jax.latent.hazards import Hazards, log_chances
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.blocks import Block
-from chmm_jax.model.fields import Fields
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import SCALED, Arithmetic
 

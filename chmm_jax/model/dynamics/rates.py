@@ -18,8 +18,7 @@ from chmm_jax.model.blocks import Coefficients, Contrast
 from chmm_jax.model.constraints import within
 from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Baseline, MoveCovariates
-from chmm_jax.model.fields import Fields
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.tracing import Number
 from chmm_jax.numerics.arithmetic import SCALED, Arithmetic

@@ -12,7 +12,7 @@ from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.dynamics.base import Baseline, Dynamics, check_entries
-from chmm_jax.model.fields import Fields, reorder
+from chmm_jax.model.params import Fields, reorder
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx

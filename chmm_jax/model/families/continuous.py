@@ -11,9 +11,13 @@ from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import InputError
-from chmm_jax.model.families import tails
-from chmm_jax.model.families.base import Family
-from chmm_jax.model.families.parameter import DegreesOfFreedom, Parameter
+from chmm_jax.model.families.base import (
+    DegreesOfFreedom,
+    Family,
+    Parameter,
+    log_integral,
+    or_the_rest,
+)
 
 _MANY_TIES, _FARTHEST_MEAN = 5, 1000
 
@@ -180,8 +184,8 @@ class StudentT(Gaussian):
         distance, _ = self._standardised(limit, **parameters)
         start = jnp.where(distance < 0, -distance, distance)
         length = (freedom + start**2) / ((freedom + 1) * (1 + start))
-        beyond = tails.log_integral(lambda x: _log_student(start[None] + x, freedom[None]), length)
-        return tails.or_the_rest(beyond, is_below == (distance < 0))
+        beyond = log_integral(lambda x: _log_student(start[None] + x, freedom[None]), length)
+        return or_the_rest(beyond, is_below == (distance < 0))
 
     def _noise(self, rng_key: PRNGKeyArray, parameters: dict[str, Array]) -> Array:
         return jax.random.t(rng_key, parameters["shape"], parameters["shape"].shape)

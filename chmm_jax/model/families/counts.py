@@ -14,9 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
-from chmm_jax.model.families import tails
-from chmm_jax.model.families.base import Family
-from chmm_jax.model.families.parameter import Parameter
+from chmm_jax.model.families.base import Family, Parameter, log_integral, or_the_rest
 
 _LARGEST_EXACT_MEAN = 1e4
 _FARTHEST_SHIFT = 18
@@ -97,8 +95,8 @@ class Poisson(Family):
             return jnp.log(count)[None] + logs - slope * jnp.maximum(distance - _FARTHEST_SHIFT, 0)
 
         steepness = jnp.abs(count - mean) + jnp.sqrt(mean + extra * count)
-        beyond = tails.log_integral(rate, (1 + extra) / steepness)
-        return jnp.where(is_below | (limit > 0), tails.or_the_rest(beyond, is_below != is_rare), 0)
+        beyond = log_integral(rate, (1 + extra) / steepness)
+        return jnp.where(is_below | (limit > 0), or_the_rest(beyond, is_below != is_rare), 0)
 
     def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
         return _poisson_draws(rng_key, parameters["location"])
