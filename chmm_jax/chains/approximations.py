@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from chmm_jax.chains.sampler import Starts
+from chmm_jax.chains.sampler import MOST_MODES, Starts
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
 
 _FIRST_STEP_SIZE, _VAGUE_SD = 0.25, 0.3
-_MOST_COPIES = 7
+_MOST_COPIES, _MOST_ENTRIES = 7, 2**20
 
 
 def from_root(
@@ -105,12 +105,17 @@ def renumbered(
 def stacked(
     normals: Sequence[NormalApproximation], model: BaseModel, movable: Sequence[int]
 ) -> NormalApproximation:
-    """Stack the approximations of some modes as [mode, copy], in the precision of the chains."""
+    """Stack the approximations of some modes as [mode, copy], in the precision of the chains.
+
+    Where memory allows, there is room for the most modes, so that one program serves any number.
+    """
     orders = cluster_orders(model, movable, len(normals))
     copies = [renumbered(normal, model, order) for normal in normals for order in orders]
+    room = max(len(normals), min(MOST_MODES, _MOST_ENTRIES // (len(orders) * normals[0].root.size)))
     fields = (np.array(field, jnp.result_type(float)) for field in zip(*copies, strict=True))
+    stack = (x.reshape(len(normals), len(orders), *x.shape[1:]) for x in fields)
     return NormalApproximation._make(
-        x.reshape(len(normals), len(orders), *x.shape[1:]) for x in fields
+        np.concatenate([x, np.zeros_like(x, shape=(room - len(x), *x.shape[1:]))]) for x in stack
     )
 
 

@@ -4,9 +4,10 @@ The warm-up is cut into windows. After each, the chains' positions and gradients
 normal approximation of every mode. Gradients show how narrow a direction is long before the draws have
 crossed it, so a window can be short. All of that is NumPy between two chunks, and compiles nothing.
 
-In continuous time the trajectories may follow a surrogate: the likelihood of rounded gaps and covariates.
-Each Metropolis test then adds the difference from the exact likelihood, so the draws are from the exact
-posterior all the same. The warm-up also learns the gradient of that correction; see `surrogate`.
+The trajectories may follow a surrogate: the likelihood without its check for underflow, and in continuous
+time that of rounded gaps and covariates. Each Metropolis test then adds the difference from the exact
+likelihood, so the draws are from the exact posterior all the same. The warm-up also learns the gradient
+of that correction; see `surrogate`.
 """
 
 import dataclasses
@@ -28,7 +29,7 @@ from chmm_jax.chains.sampler import FitData, Starts
 from chmm_jax.chains.surrogate import Floats, Proposals
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import hamiltonian
-from chmm_jax.kernels.hamiltonian import NormalApproximation, Point
+from chmm_jax.kernels.hamiltonian import NormalApproximation, Point, TrajectoryInfo
 from chmm_jax.kernels.tuning import select
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import Layout
@@ -86,6 +87,18 @@ class Chain(NamedTuple):
     history: History
 
 
+class _Move(NamedTuple):
+    point: Point
+    info: TrajectoryInfo
+    proposal: Proposals | None
+
+    @classmethod
+    def none_yet(cls, chain: Chain) -> "_Move":
+        zero = jnp.zeros_like(chain.point.logdensity)
+        info = TrajectoryInfo(zero, zero > 0, zero.astype(jnp.int32), zero)
+        return cls(chain.point, info, jax.tree.map(lambda rows: rows[0], chain.history.proposals))
+
+
 def history_of(chains: Sequence[Chain], first: int, stop: int) -> History:
     """Join the iterations from `first` to before `stop`, as far as they are remembered."""
     rows = np.arange(max(first, stop - _HISTORY), stop) % _HISTORY
@@ -128,7 +141,7 @@ class PooledHmc(CollapsedSampler):
 
     @property
     def has_surrogate(self) -> bool:
-        return self.model.continuous_time
+        return self.model.continuous_time or self.model.may_underflow
 
     def has_dropped_surrogate(self, chains: list[Chain]) -> bool:
         return bool(chains[0].tuning.has_dropped_surrogate)
@@ -143,7 +156,9 @@ class PooledHmc(CollapsedSampler):
         size = space.num_free(model)
         prior_draws = max(_DRAWS_OF_A_PILOT * starts.had_pilot, size / 4, 5)
         stack = approximations.stacked(normals, model, self.movable)
-        of_surrogate = (np.zeros((len(normals), size)), np.zeros(())) if self.has_surrogate else ()
+        of_surrogate = (
+            (np.zeros((len(stack.mean), size)), np.zeros(())) if self.has_surrogate else ()
+        )
         return [PooledTuning(stack, order, prior_draws, *of_surrogate)] * len(starts.modes)
 
     def init(
@@ -171,7 +186,7 @@ class PooledHmc(CollapsedSampler):
 
         def log_weight(params: AnyParams) -> Array:
             weight = of_order(params)
-            if not self.has_surrogate:
+            if not data.is_approximate:
                 return weight
             correction = functools.partial(collapsed.correction, self.model, params, data)
             return lax.cond(self.is_pilot, lambda: weight, lambda: weight + correction())
@@ -187,11 +202,21 @@ class PooledHmc(CollapsedSampler):
         is_warming = iteration < self.num_warmup
         length = hamiltonian.LENGTH / jnp.where(is_early, 1.5, 1)
         scale = jnp.exp(averaging.log_x)
-        point, info, proposal = hamiltonian.trajectory(
-            rng_key, state.point, posterior, stack, scale, length, tuning.correction_gradients
-        )
-        if len(stack.mean) > 1:
-            point = hamiltonian.jump(jax.random.fold_in(rng_key, 2**31), point, posterior, stack)
+        guess = tuning.correction_gradients
+
+        def move(number: Array, last: _Move) -> _Move:
+            key, before = jax.random.fold_in(rng_key, number), last.point
+            point, info, proposal = hamiltonian.trajectory(
+                key, before, posterior, stack, scale, length, guess, is_jump=number == 0
+            )
+            if proposal is None:
+                return _Move(point, info, None)
+            change = correction_at(proposal.end) - correction_at(before)
+            return _Move(point, info, surrogate.record(proposal, change, info.acceptance_rate))
+
+        # With several modes, a jump comes before the trajectory.
+        first = jnp.where(stack.num_modes > 1, 0, 1)
+        point, info, proposals = lax.fori_loop(first, 2, move, _Move.none_yet(state))
         nearest = hamiltonian.log_responsibilities(stack, point.position).argmax()
         normal, mode = stack.take(nearest), stack.mode_of(nearest)
         logdensity = point.logdensity + (0 if offset is None else offset)
@@ -200,13 +225,8 @@ class PooledHmc(CollapsedSampler):
         learnt = dual_averaging(gamma=jnp.where(is_early, 0.1, 0.4))[1](averaging, shortfall)
         averaging = select(is_warming & (iteration > 0), learnt, averaging)
         gradient = nx.matmul(point.gradient, normal.root)
-        latest = History(normal.standardise(point.position), gradient, logdensity, mode)
-        if proposal is not None:
-            change = correction_at(proposal.end) - correction_at(state.point)
-            latest = latest._replace(
-                proposals=surrogate.record(proposal, change, info.acceptance_rate)
-            )
-            logdensity += correction_at(point)
+        latest = History(normal.standardise(point.position), gradient, logdensity, mode, proposals)
+        logdensity += correction_at(point) if self.has_surrogate else 0
         row = jnp.where(is_warming, iteration % _HISTORY, _HISTORY)
         history = jax.tree.map(
             lambda x, y: x.at[row].set(y.astype(x.dtype), mode="drop"), history, latest
@@ -233,7 +253,7 @@ class PooledHmc(CollapsedSampler):
         history = history_of(chains, first or iteration // 3, iteration)
         scale = np.exp(np.median([chain.averaging.log_x_avg for chain in chains]))
         normals = []
-        for mode in range(len(tuning.approximations.mean)):
+        for mode in range(tuning.approximations.num_modes):
             normal = approximations.first_copy(tuning.approximations, mode)
             if iteration < self.num_warmup:
                 own = (history.mode == mode) & np.isfinite(history.logdensity)

@@ -35,7 +35,9 @@ def record(proposal: Proposal, change: Array, acceptance_rate: Array) -> Proposa
     """Record a proposal. One that nearly diverged says nothing of the bulk, and counts as no move."""
     is_sound = (acceptance_rate > _LOWEST_SOUND_RATE) & jnp.isfinite(change)
     displacement = jnp.where(is_sound, proposal.displacement, 0)
-    return Proposals(proposal.mode, displacement, jnp.where(is_sound, change, 0))
+    return Proposals(
+        proposal.mode.astype(change.dtype), displacement, jnp.where(is_sound, change, 0)
+    )
 
 
 def improved(gradient: Floats, displacements: Floats, changes: Floats) -> Floats:
@@ -61,7 +63,7 @@ def learnt(
     new: Sequence[NormalApproximation],
 ) -> Float[np.ndarray, "mode d"]:
     """Improve the gradients by proposals made under the stack `old`, and standardise them by `new`."""
-    found = np.empty_like(gradients)
+    found = np.zeros_like(gradients)
     for mode, normal in enumerate(new):
         own = (proposals.mode == mode) & proposals.displacement.any(1)
         gradient = improved(gradients[mode], proposals.displacement[own], proposals.change[own])

@@ -39,6 +39,7 @@ class NormalApproximation(NamedTuple):
 
     The moves take these stacked as [mode, copy]. The copies of a mode are its images under some
     symmetries of the target, and a jump leads from a copy of one mode to the same copy of another.
+    A stack may have room for more modes, whose step size is zero.
     The arrays are NumPy's until they pass into a jitted function.
     """
 
@@ -51,6 +52,10 @@ class NormalApproximation(NamedTuple):
     @property
     def covariance(self) -> Array:
         return self.root @ self.root.mT
+
+    @property
+    def num_modes(self) -> Array:
+        return (self.step_size[:, 0] > 0).sum(dtype=np.int32)
 
     def take(self, number: Array) -> "NormalApproximation":
         """Take one from a stack, counting over [mode, copy]."""
@@ -167,27 +172,42 @@ def log_responsibilities(approximations: NormalApproximation, position: Array) -
     """Return the log-probability of drawing each approximation at `position`, over [mode, copy]."""
     if approximations.step_size.size == 1:
         return jnp.zeros(1, position.dtype)
-    offsets = position[None, None] - approximations.mean
-    squares = ((approximations.inverse_root * offsets[:, :, None]).sum(3) ** 2).sum(2)
+
+    def put(mode: Array, logs: Array) -> Array:
+        own = jax.tree.map(lambda leaf: leaf[mode], approximations)
+        squares = ((own.inverse_root * (position[None] - own.mean)[:, None]).sum(2) ** 2).sum(1)
+        return logs.at[mode].set(-squares / 2 - own.log_determinant)
+
+    logs = lax.fori_loop(
+        0, approximations.num_modes, put, jnp.full_like(approximations.step_size, -jnp.inf)
+    )
     # The squared distances scatter by about √d. Dividing by that softens the choice, so that a chain
     # can also walk from one mode to a near one.
-    return jax.nn.log_softmax(
-        (-squares / 2 - approximations.log_determinant).ravel() / len(position) ** 0.5
-    )
+    return jax.nn.log_softmax(logs.ravel() / len(position) ** 0.5)
 
 
 class _Uniforms(NamedTuple):
-    """The random numbers of a trajectory, by what they decide. One draw compiles faster than five."""
+    """The random numbers of a trajectory, by what they decide. One draw compiles faster than six."""
 
     momentum: Float[Array, " d"]
     approximation: Array
     length: Array
     step_size: Array
     acceptance: Array
+    destination: Array
 
 
 def _sample_approximation(uniform: Array, log_probabilities: Array) -> Array:
-    return jnp.sum(jnp.cumsum(jnp.exp(log_probabilities))[:-1] <= uniform)
+    return nx.categorical(uniform, jnp.exp(log_probabilities))
+
+
+def _sample_destination(
+    uniform: Array, origin: Array, approximations: NormalApproximation
+) -> Array:
+    """Return the same copy of another mode."""
+    modes, copies = approximations.num_modes, approximations.step_size.shape[1]
+    modes_on = 1 + (uniform * (modes - 1).astype(uniform.dtype)).astype(origin.dtype)
+    return (origin + copies * modes_on) % (modes * copies)
 
 
 def _sample_momentum(uniform: Array) -> Array:
@@ -196,16 +216,18 @@ def _sample_momentum(uniform: Array) -> Array:
 
 
 def _sample_steps(
-    uniforms: _Uniforms, longest: Array, length: Array | float, is_new: Array
+    uniforms: _Uniforms, longest: Array, length: Array | float, stands_still: Array
 ) -> tuple[Array, Array]:
-    """Return the step size and the number of steps. A new point gets one step of length zero.
+    """Return the step size and the number of steps. A point that `stands_still` gets one of length zero.
 
     The length is random, so that no direction comes full circle. Some steps are much shorter than
     `longest`, so that the chain also moves where the posterior is narrow.
     """
     step_size = longest * (1 - 0.7 * uniforms.step_size**3)
     count = jnp.clip(jnp.ceil(length * (0.4 + 1.2 * uniforms.length) / longest), 1, _MOST_STEPS)
-    return jnp.where(is_new, 0, step_size), jnp.where(is_new, 1, count).astype(jnp.int32)
+    return jnp.where(stands_still, 0, step_size), jnp.where(stands_still, 1, count).astype(
+        jnp.int32
+    )
 
 
 def energy_drop(logdensity_change: Array, kinetic_change: Array) -> Array:
@@ -228,22 +250,38 @@ def trajectory(
     step_scale: Array | float,
     length: Array | float,
     weight_gradients: Float[Array | np.ndarray, "mode d"] | None = None,
+    is_jump: Array | bool = False,
 ) -> tuple[Point, TrajectoryInfo, Proposal | None]:
     """Make one step of HMC under a nearby approximation, with its step size times `step_scale`.
 
     `weight_gradients` are guesses at the gradient of the log-weight in each mode's standardised
     coordinates, which the trajectory then follows too. The step is exact whatever they are. With them,
     it also returns its proposal.
+
+    With `is_jump`, it proposes the matching place in another mode in place of a trajectory's end. That is a
+    trajectory of length zero from there, so that both moves share one compiled gradient.
     """
     size, is_new = len(point.position), point.logdensity == -jnp.inf
-    drawn = jax.random.uniform(rng_key, (size + 4,), point.position.dtype)
+    drawn = jax.random.uniform(rng_key, (size + 5,), point.position.dtype)
     uniforms = _Uniforms(drawn[:size], *drawn[size:])
 
     forth = log_responsibilities(approximations, point.position)
-    chosen = _sample_approximation(uniforms.approximation, forth)
-    normal, mode = approximations.take(chosen), approximations.mode_of(chosen)
+    origin = _sample_approximation(uniforms.approximation, forth)
+    is_jump &= ~is_new
+    chosen = jnp.where(
+        is_jump, _sample_destination(uniforms.destination, origin, approximations), origin
+    )
+    normal, mode, left = (
+        approximations.take(chosen),
+        approximations.mode_of(chosen),
+        approximations.take(origin),
+    )
+    landing = normal.mean + nx.matmul(normal.root, left.standardise(point.position))
+    start = point._replace(position=jnp.where(is_jump, landing, point.position))
     momentum = _sample_momentum(uniforms.momentum)
-    step_size, num_steps = _sample_steps(uniforms, step_scale * normal.step_size, length, is_new)
+    step_size, num_steps = _sample_steps(
+        uniforms, step_scale * normal.step_size, length, is_new | is_jump
+    )
 
     def force(point: Point) -> Array:
         gradient = nx.matmul(point.gradient, normal.root)
@@ -253,7 +291,7 @@ def trajectory(
         lambda position: target.at(position, point.log_weight),
         force,
         lambda momentum: nx.matmul(normal.root, momentum),
-        point,
+        start,
         momentum,
         step_size,
         num_steps,
@@ -262,7 +300,8 @@ def trajectory(
     drop = energy_drop(
         end.logdensity - point.logdensity, kinetic_energy(last_momentum) - kinetic_energy(momentum)
     )
-    log_ratio = drop + log_responsibilities(approximations, end.position)[chosen] - forth[chosen]
+    log_ratio = drop + log_responsibilities(approximations, end.position)[chosen] - forth[origin]
+    log_ratio += normal.log_determinant - left.log_determinant
 
     proposal = None
     if weight_gradients is not None:
@@ -278,26 +317,3 @@ def trajectory(
         energy=kinetic_energy(momentum) - jnp.where(is_new, end.logdensity, point.logdensity),
     )
     return _sample_proposal(uniforms.acceptance, log_ratio, end, point), info, proposal
-
-
-def jump(
-    rng_key: PRNGKeyArray, point: Point, target: Target, approximations: NormalApproximation
-) -> Point:
-    """Propose the matching place in another mode."""
-    for_origin, for_destination, for_acceptance = jax.random.uniform(
-        rng_key, (3,), point.position.dtype
-    )
-    modes, copies = approximations.step_size.shape
-    forth = log_responsibilities(approximations, point.position)
-    origin = _sample_approximation(for_origin, forth)
-    modes_on = 1 + (for_destination * (modes - 1)).astype(origin.dtype)
-    destination = (origin + copies * modes_on) % (modes * copies)
-    here, there = approximations.take(origin), approximations.take(destination)
-    position = there.mean + nx.matmul(there.root, here.standardise(point.position))
-    new = target.with_weight(target.at(position, point.log_weight))
-    log_ratio = (
-        (new.logdensity - point.logdensity)
-        + (log_responsibilities(approximations, position)[destination] - forth[origin])
-        + (there.log_determinant - here.log_determinant)
-    )
-    return _sample_proposal(for_acceptance, log_ratio, new, point)

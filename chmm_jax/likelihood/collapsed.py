@@ -16,7 +16,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, loops, precision, tiles, underflow
-from chmm_jax.numerics.arithmetic import LOGS, ROUNDED_UP, SCALED, Arithmetic
+from chmm_jax.numerics.arithmetic import ABOVE_ZERO, LOGS, SCALED, Arithmetic
 
 
 def _attempt(
@@ -62,6 +62,11 @@ def of_individuals(model: BaseModel, params: AnyParams, layout: Layout) -> Float
     return values.ravel()[layout.places]
 
 
+def _counted(layout: Layout, number: Array, each: Float[Array, " N"]) -> Float[Array, ""]:
+    counts = loops.take(jnp.asarray(layout.tiles.counts), number)
+    return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0))
+
+
 def total(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, ""]:
     """Return the sum of all individuals' log-likelihoods.
 
@@ -69,39 +74,52 @@ def total(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, "
     """
     is_guarded = layout.tiles.data.may_underflow and not layout.is_approximate
 
-    def summed(number: Array, each: Array) -> Array:
-        counts, log_units = (
-            loops.take(jnp.asarray(x), number) for x in (layout.tiles.counts, layout.log_units)
-        )
-        return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0)) + log_units
-
     def on_device(params: AnyParams) -> Array:
         def scaled(number: Array) -> tuple[Array, Array | bool]:
             tile = layout.tile(number)
             attempt = functools.partial(_attempt, model, params, tile)
-            # Rounding up keeps an approximate likelihood above zero, which is all that it needs.
-            found = attempt(ROUNDED_UP if layout.is_approximate else SCALED)
-            sizes = tile.num_steps, model.num_joint_states
-            return summed(number, found.result), not is_guarded or underflow.is_right(
-                found, attempt, *sizes
+            found = attempt(ABOVE_ZERO if layout.is_approximate else SCALED)
+            is_right = not is_guarded or underflow.is_right(
+                found, attempt, tile.num_steps, model.num_joint_states
             )
+            return _counted(layout, number, found.result), is_right
 
         def in_logs(number: Array) -> Array:
-            return summed(number, _attempt(model, params, layout.tile(number), LOGS).result)
+            return _counted(
+                layout, number, _attempt(model, params, layout.tile(number), LOGS).result
+            )
 
-        return loops.total(scaled, layout.num_tiles, in_logs if is_guarded else None)
+        return (
+            loops.total(scaled, layout.num_tiles, in_logs if is_guarded else None)
+            + layout.log_units.sum()
+        )
 
     return devices.total(on_device, params, layout.axis_name)
 
 
+def _exact_less_approximate(
+    model: BaseModel, params: AnyParams, layout: Layout
+) -> Float[Array, ""]:
+    if layout.exact:
+        return total(model, params, layout.exact) - total(model, params, layout)
+
+    def of_underflow(number: Array) -> tuple[Array, bool]:
+        tile = layout.tile(number)
+        found = _attempt(model, params, tile, ABOVE_ZERO)
+        lost = loops.either(
+            underflow.is_right(found, None, tile.num_steps, model.num_joint_states),
+            lambda: jnp.zeros_like(found.result),
+            lambda: _attempt(model, params, tile, LOGS).result - found.result,
+        )
+        return _counted(layout, number, lost), True
+
+    return loops.total(of_underflow, layout.num_tiles)
+
+
 def correction(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, ""]:
-    """Return the exact log-likelihood less that of a surrogate. It is zero for any other layout."""
-    if layout.exact is None:
+    """Return what a Metropolis test must add to the `total` of a surrogate, or zero if it is exact."""
+    if not layout.is_approximate:
         return jnp.zeros((), params.weights.dtype)
-
-    def difference(model: BaseModel, params: AnyParams, layout: Layout, exact: Layout) -> Array:
-        return total(model, params, exact) - total(model, params, layout)
-
     if layout.is_large and params.weights.dtype == jnp.float32:
-        return precision.in_float64(difference, model, params, layout, layout.exact)
-    return difference(model, params, layout, layout.exact)
+        return precision.in_float64(_exact_less_approximate, model, params, layout)
+    return _exact_less_approximate(model, params, layout)

@@ -25,7 +25,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices, loops, tiles
 
 _MOST_TREE_CELLS, _MOST_TREE_STATES = 2**21, 256
-_MOST_TERMS_IN_FLOAT32 = 2**18
+_MOST_TERMS_IN_FLOAT32, _SHORT_SERIES = 2**18, 30
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +38,8 @@ class Layout:
         log_units: for each tile, what frees its log-likelihood of the measured channels' units.
         places: each individual's place among those of all tiles.
         exact: if the tiles hold the rounded data of a surrogate, the layout of the true data.
-        is_approximate: whether the tiles' likelihood only guides a search or a trajectory.
+        is_approximate: whether the tiles' likelihood only guides a search or a trajectory. It is then not
+            checked for underflow, which would make its gradient take three times as long to compile.
         is_large: whether the log-likelihood of the whole data set needs float64.
         is_traced: if so, all tiles are in use, and every loop has a static length.
         axis_name: the axis of a `jax.shard_map` along which other devices hold more tiles.
@@ -62,7 +63,7 @@ class Layout:
 
     @property
     def without_surrogate(self) -> "Layout":
-        return self.exact or self
+        return self.exact or dataclasses.replace(self, is_approximate=False)
 
     def tile(self, number: Array) -> Tile:
         return jax.tree.map(lambda x: loops.take(jnp.asarray(x), number), self.tiles)
@@ -97,8 +98,8 @@ def lay_out(
     Args:
         model, data: traced data cannot be compared, so they stay as they are.
         counted: a mask of the individuals that count. It changes no shape.
-        approximation: with "surrogate", gaps and covariates in continuous time are rounded if that pays.
-            With "uncoupled", each process is filtered alone.
+        approximation: a "surrogate" takes the shortcuts that `collapsed.correction` makes up for. With
+            "uncoupled", each process is filtered alone.
         num_devices: among how many the tiles will be dealt.
     """
     individuals, is_large = len(data.lengths), _is_large(model, data)
@@ -111,6 +112,10 @@ def lay_out(
     first, which = data.distinct()
     distinct, counts = data.take(first), np.bincount(which, counted).astype(np.int32)
 
+    # Only a long series with forbidden moves is likely to underflow where the posterior is.
+    is_safe = len(data.symbols) <= _SHORT_SERIES or not model.dynamics.rules_out_paths
+    is_approximate = kind is Uncoupled or bool(approximation and data.may_underflow and is_safe)
+
     def layout_of(members: Sequence[np.ndarray], own: Sequence[Tile], room: int) -> Layout:
         units, places = model.emissions.log_units(distinct) * counts, np.empty(len(first), np.int32)
         for number, some in enumerate(members):
@@ -122,7 +127,7 @@ def lay_out(
                 [units[some].sum() for some in members] + [0] * len(unused), jnp.result_type(float)
             ),
             places[which],
-            is_approximate=kind is Uncoupled,
+            is_approximate=is_approximate,
             is_large=is_large,
             axis_name=data.axis_name,
         )
@@ -148,7 +153,9 @@ def lay_out(
     if not (grown := _trees(model, data, distinct, counts, num_devices)):
         return of_series()
     if needs_rounding:
-        return dataclasses.replace(layout_of(*grown), exact=of_series(), is_approximate=True)
+        return dataclasses.replace(
+            layout_of(*grown), exact=of_series().without_surrogate, is_approximate=True
+        )
     return layout_of(*grown)
 
 

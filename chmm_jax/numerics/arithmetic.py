@@ -23,11 +23,12 @@ class Scaled:
     """Probabilities as they are.
 
     Attributes:
-        rounds_up: whether every weight gains more than underflow can have taken from it. A pass
-            then gives an upper bound on the likelihood, which `underflow` uses as a check.
+        rounds_up: how many times the smallest float every weight gains. Each of up to 4,096 terms of a
+            weight, and each of its factors, may have lost that float. So `ROUNDED_UP` gives an upper bound on
+            the likelihood, which `underflow` uses as a check. `ABOVE_ZERO` only keeps it from vanishing.
     """
 
-    rounds_up: bool = False
+    rounds_up: int = 0
     one = 1
 
     def from_logs(self, logs: Array) -> Array:
@@ -59,8 +60,9 @@ class Scaled:
 
     def rounded(self, weights: Array) -> Array:
         """Return weights that are about to be added up."""
-        # Each of up to 4,096 terms of a weight, and each of its factors, may have lost `tiny`.
-        return weights + 2**13 * jnp.finfo(weights.dtype).tiny if self.rounds_up else weights
+        return (
+            weights + self.rounds_up * jnp.finfo(weights.dtype).tiny if self.rounds_up else weights
+        )
 
     def normalise(self, weights: Array, axis: int = 0) -> tuple[Array, Array]:
         """Return probabilities and the sum that was divided out. All zeros stay zeros."""
@@ -147,4 +149,4 @@ class Logs:
 
 
 Arithmetic = Scaled | Logs
-SCALED, ROUNDED_UP, LOGS = Scaled(), Scaled(rounds_up=True), Logs()
+SCALED, ABOVE_ZERO, ROUNDED_UP, LOGS = Scaled(), Scaled(1), Scaled(2**13), Logs()

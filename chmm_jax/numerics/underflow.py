@@ -46,15 +46,17 @@ class Attempt(NamedTuple):
 
 
 def is_right(
-    attempt: Attempt, scaled: Callable[[Scaled], Attempt], num_steps: int, num_states: int
+    attempt: Attempt, scaled: Callable[[Scaled], Attempt] | None, num_steps: int, num_states: int
 ) -> Bool[Array, ""]:
-    """Say whether `attempt`, which is `scaled(SCALED)`, passes one of the three tests."""
+    """Say whether `attempt` passes one of the tests. The third needs `scaled`, which made the attempt."""
     log_weights, increments = lax.stop_gradient((attempt.log_weights, attempt.increments))
     losses = float(jnp.finfo(increments.dtype).tiny) * num_steps * (num_states + 1) ** 2
     limit = losses / _TOLERANCE
     is_likely = nx.log_total(log_weights + increments.sum(0)).min() > math.log(limit)
 
     def bounds_agree() -> Array:
+        if scaled is None:
+            return jnp.array(False)
         upper = lax.stop_gradient(scaled(ROUNDED_UP).increments)
         below, above = (
             nx.log_total(log_weights[None] + x.cumsum(0), 1) for x in (increments, upper)

@@ -39,12 +39,18 @@ def after_some_moves(start, steps, jumps, log_weight=lambda x: jnp.zeros(()), gr
         hamiltonian.Target(mixture, log_weight),
         poor_approximations(np.random.default_rng(0)),
     )
-    table = jax.tree.map(jnp.asarray, table)
+    # The stack has room for one more mode.
+    table = jax.tree.map(lambda x: jnp.concatenate([x, 0 * x[:1]]), table)
+
+    def jump(key, point):
+        return hamiltonian.trajectory(key, point, target, table, 1.0, 2.0, gradients, is_jump=True)[
+            0
+        ]
 
     def chain(key, x):
         def step(point, keys):
             point = hamiltonian.trajectory(keys[0], point, target, table, 1.0, 2.0, gradients)[0]
-            return hamiltonian.jump(keys[1], point, target, table) if jumps else point, None
+            return jump(keys[1], point) if jumps else point, None
 
         return jax.lax.scan(step, target.at(x, log_weight(x)), jax.random.split(key, (steps, 2)))[
             0
