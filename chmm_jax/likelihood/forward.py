@@ -176,9 +176,7 @@ def filtered(
         axis: that of the states.
     """
 
-    def step(
-        _: Array, parent: tuple[Array, Scales], results: PyTree, move: PyTree
-    ) -> tuple[Array, Scales]:
+    def step(parent: tuple[Array, Scales], results: PyTree, move: PyTree) -> tuple[Array, Scales]:
         (values, own_exponent), scales = evidence.function(results), parent[1]
         weights = weighed(arithmetic, Vectors(*parent).normalised(arithmetic, axis), values)
         predicted = arithmetic.rounded(moves.function(move, weights))

@@ -65,8 +65,9 @@ def _padded(indices: np.ndarray, length: int, value: int = 0) -> np.ndarray:
     return np.pad(indices, widths, constant_values=value).astype(np.int32)
 
 
-def route_on_a_grid(is_visit: Bool[np.ndarray, "T N"]) -> Route:
+def route_on_a_grid(model: BaseModel, data: Data) -> Route:
     """Stop at step 0 and at every visit. A rare gap is crossed in several common ones."""
+    is_visit = _results_of(model, data)[1]
     steps, count = is_visit.shape
     now = np.arange(steps)[:, None]
     later = np.vstack([np.where(is_visit, now, steps)[1:], np.full(count, steps)])
@@ -103,7 +104,7 @@ def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[order[is_new]], which
 
 
-def results_of(model: BaseModel, data: Data) -> tuple[Data, Bool[np.ndarray, "T N"]]:
+def _results_of(model: BaseModel, data: Data) -> tuple[Data, Bool[np.ndarray, "T N"]]:
     """Return the data with only what is evidence at a step, and mark the steps that have any."""
     results = Data(data.symbols, data.lengths, readings=data.readings)
     if not model.endings:
@@ -382,7 +383,7 @@ def grow(
     fewest_tiles: int,
 ) -> tuple[list[np.ndarray], list[Trees]] | None:
     """Return the members of each tile and the tiles, or None if the series do not fit the room."""
-    patterns, shown = _patterns(*results_of(model, data))
+    patterns, shown = _patterns(*_results_of(model, data))
     classes, of_moves = classes_of(data)
     classes = jax.tree.map(lambda x: x[:, np.arange(room.classes) % x.shape[1]], classes)
     stops, everyone = route.stops, np.arange(len(counts))

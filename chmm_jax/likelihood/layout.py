@@ -102,61 +102,22 @@ def lay_out(
             "uncoupled", each process is filtered alone.
         num_devices: among how many the tiles will be dealt.
     """
-    individuals, is_large = len(data.lengths), _is_large(model, data)
-    kind = Uncoupled if approximation == "uncoupled" else Series
-    size = tiles.even_size(-(-individuals // num_devices), kind.size(model, data))
-    room = -(-individuals // size)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        return _of_traced(model, data, room, size, is_large)
-    data = dataclasses.replace(jax.device_get(data), places=None)
-    first, which = data.distinct()
-    distinct, counts = data.take(first), np.bincount(which, counted).astype(np.int32)
-
+        return _of_traced(model, data)
+    merged = _Merged(model, data, counted, num_devices)
+    if approximation == "uncoupled":
+        return dataclasses.replace(merged.as_series(Uncoupled), is_approximate=True)
+    if data.gaps is None:
+        exact = merged.as_trees() or merged.as_series(Series)
+    else:
+        exact = merged.as_series(Series)
+        if approximation and (rounded := merged.as_rounded_trees()):
+            return dataclasses.replace(rounded, exact=exact, is_approximate=True)
     # Only a long series with forbidden moves is likely to underflow where the posterior is.
     is_safe = len(data.symbols) <= _SHORT_SERIES or not model.dynamics.rules_out_paths
-    is_approximate = kind is Uncoupled or bool(approximation and data.may_underflow and is_safe)
-
-    def layout_of(members: Sequence[np.ndarray], own: Sequence[Tile], room: int) -> Layout:
-        units, places = model.emissions.log_units(distinct) * counts, np.empty(len(first), np.int32)
-        for number, some in enumerate(members):
-            places[some] = number * len(own[0].counts) + np.arange(len(some))
-        unused = [dataclasses.replace(own[0], counts=0 * own[0].counts)] * (room - len(own))
-        return Layout(
-            jax.tree.map(lambda *leaves: np.stack(leaves), *own, *unused),
-            np.array(
-                [units[some].sum() for some in members] + [0] * len(unused), jnp.result_type(float)
-            ),
-            places[which],
-            is_approximate=is_approximate,
-            is_large=is_large,
-            axis_name=data.axis_name,
-        )
-
-    def of_series() -> Layout:
-        by_length = np.argsort(distinct.lengths, kind="stable")
-        members = np.array_split(
-            by_length, max(-(-len(first) // size), min(num_devices, len(first), room))
-        )
-        own = [
-            kind(
-                distinct.take(np.resize(some, size)),
-                np.pad(counts[some], (0, size - len(some))),
-                True,
-            )
-            for some in members
-        ]
-        return layout_of(members, own, room)
-
-    needs_rounding = data.gaps is not None
-    if kind is Uncoupled or (needs_rounding and not approximation) or not _suits_trees(model, data):
-        return of_series()
-    if not (grown := _trees(model, data, distinct, counts, num_devices)):
-        return of_series()
-    if needs_rounding:
-        return dataclasses.replace(
-            layout_of(*grown), exact=of_series().without_surrogate, is_approximate=True
-        )
-    return layout_of(*grown)
+    return dataclasses.replace(
+        exact, is_approximate=bool(approximation and data.may_underflow and is_safe)
+    )
 
 
 def for_sampling(
@@ -168,48 +129,99 @@ def for_sampling(
     return lay_out(model, data, counted, approximation="surrogate")
 
 
-def _of_traced(model: BaseModel, data: Data, room: int, size: int, is_large: bool) -> Layout:
-    places, individuals = np.arange(room * size).reshape(room, size), len(data.lengths)
+def _of_traced(model: BaseModel, data: Data) -> Layout:
+    individuals = len(data.lengths)
+    size = tiles.even_size(individuals, Series.size(model, data))
+    room = -(-individuals // size)
+    places = np.arange(room * size).reshape(room, size)
     data = dataclasses.replace(data, places=None)
     stacked = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), data.take(places % individuals))
     return Layout(
         Series(stacked, (places < individuals).astype(np.int32)),
         jnp.full(room, model.emissions.log_units(data).sum() / room),
         places.ravel()[:individuals],
-        is_large=is_large,
+        is_large=_is_large(model, data),
         is_traced=True,
         axis_name=data.axis_name,
     )
 
 
-def _suits_trees(model: BaseModel, data: Data) -> bool:
-    is_small = (
-        data.symbols[:, 0].size <= _MOST_TREE_CELLS and model.num_joint_states <= _MOST_TREE_STATES
-    )
-    return is_small and data.log_evidence is None and jax.default_backend() == "cpu"
+class _Merged:
+    """The distinct individuals of a data set, and the ways to cut them into tiles."""
 
+    def __init__(
+        self, model: BaseModel, data: Data, counted: np.ndarray | None, num_devices: int
+    ) -> None:
+        self.model, self.num_devices = model, num_devices
+        self.whole = dataclasses.replace(jax.device_get(data), places=None)
+        first, self.which = self.whole.distinct()
+        self.data = self.whole.take(first)
+        self.counts = np.bincount(self.which, counted).astype(np.int32)
+        self.cells = data.symbols[:, 0].size
 
-def _trees(
-    model: BaseModel, whole: Data, distinct: Data, counts: np.ndarray, num_devices: int
-) -> tuple[list[np.ndarray], Sequence[Tile], int] | None:
-    """Return the members of each tile, the tiles and the room for tiles; or None if trees will not do."""
-    num_classes, route = None, None
-    if whole.gaps is None:
-        given = jax.tree.leaves((distinct.transition_covariates, distinct.ending_covariates))
-        if all((x == x[:1]).all() for x in given):
-            route = growing.route_on_a_grid(growing.results_of(model, distinct)[1])
-    elif classed := surrogate.in_classes(model, distinct, len(whole.lengths)):
-        distinct, num_classes = classed
-        route = surrogate.route(model, distinct, counts, whole.symbols[:, 0].size)
-    if route is None:
-        return None
-    if num_classes is None:
-        num_classes = growing.classes_of(distinct)[0].size
-        if num_classes > surrogate.FEW_CLASSES:
+    def as_series(self, kind: type[Series]) -> Layout:
+        """Series of like lengths go in one tile, whose loop ends with the longest."""
+        individuals, count = len(self.which), len(self.counts)
+        size = tiles.even_size(
+            -(-individuals // self.num_devices), kind.size(self.model, self.whole)
+        )
+        room = -(-individuals // size)
+        used = max(-(-count // size), min(self.num_devices, count, room))
+        members = np.array_split(np.argsort(self.data.lengths, kind="stable"), used)
+
+        def tile(some: np.ndarray) -> Series:
+            counts = np.pad(self.counts[some], (0, size - len(some)))
+            return kind(self.data.take(np.resize(some, size)), counts, stops_early=True)
+
+        return self._stacked(members, list(map(tile, members)), room)
+
+    @property
+    def _suits_trees(self) -> bool:
+        is_small = (
+            self.cells <= _MOST_TREE_CELLS and self.model.num_joint_states <= _MOST_TREE_STATES
+        )
+        return is_small and self.data.log_evidence is None and jax.default_backend() == "cpu"
+
+    def as_trees(self) -> Layout | None:
+        """On a grid, that needs covariates of the moves and the hazards that never change."""
+        given = jax.tree.leaves((self.data.transition_covariates, self.data.ending_covariates))
+        if not self._suits_trees or any((x != x[:1]).any() for x in given):
             return None
-    room = growing.Room.for_data(model, whole, num_classes)
-    grown = growing.grow(model, distinct, counts, route, room, num_devices)
-    return grown and (*grown, max(room.tiles, num_devices))
+        return self._grown(self.data, None, growing.route_on_a_grid(self.model, self.data))
+
+    def as_rounded_trees(self) -> Layout | None:
+        classed = self._suits_trees and surrogate.in_classes(self.model, self.data, len(self.which))
+        route = classed and surrogate.route(self.model, self.data, self.counts, self.cells)
+        return self._grown(*classed, route) if classed and route else None
+
+    def _grown(self, data: Data, num_classes: int | None, route: growing.Route) -> Layout | None:
+        if num_classes is None:
+            num_classes = growing.classes_of(data)[0].size
+            if num_classes > surrogate.FEW_CLASSES:
+                return None
+        room = growing.Room.for_data(self.model, self.whole, num_classes)
+        grown = growing.grow(self.model, data, self.counts, route, room, self.num_devices)
+        return self._stacked(*grown, max(room.tiles, self.num_devices)) if grown else None
+
+    def _stacked(self, members: Sequence[np.ndarray], used: Sequence[Tile], room: int) -> Layout:
+        of_each = self.model.emissions.log_units(self.data) * self.counts
+        log_units, places = (
+            np.zeros(room, jnp.result_type(float)),
+            np.empty(len(self.counts), np.int32),
+        )
+        for number, some in enumerate(members):
+            log_units[number] = of_each[some].sum()
+            places[some] = number * len(used[0].counts) + np.arange(len(some))
+        unused = [dataclasses.replace(used[0], counts=0 * used[0].counts)] * (room - len(used))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *used, *unused)
+        is_large = _is_large(self.model, self.whole)
+        return Layout(
+            stacked,
+            log_units,
+            places[self.which],
+            is_large=is_large,
+            axis_name=self.whole.axis_name,
+        )
 
 
 def _is_large(model: BaseModel, data: Data) -> bool:

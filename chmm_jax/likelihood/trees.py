@@ -125,7 +125,7 @@ class Trees(Tile):
         table = jnp.stack([arithmetic.from_probabilities(identity), one])
         if len(factors):
             table, _ = loops.recurrence(
-                lambda _, pair: (flow.product(arithmetic, *pair[0]), None),
+                lambda pair: (flow.product(arithmetic, *pair[0]), None),
                 Lookup((table, None), factors),
                 [],
                 count,
@@ -196,7 +196,7 @@ class Trees(Tile):
         )
         present = evidence_at(middles.patterns)
 
-        def join(_: Array, __: None, neighbours: Vectors, results: PyTree) -> tuple[Array, Scales]:
+        def join(neighbours: Vectors, results: PyTree) -> tuple[Array, Scales]:
             values, exponent = (x[0] for x in present.function(results))
             # Without the fence, the backward pass would stack the two cotangents one number at a time.
             past, future = (jax.tree.map(lambda x, i=i: x[i], neighbours) for i in range(2))
@@ -221,7 +221,7 @@ class Trees(Tile):
             )
 
         inputs = Lookup(table, middles.neighbours), present.lookup
-        rows = loops.recurrence(join, None, inputs, middles.used)
+        rows = loops.mapped(join, inputs, middles.used)
         masses, scales = jax.tree.map(
             lambda x: x.swapaxes(0, 1).reshape(model.num_clusters, -1), rows
         )

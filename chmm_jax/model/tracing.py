@@ -23,7 +23,7 @@ def _mapped(node: PyTree, function: Callable[[object], object]) -> PyTree:
         return tuple(_mapped(item, function) for item in node)
     if not dataclasses.is_dataclass(node):
         return node
-    copy = object.__new__(cast(type, type(node)))
+    copy: object = object.__new__(cast(type, type(node)))
     for field in dataclasses.fields(node):
         value = getattr(node, field.name)
         is_traced = field.name in getattr(node, "traced_fields", ()) and value

@@ -7,7 +7,7 @@ the loop's backward pass.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -41,52 +41,64 @@ def with_explicit_constants(function: Callable, *example: PyTree) -> tuple[Trace
     return Traced(traced.jaxpr, shapes), list(traced.consts)
 
 
-def nonzero_tangents(tangents: Sequence[Array]) -> dict[int, Array]:
-    """Return the tangents that are not known to be zero, by their places."""
-    return {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+def _is_none(node: PyTree) -> bool:
+    return node is None
 
 
-def replaced(arrays: Sequence[Array], new: dict[int, Array]) -> Arrays:
-    """Return the arrays with new ones in some places."""
-    return [new.get(place, array) for place, array in enumerate(arrays)]
+def without_zeros(tangents: Tree) -> Tree:
+    """Put None in place of the tangents that are known to be zero."""
+    return jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, tangents)
+
+
+def part_of(whole: Tree, like: Tree) -> Tree:
+    """Return a pytree with None wherever `like` has it."""
+    return jax.tree.map(lambda mark, x: None if mark is None else x, like, whole, is_leaf=_is_none)
+
+
+def completed(part: Tree, whole: Tree) -> Tree:
+    """Fill in each None of `part` from `whole`."""
+    return jax.tree.map(lambda own, x: x if own is None else own, part, whole, is_leaf=_is_none)
 
 
 def with_backward_pass(
-    function: Callable[[Arrays], tuple[PyTree, PyTree]],
-    backward: Callable[[Arrays, dict[int, Array], PyTree, PyTree], dict[int, Array]],
-    arguments: Arrays,
+    function: Callable[[Tree], tuple[PyTree, PyTree]],
+    backward: Callable[[Tree, Tree, tuple[PyTree, PyTree], PyTree], Tree],
+    arguments: Tree,
 ) -> tuple[PyTree, PyTree]:
     """Return `function(arguments)`, which is a pair. Only its first part has a derivative.
 
-    `backward(arguments, varied, pair, cotangent)` returns the cotangents of the arguments in `varied`, which
-    holds them by their places. Neither function may close over anything traced.
+    `backward(arguments, varied, pair, cotangent)` returns the cotangents of `varied`, the part of the
+    arguments that is differentiated. Neither function may close over anything traced.
     """
     differentiable = jax.custom_jvp(function)
 
     @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-    def rule(values: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[PyTree, PyTree]:
-        pair, changes = differentiable(values[0]), nonzero_tangents(tangents[0])
-        point, of_point = jax.tree.flatten((values[0], pair))
-        places, of_result = sorted(changes), jax.tree.structure(pair[0])
+    def rule(values: tuple[Tree], tangents: tuple[Tree]) -> tuple[PyTree, PyTree]:
+        pair = differentiable(values[0])
+        changes, of_varied = jax.tree.flatten(without_zeros(tangents[0]))
+        (point, of_point), count = jax.tree.flatten((values[0], pair)), len(changes)
+        results, of_result = jax.tree.flatten(pair[0])
 
         def forward(point: Arrays, vector: Arrays) -> Arrays:
-            arguments = jax.tree.unflatten(of_point, point)[0]
-            varied, direction = (
-                {i: arguments[i] for i in places},
-                dict(zip(places, vector, strict=True)),
+            (arguments, _), direction = (
+                jax.tree.unflatten(of_point, point),
+                jax.tree.unflatten(of_varied, vector),
             )
-            at = jax.jvp(lambda new: function(replaced(arguments, new))[0], (varied,), (direction,))
-            return jax.tree.leaves(at[1])
+
+            def result(varied: Tree) -> PyTree:
+                return function(completed(varied, arguments))[0]
+
+            return jax.tree.leaves(
+                jax.jvp(result, (part_of(arguments, direction),), (direction,))[1]
+            )
 
         def transposed(point: Arrays, vector: Arrays) -> Arrays:
             arguments, pair = jax.tree.unflatten(of_point, point)
-            varied = {i: arguments[i] for i in places}
-            return jax.tree.leaves(
-                backward(arguments, varied, pair, jax.tree.unflatten(of_result, vector))
-            )
+            varied = part_of(arguments, jax.tree.unflatten(of_varied, range(count)))
+            found = backward(arguments, varied, pair, jax.tree.unflatten(of_result, vector))
+            return jax.tree.leaves(part_of(found, varied))
 
-        shapes = tuple(jax.typeof(leaf) for leaf in jax.tree.leaves(pair[0]))
-        change = _linear(forward, transposed, shapes, point, [changes[i] for i in places])
+        change = _linear(forward, transposed, tuple(map(jax.typeof, results)), point, changes)
         return pair, (jax.tree.unflatten(of_result, change), jax.tree.map(jnp.zeros_like, pair[1]))
 
     result, auxiliary = differentiable(arguments)
@@ -97,15 +109,8 @@ def with_transpose(
     function: Callable[[Tree], Tree], transposed: Callable[[Tree], Tree], argument: Tree
 ) -> Tree:
     """Apply a linear function to a pytree of floats, with `transposed` as its backward pass."""
-    leaves, structure = jax.tree.flatten(argument)
-
-    def backward(
-        _: Arrays, varied: dict[int, Array], __: PyTree, cotangent: Tree
-    ) -> dict[int, Array]:
-        return {i: x for i, x in enumerate(jax.tree.leaves(transposed(cotangent))) if i in varied}
-
     return with_backward_pass(
-        lambda x: (function(jax.tree.unflatten(structure, x)), None), backward, leaves
+        lambda x: (function(x), None), lambda *given: transposed(given[-1]), argument
     )[0]
 
 

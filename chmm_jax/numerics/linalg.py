@@ -36,12 +36,9 @@ def small_product(left: Array, right: Array, right_transposed: Array | None = No
     if left.size * right.shape[-1] < _FEW_TERMS:
         return matmul(left, right)
 
-    def backward(
-        factors: Arrays, varied: dict[int, Array], _: PyTree, cotangent: Array
-    ) -> dict[int, Array]:
-        left, _, right_transposed = factors
-        both = _product(cotangent, right_transposed), _product(left.mT, cotangent)
-        return {place: both[place] for place in varied}
+    def backward(factors: Arrays, _: Arrays, __: PyTree, cotangent: Array) -> PyTree:
+        left, right_transposed = factors[::2]
+        return [_product(cotangent, right_transposed), _product(left.mT, cotangent), None]
 
     factors = [
         left,

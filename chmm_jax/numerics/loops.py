@@ -18,10 +18,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from chmm_jax.numerics import fences
 from chmm_jax.numerics.derivatives import (
     Arrays,
-    nonzero_tangents,
-    replaced,
+    Traced,
+    completed,
+    part_of,
     with_backward_pass,
     with_explicit_constants,
+    without_zeros,
 )
 
 Count = Int[Array, ""] | int
@@ -48,11 +50,11 @@ def _for(count: Count, step: Callable[[Array, Tree], Tree], carry: Tree) -> Tree
     return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, carry)
 
 
-def take(table: Array, index: Int[Array | np.ndarray, "..."] | int) -> Array:
+def take(table: Array | np.ndarray, index: Int[Array | np.ndarray, "..."] | int) -> Array:
     """Return `table[index]` for an index that is known to be in range."""
     if isinstance(index, int) or not index.ndim:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _read(table: Tree, index: Int[Array, "..."]) -> Tree:
@@ -62,6 +64,8 @@ def _read(table: Tree, index: Int[Array, "..."]) -> Tree:
 
 
 def _add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
+    if not index.size:
+        return table
     if not index.ndim:
         return lax.dynamic_update_index_in_dim(
             table, fences.materialise(_read(table, index) + values), index, 0
@@ -89,54 +93,54 @@ class Lookup(NamedTuple):
     places: Int[Array | np.ndarray, "turn ..."]
 
     def at(self, number: Array) -> PyTree:
-        return _read(self.tables, take(jnp.asarray(self.places), number))
+        return _read(self.tables, take(self.places, number))
+
+    def added(self, number: Array, sums: Tree, values: Tree) -> Tree:
+        """Transpose `at`: add values to tables like these, at the places that a turn reads."""
+        return jax.tree.map(lambda x, y: _add_at(x, take(self.places, number), y), sums, values)
+
+
+def _added(sums: Tree, more: Tree) -> Tree:
+    return jax.tree.map(jnp.add, sums, more)
+
+
+def _zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def _read_at(lookups: Sequence[Lookup], number: Array) -> list[PyTree]:
+    return [lookup.at(number) for lookup in lookups]
+
+
+class _Recurrence(NamedTuple):
+    earlier: Lookup
+    inputs: Sequence[Lookup]
+    constants: Arrays
+    num_turns: Array
 
 
 def recurrence(
-    step: Callable[..., tuple[Array, Tree]],
-    earlier: Lookup | None,
-    inputs: Sequence[Lookup],
-    count: Count,
+    step: Callable[..., tuple[Array, Tree]], earlier: Lookup, inputs: Sequence[Lookup], count: Count
 ) -> tuple[Float[Array, "entry ..."], Tree]:
-    """Fill a table, turn by turn, with entries that may follow from earlier ones.
+    """Extend a table, turn by turn, by entries that follow from earlier ones.
 
     An entry is a pair: an array of values, and a pytree that has no derivative. The backward pass goes
     through the turns in reverse, and adds the cotangent of all that a turn read to where it came from.
 
     Args:
-        step: from a turn's number, its earlier entries and each of its inputs, to its new entries.
-        earlier: the entries with which the table begins, and the places in it that each turn reads. If None,
-            the table has one entry for each turn.
+        step: from a turn's earlier entries and each of its inputs, to its new entries.
+        earlier: the entries with which the table begins, and the places in it that each turn reads.
         inputs: what each turn reads from other tables.
         count: how many turns are made. The entries of the others are zero.
     """
-    lookups = [earlier or Lookup(None, inputs[0].places), *inputs]
-    examples = jax.eval_shape(lambda own: [x.at(jnp.int32(0)) for x in own], lookups)
-    explicit, constants = with_explicit_constants(step, jnp.int32(0), *examples)
-    block = explicit.shapes
-    first = (
-        earlier.tables
-        if earlier
-        else jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), block)
+    traced, constants = with_explicit_constants(
+        step, *jax.eval_shape(_read_at, [earlier, *inputs], 0)
     )
-    start, size, room = (
-        len(first[0]),
-        block[0].size // math.prod(first[0].shape[1:]),
-        len(lookups[0].places),
-    )
-    fixed = room if room == 1 and not earlier else count if isinstance(count, int) else None
-    first = first[0], lax.stop_gradient(first[1])
-    arguments, structure = jax.tree.flatten(
-        (first, lookups[0].places, list(inputs), constants, count)
-    )
+    first, block = earlier.tables[0], traced.shapes[0]
+    start, size = len(first), block.size // math.prod(first.shape[1:])
+    room, fixed = size * len(earlier.places), count if isinstance(count, int) else None
 
-    def unpacked(arguments: Arrays) -> tuple:
-        *rest, count = jax.tree.unflatten(structure, arguments)
-        return *rest, fixed or largest_in_batch(count)
-
-    def forward(arguments: Arrays) -> tuple[Array, Tree]:
-        first, parents, inputs, constants, count = unpacked(arguments)
-
+    def forward(given: _Recurrence) -> tuple[Array, Tree]:
         def turn(number: Array, table: tuple[Array, Tree]) -> tuple[Array, Tree]:
             def put(old: Array, new: Array) -> Array:
                 new, place = new.reshape(size, *old.shape[1:]), start + number * size
@@ -144,60 +148,70 @@ def recurrence(
                     old, new, place, 0, allow_negative_indices=False
                 )
 
-            read = (x.at(number) for x in (Lookup(earlier and table, parents), *inputs))
-            return jax.tree.map(put, table, explicit(constants, number, *read))
+            read = _read_at([Lookup(table, given.earlier.places), *given.inputs], number)
+            return jax.tree.map(put, table, traced(given.constants, *read))
 
         empty = jax.tree.map(
-            lambda x: jnp.pad(x, [(0, room * size)] + [(0, 0)] * (x.ndim - 1)), first
+            lambda x: jnp.pad(x, [(0, room)] + [(0, 0)] * (x.ndim - 1)), given.earlier.tables
         )
-        return _for(count, turn, empty)
+        return _for(fixed or largest_in_batch(given.num_turns), turn, empty)
 
     def backward(
-        arguments: Arrays, varied: dict[int, Array], table: tuple[Array, Tree], cotangents: Array
-    ) -> dict[int, Array]:
-        _, parents, inputs, _, count = unpacked(arguments)
-        # The arguments' own numbers, in the same tree, say which are tables and what places those have.
-        numbers = jax.tree.unflatten(structure, range(len(arguments)))
-        places_in = {
-            i: x.places
-            for x, own in zip(inputs, numbers[2], strict=True)
-            for i in jax.tree.leaves(own.tables)
-        }
-        if earlier:
-            places_in[0] = parents
-        sums = {i: jnp.zeros_like(x) for i, x in varied.items() if i} | {0: cotangents}
+        given: _Recurrence, varied: _Recurrence, table: tuple[Array, Tree], cotangents: Array
+    ) -> _Recurrence:
+        count = fixed or largest_in_batch(given.num_turns)
+        lookups = [Lookup(table, given.earlier.places), *given.inputs]
 
-        def turn(done: Array, sums: dict[int, Array]) -> dict[int, Array]:
-            number, tables = count - 1 - done, jax.tree.unflatten(structure, arguments)
-            whole = jax.tree.leaves((table, *tables[1:]))
-            places = {i: take(x, number) for i, x in places_in.items()}
-            read = replaced(whole, {i: _read(whole[i], x) for i, x in places.items()})
-            scales = earlier and _read(table[1], places[0])
+        def turn(done: Array, sums: tuple[list, Arrays]) -> tuple[list, Arrays]:
+            (of_tables, of_constants), number = sums, count - 1 - done
+            whole = _read_at(lookups, number), given.constants
 
-            def new_values(changed: dict[int, Array]) -> Array:
-                (values, _), _, inputs, constants, _ = jax.tree.unflatten(
-                    structure, replaced(read, changed)
-                )
-                return explicit(
-                    constants, number, earlier and (values, scales), *(x.tables for x in inputs)
-                )[0]
+            def new_values(part: tuple[list, Arrays]) -> Array:
+                read, constants = completed(part, whole)
+                return traced(constants, *read)[0]
 
             own = lax.dynamic_slice_in_dim(
-                sums[0], start + number * size, size, allow_negative_indices=False
+                of_tables[0][0], start + number * size, size, allow_negative_indices=False
             )
-            pullback = jax.vjp(new_values, {i: read[i] for i in sums if i or earlier})[1]
-            (more,) = pullback(
-                (fences.materialise(own) if size == 1 else own).reshape(block[0].shape)
+            own = fences.materialise(own) if size == 1 else own  # As in `_read`.
+            ((of_read, more),) = jax.vjp(new_values, part_of(whole, sums))[1](
+                own.reshape(block.shape)
             )
-            return sums | {
-                i: _add_at(sums[i], places[i], x) if i in places else sums[i] + x
-                for i, x in more.items()
-            }
+            of_tables = [
+                x.added(number, *pair) for x, *pair in zip(lookups, of_tables, of_read, strict=True)
+            ]
+            return of_tables, _added(of_constants, more)
 
-        sums = _for(count, turn, sums)
-        return {i: sums[i] if i else sums[0][:start] for i in varied}
+        of_tables = [(cotangents, None), *(_zeros_like(x.tables) for x in varied.inputs)]
+        (of_own, *of_inputs), of_constants = _for(
+            count, turn, (of_tables, _zeros_like(varied.constants))
+        )
+        return varied._replace(
+            earlier=varied.earlier._replace(tables=(of_own[0][:start], varied.earlier.tables[1])),
+            inputs=[
+                x._replace(tables=own) for x, own in zip(varied.inputs, of_inputs, strict=True)
+            ],
+            constants=of_constants,
+        )
 
-    return with_backward_pass(forward, backward, list(map(jnp.asarray, arguments)))
+    earlier = earlier._replace(tables=(first, lax.stop_gradient(earlier.tables[1])))
+    arguments = _Recurrence(earlier, list(inputs), constants, jnp.asarray(count))
+    return with_backward_pass(forward, backward, jax.tree.map(jnp.asarray, arguments))
+
+
+def mapped(
+    step: Callable[..., tuple[Array, Tree]], inputs: Sequence[Lookup], count: Count
+) -> tuple[Float[Array, "turn ..."], Tree]:
+    """Return the `recurrence` of turns that each make one entry, and read no earlier one."""
+    traced, constants = with_explicit_constants(step, *jax.eval_shape(_read_at, inputs, 0))
+    none, room = (
+        jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), traced.shapes),
+        len(inputs[0].places),
+    )
+    earlier = Lookup(none, np.zeros((room, 0), np.int32))
+    return recurrence(
+        lambda _, *read: traced(constants, *read), earlier, inputs, 1 if room == 1 else count
+    )
 
 
 def repeat(
@@ -208,60 +222,46 @@ def repeat(
     The backward pass runs the loop again, and keeps up to `usual_count` carries, evenly spaced. Any between
     those are computed once more when they are needed.
     """
-    leaves, structure = jax.tree.flatten(carry)
-    explicit, constants = with_explicit_constants(step, jnp.int32(0), carry)
-    split = len(leaves)
-    room = min(usual_count, max(_KEPT_FLOATS // sum(leaf.size for leaf in leaves), 2))
+    traced, constants = with_explicit_constants(step, jnp.int32(0), carry)
+    room = min(
+        usual_count, max(_KEPT_FLOATS // sum(leaf.size for leaf in jax.tree.leaves(carry)), 2)
+    )
 
-    def run(arguments: Arrays, first: Array, stop: Array, carry: Tree) -> Tree:
-        return lax.fori_loop(
-            first, stop, functools.partial(explicit, arguments[split + 1 :]), carry
-        )
+    def forward(given: tuple[Tree, Arrays, Array]) -> tuple[Tree, None]:
+        carry, constants, count = given
+        return _for(count, functools.partial(traced, constants), carry), None
 
-    def forward(arguments: Arrays) -> tuple[Tree, None]:
-        return run(
-            arguments,
-            jnp.int32(0),
-            arguments[split],
-            jax.tree.unflatten(structure, arguments[:split]),
-        ), None
-
-    def backward(
-        arguments: Arrays, varied: dict[int, Array], _: PyTree, cotangent: Tree
-    ) -> dict[int, Array]:
-        first, count = jax.tree.unflatten(structure, arguments[:split]), arguments[split]
+    def backward(given: tuple, varied: tuple, _: PyTree, cotangent: Tree) -> tuple:
+        first, constants, count = given
         stride = jnp.maximum(-(-count // room), 1)
-        of_constants = {place: x for place, x in varied.items() if place > split}
+
+        def run(first: Array, stop: Array, carry: Tree) -> Tree:
+            return lax.fori_loop(first, stop, functools.partial(traced, constants), carry)
 
         def keep(place: Array, state: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             carry, kept = state
             kept = jax.tree.map(
                 lambda x, y: lax.dynamic_update_index_in_dim(x, y, place, 0), kept, carry
             )
-            return run(
-                arguments, place * stride, jnp.minimum((place + 1) * stride, count - 1), carry
-            ), kept
+            return run(place * stride, jnp.minimum((place + 1) * stride, count - 1), carry), kept
 
         empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), first)
         _, kept = _for(-(-count // stride), keep, (first, empty))
 
-        def turn(done: Array, sums: tuple[Tree, dict]) -> tuple[Tree, dict]:
+        def turn(done: Array, sums: tuple[Tree, Arrays]) -> tuple[Tree, Arrays]:
             number = count - 1 - done
             place = number // stride
-            carry = run(
-                arguments, place * stride, number, jax.tree.map(lambda x: take(x, place), kept)
-            )
+            carry = run(place * stride, number, jax.tree.map(lambda x: take(x, place), kept))
 
-            def next_carry(carry: Tree, new: dict[int, Array]) -> Tree:
-                return explicit(replaced(arguments, new)[split + 1 :], number, carry)
+            def next_carry(carry: Tree, part: Arrays) -> Tree:
+                return traced(completed(part, constants), number, carry)
 
-            of_carry, more = jax.vjp(next_carry, carry, of_constants)[1](sums[0])
-            return of_carry, jax.tree.map(jnp.add, sums[1], more)
+            of_carry, more = jax.vjp(next_carry, carry, varied[1])[1](sums[0])
+            return of_carry, _added(sums[1], more)
 
-        of_carry, found = _for(count, turn, (cotangent, jax.tree.map(jnp.zeros_like, of_constants)))
-        return found | {i: x for i, x in enumerate(jax.tree.leaves(of_carry)) if i in varied}
+        return *_for(count, turn, (cotangent, _zeros_like(varied[1]))), None
 
-    return with_backward_pass(forward, backward, [*leaves, count.astype(jnp.int32), *constants])[0]
+    return with_backward_pass(forward, backward, (carry, constants, count.astype(jnp.int32)))[0]
 
 
 def either(
@@ -286,37 +286,30 @@ def total(
     second, others = with_explicit_constants(fallback or (lambda _: None), jnp.int32(0))
     fixed = count if isinstance(count, int) else None
 
-    def added_up(
-        count: Array, constants: Arrays, varied: dict[int, Array]
-    ) -> tuple[Array, dict[int, Array]]:
-        def add(number: Array, sums: tuple[Array, dict]) -> tuple[Array, dict]:
-            def of_first(new: dict[int, Array]) -> tuple[Array, Array]:
-                return first(replaced(constants, new)[: len(own)], number)
+    def with_gradient(count: Array, constants: PyTree, varied: Tree) -> tuple[Array, Tree]:
+        def at(traced: Traced, which: int, number: Array, part: PyTree) -> PyTree:
+            return traced(completed(part, constants)[which], number)
 
-            def of_second(new: dict[int, Array]) -> Array:
-                return second(replaced(constants, new)[len(own) :], number)
+        def add(number: Array, sums: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            (value, is_right), gradient = jax.value_and_grad(at, 3, has_aux=True)(
+                first, 0, number, varied
+            )
+            if not fallback:
+                return _added(sums, (value, gradient))
+            again = functools.partial(jax.value_and_grad(at, 3), second, 1, number, varied)
+            return _added(sums, either(is_right, lambda: (value, gradient), again))
 
-            (value, is_right), gradient = jax.value_and_grad(of_first, has_aux=True)(varied)
-            if fallback:
-                found = value, gradient
-                value, gradient = either(
-                    is_right, lambda: found, lambda: jax.value_and_grad(of_second)(varied)
-                )
-            return jax.tree.map(jnp.add, sums, (value, gradient))
-
-        zeros = jax.tree.map(jnp.zeros_like, (first.shapes[0], varied))
-        return _for(fixed or largest_in_batch(count), add, zeros)
+        return _for(fixed or largest_in_batch(count), add, _zeros_like((first.shapes[0], varied)))
 
     @jax.custom_jvp
-    def summed(count: Array, constants: Arrays) -> Array:
-        return added_up(count, constants, {})[0]
+    def summed(count: Array, constants: PyTree) -> Array:
+        return with_gradient(count, constants, None)[0]
 
     @functools.partial(summed.defjvp, symbolic_zeros=True)
-    def rule(values: tuple[Array, Arrays], tangents: tuple[Array, Arrays]) -> tuple[Array, Array]:
-        (count, constants), changes = values, nonzero_tangents(tangents[1])
-        value, gradient = added_up(count, constants, {place: constants[place] for place in changes})
-        return value, sum(
-            (jnp.sum(gradient[i] * changes[i]) for i in changes), jnp.zeros_like(value)
-        )
+    def rule(values: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Array, Array]:
+        (count, constants), changes = values, without_zeros(tangents[1])
+        value, gradient = with_gradient(count, constants, part_of(constants, changes))
+        products = jax.tree.map(lambda slope, change: jnp.sum(slope * change), gradient, changes)
+        return value, sum(jax.tree.leaves(products), jnp.zeros_like(value))
 
-    return summed(jnp.asarray(count), own + others)
+    return summed(jnp.asarray(count), (own, others))

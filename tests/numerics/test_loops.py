@@ -13,7 +13,7 @@ PARENTS, PLACES = np.array([[0, 1, 1], [2, 4, 0], [5, 5, 7], [0, 0, 0]]), np.arr
 
 
 def recurrence(x, count):
-    def step(_, parents, factor):
+    def step(parents, factor):
         return jnp.sin(parents[0] * factor[None] + x[0, 0]), None
 
     table, _ = loops.recurrence(step, Lookup((x, None), PARENTS), [Lookup(x**2, PLACES)], count)
