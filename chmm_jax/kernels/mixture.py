@@ -1,12 +1,12 @@
 """The Gibbs sweep of a mixture of coupled HMMs: the paper's Algorithm 3.
 
-One sweep draws the initial probabilities, β, the emission probabilities and the weights given
+One sweep draws β, the initial probabilities, the emission probabilities and the weights given
 labels and states, and then labels and states together given the parameters. With a `JointModel` of
 one cluster it is Algorithm 2.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -71,24 +71,26 @@ def start_latent(
     return draw(rng_key, uncoupled.sample, model, blank, data)[0]
 
 
-def held_in_order(
-    rng_key: PRNGKeyArray,
+def update_given_states(
+    keys: Sequence[PRNGKeyArray],
     state: MixtureState,
     model: BaseModel,
-    before: AnyParams,
+    data: Data,
     state_order: StateOrder | None,
 ) -> MixtureState:
-    """Return to the initial and emission probabilities of `before`, if `state_order` refuses the new ones.
+    """Update all parameters but those of the moves, given labels and states.
 
-    Given the states, these are independent of the other parameters, so they can be refused alone.
+    The initial probabilities and the emissions are then independent of the other parameters, so
+    `state_order` can refuse them alone.
     """
-    if state_order is None:
-        return state
-    names = {"initial", "initial_effect"} & set(model.blocks)
-    names |= {block.name for block in model.emissions.blocks}
-    refused = state.position._replace(**{name: getattr(before, name) for name in names})
-    is_kept = state_order.accepts(rng_key, model, before, state.position)
-    return state._replace(position=select(is_kept, state.position, refused))
+    initial_key, emission_key, order_key, weights_key, endings_key = keys
+    moved, _ = steps.update_initial(initial_key, state, model, data)
+    moved, _ = steps.update_emission(emission_key, moved, model, data)
+    if state_order is not None:
+        is_kept = state_order.accepts(order_key, model, state.position, moved.position)
+        moved = moved._replace(position=select(is_kept, moved.position, state.position))
+    moved, _ = steps.update_weights(weights_key, moved, model, data)
+    return steps.update_endings(endings_key, moved, model, data)[0]
 
 
 def sweep(
@@ -106,18 +108,20 @@ def sweep(
 
     With `state_order`, the states keep that numbering.
     """
-    keys = jax.random.split(rng_key, 5)
-    before = state.position
-    data = data.checked_only_if(model.may_underflow)
-    state, _ = steps.update_initial(keys[0], state, model, data)
-    state, rate = steps.update_transition(
-        keys[1], state, model, data, transition, num_transition_steps
+    initial, moves, emission, weights, paths = jax.random.split(rng_key, 5)
+    keys = (
+        initial,
+        emission,
+        jax.random.fold_in(rng_key, 5),
+        weights,
+        jax.random.fold_in(rng_key, 6),
     )
-    state, _ = steps.update_emission(keys[2], state, model, data)
-    state = held_in_order(jax.random.fold_in(rng_key, len(keys)), state, model, before, state_order)
-    state, _ = steps.update_weights(keys[3], state, model, data)
-    state, _ = steps.update_endings(jax.random.fold_in(rng_key, len(keys) + 1), state, model, data)
-    state, log_likelihood = steps.update_latent(keys[4], state, model, data, latent, label_update)
+    data = data.checked_only_if(model.may_underflow)
+    state, rate = steps.update_transition(
+        moves, state, model, data, transition, num_transition_steps
+    )
+    state = update_given_states(keys, state, model, data, state_order)
+    state, log_likelihood = steps.update_latent(paths, state, model, data, latent, label_update)
     return state, MixtureInfo(log_likelihood, rate)
 
 

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import check_count
-from chmm_jax.kernels import mixture, steps
+from chmm_jax.kernels import mixture
 from chmm_jax.kernels.binding import bind, with_suitable_priors
 from chmm_jax.kernels.gibbs import labels, processes
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
@@ -88,24 +88,20 @@ def sweep(
     state_order: StateOrder | None = None,
 ) -> tuple[MixtureState, ProcessGibbsInfo]:
     """Make one sweep. With `state_order`, the states keep that numbering."""
-    keys = jax.random.split(rng_key, 7)
+    process_key, *keys, coin_key, offer_key = jax.random.split(rng_key, 7)
     num_sweeps = state.tuning.steps.num_steps[0, 0]
     is_settling = processes.is_settling(num_sweeps, num_warmup)
     is_warming = num_sweeps < num_warmup
     state, rates = processes.update(
-        keys[0], state, model, data, num_warmup, num_integration_steps, state_order
+        process_key, state, model, data, num_warmup, num_integration_steps, state_order
     )
-    before = state.position
-    state, _ = steps.update_initial(keys[1], state, model, data)
-    state, _ = steps.update_emission(keys[2], state, model, data)
-    state = mixture.held_in_order(keys[3], state, model, before, state_order)
-    state, _ = steps.update_weights(keys[4], state, model, data)
-    state, _ = steps.update_endings(jax.random.fold_in(rng_key, len(keys)), state, model, data)
-    state = state._replace(position=select(is_settling, before, state.position))
+    keys.append(jax.random.fold_in(rng_key, 7))
+    moved = mixture.update_given_states(keys, state, model, data, state_order)
+    state = state._replace(position=select(is_settling, state.position, moved.position))
     share = jnp.clip(2 * jnp.sqrt(state.tuning.switch_probability), _FEWEST_OFFERS, _MOST_OFFERS)
     state, chances = lax.cond(
-        is_settling | jax.random.bernoulli(keys[5], jnp.where(is_warming, _MOST_OFFERS, share)),
-        lambda: _offer(keys[6], state, model, data, is_warming),
+        is_settling | jax.random.bernoulli(coin_key, jnp.where(is_warming, _MOST_OFFERS, share)),
+        lambda: _offer(offer_key, state, model, data, is_warming),
         lambda: (state, jnp.zeros(len(state.labels))),
     )
     return state, ProcessGibbsInfo(rates, chances)

@@ -1,10 +1,14 @@
 """Checkpoints: all that a run needs to go on, as plain arrays in a NumPy archive.
 
+A run's identity says whether two are the same: a resumed one and its checkpoint, or those of two hosts.
+
 Of an earlier format only the chains' last parameters are read. So a sampler's state may change in any
 way, provided that it holds the parameters and that `FORMAT_VERSION` is raised.
 """
 
 import contextlib
+import dataclasses
+import hashlib
 import io
 import json
 import time
@@ -14,23 +18,89 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from numpy.lib.npyio import NpzFile
 
 from chmm_jax.chains.driver import Progress
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.modes import peaks, starts
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
-from chmm_jax.storage import atomic
-from chmm_jax.storage.identity import check_read_alike, check_same, identity, read_differently
+from chmm_jax.storage import atomic, model_spec
 from chmm_jax.storage.migrations import check_version, search_of_version_1
 
 FORMAT_VERSION = 5
 DEFAULT_INTERVAL = 5.0
 _COUNTERS = ("iteration", "thin", "goal", "seconds")
+
+
+def _digest(tree: PyTree) -> str:
+    digest = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        digest.update(str(leaf.shape).encode())
+        for row in np.atleast_2d(leaf):
+            digest.update(row.astype(float).tobytes())
+    return digest.hexdigest()
+
+
+def identity(run: Run) -> dict[str, dict]:
+    """Describe what decides the draws. The budgets do not, so a resumed run may raise them."""
+    settings = dataclasses.asdict(run.settings) | {"max_seconds": None, "max_gigabytes": None}
+    del settings["grace_seconds"], settings["interval"]
+    settings |= {
+        "precision": jnp.result_type(float).name,
+        "initial_params": _digest(run.initial_params),
+    }
+    model = model_spec.to_spec(run.model)
+    for covariate in (x for role in ROLES for x in model.get(f"{role}_covariates", ())):
+        covariate.pop("rises_by", None)  # The data hold all that it does to the draws.
+    described = {
+        "data": {"observations or covariates": _digest(run.data)},
+        "model": model,
+        "settings": settings,
+    }
+    return json.loads(json.dumps(described))
+
+
+def _changes(first: dict[str, dict], second: dict[str, dict]) -> Iterator[tuple[str, str]]:
+    for part in ("data", "model", "settings"):
+        before, now = first[part], second[part]
+        for key in now | before:
+            if before.get(key) != now.get(key):
+                change = f"{key} was {before.get(key)}, and is now {now.get(key)}"
+                yield part, f"the {key} differ" if part == "data" else change
+
+
+def check_same(path: Path, stored: dict[str, dict], current: dict[str, dict]) -> None:
+    """Refuse to resume a run whose identity has changed, and say in what."""
+    for part, change in _changes(stored, current):
+        raise InputError(
+            f"Cannot resume from {path}: the {part} changed ({change}). "
+            f"Go back to the earlier {part}, or start a new run elsewhere."
+        )
+
+
+def _read_differently(path: Path, how: str) -> InputError:
+    """Return the refusal to go on with the run of an earlier release."""
+    return InputError(
+        f"Cannot resume from {path}: an earlier release began this run, and its table is now read "
+        f"differently, or has changed. The run's files are kept. Start a new run elsewhere. {how}"
+    )
+
+
+def check_hosts_agree(run: Run) -> None:
+    """Refuse to go on if this host was given another run than the first host."""
+    if jax.process_count() > 1:
+        own = identity(run)
+        for part, change in _changes(json.loads(hosts.agreed_bytes(json.dumps(own).encode())), own):
+            raise InputError(
+                f"From the first host to this one, the {part} changed ({change}). Give every host "
+                "the same file and options."
+            )
 
 
 @contextlib.contextmanager
@@ -69,7 +139,7 @@ def naming_its_release(path: Path) -> Iterator[None]:
         if path.exists():
             with _opened(path, Path.read_bytes) as (header, _):
                 if header["format_version"] < FORMAT_VERSION:
-                    raise read_differently(path, str(error)) from None
+                    raise _read_differently(path, str(error)) from None
         raise
 
 
@@ -151,9 +221,12 @@ class Checkpoint:
             planned = header["identity"]["settings"]
             run.follow(planned["sampler"], planned["num_warmup"])
             self.identity = identity(run)
-            if is_earlier := header["format_version"] < FORMAT_VERSION:
-                check_read_alike(self.path, header["identity"], self.identity)
-            check_same(self.path, header["identity"], self.identity)
+            stored, now = header["identity"], self.identity
+            is_earlier = header["format_version"] < FORMAT_VERSION
+            unordered = [x["model"].get("unordered_channels") for x in (stored, now)]
+            if is_earlier and (stored["data"] != now["data"] or unordered[0] != unordered[1]):
+                raise _read_differently(self.path, "CHANGELOG.md lists what was corrected.")
+            check_same(self.path, stored, now)
             if "draws" not in archive:
                 return
             if is_earlier:

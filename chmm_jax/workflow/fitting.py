@@ -16,8 +16,7 @@ from chmm_jax.results import collecting
 from chmm_jax.runtime import threads
 from chmm_jax.sampling.run import Observer, Run
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage.checkpoint import Checkpoint
-from chmm_jax.storage.identity import check_hosts_agree
+from chmm_jax.storage.checkpoint import Checkpoint, check_hosts_agree
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.progress import progress_bar
 

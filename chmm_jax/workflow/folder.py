@@ -13,8 +13,8 @@ from chmm_jax.posterior.naming import on_the_grid, probability_tables
 from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import atomic, checkpoint, config
+from chmm_jax.storage.checkpoint import check_same, identity
 from chmm_jax.storage.csv_text import write_csv
-from chmm_jax.storage.identity import check_same, identity
 from chmm_jax.storage.run_files import (
     CHECKPOINT,
     CONFIG,

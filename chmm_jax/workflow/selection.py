@@ -18,7 +18,7 @@ from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage.identity import check_hosts_agree
+from chmm_jax.storage.checkpoint import check_hosts_agree
 from chmm_jax.workflow import folds
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.fitting import complete

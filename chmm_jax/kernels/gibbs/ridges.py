@@ -85,7 +85,7 @@ def jump(
         rng_key, ridges, process, start: which vectors jump, and along what.
         information: [M, P, P]. Ridges are preferred if they are flat by it, and their peaks far apart.
         log_density: [M] at some vectors, with the horseshoe's own scales summed out.
-        precise_change: the change in that between two, if a difference would be too rough.
+        precise_change: the change in that between two, if a difference would be too coarse.
     """
     places, directions = (jnp.asarray(array)[process] for array in ridges)
     blocks = information[:, places[:, :, None], places[:, None]]
