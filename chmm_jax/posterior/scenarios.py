@@ -97,10 +97,8 @@ def _exact(
         )
         return later, (now, moves, jnp.einsum("ms,msf->mf", now, sums))
 
-    each, count = (
-        MoveCovariates(data.transition_covariates, data.ending_covariates),
-        len(data.symbols),
-    )
+    each = MoveCovariates(data.transition_covariates, data.ending_covariates)
+    count = len(data.symbols)
     reported = data.at_given_steps(jnp.arange(count)[None], 0)[0]
     gaps = None if data.gaps is None else data.gaps[:, 0]
     longest = None if gaps is None else gaps.max()
