@@ -1,4 +1,4 @@
-"""Table 5: the whole command `chmm-jax fit` with no options and an empty cache, beside the first release.
+"""Table 5: the whole command `chmm-jax fit` with no options and an empty cache, beside the last release.
 
 The configurations are in the folder `suite` beside the one that CHMM_JAX_DATA names. The release is
 taken from this repository's history, and runs with the same libraries. The two take turns.
@@ -20,9 +20,9 @@ import pandas as pd
 
 from benchmarks import timing
 
-RELEASE, ROOT = "809853f", Path(__file__).parents[1]
-ENUMERABLE = ("two_clusters", "three_clusters", "spare_cluster", "psid", "biofam", "pbcseq")
-PANELS = (*ENUMERABLE, "sixteen_sites")
+RELEASE, ROOT = "5d4f7b4", Path(__file__).parents[1]
+SIMULATED = ("two_clusters", "three_clusters", "spare_cluster", "sixteen_sites")
+PANELS = (*SIMULATED, "psid", "biofam", "pbcseq", "pbcseq_deaths", "cav")
 
 
 def unpack_release(folder: Path) -> None:
@@ -71,11 +71,8 @@ def main(panels: tuple[str, ...] = PANELS, seeds: int = 3, keep: Path | None = N
     table["ratio", ""] = ratio = table["seconds", "release"] / table["seconds", "now"]
     print(__doc__.splitlines()[0], table.loc[list(panels)].round(1).to_string(), sep="\n")
     print(f"Seconds are means over {seeds} seeds. The log-density is the lowest of their means.")
-    if small := [panel for panel in panels if panel in ENUMERABLE]:
-        print(timing.judged("geometric mean", np.exp(np.log(ratio[small]).mean()), 3))
-        print(timing.judged("the worst row", ratio[small].min(), 1))
-    if "sixteen_sites" in panels:
-        print(timing.judged("sixteen_sites", ratio["sixteen_sites"], 2))
+    print(f"The geometric mean of the ratios is {np.exp(np.log(ratio).mean()):.2f}.")
+    print(timing.judged("the worst row", ratio.min(), 1))
     converged = table["converged", "now"].sum()
     print(timing.judged("converged", converged, seeds * len(panels), unit=" fits"))
 

@@ -83,9 +83,7 @@ def _simulated(seed: int) -> Study:
     table = pd.DataFrame({"y": np.ravel(study.observations), "arm": arms.repeat(VISITS)}, visits)
     options = {"channels": ["y"], "families": {"y": "gaussian"}, "covariates": ["arm"]}
     panel = cj.read_panel(table.reset_index(), id="id", time="time", **options)
-    # Priors that followed each study's values would need another compiled program for each.
-    family = cj.Gaussian().fitted_to(np.random.default_rng(0).normal(1.25, 1.6, 1000))
-    return panel, cj.Model((2,), families=[family], treatment="arm")
+    return panel, cj.Model((2,), treatment="arm")
 
 
 STUDIES: dict[str, Callable[[int], Study]] = {
@@ -137,10 +135,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help="default: all")
     parser.add_argument("--count", type=int, default=200, help="how many of each")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--keep", type=Path, help="a folder for the fits")
     options = parser.parse_args()
+    seeds = range(options.first, options.first + options.count)
     for name in options.studies:
-        fits = (fitted(name, seed, options.keep) for seed in range(options.count))
+        fits = (fitted(name, seed, options.keep) for seed in seeds)
         rows = [row for fit in fits for row in _figures(fit)]
         means = pd.DataFrame(rows).groupby("of").mean().round(3)
         print(f"\n{name}, {options.count} studies\n{means.to_string()}", flush=True)
