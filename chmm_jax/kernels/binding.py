@@ -8,7 +8,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
-from chmm_jax.model.families import registry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices
@@ -44,11 +43,6 @@ def _check_time_scale(model: BaseModel, data: Data) -> None:
 def with_suitable_priors(model: BaseModel, data: Data) -> Data:
     """Return `data`, unless default priors lie far from its measured values or its length of follow-up."""
     _check_time_scale(model, data)
-    if (measured := model.emissions.measured) is not None and data.readings is not None:
-        for place, (channel, family) in enumerate(
-            zip(measured.channels, measured.families, strict=True)
-        ):
-            registry.check_suit(
-                family, channel, data.readings.values[:, place], data.readings.kinds[:, place]
-            )
+    if data.readings is not None:
+        model.emissions.measured.check_default_priors(data.readings)
     return data

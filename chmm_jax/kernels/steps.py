@@ -165,7 +165,7 @@ def update_emission(
     """
     data = prepare(model, observations)
     tally = counts.emission(model, everyone := individuals_of(state, data))
-    position = model.emissions.update(rng_key, state.position, tally)
+    position = state.position._replace(emission=model.emissions.block.draw(rng_key, tally))
     position = readings.update(jax.random.fold_in(rng_key, 1), position, model, everyone)
     if data.is_invalid is not None:
         invalid = devices.total(jnp.sum, data.is_invalid.astype(jnp.int32), data.axis_name)

@@ -15,7 +15,7 @@ from chmm_jax.latent import joint, markov
 from chmm_jax.latent.joint_pass import moves_of
 from chmm_jax.likelihood import forward
 from chmm_jax.likelihood.forward import ByCluster, Evidence, Source, Tile, Vectors
-from chmm_jax.model import clusters, evidence
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -118,7 +118,7 @@ class Series(Tile):
         stack = clusters.stack_without_evidence(model, params, self.data)
         moves, of_each_process = (
             moves_of(arithmetic, stack),
-            evidence.of_each_process(model, params),
+            model.emissions.of_each_process(params),
         )
 
         def evidence_of(now: Data) -> Evidence:
@@ -161,7 +161,7 @@ class Uncoupled(Series):
         )
         logits = model.dynamics.transition(params).intercept.transpose(2, 3, 1, 0)[..., None]
         matrices = arithmetic.softmax(logits, axis=1)
-        of_each_process = evidence.of_each_process(model, params)
+        of_each_process = model.emissions.of_each_process(params)
 
         def evidence_of(now: Data) -> Evidence:
             each, exponent = forward.without_peaks(of_each_process(now).swapaxes(1, 2))

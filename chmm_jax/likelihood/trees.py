@@ -22,7 +22,7 @@ from chmm_jax.latent import flow, joint
 from chmm_jax.likelihood import forward
 from chmm_jax.likelihood.forward import ByCluster, Evidence, Scales, Source, Tile, Vectors
 from chmm_jax.likelihood.series import readings_seconds
-from chmm_jax.model import clusters, evidence
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.dynamics.base import MoveCovariates
 from chmm_jax.model.params import AnyParams
@@ -140,7 +140,7 @@ class Trees(Tile):
         self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams
     ) -> Callable[[Indices], Source]:
         """Return a function from patterns [row, lane, node] to their evidence [lane, M, node, S]."""
-        of_each_process = evidence.of_each_process(model, params)
+        of_each_process = model.emissions.of_each_process(params)
 
         def computed(which: Indices) -> Evidence:
             def by_lane(logs: Array) -> Array:

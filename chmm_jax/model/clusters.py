@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 from chmm_jax.errors import InputError
 from chmm_jax.latent import markov
 from chmm_jax.latent.stack import Stack
-from chmm_jax.model import evidence
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams, Params
 from chmm_jax.model.structure import BaseModel
@@ -60,24 +59,6 @@ def log_initial_of(model: BaseModel, params: AnyParams, data: Data) -> Float[Arr
     return nx.log_softmax(logs + shifts, axis=1)
 
 
-def _evidence(
-    model: BaseModel, params: AnyParams, data: Data
-) -> tuple[Float[Array, "T C K M N"], Array]:
-    """Return each process's log-evidence, as a part that is at most zero and the sum of the rest."""
-    others = evidence.beside_the_table(model, params, data)
-    if others is not None and not any(model.num_symbols):
-        return evidence.with_peaks_at_zero(others)
-    logs, log_scale = model.emissions.log_density(params, data)
-    if not model.has_one_channel_each:
-        blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
-        reads = map(model.channels_of, range(len(model.num_states)))
-        logs = jnp.stack([sum((by_channel[d] for d in ds), start=blank) for ds in reads], axis=1)
-    elif others is None:
-        return logs, log_scale
-    logs, peaks = evidence.with_peaks_at_zero(logs if others is None else logs + others)
-    return logs, log_scale + peaks
-
-
 def stack_without_evidence(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster, as if no channel had any result."""
     gaps, sizes, batch = data.gaps, model.latent_states, (model.num_clusters, len(data.lengths))
@@ -104,13 +85,13 @@ def stack_without_evidence(model: BaseModel, params: AnyParams, data: Data) -> S
 
 def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster."""
-    logs, log_scale = _evidence(model, params, data)
-    is_as_read = model.has_one_channel_each and model.dynamics.is_factorised and data.is_categorical
+    logs, log_scale = model.emissions.log_evidence(params, data)
+    is_factorised = model.dynamics.is_factorised
     return dataclasses.replace(
         stack_without_evidence(model, params, data),
         log_evidence=model.dynamics.latent_evidence(logs),
         log_scale=jnp.broadcast_to(log_scale, logs.shape[3:]),
-        evidence=model.emissions.density(params, data) if is_as_read else None,
+        evidence=model.emissions.tabulated_evidence(params, data) if is_factorised else None,
     )
 
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from chmm_jax.latent.stack import to_paths
@@ -79,10 +78,11 @@ def initial(model: BaseModel, some: Individuals) -> Array:
 
 
 @_of_everyone
-def emission(model: BaseModel, some: Individuals) -> Any:
-    """Return the statistics of the model's emissions."""
-    read = model.dynamics.process_paths(some.paths)[:, np.array(model.channel_process)]
-    return model.emissions.statistics(some.labels, read, some.data)
+def emission(model: BaseModel, some: Individuals) -> Int[Array, "M D K L"]:
+    """Count how often each state showed each symbol."""
+    return model.emissions.count_symbols(
+        some.labels, model.dynamics.process_paths(some.paths), some.data
+    )
 
 
 @_of_everyone

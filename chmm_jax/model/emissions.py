@@ -1,9 +1,12 @@
-"""Categorical channels beside measured ones."""
+"""How the hidden states show in the data, and so the evidence on each process.
 
-import abc
+Three things add to a process's log-evidence: its categorical channels, by a table of symbols with a Dirichlet
+prior on each state's row; its measured channels, by their families; and any evidence of the user's own.
+"""
+
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,86 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.model import constraints
-from chmm_jax.model.blocks import Block
-from chmm_jax.model.constraints import within
+from chmm_jax.latent.joint import LOG_ZERO
+from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import EXACT, SLOTS
 from chmm_jax.model.measured import Measured
-from chmm_jax.model.params import Fields, reorder
+from chmm_jax.model.params import AnyParams, Fields, reorder
+from chmm_jax.model.priors import Concentration
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
-
-
-class Emissions(abc.ABC):
-    """How the channels show the states of the processes that they read.
-
-    Attributes:
-        blocks: the parameter arrays, with their priors.
-        measured: the channels that hold measurements or counts, or None.
-    """
-
-    blocks: tuple[Block, ...]
-    measured: Measured | None = None
-
-    @abc.abstractmethod
-    def log_density(
-        self, params: Any, data: Data
-    ) -> tuple[Float[Array, "T D K M N"], Float[Array, " N"]]:
-        """Return log p(symbol | state, cluster) as a part that is at most zero, and the sum of the rest.
-
-        The first part is zero where nothing was observed.
-        """
-
-    def density(self, params: Any, data: Data) -> Float[Array, "T D K M N"] | None:
-        """Return the exponential of the first part of `log_density`, if it can be had more cheaply."""
-        return None
-
-    def log_units(self, data: Data) -> Float[Array | np.ndarray, " N"]:
-        """Return what frees each individual's log-likelihood of the channels' units, when added to it."""
-        if self.measured is None or data.readings is None:
-            return np.zeros(len(data.lengths))
-        units = np.array([[family.log_unit] for family in self.measured.families])
-        return ((data.readings.kinds == EXACT).sum(0) * units).sum(0)
-
-    @abc.abstractmethod
-    def draw(
-        self,
-        rng_key: PRNGKeyArray,
-        params: Any,
-        data: Data,
-        labels: Int[Array, " N"],
-        states: Int[Array, "T D N"],
-    ) -> Array:
-        """Simulate results [T, D, N], given the state that each channel reads."""
-
-    @abc.abstractmethod
-    def statistics(self, labels: Int[Array, " N"], states: Int[Array, "T D N"], data: Data) -> Any:
-        """Return all that `update` needs to know of these individuals, as sums over them."""
-
-    @abc.abstractmethod
-    def update(self, rng_key: PRNGKeyArray, params: Any, statistics: Any) -> Any:
-        """Return `params` with the table of symbols drawn anew, given everyone's `statistics`."""
-
-    @abc.abstractmethod
-    def permute_states(
-        self, fields: Fields, channel: int, order: Int[np.ndarray, "draw M K"]
-    ) -> None:
-        """Renumber the states that one channel reads, in place."""
-
-    @abc.abstractmethod
-    def priors_by_state(self, channels: Sequence[int]) -> Float[np.ndarray, "K ..."]:
-        """Describe each state's priors and constraints. States with equal rows can change places."""
-
-    @abc.abstractmethod
-    def profiles(
-        self, fields: Mapping[str, Any], channels: Sequence[int]
-    ) -> Float[Any, "... M K F"]:
-        """Describe what each state shows in these channels, as features that are at most about one."""
-
-    @abc.abstractmethod
-    def heights(self, channels: Sequence[int]) -> Float[np.ndarray, " F"]:
-        """Return the weights that turn a profile into one number, by which states are put in order."""
+from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.numerics.linalg import small_product
 
 
 def _at_results(table: Float[Array, "D K M 1+L"], data: Data) -> Float[Array, "T D K M N"]:
@@ -100,34 +34,50 @@ def _at_results(table: Float[Array, "D K M 1+L"], data: Data) -> Float[Array, "T
     return nx.lookup(table, *grid, jnp.asarray(data.symbols, jnp.int32)[:, :, None, None] + 1)
 
 
-class Categorical(Emissions):
-    """Its one block is `emission` [M, D, K, L].
+def _with_peaks_at_zero(
+    logs: Float[Array, "T C K M N"],
+) -> tuple[Float[Array, "T C K M N"], Float[Array, " N"]]:
+    """Subtract the largest entry over states and clusters. Also return the sum of what was subtracted."""
+    peaks = nx.peak(logs.reshape(*logs.shape[:2], -1, logs.shape[4]), 2)
+    return logs - peaks[:, :, None, None], peaks.sum((0, 1))
+
+
+class Emissions:
+    """Its blocks are `emission` [M, D, K, L], and those of `measured`.
+
+    To the table of symbols, a measured channel has none and is always missing.
 
     Args:
-        is_state: [D, K], which states the process of each channel has.
+        num_states: of each process.
+        channel_process: the process that each channel reads.
         num_symbols: of each channel; 0 for a measured one.
         fixed: rows (channel, state, symbol, probability) that are known.
         concentration: of the prior.
         is_shared: whether all clusters have the same probabilities.
+        measured: the channels that hold measurements or counts. There may be none.
     """
 
     def __init__(
         self,
-        is_state: np.ndarray,
+        num_states: tuple[int, ...],
+        channel_process: tuple[int, ...],
         num_symbols: tuple[int, ...],
         fixed: tuple,
-        concentration: Any,
+        concentration: Concentration,
         num_clusters: int,
         is_shared: bool,
+        measured: Measured,
     ) -> None:
-        self.is_state = is_state
-        exists = is_state[:, :, None] & within((*num_symbols, 1))[:-1, None, :]
-        allowed, values = constraints.fixed_rows(
-            "fixed_emission", exists, fixed, ("channel", "state")
-        )
+        self.processes, self.channel_process = range(len(num_states)), channel_process
+        self.measured = measured
+        self.has_symbols = any(num_symbols)
+        self.has_one_channel_each = channel_process == tuple(self.processes)
+        self.is_state = within(num_states)[list(channel_process)]
+        exists = self.is_state[:, :, None] & within((*num_symbols, 1))[:-1, None, :]
+        allowed, values = fixed_rows("fixed_emission", exists, fixed, ("channel", "state"))
         axes = ("channel", "state", "symbol")
         block = dirichlet_block("emission", axes, allowed, concentration, num_clusters)
-        has_own = np.arange(num_clusters)[:, None, None, None] < (1 if is_shared else num_clusters)
+        has_own = nx.positions(num_clusters, 3) < (1 if is_shared else num_clusters)
         self.block = dataclasses.replace(
             block,
             allowed=block.allowed & has_own,
@@ -135,9 +85,12 @@ class Categorical(Emissions):
             shared=is_shared,
             has_error_rates=True,
         )
-        self.blocks = (self.block,)
+        self.blocks = (self.block, *measured.blocks)
 
-    def table(self, params: Any) -> tuple[Float[Array, "D K M 1+L"], Float[Array, "D 1+L"]]:
+    def _channels_of(self, process: int) -> list[int]:
+        return [channel for channel, read in enumerate(self.channel_process) if read == process]
+
+    def _table(self, params: AnyParams) -> tuple[Float[Array, "D K M 1+L"], Float[Array, "D 1+L"]]:
         """Return the probabilities, and the logarithm of the factor that each column was divided by.
 
         The first column is for a missing value. The largest entry of each column is one.
@@ -147,88 +100,154 @@ class Categorical(Emissions):
         scale = nx.nonzero(lax.stop_gradient(table).max((1, 2)))
         return table / scale[:, None, None], jnp.log(scale)
 
-    def log_density(self, params: Any, data: Data) -> tuple[Array, Array]:
-        table, log_scale = self.table(params)
+    def _beside_symbols(
+        self, params: AnyParams, data: Data, process: int
+    ) -> Float[Array, "T K M N"]:
+        """Add up the log-densities of a process's measured channels and the user's own evidence."""
+        (steps, _, individuals), (clusters, _, width, _) = data.symbols.shape, self.block.shape
+        logs = jnp.zeros((steps, width, clusters, individuals), params.weights.dtype)
+        logs = logs if data.log_evidence is None else jnp.asarray(data.log_evidence[:, process])
+        read = [
+            self.measured.log_evidence(params, data.readings, place)
+            for place, channel in enumerate(self.measured.channels)
+            if self.channel_process[channel] == process and data.readings is not None
+        ]
+        return sum(read, start=logs)
+
+    def _all_beside_symbols(
+        self, params: AnyParams, data: Data
+    ) -> Float[Array, "T C K M N"] | None:
+        if data.is_categorical:
+            return None
+        return jnp.stack([self._beside_symbols(params, data, c) for c in self.processes], 1)
+
+    def beside_symbols(
+        self, params: AnyParams, data: Data, process: Int[Array, ""]
+    ) -> Float[Array, "T K M N"] | None:
+        """Return one process's log-evidence but that of its symbols, less a constant at each step."""
+        if data.is_categorical:
+            return None
+        each = [lambda c=c: self._beside_symbols(params, data, c) for c in self.processes]
+        return _with_peaks_at_zero(lax.switch(process, each)[:, None])[0][:, 0]
+
+    def log_evidence(
+        self, params: AnyParams, data: Data
+    ) -> tuple[Float[Array, "T C K M N"], Float[Array, " N"]]:
+        """Return each process's log-evidence, as a part that is at most zero and the sum of the rest."""
+        others = self._all_beside_symbols(params, data)
+        if others is not None and not self.has_symbols:
+            return _with_peaks_at_zero(others)
+        table, log_scale = self._table(params)
         column = jnp.asarray(data.symbols, jnp.int32) + 1
         log_scale = nx.lookup(log_scale, nx.positions(len(table), 1), column).sum((0, 1))
-        return _at_results(nx.log(table), data), log_scale
+        logs = _at_results(nx.log(table), data)
+        if not self.has_one_channel_each:
+            blank, by_channel = jnp.zeros_like(logs[:, 0]), nx.slices(logs, 1)
+            reads = map(self._channels_of, self.processes)
+            logs = jnp.stack([sum((by_channel[d] for d in ds), start=blank) for ds in reads], 1)
+        elif others is None:
+            return logs, log_scale
+        logs, peaks = _with_peaks_at_zero(logs if others is None else logs + others)
+        return logs, log_scale + peaks
 
-    def density(self, params: Any, data: Data) -> Array:
-        return _at_results(self.table(params)[0], data)
+    def tabulated_evidence(self, params: AnyParams, data: Data) -> Float[Array, "T C K M N"] | None:
+        """Return the exponential of the first part of `log_evidence`, if one look-up gives it."""
+        is_tabulated = self.has_one_channel_each and data.is_categorical
+        return _at_results(self._table(params)[0], data) if is_tabulated else None
+
+    def of_each_process(self, params: AnyParams) -> Callable[[Data], Float[Array, "T C K M N"]]:
+        """Return a function from data to all their log-evidence, with `LOG_ZERO` for −inf.
+
+        The symbols count by a matrix product, whose gradient is far faster than that of a look-up.
+        """
+        logs = jnp.maximum(nx.log(jnp.where(self.block.used, params.emission, 0)), LOG_ZERO)
+        reads = np.eye(len(self.processes), dtype=logs.dtype)[list(self.channel_process)]
+        table = jnp.einsum("mdkl,dc->ckmdl", logs, reads, precision="highest")
+        matrix = table.reshape(-1, math.prod(table.shape[3:]))
+
+        def of_symbols(symbols: Int[AnyArray, "D N"]) -> Float[Array, "C K M N"]:
+            shown = jax.nn.one_hot(symbols, logs.shape[3], dtype=logs.dtype, axis=1)
+            sums = small_product(matrix, shown.reshape(matrix.shape[1], -1))
+            return sums.reshape(*table.shape[:3], -1)
+
+        def log_evidence(data: Data) -> Array:
+            others = self._all_beside_symbols(params, data)
+            parts = [] if others is None else [jnp.maximum(others, LOG_ZERO)]
+            if self.has_symbols or not parts:
+                parts.append(jnp.stack([of_symbols(x) for x in data.symbols]))
+            return sum(parts[1:], parts[0])
+
+        return log_evidence
+
+    def log_units(self, data: Data) -> Float[AnyArray, " N"]:
+        """Return what frees each individual's log-likelihood of the channels' units, when added to it."""
+        if data.readings is None:
+            return np.zeros(len(data.lengths))
+        units = np.array([[family.log_unit] for family in self.measured.families])
+        return ((data.readings.kinds == EXACT).sum(0) * units).sum(0)
 
     def draw(
         self,
         rng_key: PRNGKeyArray,
-        params: Any,
+        params: AnyParams,
         data: Data,
         labels: Int[Array, " N"],
-        states: Int[Array, "T D N"],
+        paths: Int[Array, "T C N"],
     ) -> Array:
-        _, channels, _, symbols = self.block.shape
-        channel, symbol = nx.positions(channels, 2), nx.positions(symbols, 1)
-        rows = nx.lookup(params.emission, labels, channel, states[:, :, None], symbol)
-        return nx.categorical(nx.uniforms(rng_key, states.shape, rows.dtype), rows, axis=2)
+        """Simulate results [T, D, N]. With measured channels they are floats, less each family's `zero`."""
+        states = paths[:, np.array(self.channel_process)]
 
-    def statistics(
-        self, labels: Int[Array, " N"], states: Int[Array, "T D N"], data: Data
+        def symbols(key: PRNGKeyArray) -> Array:
+            _, channels, _, count = self.block.shape
+            channel, symbol = nx.positions(channels, 2), nx.positions(count, 1)
+            rows = nx.lookup(params.emission, labels, channel, states[:, :, None], symbol)
+            return nx.categorical(nx.uniforms(key, states.shape, rows.dtype), rows, axis=2)
+
+        if data.readings is None:
+            return symbols(rng_key)
+        symbol_key, value_key = jax.random.split(rng_key)
+        values = self.measured.draw(value_key, params, data.readings, labels, states)
+        results = symbols(symbol_key).astype(values.dtype)
+        return results.at[:, jnp.array(self.measured.channels)].set(values)
+
+    def count_symbols(
+        self, labels: Int[Array, " N"], paths: Int[Array, "T C N"], data: Data
     ) -> Int[Array, "M D K L"]:
         """Count how often each state showed each symbol."""
+        states = paths[:, np.array(self.channel_process)]
         channel = nx.positions(self.block.shape[1], 1)
         return nx.tally(self.block.shape, (labels, channel, states, data.symbols), data.observed)
 
-    def update(self, rng_key: PRNGKeyArray, params: Any, statistics: Array) -> Any:
-        return params._replace(emission=self.block.draw(rng_key, statistics))
+    def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
+        """Renumber one process's states in place."""
+        for name in filter(fields.__contains__, ("emission", *SLOTS)):
+            for channel in self._channels_of(process):
+                reorder(fields[name][:, :, channel], order, 2)
 
-    def permute_states(self, fields: Fields, channel: int, order: np.ndarray) -> None:
-        reorder(fields["emission"][:, :, channel], order, 2)
+    def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
+        """An order that keeps `priors_by_state` changes no prior of the emissions."""
+        return False
 
-    def priors_by_state(self, channels: Sequence[int]) -> np.ndarray:
+    def priors_by_state(self, channels: Sequence[int]) -> Float[np.ndarray, "K ..."]:
+        """Describe each state's priors and constraints. States with equal rows can change places."""
         rows = np.stack([self.block.concentration * self.block.allowed, self.block.fixed])
         return np.moveaxis(rows[:, 0, list(channels)], 2, 0)
 
-    def profiles(self, fields: Mapping[str, Any], channels: Sequence[int]) -> Any:
-        rows = fields["emission"][..., np.array(channels), :, :].swapaxes(-3, -2)
-        return rows.reshape(*rows.shape[:-2], len(channels) * rows.shape[-1])
-
-    def heights(self, channels: Sequence[int]) -> np.ndarray:
-        """A state's height is the mean symbol that it shows, summed over the channels."""
-        return np.tile(np.arange(self.block.shape[3]), len(channels))
-
-
-class Mixed(Categorical):
-    """To the categorical table a measured channel has no symbols, and is always missing.
-
-    Its densities come from `evidence.beside_the_table`, and its parameters are drawn by `gibbs.readings`.
-    """
-
-    measured: Measured
-
-    def __init__(self, measured: Measured, *categorical: Any) -> None:
-        super().__init__(*categorical)
-        self.measured, self.blocks = measured, (*self.blocks, *measured.blocks)
-
-    def draw(
-        self, rng_key: PRNGKeyArray, params: Any, data: Data, labels: Array, states: Array
-    ) -> Array:
-        """Return floats, with each measured channel less its family's `zero`."""
-        assert data.readings is not None
-        symbol_key, value_key = jax.random.split(rng_key)
-        values = self.measured.draw(value_key, params, data.readings, labels, states)
-        symbols = super().draw(symbol_key, params, data, labels, states).astype(values.dtype)
-        return symbols.at[:, jnp.array(self.measured.channels)].set(values)
-
-    def permute_states(self, fields: Fields, channel: int, order: np.ndarray) -> None:
-        for name in filter(fields.__contains__, ("emission", *SLOTS)):
-            reorder(fields[name][:, :, channel], order, 2)
-
-    def profiles(self, fields: Mapping[str, Any], channels: Sequence[int]) -> Any:
+    def profiles(
+        self, fields: Mapping[str, AnyArray], channels: Sequence[int]
+    ) -> Float[AnyArray, "... M K F"]:
+        """Describe what each state shows in these channels, as features that are at most about one."""
         parts = [self.measured.profile(fields, d) for d in channels if d in self.measured.channels]
-        xp = fields["emission"].__array_namespace__()
-        return xp.concatenate([*parts, super().profiles(fields, channels)], axis=-1)
+        rows = fields["emission"][..., np.array(channels), :, :].swapaxes(-3, -2)
+        rows = rows.reshape(*rows.shape[:-2], len(channels) * rows.shape[-1])
+        return nx.namespace(rows).concatenate([*parts, rows], axis=-1)
 
-    def heights(self, channels: Sequence[int]) -> np.ndarray:
-        """If there is a measured channel, a state's height is its location in the first of those."""
+    def heights(self, channels: Sequence[int]) -> Float[np.ndarray, " F"]:
+        """Return the weights that turn a profile into one number, by which states are put in order.
+
+        That is the location in the first measured channel, or else the sum of the channels' mean symbols.
+        """
         pairs = zip(self.measured.channels, self.measured.families, strict=True)
         count = sum(len(family.priors) for channel, family in pairs if channel in channels)
-        by_symbol = super().heights(channels)
+        by_symbol = np.tile(np.arange(self.block.shape[3]), len(channels))
         return np.eye(1, count + len(by_symbol))[0] if count else by_symbol

@@ -10,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from chmm_jax.errors import InputError, concrete
 from chmm_jax.model.blocks import Block, for_each_cluster, scatter
 from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.data import Readings
 from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family, Parameter
 from chmm_jax.numerics import arrays as nx
+
+_FARTHEST_PRIOR = 5
+"""How many SDs a default prior may lie from the one that the data would give."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,6 +151,25 @@ class Measured:
             self.blocks.append(
                 block("emission_effect", ("emission_term", "channel"), allowed, on_effects, owner)
             )
+
+    def check_default_priors(self, readings: Readings) -> None:
+        """Refuse default priors that were never set from the readings, and lie far from them."""
+        values, kinds = concrete(readings.values), concrete(readings.kinds)
+        if values is None or kinds is None:
+            return
+        for place, family in enumerate(self.families):
+            seen = values[:, place][kinds[:, place] >= 0].astype(float)
+            if len(seen) < 2 or not np.ptp(seen):
+                continue
+            for slot, wanted in family.default_priors(seen + family.zero).items():
+                used = family.priors[slot]
+                is_far = abs(wanted.center - used.center) > _FARTHEST_PRIOR * used.spread
+                if getattr(family, slot) is None and is_far:
+                    raise InputError(
+                        f"The {slot} of channel {self.channels[place]} has the default prior for values near "
+                        f"1, which is far from these data. Give the model cj.{type(family).__name__}()"
+                        ".fitted_to(values), as cj.fit does, or a prior of your own."
+                    )
 
     def _shifted(
         self, place: int, own: dict[str, Array], shift: Array | None, shape: tuple

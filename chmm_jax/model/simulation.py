@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, Real
 
 from chmm_jax.errors import concrete
@@ -75,9 +74,7 @@ def simulate_like(
     labels = choose(label_key, clusters.log_weights(params, data))
     paths, ends = unconditional.draw(state_key, stack, labels)
     paths = model.dynamics.process_paths(paths)
-    observed = model.emissions.draw(
-        symbol_key, params, data, labels, paths[:, np.array(model.channel_process)]
-    )
+    observed = model.emissions.draw(symbol_key, params, data, labels, paths)
     observed, states = (
         data.at_given_steps(jnp.moveaxis(x, -1, 0), blank)
         for x, blank in ((observed, 0), (paths, -1))

@@ -20,7 +20,7 @@ from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
 from chmm_jax.model.dynamics.rates import Rates
 from chmm_jax.model.dynamics.unstructured import Unstructured
-from chmm_jax.model.emissions import Categorical, Mixed
+from chmm_jax.model.emissions import Emissions
 from chmm_jax.model.endings import Endings, as_causes
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.measured import Measured
@@ -224,11 +224,6 @@ class BaseModel:
         return np.array([family.zero if family else 0 for family in self.channel_families])
 
     @property
-    def has_one_channel_each(self) -> bool:
-        """Whether channel c reads process c, and there is no other."""
-        return self.channel_process == tuple(range(len(self.num_states)))
-
-    @property
     def measured_channels(self) -> list[int]:
         """The channels that have a family."""
         return [channel for channel, family in enumerate(self.channel_families) if family]
@@ -317,6 +312,11 @@ class BaseModel:
         acts = {"transition": True, "emission": self.families, "ending": self.causes and own}
         return (*own, Covariate(str(self.treatment))) if acts.get(role) else own
 
+    @property
+    def parts(self) -> tuple[Dynamics | Emissions | Endings, ...]:
+        """All that has parameters by state. Each lists its `blocks`, and can renumber their states."""
+        return (self.dynamics, self.emissions, *filter(None, [self.endings]))
+
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
         """The parameter arrays by name."""
@@ -327,9 +327,7 @@ class BaseModel:
             *effect_block(
                 "membership", (), single, on_membership, priors.effect, clusters, ClusterContrast
             ),
-            *self.dynamics.blocks,
-            *self.emissions.blocks,
-            *(self.endings.blocks if self.endings else ()),
+            *(block for part in self.parts for block in part.blocks),
         )
         by_name = {block.name: block for block in blocks}
         return {name: by_name[name] for name in self.params_type._fields if name in by_name}
@@ -345,20 +343,19 @@ class BaseModel:
         return None
 
     @functools.cached_property
-    def emissions(self) -> Categorical:
+    def emissions(self) -> Emissions:
         """How the channels show the hidden states."""
         self._check_numbered()
-        is_state = within(self.num_states)[list(self.channel_process)]
-        sharing, covariates = (self.num_clusters, self.shared_emission), self.covariates("emission")
         if (prior := self.priors.emission) is None:
             is_square = np.equal(self.channel_states, self.num_symbols)
             shape = max(self.num_states), max(*self.num_symbols, 1)
             prior = default_concentration(is_square, self.is_unordered, shape)
-        table = is_state, self.num_symbols, self.known_emissions, prior, *sharing
-        if self.families:
-            effects = covariates, self.priors.effect.scale
-            return Mixed(Measured(self.channel_families, is_state, *sharing, *effects), *table)
-        return Categorical(*table)
+        is_state = within(self.num_states)[list(self.channel_process)]
+        sharing = self.num_clusters, self.shared_emission
+        effects = self.covariates("emission"), self.priors.effect.scale
+        measured = Measured(self.channel_families, is_state, *sharing, *effects)
+        sizes = self.num_states, self.channel_process, self.num_symbols
+        return Emissions(*sizes, self.known_emissions, prior, *sharing, measured)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -60,14 +60,13 @@ def exchangeable_processes(model: BaseModel) -> list[int]:
 
 def ordered_processes(model: BaseModel) -> list[int]:
     """List the exchangeable processes whose numbering changes the prior of some coefficient."""
-    parts: list[Any] = [model.dynamics, model.endings] if model.causes else [model.dynamics]
     return [
         process
         for process in exchangeable_processes(model)
         if any(
             part.order_changes_prior(process, order)
             for order in symmetries(model, process)
-            for part in parts
+            for part in model.parts
         )
     ]
 
@@ -140,11 +139,8 @@ def permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> 
 
 def permute_states(model: BaseModel, fields: Fields, process: int, order: np.ndarray) -> None:
     """Renumber the states of `process` in place, leaving the likelihood as it was."""
-    for channel in model.channels_of(process):
-        model.emissions.permute_states(fields, channel, order)
-    model.dynamics.permute_states(fields, process, order)
-    if model.endings:
-        model.endings.permute_states(fields, process, order)
+    for part in model.parts:
+        part.permute_states(fields, process, order)
 
 
 class StateOrder(NamedTuple):

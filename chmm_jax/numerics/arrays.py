@@ -19,6 +19,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.numerics.fences import materialise
 
+AnyArray = Array | np.ndarray
+
 _LONGEST_UNROLLED = 16
 
 
@@ -234,7 +236,7 @@ def _categorical_in_groups(uniform: Array, weights: Array) -> Array:
     return materialise(index)
 
 
-def tally(shape: tuple[int, ...], indices: tuple, counted: Array) -> Array:
+def tally(shape: tuple[int, ...], indices: tuple, counted: AnyArray) -> Array:
     """Count the combinations of `indices` where `counted`; all of them broadcast."""
     flat = jnp.zeros((), jnp.int32)
     for size, index in zip(shape, indices, strict=True):

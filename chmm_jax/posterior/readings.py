@@ -63,7 +63,8 @@ def _mixtures(
     model: BaseModel, params: AnyParams, data: Data, states: Float[Array, "M T C K N"]
 ) -> Iterator[tuple[int, Family, _Mixture]]:
     """Yield each measured channel, its family, and its mixture with the axes [T, K, M, N]."""
-    if (measured := model.emissions.measured) is None or data.readings is None:
+    measured = model.emissions.measured
+    if data.readings is None:
         return
     for place, channel in enumerate(measured.channels):
         weights = states[:, :, model.channel_process[channel], : measured.num_states[place]]
@@ -203,7 +204,6 @@ def intervals(
 def _is_far(model: BaseModel, draws: AnyParams, data: Data) -> Bool[Array, "T V N"]:
     """Mark the readings that are all but impossible in every state and cluster, at every draw."""
     measured = model.emissions.measured
-    assert measured is not None
 
     def of_tile(_: None, tile: Data) -> Array:
         readings = tile.readings

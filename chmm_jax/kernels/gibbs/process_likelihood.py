@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from chmm_jax.errors import InputError
 from chmm_jax.kernels.gibbs import endings
 from chmm_jax.latent import conditional, markov
-from chmm_jax.model import evidence
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.counts import Individuals
 from chmm_jax.model.covariates import units_of
@@ -127,7 +126,7 @@ def given_for(
     if data.initial_covariates is not None:
         effect = jnp.asarray(params._asdict()["initial_effect"])[:, :, process]
         shifts = jnp.einsum("mqk,qn->kmn", effect, data.initial_covariates, precision="highest")
-    others = fences.materialise(evidence.of_one_process(model, params, data, process))
+    others = fences.materialise(model.emissions.beside_symbols(params, data, process))
     return Given(paths.features, modifier, fences.materialise(symbols), shifts, others)
 
 

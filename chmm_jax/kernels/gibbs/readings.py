@@ -33,7 +33,6 @@ def _plan(model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
     """Return each coordinate's move [d], and the cells [d, V × K × M] whose readings depend on it."""
     measured = model.emissions.measured
     moves, cells = [], []
-    assert measured is not None
     channel, state, cluster = np.meshgrid(
         measured.channels, range(measured.width), range(model.num_clusters), indexing="ij"
     )
@@ -54,7 +53,6 @@ def _by_cell(
 ) -> Float[Array, "V K M"]:
     """Add up `terms_of(place, states)` [T, N] for each measured channel, state and cluster."""
     measured = model.emissions.measured
-    assert measured is not None
     paths, sums = model.dynamics.process_paths(some.paths), []
     for place, channel in enumerate(measured.channels):
         states = paths[:, model.channel_process[channel]]
@@ -78,7 +76,7 @@ def _changes(
 ) -> Float[Array, "V K M"]:
     """Sum each reading's own change of log-density, which stays right in float32 for any number of them."""
     measured, readings = model.emissions.measured, some.data.readings
-    assert measured is not None and readings is not None
+    assert readings is not None
 
     def terms_of(place: int, states: Array) -> Array:
         before, after = (
@@ -137,7 +135,7 @@ def update(
     rng_key: PRNGKeyArray, params: AnyParams, model: BaseModel, everyone: Individuals
 ) -> AnyParams:
     """Return `params` with the measured channels' parameters moved."""
-    if (measured := model.emissions.measured) is None:
+    if not (measured := model.emissions.measured).channels:
         return params
     moves, cells = _plan(model)
     blocks, size = measured.blocks, tile_size(model, everyone.data)

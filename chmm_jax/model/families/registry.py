@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from chmm_jax.errors import InputError, check_choice, concrete
+from chmm_jax.errors import InputError, check_choice
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.continuous import Gaussian, LogNormal, StudentT
 from chmm_jax.model.families.counts import NegativeBinomial, Poisson
@@ -13,7 +13,6 @@ from chmm_jax.model.families.counts import NegativeBinomial, Poisson
 CATEGORICAL = "categorical"
 FAMILIES = {f().name: f for f in (Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial)}
 _LARGEST, _SMALLEST_SD = 1e18, 1e-18
-_FARTHEST = 5
 
 
 def as_family(where: str, given: Any) -> Family | None:
@@ -70,22 +69,3 @@ def suggested(values: np.ndarray) -> str:
     if values.min() > 0 and skew > 1:
         return "lognormal"
     return "student-t" if kurtosis > 5 else "gaussian"
-
-
-def check_suit(family: Family, channel: int, values: Any, kinds: Any) -> None:
-    """Refuse default priors that were never set from a channel's readings, and are far from them."""
-    if (values := concrete(values)) is None or (kinds := concrete(kinds)) is None:
-        return
-    if len(seen := values[kinds >= 0].astype(float)) < 2 or not np.ptp(seen):
-        return
-    for slot, wanted in family.default_priors(seen + family.zero).items():
-        used = family.priors[slot]
-        if (
-            getattr(family, slot) is None
-            and abs(wanted.center - used.center) > _FARTHEST * used.spread
-        ):
-            raise InputError(
-                f"The {slot} of channel {channel} has the default prior for values near 1, which is far "
-                f"from these data. Give the model cj.{type(family).__name__}().fitted_to(values), as cj.fit "
-                "does, or a prior of your own."
-            )
