@@ -1,7 +1,7 @@
 """The error that a user's mistake raises, and the checks that every layer shares."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -103,6 +103,28 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of `choices`, or nothing if none is near."""
     near = difflib.get_close_matches(str(word), list(choices), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def option(name: str) -> str:
+    """Spell an option for Python and for the command line."""
+    return f"{name}= (--{name.replace('_', '-')})"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """Quote a value from the table, cut short if it is long."""
+    text = str(value)
+    return repr(text if len(text) <= width else text[:width] + "…")
+
+
+def listed(values: Sequence[object], most: int = 10) -> str:
+    """Quote the first few values, and count the rest."""
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(quoted, values[:most])) + rest
 
 
 def check_keys(where: str, table: object, known: Iterable[str]) -> None:

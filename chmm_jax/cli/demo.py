@@ -16,9 +16,7 @@ from chmm_jax.cli import demo_trial, options
 from chmm_jax.cli.demo_trial import PATIENTS, SITES, SUBGROUPS, VISITS
 from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
-from chmm_jax.options import (
-    MAIN,
-)
+from chmm_jax.options import MAIN
 from chmm_jax.results import effect, quantities
 from chmm_jax.results.answers import effects, subgroups, treatment
 from chmm_jax.results.intervals import Sample

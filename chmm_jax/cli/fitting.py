@@ -10,11 +10,7 @@ import click
 from chmm_jax.cli import options, placement, printing
 from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
-from chmm_jax.options import (
-    RUN_FOLDER,
-    Kind,
-    parse_counts,
-)
+from chmm_jax.options import RUN_FOLDER, Kind, parse_counts
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.panel import Panel
 from chmm_jax.runtime import hosts

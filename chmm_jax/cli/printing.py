@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.cli.terminal import say
+from chmm_jax.errors import counted, listed
 from chmm_jax.model.families.registry import FAMILIES, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
@@ -14,7 +15,6 @@ from chmm_jax.results import follow_up, methods, wording
 from chmm_jax.results.answers import trust
 from chmm_jax.sampling.run import Run
 from chmm_jax.tables.reading import ColumnFacts
-from chmm_jax.tables.remarks import counted, listed
 from chmm_jax.workflow.fitted import Fit
 
 

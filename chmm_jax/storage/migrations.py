@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, listed
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import retiming
 from chmm_jax.panel.arrays import OVER_MOVES, roles_of_covariates
@@ -23,7 +23,6 @@ from chmm_jax.results.result import Result
 from chmm_jax.tables.entries import NEARLY_ALL
 from chmm_jax.tables.long_table import long_table
 from chmm_jax.tables.reading import read_panel
-from chmm_jax.tables.remarks import listed
 
 _LONG_SERIES = 2000
 _INDIVIDUALS_IN_THE_INCIDENCE = 100

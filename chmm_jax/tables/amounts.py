@@ -6,61 +6,56 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, counted, option
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import ABOVE, BELOW, EXACT, Family
-from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import missing
 from chmm_jax.tables.columns import (
     MISSING,
     Column,
-    among,
     any_number,
     fold,
     folded,
-    is_number_name,
     marks_shown,
     matches,
-    read_numbers,
     without_units,
 )
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.headers import Table
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, option
 
 _LIMIT = r"^(<=|>=|=<|=>|[<>≤≥⩽⩾＜＞]) ?"
 
 
-def with_decimal_mark(
-    table: Table, options: Options, like: Panel | None, remarks: Remarks
-) -> Table:
+def with_decimal_mark(table: Table, context: Context) -> Table:
     """Give a file with semicolons the one decimal mark that its columns show, or else the earlier file's.
 
     That settles a column whose numbers are all such as 3,125.
     """
+    options = context.options
     if options.decimal or not any(column.semicolons for column in table.columns.values()):
         return table
     ids = set(map(fold, (options.id, *options.id_parts)))
     columns = {i: column for i, column in table.columns.items() if fold(table.header[i]) not in ids}
     marks = {mark for column in columns.values() for mark in marks_shown(column.text)}
-    if not marks and like is not None and "decimal" in like.source:
-        marks = {like.source["decimal"]}
+    if not marks and "decimal" in context.earlier:
+        marks = {context.earlier["decimal"]}
     if len(marks) != 1:
         return table
-    mark = remarks.facts["decimal"] = marks.pop()
+    mark = context.facts["decimal"] = marks.pop()
     marked = {i: dataclasses.replace(column, decimal=mark) for i, column in columns.items()}
     return Table(table.header, table.columns | marked)
 
 
-def in_one_unit(
-    column: Column, name: str, options: Options, like: Panel | None, remarks: Remarks
-) -> Column:
+def in_one_unit(column: Column, name: str, context: Context) -> Column:
     """Take the unit off values such as "70 kg". They must agree on it, and with any earlier panel."""
     bare, units = without_units(column.text)
-    has_unit = (units != "") & ~absent(column, name, np.full(len(units), np.nan), options)
+    has_unit = (units != "") & ~missing.absent(
+        column, name, np.full(len(units), np.nan), context.options
+    )
     if not has_unit.any():
         return column
-    unit = None if like is None else like.source.get("units", {}).get(name)
+    unit = context.earlier.get("units", {}).get(name)
     whose = f"the earlier data had {unit!r}"
     if unit is None:
         unit = _first(column, units, has_unit)
@@ -71,9 +66,9 @@ def in_one_unit(
             f"and {whose}. Write all of {name!r} in one unit. If it is a covariate whose values are "
             f"categories, name it in {option('categorical')}."
         )
-    _check_bare_values(column, name, any_number(bare), has_unit, options)
-    remarks.facts.setdefault("units", {})[name] = unit
-    remarks.note(f"The values of {name!r} were read as numbers, in {unit!r}.")
+    _check_bare_values(column, name, any_number(bare), has_unit, context.options)
+    context.facts.setdefault("units", {})[name] = unit
+    context.note(f"The values of {name!r} were read as numbers, in {unit!r}.")
     return dataclasses.replace(column, text=bare)
 
 
@@ -81,8 +76,8 @@ def _check_bare_values(
     column: Column, name: str, numbers: np.ndarray, has_unit: np.ndarray, options: Options
 ) -> None:
     """Where only some values have the unit, the fewer must be of the size of the others."""
-    is_bare = ~has_unit & ~np.isnan(numbers) & ~absent(column, name, numbers, options)
-    fewer, others = sorted((has_unit, is_bare), key=lambda x: column.counts()[x].sum())
+    is_bare = ~has_unit & ~np.isnan(numbers) & ~missing.absent(column, name, numbers, options)
+    fewer, others = sorted((has_unit, is_bare), key=lambda x: column.counts[x].sum())
     sizes = np.abs(numbers)
     is_apart = (sizes < sizes[others].min() / 2) | (sizes > 2 * sizes[others].max())
     if (is_apart := is_apart & fewer & (numbers != 0)).any():
@@ -102,15 +97,6 @@ def _key(unit: str) -> str:
     return key.removesuffix("s") if len(key) > 2 else key
 
 
-def absent(column: Column, name: str, numbers: np.ndarray, options: Options) -> np.ndarray:
-    """Mark the distinct texts that are no value: usual spellings, words like "not done", the user's."""
-    named, kept = (missing.spellings_for(x, name) for x in (options.missing, options.not_missing))
-    keys = folded(column.text)
-    words = filter(missing.means_no_result, keys.filter(np.isnan(numbers)).to_pylist())
-    is_absent = among(keys, ({*MISSING, *words} - kept) | named) | (column.counts() == 0)
-    return is_absent | np.isin(numbers, [float(text) for text in named if is_number_name(text)])
-
-
 class Measurements(NamedTuple):
     """A channel's distinct readings, and which of them each cell holds; −1 for missing."""
 
@@ -122,10 +108,9 @@ class Measurements(NamedTuple):
 def _limits(column: Column, family: Family) -> tuple[np.ndarray, np.ndarray]:
     """Return the number and the kind of each distinct text. A count below 5 is one of at most 4."""
     bare = pc.replace_substring_regex(column.text, _LIMIT, "")
-    numbers = read_numbers(dataclasses.replace(column, text=bare))
-    numbers[
-        matches(folded(bare), r"[+-]?(inf|infinity|∞|\d[\d.,]*e\+?\d{3,})") & np.isnan(numbers)
-    ] = np.inf
+    numbers = dataclasses.replace(column, text=bare).numbers
+    is_infinite = matches(folded(bare), r"[+-]?(inf|infinity|∞|\d[\d.,]*e\+?\d{3,})")
+    numbers[is_infinite & np.isnan(numbers)] = np.inf
     is_below, is_above = (matches(column.text, x) for x in ("(=?<|[≤⩽＜]).*", "(=?>|[≥⩾＞]).*"))
     if family.is_count:
         is_strict = matches(column.text, "[<>＜＞][^=].*")
@@ -136,18 +121,13 @@ def _limits(column: Column, family: Family) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_measurements(
-    column: Column,
-    name: str,
-    family: Family,
-    options: Options,
-    like: Panel | None,
-    earlier: np.ndarray | None,
-    remarks: Remarks,
+    column: Column, name: str, family: Family, earlier: np.ndarray | None, context: Context
 ) -> Measurements:
     """Read a channel. One for an earlier panel, in which it had the values `earlier`, may be constant."""
-    counts = column.counts()
-    numbers, kinds = _limits(in_one_unit(column, name, options, like, remarks), family)
-    is_absent = absent(column, name, np.where(kinds == EXACT, numbers, np.nan), options)
+    numbers, kinds = _limits(in_one_unit(column, name, context), family)
+    is_absent = missing.absent(
+        column, name, np.where(kinds == EXACT, numbers, np.nan), context.options
+    )
     if (is_text := ~is_absent & np.isnan(numbers)).any():
         raise InputError(
             f"The channel {name!r} is {family.name}, but {column.cite_first(is_text)} holds no number. "
@@ -155,15 +135,14 @@ def read_measurements(
         )
     numbers[is_absent] = np.nan
     exact = np.where(kinds == EXACT, numbers, np.nan)
-    missing.refuse_codes(
-        column, name, exact, options, earlier, "amounts" if family.is_count else "readings"
-    )
+    kind: missing.Kind = "amounts" if family.is_count else "readings"
+    missing.refuse_codes(column, name, exact, context.options, earlier, kind)
     registry.check_values(family, numbers, column.cite_first)
-    if like is None:
+    if context.like is None:
         registry.check_varies(family, name, numbers[~is_absent], column.cite_first(~is_absent))
-    missing.note_missing(column, name, is_absent, remarks)
-    if limits := int(counts[~is_absent & (kinds != EXACT)].sum()):
-        remarks.note(
+    missing.note_missing(column, name, is_absent, context)
+    if limits := int(column.counts[~is_absent & (kinds != EXACT)].sum()):
+        context.note(
             f"In {name!r}, {counted(limits, 'value')} gave only a limit, and counted as censored."
         )
     # As complex numbers, the pairs of a value and its kind are compared at once.
@@ -175,10 +154,10 @@ def read_measurements(
 
 def suggested_family(column: Column) -> str | None:
     """Name a family for a column that is mostly numbers, or return None."""
-    (numbers, _) = _limits(column, Family())
-    counts = column.counts()
+    numbers, _ = _limits(column, Family())
+    counts = column.counts
     is_number = np.isfinite(numbers)
-    present = counts[~among(folded(column.text), MISSING)].sum()
+    present = counts[~column.is_among(MISSING)].sum()
     if counts[is_number].sum() <= 0.8 * present:
         return None
     return registry.suggested(np.repeat(numbers[is_number], counts[is_number]))

@@ -5,70 +5,73 @@ from typing import cast
 
 import numpy as np
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, counted, listed, option
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel, Source
 from chmm_jax.panel.timing import reporting_times
-from chmm_jax.tables import grid, limits, merging
+from chmm_jax.tables import grid, limits
 from chmm_jax.tables.channels import Coded, code_channels
 from chmm_jax.tables.columns import number_name
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.covariates import Rows, read_covariates
 from chmm_jax.tables.ends import read_ends, within_follow_up
-from chmm_jax.tables.entries import entry_record, read_entries
+from chmm_jax.tables.entries import read_entries
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.merging import Placement
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option
 
 
-def assemble(
-    visits: Visits, options: Options, like: Panel | None, remarks: Remarks
-) -> tuple[Panel, bool]:
+def assemble(visits: Visits, context: Context) -> tuple[Panel, bool]:
     """Return the panel, and whether a channel had two results for one individual at one time."""
-    visits, ends = read_ends(visits, options, like, remarks)
-    coded = code_channels(visits, options, like, remarks)
+    options = context.options
+    visits, ends = read_ends(visits, context)
+    coded = code_channels(visits, context)
     has_results = np.any([values >= 0 for values in coded.symbols], axis=0)
     # A wide table has cells for every time, whether or not the individual came.
     attended = has_results & visits.dated if options.layout == "wide" else visits.dated
     if ends is not None:
-        attended, ends = within_follow_up(visits, ends, attended, has_results, remarks)
-    entries = read_entries(visits, attended, has_results, ends, options, like, remarks)
-    clock = grid.set_clock(visits, entries, ends, options, like)
+        attended, ends = within_follow_up(visits, ends, attended, has_results, context)
+    entries = read_entries(visits, attended, has_results, ends, context)
+    clock = grid.set_clock(visits, entries, ends, context)
     used = _rows_used(visits, clock, attended)
 
     if options.continuous_time:
-        times, steps = _keep_own_times(visits, clock, used, remarks)
+        steps = grid.own_steps(visits, clock, used, is_final=True)
+        times = reporting_times(steps.times, clock.step)
         step = clock.step or float(f"{times[1] - times[0]:.10g}")
+        context.note(
+            f"The visits keep their own times, counted from {grid.spell_origin(clock.start, visits.dates)}. "
+            f"Courses are reported every {number_name(step)}{' days' if visits.dates else ''}."
+        )
     else:
         times, steps = grid.grid_steps(visits, clock, used, has_results, ends)
         step = clock.step or 1.0
-        _describe_grid(visits, clock, used, len(times), options, remarks)
+        grid.describe(visits, clock, used, len(times), context)
     _check_size(visits, steps, coded, options)
-    facts: Source = {"step": step, "visits_merged": 0, "gaps_distorted": 0.0}
+    context.facts |= {"step": step, "visits_merged": 0, "gaps_distorted": 0.0}
     # Visits that fall between steps are first kept at their own times, and moved to the grid at the end.
     is_between = not options.continuous_time and bool(steps.distance[used].any())
     if is_between:
-        facts |= _between_steps(Rows(visits, clock, steps, has_results), coded, options, remarks)
+        _between_steps(Rows(visits, clock, steps, has_results), coded, context)
         steps = grid.own_steps(visits, clock, used, is_final=False)
         _check_size(visits, steps, coded, options)
 
     placement = Placement(visits, steps, has_results, options.conflicts, by_process=True)
-    observations, measured = _observations(visits, placement, coded, remarks)
-    found = read_covariates(Rows(visits, clock, steps, has_results), options, like, remarks)
-    kept = _kept(visits.ids, found.lacking, remarks)
-    facts |= {"categories": found.categories, "ordered": found.ordered, "filled": found.filled}
-    channel_names, channel_process = _channels(options, visits.processes)
+    observations, measured = _observations(visits, placement, coded, context)
+    found = read_covariates(Rows(visits, clock, steps, has_results), context)
+    kept = _kept(visits.ids, found.lacking, context)
+    names, channel_process = options.channels, None
+    if visits.processes is not None:
+        names = tuple(f"{process}:{name}" for process in visits.processes for name in names)
+        channel_process = tuple(index // len(options.channels) for index in range(len(names)))
     panel = Panel(
         observations,
         ids=visits.ids,
-        channels=channel_names if like is None else like.channels,
+        channels=names if context.like is None else context.like.channels,
         levels=coded.levels,
         times=times,
-        notes=tuple(remarks.notes),
-        source=_record(visits, clock, options)
-        | entry_record(entries, like)
-        | facts
-        | remarks.facts,
+        notes=tuple(context.notes),
+        source=_record(visits, clock, options) | context.facts,
         covariates=found.arrays,
         processes=visits.processes,
         channel_process=channel_process,
@@ -88,20 +91,6 @@ def assemble(
     return panel if kept is None else retiming.of_some(panel, kept), has_repeats
 
 
-def _keep_own_times(
-    visits: Visits, clock: grid.Clock, used: np.ndarray, remarks: Remarks
-) -> tuple[np.ndarray, grid.Steps]:
-    """Return the reporting times, and a step for each visit."""
-    steps = grid.own_steps(visits, clock, used, is_final=True)
-    times = reporting_times(steps.times, clock.step)
-    every = number_name(clock.step or float(f"{times[1] - times[0]:.10g}"))
-    remarks.note(
-        f"The visits keep their own times, counted from {grid.spell_origin(clock.start, visits.dates)}. "
-        f"Courses are reported every {every}{' days' if visits.dates else ''}."
-    )
-    return times, steps
-
-
 def _check_size(visits: Visits, steps: grid.Steps, coded: Coded, options: Options) -> None:
     bytes_per_channel = 17 if any(coded.families) else 1
     size = bytes_per_channel * len(coded.levels) + 24 * len(options.covariates)
@@ -118,48 +107,34 @@ def _rows_used(visits: Visits, clock: grid.Clock, attended: np.ndarray) -> np.nd
     return used if clock.end is None else used & (clock.time <= clock.end[individual])
 
 
-def _describe_grid(
-    visits: Visits,
-    clock: grid.Clock,
-    used: np.ndarray,
-    count: int,
-    options: Options,
-    remarks: Remarks,
-) -> None:
-    step = clock.step or 1.0
-    unit = ""
-    if visits.dates:
-        unit = f" {'month' if clock.in_months else 'day'}{'' if step == 1 else 's'}"
-    remarks.note(
-        f"The grid has {counted(count, 'step')} of {number_name(step)}{unit}, from "
-        f"{grid.spell_origin(clock.start, visits.dates)}."
-    )
-    grid.advise_on_step(visits, used, count, options, remarks)
-
-
-def _between_steps(rows: Rows, coded: Coded, options: Options, remarks: Remarks) -> Source:
-    """Say what the grid does to the visits between its steps, and return that for `Panel.source`."""
+def _between_steps(rows: Rows, coded: Coded, context: Context) -> None:
+    """Note and record what the grid does to the visits between its steps."""
     visits, clock, steps, has_results = rows
     if moved := int(np.count_nonzero(has_results & (steps.distance > 0))):
-        remarks.note(f"{counted(moved, 'visit')} fell between steps and went to the nearest.")
-    placement = Placement(visits, steps, has_results, options.conflicts, by_process=True)
+        context.note(f"{counted(moved, 'visit')} fell between steps and went to the nearest.")
+    placement = Placement(visits, steps, has_results, context.options.conflicts, by_process=True)
     set_aside = 0
     for column, codes in zip(visits.channels.values(), coded.symbols, strict=True):
         lost, kept = placement.displaced(codes)
-        if len(lost) and not options.step:
-            raise merging.lost_result(visits, column, lost[0], kept[0])
+        if len(lost) and not context.options.step:
+            raise InputError(
+                f"Individual {visits.whose(lost[0])} has two results within one step: {column.cite(kept[0])} "
+                f"and {column.cite(lost[0])}. To keep both, pass {option('continuous_time')}, or a shorter "
+                f"{option('step')} such as '1 hour'. To keep only the nearer one, pass {option('step')} "
+                "with 1."
+            )
         set_aside += len(lost)
     if placement.merged:
-        remarks.note(
+        context.note(
             f"{counted(placement.merged, 'visit')} shared a step with an earlier visit. Each "
             f"channel kept the value nearest the grid time, which set aside "
             f"{counted(set_aside, 'differing value')}."
         )
     distortion = grid.distortion(visits, has_results, clock.time / (clock.step or 1), steps.index)
-    return {"visits_merged": placement.merged, "gaps_distorted": distortion}
+    context.facts |= {"visits_merged": placement.merged, "gaps_distorted": distortion}
 
 
-def _kept(ids: tuple[str, ...], lacking: np.ndarray, remarks: Remarks) -> np.ndarray | None:
+def _kept(ids: tuple[str, ...], lacking: np.ndarray, context: Context) -> np.ndarray | None:
     """Return the individuals that are not left out for a gap in a covariate, or None if nobody is."""
     if not lacking.any():
         return None
@@ -169,20 +144,20 @@ def _kept(ids: tuple[str, ...], lacking: np.ndarray, remarks: Remarks) -> np.nda
             f"pass {option('covariate_gaps')} with 'carry'."
         )
     names = [ids[index] for index in np.flatnonzero(lacking)]
-    remarks.note(
+    context.note(
         f"Left out {len(names):,} of {len(ids):,} individuals for a gap in a covariate: {listed(names)}."
     )
     return np.flatnonzero(~lacking)
 
 
 def _observations(
-    visits: Visits, placement: Placement, coded: Coded, remarks: Remarks
+    visits: Visits, placement: Placement, coded: Coded, context: Context
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the symbols as [individual, step, channel], and likewise the values of any measured channels."""
     result = np.empty((*placement.shape, width := len(coded.symbols)), np.int8)
     measured = np.full(result.shape, np.nan) if any(coded.families) else None
     for index, column in enumerate(visits.channels.values()):
-        placed = placement.place(column, coded.symbols[index], remarks)
+        placed = placement.place(column, coded.symbols[index], context)
         if measured is not None:
             is_measured = np.array([family is not None for family in coded.families[index::width]])
             values, kinds = coded.readings[index]
@@ -192,22 +167,12 @@ def _observations(
         result[..., index] = placed
     empty = np.flatnonzero(result.reshape(len(result), -1).max(1) < 0)
     if len(empty):
-        remarks.note(
+        context.note(
             f"There is no result at all for {counted(len(empty), 'individual')}: "
             f"{listed([visits.ids[index] for index in empty])}."
         )
     shape = (*result.shape[:2], -1)
     return result.reshape(shape), None if measured is None else measured.reshape(shape)
-
-
-def _channels(
-    options: Options, processes: tuple[str, ...] | None
-) -> tuple[tuple[str, ...], tuple[int, ...] | None]:
-    """Return the name of each channel and the process that it reads."""
-    if processes is None:
-        return options.channels, None
-    names = tuple(f"{process}:{name}" for process in processes for name in options.channels)
-    return names, tuple(index for index in range(len(processes)) for _ in options.channels)
 
 
 def _record(visits: Visits, clock: grid.Clock, options: Options) -> Source:
@@ -219,7 +184,7 @@ def _record(visits: Visits, clock: grid.Clock, options: Options) -> Source:
         "dates": visits.dates,
         "unit": "month" if options.months and not options.continuous_time else None,
         "start": clock.start,
-        "date_format": visits.date_format,
+        "date_format": visits.calendar and visits.calendar.form,
         "visit_unit": visits.visit_unit,
         "unread": list(visits.unread) if options.end_time and visits.unread else None,
     }

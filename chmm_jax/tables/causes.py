@@ -6,25 +6,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from chmm_jax.errors import InputError, suggestion
-from chmm_jax.panel.panel import Panel
-from chmm_jax.tables import missing
-from chmm_jax.tables.channels import symbol_of_spellings
+from chmm_jax.errors import InputError, listed, option, suggestion
+from chmm_jax.tables import missing, spellings
 from chmm_jax.tables.columns import (
     MISSING,
     Column,
     fold,
     is_number_name,
-    read_numbers,
-    spell_values,
     spelling_key,
     spelling_name,
 )
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, listed, option
 
 _MOST_CAUSES = 20
-_NO_EVENT = frozenset(["0", "no", "n", "false"])
+_NO_EVENT = ("0", "no", "n", "false")
 """These mean that follow-up simply stopped, unless the column asks whether it did."""
 _STOPPED = re.compile(
     r"(?:still )?(?:alive|living|followed|ongoing)|(?:right.|admin\w* )?censor(?:ed|ing)?|no event|event.free"
@@ -38,22 +34,10 @@ _MAY_BE_STOPPED = re.compile(
 _DEATH = r"(?:dead|deaths?|died|deceased)"
 
 
-def value_keys(column: Column) -> list[str]:
-    """Spell each distinct value in the form in which it is compared, so that 2.0 equals 2."""
-    return [fold(value) for value in spell_values(column, read_numbers(column))]
-
-
-def blank_cells(column: Column, options: Options) -> np.ndarray:
-    """Mark the cells that are empty, or hold a usual or a named spelling of a missing value."""
-    if not (named := missing.spellings_for(options.missing, column.headers[0])):
-        return column.absent()
-    return column.absent() | np.isin(value_keys(column), list(named))[column.codes]
-
-
 def check_named(column: Column, named: Iterable[str], role: str) -> None:
     """Refuse a value that the option `role` names and no cell holds."""
-    is_shown = column.counts() > 0
-    shown = list(itertools.compress(value_keys(column), is_shown))
+    is_shown = column.counts > 0
+    shown = list(itertools.compress(column.keys, is_shown))
     for value in named:
         if spelling_key(value) not in {*shown, *MISSING}:
             values = sorted(set(column.text.filter(is_shown).to_pylist()) - {""})
@@ -65,10 +49,10 @@ def check_named(column: Column, named: Iterable[str], role: str) -> None:
 
 def check_spellings(column: Column, endings: Iterable[str], others: Iterable[str]) -> None:
     """Refuse a value that nearly spells an ending, or an ending that nearly spells another value."""
-    keys = np.array(value_keys(column))
+    keys = np.array(column.keys)
     for pair in itertools.product(endings, others):
         if pair[0] != pair[1] and _nearly_spells(*pair):
-            rarer, commoner = sorted(pair, key=lambda key: column.counts()[keys == key].sum())
+            rarer, commoner = sorted(pair, key=lambda key: column.counts[keys == key].sum())
             if rarer not in keys:
                 rarer, commoner = commoner, rarer
             raise InputError(
@@ -92,19 +76,20 @@ def _nearly_spells(one: str, other: str) -> bool:
 
 
 def numbered_causes(
-    column: Column, name: str, options: Options, like: Panel | None, remarks: Remarks
+    column: Column, name: str, context: Context
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the causes, and each cell's: 0 if it is censored, and NaN if it is blank."""
-    keys = np.array(value_keys(column))
-    spelt = spell_values(column, read_numbers(column))
+    options = context.options
+    like = context.like
+    keys = np.array(column.keys)
     bare = np.char.rstrip(keys, ".")
     keys = np.where(np.isin(bare, keys), bare, keys)  # "alive." is "alive"
-    is_blank = blank_cells(column, options)
+    is_blank = missing.blank_cells(column, options)
     is_shown = np.bincount(column.codes[~is_blank], minlength=len(keys)) > 0
     causes, places = tuple[str, ...](), dict[str, int]()
     if groups := options.levels.get(name):
         causes = tuple(spelling_name(group[0]) for group in groups)
-        places = symbol_of_spellings(name, groups)
+        places = spellings.symbol_of_spellings(name, groups)
     elif like is not None:
         causes = like.causes
         places = {fold(cause): n for n, cause in enumerate(like.causes)}
@@ -114,14 +99,14 @@ def numbered_causes(
     is_cause = is_shown & ~np.isin(keys, list(map(spelling_key, options.censored)))
     is_stopped = is_cause & ~np.isin(keys, list(places)) & _say_stopped(keys, name, options)
     if is_stopped.any():
-        words = sorted({spelt[index] for index in np.flatnonzero(is_stopped)})
-        remarks.note(f"In {name!r}, {listed(words)} means that follow-up simply stopped.")
+        words = sorted({column.spelt[index] for index in np.flatnonzero(is_stopped)})
+        context.note(f"In {name!r}, {listed(words)} means that follow-up simply stopped.")
     is_cause &= ~is_stopped
     if not causes:
         shown = {
-            x: spelt[i]
+            x: column.spelt[i]
             for i, x in reversed(list(enumerate(keys)))
-            if is_cause[i] and fold(spelt[i]) == x
+            if is_cause[i] and fold(column.spelt[i]) == x
         }
         causes = tuple(shown[key] for key in sorted(shown))
         places = {fold(cause): place for place, cause in enumerate(causes)}
@@ -138,10 +123,10 @@ def numbered_causes(
         )
     if like is None and not groups:
         check_spellings(column, sorted(set(keys[is_cause].tolist())), keys[is_shown].tolist())
-        _check_each_is_an_ending(column, name, keys, is_cause, causes, options)
+        _check_each_is_an_ending(column, keys, is_cause, causes, options)
         if causes and all(cause.isdigit() for cause in causes):
             names = ",".join(f"NAME|{cause}" for cause in causes)
-            remarks.note(
+            context.note(
                 f"To give the causes names in the results, pass --levels '{name}={names}'."
             )
     return causes, np.where(is_blank, np.nan, numbers[column.codes])
@@ -150,31 +135,26 @@ def numbered_causes(
 def _say_stopped(keys: np.ndarray, name: str, options: Options) -> np.ndarray:
     """Mark the values that plainly say that there was no ending."""
     codes_say_so = not options.censored and not _may_be_stopped(fold(name))
-    return np.array(
-        [
-            bool(_STOPPED.fullmatch(key.replace("_", " "))) or (codes_say_so and key in _NO_EVENT)
-            for key in keys
-        ],
-        bool,
-    )
+    is_worded = np.array([bool(_STOPPED.fullmatch(key.replace("_", " "))) for key in keys], bool)
+    return is_worded | (codes_say_so & np.isin(keys, _NO_EVENT))
 
 
 def _check_each_is_an_ending(
     column: Column,
-    name: str,
     keys: np.ndarray,
     is_cause: np.ndarray,
     causes: tuple[str, ...],
     options: Options,
 ) -> None:
-    numbers = np.where(is_cause | (keys == "0"), read_numbers(column), np.nan)
-    is_doubtful = missing.numeric_codes(numbers, column.counts())
+    numbers = np.where(is_cause | (keys == "0"), column.numbers, np.nan)
+    is_doubtful = missing.numeric_codes(numbers, column.counts)
     is_doubtful |= [_may_be_stopped(key) and not _is_death(key) for key in keys]
     if not any(map(is_number_name, map(spelling_key, options.censored))):
         is_doubtful |= keys == "0"
     if (is_doubtful := is_doubtful & is_cause).any():
+        remedies = _remedies(str(options.end_cause), causes)
         raise InputError(
-            f"The value in {column.cite_first(is_doubtful)} may not be an ending. {_remedies(name, causes)}"
+            f"The value in {column.cite_first(is_doubtful)} may not be an ending. {remedies}"
         )
 
 

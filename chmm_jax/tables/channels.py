@@ -9,27 +9,21 @@ import itertools
 import numpy as np
 from scipy.sparse import csgraph
 
-from chmm_jax.errors import InputError, suggestion
+from chmm_jax.errors import InputError, counted, listed, option, suggestion
 from chmm_jax.model.families.base import Family
-from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import limits, missing, scales, spellings
 from chmm_jax.tables.amounts import read_measurements, suggested_family
 from chmm_jax.tables.columns import (
     MISSING,
     Column,
-    among,
     fold,
-    folded,
     number_name,
-    read_numbers,
-    spell_values,
-    spelling_key,
     spelling_name,
     tidy,
 )
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Groups, Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option
 from chmm_jax.tables.scales import PAIRS, ordered_levels
 
 Levels = tuple[str, ...]
@@ -52,24 +46,23 @@ class Coded:
     readings: list[tuple[np.ndarray, np.ndarray]]
 
 
-def _families(name: str, processes: tuple[str, ...], options: Options) -> list[Family | None]:
-    """Return the family that a column has in each process or test."""
-    given = {fold(k): family for k, family in options.families.items()}
+def _family(name: str, process: str, options: Options) -> Family | None:
+    """Return the family that a column has in one process or test."""
+    given = {fold(key): family for key, family in options.families.items()}
     levelled = set(map(fold, options.levels))
-    found = []
-    for process in processes:
-        keys = [fold(key) for key in (f"{process}:{name}", process, name)]
-        key = next((key for key in keys if key in given or key in levelled), "")
-        if given.get(key) and key in levelled:
-            raise InputError(
-                f"{name!r} has both {option('families')} and {option('levels')}. Give it one."
-            )
-        found.append(given.get(key))
-    return found
+    keys = map(fold, (f"{process}:{name}", process, name))
+    key = next((key for key in keys if key in given or key in levelled), "")
+    if given.get(key) and key in levelled:
+        raise InputError(
+            f"{name!r} has both {option('families')} and {option('levels')}. Give it one."
+        )
+    return given.get(key)
 
 
-def code_channels(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Coded:
+def code_channels(visits: Visits, context: Context) -> Coded:
     """Code every result. The panel's channels are the columns of the first process, then of the next."""
+    options = context.options
+    like = context.like
     processes = visits.processes or ("",)
     width = len(options.channels)
     given = {fold(name): groups for name, groups in options.levels.items()}
@@ -80,10 +73,8 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
     for place, (name, column) in enumerate(visits.channels.items()):
         known = None if like is None else [tuple(x) for x in like.levels[place::width]]
         own = [given.get(fold(f"{p}:{name}"), given.get(fold(p))) for p in processes]
-        families[place::width] = measured = _families(name, processes, options)
-        parts = _sharing_levels(
-            visits, column, name, options, known, any(own) or any(measured), remarks
-        )
+        families[place::width] = measured = [_family(name, p, options) for p in processes]
+        parts = _sharing_levels(visits, name, known, any(own) or any(measured), context)
         symbols.append(np.full(len(column.codes), -1, np.int32 if any(measured) else np.int8))
         values, kinds = np.array([np.nan]), np.array([-1], np.int8)
         for members in parts:
@@ -93,13 +84,13 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
             label = name if is_whole else f"{processes[first]}:{name}"
             if family := measured[first]:
                 earlier = None if like is None else like.readings_of(first * width + place)[0]
-                read = read_measurements(cells, label, family, options, like, earlier, remarks)
+                read = read_measurements(cells, label, family, earlier, context)
                 symbols[-1][rows] = np.where(read.codes < 0, -1, read.codes + len(values))
                 values, kinds = np.append(values, read.values), np.append(kinds, read.kinds)
                 continue
             groups = own[first] or given.get(fold(name))
             found, symbols[-1][rows], has_order = code_channel(
-                cells, label, groups, known[first] if known else None, options, remarks
+                cells, label, groups, known[first] if known else None, context
             )
             for process in members:
                 levels[process * width + place] = found
@@ -107,7 +98,7 @@ def code_channels(visits: Visits, options: Options, like: Panel | None, remarks:
                     unordered.append(process * width + place)
         readings.append((values, kinds))
     if unordered := sorted(unordered) if like is None else list(like.unordered_channels):
-        remarks.facts["unordered"] = unordered
+        context.facts["unordered"] = unordered
     return Coded(tuple(levels), tuple(families), symbols, readings)
 
 
@@ -124,17 +115,13 @@ def _check_names(options: Options, processes: tuple[str, ...]) -> None:
 
 
 def _sharing_levels(
-    visits: Visits,
-    column: Column,
-    name: str,
-    options: Options,
-    known: list[Levels] | None,
-    has_own: bool,
-    remarks: Remarks,
+    visits: Visits, name: str, known: list[Levels] | None, has_own: bool, context: Context
 ) -> list[list[int]]:
     """Split the processes into groups that have one set of levels."""
+    options = context.options
     if visits.processes is None or visits.process is None:
         return [[0]]
+    column = visits.channels[name]
     everyone = list(range(len(visits.processes)))
     if options.test or has_own or (known and len(set(known)) > 1):
         return [[process] for process in everyone]
@@ -144,11 +131,11 @@ def _sharing_levels(
     count, group = csgraph.connected_components(shows @ shows.T)
     parts = [np.flatnonzero(group == number).tolist() for number in range(count)]
     if count > 1 and all(shows[members].any(0).sum() > 1 for members in parts):
-        remarks.note(f"In {name!r}, processes that share no value have levels of their own.")
+        context.note(f"In {name!r}, processes that share no value have levels of their own.")
         return parts
     if len(values) > 2 and (shows != shows[0]).any():
         _check_one_scale(column, name, values, shows, visits.processes)
-        remarks.note(
+        context.note(
             f"All processes have the same levels of {name!r}, though not each shows them all."
         )
     return [everyone]
@@ -165,7 +152,7 @@ def _check_one_scale(
         return
     for (first, one), (second, other) in itertools.combinations(each.items(), 2):
         if min(len(first), len(second)) > 1 and scales.ranks(first + second) is None:
-            is_foreign = among(folded(column.text), set(second) - set(first))
+            is_foreign = column.is_among(set(second) - set(first))
             raise InputError(
                 f"In {name!r}, process {one!r} shows {listed(first)} and process {other!r} shows "
                 f"{listed(second)}, as in {column.cite_first(is_foreign)}, which are different scales. "
@@ -178,8 +165,7 @@ def _values_shown(
     column: Column, name: str, process: np.ndarray, count: int, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the results, and [process, result] whether each process shows each."""
-    spelt = [value.casefold() for value in spell_values(column, read_numbers(column))]
-    values, which = np.unique(spelt, return_inverse=True)
+    values, which = np.unique(column.keys, return_inverse=True)
     shows = np.zeros((count, len(values)), bool)
     shows[process, which[column.codes]] = True
     absent = MISSING | missing.spellings_for(options.missing, name)
@@ -189,77 +175,50 @@ def _values_shown(
 
 
 def code_channel(
-    column: Column,
-    name: str,
-    groups: Groups | None,
-    known: tuple[str, ...] | None,
-    options: Options,
-    remarks: Remarks,
+    column: Column, name: str, groups: Groups | None, known: Levels | None, context: Context
 ) -> tuple[tuple[str, ...], np.ndarray, bool]:
     """Return the levels of a channel, the symbol of each cell or −1, and whether the levels have an order.
 
     `groups` are the levels that the user gave, and `known` those of an earlier panel.
     """
-    numbers, counts = read_numbers(column), column.counts()
-    values = spell_values(column, numbers)
-    keys = np.array([value.casefold() for value in values], object)
-    lookup = symbol_of_spellings(name, groups or [[level] for level in known or ()])
-    other = lookup.pop("*", None) if groups else None
+    options = context.options
+    keys = np.array(column.keys, object)
+    lookup = spellings.symbol_of_spellings(name, groups or [[level] for level in known or ()])
+    other = lookup.pop("*", -1) if groups else -1
 
     named, kept = (missing.spellings_for(x, name) for x in (options.missing, options.not_missing))
     kept |= lookup.keys()
     absent = (named | MISSING) - kept
     if not groups:  # Only the user's own list of levels outranks `missing`.
         absent |= named
-    shown = {key for key, count in zip(keys, counts, strict=True) if count and key not in absent}
+    is_shown = np.array([key not in absent for key in keys], bool) & (column.counts > 0)
     if not groups and not known:
-        is_shown = np.array([key in shown for key in keys], bool)
-        _check_discrete(column, name, keys[is_shown], numbers[is_shown], counts[is_shown])
-    absent |= spellings.without_a_result(column, shown | lookup.keys()) - kept
-    present = np.array([key not in absent for key in keys], bool) & (counts > 0)
-
+        _check_discrete(column, name, keys, is_shown)
+    absent |= spellings.without_a_result(column, {*keys[is_shown], *lookup}) - kept
+    present = is_shown & np.array([key not in absent for key in keys], bool)
     has_order = True
     if groups or known:
         levels = _given_levels(name, groups, known) if groups else known or ()
     else:
-        missing.refuse_codes(
-            column, name, np.where(present, numbers, np.nan), options, kind="answers"
-        )
-        _remark_on_counts(column, name, numbers[present], options, remarks)
-        spelt = [value for value, is_kept in zip(values, present, strict=True) if is_kept]
-        found = spellings.distinct_levels(column, name, spelt, counts[present], kept, remarks)
-        levels, has_order = _in_order(name, column, found, remarks)
+        numbers = np.where(present, column.numbers, np.nan)
+        missing.refuse_codes(column, name, numbers, options, kind="answers")
+        _remark_on_counts(column, name, numbers[present], context)
+        spelt = list(itertools.compress(column.spelt, present))
+        totals = spellings.merged(name, spelt, column.counts[present], context)
+        spellings.check_levels(column, name, totals, kept)
+        levels, has_order = _in_order(name, column, list(totals), context)
         lookup = {fold(level): index for index, level in enumerate(levels)}
     lookup = spellings.with_synonyms(lookup, keys[present])
-    fallback = -1 if other is None else other
-    symbols = np.where(present, [lookup.get(key, fallback) for key in keys], -1).astype(np.int8)
-    unknown = present & (symbols < 0)
-    if unknown.any():
+    symbols = np.where(present, [lookup.get(key, other) for key in keys], -1).astype(np.int8)
+    if (unknown := present & (symbols < 0)).any():
         whose = "that the earlier data had" if known else f"given for {name!r}"
         raise InputError(
             f"The value in {column.cite_first(unknown)} is not one of the levels {whose}: "
             f"{listed(levels, 30)}. Correct it, add it as a spelling in {option('levels')}, or "
             f"name it in {option('missing')}."
         )
-    missing.note_missing(column, name, ~present, remarks)
+    missing.note_missing(column, name, ~present, context)
     return levels, symbols[column.codes], has_order
-
-
-def symbol_of_spellings(name: str, groups: Groups) -> dict[str, int]:
-    """Return the symbol of each spelling."""
-    if len(groups) > limits.MAX_LEVELS:
-        raise InputError(
-            f"{option('levels')} gives {name!r} {len(groups):,} levels, and the limit is "
-            f"{limits.MAX_LEVELS}. Merge some."
-        )
-    lookup: dict[str, int] = {}
-    for index, group in enumerate(groups):
-        for spelling in group:
-            if lookup.setdefault(spelling_key(spelling), index) != index:
-                raise InputError(
-                    f"{option('levels')} puts {spelling!r} in two levels of {name!r}. List it once."
-                )
-    return lookup
 
 
 def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> tuple[str, ...]:
@@ -279,16 +238,14 @@ def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> t
     return known
 
 
-def _check_discrete(
-    column: Column, name: str, keys: np.ndarray, numbers: np.ndarray, counts: np.ndarray
-) -> None:
+def _check_discrete(column: Column, name: str, keys: np.ndarray, is_shown: np.ndarray) -> None:
     """Refuse a channel that looks like a measurement, or like free text."""
-    distinct = np.unique(numbers[~np.isnan(numbers)])
+    distinct = np.unique(column.numbers[is_shown & ~np.isnan(column.numbers)])
     fractional = bool(np.any(distinct % 1))
     most = limits.MAX_FRACTIONAL_LEVELS if fractional else limits.MAX_WHOLE_LEVELS
-    unrepeated = fractional and len(distinct) > max(most / 2, 0.8 * counts.sum())
+    unrepeated = fractional and len(distinct) > max(most / 2, 0.8 * column.counts[is_shown].sum())
     if len(distinct) > most or unrepeated:
-        cell = column.cite_first(read_numbers(column) == distinct[-1])
+        cell = column.cite_first(column.numbers == distinct[-1])
         raise InputError(
             f"The channel {name!r} looks continuous: it has {len(distinct):,} different numbers, "
             f"from {number_name(distinct[0])} up to that in {cell}. Give it a family in "
@@ -296,8 +253,8 @@ def _check_discrete(
             f"it into a few categories, or list its values in {option('levels')} if they are "
             "categories."
         )
-    if (count := len(set(keys))) > limits.MAX_LEVELS:
-        cell = column.cite_first(folded(column.text).to_numpy(zero_copy_only=False) == keys[-1])
+    if (count := len(set(keys[is_shown]))) > limits.MAX_LEVELS:
+        cell = column.cite_first(column.is_among(keys[is_shown][-1:]))
         raise InputError(
             f"The channel {name!r} has {count:,} different values, such as that in {cell}, and the "
             f"limit is {limits.MAX_LEVELS}. Merge them with {option('levels')}, where '*' stands "
@@ -305,30 +262,31 @@ def _check_discrete(
         )
 
 
-def _remark_on_counts(
-    column: Column, name: str, numbers: np.ndarray, options: Options, remarks: Remarks
-) -> None:
+def _remark_on_counts(column: Column, name: str, numbers: np.ndarray, context: Context) -> None:
     """Offer a family for a channel of many numbers, unless the user has called it categorical."""
-    is_many = np.count_nonzero(~np.isnan(numbers)) >= _MANY_NUMBERS and name not in options.families
+    is_many = (
+        np.count_nonzero(~np.isnan(numbers)) >= _MANY_NUMBERS
+        and name not in context.options.families
+    )
     if is_many and (family := suggested_family(column)):
-        remarks.note(
+        context.note(
             f"{name!r} was read as {len(numbers)} categories. If its numbers are counts or "
             f"measurements, give it a family in {option('families')}, such as {name}={family}."
         )
 
 
 def _in_order(
-    name: str, column: Column, levels: list[str], remarks: Remarks
+    name: str, column: Column, levels: list[str], context: Context
 ) -> tuple[tuple[str, ...], bool]:
     """Put the levels that the column shows in order, and complete a pair of which it shows one."""
     if len(levels) == 1 and column.is_ordered:
         declared = [level for level in column.order if not missing.means_no_result(level)]
         levels = declared if fold(levels[0]) in map(fold, declared) else levels
-    levels, has_order = ordered_levels(name, levels, column, remarks)
+    levels, has_order = ordered_levels(name, levels, column, context)
     if len(levels) < 2:
         seen = f"only {listed(levels)}" if levels else "no result"
         levels = _completed(levels[0]) if levels else ["0", "1"]
-        remarks.note(
+        context.note(
             f"{name!r} shows {seen}, and has {counted(len(levels), 'level')}: {listed(levels)}."
         )
     return tuple(levels), has_order

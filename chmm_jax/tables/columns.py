@@ -6,6 +6,7 @@ with thousands grouped, or as names, whose order does not depend on that of the 
 """
 
 import dataclasses
+import functools
 import math
 import string
 import unicodedata
@@ -15,8 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from chmm_jax.errors import InputError
-from chmm_jax.tables.remarks import Remarks, counted, listed, option, quoted
+from chmm_jax.errors import InputError, option, quoted
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "missing", "?", "."]
@@ -102,17 +102,57 @@ class Column:
     is_ordered: bool = False
     unit: str | None = None
 
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The number of cells that hold each value."""
+        return np.bincount(self.codes, minlength=len(self.text))
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """The number that each value spells, or NaN.
+
+        `1,234` is read with the decimal mark that the rest of its column shows, and refused if the
+        rest shows none.
+        """
+        if self.decimal is not None:
+            return _parse(self.text, self.decimal)
+        point = _parse(self.text, ".")
+        if not self.semicolons and not pc.any(pc.match_substring(self.text, ",")).as_py():
+            return point
+        comma = _parse(self.text, ",")
+        by_point, by_comma = ~np.isnan(point), ~np.isnan(comma)
+        unclear = by_point & by_comma & (point != comma)
+        shows_point, shows_comma = (by_point & ~by_comma).any(), (by_comma & ~by_point).any()
+        if unclear.any() and shows_point == shows_comma:
+            raise InputError(
+                f"The number in {self.cite_first(unclear)} may have a decimal mark or a mark between "
+                f"thousands. Pass {option('decimal')} with the decimal mark, '.' or ','."
+            )
+        first, second = (comma, point) if shows_comma else (point, comma)
+        return np.where(np.isnan(first), second, first)
+
+    @functools.cached_property
+    def spelt(self) -> list[str]:
+        """Each value, with one spelling for each number."""
+        values = zip(self.text.to_pylist(), self.numbers.tolist(), strict=True)
+        return [text if math.isnan(number) else number_name(number) for text, number in values]
+
+    @property
+    def keys(self) -> list[str]:
+        """Each value in the form in which it is compared, so that 2.0 equals 2."""
+        return [value.casefold() for value in self.spelt]
+
+    def is_among(self, keys: Iterable[str]) -> np.ndarray:
+        """Return which values, in any letter case, are among `keys`."""
+        return among(folded(self.text), keys)
+
     def blank(self) -> np.ndarray:
         """Return which cells are empty."""
         return among(self.text, [""])[self.codes]
 
     def absent(self) -> np.ndarray:
         """Return which cells hold a usual spelling of a missing value."""
-        return among(folded(self.text), MISSING)[self.codes]
-
-    def counts(self) -> np.ndarray:
-        """Return the number of cells that hold each value."""
-        return np.bincount(self.codes, minlength=len(self.text))
+        return self.is_among(MISSING)[self.codes]
 
     def take(self, keep: np.ndarray) -> "Column":
         """Keep some rows of a single column, and only the values that they hold."""
@@ -129,18 +169,14 @@ class Column:
             self, text=text, codes=np.where(cells, len(self.text), self.codes)
         )
 
-    def row(self, cell: int) -> object:
-        """Return the row of a cell."""
-        return self.rows[cell % len(self.rows)]
-
     def value(self, cell: int) -> str:
         """Return the text of a cell."""
         return self.text[self.codes[cell]].as_py()
 
     def cite(self, cell: int) -> str:
         """Name a cell's row, column and value."""
-        header = self.headers[cell // len(self.rows)]
-        return f"row {self.row(cell)}, column {quoted(header)} ({quoted(self.value(cell))})"
+        place, row = divmod(cell, len(self.rows))
+        return f"row {self.rows[row]}, column {quoted(self.headers[place])} ({quoted(self.value(cell))})"
 
     def cite_first(self, values: np.ndarray) -> str:
         """Cite the first cell whose value is marked in `values`, a mask over `text`."""
@@ -184,30 +220,6 @@ def without_units(text: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return pc.replace_with_mask(text, pa.array(has_unit), parts.field("number")), units
 
 
-def read_numbers(column: Column) -> np.ndarray:
-    """Return the number that each distinct value spells, or NaN.
-
-    `1,234` is read with the decimal mark that the rest of its column shows, and refused if the
-    rest shows none.
-    """
-    if column.decimal is not None:
-        return _parse(column.text, column.decimal)
-    point = _parse(column.text, ".")
-    if not column.semicolons and not pc.any(pc.match_substring(column.text, ",")).as_py():
-        return point
-    comma = _parse(column.text, ",")
-    by_point, by_comma = ~np.isnan(point), ~np.isnan(comma)
-    unclear = by_point & by_comma & (point != comma)
-    shows_point, shows_comma = (by_point & ~by_comma).any(), (by_comma & ~by_point).any()
-    if unclear.any() and shows_point == shows_comma:
-        raise InputError(
-            f"The number in {column.cite_first(unclear)} may have a decimal mark or a mark between "
-            f"thousands. Pass {option('decimal')} with the decimal mark, '.' or ','."
-        )
-    first, second = (comma, point) if shows_comma else (point, comma)
-    return np.where(np.isnan(first), second, first)
-
-
 def number_name(number: float) -> str:
     """Spell a number without a trailing ".0"."""
     return f"{number + 0.0:.15g}"
@@ -230,12 +242,6 @@ def spelling_name(spelling: str) -> str:
 def spelling_key(spelling: str) -> str:
     """Return the form in which a spelling from an option is compared with the table's values."""
     return fold(spelling_name(spelling))
-
-
-def spell_values(column: Column, numbers: np.ndarray) -> list[str]:
-    """Return each distinct value, with one spelling for each number."""
-    values = zip(column.text.to_pylist(), numbers.tolist(), strict=True)
-    return [text if math.isnan(number) else number_name(number) for text, number in values]
 
 
 def natural_order(keys: pa.Array) -> np.ndarray:
@@ -270,23 +276,3 @@ def group_spellings(text: pa.Array, counts: np.ndarray) -> tuple[list[str], np.n
         first = np.unique(totals["group"].to_numpy(), return_index=True)[1]
         return totals["text"].take(first).to_pylist(), groups
     return text.take(order).to_pylist(), groups
-
-
-def read_names(column: Column, remarks: Remarks) -> tuple[tuple[str, ...], np.ndarray]:
-    """Return the names in a column of ids, and the position among them of each row's.
-
-    Ids are text: `007` and `7` are two, and so are `1.1` and `1.10`. Only among whole numbers is
-    `7.0` taken for `7`.
-    """
-    text = column.text
-    if matches(text, r"-?\d+(?:[.,]00?)?").all():
-        text = pc.replace_substring_regex(text, r"[.,]0+$", "")
-    names, groups = group_spellings(text, column.counts())
-    if len(names) < len(text):
-        chosen = pa.array(names, text.type).take(groups)
-        if others := sorted(set(text.filter(pc.not_equal(text, chosen)).to_pylist())):
-            remarks.note(
-                f"In column {column.headers[0]!r}, {counted(len(others), 'name')} differed from "
-                f"another only in letter case and counted as the same: {listed(others)}."
-            )
-    return tuple(names), groups[column.codes]

@@ -5,36 +5,28 @@ back in time unless the user asks for that.
 """
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, counted, listed, option, quoted
 from chmm_jax.model.timeline import at_steps, rise_with_the_clock
 from chmm_jax.panel.panel import Panel
-from chmm_jax.tables import amounts, limits, missing, spellings
-from chmm_jax.tables.channels import symbol_of_spellings
+from chmm_jax.tables import amounts, limits, missing, scales, spellings
 from chmm_jax.tables.columns import (
     MISSING,
     Column,
-    among,
     any_number,
     fold,
-    folded,
     matches,
-    read_numbers,
-    spell_values,
     spelling_name,
     without_units,
 )
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.grid import Clock, Steps
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.merging import Placement
 from chmm_jax.tables.options import Groups, Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option, quoted
-from chmm_jax.tables.scales import as_declared
 
 _ROWS_TO_JUDGE_BY = 100_000
 _FEW_DOSES = 6
@@ -42,25 +34,18 @@ _DATE = r"\d{4}-\d\d-\d\d.*|\d\d?[/.-]\d\d?[/.-](?:\d\d){1,2}"
 _COMPOUND = r"""\d+ ?[/:'’] ?\d+.?"""  # 120/80, 08:30 or 5'10"
 
 
-@dataclasses.dataclass
-class Covariates:
+class Covariates(NamedTuple):
     """The covariates of a table.
 
     Attributes:
         arrays: by name, [individual] or [individual, step].
-        lacking: [individual], who is to be left out for a gap.
-        categories: the categories of each categorical one.
-        ordered: the names of those whose order the table or the user declared.
-        filled: how many cells of each were filled in.
         rising: for those that rise with the clock, how much they do in one unit of time.
+        lacking: [individual], who is to be left out for a gap.
     """
 
+    arrays: dict[str, np.ndarray]
+    rising: dict[str, float]
     lacking: np.ndarray
-    arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    ordered: list[str] = dataclasses.field(default_factory=list)
-    filled: dict[str, int] = dataclasses.field(default_factory=dict)
-    rising: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 class Rows(NamedTuple):
@@ -77,37 +62,42 @@ class Rows(NamedTuple):
         return self.clock.time <= end
 
 
-def read_covariates(
-    rows: Rows, options: Options, like: Panel | None, remarks: Remarks
-) -> Covariates:
+def read_covariates(rows: Rows, context: Context) -> Covariates:
     """Code each covariate, and give it a value at every step."""
+    like = context.like
     visits = rows.visits
-    found = Covariates(np.zeros(len(rows.visits.ids), bool))
+    found = Covariates({}, {}, np.zeros(len(visits.ids), bool))
+    facts = context.facts
+    facts |= {"categories": {}, "ordered": [], "filled": {}}
     for name, column in visits.covariates.items():
-        if _is_the_clock(name, options, like):
+        if _is_the_clock(name, context):
             offset = np.zeros(len(visits.ids)) if visits.dates else rows.clock.shift
             found.arrays[name] = offset[:, None] + np.fmax.accumulate(rows.steps.times, axis=1)
             found.rising[name] = 1.0
-            remarks.note(f"The covariate {name!r} is the time itself.")
+            context.note(f"The covariate {name!r} is the time itself.")
             continue
-        values, codes, is_declared = code_covariate(column, name, options, like, remarks)
+        values, codes, is_declared = code_covariate(column, name, context)
         if values.dtype.kind == "U":
-            found.categories[name] = values.tolist()
+            facts["categories"][name] = values.tolist()
             if is_declared:
-                found.ordered.append(name)
+                facts["ordered"].append(name)
         if is_plain := len(codes) < len(visits.time):  # a single column of a wide table
-            column, codes = _repeated(column, codes, len(visits.time) // len(codes))
+            # It is repeated for each time, so that rows which share an id can be compared.
+            count = len(visits.time) // len(codes)
+            cells, codes = np.tile(column.codes, count), np.tile(codes, count)
+            column = dataclasses.replace(column, headers=column.headers * count, codes=cells)
         if rise := 0.0 if is_plain else _rise(name, values, codes, rows, like):
             found.rising[name], is_given = rise, codes >= 0
-            remarks.note(f"The covariate {name!r} rises with the time, between visits too.")
+            context.note(f"The covariate {name!r} rises with the time, between visits too.")
             at_time_zero = values[codes[is_given]] - rise * rows.clock.time[is_given]
             values, codes[is_given] = np.unique(at_time_zero, return_inverse=True)
-        gaps = _Gaps(column, name, codes, rows, bool(rise), _changed_earlier(name, like))
-        lacking, found.filled[name] = gaps.settle(options, remarks)
-        found.lacking |= lacking
+        changed_earlier = like is not None and np.ndim(like.covariates.get(name, 0)) == 2
+        gaps = _Gaps(column, name, codes, rows, bool(rise), changed_earlier)
+        lacking, facts["filled"][name] = gaps.settle(context)
+        found.lacking[lacking] = True
         if is_plain:  # Each of its cells was counted once for every time.
-            found.filled[name] //= len(column.headers)
-        placed = gaps.own if gaps.is_fixed else _over_time(gaps, lacking, options, remarks)
+            facts["filled"][name] //= len(column.headers)
+        placed = gaps.own if gaps.is_fixed else _over_time(gaps, lacking, context)
         limits.check_grid(len(placed), rows.steps.size if rise else placed[0].size, values.itemsize)
         found.arrays[name] = values[placed]
         if rise:
@@ -116,15 +106,12 @@ def read_covariates(
     return found
 
 
-def _is_the_clock(name: str, options: Options, like: Panel | None) -> bool:
+def _is_the_clock(name: str, context: Context) -> bool:
     """Say whether a covariate is the column of times, read as numbers."""
-    was_categorical = like is not None and name in like.source.get("categories", {})
+    options = context.options
+    was_categorical = context.like is not None and name in context.like.source.get("categories", {})
     is_categorical = was_categorical or name in options.categorical or name in options.levels
     return fold(name) == fold(options.time) and not is_categorical
-
-
-def _changed_earlier(name: str, like: Panel | None) -> bool:
-    return like is not None and name in like.covariates and like.covariates[name].ndim == 2
 
 
 def _rise(
@@ -140,71 +127,52 @@ def _rise(
     return rise_with_the_clock(individual[some], rows.clock.time[some], values[codes[some]])
 
 
-def _repeated(column: Column, codes: np.ndarray, times: int) -> tuple[Column, np.ndarray]:
-    """Repeat a plain column for each time, so that rows which share an id can be compared."""
-    cells = np.tile(column.codes, times)
-    column = dataclasses.replace(column, headers=column.headers * times, codes=cells)
-    return column, np.tile(codes, times)
-
-
+@dataclasses.dataclass
 class _Gaps:
     """The cells of one covariate, and the gaps among them.
 
     Attributes:
+        rises: whether it rises with the clock.
+        changed_earlier: whether it changed over time in an earlier panel.
         own: [individual], one of each individual's codes, or 0 if it has none.
         varies: [individual], whether it has several.
         is_fixed: whether nobody has.
     """
 
-    def __init__(
-        self,
-        column: Column,
-        name: str,
-        codes: np.ndarray,
-        rows: Rows,
-        rises: bool,
-        may_change: bool,
-    ) -> None:
-        self.column = column
-        self.name = name
-        self.codes = codes
-        self.rows = rows
-        self._rises = rises
-        individual, is_given = rows.visits.individual, codes >= 0
-        self.own = np.zeros(len(rows.visits.ids), np.int32)
-        self.own[individual[is_given]] = codes[is_given]
-        self.varies = self._marked(is_given & (self.own[individual] != codes))
+    column: Column
+    name: str
+    codes: np.ndarray
+    rows: Rows
+    rises: bool
+    changed_earlier: bool
+
+    def __post_init__(self) -> None:
+        individual, is_given = self.rows.visits.individual, self.codes >= 0
+        self.own = np.zeros(len(self.rows.visits.ids), np.int32)
+        self.own[individual[is_given]] = self.codes[is_given]
+        self.varies = self.rows.visits.has_any(is_given & (self.own[individual] != self.codes))
         self.is_fixed = not self.varies.any()
-        self._may_change = may_change or not self.is_fixed
+        self._may_change = self.changed_earlier or not self.is_fixed
 
-    def _marked(self, cells: np.ndarray) -> np.ndarray:
-        """Mark the individuals that have any of some cells."""
-        return np.bincount(self.rows.visits.individual[cells], minlength=len(self.own)) > 0
-
-    def _first_step(self, cells: np.ndarray) -> np.ndarray:
-        first = np.full(len(self.own), self.rows.steps.size, np.int32)
-        np.minimum.at(first, self.rows.visits.individual[cells], self.rows.steps.index[cells])
-        return first
-
-    def settle(self, options: Options, remarks: Remarks) -> tuple[np.ndarray, int]:
+    def settle(self, context: Context) -> tuple[np.ndarray, int]:
         """Refuse the gaps that only a guess could fill. Return who is left out, and how many are filled."""
-        (visits, clock, steps, has_results) = self.rows
+        options = context.options
+        visits, clock, steps, has_results = self.rows
         is_given = self.codes >= 0
         if is_given.all() and not self._may_change:
             return np.zeros(len(self.own), bool), 0
         individual = visits.individual
         gaps = has_results & ~is_given
-        problems = {"is given nowhere else": ~self._marked(is_given)[individual]}
-        if options.covariate_gaps != "carry" and not self._rises:
-            first = self._first_step(is_given & self.rows.is_before_end)
+        problems = {"is given nowhere else": ~visits.has_any(is_given)[individual]}
+        if options.covariate_gaps != "carry" and not self.rises:
+            first = visits.earliest(is_given & self.rows.is_before_end, steps.index)
             # A covariate that changes in nobody is needed only by the first visit, and not by entry.
-            needed = steps.first if self._may_change else self._first_step(has_results)
+            needed = steps.first if self._may_change else visits.earliest(has_results, steps.index)
             is_early = (first > needed)[individual] & (steps.index <= needed[individual])
-            is_late = (first > needed) & ~self._marked(is_early)
+            is_late = (first > needed) & ~visits.has_any(is_early)
             problems["is first given at a later time"] = is_early | is_late[individual]
             # A covariate acts on the move after its step, so only hazards and measurements read its last.
-            last = np.zeros(len(first), np.int32)
-            np.maximum.at(last, individual[has_results], steps.index[has_results])
+            last = visits.latest(has_results, steps.index)
             is_read = clock.end is not None or any(options.families.values())
             is_read = is_read | (steps.index < last[individual])
             problems["changes over time"] = gaps & is_read & self.varies[individual]
@@ -212,14 +180,14 @@ class _Gaps:
         for reason, cells in problems.items():
             if cells.any() and (options.covariate_gaps != "drop" or not is_given.any()):
                 raise self._refusal(reason, cells)
-            lacking |= self._marked(cells)
+            lacking |= visits.has_any(cells)
         if filled := int(np.count_nonzero(gaps & ~lacking[individual])):
             how = "took the value before"
-            if self._rises:
+            if self.rises:
                 how = "were worked out from the time"
             elif options.covariate_gaps == "carry":
                 how += ", or else the first"
-            remarks.note(
+            context.note(
                 f"The covariate {self.name!r} was missing in {counted(filled, 'cell')}, which {how}."
             )
         return lacking, filled
@@ -228,7 +196,7 @@ class _Gaps:
         visits = self.rows.visits
         own = np.flatnonzero(cells & (visits.individual == visits.individual[cells.argmax()]))
         cell = int(own[self.rows.clock.time[own].argmin()])
-        whose = quoted(visits.ids[visits.individual[cell]])
+        whose = visits.whose(cell)
         where = self.column.cite(cell)
         finding = f"is missing in {where}, and for individual {whose} it {reason}. Fill it in"
         if self.codes[cell] >= 0:
@@ -246,13 +214,15 @@ class _Gaps:
         )
 
 
-def _over_time(gaps: _Gaps, lacking: np.ndarray, options: Options, remarks: Remarks) -> np.ndarray:
+def _over_time(gaps: _Gaps, lacking: np.ndarray, context: Context) -> np.ndarray:
     """Return the codes as [individual, step], or as [individual] if none changes within follow-up."""
-    visits, individual = gaps.rows.visits, gaps.rows.visits.individual
+    visits = gaps.rows.visits
     is_used = (gaps.codes >= 0) & gaps.rows.is_before_end
-    has_none = np.bincount(individual[is_used], minlength=len(lacking)) == 0
-    placement = Placement(visits, gaps.rows.steps, is_used, options.conflicts, by_process=False)
-    placed = placement.place(gaps.column, np.where(is_used, gaps.codes, -1), remarks)
+    has_none = ~visits.has_any(is_used)
+    placement = Placement(
+        visits, gaps.rows.steps, is_used, context.options.conflicts, by_process=False
+    )
+    placed = placement.place(gaps.column, np.where(is_used, gaps.codes, -1), context)
     placed[has_none | lacking] = gaps.own[has_none | lacking, None]
     if not (seen := placed >= 0).any(1).all():
         raise InputError(
@@ -266,27 +236,23 @@ def _over_time(gaps: _Gaps, lacking: np.ndarray, options: Options, remarks: Rema
 
 
 def code_covariate(
-    column: Column, name: str, options: Options, like: Panel | None, remarks: Remarks
+    column: Column, name: str, context: Context
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the distinct values, the code of each cell or −1, and whether their order is declared."""
-    numbers = read_numbers(column)
-    earlier = {} if like is None else like.source
+    options = context.options
+    earlier = context.earlier
     categories = {fold(key): own for key, own in earlier.get("categories", {}).items()}
     known = categories.get(fold(name))
     was_read = fold(name) in map(fold, earlier.get("options", {}).get("covariates", ()))
 
     if groups := options.levels.get(name):
-        present = ~amounts.absent(column, name, numbers, options)
-        return *_as_given(column, name, groups, spell_values(column, numbers), present), True
-    if (
-        known
-        or name in options.categorical
-        or not (was_read or _holds_amounts(column, name, options))
-    ):
-        return _as_categories(column, name, numbers, known, options, remarks)
+        return *_as_given(column, name, groups, options), True
+    is_categorical = known or name in options.categorical
+    if is_categorical or not (was_read or _holds_amounts(column, name, options)):
+        return _as_categories(column, name, known, context)
 
-    numbers = read_numbers(amounts.in_one_unit(column, name, options, like, remarks))
-    present = ~amounts.absent(column, name, numbers, options)
+    numbers = amounts.in_one_unit(column, name, context).numbers.copy()
+    present = ~missing.absent(column, name, numbers, options)
     if (words := present & np.isnan(numbers)).any():
         raise InputError(
             f"The covariate {name!r} is numeric, but the value in {column.cite_first(words)} is "
@@ -294,11 +260,13 @@ def code_covariate(
             f"{option('categorical')}."
         )
     numbers[~present] = np.nan
-    before = {} if like is None else {fold(key): x for key, x in like.covariates.items()}
+    before = (
+        {} if context.like is None else {fold(key): x for key, x in context.like.covariates.items()}
+    )
     missing.refuse_codes(column, name, numbers, options, before.get(fold(name)))
     if fold(name) in before:
         _refuse_another_size(column, name, numbers, before[fold(name)], options)
-    missing.note_missing(column, name, ~present, remarks)
+    missing.note_missing(column, name, ~present, context)
     codes = np.full(len(numbers), -1, np.int32)
     values, codes[present] = np.unique(numbers[present], return_inverse=True)
     return values, codes[column.codes], False
@@ -309,9 +277,8 @@ def _refuse_another_size(
 ) -> None:
     """Refuse a value ten times as large as any that the earlier data had, or a tenth of the smallest."""
     low, high = np.abs(earlier).min(), np.abs(earlier).max()
-    is_far = (np.abs(numbers) > 10 * max(high, 1)) | (
-        np.abs(numbers) < (low > high / 10) * low / 10
-    )
+    least = low / 10 if low > high / 10 else 0
+    is_far = (np.abs(numbers) > 10 * max(high, 1)) | (np.abs(numbers) < least)
     if (is_far := is_far & ~np.isin(numbers, missing.true_numbers(name, options))).any():
         raise InputError(
             f"The value in {column.cite_first(is_far)} may be in another unit: the earlier data ran from "
@@ -324,7 +291,7 @@ def _holds_amounts(column: Column, name: str, options: Options) -> bool:
     """Say whether a column holds numbers, perhaps with a unit or a few slips, and not categories."""
     bare, units = without_units(column.text)
     is_number = ~np.isnan(numbers := any_number(bare))
-    present = ~amounts.absent(column, name, numbers, options)
+    present = ~missing.absent(column, name, numbers, options)
     for pattern, most in ((_DATE, 0), (_COMPOUND, _FEW_DOSES)):
         is_such = present & matches(column.text, pattern)
         if is_such.sum() > max(most, present.sum() / 2):
@@ -342,23 +309,18 @@ def _holds_amounts(column: Column, name: str, options: Options) -> bool:
 
 
 def _as_categories(
-    column: Column,
-    name: str,
-    numbers: np.ndarray,
-    known: list[str] | None,
-    options: Options,
-    remarks: Remarks,
+    column: Column, name: str, known: list[str] | None, context: Context
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Code the values as categories of their own, or as those that were `known` from an earlier panel."""
-    counts = column.counts()
+    options = context.options
+    numbers = column.numbers
     kept = missing.spellings_for(options.not_missing, name)
     absent = (MISSING - kept) | missing.spellings_for(options.missing, name)
-    present = ~among(folded(pa.array(spell_values(column, numbers), pa.string())), absent) & (
-        counts > 0
-    )
-    # A code such as 007 keeps its zeros.
-    spelt = spell_values(column, np.where(matches(column.text, r"0\d+"), np.nan, numbers))
-    spelt = list(itertools.compress(spelt, present))
+    present = np.array([key not in absent for key in column.keys], bool) & (column.counts > 0)
+    has_zeros = matches(column.text, r"0\d+")  # A code such as 007 keeps them.
+    spelt = [
+        column.text[i].as_py() if has_zeros[i] else column.spelt[i] for i in np.flatnonzero(present)
+    ]
     if (count := len(set(map(str.casefold, spelt)))) > limits.MAX_CATEGORIES:
         raise InputError(
             f"The covariate {name!r} has {count:,} categories, such as that in "
@@ -368,34 +330,32 @@ def _as_categories(
     names, declared = known, None
     if names is None:
         missing.refuse_codes(column, name, np.where(present, numbers, np.nan), options)
-        found = spellings.distinct_categories(column, name, spelt, counts[present], kept, remarks)
-        names = (declared := as_declared(found, column)) or found
+        totals = spellings.merged(name, spelt, column.counts[present], context)
+        spellings.check_categories(column, name, totals, kept)
+        names = (declared := scales.as_declared(list(totals), column)) or list(totals)
     keys = [value.casefold() for value in spelt]
     places = spellings.with_synonyms({fold(x): place for place, x in enumerate(names)}, keys)
     codes = np.full(len(numbers), -1, np.int32)
     codes[present] = [places.get(key, -1) for key in keys]
-    is_unknown = present & (codes < 0) & ~amounts.absent(column, name, numbers, options)
+    is_unknown = present & (codes < 0) & ~missing.absent(column, name, numbers, options)
     if is_unknown.any():
         raise InputError(
             f"The value in {column.cite_first(is_unknown)} is not a category that {name!r} "
             f"had in the earlier data: {listed(names, 30)}. Change it to one of those."
         )
-    missing.note_missing(column, name, codes < 0, remarks)
+    missing.note_missing(column, name, codes < 0, context)
     return np.array(names, str), codes[column.codes], declared is not None
 
 
 def _as_given(
-    column: Column, name: str, groups: Groups, values: list[str], present: np.ndarray
+    column: Column, name: str, groups: Groups, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """Code the values by the user's own list, whose first entry is the reference."""
-    lookup = symbol_of_spellings(name, groups)
+    present = ~missing.absent(column, name, column.numbers, options)
+    lookup = spellings.symbol_of_spellings(name, groups)
     other = lookup.pop("*", -1)
-    codes = np.array(
-        [
-            lookup.get(fold(value), other if kept else -1)
-            for value, kept in zip(values, present, strict=True)
-        ]
-    )
+    codes = np.array([lookup.get(key, -1) for key in column.keys], np.int32)
+    codes[present & (codes < 0)] = other
     categories = [spelling_name(group[0]) for group in groups]
     if (unknown := present & (codes < 0)).any():
         raise InputError(
@@ -403,4 +363,4 @@ def _as_given(
             f"{listed(categories, 30)}. Correct it, add it to {option('levels')}, or name it in "
             f"{option('missing')}."
         )
-    return np.array(categories, str), codes[column.codes].astype(np.int32)
+    return np.array(categories, str), codes[column.codes]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, option
 from chmm_jax.tables.columns import Column, matches
-from chmm_jax.tables.remarks import Remarks, option
+from chmm_jax.tables.context import Context
 
 _YEAR_FIRST = r"\d{4}[-/.]\d\d?(?:[-/.]\d\d?(?:[T ].*)?)?"
 _WITHOUT_DAY = r"\d{4}[-/.]\d\d?"
@@ -35,7 +35,7 @@ class Dates(NamedTuple):
         days: since 1970, in UTC where a zone is given. A date without its day is the first of its month.
         zones: the days by which the local time is ahead of UTC; NaN where no zone is given.
         lacks_day: which values give only a month.
-        form: the form of those that are not in ISO form, if it had to be recognised.
+        form: the form of those that are not in ISO form, as it was recognised or else expected.
     """
 
     days: np.ndarray
@@ -76,7 +76,7 @@ def read_formatted(column: Column, date_format: str, near: float | None) -> Date
     return Dates(days, _zones(column), ~typed & _lacks_day(date_format))
 
 
-def recognise(column: Column, expected: str | None, near: float | None, remarks: Remarks) -> Dates:
+def recognise(column: Column, expected: str | None, near: float | None, context: Context) -> Dates:
     """Read ISO dates, and the others in the one form that fits them all, or else in the `expected` one."""
     text = _series(column)
     days = np.full(len(text), np.nan)
@@ -85,7 +85,7 @@ def recognise(column: Column, expected: str | None, near: float | None, remarks:
     lacks_day = matches(column.text, _WITHOUT_DAY)
     rest = np.isnan(days)
     if not rest.any():
-        return Dates(days, _zones(column), lacks_day)
+        return Dates(days, _zones(column), lacks_day, expected)
 
     readings = _readings(text[rest])
     best = min(readings, key=lambda form: (np.isnan(readings[form]).sum(), form != expected))
@@ -98,7 +98,7 @@ def recognise(column: Column, expected: str | None, near: float | None, remarks:
         )
     if best != expected:
         _refuse_second_reading(column, rest, readings, best, expected)
-    remarks.note(f"Dates were read in the form {best}.")
+    context.note(f"Dates were read in the form {best}.")
     if "%y" in best:
         days = _in_their_century(days, rest, near)
     return Dates(days, _zones(column), np.where(rest, _lacks_day(best), lacks_day), best)
@@ -153,7 +153,7 @@ def _refuse_second_reading(
 def _readings(text: pd.Series) -> dict[str, np.ndarray]:
     """Return the days that each known form gives."""
     parts = text.str.extract(_CLOCK)
-    (codes, dates) = pd.factorize(parts[0])
+    codes, dates = pd.factorize(parts[0])
     clock = _clock(parts)
     return {form: _days(pd.Series(dates), form)[codes] + clock for form in _FORMATS}
 

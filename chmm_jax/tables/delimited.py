@@ -16,15 +16,15 @@ from collections.abc import Iterator
 import charset_normalizer
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, counted, option, quoted
 from chmm_jax.tables import limits
-from chmm_jax.tables.columns import Column, fold, tidy
-from chmm_jax.tables.frames import from_arrow
+from chmm_jax.tables.columns import Column, fold, tidied, tidy
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.headers import SEARCHED_ROWS, Table, find_header, wanted
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, option, quoted
 
 # Unicode and the code pages of Windows. With all that it knows, the library misreads most short files.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
@@ -34,17 +34,17 @@ _DECLARATION = re.compile(rb'"?sep=([ -~\t])"?[,;\t ]*\n', re.IGNORECASE)
 _BLOCK_BYTES = 2**24
 
 
-def to_utf8(data: bytes, name: str, options: Options, remarks: Remarks) -> bytes:
+def to_utf8(data: bytes, name: str, context: Context) -> bytes:
     """Return the text of the file `name` as UTF-8, with no byte-order mark and "\\n" line ends."""
-    if options.encoding:
-        data = _recode(data, name, options.encoding)
+    if context.options.encoding:
+        data = _recode(data, name, context.options.encoding)
     elif not _is_utf8(data):
         matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
         if (match := matches.best()) is None:
             raise _not_text(name)
         data = str(match).encode()
         if match.encoding.startswith("cp"):
-            remarks.note(
+            context.note(
                 f"The file is not Unicode and was read as {match.encoding}. If names look wrong, pass "
                 f"{option('encoding')}."
             )
@@ -95,8 +95,9 @@ def _recode(data: bytes, name: str, encoding: str) -> bytes:
         ) from None
 
 
-def read_delimited(data: bytes, name: str, options: Options, remarks: Remarks) -> Table:
+def read_delimited(data: bytes, name: str, context: Context) -> Table:
     """Read UTF-8 text whose lines end in "\\n"."""
+    options = context.options
     declared = _DECLARATION.match(data)
     separators = options.separator or (declared[1].decode() if declared else _SEPARATORS)
     samples = {separator: _sample(data, separator) for separator in separators}
@@ -113,11 +114,11 @@ def read_delimited(data: bytes, name: str, options: Options, remarks: Remarks) -
     is_quoted = data.startswith(b'"', start)
     if _has_row_names(header, samples[separator][position + 1 :], is_quoted, options):
         header.insert(0, "")
-        remarks.note("The header is one field short, as R writes it above a column of row names.")
+        context.note("The header is one field short, as R writes it above a column of row names.")
     if position > bool(declared):
-        remarks.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
+        context.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
 
-    positions = [str(index) for index in wanted(header, options)]
+    positions = list(wanted(header, options))
     lines = data.count(b"\n", start) + (start < len(data) and not data.endswith(b"\n"))
     limits.check_rows(lines)
 
@@ -127,21 +128,16 @@ def read_delimited(data: bytes, name: str, options: Options, remarks: Remarks) -
             table = _parse(pa.py_buffer(data)[start:], separator, len(header), positions)
     if table is None or len(table) != lines:
         square, lengths = _squared(data[start:], separator, len(header), position + 2)
-        _check_short_rows(
-            lengths, header, int(max(positions, key=int)), position + 2, options, remarks
-        )
+        _check_short_rows(lengths, header, max(positions), position + 2, context)
         table = _parse(pa.py_buffer(square), separator, len(header), positions)
     rows = np.arange(len(table), dtype=np.int32) + position + 2
-    columns = {
-        int(index): Column(
-            (header[int(index)],),
-            *from_arrow(table[index]),
-            rows,
-            options.decimal,
-            separator == ";",
+    columns = {}
+    for index in positions:
+        encoded = pc.dictionary_encode(table[str(index)].cast(pa.large_string()).combine_chunks())
+        text, codes = tidied(encoded.dictionary), encoded.indices.to_numpy()
+        columns[index] = Column(
+            (header[index],), text, codes, rows, options.decimal, separator == ";"
         )
-        for index in positions
-    }
     return Table(header, columns)
 
 
@@ -166,9 +162,8 @@ def _has_row_names(
     It quotes those names. Otherwise they must stand under an id or a time of a long table, which repeat.
     """
     rows = [row for row in rows if any(row)]
-    is_under_a_key = options.layout != "wide" and fold(header[0]) in map(
-        fold, options.keys.values()
-    )
+    keys = [] if options.layout == "wide" else options.keys.values()
+    is_under_a_key = fold(header[0]) in map(fold, keys)
     return (
         (is_quoted or (is_under_a_key and len({row[1] for row in rows if row[1:]}) < len(rows)))
         and all(len(row) == len(header) + 1 for row in rows)
@@ -177,7 +172,8 @@ def _has_row_names(
     )
 
 
-def _parse(body: pa.Buffer, separator: str, width: int, positions: list[str]) -> pa.Table:
+def _parse(body: pa.Buffer, separator: str, width: int, positions: list[int]) -> pa.Table:
+    types = {str(index): pa.string() for index in positions}
     return pyarrow.csv.read_csv(
         pa.BufferReader(body),
         pyarrow.csv.ReadOptions(
@@ -186,9 +182,7 @@ def _parse(body: pa.Buffer, separator: str, width: int, positions: list[str]) ->
         pyarrow.csv.ParseOptions(
             delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
         ),
-        pyarrow.csv.ConvertOptions(
-            include_columns=positions, column_types=dict.fromkeys(positions, pa.string())
-        ),
+        pyarrow.csv.ConvertOptions(include_columns=list(types), column_types=types),
     )
 
 
@@ -225,12 +219,7 @@ def _squared(body: bytes, separator: str, width: int, first: int) -> tuple[bytes
 
 
 def _check_short_rows(
-    lengths: np.ndarray,
-    header: list[str],
-    last: int,
-    first: int,
-    options: Options,
-    remarks: Remarks,
+    lengths: np.ndarray, header: list[str], last: int, first: int, context: Context
 ) -> None:
     """Refuse a row that ends early, since a field lost in its middle would shift the later ones.
 
@@ -242,12 +231,12 @@ def _check_short_rows(
     if not is_short.any():
         return
     row = int(np.argmax(is_short))
-    if not options.fill_short_rows:
+    if not context.options.fill_short_rows:
         raise InputError(
             f"Row {first + row} has {lengths[row]} fields and the header has {named}, so it ends before the "
             f"column {quoted(header[lengths[row]])}. If a field was lost in it, put that back. If rows only "
             f"leave out empty fields at their end, pass {option('fill_short_rows')}."
         )
-    remarks.note(
+    context.note(
         f"{counted(int(is_short.sum()), 'row')} ended early, and the rest counted as missing."
     )

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chmm_jax.errors import InputError, first_true
-from chmm_jax.panel.panel import Panel
+from chmm_jax.errors import InputError, counted, first_true, listed, option, quoted
 from chmm_jax.tables import causes as cause_cells
+from chmm_jax.tables import missing
 from chmm_jax.tables.columns import Column, fold, spelling_key
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import LAST_VISIT, Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option, quoted
 from chmm_jax.tables.same_clock import (
     is_same_moment,
     of_each_individual,
@@ -29,28 +29,33 @@ class Ends(NamedTuple):
         cause: the number of each one's cause from 1, or 0.
         time: in the units of `Visits.time`; NaN where the table gives none.
         cell: where that time stands in `cells`, or −1.
-        cells: the column that gave the times, or None.
+        cells: the column that gave the times.
     """
 
     causes: tuple[str, ...]
     cause: np.ndarray
     time: np.ndarray
     cell: np.ndarray
-    cells: Column | None
+    cells: Column
+
+    def cite(self, individual: int) -> str:
+        """Cite the cell that gave an individual's end."""
+        return self.cells.cite(self.cell[individual])
 
 
-def _from_columns(visits: Visits, options: Options, like: Panel | None, remarks: Remarks) -> Ends:
+def _from_columns(visits: Visits, context: Context) -> Ends:
+    options = context.options
     when = visits.ends["end_time"]
     why = visits.ends["end_cause"]
     name = str(options.end_cause)
-    causes, numbers = cause_cells.numbered_causes(why, name, options, like, remarks)
-    times = times_in(visits, when, "end_time", options, remarks)
+    causes, numbers = cause_cells.numbered_causes(why, name, context)
+    times = times_in(visits, when, "end_time", context)
     if options.layout != "wide":
         times, numbers = _final_status(visits, times, numbers)
     time_cell = of_each_individual(visits, when, times, "end time")
     cause_cell = of_each_individual(visits, why, numbers, "end cause")
     cause = np.where(cause_cell < 0, 0, numbers[cause_cell]).astype(np.int32)
-    if like is None and name not in options.levels:
+    if context.like is None and name not in options.levels:
         cause_cells.check_someone_survives(why, name, causes, cause, cause_cell)
     if (individual := first_true((cause > 0) & (time_cell < 0))) is not None:
         raise InputError(
@@ -58,9 +63,9 @@ def _from_columns(visits: Visits, options: Options, like: Panel | None, remarks:
             f"but no time in {when.headers[0]!r}. Fill in when its follow-up ended."
         )
     ends = Ends(causes, cause, np.where(time_cell < 0, np.nan, times[time_cell]), time_cell, when)
-    _refuse_far_ends(visits, ends, when, times, options)
-    if like is None and options.censor_at is None:
-        _refuse_open_ends(visits, ends, when)
+    _refuse_far_ends(visits, ends, times, options)
+    if context.like is None and options.censor_at is None:
+        _refuse_open_ends(visits, ends)
     return ends
 
 
@@ -99,17 +104,15 @@ def _ends_with_each_row(visits: Visits, times: np.ndarray) -> bool:
     return bool(np.all((end[:-1] <= time[1:]) & (end[:-1] <= end[1:]), where=has_next))
 
 
-def _refuse_far_ends(
-    visits: Visits, ends: Ends, when: Column, times: np.ndarray, options: Options
-) -> None:
+def _refuse_far_ends(visits: Visits, ends: Ends, times: np.ndarray, options: Options) -> None:
     ended = np.flatnonzero(ends.cell >= 0)
     together = np.append(visits.time, ends.time[ended]), np.append(visits.individual, ended)
     odd = odd_times(*together, visits.dates)
     is_odd = np.isin(times, odd[odd > visits.time.max()])
-    refuse_odd(when, is_odd, f"name it in {option('missing')}", options)
+    refuse_odd(ends.cells, is_odd, f"name it in {option('missing')}", options)
 
 
-def _refuse_open_ends(visits: Visits, ends: Ends, when: Column) -> None:
+def _refuse_open_ends(visits: Visits, ends: Ends) -> None:
     """Refuse survivors without an end time, if the endings of others are known beyond their last rows.
 
     To censor them at their last visits would leave out time in which an ending would have counted.
@@ -118,7 +121,7 @@ def _refuse_open_ends(visits: Visits, ends: Ends, when: Column) -> None:
     is_open = (ends.cell < 0) & np.isfinite(last)
     if is_open.any() and np.any((ends.cause > 0) & (ends.time > last)):
         individual = int(np.argmax(is_open))
-        cell = when.cite(int(np.argmax(visits.individual == individual)))
+        cell = ends.cells.cite(int(np.argmax(visits.individual == individual)))
         raise InputError(
             f"No end time is given for {counted(int(is_open.sum()), 'individual')}, first "
             f"{quoted(visits.ids[individual])} in {cell}. "
@@ -127,29 +130,25 @@ def _refuse_open_ends(visits: Visits, ends: Ends, when: Column) -> None:
         )
 
 
-def _from_results(visits: Visits, options: Options, like: Panel | None) -> tuple[Visits, Ends]:
+def _from_results(visits: Visits, context: Context) -> tuple[Visits, Ends]:
     """Take each individual's cause from its first result that is an ending, and blank all such results."""
+    options = context.options
     causes = list[str]()
     channels = dict(visits.channels)
     numbers = np.zeros(len(visits.time), np.int32)
     for name, results in options.end_results.items():
         column = channels[name]
-        keys = np.array(cause_cells.value_keys(channels[name]))
+        keys = np.array(column.keys)
         endings = list(map(spelling_key, results))
-        if like is None:
+        if context.like is None:
             cause_cells.check_named(column, results, "end_results")
-        if like is None and fold(name) not in map(fold, options.levels):
-            others = keys[np.unique(column.codes[~cause_cells.blank_cells(column, options)])]
-            cause_cells.check_spellings(
-                column, endings, sorted(set(others.tolist()) - set(endings))
-            )
+        if context.like is None and fold(name) not in map(fold, options.levels):
+            shown = keys[np.unique(column.codes[~missing.blank_cells(column, options)])]
+            cause_cells.check_spellings(column, endings, sorted({*shown.tolist()} - {*endings}))
         is_ending = np.isin(keys, endings)[column.codes]
         for result in results:
-            causes.append(
-                f"{name} {result}"
-                if len(options.end_results) > 1 or result[:1].isdigit()
-                else result
-            )
+            needs_name = len(options.end_results) > 1 or result[:1].isdigit()
+            causes.append(f"{name} {result}" if needs_name else result)
             numbers[(keys == spelling_key(result))[column.codes]] = len(causes)
         channels[name] = column.blanked(is_ending)
     cells = np.flatnonzero(numbers)
@@ -162,10 +161,9 @@ def _from_results(visits: Visits, options: Options, like: Panel | None) -> tuple
     return dataclasses.replace(visits, channels=channels), ends
 
 
-def _still_followed(
-    visits: Visits, causes: tuple[str, ...], options: Options, remarks: Remarks
-) -> Ends:
+def _still_followed(visits: Visits, causes: tuple[str, ...], context: Context) -> Ends:
     """Return the ends of new data that lack their columns, unless another column may hold them."""
+    options = context.options
     if visits.unread and not options.is_still_followed:
         raise InputError(
             f"The earlier data had the end of follow-up in {options.end_time!r} and {options.end_cause!r}. "
@@ -173,72 +171,68 @@ def _still_followed(
             f"name them in {option('end_time')} and {option('end_cause')}. If everyone is still followed, "
             f"pass {option('censor_at')} with {LAST_VISIT!r}."
         )
-    remarks.note("The table has no endings, so everyone is still followed.")
+    context.note("The table has no endings, so everyone is still followed.")
     nothing = np.full(len(visits.ids), -1)
-    return Ends(causes, np.zeros(len(nothing), np.int32), nothing * np.nan, nothing, None)
+    return Ends(
+        causes, np.zeros(len(nothing), np.int32), nothing * np.nan, nothing, visits.time_cells
+    )
 
 
-def _closed(visits: Visits, ends: Ends, options: Options, remarks: Remarks) -> Ends:
+def _closed(visits: Visits, ends: Ends, context: Context) -> Ends:
     """Give those who have no end time the one in `censor_at`."""
+    options = context.options
     if options.censor_at is None or options.censor_at == LAST_VISIT:
         return ends
-    closing = time_for_everyone(visits, options.censor_at, "censor_at", options, remarks)
+    closing = time_for_everyone(visits, options.censor_at, "censor_at", context)
     return ends._replace(time=np.where(ends.cell < 0, closing, ends.time))
 
 
-def read_ends(
-    visits: Visits, options: Options, like: Panel | None, remarks: Remarks
-) -> tuple[Visits, Ends | None]:
+def read_ends(visits: Visits, context: Context) -> tuple[Visits, Ends | None]:
     """Return the visits without any results that are endings, and the ends if there are any causes."""
-    if options.end_results:
-        visits, ends = _from_results(visits, options, like)
+    like = context.like
+    if context.options.end_results:
+        visits, ends = _from_results(visits, context)
     elif "end_time" in visits.ends:
-        ends = _from_columns(visits, options, like, remarks)
+        ends = _from_columns(visits, context)
     elif like is not None and like.causes:
-        ends = _still_followed(visits, like.causes, options, remarks)
-        if options.is_still_followed:
-            ends = _closed(visits, ends, options, remarks)
+        ends = _still_followed(visits, like.causes, context)
+        if context.options.is_still_followed:
+            ends = _closed(visits, ends, context)
         return visits, ends
     else:
         return visits, None
     if not ends.cause.any() and (like is None or not like.causes):
-        remarks.note("Nobody's follow-up ends in a cause, so the model has no endings.")
+        context.note("Nobody's follow-up ends in a cause, so the model has no endings.")
         return visits, None
     counts = np.bincount(ends.cause, minlength=len(ends.causes) + 1)
     each = ", ".join(
         f"{name!r} for {count:,}" for name, count in zip(ends.causes, counts[1:], strict=True)
     )
-    remarks.note(
+    context.note(
         f"Follow-up ended in {each}, and simply stopped for {counted(int(counts[0]), 'individual')}."
     )
-    return visits, _closed(visits, ends, options, remarks)
-
-
-def _at_the_last_visit(visits: Visits, ends: Ends, last: np.ndarray, remarks: Remarks) -> Ends:
-    """Move an end up to the `last` visit if only rounding, or the lack of a time of day, puts it earlier."""
-    is_same = is_same_moment(visits, ends.time, last)
-    if (is_moved := is_same & (ends.time < last)).any():
-        count = counted(int(is_moved.sum()), "individual")
-        first = visits.ids[is_moved.argmax()]
-        remarks.note(
-            f"For {count}, first {quoted(first)}, the end time is that of the last visit but less exact. It "
-            "counted as just after that visit."
-        )
-    return ends._replace(time=np.where(is_moved, last, ends.time))
+    return visits, _closed(visits, ends, context)
 
 
 def within_follow_up(
-    visits: Visits, ends: Ends, attended: np.ndarray, has_results: np.ndarray, remarks: Remarks
+    visits: Visits, ends: Ends, attended: np.ndarray, has_results: np.ndarray, context: Context
 ) -> tuple[np.ndarray, Ends]:
     """Refuse results after an end. Return the `attended` visits up to the ends, and ends with times."""
     last = np.maximum(visits.latest(has_results), visits.time.min())
-    ends = _at_the_last_visit(visits, ends, last, remarks)
+    if (is_moved := is_same_moment(visits, ends.time, last) & (ends.time < last)).any():
+        context.note(
+            f"For {counted(int(is_moved.sum()), 'individual')}, first {quoted(visits.ids[is_moved.argmax()])}"
+            ", the end time is that of the last visit but less exact. It counted as just after that visit."
+        )
+        ends = ends._replace(time=np.where(is_moved, last, ends.time))
     is_late = visits.time > ends.time[visits.individual]
     if (cell := first_true(is_late & has_results)) is not None:
         individual = visits.individual[cell]
-        end = f"at {option('censor_at')}"
-        if ends.cells is not None and ends.cell[individual] >= 0:
-            end = f"in {ends.cells.cite(ends.cell[individual])}"
+        end = (
+            f"in {ends.cite(individual)}"
+            if ends.cell[individual] >= 0
+            else f"at {option('censor_at')}"
+        )
         raise InputError(
             f"The follow-up of individual {quoted(visits.ids[individual])} ends {end}, before its visit in "
             f"{visits.time_cells.cite(cell)}. Correct one of them. An end time is on the same clock as the "

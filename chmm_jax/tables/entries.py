@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from chmm_jax.errors import InputError, first_true
-from chmm_jax.panel.panel import Panel, Source
+from chmm_jax.errors import InputError, counted, first_true, option, quoted
+from chmm_jax.panel.panel import Panel
 from chmm_jax.tables.columns import fold, number_name
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.ends import Ends
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, option, quoted
 from chmm_jax.tables.same_clock import (
     is_same_moment,
     of_each_individual,
@@ -25,52 +25,55 @@ def origin_of(visits: Visits, options: Options) -> str:
     return options.origin or ("first-visit" if visits.dates or visits.may_be_dates else "common")
 
 
-def entry_record(entries: np.ndarray, like: Panel | None) -> Source:
-    """Return what `Panel.source` must hold for new data to enter by the same rule."""
-    return {"common_entry": bool(np.ptp(entries) == 0) if like is None else _entered_together(like)}
-
-
-def _entered_together(like: Panel) -> bool:
-    return bool(like.source.get("common_entry", True))
-
-
 def read_entries(
     visits: Visits,
     attended: np.ndarray,
     has_results: np.ndarray,
     ends: Ends | None,
-    options: Options,
-    like: Panel | None,
-    remarks: Remarks,
+    context: Context,
 ) -> np.ndarray:
     """Return each individual's entry, in the units of `Visits.time`.
 
     It is never after the individual's first result, nor after its end. Rows without results may precede
     an entry that `entry_time` gave.
     """
+    options = context.options
+    like = context.like
     first_row, first_result = visits.earliest(attended), visits.earliest(has_results)
     earliest = first_row.min() if attended.any() else visits.time.min()
-    start = earliest if like is None else like.source.get("start", earliest)
+    start = context.earlier.get("start", earliest)
+    # For new data, `options` has an origin even if it was a default.
+    chose_origin = options.origin if like is None else like.source.get("options", {}).get("origin")
+    is_common = options.entry_time is None and origin_of(visits, options) == "common"
+    entries, seen = first_row, first_row[np.isfinite(first_row)]
     if options.entry_time is not None and fold(options.entry_time) != fold(options.time):
-        entries = _given(
-            visits, first_row, first_result, ends, options.entry_time, options, remarks
-        )
-    else:
-        entries = first_row
-        is_common = options.entry_time is None and origin_of(visits, options) == "common"
-        is_chosen = is_common and _chose_origin(options, like)
-        if ends is not None:
-            _refuse_unseen_endings(visits, first_row, first_result, start, ends)
-            if is_chosen:
-                _refuse_late_rows(visits, first_row, start, options)
-        elif is_chosen or (is_common and _missed_the_first_visit(first_row, like)):
-            entries = np.minimum(first_row, start)
-            _note_missed_visits(first_row, start, remarks)
+        entries = _given(visits, first_row, first_result, ends, context)
+    elif ends is not None:
+        _refuse_unseen_endings(visits, first_row, first_result, start, ends)
+        if is_common and chose_origin:
+            _refuse_late_rows(visits, first_row, start, options)
+    elif is_common and (chose_origin or _enter_together(seen, NEARLY_ALL, like)):
+        entries = np.minimum(first_row, start)
+        if late := int(np.count_nonzero(seen > start)):
+            context.note(
+                f"Everyone enters at the time of the first visit, which {counted(late, 'individual')} "
+                f"missed. If they joined later, pass {option('entry_time')}."
+            )
     # Whoever still has no entry was never seen, and is followed for no time at all.
     if ends is not None:
-        return np.minimum(entries, ends.time)
-    is_known = np.isfinite(entries)
-    return np.where(is_known, entries, entries[is_known].min() if is_known.any() else start)
+        entries = np.minimum(entries, ends.time)
+    else:
+        is_known = np.isfinite(entries)
+        entries = np.where(is_known, entries, entries[is_known].min() if is_known.any() else start)
+    context.facts["common_entry"] = _enter_together(entries, 1, like)
+    return entries
+
+
+def _enter_together(entries: np.ndarray, share: float, like: Panel | None) -> bool:
+    """Say whether this share of the entries are at one time, the earliest. New data follow the old."""
+    if like is not None:
+        return like.source.get("common_entry", True)
+    return len(entries) > 0 and bool(np.mean(entries == entries.min()) >= share)
 
 
 def _cite_visit(visits: Visits, individual: int, time: float) -> str:
@@ -78,37 +81,15 @@ def _cite_visit(visits: Visits, individual: int, time: float) -> str:
     return visits.time_cells.cite(int(np.argmax(is_it)))
 
 
-def _chose_origin(options: Options, like: Panel | None) -> bool:
-    """Say whether the user asked for the origin. For new data, `options` has it even if it was a default."""
-    return bool(options.origin if like is None else like.source.get("options", {}).get("origin"))
-
-
-def _missed_the_first_visit(first_row: np.ndarray, like: Panel | None) -> bool:
-    if like is not None:
-        return _entered_together(like)
-    seen = first_row[np.isfinite(first_row)]
-    return len(seen) > 0 and bool(np.mean(seen == seen.min()) >= NEARLY_ALL)
-
-
-def _note_missed_visits(first_row: np.ndarray, start: float, remarks: Remarks) -> None:
-    if late := int(np.count_nonzero(np.isfinite(first_row) & (first_row > start))):
-        remarks.note(
-            f"Everyone enters at the time of the first visit, which {counted(late, 'individual')} "
-            f"missed. If they joined later, pass {option('entry_time')}."
-        )
-
-
 def _refuse_unseen_endings(
     visits: Visits, first_row: np.ndarray, first_result: np.ndarray, start: float, ends: Ends
 ) -> None:
     """Refuse an ending with no dated row, or with none but the one that reports it."""
     is_only_the_ending = (first_row == ends.time) & (first_row > start) & np.isinf(first_result)
-    if (
-        individual := first_true((ends.cause > 0) & (np.isinf(first_row) | is_only_the_ending))
-    ) is not None:
-        assert ends.cells is not None
+    is_unseen = (ends.cause > 0) & (np.isinf(first_row) | is_only_the_ending)
+    if (individual := first_true(is_unseen)) is not None:
         raise InputError(
-            f"Individual {quoted(visits.ids[individual])} ends in {ends.cells.cite(ends.cell[individual])}, "
+            f"Individual {quoted(visits.ids[individual])} ends in {ends.cite(individual)}, "
             "but has no visit before that, so nothing says from when it was at risk. Pass "
             f"{option('entry_time')} with the time at which everyone entered, or with a column of such "
             "times. If it was never in the study, delete its rows."
@@ -136,17 +117,17 @@ def _given(
     first_row: np.ndarray,
     first_result: np.ndarray,
     ends: Ends | None,
-    entry_time: float | str,
-    options: Options,
-    remarks: Remarks,
+    context: Context,
 ) -> np.ndarray:
     """Return the entries that `entry_time` gives. Only someone who was never seen may lack one."""
+    entry_time = context.options.entry_time
+    assert entry_time is not None
     column = visits.ends.get("entry_time")
     cell = np.zeros(len(visits.ids), int)
     if column is None:
-        entries = time_for_everyone(visits, entry_time, "entry_time", options, remarks)
+        entries = time_for_everyone(visits, entry_time, "entry_time", context)
     else:
-        times = times_in(visits, column, "entry_time", options, remarks)
+        times = times_in(visits, column, "entry_time", context)
         cell = of_each_individual(visits, column, times, "entry time")
         is_needed = np.isfinite(first_row) | (ends is not None and ends.cause > 0)
         if (individual := first_true(is_needed & (cell < 0))) is not None:
@@ -164,8 +145,8 @@ def _given(
         if latest[individual] == first_result[individual]:
             limit = f"its result in {_cite_visit(visits, individual, latest[individual])}"
         else:
-            assert ends is not None and ends.cells is not None
-            limit = f"its end in {ends.cells.cite(ends.cell[individual])}"
+            assert ends is not None
+            limit = f"its end in {ends.cite(individual)}"
         spelt = number_name(entry_time) if isinstance(entry_time, float) else entry_time
         given = f"in {column.cite(cell[individual])}" if column else f"at {spelt}"
         raise InputError(

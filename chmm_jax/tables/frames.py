@@ -1,7 +1,8 @@
 """Load typed columns, from a data frame or a Parquet file, and spell their values as a text file would."""
 
+import dataclasses
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import BinaryIO
 
 import numpy as np
@@ -14,20 +15,13 @@ from chmm_jax.errors import InputError
 from chmm_jax.tables import limits
 from chmm_jax.tables.columns import Column, tidied, tidy
 from chmm_jax.tables.headers import Table, wanted
-from chmm_jax.tables.limits import MAX_CATEGORIES
 from chmm_jax.tables.options import Options
 
 _DAY = datetime.timedelta(days=1)
 
 
-def from_arrow(cells: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
-    """Return the distinct values of a column of text, and the code of each cell."""
-    encoded = pc.dictionary_encode(cells.cast(pa.large_string()).combine_chunks())
-    return tidied(encoded.dictionary), encoded.indices.to_numpy()
-
-
-def from_series(cells: pd.Series, name: str, decimal: str | None) -> tuple[pa.Array, np.ndarray]:
-    """Return the distinct values of a column of any type as text, and the code of each cell."""
+def _column(cells: pd.Series, name: str, rows: np.ndarray, decimal: str | None) -> Column:
+    """Spell the distinct values of a column of any type."""
     try:
         codes, values = pd.factorize(cells)
     except (TypeError, NotImplementedError):
@@ -38,18 +32,21 @@ def from_series(cells: pd.Series, name: str, decimal: str | None) -> tuple[pa.Ar
     if (codes < 0).any():
         codes = np.where(codes < 0, len(text), codes)
         text = pa.concat_arrays([text, pa.array([""], text.type)])
-    return tidied(text), codes.astype(np.int32)
+    column = Column((name,), tidied(text), codes.astype(np.int32), rows, decimal)
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return _with_its_order(column, cells.dtype)
+    return dataclasses.replace(column, unit="day") if cells.dtype.kind == "m" else column
 
 
-def declared_order(cells: pd.Series) -> tuple[tuple[str, ...], bool]:
-    """Return a factor's categories, and whether it is ordered. Sorted ones declare nothing else."""
-    kind = cells.dtype
-    if not isinstance(kind, pd.CategoricalDtype) or len(kind.categories) > MAX_CATEGORIES:
-        return (), False
+def _with_its_order(column: Column, kind: pd.CategoricalDtype) -> Column:
+    """Declare the order of a factor's categories. Sorted ones declare nothing, unless it is ordered."""
+    if len(kind.categories) > limits.MAX_CATEGORIES:
+        return column
     order = tuple(tidy(spell(value)) for value in kind.categories)
     is_sorted = list(order) in (sorted(order), sorted(order, key=str.casefold))
-    is_default = is_sorted or kind.categories.is_monotonic_increasing
-    return (order if kind.ordered or not is_default else ()), bool(kind.ordered)
+    if not kind.ordered and (is_sorted or kind.categories.is_monotonic_increasing):
+        return column
+    return dataclasses.replace(column, order=order, is_ordered=bool(kind.ordered))
 
 
 def _spell_all(values: pd.Index, decimal: str) -> pa.Array:
@@ -81,25 +78,14 @@ def spell(value: object, decimal: str = ".") -> str:
 
 
 def load(
-    header: list[str], cells: Callable[[int], pd.Series], rows: np.ndarray, options: Options
+    names: Iterable[object], cells: Callable[[int], pd.Series], rows: np.ndarray, options: Options
 ) -> Table:
     """Factorise the wanted columns; `cells` gives the column at a position."""
-    columns = {}
-    for index in wanted(header, options):
-        text, codes = from_series(series := cells(index), header[index], options.decimal)
-        order, is_ordered = declared_order(series)
-        unit = "day" if series.dtype.kind == "m" else None  # That is how a duration is spelt.
-        columns[index] = Column(
-            (header[index],),
-            text,
-            codes,
-            rows,
-            options.decimal,
-            order=order,
-            is_ordered=is_ordered,
-            unit=unit,
-        )
-    return Table(header, columns)
+    header = list(map(tidy, names))
+    positions = wanted(header, options)
+    return Table(
+        header, {i: _column(cells(i), header[i], rows, options.decimal) for i in positions}
+    )
 
 
 def read_frame(frame: pd.DataFrame, options: Options) -> Table:
@@ -109,8 +95,7 @@ def read_frame(frame: pd.DataFrame, options: Options) -> Table:
     rows = frame.index.to_numpy() if plain else np.arange(len(frame))
     if named := [name for name in frame.index.names if name and name not in frame.columns]:
         frame = frame.reset_index(named)
-    header = [tidy(name) for name in frame.columns]
-    return load(header, lambda index: frame.iloc[:, index], rows, options)
+    return load(frame.columns, lambda index: frame.iloc[:, index], rows, options)
 
 
 def read_arrow(source: object, options: Options) -> Table:
@@ -125,7 +110,7 @@ def read_arrow(source: object, options: Options) -> Table:
             return pd.Series(column.to_pylist(), dtype=object)
         return _as_series(column)
 
-    return load(list(map(tidy, table.column_names)), cells, np.arange(len(table)), options)
+    return load(table.column_names, cells, np.arange(len(table)), options)
 
 
 def _as_series(column: pa.ChunkedArray) -> pd.Series:
@@ -154,7 +139,7 @@ def read_parquet(file: BinaryIO, name: str, options: Options) -> Table:
             return _as_series(parquet.read([names[index]], use_threads=False).column(0))
 
         rows = np.arange(parquet.metadata.num_rows, dtype=np.int32) + 1
-        return load(list(map(tidy, names)), cells, rows, options)
+        return load(names, cells, rows, options)
     except pa.ArrowException as error:
         raise InputError(
             f"{name} is not a whole Parquet file ({error}). Export or copy it again."

@@ -4,17 +4,17 @@ import dataclasses
 
 import numpy as np
 
-from chmm_jax.errors import InputError, first_true
+from chmm_jax.errors import InputError, counted, first_true, option
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import Timing, nearest_step
 from chmm_jax.tables import limits
 from chmm_jax.tables.columns import number_name
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.dates import month_of
 from chmm_jax.tables.ends import Ends
 from chmm_jax.tables.entries import origin_of
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, option
 from chmm_jax.tables.visit_names import DAYS_IN, in_unit
 
 _ON_A_STEP = 1e-9
@@ -69,11 +69,14 @@ class Steps:
         return self.times.shape[1]
 
 
-def set_clock(
-    visits: Visits, entries: np.ndarray, ends: Ends | None, options: Options, like: Panel | None
-) -> Clock:
+def set_clock(visits: Visits, entries: np.ndarray, ends: Ends | None, context: Context) -> Clock:
     """Choose the origin and the unit."""
-    start = _common_start(visits, entries, like) if origin_of(visits, options) == "common" else None
+    options = context.options
+    start = (
+        _common_start(visits, entries, context.like)
+        if origin_of(visits, options) == "common"
+        else None
+    )
     in_months = bool(options.months and visits.dates and not options.continuous_time)
     convert = _in_months if in_months else np.asarray
     zero = 0.0 if start is None or visits.dates else start
@@ -86,9 +89,7 @@ def set_clock(
     if options.months and visits.dates and not in_months:
         step = options.months * DAYS_IN["month"]
     end = None if ends is None else convert(ends.time) - shift
-    return Clock(
-        start, zero, None if step is None else float(step), in_months, time, entry, end, shift
-    )
+    return Clock(start, zero, float(step) if step else None, in_months, time, entry, end, shift)
 
 
 def _in_months(days: np.ndarray) -> np.ndarray:
@@ -155,10 +156,9 @@ def grid_steps(
     limits.check_steps(count, step, visits.time_cells.cite(last))
     if ends is not None and clock.end is not None:
         end = first + (clock.end - clock.entry) / step
-        seen = np.zeros(len(first))
-        np.maximum.at(seen, individual[has_results], index[has_results] + 1)
-        if ends.cells is not None and (cell := ends.cell[end.argmax()]) >= 0:
-            limits.check_steps(end.max() + 1, step, ends.cells.cite(cell))
+        seen = np.maximum(visits.latest(has_results, index) + 1, 0)
+        if ends.cell[end.argmax()] >= 0:
+            limits.check_steps(end.max() + 1, step, ends.cite(end.argmax()))
         count = max(count, Timing(None, end, ends.cause, first).lengths(seen).max())
         limits.check_steps(count, step, visits.time_cells.cite(last))
     times = clock.zero + step * np.arange(int(count))
@@ -217,21 +217,18 @@ def with_step_in_table_units(options: Options, visits: Visits) -> Options:
     return dataclasses.replace(options, step=in_unit(count, unit, visits.unit), step_has_unit=False)
 
 
-def _own_gaps(visits: Visits, attended: np.ndarray) -> np.ndarray:
-    """Return the gaps between an individual's visits."""
-    some = attended & (visits.individual < _MOST_INDIVIDUALS)
-    order = np.lexsort((visits.time[some], visits.individual[some]))
-    gaps = np.diff(visits.time[some][order])[np.diff(visits.individual[some][order]) == 0]
-    return gaps[gaps > 0]
+def _gaps(visits: Visits, used: np.ndarray, time: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Return the gaps in `time` between an individual's visits, and beside them those in any `others`."""
+    some = np.flatnonzero(used & (visits.individual < _MOST_INDIVIDUALS))
+    some = some[np.lexsort((time[some], visits.individual[some]))]
+    gaps = np.diff([x[some] for x in (time, *others)])
+    return gaps[:, (np.diff(visits.individual[some]) == 0) & (gaps[0] > 0)]
 
 
 def distortion(visits: Visits, used: np.ndarray, position: np.ndarray, index: np.ndarray) -> float:
     """Return the share of the gaps that change by over a tenth when `position` becomes `index`."""
-    some = np.flatnonzero(used & (visits.individual < _MOST_INDIVIDUALS))
-    some = some[np.lexsort((position[some], visits.individual[some]))]
-    true, rounded = np.diff(position[some]), np.diff(index[some])
-    is_gap = (np.diff(visits.individual[some]) == 0) & (true > 0)
-    return float((abs(rounded - true) > true / 10)[is_gap].sum() / max(is_gap.sum(), 1))
+    true, rounded = _gaps(visits, used, position, index)
+    return float((abs(rounded - true) > true / 10).sum() / max(len(true), 1))
 
 
 def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
@@ -246,17 +243,22 @@ def _suggested_step(gaps: np.ndarray, are_dates: bool) -> str | None:
     return f"{usual:.0f}" if usual >= _WIDE_GAP else None
 
 
-def advise_on_step(
-    visits: Visits, attended: np.ndarray, steps: int, options: Options, remarks: Remarks
+def describe(
+    visits: Visits, clock: Clock, attended: np.ndarray, steps: int, context: Context
 ) -> None:
-    """Suggest a step if the default one leaves most of the grid's `steps` empty."""
+    """Say what the grid is, and suggest a step if the default one leaves most of its `steps` empty."""
+    size = number_name(clock.step or 1)
+    if visits.dates:
+        size += f" {'month' if clock.in_months else 'day'}{'' if size == '1' else 's'}"
+    origin = spell_origin(clock.start, visits.dates)
+    context.note(f"The grid has {counted(steps, 'step')} of {size}, from {origin}.")
     places = len(visits.ids) * steps * len(visits.processes or [None])
-    if options.step or steps < 3 or np.count_nonzero(attended) > _WELL_FILLED * places:
+    if context.options.step or steps < 3 or np.count_nonzero(attended) > _WELL_FILLED * places:
         return
-    gaps = _own_gaps(visits, attended)
+    (gaps,) = _gaps(visits, attended, visits.time)
     if len(gaps) and (step := _suggested_step(gaps, visits.dates)):
         unit = " days" if visits.dates else ""
-        remarks.note(
+        context.note(
             f"Many of the {steps:,} steps are empty: a step is 1, and the usual gap between visits "
             f"is {np.median(gaps):.0f}{unit}. The fit is quicker if you pass {option('step')} with {step}."
         )

@@ -5,16 +5,15 @@ In a wide table, a variable has a series of columns: one for each time.
 
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from chmm_jax.errors import InputError, suggestion
+from chmm_jax.errors import InputError, listed, option, suggestion
 from chmm_jax.tables import visit_names
 from chmm_jax.tables.columns import (
     MISSING,
     Column,
-    among,
     any_number,
     fold,
     folded,
@@ -23,8 +22,8 @@ from chmm_jax.tables.columns import (
     spelling_key,
     tidy,
 )
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, listed, option
 
 SEARCHED_ROWS = 200
 _FEW_WORDS = 5
@@ -40,6 +39,23 @@ class Table:
 
     header: list[str]
     columns: dict[int, Column]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The number by which the user finds each row."""
+        return next(iter(self.columns.values())).rows
+
+    def column(self, name: str, role: str) -> Column:
+        """Return the column that the option `role` names."""
+        return self.columns[locate(self.header, name, role)]
+
+    def ends(self, options: Options) -> dict[str, Column]:
+        """Return the columns on entry and on the end of follow-up, by the option that names each."""
+        return {role: self.column(name, role) for role, name in _ends(self.header, options).items()}
+
+    def take(self, keep: np.ndarray) -> "Table":
+        """Keep some rows."""
+        return Table(self.header, {index: x.take(keep) for index, x in self.columns.items()})
 
 
 def find_column(header: Sequence[str], name: str) -> list[int]:
@@ -115,13 +131,12 @@ def locate(header: Sequence[str], name: str, role: str) -> int:
     return found[0]
 
 
-def locate_ends(header: Sequence[str], options: Options) -> dict[str, int]:
-    """Return the positions of the columns on entry and on the end of follow-up. New data may lack the end."""
-    names = options.ends
-    of_the_end = names.keys() - {"entry_time"}
-    if options.may_lack_ends and not any(find_column(header, names[role]) for role in of_the_end):
-        names = {role: name for role, name in names.items() if role not in of_the_end}
-    return {role: locate(header, name, role) for role, name in names.items()}
+def _ends(header: Sequence[str], options: Options) -> dict[str, str]:
+    """Return `options.ends`, less the end of follow-up if these are new data that lack it."""
+    of_the_end = {role: name for role, name in options.ends.items() if role != "entry_time"}
+    if options.may_lack_ends and not any(find_column(header, name) for name in of_the_end.values()):
+        return {role: name for role, name in options.ends.items() if role not in of_the_end}
+    return options.ends
 
 
 def _refuse_series(header: Sequence[str], name: str) -> None:
@@ -158,7 +173,7 @@ def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
     """Return the positions of the columns to load, and refuse a name that is not there."""
     positions = {locate(header, n, role) for role, n in options.keys.items() if role != "id"}
     positions.update(id_columns(header, options))
-    positions.update(locate_ends(header, options).values())
+    positions.update(locate(header, name, role) for role, name in _ends(header, options).items())
     series = series_of(header, options)[0] if options.layout == "wide" else {}
     for name in options.channels:
         if options.layout == "wide":
@@ -172,9 +187,8 @@ def wanted(header: Sequence[str], options: Options) -> Iterable[int]:
         positions.update(series.get(name) or [locate(header, name, "covariates")])
     positions.update(left_out(header, series, options))
     # Where individuals are numbered by row, only the whole row shows whether it is one.
-    return (
-        sorted(positions) if options.id and not options.loads_every_column else range(len(header))
-    )
+    loads_all = options.loads_every_column or not options.id
+    return range(len(header)) if loads_all else sorted(positions)
 
 
 def numbered(header: Sequence[str], name: str) -> Series:
@@ -228,22 +242,17 @@ def series_of(header: Sequence[str], options: Options) -> tuple[dict[str, Series
             series[name] = numbered(header, name)
         elif name in plain:
             continue
+        # R and pandas number a repeated name as x, x.1 and x.2.
+        is_repeated = f"{fold(name)}.1" in map(fold, header)
         for index, label in sharing_the_stem(header, name).items():
             time = given.get(fold(header[index]), given.get(spelling_key(label)))
             if time is not None and (index in series[name] or index not in taken):
                 series[name][index] = time
                 taken.add(index)
-            elif index not in taken and (
-                visit_names.parse(label) or _is_first(label, header, name)
-            ):
+            elif index not in taken and (visit_names.parse(label) if label else is_repeated):
                 labels[name][index] = label or "baseline"
                 taken.add(index)
     return _with_named_visits(series, labels, options.visit_unit)
-
-
-def _is_first(label: str, header: Sequence[str], name: str) -> bool:
-    """Recognise x beside x.1 and x.2, which is how R and pandas number a repeated name."""
-    return not label and f"{fold(name)}.1" in map(fold, header)
 
 
 def _with_named_visits(
@@ -295,8 +304,8 @@ def _is_another_series(header: Sequence[str], column: str, found: Series) -> boo
 
 def _look_alike(column: Column, others: Sequence[Column]) -> bool:
     """Say whether most cells of a column hold values that the others show, or numbers of their size."""
-    counts = np.where(among(folded(column.text), MISSING), 0, column.counts())
-    is_alike = among(folded(column.text), [x for c in others for x in folded(c.text).to_pylist()])
+    counts = np.where(column.is_among(MISSING), 0, column.counts)
+    is_alike = column.is_among([x for c in others for x in folded(c.text).to_pylist()])
     known = np.concatenate([any_number(other.text) for other in others])
     if len(known := known[~np.isnan(known)]):
         reach = 2 * max(np.abs(known).max(), 1)
@@ -307,15 +316,10 @@ def _look_alike(column: Column, others: Sequence[Column]) -> bool:
     return bool(counts.any() and 2 * counts[is_alike].sum() >= counts.sum())
 
 
-def check_series(
-    header: Sequence[str],
-    columns: Mapping[int, Column],
-    series: dict[str, Series],
-    options: Options,
-    remarks: Remarks,
-) -> None:
+def check_series(table: Table, series: dict[str, Series], context: Context) -> None:
     """Refuse a column that may hold a visit but has no time, and say which times came from words."""
-    for index, name in left_out(header, series, options).items():
+    header, columns = table.header, table.columns
+    for index, name in left_out(header, series, context.options).items():
         own = series[name] or [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
         if _look_alike(column := columns[index], [columns[i] for i in own if i in columns]):
             which = header[index] if series[name] else name
@@ -325,13 +329,13 @@ def check_series(
                 f"others. If it holds {name!r} at a visit, give {which!r} a time in {option('visits')}. If "
                 f"not, name it in {option('ignore_columns')}."
             )
-        remarks.note(
+        context.note(
             f"The column {header[index]!r} holds other values than {name!r}, and was not read."
         )
     for name, found in series.items():
         plain = numbered(header, name)
         if worded := [index for index in found if found[index] != plain.get(index)]:
             spelt = ", ".join(f"{header[index]!r} at {found[index]}" for index in worded)
-            remarks.note(
+            context.note(
                 f"These columns were given times: {spelt}. {option('visits')} sets others."
             )

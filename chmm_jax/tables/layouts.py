@@ -5,16 +5,16 @@ import dataclasses
 import numpy as np
 import pyarrow as pa
 
-from chmm_jax.errors import InputError
-from chmm_jax.panel.panel import Panel, Source
+from chmm_jax.errors import InputError, counted, listed, option, quoted
+from chmm_jax.panel.panel import Source
 from chmm_jax.tables import dates, headers, limits, visit_names
-from chmm_jax.tables.columns import Column, fold, read_names, spelling_key
+from chmm_jax.tables.columns import Column, fold, spelling_key
+from chmm_jax.tables.context import Context
+from chmm_jax.tables.dates import Dates
 from chmm_jax.tables.headers import Table
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option
 from chmm_jax.tables.rows import (
-    column_of,
-    end_columns,
+    read_names,
     usable_rows,
     with_one_id,
     without_totals,
@@ -29,7 +29,8 @@ from chmm_jax.tables.times import (
     refuse_odd,
 )
 
-_SERIAL_DATES = (10_958, 54_789)  # from 1990 as SAS counts days, to 2050 as a spreadsheet does
+_FIRST_SERIAL = 10_958  # 1990, as SAS counts days
+_LAST_SERIAL = 54_789  # 2050, as a spreadsheet does
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,50 +41,61 @@ class Visits:
         ids: the names of the individuals, in order.
         individual: the position in `ids`.
         time: the time, in days since 1970 if `dates`.
-        dates: whether the times were dates.
+        calendar: what the distinct times say if they are dates, or None.
         time_cells: the times as the table wrote them.
         channels: the cells of each result column.
         covariates: the cells of each covariate; one for each row if it is a plain wide column.
         processes: the names of the processes, if a column gave them.
         process: the position in `processes`.
-        date_format: the form in which the dates were recognised.
         undated: which rows have no time, and only give covariates. They stand at the individual's
             first visit.
         visit_unit: the unit in which named visits or durations were counted.
         ends: the columns of `entry_time`, `end_time` and `end_cause`, by option, with a cell for each row.
         zones: the days by which each visit's local time is ahead of `time`, if the dates have zones.
-        has_days: whether any date says more than its month.
         unread: the names of the table's other columns, less those that the earlier data had too.
     """
 
     ids: tuple[str, ...]
     individual: np.ndarray
     time: np.ndarray
-    dates: bool
+    calendar: Dates | None
     time_cells: Column
     channels: dict[str, Column]
     covariates: dict[str, Column]
     processes: tuple[str, ...] | None = None
     process: np.ndarray | None = None
-    date_format: str | None = None
     undated: np.ndarray | None = None
     visit_unit: str | None = None
     ends: dict[str, Column] = dataclasses.field(default_factory=dict)
     zones: np.ndarray | None = None
-    has_days: bool = True
     unread: tuple[str, ...] = ()
 
-    def earliest(self, marked: np.ndarray) -> np.ndarray:
-        """Return the time of each individual's first marked visit, or infinity."""
+    def earliest(self, marked: np.ndarray, time: np.ndarray | None = None) -> np.ndarray:
+        """Return the least `time`, by default the visits' own, among each individual's marked visits.
+
+        It is infinite for one that has none.
+        """
         first = np.full(len(self.ids), np.inf)
-        np.minimum.at(first, self.individual[marked], self.time[marked])
+        times = (self.time if time is None else time)[marked].astype(float, copy=False)
+        np.minimum.at(first, self.individual[marked], times)
         return first
 
-    def latest(self, marked: np.ndarray) -> np.ndarray:
-        """Return the time of each individual's last marked visit, or minus infinity."""
-        last = np.full(len(self.ids), -np.inf)
-        np.maximum.at(last, self.individual[marked], self.time[marked])
-        return last
+    def latest(self, marked: np.ndarray, time: np.ndarray | None = None) -> np.ndarray:
+        """Return the greatest likewise, or minus infinity."""
+        return -self.earliest(marked, -(self.time if time is None else time))
+
+    def has_any(self, marked: np.ndarray) -> np.ndarray:
+        """Mark the individuals that have a marked visit."""
+        return np.bincount(self.individual[marked], minlength=len(self.ids)) > 0
+
+    def whose(self, cell: int) -> str:
+        """Quote the id of a visit's individual."""
+        return quoted(self.ids[self.individual[cell]])
+
+    @property
+    def dates(self) -> bool:
+        """Whether the times were dates."""
+        return self.calendar is not None
 
     @property
     def dated(self) -> np.ndarray:
@@ -94,9 +106,7 @@ class Visits:
     def may_be_dates(self) -> bool:
         """Whether the times are numbers like those in which a spreadsheet, SAS or Stata keeps dates."""
         is_plain = not self.dates and self.visit_unit is None
-        return (
-            is_plain and _SERIAL_DATES[0] <= self.time.min() <= self.time.max() <= _SERIAL_DATES[1]
-        )
+        return is_plain and _FIRST_SERIAL <= self.time.min() <= self.time.max() <= _LAST_SERIAL
 
     @property
     def unit(self) -> str | None:
@@ -108,24 +118,25 @@ class Visits:
         return named or ("day" if self.may_be_dates else None)
 
 
-def read_visits(table: Table, options: Options, like: Panel | None, remarks: Remarks) -> Visits:
+def read_visits(table: Table, context: Context) -> Visits:
     """Return the visits of a table in the layout that the options describe."""
-    table = without_unfilled_forms(with_one_id(table, options, remarks), options, remarks)
-    table = usable_rows(without_totals(table, options, remarks), options, remarks)
-    ends = end_columns(table, options)
-    earlier = Source() if like is None else like.source
+    options = context.options
+    table = without_unfilled_forms(with_one_id(table, context), context)
+    table = usable_rows(without_totals(table, context), context)
+    ends = table.ends(options)
+    earlier = context.earlier
     expected = Expected(
         earlier.get("date_format") or dates.shown_form(ends.values()),
         earlier.get("start") if earlier.get("dates") else None,
         options.visit_unit,
     )
     if options.layout == "wide":
-        visits = _wide(table, options, expected, remarks)
+        visits = _wide(table, expected, context)
     else:
-        visits = _long(table, options, expected, like, remarks)
+        visits = _long(table, expected, context)
     _refuse_odd_visits(visits, options)
     if visits.may_be_dates and not options.origin:
-        remarks.note(
+        context.note(
             "The times may be the dates of a spreadsheet, so each individual's count from its entry."
         )
     return dataclasses.replace(visits, ends=ends, unread=_unread(table, visits, options, earlier))
@@ -175,55 +186,41 @@ def _on_one_clock(
     return days - lacks_zone * usual, np.where(lacks_zone, usual, zones)
 
 
-def _has_days(times: Times) -> bool:
-    return times.dates is None or not times.dates.lacks_day.all()
-
-
-def _date_format(times: Times, expected: Expected) -> str | None:
-    return None if times.dates is None else times.dates.form or expected.date_format
-
-
-def _long(
-    table: Table, options: Options, expected: Expected, like: Panel | None, remarks: Remarks
-) -> Visits:
-    keys = {role: column_of(table, name, role) for role, name in options.keys.items()}
-    ids, individual = read_names(keys.pop("id"), remarks)
+def _long(table: Table, expected: Expected, context: Context) -> Visits:
+    options = context.options
+    keys = {role: table.column(name, role) for role, name in options.keys.items()}
+    ids, individual = read_names(keys.pop("id"), context)
     undated = np.any([column.absent() for column in keys.values()], axis=0)
     if undated.all():
         raise InputError(f"No row has a {' and a '.join(keys)}. Check {option('time')}.")
     if undated.any():
-        remarks.note(f"{counted(int(undated.sum()), 'row')} without a time gave covariates alone.")
+        context.note(f"{counted(int(undated.sum()), 'row')} without a time gave covariates alone.")
         keys = {role: column.take(~undated) for role, column in keys.items()}
     cells = keys.pop("time")
-    times = read_times(cells, options, expected, remarks)
+    times = read_times(cells, expected, context)
     values, zones = _on_one_clock(cells, times, options)
     named_by = keys.get("process") or keys.get("test")
-    processes, process = _processes(named_by, like, remarks) if named_by else (None, None)
+    processes, process = _processes(named_by, context) if named_by else (None, None)
     if undated.any():
         source = _dated_rows(individual, undated, values[cells.codes])
         cells = dataclasses.replace(cells, codes=cells.codes[source], rows=cells.rows[source])
         process = None if process is None else process[source]
     each = f"visit and process ({len(processes):,} processes)" if processes else "visit"
-    remarks.notes.insert(
-        0,
-        f"The table has a row for each {each}: {counted(len(individual), 'row')} of "
-        f"{counted(len(ids), 'individual')}.",
-    )
+    size = f"{counted(len(individual), 'row')} of {counted(len(ids), 'individual')}"
+    context.notes.insert(0, f"The table has a row for each {each}: {size}.")
     return Visits(
         ids,
         individual,
         values[cells.codes],
-        times.dates is not None,
+        times.dates,
         cells,
-        {name: column_of(table, name, "channels") for name in options.channels},
-        {name: column_of(table, name, "covariates") for name in options.covariates},
+        {name: table.column(name, "channels") for name in options.channels},
+        {name: table.column(name, "covariates") for name in options.covariates},
         processes,
         process,
-        _date_format(times, expected),
         undated if undated.any() else None,
         times.unit,
         zones=None if zones is None else zones[cells.codes],
-        has_days=_has_days(times),
     )
 
 
@@ -236,10 +233,9 @@ def _dated_rows(individual: np.ndarray, undated: np.ndarray, times: np.ndarray) 
     return np.where(undated, first[individual], np.cumsum(~undated) - 1)
 
 
-def _processes(
-    column: Column, like: Panel | None, remarks: Remarks
-) -> tuple[tuple[str, ...], np.ndarray]:
-    names, process = read_names(column, remarks)
+def _processes(column: Column, context: Context) -> tuple[tuple[str, ...], np.ndarray]:
+    like = context.like
+    names, process = read_names(column, context)
     if like is None or like.processes is None:
         return names, process
     known = {fold(name): index for index, name in enumerate(like.processes)}
@@ -252,20 +248,21 @@ def _processes(
     return tuple(like.processes), process
 
 
-def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) -> Visits:
+def _wide(table: Table, expected: Expected, context: Context) -> Visits:
     """Stack the columns of each variable, so that the visits run through the rows time by time."""
-    rows = next(iter(table.columns.values())).rows
+    options = context.options
+    rows = table.rows
     if options.id:
-        ids, individual = read_names(column_of(table, options.id, "id"), remarks)
+        ids, individual = read_names(table.column(options.id, "id"), context)
     else:
         ids = tuple(map(str, range(1, len(rows) + 1)))
         individual = np.arange(len(rows))
-    remarks.notes.insert(
+    context.notes.insert(
         0, f"The table has a row for each individual: {counted(len(ids), 'individual')}."
     )
 
     series, unit = headers.series_of(table.header, options)
-    headers.check_series(table.header, table.columns, series, options, remarks)
+    headers.check_series(table, series, context)
     suffixes = {index: text for found in series.values() for index, text in found.items()}
     in_header = Column(
         tuple(table.header[index] for index in suffixes),
@@ -273,7 +270,7 @@ def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) 
         np.arange(len(suffixes)),
         np.array(["of the header"]),
     )
-    read = read_times(in_header, dataclasses.replace(options, visits={}), expected, remarks)
+    read = read_times(in_header, expected, context.with_visits({}))
     values, _ = _on_one_clock(in_header, read, options)
     times, first, steps = np.unique(values, return_index=True, return_inverse=True)
     limits.check_grid(len(rows), len(times), 48 + 8 * len(series))
@@ -281,6 +278,8 @@ def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) 
     labels = in_header.text.take(first)
 
     def stacked(name: str) -> Column:
+        if not series[name]:
+            return table.column(name, "covariates")
         return _stack(table, name, {index: step_of[index] for index in series[name]}, labels)
 
     time_cells = Column(
@@ -293,16 +292,11 @@ def _wide(table: Table, options: Options, expected: Expected, remarks: Remarks) 
         ids,
         np.tile(individual, len(times)),
         np.repeat(times, len(rows)),
-        read.dates is not None,
+        read.dates,
         time_cells,
         {name: stacked(name) for name in options.channels},
-        {
-            name: stacked(name) if series[name] else column_of(table, name, "covariates")
-            for name in options.covariates
-        },
-        date_format=_date_format(read, expected),
+        {name: stacked(name) for name in options.covariates},
         visit_unit=unit,
-        has_days=_has_days(read),
     )
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from chmm_jax.panel.panel import Panel
 from chmm_jax.tables.columns import fold, is_number_name, spelling_key
+from chmm_jax.tables.context import Context, resolve
 from chmm_jax.tables.dates import month_of
-from chmm_jax.tables.options import Options, resolve
-from chmm_jax.tables.remarks import Remarks
+from chmm_jax.tables.options import Options
 from chmm_jax.tables.same_clock import option_cells
 from chmm_jax.tables.times import Expected, read_times
 
@@ -130,7 +130,7 @@ def _as_dates(elapsed: np.ndarray, panel: Panel, options: Options) -> np.ndarray
     if "start" not in panel.source and options.entry_time and "entry_time" not in options.ends:
         expected = Expected(panel.source.get("date_format"))
         entry = option_cells("entry_time", options.entry_time, 1)
-        start = read_times(entry, options, expected, Remarks()).values[0]
+        start = read_times(entry, expected, Context(options)).values[0]
     days = start + elapsed
     if panel.source.get("unit") == "month":
         begins, ends = month_of(np.array(start))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, counted, option
 from chmm_jax.tables.columns import Column
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.grid import Steps
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.remarks import Remarks, counted, option, quoted
 
 _OUTCOMES = {"first": "the first was kept", "last": "the last was kept", "missing": "none was kept"}
 
@@ -19,16 +19,6 @@ class Conflict(InputError):
             f"{finding} Correct one, or pass {option('conflicts')} with 'first', 'last' or 'missing'."
         )
         self.finding = finding
-
-
-def lost_result(visits: Visits, column: Column, lost: int, kept: int) -> InputError:
-    """Return the error for two different results that the default step would merge."""
-    return InputError(
-        f"Individual {quoted(visits.ids[visits.individual[lost]])} has two results within one step: "
-        f"{column.cite(kept)} and {column.cite(lost)}. To keep both, pass {option('continuous_time')}, or "
-        f"a shorter {option('step')} such as '1 hour'. To keep only the nearer one, pass {option('step')} "
-        "with 1."
-    )
 
 
 def _starts(*keys: np.ndarray) -> np.ndarray:
@@ -83,20 +73,20 @@ class Placement:
         is_lost = (codes[cells] != codes[nearest]) & (time[cells] != time[nearest])
         return cells[is_lost], nearest[is_lost]
 
-    def place(self, column: Column, codes: np.ndarray, remarks: Remarks) -> np.ndarray:
+    def place(self, column: Column, codes: np.ndarray, context: Context) -> np.ndarray:
         """Lay out one code for each visit, −1 for missing."""
         result = np.full(np.prod(self.shape), -1, codes.dtype)
         present = codes >= 0
         result[self._place[present]] = codes[present]
         shared = self._shared[present[self._shared]]
         result[self._place[shared]] = -1
-        settled = self._settle(column, codes, shared, remarks)
+        settled = self._settle(column, codes, shared, context)
         nearest = settled[_starts(self._place[settled])]
         result[self._place[nearest]] = codes[nearest]
         return result.reshape(self.shape)
 
     def _settle(
-        self, column: Column, codes: np.ndarray, cells: np.ndarray, remarks: Remarks
+        self, column: Column, codes: np.ndarray, cells: np.ndarray, context: Context
     ) -> np.ndarray:
         """Keep at most one of the cells at each exact time, as the option `conflicts` says."""
         starts = _starts(self._place[cells], self._visits.time[cells])
@@ -106,21 +96,17 @@ class Placement:
         if not differs.any():
             return first
         if self._conflicts == "error":
-            other = int(np.argmax(differs))
-            raise self._conflict(column, int(first[run[other]]), int(cells[other]))
+            one, other = int(first[run][differs][0]), int(cells[differs][0])
+            raise Conflict(
+                f"Individual {self._visits.whose(one)} has two values at time "
+                f"{self._visits.time_cells.value(one)}: {column.cite(one)} and {column.cite(other)}."
+            )
         disputed = np.bincount(run[differs], minlength=len(first)) > 0
         header = column.headers[int(cells[np.argmax(differs)]) // len(column.rows)]
-        remarks.note(
+        context.note(
             f"Rows at one time disagreed in {counted(int(disputed.sum()), 'case')}, first in "
             f"column {header!r}, and {_OUTCOMES[self._conflicts]}."
         )
         if self._conflicts == "last":
             return cells[np.roll(starts, -1)]
         return first if self._conflicts == "first" else first[~disputed]
-
-    def _conflict(self, column: Column, one: int, other: int) -> InputError:
-        visits = self._visits
-        return Conflict(
-            f"Individual {quoted(visits.ids[visits.individual[one]])} has two values at time "
-            f"{visits.time_cells.value(one)}: {column.cite(one)} and {column.cite(other)}."
-        )

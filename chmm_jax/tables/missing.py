@@ -7,10 +7,20 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
-from chmm_jax.errors import InputError
-from chmm_jax.tables.columns import Column, fold, is_number_name, matches, number_name, spelling_key
+from chmm_jax.errors import InputError, listed, option
+from chmm_jax.tables.columns import (
+    MISSING,
+    Column,
+    among,
+    fold,
+    folded,
+    is_number_name,
+    matches,
+    number_name,
+    spelling_key,
+)
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, listed, option
 
 _NO_RESULT = re.compile(
     r"(?:test |sample )?not (?:yet )?(?:done|tested|taken|collected|performed|available|applicable"
@@ -65,6 +75,22 @@ def spellings_for(entries: Iterable[str], name: str) -> set[str]:
 def true_numbers(name: str, options: Options) -> list[float]:
     """Return the numbers that `not_missing` gives to the variable `name`."""
     return [float(x) for x in spellings_for(options.not_missing, name) if is_number_name(x)]
+
+
+def absent(column: Column, name: str, numbers: np.ndarray, options: Options) -> np.ndarray:
+    """Mark the distinct texts that are no value: usual spellings, words like "not done", the user's."""
+    named, kept = (spellings_for(x, name) for x in (options.missing, options.not_missing))
+    keys = folded(column.text)
+    words = filter(means_no_result, keys.filter(np.isnan(numbers)).to_pylist())
+    is_absent = among(keys, ({*MISSING, *words} - kept) | named) | (column.counts == 0)
+    return is_absent | np.isin(numbers, [float(text) for text in named if is_number_name(text)])
+
+
+def blank_cells(column: Column, options: Options) -> np.ndarray:
+    """Mark the cells that are empty, or hold a usual or a named spelling of a missing value."""
+    if not (named := spellings_for(options.missing, column.headers[0])):
+        return column.absent()
+    return column.absent() | np.isin(column.keys, list(named))[column.codes]
 
 
 def numeric_codes(numbers: np.ndarray, counts: np.ndarray, kind: Kind = "numbers") -> np.ndarray:
@@ -190,7 +216,7 @@ def refuse_codes(
         kind: as for `numeric_codes`.
     """
     known, known_counts = np.unique([] if earlier is None else earlier, return_counts=True)
-    counts = np.append(column.counts(), known_counts)
+    counts = np.append(column.counts, known_counts)
     is_code = numeric_codes(np.append(numbers, known), counts, kind)[: len(numbers)]
     if (is_code := is_code & ~np.isin(numbers, [*true_numbers(name, options), *known])).any():
         codes = [number_name(code) for code in np.unique(numbers[is_code])]
@@ -206,9 +232,7 @@ def remedies(name: str, spellings: Sequence[str]) -> str:
     return f"If so, pass {option('missing')} with {entries}. If not, pass that to {option('not_missing')}."
 
 
-def note_missing(column: Column, name: str, is_absent: np.ndarray, remarks: Remarks) -> None:
+def note_missing(column: Column, name: str, is_absent: np.ndarray, context: Context) -> None:
     """Say which of a column's distinct texts counted as missing."""
-    if spelt := sorted(
-        set(column.text.filter(is_absent & (column.counts() > 0)).to_pylist()) - {""}
-    ):
-        remarks.note(f"In {name!r}, {listed(spelt)} counted as missing.")
+    if spelt := sorted(set(column.text.filter(is_absent & (column.counts > 0)).to_pylist()) - {""}):
+        context.note(f"In {name!r}, {listed(spelt)} counted as missing.")

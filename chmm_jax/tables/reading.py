@@ -10,18 +10,18 @@ from typing import NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, option
 from chmm_jax.options import takes_options
 from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import grid, limits
 from chmm_jax.tables.amounts import suggested_family, with_decimal_mark
 from chmm_jax.tables.assembling import assemble
 from chmm_jax.tables.columns import among
+from chmm_jax.tables.context import Context, for_opening, resolve
 from chmm_jax.tables.headers import Table, id_columns, locate
 from chmm_jax.tables.layouts import read_visits
 from chmm_jax.tables.merging import Conflict
-from chmm_jax.tables.options import Options, for_opening, resolve
-from chmm_jax.tables.remarks import Remarks, option
+from chmm_jax.tables.options import Options
 from chmm_jax.tables.sources import TableSource, read_table
 
 _LEAST_EXPLAINED, _MOST_VALUES = 0.9, 200
@@ -59,24 +59,21 @@ def read_panel(
     """
     resolved = resolve(options, like)
     try:
-        return _read(source, resolved, like)
+        return _read(source, Context(resolved, like))
     except Conflict as conflict:
         advice = _advice_on_repeats(source, resolved)
         raise InputError(f"{conflict.finding} {advice}" if advice else str(conflict)) from None
 
 
-def _read(source: TableSource, options: Options, like: Panel | None) -> Panel:
-    remarks = Remarks()
-    table = with_decimal_mark(read_table(source, options, remarks), options, like, remarks)
-    visits = read_visits(table, options, like, remarks)
+def _read(source: TableSource, context: Context) -> Panel:
+    options = context.options
+    table = with_decimal_mark(read_table(source, context), context)
+    visits = read_visits(table, context)
     del table  # Its columns can be large.
-    options = grid.with_step_in_table_units(options, visits)
-    panel, has_repeats = assemble(visits, options, like, remarks)
-    if (
-        has_repeats
-        and options.conflicts == "error"
-        and (advice := _advice_on_repeats(source, options))
-    ):
+    context.options = grid.with_step_in_table_units(options, visits)
+    panel, has_repeats = assemble(visits, context)
+    may_be_others = has_repeats and options.conflicts == "error"
+    if may_be_others and (advice := _advice_on_repeats(source, options)):
         raise InputError(
             f"Some individuals have two rows with results at one time. {advice} If such rows only repeat "
             f"each other, pass {option('conflicts')} with 'first'."
@@ -88,7 +85,7 @@ def _read(source: TableSource, options: Options, like: Panel | None) -> Panel:
 
 def _advice_on_repeats(source: TableSource, options: Options) -> str | None:
     """If a column tells apart the rows that share an individual and a time, say how to use it."""
-    table = read_table(source, dataclasses.replace(options, loads_every_column=True), Remarks())
+    table = read_table(source, Context(dataclasses.replace(options, loads_every_column=True)))
     keys = id_columns(table.header, options)
     keys += [locate(table.header, n, role) for role, n in options.keys.items() if role != "id"]
     if not keys or (name := _separating_column(table, keys, options)) is None:
@@ -138,10 +135,10 @@ class ColumnFacts(TypedDict):
 def describe_columns(source: TableSource, keywords: Mapping[str, object]) -> list[ColumnFacts]:
     """Take a first look at a table whose columns have not been named yet."""
     options = dataclasses.replace(for_opening(keywords), fill_short_rows=True)
-    table = read_table(source, options, Remarks())
+    table = read_table(source, Context(options))
     described: list[ColumnFacts] = []
     for index, column in table.columns.items():
-        counts = np.where(among(column.text, [""]), 0, column.counts())
+        counts = np.where(among(column.text, [""]), 0, column.counts)
         distinct = int(np.count_nonzero(counts))
         commonest = np.argsort(-counts, kind="stable")[: min(distinct, _EXAMPLES)]
         examples = column.text.take(commonest).to_pylist()

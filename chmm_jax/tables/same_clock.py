@@ -1,18 +1,17 @@
 """Read the times of entries and ends onto the clock of the visits."""
 
-import dataclasses
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from chmm_jax.errors import InputError
-from chmm_jax.tables import dates, visit_names
-from chmm_jax.tables.causes import blank_cells, value_keys
-from chmm_jax.tables.columns import Column, is_number_name, number_name, read_numbers, spelling_key
+from chmm_jax.errors import InputError, listed, option
+from chmm_jax.tables import dates, missing, visit_names
+from chmm_jax.tables.columns import Column, is_number_name, number_name, spelling_key
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, listed, option, quoted
 from chmm_jax.tables.times import Expected, check_months_suffice, read_times
 
 _ROUNDING = 1e-6
@@ -21,28 +20,33 @@ _DAYS_IN_A_MONTH = 28  # at least
 _MICROSECOND = 1 / 86_400e6
 
 
-def times_in(
-    visits: Visits, column: Column, role: str, options: Options, remarks: Remarks
-) -> np.ndarray:
+class _Bounds(NamedTuple):
+    """Cells that hold entries or ends, whose each is, and the option that gave them."""
+
+    cells: Column
+    individual: np.ndarray
+    role: str
+
+
+def times_in(visits: Visits, column: Column, role: str, context: Context) -> np.ndarray:
     """Return the time in each cell of the column of `entry_time` or `end_time`, or NaN."""
-    if column.headers == visits.time_cells.headers and options.layout != "wide":
+    if column.headers == visits.time_cells.headers and context.options.layout != "wide":
         return np.where(column.absent(), np.nan, visits.time)
-    is_given = ~blank_cells(column, options)
+    is_given = ~missing.blank_cells(column, context.options)
     times = np.full(len(is_given), np.nan)
     if is_given.any():
         individual = visits.individual[: len(times)][is_given]
-        times[is_given] = _read(visits, column.take(is_given), individual, role, options, remarks)
+        times[is_given] = _read(visits, _Bounds(column.take(is_given), individual, role), context)
     return times
 
 
-def time_for_everyone(
-    visits: Visits, time: float | str, role: str, options: Options, remarks: Remarks
-) -> np.ndarray:
+def time_for_everyone(visits: Visits, time: float | str, role: str, context: Context) -> np.ndarray:
     """Return for each individual the one time that the option `role` gives."""
     everyone = np.arange(len(visits.ids))
     if isinstance(time, float) and not visits.dates:
         return np.full(len(everyone), time)
-    return _read(visits, option_cells(role, time, len(everyone)), everyone, role, options, remarks)
+    cells = option_cells(role, time, len(everyone))
+    return _read(visits, _Bounds(cells, everyone, role), context)
 
 
 def option_cells(role: str, time: float | str, count: int) -> Column:
@@ -62,7 +66,7 @@ def of_each_individual(visits: Visits, column: Column, values: np.ndarray, what:
     if len(differing := cells[values[cells] != values[first[individual[cells]]]]):
         cell = differing[0]
         raise InputError(
-            f"The {what} of individual {quoted(visits.ids[individual[cell]])} varies: "
+            f"The {what} of individual {visits.whose(cell)} varies: "
             f"{column.cite(first[individual[cell]])} and {column.cite(cell)}. Give it one value in all of "
             "the individual's rows, or in only one of them."
         )
@@ -78,21 +82,12 @@ def is_same_moment(visits: Visits, earlier: np.ndarray, later: np.ndarray) -> np
     return is_same
 
 
-def _read(
-    visits: Visits,
-    cells: Column,
-    individual: np.ndarray,
-    role: str,
-    options: Options,
-    remarks: Remarks,
-) -> np.ndarray:
+def _read(visits: Visits, bounds: _Bounds, context: Context) -> np.ndarray:
+    options = context.options
+    cells, _, role = bounds
     near = float(visits.time.min() + visits.time.max()) / 2
-    found = read_times(
-        cells,
-        _with_its_visits(cells, options),
-        Expected(visits.date_format, near, visits.unit),
-        remarks,
-    )
+    expected = Expected(visits.calendar and visits.calendar.form, near, visits.unit)
+    found = read_times(cells, expected, context.with_visits(_its_visits(cells, options)))
     if (found.dates is not None) != visits.dates:
         kinds = ("dates", "numbers") if visits.dates else ("numbers", "dates")
         raise InputError(
@@ -100,42 +95,30 @@ def _read(
             f"{cells.cite(0)}. Write both in the same way."
         )
     if found.dates is not None:
-        return _as_exact_as_the_visits(visits, cells, individual, found.dates, role, options)
+        return _as_exact_as_the_visits(visits, bounds, found.dates, options)
     times = found.values[cells.codes]
-    _refuse_beside_numbered_visits(visits, cells, times, options)
-    if role == "end_time" and visits.visit_unit is None:
-        _refuse_another_scale(visits, cells, individual, times, options)
-    if cells.unit:
-        return times
-    return _in_the_visits_unit(visits, cells, individual, times, role, options)
+    # New data are in the units that the earlier data proved to have, and `visits` gives the user's own.
+    if not options.visits and not options.may_lack_ends:
+        _refuse_beside_numbered_visits(visits, cells, times, options)
+        if role == "end_time" and visits.visit_unit is None and options.layout != "wide":
+            _refuse_another_scale(visits, bounds, times)
+    return times if cells.unit else _in_the_visits_unit(visits, bounds, times, options)
 
 
-def _with_its_visits(cells: Column, options: Options) -> Options:
-    """Drop the numbered visits from the option `visits`, unless it has every number in these cells."""
-    if not options.visits:
-        return options
-    numbers = filter(is_number_name, value_keys(cells))
-    if set(numbers) <= set(map(spelling_key, options.visits)):
-        return options
-    names = {
-        name: x for name, x in options.visits.items() if not is_number_name(spelling_key(name))
-    }
-    return dataclasses.replace(options, visits=names)
+def _its_visits(cells: Column, options: Options) -> dict[str, float]:
+    """Return the option `visits`, less the numbered ones unless it has every number in these cells."""
+    keys = {name: spelling_key(name) for name in options.visits}
+    if not keys or set(filter(is_number_name, cells.keys)) <= set(keys.values()):
+        return options.visits
+    return {name: x for name, x in options.visits.items() if not is_number_name(keys[name])}
 
 
 def _refuse_beside_numbered_visits(
     visits: Visits, cells: Column, times: np.ndarray, options: Options
 ) -> None:
     """Refuse times that run far past visits which are only counted: 1, 2, 3."""
-    is_counter = visits.visit_unit == "visit" or re.search(
-        r"(?i)visit|wave|round", options.time or ""
-    )
-    if (
-        not is_counter
-        or options.visits
-        or options.may_lack_ends
-        or visits.unit in visit_names.DAYS_IN
-    ):
+    is_named_so = re.search(r"(?i)visit|wave|round", options.time or "")
+    if not (visits.visit_unit == "visit" or is_named_so) or visits.unit in visit_names.DAYS_IN:
         return
     numbers = np.unique(visits.time)
     is_far = times > 2 * numbers[-1] + 1
@@ -147,18 +130,14 @@ def _refuse_beside_numbered_visits(
         )
 
 
-def _refuse_another_scale(
-    visits: Visits, cells: Column, individual: np.ndarray, times: np.ndarray, options: Options
-) -> None:
+def _refuse_another_scale(visits: Visits, bounds: _Bounds, times: np.ndarray) -> None:
     """Refuse ends that all lie so far beyond the visits that they may count days, and the visits months."""
-    own = cells.unit or visit_names.unit_in(cells.headers[0])
-    if (own and visits.unit) or options.visits or options.may_lack_ends or options.layout == "wide":
+    cells, individual, role = bounds
+    if visits.unit and (cells.unit or visit_names.unit_in(cells.headers[0])):
         return
-    last = visits.time[_own_visit(visits, "end_time")][individual]
-    if (
-        np.all(times >= _DAYS_IN_A_MONTH * last)
-        and len(np.unique(visits.time[visits.time > 0])) > 1
-    ):
+    last = visits.time[_own_visit(visits, role)][individual]
+    is_far = times >= _DAYS_IN_A_MONTH * last
+    if is_far.all() and len(np.unique(visits.time[visits.time > 0])) > 1:
         cell = int(np.argmax(last))
         raise InputError(
             f"Every end lies far beyond the visits, as that in {cells.cite(cell)} does beyond "
@@ -169,11 +148,9 @@ def _refuse_another_scale(
 
 def _own_visit(visits: Visits, role: str) -> np.ndarray:
     """Return each individual's first visit for an entry, and its last for an end."""
-    time = -visits.time if role == "entry_time" else visits.time
-    latest = np.full(len(visits.ids), -np.inf)
+    own = visits.earliest if role == "entry_time" else visits.latest
+    cells = np.flatnonzero(visits.time == own(np.ones(len(visits.time), bool))[visits.individual])
     cell = np.zeros(len(visits.ids), int)
-    np.maximum.at(latest, visits.individual, time)
-    cells = np.flatnonzero(time == latest[visits.individual])
     cell[visits.individual[cells]] = cells
     return cell
 
@@ -185,17 +162,13 @@ def _zones(visits: Visits, role: str) -> np.ndarray:
 
 
 def _as_exact_as_the_visits(
-    visits: Visits,
-    cells: Column,
-    individual: np.ndarray,
-    found: dates.Dates,
-    role: str,
-    options: Options,
+    visits: Visits, bounds: _Bounds, found: dates.Dates, options: Options
 ) -> np.ndarray:
     """Give a date without a zone that of the visits, and settle any lack of a day on either side."""
+    cells, individual, role = bounds
     days, zones, lacks_day = (x[cells.codes] for x in found[:3])
     begins, ends = dates.month_of(days)
-    if not visits.has_days:
+    if visits.calendar is not None and visits.calendar.lacks_day.all():
         finding = "has a day, but the dates of the visits have none"
         check_months_suffice(cells, (days > begins), finding, options)
         return begins
@@ -204,26 +177,21 @@ def _as_exact_as_the_visits(
         visit = visits.time[_own_visit(visits, role)][individual]
         middle = (begins + ends) // 2
         beside = (np.minimum if role == "entry_time" else np.maximum)(middle, visit)
-        days = np.where(
-            lacks_day, np.where((begins <= visit) & (visit < ends), beside, middle), days
-        )
+        is_its_month = (begins <= visit) & (visit < ends)
+        days = np.where(lacks_day, np.where(is_its_month, beside, middle), days)
     if visits.zones is None:
         return days + np.nan_to_num(zones)
     return days - np.isnan(zones) * _zones(visits, role)[individual]
 
 
 def _in_the_visits_unit(
-    visits: Visits,
-    cells: Column,
-    individual: np.ndarray,
-    times: np.ndarray,
-    role: str,
-    options: Options,
+    visits: Visits, bounds: _Bounds, times: np.ndarray, options: Options
 ) -> np.ndarray:
     """Convert plain numbers if their column names its unit, and refuse those that may be in another."""
+    cells, individual, role = bounds
     unit = visits.unit
     own = visit_names.unit_in(cells.headers[0])
-    is_plain = ~np.isnan(read_numbers(cells))[cells.codes] & (times != 0)
+    is_plain = ~np.isnan(cells.numbers)[cells.codes] & (times != 0)
     if unit not in visit_names.DAYS_IN or own == unit or not is_plain.any():
         return times
     if own and visits.visit_unit:
@@ -235,10 +203,10 @@ def _in_the_visits_unit(
     # A unit is ruled out if it would put an end before a visit with results.
     has_cells = ~np.all([column.absent() for column in visits.channels.values()], axis=0)
     last = np.maximum(visits.latest(has_cells), 0)
-    other = own or _next_smaller(unit)
-    if role == "end_time" and np.any(
-        times * visit_names.in_unit(1, other, unit) < last[individual]
-    ):
+    units = list(visit_names.DAYS_IN)
+    other = own or units[max(units.index(unit) - 1, 0)]  # or else the next smaller
+    converted = times * visit_names.in_unit(1, other, unit)
+    if role == "end_time" and np.any(converted < last[individual]):
         return times
     names = visits.time_cells.text.to_pylist()
     remedy = (
@@ -251,8 +219,3 @@ def _in_the_visits_unit(
         f"in {other}s. If it is in another unit, {remedy}. If it is in {unit}s, name its column so, as in "
         f"'{role}_{unit}s'."
     )
-
-
-def _next_smaller(unit: str) -> str:
-    units = list(visit_names.DAYS_IN)
-    return units[max(units.index(unit) - 1, 0)]

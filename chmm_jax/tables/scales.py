@@ -4,8 +4,9 @@ import math
 import re
 from collections.abc import Sequence
 
+from chmm_jax.errors import listed, option, quoted
 from chmm_jax.tables.columns import Column, fold, is_number_name, spelling_key
-from chmm_jax.tables.remarks import Remarks, listed, option, quoted
+from chmm_jax.tables.context import Context
 
 PAIRS = (
     ("0", "1"),
@@ -134,14 +135,14 @@ def as_declared(levels: Sequence[str], column: Column) -> list[str] | None:
 
 
 def ordered_levels(
-    name: str, levels: Sequence[str], column: Column, remarks: Remarks
+    name: str, levels: Sequence[str], column: Column, context: Context
 ) -> tuple[list[str], bool]:
     """Order the levels, given in natural order, and say whether the first is a true baseline."""
     levels = plain_order(levels)
     declared = as_declared(levels, column)
     baselines = [level for level in declared or levels if says_nothing_found(level, levels)]
     if declared and column.is_ordered:
-        return _from_the_baseline(name, declared, baselines, remarks)
+        return _from_the_baseline(name, declared, baselines, context)
     if len(levels) < 2 or all(map(is_number_name, levels)):
         return levels, True
     if (places := ranks(levels)) is not None and places.count(min(places)) == 1:
@@ -151,24 +152,24 @@ def ordered_levels(
     levels = baselines + others
     how = "the table's" if declared else "only alphabetical"
     if len(baselines) != 1:
-        remarks.note(
+        context.note(
             f"The levels of {name!r} have no known order, so none counts as the baseline: {listed(levels)}. "
             f"To give them one, list them in {option('levels')}."
         )
     elif len(others) > 1:
-        remarks.note(f"After its baseline, the order of the levels of {name!r} is {how}.")
+        context.note(f"After its baseline, the order of the levels of {name!r} is {how}.")
     return levels, len(baselines) == 1
 
 
 def _from_the_baseline(
-    name: str, declared: list[str], baselines: list[str], remarks: Remarks
+    name: str, declared: list[str], baselines: list[str], context: Context
 ) -> tuple[list[str], bool]:
     """Keep a declared order, but begin at its baseline: questionnaires often code 1 for yes and 2 for no."""
     if baselines == declared[-1:] != declared[:1]:
-        remarks.note(
+        context.note(
             f"The levels of {name!r} are in the reverse of the table's order, so that "
             f"{quoted(baselines[0])} is the baseline."
         )
         return declared[::-1], True
-    remarks.note(f"The levels of {name!r} are in the order that the table declares.")
+    context.note(f"The levels of {name!r} are in the order that the table declares.")
     return declared, not baselines or declared[0] in baselines

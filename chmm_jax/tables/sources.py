@@ -13,12 +13,11 @@ from typing import IO, BinaryIO, TypeAlias
 
 import pandas as pd
 
-from chmm_jax.errors import InputError, suggestion
+from chmm_jax.errors import InputError, listed, option, suggestion
 from chmm_jax.tables import frames, limits, statistical, workbooks
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.delimited import read_delimited, to_utf8
 from chmm_jax.tables.headers import Table
-from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, listed, option
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -36,12 +35,12 @@ def is_frame(source: object) -> bool:
     return isinstance(source, pd.DataFrame) or hasattr(source, "__arrow_c_stream__")
 
 
-def read_table(source: TableSource, options: Options, remarks: Remarks) -> Table:
+def read_table(source: TableSource, context: Context) -> Table:
     """Load the columns that the options name."""
     if isinstance(source, pd.DataFrame):
-        return frames.read_frame(source, options)
+        return frames.read_frame(source, context.options)
     if is_frame(source):
-        return frames.read_arrow(source, options)
+        return frames.read_arrow(source, context.options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"source is a {type(source).__name__}. Pass the path of a file, or a data frame of "
@@ -52,7 +51,7 @@ def read_table(source: TableSource, options: Options, remarks: Remarks) -> Table
         limits.check_file(path.name, path.stat().st_size)
         with path.open("rb") as file:
             whole = file if file.seekable() else io.BytesIO(file.read())
-            return _read_file(whole, path, options, remarks)
+            return _read_file(whole, path, context)
     except FileNotFoundError:
         near = suggestion(path.name, (other.name for other in path.parent.glob("*")))
         raise InputError(f"There is no file {path}.{near} Check the path.") from None
@@ -62,9 +61,7 @@ def read_table(source: TableSource, options: Options, remarks: Remarks) -> Table
         ) from None
 
 
-def _read_file(
-    file: BinaryIO, path: Path, options: Options, remarks: Remarks, layers: int = 0
-) -> Table:
+def _read_file(file: BinaryIO, path: Path, context: Context, layers: int = 0) -> Table:
     """`layers` counts the archives that have been unpacked to reach this file."""
     name, start = path.name, file.read(32)
     file.seek(0)
@@ -74,20 +71,20 @@ def _read_file(
         if re.match(mark, start):
             with workbooks.refusing_damage(name, "compressed file"), unpack(file) as content:
                 inner = _in_memory(content, name)
-            return _read_file(inner, path, options, remarks, layers + 1)
+            return _read_file(inner, path, context, layers + 1)
     if start.startswith(_ZIP):
-        return _read_zip(file, path, options, remarks, layers)
+        return _read_zip(file, path, context, layers)
     if start.startswith(_OLD_WORKBOOK):
         described = "old or password-protected Excel workbook"
-        return workbooks.read_other(file, name, described, options, remarks)
+        return workbooks.read_other(file, name, described, context)
     if start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
-        return frames.read_parquet(file, name, options)
+        return frames.read_parquet(file, name, context.options)
     if kind := statistical.kind_of(start):
-        return statistical.read_statistical(file, path, kind, options, remarks)
-    data = to_utf8(file.read(), name, options, remarks)
+        return statistical.read_statistical(file, path, kind, context)
+    data = to_utf8(file.read(), name, context)
     if not data or data.isspace():
         raise InputError(f"{name} is empty. Pass a table with a header and rows of results.")
-    return read_delimited(data, name, options, remarks)
+    return read_delimited(data, name, context)
 
 
 def _in_memory(content: io.BufferedIOBase | IO[bytes], name: str) -> io.BytesIO:
@@ -100,7 +97,7 @@ def _in_memory(content: io.BufferedIOBase | IO[bytes], name: str) -> io.BytesIO:
     return result
 
 
-def _read_zip(file: BinaryIO, path: Path, options: Options, remarks: Remarks, layers: int) -> Table:
+def _read_zip(file: BinaryIO, path: Path, context: Context, layers: int) -> Table:
     """Read a workbook, which is a zip archive too, or a table inside a plain archive."""
     with workbooks.refusing_damage(path.name, "xlsx workbook or zip archive"):
         archive = zipfile.ZipFile(file)
@@ -109,11 +106,11 @@ def _read_zip(file: BinaryIO, path: Path, options: Options, remarks: Remarks, la
         limits.check_workbook(path.name, sum(item.file_size for item in archive.infolist()))
         file.seek(0)
         if {"content.xml", "xl/workbook.bin"} & set(names):
-            return workbooks.read_other(file, path.name, "ods or xlsb workbook", options, remarks)
-        return workbooks.read_xlsx(file, path.name, options, remarks)
+            return workbooks.read_other(file, path.name, "ods or xlsb workbook", context)
+        return workbooks.read_xlsx(file, path.name, context)
     members = [name for name in names if not re.search(r"/$|(?:^|/)(?:\.|__MACOSX)", name)]
     if len(members) > 1:
-        members = workbooks.choose_titles(members, options)
+        members = workbooks.choose_titles(members, context.options)
     if len(members) != 1:
         raise InputError(
             f"{path.name} holds {listed(members) or 'no file'}. Unpack it and pass the table, or "
@@ -121,4 +118,4 @@ def _read_zip(file: BinaryIO, path: Path, options: Options, remarks: Remarks, la
         )
     with workbooks.refusing_damage(path.name, "zip archive"), archive.open(members[0]) as content:
         inner = _in_memory(content, path.name)
-    return _read_file(inner, path, options, remarks, layers + 1)
+    return _read_file(inner, path, context, layers + 1)

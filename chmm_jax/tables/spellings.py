@@ -7,10 +7,18 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, listed, option, quoted
 from chmm_jax.tables import limits, missing, scales
-from chmm_jax.tables.columns import Column, among, fold, folded, group_spellings, is_number_name
-from chmm_jax.tables.remarks import Remarks, listed, option, quoted
+from chmm_jax.tables.columns import (
+    Column,
+    among,
+    fold,
+    group_spellings,
+    is_number_name,
+    spelling_key,
+)
+from chmm_jax.tables.context import Context
+from chmm_jax.tables.options import Groups
 
 _SYNONYMS = [
     group.split("|")
@@ -74,8 +82,25 @@ def with_synonyms(places: dict[str, int], keys: Iterable[str]) -> dict[str, int]
     return places | {key: min(own) for key, own in found.items() if len(own) == 1}
 
 
-def _merged(
-    name: str, values: Sequence[str], counts: np.ndarray, remarks: Remarks
+def symbol_of_spellings(name: str, groups: Groups) -> dict[str, int]:
+    """Return the symbol of each spelling."""
+    if len(groups) > limits.MAX_LEVELS:
+        raise InputError(
+            f"{option('levels')} gives {name!r} {len(groups):,} levels, and the limit is "
+            f"{limits.MAX_LEVELS}. Merge some."
+        )
+    lookup: dict[str, int] = {}
+    for index, group in enumerate(groups):
+        for spelling in group:
+            if lookup.setdefault(spelling_key(spelling), index) != index:
+                raise InputError(
+                    f"{option('levels')} puts {spelling!r} in two levels of {name!r}. List it once."
+                )
+    return lookup
+
+
+def merged(
+    name: str, values: Sequence[str], counts: np.ndarray, context: Context
 ) -> dict[str, int]:
     """Return the commonest spelling of each level, in natural order, with the level's count."""
     if not values:
@@ -86,34 +111,25 @@ def _merged(
     by_form = dict[str, list[str]]()
     for spelling in names:
         by_form.setdefault(forms[fold(spelling)], []).append(spelling)
-    merged = {}
+    kept = {}
     for own in by_form.values():
-        merged[max(own, key=lambda x: (totals[x], len(x)))] = sum(totals[x] for x in own)
+        kept[max(own, key=lambda x: (totals[x], len(x)))] = sum(totals[x] for x in own)
         if len(own) > 1:
-            remarks.note(f"In {name!r}, {listed(own)} are spellings of one value.")
-    return {spelling: merged[spelling] for spelling in names if spelling in merged}
+            context.note(f"In {name!r}, {listed(own)} are spellings of one value.")
+    return {spelling: kept[spelling] for spelling in names if spelling in kept}
 
 
-def distinct_levels(
-    column: Column,
-    name: str,
-    values: Sequence[str],
-    counts: np.ndarray,
-    kept: Collection[str],
-    remarks: Remarks,
-) -> list[str]:
-    """Return the levels that a channel's values spell, and refuse one that may be no level of its own.
+def check_levels(column: Column, name: str, totals: dict[str, int], kept: Collection[str]) -> None:
+    """Refuse one of a channel's `merged` values that may be no level of its own.
 
     `kept` are the folded values that the user has called true ones.
     """
-    totals = _merged(name, values, counts, remarks)
     _check_apart(column, name, totals)
     keys = list(map(fold, totals))
     for key in keys:
         others = [other for other in keys if other != key]
         if key not in kept and _is_out_of_place(key, others):
             raise _perhaps_missing(column, name, key)
-    return list(totals)
 
 
 def _is_out_of_place(key: str, others: list[str]) -> bool:
@@ -150,16 +166,10 @@ def _are_words(keys: Iterable[str]) -> bool:
     return bool(words) and not any(map(str.isdigit, words))
 
 
-def distinct_categories(
-    column: Column,
-    name: str,
-    values: Sequence[str],
-    counts: np.ndarray,
-    kept: Collection[str],
-    remarks: Remarks,
-) -> list[str]:
-    """Do for a covariate what `distinct_levels` does. There, "unknown" is often meant as a category."""
-    totals = _merged(name, values, counts, remarks)
+def check_categories(
+    column: Column, name: str, totals: dict[str, int], kept: Collection[str]
+) -> None:
+    """Do for a covariate what `check_levels` does. There, "unknown" is often meant as a category."""
     keys = list(map(fold, totals))
     for key in keys:
         is_doubtful = key == "-" or missing.may_mean_no_result(key)
@@ -170,17 +180,12 @@ def distinct_categories(
             raise _perhaps_missing(column, name, key)
     if len(totals) <= limits.MAX_LEVELS:
         _check_apart(column, name, totals)
-    return list(totals)
-
-
-def _cite(column: Column, key: str) -> str:
-    return column.cite_first(among(folded(column.text), [key]))
 
 
 def _perhaps_missing(column: Column, name: str, key: str) -> InputError:
     return InputError(
-        f"The value in {_cite(column, key)} may be a slip to correct, or it may stand for a missing one. "
-        f"{missing.remedies(name, [key])}"
+        f"The value in {column.cite_first(column.is_among([key]))} may be a slip to correct, or it may "
+        f"stand for a missing one. {missing.remedies(name, [key])}"
     )
 
 
@@ -195,17 +200,23 @@ def _check_apart(column: Column, name: str, totals: dict[str, int]) -> None:
             word = min(pair, key=is_number_name) if is_paired else rarer
             raise InputError(
                 f"In {name!r}, {quoted(rarer)} and {quoted(commoner)} may be two spellings of one value, as "
-                f"in {_cite(column, fold(word))}. Correct one, or list the values in {option('levels')}, "
-                f"which keeps them apart unless they are joined as in {commoner + '|' + rarer!r}."
+                f"in {column.cite_first(column.is_among([fold(word)]))}. Correct one, or list the values in "
+                f"{option('levels')}, which keeps them apart unless they are joined as in "
+                f"{commoner + '|' + rarer!r}."
             )
 
 
 def _is_a_typo(word: str, meant: str) -> bool:
     """Say whether `word` may be `meant` with one letter wrong, or a common result cut short."""
     is_known = meant in scales.WORDS
-    if word in scales.WORDS or re.search(r"[\d+]", word + meant) or word[0] != meant[0]:
+    if (
+        len(word) <= 2
+        or word in scales.WORDS
+        or re.search(r"[\d+]", word + meant)
+        or word[0] != meant[0]
+    ):
         return False
-    if is_known and len(word) > 2 and meant.isalpha() and meant.startswith(word):
+    if is_known and meant.isalpha() and meant.startswith(word):
         return True
     # Labels such as "type A", "drugB" and "stage II" differ at their very end.
     is_label = word[:-1] == meant[:-1] or any(
@@ -214,8 +225,6 @@ def _is_a_typo(word: str, meant: str) -> bool:
     if not is_known and (is_label or max(len(word), len(meant)) < 6 or " " in word[:2]):
         return False
     same = len(list(itertools.takewhile(lambda x: x[0] == x[1], zip(word, meant, strict=False))))
-    if len(word) <= 2:
-        return False
     word, meant = word[same:], meant[same:]
     is_swapped = word[:2] == meant[1::-1] and word[2:] == meant[2:]
     return is_swapped or word[1:] in (meant, meant[1:]) or word == meant[1:]

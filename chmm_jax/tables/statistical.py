@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, counted, listed, option
 from chmm_jax.tables import limits, missing, scales, visit_names, workbooks
-from chmm_jax.tables.columns import MISSING, fold, is_number_name, spelling_key, tidy
+from chmm_jax.tables.columns import MISSING, fold, is_number_name, spelling_key
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.frames import load, spell
 from chmm_jax.tables.headers import Table
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option
 from chmm_jax.tables.workbooks import choose_titles
 
 Code = float | str
@@ -105,7 +105,7 @@ def owner_of(name: str, options: Options) -> str | None:
 
 
 def decoded(
-    name: str, variable: Variable, whole: Iterable[Variable], options: Options, remarks: Remarks
+    name: str, variable: Variable, whole: Iterable[Variable], context: Context
 ) -> pd.Series:
     """Return the values as a table of text would give them.
 
@@ -115,11 +115,12 @@ def decoded(
     Args:
         whole: all the columns that hold this covariate or channel.
     """
+    options = context.options
     values = variable.values
     is_declared = variable.declared_missing()
     if is_declared.any():
         codes = [spell(value) for value in values[is_declared].unique()]
-        remarks.note(
+        context.note(
             f"The file declares {listed(codes)} missing in {name!r}, which holds for "
             f"{counted(int(is_declared.sum()), 'cell')}."
         )
@@ -131,12 +132,9 @@ def decoded(
     by_label = _goes_by_label(name, variable, whole, options)
     named = _named(name, options)
     label_keys = set(map(spelling_key, variable.labels.values()))
-    doubtful = (
-        _doubtful_codes(variable)
-        if by_label and owner_of(name, options) in options.channels
-        else set()
-    )
-    kept = missing.true_numbers(owner_of(name, options) or name, options)
+    owner = owner_of(name, options)
+    doubtful = _doubtful_codes(variable) if by_label and owner in options.channels else set()
+    kept = missing.true_numbers(owner or name, options)
 
     def spelling(code: Code) -> str:
         number = spell(code, options.decimal or ".")
@@ -246,10 +244,9 @@ def kind_of(start: bytes) -> str | None:
     return next((kind for kind, (mark, _) in _READSTAT.items() if re.match(mark, start)), None)
 
 
-def read_statistical(
-    file: BinaryIO, path: Path, kind: str, options: Options, remarks: Remarks
-) -> Table:
+def read_statistical(file: BinaryIO, path: Path, kind: str, context: Context) -> Table:
     """Read a file of the `kind` that `kind_of` named."""
+    options = context.options
     with workbooks.refusing_damage(path.name, f"{kind} file"):
         if kind == "R":
             found = _read_r(file, path.name, options)
@@ -261,17 +258,17 @@ def read_statistical(
 
     def cells(index: int) -> pd.Series:
         name = names[index]
+        owner = owner_of(name, options)
         if name not in plain:
-            if owner_of(name, options) or name in (*options.names, *options.id_parts):
+            if owner or name in (*options.names, *options.id_parts):
                 raise InputError(
                     f"Column {name!r} holds a matrix or a list. Give each cell one value."
                 )
             return pd.Series([None] * count)
-        owner = owner_of(name, options)
         whole = (x for other, x in plain.items() if owner_of(other, options) == owner)
-        return decoded(name, plain[name], whole, options, remarks)
+        return decoded(name, plain[name], whole, context)
 
-    table = load(list(map(tidy, names)), cells, np.arange(count) + 1, options)
+    table = load(names, cells, np.arange(count) + 1, options)
     units = {name: x.unit for name, x in plain.items() if x.epoch is None}
     columns = {
         i: dataclasses.replace(x, unit=units.get(names[i])) for i, x in table.columns.items()

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, listed, option
 from chmm_jax.tables import missing, visit_names
-from chmm_jax.tables.columns import Column, among, matches, number_name, read_numbers, spelling_key
+from chmm_jax.tables.columns import Column, among, matches, number_name, spelling_key
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.dates import Dates, read_formatted, recognise
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, listed, option
 
 _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _YEAR_AND_MONTH = _YEAR + _MONTH
@@ -61,12 +61,13 @@ class Times(NamedTuple):
     unit: str | None = None
 
 
-def read_times(column: Column, options: Options, expected: Expected, remarks: Remarks) -> Times:
+def read_times(column: Column, expected: Expected, context: Context) -> Times:
     """Read numbers, dates or the names of visits."""
-    if date_format := options.date_format or _form_of_digits(column, options, remarks):
+    options = context.options
+    if date_format := options.date_format or _form_of_digits(column, context):
         found = read_formatted(column, date_format, expected.near)
-        return Times(found.days, found)
-    numbers = read_numbers(column)
+        return Times(found.days, found._replace(form=expected.date_format))
+    numbers = column.numbers.copy()
     unit = expected.unit or column.unit
     if column.unit in visit_names.DAYS_IN and unit in visit_names.DAYS_IN:
         ratio = visit_names.DAYS_IN[column.unit] / visit_names.DAYS_IN[unit]
@@ -78,16 +79,16 @@ def read_times(column: Column, options: Options, expected: Expected, remarks: Re
     words = np.isnan(numbers)
     if not words.any():
         return Times(numbers, unit=column.unit and unit)
-    if (words.all() or options.visits) and (named := _named_visits(column, words, unit, remarks)):
+    if (words.all() or options.visits) and (named := _named_visits(column, words, unit, context)):
         numbers[words], unit = named
         return Times(numbers, unit=unit)
-    if options.visits or 2 * column.counts()[words].sum() <= len(column.codes):
+    if options.visits or 2 * column.counts[words].sum() <= len(column.codes):
         raise InputError(
             f"The time in {column.cite_first(words)} is not a number, as the others are. Correct "
             f"it, give it a time in {option('visits')}, or pass {option('decimal')} if its decimal "
             "mark is the cause."
         )
-    found = recognise(column, expected.date_format, expected.near, remarks)
+    found = recognise(column, expected.date_format, expected.near, context)
     return Times(found.days, found)
 
 
@@ -104,19 +105,19 @@ def check_months_suffice(
         )
 
 
-def _form_of_digits(column: Column, options: Options, remarks: Remarks) -> str | None:
+def _form_of_digits(column: Column, context: Context) -> str | None:
     """Return the form of dates such as 20240131 or 202401, or None if the column holds no such dates."""
     for form, pattern in _PLAINLY_DATES.items():
         if 2 * matches(column.text, pattern).sum() > len(column.text):
-            remarks.note(f"Dates were read in the form {form}.")
+            context.note(f"Dates were read in the form {form}.")
             return form
-    if options.visits:
+    if context.options.visits:
         return None
     if not matches(column.text, _YEAR_AND_MONTH).all():
         _refuse_calendar_digits(column)
         return None
-    if options.months:
-        remarks.note("Times of six digits were read as dates: year, month.")
+    if context.options.months:
+        context.note("Times of six digits were read as dates: year, month.")
         return "%Y%m"
     if (is_later := ~matches(column.text, column.value(0)[:4] + "..")).any():
         raise InputError(
@@ -146,7 +147,7 @@ def _refuse_calendar_digits(column: Column) -> None:
 
 
 def _named_visits(
-    column: Column, words: np.ndarray, unit: str | None, remarks: Remarks
+    column: Column, words: np.ndarray, unit: str | None, context: Context
 ) -> tuple[list[float], str | None] | None:
     """Return the times and the unit of the `words` if they name visits, or None if they may be dates."""
     names = column.text.filter(words)[:_MOST_VISIT_NAMES].to_pylist()
@@ -154,7 +155,7 @@ def _named_visits(
     if len(names) == words.sum() and (read := visit_names.as_times(names, unit)):
         pairs = sorted(zip(read[0], names, strict=True))
         spelt = ", ".join(f"{name!r} is {number_name(time)}" for time, name in pairs[:10])
-        remarks.note(f"The visits' names were read as times in {read[1] or 'step'}s: {spelt}.")
+        context.note(f"The visits' names were read as times in {read[1] or 'step'}s: {spelt}.")
         return read
     if is_known.any() or not any(map(re.compile(r"\d").search, names)):
         unclear = [name for name, known in zip(names, is_known, strict=True) if not known] or names

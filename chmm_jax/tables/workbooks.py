@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, BinaryIO
 import numpy as np
 import pandas as pd
 
-from chmm_jax.errors import InputError
-from chmm_jax.tables.columns import fold, tidy
+from chmm_jax.errors import InputError, counted, listed, option
+from chmm_jax.tables.columns import fold
+from chmm_jax.tables.context import Context
 from chmm_jax.tables.frames import load, spell
 from chmm_jax.tables.headers import SEARCHED_ROWS, Table, find_header
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.remarks import Remarks, counted, listed, option
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
@@ -54,7 +54,7 @@ def refusing_damage(name: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def read_xlsx(file: BinaryIO, name: str, options: Options, remarks: Remarks) -> Table:
+def read_xlsx(file: BinaryIO, name: str, context: Context) -> Table:
     """Read the values that were last saved."""
     import openpyxl  # slow to import, and most tables are not workbooks
 
@@ -66,14 +66,14 @@ def read_xlsx(file: BinaryIO, name: str, options: Options, remarks: Remarks) -> 
             return _whole(book[title]).iter_rows(values_only=True)
 
         titles = [sheet.title for sheet in book.worksheets]
-        title, table = _read_sheet(titles, rows, name, options, remarks)
+        title, table = _read_sheet(titles, rows, name, context)
         if _has_formulas(file):
             formulas = openpyxl.load_workbook(file, read_only=True)[title]
             _refuse_unsaved(_whole(book[title]), _whole(formulas), table)
     return table
 
 
-def read_other(file: BinaryIO, name: str, kind: str, options: Options, remarks: Remarks) -> Table:
+def read_other(file: BinaryIO, name: str, kind: str, context: Context) -> Table:
     """Read an xls, xlsb or ods workbook. `kind` describes it in messages."""
     calamine = library("python_calamine", name, f"an {kind}")
     with refusing_damage(name, kind):
@@ -82,7 +82,7 @@ def read_other(file: BinaryIO, name: str, kind: str, options: Options, remarks: 
         def rows(title: str) -> Iterable[Sequence[object]]:
             return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
-        return _read_sheet(book.sheet_names, rows, name, options, remarks)[1]
+        return _read_sheet(book.sheet_names, rows, name, context)[1]
 
 
 def _whole(sheet: "ReadOnlyWorksheet") -> "ReadOnlyWorksheet":
@@ -118,10 +118,8 @@ def _refuse_unsaved(
         )
 
 
-def _read_sheet(
-    titles: list[str], rows: Rows, name: str, options: Options, remarks: Remarks
-) -> tuple[str, Table]:
-    title, position = _choose_sheet(titles, rows, options, remarks)
+def _read_sheet(titles: list[str], rows: Rows, name: str, context: Context) -> tuple[str, Table]:
+    title, position = _choose_sheet(titles, rows, context)
     head, *body = list(itertools.islice(rows(title), position, None)) or [()]
     if not any(head):
         raise InputError(f"Sheet {title!r} of {name} is empty. Pass {option('sheet')}.")
@@ -129,8 +127,9 @@ def _read_sheet(
     def cells(index: int) -> pd.Series:
         return pd.Series([row[index] if index < len(row) else None for row in body], dtype=object)
 
-    header = [tidy(spell(cell)) for cell in head]
-    return title, load(header, cells, np.arange(len(body)) + position + 2, options)
+    return title, load(
+        map(spell, head), cells, np.arange(len(body)) + position + 2, context.options
+    )
 
 
 def choose_titles(titles: list[str], options: Options) -> list[str]:
@@ -147,10 +146,9 @@ def choose_titles(titles: list[str], options: Options) -> list[str]:
     )
 
 
-def _choose_sheet(
-    titles: list[str], rows: Rows, options: Options, remarks: Remarks
-) -> tuple[str, int]:
+def _choose_sheet(titles: list[str], rows: Rows, context: Context) -> tuple[str, int]:
     """Return the sheet that has the columns, and the position of its header."""
+    options = context.options
     found = []
     for title in choose_titles(titles, options):
         top = itertools.islice(rows(title), SEARCHED_ROWS)
@@ -163,7 +161,7 @@ def _choose_sheet(
         )
     _, position, title = max(found, key=lambda entry: entry[0])
     if len(titles) > 1:
-        remarks.note(f"The table is on the sheet {title!r}.")
+        context.note(f"The table is on the sheet {title!r}.")
     if position:
-        remarks.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
+        context.note(f"The header is in row {position + 1}, and the rows above it were skipped.")
     return title, position
