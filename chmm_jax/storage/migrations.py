@@ -20,7 +20,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.scaling import rise_of
 from chmm_jax.panel.timing import ROUNDING
 from chmm_jax.results.result import Result
-from chmm_jax.tables.entries import NEARLY_ALL
+from chmm_jax.tables.follow_up import NEARLY_ALL
 from chmm_jax.tables.long_table import long_table
 from chmm_jax.tables.reading import read_panel
 

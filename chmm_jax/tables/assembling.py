@@ -14,10 +14,8 @@ from chmm_jax.tables.channels import Coded, code_channels
 from chmm_jax.tables.columns import number_name
 from chmm_jax.tables.context import Context
 from chmm_jax.tables.covariates import Rows, read_covariates
-from chmm_jax.tables.ends import read_ends, within_follow_up
-from chmm_jax.tables.entries import read_entries
+from chmm_jax.tables.follow_up import read_ends, read_entries, within_follow_up
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.merging import Placement
 from chmm_jax.tables.options import Options
 
 
@@ -56,7 +54,7 @@ def assemble(visits: Visits, context: Context) -> tuple[Panel, bool]:
         steps = grid.own_steps(visits, clock, used, is_final=False)
         _check_size(visits, steps, coded, options)
 
-    placement = Placement(visits, steps, has_results, options.conflicts, by_process=True)
+    placement = grid.Placement(visits, steps, has_results, options.conflicts, by_process=True)
     observations, measured = _observations(visits, placement, coded, context)
     found = read_covariates(Rows(visits, clock, steps, has_results), context)
     kept = _kept(visits.ids, found.lacking, context)
@@ -112,7 +110,9 @@ def _between_steps(rows: Rows, coded: Coded, context: Context) -> None:
     visits, clock, steps, has_results = rows
     if moved := int(np.count_nonzero(has_results & (steps.distance > 0))):
         context.note(f"{counted(moved, 'visit')} fell between steps and went to the nearest.")
-    placement = Placement(visits, steps, has_results, context.options.conflicts, by_process=True)
+    placement = grid.Placement(
+        visits, steps, has_results, context.options.conflicts, by_process=True
+    )
     set_aside = 0
     for column, codes in zip(visits.channels.values(), coded.symbols, strict=True):
         lost, kept = placement.displaced(codes)
@@ -151,7 +151,7 @@ def _kept(ids: tuple[str, ...], lacking: np.ndarray, context: Context) -> np.nda
 
 
 def _observations(
-    visits: Visits, placement: Placement, coded: Coded, context: Context
+    visits: Visits, placement: grid.Placement, coded: Coded, context: Context
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the symbols as [individual, step, channel], and likewise the values of any measured channels."""
     result = np.empty((*placement.shape, width := len(coded.symbols)), np.int8)

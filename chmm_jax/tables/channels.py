@@ -11,20 +11,12 @@ from scipy.sparse import csgraph
 
 from chmm_jax.errors import InputError, counted, listed, option, suggestion
 from chmm_jax.model.families.base import Family
-from chmm_jax.tables import limits, missing, scales, spellings
+from chmm_jax.tables import limits, missing, spellings
 from chmm_jax.tables.amounts import read_measurements, suggested_family
-from chmm_jax.tables.columns import (
-    MISSING,
-    Column,
-    fold,
-    number_name,
-    spelling_name,
-    tidy,
-)
+from chmm_jax.tables.columns import MISSING, Column, fold, number_name, spelling_name, tidy
 from chmm_jax.tables.context import Context
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Groups, Options
-from chmm_jax.tables.scales import PAIRS, ordered_levels
 
 Levels = tuple[str, ...]
 _MANY_NUMBERS = 6
@@ -148,10 +140,10 @@ def _check_one_scale(
     each = {
         tuple(values[row].tolist()): process for process, row in zip(processes, shows, strict=True)
     }
-    if len(values) > limits.MAX_LEVELS or any(scales.ranks(own) is None for own in each):
+    if len(values) > limits.MAX_LEVELS or any(spellings.ranks(own) is None for own in each):
         return
     for (first, one), (second, other) in itertools.combinations(each.items(), 2):
-        if min(len(first), len(second)) > 1 and scales.ranks(first + second) is None:
+        if min(len(first), len(second)) > 1 and spellings.ranks(first + second) is None:
             is_foreign = column.is_among(set(second) - set(first))
             raise InputError(
                 f"In {name!r}, process {one!r} shows {listed(first)} and process {other!r} shows "
@@ -176,7 +168,7 @@ def _values_shown(
 
 def code_channel(
     column: Column, name: str, groups: Groups | None, known: Levels | None, context: Context
-) -> tuple[tuple[str, ...], np.ndarray, bool]:
+) -> tuple[Levels, np.ndarray, bool]:
     """Return the levels of a channel, the symbol of each cell or −1, and whether the levels have an order.
 
     `groups` are the levels that the user gave, and `known` those of an earlier panel.
@@ -221,7 +213,7 @@ def code_channel(
     return levels, symbols[column.codes], has_order
 
 
-def _given_levels(name: str, groups: Groups, known: tuple[str, ...] | None) -> tuple[str, ...]:
+def _given_levels(name: str, groups: Groups, known: Levels | None) -> Levels:
     """Name each level after its first spelling, or as the earlier data named it."""
     firsts = [group[0] for group in groups]
     levels = tuple(spelling_name(first) if "," not in first else tidy(first) for first in firsts)
@@ -277,12 +269,12 @@ def _remark_on_counts(column: Column, name: str, numbers: np.ndarray, context: C
 
 def _in_order(
     name: str, column: Column, levels: list[str], context: Context
-) -> tuple[tuple[str, ...], bool]:
+) -> tuple[Levels, bool]:
     """Put the levels that the column shows in order, and complete a pair of which it shows one."""
     if len(levels) == 1 and column.is_ordered:
         declared = [level for level in column.order if not missing.means_no_result(level)]
         levels = declared if fold(levels[0]) in map(fold, declared) else levels
-    levels, has_order = ordered_levels(name, levels, column, context)
+    levels, has_order = spellings.ordered_levels(name, levels, column, context)
     if len(levels) < 2:
         seen = f"only {listed(levels)}" if levels else "no result"
         levels = _completed(levels[0]) if levels else ["0", "1"]
@@ -294,6 +286,6 @@ def _in_order(
 
 def _completed(level: str) -> list[str]:
     """Add the other word of a known pair, in the same letter case."""
-    pair = next((pair for pair in PAIRS if fold(level) in pair), (fold(level),))
+    pair = next((pair for pair in spellings.PAIRS if fold(level) in pair), (fold(level),))
     case = str.upper if level.isupper() else str.capitalize if level[0].isupper() else str.lower
     return [level if word == fold(level) else case(word) for word in pair]

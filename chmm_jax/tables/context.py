@@ -155,7 +155,8 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
     return merged
 
 
-def _check_ends(options: Options) -> None:
+def _check(options: Options) -> None:
+    """Refuse options that contradict each other, or that need another."""
     columns = options.ends.keys() - {"entry_time"}
     if columns and options.end_results:
         raise InputError(
@@ -172,10 +173,6 @@ def _check_ends(options: Options) -> None:
             f"{option('censor_at')} needs endings. Pass {option('end_time')} and {option('end_cause')}, "
             f"or {option('end_results')}."
         )
-
-
-def _check(options: Options) -> None:
-    _check_ends(options)
     if options.process and options.test:
         raise InputError(f"Pass {option('process')} or {option('test')}, and not both.")
     if options.layout == "process" and not options.time:

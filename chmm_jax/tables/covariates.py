@@ -12,7 +12,7 @@ import numpy as np
 from chmm_jax.errors import InputError, counted, listed, option, quoted
 from chmm_jax.model.timeline import at_steps, rise_with_the_clock
 from chmm_jax.panel.panel import Panel
-from chmm_jax.tables import amounts, limits, missing, scales, spellings
+from chmm_jax.tables import amounts, limits, missing, spellings
 from chmm_jax.tables.columns import (
     MISSING,
     Column,
@@ -23,9 +23,8 @@ from chmm_jax.tables.columns import (
     without_units,
 )
 from chmm_jax.tables.context import Context
-from chmm_jax.tables.grid import Clock, Steps
+from chmm_jax.tables.grid import Clock, Placement, Steps
 from chmm_jax.tables.layouts import Visits
-from chmm_jax.tables.merging import Placement
 from chmm_jax.tables.options import Groups, Options
 
 _ROWS_TO_JUDGE_BY = 100_000
@@ -67,8 +66,7 @@ def read_covariates(rows: Rows, context: Context) -> Covariates:
     like = context.like
     visits = rows.visits
     found = Covariates({}, {}, np.zeros(len(visits.ids), bool))
-    facts = context.facts
-    facts |= {"categories": {}, "ordered": [], "filled": {}}
+    context.facts |= {"categories": {}, "ordered": [], "filled": {}}
     for name, column in visits.covariates.items():
         if _is_the_clock(name, context):
             offset = np.zeros(len(visits.ids)) if visits.dates else rows.clock.shift
@@ -76,11 +74,7 @@ def read_covariates(rows: Rows, context: Context) -> Covariates:
             found.rising[name] = 1.0
             context.note(f"The covariate {name!r} is the time itself.")
             continue
-        values, codes, is_declared = code_covariate(column, name, context)
-        if values.dtype.kind == "U":
-            facts["categories"][name] = values.tolist()
-            if is_declared:
-                facts["ordered"].append(name)
+        values, codes = _coded(column, name, context)
         if is_plain := len(codes) < len(visits.time):  # a single column of a wide table
             # It is repeated for each time, so that rows which share an id can be compared.
             count = len(visits.time) // len(codes)
@@ -93,10 +87,10 @@ def read_covariates(rows: Rows, context: Context) -> Covariates:
             values, codes[is_given] = np.unique(at_time_zero, return_inverse=True)
         changed_earlier = like is not None and np.ndim(like.covariates.get(name, 0)) == 2
         gaps = _Gaps(column, name, codes, rows, bool(rise), changed_earlier)
-        lacking, facts["filled"][name] = gaps.settle(context)
+        lacking, context.facts["filled"][name] = gaps.settle(context)
         found.lacking[lacking] = True
         if is_plain:  # Each of its cells was counted once for every time.
-            facts["filled"][name] //= len(column.headers)
+            context.facts["filled"][name] //= len(column.headers)
         placed = gaps.own if gaps.is_fixed else _over_time(gaps, lacking, context)
         limits.check_grid(len(placed), rows.steps.size if rise else placed[0].size, values.itemsize)
         found.arrays[name] = values[placed]
@@ -109,9 +103,8 @@ def read_covariates(rows: Rows, context: Context) -> Covariates:
 def _is_the_clock(name: str, context: Context) -> bool:
     """Say whether a covariate is the column of times, read as numbers."""
     options = context.options
-    was_categorical = context.like is not None and name in context.like.source.get("categories", {})
-    is_categorical = was_categorical or name in options.categorical or name in options.levels
-    return fold(name) == fold(options.time) and not is_categorical
+    categorical = (*context.earlier.get("categories", ()), *options.categorical, *options.levels)
+    return fold(name) == fold(options.time) and name not in categorical
 
 
 def _rise(
@@ -235,10 +228,8 @@ def _over_time(gaps: _Gaps, lacking: np.ndarray, context: Context) -> np.ndarray
     return held[:, 0] if (held == held[:, :1]).all() else held
 
 
-def code_covariate(
-    column: Column, name: str, context: Context
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return the distinct values, the code of each cell or −1, and whether their order is declared."""
+def _coded(column: Column, name: str, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct values, and the code of each cell or −1."""
     options = context.options
     earlier = context.earlier
     categories = {fold(key): own for key, own in earlier.get("categories", {}).items()}
@@ -246,7 +237,7 @@ def code_covariate(
     was_read = fold(name) in map(fold, earlier.get("options", {}).get("covariates", ()))
 
     if groups := options.levels.get(name):
-        return *_as_given(column, name, groups, options), True
+        return _as_given(column, name, groups, context)
     is_categorical = known or name in options.categorical
     if is_categorical or not (was_read or _holds_amounts(column, name, options)):
         return _as_categories(column, name, known, context)
@@ -269,7 +260,7 @@ def code_covariate(
     missing.note_missing(column, name, ~present, context)
     codes = np.full(len(numbers), -1, np.int32)
     values, codes[present] = np.unique(numbers[present], return_inverse=True)
-    return values, codes[column.codes], False
+    return values, codes[column.codes]
 
 
 def _refuse_another_size(
@@ -310,7 +301,7 @@ def _holds_amounts(column: Column, name: str, options: Options) -> bool:
 
 def _as_categories(
     column: Column, name: str, known: list[str] | None, context: Context
-) -> tuple[np.ndarray, np.ndarray, bool]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Code the values as categories of their own, or as those that were `known` from an earlier panel."""
     options = context.options
     numbers = column.numbers
@@ -327,12 +318,13 @@ def _as_categories(
             f"{column.cite_first(present)}, and the limit is {limits.MAX_CATEGORIES:,}. Merge "
             f"them, or leave it out of {option('covariates')}."
         )
-    names, declared = known, None
-    if names is None:
+    if (names := known) is None:
         missing.refuse_codes(column, name, np.where(present, numbers, np.nan), options)
         totals = spellings.merged(name, spelt, column.counts[present], context)
         spellings.check_categories(column, name, totals, kept)
-        names = (declared := scales.as_declared(list(totals), column)) or list(totals)
+        if declared := spellings.as_declared(list(totals), column):
+            context.facts["ordered"].append(name)
+        names = declared or list(totals)
     keys = [value.casefold() for value in spelt]
     places = spellings.with_synonyms({fold(x): place for place, x in enumerate(names)}, keys)
     codes = np.full(len(numbers), -1, np.int32)
@@ -344,14 +336,15 @@ def _as_categories(
             f"had in the earlier data: {listed(names, 30)}. Change it to one of those."
         )
     missing.note_missing(column, name, codes < 0, context)
-    return np.array(names, str), codes[column.codes], declared is not None
+    context.facts["categories"][name] = list(names)
+    return np.array(names, str), codes[column.codes]
 
 
 def _as_given(
-    column: Column, name: str, groups: Groups, options: Options
+    column: Column, name: str, groups: Groups, context: Context
 ) -> tuple[np.ndarray, np.ndarray]:
     """Code the values by the user's own list, whose first entry is the reference."""
-    present = ~missing.absent(column, name, column.numbers, options)
+    present = ~missing.absent(column, name, column.numbers, context.options)
     lookup = spellings.symbol_of_spellings(name, groups)
     other = lookup.pop("*", -1)
     codes = np.array([lookup.get(key, -1) for key in column.keys], np.int32)
@@ -363,4 +356,6 @@ def _as_given(
             f"{listed(categories, 30)}. Correct it, add it to {option('levels')}, or name it in "
             f"{option('missing')}."
         )
+    context.facts["categories"][name] = categories
+    context.facts["ordered"].append(name)
     return np.array(categories, str), codes[column.codes]

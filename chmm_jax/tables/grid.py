@@ -1,4 +1,7 @@
-"""Put the rows on the panel's clock, and give each a step: of a regular grid, or one of its own."""
+"""Put the rows on the panel's clock, and give each a step: of a regular grid, or one of its own.
+
+`Placement` then lays their values out, and chooses among the visits that share a step.
+"""
 
 import dataclasses
 
@@ -8,11 +11,10 @@ from chmm_jax.errors import InputError, counted, first_true, option
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import Timing, nearest_step
 from chmm_jax.tables import limits
-from chmm_jax.tables.columns import number_name
+from chmm_jax.tables.columns import Column, number_name
 from chmm_jax.tables.context import Context
 from chmm_jax.tables.dates import month_of
-from chmm_jax.tables.ends import Ends
-from chmm_jax.tables.entries import origin_of
+from chmm_jax.tables.follow_up import Ends, origin_of
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Options
 from chmm_jax.tables.visit_names import DAYS_IN, in_unit
@@ -21,6 +23,7 @@ _ON_A_STEP = 1e-9
 _MOST_INDIVIDUALS = 5000
 _WIDE_GAP = 4
 _WELL_FILLED = 0.7
+_OUTCOMES = {"first": "the first was kept", "last": "the last was kept", "missing": "none was kept"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,7 +197,12 @@ def own_steps(visits: Visits, clock: Clock, used: np.ndarray, is_final: bool) ->
     size = int(index.max()) + 1 + (is_final and clock.end is not None)
     if is_final:
         _check_not_early(visits, clock, clock.entry < clock.zero, used)
-        limits.check_visits(size, visits.ids[individual[index.argmax()]])
+    if is_final and size > limits.MAX_STEPS:
+        raise InputError(
+            f"Individual {visits.ids[individual[index.argmax()]]!r} has {size:,} visits, and the limit is "
+            f"{limits.MAX_STEPS:,}. Check {option('id')}, or put the visits on a grid with a larger "
+            f"{option('step')}."
+        )
     limits.check_grid(len(everyone), size, 8)
     times = np.full((len(everyone), size), np.nan)
     times[individual[is_step], index[is_step]] = time[is_step]
@@ -262,3 +270,104 @@ def describe(
             f"Many of the {steps:,} steps are empty: a step is 1, and the usual gap between visits "
             f"is {np.median(gaps):.0f}{unit}. The fit is quicker if you pass {option('step')} with {step}."
         )
+
+
+class Conflict(InputError):
+    """Two rows disagree about one individual at one time. `finding` says so, without the remedy."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(
+            f"{finding} Correct one, or pass {option('conflicts')} with 'first', 'last' or 'missing'."
+        )
+        self.finding = finding
+
+
+def _starts(*keys: np.ndarray) -> np.ndarray:
+    """Mark the first entry of each run of equal keys."""
+    starts = np.arange(len(keys[0])) == 0
+    for key in keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
+
+
+class Placement:
+    """The place of each visit in an array [individual, step] or [individual, step, process].
+
+    Attributes:
+        shape: the shape of that array.
+        merged: the number of visits whose place already had one.
+    """
+
+    def __init__(
+        self, visits: Visits, steps: Steps, used: np.ndarray, conflicts: str, by_process: bool
+    ) -> None:
+        self._visits, self._conflicts = visits, conflicts
+        self.shape: tuple[int, ...] = (len(visits.ids), steps.size)
+        self._place = visits.individual.astype(np.int64) * steps.size + steps.index
+        if by_process and visits.processes is not None:
+            self.shape += (len(visits.processes),)
+            self._place = self._place * len(visits.processes) + visits.process
+
+        # Only the visits that share a place need sorting, and two scatters find them.
+        cells = np.flatnonzero(used).astype(np.int32)
+        places = self._place[cells]
+        owner = np.empty(np.prod(self.shape), np.int32)
+        owner[places] = cells
+        displaced = places[owner[places] != cells]
+        owner[displaced] = -1
+        shared = cells[owner[places] < 0]
+        keys = (visits.time[shared], steps.distance[shared], self._place[shared])
+        self._shared = shared[np.lexsort(keys)]  # stable, so equal times stay in the table's order
+        self.merged = len(displaced)
+
+    def repeats(self, codes: np.ndarray) -> bool:
+        """Say whether two values have one place and exactly one time."""
+        cells = self._shared[codes[self._shared] >= 0]
+        return not _starts(self._place[cells], self._visits.time[cells]).all()
+
+    def displaced(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells that give way to a different value at a nearer time, and the cells of those."""
+        cells = self._shared[codes[self._shared] >= 0]
+        time = self._visits.time
+        starts = _starts(self._place[cells])
+        nearest = cells[starts][np.cumsum(starts) - 1]
+        is_lost = (codes[cells] != codes[nearest]) & (time[cells] != time[nearest])
+        return cells[is_lost], nearest[is_lost]
+
+    def place(self, column: Column, codes: np.ndarray, context: Context) -> np.ndarray:
+        """Lay out one code for each visit, −1 for missing."""
+        result = np.full(np.prod(self.shape), -1, codes.dtype)
+        present = codes >= 0
+        result[self._place[present]] = codes[present]
+        shared = self._shared[present[self._shared]]
+        result[self._place[shared]] = -1
+        settled = self._settle(column, codes, shared, context)
+        nearest = settled[_starts(self._place[settled])]
+        result[self._place[nearest]] = codes[nearest]
+        return result.reshape(self.shape)
+
+    def _settle(
+        self, column: Column, codes: np.ndarray, cells: np.ndarray, context: Context
+    ) -> np.ndarray:
+        """Keep at most one of the cells at each exact time, as the option `conflicts` says."""
+        starts = _starts(self._place[cells], self._visits.time[cells])
+        run = np.cumsum(starts) - 1
+        first = cells[starts]
+        differs = codes[cells] != codes[first][run]
+        if not differs.any():
+            return first
+        if self._conflicts == "error":
+            one, other = int(first[run][differs][0]), int(cells[differs][0])
+            raise Conflict(
+                f"Individual {self._visits.whose(one)} has two values at time "
+                f"{self._visits.time_cells.value(one)}: {column.cite(one)} and {column.cite(other)}."
+            )
+        disputed = np.bincount(run[differs], minlength=len(first)) > 0
+        header = column.headers[int(cells[np.argmax(differs)]) // len(column.rows)]
+        context.note(
+            f"Rows at one time disagreed in {counted(int(disputed.sum()), 'case')}, first in "
+            f"column {header!r}, and {_OUTCOMES[self._conflicts]}."
+        )
+        if self._conflicts == "last":
+            return cells[np.roll(starts, -1)]
+        return first if self._conflicts == "first" else first[~disputed]

@@ -87,18 +87,6 @@ def form_status(header: Sequence[str], index: int) -> int | None:
     return next((i for i in later if re.fullmatch(r".+_complete|Complete\?", header[i])), None)
 
 
-def count_names(cells: Sequence[str], options: Options) -> int:
-    """Return how many of the names in the options a row would supply as the header."""
-    header = [tidy(cell) for cell in cells]
-
-    def is_there(name: str) -> bool:
-        if name == options.id and all(find_column(header, part) for part in options.id_parts):
-            return True
-        return bool(find_column(header, name)) or find_series(header, name)
-
-    return sum(map(is_there, options.names))
-
-
 def find_header(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[int, int], int]:
     """Return the merit and the position of the first row that has most of the names.
 
@@ -106,13 +94,20 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> tuple[tuple[
     """
     best, position = (0, 0), 0
     for index, cells in enumerate(rows):
-        names = count_names(cells, options)
+        header = list(map(tidy, cells))
+        names = sum(_has_name(header, name, options) for name in options.names)
         merit = (names, 0 if names else sum(bool(cell.strip()) for cell in cells))
         if merit > best:
             best, position = merit, index
         if options.names and names == len(options.names):
             break
     return best, position
+
+
+def _has_name(header: Sequence[str], name: str, options: Options) -> bool:
+    if name == options.id and all(find_column(header, part) for part in options.id_parts):
+        return True
+    return bool(find_column(header, name)) or find_series(header, name)
 
 
 def locate(header: Sequence[str], name: str, role: str) -> int:

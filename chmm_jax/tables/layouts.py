@@ -130,10 +130,7 @@ def read_visits(table: Table, context: Context) -> Visits:
         earlier.get("start") if earlier.get("dates") else None,
         options.visit_unit,
     )
-    if options.layout == "wide":
-        visits = _wide(table, expected, context)
-    else:
-        visits = _long(table, expected, context)
+    visits = (_wide if options.layout == "wide" else _long)(table, expected, context)
     _refuse_odd_visits(visits, options)
     if visits.may_be_dates and not options.origin:
         context.note(

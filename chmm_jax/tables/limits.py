@@ -1,6 +1,6 @@
 """The largest tables that are read, and the checks that refuse larger ones before allocating."""
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, option
 
 MAX_FILE_BYTES = 4 * 2**30
 MAX_WORKBOOK_BYTES = 2**30  # unpacked
@@ -50,16 +50,7 @@ def check_steps(count: float, step: float, latest: str) -> None:
         raise InputError(
             f"With a step of {step:g} the grid would have {count:,.0f} steps, and the limit is "
             f"{MAX_STEPS:,}. The latest visit is in {latest}. Correct it if it is wrong, or pass a "
-            "larger step= (--step): 86400 turns seconds into days."
-        )
-
-
-def check_visits(count: int, whose: str) -> None:
-    """Refuse an individual with too many visits in continuous time."""
-    if count > MAX_STEPS:
-        raise InputError(
-            f"Individual {whose!r} has {count:,} visits, and the limit is {MAX_STEPS:,}. Check id= "
-            "(--id), or put the visits on a grid with a larger step= (--step)."
+            f"larger {option('step')}: 86400 turns seconds into days."
         )
 
 

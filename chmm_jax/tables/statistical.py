@@ -15,13 +15,12 @@ import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError, counted, listed, option
-from chmm_jax.tables import limits, missing, scales, visit_names, workbooks
+from chmm_jax.tables import frames, limits, missing, spellings, visit_names
 from chmm_jax.tables.columns import MISSING, fold, is_number_name, spelling_key
 from chmm_jax.tables.context import Context
-from chmm_jax.tables.frames import load, spell
+from chmm_jax.tables.frames import spell
 from chmm_jax.tables.headers import Table
 from chmm_jax.tables.options import Options
-from chmm_jax.tables.workbooks import choose_titles
 
 Code = float | str
 _DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d\d?[a-z]{3}\d{4}")
@@ -159,7 +158,7 @@ def _doubtful_codes(variable: Variable) -> set[Code]:
     codes = np.array([code for code in variable.labels if not isinstance(code, str)], float)
     apart = codes[missing.numeric_codes(codes, np.ones(len(codes)))].tolist()
     labels = {code: fold(variable.labels[code]) for code in apart}
-    known = MISSING | scales.WORDS
+    known = MISSING | spellings.WORDS
     return {code for code, x in labels.items() if x not in known and not missing.means_no_result(x)}
 
 
@@ -247,7 +246,7 @@ def kind_of(start: bytes) -> str | None:
 def read_statistical(file: BinaryIO, path: Path, kind: str, context: Context) -> Table:
     """Read a file of the `kind` that `kind_of` named."""
     options = context.options
-    with workbooks.refusing_damage(path.name, f"{kind} file"):
+    with frames.refusing_damage(path.name, f"{kind} file"):
         if kind == "R":
             found = _read_r(file, path.name, options)
         else:
@@ -268,7 +267,7 @@ def read_statistical(file: BinaryIO, path: Path, kind: str, context: Context) ->
         whole = (x for other, x in plain.items() if owner_of(other, options) == owner)
         return decoded(name, plain[name], whole, context)
 
-    table = load(names, cells, np.arange(count) + 1, options)
+    table = frames.load(names, cells, np.arange(count) + 1, options)
     units = {name: x.unit for name, x in plain.items() if x.epoch is None}
     columns = {
         i: dataclasses.replace(x, unit=units.get(names[i])) for i, x in table.columns.items()
@@ -277,7 +276,7 @@ def read_statistical(file: BinaryIO, path: Path, kind: str, context: Context) ->
 
 
 def _read_readstat(file: BinaryIO, path: Path, kind: str, options: Options) -> Variables:
-    pyreadstat = workbooks.library("pyreadstat", path.name, f"a {kind} file")
+    pyreadstat = frames.library("pyreadstat", path.name, f"a {kind} file")
     keywords = {"user_missing": True} if kind == "SPSS" else {}
     read = getattr(pyreadstat, _READSTAT[kind][1])
     frame, described = read(
@@ -307,7 +306,7 @@ class _RFrame(dict[str, object]):
 
 
 def _read_r(file: BinaryIO, name: str, options: Options) -> Variables:
-    rdata = workbooks.library("rdata", name, "an R data file")
+    rdata = frames.library("rdata", name, "an R data file")
     kinds = ("Date", "POSIXct", "difftime", "integer64", "haven_labelled")
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
@@ -323,16 +322,16 @@ def _read_r(file: BinaryIO, name: str, options: Options) -> Variables:
             parsed, classes, default_encoding=options.encoding or "utf-8"
         )
     objects = found if type(found) is dict else {name: found}
-    frames = {str(key): value for key, value in objects.items() if isinstance(value, _RFrame)}
-    if not frames:
+    tables = {str(key): value for key, value in objects.items() if isinstance(value, _RFrame)}
+    if not tables:
         raise InputError(f"{name} holds no data frame. In R, save one with saveRDS.")
-    if len(chosen := choose_titles(list(frames), options)) > 1:
+    if len(chosen := frames.choose_titles(list(tables), options)) > 1:
         raise InputError(
             f"{name} holds the data frames {listed(chosen)}. Choose one with {option('sheet')}."
         )
     return {
         str(key): column if isinstance(column, Variable) else _r_variable(column, {})
-        for key, column in frames[chosen[0]].items()
+        for key, column in tables[chosen[0]].items()
     }
 
 

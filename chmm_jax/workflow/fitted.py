@@ -24,8 +24,7 @@ from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import atomic, posterior_file, run_files
-from chmm_jax.tables.reading import read_panel
-from chmm_jax.tables.sources import is_frame
+from chmm_jax.tables.reading import is_frame, read_panel
 
 
 class Fit(Interpreted):
