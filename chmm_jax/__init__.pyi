@@ -45,8 +45,8 @@ from .tables.reading import read_panel as read_panel
 from .workflow.fitted import Fit as Fit
 from .workflow.fitted import load as load
 from .workflow.fitted import predict as predict
+from .workflow.fitting import find_modes as find_modes
 from .workflow.fitting import fit as fit
-from .workflow.searching import find_modes as find_modes
 from .workflow.selection import kfold as kfold
 from .workflow.selection import select as select
 

@@ -1,4 +1,4 @@
-"""`chmm-jax demo`: a simulated trial, fitted and compared with its truth."""
+"""`chmm-jax demo`: a simulated trial of a drug against colonisation, fitted and compared with its truth."""
 
 import tempfile
 import textwrap
@@ -11,12 +11,16 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
+from scipy.special import logit
 
-from chmm_jax.cli import demo_trial, options
-from chmm_jax.cli.demo_trial import PATIENTS, SITES, SUBGROUPS, VISITS
+from chmm_jax.cli import options
 from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
+from chmm_jax.model.covariates import Covariate
+from chmm_jax.model.params import Params
+from chmm_jax.model.structure import Model
 from chmm_jax.options import MAIN
+from chmm_jax.panel.simulating import simulate
 from chmm_jax.results import effect, quantities
 from chmm_jax.results.answers import effects, subgroups, treatment
 from chmm_jax.results.intervals import Sample
@@ -29,7 +33,64 @@ from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.fitting import complete
 
+SITES = ["nares", "throat", "skin"]
+RESULTS = ("negative", "positive")
+ARMS = ("placebo", "drug")
+SUBGROUPS = ("brief carriers", "lasting carriers")
+PATIENTS = 1000
+VISITS = 7
+MODEL = Model(
+    num_states=(2, 2, 2),
+    num_clusters=len(SUBGROUPS),
+    shared_emission=True,
+    transition_covariates=[Covariate("arm", levels=ARMS)],
+    treatment="arm",
+)
 _DATA_FILE = "simulated_trial.csv"
+
+
+def _on_moves(colonising: np.ndarray, clearing: np.ndarray) -> np.ndarray:
+    """Turn the log odds of the two moves into coefficients [..., from_state, to_state]."""
+    toward_positive = np.stack(np.broadcast_arrays(colonising, -clearing), -1)
+    return toward_positive[..., None] * np.array([-0.5, 0.5])
+
+
+def true_params() -> Params:
+    """The subgroups differ in how long colonisation lasts and in how it spreads. The drug clears it."""
+    # These are [subgroup, site], and the chances of the moves are for a month on placebo.
+    at_entry = np.array([[0.45, 0.2, 0.2], [0.85, 0.75, 0.7]])
+    colonising = np.array([[0.2, 0.06, 0.06], [0.4, 0.3, 0.15]])
+    clearing = np.array([[0.45, 0.5, 0.55], [0.08, 0.15, 0.15]])
+    drug_odds_ratio = np.array([[3.0, 2.5, 2.0], [4.0, 2.5, 2.0]])
+    link_odds_ratio = np.ones((2, 3, 3, 2))  # [subgroup, site, source, the source's state]
+    link_odds_ratio[0, 1, 0, 1], link_odds_ratio[0, 2, 0, 1], link_odds_ratio[1, 2, 1, 1] = 8, 6, 9
+    sensitivity, specificity = np.array([0.95, 0.92, 0.9]), np.array([0.98, 0.97, 0.97])
+    positive = np.array([np.stack([1 - specificity, sensitivity], -1)] * 2)
+    unchanged = np.zeros(1)
+    arrays = {
+        "weights": np.array([0.6, 0.4]),
+        "initial": np.stack([1 - at_entry, at_entry], -1),
+        "intercept": _on_moves(logit(colonising), logit(clearing)),
+        "coupling": _on_moves(np.log(link_odds_ratio), unchanged),
+        "emission": np.stack([1 - positive, positive], -1),
+        "transition_effect": _on_moves(unchanged, np.log(drug_odds_ratio))[:, None],
+    }
+    return Params(**arrays)  # type: ignore[arg-type]
+
+
+def simulated(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return a row for each monthly visit, with a tenth of the swabs lost; and each patient's subgroup."""
+    arm = np.resize(ARMS, PATIENTS)
+    trial = simulate(
+        jax.random.key(seed), MODEL, true_params(), PATIENTS, VISITS, covariates={"arm": arm}
+    )
+    visits = pd.MultiIndex.from_product(
+        [range(1, PATIENTS + 1), range(VISITS)], names=["patient", "month"]
+    )
+    swabs = np.take(RESULTS, np.asarray(trial.observations)).reshape(len(visits), -1)
+    is_lost = np.random.default_rng(seed).random(swabs.shape) < 0.1
+    table = pd.DataFrame(swabs, visits, SITES).mask(is_lost).assign(arm=arm.repeat(VISITS))
+    return table, np.asarray(trial.labels)
 
 
 def _matched(fit: Fit, labels: np.ndarray) -> np.ndarray:
@@ -42,7 +103,7 @@ def _matched(fit: Fit, labels: np.ndarray) -> np.ndarray:
 def _beside_truth(fit: Fit, labels: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the quantities and the treatment's contrasts, each with its value at the true parameters."""
     order = _matched(fit, labels)
-    truth = Sample(jax.tree.map(lambda x: x[None, order], demo_trial.true_params()))
+    truth = Sample(jax.tree.map(lambda x: x[None, order], true_params()))
     true = quantities.drawn(fit.model, fit.panel, truth).summarised()
     true_effect = effect.drawn(fit.model, fit.panel, truth, "arm", None, None, 0).summarised()
     table = true.assign(
@@ -135,7 +196,7 @@ def _comparison(fit: Fit, labels: np.ndarray) -> str:
 def demo(out: Path | None, overwrite: bool, **given: object) -> None:
     """Fit a simulated trial, and print its subgroups, links and treatment effect beside the truth."""
     settings = Settings.of({key: value for key, value in given.items() if value is not None})
-    table, labels = demo_trial.simulated(settings.seed)
+    table, labels = simulated(settings.seed)
     with tempfile.TemporaryDirectory() as scratch:
         target = out or Path(scratch)
         with folder.locked(target):
@@ -145,7 +206,7 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
         panel = read_panel(
             target / _DATA_FILE, id="patient", time="month", channels=SITES, covariates=["arm"]
         )
-    run = Run(demo_trial.MODEL, panel, settings)
+    run = Run(MODEL, panel, settings)
     say(
         f"A simulated trial: {PATIENTS:,} patients get a drug or a placebo, and have {len(SITES)} "
         f"body sites swabbed at\n{VISITS} monthly visits. Swabs err, and a tenth are lost."

@@ -3,7 +3,7 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -33,7 +33,7 @@ def _planned(config: Config, panel: Panel, devices: int | None = None, split: st
 @click.command(cls=Command)
 @options.study()
 @flag("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def check(as_json: bool, **given: object) -> None:
+def check(as_json: bool, **given: Unpack[options.Given]) -> None:
     """Show how FILE is read, without fitting. Without --channels, list its columns."""
     config = options.configuration(given)
     if "file" in config.data and "channels" not in config.data:
@@ -72,11 +72,16 @@ def check(as_json: bool, **given: object) -> None:
     "--checkpoint-seconds",
     type=float,
     default=checkpoint.DEFAULT_INTERVAL,
-    show_default=True,
     group=RUN_FOLDER,
     help="How often to save.",
 )
-def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **given: Any) -> None:
+def fit(
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    checkpoint_seconds: float,
+    **given: Unpack[options.Given],
+) -> None:
     """Fit a model to FILE, and write the run folder."""
     alone = resume and not given["config"] and not given["file"]
     if not run_files.holds_run(out):  # A run may rewrite the config.toml that it resumes from.
@@ -91,11 +96,8 @@ def fit(out: Path, resume: bool, overwrite: bool, checkpoint_seconds: float, **g
         # A run that ended on its budget has written down the length that it happened to reach.
         config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
     config.settings()  # A mistake in these is reported before a large table is read.
-    with (
-        checkpoint.naming_its_release(out / folder.CHECKPOINT)
-        if alone
-        else contextlib.nullcontext()
-    ):
+    naming_its_release = checkpoint.naming_its_release(out / folder.CHECKPOINT)
+    with naming_its_release if alone else contextlib.nullcontext():
         panel = config.panel()
     run = _planned(config, panel, devices=given["devices"], split=given["split"])
     if not hosts.is_first():
@@ -121,7 +123,6 @@ def _show_result(result: Fit, out: Path) -> None:
     "--clusters",
     "counts",
     default="1-4",
-    show_default=True,
     kind=Kind("1-4", parse_counts),
     help="The counts to compare.",
 )
@@ -130,10 +131,8 @@ def _show_result(result: Fit, out: Path) -> None:
     kind=Kind("2-4", parse_counts),
     help="Numbers of states to compare too. Each holds for every process.",
 )
-@flag(
-    "--criterion", default="loo", show_default=True, metavar="loo|waic|kfold", help="How to score."
-)
-@flag("--folds", type=int, default=5, show_default=True, help="For kfold.")
+@flag("--criterion", default="loo", metavar="loo|waic|kfold", help="How to score.")
+@flag("--folds", type=int, default=5, help="For kfold.")
 @flags_of(Settings)
 @placement.device_options
 @flag(
@@ -150,12 +149,12 @@ def select(
     folds: int,
     out: Path | None,
     overwrite: bool,
-    **given: Any,
+    **given: Unpack[options.Given],
 ) -> None:
     """Compare numbers of clusters and states, and prefer the smallest model that is not clearly worse."""
-    config = options.configuration(
-        given | ({"num_states": compare_states[:1]} if compare_states else {})
-    )
+    if compare_states:
+        given["num_states"] = compare_states[:1]
+    config = options.configuration(given)
     panel = config.panel()
     files = _files_of_fits(counts, compare_states)
     if out:
@@ -180,7 +179,10 @@ def select(
     if out:
         is_preferred = [key == result.preferred for key in result.table.index]
         folder.write_tables(out, selection=result.table.assign(preferred=is_preferred))
-        _write_plot(result, out / "selection.png")
+        from chmm_jax.report import plots  # Matplotlib is slow to load, and only this needs it.
+
+        with atomic.writing(out / "selection.png") as file:
+            plots.selection(result).savefig(file, format="png", dpi=150)
         for count, one in result.fits.items():
             one.save(out / files[count], overwrite=overwrite)
 
@@ -189,10 +191,3 @@ def _files_of_fits(clusters: list[int], states: list[int] | None) -> dict[select
     if states is None:
         return {m: f"posterior_{m}_clusters.nc" for m in clusters}
     return {(k, m): f"posterior_{k}_states_{m}_clusters.nc" for k in states for m in clusters}
-
-
-def _write_plot(result: selection.Selection, path: Path) -> None:
-    from chmm_jax.report import plots  # Matplotlib is slow to load, and only this needs it.
-
-    with atomic.writing(path) as file:
-        plots.selection(result).savefig(file, format="png", dpi=150)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from chmm_jax.options import GROUPS, MAIN, Kind, Option, declared
+from chmm_jax.options import GROUPS, MAIN, Kind, declared
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -72,7 +72,7 @@ def flag(*names: str, kind: Kind | None = None, group: str = MAIN, **settings: A
 
         settings |= {"metavar": kind.metavar, "multiple": kind.repeats, "callback": parse}
         settings["help"] += " Repeatable." if kind.repeats else ""
-    return click.option(*names, cls=_Flag, group=group, **settings)
+    return click.option(*names, cls=_Flag, group=group, show_default=True, **settings)
 
 
 def flags_of(table: "type[DataclassInstance]", without: Collection[str] = ()) -> Decorator:
@@ -80,7 +80,8 @@ def flags_of(table: "type[DataclassInstance]", without: Collection[str] = ()) ->
     options = declared(table)
     spelt = {name: f"--{x.flag or name.replace('_', '-')}" for name, x in options.items()}
 
-    def one_flag(name: str, option: Option, group: str) -> Decorator:
+    def one_flag(name: str, group: str) -> Decorator:
+        option = options[name]
         text = re.sub(r"`(\w+)`", lambda found: spelt.get(found[1], found[1]), option.help)
         if not option.kind.metavar:
             both = f"{spelt[name]}/--no-{spelt[name][2:]}"
@@ -89,10 +90,5 @@ def flags_of(table: "type[DataclassInstance]", without: Collection[str] = ()) ->
             text += f"  [default: {str(option.default).removesuffix('.0')}]"
         return flag(spelt[name], name, kind=option.kind, group=group, help=text)
 
-    return together(
-        *(
-            one_flag(name, x, x.group)
-            for name, x in options.items()
-            if x.group and name not in without
-        )
-    )
+    groups = {name: x.group for name, x in options.items() if x.group and name not in without}
+    return together(*(one_flag(name, group) for name, group in groups.items()))

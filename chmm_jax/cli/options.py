@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from typing import TypedDict
 
 import click
 
@@ -24,6 +25,19 @@ from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import config as config_file
 from chmm_jax.storage.config import Config
 from chmm_jax.tables.options import Options
+
+
+class Given(TypedDict, total=False):
+    """The flags of a command that are read by name. The declared options come beside them."""
+
+    file: Path | None
+    config: Path | None
+    prior: dict[str, object] | None
+    center: dict[str, float] | None
+    num_states: list[int] | None
+    num_samples: int | None
+    devices: int | None
+    split: str
 
 
 def _parse_priors(*texts: str) -> dict[str, object]:
@@ -78,17 +92,17 @@ def overwrite(group: str = RUN_FOLDER) -> Decorator:
     return flag("--overwrite", is_flag=True, group=group, help="Replace what --out already holds.")
 
 
-def configuration(given: Mapping[str, Any]) -> Config:
+def configuration(given: Given) -> Config:
     """Put the flags that were `given` on top of the configuration file, if there is one."""
 
     def flagged(table: type) -> dict[str, object]:
         return {name: given.get(name) for name, option in declared(table).items() if option.group}
 
-    config = config_file.read(given["config"]) if given.get("config") else Config()
+    config = config_file.read(path) if (path := given.get("config")) else Config()
     data = flagged(Options) | {"file": given.get("file")}
     config = config.overridden(data=data, model=flagged(Model), fit=flagged(Settings))
-    if given.get("prior") and isinstance(priors := config.model.get("priors", {}), dict):
-        config = config.overridden(model={"priors": priors | given["prior"]})
+    if (prior := given.get("prior")) and isinstance(priors := config.model.get("priors", {}), dict):
+        config = config.overridden(model={"priors": priors | prior})
     return config.overridden(model=_centred(config.model, given.get("center") or {}))
 
 

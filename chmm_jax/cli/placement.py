@@ -1,5 +1,6 @@
 """The options that say where a run takes place. JAX must be told of them before it first computes."""
 
+import functools
 import ipaddress
 import os
 import socket
@@ -14,51 +15,32 @@ from chmm_jax.options import DEVICES
 _LONGEST_WRITING = 7 * 24 * 3600
 _VARIABLE = "JAX_COORDINATOR_BIND_ADDRESS"
 
-_devices = flag(
+_flag = functools.partial(flag, group=DEVICES)
+_devices = _flag(
     "--devices",
-    group=DEVICES,
     type=click.IntRange(1, 1024),
     metavar="N",
     help="How many devices of this host to use; a CPU is divided into that many.  [default: all]",
 )
 device_options = together(
     _devices,
-    flag(
+    _flag(
         "--split",
-        group=DEVICES,
         default="auto",
-        show_default=True,
         metavar="auto|chains|individuals",
         help="What to split among several devices.",
     ),
 )
 host_options = together(
-    flag(
-        "--coordinator",
-        group=DEVICES,
-        metavar="ADDRESS:PORT",
-        help="With several hosts, where host 0 listens.",
+    _flag(
+        "--coordinator", metavar="ADDRESS:PORT", help="With several hosts, where host 0 listens."
     ),
-    flag(
-        "--hosts",
-        group=DEVICES,
-        type=click.IntRange(1),
-        metavar="N",
-        help="How many hosts take part.",
-    ),
-    flag(
-        "--host-index",
-        group=DEVICES,
-        type=click.IntRange(0),
-        metavar="I",
-        help="This host's number, from 0.",
-    ),
-    flag(
+    _flag("--hosts", type=click.IntRange(1), metavar="N", help="How many hosts take part."),
+    _flag("--host-index", type=click.IntRange(0), metavar="I", help="This host's number, from 0."),
+    _flag(
         "--host-timeout",
-        group=DEVICES,
         type=click.IntRange(5),
         default=60,
-        show_default=True,
         metavar="SECONDS",
         help="How long a host may be silent. At the start, hosts wait five times as long.",
     ),

@@ -1,7 +1,6 @@
 """What the commands print."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,26 +24,50 @@ def _places(panel: Panel) -> int:
     return len(panel.ids) * panel.num_steps
 
 
-def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, Any]:
-    """Describe how a table was read, as plain data."""
-    channels, places = {}, _places(panel)
-    for index, (name, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
-        symbols = panel.observations[..., index]
-        if family := panel.channel_families[index]:
-            measured = _measured_facts(panel, index)
-            channels[name] = {"levels": [], "counts": [], "family": family.name} | measured
-            continue
-        counts = np.bincount(symbols[symbols >= 0], minlength=len(levels))
-        channels[name] = {
-            "levels": list(levels),
-            "baseline": None if index in panel.unordered_channels else levels[0],
-            "counts": counts.tolist(),
-            "missing": float(1 - counts.sum() / places),
+def _channel_facts(panel: Panel, channel: int) -> dict[str, object]:
+    if family := panel.channel_families[channel]:
+        values, kinds = panel.readings_of(channel)
+        return {
+            "levels": [],
+            "counts": [],
+            "family": family.name,
+            "count": len(values),
+            "censored": int(np.count_nonzero(kinds)),
+            "mean": float(values.mean()),
+            "sd": float(values.std()),
+            "range": [float(values.min()), float(values.max())],
+            "missing": 1 - len(values) / _places(panel),
+            "suggested_family": suggested(values),
         }
+    levels, counts = panel.levels[channel], _counts(panel, channel)
+    return {
+        "levels": list(levels),
+        "baseline": None if channel in panel.unordered_channels else levels[0],
+        "counts": counts,
+        "missing": 1 - sum(counts) / _places(panel),
+    }
+
+
+def _counts(panel: Panel, channel: int) -> list[int]:
+    symbols = panel.observations[..., channel]
+    return np.bincount(symbols[symbols >= 0], minlength=panel.num_symbols[channel]).tolist()
+
+
+def _covariate_facts(panel: Panel, name: str) -> dict[str, object]:
+    values = panel.covariates[name]
+    facts = {"changes": values.ndim > 1, "filled": panel.source.get("filled", {}).get(name, 0)}
+    if values.dtype.kind in "fiub":
+        return {"type": "numeric", "range": [float(values.min()), float(values.max())], **facts}
+    categories = panel.categories(name)
+    return {"type": "categorical", "categories": categories, "reference": categories[0], **facts}
+
+
+def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, object]:
+    """Describe how a table was read, as plain data."""
     return {
         "individuals": len(panel.ids),
         "steps": panel.num_steps,
-        "channels": channels,
+        "channels": {name: _channel_facts(panel, d) for d, name in enumerate(panel.channels)},
         **{key: panel.source.get(key) for key in ("layout", "step", "visits_merged")},
         "covariates": list(panel.covariates),
         "covariate_facts": {name: _covariate_facts(panel, name) for name in panel.covariates},
@@ -58,56 +81,37 @@ def panel_facts(panel: Panel, num_joint_states: int | None = None) -> dict[str, 
     }
 
 
-def _measured_facts(panel: Panel, channel: int) -> dict[str, object]:
-    values, kinds = panel.readings_of(channel)
-    return {
-        "count": len(values),
-        "censored": int(np.count_nonzero(kinds)),
-        "mean": float(values.mean()),
-        "sd": float(values.std()),
-        "range": [float(values.min()), float(values.max())],
-        "missing": 1 - len(values) / _places(panel),
-        "suggested_family": suggested(values),
-    }
-
-
-def _describe_channel(facts: dict[str, Any]) -> str:
+def _describe_channel(panel: Panel, channel: int) -> str:
+    facts = _channel_facts(panel, channel)
+    lacking = "the visits lack it" if panel.continuous_time else "the grid is missing"
     if "family" in facts:
-        text = "{family}"
+        form = "{family}"
         if facts["family"] in FAMILIES and facts["suggested_family"] != facts["family"]:
-            text += " (judged over all states, {suggested_family} may suit it better)"
-        text += (
+            form += " (judged over all states, {suggested_family} may suit it better)"
+        form += (
             ", {count:,} values from {range[0]:.6g} to {range[1]:.6g}, with mean {mean:.6g} and "
             "SD {sd:.3g}; {censored:,} censored"
         )
-        return text.format_map(facts)
-    counts = ", ".join(map("{} ({:,})".format, facts["levels"], facts["counts"]))
-    order = (
-        "they have no order"
-        if facts["baseline"] is None
-        else f"the baseline is {facts['baseline']}"
-    )
-    return f"{counts}; {order}"
-
-
-def _covariate_facts(panel: Panel, name: str) -> dict[str, Any]:
-    values = panel.covariates[name]
-    facts = {"changes": values.ndim > 1, "filled": panel.source.get("filled", {}).get(name, 0)}
-    if values.dtype.kind in "fiub":
-        return {"type": "numeric", "range": [float(values.min()), float(values.max())]} | facts
-    categories = panel.categories(name)
-    return {"type": "categorical", "categories": categories, "reference": categories[0]} | facts
-
-
-def _describe_covariate(name: str, facts: dict[str, Any], model: BaseModel) -> str:
-    if facts["type"] == "numeric":
-        values = "numeric, from {:g} to {:g}".format(*facts["range"])
+        text = form.format_map(facts)
     else:
-        used = [c for role in ROLES for c in model.covariates(role) if c.name == name and c.levels]
-        reference = (used[0].levels or ())[0] if used else facts["reference"]
-        values = f"categorical: {listed(facts['categories'])}, with the reference {reference!r}"
-    course = "changes over time" if facts["changes"] else "constant in each individual"
-    return f"  covariate {name}: {values}; {course}; {counted(facts['filled'], 'cell')} filled in"
+        text = ", ".join(map("{} ({:,})".format, panel.levels[channel], _counts(panel, channel)))
+        baseline = facts["baseline"]
+        text += "; they have no order" if baseline is None else f"; the baseline is {baseline}"
+    return f"  {panel.channels[channel]}: {text}; {facts['missing']:.0%} of {lacking}"
+
+
+def _describe_covariate(panel: Panel, name: str, model: BaseModel) -> str:
+    values = panel.covariates[name]
+    if values.dtype.kind in "fiub":
+        text = f"numeric, from {float(values.min()):g} to {float(values.max()):g}"
+    else:
+        categories = panel.categories(name)
+        used = (c.levels for role in ROLES for c in model.covariates(role) if c.name == name)
+        reference = (next(filter(None, used), None) or categories)[0]
+        text = f"categorical: {listed(categories)}, with the reference {reference!r}"
+    course = "changes over time" if values.ndim > 1 else "constant in each individual"
+    filled = counted(panel.source.get("filled", {}).get(name, 0), "cell")
+    return f"  covariate {name}: {text}; {course}; {filled} filled in"
 
 
 def column_list(columns: list[ColumnFacts]) -> str:
@@ -127,21 +131,12 @@ def column_list(columns: list[ColumnFacts]) -> str:
 
 def panel_lines(panel: Panel) -> list[str]:
     """Describe the grid and each channel."""
-    facts = panel_facts(panel)
-    first = np.nanmin(panel.step_times)
-    last = np.nanmax(panel.step_times)
-    size = f"{facts['steps']:,} steps"
-    whole = "the grid is missing"
+    size = f"{panel.num_steps:,} steps"
     if panel.continuous_time:
         size = f"{counted(_places(panel), 'visit')} in continuous time"
-        whole = "the visits lack it"
-    return [
-        f"{facts['individuals']:,} individuals, {size} from {first:g} to {last:g}.",
-        *(
-            f"  {name}: {_describe_channel(channel)}; {channel['missing']:.0%} of {whole}"
-            for name, channel in facts["channels"].items()
-        ),
-    ]
+    span = f"from {np.nanmin(panel.step_times):g} to {np.nanmax(panel.step_times):g}"
+    channels = [_describe_channel(panel, channel) for channel in range(len(panel.channels))]
+    return [f"{len(panel.ids):,} individuals, {size} {span}.", *channels]
 
 
 def advice_lines(panel: Panel, num_joint_states: int | None = None) -> list[str]:
@@ -153,7 +148,7 @@ def show_run(run: Run) -> None:
     """Print how the data were read and which sampler runs."""
     say("\n".join(panel_lines(run.panel)))
     for name in run.panel.covariates:
-        say(_describe_covariate(name, _covariate_facts(run.panel, name), run.model))
+        say(_describe_covariate(run.panel, name, run.model))
     for sentence in methods.constraints(run.model, run.panel):
         say(f"  Assumed: {sentence}")
     suggested = advice_lines(run.panel, run.model.num_joint_states)
@@ -162,7 +157,7 @@ def show_run(run: Run) -> None:
 
 def scenario_in_brief(table: pd.DataFrame, fit: Fit) -> str:
     """Spell the settings, and the last figures, the times and the long run for all clusters together."""
-    (first, last) = table["time"].agg(["min", "max"])
+    first, last = table["time"].agg(["min", "max"])
     label = fit.panel.time_label
     at_last = f"at {wording.moment(label, last)}"
     if fit.model.causes:

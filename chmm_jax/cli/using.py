@@ -34,7 +34,7 @@ from chmm_jax.tables.reading import read_panel
 from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitted import load
 
-_SEED = flag("--seed", type=click.IntRange(0, 2**32 - 2), default=0, show_default=True)
+_SEED = flag("--seed", type=click.IntRange(0, 2**32 - 2), default=0)
 _INTERVAL = flag(
     "--interval",
     kind=Kind("P", parse_number),
@@ -118,14 +118,8 @@ def _probability_tables(
         tables["imputed"] = probability_table(
             found["symbol_probability"], levels, observed=observed
         )
-    for name in (
-        "smoothed",
-        "filtered",
-        "state_forecast",
-        "symbol_forecast",
-        "state_at",
-        "symbol_at",
-    ):
+    ahead = ("state_forecast", "symbol_forecast", "state_at", "symbol_at")
+    for name in ("smoothed", "filtered", *ahead):
         if name in found:
             names = levels if name.startswith("symbol") else states
             tables[name] = probability_table(found[name], names).dropna()
@@ -144,9 +138,8 @@ def _value_tables(found: xr.Dataset) -> dict[str, pd.DataFrame]:
     """Tabulate the mean, the SD and any interval of each measured channel's new readings, and each risk."""
     tables = {}
     for stem in ("value", "value_forecast", "value_at", "risk_forecast", "risk_at"):
-        estimate, variable = (
-            ("mean", f"{stem}_mean") if stem.startswith("value") else ("risk", stem)
-        )
+        estimate = "mean" if stem.startswith("value") else "risk"
+        variable = f"{stem}_mean" if estimate == "mean" else stem
         if variable not in found:
             continue
         cells = found[variable]
@@ -251,7 +244,7 @@ def simulate(
     run_files.protect_runs([out])
     atomic.check_free(out, overwrite)
     rng = np.random.default_rng(seed)
-    (prior_key, data_key) = jax.random.split(jax.random.key(seed))
+    prior_key, data_key = jax.random.split(jax.random.key(seed))
     if run:
         fit = load(run)
         run_files.protect_inputs([out], [fit.panel.source.get("file")])
@@ -261,7 +254,7 @@ def simulate(
         index = rng.integers(len(draws.weights))
         params = jax.tree.map(lambda x: x[index], draws)
     else:
-        model = Model(tuple(states or ()), 1 if num_clusters is None else num_clusters)
+        model = Model(tuple(states or ()), num_clusters or 1)
         params = space.sample_prior(prior_key, model)
         count = len(model.num_states)
         panel = Inputs(np.full((1000, 7, count), -1)).panel(model)
@@ -275,14 +268,10 @@ def simulate(
     )
     panel = new_panels.new_individuals(panel, individuals, steps, rng)
     data, ends = jax.device_get(simulate_like(data_key, model, params, panel.data(model)))
-    truth = {
-        f"true_{name}": data.states[..., c] for c, name in enumerate(panel.process_names(model))
-    }
-    table = long_table(
-        new_panels.filled(model, panel, data.observations, ends),
-        true_cluster=data.labels,
-        **truth,
-    )
+    names = panel.process_names(model)
+    truth = {f"true_{name}": data.states[..., c] for c, name in enumerate(names)}
+    simulated = new_panels.filled(model, panel, data.observations, ends)
+    table = long_table(simulated, true_cluster=data.labels, **truth)
     write_csv(out, table, index=False, digits=12, like=panel)
     say(f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}.")
 
@@ -300,7 +289,6 @@ def simulate(
     "--format",
     type=click.Choice(["pdf", "svg", "png"]),
     default="pdf",
-    show_default=True,
     help="That of the figures among the --files.",
 )
 @_INTERVAL

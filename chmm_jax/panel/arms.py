@@ -38,16 +38,12 @@ def _covariates(model: BaseModel) -> dict[str, Covariate]:
     return {c.name: c for role in ROLES for c in model.covariates(role)}
 
 
-def _is_fixed(panel: Panel, name: str, at_entry: np.ndarray) -> bool:
-    values = panel.covariates[name].reshape(len(at_entry), -1)
-    is_followed = panel.has_entered() & (np.arange(panel.num_steps) < panel.lengths[:, None])
-    return not (is_followed & (values != at_entry[:, None])).any()
-
-
 def _arms(covariate: Covariate, panel: Panel) -> Arms:
     name, count = covariate.name, len(panel.ids)
     at_entry = panel.timeline.covariates_at(panel.entries[:, None])[name].reshape(count)
-    is_fixed = _is_fixed(panel, name, at_entry)
+    is_followed = panel.has_entered() & (np.arange(panel.num_steps) < panel.lengths[:, None])
+    has_changed = panel.covariates[name].reshape(count, -1) != at_entry[:, None]
+    is_fixed = not (is_followed & has_changed).any()
     if (levels := covariate.levels) is not None:
         is_other = design([covariate], {name: at_entry}, (count, 1), 1)[0] > 0
         return Arms(name, levels, levels, np.arange(1, len(levels)) @ is_other, is_fixed)

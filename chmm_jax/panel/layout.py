@@ -1,6 +1,13 @@
-"""From `Arrays` to `Data`: the model's steps, centred covariates, and individuals on the last axis."""
+"""From `Arrays` to `Data`: the model's steps, centred covariates, and individuals on the last axis.
+
+The model's steps begin at each individual's entry. In continuous time, there is also one at each knot, if a
+covariate of the rates rises with the clock. The knots are evenly spaced from entry on. They and the rows cut
+follow-up into pieces, in each of which such a covariate has its value at the middle. A row with no result
+and no new value of a covariate begins no piece, so adding one does not change the likelihood.
+"""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +18,13 @@ from chmm_jax.model.covariates import design
 from chmm_jax.model.data import Data, Readings
 from chmm_jax.model.families.base import ABOVE, BELOW, EXACT
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.timeline import namespace
-from chmm_jax.panel.arrays import AT_ENTRY, Arrays
+from chmm_jax.model.timeline import Timeline, at_steps, namespace
+from chmm_jax.panel.arrays import AT_ENTRY, OVER_MOVES, Arrays
 from chmm_jax.panel.containers import AnyArray
-from chmm_jax.panel.model_steps import on_model_steps
+from chmm_jax.panel.timing import Timing, any_result
+
+KNOTS_PER_SCALE, _MOST_KNOTS = 8, 256
+"""The knots in the time that a covariate takes to rise by its `scale`, and the most in one series."""
 
 
 def symbol_type(model: BaseModel) -> type:
@@ -28,7 +38,7 @@ def lay_out(
     """Return the data as the likelihood and the samplers read them. `cj.prepare` describes `censored`."""
     arrays, is_out_of_range = _within_range(model, arrays)
     arrays, has_limits = _with_limits(model, arrays, censored)
-    arrays, over_moves, lengths, places = on_model_steps(model, arrays)
+    arrays, over_moves, lengths, places = _on_model_steps(model, arrays)
 
     xp = namespace(arrays.observations)
     symbols = xp.moveaxis(arrays.observations, 0, -1)
@@ -153,3 +163,129 @@ def _readings(
         is_censored=tuple(has_limits[model.measured_channels].tolist()),
     )
     return readings, xp.stack(is_impossible).any(0)
+
+
+class ModelSteps(NamedTuple):
+    """The data at the model's steps.
+
+    Attributes:
+        arrays: their covariates are those at the steps.
+        over_moves: the covariates that drive the move from each step.
+        lengths: the number of steps up to each end of follow-up, or else up to the last result.
+        places: the model's step for each step of the data, or −1 before entry. None if they are the same.
+    """
+
+    arrays: Arrays
+    over_moves: Mapping[str, np.ndarray]
+    lengths: Int[np.ndarray, " N"]
+    places: Int[np.ndarray, "N T"] | None = None
+
+
+def _on_model_steps(model: BaseModel, arrays: Arrays) -> ModelSteps:
+    """Begin each series at its entry, and add any knots."""
+    given = ModelSteps(arrays, arrays.covariates, arrays.lengths)
+    if arrays.timing.times is None:
+        return _from_entry(given) if arrays.entry_steps.any() else given
+    acting = [c for role in OVER_MOVES for c in model.covariates(role)]
+    # The time in which each covariate that rises does so by its scale.
+    times = [(c.scale or 1) / abs(arrays.rising[c.name]) for c in acting if c.name in arrays.rising]
+    if not times:
+        return given
+    return _with_knots(given, [c.name for c in acting], min(times) / KNOTS_PER_SCALE)
+
+
+def _rearranged(arrays: Arrays, steps: Int[np.ndarray, "N new"]) -> Arrays:
+    """Give each new step the results of an old one, or none for −1."""
+    values = None if arrays.values is None else at_steps(arrays.values, steps, np.nan)
+    return arrays._replace(observations=at_steps(arrays.observations, steps, -1), values=values)
+
+
+def _from_entry(given: ModelSteps) -> ModelSteps:
+    """On a grid, move each series up so that its entry is step 0."""
+    arrays, entry = given.arrays, given.arrays.entry_steps
+    end = arrays.timing.end_time
+    count = arrays.observations.shape[1]
+    steps = np.arange(count, dtype=np.int32)
+    old = np.minimum(steps + entry[:, None], count)
+    covariates = {
+        name: x if x.ndim == 1 else at_steps(x, np.minimum(old, count - 1))
+        for name, x in arrays.covariates.items()
+    }
+    arrays = _rearranged(arrays, np.where(old < count, old, -1))._replace(
+        covariates=covariates,
+        timing=Timing(None, None if end is None else end - entry, arrays.timing.end_cause),
+    )
+    lengths = np.maximum(given.lengths - entry, 0)
+    return ModelSteps(arrays, covariates, lengths, np.maximum(steps - entry[:, None], -1))
+
+
+def brings_news(
+    timeline: Timeline, has_results: Bool[np.ndarray, "N T"], names: list[str]
+) -> Bool[np.ndarray, "N T"]:
+    """Mark each first row, and those with a result or with a new value of one of the named covariates."""
+    is_new = has_results | (np.arange(has_results.shape[1]) == 0)
+    gaps = np.nan_to_num(np.diff(timeline.times, axis=1))
+    for name in names:
+        if not isinstance(values := timeline.covariates[name], np.ndarray):
+            return np.ones_like(is_new)
+        if values.ndim == 2 and (rise := timeline.rising.get(name)):
+            is_new[:, 1:] |= ~np.isclose(values[:, 1:], values[:, :-1] + rise * gaps, 1e-12, 1e-9)
+        elif values.ndim == 2:
+            is_new[:, 1:] |= values[:, 1:] != values[:, :-1]
+    return is_new
+
+
+def _knots(timeline: Timeline, spacing: float) -> Float[np.ndarray, "N K"]:
+    """Return the knots before each individual's last row, and infinity in place of later ones.
+
+    One more is at the end of follow-up. The move from there takes no time, so that the hazard of an ending
+    is that of its very moment.
+    """
+    entry, last = timeline.entry[:, None], timeline.times[:, -1:]
+    longest = max((last - entry).max(), spacing)
+    spacing *= 2 ** max(np.ceil(np.log2(longest / spacing / _MOST_KNOTS)), 0)
+    knots = entry + spacing * np.arange(1, longest / spacing)
+    at_the_end = np.where(timeline.cause > 0, timeline.end, np.inf)
+    return np.column_stack([np.where(knots < last, knots, np.inf), at_the_end])
+
+
+def _with_knots(given: ModelSteps, acting: list[str], spacing: float) -> ModelSteps:
+    arrays, timing = given.arrays, given.arrays.timing
+    assert timing.times is not None
+    entry = np.nan_to_num(np.fmin.reduce(timing.times, axis=1))
+    times = np.fmax(np.fmax.accumulate(timing.times, axis=1), entry[:, None])
+    has_lengths = isinstance(given.lengths, np.ndarray)
+    last = (
+        np.maximum(given.lengths - 1, 0)[:, None] if has_lengths else np.zeros((len(times), 1), int)
+    )
+    end = at_steps(times, last)[:, 0] if timing.end_time is None else timing.end_time
+    cause = timing.end_cause if isinstance(timing.end_cause, np.ndarray) else np.ones(len(end), int)
+    timeline = Timeline(
+        times, entry, end, cause * (timing.end_time is not None), arrays.covariates, arrays.rising
+    )
+    knots = _knots(timeline, spacing)
+    both = np.hstack([knots, times])
+    order = np.argsort(both, axis=1, kind="stable")
+    merged = np.minimum(at_steps(both, order), times[:, -1:])
+    old = np.maximum(order - knots.shape[1], -1)  # the row that each step was, or −1 for a knot
+    places = order.argsort(1)[:, knots.shape[1] :].astype(np.int32)
+
+    # The steps after the last are there to be forecast, so each of them begins a piece.
+    begins_piece = np.arange(times.shape[1]) >= last
+    if has_lengths:
+        acting = [name for name in acting if name in arrays.covariates]
+        begins_piece |= brings_news(timeline, any_result(arrays.observations), acting)
+    begins_piece = at_steps(begins_piece, old, True)
+    starts = np.maximum.accumulate(np.where(begins_piece, merged, -np.inf), axis=1)
+    later = np.hstack([np.where(begins_piece, merged, times[:, -1:])[:, 1:], times[:, -1:]])
+    middles = (starts + np.minimum.accumulate(later[:, ::-1], axis=1)[:, ::-1]) / 2
+
+    covariates = timeline.covariates_at(merged)
+    over_moves = covariates | {
+        name: covariates[name] + rise * (middles - merged) for name, rise in arrays.rising.items()
+    }
+    arrays = _rearranged(arrays, old)._replace(
+        covariates=covariates, timing=timing._replace(times=merged)
+    )
+    lengths = (at_steps(places, given.lengths[:, None] - 1) + 1)[:, 0]
+    return ModelSteps(arrays, over_moves, lengths * (given.lengths > 0), places)

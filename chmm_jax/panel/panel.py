@@ -203,15 +203,12 @@ class Panel:
     @property
     def timing(self) -> Timing:
         """The times and the ends as a model takes them."""
-        if self.continuous_time:
-            return Timing(
-                np.maximum(self.step_times, self.entries[:, None]), self.end_time, self.end_cause
-            )
         end = self.end_time
+        if self.continuous_time:
+            return Timing(np.maximum(self.step_times, self.entries[:, None]), end, self.end_cause)
         if end is not None:
-            end = np.minimum(
-                self.entry_places + (end - self.entries) / self.step, self.num_steps - 1
-            )
+            steps = self.entry_places + (end - self.entries) / self.step
+            end = np.minimum(steps, self.num_steps - 1)
         return Timing(None, end, self.end_cause, self.entry_places)
 
     @functools.cached_property
@@ -275,9 +272,8 @@ class Panel:
     @property
     def step(self) -> float:
         """The time from one step to the next."""
-        return float(
-            self.source.get("step") or (self.times[1] - self.times[0] if len(self.times) > 1 else 1)
-        )
+        spacing = self.times[1] - self.times[0] if len(self.times) > 1 else 1
+        return float(self.source.get("step") or spacing)
 
     @property
     def time_label(self) -> str:

@@ -11,6 +11,8 @@ from chmm_jax.panel.arrays import roles_of_covariates
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import reporting_times
 
+_REMEDY = "Read the new data with read_panel(..., like=fit.panel)."
+
 
 def named_like(panel: Panel, fitted: Panel) -> Panel:
     """Give a panel that was made from an array the fit's names and time grid."""
@@ -51,20 +53,18 @@ def count_fitted(panel: Panel, fitted: Panel) -> int:
     """
     place = {name: index for index, name in enumerate(fitted.ids)}
     rows = np.array([place.get(name, -1) for name in panel.ids])
-    steps = min(panel.num_steps, fitted.num_steps)
-    now = panel.observations[rows >= 0, :steps]
-    before = fitted.observations[rows[rows >= 0], :steps]
+    steps = slice(min(panel.num_steps, fitted.num_steps))
+    new, old = (rows >= 0, steps), (rows[rows >= 0], steps)
+    now, before = panel.observations[new], fitted.observations[old]
     is_same = now == before
     if panel.values is not None and fitted.values is not None:
-        is_same &= ~(
-            abs(panel.values[rows >= 0, :steps] - fitted.values[rows[rows >= 0], :steps]) > 0
-        )
+        is_same &= ~(abs(panel.values[new] - fitted.values[old]) > 0)
     return int((is_same | (now < 0) | (before < 0)).all((1, 2)).sum())
 
 
-def _with_causes_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
+def _with_causes_of(panel: Panel, fitted: Panel) -> Panel:
     if (panel.end_cause is None) != (fitted.end_cause is None):
-        raise InputError(f"Only one of the new data and the fit has endings. {remedy}")
+        raise InputError(f"Only one of the new data and the fit has endings. {_REMEDY}")
     if panel.end_cause is None:
         return panel
     known = fitted.causes
@@ -82,43 +82,38 @@ def _with_causes_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
 
 def recoded(panel: Panel, fitted: Panel) -> Panel:
     """Put a panel's channels, levels and causes in the fit's order, matching them by name."""
-    remedy = "Read the new data with read_panel(..., like=fit.panel)."
     if not fitted.source:  # The fit was made from an array, and has no names to match.
         return panel
     if absent := set(fitted.channels) - set(panel.channels):
-        raise InputError(f"The new data have no channel {min(absent)!r}. {remedy}")
+        raise InputError(f"The new data have no channel {min(absent)!r}. {_REMEDY}")
     if panel.continuous_time != fitted.continuous_time:
-        raise InputError(f"Only one of the new data and the fit is in continuous time. {remedy}")
-    if (
-        len(panel.times) > 1
-        and not panel.continuous_time
-        and not np.isclose(panel.step, fitted.step)
-    ):
+        raise InputError(f"Only one of the new data and the fit is in continuous time. {_REMEDY}")
+    has_steps = len(panel.times) > 1 and not panel.continuous_time
+    if has_steps and not np.isclose(panel.step, fitted.step):
         raise InputError(
-            f"The new data have steps of {panel.step:g}, and the fit of {fitted.step:g}. {remedy}"
+            f"The new data have steps of {panel.step:g}, and the fit of {fitted.step:g}. {_REMEDY}"
         )
     for key in ("origin", "start", "unit"):
         if panel.source and panel.source.get(key) != fitted.source.get(key):
             raise InputError(
                 f"The new data's grid has the {key} {panel.source.get(key)}, and the fit's "
-                f"{fitted.source.get(key)}. {remedy}"
+                f"{fitted.source.get(key)}. {_REMEDY}"
             )
-    rising = {name: rise for name, rise in fitted.rising.items() if name in panel.covariates}
     return dataclasses.replace(
-        _with_channels_of(_with_causes_of(panel, fitted, remedy), fitted, remedy),
-        rising=rising,
-        recorded=panel.recorded and _with_channels_of(panel.recorded, fitted, remedy),
+        _with_channels_of(_with_causes_of(panel, fitted), fitted),
+        rising={name: rise for name, rise in fitted.rising.items() if name in panel.covariates},
+        recorded=panel.recorded and _with_channels_of(panel.recorded, fitted),
     )
 
 
-def _with_channels_of(panel: Panel, fitted: Panel, remedy: str) -> Panel:
+def _with_channels_of(panel: Panel, fitted: Panel) -> Panel:
     order = [panel.channels.index(channel) for channel in fitted.channels]
     columns = []
     for channel, known, place in zip(fitted.channels, fitted.levels, order, strict=True):
         symbols, levels = panel.observations[..., place], panel.levels[place]
         if bool(known) != bool(levels):
             raise InputError(
-                f"The channel {channel!r} is categorical in only one of the two. {remedy}"
+                f"The channel {channel!r} is categorical in only one of the two. {_REMEDY}"
             )
         if not known:
             columns.append(symbols)

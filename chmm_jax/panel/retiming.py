@@ -1,7 +1,6 @@
 """The same individuals at other times: on the reporting grid, with more steps, or as known by some time."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,11 +10,11 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.panel.arrays import OVER_MOVES
-from chmm_jax.panel.model_steps import brings_news
+from chmm_jax.panel.layout import brings_news
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import ROUNDING, any_result, nearest_step
 
-_BY_INDIVIDUAL = "observations labels values visit_times end_time end_cause entry_time"
+_ARRAYS = ("observations", "labels", "values", "visit_times", "end_time", "end_cause", "entry_time")
 _DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
 
 
@@ -27,9 +26,7 @@ def reporting_steps(panel: Panel) -> Int[np.ndarray, "N T"]:
 
 def of_some(panel: Panel, rows: Int[np.ndarray, " n"]) -> Panel:
     """Return the panel of some individuals."""
-    arrays: dict[str, Any] = {
-        name: x[rows] for name in _BY_INDIVIDUAL.split() if (x := getattr(panel, name)) is not None
-    }
+    arrays = {name: x[rows] for name in _ARRAYS if (x := getattr(panel, name)) is not None}
     return dataclasses.replace(
         panel,
         ids=tuple(panel.ids[row] for row in rows),
@@ -43,19 +40,23 @@ def at_times(
     panel: Panel,
     times: Float[np.ndarray, "N new"],
     results: Int[np.ndarray, "N new"] | None = None,
-    /,
-    **changes: Any,
+    grid: Float[np.ndarray, " new"] | None = None,
+    covariates: dict[str, np.ndarray] | None = None,
 ) -> Panel:
-    """Give the individuals steps at other times, each with the `results` of some old step, or none for −1."""
+    """Give the individuals steps at other times, each with the `results` of some old step, or none for −1.
+
+    By default the reporting times, or `grid`, stay, and the `covariates` follow from the timeline.
+    """
     results = np.full(times.shape, -1) if results is None else results
-    fields = {
-        "observations": at_steps(panel.observations, results, -1),
-        "values": None if panel.values is None else at_steps(panel.values, results, np.nan),
-        "covariates": panel.timeline.covariates_at(times),
-        "visit_times": times if panel.continuous_time else None,
-        "recorded": None,
-    }
-    return dataclasses.replace(panel, **(fields | changes))
+    return dataclasses.replace(
+        panel,
+        observations=at_steps(panel.observations, results, -1),
+        values=None if panel.values is None else at_steps(panel.values, results, np.nan),
+        times=panel.times if grid is None else grid,
+        covariates=panel.timeline.covariates_at(times) if covariates is None else covariates,
+        visit_times=times if panel.continuous_time else None,
+        recorded=None,
+    )
 
 
 def _regular_times(panel: Panel, count: int) -> Float[np.ndarray, "N time"]:
@@ -116,15 +117,16 @@ def from_entry(panel: Panel) -> Panel:
         return panel
     spans = np.fmax(timeline.end - entries, 0) / panel.step
     times = panel.step * np.arange(np.ceil(spans.max() - ROUNDING) + 1)
-    changes: dict[str, Any] = {"entry_time": 0 * entries, "recorded": None}
-    if panel.end_time is not None:
-        changes["end_time"] = panel.end_time - entries
+    end = None if panel.end_time is None else panel.end_time - entries
     if panel.visit_times is not None:
-        visit_times = panel.visit_times - entries[:, None]
-        return dataclasses.replace(panel, times=times, visit_times=visit_times, **changes)
-    steps = panel.entry_places[:, None] + np.arange(len(times))
-    results = np.where(steps < panel.num_steps, steps, -1)
-    return at_times(panel, entries[:, None] + times, results, times=times, **changes)
+        panel = dataclasses.replace(
+            panel, times=times, visit_times=panel.visit_times - entries[:, None]
+        )
+    else:
+        steps = panel.entry_places[:, None] + np.arange(len(times))
+        results = np.where(steps < panel.num_steps, steps, -1)
+        panel = at_times(panel, entries[:, None] + times, results, times)
+    return dataclasses.replace(panel, entry_time=0 * entries, end_time=end, recorded=None)
 
 
 def regular(panel: Panel, num_steps: int | None = None) -> Panel:
@@ -134,12 +136,11 @@ def regular(panel: Panel, num_steps: int | None = None) -> Panel:
     """
     count = num_steps or len(panel.times)
     times = _regular_times(panel, count)
-    changes: dict[str, Any] = {"times": panel.times[0] + panel.step * np.arange(count)}
-    if panel.causes:
-        changes |= {"end_time": times[:, -1], "end_cause": np.zeros(len(times), np.int32)}
+    end, stopped = times[:, -1], np.zeros(len(times), np.int32)
     if panel.continuous_time:
         times = np.where(times < panel.entries[:, None], np.nan, times)
-    return at_times(panel, times, **changes)
+    blank = at_times(panel, times, grid=panel.times[0] + panel.step * np.arange(count))
+    return dataclasses.replace(blank, end_time=end, end_cause=stopped) if panel.causes else blank
 
 
 def with_times(
@@ -175,9 +176,8 @@ def followed_throughout(model: BaseModel, panel: Panel) -> Data:
         return blank.data(model)
     acting = [c.name for role in OVER_MOVES for c in model.covariates(role)]
     is_change = brings_news(timeline, np.zeros(timeline.times.shape, bool), acting)
-    is_change &= (timeline.times > timeline.entry[:, None]) & (
-        timeline.times < blank.step_times[:, -1:]
-    )
+    is_change &= timeline.times > timeline.entry[:, None]
+    is_change &= timeline.times < blank.step_times[:, -1:]
     changes = np.sort(np.where(is_change, timeline.times, np.nan), axis=1)
     longer, steps, _ = with_times(blank, changes[:, : is_change.sum(1).max()])
     covariates = timeline.covariates_at(longer.step_times)
@@ -193,9 +193,8 @@ def _cut_at(panel: Panel, time: float) -> Panel:
     results = np.where(times <= latest, np.arange(panel.num_steps), -1)
     if panel.continuous_time:
         times = np.where(np.fmax.accumulate(times, axis=1) > time, time, times)
-    return at_times(
-        panel, times, results, covariates=panel.timeline.until(latest).covariates_at(times)
-    )
+    covariates = panel.timeline.until(latest).covariates_at(times)
+    return at_times(panel, times, results, covariates=covariates)
 
 
 def known_by(panel: Panel, time: float) -> Panel:
@@ -204,14 +203,13 @@ def known_by(panel: Panel, time: float) -> Panel:
     is_followed = (panel.end_time > time) | ((panel.end_time == time) & (panel.end_cause == 0))
     if not len(rows := np.flatnonzero(is_followed & (panel.entries <= time))):
         raise InputError(f"Nobody was followed at time {time:g}. Pass a time within the study.")
-    panel, count = of_some(panel, rows), len(rows)
+    panel = of_some(panel, rows)
     known = _cut_at(panel, time)
-    changes: dict[str, Any] = {
-        "end_time": np.full(count, float(time)),
-        "end_cause": np.zeros(count, np.int32),
-    }
     if panel.recorded is not None:
         placed = on_grid(_cut_at(panel.recorded, time))
-        changes |= {"observations": placed.observations, "values": placed.values}
-        changes["covariates"] = known.covariates | placed.covariates
-    return dataclasses.replace(known, **changes)
+        covariates = known.covariates | placed.covariates
+        known = dataclasses.replace(
+            known, observations=placed.observations, values=placed.values, covariates=covariates
+        )
+    stopped = np.zeros(len(rows), np.int32)
+    return dataclasses.replace(known, end_time=stopped + float(time), end_cause=stopped)

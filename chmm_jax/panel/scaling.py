@@ -16,7 +16,7 @@ from chmm_jax.model.structure import ROLES, BaseModel, Model
 from chmm_jax.model.timeline import rise_with_the_clock
 from chmm_jax.panel.arms import MOST_ARMS
 from chmm_jax.panel.arrays import AT_ENTRY, Arrays
-from chmm_jax.panel.model_steps import brings_news
+from chmm_jax.panel.layout import brings_news
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import any_result
 
@@ -106,11 +106,8 @@ def rise_of(name: str, panel: Panel) -> float:
 def _with_its_rise(covariate: Covariate, panel: Panel) -> Covariate:
     """Fill in `rises_by`. The reader has judged a table's own columns, but not those given beside it."""
     name = covariate.name
-    if (
-        covariate.rises_by is not None
-        or covariate.levels is not None
-        or name not in panel.covariates
-    ):
+    is_open = covariate.rises_by is None and covariate.levels is None
+    if not is_open or name not in panel.covariates:
         return covariate
     columns = panel.source.get("options", {}).get("covariates", ())
     is_judged = name in panel.rising or name in columns

@@ -5,14 +5,14 @@ grid it is the first step that is not before the end, and for a cause it also co
 Someone whose end lies between two steps was at risk for only a part of that move.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from chmm_jax.errors import InputError, check_shape, first_index
+from chmm_jax.errors import InputError, check_shape, first_index, first_true
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import namespace
 from chmm_jax.panel.containers import AnyArray, Contents, Index, unpack
@@ -230,30 +230,26 @@ def checked_times(
     if times.shape != has_results.shape[1:]:
         check_shape("times", times, has_results.shape, "individual, step")
     times = namespace(times).broadcast_to(times, has_results.shape)
-    if isinstance(times, np.ndarray):
-        is_needed = has_results if isinstance(has_results, np.ndarray) else False
-        _refuse(
-            np.isinf(times) | (np.isnan(times) & is_needed),
-            ids,
-            lambda at: (
-                f"has the time {times[at]} at step {at[1]}. Pass a finite time for every result."
-            ),
+    if not isinstance(times, np.ndarray):
+        return times
+    is_needed = has_results if isinstance(has_results, np.ndarray) else False
+    if (wrong := np.isinf(times) | (np.isnan(times) & is_needed)).any():
+        row, step = first_index(wrong)
+        raise InputError(
+            f"{_who(ids, row)} has the time {times[row, step]} at step {step}. Pass a finite time for "
+            "every result."
         )
-        _refuse(
-            times < _latest(times),
-            ids,
-            lambda at: f"goes back to time {times[at]:g} at step {at[1]}. Sort its visits by time.",
+    if (wrong := times < _latest(times)).any():
+        row, step = first_index(wrong)
+        raise InputError(
+            f"{_who(ids, row)} goes back to time {times[row, step]:g} at step {step}. Sort its visits by "
+            "time."
         )
     return times
 
 
-def _refuse(
-    wrong: np.ndarray, ids: Sequence[str] | None, problem: Callable[[tuple[int, ...]], str]
-) -> None:
-    if wrong.any():
-        index = first_index(wrong)
-        whose = f"number {index[0]}" if ids is None else ids[index[0]]
-        raise InputError(f"Individual {whose} {problem(index)}")
+def _who(ids: Sequence[str] | None, row: int) -> str:
+    return f"Individual number {row}" if ids is None else f"Individual {ids[row]}"
 
 
 def _numbers(name: str, contents: Contents) -> Float[np.ndarray, "..."]:
@@ -275,14 +271,11 @@ def _numbered_causes(
     numbers = np.arange(1, len(causes) + 1)
     known = np.array(causes) if values.dtype.kind == "U" else numbers
     matches = ~missing[:, None] & (values[:, None] == known)
-    _refuse(
-        ~(missing | matches.any(1) | (values == 0)),
-        ids,
-        lambda at: (
-            f"has the end_cause {values[at].item()!r}. Pass 0 if its follow-up simply stopped, or "
-            f"else the name or the number from 1 of one of: {', '.join(causes)}."
-        ),
-    )
+    if (row := first_true(~(missing | matches.any(1) | (values == 0)))) is not None:
+        raise InputError(
+            f"{_who(ids, row)} has the end_cause {values[row].item()!r}. Pass 0 if its follow-up simply "
+            f"stopped, or else the name or the number from 1 of one of: {', '.join(causes)}."
+        )
     return (matches @ numbers).astype(np.int32)
 
 
@@ -300,20 +293,16 @@ def _last_result_times(
 def _check_ends(
     end: np.ndarray, cause: np.ndarray, last: np.ndarray, ids: Sequence[str] | None, on_a_grid: bool
 ) -> None:
-    _refuse(
-        np.isinf(end) | (np.isnan(end) & (cause > 0)),
-        ids,
-        lambda at: f"has the end_time {end[at]}. Pass a finite time for every cause.",
-    )
-    hint = " On a grid, times count the steps from 0." if on_a_grid else ""
-    _refuse(
-        end < last - (ROUNDING if on_a_grid else 0),
-        ids,
-        lambda at: (
-            f"has the end_time {end[at]:g}, which is before its last result, at {last[at]:g}. "
-            f"Correct one of them.{hint}"
-        ),
-    )
+    if (row := first_true(np.isinf(end) | (np.isnan(end) & (cause > 0)))) is not None:
+        raise InputError(
+            f"{_who(ids, row)} has the end_time {end[row]}. Pass a finite time for every cause."
+        )
+    if (row := first_true(end < last - (ROUNDING if on_a_grid else 0))) is not None:
+        hint = " On a grid, times count the steps from 0." if on_a_grid else ""
+        raise InputError(
+            f"{_who(ids, row)} has the end_time {end[row]:g}, which is before its last result, at "
+            f"{last[row]:g}. Correct one of them.{hint}"
+        )
 
 
 def reporting_times(visit_times: np.ndarray, step: float | None = None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,12 @@ class Config:
     fit: dict[str, Any] = dataclasses.field(default_factory=dict)
     labels: dict[str, int] = dataclasses.field(default_factory=dict)
 
-    def overridden(self, **tables: dict[str, Any]) -> "Config":
+    def overridden(self, **tables: Mapping[str, object]) -> "Config":
         """Return the configuration with these options on top; None leaves an option as it is."""
-        given = {
-            name: {k: v for k, v in table.items() if v is not None}
-            for name, table in tables.items()
-        }
-        return Config(**{name: table | given.get(name, {}) for name, table in vars(self).items()})
+        merged = {name: dict(table) for name, table in vars(self).items()}
+        for name, table in tables.items():
+            merged[name] |= {key: value for key, value in table.items() if value is not None}
+        return Config(**merged)
 
     def panel(self) -> Panel:
         """Read the data, with every covariate that the model names."""
@@ -143,9 +143,9 @@ def read(path: Path) -> Config:
         raise InputError(f"data.file is {config.data['file']!r}. Write the path in quotes.")
     if not isinstance(config.labels, dict):
         raise InputError(f"labels is {config.labels!r}. Write a table [labels] of id = cluster.")
-    return config.overridden(
-        data={"file": str(path.parent / config.data["file"])} if "file" in config.data else {}
-    )
+    if "file" in config.data:
+        config.data["file"] = str(path.parent / config.data["file"])
+    return config
 
 
 def dumps(panel: Panel, model: BaseModel, settings: Settings) -> str:

@@ -38,7 +38,7 @@ def check_version(path: Path, version: object, newest: int) -> None:
         )
 
 
-def search_of_version_1(modes: list[list[float]]) -> dict[str, Any] | None:
+def search_of_version_1(modes: list[list[float]]) -> dict[str, object] | None:
     """Describe the search of a version 1 file, which kept only each end's deficit and its count.
 
     That search measured no mass and had no test of convergence. It counts as inexact, so the

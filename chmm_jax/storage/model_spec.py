@@ -104,7 +104,7 @@ def _build(where: str, spec: object, kinds: Mapping[str, type], default: str) ->
     return kinds[kind], {key: value for key, value in spec.items() if key != "kind"}
 
 
-def from_spec(spec: dict[str, Any]) -> BaseModel:
+def from_spec(spec: object) -> BaseModel:
     """Invert `to_spec`. Keys that are left out take their defaults."""
     model_type, options = _build("model", spec, _MODELS, "coupled")
     if isinstance(families := options.get("families"), dict):

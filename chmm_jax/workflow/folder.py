@@ -12,18 +12,10 @@ from chmm_jax.errors import InputError
 from chmm_jax.posterior.naming import on_the_grid, probability_tables
 from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling.run import Run
-from chmm_jax.storage import atomic, checkpoint, config
+from chmm_jax.storage import atomic, checkpoint, config, run_files
 from chmm_jax.storage.checkpoint import check_same, identity
 from chmm_jax.storage.csv_text import write_csv
-from chmm_jax.storage.run_files import (
-    CHECKPOINT,
-    CONFIG,
-    POSTERIOR,
-    REPORT,
-    outputs,
-    outputs_in,
-    protect_inputs,
-)
+from chmm_jax.storage.run_files import CHECKPOINT, CONFIG, POSTERIOR, REPORT
 from chmm_jax.workflow.fitted import Fit, load
 from chmm_jax.workflow.fitting import complete, sample
 
@@ -76,9 +68,9 @@ def fit_into(
         raise InputError(
             "--resume goes on with a run and --overwrite replaces it. Pass one of them."
         )
-    names = outputs(bool(run.model.causes), bool(run.model.treatment))
-    replaced = (*names, *outputs_in(folder))
-    protect_inputs([folder / name for name in replaced], [run.panel.source.get("file")])
+    names = run_files.outputs(bool(run.model.causes), bool(run.model.treatment))
+    replaced = (*names, *run_files.outputs_in(folder))
+    run_files.protect_inputs([folder / name for name in replaced], [run.panel.source.get("file")])
     with locked(folder):
         saved = folder / CHECKPOINT
         if overwrite:
@@ -113,7 +105,7 @@ def restore(folder: Path) -> Fit:
 
 
 def _write_missing(folder: Path, fit: Fit) -> None:
-    names = outputs(bool(fit.model.causes), bool(fit.model.treatment))
+    names = run_files.outputs(bool(fit.model.causes), bool(fit.model.treatment))
     write_outputs(folder, fit, [name for name in names if not (folder / name).exists()])
 
 

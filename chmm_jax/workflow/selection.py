@@ -1,10 +1,11 @@
-"""The choice of the numbers of clusters and of states."""
+"""The choice of the numbers of clusters and of states, and cross-validation over individuals."""
 
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -16,10 +17,10 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Inputs, Observations
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted
+from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage.checkpoint import check_hosts_agree
-from chmm_jax.workflow import folds
 from chmm_jax.workflow.fitted import Fit
 from chmm_jax.workflow.fitting import complete
 
@@ -135,7 +136,7 @@ def kfold(
         >>> score.fold_nll.shape
         (2,)
     """
-    return folds.kfold(_run(data, model, options), check_count("num_folds", num_folds, 2))
+    return _cross_validated(_run(data, model, options), check_count("num_folds", num_folds, 2))
 
 
 def select(
@@ -175,7 +176,7 @@ def select(
     sampler = first.settings.sampler
     if criterion == "kfold":
         return compare(
-            {key: folds.kfold(run, num_folds) for key, run in runs.items()}, {}, sampler, sizes
+            {key: _cross_validated(run, num_folds) for key, run in runs.items()}, {}, sampler, sizes
         )
     if len(first.panel.ids) > pointwise.MOST_INDIVIDUALS:
         raise InputError(
@@ -258,3 +259,48 @@ def _doubts(model: str, score: scores.Score) -> Iterator[str]:
         )
     elif score.r_hat is not None and not score.r_hat < 1.05:
         yield f"With {model} the chains disagree on the likelihood. Draw more samples."
+
+
+def _cross_validated(run: Run, num_folds: int) -> scores.Score:
+    """Refit without each fold of individuals, and score them. `run` must have its counts given.
+
+    All folds have the same shapes, so they share their compilations.
+    """
+    model = run.model
+    seed = run.settings.seed
+    individuals = len(run.panel.ids)
+    folds = scores.assign_folds(np.random.default_rng(seed), individuals, num_folds)
+    parts = np.zeros(individuals)
+    errors = []
+    rhats = []
+    unused = []
+    confirmed = []
+    for fold in range(num_folds):
+        training = run.without(folds == fold)
+        training.sample()
+        params, statistics = training.draws()
+        usable = mode_shares.in_one_mode(
+            space.flatten(model, params),
+            statistics.get("lp"),
+            statistics.get("mode"),
+            training.search,
+        )
+        if not usable.all():
+            params = jax.tree.map(lambda x, usable=usable: x[usable][None], params)
+        held_out = np.flatnonzero(folds == fold)
+        padded = run.data.take(np.resize(held_out, -(-individuals // num_folds)))
+        means, error, rhat = scores.averaged(pointwise.in_parts(model, params, padded, seed))
+        parts[held_out] = means[: len(held_out)]
+        errors.append(error)
+        rhats.append(rhat)
+        unused.append(1 - usable.mean())
+        confirmed.append(training.search is None or training.search["converged"])
+    return scores.Score(
+        "kfold",
+        parts,
+        float(np.linalg.norm(errors)),
+        folds=folds,
+        r_hat=float(np.max(rhats)),
+        other_modes=float(np.mean(unused)),
+        search_converged=all(confirmed),
+    )

@@ -169,9 +169,9 @@ def test_a_second_run_loads_from_the_cache_in_silence(name, tmp_path):
 
 CACHED = """
 import jax
-from chmm_jax.cli import cache, native_errors
+from chmm_jax.cli import launch, native_errors
 native_errors.start_filter()
-cache.enable()
+launch.enable_cache()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.monitoring.register_event_listener(lambda event, **_: print(event))
 for function in (jax.lax.sin, jax.lax.cos):

@@ -19,7 +19,7 @@ from click.testing import CliRunner
 
 import chmm_jax as cj
 from chmm_jax.chains.driver import Driver
-from chmm_jax.cli import demo, demo_trial
+from chmm_jax.cli import demo
 from chmm_jax.cli.main import main
 from chmm_jax.storage import run_files
 from chmm_jax.storage.csv_text import write_csv
@@ -284,15 +284,15 @@ def test_the_demo_finds_the_subgroups_links_and_effect_in_a_screenful(tmp_path):
         truth, median, lower, upper = np.log(figures) if name.startswith("from") else figures
         assert abs(median - truth) < 5 * (upper - lower) / 3.29, name  # five standard errors
 
-    count, arms = 100_000, np.resize(demo_trial.ARMS, 200_000)
-    model, truth = demo_trial.MODEL, demo_trial.true_params()
+    count, arms = 100_000, np.resize(demo.ARMS, 200_000)
+    model, truth = demo.MODEL, demo.true_params()
     large = cj.simulate(jax.random.key(0), model, truth, 2 * count, 7, covariates={"arm": arms})
     own = 100 * np.asarray(large.observations)[:, 1:].mean(1)
     difference = own[arms == "drug"].mean(0) - own[arms == "placebo"].mean(0)
-    error = np.array([rows[site][0] for site in demo_trial.SITES]) - difference
+    error = np.array([rows[site][0] for site in demo.SITES]) - difference
     assert (abs(error) < 0.05 + 4 * own.std(0) * np.sqrt(2 / count)).all()
 
     # A cluster is matched by its members, and not by its number or its size.
-    swapped = demo._comparison(cj.load(tmp_path), 1 - demo_trial.simulated(4)[1])
+    swapped = demo._comparison(cj.load(tmp_path), 1 - demo.simulated(4)[1])
     truth, median, *_ = rows_of_the_demo(swapped)["lasting carriers: share of the patients"]
     assert (truth, median) == (40, rows["brief carriers: share of the patients"][1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.panel import model_steps
+from chmm_jax.panel import layout
 from chmm_jax.posterior import replication
 from chmm_jax.results import endings
 from tests import lives, tables_of_draws
@@ -174,6 +174,6 @@ def test_halving_the_knots_moves_no_risk_by_a_hundredth(monkeypatch):
     )
     panel = lives.read(lives.table_of(case.study), True)
     for factor in (1, 2):
-        monkeypatch.setattr(model_steps, "KNOTS_PER_SCALE", factor * model_steps.KNOTS_PER_SCALE)
+        monkeypatch.setattr(layout, "KNOTS_PER_SCALE", factor * layout.KNOTS_PER_SCALE)
         found.append(endings.risks(lives.model_of(True), panel, draws, 1.3, None, None, 0)["risk"])
     assert 0 < abs(found[0] / found[1] - 1).max() < 0.01
