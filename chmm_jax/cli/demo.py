@@ -27,7 +27,7 @@ from chmm_jax.results.intervals import Sample
 from chmm_jax.results.wording import number, percent
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage import atomic, run_files
+from chmm_jax.storage import output
 from chmm_jax.tables.reading import read_panel
 from chmm_jax.workflow import folder
 from chmm_jax.workflow.fitted import Fit
@@ -200,9 +200,9 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         target = out or Path(scratch)
         with folder.locked(target):
-            names = run_files.outputs(has_causes=False, has_treatment=True)
+            names = output.outputs(has_causes=False, has_treatment=True)
             folder.refuse_existing(target, (_DATA_FILE, *names), overwrite)
-            atomic.write_text(target / _DATA_FILE, table.to_csv())
+            output.write_text(target / _DATA_FILE, table.to_csv())
         panel = read_panel(
             target / _DATA_FILE, id="patient", time="month", channels=SITES, covariates=["arm"]
         )
@@ -214,7 +214,7 @@ def demo(out: Path | None, overwrite: bool, **given: object) -> None:
     fit = folder.fit_into(out, run, overwrite=overwrite) if out else complete(run, True)
     say(f"{textwrap.fill(fit.verdict.headline, 100)}\n\n{_comparison(fit, labels)}")
     say(
-        f"The report is {out / run_files.REPORT}."
+        f"The report is {out / output.REPORT}."
         if out
         else "To keep the data and a report, add --out DIR."
     )

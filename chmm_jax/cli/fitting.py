@@ -16,7 +16,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage import atomic, checkpoint, run_files
+from chmm_jax.storage import checkpoint, output
 from chmm_jax.storage.config import Config, UnknownStatesError
 from chmm_jax.tables.reading import describe_columns
 from chmm_jax.workflow import folder, selection
@@ -84,19 +84,19 @@ def fit(
 ) -> None:
     """Fit a model to FILE, and write the run folder."""
     alone = resume and not given["config"] and not given["file"]
-    if not run_files.holds_run(out):  # A run may rewrite the config.toml that it resumes from.
-        run_files.protect_inputs([out / name for name in run_files.OUTPUTS], [given["config"]])
+    if not output.holds_run(out):  # A run may rewrite the config.toml that it resumes from.
+        output.protect_inputs([out / name for name in output.OUTPUTS], [given["config"]])
     changes_nothing = alone and not overwrite and options.configuration(given) == Config()
-    if changes_nothing and run_files.is_finished(out):  # Then it needs only its posterior.nc.
+    if changes_nothing and output.is_finished(out):  # Then it needs only its posterior.nc.
         if hosts.is_first():
             _show_result(folder.restore(out), out)
         return
-    config = options.configuration(given | {"config": out / folder.CONFIG} if alone else given)
-    if alone and given["num_samples"] is None and (out / folder.CHECKPOINT).exists():
+    config = options.configuration(given | {"config": out / output.CONFIG} if alone else given)
+    if alone and given["num_samples"] is None and (out / output.CHECKPOINT).exists():
         # A run that ended on its budget has written down the length that it happened to reach.
-        config.fit.update(checkpoint.requested_length(out / folder.CHECKPOINT))
+        config.fit.update(checkpoint.requested_length(out / output.CHECKPOINT))
     config.settings()  # A mistake in these is reported before a large table is read.
-    naming_its_release = checkpoint.naming_its_release(out / folder.CHECKPOINT)
+    naming_its_release = checkpoint.naming_its_release(out / output.CHECKPOINT)
     with naming_its_release if alone else contextlib.nullcontext():
         panel = config.panel()
     run = _planned(config, panel, devices=given["devices"], split=given["split"])
@@ -114,7 +114,7 @@ def fit(
 
 def _show_result(result: Fit, out: Path) -> None:
     printing.show_fit(result)
-    say(f"\nThe run is in {out}. Open {out / folder.REPORT}.")
+    say(f"\nThe run is in {out}. Open {out / output.REPORT}.")
 
 
 @click.command(cls=Command)
@@ -159,7 +159,7 @@ def select(
     files = _files_of_fits(counts, compare_states)
     if out:
         names = ("selection.csv", "selection.png", *files.values())
-        run_files.protect_inputs([out / name for name in names], [config.data["file"]])
+        output.protect_inputs([out / name for name in names], [config.data["file"]])
         with folder.locked(out):
             folder.refuse_existing(out, names, overwrite)
     say("\n".join(panel.notes))
@@ -181,7 +181,7 @@ def select(
         folder.write_tables(out, selection=result.table.assign(preferred=is_preferred))
         from chmm_jax.report import plots  # Matplotlib is slow to load, and only this needs it.
 
-        with atomic.writing(out / "selection.png") as file:
+        with output.writing(out / "selection.png") as file:
             plots.selection(result).savefig(file, format="png", dpi=150)
         for count, one in result.fits.items():
             one.save(out / files[count], overwrite=overwrite)

@@ -26,8 +26,7 @@ from chmm_jax.posterior import new_panels
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.posterior.naming import index_of, probability_table, where_followed
 from chmm_jax.runtime import machine
-from chmm_jax.storage import atomic, run_files
-from chmm_jax.storage.csv_text import write_csv
+from chmm_jax.storage import output
 from chmm_jax.tables.long_table import long_table
 from chmm_jax.tables.options import Options
 from chmm_jax.tables.reading import read_panel
@@ -80,8 +79,8 @@ def predict(
     like = recoding.reading_only(fit.panel, fit.model)
     panel = fit.panel if file is None else read_panel(file, like=like, **given)
     files = tuple(f"{name}.csv" for name in _TABLES)
-    run_files.protect_inputs([out / name for name in files], [file, fit.panel.source.get("file")])
-    run_files.protect_runs(out / name for name in files)
+    output.protect_inputs([out / name for name in files], [file, fit.panel.source.get("file")])
+    output.protect_runs(out / name for name in files)
     with folder.locked(out):
         folder.refuse_existing(out, files, overwrite)
         found = fit.predict(panel, horizon=horizon, at=at, seed=seed, probability=interval)
@@ -198,13 +197,11 @@ def scenario(
     """Show how the states and results of RUN develop at chosen covariates, or how two settings differ."""
     fit = load(run).with_interval(interval)
     if out:
-        run_files.protect_inputs([out], [fit.panel.source.get("file")])
-        run_files.protect_runs([out])
-        atomic.check_free(out, overwrite)
+        output.check_targets([out], fit.panel, overwrite)
     table = fit.scenario(**given)
     say(f"{fit.verdict.headline}\n{printing.scenario_in_brief(table, fit)}")
     if out:
-        write_csv(out, table, index=False)
+        output.write_csv(out, table, index=False)
         say(f"Wrote every quantity, for each cluster too, to {out}.")
 
 
@@ -241,13 +238,12 @@ def simulate(
         raise InputError(
             "Give either a RUN to simulate from, or --states and --clusters for the prior."
         )
-    run_files.protect_runs([out])
-    atomic.check_free(out, overwrite)
+    output.check_targets([out], None, overwrite)
     rng = np.random.default_rng(seed)
     prior_key, data_key = jax.random.split(jax.random.key(seed))
     if run:
         fit = load(run)
-        run_files.protect_inputs([out], [fit.panel.source.get("file")])
+        output.protect_inputs([out], [fit.panel.source.get("file")])
         model = fit.model
         panel = fit.panel
         draws = pooled(fit.params)
@@ -272,7 +268,7 @@ def simulate(
     truth = {f"true_{name}": data.states[..., c] for c, name in enumerate(names)}
     simulated = new_panels.filled(model, panel, data.observations, ends)
     table = long_table(simulated, true_cluster=data.labels, **truth)
-    write_csv(out, table, index=False, digits=12, like=panel)
+    output.write_csv(out, table, index=False, digits=12, like=panel)
     say(f"Wrote {len(panel.ids):,} simulated individuals over {len(panel.times):,} steps to {out}.")
 
 
@@ -309,6 +305,6 @@ def report(
     if out or not files:
         # A run folder's own report is derived from its draws, so writing it again loses nothing.
         own = out is None and run.is_dir()
-        out = out or (run / folder.REPORT if own else run.with_suffix(".html"))
+        out = out or (run / output.REPORT if own else run.with_suffix(".html"))
         fit.report(out, overwrite=overwrite or own)
         say(f"Wrote {out}.")

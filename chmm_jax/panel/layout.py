@@ -6,6 +6,7 @@ follow-up into pieces, in each of which such a covariate has its value at the mi
 and no new value of a covariate begins no piece, so adding one does not change the likelihood.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ def lay_out(
 
     xp = namespace(arrays.observations)
     symbols = xp.moveaxis(arrays.observations, 0, -1)
-    schedule = arrays.timing.schedule(len(model.causes), lengths, (symbols >= 0).any(1))
+    data = arrays.timing.schedule(len(model.causes), lengths, symbols)
 
     def columns(role: str, covariates: Mapping[str, np.ndarray]) -> AnyArray | None:
         num_steps = 1 if role in AT_ENTRY else len(symbols)
@@ -50,11 +51,11 @@ def lay_out(
         return found[0] if found is not None and role in AT_ENTRY else found
 
     membership, initial = (columns(role, arrays.covariates) for role in AT_ENTRY)
-    is_move = np.arange(1, len(symbols) + 1)[:, None, None] < schedule.lengths[None, None]
+    is_move = np.arange(1, len(symbols) + 1)[:, None, None] < data.lengths[None, None]
     transition = _zero_where_unread(columns("transition", over_moves), is_move)
     ending = _zero_where_unread(columns("ending", over_moves), is_move)
 
-    is_invalid = _either(is_out_of_range, schedule.is_invalid)
+    is_invalid = _either(is_out_of_range, data.is_invalid)
     readings = None
     if channels := model.measured_channels:
         has_reading = (symbols[:, np.array(channels)] >= 0).any(1, keepdims=True)
@@ -62,19 +63,16 @@ def lay_out(
         readings, is_impossible = _readings(model, arrays, shifts, has_limits)
         is_invalid = None if is_invalid is None else is_invalid | is_impossible
         symbols = xp.where(np.array(model.num_symbols)[None, :, None] == 0, -1, symbols)
-    return Data(
+    return dataclasses.replace(
+        data,
         symbols=symbols,
-        lengths=schedule.lengths,
         membership_covariates=membership,
         initial_covariates=initial,
         transition_covariates=transition,
         labels=arrays.labels,
         is_invalid=is_invalid,
         readings=readings,
-        gaps=schedule.gaps,
-        outcomes=schedule.outcomes,
         ending_covariates=ending,
-        exposures=schedule.exposures,
         places=None if places is None else places.T,
     )
 

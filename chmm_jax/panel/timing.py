@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from chmm_jax.errors import InputError, check_shape, first_index, first_true
+from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import namespace
 from chmm_jax.panel.containers import AnyArray, Contents, Index, unpack
@@ -38,16 +39,6 @@ def series_lengths(observations: Int[AnyArray, "N T D"]) -> Int[np.ndarray, " N"
     """Return the number of steps up to each individual's last result."""
     steps = np.arange(1, observations.shape[1] + 1, dtype=np.int32)[None]
     return namespace(observations).where(any_result(observations), steps, 0).max(1)
-
-
-class Schedule(NamedTuple):
-    """The fields of `Data` that follow from a `Timing`, and who has a traced time that is impossible."""
-
-    lengths: Int[AnyArray, " N"]
-    gaps: Float[AnyArray, "T N"] | None
-    outcomes: Int[AnyArray, "T N"] | None = None
-    exposures: Float[AnyArray, "T N"] | None = None
-    is_invalid: Bool[AnyArray, " N"] | None = None
 
 
 class Timing(NamedTuple):
@@ -115,14 +106,14 @@ class Timing(NamedTuple):
         return max(num_given, int(lengths.max()))
 
     def schedule(
-        self, num_causes: int, lengths: Int[np.ndarray, " N"], has_results: Bool[AnyArray, "T N"]
-    ) -> Schedule:
-        """Lay out times and ends that count from entry."""
-        xp, num_steps = namespace(*self, lengths), len(has_results)
+        self, num_causes: int, lengths: Int[np.ndarray, " N"], symbols: Int[AnyArray, "T D N"]
+    ) -> Data:
+        """Return the data of these symbols, with times and ends that count from entry."""
+        xp, num_steps = namespace(*self, lengths), len(symbols)
         gaps = None if self.times is None else _gaps(self.times)
         goes_back = None if self.times is None else xp.any(self.times < _latest(self.times), 1)
         if self.end_time is None or self.end_cause is None:
-            return Schedule(lengths, gaps, is_invalid=None if xp is np else goes_back)
+            return Data(symbols, lengths, gaps=gaps, is_invalid=None if xp is np else goes_back)
         steps, last = np.arange(num_steps)[:, None], lengths - 1
         outcomes = xp.where(steps == last[None] - 1, self.end_cause[None], 0)
         is_invalid = (
@@ -131,14 +122,15 @@ class Timing(NamedTuple):
             | ~xp.isfinite(self.end_time)
             | (self.end_cause < 0)
             | (self.end_cause > num_causes)
-            | (has_results & (steps > last[None])).any(0)
+            | ((symbols >= 0).any(1) & (steps > last[None])).any(0)
         )
-        return Schedule(
+        return Data(
+            symbols,
             xp.minimum(lengths, num_steps).astype(np.int32),
-            gaps,
-            xp.where(steps >= last[None], -1, outcomes).astype(np.int8),
-            self._exposures(last, num_steps),
-            None if xp is np else is_invalid,
+            gaps=gaps,
+            outcomes=xp.where(steps >= last[None], -1, outcomes).astype(np.int8),
+            exposures=self._exposures(last, num_steps),
+            is_invalid=None if xp is np else is_invalid,
         )
 
     def _exposures(

@@ -18,8 +18,8 @@ from chmm_jax.report.blocks import Bars, Pictures, Table
 from chmm_jax.results import methods
 from chmm_jax.results.answers import overview
 from chmm_jax.results.interpretation import Interpreted
-from chmm_jax.storage import atomic, config, run_files
-from chmm_jax.storage.csv_text import write_csv
+from chmm_jax.storage import config, output
+from chmm_jax.storage.output import write_csv
 
 FORMATS = ("pdf", "svg", "png")
 _DOTS_PER_INCH = 300
@@ -66,7 +66,7 @@ def _save(make: Callable[[], Figure], path: Path) -> None:
     """Text stays text, which a journal can search and edit."""
     with (
         matplotlib.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}),
-        atomic.writing(path) as file,
+        output.writing(path) as file,
     ):
         make().savefig(file, format=path.suffix[1:], dpi=_DOTS_PER_INCH)
 
@@ -88,17 +88,14 @@ def write_files(fit: Interpreted, folder: Path, format: str, overwrite: bool) ->
     """Write them all, or none if any would replace a file unasked. A file is named after its title."""
     check_choice("format", format, FORMATS)
     writers: dict[Path, Writer] = {
-        folder / "methods.txt": functools.partial(atomic.write_text, text=f"{fit.methods()}\n")
+        folder / "methods.txt": functools.partial(output.write_text, text=f"{fit.methods()}\n")
     }
     for anchor, section in sections.of_fit(fit).items():
         for block in (x for x in section.blocks if isinstance(x, Table | Pictures | Bars)):
             stem = re.sub(r"\W+", "-", f"{anchor} {block.title}".lower().replace("'", ""))
             for end, writer in _writers(block, format, fit.interval):
                 writers[folder / f"{stem}{end}"] = writer
-    run_files.protect_inputs(writers, [fit.panel.source.get("file")])
-    run_files.protect_runs(writers)
-    for path in writers:
-        atomic.check_free(path, overwrite)
+    output.check_targets(writers, fit.panel, overwrite)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

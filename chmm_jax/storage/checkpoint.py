@@ -30,7 +30,7 @@ from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.modes import peaks, starts
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
-from chmm_jax.storage import atomic, model_spec
+from chmm_jax.storage import model_spec, output
 from chmm_jax.storage.migrations import check_version, search_of_version_1
 
 FORMAT_VERSION = 5
@@ -210,7 +210,7 @@ class Checkpoint:
             arrays = {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
             arrays["draws"] = progress.kept()
         if hosts.is_first():
-            with atomic.writing(self.path) as file:
+            with output.writing(self.path) as file:
                 np.savez(file, header=json.dumps(header), **arrays)
         # A large run saves less often, so that saving takes at most a twentieth of its time.
         self._due = time.monotonic() + max(self.interval, 20 * (time.monotonic() - began))

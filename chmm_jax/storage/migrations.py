@@ -7,7 +7,6 @@ is wrong with it. CHANGELOG.md lists those faults.
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -170,10 +169,7 @@ def _is_read_otherwise(panel: Panel) -> bool:
         for name, own in zip(panel.channels, panel.levels, strict=True)
         if own and (name in declared or name.partition(":")[2] in declared)
     }
-    ends: dict[str, Any] = {}
-    if some.end_cause is not None:
-        ends = {"end_time": "end_time", "end_cause": "end_cause"}
-        ends["censored"] = ["censored"] if (some.end_cause == 0).any() else []
+    has_ends = some.end_cause is not None
     try:
         again = read_panel(
             long_table(plain),
@@ -190,7 +186,9 @@ def _is_read_otherwise(panel: Panel) -> bool:
             step=panel.step,
             entry_time="time",
             covariate_gaps="carry",
-            **ends,
+            end_time="end_time" if has_ends else None,
+            end_cause="end_cause" if has_ends else None,
+            censored=["censored"] if np.any(some.end_cause == 0) else [],
         )
     except InputError:
         return True

@@ -17,7 +17,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.naming import named
 from chmm_jax.results.result import Result
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage import atomic, migrations, model_spec, run_files
+from chmm_jax.storage import migrations, model_spec, output
 
 FORMAT_VERSION = 5
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process", "rising")
@@ -41,9 +41,9 @@ def _covariates(panel: Panel, names: list[str]) -> dict[str, tuple]:
 
 def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     """Write `result` to `path`, or into it if that is a folder."""
-    path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
-    run_files.protect_inputs([path], [result.panel.source.get("file")])
-    atomic.check_free(path, overwrite)
+    path = Path(path) / output.POSTERIOR if Path(path).is_dir() else Path(path)
+    output.protect_inputs([path], [result.panel.source.get("file")])
+    output.check_free(path, overwrite)
     panel = result.panel
     groups = {name: getattr(result, name) for name in _GROUPS}
     groups["observed_data"] = named(result.model, panel, _observed(panel)).assign_coords(
@@ -77,13 +77,13 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     # In memory first: HDF5 does not recover well from a disk that fills up under it.
     buffer = io.BytesIO()
     xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
-    with atomic.writing(path) as file:
+    with output.writing(path) as file:
         file.write(buffer.getbuffer())
 
 
 def load(path: str | os.PathLike) -> Result:
     """Return the fit in a file or a run folder, whichever release stored it."""
-    path = Path(path) / run_files.POSTERIOR if Path(path).is_dir() else Path(path)
+    path = Path(path) / output.POSTERIOR if Path(path).is_dir() else Path(path)
     if not path.exists():
         raise InputError(
             f"{path} does not exist. Name a saved fit, or the folder of a finished run."

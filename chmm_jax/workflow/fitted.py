@@ -23,7 +23,7 @@ from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.settings import Settings
-from chmm_jax.storage import atomic, posterior_file, run_files
+from chmm_jax.storage import output, posterior_file
 from chmm_jax.tables.reading import is_frame, read_panel
 
 
@@ -54,10 +54,8 @@ class Fit(Interpreted):
         """
         from chmm_jax.report import page  # Matplotlib is slow to load.
 
-        run_files.protect_inputs([Path(path)], [self.panel.source.get("file")])
-        run_files.protect_runs([Path(path)], replaceable=(run_files.REPORT,))
-        atomic.check_free(Path(path), overwrite)
-        atomic.write_text(Path(path), page.render(self.with_interval(interval)))
+        output.check_targets([Path(path)], self.panel, overwrite, (output.REPORT,))
+        output.write_text(Path(path), page.render(self.with_interval(interval)))
 
     def report_files(
         self,

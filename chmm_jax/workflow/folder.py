@@ -12,10 +12,9 @@ from chmm_jax.errors import InputError
 from chmm_jax.posterior.naming import on_the_grid, probability_tables
 from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling.run import Run
-from chmm_jax.storage import atomic, checkpoint, config, run_files
+from chmm_jax.storage import checkpoint, config, output
 from chmm_jax.storage.checkpoint import check_same, identity
-from chmm_jax.storage.csv_text import write_csv
-from chmm_jax.storage.run_files import CHECKPOINT, CONFIG, POSTERIOR, REPORT
+from chmm_jax.storage.output import CHECKPOINT, CONFIG, POSTERIOR, REPORT
 from chmm_jax.workflow.fitted import Fit, load
 from chmm_jax.workflow.fitting import complete, sample
 
@@ -68,9 +67,9 @@ def fit_into(
         raise InputError(
             "--resume goes on with a run and --overwrite replaces it. Pass one of them."
         )
-    names = run_files.outputs(bool(run.model.causes), bool(run.model.treatment))
-    replaced = (*names, *run_files.outputs_in(folder))
-    run_files.protect_inputs([folder / name for name in replaced], [run.panel.source.get("file")])
+    names = output.outputs(bool(run.model.causes), bool(run.model.treatment))
+    replaced = (*names, *output.outputs_in(folder))
+    output.protect_inputs([folder / name for name in replaced], [run.panel.source.get("file")])
     with locked(folder):
         saved = folder / CHECKPOINT
         if overwrite:
@@ -89,7 +88,7 @@ def fit_into(
             refuse_existing(folder, names, overwrite)
         hosts.agreed(True)
         saver = checkpoint.Checkpoint(saved, run, interval)
-        atomic.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
+        output.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
         fit = complete(run, True, saver, _load_writers)
         write_outputs(folder, fit, names)
         if run.ending != "budget":  # Otherwise a larger budget can carry it on.
@@ -105,7 +104,7 @@ def restore(folder: Path) -> Fit:
 
 
 def _write_missing(folder: Path, fit: Fit) -> None:
-    names = run_files.outputs(bool(fit.model.causes), bool(fit.model.treatment))
+    names = output.outputs(bool(fit.model.causes), bool(fit.model.treatment))
     write_outputs(folder, fit, [name for name in names if not (folder / name).exists()])
 
 
@@ -157,16 +156,20 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str]) -> None:
         for name, table in tables.items():
             if name in names:
                 # The odds ratio of one small unit differs from 1 only in its later digits.
-                write_csv(folder / name, table(), digits=12 if name == "quantities.csv" else 7)
+                output.write_csv(
+                    folder / name, table(), digits=12 if name == "quantities.csv" else 7
+                )
     if "summary.csv" in names:
-        write_csv(folder / "summary.csv", fit.summary(described=True))
+        output.write_csv(folder / "summary.csv", fit.summary(described=True))
     if REPORT in names:
         fit.report(folder / REPORT, overwrite=True)
     if CONFIG in names:
-        atomic.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
+        output.write_text(folder / CONFIG, config.dumps(fit.panel, fit.model, fit.settings))
 
 
 def write_tables(folder: Path, **tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Write each table as NAME.csv."""
     for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", table, digits=12 if name.startswith("value") else 7)
+        output.write_csv(
+            folder / f"{name}.csv", table, digits=12 if name.startswith("value") else 7
+        )

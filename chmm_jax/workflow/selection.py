@@ -175,18 +175,16 @@ def select(
     sizes = {key: space.num_free(run.model) for key, run in runs.items()}
     sampler = first.settings.sampler
     if criterion == "kfold":
-        return compare(
-            {key: _cross_validated(run, num_folds) for key, run in runs.items()}, {}, sampler, sizes
-        )
+        found = {key: _cross_validated(run, num_folds) for key, run in runs.items()}
+        return compare(found, {}, sampler, sizes)
     if len(first.panel.ids) > pointwise.MOST_INDIVIDUALS:
         raise InputError(
             f"{criterion} needs the stored log-likelihoods, which are kept for at most "
             f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
         )
     fits = {key: complete(run, progress) for key, run in runs.items()}
-    return compare(
-        {key: getattr(fit, criterion)() for key, fit in fits.items()}, fits, sampler, sizes
-    )
+    found = {key: getattr(fit, criterion)() for key, fit in fits.items()}
+    return compare(found, fits, sampler, sizes)
 
 
 def compare(
@@ -204,20 +202,16 @@ def compare(
     warnings = [text for key, score in by_count.items() for text in _doubts(_spelt(key), score)]
     if sampler in APPROXIMATIONS:
         warnings.append(f"These posteriors are approximate: {APPROXIMATIONS[sampler]}.")
-    keys: list[Any] = list(rows)
-    has_states = isinstance(keys[0], tuple)
-    index = (
-        pd.MultiIndex.from_tuples(keys, names=["states", "clusters"])
-        if has_states
-        else pd.Index(keys, name="clusters")
+    keys = list(rows)
+    index = pd.Index(keys).set_names(
+        ["states", "clusters"] if isinstance(keys[0], tuple) else "clusters"
     )
     table = pd.DataFrame(list(rows.values()), index)
-    noise = np.hypot(
-        table["difference_se"], np.hypot(table["monte_carlo_error"], best.monte_carlo_error)
-    )
+    monte_carlo_error = np.hypot(table["monte_carlo_error"], best.monte_carlo_error)
+    noise = np.hypot(table["difference_se"], monte_carlo_error)
     close = -table["difference"] <= np.maximum(2 * noise, _NEGLIGIBLE_ELPD)
     chosen = min(itertools.compress(keys, close), key=lambda key: sizes[key] if sizes else key)
-    num_states, num_clusters = chosen if has_states else (None, chosen)
+    num_states, num_clusters = chosen if isinstance(chosen, tuple) else (None, chosen)
     return Selection(num_clusters, table, by_count, fits, tuple(warnings), num_states)
 
 

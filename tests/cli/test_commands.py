@@ -16,7 +16,7 @@ from click.testing import CliRunner
 import chmm_jax as cj
 from chmm_jax.cli import placement
 from chmm_jax.cli.main import main
-from chmm_jax.storage import run_files
+from chmm_jax.storage import output
 from chmm_jax.workflow import progress
 
 STORED = Path(__file__).parents[1] / "storage" / "stored" / "version_2"
@@ -85,9 +85,9 @@ def test_no_command_writes_over_an_input_or_a_run(run, arguments):
 def test_the_tables_of_endings_belong_only_to_a_run_that_has_causes(run):
     trial = shutil.copytree(STORED.with_name("version_4") / "finished", Path("trial"))
     for name in ("incidence.csv", "risks.csv"):
-        run_files.protect_runs([run / name])
+        output.protect_runs([run / name])
         with pytest.raises(cj.InputError, match="belongs to a fit"):
-            run_files.protect_runs([trial / name])
+            output.protect_runs([trial / name])
 
 
 def test_a_fit_is_not_saved_or_reported_over_its_own_table(run):
@@ -104,7 +104,7 @@ def test_resuming_a_finished_run_rebuilds_its_missing_files_from_the_posterior_a
     for path in (run / "config.toml", Path("visits.csv")):
         path.unlink()
     command("fit", "--out", run, "--resume")
-    assert {path.name for path in run.iterdir()} == {*run_files.OUTPUTS, ".lock"}
+    assert {path.name for path in run.iterdir()} == {*output.OUTPUTS, ".lock"}
     assert (run / "summary.csv").read_text() == "edited by the user"
     rebuilt, expected = pd.read_csv(run / "clusters.csv"), cj.load(run).clusters()
     assert rebuilt["cluster"].tolist() == expected["cluster"].tolist()

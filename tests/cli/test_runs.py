@@ -21,8 +21,8 @@ import chmm_jax as cj
 from chmm_jax.chains.driver import Driver
 from chmm_jax.cli import demo
 from chmm_jax.cli.main import main
-from chmm_jax.storage import run_files
-from chmm_jax.storage.csv_text import write_csv
+from chmm_jax.storage import output
+from chmm_jax.storage.output import write_csv
 from chmm_jax.workflow import folder
 
 DATA = ["--id", "patient", "--time", "day", "--step", "7", "--channels", "nose,skin"]
@@ -77,7 +77,7 @@ def iteration(out):
 
 
 def test_a_run_writes_its_folder(whole):
-    assert {p.name for p in whole.iterdir()} == {*run_files.OUTPUTS, ".lock"}
+    assert {p.name for p in whole.iterdir()} == {*output.OUTPUTS, ".lock"}
     assert list(cj.load(whole).posterior["transition_term"]) == ["arm=placebo"]
     assert len(pd.read_csv(whole / "states.csv")) == 30 * 4 * 2
     summary = pd.read_csv(whole / "summary.csv", index_col=0)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.storage.csv_text import write_csv
+from chmm_jax.storage.output import write_csv
 from chmm_jax.tables.long_table import long_table
 
 COLUMNS = {"end_time": "last", "end_cause": "why"}
