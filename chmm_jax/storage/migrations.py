@@ -7,6 +7,7 @@ is wrong with it. CHANGELOG.md lists those faults.
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -37,7 +38,7 @@ def check_version(path: Path, version: object, newest: int) -> None:
         )
 
 
-def search_of_version_1(modes: list[list[float]]) -> dict[str, object] | None:
+def search_of_version_1(modes: list[list[float]]) -> dict[str, Any] | None:
     """Describe the search of a version 1 file, which kept only each end's deficit and its count.
 
     That search measured no mass and had no test of convergence. It counts as inexact, so the

@@ -77,7 +77,7 @@ def test_a_wrong_flag_is_refused(data, flags, message):
 def test_every_option_that_a_finding_names_is_a_flag_of_fit():
     folder = Path(cj.__file__).parent / "results"
     text = "".join(
-        (folder / name).read_text() for name in ("verdict.py", "mode_findings.py", "misfit.py")
+        (folder / name).read_text() for name in ("cautions.py", "convergence.py", "misfit.py")
     )
     flags = {flag for option in main.commands["fit"].params for flag in option.opts}
     named = set(re.findall(r"--[a-z][a-z-]+", text))
