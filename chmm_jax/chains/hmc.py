@@ -166,7 +166,7 @@ class PooledHmc(CollapsedSampler):
     ) -> Chain:
         zero, rows = jnp.zeros_like(coordinates[0]), jnp.zeros((_HISTORY, len(coordinates)))
         blocks = self.model.blocks.items()
-        params = self.model.params_type(**{name: jnp.zeros(block.shape) for name, block in blocks})
+        params = self.model.params_of({name: jnp.zeros(block.shape) for name, block in blocks})
         proposals = Proposals(rows[:, 0], rows, rows[:, 0]) if self.has_surrogate else None
         return Chain(
             Point(coordinates, zero - jnp.inf, jnp.zeros_like(coordinates), params, zero),

@@ -18,6 +18,7 @@ from scipy.optimize import linear_sum_assignment
 from chmm_jax.model import symmetry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics.arrays import AnyArray
 
 _LARGEST_MISMATCH, _FEWEST_MEMBERS = 0.03, 3
 
@@ -118,7 +119,7 @@ def _renumbered(
 def averages(
     tallies: Sequence[Tally],
     model: BaseModel,
-    labels: np.ndarray | None,
+    labels: AnyArray | None,
     params: AnyParams,
     num_steps: int,
 ) -> Averages | None:

@@ -71,7 +71,7 @@ def widened(stack: Stack) -> Stack:
     if stack.exposures is not None and stack.outcomes is not None:
         is_timed = (stack.outcomes > 0) & (stack.exposures < 1)
         inputs.append(jnp.stack([stack.exposures, is_timed], axis=1))
-        log_scale += transitions.LOG_LARGEST_DENSITY * is_timed.any(0)[None]
+        log_scale += transitions.LOG_LARGEST_DENSITY * jnp.any(is_timed, 0)[None]
     return dataclasses.replace(
         stack,
         log_initial=first.at[last, 0].set(0),

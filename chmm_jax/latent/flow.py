@@ -25,6 +25,7 @@ from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import derivatives, fences, loops, precision
 from chmm_jax.numerics.arithmetic import Arithmetic
+from chmm_jax.numerics.arrays import AnyArray
 
 LONGEST = 48.0
 """The largest λ × time of one series. Its sum grows to e⁴⁸, which float32 still holds."""
@@ -48,7 +49,6 @@ class Shifts(NamedTuple):
     """
 
     process: Int[np.ndarray, "E 1"]
-    from_state: Int[np.ndarray, "E S"]
     to_state: Int[np.ndarray, "E S"]
     leads_to: Int[np.ndarray, "E S"]
     comes_from: Int[np.ndarray, "E S"]
@@ -63,13 +63,13 @@ def shifts_of(num_states: tuple[int, ...]) -> Shifts:
     after = (before + places[:, None]) % np.array(num_states, np.int32)[process, None]
     codes = np.arange(before.shape[1], dtype=np.int32)
     leads_to = codes + (after - before) * joint.strides(num_states)[process, None]
-    return Shifts(process[:, None], before, after, leads_to, leads_to.argsort(1).astype(np.int32))
+    return Shifts(process[:, None], after, leads_to, leads_to.argsort(1).astype(np.int32))
 
 
 def _log_rates(
     transition: AdditiveTransition,
     num_states: tuple[int, ...],
-    inputs: Float[Array, "Q N"] | None,
+    inputs: Float[AnyArray, "Q N"] | None,
 ) -> Float[Array, "E S M #N"]:
     """Return intercept + coupling + effects for every shift. `transition` has an axis of candidates."""
     is_target = (
@@ -267,8 +267,8 @@ class Flow:
         num_states: tuple[int, ...],
         transition: AdditiveTransition,
         hazards: Hazards | None,
-        inputs: Float[Array, "Q N"] | None,
-        hazard_inputs: Float[Array, "Q N"] | None,
+        inputs: Float[AnyArray, "Q N"] | None,
+        hazard_inputs: Float[AnyArray, "Q N"] | None,
     ) -> "Flow":
         """Return the chain of a transition that holds log-rates, and has an axis of candidates."""
         log_rates = _log_rates(transition, num_states, inputs)

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from chmm_jax.latent import joint
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray
 
 _NEGLIGIBLE_LOG_ODDS = -30.0
 
@@ -32,7 +33,7 @@ class Hazards(NamedTuple):
     effect: Float[Array, "M Q J"] | None
 
     def on_joint_states(
-        self, num_states: tuple[int, ...], inputs: Float[Array, "Q N"] | None
+        self, num_states: tuple[int, ...], inputs: Float[AnyArray, "Q N"] | None
     ) -> Float[Array, "J S M #N"]:
         """Return the log-hazards in every joint state."""
         is_in = joint.indicators(num_states, self.coupling.shape[2])
@@ -46,7 +47,7 @@ class Hazards(NamedTuple):
         self,
         paths: Int[Array, "C T N"],
         choice: Int[Array, " N"],
-        inputs: Float[Array, "T Q N"] | None,
+        inputs: Float[AnyArray, "T Q N"] | None,
     ) -> Float[Array, "J T N"]:
         """Return the log-hazards along paths, each in its own candidate."""
         causes, processes = self.intercept.shape[1], nx.positions(len(paths), 3)
@@ -64,14 +65,18 @@ def log_chances(log_hazards: Float[Array, "J ..."]) -> Float[Array, "1+J ..."]:
     return nx.log_softmax(jnp.pad(log_hazards, [(1, 0)] + [(0, 0)] * (log_hazards.ndim - 1)))
 
 
-def of_outcomes(logs: Float[Array, "1+J ..."], outcomes: Int[Array, "..."]) -> Float[Array, "..."]:
+def of_outcomes(
+    logs: Float[Array, "1+J ..."], outcomes: Int[AnyArray, "..."]
+) -> Float[Array, "..."]:
     """Take each outcome's entry, and zero for an outcome of −1. They are aligned on their last axes."""
     outcomes = jnp.asarray(outcomes, jnp.int32)[(None,) * (logs.ndim - 1 - outcomes.ndim)]
     return jnp.where(outcomes < 0, 0, nx.pick(logs, jnp.maximum(outcomes, 0)))
 
 
 def for_exposures(
-    log_hazards: Float[Array, "J ..."], outcomes: Int[Array, "..."], exposures: Float[Array, "..."]
+    log_hazards: Float[Array, "J ..."],
+    outcomes: Int[AnyArray, "..."],
+    exposures: Float[AnyArray, "..."],
 ) -> Float[Array, "..."]:
     """On a grid, return what an exposure adds to the log-probability of an outcome over a whole move."""
     axes = (None,) * (log_hazards.ndim - 1 - outcomes.ndim)
@@ -85,8 +90,8 @@ def for_exposures(
 
 def log_probabilities(
     log_hazards: Float[Array, "J ..."],
-    outcomes: Int[Array, "..."],
-    exposures: Float[Array, "..."] | None,
+    outcomes: Int[AnyArray, "..."],
+    exposures: Float[AnyArray, "..."] | None,
 ) -> Float[Array, "..."]:
     """On a grid, return the log-probability of each outcome, or the log-density of an exactly timed one."""
     logs = of_outcomes(log_chances(log_hazards), outcomes)
@@ -94,7 +99,7 @@ def log_probabilities(
 
 
 def chances_within(
-    log_hazards: Float[Array, "J ..."], shares: Float[Array, "..."]
+    log_hazards: Float[Array, "J ..."], shares: Float[AnyArray, "..."]
 ) -> Float[Array, "1+J ..."]:
     """On a grid, return the probabilities of being followed on for a share of a move, and of each cause."""
     logs = log_chances(log_hazards)

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Shaped
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray
 
 _TOLERANCE = 1e-3
 _MOST_TERMS = 2**20
@@ -72,7 +73,7 @@ class AdditiveTransition(NamedTuple):
 def additive_logits(
     transition: AdditiveTransition,
     is_in: Bool[Array | np.ndarray, "C K S"],
-    inputs: Float[Array, " Q #N"] | None,
+    inputs: Float[AnyArray, " Q #N"] | None,
 ) -> Float[Array, "C K S M #N"]:
     """Equation 15 of the paper: the logits of each process's next state. In continuous time, its log-rates.
 

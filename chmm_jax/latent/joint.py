@@ -11,6 +11,7 @@ from chmm_jax.latent.hmm import AdditiveTransition, additive_logits
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, linalg
 from chmm_jax.numerics.arithmetic import Arithmetic
+from chmm_jax.numerics.arrays import AnyArray
 
 MAX_JOINT_STATES = 4096
 """The transition matrix of this many joint states takes 64 MB for each cluster in float32."""
@@ -79,7 +80,7 @@ def indicators(num_states: tuple[int, ...], width: int) -> Float[np.ndarray, "C 
 def logits(
     transition: AdditiveTransition,
     num_states: tuple[int, ...],
-    inputs: Float[Array, " Q #N"] | None,
+    inputs: Float[AnyArray, " Q #N"] | None,
 ) -> Float[Array, "C K S M #N"]:
     """Return `additive_logits` in every joint state."""
     if len(num_states) == 1 and inputs is None:  # The joint state is the process's own.

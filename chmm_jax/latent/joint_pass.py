@@ -8,12 +8,12 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import hazards, joint, markov, transitions
 from chmm_jax.latent.flow import Flow, Vectors
@@ -23,9 +23,19 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, underflow
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic, Scaled
 
-Use = Callable[[Any, "Pass"], Any]
-"""From a key or None, and a forward pass, to arrays with the individuals last."""
+Use = Callable[..., PyTree]
+"""From a key or None, and a `Pass`, to arrays with the individuals last."""
 _FLOATS_IN_LOGS, _FEWEST_IN_LOGS = 2**19, 64
+
+
+class Row(NamedTuple):
+    """What one step's move depends on, beside the states. They are fields of a `Stack`."""
+
+    inputs: PyTree = None
+    gaps: Float[Array, " N"] | None = None
+    outcomes: Int[Array, " N"] | None = None
+    hazard_inputs: Float[Array, "Q N"] | None = None
+    exposures: Float[Array, " N"] | None = None
 
 
 class Moves(abc.ABC):
@@ -35,15 +45,14 @@ class Moves(abc.ABC):
     The methods take one step's row of `rows`.
 
     Attributes:
-        rows: a pytree of arrays with T rows.
+        rows: a `Row` whose arrays have the T steps first.
         log_scale: the stack's, plus all that was taken out of the moves.
     """
 
-    rows: Any
-
     def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
         joint.check_joint_size(stack.num_states, "ffbs")
-        self.arithmetic, self.num_states = arithmetic, stack.num_states
+        self.arithmetic, self.stack, self.num_states = arithmetic, stack, stack.num_states
+        self.rows = Row(*(getattr(stack, name) for name in Row._fields))
         self.log_scale = stack.log_scale
 
     def expand(self, logs: Float[Array, "C K *batch"]) -> Float[Array, " S *batch"]:
@@ -54,34 +63,36 @@ class Moves(abc.ABC):
         """Multiply one factor for each process, in every joint state."""
         return joint.outer(self.arithmetic, factors, self.num_states)
 
-    def least_probability(self) -> Any:
+    def least_probability(self) -> Array:
         """Return a lower bound on the probability of any move."""
-        return 0
+        return jnp.zeros((), self.log_scale.dtype)
 
     @abc.abstractmethod
-    def predict(self, filtered: Float[Array, "S M N"], row: Any) -> Float[Array, "S M N"]:
+    def predict(self, filtered: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
         """Push probabilities one step forward."""
 
     @abc.abstractmethod
-    def expect(self, values: Float[Array, "S M N"], row: Any) -> Float[Array, "S M N"]:
+    def expect(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
         """Return the mean of `values` at the next step, from each joint state."""
 
     @abc.abstractmethod
     def arriving(
-        self, following: Int[Array, " N"], candidate: Int[Array, " N"], row: Any
+        self, following: Int[Array, " N"], candidate: Int[Array, " N"], row: Row
     ) -> Float[Array, "S N"]:
         """Return the probability of moving from each joint state to `following`."""
 
     @abc.abstractmethod
-    def best_next(self, best: Float[Array, "S M N"], row: Any) -> Float[Array, "S M N"]:
+    def best_next(self, best: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
         """Return `predict` with a maximum in place of the sum. The arithmetic must be `LOGS`."""
 
-    def ending(self, filtered: Float[Array, "S M N"], row: Any) -> Float[Array, "J M N"]:
+    def ending(self, filtered: Float[Array, "S M N"], row: Row) -> Float[Array, "J M N"]:
         """Return the probability of each cause before the next step. Without causes it is empty."""
         return filtered[:0]
 
 
-def _largest_sum(best: Float[Array, "S M N"], leaving: Any) -> Float[Array, "S M N"]:
+def _largest_sum(
+    best: Float[Array, "S M N"], leaving: Callable[[Array], Array]
+) -> Float[Array, "S M N"]:
     """Take one source at a time, so that no array has two joint-state axes and the individuals too."""
     return lax.fori_loop(
         0,
@@ -96,9 +107,7 @@ class JointMoves(Moves):
 
     def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
         super().__init__(arithmetic, stack)
-        self.rows = stack.inputs
         self.evaluator = transitions.direct(stack)
-        self.num_candidates = stack.num_candidates
         self.matrix = None  # [M, to, from]
         if stack.inputs is None:
             self.matrix = jnp.moveaxis(self.dense(None)[..., 0], 2, 0)
@@ -107,82 +116,64 @@ class JointMoves(Moves):
         """Return the matrices [to, from, M, N]; the last axis has length 1 without inputs."""
         if self.matrix is not None:
             return jnp.moveaxis(self.matrix, 0, 2)[..., None]
-        return self.expand(self.evaluator.on_joint_states(self.num_candidates, inputs))
+        return self.expand(self.evaluator.on_joint_states(self.stack.num_candidates, inputs))
 
-    def predict(self, filtered: Array, row: Any) -> Array:
+    def predict(self, filtered: Array, row: Row) -> Array:
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix, filtered.swapaxes(0, 1)).swapaxes(0, 1)
-        dense = self.dense(row)
+        dense = self.dense(row.inputs)
         return self.arithmetic.total(self.arithmetic.times(dense, filtered[None]), 1)
 
-    def expect(self, values: Array, row: Any) -> Array:
+    def expect(self, values: Array, row: Row) -> Array:
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix.mT, values.swapaxes(0, 1)).swapaxes(0, 1)
-        dense = self.dense(row)
+        dense = self.dense(row.inputs)
         return self.arithmetic.total(self.arithmetic.times(dense, values[:, None]))
 
-    def arriving(self, following: Array, candidate: Array, row: Any) -> Array:
+    def arriving(self, following: Array, candidate: Array, row: Row) -> Array:
         if self.matrix is not None:
             sources = nx.positions(len(self.matrix[0]), 1)
             return nx.lookup(self.matrix, candidate, following, sources)
         states = joint.decode(following, self.num_states)[:, None]
-        factors = nx.pick(
-            self.evaluator.on_joint_states(self.num_candidates, row), candidate, axis=3
-        )
-        logs = nx.pick(factors, states, axis=1)
+        factors = self.evaluator.on_joint_states(self.stack.num_candidates, row.inputs)
+        logs = nx.pick(nx.pick(factors, candidate, axis=3), states, axis=1)
         return self.arithmetic.from_logs(nx.total(logs))
 
-    def least_probability(self) -> Any:
-        return 0 if self.matrix is None else self.matrix.min()
+    def least_probability(self) -> Array:
+        return super().least_probability() if self.matrix is None else self.matrix.min()
 
-    def best_next(self, best: Array, row: Any) -> Array:
-        logs = self.dense(row)
+    def best_next(self, best: Array, row: Row) -> Array:
+        logs = self.dense(row.inputs)
         return _largest_sum(best, lambda source: logs[:, source])
 
 
-class Row(NamedTuple):
-    """What one step's move depends on, beside the states. Any of them may be None."""
-
-    inputs: Any
-    gaps: Any
-    outcomes: Any
-    hazard_inputs: Any
-    exposures: Any
-
-    @classmethod
-    def all_of(cls, stack: Stack) -> "Row":
-        return cls(stack.inputs, stack.gaps, stack.outcomes, stack.hazard_inputs, stack.exposures)
-
-
-class EndingMoves(Moves):
+class EndingMoves(JointMoves):
     """On a grid, the states at one step decide the outcome, and then they move as they would without it."""
 
-    def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
-        super().__init__(arithmetic, stack)
-        assert stack.hazards is not None
-        self.rows = Row.all_of(stack)
-        self.plain = JointMoves(arithmetic, stack)
-        self.hazards = stack.hazards
+    def least_probability(self) -> Array:
+        return Moves.least_probability(self)
 
     def log_hazards(self, row: Row) -> Float[Array, "J S M #N"]:
-        return self.hazards.on_joint_states(self.num_states, row.hazard_inputs)
+        assert self.stack.hazards is not None
+        return self.stack.hazards.on_joint_states(self.num_states, row.hazard_inputs)
 
-    def _weighed(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
+    def _times_outcome(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
+        assert row.outcomes is not None
         logs = hazards.log_probabilities(self.log_hazards(row), row.outcomes, row.exposures)
         return self.arithmetic.times(values, self.arithmetic.from_logs(logs))
 
     def predict(self, filtered: Array, row: Row) -> Array:
-        return self.plain.predict(self._weighed(filtered, row), row.inputs)
+        return super().predict(self._times_outcome(filtered, row), row)
 
     def expect(self, values: Array, row: Row) -> Array:
-        return self._weighed(self.plain.expect(values, row.inputs), row)
+        return self._times_outcome(super().expect(values, row), row)
 
     def arriving(self, following: Array, candidate: Array, row: Row) -> Array:
-        plain = self.plain.arriving(following, candidate, row.inputs)
-        return nx.pick(self._weighed(plain[:, None], row), candidate, axis=1)
+        plain = super().arriving(following, candidate, row)
+        return nx.pick(self._times_outcome(plain[:, None], row), candidate, axis=1)
 
     def best_next(self, best: Array, row: Row) -> Array:
-        return self.plain.best_next(self._weighed(best, row), row.inputs)
+        return super().best_next(self._times_outcome(best, row), row)
 
     def ending(self, filtered: Array, row: Row) -> Array:
         chances = self.arithmetic.from_logs(hazards.log_chances(self.log_hazards(row))[1:])
@@ -194,9 +185,8 @@ class TimedMoves(Moves):
 
     def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
         super().__init__(arithmetic, stack)
-        self.stack, self.rows = stack, Row.all_of(stack)
         is_shared = stack.inputs is None and stack.hazard_inputs is None
-        self.shared = self._flow(Row(None, None, None, None, None)) if is_shared else None
+        self.shared = self._flow(Row()) if is_shared else None
         self.last_rates = None
         if stack.hazards is not None and stack.outcomes is not None:
             outcomes, inputs = jnp.asarray(stack.outcomes, jnp.int32), stack.hazard_inputs
@@ -214,8 +204,13 @@ class TimedMoves(Moves):
         inputs = row.inputs, row.hazard_inputs
         return Flow.of(self.arithmetic, self.num_states, stack.transition, stack.hazards, *inputs)
 
+    def _over_gap(self, vectors: Vectors, row: Row, is_backward: bool = False) -> Vectors:
+        assert row.gaps is not None
+        flow = self.shared or self._flow(row)
+        return flow.pull(vectors, row.gaps) if is_backward else flow.push(vectors, row.gaps)
+
     def _times_last_rate(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
-        if self.last_rates is None:
+        if self.last_rates is None or row.outcomes is None:
             return values
         ends = row.outcomes[None, None] > 0
         return jnp.where(ends, self.arithmetic.times(values, self.last_rates), values)
@@ -224,12 +219,9 @@ class TimedMoves(Moves):
         """Return the probability of each joint state after the gap, and then of each cause within it."""
         ended = None
         if self.stack.hazards is not None:
-            none = jnp.zeros(
-                (self.stack.hazards.intercept.shape[1], *filtered.shape[1:]), filtered.dtype
-            )
-            ended = self.arithmetic.from_probabilities(none)
-        after = (self.shared or self._flow(row)).push(Vectors(filtered, ended), row.gaps)
-        return jnp.concatenate(jax.tree.leaves(after))
+            shape = self.stack.hazards.intercept.shape[1], *filtered.shape[1:]
+            ended = self.arithmetic.from_probabilities(jnp.zeros(shape, filtered.dtype))
+        return jnp.concatenate(jax.tree.leaves(self._over_gap(Vectors(filtered, ended), row)))
 
     def certain(self, states: Int[Array, " N"]) -> Float[Array, "S M N"]:
         """Return the probabilities of being in these joint states."""
@@ -238,12 +230,11 @@ class TimedMoves(Moves):
         return self.arithmetic.from_probabilities(is_in.astype(self.stack.log_scale.dtype))
 
     def predict(self, filtered: Array, row: Row) -> Array:
-        after = (self.shared or self._flow(row)).push(Vectors(filtered), row.gaps)
-        return self._times_last_rate(after.followed, row)
+        return self._times_last_rate(self._over_gap(Vectors(filtered), row).followed, row)
 
     def expect(self, values: Array, row: Row) -> Array:
         values = self._times_last_rate(values, row)
-        return (self.shared or self._flow(row)).pull(Vectors(values), row.gaps).followed
+        return self._over_gap(Vectors(values), row, is_backward=True).followed
 
     def arriving(self, following: Array, candidate: Array, row: Row) -> Array:
         return nx.pick(self.expect(self.certain(following), row), candidate, axis=1)
@@ -261,11 +252,8 @@ class TimedMoves(Moves):
 
 def moves_of(arithmetic: Arithmetic, stack: Stack) -> Moves:
     """Return the moves of `stack`."""
-    if stack.gaps is not None:
-        return TimedMoves(arithmetic, stack)
-    return (
-        JointMoves(arithmetic, stack) if stack.hazards is None else EndingMoves(arithmetic, stack)
-    )
+    on_a_grid = JointMoves if stack.hazards is None else EndingMoves
+    return (on_a_grid if stack.gaps is None else TimedMoves)(arithmetic, stack)
 
 
 class Pass(NamedTuple):
@@ -300,7 +288,7 @@ class Pass(NamedTuple):
         """Return the joint state's probabilities given all the data."""
         moves, arithmetic = self.moves, self.moves.arithmetic
 
-        def step(later: Array, row: tuple[Array, Any, Array]) -> tuple[Array, Array]:
+        def step(later: Array, row: tuple[Array, Row, Array]) -> tuple[Array, Array]:
             filtered, inputs, is_last = row
             ratio = arithmetic.over(later, moves.predict(filtered, inputs))
             onward = jnp.where(is_last, arithmetic.one, moves.expect(ratio, inputs))
@@ -325,13 +313,15 @@ def forward(arithmetic: Arithmetic, stack: Stack, log_weights: Float[Array, "M N
     return Pass(stack, log_weights, moves, filtered, masses)
 
 
-def in_logs(use: Use, rng_key: Any, stack: Stack, log_weights: Float[Array, "M N"]) -> Any:
+def in_logs(
+    use: Use, rng_key: PRNGKeyArray | None, stack: Stack, log_weights: Float[Array, "M N"]
+) -> PyTree:
     """Return `use` of a forward pass in logarithms.
 
     Its tiles are small, because XLA sets their memory aside even if they never run.
     """
 
-    def of_tile(key: Any, stack: Stack, log_weights: Array) -> Any:
+    def of_tile(key: PRNGKeyArray | None, stack: Stack, log_weights: Array) -> PyTree:
         return use(key, forward(LOGS, stack, log_weights))
 
     each = len(stack.log_evidence) * math.prod(stack.num_states) * stack.num_candidates
@@ -339,7 +329,9 @@ def in_logs(use: Use, rng_key: Any, stack: Stack, log_weights: Float[Array, "M N
     return map_over_stack(of_tile, rng_key, stack, log_weights, size)
 
 
-def from_forward(use: Use, rng_key: Any, stack: Stack, log_weights: Float[Array, "M N"]) -> Any:
+def from_forward(
+    use: Use, rng_key: PRNGKeyArray | None, stack: Stack, log_weights: Float[Array, "M N"]
+) -> PyTree:
     """Return `use` of a forward pass that is right for the mixture with these log-weights [M, N]."""
 
     def scaled(arithmetic: Scaled) -> underflow.Attempt:

@@ -5,11 +5,11 @@ as the `arithmetic` holds them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
@@ -76,10 +76,10 @@ def time_reversed(
 def filter_forward(
     arithmetic: Arithmetic,
     initial: Float[Array, " S *batch"],
-    correct: Callable[[Any], Array],
-    predict: Callable[[Array, Any], Array],
-    evidence: Any,
-    moves: Any,
+    correct: Callable[[PyTree], Array],
+    predict: Callable[[Array, PyTree], Array],
+    evidence: PyTree,
+    moves: PyTree,
 ) -> Forward:
     """Run the α-recursion.
 
@@ -92,7 +92,7 @@ def filter_forward(
         moves: a pytree of arrays with T rows. The last row's result is not used.
     """
 
-    def step(predicted: Array, row: tuple[Array, Any]) -> tuple[Array, Forward]:
+    def step(predicted: Array, row: tuple[Array, PyTree]) -> tuple[Array, Forward]:
         filtered, mass = condition_on(arithmetic, predicted, correct(row[0]))
         return predict(filtered, row[1]), Forward(filtered, mass, predicted)
 
@@ -106,8 +106,8 @@ def sample_backward(
     arithmetic: Arithmetic,
     rng_key: PRNGKeyArray,
     at_risk: Bool[Array, "T N"],
-    weigh: Callable[[Array, Any], tuple[Array, Array]],
-    rows: Any,
+    weigh: Callable[[Array, PyTree], tuple[Array, Array]],
+    rows: PyTree,
 ) -> Int[Array, "T N"]:
     """Equations 5, 8 and 10 of the paper: draw paths from the last step of each series to the first.
 

@@ -15,7 +15,7 @@ from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Stack, choose
 from chmm_jax.latent.transitions import Evaluator, Moves
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, underflow
+from chmm_jax.numerics import fences, loops
 
 _LEAST_MILD = -16
 """With all log-evidence above this, a particle's likeliest move cannot underflow."""
@@ -72,7 +72,7 @@ def optimal_proposal(
         return proposal, nx.total(peaks)
 
     is_mild = jnp.where(is_real[:, :, None, None], log_evidence, 0).min() > _LEAST_MILD
-    proposal, log_factor = underflow.either(is_mild, scaled, in_logs)
+    proposal, log_factor = loops.either(is_mild, scaled, in_logs)
     return proposal, log_factor + nx.log_product(nx.total(proposal, 1) / moves.sums)
 
 

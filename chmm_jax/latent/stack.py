@@ -6,17 +6,18 @@ that HMM. A single `CoupledHMM` is the case M = 1; a mixture has one candidate f
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent.hazards import Hazards
 from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, check_hmm, with_jax_arrays
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
+from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.numerics.fences import materialise
 
 _WHOLE_UP_TO = 1.5
@@ -49,15 +50,15 @@ class Stack:
     log_evidence: Float[Array, "T C K M N"]
     log_scale: Float[Array, "M N"]
     lengths: Int[Array, " N"]
-    inputs: Any
+    inputs: PyTree
     num_states: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
     evidence: Float[Array, "T C K M N"] | None = None
-    gaps: Float[Array, "T N"] | None = None
+    gaps: Float[AnyArray, "T N"] | None = None
     hazards: Hazards | None = None
-    outcomes: Int[Array, "T N"] | None = None
-    hazard_inputs: Float[Array, "T Q N"] | None = None
-    exposures: Float[Array, "T N"] | None = None
+    outcomes: Int[AnyArray, "T N"] | None = None
+    hazard_inputs: Float[AnyArray, "T Q N"] | None = None
+    exposures: Float[AnyArray, "T N"] | None = None
 
     @property
     def num_candidates(self) -> int:
@@ -75,7 +76,7 @@ class Stack:
         return jnp.asarray(states[None] < np.array(self.num_states)[:, None])
 
     @property
-    def driving_inputs(self) -> Any:
+    def driving_inputs(self) -> PyTree:
         """The inputs of the T − 1 moves."""
         return jax.tree.map(lambda leaf: leaf[:-1], self.inputs)
 
@@ -161,7 +162,7 @@ def stack_of(hmm: CoupledHMM) -> Stack:
     )
 
 
-def _without_unread(transition: Any, inputs: Any, lengths: Array) -> tuple[Any, Any]:
+def _without_unread(transition: PyTree, inputs: PyTree, lengths: Array) -> tuple[PyTree, PyTree]:
     """Overwrite the rows of `inputs` [T, ..., N] that drive no move with the last one that does.
 
     The passes evaluate every row. A result that they discard would still make the gradient NaN.
@@ -175,7 +176,7 @@ def _without_unread(transition: Any, inputs: Any, lengths: Array) -> tuple[Any, 
         is_read = nx.positions(len(leaf), leaf.ndim - 1) < moves[(None,) * (leaf.ndim - 1)]
         return jnp.where(is_read, leaf, last[None])
 
-    def constant_if_unused(leaf: Any) -> Any:
+    def constant_if_unused(leaf: object) -> object:
         if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
         return jnp.where(moves.max() > 0, leaf, jax.lax.stop_gradient(leaf))
@@ -217,12 +218,12 @@ def choose(rng_key: PRNGKeyArray, log_weights: Float[Array, "M N"]) -> Int[Array
 
 
 def map_over_stack(
-    function: Callable[[Array, Stack, Any], Any],
-    rng_key: PRNGKeyArray,
+    function: Callable[..., PyTree],
+    rng_key: PRNGKeyArray | None,
     stack: Stack,
-    tree: Any,
+    tree: PyTree,
     size: int,
-) -> Any:
+) -> PyTree:
     """Apply `function(key, stack, tree)` to tiles of the individuals of both.
 
     A stack that is only a little larger than a tile stays whole, since two small tiles are slower.
@@ -233,9 +234,8 @@ def map_over_stack(
     names += ["gaps", "outcomes", "hazard_inputs", "exposures"]
     names += ["log_initial"] * (stack.log_initial.shape[-1] > 1)
 
-    def on_tile(key: PRNGKeyArray, parts: tuple[dict[str, Any], Any]) -> Any:
+    def on_tile(key: PRNGKeyArray, parts: tuple[dict[str, PyTree], PyTree]) -> PyTree:
         return function(key, dataclasses.replace(stack, **parts[0]), parts[1])
 
-    return tiles.map_over(
-        on_tile, rng_key, ({name: getattr(stack, name) for name in names}, tree), size
-    )
+    by_individual = {name: getattr(stack, name) for name in names}
+    return tiles.map_over(on_tile, rng_key, (by_individual, tree), size)

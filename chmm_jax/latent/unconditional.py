@@ -13,6 +13,7 @@ from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
 from chmm_jax.numerics.arithmetic import SCALED
+from chmm_jax.numerics.arrays import AnyArray
 
 
 class Ends(NamedTuple):
@@ -27,6 +28,17 @@ class Ends(NamedTuple):
     cause: Int[Array, " N"]
     step: Int[Array, " N"]
     elapsed: Float[Array, " N"]
+
+    def counted_from(
+        self, places: Int[AnyArray, "some N"], gaps: Float[AnyArray, "T N"] | None
+    ) -> "Ends":
+        """Count each ending from the last of some steps before it, and number those steps alone."""
+        step = (self.step[None] >= places).sum(0) - 1
+        if gaps is None:
+            return self._replace(step=step)
+        steps, first = nx.positions(len(gaps), 1), jnp.take_along_axis(places, step[None], 0)
+        between = jnp.where((steps >= first) & (steps < self.step[None]), gaps, 0).sum(0)
+        return Ends(self.cause, step, self.elapsed + between)
 
 
 def on_the_grid(
@@ -104,15 +116,13 @@ def _in_continuous_time(
     uniform = nx.uniforms(path_key, (1 + len(stack.log_evidence), len(choice)), first.dtype)
 
     def advance(code: Array, row: tuple[Array, Row]) -> tuple[Array, tuple[Array, Array]]:
-        drawn = nx.categorical(
-            row[0], nx.pick(moves.onward(moves.certain(code), row[1]), choice, axis=1)
-        )
+        weights = nx.pick(moves.onward(moves.certain(code), row[1]), choice, axis=1)
+        drawn = nx.categorical(row[0], weights)
         outcome = jnp.maximum(drawn - len(first) + 1, 0)
         return jnp.where(outcome > 0, code, drawn), (code, outcome)
 
-    _, (codes, outcomes) = fences.scan(
-        advance, nx.categorical(uniform[0], first), (uniform[1:], moves.rows)
-    )
+    start = nx.categorical(uniform[0], first)
+    _, (codes, outcomes) = fences.scan(advance, start, (uniform[1:], moves.rows))
     paths = jnp.moveaxis(joint.decode(codes, stack.num_states), 0, 1)
     if stack.hazards is None:
         return paths, None

@@ -1,14 +1,12 @@
 """The most likely candidate and path, by Viterbi's algorithm on the joint state or on each process."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent import iffbs, joint, markov, transitions, uncoupled
-from chmm_jax.latent.joint_pass import moves_of
+from chmm_jax.latent.joint_pass import Row, moves_of
 from chmm_jax.latent.stack import Stack
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
@@ -35,7 +33,7 @@ def most_likely(
     (_, score), best = fences.scan(forward, (start, log_weights + stack.log_scale), rows)
     choice = score.argmax(0).astype(jnp.int32)
 
-    def backward(following: Array, row: tuple[Array, Any, Array]) -> tuple[Array, Array]:
+    def backward(following: Array, row: tuple[Array, Row, Array]) -> tuple[Array, Array]:
         best, inputs, goes_on = row
         onward = jnp.where(goes_on[None], moves.arriving(following, choice, inputs), 0)
         state = (nx.pick(best, choice, axis=1) + onward).argmax(0).astype(jnp.int32)
@@ -97,9 +95,8 @@ def locally_most_likely(
         paths = lax.scan(improve, paths, jnp.tile(jnp.arange(paths.shape[1]), _GREEDY_SWEEPS))[0]
         score = log_weights[row[1]] + transitions.path_log_density(one, paths)[0]
         found, is_better = (score, choice + row[1], paths), score > best[0]
-        return jax.tree.map(
-            lambda x, y: nx.pick(jnp.stack([x, y]), 1 * is_better), best, found
-        ), None
+        best = jax.tree.map(lambda x, y: nx.pick(jnp.stack([x, y]), 1 * is_better), best, found)
+        return best, None
 
     steps, processes, *_, individuals = stack.log_evidence.shape
     candidates = jnp.tile(jnp.arange(stack.num_candidates, dtype=jnp.int32), _STARTS)

@@ -262,7 +262,7 @@ class Room(NamedTuple):
         has_few_patterns = data.readings is None and patterns <= max(most_visits // 4, 64)
         roots = 1
         if data.initial_covariates is not None:
-            are_few = len(_distinct_rows(data.initial_covariates.T)[0]) <= _FEW_ROOTS
+            are_few = len(_distinct_rows(np.transpose(data.initial_covariates))[0]) <= _FEW_ROOTS
             roots = _FEW_ROOTS if are_few else series
         tiles = 2 * math.ceil(2 * cells / (rows * row_size) + individuals / series)
         return cls(
@@ -331,7 +331,7 @@ class _Grower:
         used = np.union1d(0, paths.patterns)
         initial, roots = None, np.zeros(len(members), int)
         if data.initial_covariates is not None:
-            distinct, roots = _distinct_rows(data.initial_covariates.T)
+            distinct, roots = _distinct_rows(np.transpose(data.initial_covariates))
             initial = distinct[np.arange(room.roots) % len(distinct)].T
         nodes, ends, middle = self._cut(
             paths._replace(patterns=used.searchsorted(paths.patterns)), roots

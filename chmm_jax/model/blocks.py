@@ -6,8 +6,7 @@ coordinates. Everything that treats all parameters alike is a loop over a model'
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.priors import CoefficientPrior
 from chmm_jax.model.tracing import Number
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 
 def for_each_cluster(array: np.ndarray, num_clusters: int) -> np.ndarray:
@@ -38,25 +38,36 @@ def scatter(values: Array, mask: np.ndarray) -> Array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Block:
-    """One field of the parameters. `allowed` marks the entries that the structure leaves open."""
+    """One field of the parameters.
+
+    Attributes:
+        allowed: the entries that the structure leaves open.
+        shared: if so, the masks describe the first cluster alone, and the others repeat it.
+    """
 
     name: str
     axes: tuple[str, ...]
     allowed: np.ndarray
+    shared: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.allowed.shape
 
+    @property
+    def dependent(self) -> np.ndarray:
+        """The entries that follow from the others, where those have a fixed sum."""
+        return np.zeros(self.shape, bool)
+
     @functools.cached_property
     def estimated(self) -> np.ndarray:
-        """The entries that vary: allowed, and not alone in their row."""
-        return self.allowed & (self.allowed.sum(-1, keepdims=True) > 1)
+        """The entries that vary: those allowed in a row that has a free coordinate."""
+        return self.allowed & self.free.any(-1, keepdims=True)
 
     @functools.cached_property
     def free(self) -> np.ndarray:
-        """The free coordinates: all allowed entries of a row but the last."""
-        return self.allowed & ~last_of_row(self.allowed)
+        """The entries that have a coordinate."""
+        return self.allowed & ~self.dependent
 
     @property
     def size(self) -> int:
@@ -78,9 +89,11 @@ class Block:
         """Unconstrained coordinates near the prior's mean."""
         return np.zeros(self.size)
 
-    def tie(self, value: Any) -> Any:
+    def tie(self, value: Values) -> Values:
         """Copy the entries that repeat others; `value` may have leading axes."""
-        return value
+        if not self.shared:
+            return value
+        return value.take(np.zeros(len(self.allowed), int), axis=value.ndim - len(self.shape))
 
     def draw(self, rng_key: PRNGKeyArray) -> Array:
         """Draw from the prior."""
@@ -98,21 +111,21 @@ class Block:
         """Invert `constrain`."""
         raise NotImplementedError
 
-    def features(self, entries: Any, xp: Any) -> Any:
-        """Squeeze one cluster's estimated entries [..., entry] to a size of at most about one."""
+    def features(self, entries: Values) -> Values:
+        """Map one cluster's estimated entries [..., entry] to a size of at most about one."""
         return entries
 
     def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
         """Return coordinates [point, size] with the clusters in `order`, in NumPy."""
+        if self.shared:
+            return coordinates
         by_cluster = coordinates.reshape(len(coordinates), len(order), self.size // len(order))
         return by_cluster[:, order].reshape(coordinates.shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Contrast(Block):
-    """Rows of coefficients that sum to zero, with `prior` on each free coordinate times `units`.
-
-    One entry of a row is minus the sum of the others: the one that `preferred` marks, or else the last.
+class Coefficients(Block):
+    """Coefficients with `prior` on each one's distance from `origin` times `units`.
 
     Attributes:
         covariates: those whose terms lie along the second axis, if the coefficients are their effects.
@@ -122,47 +135,32 @@ class Contrast(Block):
     prior: CoefficientPrior
     covariates: Sequence[Covariate] = ()
     time_scale: Number | None = None
-    preferred: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((), bool))
-
-    @functools.cached_property
-    def dependent(self) -> np.ndarray:
-        """The entry of each row that is minus the sum of the others."""
-        marked = self.allowed & self.preferred
-        return np.where(marked.any(-1, keepdims=True), marked, last_of_row(self.allowed))
-
-    @functools.cached_property
-    def free(self) -> np.ndarray:
-        return self.allowed & ~self.dependent
 
     @property
-    def units(self) -> np.ndarray | Array:
+    def units(self) -> AnyArray:
         """For each entry, the change in its covariate whose effect has the prior."""
         units = units_of(self.covariates) if self.covariates else np.ones(1)
-        return nx.namespace(units).broadcast_to(
-            units.reshape(-1, *(1,) * (len(self.shape) - 2)), self.shape
-        )
+        units = units.reshape(-1, *(1,) * (len(self.shape) - 2))
+        return nx.namespace(units).broadcast_to(units, self.shape)
 
     @property
     def origin(self) -> Number:
         """The centre of the prior."""
         return 0.0 if self.time_scale is None else -nx.log_of_number(self.time_scale)
 
-    def _units_like(self, value: Array) -> np.ndarray | Array:
-        return self.units.astype(value.dtype)
+    def _per_unit(self, value: Array) -> Array:
+        return value / self.units.astype(value.dtype) if self.covariates else value
+
+    def _times_units(self, value: Array) -> Array:
+        return value * self.units.astype(value.dtype) if self.covariates else value
 
     def fill(self, free: Array) -> Array:
         """Return the array with these free coordinates."""
-        value = scatter(free, self.free)
-        value = jnp.where(self.dependent, -value.sum(-1, keepdims=True), value)
-        return value / self._units_like(value) if self.covariates else value
+        return self._per_unit(scatter(free + self.origin, self.allowed))
 
     def extract(self, value: Array) -> Array:
-        """Return the free coordinates. Rows are centred first, which changes no probability."""
-        value = jnp.where(
-            self.allowed, value * self._units_like(value) if self.covariates else value, 0
-        )
-        count = np.maximum(self.allowed.sum(-1, keepdims=True), 1).astype(value.dtype)
-        return (value - value.sum(-1, keepdims=True) / count)[self.free]
+        """Return the free coordinates."""
+        return self._times_units(jnp.asarray(value))[self.allowed] - self.origin
 
     def draw(self, rng_key: PRNGKeyArray) -> Array:
         return self.fill(self.prior.draw(rng_key, (self.size,)))
@@ -178,35 +176,35 @@ class Contrast(Block):
     def unconstrain(self, value: Array) -> Array:
         return self.prior.unstretch(self.extract(value))
 
-    def features(self, entries: Any, xp: Any) -> Any:
-        units = self.units[0][self.estimated[0]] / 3
-        return xp.tanh(
-            entries * units.astype(entries.dtype).reshape(*(1,) * (entries.ndim - 1), -1)
-        )
+    def features(self, entries: Values) -> Values:
+        units = (self.units[0][self.estimated[0]] / 3).astype(entries.dtype)
+        scaled = (entries - self.origin) * units[(None,) * (entries.ndim - 1)]
+        return nx.namespace(scaled).tanh(scaled)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Coefficients(Contrast):
-    """Coefficients that are all free, with `prior` on each one's distance from `origin` times `units`."""
+class Contrast(Coefficients):
+    """Rows of coefficients that sum to zero, with the prior on the free ones alone.
+
+    One entry of a row is minus the sum of the others: the one that `preferred` marks, or else the last.
+    """
+
+    preferred: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((), bool))
 
     @functools.cached_property
-    def estimated(self) -> np.ndarray:
-        return self.allowed
-
-    @functools.cached_property
-    def free(self) -> np.ndarray:
-        return self.allowed
+    def dependent(self) -> np.ndarray:
+        marked = self.allowed & self.preferred
+        return np.where(marked.any(-1, keepdims=True), marked, last_of_row(self.allowed))
 
     def fill(self, free: Array) -> Array:
-        value = scatter(free + self.origin, self.allowed)
-        return value / self._units_like(value) if self.covariates else value
+        value = scatter(free, self.free)
+        return self._per_unit(jnp.where(self.dependent, -value.sum(-1, keepdims=True), value))
 
     def extract(self, value: Array) -> Array:
-        value = jnp.asarray(value)
-        return (value * self._units_like(value))[self.allowed] - self.origin
-
-    def features(self, entries: Any, xp: Any) -> Any:
-        return super().features(entries - self.origin, xp)
+        """Rows are centred first, which changes no probability."""
+        value = jnp.where(self.allowed, self._times_units(value), 0)
+        count = np.maximum(self.allowed.sum(-1, keepdims=True), 1).astype(value.dtype)
+        return (value - value.sum(-1, keepdims=True) / count)[self.free]
 
 
 def effect_block(
@@ -216,20 +214,19 @@ def effect_block(
     covariates: Sequence[Covariate],
     prior: CoefficientPrior,
     num_clusters: int,
-    kind: type[Contrast] = Contrast,
-) -> list[Contrast]:
+    kind: Callable[..., Coefficients] = Contrast,
+) -> list[Coefficients]:
     """Return the block of the covariates' effects on the entries in `allowed`; none without covariates."""
     if not covariates:
         return []
     by_term = np.broadcast_to(allowed, (len(terms_of(covariates)), *allowed.shape))
     axes = ("cluster", f"{role}_term", *axes)
-    return [
-        kind(f"{role}_effect", axes, for_each_cluster(by_term, num_clusters), prior, covariates)
-    ]
+    by_cluster = for_each_cluster(by_term, num_clusters)
+    return [kind(f"{role}_effect", axes, by_cluster, prior, covariates)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ClusterContrast(Contrast):
+class ClusterContrast(Coefficients):
     """Coefficients [cluster, term] that sum to zero over the clusters.
 
     Their coordinates are in an orthonormal basis, so a normal prior treats all clusters alike.
@@ -240,16 +237,16 @@ class ClusterContrast(Contrast):
         return self.allowed & (len(self.allowed) > 1)
 
     @functools.cached_property
-    def free(self) -> np.ndarray:
-        return self.allowed & ~last_of_row(self.allowed.T).T
+    def dependent(self) -> np.ndarray:
+        return last_of_row(self.allowed.T).T
 
     def fill(self, free: Array) -> Array:
         clusters, terms = self.shape
         value = nx.matmul(jnp.asarray(helmert(clusters).T), free.reshape(clusters - 1, terms))
-        return value / self._units_like(value)
+        return self._per_unit(value)
 
     def extract(self, value: Array) -> Array:
-        return nx.matmul(jnp.asarray(helmert(len(value))), value * self._units_like(value)).ravel()
+        return nx.matmul(jnp.asarray(helmert(len(value))), self._times_units(value)).ravel()
 
     def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
         basis, (clusters, terms) = helmert(len(order)), self.shape

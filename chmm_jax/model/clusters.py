@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent import markov
 from chmm_jax.latent.stack import Stack
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams, Params
@@ -37,11 +36,8 @@ def mixed(
     params: AnyParams, data: Data, log_likelihoods: Float[Array, "M N"]
 ) -> Float[Array, " N"]:
     """Equation 12 of the paper: each individual's log-likelihood, from those in each cluster."""
-    return zero_if_unknown(data, nx.log_total(log_weights(params, data) + log_likelihoods))
-
-
-def zero_if_unknown(data: Data, total: Float[Array, " N"]) -> Float[Array, " N"]:
-    """Give an individual of whom nothing is known a log-likelihood of zero, and not a rounding error."""
+    total = nx.log_total(log_weights(params, data) + log_likelihoods)
+    # An individual of whom nothing is known gets exactly zero, and not a rounding error.
     is_known = data.lengths > 0 if data.labels is None else (data.lengths > 0) | (data.labels >= 0)
     return jnp.where(is_known | jnp.isnan(total), total, 0)
 
@@ -61,21 +57,18 @@ def log_initial_of(model: BaseModel, params: AnyParams, data: Data) -> Float[Arr
 
 def stack_without_evidence(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster, as if no channel had any result."""
-    gaps, sizes, batch = data.gaps, model.latent_states, (model.num_clusters, len(data.lengths))
-    if gaps is not None and data.outcomes is not None:  # No time passes after an end.
-        gaps = jnp.where(markov.continues(data.at_risk), gaps, 0)
+    sizes, batch = model.latent_states, (model.num_clusters, len(data.lengths))
+    shape = (len(data.symbols), len(sizes), max(sizes), *batch)
     return Stack(
         log_initial=log_initial_of(model, params, data),
         transition=model.dynamics.transition(params),
-        log_evidence=jnp.zeros(
-            (len(data.symbols), len(sizes), max(sizes), *batch), params.weights.dtype
-        ),
+        log_evidence=jnp.zeros(shape, params.weights.dtype),
         log_scale=jnp.zeros(batch, params.weights.dtype),
         lengths=jnp.asarray(data.lengths),
         inputs=data.transition_covariates,
         num_states=sizes,
         may_underflow=data.may_underflow,
-        gaps=gaps,
+        gaps=data.gaps_at_risk,
         hazards=model.hazards(params),
         outcomes=data.outcomes,
         hazard_inputs=data.ending_covariates,

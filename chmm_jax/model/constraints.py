@@ -1,15 +1,17 @@
-"""The constraints that a user lists: from names to numbers, and from those to masks of what is allowed."""
+"""The constraints that a user lists, and the masks of what they allow."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import as_family
-from chmm_jax.model.priors import default_concentration, hashable
+from chmm_jax.model.priors import hashable
+
+Name = int | str
+"""A process, a state, a channel or a symbol: its number, or what a panel calls it."""
 
 COLUMNS = {
     "fixed_emission": ("channel", "state", "symbol", "probability"),
@@ -25,7 +27,7 @@ def within(counts: Sequence[int]) -> np.ndarray:
     return np.arange(max(counts)) < np.array(counts)[:, None]
 
 
-def as_rows(name: str, value: Any, columns: tuple[str, ...]) -> tuple[tuple, ...]:
+def as_rows(name: str, value: object, columns: tuple[str, ...]) -> tuple[tuple, ...]:
     """Accept a sequence of tuples, or a mapping from all columns but the last to the last."""
     if isinstance(value, Mapping) and all(isinstance(key, tuple) for key in value):
         value = [(*key, last) for key, last in value.items()]
@@ -37,7 +39,7 @@ def as_rows(name: str, value: Any, columns: tuple[str, ...]) -> tuple[tuple, ...
     return rows
 
 
-def _check_entry(name: str, row: tuple, index: tuple, exists: np.ndarray) -> None:
+def _check_entry(name: str, row: object, index: tuple, exists: np.ndarray) -> None:
     inside = all(type(i) is int and 0 <= i < n for i, n in zip(index, exists.shape, strict=True))
     if not inside or not exists[index]:
         raise InputError(
@@ -64,7 +66,7 @@ def allowed_moves(num_states: Sequence[int], forbidden: tuple, absorbing: tuple)
     return moves
 
 
-def allowed_sources(num_states: Sequence[int], mask: Any) -> np.ndarray:
+def allowed_sources(num_states: Sequence[int], mask: object) -> np.ndarray:
     """Return [process, source, source_state]: which coupling effects exist."""
     count = len(num_states)
     affects = np.ones((count, count), bool) if mask is None else np.array(mask, object)
@@ -103,7 +105,7 @@ def fixed_rows(
 
 
 def error_free_rows(
-    channels: Sequence[Any], channel_states: Sequence[int], num_symbols: Sequence[int]
+    channels: Sequence[int], channel_states: Sequence[int], num_symbols: Sequence[int]
 ) -> tuple:
     """Return the rows of `fixed_emission` by which every state of these channels shows its own symbol."""
     for channel in channels:
@@ -134,25 +136,21 @@ class Names(NamedTuple):
 class Sources(NamedTuple):
     """A `coupling_mask` that was given as a mapping: pairs of a process and all its sources."""
 
-    pairs: tuple[tuple[Any, tuple], ...]
+    pairs: tuple[tuple[Name, tuple], ...]
 
     @classmethod
-    def of(cls, mapping: Mapping[Any, Any]) -> "Sources":
-        return cls(
-            tuple(
-                (process, tuple(listed) if isinstance(listed, list | tuple) else (listed,))
-                for process, listed in mapping.items()
-            )
-        )
+    def of(cls, mapping: Mapping[Name, object]) -> "Sources":
+        lists = (tuple(x) if isinstance(x, list | tuple) else (x,) for x in mapping.values())
+        return cls(tuple(zip(mapping, lists, strict=True)))
 
 
 class ByName(NamedTuple):
     """Families that were given as a mapping with names: pairs of a channel and its family."""
 
-    pairs: tuple[tuple[Any, Family | None], ...]
+    pairs: tuple[tuple[Name, Family | None], ...]
 
 
-def as_families(given: Any, count: int) -> tuple:
+def as_families(given: object, count: int) -> tuple:
     """Return a family or None for each of `count` channels; nothing if all are None; or `ByName`."""
     if isinstance(given, ByName):
         return given
@@ -161,7 +159,7 @@ def as_families(given: Any, count: int) -> tuple:
         if any(isinstance(key, str) for key in given):
             return ByName(pairs)
         numbers = list(map(str, range(count)))
-        given = {_number("families", key, numbers, "channel"): family for key, family in pairs}
+        given = {number_of("families", key, numbers, "channel"): family for key, family in pairs}
         given = [given.get(channel) for channel in range(count)]
     given = [given] * count if isinstance(given, str | Family) else given
     if not isinstance(given, Sequence) or len(given) not in (0, count):
@@ -172,26 +170,12 @@ def as_families(given: Any, count: int) -> tuple:
     return families if any(families) else ()
 
 
-def _families(model: Any, names: Names) -> list[Family | None]:
-    """The model's own family goes before the panel's."""
-    own = list(model.channel_families)
-    for channel, family in model.families.pairs if isinstance(model.families, ByName) else ():
-        own[_number("families", channel, names.channels, "channel")] = family
-    found = [first or second for first, second in zip(own, names.families, strict=True)]
-    if model.covariates("emission") and not any(found):
-        raise InputError(
-            "emission_covariates act on measurements and counts, but every channel is categorical. "
-            "Name some in families (--families), or leave those covariates out."
-        )
-    return found
-
-
-def holds_text(value: Any) -> bool:
+def holds_text(value: object) -> bool:
     """Say whether a name stands anywhere in nested tuples."""
     return isinstance(value, str) or (isinstance(value, tuple) and any(map(holds_text, value)))
 
 
-def _number(field: str, value: Any, names: Sequence[str], what: str) -> int:
+def number_of(field: str, value: Name, names: Sequence[str], what: str) -> int:
     """Look up a name. A whole number stays as it is, unless it could also be the name of another."""
     if type(value) is int and 0 <= value < len(names):
         if str(value) in names and names.index(str(value)) != value:
@@ -205,34 +189,14 @@ def _number(field: str, value: Any, names: Sequence[str], what: str) -> int:
             f"{field} holds {value!r}, which is no {what}.{suggestion(value, names)} "
             f"Write one of {', '.join(map(repr, names))}."
         )
-    return names.index(value)
+    return names.index(str(value))
 
 
-def _process(field: str, value: Any, names: Names, channel_process: Sequence[int]) -> int:
-    """A process also answers to the name of any channel that reads it."""
+def number_of_process(field: str, value: Name, names: Names, channel_process: Sequence[int]) -> int:
+    """Look up a process, by its own name or that of any channel that reads it."""
     if value not in names.processes and value in names.channels:
-        return channel_process[names.channels.index(value)]
-    return _number(field, value, names.processes, "process")
-
-
-def _row(field: str, row: tuple, names: Names, channel_process: Sequence[int]) -> tuple:
-    if not holds_text(row):
-        return row
-    columns = COLUMNS[field]
-    if columns[0] == "channel":
-        first = _number(field, row[0], names.channels, "channel")
-        process = channel_process[first]
-    else:
-        first = process = _process(field, row[0], names, channel_process)
-    numbered = [first]
-    for column, value in zip(columns[1:], row[1:], strict=True):
-        if column == "symbol":
-            value = _number(field, value, names.levels[first], f"result of {names.channels[first]}")
-        elif column != "probability":
-            what = f"state of {names.processes[process]}"
-            value = _number(field, value, names.states[process], what)
-        numbered.append(value)
-    return tuple(numbered)
+        return channel_process[names.channels.index(str(value))]
+    return number_of(field, value, names.processes, "process")
 
 
 def mask_of(sources: Sources, names: Names, channel_process: Sequence[int]) -> np.ndarray:
@@ -240,73 +204,8 @@ def mask_of(sources: Sources, names: Names, channel_process: Sequence[int]) -> n
     mask = np.zeros((len(names.processes),) * 2, bool)
     for process, listed in sources.pairs:
         row, *columns = (
-            _process("coupling_mask", x, names, channel_process) for x in (process, *listed)
+            number_of_process("coupling_mask", x, names, channel_process)
+            for x in (process, *listed)
         )
         mask[row, columns] = True
     return mask
-
-
-def _follow_up(model: Any, names: Names) -> dict[str, Any]:
-    """Return the fields on endings and continuous time, which only a `Model` has."""
-    if not hasattr(model, "ending_sources"):
-        if names.causes or names.continuous_time:
-            raise InputError(
-                "A JointModel has neither endings nor continuous time. Use a Model, or read the table "
-                "without them."
-            )
-        return {}
-    if not (causes := model.causes or names.causes) and (
-        model.ending_covariates or model.ending_sources
-    ):
-        raise InputError(
-            "ending_covariates and ending_sources act on the end of follow-up, but the data have no endings. "
-            "Name their columns in end_time and end_cause (--end-time, --end-cause), or leave those out."
-        )
-    sources = model.ending_sources and [
-        _process("ending_sources", x, names, model.channel_process) for x in model.ending_sources
-    ]
-    is_continuous = model.continuous_time or names.continuous_time
-    return {"causes": causes, "ending_sources": sources, "continuous_time": is_continuous}
-
-
-def _unordered(model: Any, names: Names) -> dict[str, Any]:
-    """Return the channels whose levels have no order, and the emission prior if they need one of their own.
-
-    The default prior pairs a channel's first level with the first state. Where a process has other levels in
-    another channel, the alphabet would then decide which levels go together.
-    """
-    own = [
-        _number("unordered_channels", x, names.channels, "channel")
-        for x in model.unordered_channels
-    ]
-    channels = sorted({*own, *names.unordered_channels})
-    is_matched = np.ones(len(names.channels), bool)
-    for channel in channels:
-        levels = names.levels[channel]
-        beside = [names.levels[d] for d in model.channels_of(model.channel_process[channel])]
-        is_matched[channel] = all(x == levels for x in beside if len(x) == len(levels))
-    if is_matched.all() or model.priors.emission is not None:
-        return {"unordered_channels": channels}
-    symbols, is_unordered = list(map(len, names.levels)), np.isin(range(len(is_matched)), channels)
-    is_square = np.equal(model.channel_states, symbols) & is_matched
-    emission = default_concentration(is_square, is_unordered, (max(model.num_states), max(symbols)))
-    priors = dataclasses.replace(model.priors, emission=emission)
-    return {"unordered_channels": channels, "priors": priors}
-
-
-def numbered(model: Any, names: Names) -> dict[str, Any]:
-    """Return the constraints of `model`, by field, with numbers in place of all names."""
-    reads = model.channel_process
-    fields: dict[str, Any] = {
-        field: [_row(field, row, names, reads) for row in getattr(model, field)]
-        for field in COLUMNS
-        if hasattr(model, field)
-    }
-    fields["error_free_channels"] = [
-        _number("error_free_channels", channel, names.channels, "channel")
-        for channel in model.error_free_channels
-    ]
-    fields["families"] = _families(model, names)
-    if isinstance(sources := getattr(model, "coupling_mask", None), Sources):
-        fields["coupling_mask"] = mask_of(sources, names, reads)
-    return fields | _follow_up(model, names) | _unordered(model, names)

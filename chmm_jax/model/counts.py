@@ -1,10 +1,10 @@
-"""Sufficient statistics of labels and states. Counts are integers, so they are exact at any N."""
+"""Sums over the labels and states of all individuals. Counts are integers, so they are exact at any N."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from chmm_jax.latent.stack import to_paths
 from chmm_jax.model.data import Data
@@ -23,19 +23,20 @@ class Individuals(NamedTuple):
 
     @property
     def paths(self) -> Int[Array, "T C N"]:
-        """[T, C, N]."""
         return to_paths(self.states.array)
 
     @property
     def moves_made(self) -> Bool[Array, "T-1 N"]:
-        """[T − 1, N]: whether each move lies within its series."""
+        """Whether each move lies within its series."""
         return self.data.at_risk[1:]
 
-    def total(self, function: Callable[[Any, "Individuals"], Any], argument: Any, size: int) -> Any:
+    def total(
+        self, function: Callable[[PyTree, "Individuals"], PyTree], argument: PyTree, size: int
+    ) -> PyTree:
         """Add up `function(argument, tile)`, which must count only those who are `included`."""
 
-        def on_device(argument: Any) -> Any:
-            def on_tile(tile: Individuals, repeated: Array | None) -> Any:
+        def on_device(argument: PyTree) -> PyTree:
+            def on_tile(tile: Individuals, repeated: Array | None) -> PyTree:
                 return function(argument, tile._replace(data=tile.data.leave_out(repeated)))
 
             return tiles.sum_over(on_tile, self, size)
@@ -43,11 +44,14 @@ class Individuals(NamedTuple):
         return devices.total(on_device, argument, self.data.axis_name)
 
 
-def _of_everyone(count: Callable[[BaseModel, Individuals], Any]) -> Callable[..., Any]:
+Count = Callable[[BaseModel, Individuals], Array]
+
+
+def _of_everyone(count: Count) -> Count:
     """Turn a count of some individuals into one that adds up all tiles and devices."""
 
     @functools.wraps(count)
-    def total(model: BaseModel, everyone: Individuals) -> Any:
+    def total(model: BaseModel, everyone: Individuals) -> Array:
         size = tile_size(model, everyone.data)
         return everyone.total(lambda _, tile: count(model, tile), None, size)
 

@@ -3,14 +3,14 @@
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from chmm_jax.errors import InputError, check_keys, check_positive, first_index, suggestion
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
@@ -72,7 +72,7 @@ class Covariate:
         return tuple(f"{self.name}={level}" for level in self.levels[1:])
 
 
-def as_covariates(field: str, value: Any) -> tuple[Covariate, ...]:
+def as_covariates(field: str, value: object) -> tuple[Covariate, ...]:
     """Accept names, `Covariate`s and their descriptions, alone or in a sequence."""
     if not isinstance(value, str | Covariate | Sequence):
         raise InputError(f"{field} is {value!r}. Pass a list of names.")
@@ -80,7 +80,7 @@ def as_covariates(field: str, value: Any) -> tuple[Covariate, ...]:
     for item in [value] if isinstance(value, str | Covariate) else value:
         if isinstance(item, dict):
             check_keys(field, item, [f.name for f in dataclasses.fields(Covariate)])
-            item = Covariate(**dict[str, Any](name=None) | item)
+            item = Covariate(**cast(dict, {"name": None} | item))
         result.append(item if isinstance(item, Covariate) else Covariate(item))
     if len({covariate.name for covariate in result}) < len(result):
         raise InputError(f"{field} is {value!r}. Name each covariate once.")
@@ -92,13 +92,13 @@ def terms_of(covariates: Sequence[Covariate]) -> list[str]:
     return [term for covariate in covariates for term in covariate.terms]
 
 
-def units_of(covariates: Sequence[Covariate]) -> np.ndarray | Array:
+def units_of(covariates: Sequence[Covariate]) -> AnyArray:
     """Return the scale [Q] of each column."""
     scales = [1.0 if x.scale is None else x.scale for x in covariates for _ in x.terms]
     return nx.namespace(*scales).array(scales)
 
 
-def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) -> Any:
+def column(name: str, values: Mapping[str, AnyArray] | None, shape: tuple[int, int]) -> AnyArray:
     """Return one of the checked covariates, as [N, T] or [N, 1]."""
     if values is None or name not in values:
         raise InputError(
@@ -109,7 +109,7 @@ def column(name: str, values: Mapping[str, Any] | None, shape: tuple[int, int]) 
     return values[name].reshape(shape[0], -1)
 
 
-def check_covariate_shape(name: str, array: Any, shape: tuple[int, int]) -> None:
+def check_covariate_shape(name: str, array: AnyArray, shape: tuple[int, int]) -> None:
     """Refuse a covariate that is neither [N] nor [N, T]."""
     if array.shape not in (shape[:1], shape):
         raise InputError(
@@ -120,12 +120,12 @@ def check_covariate_shape(name: str, array: Any, shape: tuple[int, int]) -> None
 
 def design(
     covariates: Sequence[Covariate],
-    values: Mapping[str, Any] | None,
+    values: Mapping[str, AnyArray] | None,
     shape: tuple[int, int],
     steps: int,
-) -> Any:
-    """Return the centred columns [steps, Q, N] of the first steps, or None if there are none."""
-    parts = []
+) -> AnyArray:
+    """Return the centred columns [steps, Q, N] of the first steps, for one covariate or more."""
+    parts: list[AnyArray] = []
     for covariate in covariates:
         array = column(covariate.name, values, shape)[:, :steps]
         if covariate.levels is not None:
@@ -134,18 +134,15 @@ def design(
             parts.append(array.astype(float) - (covariate.center or 0.0))
         else:
             raise InputError(
-                f"The covariate {covariate.name!r} holds text such as {str(array.flat[0])!r}. "
+                f"The covariate {covariate.name!r} holds text such as {str(array.ravel()[0])!r}. "
                 f"Pass numbers, or give the model Covariate({covariate.name!r}, levels=(...))."
             )
-    if not parts:
-        return None
-    xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
-    return xp.stack([xp.broadcast_to(p, (shape[0], steps)).T for p in parts], axis=1).astype(
-        jnp.result_type(float)
-    )
+    xp = nx.namespace(*parts)
+    columns = [xp.broadcast_to(part, (shape[0], steps)).T for part in parts]
+    return xp.stack(columns, axis=1).astype(jnp.result_type(float))
 
 
-def _indicators(covariate: Covariate, array: Any) -> list[np.ndarray]:
+def _indicators(covariate: Covariate, array: AnyArray) -> list[np.ndarray]:
     assert covariate.levels is not None
     if not isinstance(array, np.ndarray):
         raise InputError(

@@ -6,15 +6,16 @@ not. An individual is `included` unless it only fills up a tile or a device, or 
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from chmm_jax.latent.markov import continues
 from chmm_jax.model.timeline import at_steps
 from chmm_jax.numerics import devices
+from chmm_jax.numerics.arrays import AnyArray, Values, namespace, positions
 
 _MOST_PLAIN_TERMS = 2**18
 
@@ -31,9 +32,9 @@ class Readings:
         is_censored: for each channel, whether any of its values is only a limit.
     """
 
-    values: Float[Any, "T V N"]
-    kinds: Int[Any, "T V N"]
-    covariates: Float[Any, "T Q N"] | None
+    values: Float[AnyArray, "T V N"]
+    kinds: Int[AnyArray, "T V N"]
+    covariates: Float[AnyArray, "T Q N"] | None
     is_censored: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
 
@@ -63,23 +64,23 @@ class Data:
             None if they are the same. They differ after a late entry, and where knots were added.
     """
 
-    symbols: Int[Any, "T D N"]
-    lengths: Int[Any, " N"]
-    membership_covariates: Float[Any, "Q N"] | None = None
-    initial_covariates: Float[Any, "Q N"] | None = None
-    transition_covariates: Float[Any, "T Q N"] | None = None
-    labels: Int[Any, " N"] | None = None
+    symbols: Int[AnyArray, "T D N"]
+    lengths: Int[AnyArray, " N"]
+    membership_covariates: Float[AnyArray, "Q N"] | None = None
+    initial_covariates: Float[AnyArray, "Q N"] | None = None
+    transition_covariates: Float[AnyArray, "T Q N"] | None = None
+    labels: Int[AnyArray, " N"] | None = None
     axis_name: str | None = dataclasses.field(default=None, metadata={"static": True})
-    is_invalid: Bool[Any, " N"] | None = None
-    is_left_out: Bool[Any, " N"] | None = None
+    is_invalid: Bool[AnyArray, " N"] | None = None
+    is_left_out: Bool[AnyArray, " N"] | None = None
     may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
     readings: Readings | None = None
-    log_evidence: Float[Any, "T C K M N"] | None = None
-    gaps: Float[Any, "T N"] | None = None
-    outcomes: Int[Any, "T N"] | None = None
-    ending_covariates: Float[Any, "T Q N"] | None = None
-    exposures: Float[Any, "T N"] | None = None
-    places: Int[Any, "given N"] | None = None
+    log_evidence: Float[AnyArray, "T C K M N"] | None = None
+    gaps: Float[AnyArray, "T N"] | None = None
+    outcomes: Int[AnyArray, "T N"] | None = None
+    ending_covariates: Float[AnyArray, "T Q N"] | None = None
+    exposures: Float[AnyArray, "T N"] | None = None
+    places: Int[AnyArray, "given N"] | None = None
 
     @property
     def is_categorical(self) -> bool:
@@ -101,23 +102,28 @@ class Data:
         }
 
     @property
-    def has_results(self) -> Bool[Any, "T N"]:
-        """Whether any channel was observed at a step."""
-        seen = self.observed.any(1)
-        return seen if self.readings is None else seen | (self.readings.kinds >= 0).any(1)
+    def has_results(self) -> Bool[np.ndarray, "T N"]:
+        """Whether any channel was observed at a step. The data must not be traced."""
+        codes = [self.symbols] if self.readings is None else [self.symbols, self.readings.kinds]
+        return np.concatenate(codes, axis=1).max(1) >= 0
 
     @property
-    def observed(self) -> Bool[Any, "T D N"]:
+    def observed(self) -> Bool[AnyArray, "T D N"]:
         return self.symbols >= 0
 
     @property
     def at_risk(self) -> Bool[Array, "T N"]:
-        return (
-            jnp.asarray(self.lengths)[None] > np.arange(len(self.symbols), dtype=np.int32)[:, None]
-        )
+        return jnp.asarray(self.lengths)[None] > positions(len(self.symbols), 1)
 
     @property
-    def included(self) -> Bool[Any, " N"]:
+    def gaps_at_risk(self) -> Float[AnyArray, "T N"] | None:
+        """The `gaps`, except that no time passes after an end of follow-up."""
+        if self.gaps is None or self.outcomes is None:
+            return self.gaps
+        return jnp.where(continues(self.at_risk), self.gaps, 0)
+
+    @property
+    def included(self) -> Bool[AnyArray, " N"]:
         return np.ones(len(self.lengths), bool) if self.is_left_out is None else ~self.is_left_out
 
     @property
@@ -129,7 +135,7 @@ class Data:
     def num_given_steps(self) -> int:
         return len(self.symbols if self.places is None else self.places)
 
-    def at_given_steps(self, array: Any, blank: float) -> Any:
+    def at_given_steps(self, array: Values, blank: float) -> Values:
         """Take an array [N, T, ...] to the steps of the data as they were given; `blank` before entry."""
         return array if self.places is None else at_steps(array, self.places.T, blank)
 
@@ -151,7 +157,7 @@ class Data:
         """Return the data with the check of underflow on or off. Real-valued evidence always needs it."""
         return dataclasses.replace(self, may_underflow=may_underflow or not self.is_categorical)
 
-    def take(self, individuals: Int[np.ndarray | Array, "..."]) -> "Data":
+    def take(self, individuals: Int[AnyArray, "..."]) -> "Data":
         """Return the data of some individuals."""
         return jax.tree.map(lambda leaf: leaf[..., individuals], self)
 
@@ -168,9 +174,8 @@ class Data:
     def at_steps(self, steps: Int[np.ndarray, " t"]) -> "Data":
         """Return the data with the results and outcomes of these steps alone. A step of −1 has none."""
 
-        def taken(array: Any, blank: int) -> Any:
-            xp = array.__array_namespace__()
-            return xp.where((steps < 0)[:, None, None], blank, array[steps])
+        def taken(array: AnyArray, blank: int) -> AnyArray:
+            return namespace(array).where((steps < 0)[:, None, None], blank, array[steps])
 
         readings = self.readings and dataclasses.replace(
             jax.tree.map(lambda x: taken(x, 0), self.readings), kinds=taken(self.readings.kinds, -1)
@@ -185,14 +190,14 @@ class Data:
             ending_covariates=jax.tree.map(lambda x: taken(x, 0), self.ending_covariates),
         )
 
-    def leave_out(self, individuals: Bool[Any, " N"] | None) -> "Data":
+    def leave_out(self, individuals: Bool[AnyArray, " N"] | None) -> "Data":
         """Return the data without the individuals in a mask, if one is given. No shape changes.
 
         They are then never observed and never at risk, and have no known label.
         """
         if individuals is None:
             return self
-        xp: Any = np if isinstance(individuals, np.ndarray) else jnp
+        xp = namespace(individuals)
         cells, own = individuals[None, None], self.log_evidence
         return dataclasses.replace(
             self,

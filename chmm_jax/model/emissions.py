@@ -23,7 +23,7 @@ from chmm_jax.model.params import AnyParams, Fields, reorder
 from chmm_jax.model.priors import Concentration
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.numerics.arrays import AnyArray, Values
 from chmm_jax.numerics.linalg import small_product
 
 
@@ -45,7 +45,7 @@ def _with_peaks_at_zero(
 class Emissions:
     """Its blocks are `emission` [M, D, K, L], and those of `measured`.
 
-    To the table of symbols, a measured channel has none and is always missing.
+    In the table of symbols, a measured channel has no symbols and is always missing.
 
     Args:
         num_states: of each process.
@@ -234,10 +234,11 @@ class Emissions:
         return np.moveaxis(rows[:, 0, list(channels)], 2, 0)
 
     def profiles(
-        self, fields: Mapping[str, AnyArray], channels: Sequence[int]
-    ) -> Float[AnyArray, "... M K F"]:
+        self, fields: Mapping[str, Values], channels: Sequence[int]
+    ) -> Float[Values, "... M K F"]:
         """Describe what each state shows in these channels, as features that are at most about one."""
-        parts = [self.measured.profile(fields, d) for d in channels if d in self.measured.channels]
+        measured = [d for d in channels if d in self.measured.channels]
+        parts: list[Values] = [self.measured.profile(fields, d) for d in measured]
         rows = fields["emission"][..., np.array(channels), :, :].swapaxes(-3, -2)
         rows = rows.reshape(*rows.shape[:-2], len(channels) * rows.shape[-1])
         return nx.namespace(rows).concatenate([*parts, rows], axis=-1)

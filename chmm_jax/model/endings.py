@@ -1,7 +1,6 @@
 """The parameters of the end of follow-up. `latent.hazards` has the equations."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,13 @@ from chmm_jax.model.blocks import Coefficients, effect_block, for_each_cluster
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.data import Data
-from chmm_jax.model.params import AnyParams, Fields, reorder
+from chmm_jax.model.params import AnyParams, Fields, Params, rebase
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.tracing import Number
+from chmm_jax.numerics.arrays import AnyArray
 
 
-def as_causes(given: Any) -> tuple[str, ...]:
+def as_causes(given: object) -> tuple[str, ...]:
     """Accept the names of the causes, one name, or their number."""
     if type(given) is int and given >= 0:
         return tuple(f"cause {number}" for number in range(1, given + 1))
@@ -47,7 +47,7 @@ class Endings:
         num_states: tuple[int, ...],
         num_clusters: int,
         priors: Priors,
-        sources: Sequence[Any] | None,
+        sources: Sequence[int | str] | None,
         covariates: Sequence[Covariate],
         time_scale: Number | None,
         are_rates: bool,
@@ -59,10 +59,8 @@ class Endings:
                 f"ending_sources holds {source!r}, which the model does not have. Number the "
                 "processes from 0."
             )
-        acts = (
-            within(num_states)
-            & np.isin(processes, processes if sources is None else sources)[:, None]
-        )
+        is_source = np.isin(processes, processes if sources is None else sources)
+        acts = within(num_states) & is_source[:, None]
         acts[:, 0] = False
         self.intercept = Coefficients(
             "ending_intercept",
@@ -82,8 +80,9 @@ class Endings:
         )
         self.blocks = (self.intercept, self.coupling, *effects)
 
-    def hazards(self, params: Any) -> Hazards:
+    def hazards(self, params: AnyParams) -> Hazards:
         """Return the coefficients as the passes take them."""
+        assert isinstance(params, Params) and params.ending_coupling is not None
         coupling = jnp.where(self.coupling.allowed, params.ending_coupling, 0)
         return Hazards(jnp.asarray(params.ending_intercept), coupling, params.ending_effect)
 
@@ -94,13 +93,12 @@ class Endings:
         after it.
         """
         assert data.outcomes is not None
-        causes = np.roll(np.maximum(data.outcomes, 0), int(self.are_rates), axis=0)
+        delay = int(self.are_rates)
+        causes = np.roll(np.maximum(data.outcomes, 0), delay, axis=0)
         is_evidence = causes > 0 if data.exposures is None else (causes > 0) | (data.exposures < 1)
         covariates = data.ending_covariates
         if covariates is not None:
-            covariates = np.where(
-                is_evidence[:, None], np.roll(covariates, int(self.are_rates), axis=0), 0
-            )
+            covariates = np.where(is_evidence[:, None], np.roll(covariates, delay, axis=0), 0)
         is_followed_on = data.outcomes == 0
         is_last = np.roll(is_followed_on, 1, axis=0) & ~is_followed_on
         outcomes = np.where(is_evidence, causes, -1).astype(np.int8)
@@ -130,20 +128,18 @@ class Endings:
         assert data.outcomes is not None
         own, one_state = self.hazards(params), (1,) * len(self.num_states)
 
-        def of_step(covariates: Array | None, outcomes: Array, exposures: Array | None) -> Array:
-            return hazards.log_probabilities(
-                own.on_joint_states(one_state, covariates), outcomes, exposures
-            )[0]
+        def of_step(
+            covariates: AnyArray | None, outcomes: AnyArray, exposures: AnyArray | None
+        ) -> Array:
+            log_hazards = own.on_joint_states(one_state, covariates)
+            return hazards.log_probabilities(log_hazards, outcomes, exposures)[0]
 
         return jax.vmap(of_step)(data.ending_covariates, data.outcomes, data.exposures).sum(0)
 
     def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
         """Renumber one process's states in place. The effect of the new state 0 moves to the intercepts."""
         as_source = fields["ending_coupling"][:, :, process, : order.shape[2]]
-        reorder(as_source, order, 2)
-        baseline = as_source[:, :, 0].copy()
-        as_source -= baseline[:, :, None]
-        fields["ending_intercept"] += baseline
+        fields["ending_intercept"] += rebase(as_source, order, 2)
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
         """Say whether an order gives a source of the hazards another baseline."""

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, concrete
-from chmm_jax.model.blocks import Block, for_each_cluster, scatter
+from chmm_jax.model.blocks import Block, scatter
 from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.data import Readings
 from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family, Parameter
+from chmm_jax.model.params import AnyParams, Params
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import Values
 
 _FARTHEST_PRIOR = 5
 """How many SDs a default prior may lie from the one that the data would give."""
@@ -28,36 +29,22 @@ class ByChannel(Block):
     Attributes:
         make_priors: returns `priors`. They may follow from traced numbers, so they are not kept.
         owner: for each entry, which of `priors` it has.
-        shared: if so, the masks describe the first cluster alone, and the others repeat it.
     """
 
     make_priors: Callable[[], Sequence[Parameter]]
     owner: np.ndarray
-    shared: bool
 
     @property
     def priors(self) -> Sequence[Parameter]:
         """One for each channel, or for each term and channel."""
         return self.make_priors()
 
-    @functools.cached_property
-    def estimated(self) -> np.ndarray:
-        return self.allowed
-
-    @functools.cached_property
-    def free(self) -> np.ndarray:
-        return self.allowed
-
-    def tie(self, value: Any) -> Any:
-        if not self.shared:
-            return value
-        return value.take(np.zeros(len(self.allowed), int), axis=value.ndim - len(self.shape))
-
-    def each(self, function: Callable[[Parameter, Any], Any], entries: Any, xp: Any = jnp) -> Any:
+    def each(self, function: Callable[[Parameter, Values], Values], entries: Values) -> Values:
         """Apply `function(prior, entries)` to the first estimated entries [..., entry], prior by prior."""
         owners, priors = self.owner[self.allowed][: entries.shape[-1]], self.priors
         parts = [function(priors[i], entries[..., owners == i]) for i in np.unique(owners)]
-        return xp.concatenate(parts, -1)[..., np.argsort(np.argsort(owners, kind="stable"))]
+        places = np.argsort(np.argsort(owners, kind="stable"))
+        return nx.namespace(*parts).concatenate(parts, -1)[..., places]
 
     def _filled(self, offsets: Array) -> Array:
         return self.tie(scatter(self.each(Parameter.value_at, offsets), self.allowed))
@@ -74,7 +61,8 @@ class ByChannel(Block):
 
     def draw(self, rng_key: PRNGKeyArray) -> Array:
         keys = iter(jax.random.split(rng_key, len(self.priors)))
-        return self._filled(self.each(lambda prior, x: prior.draw(next(keys), x.shape), self.steps))
+        blank = jnp.zeros(self.size)
+        return self._filled(self.each(lambda prior, x: prior.draw(next(keys), x.shape), blank))
 
     def log_prior(self, value: Array) -> Array:
         """The density is that of the links."""
@@ -84,17 +72,14 @@ class ByChannel(Block):
         offsets = coordinates * self.steps.astype(coordinates.dtype)
         return self._filled(offsets), self.log_densities(coordinates).sum()
 
-    def _standardised(self, entries: Any, xp: Any) -> Any:
-        return self.each(lambda prior, x: prior.offset_of(x, xp) / prior.step, entries, xp)
+    def _standardised(self, entries: Values) -> Values:
+        return self.each(lambda prior, x: prior.offset_of(x) / prior.step, entries)
 
     def unconstrain(self, value: Array) -> Array:
-        return self._standardised(jnp.asarray(value)[self.allowed], jnp)
+        return self._standardised(jnp.asarray(value)[self.allowed])
 
-    def features(self, entries: Any, xp: Any) -> Any:
-        return xp.arcsinh(self._standardised(entries, xp)) / 2
-
-    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
-        return coordinates if self.shared else super().renumbered(coordinates, order)
+    def features(self, entries: Values) -> Values:
+        return nx.namespace(entries).arcsinh(self._standardised(entries)) / 2
 
 
 class Measured:
@@ -121,36 +106,28 @@ class Measured:
         self.channels = [d for d, family in enumerate(families) if family is not None]
         self.families = [family for family in families if family is not None]
         self.num_states, self.width = is_state.sum(1)[self.channels].tolist(), is_state.shape[1]
-        has_own = np.arange(num_clusters)[:, None, None] < (1 if is_shared else num_clusters)
+        has_own = nx.positions(num_clusters, 2) < (1 if is_shared else num_clusters)
+        self.blocks: list[ByChannel] = []
 
-        def block(
-            name: str,
-            axes: tuple,
-            allowed: np.ndarray,
-            priors: Callable[[], list[Parameter]],
-            owner: Any,
-        ) -> ByChannel:
-            owner = for_each_cluster(np.broadcast_to(owner, allowed.shape), num_clusters)
-            return ByChannel(name, ("cluster", *axes), allowed & has_own, priors, owner, is_shared)
+        def add(
+            name: str, axes: tuple, allowed: np.ndarray, priors: Callable, owner: np.ndarray
+        ) -> None:
+            owner = np.broadcast_to(owner, (num_clusters, *allowed.shape))
+            block = ByChannel(name, ("cluster", *axes), allowed & has_own, priors, owner)
+            self.blocks.append(dataclasses.replace(block, shared=is_shared))
 
-        self.blocks, each = [], np.arange(len(families))
+        each = np.arange(len(families))
         for slot in SLOTS:
             priors = [family and family.priors.get(slot) for family in families]
             allowed = is_state & np.array([prior is not None for prior in priors])[:, None]
             if allowed.any():
                 filled = [prior or Parameter() for prior in priors]
-                self.blocks.append(
-                    block(slot, ("channel", "state"), allowed, filled.copy, each[:, None])
-                )
+                add(slot, ("channel", "state"), allowed, filled.copy, each[:, None])
         if covariates:
-            allowed = np.broadcast_to(
-                np.isin(each, self.channels), (len(terms_of(covariates)), len(each))
-            )
+            allowed = np.tile(np.isin(each, self.channels), (len(terms_of(covariates)), 1))
             owner = np.arange(allowed.size).reshape(allowed.shape)
             on_effects = functools.partial(_priors_of_effects, families, covariates, effect_scale)
-            self.blocks.append(
-                block("emission_effect", ("emission_term", "channel"), allowed, on_effects, owner)
-            )
+            add("emission_effect", ("emission_term", "channel"), allowed, on_effects, owner)
 
     def check_default_priors(self, readings: Readings) -> None:
         """Refuse default priors that were never set from the readings, and lie far from them."""
@@ -175,37 +152,37 @@ class Measured:
         self, place: int, own: dict[str, Array], shift: Array | None, shape: tuple
     ) -> dict:
         if shift is not None:
-            own["location"] = (
-                self.families[place].priors["location"].shifted(own["location"], shift)
-            )
+            prior = self.families[place].priors["location"]
+            own["location"] = prior.shifted(own["location"], shift)
         return {name: jnp.broadcast_to(x, shape) for name, x in own.items()}
 
-    def _shifts(self, params: Any, readings: Readings, place: int) -> Float[Array, "T M N"] | None:
+    def _shifts(
+        self, params: AnyParams, readings: Readings, place: int
+    ) -> Float[Array, "T M N"] | None:
         if readings.covariates is None:
             return None
+        assert isinstance(params, Params)
         effect = jnp.asarray(params.emission_effect)[:, :, self.channels[place], None]
         return nx.total(effect.swapaxes(0, 1)[None] * readings.covariates[:, :, None], 1)
 
-    def _tables(self, params: Any, place: int) -> dict[str, Float[Array, "K M #N"]]:
+    def _tables(self, params: AnyParams, place: int) -> dict[str, Float[Array, "K M #N"]]:
         channel, count = self.channels[place], self.num_states[place]
         return {
             slot: jnp.asarray(getattr(params, slot))[:, channel, :count, None].swapaxes(0, 1)
             for slot in self.families[place].priors
         }
 
-    def in_every_state(self, params: Any, readings: Readings, place: int) -> dict[str, Array]:
+    def in_every_state(self, params: AnyParams, readings: Readings, place: int) -> dict[str, Array]:
         """Return a channel's parameters [T, K, M, N], for its own number of states."""
         own = {name: x[None] for name, x in self._tables(params, place).items()}
-        shift, (steps, _, individuals) = (
-            self._shifts(params, readings, place),
-            readings.values.shape,
-        )
+        shift = self._shifts(params, readings, place)
+        steps, _, individuals = readings.values.shape
         shape = (steps, *own["location"].shape[1:3], individuals)
         return self._shifted(place, own, None if shift is None else shift[:, None], shape)
 
     def in_given_states(
         self,
-        params: Any,
+        params: AnyParams,
         readings: Readings,
         place: int,
         labels: Int[Array, " N"],
@@ -239,7 +216,9 @@ class Measured:
         )
         return jnp.where(kinds > EXACT, tail, logs)
 
-    def log_evidence(self, params: Any, readings: Readings, place: int) -> Float[Array, "T K M N"]:
+    def log_evidence(
+        self, params: AnyParams, readings: Readings, place: int
+    ) -> Float[Array, "T K M N"]:
         """Return a channel's log-density in every state and cluster. Padding repeats the first state."""
         logs = self.log_densities(readings, place, self.in_every_state(params, readings, place))
         padding = [logs[:, :1]] * (self.width - self.num_states[place])
@@ -248,7 +227,7 @@ class Measured:
     def draw(
         self,
         rng_key: PRNGKeyArray,
-        params: Any,
+        params: AnyParams,
         readings: Readings,
         labels: Array,
         states: Int[Array, "T D N"],
@@ -260,12 +239,12 @@ class Measured:
             drawn.append(family.draw(keys[place], **own).astype(own["location"].dtype))
         return jnp.stack(drawn, axis=1)
 
-    def profile(self, fields: Mapping[str, Any], channel: int) -> Float[Any, "... M K F"]:
-        """Describe each state by its location, and more faintly by its other parameters."""
-        place, xp = self.channels.index(channel), fields["location"].__array_namespace__()
+    def profile(self, fields: Mapping[str, Values], channel: int) -> Float[Values, "... M K F"]:
+        """Describe each state by its location, and with less weight by its other parameters."""
+        place, xp = self.channels.index(channel), nx.namespace(fields["location"])
         parts, count = [], self.num_states[place]
         for slot, prior in self.families[place].priors.items():
-            offsets = prior.offset_of(fields[slot][..., channel, :count], xp) / prior.step
+            offsets = prior.offset_of(fields[slot][..., channel, :count]) / prior.step
             parts.append(xp.arcsinh(offsets) / (2 if slot == "location" else 8))
         profile = xp.stack(parts, axis=-1)
         return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])

@@ -103,3 +103,14 @@ def reorder(array: np.ndarray, order: Int[np.ndarray, "draw M count"], *axes: in
         part = np.moveaxis(array, axis, -1)[..., : order.shape[2]]
         index = order.reshape(*order.shape[:2], *(1,) * (array.ndim - 3), -1)
         part[...] = np.take_along_axis(part, index, axis=-1)
+
+
+def rebase(effects: np.ndarray, order: Int[np.ndarray, "draw M K"], axis: int) -> np.ndarray:
+    """Reorder the effects of a source's states in place, and measure them from the new state 0.
+
+    Returns the effect that this state had, which the caller must add to the intercepts.
+    """
+    reorder(effects, order, axis)
+    baseline = effects.take(0, axis)
+    effects -= np.expand_dims(baseline, axis)
+    return baseline

@@ -8,13 +8,12 @@ for samplers that follow gradients.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from chmm_jax.errors import InputError, check_positive
 
@@ -274,14 +273,14 @@ def default_concentration(
 ) -> np.ndarray:
     """The paper's prior says that a test with a symbol for each state is mostly right.
 
-    It is surer of the baseline, which levels without an order lack.
+    It expects fewer errors in state 0, unless the levels have no order.
     """
     accurate = np.tile(1 + 14 * np.eye(shape[0], shape[1]), (len(is_square), 1, 1))
     accurate[~is_unordered, 0, 0] = 30
     return np.where(is_square[:, None, None], accurate, 1)
 
 
-def hashable(value: Any) -> Any:
+def hashable(value: object) -> PyTree:
     """Turn arrays and lists into nested tuples, so that a model can be a static argument."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return tuple(map(hashable, value)) if isinstance(value, list | tuple) else value

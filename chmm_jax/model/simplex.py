@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,9 @@ from scipy.special import log_expit
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.blocks import Block, for_each_cluster, last_of_row, scatter
+from chmm_jax.model.priors import Concentration
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import Values
 
 _SPARSE_CONCENTRATION = 0.5
 
@@ -22,8 +23,6 @@ _SPARSE_CONCENTRATION = 0.5
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simplex(Block):
     """Rows of probabilities. The allowed entries share what `fixed` leaves, by a Dirichlet.
-
-    If `shared`, the masks describe the first cluster alone, and the others repeat it.
 
     Coordinates are log-ratios to the entry of largest concentration. Where that entry dominates,
     as for an accurate test, the others are error rates whose posterior is about normal but for the
@@ -33,13 +32,7 @@ class Simplex(Block):
 
     concentration: np.ndarray
     fixed: np.ndarray
-    shared: bool = False
     has_error_rates: bool = False
-
-    def tie(self, value: Any) -> Any:
-        if not self.shared:
-            return value
-        return value.take(np.zeros(len(self.allowed), int), axis=value.ndim - len(self.shape))
 
     @property
     def used(self) -> np.ndarray:
@@ -51,34 +44,26 @@ class Simplex(Block):
         return self.tie(self.fixed + self._remainder * (self.allowed & ~self.estimated))
 
     @functools.cached_property
-    def _reference(self) -> np.ndarray:
+    def dependent(self) -> np.ndarray:
         concentration = self.concentration * self.allowed
         return last_of_row(self.allowed & (concentration == concentration.max(-1, keepdims=True)))
 
     @functools.cached_property
-    def free(self) -> np.ndarray:
-        """The free coordinates: all allowed entries of a row but its reference."""
-        return self.allowed & ~self._reference
-
-    @functools.cached_property
     def _turning_ratio(self) -> np.ndarray:
         """For each error rate, the ratio above which its coordinate is linear; zero for other coordinates."""
-        top = (self.concentration * self._reference).sum(-1, keepdims=True)
-        return np.where(
-            self.has_error_rates & (top >= 5 * np.maximum(self.concentration, 1)),
-            0.5 / np.maximum(top, 1),
-            0,
-        )[self.free]
+        is_error_rate = self.has_error_rates & (self._top >= 5 * np.maximum(self.concentration, 1))
+        return np.where(is_error_rate, 0.5 / np.maximum(self._top, 1), 0)[self.free]
+
+    @property
+    def _top(self) -> np.ndarray:
+        """The concentration of each row's dependent entry."""
+        return (self.concentration * self.dependent).sum(-1, keepdims=True)
 
     @property
     def centre(self) -> np.ndarray:
-        top = (self.concentration * self._reference).sum(-1, keepdims=True)
-        ratio = (self.concentration / np.where(top > 0, top, 1))[self.free]
-        return np.where(
-            self._turning_ratio > 0,
-            np.broadcast_to(self.concentration, self.shape)[self.free],
-            np.log(ratio),
-        )
+        own = np.broadcast_to(self.concentration, self.shape)[self.free]
+        top = np.broadcast_to(self._top, self.shape)[self.free]
+        return np.where(self._turning_ratio > 0, own, np.log(own / top))
 
     @property
     def _remainder(self) -> np.ndarray:
@@ -86,9 +71,14 @@ class Simplex(Block):
 
     def _fill(self, logits: Array) -> tuple[Array, Array]:
         log_shares = nx.log_softmax(jnp.where(self.allowed, logits, -jnp.inf), axis=logits.ndim - 1)
-        return self.tie(
-            self.fixed.astype(logits.dtype) + self._remainder * jnp.exp(log_shares)
-        ), log_shares
+        value = self.fixed.astype(logits.dtype) + self._remainder * jnp.exp(log_shares)
+        return self.tie(value), log_shares
+
+    def _with_log_density(self, logits: Array, log_slope: Array) -> tuple[Array, Array]:
+        """Return what `constrain` does, given the log-Jacobian from the coordinates to the logits."""
+        value, log_shares = self._fill(logits)
+        concentration = self.concentration.astype(value.dtype)
+        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
 
     def draw(self, rng_key: PRNGKeyArray, counts: Array | None = None) -> Array:
         """Draw from the prior, or from the posterior given `counts`."""
@@ -110,21 +100,16 @@ class Simplex(Block):
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
         log_slope = jnp.zeros((), coordinates.dtype)
         if (is_error_rate := self._turning_ratio > 0).any():
-            log_ratio, log_slopes = _log_ratio_of_error_rate(
-                coordinates, np.where(is_error_rate, self._turning_ratio, 1e-3)
-            )
-            coordinates, log_slope = (
-                jnp.where(is_error_rate, log_ratio, coordinates),
-                log_slopes[is_error_rate].sum(),
-            )
-        value, log_shares = self._fill(scatter(coordinates, self.free))
-        concentration = self.concentration.astype(value.dtype)
-        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+            turning_ratio = np.where(is_error_rate, self._turning_ratio, 1e-3)
+            log_ratio, log_slopes = _log_ratio_of_error_rate(coordinates, turning_ratio)
+            coordinates = jnp.where(is_error_rate, log_ratio, coordinates)
+            log_slope = log_slopes[is_error_rate].sum()
+        return self._with_log_density(scatter(coordinates, self.free), log_slope)
 
     def unconstrain(self, value: Array) -> Array:
         """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
         logs = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
-        log_ratio = (logs - jnp.where(self._reference, logs, 0).sum(-1, keepdims=True))[self.free]
+        log_ratio = (logs - jnp.where(self.dependent, logs, 0).sum(-1, keepdims=True))[self.free]
         is_error_rate = self._turning_ratio > 0
         rise = jax.nn.softplus(log_ratio) / np.where(is_error_rate, self._turning_ratio, 1)
         return jnp.where(is_error_rate, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
@@ -132,7 +117,7 @@ class Simplex(Block):
     def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
         if len(self.shape) == 1:
             return self._reordered_row(coordinates, order)
-        return coordinates if self.shared else super().renumbered(coordinates, order)
+        return super().renumbered(coordinates, order)
 
     def _reordered_row(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
         """The weights are a single row, whose entries are the clusters."""
@@ -147,38 +132,38 @@ class SparseSimplex(Simplex):
     Log-ratios would then range over hundreds of units, and end at a steep edge where the data rule them out.
     Each entry instead takes a share of what the entries before it have left (stick-breaking). The
     logit of that share is the coordinate near zero, grows exponentially further out, and in the end
-    grows in a straight line as steep as the prior is flat.
+    grows linearly, with a slope of 1 / (2 × the least concentration).
     """
 
     @functools.cached_property
-    def _reference(self) -> np.ndarray:
+    def dependent(self) -> np.ndarray:
         return last_of_row(self.allowed)
 
     @property
     def _steepest(self) -> float:
         return 0.5 / float(self.concentration[self.allowed].min(initial=0.5))
 
-    def _logits(self, coordinates: Any, xp: Any = jnp) -> Any:
+    def _logits(self, coordinates: Values) -> Values:
+        xp = nx.namespace(coordinates)
         return self._steepest * xp.arcsinh(xp.sinh(coordinates) / self._steepest)
 
-    def _coordinates(self, logits: Any, xp: Any = jnp) -> Any:
+    def _coordinates(self, logits: Values) -> Values:
+        xp = nx.namespace(logits)
         return xp.arcsinh(self._steepest * xp.sinh(logits / self._steepest))
 
     @property
     def centre(self) -> np.ndarray:
         own = self.concentration * self.allowed
         later = own.sum(-1, keepdims=True) - own.cumsum(-1)
-        return self._coordinates(np.log(own[self.free] / later[self.free]), np)
+        return self._coordinates(np.log(own[self.free] / later[self.free]))
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
         logits = scatter(free := self._logits(coordinates), self.free)
         taken, left = (jnp.where(self.free, jax.nn.log_sigmoid(x), 0) for x in (logits, -logits))
         earlier = jnp.triu(jnp.ones((self.shape[-1],) * 2, logits.dtype), 1)
-        value, log_shares = self._fill(taken + nx.matmul(left, earlier))
         flat = free / self._steepest
         log_slope = (jnp.logaddexp(coordinates, -coordinates) - jnp.logaddexp(flat, -flat)).sum()
-        concentration = self.concentration.astype(value.dtype)
-        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+        return self._with_log_density(taken + nx.matmul(left, earlier), log_slope)
 
     def unconstrain(self, value: Array) -> Array:
         """Invert `constrain`. A probability that has underflowed counts as the smallest float."""
@@ -187,11 +172,11 @@ class SparseSimplex(Simplex):
         return self._coordinates(jnp.log(own[self.free]) - jnp.log(later[self.free]))
 
     def _reordered_row(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
-        logits = self._logits(coordinates, np)
+        logits = self._logits(coordinates)
         taken, left = log_expit(logits), log_expit(-logits).cumsum(1)
         logs = (np.pad(taken, ((0, 0), (0, 1))) + np.pad(left, ((0, 0), (1, 0))))[:, order]
         later = np.logaddexp.accumulate(logs[:, :0:-1], axis=1)[:, ::-1]
-        return self._coordinates(logs[:, :-1] - later, np)
+        return self._coordinates(logs[:, :-1] - later)
 
 
 def _log_ratio_of_error_rate(coordinate: Array, turning_ratio: np.ndarray) -> tuple[Array, Array]:
@@ -206,17 +191,21 @@ def _log_ratio_of_error_rate(coordinate: Array, turning_ratio: np.ndarray) -> tu
 
 
 def dirichlet_block(
-    name: str, axes: tuple[str, ...], allowed: np.ndarray, concentration: Any, num_clusters: int
+    name: str,
+    axes: tuple[str, ...],
+    allowed: np.ndarray,
+    concentration: Concentration,
+    num_clusters: int,
 ) -> Simplex:
     """Return rows of probabilities for every cluster. `axes` and `allowed` describe one cluster's."""
     try:
-        concentration = np.broadcast_to(np.asarray(concentration, float), allowed.shape)
+        each = np.broadcast_to(np.asarray(concentration, float), allowed.shape)
     except ValueError:
         raise InputError(
             f"priors.{name} has shape {np.shape(concentration)}. Pass one number"
             + (f", or an array of shape {allowed.shape}: ({', '.join(axes)})." if axes else ".")
         ) from None
-    allowed, concentration = (for_each_cluster(x, num_clusters) for x in (allowed, concentration))
+    allowed, concentration = (for_each_cluster(x, num_clusters) for x in (allowed, each))
     kind = SparseSimplex if (concentration[allowed] < _SPARSE_CONCENTRATION).any() else Simplex
     return kind(name, ("cluster", *axes), allowed, concentration, np.zeros(allowed.shape))
 

@@ -1,6 +1,6 @@
 """Simulation of labels, states and observations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
-from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, tiles
+from chmm_jax.numerics.arrays import AnyArray
 
 
 class Simulation(NamedTuple):
@@ -25,12 +25,12 @@ class Simulation(NamedTuple):
     The observations are floats if any channel is measured.
     """
 
-    observations: Real[Array, "N T D"]
+    observations: Real[AnyArray, "N T D"]
     states: Int[Array, "N T C"]
     labels: Int[Array, " N"]
 
 
-def with_zeros(model: BaseModel, observations: Any) -> Any:
+def with_zeros(model: BaseModel, observations: AnyArray) -> AnyArray:
     """Add each family's `zero` to what `simulate_like` drew; in float64, unless that is traced."""
     zeros = model.channel_zeros[None, None]
     if not zeros.any():
@@ -53,10 +53,8 @@ def continued(
         paths = unconditional.on_the_grid(key, stack, current[0], jnp.moveaxis(known, 0, -1))
         return current[0], tiles.IndividualsFirst(jnp.moveaxis(paths, -1, 0))
 
-    key, current = (
-        devices.own_key(rng_key, data.axis_name),
-        (labels, tiles.IndividualsFirst(states)),
-    )
+    key = devices.own_key(rng_key, data.axis_name)
+    current = labels, tiles.IndividualsFirst(states)
     return tiles.update_over(of_tile, key, data, current, tile_size(model, data))[1].array
 
 
@@ -75,20 +73,8 @@ def simulate_like(
     paths, ends = unconditional.draw(state_key, stack, labels)
     paths = model.dynamics.process_paths(paths)
     observed = model.emissions.draw(symbol_key, params, data, labels, paths)
-    observed, states = (
-        data.at_given_steps(jnp.moveaxis(x, -1, 0), blank)
-        for x, blank in ((observed, 0), (paths, -1))
-    )
-    return Simulation(observed, states, labels), ends and _at_given_steps(ends, data)
-
-
-def _at_given_steps(ends: Ends, data: Data) -> Ends:
-    """Count each ending from the last given step before it."""
-    if data.places is None:
-        return ends
-    step = (data.places <= ends.step[None]).sum(0) - 1
-    if data.gaps is None:
-        return ends._replace(step=step)
-    steps, first = nx.positions(len(data.gaps), 1), jnp.take_along_axis(data.places, step[None], 0)
-    between = jnp.where((steps >= first) & (steps < ends.step[None]), data.gaps, 0).sum(0)
-    return Ends(ends.cause, step, ends.elapsed + between)
+    observed = data.at_given_steps(jnp.moveaxis(observed, -1, 0), 0)
+    states = data.at_given_steps(jnp.moveaxis(paths, -1, 0), -1)
+    if ends is not None and data.places is not None:
+        ends = ends.counted_from(data.places, data.gaps)
+    return Simulation(observed, states, labels), ends

@@ -1,7 +1,6 @@
 """All parameters together: their checks, their prior, and their forms as flat vectors."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,11 @@ from chmm_jax.errors import InputError, check_shape, concrete, entry, first_inde
 from chmm_jax.model.blocks import Block
 from chmm_jax.model.constraints import within
 from chmm_jax.model.measured import ByChannel
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Params
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray
 
 _TOLERANCE = 1e-4
 _RANGES = {
@@ -24,7 +25,7 @@ _RANGES = {
 }
 
 
-def checked_params(model: BaseModel, params: Any) -> Any:
+def checked_params(model: BaseModel, params: object) -> AnyParams:
     """Return `params` as arrays of the default float type, or raise `InputError`."""
     check_model(model)
     if not isinstance(params, model.params_type):
@@ -32,17 +33,18 @@ def checked_params(model: BaseModel, params: Any) -> Any:
             f"params is a {type(params).__name__}. "
             f"A {type(model).__name__} takes a {model.params_type.__name__}."
         )
-    if params.emission is None and not any(model.num_symbols):
-        params = params._replace(emission=model.blocks["emission"].constant)
-    for name, value in params._asdict().items():
+    fields = params._asdict()
+    if fields["emission"] is None and not any(model.num_symbols):
+        fields["emission"] = model.blocks["emission"].constant
+    for name, value in fields.items():
         if name in model.blocks:
             _check_block(model, model.blocks[name], value)
         elif value is not None:
             raise InputError(f"params.{name} is given, but the model has none. Leave it as None.")
-    return params._replace(**{n: jnp.asarray(getattr(params, n), float) for n in model.blocks})
+    return model.params_of({name: jnp.asarray(fields[name], float) for name in model.blocks})
 
 
-def _check_block(model: BaseModel, block: Block, value: Any) -> None:
+def _check_block(model: BaseModel, block: Block, value: AnyArray | None) -> None:
     name = f"params.{block.name}"
     if value is None:
         raise InputError(f"{name} is None, but the model has it. Pass an array {block.shape}.")
@@ -83,7 +85,7 @@ def _check_block(model: BaseModel, block: Block, value: Any) -> None:
         refuse(block.allowed & ~(values < np.inf), "Pass finite values, or -inf to forbid a move.")
         stuck = ~(block.allowed & (values > -np.inf)).any(-1, keepdims=True)
         refuse(
-            block.allowed & stuck & (not model.continuous_time),
+            block.allowed & stuck & block.dependent.any(-1, keepdims=True),
             "So is its whole row. Allow at least one move from each state.",
         )
     else:
@@ -120,9 +122,9 @@ def sample_prior(rng_key: PRNGKeyArray, model: BaseModel) -> AnyParams:
 
 
 @jax.jit
-def _sample_prior(rng_key: PRNGKeyArray, model: BaseModel) -> Any:
+def _sample_prior(rng_key: PRNGKeyArray, model: BaseModel) -> AnyParams:
     pairs = zip(model.blocks.items(), jax.random.split(rng_key, len(model.blocks)), strict=True)
-    return model.params_type(**{name: block.draw(key) for (name, block), key in pairs})
+    return model.params_of({name: block.draw(key) for (name, block), key in pairs})
 
 
 def log_prior(model: BaseModel, params: AnyParams) -> Float[Array, ""]:
@@ -138,16 +140,17 @@ def log_prior(model: BaseModel, params: AnyParams) -> Float[Array, ""]:
         ()
     """
     params = checked_params(model, params)
-    return sum(block.log_prior(getattr(params, name)) for name, block in model.blocks.items())  # type: ignore[return-value]
+    terms = [block.log_prior(getattr(params, name)) for name, block in model.blocks.items()]
+    return sum(terms[1:], terms[0])
 
 
-def flatten(model: BaseModel, params: Any) -> Any:
+def flatten(model: BaseModel, params: AnyParams) -> AnyArray:
     """Return the entries that the model estimates as one vector, keeping any leading axes."""
     parts = [getattr(params, name)[..., block.estimated] for name, block in model.blocks.items()]
-    return (np if isinstance(params.weights, np.ndarray) else jnp).concatenate(parts, axis=-1)
+    return nx.namespace(params.weights).concatenate(parts, axis=-1)
 
 
-def unflatten(model: BaseModel, vectors: np.ndarray) -> Any:
+def unflatten(model: BaseModel, vectors: np.ndarray) -> AnyParams:
     """Invert `flatten` in NumPy, keeping any leading axes."""
     fields, start = {}, 0
     for name, block in model.blocks.items():
@@ -156,7 +159,7 @@ def unflatten(model: BaseModel, vectors: np.ndarray) -> Any:
         fields[name][...] = block.constant
         fields[name][..., block.estimated] = vectors[..., start:stop]
         fields[name], start = block.tie(fields[name]), stop
-    return model.params_type(**fields)
+    return model.params_of(fields)
 
 
 def num_estimated(model: BaseModel) -> int:
@@ -175,7 +178,7 @@ def check_free(model: BaseModel) -> None:
         raise InputError("The model has no free parameters. Give a process two or more states.")
 
 
-def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[Any, Array]:
+def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[AnyParams, Array]:
     """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
     coordinates = jnp.asarray(coordinates, float)
     check_shape("coordinates", coordinates, (num_free(model),), "one for each free parameter")
@@ -186,12 +189,12 @@ def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[Any, A
             log_density, start = log_density + term, start + block.size
         else:
             fields[name] = jnp.asarray(block.constant, coordinates.dtype)
-    return model.params_type(**fields), log_density
+    return model.params_of(fields), log_density
 
 
-def check_has_coordinates(model: BaseModel, params: Any) -> None:
+def check_has_coordinates(model: BaseModel, params: AnyParams) -> None:
     """Refuse parameters that rule out a move which the model estimates. No sampler can start there."""
-    if "intercept" in model.blocks and (intercept := concrete(params.intercept)) is not None:
+    if isinstance(params, Params) and (intercept := concrete(params.intercept)) is not None:
         ruled_out = model.blocks["intercept"].estimated & (intercept == -np.inf)
         if ruled_out.any():
             raise InputError(

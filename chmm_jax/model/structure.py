@@ -4,17 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self, cast
+from typing import ClassVar, Self, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from chmm_jax.errors import InputError, check_count, check_positive
 from chmm_jax.latent.hazards import Hazards
 from chmm_jax.model import constraints, tracing
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
-from chmm_jax.model.constraints import COLUMNS, Sources, holds_text, within
+from chmm_jax.model.constraints import COLUMNS, Name, Sources, holds_text, within
 from chmm_jax.model.covariates import Covariate, as_covariates
 from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
@@ -45,9 +45,6 @@ from chmm_jax.options import (
 ROLES = ("membership", "initial", "transition", "emission", "ending")
 """What a covariate can act on."""
 
-Name = int | str
-"""A process, a state, a channel or a symbol: its number, or what a panel calls it."""
-
 _FEW_CHANNELS = 3
 
 
@@ -72,10 +69,14 @@ _SOURCES = Kind(
 )
 
 
-def _counts(name: str, values: Any, what: str, minimum: int = 1) -> tuple[int, ...]:
+def _counts(name: str, values: Sequence[int], what: str, minimum: int = 1) -> tuple[int, ...]:
     if np.ndim(values) != 1 or not len(values):
         raise InputError(f"{name} is {values!r}. Pass one number for each {what}, as in (2, 2, 3).")
     return tuple(check_count(f"{name}[{i}]", value, minimum) for i, value in enumerate(values))
+
+
+def _one_or_more(value: object) -> tuple:
+    return listed if isinstance(listed := hashable(value), tuple) else (listed,)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +138,7 @@ class BaseModel:
         "those of its panel.",
     )
 
-    params_type: ClassVar[Any]
+    params_type: ClassVar[type[AnyParams]]
     # These have no annotation, so that they are fields of `Model` alone.
     continuous_time = False
     causes = cast(Sequence[str], ())
@@ -168,8 +169,7 @@ class BaseModel:
         for name in filter(functools.partial(hasattr, self), COLUMNS):
             self._set(name, constraints.as_rows(name, getattr(self, name), COLUMNS[name]))
         for name in ("error_free_channels", "unordered_channels"):
-            listed = hashable(getattr(self, name))
-            self._set(name, listed if isinstance(listed, tuple) else (listed,))
+            self._set(name, _one_or_more(getattr(self, name)))
         if not isinstance(self.shared_emission, bool):
             raise InputError(f"shared_emission is {self.shared_emission!r}. Pass true or false.")
         if not isinstance(self.priors, Priors):
@@ -177,7 +177,7 @@ class BaseModel:
         if not self.has_names:
             self.blocks  # noqa: B018  # Building them checks the priors and the constraints.
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     @functools.cached_property
@@ -208,15 +208,11 @@ class BaseModel:
         lacks_some |= bool(self.covariates("ending")) and not self.causes
         return lacks_some or any(holds_text(getattr(self, name, None)) for name in fields)
 
-    def with_numbers(self, names: constraints.Names) -> Any:
-        """Return the model with numbers in place of its names, and with the panel's families and causes."""
-        return dataclasses.replace(self, **constraints.numbered(self, names))
-
     @property
     def channel_families(self) -> tuple[Family | None, ...]:
         """Each channel's family, or None if it is categorical."""
         is_listed = self.families and not isinstance(self.families, constraints.ByName)
-        return self.families if is_listed else (None,) * len(self.channel_process)  # type: ignore[return-value]
+        return cast(tuple, self.families) if is_listed else (None,) * len(self.channel_process)
 
     @property
     def channel_zeros(self) -> Float[np.ndarray, " D"]:
@@ -241,7 +237,7 @@ class BaseModel:
         sizes = self.channel_states, self.num_symbols
         return (
             *self.fixed_emission,
-            *constraints.error_free_rows(self.error_free_channels, *sizes),
+            *constraints.error_free_rows(cast(tuple, self.error_free_channels), *sizes),
         )
 
     @property
@@ -273,6 +269,10 @@ class BaseModel:
     def num_rates(self) -> int:
         """The number of entries in a row of Q that need not be zero."""
         return 1 + sum(self.num_states) - len(self.num_states) + len(self.causes)
+
+    def params_of(self, fields: Mapping[str, PyTree]) -> AnyParams:
+        """Return the model's kind of parameters, from NumPy's or JAX's arrays by name."""
+        return self.params_type(**fields)
 
     def hazards(self, params: AnyParams) -> Hazards | None:
         """Return the coefficients of the hazards, or None if there are no causes."""
@@ -314,7 +314,7 @@ class BaseModel:
 
     @property
     def parts(self) -> tuple[Dynamics | Emissions | Endings, ...]:
-        """All that has parameters by state. Each lists its `blocks`, and can renumber their states."""
+        """The parts whose parameters depend on the states. Each has `blocks`, and can renumber states."""
         return (self.dynamics, self.emissions, *filter(None, [self.endings]))
 
     @functools.cached_property
@@ -470,11 +470,11 @@ class Model(BaseModel):
         "acts on the moves, the measurements and the hazards.",
     )
 
-    params_type: ClassVar[Any] = Params
+    params_type: ClassVar = Params
     traced_fields: ClassVar = ("time_scale",)
 
     def __post_init__(self) -> None:
-        mask: Any = self.coupling_mask
+        mask: object = self.coupling_mask
         mask = Sources.of(mask) if isinstance(mask, Mapping) else mask
         if isinstance(mask, Sources) and not holds_text(mask):
             numbers = tuple(map(str, range(len(_counts("num_states", self.num_states, "process")))))
@@ -486,8 +486,8 @@ class Model(BaseModel):
         if not isinstance(self.continuous_time, bool):
             raise InputError(f"continuous_time is {self.continuous_time!r}. Pass true or false.")
         self._set("causes", as_causes(self.causes))
-        if (listed := hashable(self.ending_sources)) is not None:
-            self._set("ending_sources", listed if isinstance(listed, tuple) else (listed,))
+        if self.ending_sources is not None:
+            self._set("ending_sources", _one_or_more(self.ending_sources))
         if not isinstance(self.treatment, str | None):
             raise InputError(f"treatment is {self.treatment!r}. Pass the name of one covariate.")
         if self.time_scale is not None:
@@ -499,8 +499,7 @@ class Model(BaseModel):
         self._check_numbered()
         sizes = self.num_states
         check_entries(sizes, self.num_clusters, len(sizes) ** 2 * max(sizes) ** 3)
-        kind = functools.partial(Rates, self.time_scale) if self.continuous_time else Additive
-        return kind(
+        return (Rates if self.continuous_time else Additive)(
             sizes,
             self.num_clusters,
             self.priors,
@@ -512,6 +511,7 @@ class Model(BaseModel):
             self.covariates("initial"),
             self.covariates("transition"),
             np.isin(range(len(sizes)), np.compress(self.is_unordered, self.channel_process)),
+            self.time_scale,
         )
 
     @functools.cached_property
@@ -539,14 +539,14 @@ class JointModel(BaseModel):
         (1, 6, 6)
     """
 
-    params_type: ClassVar[Any] = JointParams
+    params_type: ClassVar = JointParams
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
         return Unstructured(self.num_states, self.num_clusters, self.priors)
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Raise `InputError` unless `model` is a model."""
     if not isinstance(model, BaseModel):
         raise InputError(

@@ -8,7 +8,7 @@ sampling and kept. `put_in_order` chooses it, and `StateOrder` holds a sampler t
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from chmm_jax.model import tracing
 from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 _MOST_LISTED = 720
 _EQUALLY_NEAR = 0.005
@@ -84,7 +86,9 @@ def best_symmetry(model: BaseModel, process: int, cost: np.ndarray) -> np.ndarra
         order = np.take_along_axis(order, listed[best], -1)
 
 
-def profiles(model: BaseModel, process: int, fields: Mapping[str, Any]) -> Float[Any, "... M K F"]:
+def profiles(
+    model: BaseModel, process: int, fields: Mapping[str, Values]
+) -> Float[Values, "... M K F"]:
     """Describe what each state shows; or, for a process without a channel, how often it is first."""
     if not (channels := model.channels_of(process)):
         return model.dynamics.first_probabilities(fields, process)
@@ -116,19 +120,19 @@ def put_in_order(model: BaseModel, fields: Fields) -> bool:
     return moved
 
 
-def movable_clusters(model: BaseModel, labels: Any) -> np.ndarray:
+def movable_clusters(model: BaseModel, labels: AnyArray | None) -> np.ndarray:
     """List the clusters that no known label names."""
     return np.setdiff1d(np.arange(model.num_clusters), () if labels is None else labels)
 
 
 def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
-    """Return [draw, cluster, F]: the estimated entries, with coefficients squeezed into (−1, 1)."""
-    parts, xp = [], fields["weights"].__array_namespace__()
+    """Return [draw, cluster, F]: the estimated entries, with coefficients mapped into (−1, 1)."""
+    parts = []
     for name, block in model.blocks.items():
         values, estimated = fields[name], np.flatnonzero(block.estimated[0])
         values = values.reshape(*values.shape[:2], block.allowed[0].size)[:, :, estimated]
-        parts.append(block.features(values, xp))
-    return xp.concatenate(parts, axis=2)
+        parts.append(block.features(values))
+    return nx.namespace(*parts).concatenate(parts, axis=2)
 
 
 def permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> None:

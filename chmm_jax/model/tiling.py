@@ -18,13 +18,6 @@ def exact_tile_size(model: BaseModel, data: Data) -> int:
     return tile_size(model, data, model.num_joint_states ** (2 if has_own_matrix else 1))
 
 
-def timed_tile_size(model: BaseModel, data: Data) -> int:
-    """For a gradient in continuous time. It is small, since its longest gap sets a tile's cost."""
-    return min(
-        exact_tile_size(model, data), tiles.small_size(model.num_joint_states * model.num_clusters)
-    )
-
-
 def sweep_tile_size(model: BaseModel, data: Data) -> int:
     """For drawing the states. It suits `ffbs` on a small joint state, which then cuts no tiles itself."""
     return tile_size(model, data, min(model.num_joint_states, 16))

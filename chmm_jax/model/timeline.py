@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
+
+from chmm_jax.numerics.arrays import AnyArray, Values, namespace
 
 _DAYS_IN_A_UNIT = np.array([1 / 24, 1, 7, 365.25 / 12, 365.25])
 _UNIT_RATIOS = np.unique(_DAYS_IN_A_UNIT[:, None] / _DAYS_IN_A_UNIT)
 _CALENDAR_ERROR = 0.02
-"""How far apart two reckonings of one unit may be, as are months of 30 and of 30.44 days."""
+"""How far apart two definitions of one unit may be, as are months of 30 and of 30.44 days."""
 _NEARLY_ALL, _TIE = 0.95, 1e-13
 
 
@@ -73,14 +73,9 @@ class Timeline:
         return dataclasses.replace(self, times=np.where(self.times <= time, self.times, np.nan))
 
 
-def namespace(*arrays: Any) -> Any:
-    """Return NumPy, unless one of the arrays is JAX's."""
-    return np if all(x is None or isinstance(x, np.ndarray) for x in arrays) else jnp
-
-
 def at_steps(
-    array: Shaped[Any, "N T ..."], steps: Int[Any, "N new"], blank: float | None = None
-) -> Shaped[Any, "N new ..."]:
+    array: Shaped[Values, "N T ..."], steps: Int[AnyArray, "N new"], blank: float | None = None
+) -> Shaped[Values, "N new ..."]:
     """Take each individual's own steps of an array. With a `blank`, a step of −1 gets that."""
     xp = namespace(array, steps)
     taken = xp.asarray(array)[np.arange(len(steps))[:, None], steps]
@@ -101,7 +96,7 @@ def rise_with_the_clock(
     time: Float[np.ndarray, " row"],
     values: Float[np.ndarray, " row"],
 ) -> float:
-    """Return how much a covariate rises in one unit of time if it keeps time, as age does; or else 0.
+    """Return how much a covariate rises in one unit of time if it follows the clock, as age does; or else 0.
 
     It may be in another unit, as years beside days, and may be rounded.
     """

@@ -51,7 +51,7 @@ def as_fields(model: BaseModel, many: Sequence[AnyParams]) -> Fields:
 
 def first_of(model: BaseModel, fields: Fields) -> AnyParams:
     """Return the first value of the parameters in `fields`."""
-    return model.params_type(**{name: values[0] for name, values in fields.items()})
+    return model.params_of({name: values[0] for name, values in fields.items()})
 
 
 def in_order(model: BaseModel, params: AnyParams) -> AnyParams:

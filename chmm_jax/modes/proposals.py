@@ -189,7 +189,7 @@ def after(
     for name, block in model.blocks.items():
         if isinstance(block, Simplex):  # A probability that has reached zero could not rise again.
             draft.fields[name] += 0.005 * (getattr(fresh, name) - draft.fields[name])
-    return model.params_type(**draft.fields)
+    return model.params_of(draft.fields)
 
 
 def with_equal_clusters(model: BaseModel, params: AnyParams) -> AnyParams:
@@ -197,14 +197,14 @@ def with_equal_clusters(model: BaseModel, params: AnyParams) -> AnyParams:
     copies = {
         name: np.repeat(getattr(params, name)[:1], model.num_clusters, 0) for name in model.blocks
     }
-    return model.params_type(**copies)
+    return model.params_of(copies)
 
 
 def emptied(model: BaseModel, params: AnyParams, typical: AnyParams, cluster: int) -> AnyParams:
     """Give a cluster nearly no weight, and the `typical` values of the prior."""
     fields = {name: np.array(getattr(params, name)) for name in model.blocks}
     for name, values in fields.items():
-        if not getattr(model.blocks[name], "shared", False):
+        if not model.blocks[name].shared:
             values[cluster] = getattr(typical, name)[cluster]
     fields["weights"][cluster] = 1e-4
-    return model.params_type(**fields)
+    return model.params_of(fields)

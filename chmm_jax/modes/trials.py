@@ -37,6 +37,7 @@ from chmm_jax.modes.peaks import (
     in_order,
     params_at,
 )
+from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.posterior import pointwise, relabel
 from chmm_jax.posterior.draws import spaced
 
@@ -213,10 +214,10 @@ def _new_start(sampler: ProcessGibbs, params: AnyParams, rng: np.random.Generato
     fields["coupling"] = (
         0.1 * rng.normal(size=fields["coupling"].shape) * model.blocks["coupling"].allowed
     )
-    return model.params_type(**fields)
+    return model.params_of(fields)
 
 
-def _mode(sampler: ProcessGibbs, trials: list[_Trial], labels: np.ndarray | None) -> Mode:
+def _mode(sampler: ProcessGibbs, trials: list[_Trial], labels: AnyArray | None) -> Mode:
     """Join trials, highest first. The peak is the mean of the first one's draws."""
     model, points = sampler.model, []
     for trial in trials[:_STARTING_POINTS]:

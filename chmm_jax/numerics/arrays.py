@@ -9,17 +9,20 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from chmm_jax.numerics.fences import materialise
 
 AnyArray = Array | np.ndarray
+
+Values = TypeVar("Values", Array, np.ndarray)
+"""For a function that returns the kind of array that it was given."""
 
 _LONGEST_UNROLLED = 16
 
@@ -141,12 +144,12 @@ def log_softmax_change(logits: Array, reference: Array | None, axis: int = 0) ->
     return jnp.where(possible, jnp.where(near, close, far), -jnp.inf)
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: AnyArray, right: AnyArray) -> Array:
     """Matrix product at full precision, which is not the default on a GPU."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def widened(tree: Any) -> Any:
+def widened(tree: PyTree) -> PyTree:
     """Cast the floats of a tree to float64. Call it under `jax.enable_x64`."""
     return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tree)
 
@@ -156,13 +159,13 @@ def positions(size: int, trailing: int) -> np.ndarray:
     return np.arange(size, dtype=np.int32).reshape(size, *(1,) * trailing)
 
 
-def broadcast_sum(terms: list) -> Any:
+def broadcast_sum(terms: list) -> Array:
     """Add arrays of different ranks, aligned on their last axes."""
     rank = max(term.ndim for term in terms)
     return functools.reduce(operator.add, [term[(None,) * (rank - term.ndim)] for term in terms])
 
 
-def lookup(table: Array, *indices: Array | np.ndarray | int, store: bool = True) -> Array:
+def lookup(table: Array, *indices: AnyArray | int, store: bool = True) -> Array:
     """Return `table[indices]` for indices that broadcast and are known to be in range.
 
     One flat, unsigned index avoids the bounds checks and transposes of general indexing. With

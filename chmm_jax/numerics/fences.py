@@ -6,11 +6,12 @@ how a scan reads and writes its rows. Either costs a factor of five or more in t
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from chmm_jax.numerics.derivatives import with_transpose
 
@@ -50,16 +51,16 @@ def _fence_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return _fence(*primals), tangents[0]
 
 
-def scan(step: Callable, carry: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
+def scan(step: Callable, carry: Tree, rows: PyTree, reverse: bool = False) -> tuple[Tree, PyTree]:
     """`lax.scan`, with the reading and writing of rows kept apart from the work on them."""
 
-    def fenced(carry: Any, row: Any) -> tuple[Any, Any]:
+    def fenced(carry: Tree, row: PyTree) -> tuple[Tree, PyTree]:
         carry, result = step(carry, materialise(row))
         return carry, materialise(result)
 
     return lax.scan(fenced, carry, rows, reverse=reverse)
 
 
-def map_rows(function: Callable, rows: Any) -> Any:
+def map_rows(function: Callable, rows: PyTree) -> PyTree:
     """`lax.map`, fenced like `scan`."""
     return scan(lambda _, row: (None, function(row)), None, rows)[1]

@@ -89,9 +89,8 @@ def inverse_root(matrix: Array) -> Array:
 
     def root(matrix: Array) -> Array:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return jax.scipy.linalg.solve_triangular(
-            jnp.linalg.cholesky(matrix), identity, lower=True
-        ).T
+        factor = jnp.linalg.cholesky(matrix)
+        return jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
 
     if len(matrix) > _LARGEST_ELIMINATED:
         return _unbatched_on_cpu(root, matrix)

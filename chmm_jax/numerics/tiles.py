@@ -7,14 +7,16 @@ The final tile overlaps the one before it, so nothing needs padding.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PRNGKeyArray, PyTree
 
 from chmm_jax.numerics import fences
+from chmm_jax.numerics.arrays import AnyArray
 
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
 _FEWEST, _CPU_MOST, _VECTOR = 384, 12_000, 16
@@ -38,19 +40,19 @@ def small_size(floats_each: float) -> int:
 class IndividualsFirst(NamedTuple):
     """An array with individuals first. Turning it round is far cheaper a tile at a time."""
 
-    array: Any
+    array: Array
 
 
 class IndividualsSecond(NamedTuple):
     """An array with individuals on its second axis."""
 
-    array: Any
+    array: Array
 
 
-def _along_individuals(function: Callable, *trees: Any) -> Any:
+def _along_individuals(function: Callable, *trees: PyTree) -> PyTree:
     """Map `function(*arrays, axis)`."""
 
-    def apply(*leaves: Any) -> Any:
+    def apply(*leaves: PyTree) -> PyTree:
         if (kind := type(leaves[0])) in (IndividualsFirst, IndividualsSecond):
             return kind(function(*(leaf.array for leaf in leaves), int(kind is IndividualsSecond)))
         return function(*leaves, leaves[0].ndim - 1)
@@ -73,30 +75,32 @@ def even_size(individuals: int, size: int) -> int:
 class _Tiling:
     """The fewest tiles of one size, about `size` at most, that cover the individuals of `tree`."""
 
-    def __init__(self, tree: Any, size: int) -> None:
+    def __init__(self, tree: PyTree, size: int) -> None:
         lengths = _along_individuals(lambda x, axis: x.shape[axis], tree)
         self.individuals = jax.tree.leaves(lengths)[0]
         self.size = even_size(self.individuals, size)
         self.count = -(-self.individuals // self.size)
         self.numbers = np.arange(self.count, dtype=np.int32)
 
-    def start(self, number: Any) -> Array:
+    def start(self, number: AnyArray | int) -> Array:
         return jnp.minimum(number * self.size, self.individuals - self.size)
 
-    def take(self, tree: Any, number: Any) -> Any:
+    def take(self, tree: PyTree, number: AnyArray | int) -> PyTree:
         def take(array: Array, axis: int) -> Array:
             return lax.dynamic_slice_in_dim(array, self.start(number), self.size, axis)
 
         return fences.materialise(_along_individuals(take, tree))
 
-    def put(self, tree: Any, tile: Any, number: Any) -> Any:
+    def put(self, tree: PyTree, tile: PyTree, number: AnyArray | int) -> PyTree:
         def put(array: Array, part: Array, axis: int) -> Array:
             return lax.dynamic_update_slice_in_dim(array, part, self.start(number), axis)
 
         return _along_individuals(put, tree, fences.materialise(tile))
 
 
-def update_over(function: Callable, rng_key: Any, tree: Any, current: Any, size: int) -> Any:
+def update_over(
+    function: Callable, rng_key: PRNGKeyArray | None, tree: PyTree, current: PyTree, size: int
+) -> PyTree:
     """Replace each tile of `current` by `function(key, tile of tree, tile of current)`, in place.
 
     Where tiles overlap, individuals are updated twice. The key may be None.
@@ -106,31 +110,31 @@ def update_over(function: Callable, rng_key: Any, tree: Any, current: Any, size:
         return function(rng_key, tree, current)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def compute(number: Any, old: Any) -> Any:
+    def compute(number: AnyArray | int, old: PyTree) -> PyTree:
         key = None if rng_key is None else jax.random.fold_in(rng_key, number)
         return function(key, tiling.take(tree, number), old)
 
-    def update(current: Any, number: Any) -> tuple[Any, None]:
+    def update(current: PyTree, number: AnyArray | int) -> tuple[PyTree, None]:
         return tiling.put(current, compute(number, tiling.take(current, number)), number), None
 
     return lax.scan(update, current, tiling.numbers)[0]
 
 
 def update_by_side(
-    function: Callable, rng_key: Array, tree: Any, current: Any, size: int, is_heads: Array
-) -> Any:
+    function: Callable, rng_key: Array, tree: PyTree, current: PyTree, size: int, is_heads: Array
+) -> PyTree:
     """Update everyone once, by `function(key, is_heads, tile of tree, tile of current)`.
 
-    All in a tile have the same side of the coin `is_heads` [N]. Any tosses will do, and fair ones
+    All in a tile have the same side of the coin `is_heads` [N]. PyTree tosses will do, and fair ones
     seldom take more than one tile for each side, unless `size` is smaller.
     """
     individuals, heads = len(is_heads), is_heads.sum(dtype=jnp.int32)
-    roomy_half = int(individuals / 2 + individuals**0.5)
-    size = min(even_size(roomy_half, size), individuals)
+    half_with_margin = int(individuals / 2 + individuals**0.5)
+    size = min(even_size(half_with_margin, size), individuals)
     tiles_of_heads, tiles_of_tails = -(-heads // size), -(-(individuals - heads) // size)
     heads_first = jnp.argsort(~is_heads)
 
-    def update(number: Array, current: Any) -> Any:
+    def update(number: Array, current: PyTree) -> PyTree:
         side = number < tiles_of_heads
         start = jnp.where(side, number * size, heads + (number - tiles_of_heads) * size)
         places, end = start + jnp.arange(size), jnp.where(side, heads, individuals)
@@ -151,7 +155,9 @@ def update_by_side(
     return lax.fori_loop(jnp.int32(0), tiles_of_heads + tiles_of_tails, update, current)
 
 
-def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size: int) -> Any:
+def map_over(
+    function: Callable[..., PyTree], rng_key: PRNGKeyArray | None, tree: PyTree, size: int
+) -> PyTree:
     """Apply `function(key, tile)`, whose results have individuals last too. The key may be None."""
     tiling = _Tiling(tree, size)
     if tiling.count == 1:
@@ -162,7 +168,7 @@ def map_over(function: Callable[[Any, Any], Any], rng_key: Any, tree: Any, size:
     return update_over(lambda key, tile, _: function(key, tile), rng_key, tree, empty, size)
 
 
-def sum_over(function: Callable[[Any, Array | None], Any], tree: Any, size: int) -> Any:
+def sum_over(function: Callable[[PyTree, Array | None], PyTree], tree: PyTree, size: int) -> PyTree:
     """Add up `function(tile, repeated)`, which must leave out the individuals in that mask.
 
     The mask is None if there is one tile. A gradient computes each tile again, and stores none.
@@ -172,14 +178,13 @@ def sum_over(function: Callable[[Any, Array | None], Any], tree: Any, size: int)
         return function(tree, None)
 
     @jax.jit
-    def compute(number: Array) -> Any:
+    def compute(number: Array) -> PyTree:
         repeated = tiling.start(number) + jnp.arange(tiling.size) < number * tiling.size
         return function(tiling.take(tree, number), repeated)
 
-    def add(total: Any, number: Any) -> tuple[Any, None]:
-        return jax.tree.map(
-            jnp.add, total, jax.checkpoint(compute, prevent_cse=False)(number)
-        ), None
+    def add(total: PyTree, number: AnyArray | int) -> tuple[PyTree, None]:
+        term = jax.checkpoint(compute, prevent_cse=False)(number)
+        return jax.tree.map(jnp.add, total, term), None
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, jnp.int32(0)))
     return lax.scan(add, zeros, tiling.numbers)[0]

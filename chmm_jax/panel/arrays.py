@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 from chmm_jax.errors import InputError, first_index
 from chmm_jax.model.covariates import check_covariate_shape
 from chmm_jax.model.structure import ROLES, BaseModel
-from chmm_jax.model.timeline import Timeline, namespace
-from chmm_jax.panel.containers import AnyArray, Contents
+from chmm_jax.model.timeline import Timeline
+from chmm_jax.numerics.arrays import AnyArray, namespace
+from chmm_jax.panel.containers import Contents
 from chmm_jax.panel.timing import Timing, any_result, series_lengths
 
 AT_ENTRY, OVER_MOVES = ("membership", "initial"), ("transition", "ending")

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from chmm_jax.errors import InputError
+from chmm_jax.numerics.arrays import AnyArray
 
-AnyArray = jax.Array | np.ndarray
 """Data are kept in NumPy, where checking them compiles nothing, unless they are traced."""
 
 AXES = ("individual", "step", "channel")

@@ -12,9 +12,9 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import ABOVE, EXACT
 from chmm_jax.model.structure import BaseModel, check_model
-from chmm_jax.model.timeline import namespace
+from chmm_jax.numerics.arrays import AnyArray, namespace
 from chmm_jax.panel.arrays import Arrays, completed, roles_of_covariates
-from chmm_jax.panel.containers import AnyArray, Contents, Index, as_id, unpack
+from chmm_jax.panel.containers import Contents, Index, as_id, unpack
 from chmm_jax.panel.layout import symbol_type
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import any_result, check_suits, checked_timing

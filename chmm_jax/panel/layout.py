@@ -19,9 +19,9 @@ from chmm_jax.model.covariates import design
 from chmm_jax.model.data import Data, Readings
 from chmm_jax.model.families.base import ABOVE, BELOW, EXACT
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.timeline import Timeline, at_steps, namespace
+from chmm_jax.model.timeline import Timeline, at_steps
+from chmm_jax.numerics.arrays import AnyArray, namespace
 from chmm_jax.panel.arrays import AT_ENTRY, OVER_MOVES, Arrays
-from chmm_jax.panel.containers import AnyArray
 from chmm_jax.panel.timing import Timing, any_result
 
 KNOTS_PER_SCALE, _MOST_KNOTS = 8, 256
@@ -46,9 +46,11 @@ def lay_out(
     data = arrays.timing.schedule(len(model.causes), lengths, symbols)
 
     def columns(role: str, covariates: Mapping[str, np.ndarray]) -> AnyArray | None:
+        if not model.covariates(role):
+            return None
         num_steps = 1 if role in AT_ENTRY else len(symbols)
         found = design(model.covariates(role), covariates, arrays.observations.shape[:2], num_steps)
-        return found[0] if found is not None and role in AT_ENTRY else found
+        return found[0] if role in AT_ENTRY else found
 
     membership, initial = (columns(role, arrays.covariates) for role in AT_ENTRY)
     is_move = np.arange(1, len(symbols) + 1)[:, None, None] < data.lengths[None, None]

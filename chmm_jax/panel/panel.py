@@ -11,6 +11,7 @@ from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model.constraints import Names
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import Family
+from chmm_jax.model.names import with_numbers
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline, at_steps
 from chmm_jax.panel.arrays import Arrays, completed, declared_rises, roles_of_covariates
@@ -424,7 +425,7 @@ class Panel:
             self.continuous_time,
             self.unordered_channels,
         )
-        return model.with_numbers(names)
+        return with_numbers(model, names)
 
     def __repr__(self) -> str:
         size = f"{len(self.ids):,} individuals, {self.num_steps:,} steps"

@@ -10,8 +10,8 @@ from chmm_jax.errors import InputError, check_shape, concrete, entry, first_inde
 from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.panel.arrays import roles_of_covariates
-from chmm_jax.panel.containers import AnyArray
 from chmm_jax.panel.inputs import (
     COVARIATE_REMEDY,
     Covariates,

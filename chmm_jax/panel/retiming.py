@@ -182,7 +182,7 @@ def followed_throughout(model: BaseModel, panel: Panel) -> Data:
     longer, steps, _ = with_times(blank, changes[:, : is_change.sum(1).max()])
     covariates = timeline.covariates_at(longer.step_times)
     data = dataclasses.replace(longer, covariates=covariates).data(model)
-    places = steps if data.places is None else at_steps(data.places.T, steps)
+    places = steps if data.places is None else at_steps(np.transpose(data.places), steps)
     return dataclasses.replace(data, places=places.T.astype(np.int32))
 
 

@@ -62,7 +62,7 @@ def _completed_covariates(model: BaseModel, panel: Panel, role: str) -> list[Cov
         masks.append(is_read)
     is_read = np.any(masks, axis=0)
     design = covariates.design(complete, columns, is_read.shape, is_read.shape[1])
-    _check_rank(complete, np.moveaxis(design, 2, 0)[is_read], role)
+    _check_rank(complete, np.transpose(design, (2, 0, 1))[is_read], role)
     return complete
 
 

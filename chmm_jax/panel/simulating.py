@@ -12,7 +12,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simulation import Simulation, simulate_like, with_zeros
 from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.timeline import namespace
+from chmm_jax.numerics.arrays import namespace
 from chmm_jax.panel.containers import unpack
 from chmm_jax.panel.inputs import Covariates, Labels, Times
 from chmm_jax.panel.preparing import prepare

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 from chmm_jax.errors import InputError, check_shape, first_index, first_true
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.model.timeline import namespace
-from chmm_jax.panel.containers import AnyArray, Contents, Index, unpack
+from chmm_jax.numerics.arrays import AnyArray, namespace
+from chmm_jax.panel.containers import Contents, Index, unpack
 
 ROUNDING = 1e-6
 """The share of a step by which a time may miss it and still count as on it."""

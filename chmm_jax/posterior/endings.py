@@ -23,6 +23,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
 from chmm_jax.numerics.arithmetic import SCALED
+from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.panel import retiming
 from chmm_jax.panel.arms import Arms
 from chmm_jax.panel.panel import Panel
@@ -104,7 +105,7 @@ def _incidence(whole: Array, rest: Array | None = None, beginnings: Array | None
 
 
 def _ending_within(
-    stack: Stack, states: Float[Array, "T S M N"], shares: Float[Array, "T N"]
+    stack: Stack, states: Float[Array, "T S M N"], shares: Float[AnyArray, "T N"]
 ) -> Float[Array, "T J M N"]:
     """On a grid, return the chance of each cause within some shares of the moves from these states."""
     moves = EndingMoves(SCALED, stack)
@@ -178,7 +179,7 @@ def _outlook_along(
     if model.endings is None:
         return _never_ending(states)
     logs = model.endings.hazards(params).along(paths.swapaxes(0, 1), labels, data.ending_covariates)
-    shares = [_moves_ahead(data).astype(logs.dtype)]
+    shares: list[AnyArray] = [_moves_ahead(data).astype(logs.dtype)]
     if data.exposures is not None:
         shares += [1 - data.exposures, shares[0] * data.exposures.min(0)[None]]
     log_followed = hazards.log_chances(logs)[0] * sum(shares[:2])

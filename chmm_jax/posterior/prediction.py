@@ -189,7 +189,9 @@ def predict(
     has_states = (times >= panel.entries[:, None]) & ~has_ended.any(2)
     longer = extension.panel.data(model)
     steps = (
-        extension.states if longer.places is None else at_steps(longer.places.T, extension.states)
+        extension.states
+        if longer.places is None
+        else at_steps(np.transpose(longer.places), extension.states)
     )
 
     with readings.precision(model):

@@ -22,6 +22,7 @@ from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.panel.inputs import Labels, checked_labels
 
 
@@ -52,7 +53,7 @@ def relabel(model: BaseModel, params: AnyParams, labels: Labels | None = None) -
 
 
 def toward(
-    peak: np.ndarray | None, model: BaseModel, params: AnyParams, labels: np.ndarray | None
+    peak: np.ndarray | None, model: BaseModel, params: AnyParams, labels: AnyArray | None
 ) -> AnyParams:
     """`relabel`, with the clusters first matched to those of `peak`, a vector of estimated entries.
 
@@ -87,7 +88,7 @@ def toward(
     if model.num_clusters > 1 and not model.shared_emission:
         for process, cluster in itertools.product(processes, range(model.num_clusters)):
             _align_states(model, fields, process, slice(cluster, cluster + 1))
-    return params._replace(**{n: x.reshape(leading + x.shape[1:]) for n, x in fields.items()})
+    return model.params_of({n: x.reshape(leading + x.shape[1:]) for n, x in fields.items()})
 
 
 def confusion(model: BaseModel, params: AnyParams) -> np.ndarray:

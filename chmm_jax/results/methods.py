@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from chmm_jax.chains.registry import APPROXIMATIONS
-from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.blocks import Coefficients
 from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace
 from chmm_jax.model.simplex import Simplex
@@ -211,7 +211,7 @@ def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
             counts = wording.span(block.concentration[block.estimated], "{:g}".format)
             spelt = f"Dirichlet with concentration {counts}"
         else:
-            assert isinstance(block, Contrast)
+            assert isinstance(block, Coefficients)
             spelt = _coefficient(block.prior, float(block.origin))
         what = _BLOCKS.get(key, "a covariate's effect")
         uses[spelt] = list(dict.fromkeys([*uses.get(spelt, []), what]))

@@ -16,7 +16,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import betaincinv, softmax, xlogy
 
-from chmm_jax.model.blocks import Block, ClusterContrast, Contrast
+from chmm_jax.model.blocks import Block, ClusterContrast, Coefficients
 from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.priors import CoefficientPrior
@@ -45,14 +45,14 @@ def prior_quantiles(block: Block) -> Float[np.ndarray, "3 estimated"]:
     """Return the prior's 5%, 50% and 95% points of each estimated entry, or NaN if it is not free."""
     if isinstance(block, ByChannel):
         levels = np.broadcast_to(_LEVELS, (3, block.size))
-        points = block.each(lambda prior, x: prior.value_at(prior.quantiles(x), np), levels, np)
+        points = block.each(lambda prior, x: prior.value_at(prior.quantiles(x)), levels)
     elif isinstance(block, Simplex):
         own = block.concentration * block.allowed
         rest = (own.sum(-1, keepdims=True) - own)[block.estimated]
         fixed = np.broadcast_to(block.fixed.sum(-1, keepdims=True), block.shape)[block.estimated]
         points = betaincinv(own[block.estimated], rest, _LEVELS) * (1 - fixed)
     else:
-        assert isinstance(block, Contrast)
+        assert isinstance(block, Coefficients)
         mass = np.cumsum(np.exp(_tabulated(block.prior)) * _SIZES)
         reach = block.prior.scale * np.interp(0.9, mass / mass[-1], _SIZES)
         units = np.broadcast_to(block.units, block.shape)[block.estimated]
@@ -66,13 +66,11 @@ def log_densities(
     """Return each estimated entry's term of `block.log_prior`, up to a constant."""
     values = draws[:, block.estimated].astype(float)
     if isinstance(block, ByChannel):
-        return block.each(
-            lambda prior, x: prior.log_density(prior.offset_of(x, np), np), values, np
-        )
+        return block.each(lambda prior, x: prior.log_density(prior.offset_of(x)), values)
     if isinstance(block, Simplex):
         least = np.finfo(draws.dtype).tiny
         return (block.concentration[block.estimated] - 1) * np.log(np.maximum(values, least))
-    assert isinstance(block, Contrast)
+    assert isinstance(block, Coefficients)
     sizes = abs(values - block.origin) * np.broadcast_to(block.units, block.shape)[block.estimated]
     logs = np.interp(sizes / block.prior.scale, _SIZES, _tabulated(block.prior))
     # The contrasts between clusters are orthonormal, so their normal prior is that of all the entries.

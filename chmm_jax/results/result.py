@@ -75,7 +75,7 @@ class Result:
 
         Use them with this fit's `model`, which knows where its covariates are centred.
         """
-        return self.model.params_type(**{n: self.posterior[n].values for n in self.model.blocks})
+        return self.model.params_of({n: self.posterior[n].values for n in self.model.blocks})
 
     @functools.cached_property
     def state_names(self) -> list[tuple[str, ...]]:

@@ -80,7 +80,9 @@ def entry_names(model: BaseModel, posterior: xr.Dataset) -> list[str]:
 
 def draws_of(model: BaseModel, posterior: xr.Dataset) -> np.ndarray:
     """Return the estimated entries [chain, draw, entry]."""
-    return space.flatten(model, model.params_type(**{n: posterior[n].values for n in model.blocks}))
+    return np.asarray(
+        space.flatten(model, model.params_of({n: posterior[n].values for n in model.blocks}))
+    )
 
 
 def table(model: BaseModel, posterior: xr.Dataset) -> pd.DataFrame:

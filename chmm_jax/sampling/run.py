@@ -189,7 +189,7 @@ class Run:
     def _monitored(self) -> np.ndarray:
         """Return [chain, draw, entry]: all that must converge."""
         params, statistics = self.draws()
-        values = space.flatten(self.model, params)
+        values = np.asarray(space.flatten(self.model, params))
         if not self.sampler.jumps:
             return values
         return np.dstack([values, mode_shares.indicators(self.search, statistics["mode"])])

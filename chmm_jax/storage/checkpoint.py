@@ -150,7 +150,7 @@ def _last_params(archive: NpzFile, model: BaseModel, chain: int) -> AnyParams:
         for name in archive
         if name.startswith(f"state[{chain}].") and name.endswith(".weights")
     )
-    return model.params_type(**{name: archive[prefix + name] for name in model.blocks})
+    return model.params_of({name: archive[prefix + name] for name in model.blocks})
 
 
 def _migrate(run: Run, header: dict, archive: NpzFile) -> None:

@@ -274,7 +274,7 @@ def _cross_validated(run: Run, num_folds: int) -> scores.Score:
         training.sample()
         params, statistics = training.draws()
         usable = mode_shares.in_one_mode(
-            space.flatten(model, params),
+            np.asarray(space.flatten(model, params)),
             statistics.get("lp"),
             statistics.get("mode"),
             training.search,

@@ -21,6 +21,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import regression_tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences
+from chmm_jax.numerics.arrays import AnyArray
 
 
 def log_likelihoods(
@@ -62,7 +63,10 @@ def _features(model: BaseModel, some: Individuals) -> Float[Array, "F T N"]:
     """Return a constant, an indicator of each state that acts on the hazards, and the scaled covariates."""
     source, state = np.nonzero(model.blocks["ending_coupling"].allowed[0, :, :, 0])
     paths = some.paths.swapaxes(0, 1)
-    parts = [jnp.ones(paths[:1].shape), (paths[source] == state[:, None, None]).astype(float)]
+    parts: list[AnyArray] = [
+        jnp.ones(paths[:1].shape),
+        (paths[source] == state[:, None, None]).astype(float),
+    ]
     if (covariates := some.data.ending_covariates) is not None:
         parts.append(
             covariates.swapaxes(0, 1) / units_of(model.covariates("ending"))[:, None, None]

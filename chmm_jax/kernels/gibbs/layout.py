@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from chmm_jax.kernels.gibbs.process_likelihood import Tables, channel_table
 from chmm_jax.model import tracing
-from chmm_jax.model.blocks import Contrast
+from chmm_jax.model.blocks import Coefficients
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex, SparseSimplex
 from chmm_jax.model.structure import BaseModel
@@ -50,7 +50,7 @@ class Layout:
         last: the coefficients that are minus the sum of their row.
     """
 
-    blocks: tuple[Contrast, ...]
+    blocks: tuple[Coefficients, ...]
     source: Int[np.ndarray, "M C d"]
     kind: Int[np.ndarray, "M C d"]
     design: Int[np.ndarray, "M C K segment 3"]
@@ -100,7 +100,7 @@ def layout_of(model: BaseModel) -> Layout:
     blocks = tuple(
         block
         for block in model.blocks.values()
-        if isinstance(block, Contrast) and block.axes[-1] == "to_state"
+        if isinstance(block, Coefficients) and block.axes[-1] == "to_state"
     )
     starts = np.cumsum([0] + [block.size for block in blocks])
     numbered = np.concatenate(

@@ -86,7 +86,7 @@ def scaled_inputs(model: BaseModel, data: Data) -> Float[Array, "Q T N"] | None:
     """Return the covariates of the moves, in the units of their coefficients."""
     if (inputs := data.transition_covariates) is None:
         return None
-    return inputs.swapaxes(0, 1) / units_of(model.covariates("transition"))[:, None, None]
+    return jnp.swapaxes(inputs, 0, 1) / units_of(model.covariates("transition"))[:, None, None]
 
 
 def paths_of(model: BaseModel, coefficients: Array, some: Individuals) -> conditional.Paths:

@@ -1,29 +1,37 @@
 """The paper's dynamics: each process has logits, to which every other process adds a term."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 from scipy.special import softmax
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent.hmm import AdditiveTransition
-from chmm_jax.model.blocks import Contrast, effect_block, for_each_cluster, last_of_row
+from chmm_jax.model.blocks import (
+    Coefficients,
+    Contrast,
+    effect_block,
+    for_each_cluster,
+    last_of_row,
+)
 from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.dynamics.base import Baseline, Dynamics
-from chmm_jax.model.params import Fields, reorder
+from chmm_jax.model.params import AnyParams, Fields, Params, rebase, reorder
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
+from chmm_jax.model.tracing import Number
+from chmm_jax.numerics.arrays import Values
 
 _ROW = ("from_state", "to_state")
+INTERCEPT_AXES = ("cluster", "process", *_ROW)
 
 
 def _check_effects_keep_what_is_fixed(is_open: np.ndarray, known: np.ndarray) -> None:
-    """Covariates rescale a whole row of first states, which only a fixed zero survives."""
+    """Covariates rescale a whole row of initial probabilities, so only zeros can stay fixed."""
     for process in np.flatnonzero((is_open.sum(1) > 1) & known.any(1)):
         raise InputError(
             f"fixed_initial gives one first state of process {process} the probability "
@@ -41,10 +49,10 @@ class Additive(Dynamics):
         sources: [process, source, source_state], the coupling effects that exist.
         is_unordered: [process], whose states have no order. In their rows of coefficients staying is minus
             the sum of the moves, so that the prior treats all states alike.
+        time_scale: in continuous time, the prior of a log-rate is centred on one jump in this time.
     """
 
     is_factorised = True
-    row_kind = Contrast
 
     def __init__(
         self,
@@ -57,6 +65,7 @@ class Additive(Dynamics):
         initial_covariates: Sequence[Covariate],
         transition_covariates: Sequence[Covariate],
         is_unordered: np.ndarray,
+        time_scale: Number | None,
     ) -> None:
         self.num_states = self.latent_states = num_states
         self.num_clusters, self.allowed, exists = num_clusters, allowed, within(num_states)
@@ -68,72 +77,52 @@ class Additive(Dynamics):
         )
         if initial_covariates:
             _check_effects_keep_what_is_fixed(is_open, known)
-        has_terms = self.with_coefficients(allowed)
         staying = is_unordered[:, None, None] & np.eye(allowed.shape[1], dtype=bool)
-        intercept = self.intercept_block(
-            ("cluster", *moves), for_each_cluster(has_terms, num_clusters), priors
-        )
-        self.intercept = dataclasses.replace(intercept, preferred=staying)
-        self.coupling = self.row_kind(
+        self.intercept = self._intercepts(priors, staying, time_scale)
+        has_terms = self.intercept.allowed[0]
+        self.coupling = self._rows(staying[:, None, None])(
             "coupling",
             ("cluster", "process", "source", "source_state", *_ROW),
             for_each_cluster(sources[..., None, None] & has_terms[:, None, None], num_clusters),
             priors.coupling,
-            preferred=staying[:, None, None],
         )
-        on_moves = effect_block(
-            "transition",
-            moves,
-            has_terms,
-            transition_covariates,
-            priors.effect,
-            num_clusters,
-            self.row_kind,
-        )
+        prior, kind = priors.effect, self._rows(staying)
         self.blocks = (
             self.initial,
             self.intercept,
             self.coupling,
+            *effect_block("initial", first, is_open, initial_covariates, prior, num_clusters),
             *effect_block(
-                "initial", first, is_open, initial_covariates, priors.effect, num_clusters
+                "transition", moves, has_terms, transition_covariates, prior, num_clusters, kind
             ),
-            *(dataclasses.replace(block, preferred=staying) for block in on_moves),
         )
-        self.has_coefficients, self.has_initial_effects = (
-            self.intercept.size > 0,
-            bool(initial_covariates),
-        )
+        self.has_coefficients = self.intercept.size > 0
+        self.has_initial_effects = bool(initial_covariates)
         self.is_absorbing = (allowed.sum(2) == 1) & allowed.diagonal(axis1=1, axis2=2)
         self.rules_out_paths = bool(
             allowed.sum() < np.square(num_states).sum() or (exists & ~is_open & (known == 0)).any()
         )
 
-    def with_coefficients(self, allowed: np.ndarray) -> np.ndarray:
-        """Mark those of the `allowed` moves that have coefficients."""
-        return allowed
+    def _rows(self, staying: np.ndarray) -> Callable[..., Coefficients]:
+        """Return the kind of block that holds terms of the moves."""
+        return functools.partial(Contrast, preferred=staying)
 
-    def intercept_block(
-        self, axes: tuple[str, ...], allowed: np.ndarray, priors: Priors
-    ) -> Contrast:
-        """Return the block `intercept`."""
-        return Contrast("intercept", axes, allowed, priors.intercept)
+    def _intercepts(
+        self, priors: Priors, staying: np.ndarray, time_scale: Number | None
+    ) -> Coefficients:
+        allowed = for_each_cluster(self.allowed, self.num_clusters)
+        return Contrast("intercept", INTERCEPT_AXES, allowed, priors.intercept, preferred=staying)
 
-    def transition(self, params: Any) -> AdditiveTransition:
+    def _measure_of_moves(self, logits: np.ndarray) -> np.ndarray:
+        return softmax(logits, axis=-1)
+
+    def transition(self, params: AnyParams) -> AdditiveTransition:
+        assert isinstance(params, Params)
         return AdditiveTransition(
             jnp.where(self.intercept.allowed, params.intercept, -jnp.inf),
             jnp.where(self.coupling.allowed, params.coupling, 0) if self.coupling.size else None,
             params.transition_effect,
         )
-
-    def latent_evidence(self, logs: Array) -> Array:
-        return logs
-
-    def process_paths(self, latent_paths: Array) -> Array:
-        return latent_paths
-
-    def update(self, rng_key: PRNGKeyArray, params: Any, moves: Array) -> Any:
-        """Without coefficients every state has only one move, and there is nothing to draw."""
-        return params
 
     def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
         reorder(fields["initial"][:, :, process], order, 2)
@@ -142,12 +131,8 @@ class Additive(Dynamics):
         for name, axes in {"initial_effect": (-1,), "transition_effect": (-2, -1)}.items():
             if name in fields:
                 reorder(fields[name][:, :, :, process], order, *axes)
-        # The new state 0 must have no effect on the others, so its effect moves to their intercepts.
         as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
-        reorder(as_source, order, 3)
-        baseline = as_source[:, :, :, 0].copy()
-        as_source -= baseline[:, :, :, None]
-        fields["intercept"] += baseline
+        fields["intercept"] += rebase(as_source, order, 3)
 
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
         order, size = list(order), len(order)
@@ -157,23 +142,18 @@ class Additive(Dynamics):
         return keeps_moves and (start[order] == start[:size]).all()
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
-        """State 0 is the baseline of the coupling, and one move of a row is minus the others."""
+        """State 0 is the baseline of the coupling, and a dependent coefficient has no prior of its own."""
         if order[0] and self.coupling.allowed[0, :, process].any():
             return True
         allowed = self.allowed[process, : len(order), : len(order)]
         # A row of two is β and −β, which every prior treats alike.
         dependent = self.intercept.dependent[0, process, : len(order), : len(order)]
         last = dependent & (allowed.sum(1, keepdims=True) > 2)
-        moves_last_move = (last[np.ix_(order, order)] != last).any()
-        return moves_last_move or self.moves_last_first_state(process, order)
-
-    def moves_last_first_state(self, process: int, order: np.ndarray) -> bool:
-        """Say whether an order changes which effect on the first states is minus the others."""
         is_open = self.initial.allowed[0, process, : len(order)]
-        last = last_of_row(is_open) & (self.has_initial_effects and is_open.sum() > 2)
-        return (last[order] != last).any()
+        last_first = last_of_row(is_open) & (self.has_initial_effects and is_open.sum() > 2)
+        return (last[np.ix_(order, order)] != last).any() or (last_first[order] != last_first).any()
 
-    def first_probabilities(self, fields: Mapping[str, Any], process: int) -> Any:
+    def first_probabilities(self, fields: Mapping[str, Values], process: int) -> Values:
         return fields["initial"][..., process, : self.num_states[process], None]
 
     def state_features(self, fields: Fields, process: int) -> list[np.ndarray]:
@@ -184,8 +164,9 @@ class Additive(Dynamics):
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
         found = []
         for process, count in enumerate(self.num_states):
-            allowed = self.allowed[process, :count, :count]
+            allowed = self.intercept.allowed[0, process, :count, :count]
             logits = np.where(allowed, own["intercept"][:, process, :count, :count], -np.inf)
             initial, states = own["initial"][:, process, :count], np.arange(count)[:, None]
-            found.append(Baseline((process,), states, initial, softmax(logits, axis=2), allowed))
+            matrix = self._measure_of_moves(logits)
+            found.append(Baseline((process,), states, initial, matrix, allowed))
         return found

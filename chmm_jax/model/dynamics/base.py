@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from chmm_jax.model.blocks import Block
 from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import SCALED, Arithmetic
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 MAX_PARAMETER_ENTRIES = 50_000_000
 
@@ -42,8 +43,8 @@ class Baseline(NamedTuple):
 class MoveCovariates(NamedTuple):
     """All that the moves and the hazards of some classes of individuals depend on."""
 
-    transition: Float[Array, "Q class"] | None = None
-    ending: Float[Array, "Q class"] | None = None
+    transition: Float[AnyArray, "Q class"] | None = None
+    ending: Float[AnyArray, "Q class"] | None = None
 
     @property
     def size(self) -> int:
@@ -89,7 +90,7 @@ class Dynamics(abc.ABC):
     ratio = "odds"
 
     @abc.abstractmethod
-    def transition(self, params: Any) -> AdditiveTransition:
+    def transition(self, params: AnyParams) -> AdditiveTransition:
         """Return the latent processes' transition, with a leading axis of clusters.
 
         It gives both the density of a path and the means to draw one.
@@ -111,18 +112,14 @@ class Dynamics(abc.ABC):
         factors = jnp.maximum(nx.log_softmax(logits, axis=1), joint.LOG_ZERO)
         logs = joint.sum_over_processes(self.latent_states, factors.transpose(3, 4, 2, 0, 1))
         if hazards is not None:
-            chances = log_chances(
-                hazards.on_joint_states(self.num_states, covariates.ending)
-            ).transpose(2, 3, 1, 0)
+            log_hazards = hazards.on_joint_states(self.num_states, covariates.ending)
+            chances = log_chances(log_hazards).transpose(2, 3, 1, 0)
             logs += chances[..., :1]
             ending = jnp.broadcast_to(chances[..., 1:], (*logs.shape[:3], chances.shape[3] - 1))
             logs = jnp.concatenate([logs, ending], axis=3)
-            ended = np.where(np.eye(logs.shape[3], dtype=bool)[logs.shape[2] :], 0, -np.inf).astype(
-                logs.dtype
-            )
-            logs = jnp.concatenate(
-                [logs, jnp.broadcast_to(ended, (*logs.shape[:2], *ended.shape))], axis=2
-            )
+            stays_ended = np.eye(logs.shape[3], dtype=bool)[logs.shape[2] :]
+            ended = np.where(stays_ended, 0, -np.inf).astype(logs.dtype)
+            logs = jnp.concatenate([logs, jnp.broadcast_to(ended, logs.shape[:2] + ended.shape)], 2)
         return arithmetic.from_logs(logs.reshape(-1, *logs.shape[2:]).mT)
 
     def over_one_step(
@@ -134,18 +131,17 @@ class Dynamics(abc.ABC):
         features: Float[Array, "S F"],
     ) -> tuple[Float[Array, "M S S+J"], Float[Array, "M S F"]]:
         """Return exact `joint_matrices` of one class as [from, to], and the features' sums over that time."""
-        matrices = self.joint_matrices(SCALED, params, hazards, covariates, time).mT[
-            :, : len(features)
-        ]
-        return matrices, jnp.broadcast_to(features, (len(matrices), *features.shape))
+        matrices = self.joint_matrices(SCALED, params, hazards, covariates, time).mT
+        sums = jnp.broadcast_to(features, (len(matrices), *features.shape))
+        return matrices[:, : len(features)], sums
 
-    @abc.abstractmethod
     def latent_evidence(self, logs: Float[Array, "T C K M N"]) -> Array:
         """Turn the log-evidence of the model's processes into that of the latent ones."""
+        return logs
 
-    @abc.abstractmethod
     def process_paths(self, latent_paths: Array) -> Int[Array, "T C N"]:
         """Turn paths of the latent processes into those of the model's."""
+        return latent_paths
 
     def count_moves(
         self, labels: Int[Array, " N"], latent_paths: Array, at_risk: Bool[Array, "T N"]
@@ -157,9 +153,11 @@ class Dynamics(abc.ABC):
         indices = (labels, nx.positions(len(sizes), 1), latent_paths[1:], previous[:, None])
         return nx.tally(shape, indices, at_risk[1:, None])
 
-    @abc.abstractmethod
-    def update(self, rng_key: PRNGKeyArray, params: Any, moves: Int[Array, "M C K S"]) -> Any:
+    def update(
+        self, rng_key: PRNGKeyArray, params: AnyParams, moves: Int[Array, "M C K S"]
+    ) -> AnyParams:
         """Draw the parameters of the moves from everyone's `count_moves`, unless `has_coefficients`."""
+        return params
 
     @abc.abstractmethod
     def permute_states(
@@ -169,21 +167,21 @@ class Dynamics(abc.ABC):
 
     @abc.abstractmethod
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
-        """Say whether no constraint or Dirichlet prior minds if these states take the first places."""
+        """Say whether these states have the constraints and Dirichlet priors of the first ones."""
 
-    @abc.abstractmethod
     def order_changes_prior(self, process: int, order: Int[np.ndarray, " K"]) -> bool:
         """Say whether an allowed order changes the prior of some coefficient."""
+        return False
 
     @abc.abstractmethod
     def first_probabilities(
-        self, fields: Mapping[str, Any], process: int
-    ) -> Float[Any, "... M K F"]:
+        self, fields: Mapping[str, Values], process: int
+    ) -> Float[Values, "... M K F"]:
         """Return each state's initial probability as one feature, or no feature if it has none itself."""
 
-    @abc.abstractmethod
     def state_features(self, fields: Fields, process: int) -> list[Float[np.ndarray, "draw M K F"]]:
         """Describe how each state begins and moves, so that it can be recognised in other draws."""
+        return []
 
     @abc.abstractmethod
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,12 @@ from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.dynamics.base import Baseline, Dynamics, check_entries
-from chmm_jax.model.params import Fields, reorder
+from chmm_jax.model.params import AnyParams, Fields, JointParams, reorder
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import LOGS
+from chmm_jax.numerics.arrays import Values
 
 
 class Unstructured(Dynamics):
@@ -40,7 +40,8 @@ class Unstructured(Dynamics):
         self.blocks = (self.initial, self.rows)
         self.is_absorbing = np.zeros((len(num_states), max(num_states)), bool)
 
-    def transition(self, params: Any) -> AdditiveTransition:
+    def transition(self, params: AnyParams) -> AdditiveTransition:
+        assert isinstance(params, JointParams)
         return AdditiveTransition(nx.log(params.transition)[:, None], None)
 
     def latent_evidence(self, logs: Array) -> Array:
@@ -49,17 +50,16 @@ class Unstructured(Dynamics):
     def process_paths(self, latent_paths: Array) -> Array:
         return jnp.moveaxis(joint.decode(latent_paths[:, 0], self.num_states), 0, 1)
 
-    def update(self, rng_key: PRNGKeyArray, params: Any, moves: Array) -> Any:
+    def update(self, rng_key: PRNGKeyArray, params: AnyParams, moves: Array) -> JointParams:
+        assert isinstance(params, JointParams)
         return params._replace(transition=self.rows.draw(rng_key, moves[:, 0].swapaxes(1, 2)))
 
     def _joint_order(
         self, process: int, order: Int[np.ndarray, "... K"]
     ) -> Int[np.ndarray, "... S"]:
         """Return the order of the joint states that goes with one process's order."""
-        own, stride = (
-            joint.enumerate_states(self.num_states)[process],
-            joint.strides(self.num_states)[process],
-        )
+        own = joint.enumerate_states(self.num_states)[process]
+        stride = joint.strides(self.num_states)[process]
         return np.arange(len(own)) + (order[..., own] - own) * stride
 
     def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
@@ -74,18 +74,10 @@ class Unstructured(Dynamics):
         start, onward = self.initial.concentration[0], self.rows.concentration[0]
         return (start[codes] == start).all() and (onward[np.ix_(codes, codes)] == onward).all()
 
-    def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
-        return False
-
-    def first_probabilities(self, fields: Mapping[str, Any], process: int) -> Any:
+    def first_probabilities(self, fields: Mapping[str, Values], process: int) -> Values:
         return fields["initial"][..., : self.num_states[process], None][..., :0]
 
-    def state_features(self, fields: Fields, process: int) -> list[np.ndarray]:
-        return []
-
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
-        everyone, states = (
-            tuple(range(len(self.num_states))),
-            joint.enumerate_states(self.num_states).T,
-        )
+        everyone = tuple(range(len(self.num_states)))
+        states = joint.enumerate_states(self.num_states).T
         return [Baseline(everyone, states, own["initial"], own["transition"], self.rows.allowed[0])]

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
 from chmm_jax.errors import InputError, check_choice, check_positive
+from chmm_jax.numerics.arrays import Values, namespace
 
 SLOTS = ("location", "scale", "shape")
 """The names that a family's parameters may have. Each is a field of `Params`."""
@@ -71,10 +72,11 @@ class Parameter:
         """The `unit`, or its default."""
         return self.spread / 2 if self.unit is None else self.unit
 
-    def shifted(self, value: Any, shift: Any, xp: Any = jnp) -> Any:
+    def shifted(self, value: Values | float, shift: Values) -> Values:
         """Add `shift` to the link of `value`. No logarithm is taken, so a large value keeps its digits."""
         if self.link == "identity":
             return value + shift
+        xp = namespace(value, shift)
         if self.link == "log":
             return value * xp.exp(shift)
         return 1 / (1 + (1 - value) / value * xp.exp(-shift))
@@ -87,27 +89,26 @@ class Parameter:
         xp = jnp if isinstance(self.center, jax.Array) else math
         return xp.exp(self.center) if self.link == "log" else 1 / (1 + xp.exp(-self.center))
 
-    def value_at(self, offset: Any, xp: Any = jnp) -> Any:
+    def value_at(self, offset: Values) -> Values:
         """Return the value whose link lies `offset` above `center`."""
-        return self.shifted(self.middle, offset, xp)
+        return self.shifted(self.middle, offset)
 
-    def offset_of(self, value: Any, xp: Any = jnp) -> Any:
+    def offset_of(self, value: Values) -> Values:
         """Invert `value_at`."""
         if self.link == "identity":
             return value - self.center
+        xp = namespace(value, self.center)
         if self.link == "log":
             return xp.log(value / self.middle)
         return xp.log(value) - xp.log1p(-value) - self.center
 
     def is_within_range(self, value: np.ndarray) -> np.ndarray:
         """Mark the values that the link allows."""
-        lowest, highest = (
-            -np.inf if self.link == "identity" else 0,
-            1 if self.link == "logit" else np.inf,
-        )
+        lowest = -np.inf if self.link == "identity" else 0
+        highest = 1 if self.link == "logit" else np.inf
         return (value > lowest) & (value < highest)
 
-    def log_density(self, offset: Any, xp: Any = jnp) -> Any:
+    def log_density(self, offset: Values) -> Values:
         """Return the prior log-density of offsets, up to a constant."""
         return -0.5 * (offset / self.spread) ** 2
 
@@ -127,8 +128,8 @@ class DegreesOfFreedom(Parameter):
     center: float = math.log(20)
     link: str = "log"
 
-    def log_density(self, offset: Any, xp: Any = jnp) -> Any:
-        return 2 * (offset - xp.exp(offset))
+    def log_density(self, offset: Values) -> Values:
+        return 2 * (offset - namespace(offset).exp(offset))
 
     def draw(self, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return jnp.log(jax.random.exponential(rng_key, (2, *shape)).mean(0))
@@ -189,7 +190,7 @@ class Family:
             f"Some values are censored, but the family {self.name} has no log_tail. Define that method."
         )
 
-    def is_possible(self, values: Any) -> Any:
+    def is_possible(self, values: Values) -> Values:
         """Mark the finite values that the family allows; by default all. Use operators alone."""
         return values == values
 
@@ -223,7 +224,7 @@ class Family:
         return {slot: found[slot] for slot in SLOTS if slot in found}
 
     @property
-    def _given(self) -> dict[str, Any]:
+    def _given(self) -> dict[str, Parameter]:
         return {slot: prior for slot in SLOTS if (prior := getattr(self, slot)) is not None}
 
     def fitted_to(self, values: np.ndarray) -> Self:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from chmm_jax.model.families.base import (
     log_integral,
     or_the_rest,
 )
+from chmm_jax.numerics.arrays import Values, namespace
 
 _MANY_TIES, _FARTHEST_MEAN = 5, 1000
 
@@ -31,20 +32,18 @@ class _Continuous(Family):
     traced_fields: ClassVar = ("resolution", "origin")
 
     def __post_init__(self) -> None:
-        if (
-            not isinstance(self.resolution or 0, int | float)
-            or not 0 <= (self.resolution or 0) < math.inf
-        ):
+        resolution = self.resolution or 0
+        if not isinstance(resolution, int | float) or not 0 <= resolution < math.inf:
             raise InputError(f"resolution is {self.resolution!r}. Pass a number of at least zero.")
 
     @property
     def _rounding_sd(self) -> float:
         return 0 if self.resolution is None else self.resolution / 12**0.5
 
-    def _transformed(self, values: Any, xp: Any = jnp) -> Any:
+    def _transformed(self, values: Values) -> Values:
         return values
 
-    def _slope(self, values: Any) -> Any:
+    def _slope(self, values: Values) -> Values | float:
         """Return the derivative of `_transformed`."""
         return 1.0
 
@@ -63,9 +62,7 @@ class _Continuous(Family):
         return special.log_ndtr(jnp.where(is_below, distance, -distance))
 
     def default_priors(self, values: np.ndarray | None) -> dict[str, Parameter]:
-        values = (
-            np.array([-1.0, 1.0]) if values is None else self._transformed(values - self.zero, np)
-        )
+        values = np.array([-1.0, 1.0]) if values is None else self._transformed(values - self.zero)
         mean, sd = values.mean(), values.std()
         return {"location": Parameter(mean, 2 * sd), "scale": Parameter(math.log(sd / 2), 1, "log")}
 
@@ -83,7 +80,7 @@ class _Continuous(Family):
             return 0.0
         gap, top = np.quantile(np.diff(distinct), 0.25) if len(distinct) > 1 else 0, counts.argmax()
         if counts[top] > 4 * np.pad(counts, 1)[[top, top + 2]].max():
-            gap = max(gap, self._transformed(values, np).std() / 30 / self._slope(distinct[top]))
+            gap = max(gap, self._transformed(values).std() / 30 / self._slope(distinct[top]))
         return float(f"{gap:.7g}")
 
 
@@ -106,10 +103,7 @@ class Gaussian(_Continuous):
     """
 
     origin: float | None = None
-
-    @property
-    def name(self) -> str:
-        return "gaussian"
+    name = "gaussian"
 
     @property
     def zero(self) -> float:
@@ -119,31 +113,25 @@ class Gaussian(_Continuous):
         if self.origin is None:
             is_far = abs(values.mean()) > _FARTHEST_MEAN * values.std() and self.location is None
             digits = -math.floor(math.log10(values.std()))
-            placed = dataclasses.replace(
-                self, origin=round(float(values.mean()), digits) if is_far else 0.0
-            )
-            return placed._fitted_to(values)
+            origin = round(float(values.mean()), digits) if is_far else 0.0
+            return dataclasses.replace(self, origin=origin)._fitted_to(values)
         return super()._fitted_to(values)
 
     def _noise(self, rng_key: PRNGKeyArray, parameters: dict[str, Array]) -> Array:
         return jax.random.normal(rng_key, parameters["scale"].shape, parameters["scale"].dtype)
 
-    def _spread(self, scale: Any, xp: Any = jnp) -> Any:
-        return xp.hypot(scale, self._rounding_sd)
+    def _spread(self, scale: Values) -> Values:
+        return namespace(scale, self._rounding_sd).hypot(scale, self._rounding_sd)
 
     def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
-        return parameters["location"] + self._spread(parameters["scale"]) * self._noise(
-            rng_key, parameters
-        )
+        spread = self._spread(parameters["scale"])
+        return parameters["location"] + spread * self._noise(rng_key, parameters)
 
     def moments(self, rng_key: PRNGKeyArray, **parameters: Array) -> tuple[Array, Array]:
         return parameters["location"], self._spread(parameters["scale"]) ** 2
 
     def quantities(self, **parameters: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            "mean": parameters["location"] + self.zero,
-            "sd": self._spread(parameters["scale"], np),
-        }
+        return {"mean": parameters["location"] + self.zero, "sd": self._spread(parameters["scale"])}
 
 
 def _log_student(distance: Array, freedom: Array) -> Array:
@@ -166,10 +154,7 @@ class StudentT(Gaussian):
     """
 
     has_heavy_tails: ClassVar[bool] = True
-
-    @property
-    def name(self) -> str:
-        return "student-t"
+    name = "student-t"
 
     def default_priors(self, values: np.ndarray | None) -> dict[str, Parameter]:
         return super().default_priors(values) | {"shape": DegreesOfFreedom()}
@@ -210,18 +195,16 @@ class LogNormal(_Continuous):
     """
 
     requirement: ClassVar[str] = "a value above zero"
+    name = "lognormal"
+    has_ratios = True
 
-    @property
-    def name(self) -> str:
-        return "lognormal"
-
-    def is_possible(self, values: Any) -> Any:
+    def is_possible(self, values: Values) -> Values:
         return values > 0
 
-    def _transformed(self, values: Any, xp: Any = jnp) -> Any:
-        return xp.log(values)
+    def _transformed(self, values: Values) -> Values:
+        return namespace(values).log(values)
 
-    def _slope(self, values: Any) -> Any:
+    def _slope(self, values: Values) -> Values | float:
         return 1 / values
 
     def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
@@ -238,10 +221,6 @@ class LogNormal(_Continuous):
             "median": np.exp(parameters["location"]),
             "geometric_sd": np.exp(parameters["scale"]),
         }
-
-    @property
-    def has_ratios(self) -> bool:
-        return True
 
     @property
     def placeholder(self) -> float | Array:

@@ -6,7 +6,7 @@ terms as large as the count, of which float32 leaves nothing for counts in the m
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.model.families.base import Family, Parameter, log_integral, or_the_rest
+from chmm_jax.numerics.arrays import Values
 
 _LARGEST_EXACT_MEAN = 1e4
 _FARTHEST_SHIFT = 18
@@ -31,7 +32,7 @@ def _stirling(count: Array) -> Array:
     return jnp.where(count < 8, gammaln(small + 1) - small * jnp.log(small) + small, series)
 
 
-def _shortfall(excess: Array, ratio: Array) -> Array:
+def _log1pmx(excess: Array, ratio: Array) -> Array:
     """Return log(ratio) − excess, where ratio = 1 + excess and each is given as exactly as it can be."""
     is_near = jnp.abs(excess) < 0.5
     return jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(ratio)) - excess
@@ -58,12 +59,10 @@ class Poisson(Family):
 
     requirement: ClassVar[str] = "a whole number of at least zero"
     is_count: ClassVar[bool] = True
+    name = "poisson"
+    log_unit = 0.0
 
-    @property
-    def name(self) -> str:
-        return "poisson"
-
-    def is_possible(self, values: Any) -> Any:
+    def is_possible(self, values: Values) -> Values:
         return (values >= 0) & (values % 1 == 0)
 
     def default_priors(self, values: np.ndarray | None) -> dict[str, Parameter]:
@@ -72,7 +71,7 @@ class Poisson(Family):
 
     def log_density(self, value: Array, **parameters: Array) -> Array:
         mean, count = parameters["location"], jnp.maximum(value, 1)
-        logs = count * _shortfall((mean - count) / count, mean / count) - _stirling(count)
+        logs = count * _log1pmx((mean - count) / count, mean / count) - _stirling(count)
         return jnp.where(value > 0, logs, -mean)
 
     def _dispersion(self, parameters: dict[str, Array]) -> Array | float:
@@ -87,9 +86,8 @@ class Poisson(Family):
 
         def rate(distance: Array) -> Array:
             shift = jnp.where(is_rare[None], -1, 1) * jnp.minimum(distance, _FARTHEST_SHIFT)
-            logs = self.log_density(
-                count[None], **others | {"location": mean[None] * jnp.exp(shift)}
-            )
+            shifted = others | {"location": mean[None] * jnp.exp(shift)}
+            logs = self.log_density(count[None], **shifted)
             # Far out the rate falls in a straight line, which a power of the mean could not follow.
             slope = jnp.where(is_rare, count, parameters.get("shape", count))[None]
             return jnp.log(count)[None] + logs - slope * jnp.maximum(distance - _FARTHEST_SHIFT, 0)
@@ -107,10 +105,6 @@ class Poisson(Family):
     def quantities(self, **parameters: np.ndarray) -> dict[str, np.ndarray]:
         return {"mean": parameters.pop("location"), **parameters}
 
-    @property
-    def log_unit(self) -> float:
-        return 0.0
-
 
 @dataclasses.dataclass(frozen=True)
 class NegativeBinomial(Poisson):
@@ -124,9 +118,7 @@ class NegativeBinomial(Poisson):
         ['location', 'shape']
     """
 
-    @property
-    def name(self) -> str:
-        return "negative-binomial"
+    name = "negative-binomial"
 
     def default_priors(self, values: np.ndarray | None) -> dict[str, Parameter]:
         return super().default_priors(values) | {"shape": Parameter(1, 1.5, "log")}
@@ -138,9 +130,8 @@ class NegativeBinomial(Poisson):
         mean, shape, count = parameters["location"], parameters["shape"], jnp.maximum(value, 1)
         total, gap = shape + count, (count - mean) / (shape + mean)
         ratio = total / (shape + mean)
-        logs = shape * _shortfall(gap, ratio) + count * _shortfall(
-            -gap * shape / count, ratio * mean / count
-        )
+        logs = shape * _log1pmx(gap, ratio)
+        logs += count * _log1pmx(-gap * shape / count, ratio * mean / count)
         logs += jnp.log(shape / total) + _stirling(total) - _stirling(shape) - _stirling(count)
         return jnp.where(value > 0, logs, -shape * jnp.log1p(mean / shape))
 

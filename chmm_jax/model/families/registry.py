@@ -1,7 +1,6 @@
 """The families by name, and the checks of a channel's values against its family."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ FAMILIES = {f().name: f for f in (Gaussian, StudentT, LogNormal, Poisson, Negati
 _LARGEST, _SMALLEST_SD = 1e18, 1e-18
 
 
-def as_family(where: str, given: Any) -> Family | None:
+def as_family(where: str, given: object) -> Family | None:
     """Return the family that a name stands for. A categorical channel has None."""
     if given is None or isinstance(given, Family):
         return given
