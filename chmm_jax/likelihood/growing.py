@@ -18,8 +18,8 @@ from chmm_jax.model.structure import BaseModel
 _COMMON_GAP = 0.1
 """On a grid, a gap between visits gets a matrix of its own if it makes up this share of all gaps."""
 
-_MIDDLES_IN_A_ROW = 400
-_NODES_IN_A_ROW, _FLOATS_IN_A_TILE, _MOST_ROWS, _MOST_SERIES, _FEW_ROOTS = 128, 2**17, 1024, 4096, 8
+_NODES_IN_A_ROW, _FLOATS_IN_A_ROW, _FLOATS_IN_A_TILE = 128, 8000, 2**17
+_MOST_ROWS, _MOST_SERIES, _FEW_ROOTS, _FEW_PATTERNS = 1024, 4096, 8, 64
 
 
 class Route(NamedTuple):
@@ -228,13 +228,14 @@ def _packed(
 
 
 class Room(NamedTuple):
-    """The shapes of a tile, and the most tiles. None of them depends on the values of the results."""
+    """The shapes of a tile, and the most tiles. They follow from the size of the data and from their kind."""
 
     tiles: int
     rows: int
     lanes: int
     width: int
     series: int
+    middles: int
     roots: int
     classes: int
     patterns: int
@@ -243,39 +244,51 @@ class Room(NamedTuple):
     @classmethod
     def for_data(cls, model: BaseModel, data: Data, num_classes: int) -> "Room":
         steps, _, individuals = data.symbols.shape
+        entries = model.num_clusters * model.num_joint_states
         lanes = 4 if data.gaps is None and num_classes == 1 else 8
         width = min(_NODES_IN_A_ROW // lanes, 8 * math.ceil(individuals / 120), individuals)
-        row_size, cells = lanes * width, steps * individuals
-        in_the_cache = _FLOATS_IN_A_TILE // (row_size * model.num_clusters * model.num_joint_states)
-        sharing = 16 if data.gaps is None and data.readings is None else 3
-        rows = min(
-            steps // 2 + 2 + min(in_the_cache, math.ceil(cells / row_size / sharing) + 2),
-            _MOST_ROWS,
-        )
-        middles = min(individuals, _MIDDLES_IN_A_ROW)
+        unshared = math.ceil(steps * individuals / (lanes * width))
+        rows = _num_rows(data, unshared, lanes * width * entries)
+        middles = min(individuals, max(_FLOATS_IN_A_ROW // max(entries, 20), 64))
         series = middles * math.ceil(min(individuals, _MOST_SERIES) / middles)
-        endings = 1 + len(model.causes) * num_classes
-        patterns = math.prod(x + 1 for x in model.num_symbols) * endings + series * (
-            data.exposures is not None
-        )
-        most_visits = min(cells, rows * row_size + series) + 1
-        has_few_patterns = data.readings is None and patterns <= max(most_visits // 4, 64)
+        most_visits = min(steps * individuals, rows * lanes * width + series) + 1
+        patterns = _num_patterns(model, data, num_classes) + series * (data.exposures is not None)
+        has_few = data.readings is None and patterns <= max(most_visits // 4, _FEW_PATTERNS)
         roots = 1
         if data.initial_covariates is not None:
             are_few = len(_distinct_rows(np.transpose(data.initial_covariates))[0]) <= _FEW_ROOTS
             roots = _FEW_ROOTS if are_few else series
-        tiles = 2 * math.ceil(2 * cells / (rows * row_size) + individuals / series)
         return cls(
-            tiles,
-            rows,
-            lanes,
-            width,
-            series,
-            roots,
-            num_classes,
-            patterns if has_few_patterns else most_visits,
-            has_few_patterns,
+            tiles=2 * math.ceil(2 * unshared / rows + individuals / series),
+            rows=rows,
+            lanes=lanes,
+            width=width,
+            series=series,
+            middles=middles,
+            roots=roots,
+            classes=num_classes,
+            patterns=patterns if has_few else most_visits,
+            has_few_patterns=has_few,
         )
+
+
+def _num_rows(data: Data, unshared: int, floats_in_a_row: int) -> int:
+    """Make room for half the longest series, and for the nodes that usual data have.
+
+    Every gradient fills the room with zeros, so too much of it costs time, as a second tile does.
+    """
+    sharing = 16 if data.gaps is None and data.readings is None else 3
+    in_the_cache = _FLOATS_IN_A_TILE // floats_in_a_row
+    usual = max(math.ceil(unshared / sharing) + 2, min(unshared, in_the_cache // 8))
+    return min(len(data.symbols) // 2 + 2 + min(usual, in_the_cache), _MOST_ROWS)
+
+
+def _num_patterns(model: BaseModel, data: Data, num_classes: int) -> int:
+    """Count the possible results of a visit. If they are many, see whether every visit has all channels."""
+    count = math.prod(symbols + 1 for symbols in model.num_symbols)
+    if count > _FEW_PATTERNS and (data.observed == data.has_results[:, None]).all():
+        count = math.prod(model.num_symbols) + 1
+    return count * (1 + len(model.causes) * num_classes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -354,7 +367,7 @@ class _Grower:
             matrices[:, :, :1] * clusters + np.arange(clusters),
         )
         filled = _padded(np.arange(len(members)), room.series)
-        series = filled.reshape(-1, min(room.series, _MIDDLES_IN_A_ROW))
+        series = filled.reshape(-1, room.middles)
         in_middle_rows = places[ends[:, series]].transpose(1, 0, 3, 2), middle[series][:, None]
         on_clusters = Data(
             data.symbols[:0], data.lengths, data.membership_covariates, labels=data.labels
