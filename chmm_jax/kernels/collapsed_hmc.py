@@ -86,9 +86,10 @@ def build_kernel(
         rng_key: PRNGKeyArray, state: CollapsedHMCState, data: Layout
     ) -> tuple[CollapsedHMCState, CollapsedHMCInfo]:
         params, coordinates, value, gradient, tuning, offset = state
-        # With a single approximation, a trajectory reads neither its inverse nor its determinant.
-        normal = hamiltonian.NormalApproximation._make(
-            (coordinates, linalg.cholesky(tuning.covariance), None, None, tuning.step_size)
+        # Only a jump to another mode reads the inverse of the root, and its determinant.
+        root = linalg.cholesky(tuning.covariance)
+        normal = hamiltonian.NormalApproximation(
+            coordinates, root, jnp.zeros_like(root), jnp.zeros_like(value), tuning.step_size
         )
         point, info, _ = hamiltonian.trajectory(
             rng_key,

@@ -59,7 +59,9 @@ class Layout:
         """How many tiles are in use."""
         if (room := len(self.log_units)) == 1 or self.is_traced:
             return room
-        return (self.tiles.counts.any(1) * np.arange(1, room + 1, dtype=np.int32)).max()
+        return (
+            self.tiles.counts.any(1).astype(np.int32) * np.arange(1, room + 1, dtype=np.int32)
+        ).max()
 
     @property
     def without_surrogate(self) -> "Layout":

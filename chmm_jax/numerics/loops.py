@@ -29,7 +29,7 @@ from chmm_jax.numerics.derivatives import (
 Count = Int[Array, ""] | int
 Tree = TypeVar("Tree")
 
-_KEPT_FLOATS = 2**24
+_KEPT_FLOATS, _MOST_PLAIN_TERMS = 2**24, 4096
 _BYTES_OF_A_SHORT_ROW, _MOST_PIECES = 256, 16
 
 
@@ -44,9 +44,8 @@ largest_in_batch.def_vmap(lambda _, __, values: (largest_in_batch(values.max()),
 
 def _for(count: Count, step: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
     if isinstance(count, int):
-        return lax.scan(lambda x, i: (step(i, x), None), carry, jnp.arange(count, dtype=np.int32))[
-            0
-        ]
+        numbers = jnp.arange(count, dtype=np.int32)
+        return lax.scan(lambda x, i: (step(i, x), None), carry, numbers)[0]
     return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, carry)
 
 
@@ -112,6 +111,26 @@ def _read_at(lookups: Sequence[Lookup], number: Array) -> list[PyTree]:
     return [lookup.at(number) for lookup in lookups]
 
 
+class _Sum(NamedTuple):
+    """A running sum of pytrees. One of many terms carries its rounding error along, as Kahan's does."""
+
+    value: PyTree
+    error: PyTree
+
+    @classmethod
+    def of_nothing(cls, like: PyTree, most_terms: int) -> "_Sum":
+        return cls(_zeros_like(like), _zeros_like(like) if most_terms > _MOST_PLAIN_TERMS else None)
+
+    def plus(self, term: PyTree) -> "_Sum":
+        if self.error is None:
+            return _Sum(_added(self.value, term), None)
+        term = _added(term, self.error)
+        value = _added(self.value, term)
+        return _Sum(
+            value, jax.tree.map(lambda x, new, old: x - (new - old), term, value, self.value)
+        )
+
+
 class _Recurrence(NamedTuple):
     earlier: Lookup
     inputs: Sequence[Lookup]
@@ -162,7 +181,7 @@ def recurrence(
         count = fixed or largest_in_batch(given.num_turns)
         lookups = [Lookup(table, given.earlier.places), *given.inputs]
 
-        def turn(done: Array, sums: tuple[list, Arrays]) -> tuple[list, Arrays]:
+        def turn(done: Array, sums: tuple[list, _Sum]) -> tuple[list, _Sum]:
             (of_tables, of_constants), number = sums, count - 1 - done
             whole = _read_at(lookups, number), given.constants
 
@@ -174,24 +193,23 @@ def recurrence(
                 of_tables[0][0], start + number * size, size, allow_negative_indices=False
             )
             own = fences.materialise(own) if size == 1 else own  # As in `_read`.
-            ((of_read, more),) = jax.vjp(new_values, part_of(whole, sums))[1](
-                own.reshape(block.shape)
-            )
+            _, pull_back = jax.vjp(new_values, part_of(whole, (of_tables, varied.constants)))
+            ((of_read, more),) = pull_back(own.reshape(block.shape))
             of_tables = [
                 x.added(number, *pair) for x, *pair in zip(lookups, of_tables, of_read, strict=True)
             ]
-            return of_tables, _added(of_constants, more)
+            return of_tables, of_constants.plus(more)
 
         of_tables = [(cotangents, None), *(_zeros_like(x.tables) for x in varied.inputs)]
         (of_own, *of_inputs), of_constants = _for(
-            count, turn, (of_tables, _zeros_like(varied.constants))
+            count, turn, (of_tables, _Sum.of_nothing(varied.constants, len(given.earlier.places)))
         )
         return varied._replace(
             earlier=varied.earlier._replace(tables=(of_own[0][:start], varied.earlier.tables[1])),
             inputs=[
                 x._replace(tables=own) for x, own in zip(varied.inputs, of_inputs, strict=True)
             ],
-            constants=of_constants,
+            constants=of_constants.value,
         )
 
     earlier = earlier._replace(tables=(first, lax.stop_gradient(earlier.tables[1])))

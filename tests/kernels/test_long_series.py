@@ -62,8 +62,8 @@ def study(model, individuals, steps, **options):
 @pytest.mark.lightly_optimised
 def test_the_likelihood_is_that_of_float64(model, individuals, steps, is_large):
     observations, points = study(model, individuals, steps)
-    expected, data = by_hand(model, points, observations), target.merged(model, observations)
-    assert data[0].is_large == is_large
+    expected, data = by_hand(model, points, observations), target.laid_out(model, observations)
+    assert data.is_large == is_large
     offset = float(np.float32(expected[0]))
     found = np.array([*map(target.loglikelihood(model, data, offset), points)], float)
     np.testing.assert_allclose(found + offset, expected, rtol=0, atol=TOLERANCE)

@@ -101,10 +101,8 @@ def each(model, params, observations):
 
 def test_series_that_share_little_go_in_several_tiles():
     rng, model = np.random.default_rng(0), cj.Model((2, 3), 2, num_symbols=(3, 2))
-    params, observations = (
-        reference.random_params(rng, cj.Params, (2, 3), 2, (3, 2)),
-        rng.integers(2, size=(150, 12, 2)),
-    )
+    params = reference.random_params(rng, cj.Params, (2, 3), 2, (3, 2))
+    observations = rng.integers(-1, (3, 2), size=(400, 40, 2))
     layout = lay_out(model, cj.prepare(model, observations).checked_only_if(False))
     assert 1 < layout.num_tiles < len(layout.log_units)
     expected = reference.forward_log_likelihood((2, 3), params, observations)
