@@ -3,6 +3,7 @@
 from .algorithms import adaptive_metropolis as adaptive_metropolis
 from .algorithms import collapsed_hmc as collapsed_hmc
 from .algorithms import collapsed_nuts as collapsed_nuts
+from .algorithms import ensemble_hmc as ensemble_hmc
 from .algorithms import ffbs as ffbs
 from .algorithms import fffbs as fffbs
 from .algorithms import iffbs as iffbs

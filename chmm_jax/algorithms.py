@@ -13,6 +13,7 @@ from chmm_jax.kernels import adaptive_metropolis as _adaptive_metropolis
 from chmm_jax.kernels import collapsed_hmc as _collapsed_hmc
 from chmm_jax.kernels import collapsed_nuts as _collapsed_nuts
 from chmm_jax.kernels import collapsed_target as _target
+from chmm_jax.kernels import ensemble_hmc as _ensemble_hmc
 from chmm_jax.kernels import mixture as _mixture
 from chmm_jax.kernels import process_gibbs as _process_gibbs
 from chmm_jax.latent import ffbs as _ffbs
@@ -101,4 +102,5 @@ adaptive_metropolis = Kernel(_adaptive_metropolis)
 mixture = Kernel(_mixture)
 process_gibbs = Kernel(_process_gibbs)
 collapsed_nuts = CollapsedKernel(_collapsed_nuts)
+ensemble_hmc = CollapsedKernel(_ensemble_hmc)
 collapsed_hmc = CollapsedKernel(_collapsed_hmc)

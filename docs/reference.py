@@ -16,6 +16,7 @@ from chmm_jax.kernels import (
     adaptive_metropolis,
     collapsed_hmc,
     collapsed_nuts,
+    ensemble_hmc,
     mixture,
     process_gibbs,
 )
@@ -40,6 +41,8 @@ RETURNED = (
     collapsed_nuts.CollapsedNUTSInfo,
     collapsed_hmc.CollapsedHMCState,
     collapsed_hmc.CollapsedHMCInfo,
+    ensemble_hmc.EnsembleHMCState,
+    ensemble_hmc.EnsembleHMCInfo,
     adaptive_metropolis.AdaptiveMetropolisState,
     adaptive_metropolis.AdaptiveMetropolisInfo,
     Verdict,

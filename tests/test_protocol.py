@@ -25,9 +25,11 @@ def latent(kernel, function=False):
     return kernel, kernel.build_kernel(), np.zeros((5, 3, 2), np.int8), first, second
 
 
-def of_parameters(kernel):
+def of_parameters(kernel, num_chains=None):
     rng = np.random.default_rng(0)
     position = reference.random_params(rng, cj.Params, (2, 2), 2)
+    if num_chains:
+        position = jax.tree.map(lambda x: np.stack([x] * num_chains), position)
     return (
         functools.partial(kernel, MODEL),
         kernel.build_kernel(MODEL),
@@ -55,6 +57,7 @@ KERNELS = {
     "mixture": lambda: of_parameters(cj.mixture),
     "process_gibbs": lambda: of_parameters(cj.process_gibbs),
     "collapsed_hmc": lambda: of_parameters(cj.collapsed_hmc),
+    "ensemble_hmc": lambda: of_parameters(cj.ensemble_hmc, num_chains=2),
     "collapsed_nuts": lambda: of_parameters(cj.collapsed_nuts),
 }
 
@@ -63,7 +66,7 @@ def flat(tree, index):
     return np.concatenate([np.ravel(leaf[index]) for leaf in jax.tree.leaves(tree)])
 
 
-SLOW = ("process_gibbs", "collapsed_hmc", "collapsed_nuts")
+SLOW = ("process_gibbs", "collapsed_hmc", "ensemble_hmc", "collapsed_nuts")
 
 
 @pytest.mark.parametrize(

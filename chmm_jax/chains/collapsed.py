@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from chmm_jax.chains import approximations
 from chmm_jax.chains.sampler import (
     FLOAT_BYTES,
     FitData,
@@ -15,7 +14,9 @@ from chmm_jax.chains.sampler import (
     Starts,
     state_order_at,
 )
-from chmm_jax.kernels import collapsed_nuts
+from chmm_jax.kernels import collapsed_nuts, collapsed_target
+from chmm_jax.kernels.collapsed_nuts import CollapsedNUTSState
+from chmm_jax.kernels.ensemble import EnsembleHMCInfo
 from chmm_jax.kernels.hamiltonian import TrajectoryInfo
 from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import joint
@@ -25,9 +26,6 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.symmetry import StateOrder
 
 _MOST_SMALL_STATES = 256
-
-LARGEST_DENSE_METRIC = 600
-"""With more free parameters than this, a dense mass matrix costs too much to learn."""
 
 
 class CollapsedSampler(Sampler):
@@ -46,13 +44,7 @@ class CollapsedSampler(Sampler):
 
     @property
     def acceptance_rate(self) -> float:
-        """The rate to tune for, which is far higher under a sparse prior.
-
-        There a probability can grow from nothing to a size that the data reject within one step. A step
-        size that suits the rest of the posterior would diverge at that point.
-        """
-        rate = self.target_acceptance_rate
-        return 1 - (1 - rate) / 5 if self.model.is_sparse else rate
+        return collapsed_target.acceptance_rate_for(self.model, self.target_acceptance_rate)
 
     def check(self) -> None:
         joint.check_joint_size(self.model.num_states, self.name)
@@ -80,14 +72,16 @@ class CollapsedSampler(Sampler):
         return self.model.num_joint_states <= _MOST_SMALL_STATES
 
 
-class NutsChain(NamedTuple):
-    inner: collapsed_nuts.CollapsedNUTSState
+class NutsTuning(NamedTuple):
+    """The covariance from which each chain begins to tune itself, and the order that its states keep."""
+
+    covariance: Array
     state_order: StateOrder | None
 
 
 @jax.tree_util.register_dataclass
 class Nuts(CollapsedSampler):
-    """`cj.collapsed_nuts`, with each chain tuned on its own, from the covariance of its mode.
+    """`cj.collapsed_nuts`, with each chain tuned on its own, from the covariance of the best mode.
 
     `auto` chooses it only where no other sampler can run, since hmc takes fewer gradients.
     """
@@ -107,37 +101,37 @@ class Nuts(CollapsedSampler):
     def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Layout:
         return super().chain_data(data, included, num_devices).without_surrogate
 
-    def initial_tuning(self, starts: Starts) -> list[tuple]:
-        covariances = [normal.covariance for normal in approximations.known_or_vague(starts)]
-        order = state_order_at(self.model, starts)
-        return [(covariances[mode], order) for mode in starts.modes]
+    def initial_tuning(self, starts: Starts) -> NutsTuning:
+        return NutsTuning(starts.known_or_vague[0].covariance, state_order_at(self.model, starts))
 
     def init(
-        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: tuple, data: Layout
-    ) -> NutsChain:
-        covariance, order = tuning
-        return NutsChain(
-            collapsed_nuts.start(self.model, data, coordinates, covariance, 0.1), order
-        )
+        self, rng_key: PRNGKeyArray, coordinates: Array, tuning: NutsTuning, data: Layout
+    ) -> CollapsedNUTSState:
+        return collapsed_nuts.start(self.model, data, coordinates, tuning.covariance, 0.1)
 
     def step(
-        self, rng_key: PRNGKeyArray, state: NutsChain, data: Layout
-    ) -> tuple[NutsChain, AnyParams, Sequence[Array]]:
+        self,
+        rng_key: PRNGKeyArray,
+        before: CollapsedNUTSState,
+        tuning: NutsTuning,
+        data: Layout,
+        iteration: Array,
+    ) -> tuple[CollapsedNUTSState, AnyParams, Sequence[Array]]:
         kernel = collapsed_nuts.build_kernel(
             self.model, num_warmup=self.num_warmup, target_acceptance_rate=self.acceptance_rate
         )
-        before, order = state
         after, info = kernel(rng_key, before, data)
-        if order is not None:
+        if (order := tuning.state_order) is not None:
             test_key = jax.random.fold_in(rng_key, 2)
             is_kept = order.accepts(test_key, self.model, before.position, after.position)
             after = select(is_kept, after, before._replace(tuning=after.tuning))
         logdensity = after.logdensity + (0 if after.offset is None else after.offset)
-        statistics = statistics_of(info, logdensity, after.tuning.step_size)
-        return NutsChain(after, order), after.position, statistics
+        return after, after.position, statistics_of(info, logdensity, after.tuning.step_size)
 
 
-def statistics_of(info: TrajectoryInfo, logdensity: Array, step_size: Array) -> tuple[Array, ...]:
+def statistics_of(
+    info: TrajectoryInfo | EnsembleHMCInfo, logdensity: Array, step_size: Array
+) -> tuple[Array, ...]:
     """Return the values of `CollapsedSampler.statistics`."""
     steps = info.num_integration_steps
     return info.is_divergent, info.acceptance_rate, steps, info.energy, logdensity, step_size

@@ -7,7 +7,6 @@ draws therefore do not depend on where the chunks end, and a stopped run can go 
 import contextlib
 import dataclasses
 import time
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +30,7 @@ class Progress:
 
     Attributes:
         states: the chains' sampler states, as the driver's executor keeps them.
+        tuning: what they share, in NumPy.
         iteration: how many iterations each chain has made, warm-up included.
         thin: every how many iterations after the warm-up a draw is kept.
         draws: pieces [chain, draw, estimated entries + statistics] of the kept draws.
@@ -39,6 +39,7 @@ class Progress:
     """
 
     states: PyTree
+    tuning: PyTree
     iteration: int = 0
     thin: int = 1
     draws: list[np.ndarray] = dataclasses.field(default_factory=list)
@@ -64,22 +65,32 @@ def _capacity(sampler: Sampler) -> int:
     return int(np.clip(_CHUNK_FLOATS // _record_size(sampler), 1, _CHUNK_ITERATIONS))
 
 
+def _in_working_precision(leaf: np.ndarray) -> np.ndarray:
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+
 def _init(
-    sampler: Sampler, keys: Array, start: tuple[Array, PyTree], data: PyTree
+    sampler: Sampler, keys: Array, coordinates: Array, data: PyTree, tuning: PyTree
 ) -> tuple[PyTree, Array]:
-    state = sampler.init(jax.random.wrap_key_data(keys[0]), *start, data)
+    state = sampler.init(jax.random.wrap_key_data(keys[0]), coordinates, tuning, data)
     # A chunk returns no weak types. If the first state had any, the second chunk would compile again.
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), state), jnp.zeros(())
 
 
 def _chunk(
-    sampler: Sampler, keys: Array, state: PyTree, data: PyTree, start: Array, count: Array
+    sampler: Sampler,
+    keys: Array,
+    state: PyTree,
+    data: PyTree,
+    tuning: PyTree,
+    start: Array,
+    count: Array,
 ) -> tuple[PyTree, Array]:
     """Make `count` iterations. It is traced, so chunks of any length share one compilation."""
 
     def iterate(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         key = jax.random.fold_in(jax.random.wrap_key_data(keys[1]), start + index)
-        state, params, statistics = sampler.step(key, carry[0], data)
+        state, params, statistics = sampler.step(key, carry[0], tuning, data, start + index)
         record = jnp.append(
             space.flatten(sampler.model, params),
             jnp.stack([jnp.asarray(x, float) for x in statistics]),
@@ -91,13 +102,13 @@ def _chunk(
 
 
 class Driver:
-    """The chains of one sampler. `data` has an entry for each chain, and all have the same shapes."""
+    """The chains of one sampler."""
 
     def __init__(
-        self, sampler: Sampler, data: Sequence, seed: int, where: placement.Placement
+        self, sampler: Sampler, data: PyTree, num_chains: int, seed: int, where: placement.Placement
     ) -> None:
-        keys = jax.random.key_data(jax.random.split(jax.random.key(seed), (2, len(data))))
-        self.sampler, self.num_chains = sampler, len(data)
+        keys = jax.random.key_data(jax.random.split(jax.random.key(seed), (2, num_chains)))
+        self.sampler, self.num_chains = sampler, num_chains
         self.executor = placement.executor_for(
             sampler, np.swapaxes(np.asarray(keys), 0, 1), data, where
         )
@@ -107,9 +118,18 @@ class Driver:
 
     def start(self, starts: Starts) -> Progress:
         """Initialise the chains."""
-        rows = list(zip(starts.coordinates, self.sampler.initial_tuning(starts), strict=True))
-        rows = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), rows)
-        return Progress(self.executor.run(_init, self.executor.place(self._agreed(rows), True))[0])
+        given = list(starts.coordinates), self.sampler.initial_tuning(starts)
+        points, tuning = self._agreed(jax.tree.map(_in_working_precision, given))
+        states, _ = self.executor.run(_init, self.executor.place(points, True), tuning)
+        self._adapt(progress := Progress(states, tuning))
+        return progress
+
+    def _adapt(self, progress: Progress) -> None:
+        if progress.iteration in self.sampler.window_ends:
+            states = self.executor.fetch(progress.states)
+            adapted = self.sampler.adapt(states, progress.tuning, progress.iteration)
+            states, progress.tuning = self._agreed(adapted)
+            progress.states = self.executor.place(states)
 
     def blank(self) -> Progress:
         """Return chains at the origin, which have the structure of real ones."""
@@ -118,18 +138,18 @@ class Driver:
 
     def compiling(self) -> contextlib.AbstractContextManager:
         """Compile on another thread while the body runs."""
-        return threads.meanwhile(lambda: self._run(self.blank().states, 0, 0))
+        return threads.meanwhile(lambda: self._run(self.blank(), 0, 0))
 
     def advance(self, progress: Progress, num_warmup: int) -> None:
         """Run one chunk, of half a second to a few, toward `progress.goal`."""
         if _chunk not in self.executor.compiled:  # Compiling must not count as sampling.
-            self._run(progress.states, 0, 0)
+            self._run(progress, 0, 0)
         start, began = progress.iteration, time.perf_counter()
         window_ends = self.sampler.window_ends
         count = min(
             self._count, *(end - start for end in (progress.goal, *window_ends) if end > start)
         )
-        progress.states, records = self._run(progress.states, start, count)
+        progress.states, records = self._run(progress, start, count)
         # Every decision follows from the draws and the time, so the hosts must share both.
         last = records[:, count - 1]
         agreed_seconds, agreed_last = self._agreed((time.perf_counter() - began, last))
@@ -144,9 +164,7 @@ class Driver:
         progress.draws.append(records[:, :count][:, kept])
         progress.iteration += count
         progress.seconds += seconds
-        if progress.iteration in window_ends:
-            adapted = self.sampler.adapt(self.executor.fetch(progress.states), progress.iteration)
-            progress.states = self.executor.place(self._agreed(adapted))
+        self._adapt(progress)
         # Each chunk pays once for allocating its memory, so even slow iterations go several at a time.
         # It also waits for its slowest chain, so a long run has longer chunks.
         each = seconds / count
@@ -154,5 +172,6 @@ class Driver:
         affordable = max(usual / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
         self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.sampler)))
 
-    def _run(self, states: PyTree, start: int, count: int) -> tuple[PyTree, np.ndarray]:
-        return self.executor.run(_chunk, states, np.int32(start), np.int32(count))
+    def _run(self, progress: Progress, start: int, count: int) -> tuple[PyTree, np.ndarray]:
+        shared = progress.tuning, np.int32(start), np.int32(count)
+        return self.executor.run(_chunk, progress.states, *shared)

@@ -41,7 +41,6 @@ class GibbsChain(NamedTuple):
     """The state of a sweep, and a tally whose count of sweeps is negative during the warm-up."""
 
     inner: MixtureState
-    state_order: StateOrder | None
     tally: Tally | None
 
 
@@ -57,7 +56,9 @@ class GibbsSampler(Sampler):
         """Return labels and states that are possible at `params`, and the tuning before any sweep."""
 
     @abc.abstractmethod
-    def sweep(self, rng_key: PRNGKeyArray, chain: GibbsChain, data: Data) -> tuple:
+    def sweep(
+        self, rng_key: PRNGKeyArray, state: MixtureState, order: StateOrder | None, data: Data
+    ) -> tuple:
         """Return the next `MixtureState`, and information that has an `acceptance_rate`."""
 
     def check(self) -> None:
@@ -69,10 +70,10 @@ class GibbsSampler(Sampler):
     @property
     def per_individual(self) -> PyTree:
         inner = MixtureState._make((False, True, True, False))
-        return GibbsChain._make((inner, False, self.keeps_tallies and tallies.PER_INDIVIDUAL))
+        return GibbsChain._make((inner, self.keeps_tallies and tallies.PER_INDIVIDUAL))
 
-    def initial_tuning(self, starts: Starts) -> list[StateOrder | None]:
-        return [state_order_at(self.model, starts)] * len(starts.modes)
+    def initial_tuning(self, starts: Starts) -> StateOrder | None:
+        return state_order_at(self.model, starts)
 
     def init(
         self, rng_key: PRNGKeyArray, coordinates: Array, tuning: StateOrder | None, data: Data
@@ -80,11 +81,9 @@ class GibbsSampler(Sampler):
         params, _ = space.constrain(self.model, coordinates)
         state = self.first_state(rng_key, params, data)
         if not self.keeps_tallies:
-            return GibbsChain(state, tuning, None)
+            return GibbsChain(state, None)
         tally = tallies.empty(self.model, params, state.states)
-        return GibbsChain(
-            state, tuning, tally._replace(num_sweeps=tally.num_sweeps - self.num_warmup)
-        )
+        return GibbsChain(state, tally._replace(num_sweeps=tally.num_sweeps - self.num_warmup))
 
     def _counted(
         self, rng_key: PRNGKeyArray, tally: Tally, state: MixtureState, data: Data
@@ -98,9 +97,14 @@ class GibbsSampler(Sampler):
         return tallies.add(tally, self.model, self.movable, params, labels, to_the_end)
 
     def step(
-        self, rng_key: PRNGKeyArray, chain: GibbsChain, data: Data
+        self,
+        rng_key: PRNGKeyArray,
+        chain: GibbsChain,
+        tuning: StateOrder | None,
+        data: Data,
+        iteration: Array,
     ) -> tuple[GibbsChain, AnyParams, Sequence[Array]]:
-        state, info = self.sweep(rng_key, chain, data)
+        state, info = self.sweep(rng_key, chain.inner, tuning, data)
         if (tally := chain.tally) is not None:
             tally = lax.cond(
                 tally.num_sweeps < 0,
@@ -108,8 +112,7 @@ class GibbsSampler(Sampler):
                 lambda tally: self._counted(jax.random.fold_in(rng_key, 2**31), tally, state, data),
                 tally,
             )
-        chain = GibbsChain(state, chain.state_order, tally)
-        return chain, state.position, (info.acceptance_rate.mean(),)
+        return GibbsChain(state, tally), state.position, (info.acceptance_rate.mean(),)
 
 
 @jax.tree_util.register_dataclass
@@ -157,10 +160,12 @@ class ProcessGibbs(GibbsSampler):
     def first_state(self, rng_key: PRNGKeyArray, params: AnyParams, data: Data) -> MixtureState:
         return process_gibbs.init(params, self.model, data, rng_key)
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: GibbsChain, data: Data) -> tuple:
+    def sweep(
+        self, rng_key: PRNGKeyArray, state: MixtureState, order: StateOrder | None, data: Data
+    ) -> tuple:
         num_steps = processes.resolve_num_steps(self.model, None)
         return process_gibbs.sweep(
-            self.model, self.num_warmup, num_steps, rng_key, chain.inner, data, chain.state_order
+            self.model, self.num_warmup, num_steps, rng_key, state, data, order
         )
 
 
@@ -212,10 +217,12 @@ class SweepSampler(GibbsSampler):
     def first_state(self, rng_key: PRNGKeyArray, params: AnyParams, data: Data) -> MixtureState:
         return mixture.init(params, self.model, data, rng_key, transition=self.coefficient_kernel)
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: GibbsChain, data: Data) -> tuple:
+    def sweep(
+        self, rng_key: PRNGKeyArray, state: MixtureState, order: StateOrder | None, data: Data
+    ) -> tuple:
         kernel, num_steps = coefficients.resolve(self.coefficient_kernel, None, self.num_warmup)
         options = self.latent(), kernel, num_steps, self.label_update
-        return mixture.sweep(self.model, *options, rng_key, chain.inner, data, chain.state_order)
+        return mixture.sweep(self.model, *options, rng_key, state, data, order)
 
 
 @jax.tree_util.register_dataclass

@@ -23,7 +23,7 @@ from chmm_jax.runtime import compiling, hosts, threads
 
 Devices = int | Sequence[jax.Device] | None
 
-_AXIS = "devices"
+_AXIS, _CHAIN_AXIS = "devices", "chains"
 SPLITS = ("auto", "chains", "individuals")
 _WORTH_SPLITTING = 2000
 """With fewer individuals on each device, the parameters' steps take most of a sweep anyway."""
@@ -83,16 +83,14 @@ def choose(wanted: Devices, split: str, num_chains: int, num_individuals: int) -
 class Threads:
     """One CPU device, with a thread for each chain.
 
-    A chain's operations are too small to be split over cores, and under `vmap` every chain would
-    wait for the longest trajectory.
+    A chain's operations are too small to be split over cores.
     """
 
     def __init__(
-        self, sampler: Sampler, keys: np.ndarray, data: Sequence, device: jax.Device
+        self, sampler: Sampler, keys: np.ndarray, data: PyTree, device: jax.Device
     ) -> None:
         self.put = functools.partial(jax.device_put, device=device)
-        placed = {key: self.put(part) for key, part in {id(part): part for part in data}.items()}
-        self.sampler, self.keys, self.data = sampler, keys, [placed[id(part)] for part in data]
+        self.sampler, self.keys, self.data = sampler, keys, self.put(data)
         self.compiled: set[Callable] = set()
 
     def place(self, states: list, are_starts: bool = False) -> PyTree:
@@ -102,11 +100,11 @@ class Threads:
         return jax.device_get(states)
 
     def run(self, function: Callable, states: PyTree, *shared: PyTree) -> tuple[PyTree, np.ndarray]:
-        chains = list(zip(self.keys, states, self.data, strict=True))
-        jitted = compiling.jitted(function, self.sampler.has_small_steps(self.data[0]))
+        chains = list(zip(self.keys, states, strict=True))
+        jitted = compiling.jitted(function, self.sampler.has_small_steps(self.data))
 
         def call(chain: tuple) -> tuple[PyTree, PyTree]:
-            return jitted(self.sampler, *chain, *shared)
+            return jitted(self.sampler, *chain, self.data, *shared)
 
         # The first call compiles, which should happen once and not on every thread.
         first = [] if function in self.compiled else [call(chains.pop(0))]
@@ -134,10 +132,13 @@ class _Arrangement:
         return jax.tree.map(lambda own: self.spec(1 if own else None), sampler.per_individual)
 
     def data_specs(self, data: PyTree) -> PyTree:
-        """A layout is split by its tiles, which follow the chains. Other data have the individuals last."""
-        return jax.tree.map(
-            lambda leaf: self.spec(1 if isinstance(data, Layout) else leaf.ndim - 1), data
-        )
+        """All chains share the data. A layout is split by its tiles, and other data by their last axis."""
+
+        def spec(leaf: np.ndarray) -> PartitionSpec:
+            axis = 0 if isinstance(data, Layout) else leaf.ndim - 1
+            return PartitionSpec() if self.by_chain else self.spec(axis)
+
+        return jax.tree.map(spec, data)
 
 
 def _on_mesh(
@@ -146,25 +147,29 @@ def _on_mesh(
     are_starts: bool,
     sampler: Sampler,
     chains: tuple,
+    data: PyTree,
     shared: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    def on_device(chains: tuple, shared: tuple) -> tuple[PyTree, PyTree]:
+    def on_device(chains: tuple, data: PyTree, shared: tuple) -> tuple[PyTree, PyTree]:
         def one(chain: tuple) -> tuple[PyTree, PyTree]:
-            return function(sampler, *chain, *shared)
+            return function(sampler, *chain, data, *shared)
 
-        return jax.vmap(one)(chains) if arrangement.vectorised else lax.map(one, chains)
+        if arrangement.vectorised:
+            return jax.vmap(one, axis_name=_CHAIN_AXIS)(chains)
+        return lax.map(one, chains)
 
     plain, states = arrangement.spec(), arrangement.state_specs(sampler)
     return jax.shard_map(
         on_device,
         mesh=arrangement.mesh,
         in_specs=(
-            (plain, plain if are_starts else states, arrangement.data_specs(chains[2])),
+            (plain, plain if are_starts else states),
+            arrangement.data_specs(data),
             PartitionSpec(),
         ),
         out_specs=(states, plain),
         check_vma=False,
-    )(chains, shared)
+    )(chains, data, shared)
 
 
 @functools.cache
@@ -181,7 +186,7 @@ class _Placed:
 
 
 class OnMesh:
-    """PyTree devices, under `jax.shard_map`. An accelerator runs its chains under `vmap`.
+    """Any devices, under `jax.shard_map`. An accelerator runs its chains under `vmap`.
 
     Chains are filled up with repeats, or individuals with left-out copies, to divide evenly.
     """
@@ -190,23 +195,24 @@ class OnMesh:
         self,
         sampler: Sampler,
         keys: np.ndarray,
-        data: Sequence,
+        data: PyTree,
         placement: Placement,
         vectorised: bool,
     ) -> None:
         count, by_chain = len(placement.devices), placement.split == "chains"
-        self.sampler, self.num_chains = sampler, len(data)
+        self.sampler = dataclasses.replace(sampler, chain_axis=_CHAIN_AXIS if vectorised else None)
+        self.num_chains = len(keys)
         self.arrangement = _Arrangement(Mesh(placement.devices, (_AXIS,)), by_chain, vectorised)
-        self.rows = np.arange(len(data) + (-len(data) % count if by_chain else 0)) % len(data)
+        self.rows = np.arange(len(keys) + (-len(keys) % count if by_chain else 0)) % len(keys)
         self.individuals = self.filled = None
         self.compiled: set[Callable] = set()
         if not by_chain:
             if any(jax.tree.leaves(sampler.per_individual)):
-                self.individuals = len(data[0].lengths)
+                self.individuals = len(data.lengths)
                 self.filled = self.individuals + -self.individuals % count
-            data = [part.padded(count, _AXIS) for part in data]
-        stacked = self._stacked(data)
-        self.data = jax.tree.map(self._put, stacked, self.arrangement.data_specs(stacked))
+            data = data.padded(count, _AXIS)
+        data = jax.tree.map(np.asarray, data)
+        self.data = jax.tree.map(self._put, data, self.arrangement.data_specs(data))
         self.keys = self._put(keys[self.rows], self.arrangement.spec())
 
     def _stacked(self, trees: Sequence) -> PyTree:
@@ -238,13 +244,13 @@ class OnMesh:
         return [jax.tree.map(lambda x, c=c: x[c], whole) for c in range(self.num_chains)]
 
     def run(self, function: Callable, states: PyTree, *shared: PyTree) -> tuple[PyTree, np.ndarray]:
-        chains = self.keys, states.tree, self.data
         tree, records = _jitted_on_mesh(self.arrangement.vectorised)(
             self.arrangement,
             function,
             states.are_starts,
             *compiling.with_traced_models((self.sampler,)),
-            chains,
+            (self.keys, states.tree),
+            self.data,
             shared,
         )
         self.compiled.add(function)
@@ -252,7 +258,7 @@ class OnMesh:
 
 
 def executor_for(
-    sampler: Sampler, keys: np.ndarray, data: Sequence, placement: Placement
+    sampler: Sampler, keys: np.ndarray, data: PyTree, placement: Placement
 ) -> Threads | OnMesh:
     """Return the executor of chains with these keys and data."""
     device, *others = placement.devices

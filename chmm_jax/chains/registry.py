@@ -4,7 +4,7 @@ from chmm_jax.chains import collapsed, gibbs, hmc
 from chmm_jax.chains.sampler import Sampler
 
 _ALL: tuple[type[Sampler], ...] = (
-    hmc.PooledHmc,
+    hmc.EnsembleHmc,
     collapsed.Nuts,
     gibbs.ProcessGibbs,
     gibbs.FFBS,

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from chmm_jax.kernels import approximations
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
@@ -43,14 +44,13 @@ class Starts(NamedTuple):
     """Where the chains begin, and what is known of the modes there.
 
     Attributes:
-        coordinates, modes: each chain's first position, and the number of its mode.
+        coordinates: each chain's first position.
         peaks, peak_coordinates: the parameters at each mode's peak, and the same as coordinates.
         approximations: each mode's, or None where the search has measured no curvature.
         had_pilot: whether those were fitted to the draws of a pilot run.
     """
 
     coordinates: Float[np.ndarray, "chain d"]
-    modes: Int[np.ndarray, " chain"]
     peaks: Fields
     peak_coordinates: Sequence[np.ndarray]
     approximations: Sequence[NormalApproximation | None]
@@ -60,7 +60,18 @@ class Starts(NamedTuple):
     def with_no_known_mode(cls, model: BaseModel, coordinates: np.ndarray) -> "Starts":
         """Stand in a peak at which all states are alike, so that none is held in order."""
         peaks = {name: np.full((1, *block.shape), 0.5) for name, block in model.blocks.items()}
-        return cls(coordinates, np.zeros(len(coordinates), int), peaks, [coordinates[0]], [None])
+        return cls(coordinates, peaks, [coordinates[0]], [None])
+
+    @property
+    def known_or_vague(self) -> list[NormalApproximation]:
+        pairs = zip(self.approximations, self.peak_coordinates, strict=True)
+        return [known or approximations.vague(peak) for known, peak in pairs]
+
+    @property
+    def repeated_peaks(self) -> Fields:
+        """The peaks, repeated up to `MOST_MODES` so that no shape depends on what the search found."""
+        rows = np.arange(MOST_MODES) % len(self.approximations)
+        return {name: values[rows] for name, values in self.peaks.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +82,7 @@ class Sampler(abc.ABC):
         movable: the clusters that may change places, since no known label names them.
         num_particles, coefficient_kernel, target_acceptance_rate: options that some samplers read.
         keeps_tallies: whether each chain's state has a field `tally`, which sums everyone's states.
+        chain_axis: the name of the axis along which `step` is vectorised over chains, if it is.
         statistics: the names of the scalars that `step` reports.
         approximation: for a sampler that is not exact, a clause that says why.
         needs_layout: whether it works on `FitData.layout`.
@@ -88,6 +100,7 @@ class Sampler(abc.ABC):
     target_acceptance_rate: float = dataclasses.field(metadata=_STATIC)
     num_warmup: int = dataclasses.field(default=0, metadata=_STATIC)
     keeps_tallies: bool = dataclasses.field(default=False, metadata=_STATIC)
+    chain_axis: str | None = dataclasses.field(default=None, metadata=_STATIC)
 
     name: ClassVar[str]
     statistics: ClassVar[tuple[str, ...]]
@@ -147,8 +160,8 @@ class Sampler(abc.ABC):
         """
 
     @abc.abstractmethod
-    def initial_tuning(self, starts: Starts) -> list[PyTree]:
-        """Return, for each chain's `init`, what it needs to know of the modes."""
+    def initial_tuning(self, starts: Starts) -> PyTree:
+        """Return what all chains need to know of the modes. Only `adapt` changes it."""
 
     @abc.abstractmethod
     def init(
@@ -158,7 +171,7 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def step(
-        self, rng_key: PRNGKeyArray, state: PyTree, data: PyTree
+        self, rng_key: PRNGKeyArray, state: PyTree, tuning: PyTree, data: PyTree, iteration: Array
     ) -> tuple[PyTree, AnyParams, Sequence[Array]]:
         """Return the next state, its parameters and its statistics."""
 
@@ -167,17 +180,12 @@ class Sampler(abc.ABC):
         """The iterations after which the driver calls `adapt`."""
         return ()
 
-    def adapt(self, states: list, iteration: int) -> list:
-        """Pool what the chains have learnt in a window of the warm-up. The states are in NumPy."""
-        return states
+    def adapt(self, states: list, tuning: PyTree, iteration: int) -> tuple[list, PyTree]:
+        """Pool what the chains have learnt in a window of the warm-up. All arrays are in NumPy."""
+        return states, tuning
 
-    @property
-    def has_surrogate(self) -> bool:
-        """Whether its data may hold a surrogate likelihood."""
-        return False
-
-    def has_dropped_surrogate(self, states: list) -> bool:
-        """Say whether `adapt` has given up the surrogate, so that the chains now need the exact data."""
+    def has_dropped_surrogate(self, tuning: PyTree) -> bool:
+        """Say whether `adapt` has given up a surrogate, so that the chains now need the exact data."""
         return False
 
     @property
@@ -191,14 +199,9 @@ class Sampler(abc.ABC):
 
 
 def state_order_at(model: BaseModel, starts: Starts) -> StateOrder | None:
-    """Return the order of the states on which the prior depends, or None if there are none.
-
-    The peaks are repeated up to `MOST_MODES`, so that no shape depends on what the search found.
-    """
-    rows = np.arange(MOST_MODES) % len(starts.approximations)
-    peaks = {name: values[rows] for name, values in starts.peaks.items()}
+    """Return the order of the states on which the prior depends, or None if there are none."""
     processes = symmetry.ordered_processes(model)
-    return StateOrder.at(model, peaks, processes) if processes else None
+    return StateOrder.at(model, starts.repeated_peaks, processes) if processes else None
 
 
 def floats_of_evidence(model: BaseModel, data: Data) -> float:

@@ -91,13 +91,14 @@ def build_kernel(
         normal = hamiltonian.NormalApproximation(
             coordinates, root, jnp.zeros_like(root), jnp.zeros_like(value), tuning.step_size
         )
+        length_key, rng_key = jax.random.split(rng_key)
         point, info, _ = hamiltonian.trajectory(
             rng_key,
             hamiltonian.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
             hamiltonian.Target(functools.partial(target.evaluate, model, data, offset)),
             jax.tree.map(lambda leaf: leaf[None, None], normal),
             1,
-            trajectory_length,
+            hamiltonian.jittered(trajectory_length, jax.random.uniform(length_key)),
         )
         tuning = tuner.update(tuning, point.position, info.acceptance_rate)
         return _state(point, tuning, offset), CollapsedHMCInfo(*info)
@@ -123,8 +124,8 @@ def as_top_level_api(
     """HMC of random length, with states and labels summed out. Its position is a `Params`.
 
     Discard the first `num_warmup` draws. One chain stays in the mode where it starts, so start it
-    at one that `cj.find_modes` has found. `cj.fit` makes the same trajectories; it also tunes its
-    chains together, and lets them jump between modes.
+    at one that `cj.find_modes` has found. `cj.ensemble_hmc` makes the same trajectories; it also tunes
+    several chains together, and lets them jump between modes.
 
     Args:
         model: a `Model` or a `JointModel`, with at most 4,096 joint states.

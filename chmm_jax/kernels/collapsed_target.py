@@ -10,13 +10,17 @@ from jaxtyping import Array, Float
 from chmm_jax.kernels.binding import with_suitable_priors
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
-from chmm_jax.likelihood.layout import Layout, lay_out
+from chmm_jax.likelihood.layout import Approximation, Layout, lay_out
 from chmm_jax.model import space
+from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.numerics import precision
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
+
+LARGEST_DENSE_METRIC = 600
+"""With more free parameters than this, a dense mass matrix costs too much to learn."""
 
 _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""
@@ -27,6 +31,7 @@ def laid_out(
     observations: Observations | Layout,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    approximation: Approximation = None,
 ) -> Layout:
     """Check the observations and lay them out, unless that has been done."""
     if isinstance(observations, Layout):
@@ -34,7 +39,22 @@ def laid_out(
     data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     joint.check_joint_size(model.num_states, "nuts or hmc")
     space.check_free(model)
-    return lay_out(model, data)
+    return lay_out(model, data, approximation=approximation)
+
+
+def for_chains(model: BaseModel, data: Data, surrogate: bool = False) -> Layout:
+    """Lay the data out for draws near the posterior, where only some models can underflow."""
+    checked = data.checked_only_if(model.may_underflow or data.log_evidence is not None)
+    return laid_out(model, checked, approximation="surrogate" if surrogate else None)
+
+
+def acceptance_rate_for(model: BaseModel, rate: float) -> float:
+    """Return the rate to tune for, which is far higher than the one asked for under a sparse prior.
+
+    There a probability can grow from nothing to a size that the data reject within one step. A step
+    size that suits the rest of the posterior would diverge at that point.
+    """
+    return 1 - (1 - rate) / 5 if model.is_sparse else rate
 
 
 @jax.jit(static_argnames="with_prior")

@@ -163,6 +163,11 @@ def kinetic_energy(momentum: Float[Array, "*batch d"]) -> Float[Array, "*batch"]
     return (momentum**2).sum(-1) / 2
 
 
+def jittered(length: Array | float, uniform: Array) -> Array:
+    """Vary the length of the trajectories about its mean, so that no direction always comes full circle."""
+    return length * (0.4 + 1.2 * uniform)
+
+
 def mean_acceptance(at_full_step: float) -> float:
     """Return the acceptance rate of `trajectory`, whose shorter steps are refused less often."""
     return 1 - 0.72 * (1 - at_full_step)  # The mean square of its factor on the step size.
@@ -178,20 +183,18 @@ def log_responsibilities(approximations: NormalApproximation, position: Array) -
         squares = ((own.inverse_root * (position[None] - own.mean)[:, None]).sum(2) ** 2).sum(1)
         return logs.at[mode].set(-squares / 2 - own.log_determinant)
 
-    logs = lax.fori_loop(
-        0, approximations.num_modes, put, jnp.full_like(approximations.step_size, -jnp.inf)
-    )
+    logs = jnp.full_like(approximations.step_size, -jnp.inf)
+    logs = lax.fori_loop(0, 1 if len(logs) == 1 else approximations.num_modes, put, logs)
     # The squared distances scatter by about √d. Dividing by that softens the choice, so that a chain
     # can also walk from one mode to a near one.
     return jax.nn.log_softmax(logs.ravel() / len(position) ** 0.5)
 
 
 class _Uniforms(NamedTuple):
-    """The random numbers of a trajectory, by what they decide. One draw compiles faster than six."""
+    """The random numbers of a trajectory, by what they decide. One draw compiles faster than five."""
 
     momentum: Float[Array, " d"]
     approximation: Array
-    length: Array
     step_size: Array
     acceptance: Array
     destination: Array
@@ -220,14 +223,12 @@ def _sample_steps(
 ) -> tuple[Array, Array]:
     """Return the step size and the number of steps. A point that `stands_still` gets one of length zero.
 
-    The length is random, so that no direction comes full circle. Some steps are much shorter than
-    `longest`, so that the chain also moves where the posterior is narrow.
+    Some steps are much shorter than `longest`, so that the chain also moves where the posterior is narrow.
     """
     step_size = longest * (1 - 0.7 * uniforms.step_size**3)
-    count = jnp.clip(jnp.ceil(length * (0.4 + 1.2 * uniforms.length) / longest), 1, _MOST_STEPS)
-    return jnp.where(stands_still, 0, step_size), jnp.where(stands_still, 1, count).astype(
-        jnp.int32
-    )
+    count = jnp.clip(jnp.ceil(length / longest), 1, _MOST_STEPS)
+    count = jnp.where(stands_still, 1, count).astype(jnp.int32)
+    return jnp.where(stands_still, 0, step_size), count
 
 
 def energy_drop(logdensity_change: Array, kinetic_change: Array) -> Array:
@@ -262,7 +263,7 @@ def trajectory(
     trajectory of length zero from there, so that both moves share one compiled gradient.
     """
     size, is_new = len(point.position), point.logdensity == -jnp.inf
-    drawn = jax.random.uniform(rng_key, (size + 5,), point.position.dtype)
+    drawn = jax.random.uniform(rng_key, (size + 4,), point.position.dtype)
     uniforms = _Uniforms(drawn[:size], *drawn[size:])
 
     forth = log_responsibilities(approximations, point.position)

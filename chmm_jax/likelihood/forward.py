@@ -12,7 +12,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -105,10 +105,12 @@ class Tile(abc.ABC):
     Attributes:
         data: theirs, or at least what acts on their clusters.
         counts: how many individuals each stands for. It is zero in a place that is only filled up.
+        suits_vmap: whether several chains are faster side by side than one after another.
     """
 
     data: Data
     counts: Int[Array | np.ndarray, " N"]
+    suits_vmap: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod

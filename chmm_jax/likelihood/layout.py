@@ -24,6 +24,8 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices, loops, tiles
 
+Approximation = Literal["surrogate", "uncoupled"] | None
+
 _MOST_TREE_CELLS, _MOST_TREE_STATES = 2**21, 256
 _MOST_TERMS_IN_FLOAT32, _SHORT_SERIES = 2**18, 30
 
@@ -92,7 +94,7 @@ def lay_out(
     data: Data,
     counted: Bool[np.ndarray, " N"] | None = None,
     *,
-    approximation: Literal["surrogate", "uncoupled"] | None = None,
+    approximation: Approximation = None,
     num_devices: int = 1,
 ) -> Layout:
     """Arrange the data for `collapsed`.
@@ -104,17 +106,18 @@ def lay_out(
             "uncoupled", each process is filtered alone.
         num_devices: among how many the tiles will be dealt.
     """
+    kind = Uncoupled if approximation == "uncoupled" else Series
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        return _of_traced(model, data)
-    merged = _Merged(model, data, counted, num_devices)
-    if approximation == "uncoupled":
-        return dataclasses.replace(merged.as_series(Uncoupled), is_approximate=True)
-    if data.gaps is None:
-        exact = merged.as_trees() or merged.as_series(Series)
+        exact = _of_traced(model, data, kind)
     else:
-        exact = merged.as_series(Series)
-        if approximation and (rounded := merged.as_rounded_trees()):
+        merged = _Merged(model, data, counted, num_devices)
+        trees = kind is Series and data.gaps is None and merged.as_trees()
+        exact = trees or merged.as_series(kind)
+        may_round = approximation == "surrogate" and data.gaps is not None
+        if may_round and (rounded := merged.as_rounded_trees()):
             return dataclasses.replace(rounded, exact=exact, is_approximate=True)
+    if kind is Uncoupled:
+        return dataclasses.replace(exact, is_approximate=True)
     # Only a long series with forbidden moves is likely to underflow where the posterior is.
     is_safe = len(data.symbols) <= _SHORT_SERIES or not model.dynamics.rules_out_paths
     return dataclasses.replace(
@@ -131,15 +134,15 @@ def for_sampling(
     return lay_out(model, data, counted, approximation="surrogate")
 
 
-def _of_traced(model: BaseModel, data: Data) -> Layout:
+def _of_traced(model: BaseModel, data: Data, kind: type[Series]) -> Layout:
     individuals = len(data.lengths)
-    size = tiles.even_size(individuals, Series.size(model, data))
+    size = tiles.even_size(individuals, kind.size(model, data))
     room = -(-individuals // size)
     places = np.arange(room * size).reshape(room, size)
     data = dataclasses.replace(data, places=None)
     stacked = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), data.take(places % individuals))
     return Layout(
-        Series(stacked, (places < individuals).astype(np.int32)),
+        kind(stacked, (places < individuals).astype(np.int32)),
         jnp.full(room, model.emissions.log_units(data).sum() / room),
         places.ravel()[:individuals],
         is_large=_is_large(model, data),

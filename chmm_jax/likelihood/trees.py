@@ -100,6 +100,7 @@ class Trees(Tile):
     nodes: Nodes
     middles: Middles
     has_few_patterns: bool = dataclasses.field(metadata={"static": True})
+    suits_vmap = False
 
     @property
     def num_steps(self) -> int:

@@ -115,8 +115,8 @@ class Block:
         """Map one cluster's estimated entries [..., entry] to a size of at most about one."""
         return entries
 
-    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """Return coordinates [point, size] with the clusters in `order`, in NumPy."""
+    def renumbered(self, coordinates: Values, order: AnyArray) -> Values:
+        """Return coordinates [point, size] with the clusters in `order`."""
         if self.shared:
             return coordinates
         by_cluster = coordinates.reshape(len(coordinates), len(order), self.size // len(order))
@@ -248,7 +248,8 @@ class ClusterContrast(Coefficients):
     def extract(self, value: Array) -> Array:
         return nx.matmul(jnp.asarray(helmert(len(value))), self._times_units(value)).ravel()
 
-    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
-        basis, (clusters, terms) = helmert(len(order)), self.shape
-        moved = basis @ basis.T[order] @ coordinates.reshape(len(coordinates), clusters - 1, terms)
+    def renumbered(self, coordinates: Values, order: AnyArray) -> Values:
+        xp, (clusters, terms) = nx.namespace(coordinates), self.shape
+        basis = xp.asarray(helmert(clusters), coordinates.dtype)
+        moved = (basis @ basis.T[order])[None] @ coordinates.reshape(-1, clusters - 1, terms)
         return moved.reshape(coordinates.shape)

@@ -9,13 +9,12 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, PRNGKeyArray
-from scipy.special import log_expit
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.blocks import Block, for_each_cluster, last_of_row, scatter
 from chmm_jax.model.priors import Concentration
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics.arrays import Values
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 _SPARSE_CONCENTRATION = 0.5
 
@@ -114,14 +113,14 @@ class Simplex(Block):
         rise = jax.nn.softplus(log_ratio) / np.where(is_error_rate, self._turning_ratio, 1)
         return jnp.where(is_error_rate, (rise + jnp.log(-jnp.expm1(-rise))) / 2, log_ratio)
 
-    def renumbered(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+    def renumbered(self, coordinates: Values, order: AnyArray) -> Values:
         if len(self.shape) == 1:
             return self._reordered_row(coordinates, order)
         return super().renumbered(coordinates, order)
 
-    def _reordered_row(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
+    def _reordered_row(self, coordinates: Values, order: AnyArray) -> Values:
         """The weights are a single row, whose entries are the clusters."""
-        logs = np.pad(coordinates, ((0, 0), (0, 1)))[:, order]
+        logs = nx.namespace(coordinates).pad(coordinates, ((0, 0), (0, 1)))[:, order]
         return logs[:, :-1] - logs[:, -1:]
 
 
@@ -171,11 +170,11 @@ class SparseSimplex(Simplex):
         later = nx.matmul(own, jnp.tril(jnp.ones((self.shape[-1],) * 2, own.dtype), -1))
         return self._coordinates(jnp.log(own[self.free]) - jnp.log(later[self.free]))
 
-    def _reordered_row(self, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
-        logits = self._logits(coordinates)
-        taken, left = log_expit(logits), log_expit(-logits).cumsum(1)
-        logs = (np.pad(taken, ((0, 0), (0, 1))) + np.pad(left, ((0, 0), (1, 0))))[:, order]
-        later = np.logaddexp.accumulate(logs[:, :0:-1], axis=1)[:, ::-1]
+    def _reordered_row(self, coordinates: Values, order: AnyArray) -> Values:
+        xp, logits = nx.namespace(coordinates), self._logits(coordinates)
+        taken, left = -xp.logaddexp(0, -logits), -xp.logaddexp(0, logits).cumsum(1)
+        logs = (xp.pad(taken, ((0, 0), (0, 1))) + xp.pad(left, ((0, 0), (1, 0))))[:, order]
+        later = xp.logaddexp.accumulate(logs[:, :0:-1], axis=1)[:, ::-1]
         return self._coordinates(logs[:, :-1] - later)
 
 

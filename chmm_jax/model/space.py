@@ -15,7 +15,7 @@ from chmm_jax.model.params import AnyParams, Params
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 _TOLERANCE = 1e-4
 _RANGES = {
@@ -192,6 +192,15 @@ def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[AnyPar
     return model.params_of(fields), log_density
 
 
+def scattered(model: BaseModel, noise: Float[Values, " d"]) -> Float[Values, " d"]:
+    """Scatter coordinates around the prior's mean, so that states start with their intended meaning."""
+    blocks = model.blocks.values()
+    centres = [block.centre for block in blocks]
+    spreads = [0.3 if b.name.endswith(("weights", "coupling", "effect")) else 0.8 for b in blocks]
+    spread = np.repeat(spreads, [block.size for block in blocks]).astype(noise.dtype)
+    return nx.namespace(*centres).concatenate(centres).astype(noise.dtype) + spread * noise
+
+
 def check_has_coordinates(model: BaseModel, params: AnyParams) -> None:
     """Refuse parameters that rule out a move which the model estimates. No sampler can start there."""
     if isinstance(params, Params) and (intercept := concrete(params.intercept)) is not None:
@@ -215,8 +224,9 @@ def unconstrain(model: BaseModel, params: AnyParams) -> Float[Array, "*draws d"]
     return jnp.concatenate([b.unconstrain(getattr(checked, n)) for n, b in model.blocks.items()])
 
 
-def renumbered(model: BaseModel, coordinates: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Return coordinates [point, d] with the clusters in `order`, in NumPy."""
-    blocks = model.blocks.values()
-    parts = np.split(coordinates, np.cumsum([block.size for block in blocks])[:-1], axis=1)
-    return np.hstack([b.renumbered(x, order) for b, x in zip(blocks, parts, strict=True)])
+def renumbered(model: BaseModel, coordinates: Values, order: AnyArray) -> Values:
+    """Return coordinates [point, d] with the clusters in `order`."""
+    xp, blocks = nx.namespace(coordinates), model.blocks.values()
+    parts = xp.split(coordinates, np.cumsum([block.size for block in blocks])[:-1], axis=1)
+    pairs = zip(blocks, parts, strict=True)
+    return xp.hstack([block.renumbered(x, order) if block.size else x for block, x in pairs])

@@ -10,6 +10,7 @@ number of cores changes the result.
 
 import numpy as np
 
+from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.modes import proposals
 from chmm_jax.modes.log_posterior import LogPosterior
@@ -91,7 +92,7 @@ class Hopping:
         return len(top.starts) >= needed or near >= 2 * needed
 
     def _scattered(self) -> np.ndarray:
-        return proposals.scattered(self.model, self.rng)
+        return space.scattered(self.model, self.rng.normal(size=self.posterior.size))
 
     def _record(self, peak: Peak) -> Peak:
         """Return the known peak that is the same as this one, which becomes known if there is none."""

@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target
+from chmm_jax.kernels.climb import Iterate, climb
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.modes.climb import Iterate, climb
 from chmm_jax.modes.peaks import Matching, Peak, coordinates_of, floats, in_order, params_at
 from chmm_jax.runtime import compiling, threads
 
@@ -39,7 +38,7 @@ class LogPosterior:
         self.seconds = layout.gradient_seconds(model) if layout else np.inf
         self.matching = Matching(model, np.array(movable, int))
         self.size = space.num_free(model)
-        self.is_dense = self.size <= LARGEST_DENSE_METRIC
+        self.is_dense = self.size <= collapsed_target.LARGEST_DENSE_METRIC
         self._identity = jax.device_put(
             floats(np.eye(self.size) if self.is_dense else np.ones(self.size))
         )

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy.optimize import linear_sum_assignment
 
-from chmm_jax.chains import approximations
-from chmm_jax.kernels import collapsed_target
+from chmm_jax.kernels import approximations, collapsed_target
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.params import AnyParams, Fields

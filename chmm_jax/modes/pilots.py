@@ -10,13 +10,16 @@ import functools
 import itertools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from chmm_jax.chains import approximations, hmc, placement
+from chmm_jax.chains import placement
 from chmm_jax.chains.driver import Driver
-from chmm_jax.chains.hmc import History, PooledHmc
+from chmm_jax.chains.hmc import EnsembleHmc
+from chmm_jax.kernels import approximations
+from chmm_jax.kernels.ensemble import HISTORY, Chain, History
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.model import space
 from chmm_jax.modes import starts
@@ -58,29 +61,35 @@ def _log_mass(
     return bridged(own, values + (noise**2).sum(1) / 2) + float(normal.log_determinant)
 
 
+def _history_of(chains: list[Chain], first: int, stop: int) -> History:
+    """Join the iterations from `first` to before `stop`, as far as they are remembered."""
+    rows = np.arange(max(first, stop - HISTORY), stop) % HISTORY
+    histories = (chain.history for chain in chains)
+    return jax.tree.map(lambda *leaves: np.concatenate([x[rows] for x in leaves]), *histories)
+
+
 def _piloted(
     posterior: LogPosterior,
-    sampler: PooledHmc,
+    sampler: EnsembleHmc,
     peak: Peak,
     known: list[Mode],
     rng: np.random.Generator,
 ) -> Mode:
     """Make a pilot run. One that is in a `known` mode by half way stops there, and is not weighed."""
-    sampler = dataclasses.replace(sampler, num_warmup=_ITERATIONS, is_pilot=True)
-    driver = Driver(
-        sampler, [posterior.data] * _CHAINS, int(rng.integers(2**31)), placement.local()
-    )
+    sampler = dataclasses.replace(sampler, num_warmup=_ITERATIONS, is_corrected=False)
+    driver = Driver(sampler, posterior.data, _CHAINS, int(rng.integers(2**31)), placement.local())
     progress = driver.start(starts.in_modes(sampler.model, [mode := mode_of(peak)], _CHAINS, rng))
     normal, draws = mode.approximation, []
     assert normal is not None
-    for first, stop in itertools.pairwise((0, *sampler.window_ends)):
+    for first, stop in itertools.pairwise(sampler.window_ends):
         progress.goal = stop
         while progress.iteration < stop:
             driver.advance(progress, _ITERATIONS)
-        chains = driver.executor.fetch(progress.states)
-        window = hmc.history_of(chains, first, stop)
+        window = _history_of(driver.executor.fetch(progress.states), first, stop)
         draws.append(normal.mean + window.position @ normal.root.T)
-        normal = approximations.first_copy(chains[0].tuning.approximations, 0)
+        normal = jax.tree.map(
+            lambda x: x[0, 0].astype(float), progress.tuning.ensemble.approximations
+        )
         if _ITERATIONS / 2 <= stop < _ITERATIONS:
             so_far = Mode([peak], normal, np.nan, np.concatenate(draws[1:]))
             if any(_overlap(sampler, other, so_far) for other in known):
@@ -100,14 +109,14 @@ def _reaches(mode: Mode, peak: Peak) -> bool:
     return bool((progress >= _MOST_OF_THE_WAY * (way @ way)).mean() >= _OFTEN)
 
 
-def _overlap(sampler: PooledHmc, first: Mode, second: Mode) -> bool:
+def _overlap(sampler: EnsembleHmc, first: Mode, second: Mode) -> bool:
     """Say whether the draws of two pilot runs overlap on the line that best tells them apart."""
     assert first.approximation and first.draws is not None
     assert second.approximation and second.draws is not None
     for order in approximations.cluster_orders(sampler.model, sampler.movable, 2):
-        copy = approximations.renumbered(second.approximation, sampler.model, order)
-        pooled = first.approximation.covariance + copy.covariance
-        line = np.linalg.solve(pooled, copy.mean - first.approximation.mean)
+        mean, root = approximations.renumbered(second.approximation, sampler.model, order)
+        pooled = first.approximation.covariance + root @ root.T
+        line = np.linalg.solve(pooled, mean - first.approximation.mean)
         nearest = np.quantile(space.renumbered(sampler.model, second.draws, order) @ line, _TAIL)
         if nearest < np.quantile(first.draws @ line, 1 - _TAIL):
             return True
@@ -116,7 +125,7 @@ def _overlap(sampler: PooledHmc, first: Mode, second: Mode) -> bool:
 
 def modes_of(
     posterior: LogPosterior,
-    sampler: PooledHmc,
+    sampler: EnsembleHmc,
     peaks: list[Peak],
     weigh: Callable[[Peak], Peak],
     rng: np.random.Generator,

@@ -1,4 +1,4 @@
-"""Starting points, and the moves that lead from one peak into the slopes of another.
+"""The moves that lead from one peak into the slopes of another.
 
 The modes of these models differ in recognisable ways: a cluster is spent on another subgroup, a
 process divides the clusters differently, or a state is spent on another purpose. Each move makes one
@@ -16,20 +16,6 @@ from chmm_jax.model.families.base import SLOTS
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
-
-
-def centre(model: BaseModel) -> np.ndarray:
-    """Return coordinates near the prior's mean."""
-    return np.concatenate([block.centre for block in model.blocks.values()])
-
-
-def scattered(model: BaseModel, rng: np.random.Generator) -> np.ndarray:
-    """Draw coordinates around the prior's mean, so that states start with their intended meaning."""
-    parts = []
-    for block in model.blocks.values():
-        spread = 0.3 if block.name.endswith(("weights", "coupling", "effect")) else 0.8
-        parts.append(block.centre + spread * rng.normal(size=block.size))
-    return np.concatenate(parts)
 
 
 class Hop(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from scipy.special import softmax
 
 from chmm_jax.chains.gibbs import ProcessGibbs
-from chmm_jax.chains.hmc import PooledHmc
+from chmm_jax.chains.hmc import EnsembleHmc
 from chmm_jax.chains.sampler import FitData, Sampler
 from chmm_jax.likelihood.layout import for_sampling, lay_out
 from chmm_jax.model import space
@@ -240,7 +240,7 @@ def _modes(problem: Problem, hopping: Hopping, ranked: LogPosterior, size: int) 
     weigh = functools.partial(_weighed, explored, ranked, len(problem.counted) / size, top)
     if is_whole and explored.is_dense:
         peaks = highest_first(peaks + _with_a_cluster_emptied(hopping))
-        sampler = problem.sampler.switched_to(PooledHmc)
+        sampler = problem.sampler.switched_to(EnsembleHmc)
         modes = pilots.modes_of(explored, sampler, peaks, weigh, problem.rng)
     else:
         modes = [mode_of(peak) for peak in ranked.matching.distinct(list(map(weigh, peaks)))]
@@ -283,7 +283,7 @@ def _with_a_cluster_emptied(hopping: Hopping) -> list[Peak]:
         return []
     lightest = movable[top.params.weights[movable].argmin()]
     floor = top.logdensity - _NATS_A_PARAMETER * posterior.size / model.num_clusters
-    typical = params_at(model, proposals.centre(model))
+    typical = params_at(model, space.scattered(model, np.zeros(posterior.size)))
     (peak,) = posterior.climb([proposals.emptied(model, top.params, typical, lightest)], goal=floor)
     peak.starts = set(top.starts)  # Any start that reached the top would have led here too.
     is_known = posterior.matching.find(peak, hopping.peaks[:_MOST_WEIGHED])

@@ -48,7 +48,6 @@ def in_modes(
     points = [_spread_over(mode, count, rng) for mode, count in zip(modes, counts, strict=True)]
     return Starts(
         coordinates=np.concatenate(points),
-        modes=np.repeat(np.arange(len(modes)), counts),
         peaks=as_fields(model, [mode.peaks[0].params for mode in modes]),
         peak_coordinates=[mode.peaks[0].coordinates for mode in modes],
         approximations=[mode.approximation for mode in modes],
@@ -60,7 +59,6 @@ def at_params(model: BaseModel, positions: Sequence[AnyParams], peak: AnyParams)
     """Start a chain at each of `positions`. Their states keep the order that they have at `peak`."""
     return Starts(
         coordinates=np.stack([coordinates_of(model, position) for position in positions]),
-        modes=np.zeros(len(positions), int),
         peaks=as_fields(model, [peak]),
         peak_coordinates=[coordinates_of(model, peak)],
         approximations=[None],

@@ -24,7 +24,6 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.modes import proposals
 from chmm_jax.modes.hopping import AGREEING_STARTS
 from chmm_jax.modes.log_posterior import LogPosterior
 from chmm_jax.modes.peaks import (
@@ -175,7 +174,7 @@ def _run(
     One that is rising too slowly to reach the highest, or `best`, does not keep the others going.
     """
     seed = int(rng.integers(2**31))
-    driver = Driver(sampler, [data] * len(points), seed, placement.local())
+    driver = Driver(sampler, data, len(points), seed, placement.local())
     coordinates = np.stack([coordinates_of(sampler.model, point) for point in points])
     progress = driver.start(Starts.with_no_known_mode(sampler.model, coordinates))
     trials = [_Trial(own) for own in starts]
@@ -203,7 +202,7 @@ def _new_start(sampler: ProcessGibbs, params: AnyParams, rng: np.random.Generato
     single cluster starts from a scattered point instead.
     """
     if (model := sampler.model).num_clusters == 1:
-        return params_at(model, proposals.scattered(model, rng))
+        return params_at(model, space.scattered(model, rng.normal(size=space.num_free(model))))
     fields = {
         name: np.repeat(
             np.tensordot(params.weights, getattr(params, name), 1)[None], model.num_clusters, 0

@@ -6,15 +6,19 @@ work and the process hangs. Unbatched calls do not use the pool, and a small mat
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from chmm_jax.numerics.arrays import matmul, total
+from chmm_jax.numerics.arrays import AnyArray, matmul, total
 from chmm_jax.numerics.derivatives import Arrays, with_backward_pass
 from chmm_jax.numerics.fences import materialise
+
+Result = TypeVar("Result")
 
 _MOST_UNROLLED, _LONG_ROW, _FEW_TERMS = 12, 24, 2**13
 _LARGEST_ELIMINATED, _LARGEST_WHOLE = 200, 64
@@ -48,7 +52,7 @@ def small_product(left: Array, right: Array, right_transposed: Array | None = No
     return with_backward_pass(lambda x: (_product(*x[:2]), None), backward, factors)[0]
 
 
-def _unbatched_on_cpu(function: Callable[[Array], Array], matrix: Array) -> Array:
+def _unbatched_on_cpu(function: Callable[[Array], Result], matrix: Array) -> Result:
     one_by_one = jax.custom_batching.sequential_vmap(function)
     return lax.platform_dependent(matrix, cpu=one_by_one, default=function)
 
@@ -56,6 +60,30 @@ def _unbatched_on_cpu(function: Callable[[Array], Array], matrix: Array) -> Arra
 def cholesky(matrix: Array) -> Array:
     """Return the lower Cholesky factor."""
     return _unbatched_on_cpu(lambda x: jnp.linalg.cholesky(x), matrix)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues of a symmetric matrix, and their vectors as columns."""
+    return _unbatched_on_cpu(lambda x: jnp.linalg.eigh(x)[:], matrix)
+
+
+def left_singular(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the left singular vectors and the singular values, in NumPy if the matrix is."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.svd(matrix.astype(float))[:2]
+    vectors, values = _unbatched_on_cpu(lambda x: jnp.linalg.svd(x)[:2], matrix)
+    return vectors, values
+
+
+def inverse(matrix: AnyArray) -> tuple[Array, Array]:
+    """Return the inverse, and the logarithm of the size of the matrix's own determinant."""
+
+    def both(matrix: Array) -> tuple[Array, Array]:
+        factors = jax.scipy.linalg.lu_factor(matrix)
+        solved = jax.scipy.linalg.lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype))
+        return solved, jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum()
+
+    return _unbatched_on_cpu(both, jnp.asarray(matrix))
 
 
 def _inverse_root_by_elimination(matrix: Array) -> Array:

@@ -116,8 +116,8 @@ class Run:
         num_devices = len(self.placement.devices) if self.placement.split == "individuals" else 1
         data = self.sampler.chain_data(self._fit_data, self._included, num_devices)
         data = data.without_surrogate if self._has_dropped_surrogate else data
-        chains = [data] * self.settings.num_chains
-        return Driver(self.sampler, chains, self.settings.seed, self.placement)
+        settings = self.settings
+        return Driver(self.sampler, data, settings.num_chains, settings.seed, self.placement)
 
     def find_modes(self, when_traced: Callable[[], object] = lambda: None) -> search.Search:
         """Search for the modes."""
@@ -179,12 +179,10 @@ class Run:
             self.averages = tallies.averages(counts, self.model, self.data.labels, params, steps)
 
     def _drop_surrogate_if_asked(self, progress: Progress) -> None:
-        """The chains' states hold that decision, so a resumed run makes it too."""
-        if self.sampler.has_surrogate and not self._has_dropped_surrogate:
-            states = self.driver.executor.fetch(progress.states)
-            if self.sampler.has_dropped_surrogate(states):
-                self._has_dropped_surrogate = True
-                del self.driver
+        """The chains' tuning holds that decision, so a resumed run makes it too."""
+        if self.sampler.has_dropped_surrogate(progress.tuning) and not self._has_dropped_surrogate:
+            self._has_dropped_surrogate = True
+            del self.driver
 
     def _monitored(self) -> np.ndarray:
         """Return [chain, draw, entry]: all that must converge."""
@@ -227,7 +225,7 @@ class Run:
     def release(self) -> None:
         """Free the devices of a finished run's states and data. Its draws stay."""
         assert self.progress is not None
-        self.progress.states = None
+        self.progress.states = self.progress.tuning = None
         self.__dict__.pop("driver", None)
 
     def draws(self) -> tuple[AnyParams, dict[str, np.ndarray]]:

@@ -204,9 +204,8 @@ class Checkpoint:
         if progress is not None and progress.draws:
             header |= {name: getattr(progress, name) for name in _COUNTERS}
             header["search"] = self.run.search
-            leaves = jax.tree_util.tree_leaves_with_path(
-                self.run.driver.executor.fetch(progress.states)
-            )
+            state = self.run.driver.executor.fetch(progress.states), progress.tuning
+            leaves = jax.tree_util.tree_leaves_with_path(state)
             arrays = {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
             arrays["draws"] = progress.kept()
         if hosts.is_first():
@@ -233,10 +232,11 @@ class Checkpoint:
                 _migrate(run, header, archive)
                 return
             run.search = header["search"]
-            executor = run.driver.executor
-            states = jax.tree_util.tree_map_with_path(
+            executor, blank = run.driver.executor, run.driver.blank()
+            states, tuning = jax.tree_util.tree_map_with_path(
                 lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
-                executor.fetch(run.driver.blank().states),
+                (executor.fetch(blank.states), blank.tuning),
             )
             counters = {name: header[name] for name in _COUNTERS}
-            run.progress = Progress(executor.place(states), draws=[archive["draws"]], **counters)
+            draws = [archive["draws"]]
+            run.progress = Progress(executor.place(states), tuning, draws=draws, **counters)

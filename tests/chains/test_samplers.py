@@ -20,9 +20,7 @@ def random_params(rng):
 
 def in_modes(peaks):
     points = np.zeros((len(peaks), space.num_free(MODEL)))
-    return Starts(
-        points, np.arange(len(peaks)), as_fields(MODEL, peaks), points, [None] * len(peaks)
-    )
+    return Starts(points, as_fields(MODEL, peaks), points, [None] * len(peaks))
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -31,14 +29,12 @@ def test_the_model_is_a_child_of_the_sampler(name):
     assert MODEL in jax.tree.leaves(sampler, is_leaf=lambda node: node is MODEL)
 
 
-@pytest.mark.parametrize("name", [name for name in SAMPLERS if not SAMPLERS[name].jumps])
+@pytest.mark.parametrize("name", SAMPLERS)
 def test_no_shape_depends_on_the_number_of_modes(name):
     sampler, rng = SAMPLERS[name](MODEL, (0, 1), 10, "hmc", 0.8), np.random.default_rng(0)
     peaks = [random_params(rng) for _ in range(3)]
     unknown = Starts.with_no_known_mode(MODEL, np.zeros((1, space.num_free(MODEL))))
-    tunings = [
-        sampler.initial_tuning(x)[0] for x in (unknown, in_modes(peaks[:1]), in_modes(peaks))
-    ]
+    tunings = [sampler.initial_tuning(x) for x in (unknown, in_modes(peaks[:1]), in_modes(peaks))]
     assert jax.tree.leaves(tunings[0])
     chex.assert_trees_all_equal_shapes(*tunings)
 

@@ -7,8 +7,7 @@ import pytest
 from blackjax.mcmc import integrators
 from scipy import stats
 
-from chmm_jax.chains import approximations
-from chmm_jax.kernels import hamiltonian
+from chmm_jax.kernels import approximations, hamiltonian
 from tests.reference import FALSE_ALARM
 
 SHARES, CHAINS = np.array([0.6, 0.3, 0.1]), 20_000
@@ -96,9 +95,10 @@ def test_draws_and_gradients_give_a_normal_covariance_long_before_draws_alone():
     root = rng.normal(size=(size, size)) / size**0.5 + 2 * np.eye(size)
     noise = rng.normal(size=(3 * size, size))
     draws, gradients = noise @ root.T, -noise @ np.linalg.inv(root)
-    fitted = approximations.refitted(
-        approximations.from_root(np.zeros(size), np.eye(size)), draws, gradients, 0.01
-    )
+    normal = approximations.from_root(np.zeros(size), np.eye(size))
+    ignored = np.full((5, size), np.nan)
+    rows = np.vstack([draws, ignored]), np.vstack([gradients, ignored])
+    fitted = jax.jit(approximations.refitted)(normal, *rows, np.isfinite(rows[0][:, 0]), 0.01)
     ours, plain = np.linalg.cond(fitted.inverse_root @ root), np.linalg.cond(noise)
     assert ours < 1.3 and plain > 2.5
 

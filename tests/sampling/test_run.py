@@ -33,7 +33,7 @@ class Autoregression(FFBS):
     def init(self, rng_key, coordinates, tuning, data):
         return coordinates, jnp.zeros_like(coordinates), jnp.zeros(())
 
-    def step(self, rng_key, state, data):
+    def step(self, rng_key, state, tuning, data, iteration):
         centre, offset, count = state
         offset = self.memory * offset + 0.1 * jax.random.normal(rng_key, offset.shape)
         return (centre, offset, count + 1), space.constrain(MODEL, centre + offset)[0], (count + 1,)
@@ -103,7 +103,7 @@ def test_chains_under_vmap_make_the_draws_of_chains_on_threads(monkeypatch):
             monkeypatch.setattr(
                 placement, "executor_for", functools.partial(placement.OnMesh, vectorised=True)
             )
-        driver = Driver(autoregression(0.5), [None] * 3, 0, placement.choose(1, "auto", 3, 1))
+        driver = Driver(autoregression(0.5), None, 3, 0, placement.choose(1, "auto", 3, 1))
         progress = driver.blank()
         progress.goal = 30
         while progress.iteration < progress.goal:

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.chains import surrogate
+from chmm_jax.chains import hmc
+from chmm_jax.kernels import ensemble, surrogate_gradient
 from chmm_jax.likelihood import collapsed, layout
 from tests import follow_up
 from tests.cli.test_runs import command
@@ -65,6 +66,11 @@ def deaths_in_continuous_time():
     return follow_up.read(model, follow_up.simulated(model, params, 300)), model
 
 
+def refit_with(monkeypatch, name, function):
+    monkeypatch.setattr(surrogate_gradient, name, function)
+    monkeypatch.setattr(hmc, "_refit", jax.jit(lambda *given: ensemble.refit(*given)))
+
+
 def stretch_the_rounded_gaps(monkeypatch, factor):
     route = layout.surrogate.route
 
@@ -83,7 +89,7 @@ def test_a_hopeless_surrogate_is_given_up_and_the_run_resumes(monkeypatch, tmp_p
     panel, model = deaths_in_continuous_time()
     fit = cj.fit(panel, model)
     stretch_the_rounded_gaps(monkeypatch, 4)
-    monkeypatch.setattr(surrogate, "improved", lambda gradient, *_: gradient)
+    refit_with(monkeypatch, "improved", lambda gradient, *_: gradient)
     misled = cj.fit(panel, model)
     assert misled.verdict.converged
     assert_alike(fit, misled)
@@ -92,7 +98,7 @@ def test_a_hopeless_surrogate_is_given_up_and_the_run_resumes(monkeypatch, tmp_p
     resumed = cj.fit(panel, model, checkpoint=saved)
     np.testing.assert_array_equal(resumed.sample_stats["lp"], misled.sample_stats["lp"])
 
-    monkeypatch.setattr(surrogate, "falls_short", lambda *_: False)
+    refit_with(monkeypatch, "falls_short", lambda *_: False)
     assert not cj.fit(panel, model, num_samples=750).verdict.converged
 
 

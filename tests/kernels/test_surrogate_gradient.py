@@ -6,8 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chmm_jax.chains import approximations, surrogate
-from chmm_jax.kernels import hamiltonian
+from chmm_jax.kernels import approximations, hamiltonian, surrogate_gradient
 
 SIZE = 8
 
@@ -16,35 +15,31 @@ def alone(normal):
     return jax.tree.map(lambda x: np.asarray(x, np.float32)[None, None], normal)
 
 
+def proposals_of(ways, changes):
+    """Return the proposals, and a mask that leaves out a wild one among them."""
+    ways, changes = np.vstack([ways, ways[:1]]), np.append(changes, 1e3)
+    fields = np.zeros(len(ways), np.int32), ways.astype("f"), changes.astype("f")
+    return surrogate_gradient.Proposals(*fields), changes < 1e3
+
+
+improved = jax.jit(surrogate_gradient.improved)
+
+
 @given(st.integers(0, 1000))
-def test_a_slope_is_learnt_for_each_mode_and_carried_to_its_new_approximation(seed):
+def test_a_slope_is_learnt(seed):
     rng = np.random.default_rng(seed)
-    old, new = (
-        [
-            approximations.from_root(
-                np.zeros(SIZE), np.eye(SIZE) + rng.normal(size=(SIZE, SIZE)) / 9
-            )
-            for _ in range(2)
-        ]
-        for _ in range(2)
-    )
-    slopes, modes, ways = (
-        rng.normal(size=(2, SIZE)),
-        np.arange(200) % 2,
-        rng.normal(size=(200, SIZE)),
-    )
-    changes = [slopes[mode] @ old[mode].root @ way for mode, way in zip(modes, ways, strict=True)]
-    stacked = jax.tree.map(lambda *x: np.array(x)[:, None], *old)
-    proposals = surrogate.Proposals(modes, ways, np.array(changes))
-    found = surrogate.learnt(slopes + 3, proposals, stacked, new)
-    np.testing.assert_allclose(found, [slopes[0] @ new[0].root, slopes[1] @ new[1].root], atol=0.05)
+    slope, ways = rng.normal(size=SIZE), rng.normal(size=(100, SIZE))
+    found = improved(slope + 3, *proposals_of(ways, ways @ slope))
+    np.testing.assert_allclose(found, slope, atol=0.05)
 
 
 def test_noise_is_not_taken_for_a_slope():
     """With as many proposals as coordinates, least squares would explain all the noise."""
     rng, size = np.random.default_rng(0), 60
     found = [
-        surrogate.improved(np.zeros(size), rng.normal(size=(size, size)), rng.normal(size=size))
+        improved(
+            np.zeros(size), *proposals_of(rng.normal(size=(size, size)), rng.normal(size=size))
+        )
         for _ in range(40)
     ]
     assert np.median(np.square(found).sum(1)) < 0.1, "That is a tenth of the noise's variance."
@@ -54,10 +49,9 @@ def test_a_surrogate_falls_short_if_a_steep_slope_is_missed():
     ways = np.random.default_rng(0).normal(size=(100, SIZE))
     slope = np.full((1, SIZE), 10.0)
     downhill = ways * -np.sign(ways @ slope.T)  # as from a chain that is stuck at the top
-    proposals = surrogate.Proposals(np.zeros(100), downhill, downhill @ slope[0])
-    assert surrogate.falls_short(0 * slope, proposals) and not surrogate.falls_short(
-        slope, proposals
-    )
+    proposals = proposals_of(downhill, downhill @ slope[0])
+    falls_short = jax.jit(surrogate_gradient.falls_short)
+    assert falls_short(0 * slope, *proposals) and not falls_short(slope, *proposals)
 
 
 def test_the_right_gradient_restores_the_acceptance_rate():
