@@ -14,6 +14,7 @@ from .algorithms import process_gibbs as process_gibbs
 from .errors import InputError as InputError
 from .errors import ReadingWarning as ReadingWarning
 from .kernels import steps as steps
+from .kernels.relabel import relabel as relabel
 from .latent.hmm import AdditiveTransition as AdditiveTransition
 from .latent.hmm import CoupledHMM as CoupledHMM
 from .likelihood.public import cluster_hmm as cluster_hmm
@@ -40,7 +41,6 @@ from .model.structure import Model as Model
 from .panel.panel import Panel as Panel
 from .panel.preparing import prepare as prepare
 from .panel.simulating import simulate as simulate
-from .posterior.relabel import relabel as relabel
 from .report import plots as plots
 from .tables.reading import read_panel as read_panel
 from .workflow.fitted import Fit as Fit

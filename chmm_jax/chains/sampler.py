@@ -59,7 +59,9 @@ class Starts(NamedTuple):
     @classmethod
     def with_no_known_mode(cls, model: BaseModel, coordinates: np.ndarray) -> "Starts":
         """Stand in a peak at which all states are alike, so that none is held in order."""
-        peaks = {name: np.full((1, *block.shape), 0.5) for name, block in model.blocks.items()}
+        peaks: Fields = {
+            name: np.full((1, *block.shape), 0.5) for name, block in model.blocks.items()
+        }
         return cls(coordinates, peaks, [coordinates[0]], [None])
 
     @property

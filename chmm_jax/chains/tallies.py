@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from optax.assignment import hungarian_algorithm
-from scipy.optimize import linear_sum_assignment
 
+from chmm_jax.kernels import relabel
 from chmm_jax.model import symmetry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -77,8 +76,7 @@ def add(
         mean = jnp.where(
             tally.num_sweeps > 0, tally.features / jnp.maximum(tally.num_sweeps, 1), features
         )
-        rows, columns = hungarian_algorithm(((features[free, None] - mean[None, free]) ** 2).sum(2))
-        places = places.at[jnp.asarray(free)[rows]].set(jnp.asarray(free)[columns])
+        places = jnp.argsort(relabel.nearest_order(features, mean, free))
     in_cluster = jax.nn.one_hot(places[labels], model.num_clusters)
     in_state = jax.nn.one_hot(states, max(model.num_states)).reshape(len(states), -1)
     tally = tally._replace(
@@ -98,14 +96,13 @@ def add(
 
 
 def _renumbered(
-    tally: Tally, model: BaseModel, movable: np.ndarray, draws: AnyParams
+    tally: Tally, model: BaseModel, movable: AnyArray, draws: AnyParams
 ) -> Tally | None:
     """Number a chain's clusters as its relabelled `draws` are; None if their states differ too."""
     features = symmetry.cluster_features(model, draws._asdict())
     own, wanted = tally.features / tally.num_sweeps, features.mean(0)
     order = np.arange(tally.total.shape[1])
-    costs = ((wanted[movable, None] - own[None, movable]) ** 2).sum(2)
-    order[movable] = movable[linear_sum_assignment(costs)[1]]
+    order[: len(own)] = relabel.nearest_order(own, wanted, movable)
     if symmetry.exchangeable_processes(model):
         # The two means differ only by the sweeps that thinning left out, or in an empty cluster.
         gaps = np.abs(own[order[: len(own)]] - wanted)

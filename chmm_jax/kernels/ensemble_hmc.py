@@ -20,7 +20,7 @@ from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.kernels.tuning import select
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import loops
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
@@ -121,7 +121,7 @@ def init(
     data = target.laid_out(model, observations)
     coordinates = target.unconstrain(model, position)
     normals = [mode.approximation or approximations.vague(mode.coordinates) for mode in modes]
-    peaks = {
+    peaks: Fields = {
         name: np.stack([getattr(mode.params, name) for mode in modes])
         for name in (model.blocks if modes else ())
     }

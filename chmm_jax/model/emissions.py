@@ -6,7 +6,7 @@ prior on each state's row; its measured channels, by their families; and any evi
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,11 @@ from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import EXACT, SLOTS
 from chmm_jax.model.measured import Measured
-from chmm_jax.model.params import AnyParams, Fields, reorder
+from chmm_jax.model.params import AnyParams, Fields, StateOrders, reordered
 from chmm_jax.model.priors import Concentration
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics.arrays import AnyArray, Values
+from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.numerics.linalg import small_product
 
 
@@ -218,11 +218,11 @@ class Emissions:
         channel = nx.positions(self.block.shape[1], 1)
         return nx.tally(self.block.shape, (labels, channel, states, data.symbols), data.observed)
 
-    def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
-        """Renumber one process's states in place."""
-        for name in filter(fields.__contains__, ("emission", *SLOTS)):
-            for channel in self._channels_of(process):
-                reorder(fields[name][:, :, channel], order, 2)
+    def permute_states(self, fields: Fields, process: int, order: StateOrders) -> Fields:
+        """Renumber one process's states."""
+        own = np.s_[:, :, np.array(self._channels_of(process), int), : order.shape[2]]
+        names = filter(fields.__contains__, ("emission", *SLOTS))
+        return fields | {name: reordered(fields[name], own, order, 3) for name in names}
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
         """An order that keeps `priors_by_state` changes no prior of the emissions."""
@@ -233,12 +233,10 @@ class Emissions:
         rows = np.stack([self.block.concentration * self.block.allowed, self.block.fixed])
         return np.moveaxis(rows[:, 0, list(channels)], 2, 0)
 
-    def profiles(
-        self, fields: Mapping[str, Values], channels: Sequence[int]
-    ) -> Float[Values, "... M K F"]:
+    def profiles(self, fields: Fields, channels: Sequence[int]) -> Float[AnyArray, "... M K F"]:
         """Describe what each state shows in these channels, as features that are at most about one."""
         measured = [d for d in channels if d in self.measured.channels]
-        parts: list[Values] = [self.measured.profile(fields, d) for d in measured]
+        parts = [self.measured.profile(fields, d) for d in measured]
         rows = fields["emission"][..., np.array(channels), :, :].swapaxes(-3, -2)
         rows = rows.reshape(*rows.shape[:-2], len(channels) * rows.shape[-1])
         return nx.namespace(rows).concatenate([*parts, rows], axis=-1)

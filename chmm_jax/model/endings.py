@@ -14,7 +14,7 @@ from chmm_jax.model.blocks import Coefficients, effect_block, for_each_cluster
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.data import Data
-from chmm_jax.model.params import AnyParams, Fields, Params, rebase
+from chmm_jax.model.params import AnyParams, Fields, Params, StateOrders, rebased
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.tracing import Number
 from chmm_jax.numerics.arrays import AnyArray
@@ -136,10 +136,12 @@ class Endings:
 
         return jax.vmap(of_step)(data.ending_covariates, data.outcomes, data.exposures).sum(0)
 
-    def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
-        """Renumber one process's states in place. The effect of the new state 0 moves to the intercepts."""
-        as_source = fields["ending_coupling"][:, :, process, : order.shape[2]]
-        fields["ending_intercept"] += rebase(as_source, order, 2)
+    def permute_states(self, fields: Fields, process: int, order: StateOrders) -> Fields:
+        """Renumber one process's states. The effect of the new state 0 moves to the intercepts."""
+        as_source = np.s_[:, :, process, : order.shape[2]]
+        coupling, baseline = rebased(fields["ending_coupling"], as_source, order, 2)
+        intercept = fields["ending_intercept"] + baseline
+        return fields | {"ending_coupling": coupling, "ending_intercept": intercept}
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
         """Say whether an order gives a source of the hazards another baseline."""

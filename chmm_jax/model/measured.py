@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from chmm_jax.model.blocks import Block, scatter
 from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.data import Readings
 from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family, Parameter
-from chmm_jax.model.params import AnyParams, Params
+from chmm_jax.model.params import AnyParams, Fields, Params
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics.arrays import Values
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 _FARTHEST_PRIOR = 5
 """How many SDs a default prior may lie from the one that the data would give."""
@@ -239,12 +239,12 @@ class Measured:
             drawn.append(family.draw(keys[place], **own).astype(own["location"].dtype))
         return jnp.stack(drawn, axis=1)
 
-    def profile(self, fields: Mapping[str, Values], channel: int) -> Float[Values, "... M K F"]:
+    def profile(self, fields: Fields, channel: int) -> Float[AnyArray, "... M K F"]:
         """Describe each state by its location, and with less weight by its other parameters."""
         place, xp = self.channels.index(channel), nx.namespace(fields["location"])
         parts, count = [], self.num_states[place]
         for slot, prior in self.families[place].priors.items():
-            offsets = prior.offset_of(fields[slot][..., channel, :count]) / prior.step
+            offsets = prior.offset_of(xp.asarray(fields[slot])[..., channel, :count]) / prior.step
             parts.append(xp.arcsinh(offsets) / (2 if slot == "location" else 8))
         profile = xp.stack(parts, axis=-1)
         return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float, Int
+
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray
 
 
 class Params(NamedTuple):
@@ -93,24 +95,34 @@ class JointParams(NamedTuple):
 AnyParams = Params | JointParams
 
 
-Fields = dict[str, np.ndarray]
+Fields = dict[str, AnyArray]
 """Parameter arrays by name, behind one axis of draws."""
 
+StateOrders = Int[AnyArray, "#draw #M K"]
+"""The state of one process that takes each place."""
 
-def reorder(array: np.ndarray, order: Int[np.ndarray, "draw M count"], *axes: int) -> None:
-    """Reorder the first `count` entries of some `axes` of `array` [draw, cluster, ...], in place."""
+
+def _in_order(values: AnyArray, order: StateOrders, axis: int) -> AnyArray:
+    shape = [*order.shape[:2], *(1,) * (values.ndim - 2)]
+    shape[axis] = order.shape[2]
+    return nx.namespace(values, order).take_along_axis(values, order.reshape(shape), axis)
+
+
+def reordered(array: AnyArray, part: tuple, order: StateOrders, *axes: int) -> AnyArray:
+    """Return `array` [draw, cluster, ...], with some `axes` of `array[part]` in another order."""
+    values = array[part]
     for axis in axes:
-        part = np.moveaxis(array, axis, -1)[..., : order.shape[2]]
-        index = order.reshape(*order.shape[:2], *(1,) * (array.ndim - 3), -1)
-        part[...] = np.take_along_axis(part, index, axis=-1)
+        values = _in_order(values, order, axis)
+    return nx.replaced(array, part, values)
 
 
-def rebase(effects: np.ndarray, order: Int[np.ndarray, "draw M K"], axis: int) -> np.ndarray:
-    """Reorder the effects of a source's states in place, and measure them from the new state 0.
+def rebased(
+    effects: AnyArray, part: tuple, order: StateOrders, axis: int
+) -> tuple[AnyArray, AnyArray]:
+    """Reorder a source's states, along `axis` of `effects[part]`, and measure from the new state 0.
 
-    Returns the effect that this state had, which the caller must add to the intercepts.
+    Also returns the effect that this state had, which the caller must add to the intercepts.
     """
-    reorder(effects, order, axis)
-    baseline = effects.take(0, axis)
-    effects -= np.expand_dims(baseline, axis)
-    return baseline
+    values = _in_order(effects[part], order, axis)
+    baseline = values[(slice(None),) * axis + (slice(1),)]
+    return nx.replaced(effects, part, values - baseline), baseline.squeeze(axis)

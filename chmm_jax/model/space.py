@@ -25,12 +25,12 @@ _RANGES = {
 }
 
 
-def checked_params(model: BaseModel, params: object) -> AnyParams:
+def checked_params(model: BaseModel, params: object, argument: str = "params") -> AnyParams:
     """Return `params` as arrays of the default float type, or raise `InputError`."""
     check_model(model)
     if not isinstance(params, model.params_type):
         raise InputError(
-            f"params is a {type(params).__name__}. "
+            f"{argument} is a {type(params).__name__}. "
             f"A {type(model).__name__} takes a {model.params_type.__name__}."
         )
     fields = params._asdict()
@@ -38,14 +38,15 @@ def checked_params(model: BaseModel, params: object) -> AnyParams:
         fields["emission"] = model.blocks["emission"].constant
     for name, value in fields.items():
         if name in model.blocks:
-            _check_block(model, model.blocks[name], value)
+            _check_block(model, model.blocks[name], value, f"{argument}.{name}")
         elif value is not None:
-            raise InputError(f"params.{name} is given, but the model has none. Leave it as None.")
+            raise InputError(
+                f"{argument}.{name} is given, but the model has none. Leave it as None."
+            )
     return model.params_of({name: jnp.asarray(fields[name], float) for name in model.blocks})
 
 
-def _check_block(model: BaseModel, block: Block, value: AnyArray | None) -> None:
-    name = f"params.{block.name}"
+def _check_block(model: BaseModel, block: Block, value: AnyArray | None, name: str) -> None:
     if value is None:
         raise InputError(f"{name} is None, but the model has it. Pass an array {block.shape}.")
     check_shape(name, value, block.shape, ", ".join(block.axes))

@@ -3,23 +3,27 @@
 Most of them leave the prior unchanged too, and draws can then be relabelled afterwards. Some do not:
 state 0 is the baseline of the coupling prior, and the last move of a row is minus the sum of the
 others. Each numbering then has a slightly different posterior, so one must be chosen before
-sampling and kept. `put_in_order` chooses it, and `StateOrder` holds a sampler to it.
+sampling and kept. `in_order` chooses it, and `StateOrder` holds a sampler to it.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.model import tracing
-from chmm_jax.model.params import AnyParams, Fields
+from chmm_jax.model.params import AnyParams, Fields, StateOrders
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics.arrays import AnyArray, Values
+from chmm_jax.numerics import assignment
+from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.numerics.assignment import Costs, Order
 
 _MOST_LISTED = 720
 _EQUALLY_NEAR = 0.005
@@ -73,78 +77,96 @@ def ordered_processes(model: BaseModel) -> list[int]:
     ]
 
 
-def best_symmetry(model: BaseModel, process: int, cost: np.ndarray) -> np.ndarray:
+def fields_of(model: BaseModel, params: AnyParams, xp: ModuleType) -> Fields:
+    """Copy one value or many into the arrays of `xp`, with all leading axes joined into one."""
+    count = math.prod(np.shape(params.weights)[:-1])
+    return {
+        name: xp.array(getattr(params, name)).reshape(count, *block.shape)
+        for name, block in model.blocks.items()
+    }
+
+
+def shaped_like(model: BaseModel, fields: Fields, params: AnyParams) -> AnyParams:
+    """Invert `fields_of`: give `fields` the leading axes of `params`."""
+    leading = np.shape(params.weights)[:-1]
+    return model.params_of({name: x.reshape(leading + x.shape[1:]) for name, x in fields.items()})
+
+
+def best_symmetry(model: BaseModel, process: int, costs: Costs) -> Order:
     """For costs [..., place, state], return the symmetry [..., place] whose total cost is least."""
-    listed = symmetries(model, process)
-    places = np.arange(listed.shape[1])
-    order = np.broadcast_to(places, cost.shape[:-1])
-    while True:  # One round is enough unless only the swaps are listed.
-        current = np.take_along_axis(cost, order[..., None, :], -1)
-        best = np.argmin(sum(current[..., place, listed[:, place]] for place in places), -1)
-        if not best.any():
-            return order
-        order = np.take_along_axis(order, listed[best], -1)
+    listed, count, xp = symmetries(model, process), costs.shape[-1], nx.namespace(costs)
+    order = assignment.cheapest_of(listed, costs)
+    if math.factorial(count) <= _MOST_LISTED:
+        return order
+
+    def after_the_best_swap(order: Order) -> Order:
+        current = xp.take_along_axis(costs, order[..., None, :], -1)
+        return xp.take_along_axis(order, assignment.cheapest_of(listed, current), -1)
+
+    return assignment.settled(after_the_best_swap, order, count**2)
 
 
-def profiles(
-    model: BaseModel, process: int, fields: Mapping[str, Values]
-) -> Float[Values, "... M K F"]:
+def profiles(model: BaseModel, process: int, fields: Fields) -> Float[AnyArray, "... M K F"]:
     """Describe what each state shows; or, for a process without a channel, how often it is first."""
     if not (channels := model.channels_of(process)):
         return model.dynamics.first_probabilities(fields, process)
     return model.emissions.profiles(fields, channels)[..., : model.num_states[process], :]
 
 
-def rising_order(model: BaseModel, process: int, profile: np.ndarray) -> np.ndarray:
+def rising_order(
+    model: BaseModel, process: int, features: Float[AnyArray, "draw M K F"]
+) -> StateOrders:
     """Return the symmetry that sorts states by what they show, lowest first.
 
-    A process without a channel is sorted by its initial probabilities, highest first.
+    Their `features` begin with their `profiles`. A process without a channel is sorted by its initial
+    probabilities, highest first.
     """
     channels = model.channels_of(process)
-    heights = model.emissions.heights(channels) if channels else np.full(profile.shape[-1], -1)
+    weights = model.emissions.heights(channels) if channels else -np.ones(1)
+    heights = (features[..., : len(weights)] * weights[None, None, None]).sum(3)
     # The sum of place × height is largest when the states are in order.
-    by_place = np.outer(np.arange(model.num_states[process]), heights)
-    return best_symmetry(model, process, -by_place @ profile.swapaxes(-1, -2))
+    places = np.arange(model.num_states[process])[None, None, :, None]
+    return best_symmetry(model, process, -places * heights[:, :, None])
 
 
-def put_in_order(model: BaseModel, fields: Fields) -> bool:
-    """Sort the states of every cluster by `rising_order`, in place. Say whether any moved."""
-    moved = False
+def in_order(model: BaseModel, params: AnyParams) -> AnyParams:
+    """Sort the states of every cluster by `rising_order`.
+
+    Parameters that are not traced come back as the same object, if they are in order.
+    """
+    xp = nx.numpy_unless_traced(model, params)
+    fields = given = fields_of(model, params, xp)
     for process in exchangeable_processes(model):
         profile = profiles(model, process, fields)
-        if model.shared_emission:
-            profile = np.broadcast_to(profile[:, :1], profile.shape)
-        order = rising_order(model, process, profile)
-        permute_states(model, fields, process, order)
-        moved |= bool((np.diff(order) < 0).any())
-    return moved
+        order = rising_order(model, process, profile[:, :1] if model.shared_emission else profile)
+        if xp is jnp or (np.diff(order) < 0).any():
+            fields = permute_states(model, fields, process, order)
+    return params if fields is given else shaped_like(model, fields, params)
 
 
-def movable_clusters(model: BaseModel, labels: AnyArray | None) -> np.ndarray:
-    """List the clusters that no known label names."""
-    return np.setdiff1d(np.arange(model.num_clusters), () if labels is None else labels)
+def movable_clusters(model: BaseModel, labels: AnyArray | None) -> Int[AnyArray, " movable"]:
+    """List the clusters that no known label names. For traced labels, −1 pads the list to length M."""
+    clusters = np.arange(model.num_clusters)
+    if isinstance(labels, jax.core.Tracer):
+        return jnp.flatnonzero(~jnp.isin(clusters, labels), size=len(clusters), fill_value=-1)
+    return np.setdiff1d(clusters, () if labels is None else labels)
 
 
-def cluster_features(model: BaseModel, fields: Fields) -> np.ndarray:
-    """Return [draw, cluster, F]: the estimated entries, with coefficients mapped into (−1, 1)."""
+def cluster_features(model: BaseModel, fields: Fields) -> Float[AnyArray, "draw M F"]:
+    """Return the estimated entries, with coefficients mapped into (−1, 1)."""
     parts = []
     for name, block in model.blocks.items():
         values, estimated = fields[name], np.flatnonzero(block.estimated[0])
-        values = values.reshape(*values.shape[:2], block.allowed[0].size)[:, :, estimated]
-        parts.append(block.features(values))
+        values = values.reshape(*values.shape[:2], block.allowed[0].size)
+        parts.append(block.features(nx.namespace(values).take(values, estimated, 2)))
     return nx.namespace(*parts).concatenate(parts, axis=2)
 
 
-def permute_clusters(fields: Fields, movable: np.ndarray, order: np.ndarray) -> None:
-    """Reorder the `movable` clusters in place, by `order` [draw, movable]."""
-    for values in fields.values():
-        values[:, movable] = values[np.arange(len(values))[:, None], movable[order]]
-
-
-def permute_states(model: BaseModel, fields: Fields, process: int, order: np.ndarray) -> None:
-    """Renumber the states of `process` in place, leaving the likelihood as it was."""
+def permute_states(model: BaseModel, fields: Fields, process: int, order: StateOrders) -> Fields:
+    """Renumber the states of `process`, leaving the likelihood as it was."""
     for part in model.parts:
-        part.permute_states(fields, process, order)
+        fields = part.permute_states(fields, process, order)
+    return fields
 
 
 class StateOrder(NamedTuple):
@@ -159,7 +181,7 @@ class StateOrder(NamedTuple):
     add up to one. A reference in which all states are alike leaves their order free.
     """
 
-    references: dict[int, Float[np.ndarray, "reference state feature"]]
+    references: dict[int, Float[AnyArray, "reference state feature"]]
 
     @classmethod
     def at(cls, model: BaseModel, fields: Fields, processes: Sequence[int]) -> "StateOrder":

@@ -12,7 +12,8 @@ from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.modes.peaks import Matching, Peak, coordinates_of, floats, in_order, params_at
+from chmm_jax.model.symmetry import in_order
+from chmm_jax.modes.peaks import Matching, Peak, coordinates_of, floats, params_at
 from chmm_jax.runtime import compiling, threads
 
 _FLATTEST = 0.1

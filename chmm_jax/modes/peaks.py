@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
-from scipy.optimize import linear_sum_assignment
 
-from chmm_jax.kernels import approximations, collapsed_target
+from chmm_jax.kernels import approximations, collapsed_target, relabel
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.params import AnyParams, Fields
@@ -53,12 +52,6 @@ def first_of(model: BaseModel, fields: Fields) -> AnyParams:
     return model.params_of({name: values[0] for name, values in fields.items()})
 
 
-def in_order(model: BaseModel, params: AnyParams) -> AnyParams:
-    """Return `params` with its states put in order; the same object if they are."""
-    fields = as_fields(model, [params])
-    return first_of(model, fields) if symmetry.put_in_order(model, fields) else params
-
-
 @dataclasses.dataclass(eq=False)
 class Peak:
     """A local maximum, with its states in order.
@@ -97,20 +90,14 @@ class Matching:
     model: BaseModel
     movable: np.ndarray
 
-    def _matched(self, peak: Peak, other: Peak) -> Fields:
-        """Stack the parameters of both, with the clusters of `peak` in the order of `other`."""
-        fields = as_fields(self.model, [peak.params, other.params])
-        own, wanted = symmetry.cluster_features(self.model, fields)[:, self.movable]
-        order = linear_sum_assignment(((wanted[:, None] - own[None]) ** 2).sum(2))[1]
-        symmetry.permute_clusters(fields, self.movable, np.stack([order, np.sort(order)]))
-        return fields
-
     def find(self, peak: Peak, known: Sequence[Peak]) -> Peak | None:
         """Return the first of the `known` peaks that is the same as this one."""
         for other in known:
             if abs(other.logdensity - peak.logdensity) < _SAME_HEIGHT:
-                features = symmetry.cluster_features(self.model, self._matched(other, peak))
-                if np.abs(features[0] - features[1]).max() < _SAME_PLACE:
+                fields = as_fields(self.model, [other.params, peak.params])
+                own, wanted = symmetry.cluster_features(self.model, fields)
+                order = relabel.nearest_order(own, wanted, self.movable)
+                if np.abs(own[order] - wanted).max() < _SAME_PLACE:
                     return other
         return None
 
@@ -126,13 +113,8 @@ class Matching:
 
     def numbered_like(self, peak: Peak, other: Peak | None) -> Peak:
         """Give `peak` the cluster numbers of `other`, or else number them by falling weight."""
-        if other is None:
-            fields = as_fields(self.model, [peak.params])
-            order = np.argsort(-fields["weights"][:, self.movable], kind="stable")
-            symmetry.permute_clusters(fields, self.movable, order)
-        else:
-            fields = self._matched(peak, other)
-        params = first_of(self.model, fields)
+        wanted = None if other is None else other.params
+        params = relabel.numbered_like(self.model, peak.params, wanted, self.movable)
         coordinates = coordinates_of(self.model, params)
         return dataclasses.replace(peak, coordinates=coordinates, params=params, root=None)
 

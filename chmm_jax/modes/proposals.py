@@ -13,7 +13,7 @@ import numpy as np
 
 from chmm_jax.model import symmetry
 from chmm_jax.model.families.base import SLOTS
-from chmm_jax.model.params import AnyParams
+from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
 
@@ -98,8 +98,10 @@ def swap_states(draft: Draft) -> None:
     order, pair = np.arange(draft.model.num_states[draft.process]), list(draft.states)
     order[pair] = order[pair[::-1]]
     chosen = slice(None) if draft.model.shared_emission else slice(draft.cluster, draft.cluster + 1)
-    view = {name: values[None, chosen] for name, values in draft.fields.items()}
-    symmetry.permute_states(draft.model, view, draft.process, order[None, None])
+    view: Fields = {name: values[None, chosen] for name, values in draft.fields.items()}
+    swapped = symmetry.permute_states(draft.model, view, draft.process, order[None, None])
+    for name, values in swapped.items():
+        draft.fields[name][chosen] = values[0]
     draft.pull(draft.cluster, draft.fresh, draft.cluster, 0.2, whole=False)
 
 

@@ -19,6 +19,7 @@ from chmm_jax.chains import placement
 from chmm_jax.chains.driver import Driver
 from chmm_jax.chains.gibbs import ProcessGibbs
 from chmm_jax.chains.sampler import Starts
+from chmm_jax.kernels import relabel
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
@@ -33,11 +34,10 @@ from chmm_jax.modes.peaks import (
     coordinates_of,
     first_of,
     highest,
-    in_order,
     params_at,
 )
 from chmm_jax.numerics.arrays import AnyArray
-from chmm_jax.posterior import pointwise, relabel
+from chmm_jax.posterior import pointwise
 from chmm_jax.posterior.draws import spaced
 
 _ROUND, _MOST_ROUNDS, _SCORED_DRAWS = 30, 6, 6
@@ -103,7 +103,7 @@ def renumbered(model: BaseModel, params: AnyParams) -> AnyParams | None:
             gain = fit[places, best].sum() - fit.trace()
             if gain > _LEAST_GAIN and _keeps_constraints(model, process, best):
                 order[:], is_changed = best, True
-        symmetry.permute_states(model, fields, process, orders[None])
+        fields = symmetry.permute_states(model, fields, process, orders[None])
     return first_of(model, fields) if is_changed else None
 
 
@@ -222,7 +222,7 @@ def _mode(sampler: ProcessGibbs, trials: list[_Trial], labels: AnyArray | None) 
     for trial in trials[:_STARTING_POINTS]:
         for row in spaced(len(trial.draws.weights), _STARTING_POINTS):
             draw = jax.tree.map(lambda x, row=row: x[row], trial.draws)
-            points.append(coordinates_of(model, in_order(model, draw)))
+            points.append(coordinates_of(model, symmetry.in_order(model, draw)))
     mean = jax.tree.map(lambda x: x.mean(0), relabel.relabel(model, trials[0].draws, labels))
     starts = set().union(*(trial.starts for trial in trials))
     peak = Peak(coordinates_of(model, mean), float(trials[0].level), mean, starts)

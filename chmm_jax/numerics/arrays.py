@@ -32,6 +32,20 @@ def namespace(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
+def numpy_unless_traced(*trees: PyTree) -> ModuleType:
+    """Return NumPy, which compiles nothing, unless one of the leaves is traced."""
+    return jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees)) else np
+
+
+def replaced(array: AnyArray, part: tuple, values: AnyArray) -> AnyArray:
+    """Return a copy of `array`, with `values` at the index `part`."""
+    if namespace(array, values) is jnp:
+        return jnp.asarray(array).at[part].set(values)
+    copy = np.array(array)
+    copy[part] = values
+    return copy
+
+
 def log_of_number(number: float | Array) -> float | Array:
     """Return the logarithm. That of a plain number is plain too, and so changes no array's precision."""
     return jnp.log(number) if isinstance(number, jax.Array) else math.log(number)

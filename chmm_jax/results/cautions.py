@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from chmm_jax.kernels import relabel
 from chmm_jax.model import symmetry
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import relabel
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import channels, descriptions, prior_sensitivity, quantities, wording
 from chmm_jax.results.descriptions import Names

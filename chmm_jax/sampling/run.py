@@ -12,15 +12,16 @@ import numpy as np
 from chmm_jax.chains import placement, tallies
 from chmm_jax.chains.driver import Driver, Progress
 from chmm_jax.chains.sampler import Starts
+from chmm_jax.kernels import relabel
 from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.symmetry import in_order
 from chmm_jax.modes import search, starts
-from chmm_jax.modes.peaks import in_order
 from chmm_jax.panel import scaling, support
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import diagnostics, relabel
+from chmm_jax.posterior import diagnostics
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling import mode_shares, plan
 from chmm_jax.sampling.settings import Settings
@@ -131,9 +132,11 @@ class Run:
         """Have the chains begin at `positions`, to which an earlier search with this `record` led."""
         self._positions, self.search = positions, record
 
-    def _searched_peak(self) -> np.ndarray | None:
-        """Return the flat parameters at the highest peak, if a search has recorded them."""
-        return np.array(self.search["peak"]) if self.search and "peak" in self.search else None
+    def _searched_peak(self) -> AnyParams | None:
+        """Return the parameters at the highest peak, if a search has recorded them."""
+        if not self.search or "peak" not in self.search:
+            return None
+        return space.unflatten(self.model, np.array(self.search["peak"]))
 
     def find_starts(self, when_traced: Callable[[], object]) -> Starts:
         """Return the chains' starting points, and record any search that found them."""
@@ -142,8 +145,7 @@ class Run:
             given = in_order(model, self.initial_params)
             return starts.at_params(model, self._positions or [given] * num_chains, given)
         if self._positions:
-            flat = self._searched_peak()
-            peak = self._positions[0] if flat is None else space.unflatten(model, flat)
+            peak = self._searched_peak() or self._positions[0]
             return starts.at_params(model, self._positions, peak)
         found = self.find_modes(when_traced)
         self.search = search.record_of(found)

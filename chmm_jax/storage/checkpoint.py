@@ -25,9 +25,10 @@ from numpy.lib.npyio import NpzFile
 
 from chmm_jax.chains.driver import Progress
 from chmm_jax.errors import InputError, ReadingWarning
+from chmm_jax.model import symmetry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import ROLES, BaseModel
-from chmm_jax.modes import peaks, starts
+from chmm_jax.modes import starts
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import model_spec, output
@@ -158,7 +159,7 @@ def _migrate(run: Run, header: dict, archive: NpzFile) -> None:
     num_chains, num_draws, _ = archive["draws"].shape
     positions = [_last_params(archive, run.model, chain) for chain in range(num_chains)]
     if header["format_version"] == 1:  # Its chains were held to no order of the states.
-        positions = [peaks.in_order(run.model, position) for position in positions]
+        positions = [symmetry.in_order(run.model, position) for position in positions]
         search = search_of_version_1(header["modes"])
     else:
         search = header["search"]

@@ -156,7 +156,7 @@ def test_exchanged_states_are_put_right_unless_a_constraint_tells_them_apart():
     assert trials.renumbered(model, params) is None
 
     fields = peaks.as_fields(model, [params])
-    symmetry.permute_states(model, fields, 1, np.array([[[0, 1, 2], [2, 0, 1]]]))
+    fields = symmetry.permute_states(model, fields, 1, np.array([[[0, 1, 2], [2, 0, 1]]]))
     exchanged = peaks.first_of(model, fields)
     chex.assert_trees_all_close(trials.renumbered(model, exchanged), params, atol=1e-6)
     worse = params._replace(emission=exchanged.emission)

@@ -86,7 +86,7 @@ def test_the_likeliest_risk_does_not_depend_on_where_between_two_steps_the_study
 def test_renumbering_the_states_changes_no_likelihood(model):
     params, study = follow_up.params_of(model), follow_up.study_of(model, 4, 3)
     fields = {name: getattr(params, name)[None].copy() for name in model.blocks}
-    symmetry.permute_states(model, fields, 1, np.array([[[2, 0, 1], [1, 0, 2]]]))
+    fields = symmetry.permute_states(model, fields, 1, np.array([[[2, 0, 1], [1, 0, 2]]]))
     moved = params._replace(**{name: x[0] for name, x in fields.items()})
     assert not moved.ending_coupling[:, :, 0].any()
     np.testing.assert_allclose(

@@ -1,5 +1,6 @@
 """Which renumberings a model allows, which of them change its prior, and the order that is kept."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -27,6 +28,7 @@ CASES = {
     "joint": (cj.JointModel((3, 2), num_symbols=(2, 2)), 6, False),
 }
 prior_draw, constrain = jax.jit(cj.sample_prior), jax.jit(space.constrain)
+order_at = jax.jit(StateOrder.at, static_argnums=2)
 
 
 def fields_of(model, seed):
@@ -46,29 +48,28 @@ def test_symmetries_are_found_and_the_prior_changes_only_where_that_is_foreseen(
     assert (0 in symmetry.ordered_processes(model)) == is_ordered
     priors = []
     for order in orders:
-        symmetry.permute_states(model, fields := fields_of(model, 0), 0, order[None, None])
+        fields = symmetry.permute_states(model, fields_of(model, 0), 0, order[None, None])
         priors.append(jax.jit(cj.log_prior)(model, params_of(model, fields)))
     assert (np.ptp(priors) > 1e-3) == is_ordered
 
 
 def test_many_states_are_sorted_by_swaps():
     model = cj.Model((9,), num_symbols=(3,))
-    fields = fields_of(model, 0)
-    assert symmetry.put_in_order(model, fields)
-    assert (np.diff(fields["emission"][0, 0, 0] @ np.arange(3)) > 0).all()
+    params = prior_draw(jax.random.key(0), model)
+    ordered = symmetry.in_order(model, params)
+    assert ordered is not params and symmetry.in_order(model, ordered) is ordered
+    assert (np.diff(ordered.emission[0, 0] @ np.arange(3)) > 0).all()
+    chex.assert_trees_all_close(jax.jit(symmetry.in_order)(model, params), ordered, atol=1e-6)
 
 
 @given(st.integers(0, 2**31 - 2))
 def test_the_numberings_of_any_parameters_share_one_unit_of_weight(seed):
     model = CASES["three states"][0]
-    symmetry.put_in_order(model, peak := fields_of(model, seed))
-    state_order, weigh, weights = (
-        StateOrder.at(model, peak, [0]),
-        jax.jit(StateOrder.log_weight),
-        [],
-    )
+    in_order = symmetry.in_order(model, prior_draw(jax.random.key(seed), model))
+    peak = symmetry.fields_of(model, in_order, np)
+    state_order, weigh, weights = order_at(model, peak, (0,)), jax.jit(StateOrder.log_weight), []
     for order in symmetry.symmetries(model, 0):
-        symmetry.permute_states(model, fields := fields_of(model, seed + 1), 0, order[None, None])
+        fields = symmetry.permute_states(model, fields_of(model, seed + 1), 0, order[None, None])
         weights.append(np.exp(weigh(state_order, model, params_of(model, fields))))
     assert sum(weights) == pytest.approx(1, abs=1e-3)
     assert np.exp(weigh(state_order, model, params_of(model, peak))) >= 1 / 6

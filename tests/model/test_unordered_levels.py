@@ -39,7 +39,7 @@ def log_priors(model):
     drawn, found = cj.sample_prior(jax.random.key(0), model), []
     for order in map(list, itertools.permutations(range(3))):
         fields = {name: np.array(getattr(drawn, name))[None] for name in model.blocks}
-        symmetry.permute_states(model, fields, 0, np.array([[order]]))
+        fields = symmetry.permute_states(model, fields, 0, np.array([[order]]))
         fields["emission"][:, :, 0] = fields["emission"][:, :, 0][..., order]
         found.append(sum(b.log_prior(fields[name][0]) for name, b in model.blocks.items()))
     return np.array(found)

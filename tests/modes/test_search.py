@@ -125,7 +125,7 @@ def test_a_mirrored_start_gives_the_same_posterior(sampler):
     model = cj.Model((2, 2), num_symbols=(3, 2))
     start = cj.find_modes(observations, model).modes[0].params
     fields = {name: getattr(start, name)[None].copy() for name in model.blocks}
-    symmetry.permute_states(model, fields, 0, np.array([[[1, 0]]]))
+    fields = symmetry.permute_states(model, fields, 0, np.array([[[1, 0]]]))
     mirror = cj.Params(**{name: values[0] for name, values in fields.items()})
     options = {
         "num_chains": 2,

@@ -20,11 +20,12 @@ from chmm_jax.model.blocks import (
 from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.dynamics.base import Baseline, Dynamics
-from chmm_jax.model.params import AnyParams, Fields, Params, rebase, reorder
+from chmm_jax.model.params import AnyParams, Fields, Params, StateOrders, rebased, reordered
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.model.tracing import Number
-from chmm_jax.numerics.arrays import Values
+from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics.arrays import AnyArray
 
 _ROW = ("from_state", "to_state")
 INTERCEPT_AXES = ("cluster", "process", *_ROW)
@@ -124,15 +125,19 @@ class Additive(Dynamics):
             params.transition_effect,
         )
 
-    def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
-        reorder(fields["initial"][:, :, process], order, 2)
-        reorder(fields["intercept"][:, :, process], order, -2, -1)
-        reorder(fields["coupling"][:, :, process], order, -2, -1)
-        for name, axes in {"initial_effect": (-1,), "transition_effect": (-2, -1)}.items():
+    def permute_states(self, fields: Fields, process: int, order: StateOrders) -> Fields:
+        states, moved = slice(order.shape[2]), dict(fields)
+        for name, part, axes in (
+            ("initial", np.s_[:, :, process, states], (-1,)),
+            ("intercept", np.s_[:, :, process, states, states], (-2, -1)),
+            ("coupling", np.s_[:, :, process, :, :, states, states], (-2, -1)),
+            ("initial_effect", np.s_[:, :, :, process, states], (-1,)),
+            ("transition_effect", np.s_[:, :, :, process, states, states], (-2, -1)),
+        ):
             if name in fields:
-                reorder(fields[name][:, :, :, process], order, *axes)
-        as_source = fields["coupling"][:, :, :, process, : order.shape[2]]
-        fields["intercept"] += rebase(as_source, order, 3)
+                moved[name] = reordered(fields[name], part, order, *axes)
+        coupling, baseline = rebased(moved["coupling"], np.s_[:, :, :, process, states], order, 3)
+        return moved | {"coupling": coupling, "intercept": moved["intercept"] + baseline}
 
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
         order, size = list(order), len(order)
@@ -153,13 +158,14 @@ class Additive(Dynamics):
         last_first = last_of_row(is_open) & (self.has_initial_effects and is_open.sum() > 2)
         return (last[np.ix_(order, order)] != last).any() or (last_first[order] != last_first).any()
 
-    def first_probabilities(self, fields: Mapping[str, Values], process: int) -> Values:
+    def first_probabilities(self, fields: Fields, process: int) -> AnyArray:
         return fields["initial"][..., process, : self.num_states[process], None]
 
-    def state_features(self, fields: Fields, process: int) -> list[np.ndarray]:
+    def state_features(self, fields: Fields, process: int) -> list[AnyArray]:
         count = self.num_states[process]
-        staying = np.diagonal(fields["intercept"][:, :, process, :count, :count], axis1=2, axis2=3)
-        return [self.first_probabilities(fields, process), np.tanh(staying / 3)[..., None]]
+        staying = fields["intercept"][:, :, process, :count, :count].diagonal(axis1=2, axis2=3)
+        lasting = nx.namespace(staying).tanh(staying / 3)
+        return [self.first_probabilities(fields, process), lasting[..., None]]
 
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
         found = []

@@ -15,10 +15,10 @@ from chmm_jax.latent import joint
 from chmm_jax.latent.hazards import Hazards, log_chances
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.blocks import Block
-from chmm_jax.model.params import AnyParams, Fields
+from chmm_jax.model.params import AnyParams, Fields, StateOrders
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import SCALED, Arithmetic
-from chmm_jax.numerics.arrays import AnyArray, Values
+from chmm_jax.numerics.arrays import AnyArray
 
 MAX_PARAMETER_ENTRIES = 50_000_000
 
@@ -160,10 +160,8 @@ class Dynamics(abc.ABC):
         return params
 
     @abc.abstractmethod
-    def permute_states(
-        self, fields: Fields, process: int, order: Int[np.ndarray, "draw M K"]
-    ) -> None:
-        """Renumber one process's states in place, and leave every path as likely as it was."""
+    def permute_states(self, fields: Fields, process: int, order: StateOrders) -> Fields:
+        """Renumber one process's states, and leave every path as likely as it was."""
 
     @abc.abstractmethod
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
@@ -174,12 +172,10 @@ class Dynamics(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def first_probabilities(
-        self, fields: Mapping[str, Values], process: int
-    ) -> Float[Values, "... M K F"]:
+    def first_probabilities(self, fields: Fields, process: int) -> Float[AnyArray, "... M K F"]:
         """Return each state's initial probability as one feature, or no feature if it has none itself."""
 
-    def state_features(self, fields: Fields, process: int) -> list[Float[np.ndarray, "draw M K F"]]:
+    def state_features(self, fields: Fields, process: int) -> list[Float[AnyArray, "draw M K F"]]:
         """Describe how each state begins and moves, so that it can be recognised in other draws."""
         return []
 

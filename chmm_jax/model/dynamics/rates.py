@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
-from scipy.special import logsumexp
 
 from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
@@ -19,7 +18,9 @@ from chmm_jax.model.dynamics.base import MoveCovariates
 from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.tracing import Number
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import SCALED, Arithmetic
+from chmm_jax.numerics.arrays import AnyArray
 
 
 class Rates(Additive):
@@ -88,12 +89,12 @@ class Rates(Additive):
         whole = expm(square, max_squarings=64)[:, : len(features)]
         return whole[..., : generators.shape[2]], whole[..., generators.shape[2] :]
 
-    def state_features(self, fields: Fields, process: int) -> list[np.ndarray]:
-        count = self.num_states[process]
-        allowed = self.intercept.allowed[0, process, :count, :count]
-        logs = np.where(allowed, fields["intercept"][:, :, process, :count, :count], -np.inf)
-        leaving = logsumexp(logs, axis=3) - self.intercept.origin
-        return [self.first_probabilities(fields, process), np.tanh(leaving / 3)[..., None]]
+    def state_features(self, fields: Fields, process: int) -> list[AnyArray]:
+        count, xp = self.num_states[process], nx.namespace(fields["intercept"])
+        allowed = self.intercept.allowed[:1, None, process, :count, :count]
+        logs = xp.where(allowed, fields["intercept"][:, :, process, :count, :count], -np.inf)
+        leaving = xp.logaddexp.reduce(logs, axis=3) - self.intercept.origin
+        return [self.first_probabilities(fields, process), xp.tanh(leaving / 3)[..., None]]
 
     def log_ratios(
         self, effect: np.ndarray, allowed: np.ndarray

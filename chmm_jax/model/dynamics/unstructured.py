@@ -11,12 +11,12 @@ from chmm_jax.errors import InputError
 from chmm_jax.latent import joint
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.model.dynamics.base import Baseline, Dynamics, check_entries
-from chmm_jax.model.params import AnyParams, Fields, JointParams, reorder
+from chmm_jax.model.params import AnyParams, Fields, JointParams, StateOrders, reordered
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arithmetic import LOGS
-from chmm_jax.numerics.arrays import Values
+from chmm_jax.numerics.arrays import AnyArray
 
 
 class Unstructured(Dynamics):
@@ -54,18 +54,19 @@ class Unstructured(Dynamics):
         assert isinstance(params, JointParams)
         return params._replace(transition=self.rows.draw(rng_key, moves[:, 0].swapaxes(1, 2)))
 
-    def _joint_order(
-        self, process: int, order: Int[np.ndarray, "... K"]
-    ) -> Int[np.ndarray, "... S"]:
+    def _joint_order(self, process: int, order: Int[AnyArray, "... K"]) -> Int[AnyArray, "... S"]:
         """Return the order of the joint states that goes with one process's order."""
         own = joint.enumerate_states(self.num_states)[process]
         stride = joint.strides(self.num_states)[process]
-        return np.arange(len(own)) + (order[..., own] - own) * stride
+        in_state_0 = np.arange(len(own)) - own * stride
+        return in_state_0[(None,) * (order.ndim - 1)] + order[..., own] * stride
 
-    def permute_states(self, fields: Fields, process: int, order: np.ndarray) -> None:
+    def permute_states(self, fields: Fields, process: int, order: StateOrders) -> Fields:
         order = self._joint_order(process, order)
-        reorder(fields["initial"], order, 2)
-        reorder(fields["transition"], order, 2, 3)
+        return fields | {
+            "initial": reordered(fields["initial"], (), order, 2),
+            "transition": reordered(fields["transition"], (), order, 2, 3),
+        }
 
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
         if len(order) < self.num_states[process]:
@@ -74,7 +75,7 @@ class Unstructured(Dynamics):
         start, onward = self.initial.concentration[0], self.rows.concentration[0]
         return (start[codes] == start).all() and (onward[np.ix_(codes, codes)] == onward).all()
 
-    def first_probabilities(self, fields: Mapping[str, Values], process: int) -> Values:
+    def first_probabilities(self, fields: Fields, process: int) -> AnyArray:
         return fields["initial"][..., : self.num_states[process], None][..., :0]
 
     def baselines(self, own: Mapping[str, np.ndarray]) -> list[Baseline]:
