@@ -17,6 +17,8 @@ from .kernels import steps as steps
 from .kernels.relabel import relabel as relabel
 from .latent.hmm import AdditiveTransition as AdditiveTransition
 from .latent.hmm import CoupledHMM as CoupledHMM
+from .latent.smoothing import smooth as smooth
+from .latent.viterbi import viterbi as viterbi
 from .likelihood.public import cluster_hmm as cluster_hmm
 from .likelihood.public import log_likelihood as log_likelihood
 from .likelihood.public import sample_latent as sample_latent

@@ -19,6 +19,7 @@ from chmm_jax.kernels import process_gibbs as _process_gibbs
 from chmm_jax.latent import ffbs as _ffbs
 from chmm_jax.latent import fffbs as _fffbs
 from chmm_jax.latent import iffbs as _iffbs
+from chmm_jax.latent import online as _online
 from chmm_jax.latent import particle_filter as _particle_filter
 from chmm_jax.latent import particle_gibbs as _particle_gibbs
 
@@ -93,7 +94,21 @@ class LatentKernel(Kernel):
         self._describe("init", "build_kernel", "filter")
 
 
-ffbs = LatentKernel(_ffbs)
+class JointKernel(LatentKernel):
+    """The sampler on the joint state, whose filter can also take one visit at a time.
+
+    Attributes:
+        belief: from an HMM to the belief after its visits.
+        update: from a belief, a transition and one more visit to the next belief.
+    """
+
+    def __init__(self, module: ModuleType) -> None:
+        super().__init__(module)
+        self.belief, self.update = _online.belief, _online.update
+        self._describe("init", "build_kernel", "filter", "belief", "update")
+
+
+ffbs = JointKernel(_ffbs)
 iffbs = LatentKernel(_iffbs)
 fffbs = LatentKernel(_fffbs)
 particle_filter = LatentKernel(_particle_filter)

@@ -20,6 +20,8 @@ from chmm_jax.kernels import (
     mixture,
     process_gibbs,
 )
+from chmm_jax.latent.online import Belief
+from chmm_jax.latent.smoothing import Smoothed
 from chmm_jax.latent.stack import Filtered
 from chmm_jax.model.simulation import Simulation
 from chmm_jax.modes.peaks import Mode
@@ -34,6 +36,8 @@ ROOT = Path(__file__).parents[1]
 RETURNED = (
     Simulation,
     Filtered,
+    Smoothed,
+    Belief,
     mixture.MixtureState,
     mixture.MixtureInfo,
     process_gibbs.ProcessGibbsInfo,

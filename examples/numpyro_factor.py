@@ -1,5 +1,6 @@
 """Our exact likelihood as a factor in a NumPyro model, in which two sites share their dynamics.
 
+NUTS draws the parameters with the hidden states summed out, and the states are drawn afterwards.
 It needs `pip install numpyro`.
 """
 
@@ -35,7 +36,21 @@ def study(observations):
     numpyro.factor("swabs", log_likelihood.sum())
 
 
-observations = cj.simulate(jax.random.key(0), model, params_of(1.0, 0.6), 500, 6).observations
+simulated = cj.simulate(jax.random.key(0), model, params_of(1.0, 0.6), 500, 6)
+observations = simulated.observations
 run = MCMC(NUTS(study), num_warmup=draws, num_samples=draws, progress_bar=False)
 run.run(jax.random.key(1), observations)
-print("error of the spread:", abs(float(run.get_samples()["spread"].mean()) - 0.6))
+posterior = run.get_samples()
+
+
+def draw_states(key, draw):
+    return cj.sample_latent(key, model, params_of(**draw), observations)[1]
+
+
+# One exact draw of the states for each draw of the parameters: together, the joint posterior.
+states = jax.vmap(draw_states)(jax.random.split(jax.random.key(2), draws), posterior)
+is_negative = observations == 0
+missed = (states * is_negative[None]).sum((1, 2, 3))
+print("false negative swabs, simulated:", int((simulated.states * is_negative).sum()))
+print(f"false negative swabs, posterior mean and SD: {missed.mean():.1f} {missed.std():.1f}")
+print("error of the spread:", abs(float(posterior["spread"].mean()) - 0.6))

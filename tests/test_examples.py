@@ -26,13 +26,27 @@ def run(monkeypatch, capsys):
     [
         ("custom_loop", 100, 0.14),
         ("gaussian_emissions", 40, 0.16),
-        ("numpyro_factor", 40, 0.3),
         ("many_fits", 100, 0.21),
     ],
 )
 @pytest.mark.slow
 def test_examples(run, name, sweeps, limit):
     assert 0 < float(run(name, sweeps)[-1].split()[-1]) < limit
+
+
+@pytest.mark.slow
+def test_numpyro_finds_the_spread_and_the_states_behind_the_swabs(run):
+    (*_, truth), (*_, mean, sd), (*_, error) = map(str.split, run("numpyro_factor", 40))
+    assert 0 < float(error) < 0.3
+    assert abs(float(mean) - int(truth)) < 5 * float(sd) < int(truth) / 2
+
+
+@pytest.mark.slow
+def test_a_neural_transition_learns_the_simulated_one(run):
+    """The best model that ignores the dose errs by 0.08, and the best that ignores the other site by 0.1."""
+    before, after, swabs, decoded = (float(x.split()[-1]) for x in run("neural_transition", 300))
+    assert after < 0.05 < 0.1 < before
+    assert decoded < swabs
 
 
 def test_the_plain_samplers_are_as_exact_as_they_should_be(run):

@@ -5,18 +5,15 @@ likelihood, and the backward pass an independent draw of all paths, at a cost of
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from chmm_jax.latent import joint, joint_pass, markov, protocol
-from chmm_jax.latent.hmm import CoupledHMM, check_hmm
+from chmm_jax.latent import joint, joint_pass, protocol
+from chmm_jax.latent.hmm import CoupledHMM
 from chmm_jax.latent.stack import Draw, Filtered, Stack, choose, map_over_stack, stack_of
-from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import tiles
 
 LIKELIHOOD_KIND = "exact"
 
@@ -41,9 +38,7 @@ def as_top_level_api(hmm: CoupledHMM) -> SamplingAlgorithm:
         >>> state.position[0, ::2, 0].tolist()  # The data settle the first state and the last.
         [0, 1]
     """
-    check_hmm(hmm)
-    *_, processes, width = hmm.log_evidence.shape
-    joint.check_joint_size(hmm.num_states or (width,) * processes, "ffbs")
+    joint.check_enumerable(hmm, "ffbs")
     return protocol.bind(hmm, sample, build_kernel)
 
 
@@ -62,16 +57,10 @@ def filter(hmm: CoupledHMM) -> Filtered:
 def _sample_backward(rng_key: PRNGKeyArray, found: joint_pass.Pass) -> Draw:
     """Draw the candidate with the paths summed out, then the paths in that candidate."""
     choice_key, path_key = jax.random.split(rng_key)
-    stack, log_weights, moves, filtered, _ = found
     log_likelihood = found.log_likelihood
-    choice = choose(choice_key, log_weights + log_likelihood)
-
-    def weigh(following: Array, row: tuple[Array, PyTree]) -> tuple[Array, Array]:
-        return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
-
-    rows = filtered, moves.rows
-    codes = markov.sample_backward(moves.arithmetic, path_key, stack.at_risk, weigh, rows)
-    return Draw(choice, jnp.moveaxis(joint.decode(codes, stack.num_states), 0, 1), log_likelihood)
+    choice = choose(choice_key, found.log_weights + log_likelihood)
+    paths = joint_pass.paths_backward(path_key, found.moves, found.filtered, choice)
+    return Draw(choice, paths, log_likelihood)
 
 
 def sample(
@@ -79,8 +68,4 @@ def sample(
 ) -> Draw:
     """Filter forward and sample backward, a tile of individuals at a time."""
     draw = functools.partial(joint_pass.from_forward, _sample_backward)
-    # With inputs, every individual has a matrix of its own.
-    states = math.prod(stack.num_states)
-    rows = len(stack.log_evidence) + (0 if stack.inputs is None else states)
-    size = tiles.size_for(rows * states * stack.num_candidates)
-    return map_over_stack(draw, rng_key, stack, log_weights, size)
+    return map_over_stack(draw, rng_key, stack, log_weights, joint_pass.tile_size(stack))

@@ -70,6 +70,9 @@ class AdditiveTransition(NamedTuple):
         return nx.log_softmax(logits[:, :, 0, 0, 0], axis=1)
 
 
+Transition = AdditiveTransition | Callable[..., Float[Array, "C K"]]
+
+
 def additive_logits(
     transition: AdditiveTransition,
     is_in: Bool[Array | np.ndarray, "C K S"],
@@ -133,7 +136,7 @@ class CoupledHMM:
     """
 
     log_initial: Float[Array, "*N C K"]
-    transition: AdditiveTransition | Callable[..., Float[Array, "C K"]]
+    transition: Transition
     log_evidence: Float[Array, "N T C K"]
     inputs: PyTree[Shaped[Array, "N T ..."] | None] = None
     lengths: Int[Array, " N"] | None = None
@@ -150,6 +153,12 @@ class CoupledHMM:
     def _replace(self, **changes: PyTree) -> "CoupledHMM":
         """Return a copy with some fields changed, as the library's named tuples do."""
         return dataclasses.replace(self, **changes)
+
+
+def num_states_of(hmm: CoupledHMM) -> tuple[int, ...]:
+    """Return the number of states of each process."""
+    *_, processes, width = np.shape(hmm.log_evidence)
+    return hmm.num_states or (width,) * processes
 
 
 def check_hmm(hmm: CoupledHMM) -> None:
@@ -170,10 +179,15 @@ def check_hmm(hmm: CoupledHMM) -> None:
     # Of traced lengths nothing is known, so no step counts as read.
     remaining = (np.zeros(shape[0]) if lengths is None else lengths)[:, None] - np.arange(shape[1])
     _check_logs("log_evidence", hmm.log_evidence, is_read=remaining[:, :, None, None] > 0)
-    if isinstance(hmm.transition, AdditiveTransition):
-        _check_additive(hmm.transition, hmm.inputs, shape, remaining > 1)
-    else:
-        _check_function(hmm, shape, remaining > 1)
+    _check_moves(hmm, remaining > 1, "individual, step")
+
+
+def check_visit(visit: CoupledHMM, drives: Bool[np.ndarray, " N"]) -> None:
+    """Check an HMM whose evidence and inputs have no axis of steps. `drives` marks who makes a move."""
+    shape = np.shape(visit.log_initial)
+    check_shape("log_evidence", visit.log_evidence, shape, "individual, process, state")
+    _check_logs("log_evidence", visit.log_evidence)
+    _check_moves(visit, drives, "individual")
 
 
 def check_position(position: ArrayLike, hmm: CoupledHMM) -> None:
@@ -227,8 +241,6 @@ def _check_initial(log_initial: ArrayLike, shape: tuple[int, ...]) -> None:
 
 def _check_extent(hmm: CoupledHMM, shape: tuple[int, ...]) -> None:
     individuals, steps, processes, width = shape
-    for leaf in jax.tree.leaves(hmm.inputs):
-        check_shape("inputs", leaf, shape[:2] + np.shape(leaf)[2:], "individual, step, ...")
     if hmm.lengths is not None:
         check_shape("lengths", hmm.lengths, (individuals,), "individual")
         values = concrete(hmm.lengths)
@@ -240,12 +252,11 @@ def _check_extent(hmm: CoupledHMM, shape: tuple[int, ...]) -> None:
         raise InputError(
             f"num_states is {hmm.num_states}. Pass {processes} numbers from 1 to {width}."
         )
-    padding = np.arange(width) >= np.array(hmm.num_states)[:, None]
-    _check_padding("log_initial", hmm.log_initial, padding)
-    if isinstance(hmm.transition, AdditiveTransition):
-        intercept = hmm.transition.intercept
-        if np.shape(intercept) == (processes, width, width):
-            _check_padding("intercept", intercept, ~padding[:, :, None] & padding[:, None, :])
+    _check_padding("log_initial", hmm.log_initial, _is_padding(hmm))
+
+
+def _is_padding(hmm: CoupledHMM) -> Bool[np.ndarray, "C K"]:
+    return np.arange(np.shape(hmm.log_evidence)[-1]) >= np.array(num_states_of(hmm))[:, None]
 
 
 def _check_padding(name: str, logs: ArrayLike, padding: np.ndarray) -> None:
@@ -256,14 +267,29 @@ def _check_padding(name: str, logs: ArrayLike, padding: np.ndarray) -> None:
         )
 
 
+def _check_moves(hmm: CoupledHMM, drives: np.ndarray, axes: str) -> None:
+    """Check the transition, and the rows of inputs in the mask `drives`, which has these `axes`."""
+    for leaf in jax.tree.leaves(hmm.inputs):
+        check_shape("inputs", leaf, drives.shape + np.shape(leaf)[drives.ndim :], f"{axes}, ...")
+    if isinstance(hmm.transition, AdditiveTransition):
+        _check_additive(hmm.transition, hmm.inputs, _is_padding(hmm), drives, axes)
+    else:
+        _check_function(hmm, drives)
+
+
 def _check_additive(
-    transition: AdditiveTransition, inputs: PyTree, shape: tuple[int, ...], drives: np.ndarray
+    transition: AdditiveTransition,
+    inputs: PyTree,
+    is_padding: Bool[np.ndarray, "C K"],
+    drives: np.ndarray,
+    input_axes: str,
 ) -> None:
-    processes, width = shape[2:]
+    processes, width = is_padding.shape
     intercept, coupling, effect = transition
     rows = (processes, width, width)
     check_shape("intercept", intercept, rows, "process, from_state, to_state")
     _check_logs("intercept", intercept)
+    _check_padding("intercept", intercept, ~is_padding[:, :, None] & is_padding[:, None, :])
     if coupling is not None:
         axes = "process, source, source_state, from_state, to_state"
         check_shape("coupling", coupling, (processes, processes, width, width, width), axes)
@@ -283,19 +309,19 @@ def _check_additive(
         )
     if effect is not None:
         check_shape("effect", effect, (len(effect), *rows), "input, process, from_state, to_state")
-        check_shape("inputs", inputs, (*shape[:2], len(effect)), "individual, step, input")
+        check_shape("inputs", inputs, (*drives.shape, len(effect)), f"{input_axes}, input")
         _check_logs("effect", effect, allow_zero=False)
-        _check_logs("inputs", inputs, allow_zero=False, is_read=drives[:, :, None])
+        _check_logs("inputs", inputs, allow_zero=False, is_read=drives[..., None])
 
 
-def _check_function(hmm: CoupledHMM, shape: tuple[int, ...], drives: np.ndarray) -> None:
+def _check_function(hmm: CoupledHMM, drives: np.ndarray) -> None:
     """Check the function at the previous states, and at the rows of inputs in the mask `drives`."""
     if not callable(hmm.transition):
         raise InputError(
             f"transition is a {type(hmm.transition).__name__}. Pass an AdditiveTransition, or a "
             "function from the previous states to log-probabilities."
         )
-    previous, rows = _arguments_to_try(hmm.num_states or (shape[3],) * shape[2], hmm.inputs, drives)
+    previous, rows = _arguments_to_try(num_states_of(hmm), hmm.inputs, drives)
     inputs = () if hmm.inputs is None else (jax.tree.map(lambda x: x[rows], hmm.inputs),)
     try:
         result = jax.vmap(with_jax_arrays(hmm.transition))(previous, *inputs)
@@ -305,7 +331,8 @@ def _check_function(hmm: CoupledHMM, shape: tuple[int, ...], drives: np.ndarray)
             "trace. Use jax.numpy and jnp.where, and turn its tables into arrays with jnp.asarray."
         ) from error
     one = jax.ShapeDtypeStruct(np.shape(result)[1:], float)
-    check_shape("The transition function's result", one, shape[2:], "process, state")
+    expected = np.shape(hmm.log_evidence)[-2:]
+    check_shape("The transition function's result", one, expected, "process, state")
     if (logs := concrete(result)) is None or (hmm.inputs is not None and not drives.any()):
         return
     # A row of zeros belongs to a state that cannot be reached, or that ends the series.
@@ -327,7 +354,8 @@ def _arguments_to_try(
 
     These are all the combinations if they are few enough, and else a fixed random sample.
     """
-    rows = np.argwhere(drives) if inputs is not None and drives.any() else np.zeros((1, 2), int)
+    has_rows = inputs is not None and drives.any()
+    rows = np.argwhere(drives) if has_rows else np.zeros((1, drives.ndim), int)
     sizes, rng = (*num_states, len(rows)), np.random.default_rng(0)
     most_calls = max(_MOST_TERMS // sum(num_states) ** 2, 64)
     if math.prod(sizes) <= most_calls:

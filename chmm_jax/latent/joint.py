@@ -7,7 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from chmm_jax.errors import InputError
-from chmm_jax.latent.hmm import AdditiveTransition, additive_logits
+from chmm_jax.latent.hmm import (
+    AdditiveTransition,
+    CoupledHMM,
+    additive_logits,
+    check_hmm,
+    num_states_of,
+)
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, linalg
 from chmm_jax.numerics.arithmetic import Arithmetic
@@ -28,6 +34,12 @@ def check_joint_size(num_states: tuple[int, ...], user: str) -> None:
             f"{MAX_JOINT_STATES:,}. Use process-gibbs, iffbs or particle-gibbs, which are exact and "
             "do not enumerate the joint state, or the approximate fffbs or particle-filter."
         )
+
+
+def check_enumerable(hmm: CoupledHMM, user: str) -> None:
+    """Check `hmm`, and the size of its joint state."""
+    check_hmm(hmm)
+    check_joint_size(num_states_of(hmm), user)
 
 
 def enumerate_states(num_states: tuple[int, ...]) -> Int[np.ndarray, "C S"]:

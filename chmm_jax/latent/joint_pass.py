@@ -20,7 +20,7 @@ from chmm_jax.latent.flow import Flow, Vectors
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack, map_over_stack
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, underflow
+from chmm_jax.numerics import tiles, underflow
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic, Scaled
 
 Use = Callable[..., PyTree]
@@ -284,33 +284,73 @@ class Pass(NamedTuple):
         """Return the joint state's probabilities given the data up to each step."""
         return self.moves.arithmetic.to_probabilities(self.filtered)
 
-    def smoothed_probabilities(self) -> Float[Array, "T S M N"]:
-        """Return the joint state's probabilities given all the data."""
+    def smoothed(self) -> tuple[Float[Array, "T S M N"], Float[Array, "T S M N"]]:
+        """Return `markov.smooth_backward`. From a series' last step on, it equals the filter."""
         moves, arithmetic = self.moves, self.moves.arithmetic
 
-        def step(later: Array, row: tuple[Array, Row, Array]) -> tuple[Array, Array]:
-            filtered, inputs, is_last = row
-            ratio = arithmetic.over(later, moves.predict(filtered, inputs))
-            onward = jnp.where(is_last, arithmetic.one, moves.expect(ratio, inputs))
-            smoothed = arithmetic.normalise(arithmetic.times(filtered, onward))[0]
-            return smoothed, arithmetic.to_probabilities(smoothed)
+        def predict(filtered: Array, move: tuple[Row, Array]) -> Array:
+            return moves.predict(filtered, move[0])
 
-        is_last = jnp.arange(len(self.filtered)) == len(self.filtered) - 1
-        rows = self.filtered, moves.rows, is_last
-        return fences.scan(step, self.filtered[-1], rows, reverse=True)[1]
+        def expect(values: Array, move: tuple[Row, Array]) -> Array:
+            row, goes_on = move
+            return jnp.where(goes_on[None, None], moves.expect(values, row), arithmetic.one)
+
+        rows = moves.rows, markov.continues(self.stack.at_risk)
+        smoothed, ratio = markov.smooth_backward(
+            arithmetic, self.filtered[-1], predict, expect, self.filtered, rows
+        )
+        smoothed, drift = arithmetic.normalise(
+            smoothed, 1
+        )  # Rounding errors add up along a series.
+        return smoothed, arithmetic.over(ratio, drift[:, None])
+
+    def smoothed_probabilities(self) -> Float[Array, "T S M N"]:
+        """Return the joint state's probabilities given all the data."""
+        return self.moves.arithmetic.to_probabilities(self.smoothed()[0])
 
 
-def forward(arithmetic: Arithmetic, stack: Stack, log_weights: Float[Array, "M N"]) -> Pass:
-    """Filter the joint state in every candidate."""
+def forward(
+    arithmetic: Arithmetic,
+    stack: Stack,
+    log_weights: Float[Array, "M N"],
+    initial: Float[Array, "S M N"] | None = None,
+) -> Pass:
+    """Filter the joint state in every candidate. `initial` replaces the stack's first probabilities."""
     moves = moves_of(arithmetic, stack)
     correct: Callable[[Array], Array] = moves.expand
     evidence = stack.log_evidence
     if stack.evidence is not None and arithmetic is not LOGS:
         correct, evidence = moves.multiply, stack.evidence
+    if initial is None:
+        initial = moves.expand(stack.log_initial)
     filtered, masses, _ = markov.filter_forward(
-        arithmetic, moves.expand(stack.log_initial), correct, moves.predict, evidence, moves.rows
+        arithmetic, initial, correct, moves.predict, evidence, moves.rows
     )
     return Pass(stack, log_weights, moves, filtered, masses)
+
+
+def paths_backward(
+    rng_key: PRNGKeyArray | None,
+    moves: Moves,
+    filtered: Float[Array, "T S M N"],
+    choice: Int[Array, " N"],
+) -> Int[Array, "T C N"]:
+    """Return `markov.sample_backward` in each individual's candidate, as the states of the processes."""
+
+    def weigh(following: Array, row: tuple[Array, Row]) -> tuple[Array, Array]:
+        return nx.pick(row[0], choice, axis=1), moves.arriving(following, choice, row[1])
+
+    rows = filtered, moves.rows
+    codes = markov.sample_backward(moves.arithmetic, rng_key, moves.stack.at_risk, weigh, rows)
+    return jnp.moveaxis(joint.decode(codes, moves.num_states), 0, 1)
+
+
+def tile_size(stack: Stack, vectors: int = 0) -> int:
+    """Return how many individuals a pass takes at once, if each needs so many more vectors of S entries."""
+    states = math.prod(stack.num_states)
+    own_matrix = 0 if stack.inputs is None else states
+    vectors += len(stack.log_evidence) + own_matrix
+    return tiles.size_for(vectors * states * stack.num_candidates)
 
 
 def in_logs(

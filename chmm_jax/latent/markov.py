@@ -1,9 +1,10 @@
-"""Forward filtering and backward sampling of one process, with states on the first axis.
+"""Forward filtering, backward sampling and smoothing of one process, with states on the first axis.
 
 `ffbs` runs these on the joint state and `iffbs` on one process at a time. All probabilities are held
 as the `arithmetic` holds them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -104,7 +105,7 @@ def filter_forward(
 
 def sample_backward(
     arithmetic: Arithmetic,
-    rng_key: PRNGKeyArray,
+    rng_key: PRNGKeyArray | None,
     at_risk: Bool[Array, "T N"],
     weigh: Callable[[Array, PyTree], tuple[Array, Array]],
     rows: PyTree,
@@ -113,16 +114,51 @@ def sample_backward(
 
     `weigh` maps the next step's states and one of the T `rows` to that step's filtered
     probabilities [S, N] and the probability [S, N] of reaching those next states.
+
+    Without a key each step takes its most likely state. After a filter in `MAX_PLUS`, that is Viterbi's path.
     """
 
     def step(following: Array, row: tuple) -> tuple[Array, Array]:
         uniform, goes_on, row = row
-        state = arithmetic.draw(uniform, time_reversed(arithmetic, *weigh(following, row), goes_on))
+        weights = time_reversed(arithmetic, *weigh(following, row), goes_on)
+        state = weights.argmax(0) if uniform is None else arithmetic.draw(uniform, weights)
+        state = state.astype(jnp.int32)
         return state, state
 
-    uniform = nx.uniforms(rng_key, at_risk.shape, jax.tree.leaves(rows)[0].dtype)
+    dtype = jax.tree.leaves(rows)[0].dtype
+    uniform = None if rng_key is None else nx.uniforms(rng_key, at_risk.shape, dtype)
     start = jnp.zeros(at_risk.shape[1], jnp.int32)
     return fences.scan(step, start, (uniform, continues(at_risk), rows), reverse=True)[1]
+
+
+def smooth_backward(
+    arithmetic: Arithmetic,
+    beyond: Float[Array, " S *batch"],
+    predict: Callable[[Array, PyTree], Array],
+    expect: Callable[[Array, PyTree], Array],
+    filtered: Float[Array, "T S *batch"],
+    moves: PyTree,
+) -> tuple[Float[Array, "T S *batch"], Float[Array, "T S *batch"]]:
+    """Run the smoother.
+
+    Args:
+        arithmetic, predict, moves: as for `filter_forward`.
+        beyond: the probabilities of the state after the last step.
+        expect: from values at the next step and one row of `moves` to their mean from each state.
+        filtered: what `filter_forward` found.
+
+    Returns:
+        The probabilities of the states given all the data, and their ratios to the predicted ones at
+        the next step. A move from i to j has the probability filtered[i] × matrix[i, j] × ratio[j].
+    """
+
+    def step(later: Array, row: tuple[Array, PyTree]) -> tuple[Array, tuple[Array, Array]]:
+        filtered, move = row
+        ratio = fences.materialise(arithmetic.over(later, predict(filtered, move)))
+        smoothed = arithmetic.times(filtered, expect(ratio, move))
+        return smoothed, (smoothed, ratio)
+
+    return fences.scan(step, beyond, (filtered, moves), reverse=True)[1]
 
 
 def continues(at_risk: Bool[Array, "T N"]) -> Bool[Array, "T N"]:
@@ -137,16 +173,13 @@ def filter_with_matrices(
     evidence: Float[Array, "T K N"],
 ) -> Forward:
     """Filter a process whose matrices [T, from, to, N] differ by step and individual."""
-
-    def predict(filtered: Array, matrix: Array) -> Array:
-        return push_forward(arithmetic, filtered, matrix)
-
+    predict = functools.partial(push_forward, arithmetic)
     return filter_forward(arithmetic, initial, lambda row: row, predict, evidence, matrices)
 
 
 def sample_with_matrices(
     arithmetic: Arithmetic,
-    rng_key: PRNGKeyArray,
+    rng_key: PRNGKeyArray | None,
     at_risk: Bool[Array, "T N"],
     filtered: Float[Array, "T K N"],
     matrices: Float[Array, "T K K N"],
@@ -159,35 +192,17 @@ def sample_with_matrices(
     return sample_backward(arithmetic, rng_key, at_risk, weigh, (filtered, matrices))
 
 
-def smooth_one_step(
-    arithmetic: Arithmetic,
-    later: Float[Array, "K N"],
-    filtered: Float[Array, "K N"],
-    matrix: Float[Array, "K K N"],
-) -> tuple[Float[Array, "K N"], Float[Array, "K N"]]:
-    """Return one row of `smooth_with_matrices`, given the smoothed probabilities one step `later`."""
-    ratio = fences.materialise(arithmetic.over(later, push_forward(arithmetic, filtered, matrix)))
-    onward = arithmetic.total(arithmetic.times(matrix, ratio[None]), 1)
-    return arithmetic.times(filtered, onward), ratio
-
-
 def smooth_with_matrices(
     arithmetic: Arithmetic, filtered: Float[Array, "T K N"], matrices: Float[Array, "T K K N"]
 ) -> tuple[Float[Array, "T K N"], Float[Array, "T K N"]]:
-    """Run the backward pass for what `filter_with_matrices` filtered.
+    """Return `smooth_backward` of the process that `filter_with_matrices` filtered."""
+    predict = functools.partial(push_forward, arithmetic)
 
-    Returns:
-        The probabilities [T, K, N] of the states given all the data, and their ratios to the
-        predicted ones at the next step. A move from i to j has the probability
-        filtered[i] × matrix[i, j] × ratio[j].
-    """
+    def expect(values: Array, matrix: Array) -> Array:
+        return arithmetic.total(arithmetic.times(matrix, values[None]), 1)
 
-    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        smoothed, ratio = smooth_one_step(arithmetic, later, *row)
-        return smoothed, (smoothed, ratio)
-
-    beyond = push_forward(arithmetic, filtered[-1], matrices[-1])
-    return fences.scan(step, beyond, (filtered, matrices), reverse=True)[1]
+    beyond = predict(filtered[-1], matrices[-1])
+    return smooth_backward(arithmetic, beyond, predict, expect, filtered, matrices)
 
 
 def slopes_in_logits(

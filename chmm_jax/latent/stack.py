@@ -14,7 +14,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent.hazards import Hazards
-from chmm_jax.latent.hmm import AdditiveTransition, CoupledHMM, check_hmm, with_jax_arrays
+from chmm_jax.latent.hmm import (
+    AdditiveTransition,
+    CoupledHMM,
+    check_hmm,
+    num_states_of,
+    with_jax_arrays,
+)
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
 from chmm_jax.numerics.arrays import AnyArray
@@ -158,7 +164,7 @@ def stack_of(hmm: CoupledHMM) -> Stack:
         log_scale=jnp.where(peaks < jnp.inf, peaks, jnp.nan).sum((0, 1))[None],
         lengths=lengths.astype(jnp.int32),
         inputs=inputs,
-        num_states=hmm.num_states or (width,) * processes,
+        num_states=num_states_of(hmm),
     )
 
 

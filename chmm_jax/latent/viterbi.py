@@ -1,47 +1,68 @@
 """The most likely candidate and path, by Viterbi's algorithm on the joint state or on each process."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.latent import iffbs, joint, markov, transitions, uncoupled
-from chmm_jax.latent.joint_pass import Row, moves_of
-from chmm_jax.latent.stack import Stack
+from chmm_jax.latent import iffbs, joint, joint_pass, markov, transitions, uncoupled
+from chmm_jax.latent.hmm import CoupledHMM
+from chmm_jax.latent.stack import Stack, map_over_stack, stack_of, to_states
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences
-from chmm_jax.numerics.arithmetic import LOGS
+from chmm_jax.numerics.arithmetic import LOGS, MAX_PLUS
 
 _STARTS, _RANDOM_SWEEPS, _GREEDY_SWEEPS = 8, 4, 4
 
 
-def most_likely(
-    stack: Stack, log_weights: Float[Array, "M N"]
-) -> tuple[Int[Array, " N"], Int[Array, "T C N"]]:
-    """Return the choice [N] and paths [T, C, N] that together have the highest probability."""
-    moves, sizes = moves_of(LOGS, stack), stack.num_states
+class Best(NamedTuple):
+    """For each individual: a candidate, a path in it, and their log-probability together with the data."""
 
-    def forward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
-        (reach, score), (log_evidence, inputs, at_risk) = carry, row
-        best = reach + moves.expand(log_evidence)
-        score += jnp.where(at_risk[None], best.max(0), 0)
-        best -= nx.peak(best)[None]
-        return (moves.best_next(best, inputs), score), best
+    choice: Int[Array, " N"]
+    paths: Int[Array, "T C N"]
+    log_probability: Float[Array, " N"]
 
-    start = moves.expand(stack.log_initial) + jnp.zeros_like(log_weights)[None]
-    rows = (stack.log_evidence, moves.rows, stack.at_risk)
-    (_, score), best = fences.scan(forward, (start, log_weights + stack.log_scale), rows)
-    choice = score.argmax(0).astype(jnp.int32)
 
-    def backward(following: Array, row: tuple[Array, Row, Array]) -> tuple[Array, Array]:
-        best, inputs, goes_on = row
-        onward = jnp.where(goes_on[None], moves.arriving(following, choice, inputs), 0)
-        state = (nx.pick(best, choice, axis=1) + onward).argmax(0).astype(jnp.int32)
-        return state, state
+def viterbi(hmm: CoupledHMM) -> Int[Array, "N T C"]:
+    """Return the most likely joint path [N, T, C] of each individual, for up to 4,096 joint states.
 
-    rows = (best, moves.rows, markov.continues(stack.at_risk))
-    _, codes = fences.scan(backward, jnp.zeros_like(choice), rows, reverse=True)
-    return choice, jnp.moveaxis(joint.decode(codes, sizes), 0, 1)
+    States are −1 after a series has ended, and throughout if its data have probability zero.
+
+    Example:
+        >>> import jax.numpy as jnp, chmm_jax as cj
+        >>> transition = cj.AdditiveTransition(jnp.log(jnp.array([[[0.9, 0.1], [0.2, 0.8]]])), None)
+        >>> log_evidence = jnp.log(jnp.array([[[[1.0, 0]], [[0.5, 0.5]], [[0, 1]]]]))  # [1, 3, 1, 2]
+        >>> hmm = cj.CoupledHMM(jnp.log(jnp.array([[0.5, 0.5]])), transition, log_evidence)
+        >>> cj.viterbi(hmm)[0, :, 0].tolist()
+        [0, 0, 1]
+    """
+    joint.check_enumerable(hmm, "viterbi")
+    return _viterbi(hmm)
+
+
+@jax.jit
+def _viterbi(hmm: CoupledHMM) -> Int[Array, "N T C"]:
+    def of_tile(_: None, stack: Stack, log_weights: Array) -> Int[Array, "T C N"]:
+        best = most_likely(stack, log_weights)
+        return jnp.where(jnp.isfinite(best.log_probability)[None, None], best.paths, -1)
+
+    stack = stack_of(hmm)
+    log_weights = jnp.zeros_like(stack.log_scale)
+    paths = map_over_stack(of_tile, None, stack, log_weights, joint_pass.tile_size(stack))
+    return to_states(paths, stack)
+
+
+def most_likely(stack: Stack, log_weights: Float[Array, "M N"]) -> Best:
+    """Return the candidate and the paths that together have the highest probability."""
+    moves = joint_pass.moves_of(LOGS, stack)
+    initial = moves.expand(stack.log_initial)
+    best, gains, _ = markov.filter_forward(
+        MAX_PLUS, initial, moves.expand, moves.best_next, stack.log_evidence, moves.rows
+    )
+    scores = log_weights + stack.log_scale + markov.log_likelihood(MAX_PLUS, gains, stack.at_risk)
+    choice = scores.argmax(0).astype(jnp.int32)
+    return Best(choice, joint_pass.paths_backward(None, moves, best, choice), scores.max(0))
 
 
 def _best_own_path(
@@ -55,32 +76,20 @@ def _best_own_path(
     start, log_matrices, log_evidence = iffbs.given_the_others(
         stack, evaluator, process, choice, paths
     )
-
-    def forward(reach: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        best = reach + row[0]
-        best -= nx.peak(best)[None]
-        return (best[:, None] + row[1]).max(0), best
-
-    def backward(following: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        best, log_matrix, goes_on = row
-        onward = jnp.where(goes_on[None], nx.pick(log_matrix, following, axis=1), 0)
-        return (state := (best + onward).argmax(0).astype(jnp.int32)), state
-
-    _, best = fences.scan(forward, start, (log_evidence, log_matrices))
-    rows = best, log_matrices, markov.continues(stack.at_risk)
-    return fences.scan(backward, choice, rows, reverse=True)[1]
+    best = markov.filter_with_matrices(MAX_PLUS, start, log_matrices, log_evidence).filtered
+    return markov.sample_with_matrices(MAX_PLUS, None, stack.at_risk, best, log_matrices)
 
 
 def locally_most_likely(
     rng_key: PRNGKeyArray, stack: Stack, log_weights: Float[Array, "M N"]
-) -> tuple[Int[Array, " N"], Int[Array, "T C N"]]:
+) -> Best:
     """Approximate `most_likely` where the joint state is too large.
 
     From each of a few draws in each candidate, one process after another takes its most likely path
     given the others. The best result is returned. Changing several paths at once might improve it.
     """
 
-    def attempt(best: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
+    def attempt(best: Best, row: tuple[Array, Array]) -> tuple[Best, None]:
         keys, one = jax.random.split(row[0], 1 + _RANDOM_SWEEPS), stack.candidate(row[1])
         evaluator, nothing = transitions.evaluator(one), jnp.zeros_like(one.log_scale)
         choice, paths, *_ = uncoupled.sample(keys[0], one, nothing)
@@ -94,12 +103,12 @@ def locally_most_likely(
         paths = lax.scan(draw, paths, keys[1:])[0]
         paths = lax.scan(improve, paths, jnp.tile(jnp.arange(paths.shape[1]), _GREEDY_SWEEPS))[0]
         score = log_weights[row[1]] + transitions.path_log_density(one, paths)[0]
-        found, is_better = (score, choice + row[1], paths), score > best[0]
+        found, is_better = Best(choice + row[1], paths, score), score > best.log_probability
         best = jax.tree.map(lambda x, y: nx.pick(jnp.stack([x, y]), 1 * is_better), best, found)
         return best, None
 
     steps, processes, *_, individuals = stack.log_evidence.shape
     candidates = jnp.tile(jnp.arange(stack.num_candidates, dtype=jnp.int32), _STARTS)
     blank = jnp.zeros((steps, processes, individuals), jnp.int32)
-    start = jnp.full_like(log_weights[0], -jnp.inf), blank[0, 0], blank
-    return lax.scan(attempt, start, (jax.random.split(rng_key, len(candidates)), candidates))[0][1:]
+    start = Best(blank[0, 0], blank, jnp.full_like(log_weights[0], -jnp.inf))
+    return lax.scan(attempt, start, (jax.random.split(rng_key, len(candidates)), candidates))[0]

@@ -2,7 +2,8 @@
 
 `SCALED` holds them as they are, and the passes divide by their sum at each step. That is the faster
 way, but float32 loses whatever is 10³⁸ times less likely than the likeliest. `LOGS` holds their
-logarithms and loses nothing.
+logarithms and loses nothing. `MAX_PLUS` takes the largest of them in place of each sum, which turns the
+forward algorithm into Viterbi's.
 """
 
 import dataclasses
@@ -50,7 +51,7 @@ class Scaled:
         return left * right
 
     def over(self, numerator: Array, divisor: Array) -> Array:
-        return numerator / nx.nonzero(divisor)
+        return nx.divide(numerator, divisor)
 
     def total(self, values: Array, axis: int = 0) -> Array:
         return nx.total(values, axis)
@@ -148,5 +149,14 @@ class Logs:
         return nx.categorical(uniform, nx.scaled_exp(weights, axis)[0], axis)
 
 
+@dataclasses.dataclass(frozen=True)
+class MaxPlus(Logs):
+    """Logarithms of probabilities, whose total is the largest of them."""
+
+    def total(self, values: Array, axis: int = 0) -> Array:
+        return values.max(axis)
+
+
 Arithmetic = Scaled | Logs
 SCALED, ABOVE_ZERO, ROUNDED_UP, LOGS = Scaled(), Scaled(1), Scaled(2**13), Logs()
+MAX_PLUS = MaxPlus()

@@ -97,7 +97,12 @@ def log(probabilities: Array) -> Array:
 def normalise(weights: Array, axis: int = 0) -> tuple[Array, Array]:
     """Return probabilities and the sum that was divided out. All zeros stay zeros."""
     mass = total(weights, axis)
-    return _quotient(weights, jnp.expand_dims(nonzero(mass), axis)), mass
+    return divide(weights, jnp.expand_dims(mass, axis)), mass
+
+
+def divide(numerator: Array, divisor: Array) -> Array:
+    """Divide probabilities, with 0 / 0 = 0."""
+    return _quotient(numerator, nonzero(divisor))
 
 
 @jax.custom_jvp

@@ -111,22 +111,22 @@ def _read_at(lookups: Sequence[Lookup], number: Array) -> list[PyTree]:
     return [lookup.at(number) for lookup in lookups]
 
 
-class _Sum(NamedTuple):
+class RunningSum(NamedTuple):
     """A running sum of pytrees. One of many terms carries its rounding error along, as Kahan's does."""
 
     value: PyTree
     error: PyTree
 
     @classmethod
-    def of_nothing(cls, like: PyTree, most_terms: int) -> "_Sum":
+    def of_nothing(cls, like: PyTree, most_terms: int) -> "RunningSum":
         return cls(_zeros_like(like), _zeros_like(like) if most_terms > _MOST_PLAIN_TERMS else None)
 
-    def plus(self, term: PyTree) -> "_Sum":
+    def plus(self, term: PyTree) -> "RunningSum":
         if self.error is None:
-            return _Sum(_added(self.value, term), None)
+            return RunningSum(_added(self.value, term), None)
         term = _added(term, self.error)
         value = _added(self.value, term)
-        return _Sum(
+        return RunningSum(
             value, jax.tree.map(lambda x, new, old: x - (new - old), term, value, self.value)
         )
 
@@ -181,7 +181,7 @@ def recurrence(
         count = fixed or largest_in_batch(given.num_turns)
         lookups = [Lookup(table, given.earlier.places), *given.inputs]
 
-        def turn(done: Array, sums: tuple[list, _Sum]) -> tuple[list, _Sum]:
+        def turn(done: Array, sums: tuple[list, RunningSum]) -> tuple[list, RunningSum]:
             (of_tables, of_constants), number = sums, count - 1 - done
             whole = _read_at(lookups, number), given.constants
 
@@ -202,7 +202,9 @@ def recurrence(
 
         of_tables = [(cotangents, None), *(_zeros_like(x.tables) for x in varied.inputs)]
         (of_own, *of_inputs), of_constants = _for(
-            count, turn, (of_tables, _Sum.of_nothing(varied.constants, len(given.earlier.places)))
+            count,
+            turn,
+            (of_tables, RunningSum.of_nothing(varied.constants, len(given.earlier.places))),
         )
         return varied._replace(
             earlier=varied.earlier._replace(tables=(of_own[0][:start], varied.earlier.tables[1])),

@@ -82,13 +82,11 @@ def _most_likely(
         stack = clusters.stack_of_clusters(model, params, data)
         log_weights = clusters.log_weights(params, data)
         if exact:
-            choice, paths = viterbi.most_likely(stack, log_weights)
+            best = viterbi.most_likely(stack, log_weights)
         else:
-            choice, paths = viterbi.locally_most_likely(
-                key, ending_process.widened(stack), log_weights
-            )
-        paths = model.dynamics.process_paths(paths[:, : len(model.latent_states)])
-        return choice, data.while_followed(jnp.where(stack.at_risk[:, None], paths, -1))
+            best = viterbi.locally_most_likely(key, ending_process.widened(stack), log_weights)
+        paths = model.dynamics.process_paths(best.paths[:, : len(model.latent_states)])
+        return best.choice, data.while_followed(jnp.where(stack.at_risk[:, None], paths, -1))
 
     choice, paths = pointwise.over_tiles(of_tile, key, model, data, exact)
     return choice, jnp.moveaxis(paths, -1, 0)

@@ -12,6 +12,7 @@ from scipy.special import log_softmax, softmax
 import chmm_jax as cj
 from tests import reference
 
+INDIVIDUALS, STEPS = 6, 12
 EXACT = {
     "ffbs": cj.ffbs,
     "iffbs": cj.iffbs,
@@ -32,6 +33,35 @@ def additive_function(intercept, coupling, effect, previous, inputs=None):
     if inputs is not None:
         logits += jnp.einsum("q,qck->ck", inputs, effect[:, each, previous])
     return jax.nn.log_softmax(logits)
+
+
+def extreme(seed, num_states=(2, 3), coupled=True, inputs=False, steps=STEPS):
+    """An HMM with moves and first states that are ruled out or nearly so, and evidence of any size."""
+    rng = np.random.default_rng(seed)
+    params = reference.random_params(rng, cj.Params, num_states)
+    real, width = params.initial[0] > 0, max(num_states)
+
+    def with_gaps(logits, kept):
+        gaps = rng.choice([0, -np.inf, -300], logits.shape, p=[0.5, 0.4, 0.1])
+        return logits + np.where(kept, 0, gaps)
+
+    first = np.where(real, rng.normal(size=real.shape), -np.inf)
+    intercept = np.where(real[:, None], params.intercept[0], -np.inf)
+    stays = np.eye(width, dtype=bool) | ~real[:, :, None]
+    shape = (INDIVIDUALS, steps, *real.shape)
+    sizes = rng.choice([1, 30, 1000], shape) if seed % 4 else rng.choice([1, 10, 30])
+    arrays = (
+        log_softmax(with_gaps(first, np.arange(width) == 0), axis=1),
+        cj.AdditiveTransition(
+            with_gaps(intercept, stays),
+            params.coupling[0] * coupled,
+            rng.normal(size=(1, *intercept.shape)) if inputs else None,
+        ),
+        sizes * rng.normal(size=shape),
+        rng.normal(size=(*shape[:2], 1)) if inputs else None,
+    )
+    arrays = jax.tree.map(lambda x: x.astype(np.float32), arrays)
+    return cj.CoupledHMM(*arrays, rng.integers(1, steps + 1, INDIVIDUALS), num_states)
 
 
 @dataclasses.dataclass

@@ -8,46 +8,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import log_softmax, logsumexp
+from scipy.special import logsumexp
 
 import chmm_jax as cj
 from chmm_jax.latent import joint_pass, lookahead
 from chmm_jax.latent.stack import stack_of
 from chmm_jax.numerics import arithmetic
 from tests import reference
-from tests.latent.cases import EXACT, Case, additive_function
+from tests.latent.cases import EXACT, INDIVIDUALS, STEPS, Case, additive_function, extreme
 
 SEEDS, KEY = st.integers(0, 2**31), jax.random.key(0)
-INDIVIDUALS, STEPS = 6, 12
-
-
-def extreme(seed, num_states=(2, 3), coupled=True, inputs=False):
-    """An HMM with moves and first states that are ruled out or nearly so, and evidence of any size."""
-    rng = np.random.default_rng(seed)
-    params = reference.random_params(rng, cj.Params, num_states)
-    real, width = params.initial[0] > 0, max(num_states)
-
-    def with_gaps(logits, kept):
-        gaps = rng.choice([0, -np.inf, -300], logits.shape, p=[0.5, 0.4, 0.1])
-        return logits + np.where(kept, 0, gaps)
-
-    first = np.where(real, rng.normal(size=real.shape), -np.inf)
-    intercept = np.where(real[:, None], params.intercept[0], -np.inf)
-    stays = np.eye(width, dtype=bool) | ~real[:, :, None]
-    shape = (INDIVIDUALS, STEPS, *real.shape)
-    sizes = rng.choice([1, 30, 1000], shape) if seed % 4 else rng.choice([1, 10, 30])
-    arrays = (
-        log_softmax(with_gaps(first, np.arange(width) == 0), axis=1),
-        cj.AdditiveTransition(
-            with_gaps(intercept, stays),
-            params.coupling[0] * coupled,
-            rng.normal(size=(1, *intercept.shape)) if inputs else None,
-        ),
-        sizes * rng.normal(size=shape),
-        rng.normal(size=(*shape[:2], 1)) if inputs else None,
-    )
-    arrays = jax.tree.map(lambda x: x.astype(np.float32), arrays)
-    return cj.CoupledHMM(*arrays, rng.integers(1, STEPS + 1, INDIVIDUALS), num_states)
 
 
 def exact(hmm):
