@@ -1,7 +1,7 @@
 """The error that a user's mistake raises, and the checks that every layer shares."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -36,6 +36,15 @@ class ReadingWarning(UserWarning):
 def concrete(value: object) -> np.ndarray | None:
     """Return `value` as a NumPy array, or None while it is traced and has no values to check."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def is_traced(value: object) -> bool:
+    """Say whether a traced array stands anywhere in a pytree, or in a mapping with any keys."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Mapping))
+    return any(
+        is_traced(list(x.values())) if isinstance(x, Mapping) else isinstance(x, jax.core.Tracer)
+        for x in leaves
+    )
 
 
 def first_index(mask: np.ndarray) -> tuple[int, ...]:

@@ -230,7 +230,7 @@ class Emissions:
 
     def priors_by_state(self, channels: Sequence[int]) -> Float[np.ndarray, "K ..."]:
         """Describe each state's priors and constraints. States with equal rows can change places."""
-        rows = np.stack([self.block.concentration * self.block.allowed, self.block.fixed])
+        rows = np.stack([self.block.prior_pattern, self.block.fixed])
         return np.moveaxis(rows[:, 0, list(channels)], 2, 0)
 
     def profiles(self, fields: Fields, channels: Sequence[int]) -> Float[AnyArray, "... M K F"]:

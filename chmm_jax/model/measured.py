@@ -15,6 +15,7 @@ from chmm_jax.model.covariates import Covariate, terms_of, units_of
 from chmm_jax.model.data import Readings
 from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family, Parameter
 from chmm_jax.model.params import AnyParams, Fields, Params
+from chmm_jax.model.tracing import Number
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arrays import AnyArray, Values
 
@@ -101,7 +102,7 @@ class Measured:
         num_clusters: int,
         is_shared: bool,
         covariates: Sequence[Covariate],
-        effect_scale: float,
+        effect_scale: Number,
     ) -> None:
         self.channels = [d for d, family in enumerate(families) if family is not None]
         self.families = [family for family in families if family is not None]
@@ -251,7 +252,7 @@ class Measured:
 
 
 def _priors_of_effects(
-    families: Sequence[Family | None], covariates: Sequence[Covariate], scale: float
+    families: Sequence[Family | None], covariates: Sequence[Covariate], scale: Number
 ) -> list[Parameter]:
     return [
         Parameter(0, scale * _unit_of_effects(x) / unit)

@@ -8,6 +8,7 @@ for samplers that follow gradients.
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from chmm_jax.errors import InputError, check_positive
+from chmm_jax.errors import InputError, check_positive, check_shape, is_traced
+from chmm_jax.model.own_prior import OwnTerm
+from chmm_jax.model.tracing import Number
+
+Class = TypeVar("Class", bound=type)
 
 _NODES = np.exp(np.arange(-40, 3.6, 0.5))
 _WEIGHTS = _NODES * np.exp(-_NODES)
@@ -77,14 +82,48 @@ def horseshoe_unstretch(value: Array) -> Array:
     return lax.fori_loop(0, 30, newton, value)
 
 
+def _as_pytree(kind: Class) -> Class:
+    """Make each number of a dataclass a leaf, and each array of them. It is rebuilt without checks."""
+    names = [field.name for field in dataclasses.fields(kind)]
+
+    def flatten(node: object) -> tuple[list, None]:
+        values = (getattr(node, name) for name in names)
+        return [np.array(x, float) if isinstance(x, tuple) else x for x in values], None
+
+    def unflatten(_: None, values: Sequence) -> object:
+        node: object = object.__new__(kind)
+        vars(node).update(zip(names, values, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+    return kind
+
+
+def hashable(value: object) -> PyTree:
+    """Turn arrays and lists into nested tuples, so that a model can be a static argument."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(map(hashable, value)) if isinstance(value, list | tuple) else value
+
+
+def _positive(name: str, value: object, scalar: bool = True) -> PyTree:
+    """Return checked numbers that can be hashed. Traced ones cannot be refused, and are NaN if wrong."""
+    if not is_traced(value):
+        check_positive(name, value, scalar)
+        return hashable(value)
+    array = jnp.asarray(value, float)
+    if scalar:
+        check_shape(name, array, (), "one number; jax.vmap goes over several")
+    return jnp.where((array > 0) & (array < jnp.inf), array, jnp.nan)
+
+
 @dataclasses.dataclass(frozen=True)
 class CoefficientPrior:
     """The base of `Normal`, `Laplace` and `Horseshoe`."""
 
-    scale: float = 1.0
+    scale: Number = 1.0
 
     def __post_init__(self) -> None:
-        check_positive("scale", self.scale)
+        object.__setattr__(self, "scale", _positive("scale", self.scale))
 
     def log_density(self, value: Array) -> Array:
         """Return the log-density of each entry, up to a constant."""
@@ -107,6 +146,7 @@ class CoefficientPrior:
         return value / self.scale
 
 
+@_as_pytree
 @dataclasses.dataclass(frozen=True)
 class Normal(CoefficientPrior):
     """Normal(0, scale²).
@@ -127,6 +167,7 @@ class Normal(CoefficientPrior):
         return jnp.full_like(value, self.scale**-2)
 
 
+@_as_pytree
 @dataclasses.dataclass(frozen=True)
 class Laplace(CoefficientPrior):
     """Density ∝ exp(−|β| / scale).
@@ -154,6 +195,7 @@ class Laplace(CoefficientPrior):
         return 1 / (jnp.where(other, size**2 / root, root) * self.scale**2)
 
 
+@_as_pytree
 @dataclasses.dataclass(frozen=True)
 class Horseshoe(CoefficientPrior):
     """Density ∝ Horseshoe(scale) × Normal(0, slab²); `slab=None` is the paper's plain horseshoe.
@@ -166,15 +208,15 @@ class Horseshoe(CoefficientPrior):
         Horseshoe(scale=0.25, slab=None)
     """
 
-    scale: float = 0.25
-    slab: float | None = 2.5
+    scale: Number = 0.25
+    slab: Number | None = 2.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.slab is not None:
-            check_positive("slab", self.slab)
+            object.__setattr__(self, "slab", _positive("slab", self.slab))
 
-    def _slab_precision(self) -> float:
+    def _slab_precision(self) -> Number:
         return 0.0 if self.slab is None else self.slab**-2
 
     def log_density(self, value: Array) -> Array:
@@ -190,7 +232,8 @@ class Horseshoe(CoefficientPrior):
             key, scale_key, normal_key, test_key = jax.random.split(key, 4)
             new = self.scale * jax.random.cauchy(scale_key, shape)
             new *= jax.random.normal(normal_key, shape)
-            kept = jax.random.exponential(test_key, shape) >= 0.5 * self._slab_precision() * new**2
+            penalty = 0.5 * self._slab_precision() * new**2
+            kept = ~(jax.random.exponential(test_key, shape) < penalty)  # NaN ends the loop too.
             return key, jnp.where(done, value, new), done | kept
 
         start = (rng_key, jnp.zeros(shape), jnp.zeros(shape, bool))
@@ -215,13 +258,16 @@ class Horseshoe(CoefficientPrior):
         return horseshoe_unstretch(value / self.scale)
 
 
-Concentration = float | np.ndarray | Sequence
+Concentration = Number | np.ndarray | Sequence
 
 
+@_as_pytree
 @dataclasses.dataclass(frozen=True)
 class Priors:
     """The priors of a model. A concentration is a number, or an array that broadcasts to its
     parameter without the cluster axis.
+
+    It is a pytree, and its scales, slabs and concentrations may be traced.
 
     Attributes:
         weights: Dirichlet concentration of the mixing weights.
@@ -252,10 +298,13 @@ class Priors:
     transition: Concentration = 1.0
     rate: CoefficientPrior = Normal(2.0)
 
+    # This has no annotation, so that it is a field of `PriorsWithOwnTerms` alone.
+    own_terms = cast(tuple[OwnTerm, ...], ())
+
     def __post_init__(self) -> None:
         if not isinstance(self.effect, Normal):
             raise InputError(f"priors.effect is {self.effect!r}. Pass Normal(scale).")
-        for field in dataclasses.fields(self):
+        for field in dataclasses.fields(Priors):
             value = getattr(self, field.name)
             if isinstance(field.default, CoefficientPrior):
                 if not isinstance(value, CoefficientPrior):
@@ -263,9 +312,17 @@ class Priors:
                         f"priors.{field.name} is {value!r}. Pass Normal(scale), Laplace(scale) "
                         "or Horseshoe(scale, slab)."
                     )
+                object.__setattr__(self, field.name, dataclasses.replace(value))
             elif value is not None or field.default is not None:
-                check_positive(f"priors.{field.name}", value, scalar=False)
-                object.__setattr__(self, field.name, hashable(value))
+                checked = _positive(f"priors.{field.name}", value, scalar=False)
+                object.__setattr__(self, field.name, checked)
+
+
+@dataclasses.dataclass(frozen=True)
+class PriorsWithOwnTerms(Priors):
+    """Priors to whose log-density the user's own terms are added."""
+
+    own_terms: tuple[OwnTerm, ...] = ()
 
 
 def default_concentration(
@@ -278,9 +335,3 @@ def default_concentration(
     accurate = np.tile(1 + 14 * np.eye(shape[0], shape[1]), (len(is_square), 1, 1))
     accurate[~is_unordered, 0, 0] = 30
     return np.where(is_square[:, None, None], accurate, 1)
-
-
-def hashable(value: object) -> PyTree:
-    """Turn arrays and lists into nested tuples, so that a model can be a static argument."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return tuple(map(hashable, value)) if isinstance(value, list | tuple) else value

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.errors import InputError
 from chmm_jax.model.blocks import Block, for_each_cluster, last_of_row, scatter
 from chmm_jax.model.priors import Concentration
+from chmm_jax.model.tracing import Number
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arrays import AnyArray, Values
 
@@ -27,11 +28,29 @@ class Simplex(Block):
     as for an accurate test, the others are error rates whose posterior is about normal but for the
     boundary at zero. Its logarithm would have a steep edge, where NUTS diverges, so with `has_error_rates`
     the coordinate is linear in the ratio there, and logarithmic only close to zero.
+
+    Attributes:
+        prior: the concentration, which broadcasts to one cluster's rows. A `SparseSimplex` may trace it.
     """
 
-    concentration: np.ndarray
+    prior: AnyArray
     fixed: np.ndarray
     has_error_rates: bool = False
+
+    @property
+    def concentration(self) -> np.ndarray:
+        """That of each entry."""
+        return nx.namespace(self.prior).broadcast_to(self.prior, self.shape)
+
+    @property
+    def prior_pattern(self) -> np.ndarray:
+        """Numbers that are equal where two entries are known to have the same prior, and zero if fixed.
+
+        The entries of a traced array are all taken to differ.
+        """
+        if isinstance(self.prior, np.ndarray):
+            return self.concentration * self.allowed
+        return np.arange(1, self.prior.size + 1).reshape(self.prior.shape) * self.allowed
 
     @property
     def used(self) -> np.ndarray:
@@ -93,7 +112,7 @@ class Simplex(Block):
     def log_prior(self, value: Array) -> Array:
         """Under a concentration below one, a draw may underflow. It then counts as the smallest float."""
         power, value = self.concentration[self.estimated] - 1, value[self.estimated]
-        least = np.where(power < 0, jnp.finfo(value.dtype).tiny, 0).astype(value.dtype)
+        least = (power < 0).astype(value.dtype) * jnp.finfo(value.dtype).tiny
         return xlogy(power.astype(value.dtype), jnp.maximum(value, least)).sum()
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
@@ -132,6 +151,8 @@ class SparseSimplex(Simplex):
     Each entry instead takes a share of what the entries before it have left (stick-breaking). The
     logit of that share is the coordinate near zero, grows exponentially further out, and in the end
     grows linearly, with a slope of 1 / (2 × the least concentration).
+
+    This is right for any concentration, so it also serves those that are traced.
     """
 
     @functools.cached_property
@@ -139,22 +160,23 @@ class SparseSimplex(Simplex):
         return last_of_row(self.allowed)
 
     @property
-    def _steepest(self) -> float:
-        return 0.5 / float(self.concentration[self.allowed].min(initial=0.5))
+    def _steepest(self) -> Number:
+        least = self.concentration[self.allowed].min(initial=0.5)
+        return 0.5 / (least if isinstance(least, jax.Array) else float(least))
 
     def _logits(self, coordinates: Values) -> Values:
-        xp = nx.namespace(coordinates)
-        return self._steepest * xp.arcsinh(xp.sinh(coordinates) / self._steepest)
+        xp, steepest = nx.namespace(coordinates, self.prior), self._steepest
+        return xp.multiply(steepest, xp.arcsinh(xp.sinh(coordinates) / steepest))
 
     def _coordinates(self, logits: Values) -> Values:
-        xp = nx.namespace(logits)
+        xp = nx.namespace(logits, self.prior)
         return xp.arcsinh(self._steepest * xp.sinh(logits / self._steepest))
 
     @property
     def centre(self) -> np.ndarray:
         own = self.concentration * self.allowed
         later = own.sum(-1, keepdims=True) - own.cumsum(-1)
-        return self._coordinates(np.log(own[self.free] / later[self.free]))
+        return self._coordinates(nx.namespace(own).log(own[self.free] / later[self.free]))
 
     def constrain(self, coordinates: Array) -> tuple[Array, Array]:
         logits = scatter(free := self._logits(coordinates), self.free)
@@ -197,16 +219,21 @@ def dirichlet_block(
     num_clusters: int,
 ) -> Simplex:
     """Return rows of probabilities for every cluster. `axes` and `allowed` describe one cluster's."""
+    is_known = not isinstance(concentration, jax.Array)
+    prior = (
+        concentration if isinstance(concentration, jax.Array) else np.array(concentration, float)
+    )
     try:
-        each = np.broadcast_to(np.asarray(concentration, float), allowed.shape)
+        known = np.broadcast_to(prior if is_known else np.zeros(prior.shape), allowed.shape)
     except ValueError:
         raise InputError(
             f"priors.{name} has shape {np.shape(concentration)}. Pass one number"
             + (f", or an array of shape {allowed.shape}: ({', '.join(axes)})." if axes else ".")
         ) from None
-    allowed, concentration = (for_each_cluster(x, num_clusters) for x in (allowed, each))
-    kind = SparseSimplex if (concentration[allowed] < _SPARSE_CONCENTRATION).any() else Simplex
-    return kind(name, ("cluster", *axes), allowed, concentration, np.zeros(allowed.shape))
+    is_dense = is_known and (known[allowed] >= _SPARSE_CONCENTRATION).all()
+    kind = Simplex if is_dense else SparseSimplex
+    allowed = for_each_cluster(allowed, num_clusters)
+    return kind(name, ("cluster", *axes), allowed, prior, np.zeros(allowed.shape))
 
 
 def log_gamma_variates(rng_key: PRNGKeyArray, concentration: Array) -> Array:
@@ -229,7 +256,7 @@ def log_gamma_variates(rng_key: PRNGKeyArray, concentration: Array) -> Array:
         new = jnp.log(offset) + 3 * jnp.log1p(shift) + jnp.log(boost) / concentration
         return attempt + 1, jnp.where(done, logs, new), done | accepted
 
-    start = (jnp.int32(0), jnp.zeros_like(concentration), jnp.zeros_like(concentration, bool))
+    start = (jnp.int32(0), concentration, jnp.isnan(concentration))
     return lax.while_loop(lambda carry: ~carry[2].all(), retry, start)[1]
 
 

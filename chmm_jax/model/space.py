@@ -142,7 +142,7 @@ def log_prior(model: BaseModel, params: AnyParams) -> Float[Array, ""]:
     """
     params = checked_params(model, params)
     terms = [block.log_prior(getattr(params, name)) for name, block in model.blocks.items()]
-    return sum(terms[1:], terms[0])
+    return sum(terms, model.own_log_prior(params))
 
 
 def flatten(model: BaseModel, params: AnyParams) -> AnyArray:
@@ -190,7 +190,10 @@ def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[AnyPar
             log_density, start = log_density + term, start + block.size
         else:
             fields[name] = jnp.asarray(block.constant, coordinates.dtype)
-    return model.params_of(fields), log_density
+    params = model.params_of(fields)
+    if model.has_own_log_prior:
+        log_density += model.own_log_prior(params)
+    return params, log_density
 
 
 def scattered(model: BaseModel, noise: Float[Values, " d"]) -> Float[Values, " d"]:

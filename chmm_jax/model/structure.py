@@ -1,4 +1,4 @@
-"""The structure and priors of a model. A model holds no arrays, so it can be a static argument."""
+"""The structure and priors of a model. Unless its numbers are traced, it can be a static argument."""
 
 import dataclasses
 import functools
@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from chmm_jax.errors import InputError, check_count, check_positive
+from chmm_jax.errors import InputError, check_count, check_positive, is_traced
 from chmm_jax.latent.hazards import Hazards
 from chmm_jax.model import constraints, tracing
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
@@ -174,6 +175,11 @@ class BaseModel:
             raise InputError(f"shared_emission is {self.shared_emission!r}. Pass true or false.")
         if not isinstance(self.priors, Priors):
             raise InputError(f"priors is {self.priors!r}. Pass a Priors, as in Priors(weights=2).")
+        # This checks priors that JAX has rebuilt from their leaves.
+        self._set("priors", dataclasses.replace(self.priors))
+        structure, arrays = tracing.split(self, with_fields=False)
+        if arrays:
+            self._set("_flattened", (arrays, structure))
         if not self.has_names:
             self.blocks  # noqa: B018  # Building them checks the priors and the constraints.
 
@@ -183,11 +189,12 @@ class BaseModel:
     @functools.cached_property
     def traced(self) -> Self:
         """The same model, as a pytree whose leaves are the numbers that `tracing` describes."""
-        structure, numbers = tracing.split(self)
-        return self.tree_unflatten(structure, list(map(float, numbers)))
+        structure, numbers = tracing.split(self, with_fields=True)
+        leaves = [x if isinstance(x, jax.Array) else float(x) for x in numbers]
+        return self.tree_unflatten(structure, leaves)
 
     def tree_flatten(self) -> tuple[Sequence[Number], Self]:
-        """A model has no leaves, unless it came from `traced`."""
+        """A model has no leaves, unless it holds arrays or came from `traced`."""
         return vars(self).get("_flattened", ((), self))
 
     @classmethod
@@ -195,7 +202,7 @@ class BaseModel:
         if not numbers:
             return structure
         model = tracing.joined(structure, numbers)
-        vars(model).update(_flattened=(numbers, structure), traced=model)
+        model._set("_flattened", (numbers, structure))
         return model
 
     @property
@@ -284,8 +291,18 @@ class BaseModel:
         return self.dynamics.latent_states
 
     @property
+    def has_own_log_prior(self) -> bool:
+        """Whether the user has added a term to the log-prior. It may tell any states and clusters apart."""
+        return bool(self.priors.own_terms)
+
+    def own_log_prior(self, params: AnyParams) -> Float[Array, ""]:
+        """Return the user's term of the log-prior, or zero."""
+        terms = (term(params) for term in self.priors.own_terms)
+        return sum(terms, jnp.zeros((), params.weights.dtype))
+
+    @property
     def is_sparse(self) -> bool:
-        """Whether some rows of probabilities have a sparse prior."""
+        """Whether some rows of probabilities have a sparse prior, or a traced one that may be."""
         return any(isinstance(block, SparseSimplex) for block in self.blocks.values())
 
     @property
@@ -490,7 +507,7 @@ class Model(BaseModel):
             self._set("ending_sources", _one_or_more(self.ending_sources))
         if not isinstance(self.treatment, str | None):
             raise InputError(f"treatment is {self.treatment!r}. Pass the name of one covariate.")
-        if self.time_scale is not None:
+        if self.time_scale is not None and not is_traced(self.time_scale):
             check_positive("time_scale", self.time_scale)
         super().__post_init__()
 

@@ -1,8 +1,11 @@
-"""Lets the numbers that a model takes from its data be traced, so that other data reuse its programs.
+"""Lets the numbers of a model be traced, as the leaves of a pytree.
 
-`cj.fit` sets the priors of measured channels, the scales of covariates and the time scale from the data.
-A dataclass lists such fields in `traced_fields`. Code whose results are cached, such as that which builds
-a model's blocks, must only pass them on. Computing with them is left to where they are used.
+Any JAX array in a model is a leaf, such as a prior's scale under `vmap`. So that other data reuse its
+programs, `cj.fit` also traces what it sets from the data: the priors of measured channels, the scales of
+covariates and the time scale. A dataclass lists such fields in `traced_fields`.
+
+Code whose results are cached, such as that which builds a model's blocks, must only pass these numbers
+on. Computing with them is left to where they are used.
 """
 
 import dataclasses
@@ -10,6 +13,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import TypeVar, cast
 
+import jax
 from jaxtyping import Array, PyTree
 
 Node = TypeVar("Node")
@@ -17,17 +21,24 @@ Function = TypeVar("Function", bound=Callable)
 Number = float | Array
 
 
-def _mapped(node: PyTree, function: Callable[[object], object]) -> PyTree:
-    """Copy a model, with `function` of each traced field. Programs branch on zero and None, so those stay."""
+def _mapped(node: PyTree, function: Callable[[object], object], with_fields: bool) -> PyTree:
+    """Copy a model, with `function` of each array or ellipsis, and perhaps of each of `traced_fields`.
+
+    Programs branch on zero and None, so those stay.
+    """
+    if node is ... or isinstance(node, jax.Array):
+        return function(node)
     if type(node) is tuple:
-        return tuple(_mapped(item, function) for item in node)
+        return tuple(_mapped(item, function, with_fields) for item in node)
     if not dataclasses.is_dataclass(node):
         return node
     copy: object = object.__new__(cast(type, type(node)))
+    listed = getattr(node, "traced_fields", ()) if with_fields else ()
     for field in dataclasses.fields(node):
         value = getattr(node, field.name)
-        is_traced = field.name in getattr(node, "traced_fields", ()) and value
-        vars(copy)[field.name] = function(value) if is_traced else _mapped(value, function)
+        is_taken = field.name in listed and not isinstance(value, jax.Array) and value
+        mapped = function(value) if is_taken else _mapped(value, function, with_fields)
+        vars(copy)[field.name] = mapped
     return copy
 
 
@@ -44,7 +55,7 @@ def cached(function: Function) -> Function:
     return cast(Function, remembering)
 
 
-def split(model: Node) -> tuple[Node, list[float]]:
+def split(model: Node, with_fields: bool) -> tuple[Node, list[Number]]:
     """Return the model with an ellipsis for each of those numbers, and the numbers."""
     numbers: list = []
 
@@ -52,10 +63,10 @@ def split(model: Node) -> tuple[Node, list[float]]:
         numbers.append(number)
         return ...
 
-    return _mapped(model, taken), numbers
+    return _mapped(model, taken, with_fields), numbers
 
 
 def joined(structure: Node, numbers: Iterable[Number]) -> Node:
     """Invert `split`."""
     each = iter(numbers)
-    return _mapped(structure, lambda _: next(each))
+    return _mapped(structure, lambda _: next(each), with_fields=False)

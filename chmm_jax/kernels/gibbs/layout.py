@@ -219,7 +219,8 @@ class ProcessLayout:
             (initial.concentration * initial.allowed)[0],
             shown * (channels >= 0)[:, :, None, None],
         )
-        return jnp.asarray(np.hstack([x.reshape(len(channels), -1) for x in parts]), float)[process]
+        by_process = nx.namespace(*parts).hstack([x.reshape(len(channels), -1) for x in parts])
+        return jnp.asarray(by_process, float)[process]
 
     @functools.cached_property
     def is_padding(self) -> np.ndarray:
@@ -239,7 +240,7 @@ class ProcessLayout:
 
 
 def _of_one_cluster(block: Simplex) -> Simplex:
-    first = {name: getattr(block, name)[:1] for name in ("allowed", "concentration", "fixed")}
+    first = {name: getattr(block, name)[:1] for name in ("allowed", "fixed")}
     return dataclasses.replace(block, shared=False, **first)
 
 

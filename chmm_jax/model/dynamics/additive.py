@@ -142,7 +142,7 @@ class Additive(Dynamics):
     def allows_order(self, process: int, order: Sequence[int]) -> bool:
         order, size = list(order), len(order)
         allowed, first = self.allowed[process], self.initial
-        start = np.stack([first.concentration * first.allowed, first.fixed], -1)[0, process]
+        start = np.stack([first.prior_pattern, first.fixed], -1)[0, process]
         keeps_moves = (allowed[np.ix_(order, order)] == allowed[:size, :size]).all()
         return keeps_moves and (start[order] == start[:size]).all()
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, is_traced
 from chmm_jax.latent import joint
 from chmm_jax.latent.flow import Flow
 from chmm_jax.latent.hazards import Hazards
@@ -46,7 +46,8 @@ class Rates(Additive):
                 f"forbidden_transitions forbids state {state} of process {process} to stay as it is, which "
                 "has no meaning in continuous time. Leave that row out."
             )
-        if priors.intercept != Priors().intercept:
+        # All numbers of a stacked `Priors` are traced, also those that were left at their defaults.
+        if not is_traced(priors.intercept) and priors.intercept != Priors().intercept:
             raise InputError(
                 "priors.intercept is set, but in continuous time the intercepts are log-rates. Set "
                 "priors.rate (--prior rate=SCALE) in its place."

@@ -72,7 +72,7 @@ class Unstructured(Dynamics):
         if len(order) < self.num_states[process]:
             return True  # Only a whole order can be judged.
         codes = self._joint_order(process, np.array(order))
-        start, onward = self.initial.concentration[0], self.rows.concentration[0]
+        start, onward = self.initial.prior_pattern[0], self.rows.prior_pattern[0]
         return (start[codes] == start).all() and (onward[np.ix_(codes, codes)] == onward).all()
 
     def first_probabilities(self, fields: Fields, process: int) -> AnyArray:

@@ -1,0 +1,105 @@
+"""Priors that are traced, and a log-prior of the user's own."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import chmm_jax as cj
+from chmm_jax.kernels import collapsed_target
+from chmm_jax.kernels.binding import with_priors
+from chmm_jax.model import space, symmetry
+
+KEY, MODEL = jax.random.key(0), cj.Model((2, 2), 2)
+DATA = np.random.default_rng(0).integers(-1, 2, (12, 4, 2))
+POINT = np.random.default_rng(1).normal(size=space.num_free(MODEL)).astype(np.float32)
+
+
+def stacked(trees):
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def assert_same(found, expected, tolerance=1e-4):
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance)
+
+
+def test_stacked_priors_give_the_draws_and_densities_of_each():
+    each = [
+        cj.Priors(0.2, [1, 4], 3, cj.Laplace(0.5), cj.Horseshoe(0.1, 1)),
+        cj.Priors(5, [0.1, 2], 0.7, cj.Laplace(2), cj.Horseshoe(1, 4)),
+    ]
+    params = cj.sample_prior(KEY, MODEL)
+
+    def use(priors):
+        model = dataclasses.replace(MODEL, priors=priors)
+        drawn = cj.sample_prior(KEY, model)
+        return drawn, cj.log_prior(model, params), cj.simulate(KEY, model, drawn, 5, 3)
+
+    found = jax.jit(jax.vmap(use))(stacked(each))
+    assert_same(found, stacked([jax.jit(lambda x=x: use(x))() for x in each]))
+    second = jax.tree.map(lambda leaf: leaf[1], stacked(each))
+    assert cj.Model((2, 2), priors=second).priors.coupling == each[1].coupling
+
+
+def test_the_coordinates_of_a_traced_concentration_carry_its_density():
+    def on_weights(concentration, x):
+        model = with_priors(cj.Model((1,), 2), cj.Priors(weights=concentration), None)
+        params, log_density = space.constrain(model, x[None])
+        return params.weights[0], (log_density, model.blocks["weights"].centre)
+
+    with_slope = jax.vmap(jax.value_and_grad(on_weights, 1, has_aux=True), (None, 0))
+    for concentration in (0.05, 1.0, 6.0):
+        (share, (found, centre)), slope = jax.jit(with_slope)(concentration, jnp.linspace(-2, 1, 9))
+        expected = stats.beta.logpdf(share, concentration, concentration) + np.log(slope)
+        assert np.ptp(found - expected) < 1e-3 and not centre.any()
+
+
+@pytest.mark.parametrize(("shape", "count"), [((), 6), ((1, 1, 3), 6), ((1, 3, 3), 1)])
+def test_a_traced_concentration_tells_states_apart_if_it_has_an_entry_for_each(shape, count):
+    def check(concentration):
+        model = cj.Model((3,), priors=cj.Priors(emission=concentration))
+        assert len(symmetry.symmetries(model, 0)) == count and model.may_underflow
+
+    jax.eval_shape(check, np.ones(shape))
+
+
+def test_traced_numbers_out_of_range_give_nan():
+    def drawn(number):
+        priors = cj.Priors(weights=number, coupling=cj.Horseshoe(number))
+        return cj.sample_prior(KEY, dataclasses.replace(MODEL, priors=priors))
+
+    params = jax.jit(drawn)(-1.0)
+    assert np.isnan(params.weights).all() and np.isnan(params.coupling).any()
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_model_carries_what_its_log_prior_closes_over_into_other_programs(is_large):
+    layout = dataclasses.replace(collapsed_target.laid_out(MODEL, DATA), is_large=is_large)
+
+    def target(strength, index):
+        model = with_priors(MODEL, None, lambda p: -strength * p.weights[index])
+        return collapsed_target.evaluate(model, layout, None, POINT)[0]
+
+    strengths, indices = jnp.array([0.0, 2.0, 3.0]), jnp.array([0, 0, 1])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(target)))(strengths, indices)
+    weights = jax.nn.softmax(jnp.array([POINT[0], 0]))[indices]
+    assert_same((values - values[0], slopes), (-strengths * weights, -weights))
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"priors": cj.Normal(1.0)}, "Pass a Priors"),
+        ({"priors": stacked([cj.Priors()] * 2)}, "Pass a finite number"),
+        ({"log_prior": cj.Priors()}, "Pass a function"),
+        ({"log_prior": lambda params: params.weights}, r"shape \(2,\). Return one number"),
+        ({"log_prior": lambda params: None}, "returns None"),
+    ],
+)
+def test_wrong_priors_are_refused(given, message):
+    with pytest.raises(cj.InputError, match=message):
+        with_priors(MODEL, **{"priors": None, "log_prior": None} | given)
