@@ -12,6 +12,7 @@ The same code runs in JAX if an argument is traced, and else in NumPy, where it 
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.numerics.assignment import Costs, Order
 from chmm_jax.panel.inputs import Labels, checked_labels
 
-_MOST_ROUNDS = 19
+_MOST_ROUNDS = 20
 _LOGIT_OF_NEVER = -20.0
 
 
@@ -132,7 +133,8 @@ def confusion(model: BaseModel, params: AnyParams) -> np.ndarray:
     independent, so the evidence against the swap is counted by half.
     """
     features = symmetry.cluster_features(model, params._asdict()).astype(float)[:, None]
-    cost = _costs(features, *_moments(features, np.ones(model.num_clusters, bool)))[:, 0]
+    moments = _moments(features, np.ones(model.num_clusters, bool))
+    cost = _costs(np.concatenate([features, features**2], 3), *moments)[:, 0]
     extra = cost - np.diagonal(cost, axis1=1, axis2=2)[:, :, None]
     return expit(-(extra + extra.swapaxes(1, 2)) / 4).mean(0)
 
@@ -170,14 +172,23 @@ def _moments(
 
 
 def _costs(
-    features: Float[AnyArray, "draw group item F"],
+    powers: Float[AnyArray, "draw group item 2*F"],
     centre: Float[AnyArray, "group place F"],
     variance: Float[AnyArray, "group place F"],
 ) -> Costs:
-    """Return squared distances, but for a constant for each place."""
+    """Return squared distances, but for a constant for each place, from features and their squares."""
     precision = 1 / (variance + 1e-6)
+    factors = nx.namespace(precision).concatenate([-2 * centre * precision, precision], 2)
     with jax.default_matmul_precision("highest"):
-        return (features**2 @ precision.mT[None] - features @ (2 * centre * precision).mT[None]).mT
+        return (powers @ factors.mT[None]).mT
+
+
+class _Alignment(NamedTuple):
+    """The item that takes each place, and the moments of the features that are then there."""
+
+    order: Int[AnyArray, "draw group place"]
+    centre: Float[AnyArray, "group place F"]
+    variance: Float[AnyArray, "group place F"]
 
 
 def _align(
@@ -185,26 +196,34 @@ def _align(
     cheapest: Callable[[Costs], Order],
     is_movable: Bool[AnyArray, " item"],
     first: Float[AnyArray, "group item F"] | None = None,
-) -> Int[AnyArray, "draw group item"]:
-    """Return the item that takes each place. Each group has a centre of its own.
+) -> _Alignment:
+    """Bring the items of every draw nearest to a common centre, of which each group has its own.
 
     `cheapest` finds the best of the orders that are allowed. `first` is the centre to begin with; by
     default the last draw.
     """
     xp, features = nx.namespace(features), features.astype(float)
+    # Measured from a typical value, the features lose few digits of float32 to the sum in `_costs`.
     origin = _pooled(features.mean(0), is_movable)
     if xp is np and not np.isfinite(origin).all():
         raise InputError("params holds values that are not finite. Leave those draws out.")
-    # Measured from their mean, the features lose few digits of float32 to the difference in `_costs`.
     features = features - origin[None]
-    centre = features[-1] if first is None else first - origin
-    variance = xp.broadcast_to(_pooled((features**2).mean(0), is_movable), centre.shape)
+    powers = xp.concatenate([features, squares := features**2], 3)
+    rows = features.reshape(math.prod(features.shape[:3]), features.shape[3])
+    first_rows = xp.arange(0, len(rows), features.shape[2]).reshape(*features.shape[:2], 1)
 
-    def improve(order: Order) -> Order:
-        aligned = xp.take_along_axis(features, order[..., None], 2)
-        return cheapest(_costs(features, *_moments(aligned, is_movable)))
+    def improve(found: _Alignment) -> _Alignment:
+        order = cheapest(_costs(powers, found.centre, found.variance))
+        aligned = rows.take(first_rows + order, axis=0, mode="clip")
+        return _Alignment(order, *_moments(aligned, is_movable))
 
-    return assignment.settled(improve, cheapest(_costs(features, centre, variance)), _MOST_ROUNDS)
+    start = _Alignment(
+        order=xp.full(features.shape[:3], -1, int),
+        centre=features[-1] if first is None else first - origin,
+        variance=xp.broadcast_to(_pooled(squares.mean(0), is_movable), features.shape[1:]),
+    )
+    found = assignment.settled(improve, start, _MOST_ROUNDS)
+    return found._replace(centre=found.centre + origin)
 
 
 def _by_falling_weight(weights: Float[AnyArray, " M"], is_movable: AnyArray) -> Order:
@@ -219,8 +238,8 @@ def _align_clusters(
     features = symmetry.cluster_features(model, fields)[:, None]
     centre = None if first is None else symmetry.cluster_features(model, first)
     cheapest = functools.partial(assignment.cheapest, is_movable=is_movable)
-    order = _align(features, cheapest, is_movable, centre)[:, 0]
-    weights = nx.namespace(order).take_along_axis(fields["weights"], order, 1).mean(0)
+    order = _align(features, cheapest, is_movable, centre).order[:, 0]
+    weights = nx.take_along(fields["weights"], order, 1).mean(0)
     order = order[:, _by_falling_weight(weights, is_movable)]
     return {name: x[np.arange(len(x))[:, None], order] for name, x in fields.items()}
 
@@ -238,13 +257,12 @@ def _state_features(
 def _align_states(model: BaseModel, fields: Fields, process: int, by_cluster: bool) -> Fields:
     """Renumber one process's states, toward a centre for each cluster or one for all."""
     features = _state_features(model, fields, process)
-    xp, shape = nx.namespace(features), features.shape[:3]
+    shape = features.shape[:3]
     if not by_cluster:
         features = features.reshape(math.prod(shape[:2]), 1, *features.shape[2:])
     cheapest = functools.partial(symmetry.best_symmetry, model, process)
-    order = _align(features, cheapest, np.ones(shape[2], bool))
-    mean = xp.take_along_axis(features, order[..., None], 2).mean(0, keepdims=True)
-    order = xp.take_along_axis(order, symmetry.rising_order(model, process, mean), 2)
+    found = _align(features, cheapest, np.ones(shape[2], bool))
+    order = nx.take_along(found.order, symmetry.rising_order(model, process, found.centre[None]), 2)
     return symmetry.permute_states(model, fields, process, order.reshape(shape))
 
 
@@ -300,6 +318,6 @@ def _match_states(
         order = symmetry.best_symmetry(model, process, costs)
         rotated = symmetry.permute_states(model, rotated, process, order)
         if process in orders:
-            order = nx.namespace(order).take_along_axis(orders[process], order, 2)
+            order = nx.take_along(orders[process], order, 2)
         orders[process] = order
     return rotated, orders

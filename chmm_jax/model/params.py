@@ -105,7 +105,7 @@ StateOrders = Int[AnyArray, "#draw #M K"]
 def _in_order(values: AnyArray, order: StateOrders, axis: int) -> AnyArray:
     shape = [*order.shape[:2], *(1,) * (values.ndim - 2)]
     shape[axis] = order.shape[2]
-    return nx.namespace(values, order).take_along_axis(values, order.reshape(shape), axis)
+    return nx.take_along(values, order.reshape(shape), axis)
 
 
 def reordered(array: AnyArray, part: tuple, order: StateOrders, *axes: int) -> AnyArray:

@@ -94,14 +94,14 @@ def shaped_like(model: BaseModel, fields: Fields, params: AnyParams) -> AnyParam
 
 def best_symmetry(model: BaseModel, process: int, costs: Costs) -> Order:
     """For costs [..., place, state], return the symmetry [..., place] whose total cost is least."""
-    listed, count, xp = symmetries(model, process), costs.shape[-1], nx.namespace(costs)
+    listed, count = symmetries(model, process), costs.shape[-1]
     order = assignment.cheapest_of(listed, costs)
     if math.factorial(count) <= _MOST_LISTED:
         return order
 
     def after_the_best_swap(order: Order) -> Order:
-        current = xp.take_along_axis(costs, order[..., None, :], -1)
-        return xp.take_along_axis(order, assignment.cheapest_of(listed, current), -1)
+        current = nx.take_along(costs, order[..., None, :], -1)
+        return nx.take_along(order, assignment.cheapest_of(listed, current), -1)
 
     return assignment.settled(after_the_best_swap, order, count**2)
 
@@ -134,13 +134,11 @@ def in_order(model: BaseModel, params: AnyParams) -> AnyParams:
 
     Parameters that are not traced come back as the same object, if they are in order.
     """
-    xp = nx.numpy_unless_traced(model, params)
-    fields = given = fields_of(model, params, xp)
+    fields = given = fields_of(model, params, nx.numpy_unless_traced(model, params))
     for process in exchangeable_processes(model):
         profile = profiles(model, process, fields)
         order = rising_order(model, process, profile[:, :1] if model.shared_emission else profile)
-        if xp is jnp or (np.diff(order) < 0).any():
-            fields = permute_states(model, fields, process, order)
+        fields = permute_states(model, fields, process, order)
     return params if fields is given else shaped_like(model, fields, params)
 
 
@@ -164,6 +162,8 @@ def cluster_features(model: BaseModel, fields: Fields) -> Float[AnyArray, "draw 
 
 def permute_states(model: BaseModel, fields: Fields, process: int, order: StateOrders) -> Fields:
     """Renumber the states of `process`, leaving the likelihood as it was."""
+    if isinstance(order, np.ndarray) and (np.diff(order) > 0).all():
+        return fields
     for part in model.parts:
         fields = part.permute_states(fields, process, order)
     return fields

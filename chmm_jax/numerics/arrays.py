@@ -37,6 +37,14 @@ def numpy_unless_traced(*trees: PyTree) -> ModuleType:
     return jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees)) else np
 
 
+def take_along(array: AnyArray, indices: AnyArray, axis: int) -> AnyArray:
+    """`take_along_axis` in NumPy or JAX, for indices that are known to be in range."""
+    if isinstance(array, np.ndarray) and isinstance(indices, np.ndarray):
+        return np.take_along_axis(array, indices, axis)
+    unsigned = jnp.asarray(indices, jnp.uint32)
+    return jnp.take_along_axis(array, unsigned, axis, mode="promise_in_bounds")
+
+
 def replaced(array: AnyArray, part: tuple, values: AnyArray) -> AnyArray:
     """Return a copy of `array`, with `values` at the index `part`."""
     if namespace(array, values) is jnp:

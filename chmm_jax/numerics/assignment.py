@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +16,7 @@ from chmm_jax.numerics.arrays import AnyArray, namespace
 
 _MOST_ITEMS_LISTED = 5
 
+State = TypeVar("State")
 Costs = Float[AnyArray, "*batch place item"]
 Order = Int[AnyArray, "*batch place"]
 """The item that takes each place."""
@@ -52,19 +55,20 @@ def _hungarian(costs: Array) -> Array:
     return items[jnp.argsort(places)]
 
 
-def settled(improve: Callable[[Order], Order], order: Order, most_rounds: int) -> Order:
-    """Apply `improve` until nothing moves."""
+def settled(improve: Callable[[State], State], state: State, most_rounds: int) -> State:
+    """Apply `improve` until nothing moves in the order, which is the first array of `state`."""
 
     def goes_on(carry: tuple) -> AnyArray:
-        rounds, before, after = carry
-        return (rounds < most_rounds) & (before != after).any()
+        rounds, has_moved, _ = carry
+        return has_moved & (rounds < most_rounds)
 
     def advance(carry: tuple) -> tuple:
-        rounds, _, after = carry
-        return rounds + 1, after, improve(after)
+        rounds, _, before = carry
+        after = improve(before)
+        return rounds + 1, (jax.tree.leaves(before)[0] != jax.tree.leaves(after)[0]).any(), after
 
-    carry = (0, order - 1, order)
-    if namespace(order) is jnp:
+    carry = (0, True, state)
+    if namespace(*jax.tree.leaves(state)) is jnp:
         return lax.while_loop(goes_on, advance, carry)[2]
     while goes_on(carry):
         carry = advance(carry)

@@ -146,7 +146,9 @@ def test_states_are_aligned_within_the_set_that_constraints_leave_symmetric(seed
         np.testing.assert_allclose(ours, np.broadcast_to(original, ours.shape), atol=1e-12)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "shared")) for name in MODELS]
+)
 @settings(max_examples=4)
 @given(st.integers(0, 2**31))
 def test_the_references_numbering_is_reached_under_jit_and_vmap_as_in_numpy(name, seed):
@@ -178,6 +180,7 @@ def test_overlapping_draws_get_the_same_numbers_when_traced(seed):
     assert concrete.weights[:, 0].mean() > concrete.weights[:, 1].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["endings", "continuous time"])
 @settings(max_examples=3)
 @given(st.integers(0, 2**31))
