@@ -1,11 +1,14 @@
 """The error that a user's mistake raises, and the checks that every layer shares."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+
+Function = TypeVar("Function", bound=Callable)
 
 
 class InputError(ValueError):
@@ -45,6 +48,25 @@ def is_traced(value: object) -> bool:
         is_traced(list(x.values())) if isinstance(x, Mapping) else isinstance(x, jax.core.Tracer)
         for x in leaves
     )
+
+
+def never_traced(remedy: str) -> Callable[[Function], Function]:
+    """Make a function that works on the host refuse to be traced, and name what can be."""
+
+    def guard(function: Function) -> Function:
+        @functools.wraps(function)
+        def guarded(*arguments: object, **options: object) -> object:
+            # Under `jit` or `scan` even a constant is traced. Placing one compiles nothing.
+            if is_traced((arguments, options, jax.device_put(0))):
+                raise InputError(
+                    f"{function.__name__} cannot run under jit, vmap or grad, nor take traced data or "
+                    f"priors. Call it outside them, or use {remedy}."
+                )
+            return function(*arguments, **options)
+
+        return cast(Function, guarded)
+
+    return guard
 
 
 def first_index(mask: np.ndarray) -> tuple[int, ...]:

@@ -66,7 +66,7 @@ _INTERNAL = {
         *("mode_table", "parameter_table", "population", "replicated", "sample"),
         *("tested_conclusions", "testing_channels", "typical_ess"),
     ),
-    cj.Family: ("has_ratios", "log_unit", "name", "placeholder", "zero"),
+    cj.Family: ("has_ratios", "log_unit", "name", "placeholder", "untraced", "zero"),
     Answers: ("by_question",),
     Score: ("num_unreliable",),
 }

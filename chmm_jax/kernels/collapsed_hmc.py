@@ -18,10 +18,12 @@ from chmm_jax.errors import check_count, check_positive
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import hamiltonian
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.binding import bind, with_priors
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
+from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.priors import Priors
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import linalg
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
@@ -54,8 +56,16 @@ def _state(
     return CollapsedHMCState(point.params, point.position, value, point.gradient, tuning, offset)
 
 
-def init(position: AnyParams, model: BaseModel, observations: Observations) -> CollapsedHMCState:
+def init(
+    position: AnyParams,
+    model: BaseModel,
+    observations: Observations,
+    *,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
+) -> CollapsedHMCState:
     """Start the chain and its warm-up at the parameters `position`."""
+    model = with_priors(model, priors, log_prior)
     data, coordinates = target.laid_out(model, observations), target.unconstrain(model, position)
     offset = target.first_offset(model, data, coordinates)
     point = hamiltonian.Target(functools.partial(target.evaluate, model, data, offset)).at(
@@ -70,8 +80,11 @@ def build_kernel(
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
     trajectory_length: float = hamiltonian.LENGTH,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Callable:
-    """Return `kernel(rng_key, state, observations)`."""
+    """Return `kernel(rng_key, state, observations)`. Give `init` the same `priors` and `log_prior`."""
+    model = with_priors(model, priors, log_prior)
     prior_draws = max(space.num_free(model), 10)
     tuner = warmup.Tuner(
         check_count("num_warmup", num_warmup, 0),
@@ -120,6 +133,8 @@ def as_top_level_api(
     trajectory_length: float = hamiltonian.LENGTH,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> SamplingAlgorithm:
     """HMC of random length, with states and labels summed out. Its position is a `Params`.
 
@@ -135,6 +150,8 @@ def as_top_level_api(
         trajectory_length: the mean length, in posterior standard deviations.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+        priors: a `Priors` in place of the model's. Its numbers may be traced.
+        log_prior: a function from the parameters to a number, which is added to the log-prior.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -146,6 +163,7 @@ def as_top_level_api(
         >>> state.position.emission.shape, state.coordinates.shape
         ((2, 1, 2, 2), (11,))
     """
+    model = with_priors(model, priors, log_prior)
     data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
         model,

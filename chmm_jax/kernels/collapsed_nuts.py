@@ -17,11 +17,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels import tuning as warmup
-from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.binding import bind, with_priors
 from chmm_jax.kernels.hamiltonian import TrajectoryInfo
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
+from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.priors import Priors
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
@@ -70,8 +72,16 @@ def start(
     return _state(model, inner, warmup.start(step_size, covariance), offset)
 
 
-def init(position: AnyParams, model: BaseModel, observations: Observations) -> CollapsedNUTSState:
+def init(
+    position: AnyParams,
+    model: BaseModel,
+    observations: Observations,
+    *,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
+) -> CollapsedNUTSState:
     """Start the chain and its warm-up at the parameters `position`."""
+    model = with_priors(model, priors, log_prior)
     layout, coordinates = target.laid_out(model, observations), target.unconstrain(model, position)
     return start(model, layout, coordinates, 0.1 * jnp.eye(len(coordinates)), 0.1)
 
@@ -82,8 +92,11 @@ def build_kernel(
     num_warmup: int = 500,
     target_acceptance_rate: float = 0.8,
     max_num_doublings: int = 8,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Callable:
-    """Return `kernel(rng_key, state, observations)`."""
+    """Return `kernel(rng_key, state, observations)`. Give `init` the same `priors` and `log_prior`."""
+    model = with_priors(model, priors, log_prior)
     prior_draws = max(space.num_free(model), 10)
     tuner = warmup.Tuner(
         check_count("num_warmup", num_warmup, 0), target_acceptance_rate, prior_draws
@@ -128,6 +141,8 @@ def as_top_level_api(
     max_num_doublings: int = 8,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> SamplingAlgorithm:
     """NUTS with states and labels summed out. Its position is a `Params`.
 
@@ -142,6 +157,8 @@ def as_top_level_api(
         max_num_doublings: a trajectory has at most 2 to this power steps.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+        priors: a `Priors` in place of the model's. Its numbers may be traced.
+        log_prior: a function from the parameters to a number, which is added to the log-prior.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -153,6 +170,7 @@ def as_top_level_api(
         >>> state.position.emission.shape, state.coordinates.shape
         ((2, 1, 2, 2), (11,))
     """
+    model = with_priors(model, priors, log_prior)
     data = prepare(model, observations, covariates, labels)
     kernel = build_kernel(
         model,

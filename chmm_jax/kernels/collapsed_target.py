@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from chmm_jax.kernels.binding import with_suitable_priors
+from chmm_jax.kernels.binding import with_priors, with_suitable_priors
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import Approximation, Layout, lay_out
 from chmm_jax.model import space
 from chmm_jax.model.data import Data
+from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.model.priors import Priors
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import precision
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
 from chmm_jax.panel.preparing import prepare
@@ -100,12 +102,17 @@ def logdensity(
     *,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the log-posterior of the unconstrained coordinates [d], up to a constant.
 
     `observations`, `covariates` and `labels` are as in `cj.prepare`, whose result will do too. A scalar
     `offset` is subtracted before the value is rounded. With hundreds of thousands of observations
     in float32, pass a value of this function near the mode. It has derivatives in forward and reverse mode.
+
+    `priors` replaces the model's, and `log_prior` adds a function of the parameters. The coordinates depend
+    on `priors`, so give the same to `constrain` and `unconstrain`. The constant may depend on it too.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -116,17 +123,20 @@ def logdensity(
         >>> target(cj.collapsed_nuts.unconstrain(model, params)).shape
         ()
     """
+    model = with_priors(model, priors, log_prior)
     layout = laid_out(model, observations, covariates, labels)
     return lambda coordinates: evaluate(model, layout, offset, coordinates)[0]
 
 
-def logprior(model: BaseModel) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
+def logprior(
+    model: BaseModel, *, priors: Priors | None = None, log_prior: LogPrior | None = None
+) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the prior log-density of the unconstrained coordinates [d], up to a constant.
 
     It includes the Jacobian of `constrain`. With `loglikelihood` it adds up to `logdensity`, as
     tempering and sequential Monte Carlo need.
     """
-    check_model(model)
+    model = with_priors(model, priors, log_prior)
     return lambda coordinates: space.constrain(model, coordinates)[1]
 
 
@@ -137,24 +147,36 @@ def loglikelihood(
     *,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    priors: Priors | None = None,
 ) -> Callable[[Float[Array, " d"]], Float[Array, ""]]:
     """Return the log-likelihood of all the data, as a function of the unconstrained coordinates [d].
 
     The arguments are those of `logdensity`. Here and there, a measured channel counts in units of its own
     spread, so this differs by a constant from the sum of `cj.log_likelihood`.
     """
+    model = with_priors(model, priors, None)
     layout = laid_out(model, observations, covariates, labels)
     return lambda coordinates: evaluate(model, layout, offset, coordinates, with_prior=False)[0]
 
 
-def constrain(model: BaseModel, coordinates: Float[Array, "*draws d"]) -> AnyParams:
+def constrain(
+    model: BaseModel, coordinates: Float[Array, "*draws d"], *, priors: Priors | None = None
+) -> AnyParams:
     """Return the parameters at the unconstrained `coordinates` [d]. Draws keep their leading axes."""
+    model = with_priors(model, priors, None)
     if jnp.ndim(coordinates := jnp.asarray(coordinates)) > 1:
         return jax.vmap(functools.partial(constrain, model))(coordinates)
     return space.constrain(model, coordinates)[0]
 
 
-unconstrain = space.unconstrain
+def unconstrain(
+    model: BaseModel, params: AnyParams, *, priors: Priors | None = None
+) -> Float[Array, "*draws d"]:
+    """Return the unconstrained coordinates [d] of `params`, one for each free parameter.
+
+    A probability of zero counts as the smallest float. Draws keep their leading axes.
+    """
+    return space.unconstrain(with_priors(model, priors, None), params)
 
 
 def first_offset(model: BaseModel, layout: Layout, coordinates: Float[Array, " d"]) -> Array | None:

@@ -15,15 +15,17 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.kernels import steps
-from chmm_jax.kernels.binding import bind, with_suitable_priors
-from chmm_jax.kernels.gibbs import coefficients
+from chmm_jax.kernels.binding import bind, with_priors, with_suitable_priors
+from chmm_jax.kernels.gibbs import coefficients, own_prior
 from chmm_jax.kernels.gibbs.labels import LatentFactory, draw, sampler_of
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import uncoupled
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
+from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.priors import Priors
 from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.symmetry import StateOrder
@@ -81,16 +83,22 @@ def update_given_states(
     """Update all parameters but those of the moves, given labels and states.
 
     The initial probabilities and the emissions are then independent of the other parameters, so
-    `state_order` can refuse them alone.
+    `state_order` and a log-prior of the user's own can refuse them alone.
     """
+
+    def tested(step_key: PRNGKeyArray, before: MixtureState, after: MixtureState) -> MixtureState:
+        position = own_prior.tested(step_key, model, before.position, after.position)
+        return after._replace(position=position)
+
     initial_key, emission_key, order_key, weights_key, endings_key = keys
     moved, _ = steps.update_initial(initial_key, state, model, data)
     moved, _ = steps.update_emission(emission_key, moved, model, data)
     if state_order is not None:
         is_kept = state_order.accepts(order_key, model, state.position, moved.position)
         moved = moved._replace(position=select(is_kept, moved.position, state.position))
-    moved, _ = steps.update_weights(weights_key, moved, model, data)
-    return steps.update_endings(endings_key, moved, model, data)[0]
+    state = tested(order_key, state, moved)
+    state = tested(weights_key, state, steps.update_weights(weights_key, state, model, data)[0])
+    return tested(endings_key, state, steps.update_endings(endings_key, state, model, data)[0])
 
 
 def sweep(
@@ -133,8 +141,11 @@ def build_kernel(
     num_transition_steps: int | None = None,
     num_warmup: int = 500,
     label_update: str = "exact",
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.mixture`."""
+    model = with_priors(model, priors, log_prior)
     check_on_a_grid(model, "The Gibbs sweep")
     transition, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     step = jax.jit(functools.partial(sweep, model, latent, transition, num_steps, label_update))
@@ -158,6 +169,8 @@ def as_top_level_api(
     label_update: str = "exact",
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> SamplingAlgorithm:
     """The Gibbs sweep. Its position is a `Params`.
 
@@ -176,6 +189,9 @@ def as_top_level_api(
         label_update: "exact", or "heuristic" for the paper's update with `cj.iffbs`.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+        priors: a `Priors` in place of the model's. Its numbers may be traced.
+        log_prior: a function from the parameters to a number, which is added to the log-prior.
+            Each step then ends with a Metropolis test, for which `transition` must be reversible.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -187,6 +203,7 @@ def as_top_level_api(
         >>> state.position.weights.shape, state.labels.shape, state.states.shape
         ((2,), (20,), (20, 4, 1))
     """
+    model = with_priors(model, priors, log_prior)
     check_on_a_grid(model, "The Gibbs sweep")
     data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(

@@ -18,16 +18,18 @@ from jaxtyping import Array, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import mixture
-from chmm_jax.kernels.binding import bind, with_suitable_priors
+from chmm_jax.kernels.binding import bind, with_priors, with_suitable_priors
 from chmm_jax.kernels.gibbs import labels, processes
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
+from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.priors import Priors
 from chmm_jax.model.space import checked_params
-from chmm_jax.model.structure import BaseModel, check_model
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.numerics import devices
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
@@ -55,8 +57,11 @@ def init(
     model: BaseModel,
     observations: Observations,
     rng_key: PRNGKeyArray | None = None,
+    *,
+    priors: Priors | None = None,
 ) -> MixtureState:
     """Start at the parameters `position`, with labels and states that are possible under them."""
+    model = with_priors(model, priors, None)
     position, data = checked_params(model, position), prepare(model, observations)
     check_has_coefficients(model)
     state = mixture.start_latent(
@@ -108,10 +113,15 @@ def sweep(
 
 
 def build_kernel(
-    model: BaseModel, *, num_warmup: int = 200, num_integration_steps: int | None = None
+    model: BaseModel,
+    *,
+    num_warmup: int = 200,
+    num_integration_steps: int | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`. The arguments are those of `cj.process_gibbs`."""
-    check_model(model)
+    model = with_priors(model, priors, log_prior)
     check_has_coefficients(model)
     num_warmup = check_count("num_warmup", num_warmup, 0)
     num_steps = processes.resolve_num_steps(model, num_integration_steps)
@@ -133,6 +143,8 @@ def as_top_level_api(
     num_integration_steps: int | None = None,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> SamplingAlgorithm:
     """The exact Gibbs sweep for joint states too large to enumerate. Its position is a `Params`.
 
@@ -147,6 +159,9 @@ def as_top_level_api(
             and more if a process has over 54 parameters.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
+        priors: a `Priors` in place of the model's. Its numbers may be traced.
+        log_prior: a function from the parameters to a number, which is added to the log-prior.
+            Each step then ends with a Metropolis test.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -158,6 +173,7 @@ def as_top_level_api(
         >>> state.position.weights.shape, state.labels.shape, state.states.shape
         ((2,), (20,), (20, 4, 1))
     """
+    model = with_priors(model, priors, log_prior)
     check_on_a_grid(model, "process-gibbs")
     data = with_suitable_priors(model, prepare(model, observations, covariates, labels))
     kernel = build_kernel(model, num_warmup=num_warmup, num_integration_steps=num_integration_steps)

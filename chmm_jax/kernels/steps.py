@@ -34,6 +34,7 @@ from chmm_jax.kernels.gibbs import (
     effects,
     endings,
     labels,
+    own_prior,
     processes,
     readings,
 )
@@ -214,6 +215,7 @@ def update_transition(
         return coefficients.update(rng_key, state, model, data, kernel, num_steps)
     moves = counts.moves(model, individuals_of(state, data))
     position = model.dynamics.update(rng_key, state.position, moves)
+    position = own_prior.tested(rng_key, model, state.position, position)
     return state._replace(position=position), jnp.ones(moves.shape[:2])
 
 

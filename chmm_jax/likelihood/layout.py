@@ -241,8 +241,8 @@ def _is_large(model: BaseModel, data: Data) -> bool:
     if data.readings is not None:
         kinds = concrete(data.readings.kinds)
         for place, family in enumerate(filter(None, model.channel_families)):
-            typical = family.priors["location"].middle
-            size = math.log1p(abs(typical)) if family.is_count else abs(family.log_unit)
+            typical = family.untraced.priors["location"].middle
+            size = math.log1p(abs(typical)) if family.is_count else abs(family.untraced.log_unit)
             count = cells if kinds is None else np.count_nonzero(kinds[:, place] >= 0)
             terms += count * (1 + max(size, 1))
     return bool(max(terms, cells * len(model.num_states)) > _MOST_TERMS_IN_FLOAT32)

@@ -183,7 +183,7 @@ class Emissions:
         """Return what frees each individual's log-likelihood of the channels' units, when added to it."""
         if data.readings is None:
             return np.zeros(len(data.lengths))
-        units = np.array([[family.log_unit] for family in self.measured.families])
+        units = np.array([[family.untraced.log_unit] for family in self.measured.families])
         return ((data.readings.kinds == EXACT).sum(0) * units).sum(0)
 
     def draw(

@@ -141,8 +141,8 @@ class Measured:
                 continue
             for slot, wanted in family.default_priors(seen + family.zero).items():
                 used = family.priors[slot]
-                is_far = abs(wanted.center - used.center) > _FARTHEST_PRIOR * used.spread
-                if getattr(family, slot) is None and is_far:
+                is_default = getattr(family, slot) is None
+                if is_default and abs(wanted.center - used.center) > _FARTHEST_PRIOR * used.spread:
                     raise InputError(
                         f"The {slot} of channel {self.channels[place]} has the default prior for values near "
                         f"1, which is far from these data. Give the model cj.{type(family).__name__}()"

@@ -131,7 +131,8 @@ def _sample_prior(rng_key: PRNGKeyArray, model: BaseModel) -> AnyParams:
 def log_prior(model: BaseModel, params: AnyParams) -> Float[Array, ""]:
     """Return the prior log-density of the free parameters, a scalar, up to a constant.
 
-    A sparse prior draws probabilities too small for a float. Such a zero counts as the smallest float.
+    That constant depends on the priors' scales and concentrations. A sparse prior draws probabilities too
+    small for a float. Such a zero counts as the smallest float.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -217,10 +218,7 @@ def check_has_coordinates(model: BaseModel, params: AnyParams) -> None:
 
 
 def unconstrain(model: BaseModel, params: AnyParams) -> Float[Array, "*draws d"]:
-    """Return the unconstrained coordinates [d] of `params`, one for each free parameter.
-
-    A probability of zero counts as the smallest float. Draws keep their leading axes.
-    """
+    """Invert `constrain`, keeping any leading axes. A probability of zero counts as the smallest float."""
     if np.ndim(getattr(params, "weights", 0)) > 1:
         return jax.vmap(functools.partial(unconstrain, model))(params)
     checked = checked_params(model, params)

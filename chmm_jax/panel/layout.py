@@ -151,7 +151,9 @@ def _readings(
         family, symbols = model.channel_families[channel], arrays.observations[..., channel]
         assert family is not None
         is_seen = symbols >= 0
-        values = xp.where(is_seen, arrays.values[..., channel], family.placeholder + family.zero)
+        values = xp.where(
+            is_seen, arrays.values[..., channel], family.untraced.placeholder + family.zero
+        )
         is_possible = xp.isfinite(values) & family.is_possible(values)
         kinds.append(xp.where(is_possible, symbols, -1).T)
         numbers.append(xp.where(is_seen & is_possible, values - family.zero, 0).T)

@@ -64,7 +64,7 @@ def simulate(
     params = checked_params(model, params)
     shape = check_count("num_individuals", num_individuals), check_count("num_steps", num_steps)
     # With a result at every step, every covariate is checked.
-    shown = [family.placeholder + family.zero if family else 0 for family in model.channel_families]
+    shown = [x.untraced.placeholder + x.zero if x else 0 for x in model.channel_families]
     blank = np.broadcast_to(
         np.array(shown, float if model.families else np.int8), (*shape, len(shown))
     )

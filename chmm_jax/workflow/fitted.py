@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.errors import InputError, check_probability
+from chmm_jax.errors import InputError, check_probability, never_traced
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
@@ -212,6 +212,7 @@ class Fit(Interpreted):
         return self._score(scores.waic)
 
 
+@never_traced("cj.smooth with cj.cluster_hmm, on a draw from cj.sample_posterior")
 def predict(
     model: BaseModel,
     params: AnyParams,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from chmm_jax.errors import never_traced
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.modes.search import Search
@@ -23,6 +24,7 @@ from chmm_jax.workflow.progress import progress_bar
 
 
 @takes_options(Settings)
+@never_traced("cj.sample_posterior, which is a whole fit as a pure function")
 def fit(
     data: Observations,
     model: BaseModel,
@@ -116,6 +118,7 @@ def complete(
         return Fit(**collecting.fields_of(run))
 
 
+@never_traced("cj.sample_posterior, which makes a shorter search of its own")
 def find_modes(
     data: Observations,
     model: BaseModel,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.chains.registry import APPROXIMATIONS
-from chmm_jax.errors import InputError, check_choice, check_count
+from chmm_jax.errors import InputError, check_choice, check_count, never_traced
 from chmm_jax.model import space
 from chmm_jax.model.priors import hashable
 from chmm_jax.model.structure import BaseModel
@@ -118,6 +118,7 @@ def _run(data: Observations, model: BaseModel, options: dict[str, Any]) -> Run:
     return run
 
 
+@never_traced("cj.sample_posterior, and score its draws with cj.log_likelihood")
 def kfold(
     data: Observations, model: BaseModel, num_folds: int = 5, **options: object
 ) -> scores.Score:
@@ -139,6 +140,7 @@ def kfold(
     return _cross_validated(_run(data, model, options), check_count("num_folds", num_folds, 2))
 
 
+@never_traced("cj.sample_posterior, and score its draws with cj.log_likelihood")
 def select(
     data: Observations,
     model: BaseModel,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from blackjax.util import run_inference_algorithm
 from scipy import stats
 
 import chmm_jax as cj
@@ -103,3 +104,91 @@ def test_a_model_carries_what_its_log_prior_closes_over_into_other_programs(is_l
 def test_wrong_priors_are_refused(given, message):
     with pytest.raises(cj.InputError, match=message):
         with_priors(MODEL, **{"priors": None, "log_prior": None} | given)
+
+
+NORMALS = cj.Model((2, 2), 2, priors=cj.Priors(coupling=cj.Normal(1.0)))
+
+
+def test_a_log_prior_that_narrows_a_normal_gives_the_target_of_the_narrow_one():
+    narrow, kernel = cj.Priors(coupling=cj.Normal(0.5)), cj.collapsed_hmc
+
+    def narrowing(params):
+        return -1.5 * jnp.sum(params.coupling[..., 0] ** 2)
+
+    @jax.jit
+    @jax.vmap
+    def both(params):
+        with_term = kernel.logprior(NORMALS, log_prior=narrowing)
+        point = kernel.unconstrain(NORMALS, params, priors=narrow)
+        back = kernel.constrain(NORMALS, point, priors=narrow)
+        expected = kernel.logprior(NORMALS, priors=narrow)(point)
+        return with_term(kernel.unconstrain(NORMALS, params)), expected, back
+
+    draws = jax.vmap(cj.sample_prior, (0, None))(jax.random.split(KEY, 5), NORMALS)
+    found, expected, back = both(draws)
+    assert_same((found, back), (expected, draws))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mixture", "process_gibbs", "collapsed_hmc", "collapsed_nuts"])
+def test_a_traced_scale_gives_the_draws_of_that_scale(name):
+    model, kernel = cj.Model((2,)), getattr(cj, name)
+    params, data = cj.sample_prior(KEY, model), DATA[:, :, :1]
+
+    def moved(model, **given):
+        algorithm = kernel(model, data, num_warmup=0, **given)
+        return run_inference_algorithm(KEY, algorithm, 5, initial_position=params)[0].position
+
+    def priors(scale):
+        return cj.Priors(intercept=cj.Normal(scale))
+
+    found = jax.jit(jax.vmap(lambda s: moved(model, priors=priors(s))))(jnp.array([0.1, 1.0]))
+    expected = jax.jit(lambda: moved(dataclasses.replace(model, priors=priors(0.1))))()
+    assert_same(jax.tree.map(lambda x: x[0], found), expected, 1e-3)
+    assert (found.intercept[0] != found.intercept[1]).any()
+
+
+def test_the_log_density_has_a_gradient_in_a_scale():
+    def at(scale):
+        priors = cj.Priors(coupling=cj.Horseshoe(scale))
+        return cj.collapsed_nuts.logdensity(cj.Model((2, 2)), DATA, priors=priors)(POINT[:14])
+
+    with jax.enable_x64():
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(at)))(np.array([0.499, 0.5, 0.501]))
+        np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.002, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["mixture", "process_gibbs", "collapsed_hmc"])
+@pytest.mark.slow
+def test_every_prior_of_a_measured_model_with_endings_can_be_traced(name):
+    ages = {"age": np.arange(5.0)}
+
+    def use(priors, number):
+        family = cj.LogNormal(cj.Parameter(number, number), cj.Parameter(0, number, "log"))
+        roles = {f"{role}_covariates": ["age"] for role in ("membership", "emission")}
+        model = cj.Model((2, 2), 2, families=[None, family], causes=1, priors=priors, **roles)
+        params = cj.sample_prior(KEY, model)
+        assert cj.simulate(KEY, model, params, 5, 4, covariates=ages).states.shape == (5, 4, 2)
+        ends = {"end_time": np.full(5, 3), "end_cause": np.zeros(5, int)}
+        data = cj.prepare(model, abs(DATA[:5]) + np.array([[[0, 1.0]]]), ages, **ends)
+        algorithm = getattr(cj, name)(model, data, log_prior=lambda p: number * p.weights[0])
+        return algorithm.step(KEY, algorithm.init(params))[0].position
+
+    assert jax.eval_shape(use, cj.Priors(emission=2.0), 1.0).location.shape == (2, 2, 2)
+
+
+@pytest.mark.parametrize("function", ["fit", "find_modes", "kfold", "select"])
+def test_what_cannot_be_traced_names_what_can(function):
+    call = getattr(cj, function)
+
+    def with_scale(scale):
+        return call(DATA, cj.Model((2, 2), priors=cj.Priors(coupling=cj.Normal(scale))))
+
+    for attempt in (
+        jax.jit(lambda: call(DATA, MODEL)),
+        lambda: jax.vmap(lambda data: call(data, MODEL))(DATA[None]),
+        lambda: jax.vmap(lambda seed: call(DATA, MODEL, seed=seed))(np.arange(2)),
+        lambda: jax.grad(with_scale)(1.0),
+    ):
+        with pytest.raises(cj.InputError, match=rf"{function} cannot run.*cj\.sample_posterior"):
+            attempt()

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.kernels import adaptive_metropolis
-from chmm_jax.kernels.gibbs import whitening
+from chmm_jax.kernels.gibbs import own_prior, whitening
 from chmm_jax.kernels.gibbs.layout import Layout, coefficients_of, layout_of
 from chmm_jax.kernels.gibbs.process_likelihood import scaled_inputs
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
@@ -231,10 +231,10 @@ def update(
         padding = jax.random.normal(padding_key, padding.shape)
     allowed = model.blocks["intercept"].allowed
 
-    vectors = layout.vectors(state.position, padding)
+    before = layout.vectors(state.position, padding)
     precision = None
     if isinstance(kernel, whitening.WhitenedHMC):
-        precision = layout.draw_precision(precision_key, vectors)
+        precision = layout.draw_precision(precision_key, before)
 
     def one(
         key: PRNGKeyArray, vector: Array, tuning: PyTree, tables: tuple
@@ -269,7 +269,7 @@ def update(
     places = np.indices(padding.shape[:2], np.int32)
     vectors, tuning, rates = jax.vmap(jax.vmap(one))(
         jax.random.split(kernel_key, padding.shape[:2]),
-        vectors,
+        before,
         state.tuning,
         (layout.kind, layout.design, layout.vector_index, layout.last, precision, allowed, *places),
     )
@@ -282,6 +282,8 @@ def update(
         return jnp.where(empty[..., None], drawn_vectors, vectors)
 
     vectors = lax.cond(empty.any(), from_prior, lambda: vectors)
+    params_at = functools.partial(layout.with_vectors, state.position)
+    vectors = own_prior.tested_by_row(rng_key, model, params_at, before, vectors)
     kept = jax.tree.map(
         lambda old, new: jnp.where(empty[(..., *(None,) * (new.ndim - 2))], old, new),
         state.tuning,
@@ -289,5 +291,4 @@ def update(
     )
     # The count of steps goes on in an empty cluster too, so that all tuning ends with the warm-up.
     tuning = kept._replace(num_steps=tuning.num_steps) if isinstance(tuning, Tuning) else kept
-    position = layout.with_vectors(state.position, vectors)
-    return state._replace(position=position, tuning=tuning), rates
+    return state._replace(position=params_at(vectors), tuning=tuning), rates

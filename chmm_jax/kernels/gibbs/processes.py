@@ -22,8 +22,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import hamiltonian
 from chmm_jax.kernels import tuning as warmup
+from chmm_jax.kernels.gibbs import own_prior, ridges, whitening
 from chmm_jax.kernels.gibbs import process_likelihood as likelihood
-from chmm_jax.kernels.gibbs import ridges, whitening
 from chmm_jax.kernels.gibbs.layout import ProcessLayout, process_layout_of
 from chmm_jax.kernels.gibbs.process_likelihood import Columns, Given, Pass, Tables
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
@@ -134,6 +134,11 @@ class _Conditional(NamedTuple):
         params, log_prior = self.layout.with_rows(self.params, vectors)
         tables = self.layout.tables(params, self.layout.expanded(own, self.process), self.process)
         return (tables, log_prior - 0.5 * (self.precision * own**2).sum(1)), params
+
+    def params_at(self, own: Array) -> AnyParams:
+        """Return all the parameters at `own`."""
+        vectors = lax.dynamic_update_index_in_dim(self.vectors, own, self.process, 1)
+        return self.layout.with_vectors(self.params, vectors)
 
     def total(self, function: Callable, tables: Tables) -> PyTree:
         """Add up `function(given, columns, forward pass, membership [M, N])` over tiles and devices."""
@@ -275,7 +280,9 @@ def _trajectory(
         log_ratio += pooled(after - before)
     rates = jnp.broadcast_to(jnp.exp(jnp.minimum(drop, 0)), step_sizes.shape)
     is_accepted = jnp.log1p(-for_acceptance) <= log_ratio
-    return jnp.where(is_accepted[:, None], end.position, start), rates
+    moved = jnp.where(is_accepted[:, None], end.position, start)
+    model, are_tied = target.layout.model, target.layout.tie is not None
+    return own_prior.tested_by_row(rng_key, model, target.params_at, start, moved, are_tied), rates
 
 
 def _jump_along_ridges(
@@ -302,7 +309,8 @@ def _jump_along_ridges(
         )
 
     change = precise_change if target.needs_float64 else None
-    return ridges.jump(rng_key, listed, target.process, own, information, log_density, change)
+    moved = ridges.jump(rng_key, listed, target.process, own, information, log_density, change)
+    return own_prior.tested_by_row(rng_key, target.layout.model, target.params_at, own, moved)
 
 
 def update(

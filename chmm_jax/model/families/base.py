@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from chmm_jax.errors import InputError, check_choice, check_positive
+from chmm_jax.errors import InputError, check_choice, check_positive, is_traced
 from chmm_jax.numerics.arrays import Values, namespace
 
 SLOTS = ("location", "scale", "shape")
@@ -33,7 +33,7 @@ class Parameter:
     """A parameter of a `Family`, whose link has the prior Normal(center, spread²).
 
     Attributes:
-        center, spread: of that prior.
+        center, spread: of that prior. They may be traced.
         link: "identity" for any number, "log" for a positive one, or "logit" for one between 0 and 1.
         unit: about how far the links of two states lie apart; by default half of `spread`. It scales
             the samplers' coordinates, and changes no posterior.
@@ -56,9 +56,9 @@ class Parameter:
         return ("center", "spread", "unit") * (type(self) is Parameter)
 
     def __post_init__(self) -> None:
-        if isinstance(self.spread, jax.Array):
-            return
         check_choice("link", self.link, ("identity", "log", "logit"))
+        if self._is_traced:
+            return
         if not isinstance(self.center, int | float | np.number) or not np.isfinite(self.center):
             raise InputError(f"center is {self.center!r}. Pass a finite number.")
         check_positive("spread", self.spread)
@@ -66,6 +66,10 @@ class Parameter:
         for name in ("center", "spread", "unit"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, float(value))
+
+    @property
+    def _is_traced(self) -> bool:
+        return is_traced((self.center, self.spread, self.unit))
 
     @property
     def step(self) -> float:
@@ -238,6 +242,16 @@ class Family:
     def _fitted_to(self, values: np.ndarray) -> Self:
         from_data = {k: v for k, v in self.default_priors(values).items() if type(v) is Parameter}
         return dataclasses.replace(self, **from_data | self._given)
+
+    @property
+    def untraced(self) -> Self:
+        """The family, with a standard prior on the location if its own is traced.
+
+        The host reads its `placeholder` and `log_unit`, which change no posterior.
+        """
+        if not (location := self.priors["location"])._is_traced:
+            return self
+        return dataclasses.replace(self, location=Parameter(link=location.link))
 
     @property
     def zero(self) -> float:

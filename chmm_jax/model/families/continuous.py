@@ -224,7 +224,8 @@ class LogNormal(_Continuous):
 
     @property
     def placeholder(self) -> float | Array:
-        return jnp.exp(self.priors["location"].center)
+        center = self.priors["location"].center
+        return jnp.exp(center) if isinstance(center, jax.Array) else math.exp(center)
 
     @property
     def log_unit(self) -> float:
