@@ -50,6 +50,15 @@ def is_traced(value: object) -> bool:
     )
 
 
+def check_not_traced(name: str, value: object) -> None:
+    """Refuse a traced value where the program depends on it."""
+    if is_traced(value):
+        raise InputError(
+            f"{name} is traced, but its value must be known. Pass Python or NumPy values, and make them no "
+            "argument of jit or vmap, or a static one."
+        )
+
+
 def never_traced(remedy: str) -> Callable[[Function], Function]:
     """Make a function that works on the host refuse to be traced, and name what can be."""
 
@@ -87,6 +96,7 @@ def entry(name: str, index: Iterable[int]) -> str:
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    check_not_traced(name, value)
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise InputError(f"{name} is {value!r}. Pass a whole number of at least {minimum}.")
     return int(value)
@@ -100,6 +110,7 @@ def check_probability(name: str, value: object) -> None:
 
 def check_positive(name: str, value: object, scalar: bool = True) -> None:
     """Refuse anything but a finite number above zero, or unless `scalar` an array of them."""
+    check_not_traced(name, value)
     try:
         array = np.asarray(value)
     except ValueError:  # Its rows differ in length.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chmm_jax.errors import InputError, suggestion
+from chmm_jax.errors import InputError, check_not_traced, suggestion
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.families.registry import as_family
 from chmm_jax.model.priors import hashable
@@ -29,6 +29,7 @@ def within(counts: Sequence[int]) -> np.ndarray:
 
 def as_rows(name: str, value: object, columns: tuple[str, ...]) -> tuple[tuple, ...]:
     """Accept a sequence of tuples, or a mapping from all columns but the last to the last."""
+    check_not_traced(name, value)
     if isinstance(value, Mapping) and all(isinstance(key, tuple) for key in value):
         value = [(*key, last) for key, last in value.items()]
     rows = hashable(value)

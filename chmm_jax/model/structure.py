@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from chmm_jax.errors import InputError, check_count, check_positive, is_traced
+from chmm_jax.errors import InputError, check_count, check_not_traced, check_positive, is_traced
 from chmm_jax.latent.hazards import Hazards
 from chmm_jax.model import constraints, tracing
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
@@ -492,6 +492,7 @@ class Model(BaseModel):
 
     def __post_init__(self) -> None:
         mask: object = self.coupling_mask
+        check_not_traced("coupling_mask", mask)
         mask = Sources.of(mask) if isinstance(mask, Mapping) else mask
         if isinstance(mask, Sources) and not holds_text(mask):
             numbers = tuple(map(str, range(len(_counts("num_states", self.num_states, "process")))))

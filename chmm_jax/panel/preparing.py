@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
+from chmm_jax.errors import InputError, check_not_traced, check_shape, concrete, entry, first_index
 from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
@@ -76,6 +76,7 @@ def prepare(
         >>> cj.log_likelihood(model, cj.sample_prior(jax.random.key(0), model), data).shape
         (2,)
     """
+    check_not_traced("censored", censored)
     if observations is None:
         if log_evidence is None:
             raise InputError("observations is None. Pass some, or else log_evidence.")

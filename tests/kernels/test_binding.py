@@ -192,3 +192,20 @@ def test_what_cannot_be_traced_names_what_can(function):
     ):
         with pytest.raises(cj.InputError, match=rf"{function} cannot run.*cj\.sample_posterior"):
             attempt()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x: cj.Model((2,), fixed_emission=[(0, 0, 0, x)]),
+        lambda x: cj.Model((2, 2), coupling_mask=x * jnp.ones((2, 2)) > 0),
+        lambda x: cj.Model((2,), x.astype(int)),
+        lambda x: cj.Covariate("age", scale=x),
+        lambda x: cj.Gaussian().fitted_to(x * jnp.arange(3)),
+        lambda x: cj.prepare(MODEL, DATA, censored=x * DATA),
+        lambda x: cj.collapsed_hmc(MODEL, DATA, trajectory_length=x),
+    ],
+)
+def test_a_value_that_must_be_known_says_so(use):
+    with pytest.raises(cj.InputError, match="is traced, but its value must be known"):
+        jax.eval_shape(use, 1.0)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from chmm_jax.errors import InputError, check_choice, check_positive, is_traced
+from chmm_jax.errors import InputError, check_choice, check_not_traced, check_positive, is_traced
 from chmm_jax.numerics.arrays import Values, namespace
 
 SLOTS = ("location", "scale", "shape")
@@ -236,6 +236,7 @@ class Family:
 
         `cj.fit` does this itself. Elsewhere, the default priors are those for values near one.
         """
+        check_not_traced("values", values)
         values = np.asarray(values, float)
         return self._fitted_to(values[~np.isnan(values)])
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
-from chmm_jax.errors import InputError
+from chmm_jax.errors import InputError, is_traced
 from chmm_jax.model.families.base import (
     DegreesOfFreedom,
     Family,
@@ -32,7 +32,7 @@ class _Continuous(Family):
     traced_fields: ClassVar = ("resolution", "origin")
 
     def __post_init__(self) -> None:
-        resolution = self.resolution or 0
+        resolution = 0 if is_traced(self.resolution) else self.resolution or 0
         if not isinstance(resolution, int | float) or not 0 <= resolution < math.inf:
             raise InputError(f"resolution is {self.resolution!r}. Pass a number of at least zero.")
 
