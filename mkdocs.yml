@@ -33,6 +33,7 @@ nav:
       - results.md
       - prediction.md
       - kernels.md
+      - many-fits.md
       - scale.md
   - Evidence:
       - experiments.md

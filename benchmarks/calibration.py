@@ -96,6 +96,18 @@ def ranks_of_a_default_run(seed: int) -> np.ndarray:
     return np.asarray((found < unlabelled(truth, observations)).sum(0))
 
 
+def ranks_of_a_pure_fit(key: jax.Array) -> jax.Array:
+    """The same for `sample_posterior`, whether or not it says that it has converged."""
+    truth_key, data_key, fit_key = jax.random.split(key, 3)
+    truth = cj.sample_prior(truth_key, MIXTURE)
+    observations = cj.simulate(data_key, MIXTURE, truth, INDIVIDUALS, STEPS).observations
+    observations = observations.at[:, 2].set(-1)
+    draws = cj.sample_posterior(fit_key, MIXTURE, observations, num_samples=75, max_thin=1).draws
+    kept = jax.tree.map(lambda x: x[:, 14::15].reshape(-1, *x.shape[2:])[:DRAWS], draws)
+    found = jax.vmap(unlabelled, (0, None))(kept, observations)
+    return (found < unlabelled(truth, observations)).sum(0)
+
+
 def is_uniform(name: str, found: np.ndarray) -> bool:
     counts = np.array([np.bincount(r * BINS // (DRAWS + 1), minlength=BINS) for r in found.T])
     smallest, limit = stats.chisquare(counts, axis=1).pvalue.min(), 0.001 / len(counts)
@@ -109,7 +121,7 @@ def is_uniform(name: str, found: np.ndarray) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("samplers", nargs="*", default=["fit", *SAMPLERS])
+    parser.add_argument("samplers", nargs="*", default=["fit", "sample-posterior", *SAMPLERS])
     parser.add_argument("--replicates", type=int, default=200)
     options, as_expected = parser.parse_args(), True
     keys = jax.random.split(jax.random.key(0), options.replicates)
@@ -117,6 +129,11 @@ def main() -> None:
         if name == "fit":
             found = np.array([ranks_of_a_default_run(seed) for seed in range(options.replicates)])
             as_expected &= is_uniform(name, found)
+            continue
+        if name == "sample-posterior":
+            as_expected &= is_uniform(
+                name, np.asarray(jax.jit(jax.vmap(ranks_of_a_pure_fit))(keys))
+            )
             continue
         *sampler, should_pass = SAMPLERS[name]
         found = np.asarray(jax.jit(jax.vmap(lambda key, s=sampler: ranks(key, *s)))(keys))

@@ -54,3 +54,4 @@ from .workflow.selection import kfold as kfold
 from .workflow.selection import select as select
 
 __version__: str
+from .pure.fit import sample_posterior as sample_posterior

@@ -27,6 +27,7 @@ from chmm_jax.model.simulation import Simulation
 from chmm_jax.modes.peaks import Mode
 from chmm_jax.modes.search import Search
 from chmm_jax.posterior.scores import Score
+from chmm_jax.pure.fit import PosteriorSample
 from chmm_jax.results.answers.overview import Answers
 from chmm_jax.results.membership import Separation
 from chmm_jax.results.summary import Finding, Verdict
@@ -36,6 +37,7 @@ ROOT = Path(__file__).parents[1]
 RETURNED = (
     Simulation,
     Filtered,
+    PosteriorSample,
     Smoothed,
     Belief,
     mixture.MixtureState,

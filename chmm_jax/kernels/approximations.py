@@ -15,9 +15,10 @@ from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import linalg
-from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.numerics.arrays import AnyArray, Values
 
 _FIRST_STEP_SIZE, _VAGUE_SD = 0.25, 0.3
+_FLATTEST, _DAMPING = 0.1, 10
 _MOST_COPIES = 7
 
 
@@ -42,6 +43,16 @@ def vague(mean: AnyArray) -> NormalApproximation:
     return NormalApproximation._make(
         (mean, _VAGUE_SD * identity, identity / _VAGUE_SD, log_determinant, _FIRST_STEP_SIZE)
     )
+
+
+def sds(curvatures: Values) -> Values:
+    """Return the widths along a peak's axes. A flat direction is taken to be as wide as a vague prior."""
+    return nx.namespace(curvatures).maximum(abs(curvatures), _FLATTEST) ** -0.5
+
+
+def cautious_sds(curvatures: Values) -> Values:
+    """Return widths over which a step is safe, even if the curvatures were measured roughly."""
+    return (abs(curvatures) + _DAMPING) ** -0.5
 
 
 def _spectrum(matrix: Array, least: AnyArray) -> tuple[Array, Array]:

@@ -46,9 +46,9 @@ def climb(
     logdensity_fn: Callable[[Array], Array],
     start: Array,
     root: Array,
-    most_gradients: Array,
-    tolerance: Array,
-    goal: Array,
+    most_gradients: Array | int,
+    tolerance: Array | float,
+    goal: Array | float = -jnp.inf,
 ) -> Iterate:
     """Climb until a step gains less than `tolerance`, on average over the last few.
 

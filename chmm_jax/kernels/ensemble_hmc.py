@@ -11,16 +11,19 @@ from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from chmm_jax.errors import InputError, check_count, check_probability
+from chmm_jax.errors import InputError, check_count, check_probability, is_traced
 from chmm_jax.kernels import approximations, ensemble
 from chmm_jax.kernels import collapsed_target as target
-from chmm_jax.kernels.binding import bind
+from chmm_jax.kernels.binding import bind, with_priors
 from chmm_jax.kernels.ensemble import Chain, Ensemble, EnsembleHMCInfo, Tuning
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.kernels.tuning import select
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
+from chmm_jax.model.data import Data
+from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams, Fields
+from chmm_jax.model.priors import Priors
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import loops
 from chmm_jax.panel.inputs import Covariates, Labels, Observations
@@ -41,10 +44,7 @@ class Mode(Protocol):
 
 
 class EnsembleHMCState(NamedTuple):
-    """All chains, what they have learnt together, and the number of steps taken.
-
-    `position` is their parameters, at `coordinates` [chain, d]. To move it yourself, call `init` again.
-    """
+    """All `chains`, the `tuning` that they have learnt together, and the number of the next `iteration`."""
 
     chains: Chain
     tuning: Tuning
@@ -52,10 +52,12 @@ class EnsembleHMCState(NamedTuple):
 
     @property
     def position(self) -> AnyParams:
+        """The parameters of each chain. To move them yourself, call `init` again."""
         return self.chains.point.params
 
     @property
     def coordinates(self) -> Float[Array, "chain d"]:
+        """[chain, d], the same in unconstrained coordinates."""
         return self.chains.point.position
 
 
@@ -64,6 +66,13 @@ def over_chains(function: Callable, data: Layout, *stacks: PyTree) -> PyTree:
     if data.tiles.suits_vmap:
         return jax.vmap(function)(*stacks)
     return lax.map(lambda row: function(*row), stacks)
+
+
+def known_movable(model: BaseModel, data: Data) -> tuple[int, ...]:
+    """List the clusters that may change places. With traced labels, none is known to."""
+    if is_traced(data.labels):
+        return ()
+    return tuple(symmetry.movable_clusters(model, data.labels).tolist())
 
 
 def start(
@@ -106,19 +115,35 @@ def init(
     position: AnyParams,
     model: BaseModel,
     observations: Observations,
+    *,
     modes: Sequence[Mode] = (),
-    movable: Sequence[int] | None = None,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> EnsembleHMCState:
-    """Start the chains and their warm-up at `position`, a `Params` with an axis of chains first.
+    """Start the chains and their warm-up at `position`, a `Params` with an axis of chains first."""
+    model = with_priors(model, priors, log_prior)
+    data = prepare(model, observations)
+    return _started(position, model, _laid_out(model, data), modes, known_movable(model, data))
 
-    `movable` lists the clusters that may change places; by default all.
-    """
+
+def _laid_out(model: BaseModel, observations: Observations | Layout) -> Layout:
+    if isinstance(observations, Layout):
+        return observations
+    return target.for_chains(model, prepare(model, observations))
+
+
+def _started(
+    position: AnyParams,
+    model: BaseModel,
+    data: Layout,
+    modes: Sequence[Mode],
+    movable: Sequence[int],
+) -> EnsembleHMCState:
     if np.ndim(getattr(position, "weights", np.zeros((0, 0)))) != 2:
         raise InputError(
             "position has no axis of chains. Stack one Params for each chain, for example by "
             "jax.vmap(cj.sample_prior, (0, None))(keys, model)."
         )
-    data = target.laid_out(model, observations)
     coordinates = target.unconstrain(model, position)
     normals = [mode.approximation or approximations.vague(mode.coordinates) for mode in modes]
     peaks: Fields = {
@@ -129,7 +154,7 @@ def init(
         model,
         normals or [approximations.vague(coordinates[0])],
         peaks,
-        range(model.num_clusters) if movable is None else movable,
+        movable,
         data.is_approximate,
     )
     return _evaluated(model, data, tuning, coordinates)
@@ -150,9 +175,15 @@ def _evaluated(
 
 
 def build_kernel(
-    model: BaseModel, *, num_warmup: int = 150, target_acceptance_rate: float = 0.8
+    model: BaseModel,
+    *,
+    num_warmup: int = 150,
+    target_acceptance_rate: float = 0.8,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Callable:
     """Return `kernel(rng_key, state, observations)`."""
+    model = with_priors(model, priors, log_prior)
     num_warmup = check_count("num_warmup", num_warmup, 0)
     check_probability("target_acceptance_rate", target_acceptance_rate)
     rate = target.acceptance_rate_for(model, target_acceptance_rate)
@@ -161,7 +192,7 @@ def build_kernel(
     def kernel(
         rng_key: PRNGKeyArray, state: EnsembleHMCState, observations: Observations
     ) -> tuple[EnsembleHMCState, EnsembleHMCInfo]:
-        return jitted(rng_key, state, target.laid_out(model, observations))
+        return jitted(rng_key, state, _laid_out(model, observations))
 
     return kernel
 
@@ -174,6 +205,8 @@ def as_top_level_api(
     target_acceptance_rate: float = 0.8,
     modes: Sequence[Mode] = (),
     surrogate: bool = False,
+    priors: Priors | None = None,
+    log_prior: LogPrior | None = None,
     covariates: Covariates | None = None,
     labels: Labels | None = None,
 ) -> SamplingAlgorithm:
@@ -194,6 +227,8 @@ def as_top_level_api(
         surrogate: let the trajectories follow a cheaper likelihood: in continuous time, that of rounded gaps
             and covariates. The Metropolis tests keep the draws exact. Where the rounding is too coarse,
             they refuse most proposals.
+        priors: in place of the model's. Their numbers may be traced.
+        log_prior: a function of the parameters, which is added to the log-prior.
         covariates: by name, arrays [N] or [N, T] for the covariates that the model names.
         labels: integers [N], each individual's known cluster or −1.
 
@@ -208,10 +243,13 @@ def as_top_level_api(
         >>> state.position.emission.shape, info.acceptance_rate.shape
         ((4, 2, 1, 2, 2), (4,))
     """
+    model = with_priors(model, priors, log_prior)
     data = prepare(model, observations, covariates, labels)
-    movable = symmetry.movable_clusters(model, data.labels).tolist()
+    movable = known_movable(model, data)
     kernel = build_kernel(
         model, num_warmup=num_warmup, target_acceptance_rate=target_acceptance_rate
     )
     layout = target.for_chains(model, data, surrogate)
-    return bind(lambda params, data, _: init(params, model, data, modes, movable), kernel, layout)
+    return bind(
+        lambda params, data, _: _started(params, model, data, modes, movable), kernel, layout
+    )

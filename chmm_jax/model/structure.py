@@ -570,3 +570,9 @@ def check_model(model: object) -> None:
         raise InputError(
             f"model is a {type(model).__name__}. Pass a Model, as in Model(num_states=(2, 2, 2))."
         )
+
+
+def without_coupling(model: BaseModel) -> BaseModel:
+    """Return the model in which no process acts on another. Its parameters are valid in `model` too."""
+    changes: dict = {"coupling_mask": np.zeros((len(model.num_states),) * 2, bool)}
+    return dataclasses.replace(model, **changes)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmm_jax.kernels import collapsed_target
+from chmm_jax.kernels import approximations, collapsed_target
 from chmm_jax.kernels.climb import Iterate, climb
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
@@ -15,9 +15,6 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.symmetry import in_order
 from chmm_jax.modes.peaks import Matching, Peak, coordinates_of, floats, params_at
 from chmm_jax.runtime import compiling, threads
-
-_FLATTEST = 0.1
-"""A direction with less curvature than this is taken to be as wide as a vague prior."""
 
 
 @compiling.Program
@@ -125,7 +122,7 @@ class LogPosterior:
         gradients = self.evaluate(peak.coordinates + shifts)[1]
         curvature = (gradients[-1] - gradients[:-1]) / 0.01
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return vectors / np.sqrt(np.abs(values) + 10)
+        return vectors * approximations.cautious_sds(values)
 
     def covariance_root(
         self, peak: Peak, preconditioner: np.ndarray | None, scale: float = 1
@@ -141,4 +138,4 @@ class LogPosterior:
         below, above = np.split(self.evaluate(peak.coordinates + shifts)[1], 2)
         whitened, inverse = (below - above) @ preconditioner, np.linalg.inv(preconditioner)
         values, vectors = np.linalg.eigh(inverse.T @ (whitened + whitened.T) @ inverse / 2)
-        return vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) @ vectors.T / scale**0.5
+        return vectors * approximations.sds(values) @ vectors.T / scale**0.5

@@ -17,7 +17,7 @@ from chmm_jax.chains.hmc import EnsembleHmc
 from chmm_jax.chains.sampler import FitData, Sampler
 from chmm_jax.likelihood.layout import for_sampling, lay_out
 from chmm_jax.model import space
-from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.structure import BaseModel, without_coupling
 from chmm_jax.modes import pilots, proposals, trials
 from chmm_jax.modes.hopping import AGREEING_STARTS, Hopping
 from chmm_jax.modes.log_posterior import LogPosterior
@@ -130,8 +130,7 @@ class Problem:
 
     def uncoupled(self, some: np.ndarray) -> LogPosterior:
         """Return the log-posterior of some individuals under the model without coupling."""
-        changes: dict = {"coupling_mask": np.zeros((len(self.model.num_states),) * 2, bool)}
-        model = dataclasses.replace(self.model, **changes)
+        model = without_coupling(self.model)
         layout = lay_out(
             model, self.data.plain.take(some), self.counted[some], approximation="uncoupled"
         )

@@ -1,0 +1,137 @@
+"""A whole fit as a pure function, against importance sampling in NumPy and against `cj.fit`."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import chmm_jax as cj
+from chmm_jax.model import space
+from chmm_jax.posterior import diagnostics
+from tests import follow_up
+from tests.reference import z_limit
+from tests.workflow.test_follow_up import deaths_in_continuous_time
+
+KEY, CHAIN, MIXTURE = jax.random.key(0), cj.Model((2,)), cj.Model((2, 2), 2)
+
+
+def by_importance_sampling(observations, scale, count=400_000):
+    """Return the posterior means of one binary chain's free parameters, and their standard errors."""
+    rng = np.random.default_rng(0)
+    first, logits = rng.random(count), scale * rng.normal(size=(2, count))
+    negative = np.stack([rng.beta(30, 1, count), rng.beta(1, 15, count)])
+    to_zero, weights = expit(2 * logits), np.ones(count)
+    for series in observations[..., 0]:
+        states = np.stack([first, 1 - first])
+        for symbol in series:
+            states = states * (1 - negative if symbol else negative)
+            states = np.stack([(states * to_zero).sum(0), (states * (1 - to_zero)).sum(0)])
+        weights *= states.sum(0)
+    values, weights = np.vstack([first, logits, negative]), weights / weights.sum()
+    means = values @ weights
+    return means, np.sqrt((values - means[:, None]) ** 2 @ weights**2)
+
+
+def z_scores(values, means, errors):
+    values = np.asarray(values)
+    return (values.mean((0, 1)) - means) / np.hypot(diagnostics.standard_error(values), errors)
+
+
+def compared(model, draws, other):
+    ours, theirs = (np.asarray(space.flatten(model, x)) for x in (draws, other))
+    z = z_scores(ours, theirs.mean((0, 1)), diagnostics.standard_error(theirs))
+    return abs(z).max() / z_limit(len(z))
+
+
+@pytest.mark.lightly_optimised
+def test_one_vmap_over_data_and_a_priors_scale_gives_each_its_posterior():
+    data, scales = np.random.default_rng(0).integers(2, size=(3, 6, 4, 1)), np.array([0.3, 1, 2])
+
+    def fitted(key, observations, scale):
+        return cj.sample_posterior(
+            key, CHAIN, observations, priors=cj.Priors(intercept=cj.Normal(scale))
+        )
+
+    runs = jax.jit(jax.vmap(fitted))(jax.random.split(KEY, 3), data, scales)
+    assert runs.converged.all() and (runs.rhat < 1.01).all() and (runs.ess >= 400).all()
+    rows = runs.draws.initial[..., None, :], runs.draws.intercept, runs.draws.emission
+    values = np.concatenate(rows, -2)[..., 0, 0, :, 0]
+    for own, observations, scale in zip(values, data, scales, strict=True):
+        assert abs(z_scores(own, *by_importance_sampling(observations, scale))).max() < z_limit(15)
+    assert abs(z_scores(values[0], *by_importance_sampling(data[0], 1))).max() > z_limit(15)
+    rhat, ess = diagnostics.rhat_and_ess(everything := values[0])
+    least = min(ess.min(), diagnostics.tail_ess(everything).min())
+    assert runs.rhat[0] == pytest.approx(rhat.max(), abs=1e-3)
+    assert runs.ess[0] == pytest.approx(least, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["hmc", "process-gibbs"])
+def test_the_program_for_a_gpu_has_no_callback_and_full_precision(sampler, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def fitted(observations, labels, scale):
+        priors = cj.Priors(coupling=cj.Horseshoe(scale))
+        options = {"priors": priors, "labels": labels, "sampler": sampler}
+        return cj.sample_posterior(KEY, MIXTURE, observations, **options).draws
+
+    given = np.zeros((3, 20, 4, 2), int), np.zeros((3, 20), int), np.ones(3)
+    module = jax.export.export(jax.jit(jax.vmap(fitted)), platforms=["cuda"])(*given).mlir_module()
+    assert "callback" not in module and "lapack" not in module
+    assert all("HIGHEST" in product for product in re.findall(r"stablehlo.dot_general.*", module))
+
+
+@pytest.mark.lightly_optimised
+def test_it_says_when_its_starts_disagree_and_keeps_clusters_that_a_prior_tells_apart():
+    model = cj.Model((2,), 2)
+    observations = np.random.default_rng(0).integers(2, size=(10, 3, 1))
+
+    @jax.jit
+    def fitted(roughness):
+        def log_prior(params):
+            cusps = jnp.cos(9 * params.intercept[..., 0]).sum() + params.intercept[..., 0].sum()
+            return roughness * cusps + 20 * jnp.log(params.weights[1])
+
+        return cj.sample_posterior(KEY, model, observations, log_prior=log_prior)
+
+    smooth, rough = fitted(0.0), fitted(30.0)
+    assert smooth.converged and smooth.draws.weights[..., 1].mean() > 0.85
+    assert not rough.starts_agree and not rough.converged
+
+
+@pytest.mark.calibration
+@pytest.mark.lightly_optimised
+def test_both_samplers_give_one_posterior():
+    model = cj.Model((2, 2))
+    observations = cj.simulate(KEY, model, cj.sample_prior(KEY, model), 100, 5).observations
+    fitted = functools.partial(cj.sample_posterior, KEY, model, observations, max_thin=16)
+    hmc, gibbs = fitted(sampler="hmc"), fitted(sampler="process-gibbs")
+    assert hmc.converged and gibbs.converged and compared(model, hmc.draws, gibbs.draws) < 1
+
+
+@pytest.mark.calibration
+@pytest.mark.lightly_optimised
+def test_a_panel_with_deaths_in_continuous_time_gives_the_posterior_of_fit():
+    panel, model = deaths_in_continuous_time()
+    fit, run = cj.fit(panel, model), cj.sample_posterior(KEY, model, panel, surrogate=True)
+    assert run.converged and run.model == fit.model
+    assert compared(fit.model, run.draws, fit.params) < 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_starts": 2}, "num_starts"),
+        ({"sampler": "nuts"}, "sampler"),
+        ({"sampler": "process-gibbs"}, "continuous time"),
+    ],
+)
+def test_wrong_options_are_refused(options, message):
+    model = follow_up.TIMED
+    with pytest.raises(cj.InputError, match=message):
+        panel = follow_up.as_panel(model, follow_up.study_of(model, 5, 3))
+        cj.sample_posterior(KEY, model, panel, **options)
