@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
-from chmm_jax.chains.collapsed import LARGEST_DENSE_METRIC
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels.gibbs import coefficients, labels
 from chmm_jax.latent import flow, joint
@@ -118,7 +117,7 @@ def has_many_parameters(model, _):
     is_wide = model.num_joint_states > max(
         joint.MAX_JOINT_STATES, coefficients._MOST_COUNTED_STATES
     )
-    return is_wide and space.num_free(model) > LARGEST_DENSE_METRIC
+    return is_wide and space.num_free(model) > target.LARGEST_DENSE_METRIC
 
 
 FITS = {
