@@ -59,7 +59,7 @@ class CollapsedSampler(Sampler):
         )
 
     def first_draws(self, data: FitData) -> int:
-        return 750
+        return 500
 
     def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Layout:
         if num_devices > 1:

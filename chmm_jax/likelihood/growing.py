@@ -107,10 +107,11 @@ def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _results_of(model: BaseModel, data: Data) -> tuple[Data, Bool[np.ndarray, "T N"]]:
     """Return the data with only what is evidence at a step, and mark the steps that have any."""
     results = Data(data.symbols, data.lengths, readings=data.readings)
+    has_results = np.asarray(data.has_results)
     if not model.endings:
-        return results, data.has_results
+        return results, has_results
     endings, is_last = model.endings.as_evidence(data)
-    return dataclasses.replace(results, **endings), data.has_results | is_last
+    return dataclasses.replace(results, **endings), has_results | is_last
 
 
 def _patterns(

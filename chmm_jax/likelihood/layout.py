@@ -19,7 +19,7 @@ from chmm_jax.errors import concrete
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import growing, surrogate
 from chmm_jax.likelihood.forward import Tile
-from chmm_jax.likelihood.series import Series, Uncoupled
+from chmm_jax.likelihood.series import Series, Uncoupled, Visits
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import devices, loops, tiles
@@ -43,7 +43,7 @@ class Layout:
         is_approximate: whether the tiles' likelihood only guides a search or a trajectory. It is then not
             checked for underflow, which would make its gradient take three times as long to compile.
         is_large: whether the log-likelihood of the whole data set needs float64.
-        is_traced: if so, all tiles are in use, and every loop has a static length.
+        is_traced: if so, all tiles are in use.
         axis_name: the axis of a `jax.shard_map` along which other devices hold more tiles.
     """
 
@@ -141,8 +141,9 @@ def _of_traced(model: BaseModel, data: Data, kind: type[Series]) -> Layout:
     places = np.arange(room * size).reshape(room, size)
     data = dataclasses.replace(data, places=None)
     stacked = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), data.take(places % individuals))
+    series = kind(stacked, (places < individuals).astype(np.int32))
     return Layout(
-        kind(stacked, (places < individuals).astype(np.int32)),
+        jax.vmap(Visits.of)(series) if kind is Series and Visits.suits(model, data) else series,
         jnp.full(room, model.emissions.log_units(data).sum() / room),
         places.ravel()[:individuals],
         is_large=_is_large(model, data),

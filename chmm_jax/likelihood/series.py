@@ -9,10 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from chmm_jax.latent import joint, markov
-from chmm_jax.latent.joint_pass import moves_of
+from chmm_jax.latent import flow, joint, markov
+from chmm_jax.latent.joint_pass import JointMoves, Moves, moves_of
 from chmm_jax.likelihood import forward
 from chmm_jax.likelihood.forward import ByCluster, Evidence, Source, Tile, Vectors
 from chmm_jax.model import clusters
@@ -23,6 +23,8 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, loops, tiles
 from chmm_jax.numerics.arithmetic import Arithmetic
 from chmm_jax.numerics.loops import Lookup
+
+_MOST_BRIDGED = 64
 
 
 def has_own_matrices(data: Data) -> bool:
@@ -114,25 +116,22 @@ class Series(Tile):
             least_move,
         )
 
+    def _predictor(self, moves: Moves) -> tuple[Callable[[Array, PyTree], Array], PyTree]:
+        """Return the function that moves vectors on, and what it is given at each step."""
+        return moves.predict, moves.rows
+
     def by_cluster(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> ByCluster:
-        stack = clusters.stack_without_evidence(model, params, self.data)
-        moves, of_each_process = (
-            moves_of(arithmetic, stack),
-            model.emissions.of_each_process(params),
-        )
+        moves = moves_of(arithmetic, clusters.stack_without_evidence(model, params, self.data))
+        of_each_process = model.emissions.of_each_process(params)
 
         def evidence_of(now: Data) -> Evidence:
             each, exponent = forward.without_peaks(of_each_process(now)[0])
-            return Evidence(
-                joint.outer(
-                    arithmetic, fences.materialise(arithmetic.from_logs(each)), model.num_states
-                ),
-                exponent,
-            )
+            factors = fences.materialise(arithmetic.from_logs(each))
+            return Evidence(joint.outer(arithmetic, factors, model.num_states), exponent)
 
-        first = moves.expand(stack.log_initial)
+        first = moves.expand(moves.stack.log_initial)
         logs, log_scale, least_mixing = self._filter(
-            arithmetic, first, evidence_of, moves.predict, moves.rows, moves.least_probability
+            arithmetic, first, evidence_of, *self._predictor(moves), moves.least_probability
         )
         return ByCluster(logs + moves.log_scale, log_scale + moves.log_scale, least_mixing)
 
@@ -140,6 +139,53 @@ class Series(Tile):
         used = self.data.at_steps(np.arange(int(self._steps_made)))
         visits = len(used.symbols) * len(self.counts)
         return 3 * forward_seconds(model, used) + readings_seconds(model, used, visits)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Visits(Series):
+    """Traced series, without the steps at which nobody has a result. Powers of the matrix bridge those.
+
+    The visits come first in the data, and the loop ends with them.
+
+    Attributes:
+        gaps: how many steps there are from each visit to the next.
+    """
+
+    gaps: Int[Array, " T"] | None = None
+
+    @staticmethod
+    def suits(model: BaseModel, data: Data) -> bool:
+        """All must share one matrix, whose powers cost little beside the series."""
+        steps, _, individuals = data.symbols.shape
+        is_shared = data.has_plain_moves and data.transition_covariates is None
+        is_cheap = 2 < steps <= _MOST_BRIDGED and 4 * model.num_joint_states <= individuals
+        return is_shared and is_cheap and data.log_evidence is None
+
+    @classmethod
+    def of(cls, series: Series) -> "Visits":
+        data, each = series.data, jnp.arange(series.num_steps, dtype=jnp.int32)
+        is_visit = jnp.any(data.has_results, 1) | (each == 0)
+        (steps,) = jnp.nonzero(is_visit, size=len(each), fill_value=-1)
+        lengths = (is_visit[:, None] & data.at_risk).sum(0, dtype=data.lengths.dtype)
+        gaps = jnp.maximum(jnp.diff(steps, append=0), 1).astype(jnp.int32)
+        data = dataclasses.replace(data.at_steps(steps), lengths=lengths)
+        return cls(data, series.counts, stops_early=True, gaps=gaps)
+
+    def _predictor(self, moves: Moves) -> tuple[Callable[[Array, PyTree], Array], PyTree]:
+        assert isinstance(moves, JointMoves) and moves.matrix is not None and self.gaps is not None
+        arithmetic, one = moves.arithmetic, moves.matrix
+        powers, _ = loops.recurrence(
+            lambda last: (flow.product(arithmetic, one, last[0]), None),
+            Lookup((one[None], None), np.arange(self.num_steps - 2, dtype=np.int32)),
+            [],
+            self.gaps.max() - 1,
+        )
+
+        def predict(values: Array, matrix: Array) -> Array:
+            return arithmetic.matmul(matrix, values.swapaxes(0, 1)).swapaxes(0, 1)
+
+        return predict, loops.take(powers, self.gaps - 1)
 
 
 @jax.tree_util.register_dataclass

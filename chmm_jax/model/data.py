@@ -102,10 +102,10 @@ class Data:
         }
 
     @property
-    def has_results(self) -> Bool[np.ndarray, "T N"]:
-        """Whether any channel was observed at a step. The data must not be traced."""
+    def has_results(self) -> Bool[AnyArray, "T N"]:
+        """Whether any channel was observed at a step."""
         codes = [self.symbols] if self.readings is None else [self.symbols, self.readings.kinds]
-        return np.concatenate(codes, axis=1).max(1) >= 0
+        return namespace(*codes).concatenate(codes, axis=1).max(1) >= 0
 
     @property
     def observed(self) -> Bool[AnyArray, "T D N"]:
@@ -171,11 +171,12 @@ class Data:
         )
         return first, which.ravel()
 
-    def at_steps(self, steps: Int[np.ndarray, " t"]) -> "Data":
+    def at_steps(self, steps: Int[AnyArray, " t"]) -> "Data":
         """Return the data with the results and outcomes of these steps alone. A step of −1 has none."""
 
         def taken(array: AnyArray, blank: int) -> AnyArray:
-            return namespace(array).where((steps < 0)[:, None, None], blank, array[steps])
+            xp = namespace(array, steps)
+            return xp.where((steps < 0)[:, None, None], blank, xp.asarray(array)[steps])
 
         readings = self.readings and dataclasses.replace(
             jax.tree.map(lambda x: taken(x, 0), self.readings), kinds=taken(self.readings.kinds, -1)

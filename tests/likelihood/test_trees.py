@@ -138,3 +138,25 @@ def test_impossible_data_have_probability_zero():
     params = space.constrain(model, np.zeros(2))[0]
     found = each(model, params, np.array([[0, 0, 1, 1], [0, 1, -1, 0], [1, 0, 0, 0]])[..., None])
     np.testing.assert_allclose(found, [3 * np.log(0.5), -np.inf, -np.inf], rtol=1e-6)
+
+
+@pytest.mark.parametrize("may_underflow", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_traced_series_skip_the_steps_that_nobody_visits(may_underflow):
+    """Each data set of the batch has visits of its own: all, a few, the last alone, or none."""
+    rng, model = np.random.default_rng(0), cj.Model((2, 3), 2, num_symbols=(3, 2))
+    params = reference.random_params(rng, cj.Params, (2, 3), 2, (3, 2))
+    visits = [range(9), (0, 1, 3, 7), (2, 3), (8,), ()]
+    is_visit = np.array([np.isin(range(9), steps) for steps in visits])
+    data = np.where(is_visit[:, None, :, None], ragged(rng, 30, 9, (3, 2)), -1)
+
+    def total(params, observations, kind):
+        layout = lay_out(model, cj.prepare(model, observations).checked_only_if(may_underflow))
+        assert type(layout.tiles).__name__ == kind
+        return collapsed.total(model, params, layout)
+
+    with_gradient = jax.value_and_grad(total)
+    values, slopes = jax.jit(jax.vmap(lambda x: with_gradient(params, x, "Visits")))(data)
+    expected = [reference.forward_log_likelihood((2, 3), params, x).sum() for x in data]
+    np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-4)
+    _, of_trees = jax.jit(lambda params: with_gradient(params, data[1], "Trees"))(params)
+    np.testing.assert_allclose(slopes.coupling[1], of_trees.coupling, atol=1e-3)
