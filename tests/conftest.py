@@ -83,6 +83,15 @@ def release_executables():
 
 
 @pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Make all choices as for an accelerator. The CPU then runs them."""
+    monkeypatch.setattr("chmm_jax.numerics.hardware.is_cpu", lambda: False)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
 def real_data():
     if "CHMM_JAX_DATA" not in os.environ:
         pytest.skip("CHMM_JAX_DATA does not name the folder of the real data files")

@@ -51,7 +51,8 @@ class CollapsedSampler(Sampler):
 
     def working_bytes(self, data: FitData) -> float:
         model, plain = self.model, data.plain
-        vectors = len(plain.symbols) * model.num_clusters * Series.size(model, plain)
+        tile = min(len(plain.lengths), Series.size(model, plain))
+        vectors = len(plain.symbols) * model.num_clusters * tile
         return (
             FLOAT_BYTES
             * (4 * vectors + 8 * model.num_clusters * model.num_joint_states)

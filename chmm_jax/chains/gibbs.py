@@ -107,7 +107,7 @@ class GibbsSampler(Sampler):
         state, info = self.sweep(rng_key, chain.inner, tuning, data)
         if (tally := chain.tally) is not None:
             tally = lax.cond(
-                tally.num_sweeps < 0,
+                iteration < self.num_warmup,  # All chains share it, so `vmap` keeps the branch.
                 lambda tally: tally._replace(num_sweeps=tally.num_sweeps + 1),
                 lambda tally: self._counted(jax.random.fold_in(rng_key, 2**31), tally, state, data),
                 tally,

@@ -5,6 +5,7 @@ executor runs it on threads, or on a mesh of devices. It keeps the chains' state
 and from which `place` and `fetch` convert. Its set `compiled` holds the functions that it has run.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from jaxtyping import PyTree
 from chmm_jax.chains.sampler import Sampler
 from chmm_jax.errors import InputError, check_choice, check_count
 from chmm_jax.likelihood.layout import Layout
+from chmm_jax.numerics import hardware
 from chmm_jax.runtime import compiling, hosts, threads
 
 Devices = int | Sequence[jax.Device] | None
@@ -44,12 +46,13 @@ class Placement(NamedTuple):
 
 
 def _devices(wanted: Devices) -> tuple[jax.Device, ...]:
+    platform = hardware.device().platform
     if wanted is None:
-        return tuple(jax.devices())
+        return tuple(jax.devices(platform))
     if isinstance(wanted, Sequence) and wanted and all(isinstance(d, jax.Device) for d in wanted):
         return tuple(dict.fromkeys(wanted))
     count = check_count("devices", wanted)
-    by_host = [jax.local_devices(host) for host in range(jax.process_count())]
+    by_host = [jax.local_devices(host, platform) for host in range(jax.process_count())]
     if count > (fewest := min(map(len, by_host))):
         raise InputError(
             f"devices is {count}, but JAX has {fewest}. Ask for fewer. A CPU is one device unless "
@@ -58,9 +61,17 @@ def _devices(wanted: Devices) -> tuple[jax.Device, ...]:
     return tuple(device for own in by_host for device in own[:count])
 
 
+def as_default(wanted: Devices) -> contextlib.AbstractContextManager:
+    """Make one of a run's devices JAX's default, so that its plan, search and summaries are for that too."""
+    own = [device for device in _devices(wanted) if device.process_index == jax.process_index()]
+    if not own or hardware.device() in own:  # Naming the default would compile everything again.
+        return contextlib.nullcontext()
+    return jax.default_device(own[0])
+
+
 def local() -> Placement:
-    """Return this host's first device, on which the search makes its short runs."""
-    return Placement((jax.local_devices()[0],), "chains")
+    """Return the default device, on which the search makes its short runs."""
+    return Placement((hardware.device(),), "chains")
 
 
 def choose(wanted: Devices, split: str, num_chains: int, num_individuals: int) -> Placement:
@@ -262,6 +273,6 @@ def executor_for(
 ) -> Threads | OnMesh:
     """Return the executor of chains with these keys and data."""
     device, *others = placement.devices
-    if device.platform == "cpu" and not others:
+    if hardware.is_cpu() and not others:
         return Threads(sampler, keys, data, device)
-    return OnMesh(sampler, keys, data, placement, device.platform != "cpu")
+    return OnMesh(sampler, keys, data, placement, not hardware.is_cpu())

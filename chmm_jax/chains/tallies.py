@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from chmm_jax.kernels import relabel
 from chmm_jax.model import symmetry
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import loops
 from chmm_jax.numerics.arrays import AnyArray
 
 _LARGEST_MISMATCH, _FEWEST_MEMBERS = 0.03, 3
@@ -92,7 +93,7 @@ def add(
             total=tally.total + tally.batch, squares=squares, batch=0 * tally.batch
         )
 
-    return lax.cond(batches**2 == tally.num_sweeps, finish, lambda tally: tally, tally)
+    return loops.either(batches**2 == tally.num_sweeps, lambda: finish(tally), lambda: tally)
 
 
 def _renumbered(

@@ -108,7 +108,7 @@ def build_kernel(
         point, info, _ = hamiltonian.trajectory(
             rng_key,
             hamiltonian.Point(coordinates, value, gradient, params, jnp.zeros_like(value)),
-            hamiltonian.Target(functools.partial(target.evaluate, model, data, offset)),
+            target.for_trajectories(model, data, offset),
             jax.tree.map(lambda leaf: leaf[None, None], normal),
             1,
             hamiltonian.jittered(trajectory_length, jax.random.uniform(length_key)),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from chmm_jax.kernels.binding import with_priors, with_suitable_priors
+from chmm_jax.kernels.hamiltonian import Target
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import Approximation, Layout, lay_out
@@ -60,6 +61,38 @@ def acceptance_rate_for(model: BaseModel, rate: float) -> float:
 
 
 @jax.jit(static_argnames="with_prior")
+def _rounded(
+    model: BaseModel,
+    layout: Layout,
+    offset: float | Array | None,
+    coordinates: Float[Array, " d"],
+    with_prior: bool = True,
+) -> tuple[Float[Array, ""], AnyParams]:
+    params, log_prior = space.constrain(model, coordinates)
+    value = collapsed.total(model, params, layout) + (log_prior if with_prior else 0)
+    return value if offset is None else value - offset, params
+
+
+@jax.jit(static_argnames="with_prior")
+def _precise(
+    model: BaseModel,
+    layout: Layout,
+    offset: float | Array | None,
+    coordinates: Float[Array, " d"],
+    with_prior: bool = True,
+) -> Float[Array, ""]:
+    """Probabilities that miss a sum of one by a rounding error are used millions of times.
+
+    That ruins the value. The gradient is far larger than the error, and stays in float32.
+    """
+    arguments = model, layout, jnp.asarray(0 if offset is None else offset, float), coordinates
+    return precision.in_float64(lambda *wide: _rounded(*wide, with_prior)[0], *arguments)
+
+
+def _needs_float64(layout: Layout) -> bool:
+    return layout.is_large and jnp.result_type(float) == jnp.float32
+
+
 def evaluate(
     model: BaseModel,
     layout: Layout,
@@ -68,23 +101,17 @@ def evaluate(
     with_prior: bool = True,
 ) -> tuple[Float[Array, ""], AnyParams]:
     """Return the log-posterior less `offset`, and the parameters."""
-
-    def less_offset(
-        model: BaseModel, layout: Layout, offset: Array, coordinates: Array
-    ) -> tuple[Array, AnyParams]:
-        params, log_prior = space.constrain(model, coordinates)
-        return collapsed.total(model, params, layout) + (
-            log_prior if with_prior else 0
-        ) - offset, params
-
-    arguments = model, layout, jnp.asarray(0 if offset is None else offset, float), coordinates
-    value, params = less_offset(*arguments)
-    if not layout.is_large or value.dtype != jnp.float32:
+    arguments = model, layout, offset, coordinates
+    value, params = _rounded(*arguments, with_prior)
+    if not _needs_float64(layout):
         return value, params
-    # Probabilities that miss a sum of one by a rounding error are used millions of times, which
-    # ruins the value. The gradient is far larger than that error, and stays in float32.
-    precise = precision.in_float64(lambda *wide: less_offset(*wide)[0], *arguments)
-    return _with_gradient_of(value, precise), params
+    return _with_gradient_of(value, _precise(*arguments, with_prior)), params
+
+
+def for_trajectories(model: BaseModel, layout: Layout, offset: Array | None) -> Target:
+    """Return the same as a `Target`, which needs float64 only where a trajectory ends."""
+    precise = functools.partial(_precise, model, layout, offset) if _needs_float64(layout) else None
+    return Target(functools.partial(_rounded, model, layout, offset), precise_fn=precise)
 
 
 @jax.custom_jvp

@@ -196,8 +196,7 @@ class Ensemble:
             correction = functools.partial(collapsed.correction, self.model, params, data)
             return lax.cond(self.is_corrected, lambda: weight + correction(), lambda: weight)
 
-        evaluate = functools.partial(target.evaluate, self.model, data, offset)
-        return hamiltonian.Target(evaluate, log_weight)
+        return target.for_trajectories(self.model, data, offset)._replace(log_weight_fn=log_weight)
 
     def _is_early(self, iteration: Array) -> Array:
         """Until the mass matrix has been refitted, trajectories are short and the step size adapts fast."""

@@ -167,7 +167,7 @@ def _evaluated(
     def evaluated(chain: Chain) -> Chain:
         offset = target.first_offset(model, data, chain.point.position)
         posterior = Ensemble(model, 0, 0).posterior(data, tuning, offset)
-        point = posterior.with_weight(posterior.at(chain.point.position, chain.point.log_weight))
+        point = posterior.completed(posterior.at(chain.point.position, chain.point.log_weight))
         return chain._replace(point=point, offset=offset)
 
     state = start(model, data, tuning, coordinates)

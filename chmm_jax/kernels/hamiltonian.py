@@ -90,19 +90,22 @@ class Target(NamedTuple):
     Attributes:
         logdensity_fn: from a position to its log-density and its parameters, which may be any pytree.
         log_weight_fn: from those parameters to a number.
+        precise_fn: from a position to its log-density, if the first is too rough for a Metropolis test.
     """
 
     logdensity_fn: Callable[[Array], tuple[Array, PyTree]]
     log_weight_fn: Callable[[PyTree], Array] = lambda params: jnp.zeros(())
+    precise_fn: Callable[[Array], Array] | None = None
 
     def at(self, position: Array, log_weight: Array) -> Point:
-        """Evaluate all but the log-weight."""
+        """Evaluate what a leapfrog step needs."""
         (value, params), gradient = jax.value_and_grad(self.logdensity_fn, has_aux=True)(position)
         return Point(position, value, gradient, params, log_weight)
 
-    def with_weight(self, point: Point) -> Point:
-        """Evaluate the log-weight."""
-        return point._replace(log_weight=self.log_weight_fn(point.params))
+    def completed(self, point: Point) -> Point:
+        """Evaluate what only a Metropolis test needs."""
+        logdensity = self.precise_fn(point.position) if self.precise_fn else point.logdensity
+        return point._replace(logdensity=logdensity, log_weight=self.log_weight_fn(point.params))
 
 
 class TrajectoryInfo(NamedTuple):
@@ -297,7 +300,7 @@ def trajectory(
         step_size,
         num_steps,
     )
-    end = target.with_weight(end)
+    end = target.completed(end)
     drop = energy_drop(
         end.logdensity - point.logdensity, kinetic_energy(last_momentum) - kinetic_energy(momentum)
     )

@@ -22,12 +22,14 @@ from chmm_jax.likelihood.forward import Tile
 from chmm_jax.likelihood.series import Series, Uncoupled, Visits
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.numerics import devices, loops, tiles
+from chmm_jax.numerics import devices, hardware, loops, tiles
 
 Approximation = Literal["surrogate", "uncoupled"] | None
 
 _MOST_TREE_CELLS, _MOST_TREE_STATES = 2**21, 256
 _MOST_TERMS_IN_FLOAT32, _SHORT_SERIES = 2**18, 30
+_GAIN_OF_AN_ACCELERATOR = 10
+"""A cautious guess. It speeds up a gradient's few wide operations, and not a sweep's many narrow ones."""
 
 
 @jax.tree_util.register_dataclass
@@ -73,9 +75,10 @@ class Layout:
         return jax.tree.map(lambda x: loops.take(jnp.asarray(x), number), self.tiles)
 
     def gradient_seconds(self, model: BaseModel) -> float:
-        """Estimate one gradient of the posterior on one CPU core."""
+        """Estimate one gradient of the posterior, on one CPU core or on an accelerator."""
         each = (jax.tree.map(lambda x, i=i: x[i], self.tiles) for i in range(self.num_tiles))
-        return 5e-5 + sum(tile.gradient_seconds(model) for tile in each)
+        seconds = sum(tile.gradient_seconds(model) for tile in each)
+        return 5e-5 + seconds / (1 if hardware.is_cpu() else _GAIN_OF_AN_ACCELERATOR)
 
     def padded(self, num_devices: int, axis_name: str) -> "Layout":
         """Return the layout with its tiles dealt out, so that devices can split their axis."""
@@ -166,7 +169,10 @@ class _Merged:
         self.cells = data.symbols[:, 0].size
 
     def as_series(self, kind: type[Series]) -> Layout:
-        """Series of like lengths go in one tile, whose loop ends with the longest."""
+        """Series of like lengths go in one tile, whose loop on a CPU ends with the longest.
+
+        An accelerator would wait for the host at each turn of such a loop.
+        """
         individuals, count = len(self.which), len(self.counts)
         size = tiles.even_size(
             -(-individuals // self.num_devices), kind.size(self.model, self.whole)
@@ -177,7 +183,9 @@ class _Merged:
 
         def tile(some: np.ndarray) -> Series:
             counts = np.pad(self.counts[some], (0, size - len(some)))
-            return kind(self.data.take(np.resize(some, size)), counts, stops_early=True)
+            return kind(
+                self.data.take(np.resize(some, size)), counts, stops_early=hardware.is_cpu()
+            )
 
         return self._stacked(members, list(map(tile, members)), room)
 
@@ -186,7 +194,7 @@ class _Merged:
         is_small = (
             self.cells <= _MOST_TREE_CELLS and self.model.num_joint_states <= _MOST_TREE_STATES
         )
-        return is_small and self.data.log_evidence is None and jax.default_backend() == "cpu"
+        return is_small and self.data.log_evidence is None and hardware.is_cpu()
 
     def as_trees(self) -> Layout | None:
         """On a grid, that needs covariates of the moves and the hazards that never change."""

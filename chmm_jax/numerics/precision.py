@@ -10,22 +10,37 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import hardware
 
 
 def in_float64(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """Return `function(*arguments)` in float32, computed in float64 and without a derivative.
 
-    `function` must read nothing traced beside its arguments.
+    `function` must read nothing traced beside its arguments. Under `vmap` a CPU takes them in turn, and
+    an accelerator side by side.
     """
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
+    return _widened(lambda *wide: function(*jax.tree.unflatten(structure, wide)))(*leaves)
 
-    # Under `vmap` or `grad`, JAX would trace the inside again in float32. These wrappers prevent that.
-    @jax.custom_batching.sequential_vmap
+
+def _widened(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Under `vmap` or `grad`, JAX would trace the inside again in float32. The wrappers prevent that."""
+
     @jax.jit
-    def wide(*arguments: PyTree) -> Array:
+    def wide(*arrays: Array) -> Array:
         with jax.enable_x64():
-            return function(*nx.widened(arguments)).astype(jnp.float32)
+            return function(*nx.widened(arrays)).astype(jnp.float32)
 
-    return wide(*lax.stop_gradient(arguments))
+    if hardware.is_cpu():
+        return jax.custom_batching.sequential_vmap(wide)
+
+    def side_by_side(_: int, are_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        axes = tuple(0 if is_batched else None for is_batched in are_batched)
+        return _widened(jax.vmap(function, axes))(*arrays), True
+
+    batchable = jax.custom_batching.custom_vmap(wide)
+    batchable.def_vmap(side_by_side)
+    return batchable
 
 
 def power_of_two(values: Array) -> tuple[Array, Array]:

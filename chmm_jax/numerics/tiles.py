@@ -15,24 +15,28 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from chmm_jax.numerics import fences
+from chmm_jax.numerics import fences, hardware
 from chmm_jax.numerics.arrays import AnyArray
 
-_CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**27
+_CPU_FLOATS = 2**22
 _FEWEST, _CPU_MOST, _VECTOR = 384, 12_000, 16
 _CPU_FLOATS_AN_OPERATION = 7000
+_ACCELERATOR_BYTES_A_FLOAT = 512
+"""Four chains side by side, each with four copies of its tile, then take an eighth of the memory."""
 
 
 def size_for(floats_each: float) -> int:
     """Return how many individuals to take at a time, if each needs this many floats."""
-    if jax.default_backend() == "cpu":
+    if hardware.is_cpu():
         return min(max(int(_CPU_FLOATS / floats_each), _FEWEST), _CPU_MOST)
-    return max(int(_ACCELERATOR_FLOATS / floats_each), _FEWEST)
+    return max(
+        int(hardware.accelerator_bytes() / _ACCELERATOR_BYTES_A_FLOAT / floats_each), _FEWEST
+    )
 
 
 def small_size(floats_each: float) -> int:
     """Return the fewest individuals that repay an operation, if it takes this many floats of each."""
-    if jax.default_backend() == "cpu":
+    if hardware.is_cpu():
         return max(int(_CPU_FLOATS_AN_OPERATION / floats_each), 4 * _VECTOR)
     return size_for(floats_each)
 

@@ -27,6 +27,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.structure import BaseModel, check_model, without_coupling
 from chmm_jax.model.symmetry import StateOrder
+from chmm_jax.numerics import hardware
 from chmm_jax.panel import scaling
 from chmm_jax.panel.inputs import Covariates, Inputs, Labels, Observations
 from chmm_jax.panel.panel import Panel
@@ -85,8 +86,7 @@ class _Chains(NamedTuple):
 
 def _in_turn_on_a_cpu(function: Callable) -> Callable:
     """Have `vmap` make a loop there. Side by side, fits overflow the cache and wait for the slowest."""
-    is_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if is_cpu else function
+    return jax.custom_batching.sequential_vmap(function) if hardware.is_cpu() else function
 
 
 def _hmc_chains(

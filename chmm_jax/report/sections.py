@@ -325,7 +325,7 @@ def _computation(fit: Interpreted) -> Iterator[Block]:
         "These are the slowest parameters. Chains that have converged overlap, and show no trend."
     )
     chains = [
-        (style.look(i)["color"], f"chain {i}") for i in range(min(fit.settings.num_chains, 8))
+        (style.look(i)["color"], f"chain {i}") for i in range(min(fit.posterior.sizes["chain"], 8))
     ]
     yield Pictures("The slowest parameters", over_time.traces(fit), chains)
 

@@ -5,7 +5,6 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -84,7 +83,7 @@ def fields_of(run: Run) -> dict[str, Any]:
             "versions": {name: version(name) for name in ("chmm-jax", "jax", "blackjax", "numpy")}
             | {
                 "Python": platform.python_version(),
-                jax.default_backend(): str(params.weights.dtype),
+                run.placement.devices[0].platform: str(params.weights.dtype),
             },
         },
     }

@@ -29,7 +29,7 @@ def judge(fit: Result) -> Verdict:
     passes = diagnostics.meet_targets(draws, rhat, np.minimum(bulk, tail), settings.target_ess)
     have_mixed = bool(passes.all())
     are_weighed = mode_shares.are_weighed(
-        search, mode_shares.mode_of_draws(fit), settings.num_chains, settings.target_ess
+        search, mode_shares.mode_of_draws(fit), len(draws), settings.target_ess
     )
     levels = tuple(_levels(fit))
     diverging = fit.sample_stats.get("diverging", np.zeros(1))

@@ -239,7 +239,7 @@ def _sampling(fit: Result, converged: bool) -> Iterator[str]:
         how += f", after a search for modes from {counted(search['num_starts'], 'start')}"
     thinned = f" (one in every {settings.thin})" * (settings.thin > 1)
     yield (
-        f"The posterior was sampled by {how}. We ran {counted(settings.num_chains, 'chain')}, each "
+        f"The posterior was sampled by {how}. We ran {counted(fit.posterior.sizes['chain'], 'chain')}, each "
         f"with {counted(settings.num_warmup or 0, 'warm-up iteration')} and "
         f"{counted(fit.posterior.sizes['draw'], 'kept draw')}{thinned}, from the seed {settings.seed}."
     )

@@ -3,7 +3,7 @@
 Such a program gains nothing from being split over threads or from LLVM's slower passes, and without
 them it compiles in half the time. The options change no result beyond rounding. They come and go
 with XLA's versions, so they are used only as far as the installed one accepts them. Other devices
-get none.
+get none, and are told to make their matrix products at full precision.
 """
 
 import functools
@@ -13,6 +13,7 @@ import jax
 from jaxtyping import PyTree
 
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import hardware
 
 _ONE_THREAD = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
@@ -29,7 +30,7 @@ _OPTIONS = (
 
 @functools.cache
 def _accepted(options: tuple) -> dict[str, str | int]:
-    if jax.default_backend() != "cpu" or not options:
+    if not options:
         return {}
     try:
         jax.jit(lambda: ()).lower().compile(dict(options))
@@ -39,7 +40,7 @@ def _accepted(options: tuple) -> dict[str, str | int]:
 
 
 def one_thread() -> dict[str, str | int]:
-    """Return the options that keep each operation on one thread, matrix products too."""
+    """Return the options that keep each operation on one CPU thread, matrix products too."""
     return _accepted(_ONE_THREAD)
 
 
@@ -64,16 +65,23 @@ class Program:
     def __init__(
         self, function: Callable, static_argnums: tuple[int, ...] = (), is_light: bool = True
     ) -> None:
-        self._jit, self._is_light = (
-            functools.partial(jax.jit, function, static_argnums=static_argnums),
-            is_light,
-        )
+        self._function, self._is_light = function, is_light
+        self._jit = functools.partial(jax.jit, static_argnums=static_argnums)
         functools.update_wrapper(self, function)
 
     @functools.cached_property
-    def jitted(self) -> jax.stages.Wrapped:
+    def _for_a_cpu(self) -> jax.stages.Wrapped:
         """It is made on first use, since importing must not start the back end."""
-        return self._jit(compiler_options=_accepted(_OPTIONS) if self._is_light else None)
+        options = _accepted(_OPTIONS) if self._is_light else None
+        return self._jit(self._function, compiler_options=options)
+
+    @functools.cached_property
+    def _for_an_accelerator(self) -> jax.stages.Wrapped:
+        return self._jit(jax.default_matmul_precision("highest")(self._function))
+
+    @property
+    def jitted(self) -> jax.stages.Wrapped:
+        return self._for_a_cpu if hardware.is_cpu() else self._for_an_accelerator
 
     def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
         return self.jitted.lower(*with_traced_models(arguments))

@@ -11,12 +11,12 @@ import jax
 Result = TypeVar("Result")
 
 
-def _with_precision(function: Callable) -> Callable:
-    """Precision is a thread-local setting, which a worker would otherwise not inherit."""
-    x64 = bool(jax.enable_x64.value)
+def _with_settings(function: Callable) -> Callable:
+    """The precision and the device are thread-local settings, which a worker would not inherit."""
+    x64, device = bool(jax.enable_x64.value), jax.default_device.value
 
     def call(*arguments: object) -> object:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(*arguments))
 
     return call
@@ -26,13 +26,13 @@ def in_parallel(function: Callable, items: Iterable) -> Iterator:
     """Map on one thread for each core, and yield the results in order."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ThreadPoolExecutor(cores) as pool:
-        yield from pool.map(_with_precision(function), items)
+        yield from pool.map(_with_settings(function), items)
 
 
 @contextlib.contextmanager
 def meanwhile(function: Callable[[], Result]) -> Iterator[Future[Result]]:
     """Call `function` on another thread while the body runs, and yield its future result."""
     with ThreadPoolExecutor(1) as pool:
-        task = pool.submit(_with_precision(function))
+        task = pool.submit(_with_settings(function))
         yield task
         task.result()

@@ -1,4 +1,4 @@
-"""Chooses a sampler and a warm-up, from the time and memory that the samplers estimate for themselves."""
+"""Chooses a sampler, its chains and its warm-up, from the time and memory that the samplers estimate."""
 
 import dataclasses
 import math
@@ -12,16 +12,26 @@ from chmm_jax.likelihood import layout
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics import hardware
 from chmm_jax.sampling.settings import Settings
+
+_FEW_CHAINS, _MANY_CHAINS = 4, (32, 16, 8)
+"""R-hat asks for an ESS of about 100 from each chain however many there are, so more would not end sooner."""
+
+_BYTES_SIDE_BY_SIDE = 2**30
+"""A GPU passes over about so much in the time that it takes to launch the kernels of a gradient."""
+
+_MOST_SHORTENING = 4
 
 
 class Plan(NamedTuple):
-    """The settings with the sampler and the warm-up filled in, and a sentence on why that sampler runs."""
+    """The settings with their open choices filled in, and a sentence on why that sampler runs."""
 
     settings: Settings
     reason: str
     sampler: Sampler
     data: FitData
+    num_chains: int
 
 
 def _needed_gigabytes(sampler: Sampler, data: FitData, settings: Settings) -> float:
@@ -31,7 +41,7 @@ def _needed_gigabytes(sampler: Sampler, data: FitData, settings: Settings) -> fl
     draws = 3.0 * FLOAT_BYTES * entries * (settings.num_samples or 1000)
     probabilities = COPIES * FLOAT_BYTES * individuals * steps * sum(sampler.model.num_states)
     chain = sampler.working_bytes(data) + draws + (probabilities if sampler.may_tally else 0)
-    return (settings.num_chains * chain + probabilities) / 2**30
+    return ((settings.num_chains or _FEW_CHAINS) * chain + probabilities) / 2**30
 
 
 def _check_memory(sampler: Sampler, data: FitData, settings: Settings) -> None:
@@ -70,6 +80,23 @@ def _cheapest(samplers: dict[str, Sampler], data: FitData, settings: Settings) -
     )
 
 
+def _default_chains(sampler: Sampler, data: FitData, settings: Settings) -> int:
+    """Give an accelerator as many chains as it runs in about the time of four, unless the length is given."""
+    if hardware.is_cpu() or settings.num_samples is not None:
+        return _FEW_CHAINS
+    for count in _MANY_CHAINS:
+        needed = _needed_gigabytes(sampler, data, dataclasses.replace(settings, num_chains=count))
+        is_small = count * sampler.working_bytes(data) <= _BYTES_SIDE_BY_SIDE
+        if is_small and needed <= settings.max_gigabytes:
+            return count
+    return _FEW_CHAINS
+
+
+def shortening(num_chains: int) -> int:
+    """Return how many times fewer draws each chain makes before the first check, and keeps at most."""
+    return 1 if hardware.is_cpu() else min(max(num_chains // _FEW_CHAINS, 1), _MOST_SHORTENING)
+
+
 def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:
     """Plan a run, or refuse one that cannot be made."""
     space.check_free(model)
@@ -85,5 +112,8 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:
     samplers[name].check()
     _check_memory(samplers[name], both, settings)
     sampler = samplers[name].planned(both, settings.num_warmup)
-    settings = dataclasses.replace(settings, sampler=name, num_warmup=sampler.num_warmup)
-    return Plan(settings, reason, sampler, both)
+    num_chains = settings.num_chains or _default_chains(sampler, both, settings)
+    settings = dataclasses.replace(
+        settings, sampler=name, num_chains=num_chains, num_warmup=sampler.num_warmup
+    )
+    return Plan(settings, reason, sampler, both, num_chains)

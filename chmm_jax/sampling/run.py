@@ -37,7 +37,7 @@ class Run:
 
     Attributes:
         requested: the settings as they were given.
-        settings: with the sampler and the warm-up decided.
+        settings: with the sampler, the number of chains and the warm-up decided.
         sampler, reason: the sampler, and why it runs.
         placement: where it runs.
         progress: the chains, once started. To resume a run, set this and `search` before `sample`.
@@ -67,8 +67,8 @@ class Run:
             panel.data(model).checked_only_if(model.may_underflow),
         )
         self.requested, self._included = settings, np.ones(len(panel.ids), bool)
+        self._devices, self._split = devices, split
         self._plan(settings)
-        self.placement = placement.choose(devices, split, settings.num_chains, len(panel.ids))
         self.initial_params = (
             None if initial_params is None else checked_params(model, initial_params)
         )
@@ -83,19 +83,27 @@ class Run:
         self._positions: list[AnyParams] = []
 
     def _plan(self, settings: Settings) -> None:
-        self.settings, self.reason, self.sampler, self._fit_data = plan.decide(
+        self.settings, self.reason, self.sampler, self._fit_data, self.num_chains = plan.decide(
             self.model, self.data, settings
         )
         self.num_warmup = self.sampler.num_warmup
+        individuals = len(self.panel.ids)
+        self.placement = placement.choose(self._devices, self._split, self.num_chains, individuals)
         self._relabelled: dict[tuple, AnyParams] = {}
 
-    def follow(self, sampler: str, num_warmup: int) -> None:
+    def follow(self, sampler: str, num_chains: int, num_warmup: int) -> None:
         """Take over what an earlier plan decided, wherever this run's options leave it open."""
         asked = self.requested
         sampler = sampler if asked.sampler == "auto" else asked.sampler
         num_warmup = num_warmup if asked.num_warmup is None else asked.num_warmup
-        if (sampler, num_warmup) != (self.settings.sampler, self.num_warmup):
-            self._plan(dataclasses.replace(self.settings, sampler=sampler, num_warmup=num_warmup))
+        earlier = dataclasses.replace(
+            self.settings,
+            sampler=sampler,
+            num_chains=asked.num_chains or num_chains,
+            num_warmup=num_warmup,
+        )
+        if earlier != self.settings:
+            self._plan(earlier)
             if asked.sampler == "auto":
                 self.reason = f"auto chose {sampler} when the run began."
 
@@ -117,8 +125,7 @@ class Run:
         num_devices = len(self.placement.devices) if self.placement.split == "individuals" else 1
         data = self.sampler.chain_data(self._fit_data, self._included, num_devices)
         data = data.without_surrogate if self._has_dropped_surrogate else data
-        settings = self.settings
-        return Driver(self.sampler, data, settings.num_chains, settings.seed, self.placement)
+        return Driver(self.sampler, data, self.num_chains, self.settings.seed, self.placement)
 
     def find_modes(self, when_traced: Callable[[], object] = lambda: None) -> search.Search:
         """Search for the modes."""
@@ -140,7 +147,7 @@ class Run:
 
     def find_starts(self, when_traced: Callable[[], object]) -> Starts:
         """Return the chains' starting points, and record any search that found them."""
-        model, num_chains = self.model, self.settings.num_chains
+        model, num_chains = self.model, self.num_chains
         if self.initial_params is not None:
             given = in_order(model, self.initial_params)
             return starts.at_params(model, self._positions or [given] * num_chains, given)
@@ -159,7 +166,8 @@ class Run:
             observe("compiling", self)
         self.search = json.loads(hosts.agreed_bytes(json.dumps(self.search).encode()))
         progress = self.driver.start(found)
-        first = self.settings.num_samples or self.sampler.first_draws(self._fit_data)
+        usual = self.sampler.first_draws(self._fit_data) // plan.shortening(self.num_chains)
+        first = self.settings.num_samples or usual
         progress.thin = self.settings.thin
         progress.goal = self.num_warmup + first * self.settings.thin
         return progress
@@ -200,7 +208,7 @@ class Run:
         if settings.num_samples is not None:
             return "counts" if at_goal else ""
         made = progress.iteration - self.num_warmup
-        while made // progress.thin > _MOST_DRAWS:
+        while made // progress.thin > _MOST_DRAWS // plan.shortening(self.num_chains):
             progress.halve()
         out_of_time = progress.seconds > settings.max_seconds and made >= 20 * progress.thin
         has_grace = self._is_on_course and progress.seconds < settings.latest_seconds

@@ -52,7 +52,13 @@ class Settings:
         f"{', '.join(APPROXIMATIONS)}.",
         "Only hmc and nuts work in continuous time.",
     )
-    num_chains: int = declare(4, SAMPLING, count(), "The number of MCMC chains.", flag="chains")
+    num_chains: int | None = declare(
+        None,
+        SAMPLING,
+        count(),
+        "The number of MCMC chains: by default 4, and on a GPU up to 32 unless `num_samples` is given.",
+        flag="chains",
+    )
     num_warmup: int | None = declare(
         None,
         SAMPLING,
@@ -71,7 +77,7 @@ class Settings:
         flag="samples",
     )
     seed: int = declare(
-        0, SAMPLING, count(0), "Fixes every draw, given the devices and their split."
+        0, SAMPLING, count(0), "Fixes every draw on a CPU, given the devices and their split."
     )
     thin: int = declare(
         1,

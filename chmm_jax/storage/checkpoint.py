@@ -219,7 +219,7 @@ class Checkpoint:
         run = self.run
         with _opened(self.path, _from_first_host) as (header, archive):
             planned = header["identity"]["settings"]
-            run.follow(planned["sampler"], planned["num_warmup"])
+            run.follow(planned["sampler"], planned["num_chains"], planned["num_warmup"])
             self.identity = identity(run)
             stored, now = header["identity"], self.identity
             is_earlier = header["format_version"] < FORMAT_VERSION

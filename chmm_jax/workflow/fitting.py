@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from chmm_jax.chains import placement
 from chmm_jax.errors import never_traced
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -54,7 +55,7 @@ def fit(
         initial_params: start every chain here, and skip the search for modes. States that nothing
             tells apart are put in order first.
         checkpoint: a file in which the run is saved every few seconds. If it exists, the run goes
-            on from there, and on the same devices to the very draws of an unbroken run.
+            on from there, and on the same CPUs to the very draws of an unbroken run.
         progress: whether to show progress on standard error: a bar on a terminal, and otherwise a
             line every 30 seconds.
         devices: how many devices of each host to use, or a list of them; by default all. After
@@ -77,10 +78,11 @@ def fit(
     """
     settings = Settings.of({"sampler": sampler} | options)
     panel = Inputs(data, covariates, labels, times, end_time, end_cause).panel(model)
-    run = Run(model, panel, settings, initial_params, devices, split)
-    if checkpoint is None:
-        return complete(run, progress)
-    return complete(run, progress, Checkpoint(Path(checkpoint), run))
+    with placement.as_default(devices):
+        run = Run(model, panel, settings, initial_params, devices, split)
+        if checkpoint is None:
+            return complete(run, progress)
+        return complete(run, progress, Checkpoint(Path(checkpoint), run))
 
 
 def sample(run: Run, show: Observer, checkpoint: Checkpoint | None) -> None:

@@ -124,7 +124,7 @@ def _finished(folder: Path, run: Run) -> Fit:
     """Return the finished run in `folder`, if it is the one that was asked for."""
     fit = load(folder)
     before = identity(Run(fit.model, fit.panel, fit.settings))
-    run.follow(fit.settings.sampler, fit.settings.num_warmup or 0)
+    run.follow(fit.settings.sampler, fit.posterior.sizes["chain"], fit.settings.num_warmup or 0)
     now = identity(run)
     if run.settings.num_samples is None:
         now["settings"] |= {"num_samples": fit.settings.num_samples, "thin": fit.settings.thin}

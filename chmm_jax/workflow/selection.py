@@ -1,5 +1,6 @@
 """The choice of the numbers of clusters and of states, and cross-validation over individuals."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from chmm_jax.chains import placement
 from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.errors import InputError, check_choice, check_count, never_traced
 from chmm_jax.model import space
@@ -104,16 +106,21 @@ def _candidates(
     return found
 
 
+def _on_the_devices(options: dict) -> contextlib.AbstractContextManager:
+    return placement.as_default(options.get("devices"))
+
+
 def _run(data: Observations, model: BaseModel, options: dict[str, Any]) -> Run:
     """Plan a run of fixed length. A score needs far fewer draws than the parameters' ESS does."""
     options = dict(options)
     beside = [options.pop(name, None) for name in Inputs._fields[1:]]
     panel = Inputs(data, *beside).panel(model)
     where = {name: options.pop(name) for name in ("devices", "split") if name in options}
-    run = Run(model, panel, Settings.of(options), **where)
-    if run.settings.num_samples is None:
-        thin = run.settings.thin if "thin" in options else run.sampler.thin_for_a_score
-        run.settings = dataclasses.replace(run.settings, num_samples=300, thin=thin)
+    asked = Settings.of(options)
+    settings = dataclasses.replace(asked, num_samples=asked.num_samples or 300)
+    run = Run(model, panel, settings, **where)
+    if asked.num_samples is None and "thin" not in options:
+        run.settings = dataclasses.replace(run.settings, thin=run.sampler.thin_for_a_score)
     check_hosts_agree(run)
     return run
 
@@ -137,7 +144,8 @@ def kfold(
         >>> score.fold_nll.shape
         (2,)
     """
-    return _cross_validated(_run(data, model, options), check_count("num_folds", num_folds, 2))
+    with _on_the_devices(options):
+        return _cross_validated(_run(data, model, options), check_count("num_folds", num_folds, 2))
 
 
 @never_traced("cj.sample_posterior, and score its draws with cj.log_likelihood")
@@ -172,20 +180,21 @@ def select(
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
     models = _candidates(model, clusters, states)
-    runs = {key: _run(data, one, options) for key, one in models.items()}
-    first = next(iter(runs.values()))
-    sizes = {key: space.num_free(run.model) for key, run in runs.items()}
-    sampler = first.settings.sampler
-    if criterion == "kfold":
-        found = {key: _cross_validated(run, num_folds) for key, run in runs.items()}
-        return compare(found, {}, sampler, sizes)
-    if len(first.panel.ids) > pointwise.MOST_INDIVIDUALS:
-        raise InputError(
-            f"{criterion} needs the stored log-likelihoods, which are kept for at most "
-            f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
-        )
-    fits = {key: complete(run, progress) for key, run in runs.items()}
-    found = {key: getattr(fit, criterion)() for key, fit in fits.items()}
+    with _on_the_devices(options):
+        runs = {key: _run(data, one, options) for key, one in models.items()}
+        first = next(iter(runs.values()))
+        sizes = {key: space.num_free(run.model) for key, run in runs.items()}
+        sampler = first.settings.sampler
+        if criterion == "kfold":
+            found = {key: _cross_validated(run, num_folds) for key, run in runs.items()}
+            return compare(found, {}, sampler, sizes)
+        if len(first.panel.ids) > pointwise.MOST_INDIVIDUALS:
+            raise InputError(
+                f"{criterion} needs the stored log-likelihoods, which are kept for at most "
+                f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
+            )
+        fits = {key: complete(run, progress) for key, run in runs.items()}
+        found = {key: getattr(fit, criterion)() for key, fit in fits.items()}
     return compare(found, fits, sampler, sizes)
 
 

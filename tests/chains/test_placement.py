@@ -145,7 +145,7 @@ def test_two_hosts_give_the_exact_posterior_and_survive_a_kill(table, tmp_path):
     [(8, 10**6, "chains", 4), (3, 10**6, "individuals", 4), (3, 100, "chains", 3)],
 )
 def test_auto_splits_chains_if_they_divide_or_individuals_are_few(chains, individuals, split, used):
-    with mock.patch.object(jax, "devices", lambda: list(range(4))):
+    with mock.patch.object(jax, "devices", lambda _: list(range(4))):
         assert placement.choose(None, "auto", chains, individuals) == (tuple(range(used)), split)
 
 

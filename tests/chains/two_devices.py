@@ -10,7 +10,9 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 import chmm_jax as cj
+from chmm_jax.chains import placement
 from chmm_jax.kernels.mixture import MixtureState
+from chmm_jax.runtime import threads
 from tests import large_cases, measured
 
 
@@ -50,6 +52,15 @@ def measured_channels_add_up_too():
     )
 
 
+def the_devices_of_a_run_become_the_default():
+    first, second = jax.devices()
+    with placement.as_default([second]):
+        assert placement.local().devices == (second,)
+        assert list(threads.in_parallel(lambda _: jax.numpy.ones(1).device, [0])) == [second]
+    with placement.as_default([second, first]):
+        assert jax.default_device.value is None
+
+
 def fits(table, folder):
     panel = cj.read_panel(table, id="patient", time="visit", channels=["test"])
     for sampler, split in itertools.product(
@@ -75,5 +86,6 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         fits(*sys.argv[1:])
     else:
+        the_devices_of_a_run_become_the_default()
         sums_are_those_of_one_device()
         measured_channels_add_up_too()

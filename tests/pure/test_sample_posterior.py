@@ -71,9 +71,7 @@ def test_one_vmap_over_data_and_a_priors_scale_gives_each_its_posterior():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["hmc", "process-gibbs"])
-def test_the_program_for_a_gpu_has_no_callback_and_full_precision(sampler, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
+def test_the_program_for_a_gpu_has_no_callback_and_full_precision(sampler, as_on_a_gpu):
     def fitted(observations, labels, scale):
         priors = cj.Priors(coupling=cj.Horseshoe(scale))
         options = {"priors": priors, "labels": labels, "sampler": sampler}

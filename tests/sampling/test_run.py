@@ -50,7 +50,7 @@ def finished(memory, apart=0, **options):
         Settings("ffbs", num_warmup=7, **options),
     )
     run.sampler = autoregression(memory)
-    run.find_starts = lambda _: Starts.with_no_known_mode(MODEL, apart * np.eye(4, 5))
+    run.find_starts = lambda _: Starts.with_no_known_mode(MODEL, apart * np.eye(run.num_chains, 5))
     run.sample()
     return run
 
@@ -64,6 +64,15 @@ def test_a_run_of_open_length_goes_on_until_it_converges_and_thins_as_it_goes(mo
     repeated = finished(0.95, num_samples=count, thin=thin)
     assert repeated.ending == "counts"
     np.testing.assert_array_equal(repeated.progress.kept(), run.progress.kept())
+
+
+def test_an_accelerator_ends_after_fewer_iterations_of_more_chains(request):
+    few = finished(0.5)
+    request.getfixturevalue("as_on_a_gpu")
+    many = finished(0.5)
+    assert (few.settings.num_chains, many.settings.num_chains) == (4, 32)
+    assert few.ending == many.ending == "converged"
+    assert many.progress.iteration < 0.6 * few.progress.iteration
 
 
 def test_a_run_that_has_converged_at_its_first_check_ends_there():

@@ -6,7 +6,6 @@ gradient (Fisher's identity).
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -21,7 +20,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, tiles
+from chmm_jax.numerics import fences, hardware, tiles
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic
 
 
@@ -200,7 +199,7 @@ def columns_of(model: BaseModel, given: Given) -> Columns:
     Binary processes have so few slopes that a CPU is faster with one at a time, and no transposing.
     """
     shown = _shown(given, model.blocks["emission"].shape[3]).reshape(-1, *given.features.shape[1:])
-    if max(model.num_states) == 2 and jax.default_backend() == "cpu":
+    if max(model.num_states) == 2 and hardware.is_cpu():
         return Columns(given.features, fences.materialise(shown))
     return Columns(
         *(

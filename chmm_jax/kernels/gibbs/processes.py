@@ -27,6 +27,7 @@ from chmm_jax.kernels.gibbs import process_likelihood as likelihood
 from chmm_jax.kernels.gibbs.layout import ProcessLayout, process_layout_of
 from chmm_jax.kernels.gibbs.process_likelihood import Columns, Given, Pass, Tables
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
+from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import conditional
 from chmm_jax.model import counts
 from chmm_jax.model.data import Data
@@ -35,7 +36,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.model.tiling import process_tile_size
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import devices, fences, linalg, precision, tiles
+from chmm_jax.numerics import devices, fences, linalg, loops, precision, tiles
 
 _ACCEPTANCE_RATE, _LARGEST_STEP = 0.8, 0.9
 _FEWEST_STEPS, _NEARLY_HALF_A_TURN = 4, 3.0
@@ -346,10 +347,11 @@ def update(
         )
         own = vectors[:, process]
         num_sweeps = tuning.steps.num_steps[0]
-        tuning = lax.cond(
-            num_sweeps < num_warmup,
-            lambda: _with_new_curvatures(tuning, target, own, sizes),
+        is_tuned = num_sweeps >= num_warmup
+        tuning = loops.either(
+            is_tuned,
             lambda: tuning,
+            lambda: select(is_tuned, tuning, _with_new_curvatures(tuning, target, own, sizes)),
         )
         root, step_sizes = _inverse_mass_root(target, tuning, sizes), tuning.steps.step_size
         new, rates = _trajectory(move_key, target, own, root, step_sizes, num_steps, state_order)
