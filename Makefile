@@ -7,7 +7,7 @@ NEWEST_PYTHON ?= python3.14
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test test-all test-calibration test-thresholds test-lowest test-newest
-.PHONY: lint site benchmark experiments
+.PHONY: lint site benchmark accelerator experiments
 
 demo: $(VENV)/.has-core
 	$(BIN)/chmm-jax demo
@@ -50,6 +50,10 @@ site: $(VENV)/.has-docs
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks
+
+# For an NVIDIA GPU, first: $(BIN)/pip install --editable '.[cuda]'
+accelerator: $(VENV)/.has-core
+	$(BIN)/python -m benchmarks.accelerator --out results/accelerator
 
 experiments: $(VENV)/.has-core
 	$(BIN)/python -m experiments all --out results
