@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of the default fit, and of kernels under one vmap.
+"""Simulation-based calibration (Talts et al. 2018) of the default fit, of the pure one, and of kernels.
 
 Each replicate draws parameters from the prior, simulates data, and ranks the truth among thinned
 posterior draws from a start that does not know it. The ranks of a correct sampler are uniform. The
@@ -8,6 +8,7 @@ statistics are every estimated entry and the log-likelihood, which shows errors 
 import argparse
 import functools
 import sys
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from scipy import stats
 
 import chmm_jax as cj
 from chmm_jax.panel.inputs import Inputs
+from chmm_jax.runtime import batching
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 
@@ -108,7 +110,8 @@ def ranks_of_a_pure_fit(key: jax.Array) -> jax.Array:
     return (found < unlabelled(truth, observations)).sum(0)
 
 
-def is_uniform(name: str, found: np.ndarray) -> bool:
+def is_uniform(name: str, ranks: Iterable[np.ndarray]) -> bool:
+    found = np.array(list(ranks))
     counts = np.array([np.bincount(r * BINS // (DRAWS + 1), minlength=BINS) for r in found.T])
     smallest, limit = stats.chisquare(counts, axis=1).pvalue.min(), 0.001 / len(counts)
     verdict = "uniform" if smallest > limit else "NOT uniform"
@@ -127,17 +130,15 @@ def main() -> None:
     keys = jax.random.split(jax.random.key(0), options.replicates)
     for name in options.samplers:
         if name == "fit":
-            found = np.array([ranks_of_a_default_run(seed) for seed in range(options.replicates)])
+            seeds = range(options.replicates)
+            found = batching.side_by_side(ranks_of_a_default_run, seeds, Settings.num_chains)
             as_expected &= is_uniform(name, found)
-            continue
-        if name == "sample-posterior":
-            as_expected &= is_uniform(
-                name, np.asarray(jax.jit(jax.vmap(ranks_of_a_pure_fit))(keys))
-            )
-            continue
-        *sampler, should_pass = SAMPLERS[name]
-        found = np.asarray(jax.jit(jax.vmap(lambda key, s=sampler: ranks(key, *s)))(keys))
-        as_expected &= is_uniform(name, found) == should_pass
+        elif name == "sample-posterior":
+            as_expected &= is_uniform(name, cj.batch_map(ranks_of_a_pure_fit, keys))
+        else:
+            *sampler, should_pass = SAMPLERS[name]
+            found = cj.batch_map(jax.jit(lambda key, s=sampler: ranks(key, *s)), keys)
+            as_expected &= is_uniform(name, found) == should_pass
     sys.exit(not as_expected)
 
 

@@ -78,8 +78,8 @@ def main() -> None:
     options, is_calibrated = parser.parse_args(), True
     keys = jax.random.split(jax.random.key(0), options.replicates)
     for family in options.families:
-        found = jax.jit(jax.vmap(functools.partial(ranks, model_of(family))))(keys)
-        is_calibrated &= is_uniform(family, np.asarray(found))
+        found = cj.batch_map(jax.jit(functools.partial(ranks, model_of(family))), keys)
+        is_calibrated &= is_uniform(family, found)
     sys.exit(not is_calibrated)
 
 

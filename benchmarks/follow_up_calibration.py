@@ -17,7 +17,6 @@ import numpy as np
 import chmm_jax as cj
 from benchmarks.calibration import is_uniform
 from benchmarks.family_calibration import ranks_in_a_chain
-from chmm_jax.runtime import compiling, threads
 
 INDIVIDUALS, STEPS = 10, 4
 COVARIATES = {"age": np.linspace(-1, 1, INDIVIDUALS)}
@@ -74,13 +73,8 @@ def main() -> None:
     options, as_expected = parser.parse_args(), True
     keys = jax.random.split(jax.random.key(0), options.replicates)
     for name in options.runs:
-        of_one = functools.partial(ranks, RUNS[name])
-        if RUNS[name][0].continuous_time:  # Under vmap, all would wait for the fastest rates.
-            compiled = compiling.Program(of_one).jitted.lower(keys[0]).compile()
-            found = list(threads.in_parallel(lambda key, f=compiled: np.asarray(f(key)), keys))
-        else:
-            found = jax.jit(jax.vmap(of_one))(keys)
-        as_expected &= is_uniform(name, np.asarray(found)) == RUNS[name][-1]
+        found = cj.batch_map(jax.jit(functools.partial(ranks, RUNS[name])), keys)
+        as_expected &= is_uniform(name, found) == RUNS[name][-1]
     sys.exit(not as_expected)
 
 

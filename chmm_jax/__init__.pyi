@@ -44,12 +44,14 @@ from .panel.panel import Panel as Panel
 from .panel.preparing import prepare as prepare
 from .panel.simulating import simulate as simulate
 from .report import plots as plots
+from .runtime.batching import batch_map as batch_map
 from .tables.reading import read_panel as read_panel
 from .workflow.fitted import Fit as Fit
 from .workflow.fitted import load as load
 from .workflow.fitted import predict as predict
 from .workflow.fitting import find_modes as find_modes
 from .workflow.fitting import fit as fit
+from .workflow.power import power as power
 from .workflow.selection import kfold as kfold
 from .workflow.selection import select as select
 

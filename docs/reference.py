@@ -30,6 +30,7 @@ from chmm_jax.posterior.scores import Score
 from chmm_jax.pure.fit import PosteriorSample
 from chmm_jax.results.answers.overview import Answers
 from chmm_jax.results.membership import Separation
+from chmm_jax.results.power import Power
 from chmm_jax.results.summary import Finding, Verdict
 from chmm_jax.workflow.selection import Selection
 
@@ -57,6 +58,7 @@ RETURNED = (
     Separation,
     Score,
     Selection,
+    Power,
     Search,
     Mode,
 )
@@ -70,6 +72,7 @@ _INTERNAL = {
     ),
     cj.Family: ("has_ratios", "log_unit", "name", "placeholder", "untraced", "zero"),
     Answers: ("by_question",),
+    Power: ("by_question",),
     Score: ("num_unreliable",),
 }
 """The members of these classes that only the package uses. All their others are public."""

@@ -28,7 +28,7 @@ def _clustered(
 ) -> tuple[list, list[sampling.Run]]:
     """Return the accuracy and the run on each data set. Of a Gibbs chain, that accuracy must converge."""
     if samplers.SAMPLERS[name].is_fitted:
-        fits = [sampling.fit(name, model, own, chains) for own in data]
+        fits = sampling.replicates(lambda own: sampling.fit(name, model, own, chains), data)
         accuracies = [_share_right(fit.clusters()["cluster"].to_numpy(), arms) for fit in fits]
         return accuracies, list(map(sampling.run_of, fits))
 
@@ -51,7 +51,9 @@ def accuracy(name: str, generator: Generator, length: int, seeds: int, chains: C
     arms = order // generator.num_individuals
     if name == ORACLE:
         score = jax.vmap(functools.partial(cj.log_likelihood, generator.model), (0, None))
-        guess = jax.jit(jax.vmap(score, (None, 0)))(generator.params, data).argmax(1)
+        guess = list(
+            cj.batch_map(jax.jit(lambda own: score(generator.params, own).argmax(0)), data)
+        )
         columns = {"accuracy": _share_right(np.asarray(guess), arms), "converged": True}
     else:
         model = samplers.model_for(name, generator.model.num_states, 2)

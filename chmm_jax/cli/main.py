@@ -3,7 +3,7 @@
 import click
 from jax.errors import JaxRuntimeError
 
-from chmm_jax.cli import demo, fitting, flags, using
+from chmm_jax.cli import demo, fitting, flags, power, using
 from chmm_jax.cli.terminal import say, warnings_in_plain_words
 from chmm_jax.errors import InputError
 
@@ -51,6 +51,7 @@ for command in (
     using.predict,
     using.scenario,
     using.simulate,
+    power.power,
     using.report,
 ):
     main.add_command(command)

@@ -36,6 +36,14 @@ class SimulationWithEndings(NamedTuple):
     end_cause: Int[Array, " N"]
 
 
+def placeholders(model: BaseModel, shape: tuple[int, int]) -> Real[np.ndarray, "N T D"]:
+    """Return a possible result for every individual, step and channel."""
+    shown = [x.untraced.placeholder + x.zero if x else 0 for x in model.channel_families]
+    return np.broadcast_to(
+        np.array(shown, float if model.families else np.int8), (*shape, len(shown))
+    )
+
+
 def simulate(
     rng_key: PRNGKeyArray,
     model: BaseModel,
@@ -63,11 +71,7 @@ def simulate(
     """
     params = checked_params(model, params)
     shape = check_count("num_individuals", num_individuals), check_count("num_steps", num_steps)
-    # With a result at every step, every covariate is checked.
-    shown = [x.untraced.placeholder + x.zero if x else 0 for x in model.channel_families]
-    blank = np.broadcast_to(
-        np.array(shown, float if model.families else np.int8), (*shape, len(shown))
-    )
+    blank = placeholders(model, shape)  # With a result at every step, every covariate is checked.
     clock = np.broadcast_to(np.arange(num_steps, dtype=float), shape)
     if times is not None:
         times = clock = checked_times(unpack("times", times), np.ones(shape, bool))

@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.runtime import compiling
-from chmm_jax.runtime.threads import in_parallel
+from chmm_jax.panel.scaling import check_centred
+from chmm_jax.runtime import batching, compiling, threads
 
 Draws = TypeVar("Draws", bound=AnyParams)
-Found = TypeVar("Found")
 _KEYS_AT_ONCE = 1024
 
 
@@ -35,9 +35,28 @@ def pooled(params: Draws) -> Draws:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), params)
 
 
-def taken(draws: Draws, indices: np.ndarray) -> Draws:
+def taken(draws: Draws, indices: np.ndarray | int) -> Draws:
     """Return some of the draws [draw, ...]."""
     return jax.tree.map(lambda x: x[indices], draws)
+
+
+def checked_draws(model: BaseModel, params: AnyParams) -> AnyParams:
+    """Return a user's parameters, with any number of leading axes, as NumPy draws [draw, ...]."""
+    if not isinstance(params, AnyParams):
+        checked_params(model, params)
+    dtype = jnp.result_type(float)
+    params = jax.tree.map(
+        lambda x: np.asarray(x, dtype), params, is_leaf=lambda x: x is not params and x is not None
+    )
+    extra = params.weights.ndim - 1  # the number of axes of draws
+    if extra:
+        check_centred(model, "Draws of the parameters")
+    if params.emission is None and not any(model.num_symbols):
+        nothing = np.zeros((*params.weights.shape[:-1], *model.blocks["emission"].shape), dtype)
+        params = params._replace(emission=nothing)
+    draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[extra:]), params)
+    checked_params(model, taken(draws, 0))
+    return draws
 
 
 def batches(indices: np.ndarray, size: int) -> Int[np.ndarray, "batch size"]:
@@ -54,12 +73,6 @@ def keys_for(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:
     """Return `count` random keys, as plain arrays."""
     key, numbers = jax.random.PRNGKey(seed), np.arange(count, dtype=np.uint32)
     return np.concatenate([_keys(key, x) for x in batches(numbers, _KEYS_AT_ONCE)])[:count]
-
-
-def _on_all_cores(function: Callable[..., Found], items: list) -> Iterator[Found]:
-    """The first call runs alone, since it compiles."""
-    yield jax.device_get(function(items[0]))
-    yield from in_parallel(lambda item: jax.device_get(function(item)), items[1:])
 
 
 def _batch(
@@ -118,9 +131,10 @@ class PerDraw:
         def call(start: int) -> PyTree:
             rows = np.arange(start, start + self._batch) % total
             count = np.int32(min(self._batch, total - start))
-            return self._program(is_summed, model, data, keys[rows], taken(draws, rows), count)
+            found = self._program(is_summed, model, data, keys[rows], taken(draws, rows), count)
+            return jax.device_get(found)
 
-        return _on_all_cores(call, list(range(0, total, self._batch)))
+        return batching.on_cores(call, range(0, total, self._batch), threads.num_cores())
 
     def stacked(self, model: BaseModel, draws: AnyParams, data: PyTree, seed: int) -> PyTree:
         """Return the results as NumPy arrays, with an axis of draws first."""

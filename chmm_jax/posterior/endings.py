@@ -280,11 +280,16 @@ def _end_times(panel: Panel, ends: Ends) -> Float[np.ndarray, "... N"]:
     return np.where(ends.cause > 0, before + elapsed, panel.end_time)
 
 
-def with_simulated_ends(panel: Panel, ends: Ends | None) -> tuple[Panel, Bool[np.ndarray, "N T"]]:
-    """Return the panel with the endings of a simulation, and mark the steps that come after them."""
+def with_simulated_ends(
+    panel: Panel, ends: Ends | None, is_timed: bool = False
+) -> tuple[Panel, Bool[np.ndarray, "N T"]]:
+    """Return the panel with the endings of a simulation, and mark the steps that come after them.
+
+    If `is_timed`, the endings keep their own times on a grid too.
+    """
     if ends is None:
         return panel, np.zeros(panel.step_times.shape, bool)
-    elapsed = time_axis.of(panel).recorded(np.asarray(ends.elapsed))
+    elapsed = ends.elapsed if is_timed else time_axis.of(panel).recorded(np.asarray(ends.elapsed))
     times = _end_times(panel, ends._replace(elapsed=jnp.asarray(elapsed)))
     ended = dataclasses.replace(panel, end_time=times, end_cause=np.asarray(ends.cause))
     return ended, np.arange(panel.num_steps) > np.asarray(ends.step)[:, None]

@@ -9,14 +9,14 @@ a donor: a random individual who was followed longer.
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
 from chmm_jax.model.simulation import with_zeros
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.numerics.arrays import AnyArray, namespace
 from chmm_jax.panel import retiming
 from chmm_jax.panel.inputs import split_readings
 from chmm_jax.panel.panel import Panel
@@ -43,9 +43,11 @@ def new_individuals(
     )
 
 
-def filled(model: BaseModel, panel: Panel, simulated: np.ndarray, ends: Ends | None) -> Panel:
+def filled(
+    model: BaseModel, panel: Panel, simulated: np.ndarray, ends: Ends | None, is_timed: bool = False
+) -> Panel:
     """Return `panel` with the results and the endings that `simulate_like` drew for it."""
-    ended, is_after_end = endings.with_simulated_ends(panel, ends)
+    ended, is_after_end = endings.with_simulated_ends(panel, ends, is_timed)
     is_missing = np.broadcast_to((is_after_end | ~panel.has_entered())[..., None], simulated.shape)
     if not model.families:
         return dataclasses.replace(ended, observations=np.where(is_missing, -1, simulated))
@@ -66,13 +68,13 @@ class Plan(NamedTuple):
     is_final: Bool[np.ndarray, "D L"]
     is_seen_at_end: Bool[np.ndarray, " D"]
 
-    def seen(self, observations: Int[Array, "N T D"]) -> Int[Array, "N T D"]:
+    def seen(self, observations: Int[AnyArray, "N T D"]) -> Int[AnyArray, "N T D"]:
         """Put −1 in place of the simulated results that the study would not have seen."""
         channels = np.arange(len(self.is_final))[None, None]
         ends = (self.is_due & self.is_final[channels, observations]).any(2, keepdims=True)
         has_ended = ends.cumsum(1) > ends.astype(int)
         is_seen = self.is_due & ~has_ended & (~ends | self.is_seen_at_end[None, None])
-        return jnp.where(is_seen, observations, -1)
+        return namespace(is_seen).where(is_seen, observations, -1)
 
 
 def _final_results(

@@ -1,4 +1,4 @@
-"""Plots as Matplotlib figures, with the fit's intervals. All but `selection` take a fit.
+"""Plots as Matplotlib figures, with the fit's intervals. All but `selection` and `power` take a fit.
 
 Example:
     >>> import chmm_jax as cj
@@ -20,8 +20,10 @@ from chmm_jax.report import treatment as by_arm
 from chmm_jax.report.pictures import checks, diagrams, over_time
 from chmm_jax.results import descriptions, time_words
 from chmm_jax.results.answers import effects
+from chmm_jax.results.effect import FALSE_DISCOVERY_RATE
 from chmm_jax.results.endings import check_has_causes
 from chmm_jax.results.interpretation import Interpreted
+from chmm_jax.results.power import Power
 
 __all__ = [
     "accuracy",
@@ -34,6 +36,7 @@ __all__ = [
     "hazard_ratios",
     "incidence",
     "moves",
+    "power",
     "predictive_check",
     "selection",
     "series",
@@ -289,3 +292,41 @@ def selection(compared: Compared) -> Figure:
     return style.panels(
         [style.Picture(title, functools.partial(_draw_selection, compared), (6, 3.5))]
     )
+
+
+def _draw_power(rows: pd.DataFrame, axes: Axes) -> None:
+    """Draw the findings of one question. Of too many, those found most often are kept."""
+    sizes = rows["individuals"].unique()
+    most = rows.groupby("finding")["power"].mean().nlargest(len(style.COLOURS)).index
+    findings = rows[rows["finding"].isin(most)].groupby("finding", sort=False)
+    for index, (finding, own) in enumerate(findings):
+        aside = 1 + 0.012 * (index - (len(findings) - 1) / 2)  # Bars would hide each other.
+        bars = own["power"] - own["lower"], own["upper"] - own["power"]
+        text = style.wrapped(finding, 44, 3)
+        axes.errorbar(
+            aside * own["individuals"], own["power"], bars, label=text, **style.look(index)
+        )
+    is_null = (rows["effect_scale"] == 0).all() and (rows["question"] == "treatment").all()
+    axes.axhline(FALSE_DISCOVERY_RATE if is_null else 0.8, color="#555555", linestyle=":", zorder=0)
+    style.label(axes, "individuals", "trials that find it")
+    axes.set(xscale="log", ylim=(None, max(1.1 * rows["upper"].max(), 0.2) if is_null else 1.02))
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.minorticks_off()
+    style.as_shares(axes)
+    title = f"{len(most)} of {rows['finding'].nunique()}" * (len(most) < rows["finding"].nunique())
+    axes.legend(title=title, fontsize=style.FONT - 1, frameon=False)
+
+
+def power(found: Power) -> Figure:
+    """The share of trials that find each thing, by their size, with 95% Monte Carlo limits.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> figure = cj.plots.power(cj.load("run").power(30, trials=2, progress=False))
+    """
+    pictures = [
+        style.Picture(heading, functools.partial(_draw_power, rows), (4, 2.8))
+        for heading, rows in found.by_question()
+    ]
+    caption = "Simulated trials, with 95% Monte Carlo limits. Dotted lines mark 80%, or 5% for false alarms."
+    return style.panels(pictures, has_legend=False, caption=caption)

@@ -22,10 +22,14 @@ def _with_settings(function: Callable) -> Callable:
     return call
 
 
-def in_parallel(function: Callable, items: Iterable) -> Iterator:
-    """Map on one thread for each core, and yield the results in order."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
+def num_cores() -> int:
+    """Count the cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(function: Callable, items: Iterable, at_once: int | None = None) -> Iterator:
+    """Map on so many threads, by default one for each core, and yield the results in order."""
+    with ThreadPoolExecutor(at_once or num_cores()) as pool:
         yield from pool.map(_with_settings(function), items)
 
 

@@ -6,25 +6,26 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from chmm_jax.errors import InputError, check_probability, never_traced
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.options import takes_options
 from chmm_jax.panel.inputs import Covariates, Ends, Inputs, Labels, Observations, Times
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.recoding import named_like, reading_only, recoded
-from chmm_jax.panel.scaling import check_centred
 from chmm_jax.posterior import prediction, readings, scores
+from chmm_jax.posterior.draws import checked_draws
 from chmm_jax.results import endings, result, summary
 from chmm_jax.results.interpretation import Interpreted
+from chmm_jax.results.power import Power
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.settings import Settings
 from chmm_jax.storage import output, posterior_file
 from chmm_jax.tables.reading import is_frame, read_panel
+from chmm_jax.workflow.power import Options, of_fit
 
 
 class Fit(Interpreted):
@@ -167,6 +168,27 @@ class Fit(Interpreted):
         horizon = endings.usual_horizon(self.panel) if horizon is None else horizon
         return endings.risks(self.model, panel, self.params, horizon, at, num_draws, seed)
 
+    @takes_options(Options)
+    def power(
+        self, individuals: int | Sequence[int], *, progress: bool = True, **options: object
+    ) -> Power:
+        """Simulate and fit many trials like this study, and say how often they find each thing.
+
+        They have its arms, covariates, visits, missing results and ends of follow-up. The result is a
+        `Power`. For a study that has no data yet, use `cj.power`.
+
+        Args:
+            progress: whether to show progress and the time that is left, on standard error.
+            {options}
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> fit = cj.load("run")  # a folder that `chmm-jax fit` wrote
+            >>> fit.power(30, trials=2, progress=False).table["question"].unique().tolist()
+            ['link', 'subgroups']
+        """
+        return of_fit(self, progress, options | {"individuals": individuals})
+
     def _score(self, criterion: Callable[..., scores.Score]) -> scores.Score:
         if "observations" not in self.log_likelihood:
             raise InputError(
@@ -281,18 +303,7 @@ def predict(
     inputs = Inputs(data, covariates, labels, times, end_time, end_cause)
     panel = inputs.still_followed(model).panel(model)
     model = panel.resolve_names(model)
-    dtype = jax.numpy.result_type(float)
-    params = jax.tree.map(
-        lambda x: np.asarray(x, dtype), params, is_leaf=lambda x: x is not params and x is not None
-    )
-    extra = params.weights.ndim - 1  # the number of axes of draws
-    if extra:
-        check_centred(model, "Draws of the parameters")
-    if params.emission is None and not any(model.num_symbols):
-        nothing = np.zeros((*params.weights.shape[:-1], *model.blocks["emission"].shape), dtype)
-        params = params._replace(emission=nothing)
-    draws = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[extra:]), params)
-    checked_params(model, jax.tree.map(lambda x: x[0, 0], draws))
+    draws = jax.tree.map(lambda x: x[None], checked_draws(model, params))
     readings.refuse_far(model, draws, panel)
     return prediction.predict(model, draws, panel, horizon, at, num_draws, seed, probability)
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Inputs, Observations
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted
+from chmm_jax.runtime import batching
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
@@ -266,46 +267,58 @@ def _doubts(model: str, score: scores.Score) -> Iterator[str]:
         yield f"With {model} the chains disagree on the likelihood. Draw more samples."
 
 
+class _Fold(NamedTuple):
+    """The scores of the held-out individuals, and how far the fit without them can be trusted."""
+
+    means: np.ndarray
+    error: float
+    r_hat: float
+    other_modes: float
+    search_converged: bool
+
+
+def _scored(run: Run, is_held_out: np.ndarray, size: int) -> _Fold:
+    """Refit without some individuals, and score them in a group that is filled up to `size`."""
+    training, model = run.without(is_held_out), run.model
+    training.sample()
+    params, statistics = training.draws()
+    usable = mode_shares.in_one_mode(
+        np.asarray(space.flatten(model, params)),
+        statistics.get("lp"),
+        statistics.get("mode"),
+        training.search,
+    )
+    if not usable.all():
+        params = jax.tree.map(lambda x: x[usable][None], params)
+    padded = run.data.take(np.resize(np.flatnonzero(is_held_out), size))
+    means, error, rhat = scores.averaged(
+        pointwise.in_parts(model, params, padded, run.settings.seed)
+    )
+    is_confirmed = training.search is None or training.search["converged"]
+    return _Fold(means[: is_held_out.sum()], error, rhat, 1 - usable.mean(), is_confirmed)
+
+
 def _cross_validated(run: Run, num_folds: int) -> scores.Score:
     """Refit without each fold of individuals, and score them. `run` must have its counts given.
 
-    All folds have the same shapes, so they share their compilations.
+    All folds have the same shapes, so they share their compilations. Each makes the whole search of `fit`,
+    since a fold that missed the best mode would count against the model.
     """
-    model = run.model
-    seed = run.settings.seed
     individuals = len(run.panel.ids)
-    folds = scores.assign_folds(np.random.default_rng(seed), individuals, num_folds)
+    folds = scores.assign_folds(np.random.default_rng(run.settings.seed), individuals, num_folds)
+    masks, size = folds == np.arange(num_folds)[:, None], -(-individuals // num_folds)
+    found = list(
+        batching.side_by_side(lambda x: _scored(run, x, size), masks, run.settings.num_chains)
+    )
     parts = np.zeros(individuals)
-    errors = []
-    rhats = []
-    unused = []
-    confirmed = []
-    for fold in range(num_folds):
-        training = run.without(folds == fold)
-        training.sample()
-        params, statistics = training.draws()
-        usable = mode_shares.in_one_mode(
-            np.asarray(space.flatten(model, params)),
-            statistics.get("lp"),
-            statistics.get("mode"),
-            training.search,
-        )
-        if not usable.all():
-            params = jax.tree.map(lambda x, usable=usable: x[usable][None], params)
-        held_out = np.flatnonzero(folds == fold)
-        padded = run.data.take(np.resize(held_out, -(-individuals // num_folds)))
-        means, error, rhat = scores.averaged(pointwise.in_parts(model, params, padded, seed))
-        parts[held_out] = means[: len(held_out)]
-        errors.append(error)
-        rhats.append(rhat)
-        unused.append(1 - usable.mean())
-        confirmed.append(training.search is None or training.search["converged"])
+    for is_held_out, fold in zip(masks, found, strict=True):
+        parts[is_held_out] = fold.means
     return scores.Score(
         "kfold",
         parts,
-        float(np.linalg.norm(errors)),
+        float(np.linalg.norm([fold.error for fold in found])),
         folds=folds,
-        r_hat=float(np.max(rhats)),
-        other_modes=float(np.mean(unused)),
-        search_converged=all(confirmed),
+        r_hat=float(np.max([fold.r_hat for fold in found])),
+        other_modes=float(np.mean([fold.other_modes for fold in found])),
+        search_converged=all(fold.search_converged for fold in found),
     )

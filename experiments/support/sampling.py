@@ -8,13 +8,15 @@ last, and compiling is most of what a short run costs.
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import chmm_jax as cj
+from chmm_jax.runtime import batching
+from chmm_jax.sampling.settings import Settings
 from experiments.support import samplers
 from experiments.support.convergence import Convergence, judged
 from experiments.support.draws import columns, of_data_set
@@ -162,6 +164,11 @@ def fit(
     return cj.fit(observations, model, SAMPLERS[name].kernel, num_starts=_MORE_STARTS, **options)
 
 
+def replicates(function: Callable, items: Iterable) -> list:
+    """Map a function that calls `fit`. Real data need its whole search, which the pure fit lacks."""
+    return list(batching.side_by_side(function, items, Settings.num_chains))
+
+
 def run_of(found: cj.Fit, watched: np.ndarray | None = None) -> Run:
     """Judge a fit on the `watched` quantities, or else by its verdict. Its search must converge too."""
     settings = found.settings
@@ -203,10 +210,12 @@ def sample(
     """
     observations, runs = np.asarray(observations), []
     if SAMPLERS[name].is_fitted:
-        return [
-            _fitted(name, model, data, chains, watch and functools.partial(watch, index))
-            for index, data in enumerate(observations)
-        ]
+
+        def of_one(index: int) -> Run:
+            own_watch = watch and functools.partial(watch, index)
+            return _fitted(name, model, observations[index], chains, own_watch)
+
+        return replicates(of_one, range(len(observations)))
     rows = np.arange(len(observations) * chains.num_chains).reshape(len(observations), -1)
     for draws, length, seconds in _gibbs(name, model, chains, keep, observations, first_labels):
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
