@@ -32,6 +32,7 @@ nav:
       - modes.md
       - results.md
       - prediction.md
+      - power.md
       - kernels.md
       - many-fits.md
       - scale.md
