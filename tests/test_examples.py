@@ -26,7 +26,7 @@ def run(monkeypatch, capsys):
     [
         ("custom_loop", 100, 0.14),
         ("gaussian_emissions", 40, 0.16),
-        ("many_fits", 100, 0.28),
+        pytest.param("many_fits", 100, 0.28, marks=pytest.mark.lightly_optimised),
     ],
 )
 @pytest.mark.slow

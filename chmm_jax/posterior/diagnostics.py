@@ -79,7 +79,10 @@ def _ess(draws: np.ndarray) -> np.ndarray:
         correlation = 1 - (within - covariance) / variance
     correlation[:, 0] = 1
     pairs = correlation[:, : length // 2 * 2].reshape(len(rows), length // 2, 2).sum(2)
-    time = 2 * np.maximum(np.minimum.accumulate(pairs, axis=1), 0).sum(1) - 1
+    falling = np.maximum(np.minimum.accumulate(pairs, axis=1), 0)
+    # As in Stan, the next even lag counts too. That steadies the estimate for draws that alternate.
+    next_even = np.pad(correlation, ((0, 0), (0, 1)))[range(len(rows)), 2 * (falling > 0).sum(1)]
+    time = 2 * falling.sum(1) - 1 + np.maximum(next_even, 0)
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
 
 

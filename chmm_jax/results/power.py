@@ -55,7 +55,8 @@ def _of_links(fit: Result, model: BaseModel, truth: Sample) -> Iterator[Outcome]
     true = quantities.drawn(model, fit.panel, truth).of_kind(table["quantity"].iloc[0])
     links = table.sort_index().groupby(["source", "process"], sort=False)["clear"].any()
     for (source, process), is_clear in links.items():
-        logs = true.values[(true.labels[["source", "process"]] == (source, process)).all(axis=1), 0]
+        is_its = (true.labels["source"] == source) & (true.labels["process"] == process)
+        logs = true.values[is_its, 0]
         finding = f"from {wording.name(source)} to {wording.name(process)}"
         yield Outcome("link", finding, is_clear, np.exp(logs[abs(logs).argmax()]))
     if len(links) > 1:

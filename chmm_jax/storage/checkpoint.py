@@ -144,6 +144,16 @@ def naming_its_release(path: Path) -> Iterator[None]:
         raise
 
 
+def _by_name(prefix: str, tree: PyTree) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def _read_like(prefix: str, tree: PyTree, archive: NpzFile) -> PyTree:
+    leaves = [archive[name] for name in _by_name(prefix, tree)]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
 def _last_params(archive: NpzFile, model: BaseModel, chain: int) -> AnyParams:
     """Find one chain's parameters, wherever its sampler's state kept them."""
     (prefix,) = (
@@ -205,9 +215,8 @@ class Checkpoint:
         if progress is not None and progress.draws:
             header |= {name: getattr(progress, name) for name in _COUNTERS}
             header["search"] = self.run.search
-            state = self.run.driver.executor.fetch(progress.states), progress.tuning
-            leaves = jax.tree_util.tree_leaves_with_path(state)
-            arrays = {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+            states = self.run.driver.executor.fetch(progress.states)
+            arrays = _by_name("state", states) | _by_name("tuning", progress.tuning)
             arrays["draws"] = progress.kept()
         if hosts.is_first():
             with output.writing(self.path) as file:
@@ -234,10 +243,8 @@ class Checkpoint:
                 return
             run.search = header["search"]
             executor, blank = run.driver.executor, run.driver.blank()
-            states, tuning = jax.tree_util.tree_map_with_path(
-                lambda path, _: archive[f"state{jax.tree_util.keystr(path)}"],
-                (executor.fetch(blank.states), blank.tuning),
-            )
+            states = _read_like("state", executor.fetch(blank.states), archive)
+            tuning = _read_like("tuning", blank.tuning, archive)
             counters = {name: header[name] for name in _COUNTERS}
             draws = [archive["draws"]]
             run.progress = Progress(executor.place(states), tuning, draws=draws, **counters)
