@@ -4,6 +4,7 @@ It takes any model and any data, traced ones too, and its arrays have the indivi
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -20,11 +21,11 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, loops, tiles
+from chmm_jax.numerics import fences, linalg, loops, tiles
 from chmm_jax.numerics.arithmetic import Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
-_MOST_BRIDGED = 64
+_MOST_BRIDGED, _MOST_PATTERNS = 64, 81
 
 
 def has_own_matrices(data: Data) -> bool:
@@ -50,6 +51,23 @@ def readings_seconds(model: BaseModel, data: Data, visits: int) -> float:
         model.num_states
     )
     return visits * model.num_clusters * (each * 1e-8 + model.num_joint_states * 3e-9)
+
+
+def _tabulated(
+    evidence_of: Callable[[Data], Evidence], num_symbols: tuple[int, ...]
+) -> Callable[[Data], Evidence]:
+    """Return the same function, as a product with a table of every possible result of a visit."""
+    sizes = tuple(symbols + 1 for symbols in num_symbols)
+    patterns = joint.enumerate_states(sizes)[None] - 1
+    values, exponents = evidence_of(Data(patterns, np.ones(count := patterns.shape[2], np.int32)))
+
+    def looked_up(now: Data) -> Evidence:
+        which = joint.encode(jnp.asarray(now.symbols[0], jnp.int32) + 1, sizes)
+        shown = jax.nn.one_hot(which, count, dtype=values.dtype, axis=0)
+        found = linalg.small_product(values.reshape(-1, count), shown)
+        return Evidence(found.reshape(*values.shape[:2], -1), loops.take(exponents.T, which).T)
+
+    return looked_up
 
 
 @jax.tree_util.register_dataclass
@@ -129,9 +147,12 @@ class Series(Tile):
             factors = fences.materialise(arithmetic.from_logs(each))
             return Evidence(joint.outer(arithmetic, factors, model.num_states), exponent)
 
-        first = moves.expand(moves.stack.log_initial)
+        first, evidence = moves.expand(moves.stack.log_initial), evidence_of
+        patterns = math.prod(symbols + 1 for symbols in model.num_symbols)
+        if self.data.is_categorical and patterns <= min(_MOST_PATTERNS, len(self.counts) / 2):
+            evidence = _tabulated(evidence_of, model.num_symbols)
         logs, log_scale, least_mixing = self._filter(
-            arithmetic, first, evidence_of, *self._predictor(moves), moves.least_probability
+            arithmetic, first, evidence, *self._predictor(moves), moves.least_probability
         )
         return ByCluster(logs + moves.log_scale, log_scale + moves.log_scale, least_mixing)
 

@@ -70,9 +70,13 @@ def _reduce(pairwise: Callable, whole: Callable, array: Array, axis: int) -> Arr
     return functools.reduce(pairwise, slices(array, axis))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def total(array: Array, axis: int = 0) -> Array:
-    """Sum over a short axis."""
+    """Sum over a short axis. Its backward pass is a broadcast, and not a sum of padded slices."""
     return _reduce(lax.add, jnp.sum, array, axis)
+
+
+total.defjvp(lambda axis, values, slopes: (total(*values, axis), slopes[0].sum(axis)))
 
 
 def product(array: Array, axis: int = 0) -> Array:

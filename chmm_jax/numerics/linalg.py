@@ -38,7 +38,7 @@ def small_product(left: Array, right: Array, right_transposed: Array | None = No
     `right_transposed` if it is at hand.
     """
     if left.size * right.shape[-1] < _FEW_TERMS:
-        return matmul(left, right)
+        return (left[..., None] * right[..., None, :, :]).sum(-2)
 
     def backward(factors: Arrays, _: Arrays, __: PyTree, cotangent: Array) -> PyTree:
         left, right_transposed = factors[::2]

@@ -192,7 +192,7 @@ def recurrence(
             own = lax.dynamic_slice_in_dim(
                 of_tables[0][0], start + number * size, size, allow_negative_indices=False
             )
-            own = fences.materialise(own) if size == 1 else own  # As in `_read`.
+            own = fences.materialise(own)  # As in `_read`.
             _, pull_back = jax.vjp(new_values, part_of(whole, (of_tables, varied.constants)))
             ((of_read, more),) = pull_back(own.reshape(block.shape))
             of_tables = [
