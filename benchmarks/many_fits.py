@@ -1,7 +1,7 @@
 """Many simulated trials in one `vmap` of `cj.sample_posterior`, beside a loop over the release's `cj.fit`.
 
 The trials are like `two_clusters.csv`: their truth is its posterior mean, swabs are taken at months 0, 1, 3
-and 6, and a tenth of them are missing. Both times include compiling.
+and 6, and a tenth of them are missing. `cj.batch_map` is timed too. All times include compiling.
 """
 
 import argparse
@@ -78,6 +78,14 @@ def vectorised(data: np.ndarray, seed: int, **options: int) -> dict[str, float]:
     }
 
 
+def batched(data: np.ndarray, seed: int) -> tuple[float, float]:
+    """Return the share that converge under `cj.batch_map`, and its seconds."""
+    keys, began = jax.random.split(jax.random.key(seed + 1), len(data)), time.perf_counter()
+    items = zip(keys, data, strict=True)
+    found = list(cj.batch_map(lambda x: cj.sample_posterior(x[0], MODEL, x[1]).converged, items))
+    return float(np.mean(found)), time.perf_counter() - began
+
+
 def looped(data: np.ndarray) -> tuple[float, float]:
     """Return the share of the release's fits that converge, and their seconds."""
     with tempfile.TemporaryDirectory() as release:
@@ -99,13 +107,16 @@ def main() -> None:
     data = trials(options.trials, options.patients, options.seed)
     found = vectorised(data, options.seed)
     print(", ".join(f"{name} {value:.3g}" for name, value in found.items()), flush=True)
+    converged, in_batches = batched(data, options.seed)
+    print(f"batch_map took {in_batches:.0f} s, and {converged:.0%} converged.", flush=True)
     if count := min(options.looped, options.trials):
         converged, seconds = looped(data[:count])
         print(
             f"The release took {seconds:.0f} s for {count} trials, and {converged:.0%} converged."
         )
-        ratio = seconds / count / (found["seconds"] / options.trials)
-        print(timing.judged("trials a second, against the release", ratio, 5))
+        for_all = seconds / count * options.trials
+        print(timing.judged("one vmap, against the release", for_all / found["seconds"], 5))
+        print(f"batch_map, against the release: {for_all / in_batches:.1f}×")
 
 
 if __name__ == "__main__":

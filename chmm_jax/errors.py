@@ -27,7 +27,8 @@ class InputError(ValueError):
 class ReadingWarning(UserWarning):
     """A stored fit is opened whose results a fault of an earlier release, or a guess of its reader, touched.
 
-    The message says which, and is also in the fit's `panel.warnings`.
+    The message says which, and is also in the fit's `panel.warnings`. It also says when an earlier release's
+    unfinished run begins a new warm-up.
 
     Example:
         >>> import warnings, chmm_jax as cj

@@ -189,7 +189,9 @@ def parse_assignments(*texts: str) -> dict[str, str]:
             raise ValueError(f"{text!r} has no name.")
         name, value = match.groups()
         if found.setdefault(name, value) != value:
-            raise ValueError(f"{name!r} is given twice, as {found[name]!r} and as {value!r}.")
+            raise ValueError(
+                f"{name!r} is given twice, as {found[name]!r} and as {value!r}. Give it once."
+            )
     return found
 
 

@@ -58,7 +58,7 @@ class Starts(NamedTuple):
 
     @classmethod
     def with_no_known_mode(cls, model: BaseModel, coordinates: np.ndarray) -> "Starts":
-        """Stand in a peak at which all states are alike, so that none is held in order."""
+        """Use a placeholder peak whose states are all alike, so that no order is enforced."""
         peaks: Fields = {
             name: np.full((1, *block.shape), 0.5) for name, block in model.blocks.items()
         }

@@ -250,7 +250,7 @@ def simulate(
         index = rng.integers(len(draws.weights))
         params = jax.tree.map(lambda x: x[index], draws)
     else:
-        model = Model(tuple(states or ()), num_clusters or 1)
+        model = Model(tuple(states or ()), 1 if num_clusters is None else num_clusters)
         params = space.sample_prior(prior_key, model)
         count = len(model.num_states)
         panel = Inputs(np.full((1000, 7, count), -1)).panel(model)

@@ -203,7 +203,7 @@ class Ensemble:
         return iteration < _EARLY_SHARE * jnp.asarray(self.num_warmup, float)
 
     def _length(self, iteration: Array) -> Array:
-        """The lengths spread evenly but follow from no key, so no chain of a batch waits for a longer one."""
+        """It depends only on the iteration, by a golden-ratio sequence, so all chains have the same."""
         share = (iteration.astype(jnp.uint32) * _GOLDEN_RATIO).astype(float) / 2.0**32
         mean = hamiltonian.LENGTH / jnp.where(self._is_early(iteration), 1.5, 1)
         return hamiltonian.jittered(mean, share)

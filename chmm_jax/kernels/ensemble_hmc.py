@@ -145,6 +145,11 @@ def _started(
             "jax.vmap(cj.sample_prior, (0, None))(keys, model)."
         )
     coordinates = target.unconstrain(model, position)
+    if (
+        modes
+    ):  # The chains will be held to the modes' order of the states, so they must start in it.
+        ordered = jax.vmap(functools.partial(symmetry.in_order, model))(position)
+        coordinates = target.unconstrain(model, ordered)
     normals = [mode.approximation or approximations.vague(mode.coordinates) for mode in modes]
     peaks: Fields = {
         name: np.stack([getattr(mode.params, name) for mode in modes])
@@ -223,7 +228,7 @@ def as_top_level_api(
         num_warmup: for how many steps the kernel tunes itself.
         target_acceptance_rate: what the step size is tuned for. Raise it against divergences.
         modes: some that `cj.find_modes` has found. Each gets its own mass matrix, and the chains jump
-            between them. Their states keep the order that they have there.
+            between them. Their states keep the order that they have there. Find them under the same priors.
         surrogate: let the trajectories follow a cheaper likelihood: in continuous time, that of rounded gaps
             and covariates. The Metropolis tests keep the draws exact. Where the rounding is too coarse,
             they refuse most proposals.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent.markov import prepend
 from chmm_jax.latent.stack import Draw, Stack, choose
-from chmm_jax.latent.transitions import Evaluator, Moves
+from chmm_jax.latent.transitions import Evaluator, NextStates
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, loops
 
@@ -48,7 +48,7 @@ def first_proposal(stack: Stack) -> tuple[Float[Array, "C K M 1 N"], Float[Array
     return weights[:, :, :, None], nx.total(top + jnp.log(nx.total(weights, 1)))
 
 
-def moves_of(evaluator: Evaluator, particles: Int[Array, "C M P N"], inputs: PyTree) -> Moves:
+def moves_of(evaluator: Evaluator, particles: Int[Array, "C M P N"], inputs: PyTree) -> NextStates:
     """Return every particle's transition, with the batch axes [M, P, N]."""
     candidate = nx.positions(particles.shape[1], 2)
     inputs = jax.tree.map(lambda leaf: leaf[..., None, None, :], inputs)
@@ -56,7 +56,7 @@ def moves_of(evaluator: Evaluator, particles: Int[Array, "C M P N"], inputs: PyT
 
 
 def optimal_proposal(
-    moves: Moves, log_evidence: Float[Array, "C K M N"], is_real: Bool[Array, "C K"]
+    moves: NextStates, log_evidence: Float[Array, "C K M N"], is_real: Bool[Array, "C K"]
 ) -> tuple[Float[Array, "C K M P N"], Float[Array, "M P N"]]:
     """Equation 20 of the paper: the weights [C, K, M, P, N] from which each particle's next states are drawn.
 

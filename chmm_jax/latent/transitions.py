@@ -31,7 +31,7 @@ LOG_LARGEST_DENSITY = 6.0
 """An ending's density is divided by e to this power, so that it can stand in a row that sums to one."""
 
 
-class Moves(NamedTuple):
+class NextStates(NamedTuple):
     """The next states' probabilities, which are `weights / sums`.
 
     Attributes:
@@ -58,10 +58,12 @@ class Evaluator:
         """Return [C, K, *batch]: log-probabilities of the next state."""
         raise NotImplementedError
 
-    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree) -> Moves:
+    def moves(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
+    ) -> NextStates:
         """Return the next states' probabilities, in the form that is cheapest to draw from."""
         logs = self.log_probabilities(previous, candidate, inputs)
-        return Moves(
+        return NextStates(
             jnp.exp(logs),
             jnp.ones_like(logs[:, 0]),
             lambda: logs,
@@ -157,10 +159,12 @@ class Grouped(Evaluator):
     ) -> Float[Array, "C K *batch"]:
         return nx.log_softmax(self._logits(previous, previous, candidate, inputs), axis=1)
 
-    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree) -> Moves:
+    def moves(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
+    ) -> NextStates:
         logits = self._logits(previous, previous, candidate, inputs)
         weights, peaks = nx.scaled_exp(logits, axis=1)
-        return Moves(
+        return NextStates(
             weights,
             nx.nonzero(nx.total(weights, 1)),
             lambda: logits - peaks[:, None],
@@ -259,11 +263,13 @@ class Tabulated(Evaluator):
         code = joint.encode(previous, self.num_states)
         return nx.lookup(self.log_table, *self._grid(code.ndim), candidate, code)
 
-    def moves(self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree) -> Moves:
+    def moves(
+        self, previous: Int[Array, " C *batch"], candidate: Index, inputs: PyTree
+    ) -> NextStates:
         code = joint.encode(previous, self.num_states)
         grid, process = self._grid(code.ndim), nx.positions(len(previous), code.ndim)
         weights = nx.lookup(self.table, *grid, candidate, code)
-        return Moves(
+        return NextStates(
             weights,
             jnp.ones_like(weights[:, 0]),
             lambda: nx.lookup(self.log_table, *grid, candidate, code),

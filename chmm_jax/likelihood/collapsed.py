@@ -113,7 +113,7 @@ def _exact_less_approximate(
         )
         return _counted(layout, number, lost), True
 
-    return loops.total(of_underflow, layout.num_tiles)
+    return devices.total(lambda x: x, loops.total(of_underflow, layout.num_tiles), layout.axis_name)
 
 
 def correction(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, ""]:

@@ -121,7 +121,7 @@ class BaseModel:
         (),
         STRUCTURE,
         _rows("fixed_emission", "CHANNEL,STATE,RESULT[,P]"),
-        "The known probability that a channel shows a result in a state.",
+        "The known probability that a channel shows a result in a state. A flag without P means 1.",
         "Rows are (channel, state, symbol, probability): perfect specificity is `[(channel, 0, 0, 1.0)]`.",
     )
     error_free_channels: Sequence[Name] = declare(
@@ -399,7 +399,7 @@ class Model(BaseModel):
         (),
         STRUCTURE,
         _rows("fixed_initial", "PROCESS,STATE[,P]"),
-        "The known probability that a process starts in a state.",
+        "The known probability that a process starts in a state. A flag without P means 1.",
         "Rows are (process, state, probability). If all start in state 0, it is `[(process, 0, 1.0)]`.",
     )
     forbidden_transitions: Sequence[tuple[Name, Name, Name]] = declare(

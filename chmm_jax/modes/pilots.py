@@ -31,7 +31,7 @@ _MOST_OF_THE_WAY, _OFTEN = 0.7, 0.01
 """A run has reached a peak if over a hundredth of its draws went most of the way to it."""
 
 _TAIL = 0.025
-"""Two runs are in one mode if the nearest of their draws, this share of each, pass each other."""
+"""Two runs are in one mode if their tails of this share overlap, along the line between them."""
 
 _LAPLACE_DOUBT = 6.0
 """A peak whose estimated log-mass is further than this below the best gets no pilot run."""

@@ -160,7 +160,7 @@ def _without_coupling(problem: Problem) -> Search | None:
         return _hop_and_rank(problem, uncoupled, len(some))
     hopping = problem.hopping(uncoupled, len(some), _SECONDS_A_START / 2)
     hopping.run(problem.most_starts)
-    peaks = trials.with_states_as_meant(uncoupled, hopping.peaks[:_MOST_WEIGHED])
+    peaks = trials.in_the_order_of_the_priors(uncoupled, hopping.peaks[:_MOST_WEIGHED])
     sampler = problem.sampler.switched_to(ProcessGibbs).planned(problem.data)
     data = sampler.chain_data(problem.data, problem.counted, num_devices=1)
     modes, num_starts = trials.modes_of(

@@ -107,7 +107,7 @@ def renumbered(model: BaseModel, params: AnyParams) -> AnyParams | None:
     return first_of(model, fields) if is_changed else None
 
 
-def with_states_as_meant(posterior: LogPosterior, peaks: list[Peak]) -> list[Peak]:
+def in_the_order_of_the_priors(posterior: LogPosterior, peaks: list[Peak]) -> list[Peak]:
     """Climb again from each peak that the priors would number otherwise, and merge those that then meet.
 
     With its states exchanged a process has the same likelihood, so such a peak differs from a higher one

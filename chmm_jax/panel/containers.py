@@ -14,8 +14,6 @@ import numpy as np
 from chmm_jax.errors import InputError
 from chmm_jax.numerics.arrays import AnyArray
 
-"""Data are kept in NumPy, where checking them compiles nothing, unless they are traced."""
-
 AXES = ("individual", "step", "channel")
 _MISSING_TEXT = ("nan", "None", "<NA>", "NaT", "")
 _INDEX_REMEDY = (

@@ -145,7 +145,7 @@ def _chi_square(draws: np.ndarray) -> np.ndarray:
 
 
 def chains_agree(draws: np.ndarray, rhat: np.ndarray) -> np.ndarray:
-    """Mark the parameters whose R-hat is small enough. docs/fitting.md derives the rule.
+    """Mark the parameters whose R-hat is small enough. docs/contributing.md derives the rule.
 
     Among `MANY_PARAMETERS` or more, an R-hat a little above `MAX_RHAT` passes if it is no larger than
     the largest of that many would be by chance.

@@ -33,7 +33,7 @@ from chmm_jax.posterior.draws import PerDraw, batches, pooled, spaced, taken
 _SECONDS, _FEWEST_DRAWS, _ENOUGH_DRAWS, _MOST_DRAWS = 20, 50, 400, 1000
 _DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 2, 4, 8
 _WIDE_PIECE = 400
-"""On `biofam`, pieces of half as many individuals take half as long again."""
+"""On `biofam`, pieces of 200 individuals take 1.5 times as long in all."""
 
 
 def sampled_paths(rng_key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data) -> Draw:

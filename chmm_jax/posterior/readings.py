@@ -120,7 +120,7 @@ _NUMPY_DRAWS: dict[type[Family], Callable[..., np.ndarray]] = {
         (own["location"] * (rng.gamma(own["shape"]) / own["shape"])).clip(max=_LARGEST_MEAN)
     ),
 }
-"""These families need rejection sampling, for which their `draw` takes 8 to 23 times as long on a CPU."""
+"""These need rejection sampling, for which their `draw` takes 8 to 23 times as long as NumPy on a CPU."""
 
 
 @functools.partial(compiling.Program, static_argnums=(0,))

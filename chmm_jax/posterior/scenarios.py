@@ -74,21 +74,21 @@ def _exact(
     first *= joint.outer(SCALED, may_start.astype(float), model.num_states)[:, None, None]
     first, chance = nx.normalise(first[:, :, 0].T, 1)
 
-    def matrices_at(arm: MoveCovariates, gap: Array | None) -> tuple[Array, Array]:
+    def matrices_at(covariates: MoveCovariates, gap: Array | None) -> tuple[Array, Array]:
         """Return the chance [M, from, to] of each move, and what a step from each joint state adds up to.
 
         That is the time in each state of each process, and then the chance of each cause.
         """
         features, size = jnp.asarray(is_in.reshape(-1, is_in.shape[2]).T), is_in.shape[2]
         matrices, times = model.dynamics.over_one_step(
-            params, model.hazards(params), arm, gap, features
+            params, model.hazards(params), covariates, gap, features
         )
         return matrices[..., :size], jnp.dstack([times, matrices[..., size:]])
 
     def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
         """`pairs` [M, C, K, S] are the chances of the states at the last reported step, and of these."""
-        (now, pairs), (arm, gap, is_reported) = carry, row
-        matrices, sums = constant or matrices_at(arm, gap)
+        (now, pairs), (covariates, gap, is_reported) = carry, row
+        matrices, sums = constant or matrices_at(covariates, gap)
         moves = jnp.einsum("mcis,cjs->mcij", pairs, is_in)
         pairs = jnp.where(is_reported, now[:, None, None] * is_in[None], pairs)
         later = (

@@ -51,7 +51,8 @@ class PosteriorSample(NamedTuple):
             well be a higher one, which `cj.find_modes` and `cj.fit` search for far longer.
         thin: how many iterations each draw took.
         num_divergent: how many trajectories diverged after the warm-up.
-        model: that of the draws. From a `Panel` it has learnt its covariates' centres and the like.
+        model: that of the draws, without `priors` and `log_prior`. From a `Panel` it has learnt its
+            covariates' centres and the like.
     """
 
     draws: AnyParams
@@ -85,7 +86,7 @@ class _Chains(NamedTuple):
 
 
 def _in_turn_on_a_cpu(function: Callable) -> Callable:
-    """Have `vmap` make a loop there. Side by side, fits overflow the cache and wait for the slowest."""
+    """On a CPU, make `vmap` a loop. Side by side, fits overflow the cache and wait for the slowest."""
     return jax.custom_batching.sequential_vmap(function) if hardware.is_cpu() else function
 
 

@@ -365,7 +365,7 @@ class Interpreted(Result):
     def cluster_covariates(
         self, probability: float | None = None, num_draws: int = 200, seed: int = 0
     ) -> pd.DataFrame:
-        """Return the mean of each covariate at step 0, or each category's share, in each cluster's members.
+        """Return the mean of each covariate at entry, or each category's share, in each cluster's members.
 
         Everyone's cluster is drawn anew at each posterior draw, so the intervals carry the doubt about
         membership. A draw in which a cluster is empty does not count for it, and a cluster that is always

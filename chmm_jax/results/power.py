@@ -83,13 +83,14 @@ def rules(model: BaseModel, interval: float) -> Iterator[str]:
         yield (
             "The treatment's effect is the difference from the reference arm over the whole follow-up, in "
             "each result and ending. It counts as found if it is clear among those differences by the rule "
-            f"of Benjamini and Hochberg, at a two-sided rate of {effect.FALSE_DISCOVERY_RATE:.0%}, and its "
-            f"{100 * interval:g}% interval excludes zero."
+            f"of Benjamini and Hochberg, at a false discovery rate of {effect.FALSE_DISCOVERY_RATE:.0%}, and "
+            f"its {100 * interval:g}% interval excludes zero."
         )
     if has_links(model):
         yield (
             f"A link counts as found if one of its {model.dynamics.ratio} ratios is clear among all, at a "
-            f"false discovery rate of {effects.RATE_FOR_COUPLING:.0%}."
+            f"false discovery rate of {effects.RATE_FOR_COUPLING:.0%}, and its {100 * interval:g}% interval "
+            "excludes one."
         )
     if model.num_clusters > 1:
         yield "A subgroup counts as found if it is occupied, and clearly differs from each larger one."
@@ -117,13 +118,14 @@ class Power:
         """A row for each number of `individuals`, `effect_scale` and `finding`.
 
         `power` is the share of the `trials` that found it, and `error` its Monte Carlo standard error.
-        `lower` and `upper` are its exact 95% limits. `wrong_sign` is the share that found the opposite of
-        the truth. Fits that have `not_converged` are judged like the others; `power_converged` counts them
-        as finding nothing. `truth`, `estimate`, the interval's `width` and `until` are medians.
+        `lower` and `upper` are its exact 95% limits. For a treatment's difference, `wrong_sign` is the
+        share that found the opposite of the truth. Fits that have `not_converged` are judged like the others;
+        `power_converged` counts them as finding nothing. `truth`, `estimate`, the interval's `width` and
+        `until` are medians.
         """
-        each = self.trials
+        each, signs = self.trials, self.trials["estimate"] * self.trials["truth"]
         each = each.assign(
-            wrong_sign=each["found"] & (each["estimate"] * each["truth"] < 0),
+            wrong_sign=(each["found"] & (signs < 0)).astype(float).where(signs.notna()),
             not_converged=~each["converged"],
             power_converged=each["found"] & each["converged"],
             width=each["upper"] - each["lower"],

@@ -19,7 +19,7 @@ _FEW_CHAINS, _MANY_CHAINS = 4, (32, 16, 8)
 """R-hat asks for an ESS of about 100 from each chain however many there are, so more would not end sooner."""
 
 _BYTES_SIDE_BY_SIDE = 2**30
-"""A GPU passes over about so much in the time that it takes to launch the kernels of a gradient."""
+"""A GPU reads about this many bytes while it launches one gradient's kernels."""
 
 _MOST_SHORTENING = 4
 

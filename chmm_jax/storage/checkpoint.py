@@ -192,11 +192,14 @@ class Checkpoint:
 
     Of several hosts all must make the same calls, and the first alone touches the file. It holds
     every individual, so the run can go on with other devices or hosts.
+
+    Attributes:
+        has_discarded_draws: whether the file was an earlier release's, whose draws cannot be carried on.
     """
 
     def __init__(self, path: Path, run: Run, interval: float = DEFAULT_INTERVAL) -> None:
         self.path, self.run, self.interval, self.identity = path, run, interval, identity(run)
-        self._due = 0.0
+        self._due, self.has_discarded_draws = 0.0, False
         if hosts.agreed(path.exists()):
             self._restore()
         else:
@@ -240,6 +243,7 @@ class Checkpoint:
                 return
             if is_earlier:
                 _migrate(run, header, archive)
+                self.has_discarded_draws = True
                 return
             run.search = header["search"]
             executor, blank = run.driver.executor, run.driver.blank()

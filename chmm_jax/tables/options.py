@@ -322,8 +322,8 @@ class Options:
         VALUES,
         Kind("COLUMN=a,b|c", _parse_levels, _levels, True, _LISTS_BY_NAME),
         "The levels of a channel, a covariate or the causes in order, the baseline first. A level may merge "
-        "several spellings, and * catches every other value.",
-        'Those are an inner list, as in `{"swab": ["no", ["yes", "weak"]]}`.',
+        "several spellings (joined by | in a flag), and * catches every other value.",
+        'Merged spellings are an inner list, as in `{"swab": ["no", ["yes", "weak"]]}`.',
     )
     missing: tuple[str, ...] = declare(
         (),

@@ -18,6 +18,9 @@ from chmm_jax.storage.output import CHECKPOINT, CONFIG, POSTERIOR, REPORT
 from chmm_jax.workflow.fitted import Fit, load
 from chmm_jax.workflow.fitting import complete, sample
 
+_EARLIER_POSTERIOR = "earlier_posterior.nc"
+"""Keeps the draws of an earlier release's run that ended on its budget, once that is resumed."""
+
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
@@ -88,6 +91,8 @@ def fit_into(
             refuse_existing(folder, names, overwrite)
         hosts.agreed(True)
         saver = checkpoint.Checkpoint(saved, run, interval)
+        if saver.has_discarded_draws and (folder / POSTERIOR).exists():
+            (folder / POSTERIOR).replace(folder / _EARLIER_POSTERIOR)
         output.write_text(folder / CONFIG, config.dumps(run.panel, run.model, run.settings))
         fit = complete(run, True, saver, _load_writers)
         write_outputs(folder, fit, names)

@@ -113,10 +113,15 @@ class Options:
         None,
         MAIN,
         Kind("P", parse_number, _interval),
-        "The probability of the intervals; by default as in the fit, or 0.9. Above 0.95 it makes the "
-        "treatment's test stricter.",
+        "The probability of the intervals; by default as in the fit, or 0.9. Above 0.9 it makes the "
+        "links' test stricter, and above 0.95 the treatment's too.",
     )
-    seed: int = declare(0, MAIN, count(0), "Fixes every trial, whichever others are asked for.")
+    seed: int = declare(
+        0,
+        MAIN,
+        count(0),
+        "Fixes the trials. Each stays the same if you ask for more, or other sizes.",
+    )
 
     @classmethod
     def of(cls, model: BaseModel, given: Mapping[str, object]) -> "Options":

@@ -105,7 +105,9 @@ def test_a_run_of_an_earlier_format_that_jumped_between_modes_searches_again(tmp
     header = json.loads(arrays["header"].item())
     header["search"]["modes"] = [{"logdensity": 0, "share": 0.5, "num_starts": 3}] * 2
     np.savez(saved, **arrays | {"header": json.dumps(header)})
+    earlier = Path(shutil.copy(stored / "finished" / "posterior.nc", saved.parent)).read_bytes()
     printed, fit, _ = resumed(stored, tmp_path)
+    assert (tmp_path / "copy" / "unfinished" / "earlier_posterior.nc").read_bytes() == earlier
     assert "the modes are found again" in printed and fit.modes()["logdensity"].max() < 0
 
 

@@ -99,10 +99,8 @@ def _courses(fit: Result, traits: _Traits, clusters: list[int]) -> tuple[str, li
     bands = traits.sample.bands(traits.shares[:, clusters], SHARE)
     spread = np.ptp(bands[1], axis=0).sum(0) if len(clusters) > 1 else np.ptp(bands[1, 0], axis=0)
     means = traits.sample.bands(traits.means[:, clusters])
-    model, measured = (
-        fit.model,
-        {},
-    )  # the channel that describes a process whose states no levels name
+    model = fit.model
+    measured = {}  # for a process whose states no levels name, the channel that describes it
     for channel in reversed(model.measured_channels):
         process = model.channel_process[channel]
         if model.num_states[process] in [model.num_symbols[d] for d in model.channels_of(process)]:

@@ -55,6 +55,10 @@ def test_the_sweep_keeps_the_prior_of_every_family():
     assert passes(measured.MODEL, transition=WIDE_WALK, num_transition_steps=1, chains=3000)
 
 
+def test_the_sweep_for_many_processes_keeps_the_prior():
+    assert passes(MODEL, kernel=cj.process_gibbs, num_warmup=0, chains=3000)
+
+
 @pytest.mark.calibration
 def test_the_sweep_for_many_processes_keeps_the_prior_of_shared_families():
     model = dataclasses.replace(measured.MODEL, shared_emission=True)
