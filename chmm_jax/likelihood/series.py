@@ -147,10 +147,10 @@ class Series(Tile):
             factors = fences.materialise(arithmetic.from_logs(each))
             return Evidence(joint.outer(arithmetic, factors, model.num_states), exponent)
 
-        first, evidence = moves.expand(moves.stack.log_initial), evidence_of
+        first = moves.expand(moves.stack.log_initial)
         patterns = math.prod(symbols + 1 for symbols in model.num_symbols)
-        if self.data.is_categorical and patterns <= min(_MOST_PATTERNS, len(self.counts) / 2):
-            evidence = _tabulated(evidence_of, model.num_symbols)
+        are_few = self.data.is_categorical and patterns <= min(_MOST_PATTERNS, len(self.counts) / 2)
+        evidence = _tabulated(evidence_of, model.num_symbols) if are_few else evidence_of
         logs, log_scale, least_mixing = self._filter(
             arithmetic, first, evidence, *self._predictor(moves), moves.least_probability
         )

@@ -307,9 +307,7 @@ def _cross_validated(run: Run, num_folds: int) -> scores.Score:
     individuals = len(run.panel.ids)
     folds = scores.assign_folds(np.random.default_rng(run.settings.seed), individuals, num_folds)
     masks, size = folds == np.arange(num_folds)[:, None], -(-individuals // num_folds)
-    found = list(
-        batching.side_by_side(lambda x: _scored(run, x, size), masks, run.settings.num_chains)
-    )
+    found = list(batching.side_by_side(lambda x: _scored(run, x, size), masks, run.num_chains))
     parts = np.zeros(individuals)
     for is_held_out, fold in zip(masks, found, strict=True):
         parts[is_held_out] = fold.means
