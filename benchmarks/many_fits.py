@@ -62,19 +62,19 @@ def vectorised(data: np.ndarray, seed: int, **options: int) -> dict[str, float]:
     program = jax.jit(jax.vmap(fitted)).lower(keys, data).compile()
     compiling = time.perf_counter() - began
     runs = jax.device_get(program(keys, data))
-    seconds, covered = time.perf_counter() - began, []
+    seconds, covered = time.perf_counter() - began, {}
     for name, block in MODEL.blocks.items():
         low, high = np.quantile(getattr(runs.draws, name), [0.05, 0.95], axis=(1, 2))
-        covered.append(
-            ((low < getattr(params, name)) & (getattr(params, name) < high))[:, block.free]
-        )
+        true = getattr(params, name)
+        covered[name] = ((low < true) & (true < high))[:, block.free]
     return {
         "seconds": seconds,
         "of them compiling": compiling,
         "converged": runs.converged.mean(),
         "starts agreed": runs.starts_agree.mean(),
         "iterations a draw": runs.thin.mean(),
-        "coverage": np.hstack(covered).mean(),
+        "coverage": np.hstack(list(covered.values())).mean(),
+        **{f"of {name}": own.mean() for name, own in covered.items()},
     }
 
 

@@ -37,6 +37,7 @@ from chmm_jax.runtime import compiling
 
 _MAX_RHAT, _AGREEING_STARTS = 1.01, 3
 _MOST_STATES_FOR_HMC = 256
+_GROWTH = 4 / 3
 
 
 class PosteriorSample(NamedTuple):
@@ -49,7 +50,7 @@ class PosteriorSample(NamedTuple):
         converged: whether `rhat` is below 1.01, `ess` has reached its target, and the starts agreed.
         starts_agree: whether at least three starts led to the highest peak, or near it. If not, there may
             well be a higher one, which `cj.find_modes` and `cj.fit` search for far longer.
-        thin: how many iterations each draw took.
+        thin: how many iterations a draw took, on average.
         num_divergent: how many trajectories diverged after the warm-up.
         model: that of the draws, without `priors` and `log_prior`. From a `Panel` it has learnt its
             covariates' centres and the like.
@@ -60,7 +61,7 @@ class PosteriorSample(NamedTuple):
     ess: Float[Array, ""]
     converged: Bool[Array, ""]
     starts_agree: Bool[Array, ""]
-    thin: Int[Array, ""]
+    thin: Float[Array, ""]
     num_divergent: Int[Array, ""]
     model: BaseModel | None = None
 
@@ -151,12 +152,14 @@ def _advanced(
     def iterate(iteration: Array, progress: _Progress) -> _Progress:
         state, num_divergent = chains.step(jax.random.fold_in(rng_key, iteration), progress.state)
         made = iteration - settings.num_warmup
-        row = jnp.maximum(made, 0) // thin
+        row = jnp.clip(made.astype(thin.dtype) // thin, 0, settings.num_samples - 1).astype(
+            jnp.int32
+        )
         raw = jax.tree.map(lambda x, y: x.at[row].set(y), progress.raw, state.position)
         num_divergent = progress.num_divergent + jnp.where(made >= 0, num_divergent, 0)
         return _Progress(state, iteration + 1, raw, num_divergent)
 
-    stop = settings.num_warmup + settings.num_samples * thin
+    stop = settings.num_warmup + jnp.ceil(settings.num_samples * thin).astype(jnp.int32)
     return lax.fori_loop(progress.iteration, stop, iterate, progress)
 
 
@@ -195,9 +198,10 @@ def _fit(
     chains = begin(start_key, settings, model, peaks, data[1])
 
     def lengthened(last: tuple[_Progress, PosteriorSample]) -> tuple[_Progress, PosteriorSample]:
-        """Double the length of the run, and keep every other draw."""
-        progress, thin = last[0], jnp.maximum(2 * last[1].thin, 1)
-        rows = np.minimum(2 * np.arange(settings.num_samples) + 1, settings.num_samples - 1)
+        """Make the run a third longer, in place of every fourth draw."""
+        progress, thin = last[0], jnp.maximum(_GROWTH * last[1].thin, 1)
+        ends = (_GROWTH * np.arange(1, settings.num_samples + 1)).astype(np.int32)
+        rows = np.minimum(ends, settings.num_samples) - 1
         progress = progress._replace(raw=jax.tree.map(lambda x: x[rows], progress.raw))
         progress = _advanced(chain_key, settings, chains, progress, thin)
         draws = _relabelled(model, progress.raw, peaks.highest, labels)
@@ -210,17 +214,18 @@ def _fit(
         sample = last[1]
         is_short = (sample.rhat >= _MAX_RHAT) | (sample.ess < settings.target_ess)
         # An ESS grows no faster than the run, but its estimate is noisy.
-        reachable = sample.ess * settings.max_thin / sample.thin.astype(sample.ess.dtype)
-        has_hope = (2 * sample.thin <= settings.max_thin) & (2 * reachable >= settings.target_ess)
+        reachable = sample.ess * settings.max_thin / sample.thin
+        has_hope = (_GROWTH * sample.thin <= settings.max_thin) & (
+            2 * reachable >= settings.target_ess
+        )
         return (sample.thin == 0) | (is_short & has_hope)
 
     none, zero = jnp.int32(0), jnp.zeros(())
     raw = jax.tree.map(lambda x: jnp.zeros((settings.num_samples, *x.shape)), chains.first.position)
     draws = jax.tree.map(lambda x: x.swapaxes(0, 1), raw)
-    nothing = PosteriorSample(draws, zero, zero, zero > 0, starts_agree, none, none)
-    return lax.while_loop(goes_on, lengthened, (_Progress(chains.first, none, raw, none), nothing))[
-        1
-    ]
+    nothing = PosteriorSample(draws, zero, zero, zero > 0, starts_agree, zero, none)
+    progress = _Progress(chains.first, none, raw, none)
+    return lax.while_loop(goes_on, lengthened, (progress, nothing))[1]
 
 
 _nested = jax.jit(_fit, static_argnums=0)
@@ -272,7 +277,7 @@ def sample_posterior(
         log_prior: a function of the parameters, which is added to the log-prior. Draws are not relabelled if
             that would change it.
         num_starts: from how many points it climbs.
-        max_thin: until it converges, the run doubles its length and keeps every other draw, up to so many
+        max_thin: until it converges, the run grows by a third and thins its draws, up to so many
             iterations a draw. With 1, every fit of a batch makes the same number.
         target_ess: the bulk and tail ESS that counts as converged.
         target_acceptance_rate, surrogate: as in `cj.ensemble_hmc`.

@@ -1,5 +1,6 @@
 """A whole fit as a pure function, against importance sampling in NumPy and against `cj.fit`."""
 
+import collections
 import functools
 import re
 
@@ -12,11 +13,14 @@ from scipy.special import expit
 import chmm_jax as cj
 from chmm_jax.model import space
 from chmm_jax.posterior import diagnostics
+from chmm_jax.pure import fit, search
 from tests import follow_up
 from tests.reference import z_limit
 from tests.workflow.test_follow_up import deaths_in_continuous_time
 
 KEY, CHAIN, MIXTURE = jax.random.key(0), cj.Model((2,)), cj.Model((2, 2), 2)
+Counter = collections.namedtuple("Counter", "position")
+transposed = functools.partial(jnp.swapaxes, axis1=0, axis2=1)
 
 
 def by_importance_sampling(observations, scale, count=400_000):
@@ -67,6 +71,29 @@ def test_one_vmap_over_data_and_a_priors_scale_gives_each_its_posterior():
     least = min(ess.min(), diagnostics.tail_ess(everything).min())
     assert runs.rhat[0] == pytest.approx(rhat.max(), abs=1e-3)
     assert runs.ess[0] == pytest.approx(least, rel=0.1)
+
+
+@pytest.mark.parametrize("num_samples", [8, 50, 501])
+def test_a_lengthened_run_keeps_distinct_draws_from_all_of_its_length(num_samples, monkeypatch):
+    """The chain here counts its iterations, and never converges."""
+
+    def counting(key, settings, model, peaks, data):
+        first = jax.tree.map(lambda x: 0 * x[:1], peaks.params)
+        return fit._Chains(
+            Counter(first), lambda _, state: (jax.tree.map(lambda x: x + 1, state), jnp.int32(0))
+        )
+
+    start = jax.tree.map(lambda x: x[None], cj.sample_prior(KEY, CHAIN))
+    monkeypatch.setattr(search, "peaks", lambda *_: search.Peaks(start, jnp.int32(3)))
+    monkeypatch.setattr(fit, "_hmc_chains", counting)
+    monkeypatch.setattr(fit, "_relabelled", lambda _, x, *__: jax.tree.map(transposed, x))
+    monkeypatch.setattr(fit, "_worst_rhat_and_ess", lambda _: (jnp.ones(()) * 2, jnp.ones(())))
+    settings = fit._Settings(True, 1, 10, num_samples, 3, 8, 1, 0.8, ())
+    run = fit._fit(settings, KEY, (CHAIN, CHAIN), (None, None), None)
+    kept = np.asarray(run.draws.weights[0, :, 0]) - 10
+    assert 6 < run.thin <= 8 and not run.converged
+    assert kept[0] > 0 and np.diff(kept).min() > 0 and kept[-1] == np.ceil(num_samples * run.thin)
+    assert abs(kept - run.thin * np.arange(1, num_samples + 1)).max() < 3 * run.thin
 
 
 @pytest.mark.slow
