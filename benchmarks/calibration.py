@@ -18,6 +18,7 @@ from scipy import stats
 import chmm_jax as cj
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.runtime import batching
+from chmm_jax.sampling.plan import FEW_CHAINS
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
 
@@ -131,7 +132,7 @@ def main() -> None:
     for name in options.samplers:
         if name == "fit":
             seeds = range(options.replicates)
-            found = batching.side_by_side(ranks_of_a_default_run, seeds, Settings.num_chains)
+            found = batching.side_by_side(ranks_of_a_default_run, seeds, FEW_CHAINS)
             as_expected &= is_uniform(name, found)
         elif name == "sample-posterior":
             as_expected &= is_uniform(name, cj.batch_map(ranks_of_a_pure_fit, keys))

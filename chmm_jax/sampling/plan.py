@@ -15,7 +15,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import hardware
 from chmm_jax.sampling.settings import Settings
 
-_FEW_CHAINS, _MANY_CHAINS = 4, (32, 16, 8)
+FEW_CHAINS, _MANY_CHAINS = 4, (32, 16, 8)
 """R-hat asks for an ESS of about 100 from each chain however many there are, so more would not end sooner."""
 
 _BYTES_SIDE_BY_SIDE = 2**30
@@ -41,7 +41,7 @@ def _needed_gigabytes(sampler: Sampler, data: FitData, settings: Settings) -> fl
     draws = 3.0 * FLOAT_BYTES * entries * (settings.num_samples or 1000)
     probabilities = COPIES * FLOAT_BYTES * individuals * steps * sum(sampler.model.num_states)
     chain = sampler.working_bytes(data) + draws + (probabilities if sampler.may_tally else 0)
-    return ((settings.num_chains or _FEW_CHAINS) * chain + probabilities) / 2**30
+    return ((settings.num_chains or FEW_CHAINS) * chain + probabilities) / 2**30
 
 
 def _check_memory(sampler: Sampler, data: FitData, settings: Settings) -> None:
@@ -83,18 +83,18 @@ def _cheapest(samplers: dict[str, Sampler], data: FitData, settings: Settings) -
 def _default_chains(sampler: Sampler, data: FitData, settings: Settings) -> int:
     """Give an accelerator as many chains as it runs in about the time of four, unless the length is given."""
     if hardware.is_cpu() or settings.num_samples is not None:
-        return _FEW_CHAINS
+        return FEW_CHAINS
     for count in _MANY_CHAINS:
         needed = _needed_gigabytes(sampler, data, dataclasses.replace(settings, num_chains=count))
         is_small = count * sampler.working_bytes(data) <= _BYTES_SIDE_BY_SIDE
         if is_small and needed <= settings.max_gigabytes:
             return count
-    return _FEW_CHAINS
+    return FEW_CHAINS
 
 
 def shortening(num_chains: int) -> int:
     """Return how many times fewer draws each chain makes before the first check, and keeps at most."""
-    return 1 if hardware.is_cpu() else min(max(num_chains // _FEW_CHAINS, 1), _MOST_SHORTENING)
+    return 1 if hardware.is_cpu() else min(max(num_chains // FEW_CHAINS, 1), _MOST_SHORTENING)
 
 
 def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:

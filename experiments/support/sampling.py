@@ -16,7 +16,7 @@ import numpy as np
 
 import chmm_jax as cj
 from chmm_jax.runtime import batching
-from chmm_jax.sampling.settings import Settings
+from chmm_jax.sampling.plan import FEW_CHAINS
 from experiments.support import samplers
 from experiments.support.convergence import Convergence, judged
 from experiments.support.draws import columns, of_data_set
@@ -166,7 +166,7 @@ def fit(
 
 def replicates(function: Callable, items: Iterable) -> list:
     """Map a function that calls `fit`. Real data need its whole search, which the pure fit lacks."""
-    return list(batching.side_by_side(function, items, Settings.num_chains))
+    return list(batching.side_by_side(function, items, FEW_CHAINS))
 
 
 def run_of(found: cj.Fit, watched: np.ndarray | None = None) -> Run:
