@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import chmm_jax as cj
+from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
 from chmm_jax.modes import pilots, starts
 from chmm_jax.modes import search as strategies
@@ -88,7 +89,7 @@ def test_every_seed_finds_the_best_of_three_modes_even_from_a_sample(monkeypatch
     searches = [cj.find_modes(observations, model, seed=seed) for seed in range(3)]
     assert not cj.find_modes(observations, model, num_starts=2).converged
     monkeypatch.setattr(strategies, "_SAMPLE_SIZES", (1500,))
-    monkeypatch.setattr(strategies.costs, "gradient_seconds", lambda _, x: 1e-5 * x[0].counts.sum())
+    monkeypatch.setattr(Layout, "gradient_seconds", lambda x, _: 1e-5 * x.tiles.counts.sum())
     searches.append(cj.find_modes(observations, model))
     target = jax.jit(jax.value_and_grad(cj.collapsed_nuts.logdensity(model, observations)))
     for search in searches:
