@@ -152,9 +152,7 @@ def _advanced(
     def iterate(iteration: Array, progress: _Progress) -> _Progress:
         state, num_divergent = chains.step(jax.random.fold_in(rng_key, iteration), progress.state)
         made = iteration - settings.num_warmup
-        row = jnp.clip(made.astype(thin.dtype) // thin, 0, settings.num_samples - 1).astype(
-            jnp.int32
-        )
+        row = (made.astype(thin.dtype) // thin).astype(jnp.int32).clip(0, settings.num_samples - 1)
         raw = jax.tree.map(lambda x, y: x.at[row].set(y), progress.raw, state.position)
         num_divergent = progress.num_divergent + jnp.where(made >= 0, num_divergent, 0)
         return _Progress(state, iteration + 1, raw, num_divergent)
@@ -215,10 +213,9 @@ def _fit(
         is_short = (sample.rhat >= _MAX_RHAT) | (sample.ess < settings.target_ess)
         # An ESS grows no faster than the run, but its estimate is noisy.
         reachable = sample.ess * settings.max_thin / sample.thin
-        has_hope = (_GROWTH * sample.thin <= settings.max_thin) & (
-            2 * reachable >= settings.target_ess
-        )
-        return (sample.thin == 0) | (is_short & has_hope)
+        has_hope = 2 * reachable >= settings.target_ess
+        may_grow = _GROWTH * sample.thin <= settings.max_thin
+        return (sample.thin == 0) | (is_short & has_hope & may_grow)
 
     none, zero = jnp.int32(0), jnp.zeros(())
     raw = jax.tree.map(lambda x: jnp.zeros((settings.num_samples, *x.shape)), chains.first.position)
