@@ -14,6 +14,7 @@ from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.tiling import exact_tile_size
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import devices, loops, precision, tiles, underflow
 from chmm_jax.numerics.arithmetic import ABOVE_ZERO, LOGS, SCALED, Arithmetic
@@ -47,7 +48,7 @@ def of_series(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, "
     def of_some(_: None, some: Data) -> Array:
         return of_tile(model, params, Series(some, jnp.ones(len(some.lengths), int)))
 
-    return tiles.map_over(of_some, None, data, Series.size(model, data))
+    return tiles.map_over(of_some, None, data, exact_tile_size(model, data))
 
 
 def of_individuals(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, " N"]:

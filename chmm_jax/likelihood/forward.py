@@ -2,7 +2,7 @@
 
 A step multiplies some vectors by the evidence of their visits, rescales them, and moves them on to the next
 visits. A layout says only which vectors go together in a step, and where their parents are. The derivative is
-that of `loops.recurrence`, whose backward pass is here the one of Baum and Welch.
+that of the loops in `numerics.loops`, whose backward pass is here the one of Baum and Welch.
 
 Vectors are scaled by powers of two, whose exponents add up exactly. A running sum of logarithms would round
 each term to the precision of the total, which in float32 costs whole nats over a long series.
@@ -24,7 +24,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, loops, precision
+from chmm_jax.numerics import fences, precision
 from chmm_jax.numerics.arithmetic import LOGS, Arithmetic
 
 LOG_2 = math.log(2)
@@ -66,13 +66,6 @@ class Vectors(NamedTuple):
 
     def normalised(self, arithmetic: Arithmetic, axis: int) -> Array:
         return arithmetic.times(self.values, jnp.expand_dims(self.scales.factor, axis))
-
-
-class Source(NamedTuple):
-    """What each step looks up, and the function that it gives that to."""
-
-    lookup: loops.Lookup
-    function: Callable
 
 
 class ByCluster(NamedTuple):
@@ -131,12 +124,12 @@ def without_peaks(logs: Float[Array, "factor state ..."]) -> tuple[Array, Float[
 
     Returns the logarithms of what is left, and the exponent.
     """
-    peaks = nx.peak(logs, 1)
+    peaks = fences.materialise(nx.peak(logs := fences.materialise(logs), 1))
     top = nx.total(peaks)
     exponent = jnp.round(top / LOG_2)
     # The rest is beyond ±1 only by the rounding error of a huge number.
     rest = jnp.clip(top - exponent * LOG_2, -1, 1) / len(logs)
-    left = fences.materialise(logs - peaks[:, None] + rest[None, None])
+    left = logs - peaks[:, None] + rest[None, None]
     return left, jnp.where(top < LOG_ZERO / 2, -jnp.inf, exponent)
 
 
@@ -157,31 +150,25 @@ def _factor(arithmetic: Arithmetic, values: Array, axis: int) -> tuple[Array, Ar
     return precision.two_to_the(-exponent, values.dtype), exponent
 
 
-def filtered(
+def step(
     arithmetic: Arithmetic,
-    first: Vectors,
-    parents: Int[Array | np.ndarray, "step ..."],
-    evidence: Source,
-    moves: Source,
-    num_steps: loops.Count,
+    evidence_of: Callable[[PyTree], Evidence],
+    predict: Callable[[PyTree, Array], Array],
     axis: int,
-) -> Vectors:
-    """Return the `first` vectors, and after them those that each step predicts.
+) -> Callable[[tuple[Array, Scales], PyTree, PyTree], tuple[Array, Scales]]:
+    """Return the step from some vectors, their results and their move to the vectors that they predict.
 
     Args:
         arithmetic: how the vectors are held.
-        first: those before any visit.
-        parents: for each step that there is room for, the places of the vectors from which it goes on.
-        evidence: its function gives the `Evidence`.
-        moves: its function also takes the filtered vectors, and gives the predicted ones.
-        num_steps: how many are made.
+        evidence_of: a function of the results.
+        predict: a function of the move and the filtered vectors.
         axis: that of the states.
     """
 
-    def step(parent: tuple[Array, Scales], results: PyTree, move: PyTree) -> tuple[Array, Scales]:
-        (values, own_exponent), scales = evidence.function(results), parent[1]
+    def onward(parent: tuple[Array, Scales], results: PyTree, move: PyTree) -> tuple[Array, Scales]:
+        (values, own_exponent), scales = evidence_of(results), parent[1]
         weights = weighed(arithmetic, Vectors(*parent).normalised(arithmetic, axis), values)
-        predicted = arithmetic.rounded(moves.function(move, weights))
+        predicted = arithmetic.rounded(predict(move, weights))
         factor, exponent = _factor(arithmetic, predicted, axis)
         return predicted, Scales(
             factor,
@@ -190,8 +177,4 @@ def filtered(
             jnp.minimum(scales.least, exponent),
         )
 
-    return Vectors(
-        *loops.recurrence(
-            step, loops.Lookup(tuple(first), parents), [evidence.lookup, moves.lookup], num_steps
-        )
-    )
+    return onward

@@ -4,28 +4,30 @@ It takes any model and any data, traced ones too, and its arrays have the indivi
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from chmm_jax.latent import flow, joint, markov
 from chmm_jax.latent.joint_pass import JointMoves, Moves, moves_of
 from chmm_jax.likelihood import forward
-from chmm_jax.likelihood.forward import ByCluster, Evidence, Source, Tile, Vectors
+from chmm_jax.likelihood.forward import ByCluster, Evidence, Tile, Vectors
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, linalg, loops, tiles
-from chmm_jax.numerics.arithmetic import Arithmetic
+from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
-_MOST_BRIDGED, _MOST_PATTERNS = 64, 81
+_MOST_BRIDGED, _MOST_PATTERNS, _MOST_COPIED, _SHORT_ROW = 64, 81, 8, 64
 
 
 def has_own_matrices(data: Data) -> bool:
@@ -70,6 +72,28 @@ def _tabulated(
     return looked_up
 
 
+@jax.custom_jvp
+def _product(
+    shared: Float[Array, "S S M 1"], own: Float[Array, "S S M N"], values: Float[Array, "S M N"]
+) -> Float[Array, "S M N"]:
+    """Multiply by a matrix [to, from], and take the derivative by each individual's `own` copy of it.
+
+    The backward pass then adds up over the individuals once, and not at every step.
+    """
+    return _times(shared, values)
+
+
+@_product.defjvp
+def _product_jvp(point: tuple, slopes: tuple) -> tuple[Array, Array]:
+    (shared, _, values), (_, of_own, of_values) = point, slopes
+    moved, change = jax.jvp(functools.partial(_times, shared), (values,), (of_values,))
+    return moved, change + (of_own * values[None]).sum(1)
+
+
+def _times(shared: Float[Array, "S S M 1"], values: Float[Array, "S M N"]) -> Float[Array, "S M N"]:
+    return SCALED.matmul(jnp.moveaxis(shared[..., 0], 2, 0), values.swapaxes(0, 1)).swapaxes(0, 1)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Series(Tile):
@@ -112,22 +136,25 @@ class Series(Tile):
 
         def evidence_at(results: dict[str, PyTree]) -> Evidence:
             now = dataclasses.replace(self.data, **jax.tree.map(lambda x: x[None], results))
-            return fences.materialise(evidence_of(now))
+            return evidence_of(now)
 
         def move(own: tuple[Array, PyTree], values: Array) -> Array:
             goes_on = (self.data.lengths > own[0] + 1)[(None,) * (values.ndim - 1)]
-            return fences.materialise(jnp.where(goes_on, predict(values, own[1]), values))
+            return jnp.where(goes_on, predict(values, own[1]), values)
 
-        start = Vectors.unscaled(
-            arithmetic, jnp.broadcast_to(first, (1, *first.shape[:-1], len(self.counts))), 1
-        )
-        each, steps = np.arange(self.num_steps, dtype=np.int32), self._steps_made
-        sources = (
-            Source(Lookup(self.data.results, each), evidence_at),
-            Source(Lookup((each, rows), each), move),
-        )
-        table = forward.filtered(arithmetic, start, each, *sources, steps, 0)
-        last = jax.tree.map(lambda x: loops.take(x, steps), table)
+        first = jnp.broadcast_to(first, (*first.shape[:-1], len(self.counts)))
+        start = tuple(Vectors.unscaled(arithmetic, first, 0))
+        results, moves = self.data.results, (np.arange(self.num_steps, dtype=np.int32), rows)
+        is_long = self.num_steps > _MOST_BRIDGED and self.data.has_plain_moves
+        if is_long and first.size <= _SHORT_ROW:
+            # XLA makes one kernel of a loop that holds next to nothing, which is 20 times as fast.
+            step = forward.step(arithmetic, lambda found: found, move, 0)
+            inputs = jax.vmap(evidence_at)(results), moves
+            last = Vectors(*lax.scan(lambda x, row: (step(x, *row), None), start, inputs)[0])
+        else:
+            step = forward.step(arithmetic, evidence_at, lambda *x: fences.materialise(move(*x)), 0)
+            inputs, count = (results, moves), self._steps_made
+            last = Vectors(*loops.scanned(lambda x, row: step(x, *row), start, inputs, count))
         return ByCluster.of(
             arithmetic.to_logs(arithmetic.total(last.normalised(arithmetic, 0))),
             last.scales,
@@ -136,7 +163,13 @@ class Series(Tile):
 
     def _predictor(self, moves: Moves) -> tuple[Callable[[Array, PyTree], Array], PyTree]:
         """Return the function that moves vectors on, and what it is given at each step."""
-        return moves.predict, moves.rows
+        if type(moves) is not JointMoves or moves.matrix is None or moves.arithmetic is LOGS:
+            return moves.predict, moves.rows
+        if len(moves.matrix[0]) > _MOST_COPIED:
+            return moves.predict, moves.rows
+        shared = moves.dense(None)
+        own = jnp.broadcast_to(shared, (*shared.shape[:3], len(self.counts)))
+        return lambda values, _: _product(lax.stop_gradient(shared), own, values), None
 
     def by_cluster(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> ByCluster:
         moves = moves_of(arithmetic, clusters.stack_without_evidence(model, params, self.data))
@@ -144,7 +177,8 @@ class Series(Tile):
 
         def evidence_of(now: Data) -> Evidence:
             each, exponent = forward.without_peaks(of_each_process(now)[0])
-            factors = fences.materialise(arithmetic.from_logs(each))
+            factors = arithmetic.from_logs(each)
+            factors = fences.materialise(factors) if len(factors) > 1 else factors
             return Evidence(joint.outer(arithmetic, factors, model.num_states), exponent)
 
         first = moves.expand(moves.stack.log_initial)

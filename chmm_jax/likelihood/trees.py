@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from chmm_jax.latent import flow, joint
 from chmm_jax.likelihood import forward
-from chmm_jax.likelihood.forward import ByCluster, Evidence, Scales, Source, Tile, Vectors
+from chmm_jax.likelihood.forward import ByCluster, Evidence, Scales, Tile, Vectors
 from chmm_jax.likelihood.series import readings_seconds
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
@@ -33,6 +33,13 @@ from chmm_jax.numerics.arithmetic import LOGS, Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
 Indices = Int[Array, "..."]
+
+
+class Source(NamedTuple):
+    """What each step looks up, and the function that it gives that to."""
+
+    lookup: Lookup
+    function: Callable
 
 
 class Powers(NamedTuple):
@@ -149,7 +156,8 @@ class Trees(Tile):
 
             patterns = self.patterns.take(which.ravel())
             each, exponent = forward.without_peaks(by_lane(of_each_process(patterns)[0]))
-            logs = joint.sum_over_processes(model.num_states, each.transpose(3, 2, 4, 0, 1))
+            each = fences.materialise(each).transpose(3, 2, 4, 0, 1)
+            logs = joint.sum_over_processes(model.num_states, each)
             if model.endings:
                 own, more = forward.without_peaks(
                     by_lane(model.endings.log_evidence(params, patterns))[None]
@@ -188,13 +196,11 @@ class Trees(Tile):
             )
             return moved.reshape(values.shape)
 
-        roots, moves = (
-            self._roots(arithmetic, model, params),
-            Source(Lookup(matrices, nodes.matrices), move),
-        )
-        table = forward.filtered(
-            arithmetic, roots, nodes.parents, evidence_at(nodes.patterns), moves, nodes.used, -1
-        )
+        parents = Lookup(tuple(self._roots(arithmetic, model, params)), nodes.parents)
+        results = evidence_at(nodes.patterns)
+        step = forward.step(arithmetic, results.function, move, -1)
+        inputs = results.lookup, Lookup(matrices, nodes.matrices)
+        table = Vectors(*loops.recurrence(step, parents, inputs, nodes.used))
         present = evidence_at(middles.patterns)
 
         def join(neighbours: Vectors, results: PyTree) -> tuple[Array, Scales]:

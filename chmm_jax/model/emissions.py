@@ -172,7 +172,7 @@ class Emissions:
 
         def log_evidence(data: Data) -> Array:
             others = self._all_beside_symbols(params, data)
-            parts = [] if others is None else [jnp.maximum(others, LOG_ZERO)]
+            parts = [] if others is None else [nx.floored(others, LOG_ZERO)]
             if self.has_symbols or not parts:
                 parts.append(jnp.stack([of_symbols(x) for x in data.symbols]))
             return sum(parts[1:], parts[0])

@@ -149,13 +149,11 @@ class Measured:
                         ".fitted_to(values), as cj.fit does, or a prior of your own."
                     )
 
-    def _shifted(
-        self, place: int, own: dict[str, Array], shift: Array | None, shape: tuple
-    ) -> dict:
+    def _shifted(self, place: int, own: dict[str, Array], shift: Array | None) -> dict:
         if shift is not None:
             prior = self.families[place].priors["location"]
             own["location"] = prior.shifted(own["location"], shift)
-        return {name: jnp.broadcast_to(x, shape) for name, x in own.items()}
+        return own
 
     def _shifts(
         self, params: AnyParams, readings: Readings, place: int
@@ -174,12 +172,10 @@ class Measured:
         }
 
     def in_every_state(self, params: AnyParams, readings: Readings, place: int) -> dict[str, Array]:
-        """Return a channel's parameters [T, K, M, N], for its own number of states."""
+        """Return a channel's parameters [#T, K, M, #N], for its own number of states."""
         own = {name: x[None] for name, x in self._tables(params, place).items()}
         shift = self._shifts(params, readings, place)
-        steps, _, individuals = readings.values.shape
-        shape = (steps, *own["location"].shape[1:3], individuals)
-        return self._shifted(place, own, None if shift is None else shift[:, None], shape)
+        return self._shifted(place, own, None if shift is None else shift[:, None])
 
     def in_given_states(
         self,
@@ -196,26 +192,24 @@ class Measured:
         }
         shift = self._shifts(params, readings, place)
         shift = None if shift is None else nx.pick(shift, labels, axis=1)
-        return self._shifted(place, own, shift, states.shape)
+        own = self._shifted(place, own, shift)
+        return {name: jnp.broadcast_to(x, states.shape) for name, x in own.items()}
 
     def log_densities(self, readings: Readings, place: int, parameters: dict[str, Array]) -> Array:
-        """Return those of a channel's readings, in the shape [T, ..., N] of `parameters`; 0 if missing."""
-        family, shape = self.families[place], parameters["location"].shape
+        """Return those of a channel's readings, or 0 if missing, for parameters [#T, ..., #N]."""
+        family, middle = self.families[place], tuple(range(1, parameters["location"].ndim - 1))
         values, kinds = (
-            jnp.asarray(x)[:, place].reshape(shape[0], *(1,) * (len(shape) - 2), shape[-1])
-            for x in (readings.values, readings.kinds)
+            jnp.expand_dims(x[:, place], middle) for x in (readings.values, readings.kinds)
         )
 
-        def where(is_kind: Array) -> Array:
-            return jnp.broadcast_to(jnp.where(is_kind, values, family.placeholder), shape)
+        def where(is_kind: Array, function: Callable[..., Array], *more: Array) -> Array:
+            own = jnp.where(is_kind, values, family.placeholder)
+            return _elementwise(function, own, *more, **parameters)
 
-        logs = jnp.where(kinds == EXACT, family.log_density(where(kinds == EXACT), **parameters), 0)
+        logs = jnp.where(kinds == EXACT, where(kinds == EXACT, family.log_density), 0)
         if not readings.is_censored[place]:
             return logs
-        tail = family.log_tail(
-            where(kinds > EXACT), jnp.broadcast_to(kinds == BELOW, shape), **parameters
-        )
-        return jnp.where(kinds > EXACT, tail, logs)
+        return jnp.where(kinds > EXACT, where(kinds > EXACT, family.log_tail, kinds == BELOW), logs)
 
     def log_evidence(
         self, params: AnyParams, readings: Readings, place: int
@@ -249,6 +243,16 @@ class Measured:
             parts.append(xp.arcsinh(offsets) / (2 if slot == "location" else 8))
         profile = xp.stack(parts, axis=-1)
         return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])
+
+
+def _elementwise(function: Callable[..., Array], *arrays: Array, **parameters: Array) -> Array:
+    """Apply a family's method to arrays that broadcast. What depends on few of them is computed once."""
+
+    def of_entries(*entries: Array) -> Array:
+        own = dict(zip(parameters, entries[len(arrays) :], strict=True))
+        return function(*entries[: len(arrays)], **own)
+
+    return jnp.vectorize(of_entries)(*arrays, *parameters.values())
 
 
 def _priors_of_effects(

@@ -96,6 +96,15 @@ def scaled_exp(logs: Array, axis: int = 0) -> tuple[Array, Array]:
     return jnp.exp(logs - jnp.expand_dims(top, axis)), top
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def floored(logs: Array, floor: float) -> Array:
+    """Put a floor under logarithms, so low that nothing there has any weight or needs a derivative."""
+    return jnp.maximum(logs, floor)
+
+
+floored.defjvp(lambda floor, values, slopes: (floored(*values, floor), slopes[0]))
+
+
 def nonzero(divisor: Array) -> Array:
     """Replace zeros by one, for quotients whose numerator is zero there too."""
     return jnp.where(divisor == 0, 1, divisor)

@@ -37,7 +37,7 @@ def small_product(left: Array, right: Array, right_transposed: Array | None = No
     JAX's own gradient has products with a transposed operand, which take three times as long. Pass
     `right_transposed` if it is at hand.
     """
-    if left.size * right.shape[-1] < _FEW_TERMS:
+    if left.size * right.shape[-1] < _FEW_TERMS and right.shape[-1] < 4 * _LONG_ROW:
         return (left[..., None] * right[..., None, :, :]).sum(-2)
 
     def backward(factors: Arrays, _: Arrays, __: PyTree, cotangent: Array) -> PyTree:

@@ -138,6 +138,18 @@ class _Recurrence(NamedTuple):
     num_turns: Array
 
 
+def _pulled_back(
+    step: Traced, arguments: tuple[list, Arrays], varied: tuple[list, Arrays], cotangent: Array
+) -> tuple[list, Arrays]:
+    """Make a turn again. Return the cotangents of what it read and of its constants, as far as they vary."""
+
+    def new_values(part: tuple[list, Arrays]) -> Array:
+        read, constants = completed(part, arguments)
+        return step(constants, *read)[0]
+
+    return jax.vjp(new_values, part_of(arguments, varied))[1](cotangent)[0]
+
+
 def recurrence(
     step: Callable[..., tuple[Array, Tree]], earlier: Lookup, inputs: Sequence[Lookup], count: Count
 ) -> tuple[Float[Array, "entry ..."], Tree]:
@@ -184,17 +196,12 @@ def recurrence(
         def turn(done: Array, sums: tuple[list, RunningSum]) -> tuple[list, RunningSum]:
             (of_tables, of_constants), number = sums, count - 1 - done
             whole = _read_at(lookups, number), given.constants
-
-            def new_values(part: tuple[list, Arrays]) -> Array:
-                read, constants = completed(part, whole)
-                return traced(constants, *read)[0]
-
             own = lax.dynamic_slice_in_dim(
                 of_tables[0][0], start + number * size, size, allow_negative_indices=False
             )
             own = fences.materialise(own)  # As in `_read`.
-            _, pull_back = jax.vjp(new_values, part_of(whole, (of_tables, varied.constants)))
-            ((of_read, more),) = pull_back(own.reshape(block.shape))
+            like = of_tables, varied.constants
+            of_read, more = _pulled_back(traced, whole, like, own.reshape(block.shape))
             of_tables = [
                 x.added(number, *pair) for x, *pair in zip(lookups, of_tables, of_read, strict=True)
             ]
@@ -217,6 +224,57 @@ def recurrence(
     earlier = earlier._replace(tables=(first, lax.stop_gradient(earlier.tables[1])))
     arguments = _Recurrence(earlier, list(inputs), constants, jnp.asarray(count))
     return with_backward_pass(forward, backward, jax.tree.map(jnp.asarray, arguments))
+
+
+def scanned(
+    step: Callable[[tuple[Array, Tree], PyTree], tuple[Array, Tree]],
+    first: tuple[Array, Tree],
+    rows: PyTree,
+    count: Count,
+) -> tuple[Array, Tree]:
+    """Return the last entry of a `recurrence` whose turns each read the entry before, and one of the `rows`.
+
+    That needs no table of cotangents.
+    """
+
+    def row(tables: PyTree, number: Array) -> PyTree:
+        return jax.tree.map(lambda x: take(x, number), tables)
+
+    def with_row(tables: PyTree, own: PyTree, number: Array) -> PyTree:
+        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda x, y: put(x, y, number, 0), tables, own)
+
+    traced, constants = with_explicit_constants(step, first, jax.eval_shape(row, rows, 0))
+    room, fixed = len(jax.tree.leaves(rows)[0]), count if isinstance(count, int) else None
+
+    def forward(given: tuple) -> tuple[Array, tuple[Tree, PyTree]]:
+        first, rows, constants, count = given
+
+        def turn(number: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            entry, table = state
+            return traced(constants, entry, row(rows, number)), with_row(table, entry, number)
+
+        empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), first)
+        (values, rest), table = _for(fixed or largest_in_batch(count), turn, (first, empty))
+        return values, (rest, table)
+
+    def backward(given: tuple, varied: tuple, found: PyTree, cotangent: Array) -> tuple:
+        (_, rows, constants, count), table = given, found[1][1]
+        count = fixed or largest_in_batch(count)
+
+        def turn(done: Array, sums: tuple) -> tuple:
+            (of_values, of_rows, of_constants), number = sums, count - 1 - done
+            whole, like = (row([table, rows], number), constants), [(of_values, None), of_rows]
+            (of_entry, of_row), more = _pulled_back(traced, whole, (like, varied[2]), of_values)
+            return of_entry[0], with_row(of_rows, of_row, number), of_constants.plus(more)
+
+        sums = cotangent, _zeros_like(varied[1]), RunningSum.of_nothing(varied[2], room)
+        of_first, of_rows, of_constants = _for(count, turn, sums)
+        return (of_first, varied[0][1]), of_rows, of_constants.value, None
+
+    arguments = (first[0], lax.stop_gradient(first[1])), rows, constants, count
+    values, (rest, _) = with_backward_pass(forward, backward, jax.tree.map(jnp.asarray, arguments))
+    return values, rest
 
 
 def mapped(

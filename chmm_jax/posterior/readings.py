@@ -68,8 +68,10 @@ def _mixtures(
         return
     for place, channel in enumerate(measured.channels):
         weights = states[:, :, model.channel_process[channel], : measured.num_states[place]]
-        parameters = measured.in_every_state(params, data.readings, place)
-        yield channel, measured.families[place], _Mixture(jnp.moveaxis(weights, 0, 2), parameters)
+        weights = jnp.moveaxis(weights, 0, 2)
+        own = measured.in_every_state(params, data.readings, place)
+        parameters = {name: jnp.broadcast_to(x, weights.shape) for name, x in own.items()}
+        yield channel, measured.families[place], _Mixture(weights, parameters)
 
 
 def origins(model: BaseModel) -> Float[np.ndarray, " D"]:
