@@ -25,6 +25,7 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
 from chmm_jax.numerics.arrays import AnyArray
 from chmm_jax.numerics.fences import materialise
+from chmm_jax.numerics.underflow import Check
 
 _WHOLE_UP_TO = 1.5
 
@@ -58,7 +59,7 @@ class Stack:
     lengths: Int[Array, " N"]
     inputs: PyTree
     num_states: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
+    may_underflow: Check = dataclasses.field(default=True, metadata={"static": True})
     evidence: Float[Array, "T C K M N"] | None = None
     gaps: Float[AnyArray, "T N"] | None = None
     hazards: Hazards | None = None

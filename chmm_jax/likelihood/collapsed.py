@@ -1,7 +1,9 @@
 """Evaluates the collapsed likelihood: of one tile, of each individual, and of a whole data set."""
 
 import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -20,21 +22,28 @@ from chmm_jax.numerics import devices, loops, precision, tiles, underflow
 from chmm_jax.numerics.arithmetic import ABOVE_ZERO, LOGS, SCALED, Arithmetic
 
 
+class Individuals(NamedTuple):
+    """Each individual's log-likelihood, and its probabilities of the clusters given its data."""
+
+    log_likelihood: Float[Array, " N"]
+    membership: Float[Array, "M N"]
+
+
 def _attempt(
     model: BaseModel, params: AnyParams, tile: Tile, arithmetic: Arithmetic
 ) -> underflow.Attempt:
-    """Equation 12 of the paper: the result is each individual's log-likelihood, mixed over the clusters."""
+    """Equation 12 of the paper: the likelihoods are mixed over the clusters. The result is `Individuals`."""
     logs, log_scale, least_mixing = tile.by_cluster(arithmetic, model, params)
     logs = jnp.where(logs < LOG_ZERO / 2, -jnp.inf, logs)
     logs, log_scale = (jnp.where(tile.counts[None] > 0, x, 0) for x in (logs, log_scale))
-    each, unscaled = clusters.mixed(params, tile.data, logs), logs - nx.peak(log_scale)[None]
-    return underflow.Attempt(
-        each, clusters.log_weights(params, tile.data), unscaled[None], least_mixing
-    )
+    log_weights, unscaled = clusters.log_weights(params, tile.data), logs - nx.peak(log_scale)[None]
+    membership = lax.stop_gradient(nx.softmax(log_weights + logs))
+    found = Individuals(clusters.mixed(params, tile.data, logs), membership)
+    return underflow.Attempt(found, log_weights, unscaled[None], least_mixing)
 
 
-def of_tile(model: BaseModel, params: AnyParams, tile: Tile) -> Float[Array, " N"]:
-    """Return each individual's log-likelihood, computed again in logarithms if it may have underflowed."""
+def of_tile(model: BaseModel, params: AnyParams, tile: Tile) -> Individuals:
+    """Evaluate a tile, and again in logarithms if that may have underflowed."""
     attempt, sizes = (
         functools.partial(_attempt, model, params, tile),
         (tile.num_steps, model.num_joint_states),
@@ -46,21 +55,21 @@ def of_series(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, "
     """Return each individual's log-likelihood, from data that have not been laid out."""
 
     def of_some(_: None, some: Data) -> Array:
-        return of_tile(model, params, Series(some, jnp.ones(len(some.lengths), int)))
+        return of_tile(model, params, Series(some, jnp.ones(len(some.lengths), int))).log_likelihood
 
     return tiles.map_over(of_some, None, data, exact_tile_size(model, data))
 
 
-def of_individuals(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, " N"]:
-    """Return the log-likelihood of each individual that counts, from an exact layout."""
+def of_individuals(model: BaseModel, params: AnyParams, layout: Layout) -> Individuals:
+    """Evaluate each individual that counts, from an exact layout."""
 
-    def put(number: Array, values: Array) -> Array:
-        return values.at[number].set(of_tile(model, params, layout.tile(number)))
+    def put(number: Array, so_far: Individuals) -> Individuals:
+        new = of_tile(model, params, layout.tile(number))
+        return jax.tree.map(lambda x, y: x.at[..., number, :].set(y), so_far, new)
 
-    values = lax.fori_loop(
-        0, layout.num_tiles, put, jnp.zeros(layout.tiles.counts.shape, params.weights.dtype)
-    )
-    return values.ravel()[layout.places]
+    zeros = jnp.zeros((model.num_clusters, *layout.tiles.counts.shape), params.weights.dtype)
+    found = lax.fori_loop(0, layout.num_tiles, put, Individuals(zeros[0], zeros))
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1)[..., layout.places], found)
 
 
 def _counted(layout: Layout, number: Array, each: Float[Array, " N"]) -> Float[Array, ""]:
@@ -83,11 +92,13 @@ def total(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, "
             is_right = not is_guarded or underflow.is_right(
                 found, attempt, tile.num_steps, model.num_joint_states
             )
-            return _counted(layout, number, found.result), is_right
+            return _counted(layout, number, found.result.log_likelihood), is_right
 
         def in_logs(number: Array) -> Array:
             return _counted(
-                layout, number, _attempt(model, params, layout.tile(number), LOGS).result
+                layout,
+                number,
+                _attempt(model, params, layout.tile(number), LOGS).result.log_likelihood,
             )
 
         return (
@@ -107,10 +118,11 @@ def _exact_less_approximate(
     def of_underflow(number: Array) -> tuple[Array, bool]:
         tile = layout.tile(number)
         found = _attempt(model, params, tile, ABOVE_ZERO)
+        each = found.result.log_likelihood
         lost = loops.either(
             underflow.is_right(found, None, tile.num_steps, model.num_joint_states),
-            lambda: jnp.zeros_like(found.result),
-            lambda: _attempt(model, params, tile, LOGS).result - found.result,
+            lambda: jnp.zeros_like(each),
+            lambda: _attempt(model, params, tile, LOGS).result.log_likelihood - each,
         )
         return _counted(layout, number, lost), True
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from chmm_jax.latent.markov import continues
 from chmm_jax.model.timeline import at_steps
-from chmm_jax.numerics import devices
+from chmm_jax.numerics import devices, underflow
 from chmm_jax.numerics.arrays import AnyArray, Values, namespace, positions
 
 _MOST_PLAIN_TERMS = 2**18
@@ -73,7 +73,7 @@ class Data:
     axis_name: str | None = dataclasses.field(default=None, metadata={"static": True})
     is_invalid: Bool[AnyArray, " N"] | None = None
     is_left_out: Bool[AnyArray, " N"] | None = None
-    may_underflow: bool = dataclasses.field(default=True, metadata={"static": True})
+    may_underflow: underflow.Check = dataclasses.field(default=True, metadata={"static": True})
     readings: Readings | None = None
     log_evidence: Float[AnyArray, "T C K M N"] | None = None
     gaps: Float[AnyArray, "T N"] | None = None
@@ -153,9 +153,14 @@ class Data:
         is_last = jnp.roll(self.outcomes, 1, axis=0) > 0
         return jnp.where((self.at_risk & ~is_last)[:, None], paths, -1)
 
-    def checked_only_if(self, may_underflow: bool) -> "Data":
+    def checked_only_if(self, may_underflow: underflow.Check) -> "Data":
         """Return the data with the check of underflow on or off. Real-valued evidence always needs it."""
         return dataclasses.replace(self, may_underflow=may_underflow or not self.is_categorical)
+
+    @property
+    def marked(self) -> "Data":
+        """The data, with NaN for the result of any pass that may have underflowed."""
+        return dataclasses.replace(self, may_underflow=self.may_underflow and "marked")
 
     def take(self, individuals: Int[AnyArray, "..."]) -> "Data":
         """Return the data of some individuals."""

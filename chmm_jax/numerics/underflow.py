@@ -11,7 +11,7 @@ losses do not matter, and the first two cost almost nothing:
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,10 @@ Result = TypeVar("Result")
 
 _TOLERANCE = 1e-5
 """The share of a likelihood that may be lost."""
+
+
+Check = bool | Literal["marked"]
+"""Whether a pass is checked. If it is "marked", one that fails the first two tests gives NaN instead."""
 
 
 class Attempt(NamedTuple):
@@ -70,7 +74,7 @@ def is_right(
 
 
 def guarded(
-    may_underflow: bool,
+    may_underflow: Check,
     scaled: Callable[[Scaled], Attempt],
     in_logs: Callable[[], Result],
     num_steps: int,
@@ -80,6 +84,9 @@ def guarded(
     attempt = scaled(SCALED)
     if not may_underflow:
         return attempt.result
+    if may_underflow == "marked":
+        passes = is_right(attempt, None, num_steps, num_states)
+        return jax.tree.map(lambda x: jnp.where(passes, x, jnp.nan), attempt.result)
     # Without a checkpoint, a gradient would set memory aside for the logarithms even where they do not run.
     return either(
         is_right(attempt, scaled, num_steps, num_states),
@@ -89,7 +96,7 @@ def guarded(
 
 
 def each_alone(
-    may_underflow: bool,
+    may_underflow: Check,
     run: Callable[[Arithmetic], tuple[Result, Array, Array]],
     at_risk: Bool[Array, "T N"],
     is_real: Bool[Array, "... K"],

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.numerics import tiles
 from chmm_jax.panel.panel import Panel
+from chmm_jax.runtime import compiling
 
 
 def _reachable(rates: AdditiveTransition) -> AdditiveTransition:
@@ -28,9 +28,13 @@ def _reachable(rates: AdditiveTransition) -> AdditiveTransition:
     return AdditiveTransition(jnp.where(reaches, 0.0, -jnp.inf), None)
 
 
-@jax.jit
-def _impossible(model: BaseModel, params: AnyParams, data: Data) -> Array:
-    """Return [T, N]: whether the data up to each step have probability zero in every cluster."""
+@compiling.Program
+def _impossible(model: BaseModel, given: AnyParams | None, data: Data) -> Array:
+    """Return [T, N]: whether the data up to each step have probability zero in every cluster.
+
+    Without parameters, it takes some that rule out only what the model does.
+    """
+    params = given or space.constrain(model, jnp.zeros(space.num_free(model)))[0]
 
     def of_tile(_: None, data: Data) -> Array:
         stack = clusters.stack_of_clusters(model, params, data)
@@ -56,7 +60,6 @@ def check_possible(
     if params is None:
         if not model.known_emissions:
             return  # Any state can then show any symbol.
-        params, _ = space.constrain(model, jnp.zeros(space.num_free(model)))
         where = "the model's constraints"
     ruled_out = np.asarray(_impossible(model, params, data))
     if not ruled_out.any():

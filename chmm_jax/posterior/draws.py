@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
+from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
@@ -22,6 +23,7 @@ from chmm_jax.panel.scaling import check_centred
 from chmm_jax.runtime import batching, compiling, threads
 
 Draws = TypeVar("Draws", bound=AnyParams)
+Found = TypeVar("Found")
 _KEYS_AT_ONCE = 1024
 
 
@@ -73,6 +75,16 @@ def keys_for(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:
     """Return `count` random keys, as plain arrays."""
     key, numbers = jax.random.PRNGKey(seed), np.arange(count, dtype=np.uint32)
     return np.concatenate([_keys(key, x) for x in batches(numbers, _KEYS_AT_ONCE)])[:count]
+
+
+def without_underflow(compute: Callable[[Data], Found], data: Data) -> Found:
+    """Return `compute(data)`, and compile its passes in logarithms only if a first try without them fails.
+
+    Few fits need them, and they take two thirds of the time to compile.
+    """
+    found = compute(data.marked)
+    is_doubtful = data.may_underflow and any(np.isnan(x).any() for x in jax.tree.leaves(found))
+    return compute(data) if is_doubtful else found
 
 
 def _batch(

@@ -19,7 +19,7 @@ from chmm_jax.latent import (
     particle_gibbs,
     uncoupled,
 )
-from chmm_jax.latent.stack import Draw, choose
+from chmm_jax.latent.stack import Draw
 from chmm_jax.likelihood import public as likelihood
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
@@ -28,7 +28,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
 from chmm_jax.posterior import pointwise
-from chmm_jax.posterior.draws import PerDraw, batches, pooled, spaced, taken
+from chmm_jax.posterior.draws import PerDraw, batches, pooled, spaced, taken, without_underflow
 
 _SECONDS, _FEWEST_DRAWS, _ENOUGH_DRAWS, _MOST_DRAWS = 20, 50, 400, 1000
 _DISCARDED_SWEEPS, _KEPT_SWEEPS, _PARTICLES = 2, 4, 8
@@ -137,7 +137,12 @@ def average(
     draws = draws_to_average(model, params, distinct, exact, num_draws)
     per_draw = PerDraw(_in_tiles, (function, exact), 50 if exact else 5, has_small_steps=exact)
     pieces = batches(np.arange(len(distinct.lengths)), piece_size(model, count) if exact else count)
-    means = [per_draw.mean(model, draws, distinct.take(rows), seed) for rows in pieces]
+
+    def mean_of(some: Data) -> PyTree:
+        return per_draw.mean(model, draws, some, seed)
+
+    each = (distinct.take(rows) for rows in pieces)
+    means = [without_underflow(mean_of, some) if exact else mean_of(some) for some in each]
     joined = jax.tree.map(lambda *x: np.moveaxis(np.concatenate(x, -1), -1, 0)[which], *means)
     return joined, f"{_method(exact)} at {len(draws.weights)} posterior draws"
 
@@ -182,22 +187,12 @@ def latent_draws(
     return labels.reshape(*shape, -1), states.reshape(shape + states.shape[1:]), _method(exact)
 
 
-def _labels(
-    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, exact: bool
-) -> Array:
-    if not exact:
-        return sampled_paths(key, model, params, data).choice[-1].astype(jnp.int16)
-    stack, log_weights = (
-        clusters.stack_of_clusters(model, params, data),
-        clusters.log_weights(params, data),
-    )
-    in_each = joint_pass.from_forward(
-        lambda _, found: found.log_likelihood, None, stack, log_weights
-    )
-    return choose(key, log_weights + in_each).astype(jnp.int16)
+def _labels(key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, _: bool) -> Array:
+    return sampled_paths(key, model, params, data).choice[-1].astype(jnp.int16)
 
 
 def label_draws(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndarray:
     """Draw everyone's cluster [draw, N] at each of the draws [draw, ...]."""
-    per_draw = PerDraw(_in_tiles, (_labels, pointwise.is_exact(model, data)), 10)
-    return per_draw.stacked(model, draws, data, seed)
+    if pointwise.is_exact(model, data):
+        return pointwise.exactly(model, data)[0](draws, seed).labels
+    return PerDraw(_in_tiles, (_labels, False), 10).stacked(model, draws, data, seed)

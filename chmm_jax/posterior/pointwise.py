@@ -4,13 +4,13 @@ The likelihood always mixes the clusters with their weights. Mixing with an indi
 probabilities would use its data twice, and reward spurious clusters.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.kernels import costs
 from chmm_jax.latent import ending_process, lookahead
@@ -21,8 +21,9 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size, tile_size
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
-from chmm_jax.posterior.draws import PerDraw, pooled, spaced, taken
+from chmm_jax.posterior.draws import PerDraw, pooled, spaced, taken, without_underflow
 
 NUM_PARTICLES, _LOOKING_PARTICLES = 64, 16
 """The particles of a plain filter, and of the one that looks ahead."""
@@ -48,6 +49,13 @@ class Pointwise(NamedTuple):
     values: np.ndarray
     draws: np.ndarray
     variance: np.ndarray | None
+
+
+class Exact(NamedTuple):
+    """Each individual's log-likelihood at some draws, and a draw of its cluster. One program gives both."""
+
+    log_likelihoods: Float[np.ndarray, "draw N"]
+    labels: Int[np.ndarray, "draw N"]
 
 
 def is_exact(model: BaseModel, data: Data) -> bool:
@@ -77,13 +85,34 @@ def over_tiles(
     return tiles.map_over(function, key, data, exact_tile_size(model, data) if exact else size)
 
 
-def _at_one_draw(
-    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Layout | Data, _: None
-) -> Array:
-    """Return the exact log-likelihoods of a layout, and estimates for other data."""
-    if isinstance(data, Layout):
-        return collapsed.of_individuals(model, params, data)
+def _exact(
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, layout: Layout, _: None
+) -> tuple[Array, Array]:
+    logs, membership = collapsed.of_individuals(model, params, layout)
+    return logs, nx.categorical(nx.uniforms(key, logs.shape, logs.dtype), membership).astype(
+        np.int16
+    )
 
+
+def exactly(model: BaseModel, data: Data) -> tuple[Callable[[AnyParams, int], Exact], float]:
+    """Return a function of draws [draw, ...] and a seed, and the seconds that it takes for each."""
+    layout = lay_out(model, data)
+    batch = int(np.clip(1 / costs.forward_seconds(model, data), 1, 250))
+    per_draw = PerDraw(_exact, None, batch)
+
+    def evaluate(draws: AnyParams, seed: int) -> Exact:
+        def with_check(own: Data) -> Exact:
+            checked = dataclasses.replace(layout, tiles=dataclasses.replace(layout.tiles, data=own))
+            return Exact(*per_draw.stacked(model, draws, checked, seed))
+
+        return without_underflow(with_check, layout.tiles.data)
+
+    return evaluate, layout.gradient_seconds(model) / 3
+
+
+def _estimated(
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, _: None
+) -> Array:
     def of_tile(key: PRNGKeyArray, data: Data) -> Array:
         stack = ending_process.widened(clusters.stack_of_clusters(model, params, data))
         return clusters.mixed(
@@ -97,20 +126,12 @@ def _evaluator(
     model: BaseModel, data: Data
 ) -> tuple[Callable[[AnyParams, int], np.ndarray], float]:
     """Return a function from draws and a seed to their log-likelihoods, and the seconds for one draw."""
-    if not is_exact(model, data):
-        at = functools.partial(PerDraw(_at_one_draw, None, batch=1).stacked, model)
-        return lambda draws, seed: at(draws, data, seed), costs.particle_sweep_seconds(
-            model, data, _LOOKING_PARTICLES
-        )
-    layout, batch = (
-        lay_out(model, data),
-        int(np.clip(1 / costs.forward_seconds(model, data), 1, 250)),
-    )
-    at, placed = (
-        functools.partial(PerDraw(_at_one_draw, None, batch).stacked, model),
-        jax.device_put(layout),
-    )
-    return lambda draws, seed: at(draws, placed, seed), layout.gradient_seconds(model) / 3
+    if is_exact(model, data):
+        evaluate, seconds = exactly(model, data)
+        return lambda draws, seed: evaluate(draws, seed).log_likelihoods, seconds
+    per_draw = PerDraw(_estimated, None, batch=1)
+    seconds = costs.particle_sweep_seconds(model, data, _LOOKING_PARTICLES)
+    return lambda draws, seed: per_draw.stacked(model, draws, data, seed), seconds
 
 
 def at_few(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndarray:

@@ -55,7 +55,8 @@ def covariates(model: BaseModel, panel: Panel, sample: Sample, seed: int) -> Dra
     if not panel.covariates:
         raise InputError("The panel has no covariates. Read it with covariates= (--covariates).")
     clusters = model.num_clusters
-    labels = individuals.label_draws(model, sample.params, panel.data(model), seed)
+    data = panel.data(model).checked_only_if(model.may_underflow)
+    labels = individuals.label_draws(model, sample.params, data, seed)
     sizes = np.array([np.bincount(row, minlength=clusters) for row in labels])
     names, means, limits = [], [], []
     for name, level, values in columns_of(panel):

@@ -96,7 +96,7 @@ def test_other_data_of_the_same_size_have_the_same_shapes(seed, individuals, ste
 def each(model, params, observations):
     layout = lay_out(model, cj.prepare(model, observations))
     assert isinstance(layout.tiles, Trees)
-    return jax.jit(collapsed.of_individuals)(model, params, layout)
+    return jax.jit(collapsed.of_individuals)(model, params, layout).log_likelihood
 
 
 def test_series_that_share_little_go_in_several_tiles():
