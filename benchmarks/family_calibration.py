@@ -73,7 +73,9 @@ def ranks(model: cj.Model, key: jax.Array) -> jax.Array:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument(
+        "families", nargs="*", default=["binomial(5)" if x == "binomial" else x for x in FAMILIES]
+    )
     parser.add_argument("--replicates", type=int, default=200)
     options, is_calibrated = parser.parse_args(), True
     keys = jax.random.split(jax.random.key(0), options.replicates)

@@ -25,11 +25,20 @@ from .likelihood.public import sample_latent as sample_latent
 from .model.covariates import Covariate as Covariate
 from .model.families.base import Family as Family
 from .model.families.base import Parameter as Parameter
+from .model.families.bounded import Beta as Beta
+from .model.families.bounded import Gamma as Gamma
+from .model.families.bounded import VonMises as VonMises
 from .model.families.continuous import Gaussian as Gaussian
 from .model.families.continuous import LogNormal as LogNormal
 from .model.families.continuous import StudentT as StudentT
+from .model.families.counts import Binomial as Binomial
 from .model.families.counts import NegativeBinomial as NegativeBinomial
 from .model.families.counts import Poisson as Poisson
+from .model.families.zeros import ZeroInflatedGamma as ZeroInflatedGamma
+from .model.families.zeros import ZeroInflatedLogNormal as ZeroInflatedLogNormal
+from .model.families.zeros import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
+from .model.families.zeros import ZeroInflatedPoisson as ZeroInflatedPoisson
+from .model.formulas.predictor import Formula as Formula
 from .model.params import JointParams as JointParams
 from .model.params import Params as Params
 from .model.priors import Horseshoe as Horseshoe
@@ -43,6 +52,7 @@ from .model.structure import Model as Model
 from .panel.panel import Panel as Panel
 from .panel.preparing import prepare as prepare
 from .panel.simulating import simulate as simulate
+from .pure.fit import sample_posterior as sample_posterior
 from .report import plots as plots
 from .runtime.batching import batch_map as batch_map
 from .tables.reading import read_panel as read_panel
@@ -56,4 +66,3 @@ from .workflow.selection import kfold as kfold
 from .workflow.selection import select as select
 
 __version__: str
-from .pure.fit import sample_posterior as sample_posterior

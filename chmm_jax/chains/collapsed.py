@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -22,6 +23,7 @@ from chmm_jax.kernels.tuning import select
 from chmm_jax.latent import joint
 from chmm_jax.likelihood.layout import Layout, lay_out
 from chmm_jax.likelihood.series import Series
+from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.symmetry import StateOrder
 
@@ -46,7 +48,7 @@ class CollapsedSampler(Sampler):
     def acceptance_rate(self) -> float:
         return collapsed_target.acceptance_rate_for(self.model, self.target_acceptance_rate)
 
-    def check(self) -> None:
+    def check(self, data: Data) -> None:
         joint.check_joint_size(self.model.num_states, self.name)
 
     def working_bytes(self, data: FitData) -> float:
@@ -103,7 +105,10 @@ class Nuts(CollapsedSampler):
         return super().chain_data(data, included, num_devices).without_surrogate
 
     def initial_tuning(self, starts: Starts) -> NutsTuning:
-        return NutsTuning(starts.known_or_vague[0].covariance, state_order_at(self.model, starts))
+        covariance = starts.known_or_vague(self.model)[0].covariance
+        if others := starts.coordinates.shape[1] - len(covariance):  # They are random effects.
+            covariance = jnp.append(covariance.diagonal(), jnp.ones(others))
+        return NutsTuning(covariance, state_order_at(self.model, starts))
 
     def init(
         self, rng_key: PRNGKeyArray, coordinates: Array, tuning: NutsTuning, data: Layout

@@ -23,7 +23,7 @@ from chmm_jax.chains.sampler import (
 )
 from chmm_jax.chains.tallies import Tally
 from chmm_jax.kernels import costs, mixture, process_gibbs
-from chmm_jax.kernels.gibbs import coefficients, processes
+from chmm_jax.kernels.gibbs import coefficients, processes, tied
 from chmm_jax.kernels.gibbs.labels import LatentFactory
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
@@ -61,15 +61,16 @@ class GibbsSampler(Sampler):
     ) -> tuple:
         """Return the next `MixtureState`, and information that has an `acceptance_rate`."""
 
-    def check(self) -> None:
+    def check(self, data: Data) -> None:
         check_on_a_grid(self.model, f"The sampler {self.name}")
+        tied.check_can_sweep(self.model, data)
 
     def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Data:
         return data.plain.leave_out(None if included.all() else ~included)
 
     @property
     def per_individual(self) -> PyTree:
-        inner = MixtureState._make((False, True, True, False))
+        inner = MixtureState._make((False, True, True, False, False))
         return GibbsChain._make((inner, self.keeps_tallies and tallies.PER_INDIVIDUAL))
 
     def initial_tuning(self, starts: Starts) -> StateOrder | None:
@@ -88,7 +89,7 @@ class GibbsSampler(Sampler):
     def _counted(
         self, rng_key: PRNGKeyArray, tally: Tally, state: MixtureState, data: Data
     ) -> Tally:
-        params, labels, states, _ = state
+        params, labels, states = state[:3]
         to_the_end = lax.cond(
             data.at_risk.all(),
             lambda: states,
@@ -122,9 +123,9 @@ class ProcessGibbs(GibbsSampler):
     name = "process-gibbs"
     patience = 1500
 
-    def check(self) -> None:
-        super().check()
-        check_has_coefficients(self.model)
+    def check(self, data: Data) -> None:
+        super().check(data)
+        check_has_coefficients(self.model, data)
 
     def seconds_per_effective_draw(self, data: FitData) -> float:
         model, covariates = self.model, data.plain.transition_covariates
@@ -136,7 +137,7 @@ class ProcessGibbs(GibbsSampler):
         metric = model.num_clusters * (features * width * (width - 1)) ** 3 * 1e-10
         one_process = 5e-4 + steps * (5e-5 + individuals * (own + others)) + metric
         # Other emissions are drawn given all the states, which mixes more slowly.
-        sweeps = 25 if data.plain.is_categorical else 75
+        sweeps = 25 if data.plain.is_categorical and not tied.parts(model, data.plain) else 75
         return sweeps * (count * one_process + costs.slice_seconds(data.plain))
 
     def working_bytes(self, data: FitData) -> float:
@@ -221,7 +222,7 @@ class SweepSampler(GibbsSampler):
         self, rng_key: PRNGKeyArray, state: MixtureState, order: StateOrder | None, data: Data
     ) -> tuple:
         kernel, num_steps = coefficients.resolve(self.coefficient_kernel, None, self.num_warmup)
-        options = self.latent(), kernel, num_steps, self.label_update
+        options = self.latent(), kernel, num_steps, self.label_update, self.num_warmup
         return mixture.sweep(self.model, *options, rng_key, state, data, order)
 
 
@@ -233,8 +234,8 @@ class FFBS(SweepSampler):
     def latent(self) -> LatentFactory:
         return ffbs.as_top_level_api
 
-    def check(self) -> None:
-        super().check()
+    def check(self, data: Data) -> None:
+        super().check(data)
         joint.check_joint_size(self.model.num_states, self.name)
 
     def sweep_seconds(self, data: Data) -> float:

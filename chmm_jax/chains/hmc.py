@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.chains.collapsed import CollapsedSampler, statistics_of
 from chmm_jax.chains.sampler import MOST_MODES, FitData, Starts
 from chmm_jax.kernels import approximations, ensemble
-from chmm_jax.kernels.collapsed_target import LARGEST_DENSE_METRIC
+from chmm_jax.kernels.collapsed_target import LARGEST_DENSE_METRIC, num_dense
 from chmm_jax.kernels.ensemble import Chain, Ensemble
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space
@@ -52,18 +52,18 @@ class EnsembleHmc(CollapsedSampler):
     patience = 3000
 
     def seconds_per_effective_draw(self, data: FitData) -> float:
-        if (size := space.num_free(self.model)) > LARGEST_DENSE_METRIC:
+        if num_dense(self.model) > LARGEST_DENSE_METRIC:
             return math.inf
-        return 20 * size**0.25 * data.gradient_seconds(self.model)
+        return 20 * space.num_free(self.model) ** 0.25 * data.gradient_seconds(self.model)
 
     def default_warmup(self, data: FitData) -> int:
-        return 150
+        return ensemble.usual_warmup(self.model)
 
     def has_dropped_surrogate(self, tuning: Tuning) -> bool:
         return bool(tuning.has_dropped_surrogate)
 
     def initial_tuning(self, starts: Starts) -> Tuning:
-        model, normals = self.model, starts.known_or_vague
+        model, normals = self.model, starts.known_or_vague(self.model)
         copies = len(approximations.cluster_orders(model, self.movable, len(normals)))
         tuning = ensemble.first_tuning(
             model,
@@ -72,7 +72,9 @@ class EnsembleHmc(CollapsedSampler):
             self.movable,
             has_surrogate=model.continuous_time or model.may_underflow,
             known_draws=_DRAWS_OF_A_PILOT * starts.had_pilot,
-            room=min(MOST_MODES, _MOST_ENTRIES // (copies * normals[0].root.size)),
+            room=1
+            if model.random_effects
+            else min(MOST_MODES, _MOST_ENTRIES // (copies * normals[0].root.size)),
         )
         return Tuning(tuning, np.zeros((), bool))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from chmm_jax.kernels import approximations
+from chmm_jax.kernels.collapsed_target import num_dense
 from chmm_jax.kernels.hamiltonian import NormalApproximation
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import symmetry
@@ -64,10 +65,9 @@ class Starts(NamedTuple):
         }
         return cls(coordinates, peaks, [coordinates[0]], [None])
 
-    @property
-    def known_or_vague(self) -> list[NormalApproximation]:
+    def known_or_vague(self, model: BaseModel) -> list[NormalApproximation]:
         pairs = zip(self.approximations, self.peak_coordinates, strict=True)
-        return [known or approximations.vague(peak) for known, peak in pairs]
+        return [known or approximations.vague(peak[: num_dense(model)]) for known, peak in pairs]
 
     @property
     def repeated_peaks(self) -> Fields:
@@ -122,8 +122,8 @@ class Sampler(abc.ABC):
     # What the plan asks.
 
     @abc.abstractmethod
-    def check(self) -> None:
-        """Refuse a model that this sampler cannot handle."""
+    def check(self, data: Data) -> None:
+        """Refuse a model or data that this sampler cannot handle."""
 
     def seconds_per_effective_draw(self, data: FitData) -> float:
         """Estimate the cost for the slowest parameter. `auto` never chooses a sampler of infinite cost."""

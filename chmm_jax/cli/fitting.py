@@ -1,6 +1,7 @@
 """The commands that take a table and a model: check, fit and select."""
 
 import contextlib
+import itertools
 import json
 from pathlib import Path
 from typing import Unpack
@@ -10,7 +11,7 @@ import click
 from chmm_jax.cli import options, placement, printing
 from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
-from chmm_jax.options import RUN_FOLDER, Kind, parse_counts
+from chmm_jax.options import RUN_FOLDER, Kind, parse_counts, parse_names
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.panel import Panel
 from chmm_jax.runtime import hosts
@@ -131,6 +132,11 @@ def _show_result(result: Fit, out: Path) -> None:
     kind=Kind("2-4", parse_counts),
     help="Numbers of states to compare too. Each holds for every process.",
 )
+@flag(
+    "--compare-coupling",
+    kind=Kind("separate,shared,none", parse_names),
+    help="Kinds of coupling to compare too: each cluster's own, one for all clusters, or none.",
+)
 @flag("--criterion", default="loo", metavar="loo|waic|kfold", help="How to score.")
 @flag("--folds", type=int, default=5, help="For kfold.")
 @flags_of(Settings)
@@ -145,6 +151,7 @@ def _show_result(result: Fit, out: Path) -> None:
 def select(
     counts: list[int],
     compare_states: list[int] | None,
+    compare_coupling: list[str] | None,
     criterion: str,
     folds: int,
     out: Path | None,
@@ -156,7 +163,7 @@ def select(
         given["num_states"] = compare_states[:1]
     config = options.configuration(given)
     panel = config.panel()
-    files = _files_of_fits(counts, compare_states)
+    files = _files_of_fits(counts, compare_states, compare_coupling)
     if out:
         names = ("selection.csv", "selection.png", *files.values())
         output.protect_inputs([out / name for name in names], [config.data["file"]])
@@ -168,6 +175,7 @@ def select(
         config.model_for(panel),
         counts,
         states=compare_states,
+        coupling=compare_coupling,
         criterion=criterion,
         num_folds=folds,
         labels=config.labels or None,
@@ -187,7 +195,11 @@ def select(
             one.save(out / files[count], overwrite=overwrite)
 
 
-def _files_of_fits(clusters: list[int], states: list[int] | None) -> dict[selection.Key, str]:
-    if states is None:
-        return {m: f"posterior_{m}_clusters.nc" for m in clusters}
-    return {(k, m): f"posterior_{k}_states_{m}_clusters.nc" for k in states for m in clusters}
+def _files_of_fits(
+    clusters: list[int], states: list[int] | None, coupling: list[str] | None
+) -> dict[selection.Key, str]:
+    files = {}
+    for k, m, kind in itertools.product(states or [0], clusters, coupling or [""]):
+        parts = [f"{k}_states"] * bool(k) + [f"{m}_clusters"] + [f"{kind}_coupling"] * bool(kind)
+        files[selection.key_of(k or None, m, kind or None)] = f"posterior_{'_'.join(parts)}.nc"
+    return files

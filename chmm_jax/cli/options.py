@@ -1,7 +1,7 @@
 """The flags that several commands share, and the configuration that they add up to."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypedDict
 
@@ -9,7 +9,8 @@ import click
 
 from chmm_jax.cli.flags import PATH, Decorator, flag, flags_of, together
 from chmm_jax.errors import InputError, suggestion
-from chmm_jax.model.covariates import as_covariates
+from chmm_jax.model.covariates import Covariate, as_covariates
+from chmm_jax.model.formulas.predictor import as_formulas
 from chmm_jax.model.priors import CoefficientPrior, Priors
 from chmm_jax.model.structure import ROLES, Model
 from chmm_jax.options import (
@@ -107,17 +108,24 @@ def configuration(given: Given) -> Config:
 
 
 def _centred(model: Mapping[str, object], centers: Mapping[str, float]) -> dict[str, object]:
-    """Return the lists of covariates in the table [model], with the centres that --center gave."""
+    """Return the lists of covariates and the formulas of [model], with the centres that --center gave."""
     keys = [key for role in ROLES if (key := f"{role}_covariates") in model] if centers else []
     lists = {key: as_covariates(key, model[key]) for key in keys}
-    used = [covariate.name for covariates in lists.values() for covariate in covariates]
+    formulas = as_formulas(model.get("formulas", ())) if centers else ()
+    used = [
+        x.name
+        for covariates in (*lists.values(), *(x.variables for x in formulas))
+        for x in covariates
+    ]
     if unknown := centers.keys() - used:
         raise InputError(
             f"--center names {min(unknown)!r}, which is no covariate of the model."
-            f"{suggestion(min(unknown), used)} Name it in --membership-covariates, --initial-covariates or "
-            "--transition-covariates."
+            f"{suggestion(min(unknown), used)} Name it in a list such as --transition-covariates, or in a "
+            "--formula."
         )
-    return {
-        key: [dataclasses.replace(c, center=centers.get(c.name, c.center)) for c in covariates]
-        for key, covariates in lists.items()
-    }
+
+    def centred(covariates: Sequence[Covariate]) -> list[Covariate]:
+        return [dataclasses.replace(x, center=centers.get(x.name, x.center)) for x in covariates]
+
+    changed = [dataclasses.replace(x, covariates=centred(x.variables)) for x in formulas]
+    return {key: centred(own) for key, own in lists.items()} | {"formulas": changed or None}

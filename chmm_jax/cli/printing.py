@@ -7,7 +7,7 @@ import pandas as pd
 
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import counted, listed
-from chmm_jax.model.families.registry import FAMILIES, suggested
+from chmm_jax.model.families.registry import SUGGESTED, suggested
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import follow_up, methods, wording
@@ -39,18 +39,18 @@ def _channel_facts(panel: Panel, channel: int) -> dict[str, object]:
             "missing": 1 - len(values) / _places(panel),
             "suggested_family": suggested(values),
         }
-    levels, counts = panel.levels[channel], _counts(panel, channel)
+    levels, counts = panel.levels[channel], panel.result_counts(channel)
     return {
         "levels": list(levels),
         "baseline": None if channel in panel.unordered_channels else levels[0],
-        "counts": counts,
-        "missing": 1 - sum(counts) / _places(panel),
+        "counts": [counts[level] for level in levels],
+        **(
+            {"uncertain": {x: counts[x] for x in panel.uncertain[channel]}}
+            if panel.uncertain[channel]
+            else {}
+        ),
+        "missing": 1 - sum(counts.values()) / _places(panel),
     }
-
-
-def _counts(panel: Panel, channel: int) -> list[int]:
-    symbols = panel.observations[..., channel]
-    return np.bincount(symbols[symbols >= 0], minlength=panel.num_symbols[channel]).tolist()
 
 
 def _covariate_facts(panel: Panel, name: str) -> dict[str, object]:
@@ -86,7 +86,7 @@ def _describe_channel(panel: Panel, channel: int) -> str:
     lacking = "the visits lack it" if panel.continuous_time else "the grid is missing"
     if "family" in facts:
         form = "{family}"
-        if facts["family"] in FAMILIES and facts["suggested_family"] != facts["family"]:
+        if facts["family"] in SUGGESTED and facts["suggested_family"] != facts["family"]:
             form += " (judged over all states, {suggested_family} may suit it better)"
         form += (
             ", {count:,} values from {range[0]:.6g} to {range[1]:.6g}, with mean {mean:.6g} and "
@@ -94,7 +94,9 @@ def _describe_channel(panel: Panel, channel: int) -> str:
         )
         text = form.format_map(facts)
     else:
-        text = ", ".join(map("{} ({:,})".format, panel.levels[channel], _counts(panel, channel)))
+        text = ", ".join(
+            f"{name} ({count:,})" for name, count in panel.result_counts(channel).items()
+        )
         baseline = facts["baseline"]
         text += "; they have no order" if baseline is None else f"; the baseline is {baseline}"
     return f"  {panel.channels[channel]}: {text}; {facts['missing']:.0%} of {lacking}"
@@ -149,6 +151,8 @@ def show_run(run: Run) -> None:
     say("\n".join(panel_lines(run.panel)))
     for name in run.panel.covariates:
         say(_describe_covariate(run.panel, name, run.model))
+    for role, formula in methods.formulas(run.model, run.panel):
+        say(f"  Formula for {role}: {formula}")
     for sentence in methods.constraints(run.model, run.panel):
         say(f"  Assumed: {sentence}")
     suggested = advice_lines(run.panel, run.model.num_joint_states)

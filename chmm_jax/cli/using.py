@@ -15,6 +15,7 @@ from chmm_jax.cli import options, printing
 from chmm_jax.cli.flags import PATH, Command, Decorator, flag, flags_of
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
+from chmm_jax.likelihood.integrated import with_effects_from_the_prior
 from chmm_jax.model import space
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import Model
@@ -263,7 +264,8 @@ def simulate(
         "Pass fewer --individuals or --steps.",
     )
     panel = new_panels.new_individuals(panel, individuals, steps, rng)
-    data, ends = jax.device_get(simulate_like(data_key, model, params, panel.data(model)))
+    planned = with_effects_from_the_prior(prior_key, model, params, panel.data(model))
+    data, ends = jax.device_get(simulate_like(data_key, model, params, planned))
     names = panel.process_names(model)
     truth = {f"true_{name}": data.states[..., c] for c, name in enumerate(names)}
     simulated = new_panels.filled(model, panel, data.observations, ends)

@@ -25,8 +25,23 @@ from chmm_jax.panel.preparing import prepare
 LARGEST_DENSE_METRIC = 600
 """With more free parameters than this, a dense mass matrix costs too much to learn."""
 
+_MOST_DENSE_RANDOM_EFFECTS = 150
+
 _FAR = 1000.0
 """A log-density this far from its offset gets a new one."""
+
+
+def num_dense(model: BaseModel) -> int:
+    """Count the first coordinates, which share a dense mass matrix. Many random effects stay out of it."""
+    size, random = (
+        space.num_free(model),
+        model.blocks["random_effect"].size if model.random_effects else 0,
+    )
+    return (
+        size - random
+        if random > _MOST_DENSE_RANDOM_EFFECTS or size > LARGEST_DENSE_METRIC
+        else size
+    )
 
 
 def laid_out(

@@ -39,7 +39,7 @@ HISTORY = 96
 """How many of its latest warm-up iterations a chain remembers."""
 
 _WINDOW_ENDS = np.array([0.1, 0.25, 0.5, 0.85, 1.0])
-_EARLY_SHARE = 0.25
+_EARLY_SHARE, _DRAWS_OF_OLD_SDS = 0.25, 20
 _GOLDEN_RATIO = np.uint32(2**32 * (5**0.5 - 1) / 2)
 
 
@@ -51,6 +51,7 @@ class Tuning(NamedTuple):
         cluster_orders: the numbering of the clusters in each copy.
         prior_draws: how many draws an approximation is worth against a window's estimate.
         correction_gradients: with a surrogate, a guess at the gradient of its correction.
+        other_sds: the widths along random effects that are too many for the approximations; or None.
     """
 
     approximations: NormalApproximation
@@ -58,6 +59,7 @@ class Tuning(NamedTuple):
     state_order: StateOrder
     prior_draws: Float[AnyArray, ""]
     correction_gradients: Float[AnyArray, "mode d"] | None
+    other_sds: Float[AnyArray, " other"] | None = None
 
 
 class History(NamedTuple):
@@ -80,12 +82,14 @@ class Chain(NamedTuple):
         offset: for a large data set, what the point's log-density is counted from.
         averaging: of the logarithm of a factor on the step size.
         history: iteration i of the warm-up is its row i modulo `HISTORY`.
+        other_squares: beside `Tuning.other_sds`, the sum of the squared gradients in this window.
     """
 
     point: Point
     offset: Array | None
     averaging: DualAveragingState
     history: History
+    other_squares: Float[Array, " other"] | None = None
 
 
 class EnsembleHMCInfo(NamedTuple):
@@ -110,6 +114,11 @@ class _Move(NamedTuple):
         zero = jnp.zeros_like(chain.point.logdensity)
         info = TrajectoryInfo(zero, zero > 0, zero.astype(jnp.int32), zero)
         return cls(chain.point, info, jax.tree.map(lambda rows: rows[0], chain.history.proposals))
+
+
+def usual_warmup(model: BaseModel) -> int:
+    """The search leaves random effects out, so with those the chains start further from their goal."""
+    return 300 if model.random_effects else 150
 
 
 def window_ends(num_warmup: int) -> list[int]:
@@ -139,7 +148,7 @@ def first_tuning(
     """
     orders = approximations.cluster_orders(model, movable, len(normals))
     xp, dtype = nx.namespace(*jax.tree.leaves(normals)), jnp.result_type(float)
-    size, room = space.num_free(model), max(room, len(normals))
+    size, room = target.num_dense(model), max(room, len(normals))
 
     def stacked(*leaves: AnyArray) -> AnyArray:
         first = xp.asarray(xp.stack(leaves), dtype)[:, None]
@@ -153,7 +162,8 @@ def first_tuning(
         order = order.only_of(symmetry.ordered_processes(model))
     prior_draws = np.asarray(max(known_draws, size / 4, 5), dtype)
     gradients = np.zeros((room, size), dtype) if has_surrogate else None
-    return Tuning(jax.tree.map(stacked, *normals), orders, order, prior_draws, gradients)
+    others = np.ones(space.num_free(model) - size, dtype) if size < space.num_free(model) else None
+    return Tuning(jax.tree.map(stacked, *normals), orders, order, prior_draws, gradients, others)
 
 
 def _no_averaging(like: Array) -> DualAveragingState:
@@ -163,7 +173,7 @@ def _no_averaging(like: Array) -> DualAveragingState:
 
 def first_chain(model: BaseModel, data: Layout, tuning: Tuning, coordinates: Array) -> Chain:
     """Return a chain whose point has not been evaluated. Its first trajectory only does that."""
-    zero, rows = jnp.zeros_like(coordinates[0]), jnp.zeros((HISTORY, len(coordinates)))
+    zero, rows = jnp.zeros_like(coordinates[0]), jnp.zeros((HISTORY, target.num_dense(model)))
     modes = jnp.zeros(HISTORY, jnp.int32)
     params = model.params_of({name: jnp.zeros(block.shape) for name, block in model.blocks.items()})
     proposals = None if tuning.correction_gradients is None else Proposals(modes, rows, rows[:, 0])
@@ -172,6 +182,7 @@ def first_chain(model: BaseModel, data: Layout, tuning: Tuning, coordinates: Arr
         zero if data.is_large else None,
         _no_averaging(zero),
         History(rows, rows, rows[:, 0] - jnp.inf, modes, proposals),
+        jax.tree.map(jnp.zeros_like, tuning.other_sds),
     )
 
 
@@ -208,6 +219,18 @@ class Ensemble:
         mean = hamiltonian.LENGTH / jnp.where(self._is_early(iteration), 1.5, 1)
         return hamiltonian.jittered(mean, share)
 
+    def _with_common_signs(
+        self, point: Point, stack: NormalApproximation, iteration: Array
+    ) -> Point:
+        """In the warm-up, give each random effect the sign that it has in the mean, so that chains agree."""
+        if self.model.random_effects is None:
+            return point
+        signs = self.model.random_effects.signs_toward(
+            self.model.blocks, point.position, stack.mean[0, 0]
+        )
+        signs = jnp.where(iteration < self.num_warmup, signs, 1)
+        return point._replace(position=signs * point.position, gradient=signs * point.gradient)
+
     def move(
         self, rng_key: PRNGKeyArray, chain: Chain, tuning: Tuning, data: Layout, iteration: Array
     ) -> tuple[Chain, EnsembleHMCInfo]:
@@ -222,7 +245,7 @@ class Ensemble:
         def jump_or_trajectory(number: Array, last: _Move) -> _Move:
             key, before = jax.random.fold_in(rng_key, number), last.point
             point, info, proposal = hamiltonian.trajectory(
-                key, before, posterior, stack, scale, length, guess, is_jump=number == 0
+                key, before, posterior, stack, scale, length, guess, number == 0, tuning.other_sds
             )
             if proposal is None:
                 return _Move(point, info, None)
@@ -233,18 +256,22 @@ class Ensemble:
 
         first = 1 if len(stack.mean) == 1 else jnp.where(stack.num_modes > 1, 0, 1)
         point, info, proposal = lax.fori_loop(first, 2, jump_or_trajectory, _Move.none_yet(chain))
+        point = self._with_common_signs(point, stack, iteration)
         nearest = hamiltonian.log_responsibilities(stack, point.position).argmax()
         normal, mode = stack.take(nearest), stack.mode_of(nearest).astype(jnp.int32)
         logdensity = point.logdensity + (0 if chain.offset is None else chain.offset)
 
-        gradient = nx.matmul(point.gradient, normal.root)
+        gradient = nx.matmul(point.gradient[: len(normal.mean)], normal.root)
         latest = History(normal.standardise(point.position), gradient, logdensity, mode, proposal)
         row = jnp.where(iteration < self.num_warmup, iteration % HISTORY, HISTORY)
         history = jax.tree.map(lambda x, y: x.at[row].set(y, mode="drop"), chain.history, latest)
 
         logdensity += 0 if guess is None else correction_at(point)
+        squares = jax.tree.map(
+            lambda x: x + point.gradient[len(normal.mean) :] ** 2, chain.other_squares
+        )
         value, offset = target.followed(point.logdensity, chain.offset)
-        chain = Chain(point._replace(logdensity=value), offset, chain.averaging, history)
+        chain = Chain(point._replace(logdensity=value), offset, chain.averaging, history, squares)
         return chain, EnsembleHMCInfo._make((*info, logdensity, scale * normal.step_size, mode))
 
     @jax.numpy_dtype_promotion("standard")  # blackjax divides floats by its integer counters.
@@ -301,5 +328,14 @@ def refit(
         falls_short = surrogate_gradient.falls_short(guess, proposals, is_recent)
     count = 1 if len(tuning.approximations.mean) == 1 else tuning.approximations.num_modes
     tuning = lax.fori_loop(0, count, of_mode, tuning)
+    if tuning.other_sds is not None and (squares := chains.other_squares) is not None:
+        made = len(squares) * (stop - first).astype(squares.dtype)
+        precisions = (squares.sum(0) + _DRAWS_OF_OLD_SDS / tuning.other_sds**2) / (
+            made + _DRAWS_OF_OLD_SDS
+        )
+        tuning = tuning._replace(
+            other_sds=jnp.where(is_last, tuning.other_sds, lax.rsqrt(precisions))
+        )
+        chains = chains._replace(other_squares=jnp.zeros_like(squares))
     chains = chains._replace(averaging=_no_averaging(chains.averaging.log_x))
     return Refit(chains, tuning, falls_short)

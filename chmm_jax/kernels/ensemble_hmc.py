@@ -150,14 +150,17 @@ def _started(
     ):  # The chains will be held to the modes' order of the states, so they must start in it.
         ordered = jax.vmap(functools.partial(symmetry.in_order, model))(position)
         coordinates = target.unconstrain(model, ordered)
-    normals = [mode.approximation or approximations.vague(mode.coordinates) for mode in modes]
+    dense = target.num_dense(model)
+    normals = [
+        mode.approximation or approximations.vague(mode.coordinates[:dense]) for mode in modes
+    ]
     peaks: Fields = {
         name: np.stack([getattr(mode.params, name) for mode in modes])
         for name in (model.blocks if modes else ())
     }
     tuning = ensemble.first_tuning(
         model,
-        normals or [approximations.vague(coordinates[0])],
+        normals or [approximations.vague(coordinates[0, :dense])],
         peaks,
         movable,
         data.is_approximate,

@@ -67,7 +67,7 @@ class NormalApproximation(NamedTuple):
 
     def standardise(self, position: Array) -> Array:
         """Return the coordinates of `position` in which this is a standard normal."""
-        return nx.matmul(self.inverse_root, position - self.mean)
+        return nx.matmul(self.inverse_root, position[: len(self.mean)] - self.mean)
 
 
 class Point(NamedTuple):
@@ -181,6 +181,8 @@ def log_responsibilities(approximations: NormalApproximation, position: Array) -
     if approximations.step_size.size == 1:
         return jnp.zeros(1, position.dtype)
 
+    position = position[: approximations.mean.shape[-1]]
+
     def put(mode: Array, logs: Array) -> Array:
         own = jax.tree.map(lambda leaf: leaf[mode], approximations)
         squares = ((own.inverse_root * (position[None] - own.mean)[:, None]).sum(2) ** 2).sum(1)
@@ -255,6 +257,7 @@ def trajectory(
     length: Array | float,
     weight_gradients: Float[Array | np.ndarray, "mode d"] | None = None,
     is_jump: Array | bool = False,
+    other_sds: Float[Array | np.ndarray, " other"] | None = None,
 ) -> tuple[Point, TrajectoryInfo, Proposal | None]:
     """Make one step of HMC under a nearby approximation, with its step size times `step_scale`.
 
@@ -264,6 +267,8 @@ def trajectory(
 
     With `is_jump`, it proposes the matching place in another mode in place of a trajectory's end. That is a
     trajectory of length zero from there, so that both moves share one compiled gradient.
+
+    `other_sds` are the widths along any last coordinates that the approximations leave out.
     """
     size, is_new = len(point.position), point.logdensity == -jnp.inf
     drawn = jax.random.uniform(rng_key, (size + 4,), point.position.dtype)
@@ -280,7 +285,13 @@ def trajectory(
         approximations.mode_of(chosen),
         approximations.take(origin),
     )
+    dense = len(normal.mean)
+
+    def joined(first: Array, whole: Array) -> Array:
+        return first if other_sds is None else jnp.concatenate([first, other_sds * whole[dense:]])
+
     landing = normal.mean + nx.matmul(normal.root, left.standardise(point.position))
+    landing = landing if other_sds is None else jnp.concatenate([landing, point.position[dense:]])
     start = point._replace(position=jnp.where(is_jump, landing, point.position))
     momentum = _sample_momentum(uniforms.momentum)
     step_size, num_steps = _sample_steps(
@@ -288,13 +299,14 @@ def trajectory(
     )
 
     def force(point: Point) -> Array:
-        gradient = nx.matmul(point.gradient, normal.root)
-        return gradient if weight_gradients is None else gradient + weight_gradients[mode]
+        gradient = nx.matmul(point.gradient[:dense], normal.root)
+        gradient = gradient if weight_gradients is None else gradient + weight_gradients[mode]
+        return joined(gradient, point.gradient)
 
     end, last_momentum, _ = leapfrog(
         lambda position: target.at(position, point.log_weight),
         force,
-        lambda momentum: nx.matmul(normal.root, momentum),
+        lambda momentum: joined(nx.matmul(normal.root, momentum[:dense]), momentum),
         start,
         momentum,
         step_size,
@@ -309,7 +321,7 @@ def trajectory(
 
     proposal = None
     if weight_gradients is not None:
-        displacement = nx.matmul(normal.inverse_root, end.position - point.position)
+        displacement = nx.matmul(normal.inverse_root, (end.position - point.position)[:dense])
         proposal = Proposal(end, mode, displacement)
         # The step size is tuned by the integrator's error, so the energy includes all that it followed.
         followed = (weight_gradients[mode] * displacement).sum()

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.kernels import steps
 from chmm_jax.kernels.binding import bind, with_priors, with_suitable_priors
-from chmm_jax.kernels.gibbs import coefficients, own_prior
+from chmm_jax.kernels.gibbs import coefficients, own_prior, tied
 from chmm_jax.kernels.gibbs.labels import LatentFactory, draw, sampler_of
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
@@ -59,7 +59,9 @@ def init(
     data = prepare(model, observations)
     rng_key = jax.random.key(0) if rng_key is None else rng_key
     tuning = coefficients.initial_tuning(model, coefficients.resolve(transition, None, 0)[0])
-    return start_latent(rng_key, model, position, data)._replace(position=position, tuning=tuning)
+    tied_tuning = tied.initial_tuning(model, data)
+    state = start_latent(rng_key, model, position, data)
+    return state._replace(position=position, tuning=tuning, tied_tuning=tied_tuning)
 
 
 @jax.jit
@@ -80,7 +82,7 @@ def update_given_states(
     data: Data,
     state_order: StateOrder | None,
 ) -> MixtureState:
-    """Update all parameters but those of the moves, given labels and states.
+    """Update all parameters but those of the moves and of `tied`, given labels and states.
 
     The initial probabilities and the emissions are then independent of the other parameters, so
     `state_order` and a log-prior of the user's own can refuse them alone.
@@ -91,13 +93,18 @@ def update_given_states(
         return after._replace(position=position)
 
     initial_key, emission_key, order_key, weights_key, endings_key = keys
-    moved, _ = steps.update_initial(initial_key, state, model, data)
-    moved, _ = steps.update_emission(emission_key, moved, model, data)
+    moved, left_out = state, tied.parts(model, data)
+    if "initial" not in left_out:
+        moved, _ = steps.update_initial(initial_key, moved, model, data)
+    if "emission" not in left_out:
+        moved, _ = steps.update_emission(emission_key, moved, model, data)
     if state_order is not None:
         is_kept = state_order.accepts(order_key, model, state.position, moved.position)
         moved = moved._replace(position=select(is_kept, moved.position, state.position))
     state = tested(order_key, state, moved)
     state = tested(weights_key, state, steps.update_weights(weights_key, state, model, data)[0])
+    if "endings" in left_out:
+        return state
     return tested(endings_key, state, steps.update_endings(endings_key, state, model, data)[0])
 
 
@@ -107,6 +114,7 @@ def sweep(
     transition: coefficients.CoefficientKernel,
     num_transition_steps: int,
     label_update: str,
+    num_warmup: int,
     rng_key: PRNGKeyArray,
     state: MixtureState,
     data: Data,
@@ -125,9 +133,15 @@ def sweep(
         jax.random.fold_in(rng_key, 6),
     )
     data = data.checked_only_if(model.may_underflow)
-    state, rate = steps.update_transition(
-        moves, state, model, data, transition, num_transition_steps
+    state, rate = tied.update(
+        jax.random.fold_in(rng_key, 7), state, model, data, num_warmup, state_order
     )
+    if "moves" in tied.parts(model, data):
+        rate = jnp.full((model.num_clusters, len(model.num_states)), rate)
+    else:
+        state, rate = steps.update_transition(
+            moves, state, model, data, transition, num_transition_steps
+        )
     state = update_given_states(keys, state, model, data, state_order)
     state, log_likelihood = steps.update_latent(paths, state, model, data, latent, label_update)
     return state, MixtureInfo(log_likelihood, rate)
@@ -148,7 +162,9 @@ def build_kernel(
     model = with_priors(model, priors, log_prior)
     check_on_a_grid(model, "The Gibbs sweep")
     transition, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
-    step = jax.jit(functools.partial(sweep, model, latent, transition, num_steps, label_update))
+    step = jax.jit(
+        functools.partial(sweep, model, latent, transition, num_steps, label_update, num_warmup)
+    )
 
     def kernel(
         rng_key: PRNGKeyArray, state: MixtureState, observations: Observations

@@ -19,7 +19,7 @@ from jaxtyping import Array, PRNGKeyArray
 from chmm_jax.errors import check_count
 from chmm_jax.kernels import mixture
 from chmm_jax.kernels.binding import bind, with_priors, with_suitable_priors
-from chmm_jax.kernels.gibbs import labels, processes
+from chmm_jax.kernels.gibbs import labels, processes, tied
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState
 from chmm_jax.kernels.tuning import select
@@ -63,11 +63,15 @@ def init(
     """Start at the parameters `position`, with labels and states that are possible under them."""
     model = with_priors(model, priors, None)
     position, data = checked_params(model, position), prepare(model, observations)
-    check_has_coefficients(model)
+    check_has_coefficients(model, data)
     state = mixture.start_latent(
         jax.random.key(0) if rng_key is None else rng_key, model, position, data
     )
-    return state._replace(position=position, tuning=processes.initial_tuning(model))
+    return state._replace(
+        position=position,
+        tuning=processes.initial_tuning(model),
+        tied_tuning=tied.initial_tuning(model, data),
+    )
 
 
 def _offer(
@@ -101,8 +105,11 @@ def sweep(
         process_key, state, model, data, num_warmup, num_integration_steps, state_order
     )
     keys.append(jax.random.fold_in(rng_key, 7))
-    moved = mixture.update_given_states(keys, state, model, data, state_order)
-    state = state._replace(position=select(is_settling, state.position, moved.position))
+    moved, _ = tied.update(
+        jax.random.fold_in(rng_key, 8), state, model, data, num_warmup, state_order
+    )
+    moved = mixture.update_given_states(keys, moved, model, data, state_order)
+    state = moved._replace(position=select(is_settling, state.position, moved.position))
     share = jnp.clip(2 * jnp.sqrt(state.tuning.switch_probability), _FEWEST_OFFERS, _MOST_OFFERS)
     state, chances = lax.cond(
         is_settling | jax.random.bernoulli(coin_key, jnp.where(is_warming, _MOST_OFFERS, share)),

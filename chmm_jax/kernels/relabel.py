@@ -23,6 +23,7 @@ from scipy.special import expit
 from chmm_jax.errors import InputError, check_shape
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.blocks import Coefficients
+from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.params import AnyParams, Fields
 from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.numerics import arrays as nx
@@ -91,12 +92,16 @@ def toward(
     processes = symmetry.exchangeable_processes(model)
     for process in processes:
         fields = _align_states(model, fields, process, by_cluster=False)
+    if model.random_effects:
+        fields = model.random_effects.aligned(fields)
     if len(movable := symmetry.movable_clusters(model, labels)) > 1:
         first = None if peak is None else symmetry.fields_of(model, peak, xp)
         fields = _align_clusters(model, fields, _mask_of(model.num_clusters, movable), first)
-    if model.num_clusters > 1 and not model.shared_emission:
+    if model.num_clusters > 1 and not model.clusters_share_states:
         for process in processes:
             fields = _align_states(model, fields, process, by_cluster=True)
+    if isinstance(block := model.blocks.get("location"), ByChannel):
+        fields = fields | {"location": block.unwrapped(fields["location"])}  # type: ignore[type-var]
     return symmetry.shaped_like(model, fields, params)
 
 
@@ -247,11 +252,11 @@ def _align_clusters(
 def _state_features(
     model: BaseModel, fields: Fields, process: int
 ) -> Float[AnyArray, "draw group K F"]:
-    """Describe each state, first by its profile. Shared emissions make one group of all clusters."""
+    """Describe each state, first by its profile. Clusters that share their states make one group."""
     profile = symmetry.profiles(model, process, fields)
     parts = [profile, *model.dynamics.state_features(fields, process)]
     features = nx.namespace(*parts).concatenate(parts, axis=3)
-    return features.mean(1, keepdims=True) if model.shared_emission else features
+    return features.mean(1, keepdims=True) if model.clusters_share_states else features
 
 
 def _align_states(model: BaseModel, fields: Fields, process: int, by_cluster: bool) -> Fields:
@@ -313,7 +318,7 @@ def _match_states(
     """
     processes, orders = symmetry.exchangeable_processes(model), dict[int, Order]()
     for process in processes + processes[:-1]:
-        own = _state_features(model, rotated, process)[: 1 if model.shared_emission else None]
+        own = _state_features(model, rotated, process)[: 1 if model.clusters_share_states else None]
         costs = assignment.squared_distances(_state_features(model, wanted, process), own)
         order = symmetry.best_symmetry(model, process, costs)
         rotated = symmetry.permute_states(model, rotated, process, order)

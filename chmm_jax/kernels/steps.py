@@ -37,6 +37,7 @@ from chmm_jax.kernels.gibbs import (
     own_prior,
     processes,
     readings,
+    tied,
 )
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
 from chmm_jax.kernels.gibbs.state import MixtureState, individuals_of
@@ -57,6 +58,7 @@ __all__ = [
     "update_labels",
     "update_latent",
     "update_processes",
+    "update_tied",
     "update_transition",
     "update_weights",
 ]
@@ -119,6 +121,7 @@ def update_weights(
         20
     """
     data, names = _data_for(state, model, observations), ("weights", "membership_effect")
+    tied.check_can_sweep(model, data)
     return _update_regression(rng_key, state, model, data, names, counts.labels, effects.of_labels)
 
 
@@ -141,6 +144,7 @@ def update_initial(
         (2, 1, 2)
     """
     data, names = _data_for(state, model, observations), ("initial", "initial_effect")
+    tied.refuse(model, data, "initial", "update_initial")
     return _update_regression(
         rng_key, state, model, data, names, counts.initial, effects.of_first_states
     )
@@ -165,8 +169,13 @@ def update_emission(
         80
     """
     data = prepare(model, observations)
-    tally = counts.emission(model, everyone := individuals_of(state, data))
-    position = state.position._replace(emission=model.emissions.block.draw(rng_key, tally))
+    tied.refuse(model, data, "emission", "update_emission")
+    tally, block = (
+        counts.emission(model, everyone := individuals_of(state, data)),
+        model.blocks["emission"],
+    )
+    assert isinstance(block, Simplex)
+    position = state.position._replace(emission=block.draw(rng_key, tally))
     position = readings.update(jax.random.fold_in(rng_key, 1), position, model, everyone)
     if data.is_invalid is not None:
         invalid = devices.total(jnp.sum, data.is_invalid.astype(jnp.int32), data.axis_name)
@@ -210,6 +219,7 @@ def update_transition(
         )
     check_on_a_grid(model, "update_transition")
     data = _data_for(state, model, observations)
+    tied.refuse(model, data, "moves", "update_transition")
     kernel, num_steps = coefficients.resolve(transition, num_transition_steps, num_warmup)
     if model.dynamics.has_coefficients:
         return coefficients.update(rng_key, state, model, data, kernel, num_steps)
@@ -242,8 +252,35 @@ def update_endings(
         return state, jnp.ones(model.num_clusters)
     check_on_a_grid(model, "update_endings")
     everyone = individuals_of(state, prepare(model, observations))
+    tied.refuse(model, everyone.data, "endings", "update_endings")
     position, rates = endings.update(rng_key, state.position, model, everyone)
     return state._replace(position=position), rates
+
+
+def update_tied(
+    rng_key: PRNGKeyArray,
+    state: MixtureState,
+    model: BaseModel,
+    observations: Observations,
+    num_warmup: int = 500,
+) -> tuple[MixtureState, Float[Array, ""]]:
+    """Update what the other steps refuse, given labels and states. Also returns the acceptance rate.
+
+    That is each part of the model that has a tie, an offset or a term prior: the first states, the moves, the
+    hazards or the emissions. The last also belong here if results have covariates or are uncertain. It tunes
+    itself for `num_warmup` calls.
+
+    Example:
+        >>> import jax, chmm_jax as cj
+        >>> model, key = cj.Model((2,), num_clusters=2, tied={"parameter": "intercept"}), jax.random.key(0)
+        >>> params = cj.sample_prior(key, model)
+        >>> observations = cj.simulate(key, model, params, 20, 4).observations
+        >>> state = cj.mixture(model, observations).init(params)
+        >>> state, info = jax.jit(cj.steps.update_tied)(key, state, model, observations)
+        >>> bool((state.position.intercept[0] == state.position.intercept[1]).all())
+        True
+    """
+    return tied.update(rng_key, state, model, _data_for(state, model, observations), num_warmup)
 
 
 def update_latent(

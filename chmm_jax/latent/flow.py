@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.special import gammaincinv
 
 from chmm_jax.latent import joint
@@ -154,6 +154,28 @@ def _after_one_jump(way: Way, jumps: Jumps, vectors: Vectors) -> Vectors:
     return Vectors(arithmetic.add(*terms), ended)
 
 
+def after_known_jumps(
+    way: Way,
+    transition: AdditiveTransition,
+    inputs: Float[AnyArray, "Q N"] | None,
+    has_jumped: Bool[AnyArray, "C N"],
+    values: Float[Array, "S M N"],
+) -> Float[Array, "S M N"]:
+    """Multiply by the rates of each process that jumps at this very moment, one process after another."""
+    arithmetic, num_states, is_backward = way
+    rates = arithmetic.from_logs(_log_rates(transition, num_states, inputs))
+    owners = shifts_of(num_states).process[:, 0]
+    for process in np.unique(owners)[:: -1 if is_backward else 1]:
+        terms = [
+            arithmetic.times(rates[shift], _shifted(num_states, shift, True, values))
+            if is_backward
+            else _shifted(num_states, shift, False, arithmetic.times(rates[shift], values))
+            for shift in np.flatnonzero(owners == process).tolist()
+        ]
+        values = jnp.where(has_jumped[process][None, None], arithmetic.add(*terms), values)
+    return values
+
+
 def num_terms(way: Way, mean: Float[Array | np.ndarray, "..."]) -> Int[Array | np.ndarray, ""]:
     """Count the terms after the first that leave out less than a rounding error of a Poisson distribution.
 
@@ -269,12 +291,22 @@ class Flow:
         hazards: Hazards | None,
         inputs: Float[AnyArray, "Q N"] | None,
         hazard_inputs: Float[AnyArray, "Q N"] | None,
+        is_held: Bool[AnyArray, "C N"] | None = None,
     ) -> "Flow":
-        """Return the chain of a transition that holds log-rates, and has an axis of candidates."""
+        """Return the chain of a transition that holds log-rates, and has an axis of candidates.
+
+        A jump of a process that `is_held` ends the chain instead, as a last cause.
+        """
         log_rates = _log_rates(transition, num_states, inputs)
         log_hazards = (
             hazards.on_joint_states(num_states, hazard_inputs) if hazards else log_rates[:0]
         )
+        if is_held is not None:
+            ends = jnp.asarray(is_held)[shifts_of(num_states).process[:, 0], None, None]
+            ending = nx.log_total(jnp.where(ends, log_rates, -jnp.inf))[None]
+            log_hazards = jnp.broadcast_to(log_hazards, (len(log_hazards), *ending.shape[1:]))
+            log_hazards = jnp.concatenate([log_hazards, ending])
+            log_rates = jnp.where(ends, -jnp.inf, log_rates)
         return cls(arithmetic, num_states, log_rates, log_hazards)
 
     def _dense(self) -> tuple[Matrices, Matrices]:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.latent import hazards, joint, markov, transitions
-from chmm_jax.latent.flow import Flow, Vectors
+from chmm_jax.latent.flow import Flow, Vectors, Way, after_known_jumps
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack, map_over_stack
 from chmm_jax.numerics import arrays as nx
@@ -36,6 +36,7 @@ class Row(NamedTuple):
     outcomes: Int[Array, " N"] | None = None
     hazard_inputs: Float[Array, "Q N"] | None = None
     exposures: Float[Array, " N"] | None = None
+    jumps: Int[Array, "C N"] | None = None
 
 
 class Moves(abc.ABC):
@@ -62,6 +63,10 @@ class Moves(abc.ABC):
     def multiply(self, factors: Float[Array, "C K *batch"]) -> Float[Array, " S *batch"]:
         """Multiply one factor for each process, in every joint state."""
         return joint.outer(self.arithmetic, factors, self.num_states)
+
+    @abc.abstractmethod
+    def fix_inputs(self) -> None:
+        """Take the inputs of the first step for all, and do once what depends on them alone."""
 
     def least_probability(self) -> Array:
         """Return a lower bound on the probability of any move."""
@@ -109,6 +114,7 @@ class JointMoves(Moves):
         super().__init__(arithmetic, stack)
         self.evaluator = transitions.direct(stack)
         self.matrix = None  # [M, to, from]
+        self.fixed: Array | None = None
         if stack.inputs is None:
             self.matrix = jnp.moveaxis(self.dense(None)[..., 0], 2, 0)
 
@@ -116,7 +122,14 @@ class JointMoves(Moves):
         """Return the matrices [to, from, M, N]; the last axis has length 1 without inputs."""
         if self.matrix is not None:
             return jnp.moveaxis(self.matrix, 0, 2)[..., None]
+        if self.fixed is not None:
+            return self.fixed
         return self.expand(self.evaluator.on_joint_states(self.stack.num_candidates, inputs))
+
+    def fix_inputs(self) -> None:
+        if self.rows.inputs is not None:
+            self.fixed = self.dense(self.rows.inputs[0])
+            self.rows = self.rows._replace(inputs=None)
 
     def predict(self, filtered: Array, row: Row) -> Array:
         if self.matrix is not None:
@@ -185,7 +198,7 @@ class TimedMoves(Moves):
 
     def __init__(self, arithmetic: Arithmetic, stack: Stack) -> None:
         super().__init__(arithmetic, stack)
-        is_shared = stack.inputs is None and stack.hazard_inputs is None
+        is_shared = stack.inputs is None and stack.hazard_inputs is None and stack.jumps is None
         self.shared = self._flow(Row()) if is_shared else None
         self.last_rates = None
         if stack.hazards is not None and stack.outcomes is not None:
@@ -198,16 +211,28 @@ class TimedMoves(Moves):
             self.last_rates = arithmetic.from_logs(logs - peak[None, None])
             self.log_scale += peak[None]
 
+    def fix_inputs(self) -> None:
+        if self.shared is None and self.rows.jumps is None:
+            self.shared = self._flow(jax.tree.map(lambda x: x[0], self.rows))
+            self.rows = self.rows._replace(inputs=None, hazard_inputs=None)
+
     def _flow(self, row: Row) -> Flow:
         stack = self.stack
         assert isinstance(stack.transition, AdditiveTransition)
-        inputs = row.inputs, row.hazard_inputs
+        inputs = row.inputs, row.hazard_inputs, None if row.jumps is None else row.jumps >= 0
         return Flow.of(self.arithmetic, self.num_states, stack.transition, stack.hazards, *inputs)
 
     def _over_gap(self, vectors: Vectors, row: Row, is_backward: bool = False) -> Vectors:
         assert row.gaps is not None
         flow = self.shared or self._flow(row)
         return flow.pull(vectors, row.gaps) if is_backward else flow.push(vectors, row.gaps)
+
+    def _after_jumps(self, values: Array, row: Row, is_backward: bool = False) -> Array:
+        if row.jumps is None:
+            return values
+        assert isinstance(self.stack.transition, AdditiveTransition)
+        way = Way(self.arithmetic, self.num_states, is_backward)
+        return after_known_jumps(way, self.stack.transition, row.inputs, row.jumps > 0, values)
 
     def _times_last_rate(self, values: Float[Array, "S M N"], row: Row) -> Float[Array, "S M N"]:
         if self.last_rates is None or row.outcomes is None:
@@ -217,11 +242,13 @@ class TimedMoves(Moves):
 
     def onward(self, filtered: Float[Array, "S M N"], row: Row) -> Float[Array, "S+J M N"]:
         """Return the probability of each joint state after the gap, and then of each cause within it."""
-        ended = None
+        ended, causes = None, 0
         if self.stack.hazards is not None:
-            shape = self.stack.hazards.intercept.shape[1], *filtered.shape[1:]
+            causes = self.stack.hazards.intercept.shape[1]
+            shape = causes + (row.jumps is not None), *filtered.shape[1:]
             ended = self.arithmetic.from_probabilities(jnp.zeros(shape, filtered.dtype))
-        return jnp.concatenate(jax.tree.leaves(self._over_gap(Vectors(filtered, ended), row)))
+        moved = self._over_gap(Vectors(filtered, ended), row)
+        return jnp.concatenate(jax.tree.leaves(moved))[: len(filtered) + causes]
 
     def certain(self, states: Int[Array, " N"]) -> Float[Array, "S M N"]:
         """Return the probabilities of being in these joint states."""
@@ -230,10 +257,11 @@ class TimedMoves(Moves):
         return self.arithmetic.from_probabilities(is_in.astype(self.stack.log_scale.dtype))
 
     def predict(self, filtered: Array, row: Row) -> Array:
-        return self._times_last_rate(self._over_gap(Vectors(filtered), row).followed, row)
+        moved = self._after_jumps(self._over_gap(Vectors(filtered), row).followed, row)
+        return self._times_last_rate(moved, row)
 
     def expect(self, values: Array, row: Row) -> Array:
-        values = self._times_last_rate(values, row)
+        values = self._after_jumps(self._times_last_rate(values, row), row, is_backward=True)
         return self._over_gap(Vectors(values), row, is_backward=True).followed
 
     def arriving(self, following: Array, candidate: Array, row: Row) -> Array:

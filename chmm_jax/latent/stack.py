@@ -48,8 +48,9 @@ class Stack:
         gaps: in continuous time, the time from each step to the next. The transition then holds log-rates.
         hazards, outcomes, hazard_inputs: those of the end of follow-up, or None; see `hazards`.
         exposures: on a grid, if some ends lie between two steps; see `hazards`.
+        jumps: in continuous time, what is known of exactly timed processes; see `model.data.Data`.
 
-    Only the passes on the joint state read the last five. `ending_process` serves the other kernels.
+    Only the passes on the joint state read the last six. `ending_process` serves the other kernels.
     """
 
     log_initial: Float[Array, "C K M N"]
@@ -66,6 +67,7 @@ class Stack:
     outcomes: Int[AnyArray, "T N"] | None = None
     hazard_inputs: Float[AnyArray, "T Q N"] | None = None
     exposures: Float[AnyArray, "T N"] | None = None
+    jumps: Int[AnyArray, "T C N"] | None = None
 
     @property
     def num_candidates(self) -> int:

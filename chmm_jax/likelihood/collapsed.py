@@ -1,5 +1,6 @@
 """Evaluates the collapsed likelihood: of one tile, of each individual, and of a whole data set."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ def _attempt(
     model: BaseModel, params: AnyParams, tile: Tile, arithmetic: Arithmetic
 ) -> underflow.Attempt:
     """Equation 12 of the paper: the likelihoods are mixed over the clusters. The result is `Individuals`."""
+    tile = dataclasses.replace(tile, data=clusters.given_random_effects(model, params, tile.data))
     logs, log_scale, least_mixing = tile.by_cluster(arithmetic, model, params)
     logs = jnp.where(logs < LOG_ZERO / 2, -jnp.inf, logs)
     logs, log_scale = (jnp.where(tile.counts[None] > 0, x, 0) for x in (logs, log_scale))
@@ -74,11 +76,14 @@ def of_individuals(model: BaseModel, params: AnyParams, layout: Layout) -> Indiv
 
 def _counted(layout: Layout, number: Array, each: Float[Array, " N"]) -> Float[Array, ""]:
     counts = loops.take(jnp.asarray(layout.tiles.counts), number)
-    return jnp.sum(counts.astype(each.dtype) * jnp.where(counts > 0, each, 0))
+    counts = counts.astype(each.dtype)
+    if (weights := layout.tiles.data.case_weights) is not None:
+        counts *= loops.take(jnp.asarray(weights), number).astype(each.dtype)
+    return jnp.sum(counts * jnp.where(counts > 0, each, 0))
 
 
 def total(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, ""]:
-    """Return the sum of all individuals' log-likelihoods.
+    """Return the sum of all individuals' log-likelihoods, times any case weights.
 
     Measurements count in units of their own spread, so the sum does not grow with the user's units.
     """

@@ -106,7 +106,7 @@ def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _results_of(model: BaseModel, data: Data) -> tuple[Data, Bool[np.ndarray, "T N"]]:
     """Return the data with only what is evidence at a step, and mark the steps that have any."""
-    results = Data(data.symbols, data.lengths, readings=data.readings)
+    results = Data(lengths=data.lengths, **data.results)
     has_results = np.asarray(data.has_results)
     if not model.endings:
         return results, has_results
@@ -254,7 +254,7 @@ class Room(NamedTuple):
         series = middles * math.ceil(min(individuals, _MOST_SERIES) / middles)
         most_visits = min(steps * individuals, rows * lanes * width + series) + 1
         patterns = _num_patterns(model, data, num_classes) + series * (data.exposures is not None)
-        has_few = data.readings is None and patterns <= max(most_visits // 4, _FEW_PATTERNS)
+        has_few = data.is_categorical and patterns <= max(most_visits // 4, _FEW_PATTERNS)
         roots = 1
         if data.initial_covariates is not None:
             are_few = len(_distinct_rows(np.transpose(data.initial_covariates))[0]) <= _FEW_ROOTS
@@ -278,7 +278,7 @@ def _num_rows(data: Data, unshared: int, floats_in_a_row: int) -> int:
 
     Every gradient fills the room with zeros, so too much of it costs time, as a second tile does.
     """
-    sharing = 16 if data.gaps is None and data.readings is None else 3
+    sharing = 16 if data.gaps is None and data.is_categorical else 3
     in_the_cache = _FLOATS_IN_A_TILE // floats_in_a_row
     usual = max(math.ceil(unshared / sharing) + 2, min(unshared, in_the_cache // 8))
     return min(len(data.symbols) // 2 + 2 + min(usual, in_the_cache), _MOST_ROWS)
@@ -371,7 +371,11 @@ class _Grower:
         series = filled.reshape(-1, room.middles)
         in_middle_rows = places[ends[:, series]].transpose(1, 0, 3, 2), middle[series][:, None]
         on_clusters = Data(
-            data.symbols[:0], data.lengths, data.membership_covariates, labels=data.labels
+            data.symbols[:0],
+            data.lengths,
+            data.membership_covariates,
+            labels=data.labels,
+            case_weights=data.case_weights,
         )
         return Trees(
             dataclasses.replace(on_clusters.take(filled), may_underflow=data.may_underflow),

@@ -6,6 +6,7 @@ and the size of the data, so other data of that size reuse every compiled progra
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Literal
@@ -183,23 +184,27 @@ class _Merged:
 
         def tile(some: np.ndarray) -> Series:
             counts = np.pad(self.counts[some], (0, size - len(some)))
-            return kind(
-                self.data.take(np.resize(some, size)), counts, stops_early=hardware.is_cpu()
-            )
+            data = self.data.take(np.resize(some, size))
+            return kind(data, counts, hardware.is_cpu(), self._has_fixed_inputs)
 
         return self._stacked(members, list(map(tile, members)), room)
+
+    @functools.cached_property
+    def _has_fixed_inputs(self) -> bool:
+        given = jax.tree.leaves((self.data.transition_covariates, self.data.ending_covariates))
+        return all((x == x[:1]).all() for x in given)
 
     @property
     def _suits_trees(self) -> bool:
         is_small = (
             self.cells <= _MOST_TREE_CELLS and self.model.num_joint_states <= _MOST_TREE_STATES
         )
-        return is_small and self.data.log_evidence is None and hardware.is_cpu()
+        own = self.data.log_evidence, self.data.levels, self.data.jumps
+        return is_small and all(x is None for x in own) and hardware.is_cpu()
 
     def as_trees(self) -> Layout | None:
         """On a grid, that needs covariates of the moves and the hazards that never change."""
-        given = jax.tree.leaves((self.data.transition_covariates, self.data.ending_covariates))
-        if not self._suits_trees or any((x != x[:1]).any() for x in given):
+        if not (self._suits_trees and self._has_fixed_inputs):
             return None
         return self._grown(self.data, None, growing.route_on_a_grid(self.model, self.data))
 
@@ -246,6 +251,8 @@ def _is_large(model: BaseModel, data: Data) -> bool:
     """
     steps, _, individuals = data.symbols.shape
     cells = steps * individuals * devices.count(data.axis_name)
+    if data.case_weights is not None and (weights := concrete(data.case_weights)) is not None:
+        cells = int(cells * max(weights.mean(), 1))
     terms = cells * sum(max(math.log(symbols) - 1, 1) for symbols in model.num_symbols if symbols)
     if data.readings is not None:
         kinds = concrete(data.readings.kinds)

@@ -36,6 +36,7 @@ def log_likelihood(
     """Return each individual's exact log-likelihood [N]; −inf for data of probability zero.
 
     It is differentiable in forward and reverse mode, and costs the square of the number of joint states.
+    It is multiplied by any case weights, and is conditional on the random effects in `params`.
 
     Args:
         model: a `Model` or a `JointModel`.
@@ -58,7 +59,10 @@ def log_likelihood(
         model, observations, covariates, labels, times=times, end_time=end_time, end_cause=end_cause
     )
     joint.check_joint_size(model.num_states, "the exact likelihood")
-    return _log_likelihood(model, params, data)
+    logs = _log_likelihood(model, params, data)
+    if data.case_weights is None:
+        return logs
+    return jnp.where(data.case_weights == 0, 0, logs) * data.case_weights
 
 
 _log_likelihood = jax.jit(collapsed.of_series)

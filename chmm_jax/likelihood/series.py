@@ -41,7 +41,9 @@ def forward_seconds(model: BaseModel, data: Data) -> float:
     vectors = model.num_clusters * steps * individuals
     if data.gaps is None:
         return vectors * states * (4e-9 + states * (1.5e-9 if has_own_matrices(data) else 4e-11))
-    is_shared = data.transition_covariates is None and data.ending_covariates is None
+    is_shared = not jax.tree.leaves(
+        (data.transition_covariates, data.ending_covariates, data.jumps)
+    )
     return 3e-5 * steps + vectors * states * model.num_rates * (3e-9 if is_shared else 6e-9)
 
 
@@ -101,9 +103,11 @@ class Series(Tile):
 
     Attributes:
         stops_early: whether the loop ends with the longest series. Otherwise its length is static.
+        has_fixed_inputs: whether each individual's covariates of the moves and hazards never change.
     """
 
     stops_early: bool = dataclasses.field(default=False, metadata={"static": True})
+    has_fixed_inputs: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def size(cls, model: BaseModel, data: Data) -> int:
@@ -143,13 +147,13 @@ class Series(Tile):
             return jnp.where(goes_on, predict(values, own[1]), values)
 
         first = jnp.broadcast_to(first, (*first.shape[:-1], len(self.counts)))
-        start = tuple(Vectors.unscaled(arithmetic, first, 0))
+        start: PyTree = tuple(Vectors.unscaled(arithmetic, first, 0))
         results, moves = self.data.results, (np.arange(self.num_steps, dtype=np.int32), rows)
         is_long = self.num_steps > _MOST_BRIDGED and self.data.has_plain_moves
         if is_long and first.size <= _SHORT_ROW:
             # XLA makes one kernel of a loop that holds next to nothing, which is 20 times as fast.
             step = forward.step(arithmetic, lambda found: found, move, 0)
-            inputs = jax.vmap(evidence_at)(results), moves
+            inputs: PyTree = jax.vmap(evidence_at)(results), moves
             last = Vectors(*lax.scan(lambda x, row: (step(x, *row), None), start, inputs)[0])
         else:
             step = forward.step(arithmetic, evidence_at, lambda *x: fences.materialise(move(*x)), 0)
@@ -169,10 +173,12 @@ class Series(Tile):
             return moves.predict, moves.rows
         shared = moves.dense(None)
         own = jnp.broadcast_to(shared, (*shared.shape[:3], len(self.counts)))
-        return lambda values, _: _product(lax.stop_gradient(shared), own, values), None
+        return lambda values, _: _product(shared, own, values), None
 
     def by_cluster(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> ByCluster:
         moves = moves_of(arithmetic, clusters.stack_without_evidence(model, params, self.data))
+        if self.has_fixed_inputs:
+            moves.fix_inputs()
         of_each_process = model.emissions.of_each_process(params)
 
         def evidence_of(now: Data) -> Evidence:
@@ -193,7 +199,8 @@ class Series(Tile):
     def gradient_seconds(self, model: BaseModel) -> float:
         used = self.data.at_steps(np.arange(int(self._steps_made)))
         visits = len(used.symbols) * len(self.counts)
-        return 3 * forward_seconds(model, used) + readings_seconds(model, used, visits)
+        share = 0.3 if self.has_fixed_inputs and has_own_matrices(used) else 1
+        return 3 * share * forward_seconds(model, used) + readings_seconds(model, used, visits)
 
 
 @jax.tree_util.register_dataclass

@@ -42,6 +42,13 @@ def mixed(
     return jnp.where(is_known | jnp.isnan(total), total, 0)
 
 
+def given_random_effects(model: BaseModel, params: AnyParams, data: Data) -> Data:
+    """Return the data in which each random effect at `params` is an ordinary covariate."""
+    if model.random_effects is None or data.levels is None:
+        return data
+    return model.random_effects.applied(model.random_effects.of_individuals(params, data), data)
+
+
 def log_initial_of(model: BaseModel, params: AnyParams, data: Data) -> Float[Array, "C K M N"]:
     """Return the initial log-probabilities [C, K, M, N] of the latent processes; N may be 1."""
     initial = jnp.where(model.blocks["initial"].possible, params.initial, 0)
@@ -50,13 +57,14 @@ def log_initial_of(model: BaseModel, params: AnyParams, data: Data) -> Float[Arr
     if data.initial_covariates is None:
         return logs
     assert isinstance(params, Params) and params.initial_effect is not None
-    effect = jnp.where(model.blocks["initial_effect"].estimated, params.initial_effect, 0)
+    effect = jnp.where(model.blocks["initial_effect"].possible, params.initial_effect, 0)
     shifts = jnp.einsum("mqck,qn->ckmn", effect, data.initial_covariates, precision="highest")
     return nx.log_softmax(logs + shifts, axis=1)
 
 
 def stack_without_evidence(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster, as if no channel had any result."""
+    data = given_random_effects(model, params, data)
     sizes, batch = model.latent_states, (model.num_clusters, len(data.lengths))
     shape = (len(data.symbols), len(sizes), max(sizes), *batch)
     return Stack(
@@ -73,11 +81,13 @@ def stack_without_evidence(model: BaseModel, params: AnyParams, data: Data) -> S
         outcomes=data.outcomes,
         hazard_inputs=data.ending_covariates,
         exposures=data.exposures,
+        jumps=data.jumps,
     )
 
 
 def stack_of_clusters(model: BaseModel, params: AnyParams, data: Data) -> Stack:
     """Return one candidate HMM for each cluster."""
+    data = given_random_effects(model, params, data)
     logs, log_scale = model.emissions.log_evidence(params, data)
     is_factorised = model.dynamics.is_factorised
     return dataclasses.replace(

@@ -132,6 +132,7 @@ class Names(NamedTuple):
     causes: Sequence[str] = ()
     continuous_time: bool = False
     unordered_channels: Sequence[int] = ()
+    exact_channels: Sequence[int] = ()
 
 
 class Sources(NamedTuple):

@@ -1,15 +1,13 @@
-"""Covariates: how a column becomes terms of a linear predictor."""
+"""Covariates: how each is centred and coded."""
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, cast
 
-import jax.numpy as jnp
 import numpy as np
 
 from chmm_jax.errors import InputError, check_keys, check_positive, first_index, suggestion
-from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arrays import AnyArray
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
@@ -67,9 +65,38 @@ class Covariate:
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of its columns in a linear predictor."""
+        return tuple(self.labels(is_whole=False))
+
+    @property
+    def reads(self) -> list[str]:
+        """The columns of the data that it is made from."""
+        return [self.name]
+
+    @property
+    def unit(self) -> float:
+        """The change in each of its columns whose effect has the prior."""
+        return 1.0 if self.scale is None else self.scale
+
+    def labels(self, is_whole: bool) -> list[str]:
+        """Name the columns of `coded`."""
         if self.levels is None:
-            return (self.name,)
-        return tuple(f"{self.name}={level}" for level in self.levels[1:])
+            return [self.name]
+        return [f"{self.name}={level}" for level in self.levels[not is_whole :]]
+
+    def values(self, column: Callable[[str], AnyArray]) -> AnyArray:
+        """Return its values, given a function from a name to the data of that name."""
+        return column(self.name)
+
+    def coded(self, values: AnyArray, is_whole: bool) -> list[AnyArray]:
+        """Return its columns. If it `is_whole`, it has no centre and the first level has a column too."""
+        if self.levels is not None:
+            return list(_indicators(self, values)[not is_whole :])
+        if values.dtype.kind not in "fiub":
+            raise InputError(
+                f"The covariate {self.name!r} holds text such as {str(values.ravel()[0])!r}. "
+                f"Pass numbers, or give the model Covariate({self.name!r}, levels=(...))."
+            )
+        return [values.astype(float) - (0.0 if is_whole else self.center or 0.0)]
 
 
 def as_covariates(field: str, value: object) -> tuple[Covariate, ...]:
@@ -85,17 +112,6 @@ def as_covariates(field: str, value: object) -> tuple[Covariate, ...]:
     if len({covariate.name for covariate in result}) < len(result):
         raise InputError(f"{field} is {value!r}. Name each covariate once.")
     return tuple(result)
-
-
-def terms_of(covariates: Sequence[Covariate]) -> list[str]:
-    """Name all columns."""
-    return [term for covariate in covariates for term in covariate.terms]
-
-
-def units_of(covariates: Sequence[Covariate]) -> AnyArray:
-    """Return the scale [Q] of each column."""
-    scales = [1.0 if x.scale is None else x.scale for x in covariates for _ in x.terms]
-    return nx.namespace(*scales).array(scales)
 
 
 def column(name: str, values: Mapping[str, AnyArray] | None, shape: tuple[int, int]) -> AnyArray:
@@ -118,30 +134,6 @@ def check_covariate_shape(name: str, array: AnyArray, shape: tuple[int, int]) ->
         )
 
 
-def design(
-    covariates: Sequence[Covariate],
-    values: Mapping[str, AnyArray] | None,
-    shape: tuple[int, int],
-    steps: int,
-) -> AnyArray:
-    """Return the centred columns [steps, Q, N] of the first steps, for one covariate or more."""
-    parts: list[AnyArray] = []
-    for covariate in covariates:
-        array = column(covariate.name, values, shape)[:, :steps]
-        if covariate.levels is not None:
-            parts += _indicators(covariate, array)
-        elif array.dtype.kind in "fiub":
-            parts.append(array.astype(float) - (covariate.center or 0.0))
-        else:
-            raise InputError(
-                f"The covariate {covariate.name!r} holds text such as {str(array.ravel()[0])!r}. "
-                f"Pass numbers, or give the model Covariate({covariate.name!r}, levels=(...))."
-            )
-    xp = nx.namespace(*parts)
-    columns = [xp.broadcast_to(part, (shape[0], steps)).T for part in parts]
-    return xp.stack(columns, axis=1).astype(jnp.result_type(float))
-
-
 def _indicators(covariate: Covariate, array: AnyArray) -> list[np.ndarray]:
     assert covariate.levels is not None
     if not isinstance(array, np.ndarray):
@@ -161,4 +153,47 @@ def _indicators(covariate: Covariate, array: AnyArray) -> list[np.ndarray]:
             f"The covariate {covariate.name!r} is {str(text[unknown][0])!r} for individual number "
             f"{first_index(unknown)[0]}. Use one of its levels: {', '.join(covariate.levels)}."
         )
-    return indicators[1:]
+    return indicators
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """A column whose levels each have their own random effects.
+
+    Attributes:
+        levels: their names; none until `cj.fit` fills them in.
+        is_individual: whether each level is one individual. The column may then be left out.
+        size: how many visits a level has, on average. It only shapes the samplers' coordinates.
+    """
+
+    name: str
+    levels: tuple[str, ...] = ()
+    is_individual: bool = False
+    size: float = 0.0
+
+    traced_fields: ClassVar = ("size",)
+
+    def __post_init__(self) -> None:
+        levels = range(self.levels) if isinstance(self.levels, int) else self.levels
+        object.__setattr__(self, "levels", tuple(map(str, levels)))
+        if len(self.levels) == 1 or len(set(self.levels)) < len(self.levels):
+            raise InputError(
+                f"The group {self.name!r} has the levels {', '.join(self.levels[:5])}. A random effect needs "
+                "two or more that differ. Leave it out of the formula."
+            )
+
+
+INDIVIDUALS = ("id", "individual")
+"""A group of one of these names is the individuals themselves, unless a covariate has that name."""
+
+
+def as_groups(value: object) -> tuple[Group, ...]:
+    """Accept a mapping from names to levels or their number, and `Group`s or their descriptions."""
+    if isinstance(value, Mapping):
+        return tuple(Group(name, levels) for name, levels in value.items())
+    if not isinstance(value, list | tuple) or not all(isinstance(x, Group | dict) for x in value):
+        raise InputError(f"groups is {value!r}. Pass a mapping such as {{'id': 200}}.")
+    for item in value:
+        if isinstance(item, dict):
+            check_keys("groups", item, [field.name for field in dataclasses.fields(Group)])
+    return tuple(item if isinstance(item, Group) else Group(**item) for item in value)

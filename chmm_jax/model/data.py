@@ -6,6 +6,7 @@ not. An individual is `included` unless it only fills up a tile or a device, or 
 """
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -30,12 +31,14 @@ class Readings:
         kinds: −1 for missing, or else a kind from `families.base`.
         covariates: those that shift the locations, centred; or None.
         is_censored: for each channel, whether any of its values is only a limit.
+        sizes: each reading's number of trials, if a family reads that from a column; or None.
     """
 
     values: Float[AnyArray, "T V N"]
     kinds: Int[AnyArray, "T V N"]
     covariates: Float[AnyArray, "T Q N"] | None
     is_censored: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    sizes: Float[AnyArray, "T V N"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +65,15 @@ class Data:
             end lies between two steps.
         places: for each step of the data as they were given, the step that it is here, or −1 before entry.
             None if they are the same. They differ after a late entry, and where knots were added.
+        accuracy_covariates: those that act on the categorical channels, or None.
+        possible: for an uncertain result, a bit for each symbol that it may be, and else zero; or None.
+            `symbols` then holds the first of them.
+        case_weights: what each individual's log-likelihood is multiplied by, or None.
+        levels: each individual's level for each random effect, or −1 if the model does not know it. The
+            covariates of those effects then still lack them; see `model.random_effects`.
+        unknown_effects: the random effects that `likelihood.integrated` integrates over.
+        jumps: for each process and gap, −1 if it may jump at any time, 0 if it is known not to, and 1 if it
+            is known to jump at the very end; or None.
     """
 
     symbols: Int[AnyArray, "T D N"]
@@ -81,11 +93,35 @@ class Data:
     ending_covariates: Float[AnyArray, "T Q N"] | None = None
     exposures: Float[AnyArray, "T N"] | None = None
     places: Int[AnyArray, "given N"] | None = None
+    accuracy_covariates: Float[AnyArray, "T Q N"] | None = None
+    possible: Int[AnyArray, "T D N"] | None = None
+    case_weights: Float[AnyArray, " N"] | None = None
+    levels: Int[AnyArray, "R N"] | None = None
+    unknown_effects: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    jumps: Int[AnyArray, "T C N"] | None = None
+
+    def covariates_of(self, role: str) -> Float[AnyArray, "*T Q N"] | None:
+        if role == "emission":
+            return None if self.readings is None else self.readings.covariates
+        return getattr(self, f"{role}_covariates")
+
+    def with_covariates(self, by_role: Mapping[str, AnyArray]) -> "Data":
+        """Return the data with other covariates for some roles."""
+        changes: dict[str, PyTree] = {f"{role}_covariates": x for role, x in by_role.items()}
+        if self.readings is not None and "emission" in by_role:
+            own = changes.pop("emission_covariates")
+            changes["readings"] = dataclasses.replace(self.readings, covariates=own)
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def has_plain_symbols(self) -> bool:
+        """Whether each symbol's chance is one entry of a table."""
+        return self.accuracy_covariates is None and self.possible is None
 
     @property
     def is_categorical(self) -> bool:
         """Whether `symbols` are all the evidence that there is."""
-        return self.readings is None and self.log_evidence is None
+        return self.readings is None and self.log_evidence is None and self.has_plain_symbols
 
     @property
     def has_plain_moves(self) -> bool:
@@ -99,6 +135,8 @@ class Data:
             "symbols": self.symbols,
             "readings": self.readings,
             "log_evidence": self.log_evidence,
+            "accuracy_covariates": self.accuracy_covariates,
+            "possible": self.possible,
         }
 
     @property
@@ -186,7 +224,16 @@ class Data:
         readings = self.readings and dataclasses.replace(
             jax.tree.map(lambda x: taken(x, 0), self.readings), kinds=taken(self.readings.kinds, -1)
         )
-        data = dataclasses.replace(self, symbols=taken(self.symbols, -1), readings=readings)
+        covariates, possible = jax.tree.map(
+            lambda x: taken(x, 0), (self.accuracy_covariates, self.possible)
+        )
+        data = dataclasses.replace(
+            self,
+            symbols=taken(self.symbols, -1),
+            readings=readings,
+            accuracy_covariates=covariates,
+            possible=possible,
+        )
         if self.outcomes is None:
             return data
         return dataclasses.replace(

@@ -15,12 +15,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.latent.joint import LOG_ZERO
+from chmm_jax.model.blocks import Block, Contrast, for_each_cluster
 from chmm_jax.model.constraints import fixed_rows, within
 from chmm_jax.model.data import Data
-from chmm_jax.model.families.base import EXACT, SLOTS
+from chmm_jax.model.families.base import EXACT, Angle
+from chmm_jax.model.formulas.predictor import Predictor
 from chmm_jax.model.measured import Measured
 from chmm_jax.model.params import AnyParams, Fields, StateOrders, reordered
-from chmm_jax.model.priors import Concentration
+from chmm_jax.model.priors import CoefficientPrior, Concentration
 from chmm_jax.model.simplex import dirichlet_block
 from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics.arrays import AnyArray
@@ -43,7 +45,7 @@ def _with_peaks_at_zero(
 
 
 class Emissions:
-    """Its blocks are `emission` [M, D, K, L], and those of `measured`.
+    """Its blocks are `emission` [M, D, K, L], those of `measured`, and any `accuracy_effect`.
 
     In the table of symbols, a measured channel has no symbols and is always missing.
 
@@ -53,7 +55,7 @@ class Emissions:
         num_symbols: of each channel; 0 for a measured one.
         fixed: rows (channel, state, symbol, probability) that are known.
         concentration: of the prior.
-        is_shared: whether all clusters have the same probabilities.
+        on_accuracy, prior: what acts on the categorical channels, and the prior of its effects.
         measured: the channels that hold measurements or counts. There may be none.
     """
 
@@ -65,7 +67,8 @@ class Emissions:
         fixed: tuple,
         concentration: Concentration,
         num_clusters: int,
-        is_shared: bool,
+        on_accuracy: Predictor,
+        prior: CoefficientPrior,
         measured: Measured,
     ) -> None:
         self.processes, self.channel_process = range(len(num_states)), channel_process
@@ -77,15 +80,24 @@ class Emissions:
         allowed, values = fixed_rows("fixed_emission", exists, fixed, ("channel", "state"))
         axes = ("channel", "state", "symbol")
         block = dirichlet_block("emission", axes, allowed, concentration, num_clusters)
-        has_own = nx.positions(num_clusters, 3) < (1 if is_shared else num_clusters)
-        self.block = dataclasses.replace(
-            block,
-            allowed=block.allowed & has_own,
-            fixed=values * has_own,
-            shared=is_shared,
-            has_error_rates=True,
-        )
-        self.blocks = (self.block, *measured.blocks)
+        values = for_each_cluster(values, num_clusters)
+        self.block = dataclasses.replace(block, fixed=values, has_error_rates=True)
+        self.blocks: tuple[Block, ...] = (self.block, *measured.blocks)
+        if on_accuracy:
+            acts = (
+                on_accuracy.acts_on(len(channel_process))[:, :, None, None]
+                & self.block.estimated[0]
+            )
+            effects = Contrast(
+                "accuracy_effect",
+                ("cluster", "accuracy_term", *axes),
+                for_each_cluster(acts, num_clusters),
+                prior,
+                on_accuracy,
+                is_log_odds=np.ones((), bool),
+                reference=self.block.dependent[0],
+            )
+            self.blocks += (effects,)
 
     def _channels_of(self, process: int) -> list[int]:
         return [channel for channel, read in enumerate(self.channel_process) if read == process]
@@ -100,10 +112,35 @@ class Emissions:
         scale = nx.nonzero(lax.stop_gradient(table).max((1, 2)))
         return table / scale[:, None, None], jnp.log(scale)
 
+    def chances(self, params: AnyParams, data: Data) -> Float[Array, "#T D K L M #N"]:
+        """Return the chance of each result, given any covariates. Those that are fixed stay so."""
+        table = jnp.moveaxis(jnp.where(self.block.used, params.emission, 0), 0, -1)[None, ..., None]
+        if data.accuracy_covariates is None:
+            return table
+        effect, covariates = params._asdict()["accuracy_effect"], data.accuracy_covariates
+        shifts = jnp.einsum("mqdkl,tqn->tdklmn", effect, covariates, precision="highest")
+        is_open = self.block.estimated[:1, ..., None, None]
+        shares = nx.softmax(jnp.where(is_open, nx.log(table) + shifts, -jnp.inf), 3)
+        return jnp.where(
+            is_open, nx.total(jnp.where(is_open, table, 0), 3)[:, :, :, None] * shares, table
+        )
+
+    def _of_other_symbols(self, params: AnyParams, data: Data) -> Float[Array, "T D K M N"]:
+        """Return the log-probabilities of symbols that have covariates or may be uncertain; 0 if missing."""
+        symbols, each = (
+            jnp.asarray(data.symbols, jnp.int32)[:, :, None],
+            nx.positions(self.block.shape[3], 1),
+        )
+        shown = symbols == each[None, None]
+        if data.possible is not None:
+            shown |= (jnp.asarray(data.possible)[:, :, None] >> each[None, None]) & 1 == 1
+        chances = nx.total(jnp.where(shown[:, :, None, :, None], self.chances(params, data), 0), 3)
+        return jnp.where(symbols[:, :, None] < 0, 0, nx.log(chances))
+
     def _beside_symbols(
         self, params: AnyParams, data: Data, process: int
     ) -> Float[Array, "T K M N"]:
-        """Add up the log-densities of a process's measured channels and the user's own evidence."""
+        """Add up a process's log-evidence that no table gives."""
         (steps, _, individuals), (clusters, _, width, _) = data.symbols.shape, self.block.shape
         logs = jnp.zeros((steps, width, clusters, individuals), params.weights.dtype)
         logs = logs if data.log_evidence is None else jnp.asarray(data.log_evidence[:, process])
@@ -112,6 +149,9 @@ class Emissions:
             for place, channel in enumerate(self.measured.channels)
             if self.channel_process[channel] == process and data.readings is not None
         ]
+        if not data.has_plain_symbols:
+            of_symbols = self._of_other_symbols(params, data)
+            read += [of_symbols[:, channel] for channel in self._channels_of(process)]
         return sum(read, start=logs)
 
     def _all_beside_symbols(
@@ -135,7 +175,7 @@ class Emissions:
     ) -> tuple[Float[Array, "T C K M N"], Float[Array, " N"]]:
         """Return each process's log-evidence, as a part that is at most zero and the sum of the rest."""
         others = self._all_beside_symbols(params, data)
-        if others is not None and not self.has_symbols:
+        if others is not None and not (self.has_symbols and data.has_plain_symbols):
             return _with_peaks_at_zero(others)
         table, log_scale = self._table(params)
         column = jnp.asarray(data.symbols, jnp.int32) + 1
@@ -173,7 +213,7 @@ class Emissions:
         def log_evidence(data: Data) -> Array:
             others = self._all_beside_symbols(params, data)
             parts = [] if others is None else [nx.floored(others, LOG_ZERO)]
-            if self.has_symbols or not parts:
+            if (self.has_symbols and data.has_plain_symbols) or not parts:
                 parts.append(jnp.stack([of_symbols(x) for x in data.symbols]))
             return sum(parts[1:], parts[0])
 
@@ -184,7 +224,8 @@ class Emissions:
         if data.readings is None:
             return np.zeros(len(data.lengths))
         units = np.array([[family.untraced.log_unit] for family in self.measured.families])
-        return ((data.readings.kinds == EXACT).sum(0) * units).sum(0)
+        each = ((data.readings.kinds == EXACT).sum(0) * units).sum(0)
+        return each if data.case_weights is None else each * data.case_weights
 
     def draw(
         self,
@@ -201,6 +242,9 @@ class Emissions:
             _, channels, _, count = self.block.shape
             channel, symbol = nx.positions(channels, 2), nx.positions(count, 1)
             rows = nx.lookup(params.emission, labels, channel, states[:, :, None], symbol)
+            if data.accuracy_covariates is not None:
+                by_state = nx.pick(self.chances(params, data), labels, axis=4)
+                rows = nx.pick(by_state, states[:, :, None], axis=2)
             return nx.categorical(nx.uniforms(key, states.shape, rows.dtype), rows, axis=2)
 
         if data.readings is None:
@@ -220,9 +264,13 @@ class Emissions:
 
     def permute_states(self, fields: Fields, process: int, order: StateOrders) -> Fields:
         """Renumber one process's states."""
-        own = np.s_[:, :, np.array(self._channels_of(process), int), : order.shape[2]]
-        names = filter(fields.__contains__, ("emission", *SLOTS))
-        return fields | {name: reordered(fields[name], own, order, 3) for name in names}
+        own, moved = (np.array(self._channels_of(process), int), slice(order.shape[2])), {}
+        for block in filter(lambda x: "state" in x.axes and x.name in fields, self.blocks):
+            axis = block.axes.index("state")
+            moved[block.name] = reordered(
+                fields[block.name], (slice(None),) * axis + own, order, axis + 1
+            )
+        return fields | moved
 
     def order_changes_prior(self, process: int, order: np.ndarray) -> bool:
         """An order that keeps `priors_by_state` changes no prior of the emissions."""
@@ -247,6 +295,9 @@ class Emissions:
         That is the location in the first measured channel, or else the sum of the channels' mean symbols.
         """
         pairs = zip(self.measured.channels, self.measured.families, strict=True)
-        count = sum(len(family.priors) for channel, family in pairs if channel in channels)
+        priors = [
+            x for channel, family in pairs if channel in channels for x in family.priors.values()
+        ]
+        count = sum(1 + isinstance(prior, Angle) for prior in priors)
         by_symbol = np.tile(np.arange(self.block.shape[3]), len(channels))
         return np.eye(1, count + len(by_symbol))[0] if count else by_symbol

@@ -12,8 +12,8 @@ from chmm_jax.latent import hazards
 from chmm_jax.latent.hazards import Hazards
 from chmm_jax.model.blocks import Coefficients, effect_block, for_each_cluster
 from chmm_jax.model.constraints import within
-from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.data import Data
+from chmm_jax.model.formulas.predictor import Predictor
 from chmm_jax.model.params import AnyParams, Fields, Params, StateOrders, rebased
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.tracing import Number
@@ -48,7 +48,7 @@ class Endings:
         num_clusters: int,
         priors: Priors,
         sources: Sequence[int | str] | None,
-        covariates: Sequence[Covariate],
+        predictor: Predictor,
         time_scale: Number | None,
         are_rates: bool,
     ) -> None:
@@ -76,7 +76,7 @@ class Endings:
             priors.coupling,
         )
         effects = effect_block(
-            "ending", ("cause",), causes, covariates, priors.effect, num_clusters, Coefficients
+            "ending", ("cause",), causes, predictor, priors.effect, num_clusters, Coefficients
         )
         self.blocks = (self.intercept, self.coupling, *effects)
 

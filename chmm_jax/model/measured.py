@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, concrete
-from chmm_jax.model.blocks import Block, scatter
-from chmm_jax.model.covariates import Covariate, terms_of, units_of
+from chmm_jax.model.blocks import Block, for_each_cluster, scatter
 from chmm_jax.model.data import Readings
-from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Family, Parameter
+from chmm_jax.model.families.base import BELOW, EXACT, SLOTS, Angle, Family, Parameter, wrapped
+from chmm_jax.model.formulas.predictor import Predictor
 from chmm_jax.model.params import AnyParams, Fields, Params
 from chmm_jax.model.tracing import Number
 from chmm_jax.numerics import arrays as nx
@@ -30,10 +30,12 @@ class ByChannel(Block):
     Attributes:
         make_priors: returns `priors`. They may follow from traced numbers, so they are not kept.
         owner: for each entry, which of `priors` it has.
+        kinds: for each of `priors`, a number that is equal where they are of like quantities.
     """
 
     make_priors: Callable[[], Sequence[Parameter]]
     owner: np.ndarray
+    kinds: np.ndarray
 
     @property
     def priors(self) -> Sequence[Parameter]:
@@ -42,19 +44,39 @@ class ByChannel(Block):
 
     def each(self, function: Callable[[Parameter, Values], Values], entries: Values) -> Values:
         """Apply `function(prior, entries)` to the first estimated entries [..., entry], prior by prior."""
-        owners, priors = self.owner[self.allowed][: entries.shape[-1]], self.priors
+        owners, priors = self.owner[self.leading][: entries.shape[-1]], self.priors
         parts = [function(priors[i], entries[..., owners == i]) for i in np.unique(owners)]
         places = np.argsort(np.argsort(owners, kind="stable"))
         return nx.namespace(*parts).concatenate(parts, -1)[..., places]
 
     def _filled(self, offsets: Array) -> Array:
-        return self.tie(scatter(self.each(Parameter.value_at, offsets), self.allowed))
+        values = scatter(self.each(lambda prior, x: prior.value_at(x), offsets), self.leading)
+        return self._with_offsets(self.tie(values))
+
+    def check_ties(self) -> None:
+        if (self.tie(self.kinds[self.owner]) != self.kinds[self.owner]).any():
+            raise InputError(
+                f"A tie joins the {self.name} of channels whose families or origins differ. Give them one "
+                "family, or choose fewer channels."
+            )
+
+    def with_priors(self, centers: np.ndarray, scales: np.ndarray) -> Block:
+        is_own, usual = scales > 0, self.make_priors
+        own = list(zip(self.owner[is_own], centers[is_own], scales[is_own], strict=True))
+        owner = self.owner.copy()
+        owner[is_own] = len(self.kinds) + np.arange(len(own))
+
+        def priors() -> list[Parameter]:
+            known = usual()
+            return [*known, *(Parameter(center, scale, known[i].link) for i, center, scale in own)]
+
+        return dataclasses.replace(self, make_priors=priors, owner=owner)
 
     @property
     def steps(self) -> np.ndarray | Array:
         """How far one unit of each coordinate moves its link."""
         steps = [prior.step for prior in self.priors]
-        return nx.namespace(*steps).array(steps)[self.owner[self.allowed]]
+        return nx.namespace(*steps).array(steps)[self.owner[self.leading]]
 
     def log_densities(self, coordinates: Array) -> Array:
         """Return each coordinate's prior log-density."""
@@ -77,21 +99,32 @@ class ByChannel(Block):
         return self.each(lambda prior, x: prior.offset_of(x) / prior.step, entries)
 
     def unconstrain(self, value: Array) -> Array:
-        return self._standardised(jnp.asarray(value)[self.allowed])
+        return self._standardised(jnp.asarray(value)[self.leading])
 
     def features(self, entries: Values) -> Values:
-        return nx.namespace(entries).arcsinh(self._standardised(entries)) / 2
+        return self.each(lambda prior, x: sum(prior.features(x), start=0 * x), entries) / 2
+
+    def unwrapped(self, draws: Values) -> Values:
+        """Move the draws [draw, ...] of each angle by whole turns, to within π of their mean direction."""
+        is_angle = (
+            np.array([isinstance(prior, Angle) for prior in self.priors])[self.owner] & self.allowed
+        )
+        if not is_angle.any():
+            return draws
+        xp = nx.namespace(draws)
+        mean = xp.arctan2(xp.sin(draws).mean(0), xp.cos(draws).mean(0))[None]
+        return xp.where(is_angle[None], mean + wrapped(draws - mean), draws)
 
 
 class Measured:
-    """Its blocks are `location`, `scale` and `shape` [M, D, K], and `emission_effect` [M, Q, D].
+    """Its blocks are `location`, `scale` and `shape` [M, D, K], and the effects on the locations.
 
     A "place" counts the V measured channels alone, as `Readings` do.
 
     Args:
         families: of every channel, with None for a categorical one.
         is_state: [D, K], which states the process of each channel has.
-        covariates: those that shift the locations.
+        predictor: what shifts the locations.
         effect_scale: the prior SD of an effect, in SDs of the channel or on the scale of a link.
     """
 
@@ -100,22 +133,29 @@ class Measured:
         families: Sequence[Family | None],
         is_state: np.ndarray,
         num_clusters: int,
-        is_shared: bool,
-        covariates: Sequence[Covariate],
+        predictor: Predictor,
         effect_scale: Number,
     ) -> None:
         self.channels = [d for d, family in enumerate(families) if family is not None]
         self.families = [family for family in families if family is not None]
         self.num_states, self.width = is_state.sum(1)[self.channels].tolist(), is_state.shape[1]
-        has_own = nx.positions(num_clusters, 2) < (1 if is_shared else num_clusters)
+        origins = [getattr(x, "origin", None) for x in families]
+        origins = [
+            x if isinstance(x, float) else None for x in origins
+        ]  # A traced one was checked before.
+        described = list(zip(map(type, families), origins, strict=True))
+        kinds = np.array([described.index(x) for x in described])
         self.blocks: list[ByChannel] = []
 
         def add(
             name: str, axes: tuple, allowed: np.ndarray, priors: Callable, owner: np.ndarray
         ) -> None:
             owner = np.broadcast_to(owner, (num_clusters, *allowed.shape))
-            block = ByChannel(name, ("cluster", *axes), allowed & has_own, priors, owner)
-            self.blocks.append(dataclasses.replace(block, shared=is_shared))
+            allowed, own = (
+                for_each_cluster(allowed, num_clusters),
+                np.resize(kinds, owner.max() + 1),
+            )
+            self.blocks.append(ByChannel(name, ("cluster", *axes), allowed, priors, owner, own))
 
         each = np.arange(len(families))
         for slot in SLOTS:
@@ -124,11 +164,16 @@ class Measured:
             if allowed.any():
                 filled = [prior or Parameter() for prior in priors]
                 add(slot, ("channel", "state"), allowed, filled.copy, each[:, None])
-        if covariates:
-            allowed = np.tile(np.isin(each, self.channels), (len(terms_of(covariates)), 1))
-            owner = np.arange(allowed.size).reshape(allowed.shape)
-            on_effects = functools.partial(_priors_of_effects, families, covariates, effect_scale)
-            add("emission_effect", ("emission_term", "channel"), allowed, on_effects, owner)
+        if predictor:
+            acts, by_state = predictor.acts_on(len(families)), predictor.are("by_state")[:, None]
+            owner, axes = np.arange(acts.size).reshape(acts.shape), ("emission_term", "channel")
+            on_effects = functools.partial(_priors_of_effects, families, predictor, effect_scale)
+            add("emission_effect", axes, acts & ~by_state, on_effects, owner)
+            if by_state.any():
+                allowed = (acts & by_state)[..., None] & is_state
+                add(
+                    "emission_state_effect", (*axes, "state"), allowed, on_effects, owner[..., None]
+                )
 
     def check_default_priors(self, readings: Readings) -> None:
         """Refuse default priors that were never set from the readings, and lie far from them."""
@@ -157,12 +202,24 @@ class Measured:
 
     def _shifts(
         self, params: AnyParams, readings: Readings, place: int
-    ) -> Float[Array, "T M N"] | None:
+    ) -> Float[Array, "T #K M N"] | None:  # noqa: F821
         if readings.covariates is None:
             return None
         assert isinstance(params, Params)
-        effect = jnp.asarray(params.emission_effect)[:, :, self.channels[place], None]
-        return nx.total(effect.swapaxes(0, 1)[None] * readings.covariates[:, :, None], 1)
+        channel = self.channels[place]
+        effect = jnp.asarray(params.emission_effect)[:, :, channel, None]
+        if params.emission_state_effect is not None:
+            effect += jnp.asarray(params.emission_state_effect)[
+                :, :, channel, : self.num_states[place]
+            ]
+        by_term = effect.transpose(1, 2, 0)[None, ..., None]
+        return nx.total(by_term * readings.covariates[:, :, None, None], 1)
+
+    def _known(self, readings: Readings, place: int) -> dict[str, Array]:
+        """Return what a family reads from a column, such as the number of trials."""
+        if not self.families[place].size_column or readings.sizes is None:
+            return {}
+        return {"trials": jnp.asarray(readings.sizes[:, place])}
 
     def _tables(self, params: AnyParams, place: int) -> dict[str, Float[Array, "K M #N"]]:
         channel, count = self.channels[place], self.num_states[place]
@@ -174,8 +231,8 @@ class Measured:
     def in_every_state(self, params: AnyParams, readings: Readings, place: int) -> dict[str, Array]:
         """Return a channel's parameters [#T, K, M, #N], for its own number of states."""
         own = {name: x[None] for name, x in self._tables(params, place).items()}
-        shift = self._shifts(params, readings, place)
-        return self._shifted(place, own, None if shift is None else shift[:, None])
+        own |= {name: x[:, None, None] for name, x in self._known(readings, place).items()}
+        return self._shifted(place, own, self._shifts(params, readings, place))
 
     def in_given_states(
         self,
@@ -191,8 +248,8 @@ class Measured:
             for name, x in self._tables(params, place).items()
         }
         shift = self._shifts(params, readings, place)
-        shift = None if shift is None else nx.pick(shift, labels, axis=1)
-        own = self._shifted(place, own, shift)
+        shift = None if shift is None else nx.pick(nx.pick(shift, labels, axis=2), states, axis=1)
+        own = self._shifted(place, own | self._known(readings, place), shift)
         return {name: jnp.broadcast_to(x, states.shape) for name, x in own.items()}
 
     def log_densities(self, readings: Readings, place: int, parameters: dict[str, Array]) -> Array:
@@ -239,8 +296,8 @@ class Measured:
         place, xp = self.channels.index(channel), nx.namespace(fields["location"])
         parts, count = [], self.num_states[place]
         for slot, prior in self.families[place].priors.items():
-            offsets = prior.offset_of(xp.asarray(fields[slot])[..., channel, :count]) / prior.step
-            parts.append(xp.arcsinh(offsets) / (2 if slot == "location" else 8))
+            features = prior.features(xp.asarray(fields[slot])[..., channel, :count])
+            parts += [x / (2 if slot == "location" else 8) for x in features]
         profile = xp.stack(parts, axis=-1)
         return xp.pad(profile, [(0, 0)] * (profile.ndim - 2) + [(0, self.width - count), (0, 0)])
 
@@ -256,11 +313,11 @@ def _elementwise(function: Callable[..., Array], *arrays: Array, **parameters: A
 
 
 def _priors_of_effects(
-    families: Sequence[Family | None], covariates: Sequence[Covariate], scale: Number
+    families: Sequence[Family | None], predictor: Predictor, scale: Number
 ) -> list[Parameter]:
     return [
         Parameter(0, scale * _unit_of_effects(x) / unit)
-        for unit in units_of(covariates)
+        for unit in predictor.units
         for x in families
     ]
 

@@ -11,6 +11,7 @@ from chmm_jax.errors import InputError
 from chmm_jax.model.constraints import (
     COLUMNS,
     ByName,
+    Name,
     Names,
     Sources,
     holds_text,
@@ -19,8 +20,10 @@ from chmm_jax.model.constraints import (
     number_of_process,
 )
 from chmm_jax.model.families.base import Family
+from chmm_jax.model.formulas.predictor import KEYS
 from chmm_jax.model.priors import default_concentration
 from chmm_jax.model.structure import BaseModel, Model
+from chmm_jax.model.ties import Entries
 
 SomeModel = TypeVar("SomeModel", bound=BaseModel)
 
@@ -32,10 +35,10 @@ def _families(model: BaseModel, names: Names) -> list[Family | None]:
         for channel, family in model.families.pairs:
             own[number_of("families", channel, names.channels, "channel")] = family
     found = [first or second for first, second in zip(own, names.families, strict=True)]
-    if model.covariates("emission") and not any(found):
+    if model.listed_covariates("emission") and not any(found):
         raise InputError(
             "emission_covariates act on measurements and counts, but every channel is categorical. "
-            "Name some in families (--families), or leave those covariates out."
+            "Name some in families (--families), or give a channel a formula (--formula) for its accuracy."
         )
     return found
 
@@ -71,10 +74,11 @@ def _follow_up(model: BaseModel, names: Names) -> dict[str, PyTree]:
             )
         return {}
     causes = model.causes or names.causes
-    if not causes and (model.ending_covariates or model.ending_sources):
+    if not causes and (model.predictor("ending") or model.ending_sources):
         raise InputError(
-            "ending_covariates and ending_sources act on the end of follow-up, but the data have no endings. "
-            "Name their columns in end_time and end_cause (--end-time, --end-cause), or leave those out."
+            "ending_covariates, ending_sources and a formula for ending act on the end of follow-up, but the "
+            "data have no endings. Name their columns in end_time and end_cause (--end-time, --end-cause), "
+            "or leave those out."
         )
     sources = model.ending_sources and [
         number_of_process("ending_sources", x, names, model.channel_process)
@@ -109,6 +113,67 @@ def _unordered(model: BaseModel, names: Names) -> dict[str, PyTree]:
     return {"unordered_channels": channels, "priors": priors}
 
 
+def _numbered_entries(field: str, entries: Entries, names: Names, model: BaseModel) -> Entries:
+    """A state or a result must have the same number in all the processes or channels that are chosen."""
+    reads, chosen = model.channel_process, dict(entries.chosen)
+
+    def number(axis: str, value: Name) -> Name:
+        if axis in ("process", "source"):
+            return number_of_process(field, value, names, reads)
+        if axis in ("channel", "cause", "cluster"):
+            clusters = list(map(str, range(model.num_clusters)))
+            known = {
+                "channel": names.channels,
+                "cause": model.causes or names.causes,
+                "cluster": clusters,
+            }
+            return number_of(field, value, known[axis], axis)
+        channels = [int(number("channel", x)) for x in chosen.get("channel", ())]
+        whose = "source" if axis == "source_state" else "process"
+        processes = [int(number(whose, x)) for x in chosen.get(whose, ())] or [
+            reads[d] for d in channels
+        ]
+        each = [names.states[c] for c in processes] or names.states
+        each = ([names.levels[d] for d in channels] or names.levels) if axis == "symbol" else each
+        if (
+            len(
+                found := {
+                    number_of(field, value, own, f"{axis} of all that it names") for own in each
+                }
+            )
+            > 1
+        ):
+            raise InputError(
+                f"{field} holds {value!r}, which is not the same {axis} everywhere. Name the {whose} too."
+            )
+        return found.pop()
+
+    numbered = (
+        (axis, own if axis == "term" else tuple(number(axis, x) for x in own))
+        for axis, own in chosen.items()
+    )
+    return dataclasses.replace(entries, chosen=tuple(numbered)) if entries.has_names else entries
+
+
+def _language(model: BaseModel, names: Names) -> dict[str, PyTree]:
+    """Return the formulas, the ties and the priors of terms, which only a `Model` has."""
+    if not isinstance(model, Model):
+        return {}
+
+    def key_of(key: Name | None) -> Name | None:
+        if not isinstance(key, str) or key in KEYS:
+            return key
+        return number_of("formulas", key, [*names.channels, *KEYS], "role or channel")
+
+    fields: dict[str, PyTree] = {
+        field: [_numbered_entries(field, x, names, model) for x in getattr(model, field)]
+        for field in ("tied", "term_priors")
+    }
+    return fields | {
+        "formulas": [dataclasses.replace(x, key=key_of(x.key)) for x in model.given_formulas]
+    }
+
+
 def with_numbers(model: SomeModel, names: Names) -> SomeModel:
     """Return the model with numbers in place of its names, and with the panel's families and causes."""
     reads = model.channel_process
@@ -117,12 +182,13 @@ def with_numbers(model: SomeModel, names: Names) -> SomeModel:
         for field in COLUMNS
         if hasattr(model, field)
     }
-    fields["error_free_channels"] = [
-        number_of("error_free_channels", channel, names.channels, "channel")
-        for channel in model.error_free_channels
-    ]
+    listed = (
+        number_of("error_free_channels", x, names.channels, "channel")
+        for x in model.error_free_channels
+    )
+    fields["error_free_channels"] = list(dict.fromkeys((*listed, *names.exact_channels)))
     fields["families"] = _families(model, names)
     if isinstance(sources := getattr(model, "coupling_mask", None), Sources):
         fields["coupling_mask"] = mask_of(sources, names, reads)
-    fields |= _follow_up(model, names) | _unordered(model, names)
+    fields |= _follow_up(model, names) | _unordered(model, names) | _language(model, names)
     return dataclasses.replace(model, **fields)

@@ -31,6 +31,12 @@ class Params(NamedTuple):
             hazard is the odds of that cause before the next step, against being followed on.
         ending_coupling: [cluster, source, source_state, cause], added to those; zero for source_state = 0.
         ending_effect: [cluster, ending_term, cause], added to those too.
+        emission_state_effect: [cluster, emission_term, channel, state], for the terms in `by_state`.
+        accuracy_effect: [cluster, accuracy_term, channel, state, symbol], added to the log odds of that
+            result against the one that the prior expects.
+        zero_probability: [cluster, channel, state], that of the extra zeros in a family that has them.
+        random_effect: [cluster, random_term, level], standard normal and the same in all clusters. Each
+            multiplies its term's column.
 
     Example:
         >>> import numpy as np, chmm_jax as cj
@@ -60,6 +66,10 @@ class Params(NamedTuple):
     ending_intercept: Float[Array, "M J"] | None = None
     ending_coupling: Float[Array, "M C K J"] | None = None
     ending_effect: Float[Array, "M Q J"] | None = None
+    emission_state_effect: Float[Array, "M Q D K"] | None = None
+    accuracy_effect: Float[Array, "M Q D K L"] | None = None
+    zero_probability: Float[Array, "M D K"] | None = None
+    random_effect: Float[Array, "M R level"] | None = None
 
 
 class JointParams(NamedTuple):
@@ -69,7 +79,7 @@ class JointParams(NamedTuple):
         weights: [cluster].
         initial: [cluster, joint_state].
         transition: [cluster, from_joint_state, to_joint_state], as probabilities.
-        emission, location, scale, shape: as in `Params`.
+        emission, location, scale, shape, zero_probability: as in `Params`.
 
     Example:
         >>> import numpy as np, chmm_jax as cj
@@ -90,6 +100,7 @@ class JointParams(NamedTuple):
     location: Float[Array, "M D K"] | None = None
     scale: Float[Array, "M D K"] | None = None
     shape: Float[Array, "M D K"] | None = None
+    zero_probability: Float[Array, "M D K"] | None = None
 
 
 AnyParams = Params | JointParams

@@ -55,11 +55,20 @@ class Simplex(Block):
     @property
     def used(self) -> np.ndarray:
         """The rows that are not padding, with a last axis of length one."""
-        return self.tie((self.allowed | (self.fixed > 0)).any(-1, keepdims=True))
+        return (self.allowed | (self.fixed > 0)).any(-1, keepdims=True)
+
+    def check_ties(self) -> None:
+        for marks in (self.allowed, self.fixed, self.prior_pattern):
+            sums = np.broadcast_to(marks.sum(-1, keepdims=True), self.shape)
+            if (self.tie(marks) != marks).any() or (self.tie(sums) != sums).any():
+                raise InputError(
+                    f"A tie joins rows of {self.name} that differ in their length, their fixed entries or "
+                    "their prior. Make those alike, or choose fewer rows."
+                )
 
     @property
     def constant(self) -> np.ndarray:
-        return self.tie(self.fixed + self._remainder * (self.allowed & ~self.estimated))
+        return self.fixed + self._remainder * (self.allowed & ~self.tie(self.estimated))
 
     @functools.cached_property
     def dependent(self) -> np.ndarray:
@@ -96,18 +105,19 @@ class Simplex(Block):
         """Return what `constrain` does, given the log-Jacobian from the coordinates to the logits."""
         value, log_shares = self._fill(logits)
         concentration = self.concentration.astype(value.dtype)
-        return value, log_slope + (concentration * jnp.where(self.allowed, log_shares, 0)).sum()
+        return value, log_slope + (concentration * jnp.where(self.leading, log_shares, 0)).sum()
 
     def draw(self, rng_key: PRNGKeyArray, counts: Array | None = None) -> Array:
         """Draw from the prior, or from the posterior given `counts`."""
         if not self.size:
             return jnp.asarray(self.constant, float)
-        concentration = jnp.asarray(self.concentration[self.allowed], float)
+        concentration = jnp.asarray(self.concentration[self.leading], float)
         if counts is not None:
-            counts = counts.sum(0)[self.allowed[0]] if self.shared else counts[self.allowed]
-            concentration += counts.astype(concentration.dtype)
+            if self.leaders is not None:
+                counts = jnp.zeros(counts.size, counts.dtype).at[self.leaders].add(counts)
+            concentration += counts.reshape(self.shape)[self.leading].astype(concentration.dtype)
         # Logarithms keep a row from being all zero when the concentration is tiny.
-        return self._fill(scatter(log_gamma_variates(rng_key, concentration), self.allowed))[0]
+        return self._fill(scatter(log_gamma_variates(rng_key, concentration), self.leading))[0]
 
     def log_prior(self, value: Array) -> Array:
         """Under a concentration below one, a draw may underflow. It then counts as the smallest float."""

@@ -1,5 +1,6 @@
 """Simulation of labels, states and observations."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -68,6 +69,7 @@ def simulate_like(
     are those of the data as they were given, and before entry the states are −1.
     """
     label_key, state_key, symbol_key = jax.random.split(rng_key, 3)
+    data = dataclasses.replace(clusters.given_random_effects(model, params, data), jumps=None)
     stack = clusters.stack_of_clusters(model, params, data)
     labels = choose(label_key, clusters.log_weights(params, data))
     paths, ends = unconditional.draw(state_key, stack, labels)

@@ -60,10 +60,14 @@ def _check_block(model: BaseModel, block: Block, value: AnyArray | None, name: s
             index = first_index(wrong)
             raise InputError(f"{entry(name, index)} is {values[index]:.6g}. {remedy}")
 
-    shared = "The model shares it among clusters. Repeat the first cluster's value."
+    shared = (
+        "The model shares it among clusters, or ties it to another. Repeat the first one's value."
+    )
+    if block.offsets is not None:
+        refuse(block.offsets & (values != 1), "It is the coefficient of an offset. Set it to one.")
     if isinstance(block, ByChannel):
         for owner, prior in enumerate(block.priors):
-            own, kind = block.possible & (block.owner == owner), _RANGES[prior.link]
+            own, kind = block.allowed & (block.owner == owner), _RANGES[prior.link]
             refuse(own & ~prior.is_within_range(values), f"Pass a {kind}.")
         refuse(block.possible & ~np.isclose(values, block.tie(values), _TOLERANCE, 0), shared)
     elif isinstance(block, Simplex):
@@ -71,9 +75,7 @@ def _check_block(model: BaseModel, block: Block, value: AnyArray | None, name: s
         refuse(used & (abs(values - block.tie(values)) > _TOLERANCE), shared)
         refuse(used & ~(values >= 0), "Pass probabilities, which are not negative.")
         refuse(
-            used
-            & ~block.tie(block.allowed)
-            & (np.abs(values - block.tie(block.fixed)) > _TOLERANCE),
+            used & ~block.allowed & (np.abs(values - block.fixed) > _TOLERANCE),
             "The model fixes this entry; padding has probability zero. Give it that value.",
         )
         if (wrong := used[..., 0] & (np.abs(values.sum(-1) - 1) > _TOLERANCE)).any():
@@ -185,6 +187,9 @@ def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[AnyPar
     coordinates = jnp.asarray(coordinates, float)
     check_shape("coordinates", coordinates, (num_free(model),), "one for each free parameter")
     fields, log_density, start = {}, jnp.zeros((), coordinates.dtype), 0
+    if model.random_effects:
+        logs = model.random_effects.log_shrinkage(model.blocks, coordinates)
+        coordinates, log_density = coordinates * jnp.exp(logs), logs.sum()
     for name, block in model.blocks.items():
         if block.size:
             fields[name], term = block.constrain(coordinates[start : start + block.size])
@@ -223,12 +228,17 @@ def unconstrain(model: BaseModel, params: AnyParams) -> Float[Array, "*draws d"]
         return jax.vmap(functools.partial(unconstrain, model))(params)
     checked = checked_params(model, params)
     check_has_coordinates(model, params)
-    return jnp.concatenate([b.unconstrain(getattr(checked, n)) for n, b in model.blocks.items()])
+    found = jnp.concatenate([b.unconstrain(getattr(checked, n)) for n, b in model.blocks.items()])
+    if model.random_effects:
+        return found * jnp.exp(-model.random_effects.log_shrinkage(model.blocks, found))
+    return found
 
 
 def renumbered(model: BaseModel, coordinates: Values, order: AnyArray) -> Values:
-    """Return coordinates [point, d] with the clusters in `order`."""
+    """Return coordinates [point, d] with the clusters in `order`. Those of random effects may be left out."""
     xp, blocks = nx.namespace(coordinates), model.blocks.values()
     parts = xp.split(coordinates, np.cumsum([block.size for block in blocks])[:-1], axis=1)
     pairs = zip(blocks, parts, strict=True)
-    return xp.hstack([block.renumbered(x, order) if block.size else x for block, x in pairs])
+    return xp.hstack(
+        [block.renumbered(x, order) if block.size and not block.shared else x for block, x in pairs]
+    )

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from chmm_jax.errors import InputError, check_count, check_not_traced, check_positive, is_traced
 from chmm_jax.latent.hazards import Hazards
-from chmm_jax.model import constraints, tracing
+from chmm_jax.model import constraints, kinds, ties, tracing
 from chmm_jax.model.blocks import Block, ClusterContrast, effect_block
 from chmm_jax.model.constraints import COLUMNS, Name, Sources, holds_text, within
-from chmm_jax.model.covariates import Covariate, as_covariates
+from chmm_jax.model.covariates import Covariate, Group, as_covariates, as_groups
 from chmm_jax.model.dynamics.additive import Additive
 from chmm_jax.model.dynamics.base import Dynamics, check_entries
 from chmm_jax.model.dynamics.rates import Rates
@@ -24,10 +24,20 @@ from chmm_jax.model.dynamics.unstructured import Unstructured
 from chmm_jax.model.emissions import Emissions
 from chmm_jax.model.endings import Endings, as_causes
 from chmm_jax.model.families.base import Family
+from chmm_jax.model.formulas.predictor import (
+    KEYS,
+    ROLES,
+    Formula,
+    Predictor,
+    as_formulas,
+    check_formulas,
+)
 from chmm_jax.model.measured import Measured
 from chmm_jax.model.params import AnyParams, JointParams, Params
 from chmm_jax.model.priors import Priors, default_concentration, hashable
+from chmm_jax.model.random_effects import RandomEffects
 from chmm_jax.model.simplex import SparseSimplex, dirichlet_block
+from chmm_jax.model.ties import TermPrior, Tie
 from chmm_jax.model.tracing import Number
 from chmm_jax.options import (
     COVARIATES,
@@ -38,36 +48,9 @@ from chmm_jax.options import (
     declare,
     documented,
     parse_counts,
-    parse_lists,
-    parse_names,
-    parse_number,
 )
-
-ROLES = ("membership", "initial", "transition", "emission", "ending")
-"""What a covariate can act on."""
 
 _FEW_CHANNELS = 3
-
-
-def _rows(name: str, metavar: str) -> Kind:
-    """Return the kind of a constraint, whose flag gives one row. A probability that is left out is one."""
-
-    def parse_row(text: str) -> list[str | float]:
-        cells, columns = parse_names(text), COLUMNS[name]
-        if columns[-1] == "probability" and len(cells) == len(columns) - 1:
-            return [*cells, 1.0]
-        if len(cells) != len(columns):
-            raise ValueError(f"{text!r} is not of the form {metavar}.")
-        return [*cells[:-1], parse_number(cells[-1]) if columns[-1] == "probability" else cells[-1]]
-
-    return Kind(metavar, lambda *texts: list(map(parse_row, texts)), repeats=True)
-
-
-_NO_FLAG, _NAMES = Kind(""), Kind("A,B", parse_names)
-_NAMES_OR_NONE = Kind("A,B", lambda text: [] if text == "none" else parse_names(text))
-_SOURCES = Kind(
-    "PROCESS=A,B", lambda *texts: {} if texts == ("none",) else parse_lists(*texts), repeats=True
-)
 
 
 def _counts(name: str, values: Sequence[int], what: str, minimum: int = 1) -> tuple[int, ...]:
@@ -97,7 +80,7 @@ class BaseModel:
     num_symbols: tuple[int, ...] = declare(
         cast(tuple, None),
         None,
-        _NO_FLAG,
+        kinds.NO_FLAG,
         "The number of symbols L of each channel; by default, as many as its process has states. A measured "
         "channel has 0.",
     )
@@ -111,7 +94,7 @@ class BaseModel:
     families: Sequence[str | Family | None] | Mapping[Name, str | Family] = declare(
         (),
         None,
-        _NO_FLAG,
+        kinds.NO_FLAG,
         'For each channel a `Family`, its name or "categorical"; or a mapping from the measured channels to '
         "those. `cj.fit` takes those that are left out from its panel.",
     )
@@ -120,21 +103,21 @@ class BaseModel:
     ) = declare(
         (),
         STRUCTURE,
-        _rows("fixed_emission", "CHANNEL,STATE,RESULT[,P]"),
+        kinds.rows("fixed_emission", "CHANNEL,STATE,RESULT[,P]"),
         "The known probability that a channel shows a result in a state. A flag without P means 1.",
         "Rows are (channel, state, symbol, probability): perfect specificity is `[(channel, 0, 0, 1.0)]`.",
     )
     error_free_channels: Sequence[Name] = declare(
-        (), STRUCTURE, _NAMES, "Channels that always show the true state.", flag="error-free"
+        (), STRUCTURE, kinds.NAMES, "Channels that always show the true state.", flag="error-free"
     )
     shared_emission: bool = declare(
         False, STRUCTURE, Kind(""), "Whether all clusters have the same emission probabilities."
     )
-    priors: Priors = declare(Priors(), None, _NO_FLAG, "A `Priors`.")
+    priors: Priors = declare(Priors(), None, kinds.NO_FLAG, "A `Priors`.")
     unordered_channels: Sequence[Name] = declare(
         (),
         None,
-        _NO_FLAG,
+        kinds.NO_FLAG,
         "Channels whose levels have no order, so that the default priors treat them alike. `cj.fit` adds "
         "those of its panel.",
     )
@@ -211,8 +194,10 @@ class BaseModel:
         channels = ("error_free_channels", "unordered_channels")
         fields = (*COLUMNS, *channels, "coupling_mask", "families", "ending_sources")
         lacks_some = self.num_symbols.count(0) > len(self.measured_channels)
-        lacks_some |= bool(self.covariates("emission")) and not self.families
-        lacks_some |= bool(self.covariates("ending")) and not self.causes
+        lacks_some |= bool(self.listed_covariates("emission")) and not self.families
+        lacks_some |= bool(self.predictor("ending")) and not self.causes
+        lacks_some |= any(isinstance(x.key, str) and x.key not in KEYS for x in self.given_formulas)
+        lacks_some |= any(x.has_names for x in (*self.given_ties, *self.given_term_priors))
         return lacks_some or any(holds_text(getattr(self, name, None)) for name in fields)
 
     @property
@@ -319,15 +304,100 @@ class BaseModel:
             self.dynamics.rules_out_paths or is_sparse or channels > _FEW_CHANNELS or self.families
         )
 
-    def covariates(self, role: str) -> tuple[Covariate, ...]:
-        """Return the covariates of one of the `ROLES`."""
+    def listed_covariates(self, role: str) -> tuple[Covariate, ...]:
+        """Return those that act on one of the `ROLES` without a formula. The treatment may be among them."""
         listed = {other: getattr(self, f"{other}_covariates", ()) for other in ROLES}
-        if (own := listed[role]) is None:
-            return self.covariates("transition") if self.causes else ()
-        if self.treatment in {None, *(c.name for each in listed.values() for c in each or ())}:
-            return own
-        acts = {"transition": True, "emission": self.families, "ending": self.causes and own}
-        return (*own, Covariate(str(self.treatment))) if acts.get(role) else own
+        has_formula = any(formula.key == "ending" for formula in self.given_formulas)
+        if (own := listed[role]) is None and not has_formula:
+            return self.listed_covariates("transition") if self.causes else ()
+        read = [*listed.values(), *(formula.variables for formula in self.given_formulas)]
+        if self.treatment in {None, *(c.name for each in read for c in each or ())}:
+            return own or ()
+        acts = {
+            "transition": True,
+            "emission": self.families,
+            "ending": self.causes and (own or has_formula),
+        }
+        return (*(own or ()), Covariate(str(self.treatment))) if acts.get(role) else own or ()
+
+    @property
+    def given_formulas(self) -> tuple[Formula, ...]:
+        return getattr(self, "formulas", ())
+
+    def formulas_on(self, role: str) -> list[tuple[Formula, list[int]]]:
+        """Return the formulas of one of the `ROLES`, each with the channels on which it acts."""
+        given = {formula.key: formula for formula in self.given_formulas}
+        if (
+            role == "ending"
+            and role not in given
+            and getattr(self, "ending_covariates", ()) is None
+        ):
+            inherits = self.causes and "transition" in given
+            return [(given["transition"].for_the_hazards(), [])] if inherits else []
+        if role not in ("emission", "accuracy"):
+            return [(given[role], [])] if role in given else []
+        channels = [
+            d for d, x in enumerate(self.channel_families) if bool(x) == (role == "emission")
+        ]
+        found = [(given[d], [d]) for d in channels if d in given]
+        is_for_all = "emission" in given and (role == "emission") == bool(self.measured_channels)
+        return [(given["emission"], channels), *found] if is_for_all else found
+
+    @functools.cached_property
+    def predictors(self) -> dict[str, Predictor]:
+        """The linear predictor of each of the `ROLES`."""
+        return {
+            role: Predictor.of(
+                self.listed_covariates(role), self.measured_channels, self.formulas_on(role)
+            )
+            for role in ROLES
+        }
+
+    def predictor(self, role: str) -> Predictor:
+        return self.predictors[role]
+
+    def covariates(self, role: str) -> tuple[Covariate, ...]:
+        """Return all the covariates that the predictor of one of the `ROLES` reads."""
+        return self.predictors[role].covariates
+
+    @functools.cached_property
+    def random_effects(self) -> RandomEffects | None:
+        return RandomEffects.of(self.predictors, getattr(self, "groups", ()))
+
+    @property
+    def given_ties(self) -> tuple[Tie, ...]:
+        return getattr(self, "tied", ())
+
+    @property
+    def given_term_priors(self) -> tuple[TermPrior, ...]:
+        return getattr(self, "term_priors", ())
+
+    @property
+    def ties(self) -> tuple[Tie, ...]:
+        """Those in `tied`, and the one that `shared_emission` stands for."""
+        shared = Tie(tuple(block.name for block in self.emissions.blocks), ())
+        return (*self.given_ties, *[shared] * self.shared_emission)
+
+    @property
+    def shares_emissions(self) -> bool:
+        """Whether ties make every channel show the states alike in all clusters."""
+        blocks = [self.blocks[block.name] for block in self.emissions.blocks]
+        return any(x.is_shared.any() for x in blocks) and all(x.shared for x in blocks if x.size)
+
+    @property
+    def named_clusters(self) -> list[int]:
+        """The clusters that a tie or a prior tells from the others."""
+        listed = (*self.given_ties, *self.given_term_priors)
+        return [int(cluster) for entries in listed for cluster in entries.places("cluster")]
+
+    @functools.cached_property
+    def clusters_share_states(self) -> bool:
+        """Whether a tie makes a state mean the same in several clusters, which must then number it alike."""
+        return any(
+            ties.joined_along(block, "cluster").any()
+            for block in self.blocks.values()
+            if any(axis.endswith("state") for axis in block.axes)
+        )
 
     @property
     def parts(self) -> tuple[Dynamics | Emissions | Endings, ...]:
@@ -338,7 +408,7 @@ class BaseModel:
     def blocks(self) -> dict[str, Block]:
         """The parameter arrays by name."""
         single, clusters, priors = np.ones((), bool), self.num_clusters, self.priors
-        on_membership = self.covariates("membership")
+        on_membership = self.predictor("membership")
         blocks = (
             dirichlet_block("weights", (), single, priors.weights, clusters),
             *effect_block(
@@ -346,7 +416,13 @@ class BaseModel:
             ),
             *(block for part in self.parts for block in part.blocks),
         )
-        by_name = {block.name: block for block in blocks}
+        setting = ties.Setting(self.channel_process, self.predictors)
+        priors_of_terms = self.given_term_priors
+        ties.check_all_match("tied", self.given_ties, blocks, setting)
+        ties.check_all_match("term_priors", priors_of_terms, blocks, setting)
+        by_name = {x.name: ties.constrained(x, self.ties, priors_of_terms, setting) for x in blocks}
+        if self.random_effects:
+            by_name["random_effect"] = self.random_effects.block(clusters)
         return {name: by_name[name] for name in self.params_type._fields if name in by_name}
 
     @functools.cached_property
@@ -368,11 +444,13 @@ class BaseModel:
             shape = max(self.num_states), max(*self.num_symbols, 1)
             prior = default_concentration(is_square, self.is_unordered, shape)
         is_state = within(self.num_states)[list(self.channel_process)]
-        sharing = self.num_clusters, self.shared_emission
-        effects = self.covariates("emission"), self.priors.effect.scale
-        measured = Measured(self.channel_families, is_state, *sharing, *effects)
+        effects = self.predictor("emission"), self.priors.effect.scale
+        measured = Measured(self.channel_families, is_state, self.num_clusters, *effects)
+        on_accuracy = self.predictor("accuracy"), self.priors.effect
         sizes = self.num_states, self.channel_process, self.num_symbols
-        return Emissions(*sizes, self.known_emissions, prior, *sharing, measured)
+        return Emissions(
+            *sizes, self.known_emissions, prior, self.num_clusters, *on_accuracy, measured
+        )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -398,21 +476,21 @@ class Model(BaseModel):
     fixed_initial: Sequence[tuple[Name, Name, float]] | Mapping[tuple[Name, Name], float] = declare(
         (),
         STRUCTURE,
-        _rows("fixed_initial", "PROCESS,STATE[,P]"),
+        kinds.rows("fixed_initial", "PROCESS,STATE[,P]"),
         "The known probability that a process starts in a state. A flag without P means 1.",
         "Rows are (process, state, probability). If all start in state 0, it is `[(process, 0, 1.0)]`.",
     )
     forbidden_transitions: Sequence[tuple[Name, Name, Name]] = declare(
         (),
         STRUCTURE,
-        _rows("forbidden_transitions", "PROCESS,FROM,TO"),
+        kinds.rows("forbidden_transitions", "PROCESS,FROM,TO"),
         "Moves that never happen.",
         "Rows are (process, from_state, to_state).",
     )
     absorbing_states: Sequence[tuple[Name, Name]] = declare(
         (),
         STRUCTURE,
-        _rows("absorbing_states", "PROCESS,STATE"),
+        kinds.rows("absorbing_states", "PROCESS,STATE"),
         "States that are never left.",
         "Rows are (process, state).",
     )
@@ -421,7 +499,7 @@ class Model(BaseModel):
     ) = declare(
         None,
         STRUCTURE,
-        _SOURCES,
+        kinds.SOURCES,
         "For each process, the only sources that may affect it. One that is not listed has none, and "
         "--coupling none turns all coupling off.",
         "Pass a mapping from processes to lists, or booleans [process, source].",
@@ -430,52 +508,55 @@ class Model(BaseModel):
     membership_covariates: Sequence[str | Covariate] = declare(
         (),
         COVARIATES,
-        _NAMES,
+        kinds.NAMES,
         "Covariates that act on the cluster, by their value at entry.",
         "Each is a name or a `Covariate`.",
     )
     initial_covariates: Sequence[str | Covariate] = declare(
-        (), COVARIATES, _NAMES, "Those that act on the first states, by their value at entry."
+        (), COVARIATES, kinds.NAMES, "Those that act on the first states, by their value at entry."
     )
     transition_covariates: Sequence[str | Covariate] = declare(
         (),
         COVARIATES,
-        _NAMES,
+        kinds.NAMES,
         "Those that act on the moves.",
         "The value at step t drives the move from t to t + 1.",
     )
     emission_covariates: Sequence[str | Covariate] = declare(
-        (), COVARIATES, _NAMES, "Those that shift every measurement and count, at their own step."
+        (),
+        COVARIATES,
+        kinds.NAMES,
+        "Those that shift every measurement and count, at their own step.",
     )
     continuous_time: bool = declare(
         False,
         None,
-        _NO_FLAG,
+        kinds.NO_FLAG,
         "Whether the visits keep their own times, and the processes jump at rates.",
     )
     causes: Sequence[str] = declare(
         (),
         None,
-        _NO_FLAG,
+        kinds.NO_FLAG,
         "The names of the causes that end follow-up, or their number. `cj.fit` takes these and "
         "`continuous_time` from its panel.",
     )
     ending_covariates: Sequence[str | Covariate] | None = declare(
         None,
         COVARIATES,
-        _NAMES_OR_NONE,
+        kinds.NAMES_OR_NONE,
         "Those that act on the hazards of the causes, or none. By default those of the moves.",
     )
     ending_sources: Sequence[Name] | None = declare(
         None,
         STRUCTURE,
-        _NAMES_OR_NONE,
+        kinds.NAMES_OR_NONE,
         "The processes whose states act on the hazards of the causes, or none. By default all.",
     )
     time_scale: float | None = declare(
         None,
         None,
-        _NO_FLAG,
+        kinds.NO_FLAG,
         "The time in which `Priors.rate` expects one jump or ending; on a grid, in steps. `cj.fit` fills in "
         "the median follow-up, and it is 1 if never filled in.",
     )
@@ -485,6 +566,38 @@ class Model(BaseModel):
         Kind("COLUMN"),
         "The covariate of the arms, whose effect is reported first. Unless a list of covariates names it, it "
         "acts on the moves, the measurements and the hazards.",
+    )
+
+    formulas: Mapping[Name, str | Formula] | Sequence[Formula] = declare(
+        (),
+        COVARIATES,
+        kinds.FORMULAS,
+        "A formula for membership, initial, transition, ending, emission or a channel, such as "
+        "'transition=arm * age + bs(bmi, df=3) + (1 | centre)'.",
+        "Pass a mapping to text, or to `Formula`s.",
+        flag="formula",
+    )
+    tied: Sequence[Mapping[str, object] | Tie] = declare(
+        (),
+        STRUCTURE,
+        kinds.ENTRIES,
+        "Entries that are one parameter, by default over the clusters: 'coupling', or "
+        "'transition_effect; term=arm; over=from_state,to_state'.",
+        "Each is a mapping with `parameter`, `over`, and the places on any axes.",
+    )
+    term_priors: Sequence[Mapping[str, object] | TermPrior] = declare(
+        (),
+        STRUCTURE,
+        kinds.ENTRIES,
+        "A prior for chosen entries: 'ending_effect; term=arm; center=-0.2; scale=0.3'.",
+        "Each is a mapping with `parameter`, `center`, `scale`, and the places on any axes.",
+        flag="term-prior",
+    )
+    groups: Mapping[str, int | Sequence[str]] | Sequence[Group] = declare(
+        (),
+        None,
+        kinds.NO_FLAG,
+        "The levels of each random effect's group, or their number. `cj.fit` fills them in.",
     )
 
     params_type: ClassVar = Params
@@ -498,7 +611,11 @@ class Model(BaseModel):
             numbers = tuple(map(str, range(len(_counts("num_states", self.num_states, "process")))))
             mask = constraints.mask_of(mask, constraints.Names(numbers, (), (), ()), ())
         self._set("coupling_mask", mask if isinstance(mask, Sources) else hashable(mask))
-        for name in (f"{role}_covariates" for role in ROLES):
+        self._set("formulas", as_formulas(self.formulas))
+        self._set("tied", ties.as_entries(Tie, "tied", self.tied))
+        self._set("term_priors", ties.as_entries(TermPrior, "term_priors", self.term_priors))
+        self._set("groups", as_groups(self.groups))
+        for name in (f"{role}_covariates" for role in KEYS):
             if name != "ending_covariates" or self.ending_covariates is not None:
                 self._set(name, as_covariates(name, getattr(self, name)))
         if not isinstance(self.continuous_time, bool):
@@ -511,6 +628,7 @@ class Model(BaseModel):
         if self.time_scale is not None and not is_traced(self.time_scale):
             check_positive("time_scale", self.time_scale)
         super().__post_init__()
+        check_formulas(self.given_formulas, self.predictors, len(self.channel_process))
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
@@ -526,8 +644,8 @@ class Model(BaseModel):
                 sizes, tuple(self.forbidden_transitions), tuple(self.absorbing_states)
             ),
             constraints.allowed_sources(sizes, self.coupling_mask),
-            self.covariates("initial"),
-            self.covariates("transition"),
+            self.predictor("initial"),
+            self.predictor("transition"),
             np.isin(range(len(sizes)), np.compress(self.is_unordered, self.channel_process)),
             self.time_scale,
         )
@@ -538,7 +656,7 @@ class Model(BaseModel):
             return None
         self._check_numbered()
         sizes = len(self.causes), self.num_states, self.num_clusters
-        acting = self.ending_sources, self.covariates("ending")
+        acting = self.ending_sources, self.predictor("ending")
         return Endings(*sizes, self.priors, *acting, self.time_scale, self.continuous_time)
 
 
@@ -575,4 +693,6 @@ def check_model(model: object) -> None:
 def without_coupling(model: BaseModel) -> BaseModel:
     """Return the model in which no process acts on another. Its parameters are valid in `model` too."""
     changes: dict = {"coupling_mask": np.zeros((len(model.num_states),) * 2, bool)}
+    for name in ("tied", "term_priors"):
+        changes[name] = ties.without(getattr(model, name), "coupling")
     return dataclasses.replace(model, **changes)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from chmm_jax.model import tracing
+from chmm_jax.model import ties, tracing
 from chmm_jax.model.params import AnyParams, Fields, StateOrders
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
@@ -36,13 +36,21 @@ def symmetries(model: BaseModel, process: int) -> np.ndarray:
 
     If there are more than 720, only the first and the swaps of two states are listed.
     """
-    count = model.num_states[process]
-    priors = model.emissions.priors_by_state(model.channels_of(process))
+    count, members = model.num_states[process], alike_processes(model, process)
+    if process != members[0] or any(model.num_states[c] != count for c in members):
+        return np.arange(count)[None]
+    priors = {c: model.emissions.priors_by_state(model.channels_of(c)) for c in members}
+    chosen = getattr(model, "term_priors", ())
+    named = {
+        state for entries in chosen for axis in ties.STATE_AXES for state in entries.places(axis)
+    }
 
     def fits(order: Sequence[int]) -> bool:
         """Say whether these states can take the first places."""
-        is_alike = (priors[list(order)] == priors[: len(order)]).all()
-        return is_alike and model.dynamics.allows_order(process, order)
+        return all(state == place for place, state in enumerate(order) if state in named) and all(
+            (own[list(order)] == own[: len(order)]).all() and model.dynamics.allows_order(c, order)
+            for c, own in priors.items()
+        )
 
     def completions(order: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         if len(order) == count:
@@ -56,7 +64,36 @@ def symmetries(model: BaseModel, process: int) -> np.ndarray:
     swaps = [list(range(count)), *filter(fits, swaps)]
     # With many states, even looking for the other symmetries could take too long.
     listed = list(itertools.islice(completions(()), _MOST_LISTED + 1)) if count <= 8 else swaps
-    return np.array(listed if len(listed) <= _MOST_LISTED else swaps)
+    orders = np.array(listed if len(listed) <= _MOST_LISTED else swaps)
+    return orders[_keep_the_ties(model, process, orders)]
+
+
+@tracing.cached
+def alike_processes(model: BaseModel, process: int) -> list[int]:
+    """List the processes whose states a tie makes the same as this one's. The first renumbers them all."""
+    joined = np.eye(len(model.num_states), dtype=bool)
+    reads = joined[list(model.channel_process)]
+    for block in model.blocks.values():
+        if block.leaders is not None and any(axis.endswith("state") for axis in block.axes):
+            for axis in {"process", "source", "channel"} & set(block.axes):
+                pairs = ties.joined_along(block, axis)
+                joined = joined | (reads.T @ pairs @ reads if axis == "channel" else pairs)
+    return np.flatnonzero(np.linalg.matrix_power(joined, len(joined))[process]).tolist()
+
+
+def _keep_the_ties(model: BaseModel, process: int, orders: np.ndarray) -> np.ndarray:
+    """Mark the orders after which some random parameters are still tied as the model says."""
+    is_kept = np.ones(len(orders), bool)
+    if len(orders) == 1 or not getattr(model, "tied", ()):
+        return is_kept
+    rng, fields = np.random.default_rng(0), Fields()
+    for name, block in model.blocks.items():
+        own = block.in_usual_form(block.tie(rng.normal(size=block.shape)) * block.allowed)
+        fields[name] = np.repeat(own[None], len(orders), 0)
+    for name, values in permute_states(model, fields, process, orders[:, None]).items():
+        gaps = abs(model.blocks[name].tie(np.asarray(values)) - np.asarray(values))
+        is_kept &= gaps.reshape(len(orders), -1).max(1, initial=0) < 1e-9
+    return is_kept
 
 
 def exchangeable_processes(model: BaseModel) -> list[int]:
@@ -137,16 +174,20 @@ def in_order(model: BaseModel, params: AnyParams) -> AnyParams:
     fields = given = fields_of(model, params, nx.numpy_unless_traced(model, params))
     for process in exchangeable_processes(model):
         profile = profiles(model, process, fields)
-        order = rising_order(model, process, profile[:, :1] if model.shared_emission else profile)
+        order = rising_order(
+            model, process, profile[:, :1] if model.clusters_share_states else profile
+        )
         fields = permute_states(model, fields, process, order)
     return params if fields is given else shaped_like(model, fields, params)
 
 
 def movable_clusters(model: BaseModel, labels: AnyArray | None) -> Int[AnyArray, " movable"]:
-    """List the clusters that no known label names. For traced labels, −1 pads the list to length M."""
-    clusters = np.arange(model.num_clusters)
+    """List the clusters that no known label, tie or prior names. Under tracing, −1 pads that to M."""
+    clusters = np.setdiff1d(np.arange(model.num_clusters), model.named_clusters).astype(int)
     if isinstance(labels, jax.core.Tracer):
-        return jnp.flatnonzero(~jnp.isin(clusters, labels), size=len(clusters), fill_value=-1)
+        each = np.arange(model.num_clusters)
+        is_movable = ~jnp.isin(each, labels) & np.isin(each, clusters)
+        return jnp.flatnonzero(is_movable, size=len(each), fill_value=-1)
     return np.setdiff1d(clusters, () if labels is None else labels)
 
 
@@ -154,6 +195,8 @@ def cluster_features(model: BaseModel, fields: Fields) -> Float[AnyArray, "draw 
     """Return the estimated entries, with coefficients mapped into (−1, 1)."""
     parts = []
     for name, block in model.blocks.items():
+        if name == "random_effect":
+            continue
         values, estimated = fields[name], np.flatnonzero(block.estimated[0])
         values = values.reshape(*values.shape[:2], block.allowed[0].size)
         parts.append(block.features(nx.namespace(values).take(values, estimated, 2)))
@@ -161,12 +204,13 @@ def cluster_features(model: BaseModel, fields: Fields) -> Float[AnyArray, "draw 
 
 
 def permute_states(model: BaseModel, fields: Fields, process: int, order: StateOrders) -> Fields:
-    """Renumber the states of `process`, leaving the likelihood as it was."""
+    """Renumber the states of `process` and of those that are tied to it, leaving the likelihood as it was."""
     if isinstance(order, np.ndarray) and (np.diff(order) > 0).all():
         return fields
-    for part in model.parts:
-        fields = part.permute_states(fields, process, order)
-    return fields
+    for member, part in itertools.product(alike_processes(model, process), model.parts):
+        fields = part.permute_states(fields, member, order)
+    of_log_odds = (x for x in model.blocks.values() if np.any(getattr(x, "is_log_odds", False)))
+    return fields | {x.name: x.in_usual_form(fields[x.name]) for x in of_log_odds}  # type: ignore[type-var]
 
 
 class StateOrder(NamedTuple):
@@ -206,7 +250,7 @@ class StateOrder(NamedTuple):
         total = jnp.zeros(model.num_clusters, params.weights.dtype)
         for process, references in self.references.items():
             profile = profiles(model, process, params._asdict())
-            profile = profile[:1] if model.shared_emission else profile
+            profile = profile[:1] if model.clusters_share_states else profile
             orders = symmetries(model, process)
             cost = ((references[None, :, :, None] - profile[:, None, None]) ** 2).sum(-1)
             distances = cost[:, :, np.arange(orders.shape[1])[None], orders].sum(-1).min(1)

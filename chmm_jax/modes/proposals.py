@@ -52,7 +52,7 @@ class Draft:
         }
         parts: list[tuple[str, tuple]] = []
         for name, block in self.model.blocks.items():
-            if name == "weights":
+            if name in ("weights", "random_effect"):
                 continue
             if whole or "joint_state" in block.axes[1]:
                 parts.append((name, ()))
@@ -87,7 +87,7 @@ def split_state(draft: Draft) -> None:
     redraw_process(draft)
     reused, original = draft.states
     channels = draft.model.channels_of(draft.process)
-    cluster = 0 if draft.model.shared_emission else draft.cluster
+    cluster = 0 if draft.model.clusters_share_states else draft.cluster
     for name in filter(draft.fields.__contains__, ("emission", *SLOTS)):
         values = draft.fields[name][cluster]
         values[channels, reused] = values[channels, original]
@@ -97,7 +97,11 @@ def swap_states(draft: Draft) -> None:
     """Exchange the roles of two states."""
     order, pair = np.arange(draft.model.num_states[draft.process]), list(draft.states)
     order[pair] = order[pair[::-1]]
-    chosen = slice(None) if draft.model.shared_emission else slice(draft.cluster, draft.cluster + 1)
+    chosen = (
+        slice(None)
+        if draft.model.clusters_share_states
+        else slice(draft.cluster, draft.cluster + 1)
+    )
     view: Fields = {name: values[None, chosen] for name, values in draft.fields.items()}
     swapped = symmetry.permute_states(draft.model, view, draft.process, order[None, None])
     for name, values in swapped.items():
@@ -192,7 +196,7 @@ def emptied(model: BaseModel, params: AnyParams, typical: AnyParams, cluster: in
     """Give a cluster nearly no weight, and the `typical` values of the prior."""
     fields = {name: np.array(getattr(params, name)) for name in model.blocks}
     for name, values in fields.items():
-        if not model.blocks[name].shared:
-            values[cluster] = getattr(typical, name)[cluster]
+        is_shared = model.blocks[name].is_shared[cluster]
+        values[cluster] = np.where(is_shared, values[cluster], getattr(typical, name)[cluster])
     fields["weights"][cluster] = 1e-4
     return model.params_of(fields)

@@ -15,6 +15,8 @@ from scipy.special import softmax
 from chmm_jax.chains.gibbs import ProcessGibbs
 from chmm_jax.chains.hmc import EnsembleHmc
 from chmm_jax.chains.sampler import FitData, Sampler
+from chmm_jax.errors import InputError
+from chmm_jax.kernels import random_starts
 from chmm_jax.likelihood.layout import for_sampling, lay_out
 from chmm_jax.model import space
 from chmm_jax.model.structure import BaseModel, without_coupling
@@ -156,7 +158,9 @@ def _without_coupling(problem: Problem) -> Search | None:
         return None
     some = problem.individuals(max(_MOST_CELLS // len(problem.data.plain.symbols), 200))
     uncoupled = problem.uncoupled(some)
-    if not problem.model.dynamics.has_coefficients:  # process-gibbs cannot run.
+    try:
+        problem.sampler.switched_to(ProcessGibbs).check(problem.data.plain)
+    except InputError:
         return _hop_and_rank(problem, uncoupled, len(some))
     hopping = problem.hopping(uncoupled, len(some), _SECONDS_A_START / 2)
     hopping.run(problem.most_starts)
@@ -208,6 +212,31 @@ STRATEGIES = (_without_coupling, _on_a_sample, _without_coupling_first, _on_all_
 def search(problem: Problem) -> Search:
     """Find the modes, by the first strategy that suits."""
     return next(found for strategy in STRATEGIES if (found := strategy(problem)))
+
+
+def find_modes(
+    sampler: Sampler,
+    data: FitData,
+    counted: np.ndarray,
+    rng: np.random.Generator,
+    most_starts: int,
+    when_traced: Callable[[], object],
+) -> Search:
+    """Search a `Problem`. One with random effects is searched without them, and keeps only its best mode."""
+    if (model := sampler.model).random_effects is None:
+        return search(Problem(sampler, data, counted, rng, most_starts, when_traced))
+    smaller, plain = random_starts.without_random_effects(model, data.plain)
+    sampler, data = (
+        dataclasses.replace(sampler, model=smaller),
+        FitData(plain, for_sampling(smaller, plain)),
+    )
+    found = search(Problem(sampler, data, counted, rng, most_starts, when_traced))
+    best = found.modes[0]
+    coordinates = random_starts.extended(model, best.peaks[0].coordinates)
+    starts = set().union(*(peak.starts for peak in best.peaks))
+    peak = Peak(coordinates, best.logdensity, params_at(model, coordinates), starts)
+    normal = best.approximation and random_starts.extended_approximation(model, best.approximation)
+    return dataclasses.replace(found, model=model, modes=(Mode([peak], normal, best.log_mass),))
 
 
 def _hop_and_rank(problem: Problem, posterior: LogPosterior, size: int) -> Search:

@@ -36,7 +36,10 @@ def _spread_over(mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray
         return mode.draws[np.linspace(0, len(mode.draws) - 1, count + 2)[1:-1].astype(int)]
     peak, normal = mode.peaks[0].coordinates, mode.approximation
     noise = rng.normal(size=(count, len(peak)))
-    return peak + np.clip(0.3 * noise if normal is None else 1.5 * noise @ normal.root.T, -1, 1)
+    if normal is None:
+        return peak + np.clip(0.3 * noise, -1, 1)
+    noise[:, : len(normal.mean)] = 1.5 * noise[:, : len(normal.mean)] @ normal.root.T
+    return peak + np.clip(noise, -1, 1)
 
 
 def in_modes(

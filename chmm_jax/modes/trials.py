@@ -96,7 +96,7 @@ def renumbered(model: BaseModel, params: AnyParams) -> AnyParams | None:
     for process, count in enumerate(model.num_states):
         orders = np.tile(np.arange(count), (model.num_clusters, 1))
         fits = _log_priors_by_place(model, process, params)
-        if model.shared_emission:
+        if model.clusters_share_states:
             fits = np.broadcast_to(fits.mean(0), fits.shape)
         for fit, order in zip(fits, orders, strict=True):
             places, best = linear_sum_assignment(fit, maximize=True)

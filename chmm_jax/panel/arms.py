@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from chmm_jax.errors import InputError, suggestion
-from chmm_jax.model.covariates import Covariate, design
+from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 
@@ -45,8 +45,7 @@ def _arms(covariate: Covariate, panel: Panel) -> Arms:
     has_changed = panel.covariates[name].reshape(count, -1) != at_entry[:, None]
     is_fixed = not (is_followed & has_changed).any()
     if (levels := covariate.levels) is not None:
-        is_other = design([covariate], {name: at_entry}, (count, 1), 1)[0] > 0
-        return Arms(name, levels, levels, np.arange(1, len(levels)) @ is_other, is_fixed)
+        return Arms(name, levels, levels, np.argmax(covariate.coded(at_entry, True), 0), is_fixed)
     values = np.unique(panel.covariates[name].astype(float))
     names = tuple(f"{value:.12g}" for value in values)
     return Arms(name, names, tuple(values), values.searchsorted(at_entry), is_fixed)

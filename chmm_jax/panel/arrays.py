@@ -16,6 +16,7 @@ from chmm_jax.panel.timing import Timing, any_result, series_lengths
 
 AT_ENTRY, OVER_MOVES = ("membership", "initial"), ("transition", "ending")
 """The roles whose covariates act once, at entry, and those whose covariates act on every move."""
+AT_RESULTS = ("emission", "accuracy")
 
 
 class Arrays(NamedTuple):
@@ -30,6 +31,9 @@ class Arrays(NamedTuple):
         covariates: those that the model names and that were given, [N] or [N, T].
         rising: for the covariates that rise with the clock, how much they do in one unit of its time.
         categories: the categories of each covariate that came as a categorical, in their order.
+        uncertain: for each channel, the symbols that each of its uncertain results may be. Those are
+            numbered on from its last symbol.
+        exact_channels: those whose changes are exactly timed.
     """
 
     observations: Int[np.ndarray, "N T D"]
@@ -40,6 +44,9 @@ class Arrays(NamedTuple):
     covariates: Mapping[str, np.ndarray] = {}
     rising: Mapping[str, float] = {}
     categories: Mapping[str, list[str]] = {}
+    case_weights: Float[np.ndarray, " N"] | None = None
+    uncertain: Sequence[Sequence[Sequence[int]]] = ()
+    exact_channels: Sequence[int] = ()
 
     @property
     def lengths(self) -> Int[np.ndarray, " N"]:
@@ -48,8 +55,9 @@ class Arrays(NamedTuple):
 
     def steps_read(self, model: BaseModel, role: str) -> Bool[np.ndarray, "N T"]:
         """Mark the steps at which the covariates of a role act."""
-        if role == "emission":
-            return any_result(self.observations[..., model.measured_channels])
+        if role in AT_RESULTS:
+            channels = {d for column in model.predictor(role).columns for d in column.channels}
+            return any_result(self.observations[..., sorted(channels) or model.measured_channels])
         steps, entry = np.arange(self.observations.shape[1])[None], self.entry_steps[:, None]
         if role in AT_ENTRY:
             return steps == entry
@@ -67,6 +75,11 @@ def roles_of_covariates(model: BaseModel) -> dict[str, list[str]]:
     for role in ROLES:
         for covariate in model.covariates(role):
             roles.setdefault(covariate.name, []).append(role)
+    for family in filter(None, model.channel_families):
+        if family.size_column:
+            roles.setdefault(family.size_column, []).append("emission")
+    for group in model.random_effects.groups if model.random_effects else ():
+        roles.setdefault(group.name, []).append("membership")  # It too is read at entry.
     return roles
 
 
@@ -162,7 +175,7 @@ def _without_gaps(
     if is_traced and set(roles) - set(AT_ENTRY):
         if values.dtype.kind != "U":  # Which steps are read is not known, so a gap stays NaN.
             return np.where(missing, np.nan, values)
-        is_read = is_read | (steps < gaps.shape[1] - ("emission" not in roles))
+        is_read = is_read | (steps < gaps.shape[1] - set(roles).isdisjoint(AT_RESULTS))
     elif gaps.shape[1] > 1:
         for role in roles:
             is_read = is_read | arrays.steps_read(model, role)

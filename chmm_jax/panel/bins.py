@@ -44,8 +44,27 @@ def _names(points: np.ndarray) -> tuple[str, ...]:
     return (f"under {spelt[0]}", *middle, f"over {spelt[-1]}") if spelt else ("any value",)
 
 
+def made_certain(panel: Panel) -> Panel:
+    """Give each uncertain result one of its levels, at random, in proportion to how often each is seen."""
+    if not any(panel.uncertain):
+        return panel
+    observations, rng = panel.observations.copy(), np.random.default_rng(0)
+    for own, count, uncertain in zip(
+        observations.T, panel.num_symbols, panel.uncertain, strict=True
+    ):
+        for code, levels in enumerate(uncertain.values(), count):
+            seen = np.array([np.count_nonzero(own == level) + 1 for level in levels])
+            own[own == code] = rng.choice(
+                levels, np.count_nonzero(own == code), p=seen / seen.sum()
+            )
+    return dataclasses.replace(
+        panel, observations=observations, source=panel.source | {"uncertain": []}
+    )
+
+
 def binned(panel: Panel) -> Panel:
     """Return a categorical panel, in which each measured channel shows the third that its value is in."""
+    panel = made_certain(panel)
     if panel.values is None:
         return panel
     points = cuts(panel, THIRDS)

@@ -1,7 +1,7 @@
 """`Inputs`: the data that a public function was given. They are checked here, and nowhere after."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -34,8 +34,8 @@ Times = Float[AnyArray, "N T"] | Float[AnyArray, " T"] | ByIndividual
 Ends = Shaped[AnyArray, " N"] | ByIndividual
 
 COVARIATE_REMEDY = (
-    "Name them in its membership_covariates, initial_covariates, transition_covariates, "
-    "emission_covariates or ending_covariates."
+    "Name them in its formulas, or in membership_covariates, initial_covariates, "
+    "transition_covariates, emission_covariates or ending_covariates."
 )
 
 
@@ -86,7 +86,9 @@ class Inputs(NamedTuple):
                 "A panel has its own times and ends. Name their columns in read_panel."
             )
         panel.check_suits(model)
-        observations, _, _ = _checked_observations(model, panel.observations, panel.values)
+        observations, _, _ = _checked_observations(
+            model, panel.observations, panel.values, panel.uncertain
+        )
         labels = panel.labels if self.labels is None else self.labels
         checked = dataclasses.replace(
             panel, observations=observations, labels=checked_labels(model, labels, panel.index)
@@ -168,7 +170,10 @@ def checked_labels(
 
 
 def _checked_observations(
-    model: BaseModel, given: object, values: Float[np.ndarray, "N T D"] | None = None
+    model: BaseModel,
+    given: object,
+    values: Float[np.ndarray, "N T D"] | None = None,
+    uncertain: Sequence[Sized] = (),
 ) -> tuple[Int[np.ndarray, "N T D"], Float[np.ndarray, "N T D"] | None, tuple[str, ...] | None]:
     """Return the symbols, the values of any measured channels, and the ids that came with them.
 
@@ -188,7 +193,7 @@ def _checked_observations(
     if missing is not None:
         if values is not None:
             _check_readings(model, values)
-        symbols = _checked_symbols(model, symbols, missing)
+        symbols = _checked_symbols(model, symbols, missing, uncertain)
     return symbols, values, None if contents.keys is None else tuple(map(as_id, contents.keys))
 
 
@@ -248,11 +253,12 @@ def _check_readings(model: BaseModel, values: Float[np.ndarray, "N T D"]) -> Non
 
 
 def _checked_symbols(
-    model: BaseModel, symbols: np.ndarray, missing: np.ndarray
+    model: BaseModel, symbols: np.ndarray, missing: np.ndarray, uncertain: Sequence[Sized]
 ) -> Int[np.ndarray, "N T D"]:
     if missing.any():
         symbols = np.where(missing, -1, symbols.astype(np.result_type(symbols, np.int8)))
     sizes = np.array([count or ABOVE + 1 for count in model.num_symbols])
+    sizes += list(map(len, uncertain)) or 0
     wrong = (symbols < -1) | (symbols >= sizes)
     if symbols.dtype.kind == "f":
         wrong |= symbols != symbols.round()

@@ -1,26 +1,28 @@
 """From `Arrays` to `Data`: the model's steps, centred covariates, and individuals on the last axis.
 
 The model's steps begin at each individual's entry. In continuous time, there is also one at each knot, if a
-covariate of the rates rises with the clock. The knots are evenly spaced from entry on. They and the rows cut
-follow-up into pieces, in each of which such a covariate has its value at the middle. A row with no result
-and no new value of a covariate begins no piece, so adding one does not change the likelihood.
+covariate of the rates rises with the clock. The knots are evenly spaced from entry on, or lie at the cuts of
+`steps`. They and the rows cut follow-up into pieces, in each of which such a covariate has its value at the
+middle. A row with no result and no new value of a covariate begins no piece, so adding one does not change
+the likelihood.
 """
 
 import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from chmm_jax.errors import InputError
-from chmm_jax.model.covariates import design
 from chmm_jax.model.data import Data, Readings
 from chmm_jax.model.families.base import ABOVE, BELOW, EXACT
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline, at_steps
 from chmm_jax.numerics.arrays import AnyArray, namespace
+from chmm_jax.panel import groups, results
 from chmm_jax.panel.arrays import AT_ENTRY, OVER_MOVES, Arrays
 from chmm_jax.panel.timing import Timing, any_result
 
@@ -37,6 +39,7 @@ def lay_out(
     model: BaseModel, arrays: Arrays, censored: Int[np.ndarray, "N T D"] | None = None
 ) -> Data:
     """Return the data as the likelihood and the samplers read them. `cj.prepare` describes `censored`."""
+    levels = groups.levels_of(model, arrays)
     arrays, is_out_of_range = _within_range(model, arrays)
     arrays, has_limits = _with_limits(model, arrays, censored)
     arrays, over_moves, lengths, places = _on_model_steps(model, arrays)
@@ -46,10 +49,10 @@ def lay_out(
     data = arrays.timing.schedule(len(model.causes), lengths, symbols)
 
     def columns(role: str, covariates: Mapping[str, np.ndarray]) -> AnyArray | None:
-        if not model.covariates(role):
+        if not (predictor := model.predictor(role)):
             return None
         num_steps = 1 if role in AT_ENTRY else len(symbols)
-        found = design(model.covariates(role), covariates, arrays.observations.shape[:2], num_steps)
+        found = predictor.design(covariates, arrays.observations.shape[:2], num_steps)
         return found[0] if role in AT_ENTRY else found
 
     membership, initial = (columns(role, arrays.covariates) for role in AT_ENTRY)
@@ -57,10 +60,14 @@ def lay_out(
     transition = _zero_where_unread(columns("transition", over_moves), is_move)
     ending = _zero_where_unread(columns("ending", over_moves), is_move)
 
+    has_result = (symbols >= 0).any(1, keepdims=True)
+    accuracy = _zero_where_unread(columns("accuracy", arrays.covariates), has_result)
+    symbols, possible = results.first_and_possible(model, symbols, arrays.uncertain)
+
     is_invalid = _either(is_out_of_range, data.is_invalid)
     readings = None
     if channels := model.measured_channels:
-        has_reading = (symbols[:, np.array(channels)] >= 0).any(1, keepdims=True)
+        has_reading = symbols[:, np.array(channels)].max(1, keepdims=True) >= 0
         shifts = _zero_where_unread(columns("emission", arrays.covariates), has_reading)
         readings, is_impossible = _readings(model, arrays, shifts, has_limits)
         is_invalid = None if is_invalid is None else is_invalid | is_impossible
@@ -76,6 +83,11 @@ def lay_out(
         readings=readings,
         ending_covariates=ending,
         places=None if places is None else places.T,
+        accuracy_covariates=accuracy,
+        possible=possible,
+        case_weights=jax.tree.map(lambda x: x.astype(jnp.result_type(float)), arrays.case_weights),
+        levels=levels,
+        jumps=results.known_jumps(model, arrays, symbols, data),
     )
 
 
@@ -163,6 +175,7 @@ def _readings(
         kinds=xp.stack(kinds, 1).astype(np.int8),
         covariates=covariates,
         is_censored=tuple(has_limits[model.measured_channels].tolist()),
+        sizes=results.trials(model, arrays),
     )
     return readings, xp.stack(is_impossible).any(0)
 
@@ -189,11 +202,19 @@ def _on_model_steps(model: BaseModel, arrays: Arrays) -> ModelSteps:
     if arrays.timing.times is None:
         return _from_entry(given) if arrays.entry_steps.any() else given
     acting = [c for role in OVER_MOVES for c in model.covariates(role)]
-    # The time in which each covariate that rises does so by its scale.
-    times = [(c.scale or 1) / abs(arrays.rising[c.name]) for c in acting if c.name in arrays.rising]
-    if not times:
+    changes = {
+        x for role in OVER_MOVES for x in model.predictor(role).changes if x[0] in arrays.rising
+    }
+    if not changes:
         return given
-    return _with_knots(given, [c.name for c in acting], min(times) / KNOTS_PER_SCALE)
+    # The time in which each covariate that acts smoothly rises by its scale.
+    times = [
+        (c.scale or 1) / abs(arrays.rising[c.name]) for c in acting if (c.name, None) in changes
+    ]
+    cuts = sorted((name, cut) for name, cut in changes if cut is not None)
+    return _with_knots(
+        given, [c.name for c in acting], min(times, default=np.inf) / KNOTS_PER_SCALE, cuts
+    )
 
 
 def _rearranged(arrays: Arrays, steps: Int[np.ndarray, "N new"]) -> Arrays:
@@ -237,21 +258,29 @@ def brings_news(
     return is_new
 
 
-def _knots(timeline: Timeline, spacing: float) -> Float[np.ndarray, "N K"]:
+def _knots(
+    timeline: Timeline, spacing: float, cuts: list[tuple[str, float]]
+) -> Float[np.ndarray, "N K"]:
     """Return the knots before each individual's last row, and infinity in place of later ones.
 
     One more is at the end of follow-up. The move from there takes no time, so that the hazard of an ending
     is that of its very moment.
     """
     entry, last = timeline.entry[:, None], timeline.times[:, -1:]
-    longest = max((last - entry).max(), spacing)
-    spacing *= 2 ** max(np.ceil(np.log2(longest / spacing / _MOST_KNOTS)), 0)
-    knots = entry + spacing * np.arange(1, longest / spacing)
+    knots = entry[:, :0]
+    if (longest := (last - entry).max()) > spacing:
+        spacing *= 2 ** max(np.ceil(np.log2(longest / spacing / _MOST_KNOTS)), 0)
+        knots = entry + spacing * np.arange(1, longest / spacing)
+    at_entry = timeline.covariates_at(entry) if cuts else {}
+    crossings = [entry + (cut - at_entry[name]) / timeline.rising[name] for name, cut in cuts]
+    knots = np.hstack([knots, *(np.where(x > entry, x, np.inf) for x in crossings)])
     at_the_end = np.where(timeline.cause > 0, timeline.end, np.inf)
     return np.column_stack([np.where(knots < last, knots, np.inf), at_the_end])
 
 
-def _with_knots(given: ModelSteps, acting: list[str], spacing: float) -> ModelSteps:
+def _with_knots(
+    given: ModelSteps, acting: list[str], spacing: float, cuts: list[tuple[str, float]]
+) -> ModelSteps:
     arrays, timing = given.arrays, given.arrays.timing
     assert timing.times is not None
     entry = np.nan_to_num(np.fmin.reduce(timing.times, axis=1))
@@ -265,7 +294,7 @@ def _with_knots(given: ModelSteps, acting: list[str], spacing: float) -> ModelSt
     timeline = Timeline(
         times, entry, end, cause * (timing.end_time is not None), arrays.covariates, arrays.rising
     )
-    knots = _knots(timeline, spacing)
+    knots = _knots(timeline, spacing, cuts)
     both = np.hstack([knots, times])
     order = np.argsort(both, axis=1, kind="stable")
     merged = np.minimum(at_steps(both, order), times[:, -1:])

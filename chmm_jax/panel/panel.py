@@ -54,6 +54,10 @@ class Source(TypedDict, total=False):
     categories: dict[str, list[str]]
     ordered: list[str]  # the covariates whose categories have a declared order
     filled: dict[str, int]  # how many cells of each covariate were filled in
+    uncertain: list[
+        dict[str, list[int]]
+    ]  # for each channel, the symbols that each such result may be
+    exact_times: list[int]  # the channels whose changes are exactly timed
     unread: list[str]
     unused_covariates: list[str]
 
@@ -64,7 +68,8 @@ class Panel:
 
     Attributes:
         observations: integers [individual, step, channel], −1 for missing. In a measured channel they are 0
-            for a value, 1 for a limit that the value is at most, and 2 for one that it is at least.
+            for a value, 1 for a limit that the value is at most, and 2 for one that it is at least. Uncertain
+            results are numbered on from a channel's last level.
         ids: the name of each individual.
         channels: the name of each channel.
         levels: for each channel, the name of each symbol. The first is the baseline. A measured
@@ -91,6 +96,7 @@ class Panel:
             a grid, an individual's steps count from there, and each is listed at the nearest of `times`.
         rising: for the covariates that rise with the clock, such as age, how much they do in a unit of time.
         recorded: if visits fell between the steps of a grid, the same results at their own times; or None.
+        case_weights: [individual], what each one's log-likelihood is multiplied by; or None.
 
     Example:
         >>> import pandas as pd, chmm_jax as cj
@@ -124,6 +130,7 @@ class Panel:
     entry_time: np.ndarray | None = None
     rising: dict[str, float] = dataclasses.field(default_factory=dict)
     recorded: "Panel | None" = None
+    case_weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         shape = (len(self.ids), self.num_steps, len(self.channels))
@@ -259,6 +266,41 @@ class Panel:
         """The channels whose levels have no known order, so that the first is no baseline."""
         return tuple(self.source.get("unordered", ()))
 
+    @property
+    def exact_channels(self) -> tuple[int, ...]:
+        """The channels whose changes are exactly timed."""
+        return tuple(self.source.get("exact_times", ())) if self.continuous_time else ()
+
+    @property
+    def uncertain(self) -> list[dict[str, list[int]]]:
+        """For each channel, its uncertain results with the symbols that each may be."""
+        return self.source.get("uncertain") or [{} for _ in self.channels]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """[individual], the case weights, or else ones."""
+        return np.ones(len(self.ids)) if self.case_weights is None else self.case_weights
+
+    @property
+    def has_survey_weights(self) -> bool:
+        """Whether the weights are of a sample's design, and not counts of like individuals."""
+        return "survey_weights" in self.source.get("options", {})
+
+    def results_of(self, channel: int) -> tuple[str, ...]:
+        """Name each number in a categorical channel: its levels, and then any uncertain results."""
+        return *self.levels[channel], *self.uncertain[channel]
+
+    def result_counts(self, channel: int) -> dict[str, int]:
+        """Count each of those."""
+        symbols, names = self.observations[..., channel], self.results_of(channel)
+        return dict(
+            zip(
+                names,
+                np.bincount(symbols[symbols >= 0], minlength=len(names)).tolist(),
+                strict=True,
+            )
+        )
+
     def readings_of(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of a measured channel that are not missing, and their kinds."""
         assert self.values is not None
@@ -306,6 +348,9 @@ class Panel:
             self.labels,
             self.index.ids,
             rising={x: self.rising[x] * self.model_time_unit for x in own & self.rising.keys()},
+            case_weights=self.case_weights,
+            uncertain=[list(own.values()) for own in self.uncertain],
+            exact_channels=self.exact_channels,
         )
         covariates = {name: _contents(name, self.covariates[name]) for name in own}
         return completed(model, arrays, covariates | dict(given), timing)
@@ -424,6 +469,7 @@ class Panel:
             self.causes,
             self.continuous_time,
             self.unordered_channels,
+            self.exact_channels,
         )
         return with_numbers(model, names)
 

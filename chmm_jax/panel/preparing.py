@@ -10,7 +10,7 @@ from chmm_jax.errors import InputError, check_not_traced, check_shape, concrete,
 from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.numerics.arrays import AnyArray, namespace
 from chmm_jax.panel.arrays import roles_of_covariates
 from chmm_jax.panel.inputs import (
     COVARIATE_REMEDY,
@@ -36,6 +36,7 @@ def prepare(
     times: Times | None = None,
     end_time: Ends | None = None,
     end_cause: Ends | None = None,
+    case_weights: Float[AnyArray, " N"] | None = None,
 ) -> Data:
     """Check data against `model`, and pack them into a pytree that stands in for `observations`.
 
@@ -67,6 +68,7 @@ def prepare(
         end_time: for a model with causes, when [N] follow-up ended; on a grid, counted in steps from 0.
             Steps are added where the ends need them. An end between two steps is exactly timed.
         end_cause: why [N]: the name of a cause, its number from 1, or 0 if follow-up simply stopped.
+        case_weights: what each individual's log-likelihood is multiplied by, in place of a panel's own.
 
     Example:
         >>> import jax, chmm_jax as cj
@@ -83,11 +85,15 @@ def prepare(
         observations = nothing_observed(model, np.shape(log_evidence)[1:3])
     inputs = Inputs(observations, covariates, labels, times, end_time, end_cause)
     if isinstance(observations, Data):
-        if any(x is not None for x in (*inputs[1:], axis_name, censored)):
+        if any(x is not None for x in (*inputs[1:], axis_name, censored, case_weights)):
             raise InputError("These data are prepared already. Give the other options to prepare.")
         data = observations
     else:
         arrays = inputs.arrays(model)
+        if case_weights is not None:
+            arrays = arrays._replace(
+                case_weights=_checked_weights(case_weights, len(arrays.observations))
+            )
         if inputs.covariate_names and not roles_of_covariates(model):
             raise InputError(
                 f"The covariates {', '.join(map(str, inputs.covariate_names))} are given, but the model has "
@@ -95,6 +101,19 @@ def prepare(
             )
         data = dataclasses.replace(lay_out(model, arrays, censored), axis_name=axis_name)
     return data if log_evidence is None else _with_evidence(model, data, log_evidence)
+
+
+def _checked_weights(weights: AnyArray, count: int) -> np.ndarray:
+    weights = namespace(weights).asarray(weights, float)
+    check_shape("case_weights", weights, (count,), "individual")
+    if (known := concrete(weights)) is not None and (
+        wrong := ~((known >= 0) & (known < np.inf))
+    ).any():
+        place = first_index(wrong)
+        raise InputError(
+            f"{entry('case_weights', place)} is {known[place]}. Pass numbers of at least zero."
+        )
+    return weights  # type: ignore[return-value]
 
 
 def nothing_observed(model: BaseModel, shape: tuple[int, ...]) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from chmm_jax.errors import InputError, first_index, first_true
-from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.arrays import roles_of_covariates
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import reporting_times
@@ -32,14 +32,24 @@ def named_like(panel: Panel, fitted: Panel) -> Panel:
 
 
 def reading_only(fitted: Panel, model: BaseModel, given: Iterable[str] = ()) -> Panel:
-    """Return a panel for `like` that asks only for the covariates that `model` reads, less those `given`."""
+    """Return a panel for `like` that asks only for the covariates that `model` reads, less those `given`.
+
+    The groups of its random effects may have new levels.
+    """
     options = fitted.source.get("options", {})
     read = roles_of_covariates(model).keys() - set(given)
-    if not (unused := [name for name in options.get("covariates", ()) if name not in read]):
+    unused = [name for name in options.get("covariates", ()) if name not in read]
+    effects = {covariate.name for role in ROLES for covariate in model.covariates(role)}
+    groups = [x.name for x in model.random_effects.groups] if model.random_effects else []
+    groups = [x for x in groups if x in options.get("covariates", ()) and x not in effects]
+    if not unused and not groups:
         return fitted
-    options = options | {
+    options = {key: x for key, x in options.items() if not key.endswith("_weights")} | {
+        "groups": groups
+    }
+    options |= {
         key: [name for name in options.get(key, ()) if name not in unused]
-        for key in ("covariates", "categorical")
+        for key in ("covariates", "categorical", "groups")
     }
     options["levels"] = {n: x for n, x in options.get("levels", {}).items() if n not in unused}
     source = fitted.source | {"options": options, "unused_covariates": unused}
@@ -108,29 +118,40 @@ def recoded(panel: Panel, fitted: Panel) -> Panel:
 
 def _with_channels_of(panel: Panel, fitted: Panel) -> Panel:
     order = [panel.channels.index(channel) for channel in fitted.channels]
-    columns = []
+    columns, uncertain = [], list[dict[str, list[int]]]()
     for channel, known, place in zip(fitted.channels, fitted.levels, order, strict=True):
         symbols, levels = panel.observations[..., place], panel.levels[place]
         if bool(known) != bool(levels):
             raise InputError(
                 f"The channel {channel!r} is categorical in only one of the two. {_REMEDY}"
             )
+        numbers = [known.index(level) if level in known else -2 for level in levels]
+        own = {
+            x: [numbers[i] for i in either if numbers[i] >= 0]
+            for x, either in panel.uncertain[place].items()
+        }
+        uncertain.append(own)
         if not known:
             columns.append(symbols)
             continue
-        codes = np.array(
-            [known.index(level) if level in known else -2 for level in levels] + [-1], symbols.dtype
-        )
+        later = [len(known) + i if either else -2 for i, either in enumerate(own.values())]
+        codes = np.array([*numbers, *later, -1], symbols.dtype)
         if (unseen := codes[symbols] == -2).any():
             individual, step = first_index(unseen)
+            result = panel.results_of(place)[symbols[individual, step]]
             raise InputError(
-                f"Individual {panel.ids[individual]} has {channel} = {levels[symbols[individual, step]]} "
+                f"Individual {panel.ids[individual]} has {channel} = {result} "
                 f"at time {panel.step_times[individual, step]:g}, which the fit never saw. Its levels are "
                 f"{', '.join(known)}. Recode the value or make it missing, or fit again with it."
             )
         columns.append(codes[symbols])
+    source = panel.source.copy()
+    if any(panel.uncertain) or panel.exact_channels:
+        exact = [d for d, place in enumerate(order) if place in panel.exact_channels]
+        source |= {"uncertain": uncertain, "exact_times": exact}
     return dataclasses.replace(
         panel,
+        source=source,
         values=panel.values[..., order] if fitted.families and panel.values is not None else None,
         families=fitted.families,
         observations=np.stack(columns, axis=2),

@@ -14,7 +14,17 @@ from chmm_jax.panel.layout import brings_news
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import ROUNDING, any_result, nearest_step
 
-_ARRAYS = ("observations", "labels", "values", "visit_times", "end_time", "end_cause", "entry_time")
+_ARRAYS = (
+    "observations",
+    "labels",
+    "values",
+    "visit_times",
+    "end_time",
+    "end_cause",
+    "entry_time",
+    "case_weights",
+)
+_MOST_REPEATED = 100_000
 _DECIMALS = 9  # of a step; rounding there keeps floating-point error from deciding a tie
 
 
@@ -33,6 +43,44 @@ def of_some(panel: Panel, rows: Int[np.ndarray, " n"]) -> Panel:
         covariates={name: x[rows] for name, x in panel.covariates.items()},
         recorded=panel.recorded and of_some(panel.recorded, rows),
         **arrays,
+    )
+
+
+def unweighted(panel: Panel, rng: np.random.Generator) -> Panel:
+    """Return individuals who count once each, and are a sample of the population that the weights stand for.
+
+    Whole case weights repeat them. Otherwise each is kept with a chance in proportion to its weight.
+    """
+    if (weights := panel.case_weights) is None:
+        return panel
+    are_counts = not (panel.has_survey_weights or (weights % 1).any())
+    each = max(weights.sum() / _MOST_REPEATED, 1) if are_counts else weights.max()
+    counts = (weights / each + rng.random(len(weights))).astype(int)
+    return dataclasses.replace(
+        of_some(panel, np.arange(len(counts)).repeat(counts)), case_weights=None
+    )
+
+
+def exact_results_on_the_grid(panel: Panel) -> Panel:
+    """Give each exactly timed channel its results at the reporting times, and none at its own rows.
+
+    Those rows are there because of a change, so they are no fair sample of the states.
+    """
+    if not panel.exact_channels:
+        return panel
+    times = _regular_times(panel, len(panel.times))
+    is_followed = (times >= panel.entries[:, None]) & (times < panel.timeline.end[:, None])
+    longer, _, new = with_times(panel, np.minimum(times, panel.timeline.end[:, None]))
+    observations, everyone = longer.observations.copy(), np.arange(len(new))[:, None]
+    for channel in panel.exact_channels:
+        own = observations[..., channel]
+        latest = np.maximum.accumulate(np.where(own >= 0, np.arange(own.shape[1]), 0), axis=1)
+        is_known = is_followed & (bool(panel.causes) | (new < latest[:, -1:]))
+        results = np.where(is_known, own[everyone, latest[everyone, new]], -1)
+        own[:] = -1
+        own[everyone, new] = results
+    return dataclasses.replace(
+        longer, observations=observations, source=panel.source | {"exact_times": []}
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,6 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
 from chmm_jax.numerics import tiles
 from chmm_jax.panel.panel import Panel
-from chmm_jax.runtime import compiling
 
 
 def _reachable(rates: AdditiveTransition) -> AdditiveTransition:
@@ -28,7 +28,7 @@ def _reachable(rates: AdditiveTransition) -> AdditiveTransition:
     return AdditiveTransition(jnp.where(reaches, 0.0, -jnp.inf), None)
 
 
-@compiling.Program
+@jax.jit
 def _impossible(model: BaseModel, given: AnyParams | None, data: Data) -> Array:
     """Return [T, N]: whether the data up to each step have probability zero in every cluster.
 

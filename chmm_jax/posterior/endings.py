@@ -67,6 +67,7 @@ def observed_incidence(
     """Return that estimate at the panel's `times`, from its own ends or from these times and causes."""
     end, cause = ends or (panel.timeline.end, panel.timeline.cause)
     entry, end, times = time_axis.of(panel).on_model_clock(end)
+    weights = panel.weights * (1 if weights is None else weights)
     return aalen_johansen(entry, end, cause, len(panel.causes), times, weights)
 
 

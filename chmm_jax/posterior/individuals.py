@@ -20,6 +20,7 @@ from chmm_jax.latent import (
     uncoupled,
 )
 from chmm_jax.latent.stack import Draw
+from chmm_jax.likelihood import integrated
 from chmm_jax.likelihood import public as likelihood
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
@@ -94,6 +95,7 @@ def draws_to_average(
         if not exact:
             sweeps = 4 + _DISCARDED_SWEEPS + _KEPT_SWEEPS
             seconds = sweeps * costs.particle_sweep_seconds(model, data, _PARTICLES)
+        seconds += pointwise.seconds_to_integrate(model, data)
         affordable = max(min(_SECONDS / seconds, _ENOUGH_DRAWS), _SECONDS / 20 / seconds)
         num_draws = int(round(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS), -1))
     params = pooled(params)
@@ -114,7 +116,7 @@ def piece_size(model: BaseModel, count: int) -> int:
 def _in_tiles(
     key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, how: tuple[Callable, bool]
 ) -> PyTree:
-    function, exact = how
+    (function, exact), data = how, integrated.with_drawn_effects(key, model, params, data)
     return pointwise.over_tiles(
         lambda key, tile: function(key, model, params, tile, exact), key, model, data, exact
     )

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 
@@ -21,7 +20,7 @@ def named(
     """Make a data set of `(axes, values)` pairs. Axes without names are numbered."""
     dataset, processes = xr.Dataset(variables, attrs=attrs), panel.process_names(model)
     names: dict[Hashable, Sequence] = {
-        f"{role}_term": terms_of(model.covariates(role)) for role in ROLES
+        f"{role}_term": model.predictor(role).terms for role in ROLES
     }
     names |= {
         "process": processes,
@@ -32,6 +31,10 @@ def named(
         "individual": panel.ids,
         "cause": model.causes,
     }
+    if model.random_effects:
+        names["random_term"] = [term.name for term in model.random_effects.terms]
+        if len(groups := model.random_effects.groups) == 1:
+            names["level"] = groups[0].levels
     names["ahead"] = range(1, dataset.sizes.get("ahead", 0) + 1)
     return dataset.assign_coords(
         {axis: np.array(names.get(axis, range(size))) for axis, size in dataset.sizes.items()}

@@ -1,7 +1,8 @@
 """Each individual's log-likelihood, computed from posterior draws.
 
 The likelihood always mixes the clusters with their weights. Mixing with an individual's own cluster
-probabilities would use its data twice, and reward spurious clusters.
+probabilities would use its data twice, and reward spurious clusters. For the same reason it
+integrates over the individual's own random effects. It is not multiplied by any case weight.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from chmm_jax.kernels import costs
 from chmm_jax.latent import ending_process, lookahead
-from chmm_jax.likelihood import collapsed
+from chmm_jax.likelihood import collapsed, integrated
 from chmm_jax.likelihood.layout import Layout, lay_out
 from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
@@ -60,7 +61,7 @@ class Exact(NamedTuple):
 
 def is_exact(model: BaseModel, data: Data) -> bool:
     """Say whether an exact pass is used: it is, unless particles would be much cheaper."""
-    if model.continuous_time:
+    if model.continuous_time or model.random_effects:
         return True
     particles = costs.particle_sweep_seconds(model, data, NUM_PARTICLES)
     return not model.dynamics.is_factorised or costs.forward_seconds(model, data) < 2 * particles
@@ -122,10 +123,26 @@ def _estimated(
     return over_tiles(of_tile, key, model, data, exact=False)
 
 
+def _integrated(
+    key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data, _: None
+) -> Array:
+    return integrated.log_likelihood(model, params, data)
+
+
+def seconds_to_integrate(model: BaseModel, data: Data) -> float:
+    """Estimate the quadrature over the `unknown_effects` at one draw."""
+    nodes = len(integrated.rule(len(data.unknown_effects))[1]) if data.unknown_effects else 0
+    return nodes * costs.forward_seconds(model, data)
+
+
 def _evaluator(
     model: BaseModel, data: Data
 ) -> tuple[Callable[[AnyParams, int], np.ndarray], float]:
     """Return a function from draws and a seed to their log-likelihoods, and the seconds for one draw."""
+    if (data := integrated.as_new(model, data)).unknown_effects:
+        at = PerDraw(_integrated, None, batch=20).stacked
+        seconds = seconds_to_integrate(model, data)
+        return lambda draws, seed: at(model, draws, data, seed), seconds
     if is_exact(model, data):
         evaluate, seconds = exactly(model, data)
         return lambda draws, seed: evaluate(draws, seed).log_likelihoods, seconds
@@ -139,14 +156,16 @@ def at_few(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndar
     return _evaluator(model, data)[0](draws, seed)
 
 
-def in_groups(model: BaseModel, draws: AnyParams, data: Data, seed: int) -> np.ndarray:
-    """Return the log-likelihoods [draw, group] of random groups of the individuals, however many they are."""
+def in_groups(
+    model: BaseModel, draws: AnyParams, data: Data, seed: int, weights: np.ndarray
+) -> np.ndarray:
+    """Return weighted sums [draw, group] of the log-likelihoods in random groups, however large they are."""
     groups = np.random.default_rng(seed).permutation(len(data.lengths)) % _GROUPS
     evaluate, numbers = _evaluator(model, data)[0], np.arange(len(draws.weights))
     parts = np.array_split(numbers, -(-len(numbers) * len(groups) // MOST_VALUES))
     return np.array(
         [
-            np.bincount(groups, x)
+            np.bincount(groups, weights * x)
             for part in parts
             for x in evaluate(taken(draws, part), seed + part[0])
         ]

@@ -2,20 +2,23 @@
 
 Each individual is followed in the model from its entry, along its own covariates. If all enter together, a
 figure is the mean of theirs. Otherwise each time has the mean of those who would then be in the study, which
-for the incidence is what the Aalen-Johansen estimate also aims at.
+for the incidence is what the Aalen-Johansen estimate also aims at. An individual's own random effects are
+integrated over, and those of its groups are the fitted ones.
 """
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.kernels import costs
+from chmm_jax.likelihood import integrated
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
+from chmm_jax.model.random_effects import IN_THE_COLUMN
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
@@ -69,7 +72,7 @@ def _chances_of_staying(panel: Panel) -> Float[np.ndarray, "N time"]:
     timeline, steps = panel.timeline, np.arange(len(panel.times))
     spans, is_censored = timeline.end - timeline.entry, timeline.cause == 0
     censored = endings.aalen_johansen(
-        0 * spans, spans, is_censored.astype(int), 1, panel.step * (steps + 0.5)
+        0 * spans, spans, is_censored.astype(int), 1, panel.step * (steps + 0.5), panel.weights
     )
     since_entry = steps - panel.entry_places[:, None]
     return np.maximum(1 - censored[:, 0], _LEAST_UNCENSORED)[since_entry] * (since_entry >= 0)
@@ -80,22 +83,24 @@ def _masses(
 ) -> tuple[Array, ...]:
     """Add up the individuals' probabilities with their weights [group, N, time], to [group, M, time, ...].
 
-    They are those of the states, the same times a reading's mean, and of each cause before the next time.
+    They are those of the states, the same times a reading's mean, of each cause before the next time, and of
+    each result.
     """
-    data, weights = given
+    data, weights = clusters.given_random_effects(model, params, given[0]), given[1]
 
-    def of_tile(key: Array, tile: Data) -> tuple[Array, Array, Array]:
+    def of_tile(key: Array, tile: Data) -> tuple[Array, ...]:
         states, incidence = endings.outlook_at_entry(key, model, params, tile, exact)
-        return states, readings.moments(key, model, params, tile, states)[0], incidence
+        means = readings.moments(key, model, params, tile, states)[0]
+        return states, means, incidence, readings.shares(model, params, tile, states)
 
-    states, means, incidence = (
+    states, means, incidence, shares = (
         data.at_given_steps(jnp.moveaxis(x, (-1, 1), (0, 1)), 0)[:, : weights.shape[2]]
         for x in pointwise.over_tiles(of_tile, key, model, data, exact)
     )
     ending = jnp.diff(incidence, axis=1, append=incidence[:, -1:])
     return tuple(
         jnp.einsum("gnt,ntm...->gmt...", weights, x, precision="highest")
-        for x in (states, means, ending)
+        for x in (states, means, ending, shares)
     )
 
 
@@ -112,11 +117,10 @@ def among_followed(
         )
 
 
-def _course(model: BaseModel, draws: AnyParams, masses: list[np.ndarray]) -> Course:
+def _course(model: BaseModel, masses: list[np.ndarray]) -> Course:
     """Turn `_masses` [draw, M, time, ...] into shares and means."""
     states, means, ending, shares = (
-        np.concatenate([x, x.sum(1, keepdims=True)], 1)
-        for x in (*masses, readings.shares(model, draws, masses[0]))
+        np.concatenate([x, x.sum(1, keepdims=True)], 1) for x in masses
     )
     followed = states[..., :1, :].sum(-1)
     hazards = ending / np.where(followed > 0, followed, 1)
@@ -125,6 +129,15 @@ def _course(model: BaseModel, draws: AnyParams, masses: list[np.ndarray]) -> Cou
     with np.errstate(invalid="ignore"):
         sizes = followed[:, :, 0, 0] / followed[:, -1:, 0, 0]
     return Course(sizes, *among_followed(model, states, shares, means), ended.cumsum(2) - ended)
+
+
+def _with_own_effects(model: BaseModel, data: Data, effects: Float[np.ndarray, "own N"]) -> Data:
+    """Multiply the columns of the individuals' own random effects by these. Those of groups stay open."""
+    if model.random_effects is None:
+        return data
+    factors = np.ones((len(model.random_effects.terms), len(data.lengths)))
+    factors[model.random_effects.are_individual] = effects
+    return dataclasses.replace(model.random_effects.applied(factors, data), levels=data.levels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,25 +170,39 @@ class Cohort:
             lengths=np.ones(count, np.int32),
             labels=None,
             may_underflow=False,
+            case_weights=None,
         )
+        own = model.random_effects.are_individual if model.random_effects else np.zeros(0, bool)
+        if own.any() and data.levels is not None:
+            data = dataclasses.replace(
+                data, levels=np.where(own[:, None], IN_THE_COLUMN, data.levels)
+            )
         kinds = data.distinct()[1] * len(panel.times) + panel.entry_places
-        _, rows, sizes = np.unique(kinds, return_index=True, return_counts=True)
+        _, rows, which = np.unique(kinds, return_index=True, return_inverse=True)
+        sizes, effects = np.bincount(which, panel.weights), np.zeros((0, len(rows)))
+        if own.any():
+            nodes, shares = integrated.rule(int(own.sum()))
+            effects, sizes = np.tile(nodes.T, len(rows)), np.outer(sizes, shares).ravel()
+            rows = np.repeat(rows, len(nodes))
         exact = scenarios.is_exact(model) and pointwise.is_exact(model, data.take(rows))
         affordable = int(_SECONDS_A_DRAW / (2 * costs.forward_seconds(model, data)) * count)
         if exact and len(rows) <= max(affordable, FEWEST_SAMPLED):
             wide = individuals.piece_size(model, count)
             size = wide if len(rows) > max(wide / 4, _NARROW_PIECE) else _NARROW_PIECE
             weights = sizes[None, :, None] * weights[rows]
-            return cls(model, data.take(rows), weights, times, size, True, 1, "exact")
+            data = _with_own_effects(model, data.take(rows), effects)
+            return cls(model, data, weights, times, size, True, 1, "exact")
         size = scenarios.SIMULATED_INDIVIDUALS * model.num_clusters
         method = f"simulated, {size:,} individuals in each draw"
         if exact:
             size = max(affordable, FEWEST_SAMPLED)
             method = f"at the covariates of {size:,} random individuals of {count:,}"
-        rows = np.resize(np.random.default_rng(seed).permutation(count), size)
+        rng = np.random.default_rng(seed)
+        rows = np.resize(rng.permutation(count), size)
+        data = _with_own_effects(model, data.take(rows), rng.normal(size=(own.sum(), size)))
         groups = np.arange(size) % _GROUPS == np.arange(_GROUPS)[:, None]
-        weights = groups[:, :, None] * weights[rows]
-        return cls(model, data.take(rows), weights, times, size, exact, size / count, method)
+        weights = groups[:, :, None] * (panel.weights[:, None] * weights)[rows]
+        return cls(model, data, weights, times, size, exact, size / count * (not own.any()), method)
 
     @property
     def usual_num_draws(self) -> int:
@@ -193,7 +220,7 @@ class Cohort:
         weights = self.weights.astype(draws.weights.dtype)
         weights = np.pad(weights, ((0, 0), (0, -count % self.piece_size), (0, 0)))
         per_draw = PerDraw(_masses, self.exact)
-        masses = [np.zeros(())] * 3
+        masses = [np.zeros(())] * 4
         for rows in batches(np.arange(weights.shape[1]), self.piece_size):
             piece = per_draw.stacked(
                 model, draws, (self.data.take(rows % count), weights[:, rows]), seed
@@ -201,8 +228,7 @@ class Cohort:
             masses = [
                 x + new[:, :, :, : self.num_times] for x, new in zip(masses, piece, strict=True)
             ]
-        course = _course(model, draws, [x.sum(1) for x in masses])
+        course = _course(model, [x.sum(1) for x in masses])
         groups = len(weights)
         others = [x.sum(0) - x * (groups > 1) for x in (x.mean(0) for x in masses)]
-        mean = jax.tree.map(lambda x: np.repeat(x.mean(0)[None], groups, 0), draws)
-        return Population(course, _course(model, mean, others), self.share_sampled, self.method)
+        return Population(course, _course(model, others), self.share_sampled, self.method)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent import ending_process, joint, joint_pass, particle_filter, particles, viterbi
+from chmm_jax.likelihood import integrated
 from chmm_jax.model import clusters
-from chmm_jax.model.constraints import within
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -61,17 +61,29 @@ def _at_one_draw(
     The smoothed states, the symbols and the moments are multiplied by the chance of still being followed.
     """
     membership, outlook = endings.outlook_throughout(key, model, params, data, exact)
-    is_state = within(model.channel_states)
-    emission = jnp.where(is_state[None, ..., None], params.emission[:, :, : is_state.shape[1]], 0)
-    read = outlook.states[:, :, np.array(model.channel_process), : is_state.shape[1]]
     moments = readings.moments(key, model, params, data, outlook.states).sum(1)
     return membership, {
         "filtered": _filtered(jax.random.split(key)[0], model, params, data, exact),
         "smoothed": nx.total(outlook.states),
-        "symbols": jnp.einsum("mtdkn,mdkl->tdln", read, emission, precision="highest"),
+        "symbols": nx.total(readings.shares(model, params, data, outlook.states)),
         "moments": moments[:, :, np.array(model.measured_channels, int)].swapaxes(0, 1),
         "risks": endings.risk_moments(outlook),
-    }
+    } | _given_uncertain_results(model, params, data, outlook.states)
+
+
+def _given_uncertain_results(
+    model: BaseModel, params: AnyParams, data: Data, states: Float[Array, "M T C K N"]
+) -> dict[str, Array]:
+    """Return the chance [T, D, L, N] of each symbol that an uncertain result may be."""
+    if data.possible is None:
+        return {}
+    each = nx.positions(model.emissions.block.shape[3], 1)[None, None]
+    may_be = (jnp.asarray(data.possible)[:, :, None] >> each) & 1 == 1
+    chances = nx.normalise(
+        jnp.where(may_be[:, :, None, :, None], model.emissions.chances(params, data), 0), 3
+    )[0]
+    read = jnp.moveaxis(states[:, :, np.array(model.channel_process)], 0, 3)
+    return {"uncertain": (read[:, :, :, None] * chances).sum((2, 4))}
 
 
 @jax.jit(static_argnums=0)
@@ -132,6 +144,10 @@ def _at_own_steps(model: BaseModel, panel: Panel, found: ByStep) -> dict[str, tu
     observed = np.where(is_categorical, panel.observations, -1)[..., None]
     is_shown = observed == np.arange(found["symbols"].shape[3])
     symbols = np.where(observed < 0, found["symbols"], is_shown)
+    for channel, uncertain in enumerate(panel.uncertain):
+        for code, _ in enumerate(uncertain, model.num_symbols[channel]):
+            cells = panel.observations[..., channel] == code
+            symbols[cells, channel] = found["uncertain"][cells, channel]
     imputed = np.where(is_categorical & np.isfinite(symbols[..., 0]), symbols.argmax(3), -1)
     return {
         "filtered": (("individual", "step", "process", "state"), found["filtered"]),
@@ -185,7 +201,7 @@ def predict(
     times = np.hstack([ahead, np.tile(asked, (len(panel.ids), 1))])
     extension, has_ended = time_axis.of(panel).extended(times), _ended_by(panel, times)
     has_states = (times >= panel.entries[:, None]) & ~has_ended.any(2)
-    longer = extension.panel.data(model)
+    longer = integrated.as_new(model, extension.panel.data(model))
     steps = (
         extension.states
         if longer.places is None

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError, first_index
-from chmm_jax.model.constraints import within
+from chmm_jax.likelihood import integrated
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import EXACT, Family
 from chmm_jax.model.families.continuous import StudentT
@@ -25,6 +25,7 @@ from chmm_jax.model.families.counts import NegativeBinomial, Poisson
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size, tile_size
+from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import tiles
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import endings, individuals, pointwise
@@ -44,12 +45,11 @@ _LEAST_LOG_DENSITY = -50.0
 
 
 def shares(
-    model: BaseModel, draws: AnyParams, states: Float[np.ndarray, "draw M T C K"]
-) -> Float[np.ndarray, "draw M T D L"]:
-    """Return the chance of each result of the categorical channels."""
-    is_state = within(model.num_states)[list(model.channel_process)]
-    emission = np.where(is_state[..., None], draws.emission, 0)
-    return np.einsum("smtdk,smdkl->smtdl", states[:, :, :, model.channel_process], emission)
+    model: BaseModel, params: AnyParams, data: Data, states: Float[Array, "M T C K N"]
+) -> Float[Array, "M T D L N"]:
+    """Return the chance of each result of the categorical channels, weighted by `states`."""
+    chances = jnp.moveaxis(model.emissions.chances(params, data), 4, 0)
+    return nx.total(states[:, :, np.array(model.channel_process), :, None] * chances, 3)
 
 
 class _Mixture(NamedTuple):
@@ -107,7 +107,7 @@ def _mixtures_at(
     key: PRNGKeyArray, model: BaseModel, params: AnyParams, given: tuple[Data, Array], exact: bool
 ) -> list[_Mixture]:
     """Return each measured channel's mixture [new, K, M, N] at some steps [new, N] of the data."""
-    data, steps = given
+    data, steps = integrated.with_drawn_effects(key, model, params, given[0]), given[1]
     states = endings.outlook_throughout(key, model, params, data, exact)[1].states
     found = [mixture for *_, mixture in _mixtures(model, params, data, states)]
     return jax.tree.map(lambda x: jnp.take_along_axis(x, steps[:, None, None], 0), found)
@@ -208,10 +208,11 @@ def _is_far(model: BaseModel, draws: AnyParams, data: Data) -> Bool[Array, "T V 
     measured = model.emissions.measured
 
     def of_tile(_: None, tile: Data) -> Array:
-        readings = tile.readings
-        assert readings is not None
-
         def at_draw(params: AnyParams) -> Array:
+            readings = integrated.with_drawn_effects(
+                jax.random.key(0), model, params, tile
+            ).readings
+            assert readings is not None
             best = [
                 measured.log_evidence(params, readings, place).max((1, 2))
                 + family.log_unit * (readings.kinds[:, place] == EXACT)
@@ -234,7 +235,7 @@ def refuse_far(
     if not model.measured_channels:
         return
     assert panel.values is not None
-    draws, data = pooled(params), panel.data(model)
+    draws, data = pooled(params), integrated.as_new(model, panel.data(model))
     draws = taken(draws, spaced(len(draws.weights), _CHECKED_DRAWS))
     marks = data.at_given_steps(np.moveaxis(np.asarray(_is_far(model, draws, data)), 2, 0), False)
     for place, channel in enumerate(model.measured_channels):

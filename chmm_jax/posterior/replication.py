@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import check_count
 from chmm_jax.latent.unconditional import Ends
+from chmm_jax.likelihood.integrated import with_effects_from_the_prior
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simulation import Simulation, simulate_like
@@ -195,12 +196,18 @@ def _replicate(
     key: PRNGKeyArray, model: BaseModel, params: AnyParams, study: _Study, layout: Layout
 ) -> tuple[Statistics, Array, Array, Ends | None]:
     """Simulate one study. Return its statistics, its moves, its measured distributions and its endings."""
-    simulated, ends = regular = simulate_like(key, model, params, study.planned)
+
+    def simulate(own_key: PRNGKeyArray, data: Data) -> tuple[Simulation, Ends | None]:
+        return simulate_like(
+            own_key, model, params, with_effects_from_the_prior(key, model, params, data)
+        )
+
+    simulated, ends = regular = simulate(key, study.planned)
     if study.regular is not None:
-        regular = simulate_like(jax.random.fold_in(key, 3), model, params, study.regular)
+        regular = simulate(jax.random.fold_in(key, 3), study.regular)
     values, measured = simulated.observations, np.array(model.measured_channels, int)
     thirds = (values[:, :, measured, None] > study.thirds[None, None, measured]).sum(3)
-    symbols = values.astype(int).at[:, :, measured].set(thirds)
+    symbols = jnp.asarray(values, int).at[:, :, measured].set(thirds)
     seen = jnp.moveaxis(study.plan.seen(symbols), 0, -1)
     seen = jnp.where(endings.is_followed(ends, seen[:, 0].shape)[:, None], seen, -1)
     is_seen = jnp.moveaxis(seen[:, measured] >= 0, -1, 0)[..., None]
@@ -233,6 +240,7 @@ def predictive_check(
     """Simulate the study again at draws [chain, draw, ...]. `Fit.predictive_check` describes it."""
     params, rng = pooled(params), np.random.default_rng(seed)
     draws = taken(params, spaced(len(params.weights), check_count("num_draws", num_draws)))
+    panel = retiming.unweighted(retiming.exact_results_on_the_grid(panel), rng)
     times, axis, binned = panel.times, time_axis.of(panel), bins.binned(panel)
     thirds, percentiles = bins.cuts(panel, bins.THIRDS), bins.cuts(panel, bins.PERCENTILES)
 

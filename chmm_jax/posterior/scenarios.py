@@ -164,18 +164,23 @@ def _simulated(
 
 def _at_one_draw(
     key: PRNGKeyArray, model: BaseModel, params: AnyParams, given: tuple[Data, Array], exact: bool
-) -> tuple[Development, Array]:
+) -> tuple[Development, Array, Array]:
     data, may_start = given
     found = (_exact if exact else _simulated)(key, model, params, data, may_start)
     reported = data.at_given_steps(jnp.arange(len(data.symbols))[None], 0)[0]
-    data = dataclasses.replace(data, readings=jax.tree.map(lambda x: x[reported], data.readings))
-    return found, readings.moments(key, model, params, data, found.prevalence[..., None])[0, ..., 0]
+    data = dataclasses.replace(data, **jax.tree.map(lambda x: x[reported], data.results))
+    given_states = model, params, data, found.prevalence[..., None]
+    return (
+        found,
+        readings.moments(key, *given_states)[0, ..., 0],
+        readings.shares(*given_states)[..., 0],
+    )
 
 
 def developments(
     model: BaseModel, draws: AnyParams, data: Data, may_start: Bool[np.ndarray, "C K"], seed: int
-) -> tuple[Development, Float[np.ndarray, "draw M T D"]]:
-    """Follow the one individual in `data` at draws [draw, ...]. Also return its first `readings.moments`."""
+) -> tuple[Development, Float[np.ndarray, "draw M T D"], Float[np.ndarray, "draw M T D L"]]:
+    """Follow the one individual in `data` at draws [draw, ...]. Also return its means and its shares."""
     exact = is_exact(model)
     with jax.enable_x64(exact or bool(jax.enable_x64.value)):
         data, draws = nx.widened((data, draws))

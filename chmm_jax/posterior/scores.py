@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import blackjax.diagnostics
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.special import log_softmax, logsumexp
 
 from chmm_jax.errors import InputError
+from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import diagnostics
 from chmm_jax.posterior.pointwise import Pointwise
 
@@ -33,6 +35,8 @@ class Score:
         search_converged: false if the search may have missed the best mode.
         max_pareto_k: above this, an individual's part is unreliable. For S draws it is
             min(1 − 1 / log₁₀ S, 0.7).
+        weights: [N], what each part is multiplied by in a sum; or None.
+        has_survey_weights: whether each still stands for one individual, and not for so many.
     """
 
     criterion: str
@@ -45,6 +49,17 @@ class Score:
     other_modes: float = 0.0
     search_converged: bool = True
     max_pareto_k: float = MAX_PARETO_K
+    weights: np.ndarray | None = None
+    has_survey_weights: bool = False
+
+    def total(self, parts: np.ndarray) -> tuple[float, float]:
+        """Return the sum of some parts [N], and its sampling error over individuals."""
+        weights = np.ones(len(parts)) if self.weights is None else self.weights
+        parts = np.where(weights > 0, parts, 0)
+        squares = (parts - np.average(parts, weights=weights)) ** 2
+        return float(weights @ parts), float(
+            weights ** (1 + self.has_survey_weights) @ squares
+        ) ** 0.5
 
     @property
     def num_unreliable(self) -> int:
@@ -53,18 +68,19 @@ class Score:
 
     @property
     def elpd(self) -> float:
-        """The sum of `pointwise`."""
-        return float(self.pointwise.sum())
+        """The sum of `pointwise`, with any `weights`."""
+        return self.total(self.pointwise)[0]
 
     @property
     def standard_error(self) -> float:
         """The sampling error of `elpd`, over individuals."""
-        return float(self.pointwise.std() * len(self.pointwise) ** 0.5)
+        return self.total(self.pointwise)[1]
 
     @property
     def fold_nll(self) -> np.ndarray | None:
         """The held-out negative log-likelihood of each fold, as the paper reports it."""
-        return None if self.folds is None else -np.bincount(self.folds, self.pointwise)
+        parts = self.pointwise if self.weights is None else self.weights * self.pointwise
+        return None if self.folds is None else -np.bincount(self.folds, parts)
 
     def __repr__(self) -> str:
         text = f"{self.criterion}: elpd {self.elpd:.1f} ± {self.standard_error:.1f}"
@@ -78,6 +94,30 @@ class Score:
         if self.other_modes:
             text += f"; from the best mode alone, without {self.other_modes:.0%} of the draws"
         return text if self.search_converged else f"{text}; a better mode may have been missed"
+
+
+class Weights(NamedTuple):
+    """The fields of a `Score` that a panel's weights give it."""
+
+    weights: np.ndarray | None = None
+    has_survey_weights: bool = False
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Weights":
+        return cls(panel.case_weights, panel.has_survey_weights)
+
+    @property
+    def left_out(self) -> np.ndarray | float:
+        """How much of its weight goes with each individual that is left out."""
+        if self.weights is None:
+            return 1.0
+        return self.weights if self.has_survey_weights else np.minimum(self.weights, 1)
+
+    def total(self, parts: np.ndarray) -> float:
+        return float(parts.sum() if self.weights is None else self.weights @ parts)
+
+
+_NO_WEIGHTS = Weights()
 
 
 def assign_folds(rng: np.random.Generator, num_individuals: int, num_folds: int) -> np.ndarray:
@@ -105,35 +145,39 @@ def monte_carlo_error(variance: np.ndarray | None, draws: int, penalised: bool) 
     return float(np.hypot(noise**0.5, variance.sum() if penalised else noise / 2))
 
 
-def waic(values: np.ndarray, variance: np.ndarray | None) -> Score:
+def waic(values: np.ndarray, variance: np.ndarray | None, weights: Weights = _NO_WEIGHTS) -> Score:
     """WAIC from log-likelihoods [draw, individual]."""
-    penalty = values.var(0, dtype=float)
+    penalty = weights.left_out * values.var(0, dtype=float)
     error = monte_carlo_error(variance, len(values), True)
-    return Score("waic", log_mean(values) - penalty, error, float(penalty.sum()))
+    return Score(
+        "waic", log_mean(values) - penalty, error, weights.total(penalty), **weights._asdict()
+    )
 
 
 _smooth_weights = jax.jit(jax.vmap(blackjax.diagnostics.psis_weights))
 
 
-def loo(values: np.ndarray, variance: np.ndarray | None) -> Score:
+def loo(values: np.ndarray, variance: np.ndarray | None, weights: Weights = _NO_WEIGHTS) -> Score:
     """Leave-one-individual-out cross-validation by Pareto-smoothed importance sampling."""
     values, draws = values.astype(float), len(values)
+    log_ratios = -(weights.left_out * values).T
     with jax.enable_x64():
-        log_weights, pareto_k = jax.device_get(_smooth_weights(-values.T))
+        log_weights, pareto_k = jax.device_get(_smooth_weights(log_ratios))
     # Where no tail could be fitted, the plain weights serve, and the part counts as unreliable.
     failed = np.isnan(pareto_k) | np.isnan(log_weights).any(1)
-    log_weights = np.where(failed[:, None], log_softmax(-values.T, axis=1), log_weights)
+    log_weights = np.where(failed[:, None], log_softmax(log_ratios, axis=1), log_weights)
     # An individual without data has equal weights, and no tail to fit.
-    constant = np.ptp(values, axis=0) < 1e-5
+    constant = np.ptp(log_ratios, axis=1) < 1e-5
     log_weights = np.where(constant[:, None], -np.log(draws), log_weights)
     parts = logsumexp(log_weights + values.T, axis=1)
     return Score(
         "loo",
         parts,
         monte_carlo_error(variance, draws, True),
-        effective_parameters=float((log_mean(values) - parts).sum()),
+        effective_parameters=weights.total(log_mean(values) - parts),
         pareto_k=np.where(constant, 0, np.where(failed, np.inf, pareto_k)),
         max_pareto_k=float(min(1 - 1 / np.log10(max(draws, 2)), MAX_PARETO_K)),
+        **weights._asdict(),
     )
 
 

@@ -15,7 +15,7 @@ from chmm_jax.model.families.base import ABOVE, BELOW
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simulation import simulate_like
 from chmm_jax.model.structure import ROLES, BaseModel
-from chmm_jax.panel import retiming
+from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import arms_of
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.panel.panel import Panel
@@ -57,6 +57,12 @@ class Design:
         cls, model: BaseModel, study: Panel, draws: AnyParams, rng: np.random.Generator
     ) -> "Design":
         """Return the design of a study, to which `draws` [draw, ...] belong."""
+        if model.random_effects or study.case_weights is not None or study.exact_channels:
+            raise InputError(
+                "Trials cannot be simulated like a study with random effects, weights or exactly timed "
+                "changes. Fit it without those, or simulate your own with cj.simulate."
+            )
+        study = bins.made_certain(study)
         emission, width = np.mean(draws.emission, (0, 1)), max(*study.num_symbols, ABOVE + 1)
         panel, plan = new_panels.plan_of(model, emission, study, study.observations, width, rng)
         channels = range(len(study.channels))
@@ -120,10 +126,12 @@ class Design:
 def with_scaled_effect(model: BaseModel, params: AnyParams, scale: float) -> AnyParams:
     """Multiply the treatment's coefficients wherever it acts. At zero, all arms are alike."""
     fields = params._asdict()
-    for role in filter(model.covariates, ROLES):
-        is_its = [c.name == model.treatment for c in model.covariates(role) for _ in c.terms]
-        effects = fields[f"{role}_effect"] = np.array(fields[f"{role}_effect"])
-        effects[:, np.array(is_its)] *= scale
+    for name, block in model.blocks.items():
+        if (role := block.axes[min(1, len(block.axes) - 1)].removesuffix("_term")) in ROLES:
+            columns = model.predictor(role).columns
+            is_its = [x.kind != "offset" and model.treatment in x.covariate_names for x in columns]
+            fields[name] = np.array(fields[name])
+            fields[name][:, np.array(is_its)] *= scale
     return model.params_of(fields)
 
 

@@ -12,9 +12,9 @@ from blackjax import diagnostics
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from chmm_jax.errors import check_choice, check_count, check_probability, is_traced
+from chmm_jax.errors import InputError, check_choice, check_count, check_probability, is_traced
 from chmm_jax.kernels import collapsed_target as target
-from chmm_jax.kernels import ensemble, ensemble_hmc, process_gibbs, relabel
+from chmm_jax.kernels import ensemble, ensemble_hmc, process_gibbs, random_starts, relabel
 from chmm_jax.kernels.binding import with_priors, with_suitable_priors
 from chmm_jax.kernels.gibbs import processes
 from chmm_jax.kernels.gibbs.process_likelihood import check_has_coefficients
@@ -94,11 +94,15 @@ def _in_turn_on_a_cpu(function: Callable) -> Callable:
 def _hmc_chains(
     rng_key: PRNGKeyArray, settings: _Settings, model: BaseModel, peaks: search.Peaks, data: Layout
 ) -> _Chains:
-    points = space.unconstrain(model, peaks.near_ones(settings.num_chains))
-    normal = search.approximation_at(model, data, points[0])
+    points, normal = (
+        space.unconstrain(model, peaks.near_ones(settings.num_chains)),
+        peaks.approximation,
+    )
+    assert normal is not None
     fields = symmetry.fields_of(model, peaks.highest, jnp)
     tuning = ensemble.first_tuning(model, [normal], fields, settings.movable, data.is_approximate)
-    points += jnp.clip(jax.random.normal(rng_key, points.shape) @ normal.root.T, -1, 1)
+    noise, dense = jax.random.normal(rng_key, points.shape), len(normal.mean)
+    points += jnp.clip(noise.at[:, :dense].set(noise[:, :dense] @ normal.root.T), -1, 1)
     rate = target.acceptance_rate_for(model, settings.target_acceptance_rate)
     rules = ensemble.Ensemble(model, settings.num_warmup, rate)
 
@@ -191,6 +195,8 @@ def _fit(
         search.peaks(search_key, models[0], data[0], labels, settings.num_starts),
         models[1],
     )
+    if settings.uses_hmc:
+        peaks = search.for_hmc(peaks, models[0], data[0], model)
     starts_agree = peaks.num_near >= _AGREEING_STARTS
     begin: Callable = _hmc_chains if settings.uses_hmc else _gibbs_chains
     chains = begin(start_key, settings, model, peaks, data[1])
@@ -229,12 +235,16 @@ _nested = jax.jit(_fit, static_argnums=0)
 _on_its_own = compiling.Program(_fit, (0,))
 
 
-def _suits_hmc(model: BaseModel) -> bool:
+def _suits_hmc(model: BaseModel, data: Data) -> bool:
     is_small = (
         model.num_joint_states <= _MOST_STATES_FOR_HMC
-        and space.num_free(model) <= target.LARGEST_DENSE_METRIC
+        and target.num_dense(model) <= target.LARGEST_DENSE_METRIC
     )
-    return is_small or model.continuous_time or not model.dynamics.has_coefficients
+    try:
+        check_has_coefficients(model, data)
+    except InputError:
+        return True
+    return is_small
 
 
 def sample_posterior(
@@ -243,7 +253,7 @@ def sample_posterior(
     data: Observations,
     *,
     num_chains: int = 4,
-    num_warmup: int = 150,
+    num_warmup: int | None = None,
     num_samples: int = 500,
     priors: Priors | None = None,
     log_prior: LogPrior | None = None,
@@ -268,7 +278,8 @@ def sample_posterior(
         data: a `Panel`, or integers [N, T, D] with −1 for missing. `cj.prepare` describes the other forms,
             and takes times and endings. Only from a `Panel` does the model learn its default priors and its
             covariates' centres, as in `cj.fit`.
-        num_chains, num_warmup: how many chains there are, and for how many iterations they are tuned.
+        num_chains, num_warmup: how many chains there are, and for how many iterations they are tuned: by
+            default 150, or 300 with random effects.
         num_samples: how many draws of each are returned.
         priors: in place of the model's. Their numbers may be traced.
         log_prior: a function of the parameters, which is added to the log-prior. Draws are not relabelled if
@@ -304,9 +315,11 @@ def sample_posterior(
     prepared = with_suitable_priors(model, prepared)
     space.check_free(model)
     settings = _Settings(
-        _suits_hmc(model) if sampler == "auto" else sampler == "hmc",
+        _suits_hmc(model, prepared) if sampler == "auto" else sampler == "hmc",
         check_count("num_chains", num_chains),
-        check_count("num_warmup", num_warmup, 0),
+        ensemble.usual_warmup(model)
+        if num_warmup is None
+        else check_count("num_warmup", num_warmup, 0),
         check_count("num_samples", num_samples, 8),
         check_count("num_starts", num_starts, _AGREEING_STARTS),
         check_count("max_thin", max_thin),
@@ -316,11 +329,12 @@ def sample_posterior(
     )
     sampled: Layout | Data
     if settings.uses_hmc:
-        searched = model
-        layout = sampled = target.for_chains(model, prepared, surrogate)
+        searched, plain = random_starts.without_random_effects(model, prepared)
+        sampled = target.for_chains(model, prepared, surrogate)
+        layout = sampled if searched is model else target.for_chains(searched, plain, surrogate)
     else:
         check_on_a_grid(model, "process-gibbs")
-        check_has_coefficients(model)
+        check_has_coefficients(model, prepared)
         searched, sampled = without_coupling(model), prepared.checked_only_if(model.may_underflow)
         layout = lay_out(searched, sampled, approximation="uncoupled")
     arguments = rng_key, (searched, model), (layout, sampled), prepared.labels

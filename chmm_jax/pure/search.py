@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from chmm_jax.kernels import approximations, relabel
+from chmm_jax.kernels import approximations, random_starts, relabel
 from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels.climb import climb
 from chmm_jax.kernels.ensemble_hmc import over_chains
@@ -32,6 +32,7 @@ class Peaks(NamedTuple):
 
     params: AnyParams
     num_near: Array
+    approximation: NormalApproximation | None = None
 
     @property
     def highest(self) -> AnyParams:
@@ -88,6 +89,18 @@ def peaks(
 
     num_near = (heights > heights.max() - _NEAR).sum(dtype=jnp.int32)
     return Peaks(jax.vmap(numbered_like_the_highest)(found), num_near)
+
+
+def for_hmc(found: Peaks, searched: BaseModel, data: Layout, model: BaseModel) -> Peaks:
+    """Add the approximation at the highest peak, and any random effects that only `model` has."""
+    normal = approximation_at(searched, data, space.unconstrain(searched, found.highest))
+    if model.random_effects is None:
+        return found._replace(approximation=normal)
+    points = space.unconstrain(searched, found.params)
+    params = target.constrain(
+        model, jax.vmap(functools.partial(random_starts.extended, model))(points)
+    )
+    return Peaks(params, found.num_near, random_starts.extended_approximation(model, normal))
 
 
 def approximation_at(

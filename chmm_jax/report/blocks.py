@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from chmm_jax.report import style
 from chmm_jax.results import wording
+from chmm_jax.results.answers.effects import once_each
 
 _MOST_PICTURES, _MOST_BARS, _MOST_ROWS, _FEW_RATIOS = 48, 64, 400, 12
 
@@ -139,6 +140,13 @@ Block = Heading | Text | Bullets | Table | Pictures | Bars
 
 def ratios(title: str, table: pd.DataFrame) -> Iterator[Block]:
     """Show graded ratios. Of many, show only those whose intervals exclude one."""
+    if "is_shared" in table:
+        everywhere = table["description"].str.replace(
+            r" in cluster 0$", " in all clusters", regex=True
+        )
+        table = once_each(
+            table.assign(description=everywhere.where(table["is_shared"], table["description"]))
+        )
     shown = table if len(table) <= _FEW_RATIOS else table[table["clear"] | table["hinted"]]
     rest = len(table) - len(shown)
     others = (

@@ -18,7 +18,8 @@ from matplotlib.figure import Figure
 from chmm_jax.report import endings, style
 from chmm_jax.report import treatment as by_arm
 from chmm_jax.report.pictures import checks, diagrams, over_time
-from chmm_jax.results import descriptions, time_words
+from chmm_jax.report.pictures import curves as of_curves
+from chmm_jax.results import terms, time_words
 from chmm_jax.results.answers import effects
 from chmm_jax.results.effect import FALSE_DISCOVERY_RATE
 from chmm_jax.results.endings import check_has_causes
@@ -32,6 +33,7 @@ __all__ = [
     "coupling_grid",
     "courses",
     "covariate_effects",
+    "curves",
     "effect",
     "hazard_ratios",
     "incidence",
@@ -150,7 +152,7 @@ def covariate_effects(fit: Interpreted) -> Figure:
     """
 
     def describe(row: pd.Series) -> str:
-        term = descriptions.of_term(fit.model, row.term, row.sd)
+        term = terms.spelt(fit.model, row.term, row.sd)
         if row["quantity"].startswith("membership"):
             return f"{term} on membership, against cluster 0"
         return f"{term} on " + (
@@ -160,6 +162,18 @@ def covariate_effects(fit: Interpreted) -> Figure:
     rows = effects.of_covariates(fit, "membership", "initial", "transition").sort_index()
     label = f"{time_words.of(fit.model, fit.panel).ratios} ratio {_interval(fit)}"
     return style.forest(rows, describe, label, True)
+
+
+def curves(fit: Interpreted) -> Figure:
+    """The effect of each covariate that acts through a spline, steps or another function: `Fit.curves`.
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> cj.plots.curves(cj.load("run"))  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        chmm_jax.errors.InputError: No covariate of this fit acts through a curve...
+    """
+    return style.panels(of_curves.of_fit(fit), has_legend=fit.model.num_clusters > 1)
 
 
 def transitions(fit: Interpreted) -> Figure:
@@ -196,7 +210,7 @@ def hazard_ratios(fit: Interpreted) -> Figure:
 
     def describe(row: pd.Series) -> str:
         if row.term:
-            return f"{row.cause}, for {descriptions.of_term(fit.model, row.term, row.sd)}"
+            return f"{row.cause}, for {terms.spelt(fit.model, row.term, row.sd)}"
         return f"{row.cause}, {_when(fit, row)}"
 
     check_has_causes(fit.model)
@@ -255,11 +269,14 @@ class Compared(Protocol):
 def _draw_selection(compared: Compared, axes: Axes) -> None:
     table = compared.table
     clusters = table.index.get_level_values("clusters").to_numpy(float)
-    states = table.index.get_level_values(0) if table.index.nlevels > 1 else np.zeros(len(table))
-    line, names = pd.factorize(states)
+    others = table.index.to_frame().drop(columns="clusters").items()
+    spelt = [[f"{x} {name}" for x in values] for name, values in others]
+    line, names = pd.factorize(
+        np.array([", ".join(x) for x in zip(*spelt, strict=True)] or [""] * len(table))
+    )
     across = clusters + 0.06 * (line - line.mean())
-    for index, count in enumerate(names):
-        own, label = table[line == index], f"{count} states" if table.index.nlevels > 1 else None
+    for index, name in enumerate(names):
+        own, label = table[line == index], name or None
         errors = 2 * own["difference_se"]
         axes.errorbar(
             across[line == index], own["difference"], errors, label=label, **style.look(index)

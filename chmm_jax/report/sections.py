@@ -9,7 +9,17 @@ import pandas as pd
 from chmm_jax.report import blocks, endings, style, treatment
 from chmm_jax.report.blocks import Bars, Block, Bullets, Heading, Pictures, Table, Text
 from chmm_jax.report.pictures import checks, diagrams, over_time
-from chmm_jax.results import channels, comparisons, methods, time_words, wording
+from chmm_jax.report.pictures import curves as of_curves
+from chmm_jax.results import (
+    channels,
+    comparisons,
+    curves,
+    membership,
+    methods,
+    terms,
+    time_words,
+    wording,
+)
 from chmm_jax.results.answers import accuracy, conclusions, effects
 from chmm_jax.results.endings import words as ending_words
 from chmm_jax.results.interpretation import Interpreted
@@ -123,7 +133,7 @@ def _subgroups(fit: Interpreted) -> Iterator[Block]:
         "certain, and 0 if the data said nothing about it."
     )
     yield _separation(fit)
-    if fit.panel.covariates:
+    if any(membership.columns_of(fit.panel)):
         yield Heading("Who is in each cluster")
         yield Text(
             "The intervals carry the doubt about who belongs where. For a covariate that the model does not "
@@ -152,9 +162,33 @@ def _covariates(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_covariates(fit, "membership", "initial", "transition")):
         yield from blocks.ratios("Effects on the states", table)
     if len(table := effects.on_readings(fit)):
-        yield Text("These effects on the measured channels are the same in every state.")
+        yield Text(
+            "An effect on a measured channel is the same in every state, unless it names one."
+        )
         rows = [(row["description"], blocks.estimate(row, False)) for _, row in table.iterrows()]
         yield Table("Effects on the measured channels", ("effect", "estimate"), rows)
+    if len(table := effects.of_covariates(fit, "accuracy")):
+        yield from blocks.ratios("Effects on the errors of the tests", table)
+    if curves.covariates(fit.model):
+        yield Text(
+            "Each curve is the effect of a covariate against its centre, with the others at their reference. "
+            "The bands are intervals for each value alone."
+        )
+        yield Pictures(
+            "Curves", of_curves.of_fit(fit), blocks.key_to_clusters(fit.model.num_clusters)
+        )
+    if len(
+        table := fit.drawn_quantities.of_kind(*terms.RANDOM_SDS).summarised().query("cluster == 0")
+    ):
+        yield Text(
+            "A random effect is a lasting difference between individuals or groups. Its SD is in log odds, "
+            "in log rates, or on the scale of a channel's link, and is the same in all clusters."
+        )
+        rows = [
+            (row["description"].removesuffix(" in cluster 0"), blocks.estimate(row, False))
+            for _, row in table.iterrows()
+        ]
+        yield Table("Random effects", ("quantity", "estimate"), rows)
 
 
 def _baseline_moves(fit: Interpreted) -> Table:
@@ -193,7 +227,7 @@ def _readings(fit: Interpreted) -> Table:
     typical = [channel.typical for channel in channels.measured(fit.model, fit.panel)]
     places = table["channel"].map(fit.panel.channels.index)
     table = table.iloc[np.lexsort([~table["quantity"].isin(typical), places])]
-    count = 1 if fit.model.shared_emission else fit.model.num_clusters
+    count = 1 if fit.model.shares_emissions else fit.model.num_clusters
     for _, own in table.groupby(["channel", "quantity", "state"], sort=False):
         label = own["description"].iloc[0].removesuffix(" in cluster 0")
         rows.append((label, *_estimates(own.head(count), False)))
@@ -210,7 +244,7 @@ def _tests(fit: Interpreted) -> Iterator[Block]:
         yield readings
     if (table := accuracy.stated(fit).summarised()).empty:
         return
-    if fit.model.shared_emission:
+    if fit.model.shares_emissions:
         table = table[table["cluster"] == 0]
         table = table.assign(description=table["description"].str.removesuffix(" in cluster 0"))
     order = np.lexsort([table["quantity"], table["channel"].map(fit.panel.channels.index)])

@@ -204,15 +204,16 @@ def forest(
     if ratios:
         axes.axvline(1, color="#555555", linewidth=0.8)
         axes.set_xscale("log")
-        _ratio_ticks(axes)
+        ratio_ticks(axes.xaxis)
     return _finish(figure, len(clusters) > 1, title, note)
 
 
-def _ratio_ticks(axes: Axes) -> None:
-    decades = np.ptp(np.log10(axes.get_xlim()))
+def ratio_ticks(axis: Axis) -> None:
+    """Give a logarithmic axis a few ticks, with plain numbers."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
     locator = ticker.LogLocator(
         subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=12 if decades < 2.5 else 6
     )
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(5) if decades < 0.9 else locator)
-    axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_locator(ticker.MaxNLocator(5) if decades < 0.9 else locator)
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

@@ -7,8 +7,13 @@ import numpy as np
 import xarray as xr
 
 from chmm_jax.kernels import relabel
-from chmm_jax.model import symmetry
+from chmm_jax.model import random_effects, symmetry
+from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.families.base import Family
+from chmm_jax.model.families.bounded import Beta, VonMises
+from chmm_jax.model.families.counts import Binomial
+from chmm_jax.model.families.zeros import ExtraZeros
+from chmm_jax.model.formulas.factors import Steps, Transformed
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.draws import pooled
@@ -64,9 +69,13 @@ def _outliers_of(
     family, process = measured.family, model.channel_process[channel]
     values = panel.readings_of(channel)[0]
     who, step = np.nonzero(panel.observations[..., channel] >= 0)
+    if isinstance(family, ExtraZeros):
+        who, step, values = (x[values > 0] for x in (who, step, values))
     scaled = np.sqrt(values) if family.is_count else np.log(values) if family.has_ratios else values
     state = individuals["state_probability"].values[who, step, process].argmax(1)
-    cluster = individuals["cluster_probability"].values.argmax(1)[who] * (not model.shared_emission)
+    cluster = individuals["cluster_probability"].values.argmax(1)[who] * (
+        not model.shares_emissions
+    )
     is_far_from_all = _far_out(scaled)
     for own_cluster, own_state in np.unique([cluster, state], axis=1).T:
         own = np.flatnonzero((cluster == own_cluster) & (state == own_state))
@@ -93,7 +102,8 @@ def outliers(
     Each reading counts for its most probable cluster and state.
     """
     for channel in channels.measured(model, panel):
-        for message in _outliers_of(channel, individuals, names):
+        is_bounded = isinstance(channel.family, Beta | Binomial | VonMises)
+        for message in () if is_bounded else _outliers_of(channel, individuals, names):
             yield Finding(
                 "outlier",
                 message,
@@ -102,12 +112,18 @@ def outliers(
             )
 
 
+def _reference(factor: Covariate) -> str:
+    if isinstance(factor, Steps):
+        return wording.name(factor.labels(is_whole=True)[0])
+    name = wording.name(factor.argument.text if isinstance(factor, Transformed) else factor.name)
+    return f"{name} {wording.quoted(factor.levels[0]) if factor.levels else f'{factor.center or 0:.4g}'}"
+
+
 def _centres(fit: Result) -> Iterator[Finding]:
     centres = dict.fromkeys(
-        f"{wording.name(c.name)} {wording.quoted(c.levels[0]) if c.levels else f'{c.center:.4g}'}"
-        for role in ROLES
-        for c in fit.model.covariates(role)
+        _reference(factor) for role in ROLES for factor in fit.model.predictor(role).factors
     )
+    centres |= dict.fromkeys(["random effects of zero"] * bool(fit.model.random_effects))
     if centres:
         yield Finding(
             "centred",
@@ -173,7 +189,10 @@ def _prior_only(fit: Result) -> Iterator[Finding]:
     table = fit.parameter_table
     width = (table["q95"] - table["q5"]) / (high - low)
     shift = abs(table["median"] - middle) / (high - low)
-    unmoved = table["description"][(width > 0.8) & (width < 1.25) & (shift < 0.1)].tolist()
+    is_unmoved = (width > 0.8) & (width < 1.25) & (shift < 0.1)
+    unmoved = table["description"][
+        is_unmoved & ~table.index.str.startswith(random_effects.NAME)
+    ].tolist()
     if listed := wording.joined(unmoved, 3, "; "):
         yield Finding(
             "prior-only",

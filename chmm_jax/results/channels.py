@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from jaxtyping import Float
 
-from chmm_jax.model.covariates import terms_of
-from chmm_jax.model.families.base import DegreesOfFreedom, Family, Parameter
+from chmm_jax.model.families.base import Angle, DegreesOfFreedom, Family, Parameter
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.panel import bins
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.jackknife import ANY, POSITIVE, SHARE, Range
 from chmm_jax.posterior.population import Course
-from chmm_jax.results import wording
+from chmm_jax.results import terms, wording
 from chmm_jax.results.intervals import Row
 from chmm_jax.results.wording import joined, percent, quoted
 
@@ -86,6 +86,16 @@ class Ordinal(Channel):
         yield Row({"quantity": "specificity", "state": states[0]}, baseline[:, 0], SHARE)
         for k, state in enumerate(states[1:], 1):
             yield Row({"quantity": "sensitivity", "state": state}, 1 - baseline[:, k], SHARE)
+        yield from self._effects(own, states)
+
+    def _effects(self, own: Mapping[str, np.ndarray], states: tuple[str, ...]) -> Iterator[Row]:
+        """The odds of each result are against the one that the prior expects in that state."""
+        for q, term, column in terms.estimated(self.model, "accuracy", self.index):
+            block = self.model.blocks["accuracy_effect"]
+            for k, symbol in np.argwhere((block.allowed & ~block.dependent)[0, q, self.index]):
+                where = {"state": states[k], "result": self.levels[symbol], "term": term}
+                values = own["accuracy_effect"][:, q, self.index, k, symbol]
+                yield terms.row(column, {"quantity": "accuracy_odds_ratio", **where}, values)
 
     def _labels(self, level: str) -> dict[str, str]:
         return {"quantity": "share", "channel": self.name, "level": level}
@@ -97,16 +107,15 @@ class Ordinal(Channel):
             )
 
     def observed(self, grid: Panel) -> Iterator[tuple[dict[str, str], np.ndarray]]:
-        symbols = grid.observations[..., self.index]
+        symbols = bins.made_certain(grid).observations[..., self.index]
         for symbol, level in enumerate(self.levels):
             yield self._labels(level), np.where(symbols >= 0, symbols == symbol, np.nan)
 
     def overview(self) -> str:
-        symbols = self.panel.observations[..., self.index]
-        counts = np.bincount(symbols[symbols >= 0], minlength=len(self.levels))
+        counts = self.panel.result_counts(self.index)
         return "; ".join(
-            f"{quoted(level)}: {count:,} ({percent(count / max(counts.sum(), 1))})"
-            for level, count in zip(self.levels, counts, strict=True)
+            f"{quoted(level)}: {count:,} ({percent(count / max(sum(counts.values()), 1))})"
+            for level, count in counts.items()
         )
 
 
@@ -123,6 +132,7 @@ class Nominal(Ordinal):
             for k, state in enumerate(states):
                 right = own["emission"][:, self.index, k, k]
                 yield Row({"quantity": "accuracy", "state": state}, right, SHARE)
+        yield from self._effects(own, states)
 
 
 class Measured(Channel):
@@ -159,11 +169,17 @@ class Measured(Channel):
                 other = POSITIVE if (values > 0).all() else ANY
                 labels = {"quantity": f"state_{quantity}", "state": state}
                 yield Row(labels, values, other if place else typical)
-        quantity = "emission_difference" if typical == ANY else "emission_ratio"
-        for q, term in enumerate(terms_of(self.model.covariates("emission"))):
-            yield Row(
-                {"quantity": quantity, "term": term}, own["emission_effect"][:, q, self.index]
-            )
+        quantity = "emission_odds_ratio" if typical == SHARE else "emission_ratio"
+        quantity = "emission_difference" if typical == ANY else quantity
+        for q, term, column in terms.estimated(self.model, "emission", self.index):
+            labels = {"quantity": quantity, "term": term}
+            if column.kind != "by_state":
+                yield terms.row(column, labels, own["emission_effect"][:, q, self.index])
+                continue
+            for k, state in enumerate(states):
+                yield Row(
+                    labels | {"state": state}, own["emission_state_effect"][:, q, self.index, k]
+                )
 
     def _labels(self) -> dict[str, str]:
         return {"quantity": "mean", "channel": self.name, "level": ""}
@@ -207,9 +223,11 @@ class Measured(Channel):
 def _prior(slot: str, prior: Parameter) -> str:
     if isinstance(prior, DegreesOfFreedom):
         return "Gamma(2, 0.1) for the degrees of freedom"
+    if isinstance(prior, Angle):
+        return "a uniform prior for the direction"
     link = "" if prior.link == "identity" else f"{prior.link} of the "
     digits = wording.digits_for(prior.center - prior.spread, prior.center + prior.spread) + 1
-    return f"Normal({prior.center:z.{digits}g}, {prior.spread:.3g}²) for the {link}{slot}"
+    return f"Normal({prior.center:z.{digits}g}, {prior.spread:.3g}²) for the {link}{slot.replace('_', ' ')}"
 
 
 def of(model: BaseModel, panel: Panel) -> list[Channel]:

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from chmm_jax.latent import joint
-from chmm_jax.model.covariates import Covariate, terms_of
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
-from chmm_jax.results import wording
+from chmm_jax.results import terms, wording
 from chmm_jax.results.wording import Variable
 
 _PARAMETERS = {
@@ -25,6 +24,10 @@ _PARAMETERS = {
     "scale": "scale of {channel} when it is truly {state}",
     "shape": "shape of {channel} when it is truly {state}",
     "emission_effect": "effect of {emission_term} on the location of {channel}",
+    "zero_probability": "chance of an extra zero in {channel} when it is truly {state}",
+    "emission_state_effect": "effect of {emission_term} on the location of {channel}{if_state}",
+    "accuracy_effect": "effect of {accuracy_term} on {channel} being recorded as {symbol}{if_state}",
+    "random_effect": "standardised value of {random_term} at {level}",
     "membership_effect": "effect of {membership_term} on being in cluster {cluster}",
     "initial_effect": "effect of {initial_term} on {process} starting as {state}",
     "transition_effect": "effect of {transition_term} on {process} going from {from_state} to {to_state}",
@@ -43,8 +46,14 @@ _QUANTITIES = {
     "coupling_odds_ratio": (
         "odds ratio of {process} going from {state} to {to_state} when {condition}"
     ),
-    "emission_difference": "difference in {channel} for {term}",
-    "emission_ratio": "ratio of {channel} for {term}",
+    "emission_difference": "difference in {channel}{if_state} for {term}",
+    "emission_ratio": "ratio of {channel}{if_state} for {term}",
+    "emission_odds_ratio": "odds ratio of {channel}{if_state} for {term}",
+    "accuracy_odds_ratio": "odds ratio of {channel} being recorded as {result}{if_state} for {term}",
+    "emission_random_sd": "SD of {term} on {channel}",
+    "accuracy_random_sd": "SD of {term} on {channel} being recorded as {result}{if_state}",
+    "transition_random_sd": "SD of {term} on {process} going from {state} to {to_state}",
+    "ending_random_sd": "SD of {term} on the hazard of {cause}",
     "membership_odds_ratio": "odds ratio of cluster {cluster} against cluster 0 for {term}",
     "initial_odds_ratio": "odds ratio of {process} starting as {state} for {term}",
     "transition_odds_ratio": "odds ratio of {process} going from {state} to {to_state} for {term}",
@@ -144,20 +153,6 @@ def of_channel(panel: Panel, channel: str) -> Variable:
     return Variable(channel, panel.levels[panel.channels.index(channel)])
 
 
-def covariates_by_term(model: BaseModel) -> dict[str, Covariate]:
-    """Return the covariate that each term belongs to."""
-    return {term: c for role in ROLES for c in model.covariates(role) for term in c.terms}
-
-
-def of_term(model: BaseModel, term: str, sd: str = "") -> str:
-    """Return `arm "drug"`, `age`, or `age (one SD, 10.5)`."""
-    covariate = covariates_by_term(model)[term]
-    if covariate.levels:
-        level = covariate.levels[1 + covariate.terms.index(term)]
-        return f"{wording.name(covariate.name)} {wording.quoted(level)}"
-    return wording.name(term) + (f" (one SD, {float(sd):,.5g})" if sd else "")
-
-
 def _filled(
     template: str,
     words: Mapping[str, str],
@@ -173,8 +168,10 @@ def _filled(
         if value and key in ("state", "from_state", "to_state", "source_state"):
             spelt[key] = (source if key == "source_state" else process).spelt(value)
         elif value and key.endswith("term"):
-            spelt[key] = of_term(model, value, words.get("sd", ""))
-        elif key == "symbol":
+            spelt[key] = terms.spelt(model, value, words.get("sd", ""))
+        elif key == "covariate":
+            spelt["term"] = spelt[key] + f" with {words['setting']}" * bool(words["setting"])
+        elif value and key in ("symbol", "result"):
             spelt[key] = of_channel(panel, words["channel"]).spelt(value)
         elif key == "cause":
             spelt[key] = wording.quoted(value)
@@ -184,6 +181,7 @@ def _filled(
     ):
         if words.get(state):
             spelt[key] = variable.clause(words[state])
+    spelt["if_state"] = f" when it is truly {spelt['state']}" if words.get("state") else ""
     if "to_state" in words and words["to_state"] == words.get("from_state", words.get("state")):
         template = re.sub(r"go(es|ing) from {\w+} to", lambda go: _STAYING[go[1]], template)
     where = " in cluster {cluster}" if names_its_cluster and "{cluster}" not in template else ""
@@ -212,7 +210,11 @@ def _words(model: BaseModel, panel: Panel, states: Names, index: dict[str, int])
         elif axis.endswith("state"):
             words[axis] = states[index["source" if axis == "source_state" else "process"]][place]
         elif axis.removesuffix("_term") in ROLES:
-            words[axis] = terms_of(model.covariates(axis.removesuffix("_term")))[place]
+            words[axis] = model.predictor(axis.removesuffix("_term")).terms[place]
+        elif axis == "random_term" and model.random_effects:
+            term = model.random_effects.terms[place]
+            words[axis] = model.predictor(term.role).terms[term.column]
+            words["level"] = wording.quoted(term.group.levels[index["level"]])
     return words
 
 
@@ -226,7 +228,7 @@ def of_parameters(model: BaseModel, panel: Panel, states: Names) -> list[str]:
             model,
             panel,
             processes,
-            model.num_clusters > 1 and not getattr(block, "shared", False),
+            model.num_clusters > 1 and not block.is_shared[tuple(index)],
         )
         for name, block in model.blocks.items()
         for index in np.argwhere(block.estimated).tolist()

@@ -119,14 +119,15 @@ def observed(model: BaseModel, panel: Panel, arms: Arms) -> pd.DataFrame:
     is no mean or share.
     """
     timed, tables = retiming.from_entry(panel), []
-    grid = retiming.on_grid(timed)
+    grid = retiming.on_grid(retiming.exact_results_on_the_grid(timed))
     results = [x for channel in channels.of(model, panel) for x in channel.observed(grid)]
     for arm, members in arms.members.items():
         figures = list(endings.observed(timed, members))
         for labels, values in results:
-            counts = np.isfinite(values[members]).sum(0)
-            means = np.nansum(values[members], 0, float) / np.where(counts > 0, counts, np.nan)
-            figures.append((labels, means, counts))
+            is_seen, weights = np.isfinite(values[members]), grid.weights[members]
+            totals = weights @ is_seen
+            means = weights @ np.nan_to_num(values[members]) / np.where(totals > 0, totals, np.nan)
+            figures.append((labels, means, is_seen.sum(0)))
         tables += [
             pd.DataFrame({**labels, "time": grid.times, "arm": arm, "observed": x, "count": counts})
             for labels, x, counts in figures

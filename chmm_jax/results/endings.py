@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from chmm_jax.errors import InputError, check_count, check_positive
-from chmm_jax.model.covariates import terms_of
+from chmm_jax.likelihood import integrated
 from chmm_jax.model.dynamics.base import Baseline
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -21,6 +21,7 @@ from chmm_jax.panel.timing import ROUNDING
 from chmm_jax.posterior import endings, individuals, pointwise, time_axis
 from chmm_jax.posterior.jackknife import POSITIVE, SHARE
 from chmm_jax.posterior.population import Course, Population
+from chmm_jax.results import terms
 from chmm_jax.results.descriptions import Names
 from chmm_jax.results.intervals import Drawn, Row, Sample
 from chmm_jax.results.wording import joined, name, quoted
@@ -106,9 +107,9 @@ def log_hazard_ratios(
             source = {"source": processes[d], "source_state": states[d][k]}
             labels = {"quantity": "hazard_ratio", "cause": cause, **source}
             yield Row(labels, draws["ending_coupling"][:, cluster, d, k, j])
-        for q, term in enumerate(terms_of(model.covariates("ending"))):
+        for q, term, column in terms.estimated(model, "ending"):
             labels = {"quantity": "ending_hazard_ratio", "cause": cause, "term": term}
-            yield Row(labels, draws["ending_effect"][:, cluster, q, j])
+            yield terms.row(column, labels, draws["ending_effect"][:, cluster, q, j])
         if cluster:
             first, own = draws["ending_intercept"][:, [0, cluster], j].T
             yield Row({"quantity": "cluster_hazard_ratio", "cause": cause}, own - first)
@@ -200,7 +201,7 @@ def risks(
     if not len(rows):
         return table
     longer, steps = time_axis.of(retiming.of_some(panel, rows)).with_horizon(horizon)
-    data = longer.data(model).checked_only_if(model.may_underflow)
+    data = integrated.as_new(model, longer.data(model).checked_only_if(model.may_underflow))
     moments = individuals.average(endings.risks, model, params, data, seed, num_draws)[0]
     at_horizon = data.at_given_steps(moments, np.nan)[np.arange(len(rows)), steps]
     mean, square = at_horizon.astype(float).swapaxes(0, 1).reshape(2, -1)

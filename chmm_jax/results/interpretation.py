@@ -15,6 +15,7 @@ from chmm_jax.posterior.naming import named, on_the_grid, probability_table
 from chmm_jax.results import (
     cautions,
     convergence,
+    curves,
     membership,
     methods,
     misfit,
@@ -179,7 +180,9 @@ class Interpreted(Result):
         transition_odds_ratio for one unit of a covariate. For a covariate of more than two values,
         the same names with `_per_sd` are for one standard deviation, which is in the column `sd`.
         A measured channel has state_mean or state_median and its family's other quantities, and an
-        emission_difference or emission_ratio for each covariate.
+        emission_difference, emission_ratio or emission_odds_ratio for each covariate. A covariate of a
+        categorical channel has an accuracy_odds_ratio for each state and `result`. A random effect has
+        transition_, ending_, emission_ or accuracy_random_sd, on the scale of its linear predictor.
         In continuous time the moves have a transition_rate for one unit of the table's time, and their ratios
         are named `_rate_ratio`. With causes there is a column `cause`, and the quantities
         ending_probability or ending_rate, hazard_ratio for a state, ending_hazard_ratio for a
@@ -195,6 +198,24 @@ class Interpreted(Result):
             1.0
         """
         return self.drawn_quantities.summarised(probability)
+
+    def curves(self, probability: float | None = None) -> pd.DataFrame:
+        """Return the effect of each covariate that acts through a spline, steps or another function.
+
+        There is a row for each `covariate`, each `value` over its range, and each thing that it acts on, with
+        the labels of `quantities`. The effect is against the covariate's centre, with the others at their
+        reference. If it interacts with a categorical one, `setting` names each other level of that.
+
+        Example:
+            >>> import chmm_jax as cj
+            >>> cj.load("run").curves()  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            chmm_jax.errors.InputError: No covariate of this fit acts through a curve...
+        """
+        return self._drawn_once(
+            "curves",
+            lambda: curves.drawn(self.model, self.panel, self.sample, self.drawn_quantities),
+        ).summarised(probability)
 
     def incidence(
         self, probability: float | None = None, num_draws: int | None = None, seed: int = 0

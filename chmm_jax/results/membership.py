@@ -41,7 +41,11 @@ def separation(probabilities: Float[np.ndarray, "N M"]) -> Separation:
 
 def columns_of(panel: Panel) -> Iterator[tuple[str, str, np.ndarray]]:
     """Yield each numeric covariate at entry, and an indicator of each category of the others."""
+    options = panel.source.get("options", {})
+    others = *options.get("groups", ()), options.get("case_weights"), options.get("survey_weights")
     for name, values in panel.timeline.covariates_at(panel.entries[:, None]).items():
+        if name in others:
+            continue
         first = values if values.ndim == 1 else values[:, 0]
         if first.dtype.kind in "fiub" and name not in panel.orders:
             yield name, "", first.astype(float)
@@ -52,15 +56,15 @@ def columns_of(panel: Panel) -> Iterator[tuple[str, str, np.ndarray]]:
 
 def covariates(model: BaseModel, panel: Panel, sample: Sample, seed: int) -> Drawn:
     """Return the members' covariates, with everyone's cluster drawn anew at each posterior draw."""
-    if not panel.covariates:
+    if not any(columns_of(panel)):
         raise InputError("The panel has no covariates. Read it with covariates= (--covariates).")
     clusters = model.num_clusters
     data = panel.data(model).checked_only_if(model.may_underflow)
     labels = individuals.label_draws(model, sample.params, data, seed)
-    sizes = np.array([np.bincount(row, minlength=clusters) for row in labels])
+    sizes = np.array([np.bincount(row, panel.weights, clusters) for row in labels])
     names, means, limits = [], [], []
     for name, level, values in columns_of(panel):
-        totals = np.array([np.bincount(row, values, clusters) for row in labels])
+        totals = np.array([np.bincount(row, panel.weights * values, clusters) for row in labels])
         names += [(name, level, cluster) for cluster in range(clusters)]
         limits += [(values.min(), values.max())] * clusters
         means.append((totals / np.where(sizes > 0, sizes, np.nan)).T)

@@ -5,11 +5,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from chmm_jax.chains.registry import APPROXIMATIONS
+from chmm_jax.model import random_effects
 from chmm_jax.model.blocks import Coefficients
+from chmm_jax.model.formulas.factors import Basis
 from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace
 from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.ties import Entries
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import arms_of
 from chmm_jax.panel.panel import Panel
@@ -24,6 +27,7 @@ _PLACES = {
     "transition": "the moves",
     "emission": "the measured results",
     "ending": "the hazards",
+    "accuracy": "the errors of the tests",
 }
 _BLOCKS = {
     "weights": "the mixing weights",
@@ -74,6 +78,47 @@ def constraints(model: BaseModel, panel: Panel) -> Iterator[str]:
     yield from endings.constraints(model, panel)
     if model.shared_emission and model.num_clusters > 1:
         yield "Each test is equally accurate in all clusters."
+    for tie in model.given_ties:
+        axes = joined([axis.replace("_", " ") for axis in tie.over])
+        yield f"Entries of {_entries(model, panel, tie)} that differ only in {axes} are one parameter."
+    for channel in panel.exact_channels:
+        yield f"Every change of {name(panel.channels[channel])} is recorded at its exact time."
+    for channel, uncertain in enumerate(panel.uncertain):
+        for result, levels in uncertain.items():
+            either = " or ".join(quoted(panel.levels[channel][level]) for level in levels)
+            yield f"The result {quoted(result)} of {name(panel.channels[channel])} means {either}."
+    if panel.case_weights is not None:
+        scaled = (
+            "survey weight, scaled to a mean of one" if panel.has_survey_weights else "case weight"
+        )
+        yield f"Each individual's log-likelihood is multiplied by its {scaled}."
+
+
+def _entries(model: BaseModel, panel: Panel, entries: Entries) -> str:
+    """Return `transition_effect (term: arm; process: nares)`. States and results go by their numbers."""
+    processes = panel.process_names(model)
+    names = {
+        "process": processes,
+        "source": processes,
+        "channel": panel.channels,
+        "cause": model.causes,
+    }
+    parts = []
+    for axis, own in entries.chosen:
+        places = [names[axis][int(x)] if axis in names else str(x) for x in own]
+        parts.append(f"{axis.replace('_', ' ')}: {joined(list(map(name, places)))}")
+    chosen = "; ".join(parts)
+    return (joined(entries.parameter) or "any parameter") + f" ({chosen})" * bool(chosen)
+
+
+def formulas(model: BaseModel, panel: Panel) -> Iterator[tuple[str, str]]:
+    """Yield what each formula acts on, and its text."""
+    for formula in model.given_formulas:
+        is_channel = isinstance(formula.key, int)
+        yield (
+            name(panel.channels[int(str(formula.key))] if is_channel else str(formula.key)),
+            formula.text,
+        )
 
 
 def lack_a_reference(model: BaseModel, tests: Iterable[int]) -> bool:
@@ -190,6 +235,13 @@ def _model(model: BaseModel, panel: Panel) -> Iterator[str]:
     ]
     if acting:
         yield f"Covariates acted as follows: {joined(acting, separator='; ')}."
+    for role, formula in formulas(model, panel):
+        yield f"The formula for {role} was {formula}."
+    if model.random_effects:
+        yield (
+            "Random effects were normal and independent of each other. Each had its own coefficient "
+            "wherever it acted, with the prior of a covariate's effect. The size of that is its SD there."
+        )
     yield from constraints(model, panel)
 
 
@@ -205,7 +257,11 @@ def _coefficient(prior: CoefficientPrior, origin: float = 0) -> str:
 def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
     uses = dict[str, list[str]]()
     for key, block in model.blocks.items():
-        if not block.size or key == "emission" or isinstance(block, ByChannel):
+        if (
+            not block.size
+            or key in ("emission", random_effects.NAME)
+            or isinstance(block, ByChannel)
+        ):
             continue
         if isinstance(block, Simplex):
             counts = wording.span(block.concentration[block.estimated], "{:g}".format)
@@ -215,14 +271,20 @@ def _priors(model: BaseModel, panel: Panel) -> Iterator[str]:
             spelt = _coefficient(block.prior, float(block.origin))
         what = _BLOCKS.get(key, "a covariate's effect")
         uses[spelt] = list(dict.fromkeys([*uses.get(spelt, []), what]))
-    if model.covariates("emission"):
+    if model.predictor("emission"):
         uses.setdefault(_coefficient(model.priors.effect), []).append(
             "an effect on a measured result, in its SDs or on the scale of its link"
         )
     if parts := [f"{prior} for {joined(what)}" for prior, what in uses.items()]:
         yield f"The priors were {joined(parts, separator='; ')}."
+    for own in model.given_term_priors:
+        spelt = f"the centre {own.center:g} and the scale {own.scale:g}"
+        yield f"For {_entries(model, panel, own)}, the prior had {spelt}."
+    factors = (factor for role in ROLES for factor in model.predictor(role).factors)
     scales = {
-        f"{c.scale:.3g} in {name(c.name)}": 0 for x in ROLES for c in model.covariates(x) if c.scale
+        f"{x.scale:.3g} in {name(x.name)}": 0
+        for x in factors
+        if x.scale and not isinstance(x, Basis)
     }
     if scales:
         yield f"The prior of a numeric covariate's effect was for a change of {joined(list(scales))}."

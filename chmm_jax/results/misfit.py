@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from chmm_jax.model.formulas.predictor import KEYS
 from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import comparisons, follow_up, time_words, wording
@@ -166,11 +167,13 @@ def _of_lasting(model: BaseModel, panel: Panel, check: xr.Dataset) -> Iterator[F
     if any(model.covariates(role) for role in ROLES):
         baseline = "further covariates that describe each individual at baseline"
     role = "emission" if model.measured_channels else "transition"
+    where = "further " * bool(model.random_effects)
     yield Finding(
         "misfit-lasting",
         f"Individuals differ in lasting ways that the model lacks: {_listed(listed)}.",
-        f"The reported intervals are widened for this{link * (len(model.num_states) > 1)}. Try more "
-        f"clusters (--clusters) or states (--states), or {baseline} (--{role}-covariates).",
+        f"The reported intervals are widened for this{link * (len(model.num_states) > 1)}. Try a {where}"
+        f"random effect (--formula '{role}=(1 | id)'), more clusters (--clusters) or states (--states), or "
+        f"{baseline} (--{role}-covariates).",
     )
 
 
@@ -187,7 +190,7 @@ def _of_arms(model: BaseModel, panel: Panel, check: xr.Dataset) -> Iterator[Find
     }
     flags = [
         f"--{role}-covariates"
-        for role in ROLES
+        for role in KEYS
         if could_help[role] and covariate not in [x.name for x in model.covariates(role)]
     ]
     yield Finding(

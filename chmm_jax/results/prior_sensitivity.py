@@ -16,6 +16,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import betaincinv, softmax, xlogy
 
+from chmm_jax.model import random_effects
 from chmm_jax.model.blocks import Block, ClusterContrast, Coefficients
 from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.params import AnyParams
@@ -56,7 +57,7 @@ def prior_quantiles(block: Block) -> Float[np.ndarray, "3 estimated"]:
         mass = np.cumsum(np.exp(_tabulated(block.prior)) * _SIZES)
         reach = block.prior.scale * np.interp(0.9, mass / mass[-1], _SIZES)
         units = np.broadcast_to(block.units, block.shape)[block.estimated]
-        points = block.origin + np.sign(_LEVELS - 0.5) * reach / units
+        points = np.asarray(block.centers)[block.estimated] + np.sign(_LEVELS - 0.5) * reach / units
     return np.where(block.free[block.estimated], points, np.nan)
 
 
@@ -71,7 +72,10 @@ def log_densities(
         least = np.finfo(draws.dtype).tiny
         return (block.concentration[block.estimated] - 1) * np.log(np.maximum(values, least))
     assert isinstance(block, Coefficients)
-    sizes = abs(values - block.origin) * np.broadcast_to(block.units, block.shape)[block.estimated]
+    sizes = (
+        abs(values - np.asarray(block.centers)[block.estimated])
+        * np.broadcast_to(block.units, block.shape)[block.estimated]
+    )
     logs = np.interp(sizes / block.prior.scale, _SIZES, _tabulated(block.prior))
     # The contrasts between clusters are orthonormal, so their normal prior is that of all the entries.
     return logs if isinstance(block, ClusterContrast) else logs * block.free[block.estimated]
@@ -82,6 +86,8 @@ def _parts(model: BaseModel, panel: Panel, params: AnyParams) -> Iterator[tuple[
     processes = panel.process_names(model)
     names = {"process": processes, "channel": panel.channels, "source": processes}
     for name, block in model.blocks.items():
+        if name == random_effects.NAME:  # Their distribution is a part of the model, and no prior.
+            continue
         logs = log_densities(block, getattr(params, name))
         yield name, logs.sum(1)
         axes = [axis for axis in block.axes if axis in names]

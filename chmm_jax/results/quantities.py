@@ -7,7 +7,6 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import softmax
 
-from chmm_jax.model.covariates import terms_of
 from chmm_jax.model.dynamics.base import Baseline
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import ROLES, BaseModel
@@ -15,7 +14,7 @@ from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.scaling import standard_deviations
 from chmm_jax.posterior.draws import spaced
 from chmm_jax.posterior.jackknife import POSITIVE, SHARE
-from chmm_jax.results import channels, descriptions, endings
+from chmm_jax.results import channels, descriptions, endings, terms
 from chmm_jax.results.descriptions import Names
 from chmm_jax.results.intervals import Drawn, Row, Sample
 
@@ -27,7 +26,7 @@ def effects_of(model: BaseModel, role: str) -> tuple[str, ...]:
     """Name the quantities that are the effects of the covariates of a role."""
     return {
         "transition": (f"transition_{model.dynamics.ratio}_ratio",),
-        "emission": ("emission_difference", "emission_ratio"),
+        "emission": ("emission_difference", "emission_ratio", "emission_odds_ratio"),
         "ending": ("ending_hazard_ratio",),
     }.get(role, (f"{role}_odds_ratio",))
 
@@ -43,7 +42,12 @@ def drawn(model: BaseModel, panel: Panel, sample: Sample) -> Drawn:
         for term, sd in standard_deviations(model, panel, role).items()
         for quantity in effects_of(model, role)
     }
-    columns, rows = (*_LABELS, *endings.label_columns(model)), list[Row]()
+    columns = (
+        *_LABELS,
+        *endings.label_columns(model),
+        *["result"] * bool(model.predictor("accuracy")),
+    )
+    rows = list[Row]()
     for cluster in range(model.num_clusters):
         blank = {"quantity": "", "cluster": str(cluster)} | dict.fromkeys(columns, "")
         size = Row({"quantity": "cluster_size"}, sizes[:, cluster], SHARE)
@@ -64,10 +68,10 @@ def cluster_sizes(model: BaseModel, panel: Panel, draws: AnyParams) -> Float[np.
     """Return the weights, averaged over the covariates of up to 5,000 individuals."""
     if not model.covariates("membership"):
         return np.asarray(draws.weights)
-    covariates = np.asarray(panel.data(model).membership_covariates)[
-        :, spaced(len(panel.ids), 5000)
-    ]
-    inputs, counts = np.unique(covariates, axis=1, return_counts=True)
+    some = spaced(len(panel.ids), 5000)
+    covariates = np.asarray(panel.data(model).membership_covariates)[:, some]
+    inputs, which = np.unique(covariates, axis=1, return_inverse=True)
+    counts = np.bincount(which.ravel(), panel.weights[some])
     with np.errstate(divide="ignore"):
         pairs = zip(np.log(draws.weights), draws._asdict()["membership_effect"], strict=True)
     sizes = [softmax(log[:, None] + effect @ inputs, axis=0) @ counts for log, effect in pairs]
@@ -79,7 +83,7 @@ def _of_cluster(
 ) -> Iterator[Row]:
     own = {name: x[:, cluster].astype(float) for name, x in draws.items()}
     processes = panel.process_names(model)
-    for q, term in enumerate(terms_of(model.covariates("membership")) if cluster else ()):
+    for q, term, _ in terms.estimated(model, "membership") if cluster else ():
         change = own["membership_effect"][:, q] - draws["membership_effect"][:, 0, q]
         yield Row({"quantity": "membership_odds_ratio", "term": term}, change)
     for channel, process in zip(channels.of(model, panel), model.channel_process, strict=True):
@@ -139,7 +143,7 @@ def _log_ratios(
             )
 
     is_open = np.flatnonzero(model.blocks["initial"].allowed[0, process])
-    for q, term in enumerate(terms_of(model.covariates("initial"))):
+    for q, term, _ in terms.estimated(model, "initial"):
         effect = own["initial_effect"][:, q, process]
         for k in is_open[1:]:
             labels = {"quantity": "initial_odds_ratio", "state": names[k], "term": term}
@@ -147,5 +151,6 @@ def _log_ratios(
     for d, k in np.argwhere(model.blocks["coupling"].allowed[0, process].any((2, 3))):
         source = {"source": panel.process_names(model)[d], "source_state": states[d][k]}
         yield from of_moves("coupling", source, own["coupling"][:, process, d, k])
-    for q, term in enumerate(terms_of(model.covariates("transition"))):
-        yield from of_moves("transition", {"term": term}, own["transition_effect"][:, q, process])
+    for q, term, column in terms.estimated(model, "transition"):
+        rows = of_moves("transition", {"term": term}, own["transition_effect"][:, q, process])
+        yield from (terms.row(column, row.labels, row.values) for row in rows)

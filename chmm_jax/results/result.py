@@ -21,7 +21,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import pointwise, replication
+from chmm_jax.posterior import pointwise, replication, units
 from chmm_jax.posterior.draws import pooled, spaced, taken
 from chmm_jax.posterior.jackknife import Jackknife
 from chmm_jax.posterior.population import Population
@@ -133,11 +133,17 @@ class Result:
         if "observations" in self.log_likelihood:
             known = draws * np.arange(chains)[:, None] + self.log_likelihood["draw"].values
             values = self.log_likelihood["observations"].values
-            return Jackknife.of(known.ravel(), values.reshape(known.size, -1))
+            params = taken(pooled(self.params), known.ravel())
+            by_unit = units.log_likelihoods(
+                self.model, self.panel, params, values.reshape(known.size, -1)
+            )
+            return Jackknife.of(known.ravel(), by_unit)
         known = spaced(chains * draws, _DRAWS_OF_A_HUGE_STUDY)
         params = taken(pooled(self.params), known)
         data, seed = self.panel.data(self.model), self.settings.seed
-        return Jackknife.of(known, pointwise.in_groups(self.model, params, data, seed))
+        return Jackknife.of(
+            known, pointwise.in_groups(self.model, params, data, seed, units.factors(self.panel))
+        )
 
     @property
     def sample(self) -> Sample:
@@ -166,7 +172,7 @@ class Result:
     @functools.cached_property
     def binned(self) -> Panel:
         """The panel as the predictive check has it: on a grid, and with measured channels cut into thirds."""
-        return retiming.on_grid(bins.binned(self.panel))
+        return retiming.on_grid(bins.binned(retiming.exact_results_on_the_grid(self.panel)))
 
     @property
     def mode_table(self) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from chmm_jax.model.structure import ROLES, BaseModel
 from chmm_jax.model.timeline import Timeline
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel
-from chmm_jax.posterior import readings, scenarios, time_axis
+from chmm_jax.posterior import scenarios, time_axis
 from chmm_jax.posterior.jackknife import SHARE
 from chmm_jax.posterior.population import Course, among_followed
 from chmm_jax.results import channels, descriptions, effect
@@ -118,7 +118,10 @@ def _everyone(model: BaseModel, panel: Panel, setting: Setting, count: int) -> P
 
 
 def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndarray) -> Data:
-    """Return the data of one individual who enters at the first time, with these covariates."""
+    """Return the data of one individual who enters at the first time, with these covariates.
+
+    Its random effects are zero.
+    """
     one = retiming.of_some(panel, np.array([panel.entries.argmin()]))
     one = retiming.regular(dataclasses.replace(one, entry_time=times[:1], labels=None), len(times))
 
@@ -126,10 +129,14 @@ def _individual(model: BaseModel, panel: Panel, setting: Setting, times: np.ndar
         """A covariate that is not set is at its reference, which each role has for itself."""
         covariates = {c.name: c for other in (*ROLES, role) for c in model.covariates(other)}
         courses = {name: _course(c, panel, setting, times) for name, c in covariates.items()}
-        return dataclasses.replace(one, covariates=courses).data(model)
+        return dataclasses.replace(one, covariates=one.covariates | courses).data(model)
 
+    data = data_for("transition")
     return dataclasses.replace(
-        data_for("transition"),
+        data,
+        levels=None if data.levels is None else np.full_like(data.levels, -1),
+        case_weights=None,
+        accuracy_covariates=data_for("accuracy").accuracy_covariates,
         membership_covariates=data_for("membership").membership_covariates,
         initial_covariates=data_for("initial").initial_covariates,
         ending_covariates=data_for("ending").ending_covariates,
@@ -201,13 +208,12 @@ class _Table:
     def of_one(self, draws: AnyParams, data: Data, may_start: np.ndarray, seed: int) -> Rows:
         """Return the rows for the covariates of one individual."""
         model = self.model
-        found, means = scenarios.developments(model, draws, data, may_start, seed)
+        found, means, shares = scenarios.developments(model, draws, data, may_start, seed)
         if not np.isfinite(found.log_weights).any(1).all():
             raise InputError(
                 "The model rules out these first states. Pass others as start (--start)."
             )
         sizes = softmax(found.log_weights, axis=1)
-        shares = readings.shares(model, draws, np.asarray(found.prevalence))
         prevalence, moves, long_run, time_in_state, incidence, means, shares = (
             np.concatenate([x, np.einsum("dm,dm...->d...", sizes, x)[:, None]], axis=1)
             for x in (*found[1:], means, shares)

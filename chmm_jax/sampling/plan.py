@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from chmm_jax.chains.collapsed import Nuts
+from chmm_jax.chains.gibbs import ProcessGibbs
 from chmm_jax.chains.registry import SAMPLERS
 from chmm_jax.chains.sampler import COPIES, FLOAT_BYTES, FitData, Sampler
 from chmm_jax.errors import InputError
@@ -58,7 +59,7 @@ def _check_memory(sampler: Sampler, data: FitData, settings: Settings) -> None:
 def _cost(sampler: Sampler, data: FitData) -> float:
     """Return the seconds for an effective draw; infinite for an inexact sampler, or one that cannot run."""
     try:
-        sampler.check()
+        sampler.check(data.plain)
     except InputError:
         return math.inf
     return math.inf if sampler.approximation else sampler.seconds_per_effective_draw(data)
@@ -69,6 +70,8 @@ def _cheapest(samplers: dict[str, Sampler], data: FitData, settings: Settings) -
     costs = {name: _cost(sampler, data) for name, sampler in samplers.items()}
     ranked = sorted((name for name in costs if costs[name] < math.inf), key=costs.__getitem__)
     if not ranked:
+        if data.layout is None:
+            samplers[ProcessGibbs.name].check(data.plain)
         return Nuts.name, "auto chose nuts, since there are too many parameters for hmc."
     needs = {name: _needed_gigabytes(samplers[name], data, settings) for name in ranked}
     limit = max(settings.max_gigabytes, min(needs.values()))
@@ -109,7 +112,7 @@ def decide(model: BaseModel, data: Data, settings: Settings) -> Plan:
     reason = f"{name} was chosen by name."
     if name == "auto":
         name, reason = _cheapest(samplers, both, settings)
-    samplers[name].check()
+    samplers[name].check(data)
     _check_memory(samplers[name], both, settings)
     sampler = samplers[name].planned(both, settings.num_warmup)
     num_chains = settings.num_chains or _default_chains(sampler, both, settings)

@@ -130,10 +130,9 @@ class Run:
     def find_modes(self, when_traced: Callable[[], object] = lambda: None) -> search.Search:
         """Search for the modes."""
         rng = np.random.default_rng([self.settings.seed, 0])
-        problem = search.Problem(
+        return search.find_modes(
             self.sampler, self._fit_data, self._included, rng, self.settings.num_starts, when_traced
         )
-        return search.search(problem)
 
     def begin_at(self, positions: list[AnyParams], record: dict | None) -> None:
         """Have the chains begin at `positions`, to which an earlier search with this `record` led."""

@@ -10,6 +10,7 @@ import numpy as np
 import tomli_w
 
 from chmm_jax.errors import InputError, check_keys, check_positive
+from chmm_jax.model.covariates import INDIVIDUALS
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.options import REPORT, declared
 from chmm_jax.panel.panel import Panel
@@ -52,6 +53,9 @@ class Config:
             )
         named = (*options.get("covariates", ()), *model_spec.covariate_names(self.model))
         options["covariates"] = list(dict.fromkeys(named))
+        known = *INDIVIDUALS, options.get("id"), *options["covariates"]
+        groups = (name for name in model_spec.group_names(self.model) if name not in known)
+        options["groups"] = list(dict.fromkeys((*options.get("groups", ()), *groups)))
         return read_panel(options.pop("file"), **options)
 
     def model_for(self, panel: Panel) -> BaseModel:

@@ -8,6 +8,7 @@ from chmm_jax.errors import InputError, check_choice, check_keys
 from chmm_jax.model.covariates import as_covariates
 from chmm_jax.model.families.base import SLOTS, Family, Parameter
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES
+from chmm_jax.model.formulas.predictor import as_formulas
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace, Normal, Priors
 from chmm_jax.model.structure import BaseModel, JointModel, Model
 
@@ -23,6 +24,17 @@ def _fields(instance: object) -> dict[str, Any]:
 
 def _set_fields(instance: object) -> dict[str, Any]:
     return {name: value for name, value in _fields(instance).items() if value is not None}
+
+
+def _nested_fields(instance: object) -> dict[str, Any]:
+    """Describe a formula or a group, and the covariates in it."""
+    fields = _set_fields(instance)
+    inner = {
+        name: list(map(_set_fields, fields[name]))
+        for name in ("covariates", "transformed")
+        if name in fields
+    }
+    return fields | inner
 
 
 def _kind(instance: object, kinds: Mapping[str, type]) -> dict[str, str]:
@@ -88,6 +100,10 @@ def to_spec(model: BaseModel) -> dict[str, Any]:
     for name in structure:
         if name.endswith("_covariates"):
             structure[name] = list(map(_set_fields, structure[name]))
+    for name in structure.keys() & {"tied", "term_priors"}:
+        structure[name] = [entries.as_mapping() for entries in structure[name]]
+    for name in structure.keys() & {"formulas", "groups"}:
+        structure[name] = list(map(_nested_fields, structure[name]))
     if model.families:
         structure["families"] = list(map(_family_spec, model.channel_families))
     return _kind(model, _MODELS) | structure | {"priors": priors}
@@ -124,9 +140,20 @@ def from_spec(spec: object) -> BaseModel:
 
 def covariate_names(spec: Mapping[str, object]) -> list[str]:
     """List the columns that a model's description takes as covariates."""
+    listed = [
+        as_covariates(k, x)
+        for k, x in spec.items()
+        if k.endswith("_covariates") or k == "treatment"
+    ]
+    in_formulas = [formula.variables for formula in as_formulas(spec.get("formulas", ()))]
+    return [covariate.name for own in (*listed, *in_formulas) for covariate in own]
+
+
+def group_names(spec: Mapping[str, object]) -> list[str]:
+    """List the groups of its random effects."""
     return [
-        c.name
-        for key, value in spec.items()
-        if key.endswith("_covariates") or key == "treatment"
-        for c in as_covariates(key, value)
+        x.group
+        for formula in as_formulas(spec.get("formulas", ()))
+        for x in formula.terms
+        if x.group
     ]

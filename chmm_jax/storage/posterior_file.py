@@ -23,6 +23,7 @@ FORMAT_VERSION = 5
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process", "rising")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 _OBSERVED = ("observations", "values", "visit_times", "end_time", "end_cause", "entry_time")
+_CONSTANT = ("labels", "case_weights")
 
 
 def _by_individual(array: np.ndarray) -> tuple:
@@ -50,7 +51,9 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
         time=("reporting_step" if panel.continuous_time else "step", panel.times)
     )
     constants = _covariates(panel, list(panel.covariates))
-    constants |= {} if panel.labels is None else {"labels": ("individual", panel.labels)}
+    constants |= {
+        x: ("individual", getattr(panel, x)) for x in _CONSTANT if getattr(panel, x) is not None
+    }
     groups["constant_data"] = named(result.model, panel, constants)
     if (recorded := panel.recorded) is not None:
         own = _observed(recorded) | _covariates(recorded, list(panel.covariates))
@@ -140,6 +143,7 @@ def _panel(tree: xr.DataTree, model: BaseModel) -> Panel:
         processes=described["processes"] and tuple(described["processes"]),
         channel_process=described["channel_process"] and tuple(described["channel_process"]),
         labels=constants.get("labels"),
+        case_weights=constants.get("case_weights"),
         warnings=tuple(described.get("warnings", ())),
         families=model.channel_families if model.families else (),
         causes=tuple(model.causes),

@@ -13,7 +13,7 @@ from chmm_jax.tables import grid, limits
 from chmm_jax.tables.channels import Coded, code_channels
 from chmm_jax.tables.columns import number_name
 from chmm_jax.tables.context import Context
-from chmm_jax.tables.covariates import Rows, read_covariates
+from chmm_jax.tables.covariates import Rows, case_weights, read_covariates
 from chmm_jax.tables.follow_up import read_ends, read_entries, within_follow_up
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Options
@@ -78,6 +78,7 @@ def assemble(visits: Visits, context: Context) -> tuple[Panel, bool]:
         visit_times=steps.times if options.continuous_time or is_between else None,
         entry_time=clock.entry,
         rising=found.rising,
+        case_weights=case_weights(found, visits.ids, options),
     )
     if is_between:
         panel = dataclasses.replace(retiming.on_grid(panel), recorded=panel)

@@ -5,6 +5,7 @@ With a row for each process or test, some of those may share their levels.
 
 import dataclasses
 import itertools
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -13,7 +14,15 @@ from chmm_jax.errors import InputError, counted, listed, option, suggestion
 from chmm_jax.model.families.base import Family
 from chmm_jax.tables import limits, missing, spellings
 from chmm_jax.tables.amounts import read_measurements, suggested_family
-from chmm_jax.tables.columns import MISSING, Column, fold, number_name, spelling_name, tidy
+from chmm_jax.tables.columns import (
+    MISSING,
+    Column,
+    fold,
+    number_name,
+    spelling_key,
+    spelling_name,
+    tidy,
+)
 from chmm_jax.tables.context import Context
 from chmm_jax.tables.layouts import Visits
 from chmm_jax.tables.options import Groups, Options
@@ -62,6 +71,7 @@ def code_channels(visits: Visits, context: Context) -> Coded:
     levels: list[Levels] = [()] * (len(processes) * width)
     families: list[Family | None] = [None] * len(levels)
     symbols, readings, unordered = [], [], list[int]()
+    uncertain: list[dict[str, list[int]]] = [{} for _ in levels]
     for place, (name, column) in enumerate(visits.channels.items()):
         known = None if like is None else [tuple(x) for x in like.levels[place::width]]
         own = [given.get(fold(f"{p}:{name}"), given.get(fold(p))) for p in processes]
@@ -81,17 +91,66 @@ def code_channels(visits: Visits, context: Context) -> Coded:
                 values, kinds = np.append(values, read.values), np.append(kinds, read.kinds)
                 continue
             groups = own[first] or given.get(fold(name))
-            found, symbols[-1][rows], has_order = code_channel(
-                cells, label, groups, known[first] if known else None, context
+            listed_results = options.uncertain.get(name, {})
+            which = _uncertain_cells(cells, listed_results)
+            certain = cells.as_if_missing(which >= 0) if listed_results else cells
+            found, codes, has_order = code_channel(
+                certain, label, groups, known[first] if known else None, context
             )
+            possible = _possible_levels(label, listed_results, which, found, groups)
+            numbers = np.array([len(found) + [*possible, x].index(x) for x in listed_results] + [0])
+            symbols[-1][rows] = np.where(which < 0, codes, numbers[which])
             for process in members:
+                uncertain[process * width + place] = possible
                 levels[process * width + place] = found
                 if not has_order:
                     unordered.append(process * width + place)
         readings.append((values, kinds))
     if unordered := sorted(unordered) if like is None else list(like.unordered_channels):
         context.facts["unordered"] = unordered
+    if any(uncertain):
+        context.facts["uncertain"] = uncertain
+    if exact := [
+        d for d in range(len(levels)) if options.channels[d % width] in options.exact_times
+    ]:
+        context.facts["exact_times"] = exact
     return Coded(tuple(levels), tuple(families), symbols, readings)
+
+
+def _uncertain_cells(column: Column, results: Iterable[str]) -> np.ndarray:
+    """Return which of the uncertain results each cell holds, or −1."""
+    places = {spelling_key(result): place for place, result in enumerate(results)}
+    if not places:
+        return np.array(-1)
+    return np.array([places.get(key, -1) for key in column.keys], np.int8)[column.codes]
+
+
+def _possible_levels(
+    name: str,
+    results: Mapping[str, list[str]],
+    which: np.ndarray,
+    levels: Levels,
+    groups: Groups | None,
+) -> dict[str, list[int]]:
+    """Return the symbols that each uncertain result may be. Another test's own results are left out."""
+    lookup, found = spellings.symbol_of_spellings(name, groups or [[x] for x in levels]), {}
+    for place, (result, either) in enumerate(results.items()):
+        unknown = [x for x in either if spelling_key(x) not in lookup]
+        if spelling_key(result) in lookup or (unknown and (which == place).any()):
+            problem = f"may be {unknown[0]!r}, which is not" if unknown else "is itself"
+            raise InputError(
+                f"The uncertain result {result!r} {problem} one of the levels of {name!r}: "
+                f"{listed(levels, 30)}. Correct {option('uncertain')}, or list the levels in "
+                f"{option('levels')}."
+            )
+        if not unknown:
+            found[result] = sorted({lookup[spelling_key(x)] for x in either})
+    if found and len(levels) + len(found) > limits.MAX_UNCERTAIN_LEVELS:
+        raise InputError(
+            f"With uncertain results, {name!r} may have {limits.MAX_UNCERTAIN_LEVELS} results in all. Merge "
+            f"some in {option('levels')}."
+        )
+    return found
 
 
 def _check_names(options: Options, processes: tuple[str, ...]) -> None:

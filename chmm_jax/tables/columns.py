@@ -169,6 +169,13 @@ class Column:
             self, text=text, codes=np.where(cells, len(self.text), self.codes)
         )
 
+    def as_if_missing(self, cells: np.ndarray) -> "Column":
+        """Return the column with the marked cells empty, and without the values that only they held."""
+        blanked = self.blanked(cells)
+        used = blanked.counts > 0
+        codes = (np.cumsum(used, dtype=np.int32) - 1)[blanked.codes]
+        return dataclasses.replace(self, text=blanked.text.filter(used), codes=codes)
+
     def value(self, cell: int) -> str:
         """Return the text of a cell."""
         return self.text[self.codes[cell]].as_py()

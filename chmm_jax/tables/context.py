@@ -50,7 +50,7 @@ def resolve(given: Mapping[str, object], like: Panel | None) -> Options:
         }
         values = _inherit(values, like) | said
     values["step_has_unit"] = like is None and isinstance(given.get("step"), str)
-    channels, covariates = values.get("channels", ()), values.get("covariates", ())
+    channels, covariates = values.get("channels", ()), _with_implied_covariates(values)
     if not channels:
         raise InputError(f"No channel is named. Pass {option('channels')} with the result columns.")
     named = (*channels, *covariates, *filter(None, [values.get("end_cause")]))
@@ -69,6 +69,14 @@ def resolve(given: Mapping[str, object], like: Panel | None) -> Options:
         _member(name, "end_results", channels, "channels"): results
         for name, results in values.get("end_results", {}).items()
     }
+    values["uncertain"] = {
+        _member(name, "uncertain", channels, "channels"): own
+        for name, own in values.get("uncertain", {}).items()
+    }
+    values["exact_times"] = tuple(
+        _member(name, "exact_times", channels, "channels") for name in values.get("exact_times", ())
+    )
+    values["covariates"] = covariates
     values["categorical"] = tuple(
         _member(name, "categorical", covariates, "covariates")
         for name in values.get("categorical", ())
@@ -81,6 +89,19 @@ def resolve(given: Mapping[str, object], like: Panel | None) -> Options:
     options = Options(**values)
     _check(options)
     return options
+
+
+def _with_implied_covariates(values: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the covariates, and the other columns that are read as such: groups, weights and trials."""
+    listed = tuple(values.get("covariates", ()))
+    trials = [family.size_column for family in values.get("families", {}).values() if family]
+    others = (
+        *values.get("groups", ()),
+        values.get("case_weights"),
+        values.get("survey_weights"),
+        *trials,
+    )
+    return *listed, *dict.fromkeys(name for name in others if name and name not in listed)
 
 
 def for_opening(given: Mapping[str, object]) -> Options:
@@ -144,6 +165,10 @@ def _inherit(values: dict[str, Any], like: Panel) -> dict[str, Any]:
         renames[earlier["end_cause"]] = values.get("end_cause", earlier["end_cause"])
     if "end_results" in earlier:
         earlier["end_results"] = {renames[name]: x for name, x in earlier["end_results"].items()}
+    if "uncertain" in earlier:
+        earlier["uncertain"] = {renames[name]: x for name, x in earlier["uncertain"].items()}
+    if "exact_times" in earlier:
+        earlier["exact_times"] = [renames[name] for name in earlier["exact_times"]]
     levels = {renames.get(name, name): groups for name, groups in earlier.get("levels", {}).items()}
     merged = earlier | values | {"channels": channels, "levels": levels | values.get("levels", {})}
     merged["families"] = {renames.get(n, n): x for n, x in earlier.get("families", {}).items()}
@@ -173,6 +198,20 @@ def _check(options: Options) -> None:
             f"{option('censor_at')} needs endings. Pass {option('end_time')} and {option('end_cause')}, "
             f"or {option('end_results')}."
         )
+    if options.case_weights and options.survey_weights:
+        raise InputError(
+            f"Pass {option('case_weights')} or {option('survey_weights')}, and not both."
+        )
+    if options.exact_times and not options.continuous_time:
+        raise InputError(
+            f"A grid keeps no exact times. With {option('exact_times')}, pass {option('continuous_time')}."
+        )
+    for name in options.exact_times:
+        if name in options.uncertain or options.families.get(name):
+            raise InputError(
+                f"An exactly timed channel shows the true state, so {name!r} can have neither a family nor "
+                f"uncertain results. Leave it out of {option('exact_times')}."
+            )
     if options.process and options.test:
         raise InputError(f"Pass {option('process')} or {option('test')}, and not both.")
     if options.layout == "process" and not options.time:

@@ -8,8 +8,9 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from chmm_jax.errors import InputError, counted, listed, option, quoted
+from chmm_jax.errors import InputError, counted, first_true, listed, option, quoted
 from chmm_jax.model.timeline import at_steps, rise_with_the_clock
 from chmm_jax.panel.panel import Panel
 from chmm_jax.tables import amounts, limits, missing, spellings
@@ -18,6 +19,7 @@ from chmm_jax.tables.columns import (
     Column,
     any_number,
     fold,
+    group_spellings,
     matches,
     spelling_name,
     without_units,
@@ -238,6 +240,8 @@ def _coded(column: Column, name: str, context: Context) -> tuple[np.ndarray, np.
 
     if groups := options.levels.get(name):
         return _as_given(column, name, groups, context)
+    if name in options.groups:
+        return _as_groups(column, name, known or [], context)
     is_categorical = known or name in options.categorical
     if is_categorical or not (was_read or _holds_amounts(column, name, options)):
         return _as_categories(column, name, known, context)
@@ -254,7 +258,8 @@ def _coded(column: Column, name: str, context: Context) -> tuple[np.ndarray, np.
     before = (
         {} if context.like is None else {fold(key): x for key, x in context.like.covariates.items()}
     )
-    missing.refuse_codes(column, name, numbers, options, before.get(fold(name)))
+    if name != options.weights:
+        missing.refuse_codes(column, name, numbers, options, before.get(fold(name)))
     if fold(name) in before:
         _refuse_another_size(column, name, numbers, before[fold(name)], options)
     missing.note_missing(column, name, ~present, context)
@@ -338,6 +343,51 @@ def _as_categories(
     missing.note_missing(column, name, codes < 0, context)
     context.facts["categories"][name] = list(names)
     return np.array(names, str), codes[column.codes]
+
+
+def _as_groups(
+    column: Column, name: str, known: list[str], context: Context
+) -> tuple[np.ndarray, np.ndarray]:
+    """Code the names of groups. Any number is a name, and those that are not `known` are added."""
+    present = ~missing.absent(column, name, column.numbers, context.options) & (column.counts > 0)
+    spelt = [column.text[i].as_py() for i in np.flatnonzero(present)]
+    is_plain = ~matches(column.text, r"0\d+")[present] | (
+        context.options.was_categorical.get(fold(name)) is False
+    )
+    spelt = np.where(is_plain, np.array(column.spelt)[present], spelt).tolist()
+    found, which = group_spellings(pa.array(spelt, pa.string()), column.counts[present])
+    by_key = {fold(x): x for x in known}
+    names = [by_key.get(fold(x), x) for x in found]
+    codes = np.full(len(present), -1, np.int32)
+    codes[present] = which
+    missing.note_missing(column, name, codes < 0, context)
+    context.facts["categories"][name] = list(dict.fromkeys([*known, *names]))
+    return np.array(names, str), codes[column.codes]
+
+
+def case_weights(found: Covariates, ids: tuple[str, ...], options: Options) -> np.ndarray | None:
+    """Return each individual's weight, from the covariate that the options name."""
+    if (name := options.weights) is None:
+        return None
+    values = found.arrays[name]
+    if values.dtype.kind != "f":
+        raise InputError(
+            f"The weights {name!r} hold text such as {str(values.flat[0])!r}. Give numbers."
+        )
+    values = values.reshape(len(ids), -1)
+    problems = {
+        "negative": values.min(1) < 0,
+        "not the same in all rows": np.ptp(values, axis=1) > 0,
+    }
+    for problem, is_wrong in problems.items():
+        if (row := first_true(is_wrong & ~found.lacking)) is not None:
+            raise InputError(
+                f"The weight {name!r} of individual {quoted(ids[row])} is {problem}. Give each individual "
+                "one weight, of zero or more."
+            )
+    if not (mean := values[~found.lacking, 0].mean()):
+        raise InputError(f"The weights {name!r} are all zero. Name another column.")
+    return values[:, 0] / (mean if options.survey_weights else 1)
 
 
 def _as_given(

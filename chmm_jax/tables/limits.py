@@ -7,6 +7,7 @@ MAX_WORKBOOK_BYTES = 2**30  # unpacked
 MAX_ROWS = 200_000_000
 MAX_STEPS = 50_000
 MAX_LEVELS = 100  # so that a symbol fits in int8
+MAX_UNCERTAIN_LEVELS = 30  # so that each has a bit of an int32
 MAX_CATEGORIES = 1_000
 MAX_GRID_BYTES = 4 * 2**30
 

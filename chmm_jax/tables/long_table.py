@@ -27,7 +27,9 @@ def long_table(panel: Panel, **extra: np.ndarray) -> pd.DataFrame:
     columns |= {name: x for name, x in panel.covariates.items() if fold(name) != fold(time)}
     for index, (channel, levels) in enumerate(zip(panel.channels, panel.levels, strict=True)):
         if levels or panel.values is None:
-            columns[channel] = np.array([*levels, ""], object)[panel.observations[..., index]]
+            columns[channel] = np.array([*panel.results_of(index), ""], object)[
+                panel.observations[..., index]
+            ]
         else:
             columns[channel] = panel.values[..., index]
     is_kept = panel.step_times >= panel.entries[:, None] - 1e-9 * panel.step

@@ -12,6 +12,7 @@ import numpy as np
 
 from chmm_jax.errors import InputError
 from chmm_jax.model.families.base import Family
+from chmm_jax.model.families.counts import Binomial
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES, as_family
 from chmm_jax.options import (
     COVARIATES,
@@ -184,6 +185,37 @@ def _levels(name: str, levels: object) -> dict[str, Groups]:
     )
 
 
+def _parse_uncertain(*texts: str) -> dict[str, dict[str, list[str]]]:
+    found: dict[str, dict[str, list[str]]] = {}
+    for name, text in (pair for each in texts for pair in parse_assignments(each).items()):
+        result, colon, levels = text.rpartition(":")
+        found.setdefault(name, {})[result if colon else text] = (
+            levels.split("|") if colon else _either(text)
+        )
+    return found
+
+
+def _either(result: str) -> list[str]:
+    return [x.strip() for x in re.split(r"(?i)\sor\s|[/|]", result)]
+
+
+def _uncertain(name: str, given: object) -> dict[str, dict[str, list[str]]]:
+    """A result such as "mild or severe" names its own levels."""
+    if isinstance(given, Mapping):
+        found = {
+            str(channel): {str(x): _texts(own[x]) for x in own}
+            if isinstance(own, Mapping)
+            else {x: _either(x) for x in _texts(own)}
+            for channel, own in given.items()
+        }
+        if all(len(set(levels)) > 1 for own in found.values() for levels in own.values()):
+            return found
+    raise InputError(
+        f"{name} is {given!r}. Give each such result two or more levels, as in "
+        "uncertain={'grade': {'ill': ['mild', 'severe']}} (--uncertain 'grade=ill:mild|severe')."
+    )
+
+
 _COLUMN, _SWITCH = Kind("COLUMN", check=_word), Kind("", check=_switch)
 _NAMES = Kind("A,B", parse_names, lambda _, names: tuple(_texts(names)), annotation=Sequence[str])
 _SPELLINGS = Kind(
@@ -274,6 +306,12 @@ class Options:
     date_format: str | None = declare(
         None, TIMES, Kind("FORMAT", check=_word), "A strptime format, such as %d/%m/%Y."
     )
+    exact_times: tuple[str, ...] = declare(
+        (),
+        TIMES,
+        _NAMES,
+        "In continuous time, channels that show the true state, with a row at the time of each change.",
+    )
     conflicts: str = declare(
         "error",
         TIMES,
@@ -325,6 +363,13 @@ class Options:
         "several spellings (joined by | in a flag), and * catches every other value.",
         'Merged spellings are an inner list, as in `{"swab": ["no", ["yes", "weak"]]}`.',
     )
+    uncertain: dict[str, dict[str, list[str]]] = declare(
+        dict,
+        VALUES,
+        Kind("CHANNEL=x:a|b", _parse_uncertain, _uncertain, True, Mapping[str, object] | None),
+        "A result x that means one of several levels. One such as 'mild or severe' needs no list of them.",
+        'An example is `{"grade": {"99": ["1", "2"]}}`, or `{"grade": ["mild or severe"]}`.',
+    )
     missing: tuple[str, ...] = declare(
         (),
         VALUES,
@@ -348,6 +393,22 @@ class Options:
     )
     categorical: tuple[str, ...] = declare(
         (), COVARIATES, _NAMES, "The covariates whose numbers name categories."
+    )
+    groups: tuple[str, ...] = declare(
+        (),
+        COVARIATES,
+        _NAMES,
+        "Columns that name groups, such as centres, for random effects. The command line adds the model's.",
+        "They are covariates with any number of categories, and new data may have others.",
+    )
+    case_weights: str | None = declare(
+        None, COVARIATES, _COLUMN, "The column of how many like individuals each one stands for."
+    )
+    survey_weights: str | None = declare(
+        None,
+        COVARIATES,
+        _COLUMN,
+        "The column of sampling weights, which are scaled to a mean of one.",
     )
     covariate_gaps: str | None = declare(
         None,
@@ -415,6 +476,10 @@ class Options:
         return {role: name for role, name in ends.items() if name}
 
     @property
+    def weights(self) -> str | None:
+        return self.case_weights or self.survey_weights
+
+    @property
     def id_parts(self) -> list[str]:
         """The columns that `id` lists, unless a column has that whole name."""
         return self.id.split(",") if self.id else []
@@ -439,6 +504,8 @@ class Options:
 
 def _recorded(family: Family | None) -> str:
     """A user's own family is recorded as one that reads numbers in the same way. The model keeps the rest."""
+    if isinstance(family, Binomial):
+        return f"binomial({family.trials})"
     if family is None or type(family) in FAMILIES.values():
         return family.name if family else CATEGORICAL
     return "poisson" if family.is_count else "gaussian"

@@ -196,14 +196,15 @@ class Fit(Interpreted):
                 "Score it with cj.kfold, or fit a sample of the individuals."
             )
         values = self.log_likelihood["observations"].values
-        variance = self.log_likelihood.get("monte_carlo_variance")
+        noise = self.log_likelihood.get("monte_carlo_variance")
         search = self.history.get("search")
         draws = summary.draws_of(self.model, self.posterior)
         usable = mode_shares.in_one_mode(
             draws, mode_shares.levels_of(self), mode_shares.mode_of_draws(self), search
         )
         usable = usable[:, self.log_likelihood["draw"].values]
-        score = criterion(values[usable], None if variance is None else variance.values)
+        variance = None if noise is None else noise.values
+        score = criterion(values[usable], variance, scores.Weights.of(self.panel))
         return dataclasses.replace(
             score,
             r_hat=scores.likelihood_rhat(values),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from chmm_jax.errors import InputError
 from chmm_jax.posterior.naming import on_the_grid, probability_tables
+from chmm_jax.results.membership import columns_of
 from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling.run import Run
 from chmm_jax.storage import checkpoint, config, output
@@ -149,7 +150,7 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str]) -> None:
         "effect.csv": lambda: fit.effect().set_index("quantity"),
         "risks.csv": lambda: fit.risk().set_index("individual"),
     }
-    shows_members = REPORT in names and fit.panel.covariates and fit.model.num_clusters > 1
+    shows_members = REPORT in names and fit.model.num_clusters > 1 and any(columns_of(fit.panel))
     fit.sample  # noqa: B018  # The threads share it.
     # The verdict and the report need these two, and the fit keeps them.
     with (

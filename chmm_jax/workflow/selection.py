@@ -1,4 +1,4 @@
-"""The choice of the numbers of clusters and of states, and cross-validation over individuals."""
+"""The choice of clusters, states and coupling, and cross-validation over individuals."""
 
 import contextlib
 import dataclasses
@@ -13,12 +13,12 @@ import pandas as pd
 from chmm_jax.chains import placement
 from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.errors import InputError, check_choice, check_count, never_traced
-from chmm_jax.model import space
+from chmm_jax.model import space, ties
 from chmm_jax.model.priors import hashable
-from chmm_jax.model.structure import BaseModel
+from chmm_jax.model.structure import BaseModel, Model, without_coupling
 from chmm_jax.panel.inputs import Inputs, Observations
 from chmm_jax.posterior import pointwise, scores
-from chmm_jax.results.wording import counted
+from chmm_jax.results.wording import counted, joined
 from chmm_jax.runtime import batching
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.run import Run
@@ -30,14 +30,15 @@ from chmm_jax.workflow.fitting import complete
 _NEGLIGIBLE_ELPD = 4.0
 
 States = int | tuple[int, ...]
-Key = int | tuple[States, int]
+Key = int | tuple[States | str, ...]
+COUPLINGS = ("separate", "shared", "none")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
     """A comparison of models.
 
-    Each is known by its number of clusters, or by a pair (states, clusters) if states were compared too.
+    Each is known by its number of clusters, or by a tuple (states, clusters, coupling) of what was compared.
 
     Attributes:
         num_clusters: that of the smallest model that is not clearly worse than the best.
@@ -46,6 +47,7 @@ class Selection:
         fits: each model's `Fit` to all the data; empty for "kfold".
         warnings: reasons to doubt the comparison.
         num_states: that of the same model, as it was given; None if states were not compared.
+        coupling: that of the same model; None if it was not compared.
     """
 
     num_clusters: int
@@ -54,17 +56,16 @@ class Selection:
     fits: dict[Key, Fit]
     warnings: tuple[str, ...]
     num_states: States | None = None
+    coupling: str | None = None
 
     @property
     def preferred(self) -> Key:
         """The preferred model's key in `table`, `scores` and `fits`."""
-        return (
-            self.num_clusters if self.num_states is None else (self.num_states, self.num_clusters)
-        )
+        return key_of(self.num_states, self.num_clusters, self.coupling)
 
     def __repr__(self) -> str:
         what = f"number of clusters: {self.num_clusters}, the smallest"
-        if self.num_states is not None:
+        if self.preferred != self.num_clusters:
             what = f"model: {_spelt(self.preferred)}, the one with the fewest parameters"
         choice = (
             f"Preferred {what} whose elpd is within two standard errors, or within "
@@ -75,11 +76,26 @@ class Selection:
         )
 
 
+def key_of(states: States | None, clusters: int, coupling: str | None) -> Key:
+    """Return a model's key. What was not compared is None."""
+    parts = tuple(x for x in (states, clusters, coupling) if x is not None)
+    return parts if len(parts) > 1 else clusters
+
+
+def _parts(key: Key) -> dict[str, Any]:
+    """Invert `key_of`."""
+    parts = key if isinstance(key, tuple) else (key,)
+    names = ("states", "clusters", "coupling")[: 2 + isinstance(parts[-1], str)]
+    return dict(zip(names[-len(parts) :], parts, strict=True))
+
+
 def _spelt(key: Key) -> str:
-    if not isinstance(key, tuple):
-        return counted(key, "cluster")
-    states = f"{key[0]} states" if isinstance(key[0], tuple) else counted(key[0], "state")
-    return f"{states} and {_spelt(key[1])}"
+    words = {
+        "states": lambda x: f"{x} states" if isinstance(x, tuple) else counted(x, "state"),
+        "clusters": lambda x: counted(x, "cluster"),
+        "coupling": lambda x: f"{'no' if x == 'none' else x} coupling",
+    }
+    return joined([words[name](x) for name, x in _parts(key).items()])
 
 
 def _listed(name: str, counts: Iterable[States]) -> list[States]:
@@ -88,22 +104,47 @@ def _listed(name: str, counts: Iterable[States]) -> list[States]:
     return listed
 
 
+def _with_coupling(model: BaseModel, coupling: str | None) -> BaseModel:
+    """Any ties of the coupling that the model has give way to the one that is compared."""
+    if coupling is None:
+        return model
+    check_choice("coupling", coupling, COUPLINGS)
+    if not isinstance(model, Model) or len(model.num_states) < 2:
+        raise InputError(
+            "Only a Model of several processes has a coupling to compare. Leave that out."
+        )
+    if coupling == "none":
+        return without_coupling(model)
+    tied: list = ties.without(model.given_ties, "coupling")
+    tied += [{"parameter": "coupling"}] * (coupling == "shared")
+    return dataclasses.replace(model, tied=tied)
+
+
 def _candidates(
-    model: BaseModel, clusters: Iterable[int], states: Iterable[States] | None
+    model: BaseModel,
+    clusters: Iterable[int],
+    states: Iterable[States] | None,
+    coupling: Iterable[str] | None,
 ) -> dict[Key, BaseModel]:
     """Return the models to compare, by their keys."""
     clusters = sorted({check_count("clusters", count) for count in _listed("clusters", clusters)})
-    if states is None:
-        return {m: dataclasses.replace(model, num_clusters=m) for m in clusters}
+    counts = [None] if states is None else list(map(hashable, _listed("states", states)))
+    kinds = (
+        [None] if coupling is None else [coupling] if isinstance(coupling, str) else list(coupling)
+    )
     processes = len(model.num_states)
     found: dict[Key, BaseModel] = {}
-    for given, m in itertools.product(map(hashable, _listed("states", states)), clusters):
-        each = given if isinstance(given, tuple) else (check_count("states", given),) * processes
+    for given, m, kind in itertools.product(counts, clusters, kinds or [None]):
+        if m == 1 and kind == "separate" and "shared" in kinds:  # They are the same model.
+            continue
+        each = model.num_states if given is None else given
+        each = each if isinstance(each, tuple) else (check_count("states", each),) * processes
         if len(each) != processes:
             raise InputError(
                 f"states holds {given}. Pass one number, or one for each of {processes} processes."
             )
-        found[given, m] = dataclasses.replace(model, num_states=each, num_clusters=m)
+        sized = dataclasses.replace(model, num_states=each, num_clusters=m)
+        found[key_of(given, m, kind)] = _with_coupling(sized, kind)
     return found
 
 
@@ -156,6 +197,7 @@ def select(
     clusters: Iterable[int] = (1, 2, 3, 4),
     *,
     states: Iterable[States] | None = None,
+    coupling: Iterable[str] | None = None,
     criterion: str = "loo",
     num_folds: int = 5,
     progress: bool = True,
@@ -164,7 +206,8 @@ def select(
     """Fit `model` with each number of `clusters`, and prefer the smallest that predicts as well.
 
     With `states`, each of those numbers of states is tried with each number of clusters. One holds for
-    every process, and a tuple gives each process its own.
+    every process, and a tuple gives each process its own. With `coupling`, so is each of "separate" for
+    each cluster, "shared" by all clusters, and "none" that it lists.
 
     `data` is a `Panel` or integers [N, T, D], and the result is a `Selection`. `criterion` is "loo",
     "waic" or "kfold". `options` are those of `cj.fit`; by default each chain keeps 300 draws, which is
@@ -180,7 +223,7 @@ def select(
         [1, 2]
     """
     check_choice("criterion", criterion, ("loo", "waic", "kfold"))
-    models = _candidates(model, clusters, states)
+    models = _candidates(model, clusters, states, coupling)
     with _on_the_devices(options):
         runs = {key: _run(data, one, options) for key, one in models.items()}
         first = next(iter(runs.values()))
@@ -215,25 +258,24 @@ def compare(
     if sampler in APPROXIMATIONS:
         warnings.append(f"These posteriors are approximate: {APPROXIMATIONS[sampler]}.")
     keys = list(rows)
-    index = pd.Index(keys).set_names(
-        ["states", "clusters"] if isinstance(keys[0], tuple) else "clusters"
-    )
+    index = pd.Index(keys).set_names(list(_parts(keys[0])))
     table = pd.DataFrame(list(rows.values()), index)
     monte_carlo_error = np.hypot(table["monte_carlo_error"], best.monte_carlo_error)
     noise = np.hypot(table["difference_se"], monte_carlo_error)
     close = -table["difference"] <= np.maximum(2 * noise, _NEGLIGIBLE_ELPD)
     chosen = min(itertools.compress(keys, close), key=lambda key: sizes[key] if sizes else key)
-    num_states, num_clusters = chosen if isinstance(chosen, tuple) else (None, chosen)
-    return Selection(num_clusters, table, by_count, fits, tuple(warnings), num_states)
+    parts = _parts(chosen)
+    others = parts.get("states"), parts.get("coupling")
+    return Selection(parts["clusters"], table, by_count, fits, tuple(warnings), *others)
 
 
 def _row(score: scores.Score, best: scores.Score) -> dict[str, float]:
-    gaps = score.pointwise - best.pointwise
+    difference, error = score.total(score.pointwise - best.pointwise)
     row = {
         "elpd": score.elpd,
         "se": score.standard_error,
-        "difference": gaps.sum(),
-        "difference_se": gaps.std() * len(gaps) ** 0.5,
+        "difference": difference,
+        "difference_se": error,
         "monte_carlo_error": score.monte_carlo_error,
     }
     if score.fold_nll is not None:
@@ -319,4 +361,5 @@ def _cross_validated(run: Run, num_folds: int) -> scores.Score:
         r_hat=float(np.max([fold.r_hat for fold in found])),
         other_modes=float(np.mean([fold.other_modes for fold in found])),
         search_converged=all(fold.search_converged for fold in found),
+        **scores.Weights.of(run.panel)._asdict(),
     )

@@ -37,7 +37,7 @@ def cases(name):
     return values[is_held], {key: x[is_held] for key, x in parameters.items()}
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.parametrize("limit", [0, -1, 1])
 def test_densities_and_tails_are_scipys_and_so_are_their_slopes(name, limit):
     family, (values, parameters) = FAMILIES[name](), cases(name)

@@ -85,6 +85,7 @@ def test_a_lengthened_run_keeps_distinct_draws_from_all_of_its_length(num_sample
 
     start = jax.tree.map(lambda x: x[None], cj.sample_prior(KEY, CHAIN))
     monkeypatch.setattr(search, "peaks", lambda *_: search.Peaks(start, jnp.int32(3)))
+    monkeypatch.setattr(search, "for_hmc", lambda found, *_: found)
     monkeypatch.setattr(fit, "_hmc_chains", counting)
     monkeypatch.setattr(fit, "_relabelled", lambda _, x, *__: jax.tree.map(transposed, x))
     monkeypatch.setattr(fit, "_worst_rhat_and_ess", lambda _: (jnp.ones(()) * 2, jnp.ones(())))

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from chmm_jax.kernels.gibbs import whitening
 from chmm_jax.latent import hazards
 from chmm_jax.model.counts import Individuals
-from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -68,9 +67,7 @@ def _features(model: BaseModel, some: Individuals) -> Float[Array, "F T N"]:
         (paths[source] == state[:, None, None]).astype(float),
     ]
     if (covariates := some.data.ending_covariates) is not None:
-        parts.append(
-            covariates.swapaxes(0, 1) / units_of(model.covariates("ending"))[:, None, None]
-        )
+        parts.append(covariates.swapaxes(0, 1) / model.predictor("ending").units[:, None, None])
     return jnp.concatenate(parts)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from chmm_jax.kernels.gibbs.process_likelihood import Tables, channel_table
-from chmm_jax.model import tracing
+from chmm_jax.model import ties, tracing
 from chmm_jax.model.blocks import Coefficients
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simplex import Simplex, SparseSimplex
@@ -99,7 +99,7 @@ def layout_of(model: BaseModel) -> Layout:
     """Lay out the coefficients of the transition."""
     blocks = tuple(
         block
-        for block in model.blocks.values()
+        for block in model.dynamics.blocks
         if isinstance(block, Coefficients) and block.axes[-1] == "to_state"
     )
     starts = np.cumsum([0] + [block.size for block in blocks])
@@ -181,12 +181,30 @@ class ProcessLayout:
 
     def with_vectors(self, params: AnyParams, vectors: Array) -> AnyParams:
         """Invert `vectors`."""
-        params = self.coefficients.with_vectors(params, vectors[:, :, : self.num_coefficients])
-        return self.with_rows(params, vectors)[0]
+        moved = self.coefficients.with_vectors(params, vectors[:, :, : self.num_coefficients])
+        return self.with_rows(
+            moved._replace(**{x: getattr(params, x) for x in self.held}), vectors
+        )[0]
+
+    @property
+    def held(self) -> list[str]:
+        """The blocks of coefficients that stay as they are, since only `tied` can move them."""
+        return [x.name for x in self.coefficients.blocks if self.model.blocks[x.name] is not x]
+
+    @functools.cached_property
+    def is_held(self) -> np.ndarray:
+        """[C, P]: their coordinates."""
+        kinds = [number for number, x in enumerate(self.coefficients.blocks) if x.name in self.held]
+        return np.pad(
+            np.isin(self.coefficients.kind[0], kinds),
+            ((0, 0), (0, self.size - self.num_coefficients)),
+        )
 
     def _copies(self, name: str) -> int:
         """A shared emission stands in every cluster's vector, and its prior is divided among them."""
-        return self.model.num_clusters if name == "emission" and self.model.shared_emission else 1
+        return (
+            self.model.num_clusters if self.model.blocks[name].shared and name in self.rows else 1
+        )
 
     def expanded(self, vectors: Array, process: Array) -> Array:
         """Return the coefficients [M, F, K, K] of one process's vectors [M, P]."""
@@ -241,21 +259,28 @@ class ProcessLayout:
 
 def _of_one_cluster(block: Simplex) -> Simplex:
     first = {name: getattr(block, name)[:1] for name in ("allowed", "fixed")}
-    return dataclasses.replace(block, shared=False, **first)
+    return dataclasses.replace(block, leaders=None, **first)
 
 
 @tracing.cached
 def process_layout_of(model: BaseModel) -> ProcessLayout:
     """Lay out the parameters of each process.
 
-    Rows with a sparse prior are left out. Their entries underflow, and have no coordinates then.
+    Rows with a sparse prior are left out. Their entries underflow, and have no coordinates then. So are
+    those that only `tied` can move.
     """
     layout, processes = layout_of(model), np.arange(len(model.num_states))
     rows = {}
     size = layout.source.shape[2]
     for name, owners in {"initial": processes, "emission": np.array(model.channel_process)}.items():
         block = model.blocks[name]
-        if block.size and isinstance(block, Simplex) and not isinstance(block, SparseSimplex):
+        is_untied = ties.is_at_most_shared(block) if name == "emission" else block.leaders is None
+        if (
+            block.size
+            and is_untied
+            and isinstance(block, Simplex)
+            and not isinstance(block, SparseSimplex)
+        ):
             block = _of_one_cluster(block)
             owner = owners[np.nonzero(block.free)[1]]
             places = np.full((len(processes), np.bincount(owner).max()), block.size, np.int32)

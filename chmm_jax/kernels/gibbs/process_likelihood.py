@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from chmm_jax.errors import InputError
-from chmm_jax.kernels.gibbs import endings
+from chmm_jax.kernels.gibbs import endings, tied
 from chmm_jax.latent import conditional, markov
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.counts import Individuals
-from chmm_jax.model.covariates import units_of
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -63,9 +62,15 @@ class Pass(NamedTuple):
     log_likelihood: Float[Array, " N"]
 
 
-def check_has_coefficients(model: BaseModel) -> None:
+def check_has_coefficients(model: BaseModel, data: Data | None = None) -> None:
     """Refuse a model whose processes cannot be taken in turn."""
     check_on_a_grid(model, "process-gibbs")
+    tied.check_can_sweep(model, data)
+    if data is not None and not data.has_plain_symbols:
+        raise InputError(
+            "process-gibbs cannot take results that have covariates or are uncertain. Use the sampler iffbs, "
+            "or the kernel cj.mixture."
+        )
     if not model.dynamics.has_coefficients:
         kind = "has no move to estimate" if model.dynamics.is_factorised else "is a JointModel"
         raise InputError(
@@ -85,7 +90,7 @@ def scaled_inputs(model: BaseModel, data: Data) -> Float[Array, "Q T N"] | None:
     """Return the covariates of the moves, in the units of their coefficients."""
     if (inputs := data.transition_covariates) is None:
         return None
-    return jnp.swapaxes(inputs, 0, 1) / units_of(model.covariates("transition"))[:, None, None]
+    return jnp.swapaxes(inputs, 0, 1) / model.predictor("transition").units[:, None, None]
 
 
 def paths_of(model: BaseModel, coefficients: Array, some: Individuals) -> conditional.Paths:

@@ -230,11 +230,16 @@ def _inverse_mass_root(target: _Conditional, tuning: ProcessTuning, sizes: Array
     is_padding = jnp.asarray(target.layout.is_padding)[target.process]
     information = sizes[:, None, None] * tuning.information
     precision = target.precision + tuning.prior_curvature + is_padding[None].astype(sizes.dtype)
+    is_held = jnp.asarray(target.layout.is_held)[target.process][None, :, None]
+    if target.layout.held:
+        information = jnp.where(is_held | is_held.mT, 0, information)
     curvature = jax.vmap(whitening.curvature)(information, precision)
     if (tie := target.layout.tie) is None:
-        return jax.vmap(linalg.inverse_root)(curvature)
-    whole = jnp.einsum("mpw,mpq,mqv->wv", tie, curvature, tie, precision="highest")
-    return nx.matmul(jnp.asarray(tie), linalg.inverse_root(whole)[None])
+        root = jax.vmap(linalg.inverse_root)(curvature)
+    else:
+        whole = jnp.einsum("mpw,mpq,mqv->wv", tie, curvature, tie, precision="highest")
+        root = nx.matmul(jnp.asarray(tie), linalg.inverse_root(whole)[None])
+    return jnp.where(is_held, 0, root) if target.layout.held else root
 
 
 def _trajectory(
@@ -290,7 +295,7 @@ def _jump_along_ridges(
     rng_key: PRNGKeyArray, target: _Conditional, own: Array, information: Array
 ) -> Array:
     """Make the jumps of `ridges`. The precisions of `target` must not be used afterwards."""
-    if (listed := ridges.ridges_of(target.layout.model)) is None:
+    if target.layout.held or (listed := ridges.ridges_of(target.layout.model)) is None:
         return own
     layout, count = target.layout.coefficients, target.layout.num_coefficients
     target = target._replace(precision=0 * target.precision)
@@ -377,4 +382,4 @@ def update(
     )
     tuning = tuning._replace(switch_probability=state.tuning.switch_probability)
     position, states = layout.with_vectors(params, vectors), likelihood.states_of(paths, data)
-    return MixtureState(position, labels, states, tuning), rates.T
+    return state._replace(position=position, states=states, tuning=tuning), rates.T

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from chmm_jax.model import tracing
 from chmm_jax.model.counts import Individuals
+from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import tile_size
@@ -36,7 +37,7 @@ def _plan(model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
     channel, state, cluster = np.meshgrid(
         measured.channels, range(measured.width), range(model.num_clusters), indexing="ij"
     )
-    for block in measured.blocks:
+    for block in (model.blocks[x.name] for x in measured.blocks):
         for index in np.argwhere(block.estimated):
             own = dict(zip(block.axes, index, strict=True))
             moves.append(f"{block.name} {own.get('emission_term')}")
@@ -135,10 +136,11 @@ def update(
     rng_key: PRNGKeyArray, params: AnyParams, model: BaseModel, everyone: Individuals
 ) -> AnyParams:
     """Return `params` with the measured channels' parameters moved."""
-    if not (measured := model.emissions.measured).channels:
+    if not model.measured_channels:
         return params
     moves, cells = _plan(model)
-    blocks, size = measured.blocks, tile_size(model, everyone.data)
+    blocks = [block for block in model.blocks.values() if isinstance(block, ByChannel)]
+    size = tile_size(model, everyone.data)
     ends = np.cumsum([block.size for block in blocks])[:-1]
 
     def at(coordinates: Array) -> tuple[AnyParams, Array]:

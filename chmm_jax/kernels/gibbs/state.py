@@ -19,12 +19,14 @@ class MixtureState(NamedTuple):
         states: [N, T, C], and −1 after an individual's last observation, since those steps are
             summed out. For a `JointModel` it is [N, T, 1] and holds the joint state.
         tuning: what the β step or `update_processes` has learnt, for each cluster and process.
+        tied_tuning: what `update_tied` has learnt; None if it has nothing to move.
     """
 
     position: AnyParams
     labels: Int[Array, " N"]
     states: Int[Array, "N T C"]
     tuning: PyTree = None
+    tied_tuning: PyTree = None
 
 
 def individuals_of(state: MixtureState, data: Data) -> Individuals:

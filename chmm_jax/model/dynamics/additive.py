@@ -18,8 +18,8 @@ from chmm_jax.model.blocks import (
     last_of_row,
 )
 from chmm_jax.model.constraints import fixed_rows, within
-from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.dynamics.base import Baseline, Dynamics
+from chmm_jax.model.formulas.predictor import Predictor
 from chmm_jax.model.params import AnyParams, Fields, Params, StateOrders, rebased, reordered
 from chmm_jax.model.priors import Priors
 from chmm_jax.model.simplex import dirichlet_block
@@ -63,8 +63,8 @@ class Additive(Dynamics):
         fixed_initial: tuple,
         allowed: np.ndarray,
         sources: np.ndarray,
-        initial_covariates: Sequence[Covariate],
-        transition_covariates: Sequence[Covariate],
+        on_first_states: Predictor,
+        on_moves: Predictor,
         is_unordered: np.ndarray,
         time_scale: Number | None,
     ) -> None:
@@ -76,7 +76,7 @@ class Additive(Dynamics):
             dirichlet_block("initial", first, is_open, priors.initial, num_clusters),
             fixed=for_each_cluster(known, num_clusters),
         )
-        if initial_covariates:
+        if on_first_states:
             _check_effects_keep_what_is_fixed(is_open, known)
         staying = is_unordered[:, None, None] & np.eye(allowed.shape[1], dtype=bool)
         self.intercept = self._intercepts(priors, staying, time_scale)
@@ -92,13 +92,11 @@ class Additive(Dynamics):
             self.initial,
             self.intercept,
             self.coupling,
-            *effect_block("initial", first, is_open, initial_covariates, prior, num_clusters),
-            *effect_block(
-                "transition", moves, has_terms, transition_covariates, prior, num_clusters, kind
-            ),
+            *effect_block("initial", first, is_open, on_first_states, prior, num_clusters),
+            *effect_block("transition", moves, has_terms, on_moves, prior, num_clusters, kind),
         )
         self.has_coefficients = self.intercept.size > 0
-        self.has_initial_effects = bool(initial_covariates)
+        self.has_initial_effects = bool(on_first_states)
         self.is_absorbing = (allowed.sum(2) == 1) & allowed.diagonal(axis1=1, axis2=2)
         self.rules_out_paths = bool(
             allowed.sum() < np.square(num_states).sum() or (exists & ~is_open & (known == 0)).any()
@@ -106,13 +104,15 @@ class Additive(Dynamics):
 
     def _rows(self, staying: np.ndarray) -> Callable[..., Coefficients]:
         """Return the kind of block that holds terms of the moves."""
-        return functools.partial(Contrast, preferred=staying)
+        return functools.partial(
+            Contrast, preferred=staying, reference=np.eye(staying.shape[-1], dtype=bool)
+        )
 
     def _intercepts(
         self, priors: Priors, staying: np.ndarray, time_scale: Number | None
     ) -> Coefficients:
         allowed = for_each_cluster(self.allowed, self.num_clusters)
-        return Contrast("intercept", INTERCEPT_AXES, allowed, priors.intercept, preferred=staying)
+        return self._rows(staying)("intercept", INTERCEPT_AXES, allowed, priors.intercept)
 
     def _measure_of_moves(self, logits: np.ndarray) -> np.ndarray:
         return softmax(logits, axis=-1)

@@ -16,7 +16,7 @@ from scipy import special
 from chmm_jax.errors import InputError, check_choice, check_not_traced, check_positive, is_traced
 from chmm_jax.numerics.arrays import Values, namespace
 
-SLOTS = ("location", "scale", "shape")
+SLOTS = ("location", "scale", "shape", "zero_probability")
 """The names that a family's parameters may have. Each is a field of `Params`."""
 EXACT, BELOW, ABOVE = 0, 1, 2
 """The kinds of reading: the value itself, or a limit that the value is at most or at least."""
@@ -106,6 +106,10 @@ class Parameter:
             return xp.log(value / self.middle)
         return xp.log(value) - xp.log1p(-value) - self.center
 
+    def features(self, value: Values) -> list[Values]:
+        """Describe values by numbers of about the size of one, which are near where the values are."""
+        return [namespace(value).arcsinh(self.offset_of(value) / self.step)]
+
     def is_within_range(self, value: np.ndarray) -> np.ndarray:
         """Mark the values that the link allows."""
         lowest = -np.inf if self.link == "identity" else 0
@@ -142,17 +146,43 @@ class DegreesOfFreedom(Parameter):
         return np.log(special.gammaincinv(2, levels) / 2)
 
 
+def wrapped(angle: Values) -> Values:
+    """Return the same direction as an angle from −π to π."""
+    return angle - 2 * math.pi * namespace(angle).round(angle / (2 * math.pi))
+
+
+@dataclasses.dataclass(frozen=True)
+class Angle(Parameter):
+    """A direction, with the same prior density all round the circle."""
+
+    def value_at(self, offset: Values) -> Values:
+        return wrapped(offset)
+
+    def features(self, value: Values) -> list[Values]:
+        xp = namespace(value)
+        return [-xp.cos(value), xp.sin(value)]
+
+    def log_density(self, offset: Values) -> Values:
+        return 0 * offset
+
+    def draw(self, rng_key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(rng_key, shape, minval=-math.pi, maxval=math.pi)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return 2 * math.pi * (levels - 0.5)
+
+
 @dataclasses.dataclass(frozen=True)
 class Family:
     """The distribution of a measurement or a count, given its state. Subclass it for one of your own.
 
-    A subclass is a frozen dataclass that defines `log_density` and `draw`. It has up to three parameters,
+    A subclass is a frozen dataclass that defines `log_density` and `draw`. It has up to four parameters,
     each with a value for every cluster and state. They reach its methods by name, as arrays that have the
     shape of the values.
 
     Attributes:
         location: the `Parameter` that covariates shift, and by which states are put in order.
-        scale, shape: its other `Parameter`s, or None.
+        scale, shape, zero_probability: its other `Parameter`s, or None.
 
     Example:
         >>> import dataclasses, jax, chmm_jax as cj
@@ -172,6 +202,7 @@ class Family:
     location: Parameter | None = None
     scale: Parameter | None = None
     shape: Parameter | None = None
+    zero_probability: Parameter | None = dataclasses.field(default=None, kw_only=True)
 
     requirement: ClassVar[str] = "a value that its family allows"
     is_count: ClassVar[bool] = False
@@ -191,7 +222,8 @@ class Family:
         Only censored values need it.
         """
         raise InputError(
-            f"Some values are censored, but the family {self.name} has no log_tail. Define that method."
+            f"Some values are censored, but the family {self.name} has no log_tail. Make them missing, "
+            "choose another family, or define that method in your own."
         )
 
     def is_possible(self, values: Values) -> Values:
@@ -253,6 +285,11 @@ class Family:
         if not (location := self.priors["location"])._is_traced:
             return self
         return dataclasses.replace(self, location=Parameter(link=location.link))
+
+    @property
+    def size_column(self) -> str | None:
+        """The column that gives each reading's number of trials, if there is one."""
+        return None
 
     @property
     def zero(self) -> float:

@@ -1,4 +1,4 @@
-"""Families of counts: Poisson and negative binomial.
+"""Families of counts: Poisson, negative binomial and binomial.
 
 Their log-probabilities are in the saddle-point form of Loader (2000). The usual form is a difference of
 terms as large as the count, of which float32 leaves nothing for counts in the millions.
@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
+from chmm_jax.errors import InputError
 from chmm_jax.model.families.base import Family, Parameter, log_integral, or_the_rest
 from chmm_jax.numerics.arrays import Values
 
@@ -22,7 +23,7 @@ _FARTHEST_SHIFT = 18
 """Of the logarithm of a mean. A gradient squares the shifted mean, and float32 must hold that."""
 
 
-def _stirling(count: Array) -> Array:
+def stirling(count: Array) -> Array:
     """Return log(n!) − n log n + n."""
     small, large = jnp.minimum(count, 8), jnp.maximum(count, 8)
     series = (
@@ -32,7 +33,7 @@ def _stirling(count: Array) -> Array:
     return jnp.where(count < 8, gammaln(small + 1) - small * jnp.log(small) + small, series)
 
 
-def _log1pmx(excess: Array, ratio: Array) -> Array:
+def log1pmx(excess: Array, ratio: Array) -> Array:
     """Return log(ratio) − excess, where ratio = 1 + excess and each is given as exactly as it can be."""
     is_near = jnp.abs(excess) < 0.5
     return jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(ratio)) - excess
@@ -71,7 +72,7 @@ class Poisson(Family):
 
     def log_density(self, value: Array, **parameters: Array) -> Array:
         mean, count = parameters["location"], jnp.maximum(value, 1)
-        logs = count * _log1pmx((mean - count) / count, mean / count) - _stirling(count)
+        logs = count * log1pmx((mean - count) / count, mean / count) - stirling(count)
         return jnp.where(value > 0, logs, -mean)
 
     def _dispersion(self, parameters: dict[str, Array]) -> Array | float:
@@ -130,12 +131,77 @@ class NegativeBinomial(Poisson):
         mean, shape, count = parameters["location"], parameters["shape"], jnp.maximum(value, 1)
         total, gap = shape + count, (count - mean) / (shape + mean)
         ratio = total / (shape + mean)
-        logs = shape * _log1pmx(gap, ratio)
-        logs += count * _log1pmx(-gap * shape / count, ratio * mean / count)
-        logs += jnp.log(shape / total) + _stirling(total) - _stirling(shape) - _stirling(count)
+        logs = shape * log1pmx(gap, ratio)
+        logs += count * log1pmx(-gap * shape / count, ratio * mean / count)
+        logs += jnp.log(shape / total) + stirling(total) - stirling(shape) - stirling(count)
         return jnp.where(value > 0, logs, -shape * jnp.log1p(mean / shape))
 
     def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
         gamma_key, count_key = jax.random.split(rng_key)
         frailty = jax.random.gamma(gamma_key, parameters["shape"])
         return _poisson_draws(count_key, frailty * self._dispersion(parameters))
+
+
+@dataclasses.dataclass(frozen=True)
+class Binomial(Family):
+    """The successes among some `trials`. Their chance is `location`, whose logit is by default Normal(0, 2²).
+
+    Attributes:
+        trials: their number, or the name of the covariate that holds it. As text, write "binomial(10)" or
+            "binomial(column)".
+
+    Example:
+        >>> import chmm_jax as cj
+        >>> cj.Model((2,), families=["binomial(10)"]).families == (cj.Binomial(trials=10),)
+        True
+    """
+
+    trials: int | str | None = None
+
+    is_count: ClassVar[bool] = True
+    name = "binomial"
+    log_unit = 0.0
+    placeholder = 0.0
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.trials, str) or (type(self.trials) is int and self.trials > 0)):
+            raise InputError(
+                f"The family binomial has {self.trials!r} trials. Give their number or the column that holds "
+                "it, as in binomial(10) or binomial(tests)."
+            )
+
+    @property
+    def requirement(self) -> str:  # type: ignore[override]
+        return f"a whole number from 0 to {self.trials}"
+
+    @property
+    def size_column(self) -> str | None:
+        return self.trials if isinstance(self.trials, str) else None
+
+    def is_possible(self, values: Values) -> Values:
+        most = self.trials if isinstance(self.trials, int) else np.inf
+        return (values >= 0) & (values % 1 == 0) & (values <= most)
+
+    def default_priors(self, values: np.ndarray | None) -> dict[str, Parameter]:
+        return {"location": Parameter(0, 2, "logit")}
+
+    def _trials(self, parameters: dict[str, Array]) -> Array:
+        return jnp.asarray(parameters.get("trials", self.trials), parameters["location"].dtype)
+
+    def log_density(self, value: Array, **parameters: Array) -> Array:
+        """Two Poisson counts are binomial, given their sum."""
+        chance, trials = parameters["location"], self._trials(parameters)
+        some, poisson = jnp.maximum(trials, 1), Poisson()
+        logs = poisson.log_density(value, location=some * chance) + stirling(some)
+        logs += poisson.log_density(some - value, location=some * jnp.maximum(1 - chance, 1e-30))
+        return jnp.where(trials > 0, logs, 0)
+
+    def draw(self, rng_key: PRNGKeyArray, **parameters: Array) -> Array:
+        return jax.random.binomial(rng_key, self._trials(parameters), parameters["location"])
+
+    def moments(self, rng_key: PRNGKeyArray, **parameters: Array) -> tuple[Array, Array]:
+        mean = self._trials(parameters) * parameters["location"]
+        return mean, mean * (1 - parameters["location"])
+
+    def quantities(self, **parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return {"probability": parameters["location"]}

@@ -1,16 +1,48 @@
 """The families by name, and the checks of a channel's values against its family."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 
 from chmm_jax.errors import InputError, check_choice
 from chmm_jax.model.families.base import Family
+from chmm_jax.model.families.bounded import Beta, Gamma, VonMises
 from chmm_jax.model.families.continuous import Gaussian, LogNormal, StudentT
-from chmm_jax.model.families.counts import NegativeBinomial, Poisson
+from chmm_jax.model.families.counts import Binomial, NegativeBinomial, Poisson
+from chmm_jax.model.families.zeros import (
+    ExtraZeros,
+    ZeroInflatedGamma,
+    ZeroInflatedLogNormal,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
 
 CATEGORICAL = "categorical"
-FAMILIES = {f().name: f for f in (Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial)}
+FAMILIES: dict[str, type[Family]] = {
+    str(family.name): family
+    for family in (
+        *(
+            Gaussian,
+            StudentT,
+            LogNormal,
+            Gamma,
+            Beta,
+            VonMises,
+            Poisson,
+            NegativeBinomial,
+            Binomial,
+        ),
+        *(
+            ZeroInflatedPoisson,
+            ZeroInflatedNegativeBinomial,
+            ZeroInflatedGamma,
+            ZeroInflatedLogNormal,
+        ),
+    )
+}
+SUGGESTED = ("gaussian", "student-t", "lognormal", "poisson", "negative-binomial")
+"""Those that `suggested` chooses from."""
 _LARGEST, _SMALLEST_SD = 1e18, 1e-18
 
 
@@ -20,6 +52,9 @@ def as_family(where: str, given: object) -> Family | None:
         return given
     if not isinstance(given, str):
         raise InputError(f"{where} is {given!r}. Pass a name such as 'gaussian', or a cj.Family.")
+    if found := re.fullmatch(r"\s*binomial\s*\((.+)\)\s*", given, re.IGNORECASE):
+        trials = found[1].strip()
+        return Binomial(trials=int(trials) if trials.isdecimal() else trials)
     name = given.strip().lower().replace("_", "-").replace(" ", "-").replace("log-n", "logn")
     check_choice(where, name, (*FAMILIES, CATEGORICAL))
     return None if name == CATEGORICAL else FAMILIES[name]()
@@ -34,9 +69,9 @@ def check_values(family: Family, values: np.ndarray, cite: Callable[[np.ndarray]
         )
     if (wrong := ~np.isnan(values) & ~np.asarray(family.is_possible(np.nan_to_num(values)))).any():
         limit = (
-            " Write a value below the limit of detection as that limit, such as <0.5."
-            * isinstance(family, LogNormal)
-        )
+            " Write a value below the limit of detection as that limit, such as <0.5. For true zeros there "
+            f"is zero-inflated-{family.name}."
+        ) * (type(family) in (LogNormal, Gamma))
         raise InputError(
             f"The family {family.name} needs {family.requirement}, and the value in {cite(wrong)} is not. "
             f"Correct it, make it missing, or choose another family.{limit}"
@@ -45,7 +80,12 @@ def check_values(family: Family, values: np.ndarray, cite: Callable[[np.ndarray]
 
 def check_varies(family: Family, name: str, values: np.ndarray, first: str) -> None:
     """Refuse a channel from which no state can be learnt. `first` cites its first value."""
-    if not len(values) or np.ptp(values) == 0:
+    if isinstance(family, ExtraZeros) and not family.is_count and len(np.unique(values)) > 1:
+        if not np.ptp(values := values[values > 0]):
+            raise InputError(
+                f"The channel {name!r} has one value beside zero. Make it categorical."
+            )
+    elif not len(values) or np.ptp(values) == 0:
         found = f"the same value everywhere, as in {first}" if len(values) else "no value"
         raise InputError(f"The channel {name!r} has {found}, so it shows no state. Leave it out.")
     if values.std() < _SMALLEST_SD:

@@ -65,7 +65,7 @@ def _commonest_results(fit: Result, channel: int) -> str:
 
 def _over(fit: Result) -> str:
     """Tell an average from the figures of each cluster, which the tables have."""
-    return ", over all clusters" * (fit.model.num_clusters > 1 and not fit.model.shared_emission)
+    return ", over all clusters" * (fit.model.num_clusters > 1 and not fit.model.shares_emissions)
 
 
 def _spelt_out(fit: Result, channel: int, bands: np.ndarray) -> str:

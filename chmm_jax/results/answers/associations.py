@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from chmm_jax.posterior.draws import pooled
-from chmm_jax.results import time_words, wording
+from chmm_jax.results import curves, terms, time_words, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.result import Result
 from chmm_jax.results.wording import counted, joined, name, number, percent
@@ -57,11 +57,11 @@ def _spelt_out(fit: Result, rows: pd.DataFrame) -> str:
     ]
     words = time_words.of(fit.model, fit.panel)
     claims = [_claim(fit, row) for _, row in own.head(2).iterrows()]
-    if words.has_chances:
+    if words.has_chances and (fit.model.num_clusters == 1 or not first["is_shared"]):
         claims[0] += _chances(fit, first)
     ratios = f"the {fit.model.dynamics.ratio} {words.next_claim.join(claims)}"
-    others = sorted(set(rows["cluster"]) - {first["cluster"]})
-    where = f"{_in_clusters(fit, [first['cluster']])}, ".lstrip(" ,")
+    others = [] if first["is_shared"] else sorted(set(rows["cluster"]) - {first["cluster"]})
+    where = f"{effects.where(fit, first)}, ".lstrip(" ,")
     also = f" The link is also seen{_in_clusters(fit, others)}." if others else ""
     return f"{where}{effects.condition(fit, first)}, {ratios}.{also}"
 
@@ -114,11 +114,11 @@ def links(fit: Result) -> Iterator[str]:
 
 def _of_states(fit: Result) -> Iterator[str]:
     table = effects.without_treatment(fit, effects.of_covariates(fit, "initial", "transition"))
-    clear = table[table["clear"]]
+    clear = effects.once_each(table[table["clear"]])
     for _, row in clear.head(_MOST_COVARIATES).iterrows():
         yield (
             f"The {row['quantity'].split('_')[1]} {_claim(fit, row)} {effects.change_of(fit, row)}"
-            f"{',' * (fit.model.num_clusters > 1)}{_in_clusters(fit, [row['cluster']])}."
+            f"{effects.where(fit, row)}."
         )
     if rest := len(clear[_MOST_COVARIATES:]):
         yield f"Covariates have {counted(rest, 'more clear association')}."
@@ -128,19 +128,49 @@ def _of_states(fit: Result) -> Iterator[str]:
 
 
 def _of_readings(fit: Result) -> Iterator[str]:
-    table = effects.without_treatment(fit, effects.on_readings(fit))
-    table = table[table["cluster"] == 0] if fit.model.shared_emission else table
+    table = effects.once_each(effects.without_treatment(fit, effects.on_readings(fit)))
     for _, row in table[table["clear"]].head(_MOST_COVARIATES).iterrows():
         size = wording.estimate(*row[["lower", "median", "upper"]])
         change = f"is {effects.times(row)}" if "ratio" in row["quantity"] else f"differs by {size}"
-        where = f", in cluster {row['cluster']}" * (
-            fit.model.num_clusters > 1 and not fit.model.shared_emission
-        )
-        yield f"In the same state, {name(row['channel'])} {change} {effects.change_of(fit, row)}{where}."
+        change = f"has odds {effects.times(row)}" if "odds" in row["quantity"] else change
+        where = "" if row["is_shared"] else effects.where(fit, row)
+        state = f"state {wording.quoted(row['state'])}" if row["state"] else "same state"
+        yield f"In the {state}, {name(row['channel'])} {change} {effects.change_of(fit, row)}{where}."
     if unclear := effects.unclear_covariates(fit, table):
         yield f"There is no clear evidence that readings depend on {joined(unclear, 4)}."
 
 
+def _of_errors(fit: Result) -> Iterator[str]:
+    table = effects.once_each(effects.of_covariates(fit, "accuracy"))
+    for _, row in table[table["clear"]].head(_MOST_COVARIATES).iterrows():
+        yield (
+            f"In the state {wording.quoted(row['state'])}, the odds that {name(row['channel'])} is "
+            f"recorded as {wording.quoted(row['result'])} are {effects.times(row)} "
+            f"{effects.change_of(fit, row)}{effects.where(fit, row)}."
+        )
+    if unclear := effects.unclear_covariates(fit, table):
+        yield f"There is no clear evidence that the errors of the tests depend on {joined(unclear, 4)}."
+
+
+def _of_curves(fit: Result) -> Iterator[str]:
+    if names := list(dict.fromkeys(name(x.name) for _, x in curves.covariates(fit.model))):
+        yield f"The report draws the effect of {joined(names, 4)} as a curve."
+
+
+def _of_random_effects(fit: Result) -> Iterator[str]:
+    """Give each one's largest SD."""
+    drawn = fit.drawn_quantities.of_kind(*terms.RANDOM_SDS)
+    table = (
+        drawn.where(drawn.labels["cluster"] == 0)
+        .summarised()
+        .sort_values("median", ascending=False)
+    )
+    for _, row in table.drop_duplicates(["quantity", "term"]).head(_MOST_LISTED).iterrows():
+        size = wording.estimate(*row[["lower", "median", "upper"]])
+        yield f"The {row['description'].removesuffix(' in cluster 0')} is {size}."
+
+
 def covariates(fit: Result) -> list[str]:
     """Answer which covariates matter. A treatment has an answer of its own."""
-    return [*_of_states(fit), *_of_readings(fit)]
+    kinds = _of_states, _of_readings, _of_errors, _of_curves, _of_random_effects
+    return [sentence for kind in kinds for sentence in kind(fit)]

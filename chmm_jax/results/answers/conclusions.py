@@ -37,7 +37,7 @@ def _of_quantities(fit: Result, clusters: list[int]) -> Drawn:
     tables = (
         effects.of_coupling(fit),
         effects.of_covariates(fit, "membership"),
-        effects.of_covariates(fit, "initial", "transition"),
+        effects.of_covariates(fit, "initial", "transition", "accuracy"),
         effects.on_readings(fit),
         effects.on_hazards(fit),
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from chmm_jax.model.structure import ROLES
-from chmm_jax.results import descriptions, intervals, wording
+from chmm_jax.results import descriptions, intervals, terms, wording
 from chmm_jax.results.quantities import effects_of
 from chmm_jax.results.result import Result
 
@@ -16,14 +16,19 @@ def graded(drawn: intervals.Drawn, rate: float) -> pd.DataFrame:
     """Summarise contrasts, clearest first, with the columns `tail`, `clear`, `hinted` and `limit`.
 
     A row is hinted at if its interval excludes zero but it is not clear. Its limit is the greatest tail
-    probability at which it would be clear, if the others stayed as they are.
+    probability at which it would be clear, if the others stayed as they are. Rows that a tie makes equal
+    have the same number in `estimate`, and count as one test.
     """
     table = drawn.summarised().assign(tail=intervals.tail_probabilities(drawn.widened))
     lower, _, upper = intervals.bands(drawn.widened.T, drawn.probability)
     excludes_zero = (lower > 0) | (upper < 0)
-    clear = intervals.are_clear(table["tail"].to_numpy(), rate) & excludes_zero
-    limit = np.minimum(rate * (clear.sum() + ~clear) / max(len(clear), 1), 1 - drawn.probability)
-    table = table.assign(clear=clear, hinted=excludes_zero & ~clear, limit=limit)
+    which = pd.factorize(np.array([row.tobytes() for row in drawn.values], object))[0]
+    first = np.unique(which, return_index=True)[1]
+    clear = intervals.are_clear(table["tail"].to_numpy()[first], rate)[which] & excludes_zero
+    limit = np.minimum(
+        rate * (clear[first].sum() + ~clear) / max(len(first), 1), 1 - drawn.probability
+    )
+    table = table.assign(clear=clear, hinted=excludes_zero & ~clear, limit=limit, estimate=which)
     return table.sort_values("tail", kind="stable")
 
 
@@ -31,8 +36,26 @@ def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
     drawn = fit.drawn_quantities.of_kind(*quantities)
     pairs = list(zip(drawn.labels["quantity"], drawn.labels["term"], strict=True))
     known = set(pairs)
-    is_shown = np.array([(f"{kind}_per_sd", term) not in known for kind, term in pairs], bool)
-    return graded(drawn.where(is_shown), rate)
+    of_curves = [
+        term for term, x in terms.columns(fit.model).items() if terms.is_part_of_a_curve(x)
+    ]
+    is_shown = [
+        (f"{kind}_per_sd", term) not in known and term not in of_curves for kind, term in pairs
+    ]
+    table = graded(drawn.where(np.array(is_shown, bool)), rate)
+    clusters = table.groupby("estimate")["cluster"].transform("nunique")
+    return table.assign(is_shared=clusters == fit.model.num_clusters)
+
+
+def once_each(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep only the first cluster's row of an effect that is the same in all."""
+    return table[~table["is_shared"] | (table["cluster"] == 0)]
+
+
+def where(fit: Result, row: pd.Series) -> str:
+    """Return ", in cluster 1" or ", in all clusters"; or nothing if there is only one."""
+    place = "all clusters" if row["is_shared"] else f"cluster {row['cluster']}"
+    return f", in {place}" * (fit.model.num_clusters > 1)
 
 
 def of_coupling(fit: Result) -> pd.DataFrame:
@@ -65,20 +88,22 @@ def on_readings(fit: Result) -> pd.DataFrame:
 
 def without_treatment(fit: Result, table: pd.DataFrame) -> pd.DataFrame:
     """Leave out the treatment's coefficients. Each is only a part of its effect, which has its own answer."""
-    covariates = descriptions.covariates_by_term(fit.model)
-    terms = [
-        term for term, covariate in covariates.items() if covariate.name == fit.model.treatment
-    ]
-    return table[~table["term"].isin(terms)]
+    columns = terms.columns(fit.model).items()
+    own = [term for term, column in columns if set(column.covariate_names) == {fit.model.treatment}]
+    return table[~table["term"].isin(own)]
 
 
 def unclear_covariates(fit: Result, table: pd.DataFrame) -> list[str]:
     """Name the covariates of a graded table that have no clear effect in it."""
-    covariates = descriptions.covariates_by_term(fit.model)
+    columns = terms.columns(fit.model)
     every, clear = (
-        {covariates[x].name for x in own["term"]} for own in (table, table[table["clear"]])
+        {name for term in own["term"] for name in columns[term].covariate_names}
+        for own in (table, table[table["clear"]])
     )
-    return [wording.name(x) for x in sorted(every - clear)]
+    ungraded = {
+        name for x in columns.values() if terms.is_part_of_a_curve(x) for name in x.covariate_names
+    }
+    return [wording.name(x) for x in sorted(every - clear - ungraded - {fit.model.treatment})]
 
 
 def process(fit: Result, name: str) -> wording.Variable:
@@ -101,11 +126,4 @@ def times(row: pd.Series) -> str:
 
 def change_of(fit: Result, row: pd.Series) -> str:
     """Say which change of a covariate a ratio is for, as in "for arm "drug" than for "sham""."""
-    if row["sd"]:
-        return f"for each {wording.number(float(row['sd']))} more of {wording.name(row['term'])}"
-    for covariate in fit.model.covariates(row["quantity"].partition("_")[0]):
-        if covariate.levels and row["term"] in covariate.terms:
-            level = covariate.levels[1 + covariate.terms.index(row["term"])]
-            spelt = (wording.quoted(x) for x in (level, covariate.levels[0]))
-            return "where {} is {} and not {}".format(wording.name(covariate.name), *spelt)
-    return f"for each unit more of {wording.name(row['term'])}"
+    return terms.change(fit.model, row["term"], row["sd"])

@@ -46,13 +46,12 @@ def _of_incidence(fit: Result, clusters: list[int]) -> Iterator[str]:
 
 
 def _claim(fit: Result, row: pd.Series) -> str:
-    where = f", in cluster {row['cluster']}" * (fit.model.num_clusters > 1)
     condition = effects.change_of(fit, row) if row["term"] else effects.condition(fit, row)
-    return f"hazard of {quoted(row['cause'])} is {effects.times(row)} {condition}{where}"
+    return f"hazard of {quoted(row['cause'])} is {effects.times(row)} {condition}{effects.where(fit, row)}"
 
 
 def _of_hazards(fit: Result) -> Iterator[str]:
-    if (table := effects.without_treatment(fit, effects.on_hazards(fit))).empty:
+    if (table := effects.once_each(effects.without_treatment(fit, effects.on_hazards(fit)))).empty:
         return
     clear, hinted = table[table["clear"]], table[table["hinted"]]
     if clear.empty and hinted.empty:

@@ -55,7 +55,7 @@ def _spelt_out(fit: Result, channel: Measured, clusters: list[int]) -> str:
         f"{wording.estimate(*row[['lower', 'median', 'upper']])} when {states.spelt(row['state'])}"
         for _, row in own.iterrows()
     ]
-    is_shared = fit.model.shared_emission or fit.model.num_clusters == 1
+    is_shared = fit.model.shares_emissions or fit.model.num_clusters == 1
     where = "" if is_shared else f" in cluster {clusters[0]}"
     told = f"{label}{where}: {own['quantity'].iloc[0].removeprefix('state_')} {joined(parts, 4)}."
     if len(parts) == 1:

@@ -65,6 +65,23 @@ def test_the_sweep_for_many_processes_keeps_the_prior_of_shared_families():
     assert passes(model, kernel=cj.process_gibbs, num_warmup=0, chains=3000)
 
 
+TIED = dataclasses.replace(
+    MODEL,
+    tied=[
+        {"parameter": "coupling"},
+        {"parameter": "intercept", "process": 1, "over": ["from_state", "to_state"]},
+        {"parameter": ["initial", "emission"], "process": 0},
+    ],
+)
+
+
+@pytest.mark.parametrize(
+    "kernel", [cj.process_gibbs, pytest.param(cj.mixture, marks=pytest.mark.calibration)]
+)
+def test_the_sweeps_keep_the_prior_with_ties(kernel):
+    assert passes(TIED, kernel=kernel, num_warmup=0, chains=3000)
+
+
 def steps_alone(*steps):
     """A kernel of these steps and no others, since a conjugate draw could hide their errors."""
 
