@@ -26,6 +26,7 @@ nav:
       - tutorial.md
       - data-files.md
       - model.md
+      - formulas.md
       - measurements.md
       - follow-up.md
       - fitting.md

@@ -23,7 +23,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, linalg, loops, tiles
+from chmm_jax.numerics import fences, hardware, loops, tiles
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
@@ -60,15 +60,16 @@ def readings_seconds(model: BaseModel, data: Data, visits: int) -> float:
 def _tabulated(
     evidence_of: Callable[[Data], Evidence], num_symbols: tuple[int, ...]
 ) -> Callable[[Data], Evidence]:
-    """Return the same function, as a product with a table of every possible result of a visit."""
+    """Return the same function, as a look-up in a table of every possible result of a visit."""
     sizes = tuple(symbols + 1 for symbols in num_symbols)
     patterns = joint.enumerate_states(sizes)[None] - 1
     values, exponents = evidence_of(Data(patterns, np.ones(count := patterns.shape[2], np.int32)))
+    rows = values.reshape(-1, count).T
 
     def looked_up(now: Data) -> Evidence:
         which = joint.encode(jnp.asarray(now.symbols[0], jnp.int32) + 1, sizes)
-        shown = jax.nn.one_hot(which, count, dtype=values.dtype, axis=0)
-        found = linalg.small_product(values.reshape(-1, count), shown)
+        which = fences.materialise(which)
+        found = fences.materialise(loops.take(rows, which).T)
         return Evidence(found.reshape(*values.shape[:2], -1), loops.take(exponents.T, which).T)
 
     return looked_up
@@ -190,7 +191,10 @@ class Series(Tile):
         first = moves.expand(moves.stack.log_initial)
         patterns = math.prod(symbols + 1 for symbols in model.num_symbols)
         are_few = self.data.is_categorical and patterns <= min(_MOST_PATTERNS, len(self.counts) / 2)
-        evidence = _tabulated(evidence_of, model.num_symbols) if are_few else evidence_of
+        is_tabulated = (
+            are_few and hardware.is_cpu()
+        )  # Its gradient adds to few places, which stalls a GPU.
+        evidence = _tabulated(evidence_of, model.num_symbols) if is_tabulated else evidence_of
         logs, log_scale, least_mixing = self._filter(
             arithmetic, first, evidence, *self._predictor(moves), moves.least_probability
         )

@@ -138,15 +138,17 @@ class Bars(NamedTuple):
 Block = Heading | Text | Bullets | Table | Pictures | Bars
 
 
+def without_copies(table: pd.DataFrame) -> pd.DataFrame:
+    """Give a graded effect that all clusters share one row, which says so."""
+    everywhere = table["description"].str.replace(r" in cluster 0$", " in all clusters", regex=True)
+    return once_each(
+        table.assign(description=everywhere.where(table["is_shared"], table["description"]))
+    )
+
+
 def ratios(title: str, table: pd.DataFrame) -> Iterator[Block]:
     """Show graded ratios. Of many, show only those whose intervals exclude one."""
-    if "is_shared" in table:
-        everywhere = table["description"].str.replace(
-            r" in cluster 0$", " in all clusters", regex=True
-        )
-        table = once_each(
-            table.assign(description=everywhere.where(table["is_shared"], table["description"]))
-        )
+    table = without_copies(table)
     shown = table if len(table) <= _FEW_RATIOS else table[table["clear"] | table["hinted"]]
     rest = len(table) - len(shown)
     others = (

@@ -161,7 +161,7 @@ def _links(fit: Interpreted) -> Iterator[Block]:
 def _covariates(fit: Interpreted) -> Iterator[Block]:
     if len(table := effects.of_covariates(fit, "membership", "initial", "transition")):
         yield from blocks.ratios("Effects on the states", table)
-    if len(table := effects.on_readings(fit)):
+    if len(table := blocks.without_copies(effects.on_readings(fit))):
         yield Text(
             "An effect on a measured channel is the same in every state, unless it names one."
         )

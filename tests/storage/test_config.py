@@ -1,5 +1,6 @@
 import dataclasses
 import inspect
+import re
 import tomllib
 from pathlib import Path
 
@@ -44,7 +45,7 @@ def test_the_examples_load_and_their_resolved_form_repeats_them(name, tmp_path):
 def test_the_example_names_every_option_and_fit_has_the_same_defaults():
     text = (CONFIGS / "every_option.toml").read_text()
     names = [f.name for kind in (cj.Model, cj.Priors, Settings) for f in dataclasses.fields(kind)]
-    assert [name for name in names if f"{name} = " not in text] == [
+    assert [name for name in names if not re.search(rf"\b{name} = ", text)] == [
         "num_symbols",
         "priors",
         "causes",
