@@ -5,9 +5,9 @@ import os
 
 import jax
 
-from benchmarks import default_fits, efficiency, gaussian, scale, states, sweep
+from benchmarks import default_fits, efficiency, gaussian, msm, scale, states, sweep
 
-TABLES = {1: states, 2: sweep, 3: efficiency, 4: scale, 5: default_fits, 6: gaussian}
+TABLES = {1: states, 2: sweep, 3: efficiency, 4: scale, 5: default_fits, 6: gaussian, 7: msm}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,14 +16,12 @@ import chmm_jax as cj
 from benchmarks import panels, peers, timing
 
 COLD_TARGETS = {"one_cluster": 40, "two_clusters": 60}
-NUMPYRO_WARMUP, NUMPYRO_SAMPLES = 300, 400
+WORK = {"num_chains": 2, "num_warmup": 300, "num_samples": 400}
 
 
 def ours() -> dict:
     began = time.perf_counter()
-    fit = cj.fit(
-        panels.observations("one_cluster"), cj.Model((2, 2, 2)), num_samples=1000, progress=False
-    )
+    fit = cj.fit(panels.observations("one_cluster"), cj.Model((2, 2, 2)), progress=False, **WORK)
     return {"ESS": fit.summary()["ess_bulk"].min(), "seconds": time.perf_counter() - began}
 
 
@@ -34,18 +32,12 @@ def numpyro_nuts() -> dict:
     # From its default start, a chain can settle with the meaning of the states swapped.
     kernel = NUTS(peers.numpyro_model, dense_mass=True, init_strategy=init_to_median)
     began = time.perf_counter()
-    run = MCMC(
-        kernel,
-        num_warmup=NUMPYRO_WARMUP,
-        num_samples=NUMPYRO_SAMPLES,
-        num_chains=2,
-        progress_bar=False,
-    )
+    run = MCMC(kernel, progress_bar=False, **WORK)
     run.run(jax.random.key(0), panels.observations("one_cluster"))
     draws = jax.device_get(run.get_samples(group_by_chain=True))
     seconds = time.perf_counter() - began
     parts = [
-        draws[n].reshape(2, NUMPYRO_SAMPLES, -1)
+        draws[n].reshape(*draws[n].shape[:2], -1)
         for n in ("initial", "emission", "intercept", "coupling")
     ]
     return {"ESS": float(ess_bulk(np.concatenate(parts, axis=2)).min()), "seconds": seconds}

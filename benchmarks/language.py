@@ -23,6 +23,7 @@ from benchmarks.calibration import DRAWS, INDIVIDUALS, STEPS, is_uniform
 from chmm_jax.kernels import collapsed_target
 from chmm_jax.model import space
 from chmm_jax.results.answers import effects
+from chmm_jax.runtime import compiling
 from experiments.support import trial
 
 COVARIATES = {"age": np.linspace(0, 1, INDIVIDUALS), "centre": np.arange(INDIVIDUALS) % 4}
@@ -116,11 +117,13 @@ def gradient(count: int) -> tuple:
 
 
 def cost() -> bool:
-    times = timing.time_in_turns({str(count): gradient(count) for count in (1000, 10_000)})
+    calls = {str(count): gradient(count) for count in (1000, 10_000)}
+    print("under jax.jit", timing.time_in_turns(calls, 3))
+    times = timing.time_in_turns(calls, 3, lambda x: compiling.Program(x).jitted)
     growth = times["10000"][0] / times["1000"][0]
     print(
         times,
-        timing.judged("a gradient for ten times the individuals", growth, 12, False),
+        timing.judged("as in a fit, a gradient for ten times the individuals", growth, 12, False),
         sep="\n",
     )
     study = [panels.FOLDER / "one_cluster.csv", "--id", "patient", "--time", "month"]

@@ -12,7 +12,9 @@ from typing import Any
 import jax
 
 
-def time_in_turns(calls: dict[str, tuple[Callable, tuple]], seconds: float = 1.0) -> dict:
+def time_in_turns(
+    calls: dict[str, tuple[Callable, tuple]], seconds: float = 1.0, jit: Callable = jax.jit
+) -> dict:
     """Return each call's median milliseconds and its seconds to compile.
 
     The calls take turns, so that a noisy machine slows all of them alike.
@@ -20,7 +22,7 @@ def time_in_turns(calls: dict[str, tuple[Callable, tuple]], seconds: float = 1.0
     compiled, compile_seconds = {}, {}
     for name, (function, arguments) in calls.items():
         began = time.perf_counter()
-        compiled[name] = jax.jit(function).lower(*arguments).compile()
+        compiled[name] = jit(function).lower(*arguments).compile()
         compile_seconds[name] = time.perf_counter() - began
         jax.block_until_ready(compiled[name](*arguments))
     times: dict[str, list[float]] = {name: [] for name in calls}

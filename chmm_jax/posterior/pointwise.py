@@ -33,7 +33,7 @@ MOST_VALUES = 25_000_000
 """At most this many pointwise log-likelihoods are kept: 100 MB in float32."""
 
 _SECONDS_IF_EXACT, _SECONDS_IF_ESTIMATED, _SECONDS_IN_CONTINUOUS_TIME = 30, 20, 7
-_FEWEST_DRAWS, _REPEATED_DRAWS = 100, 8
+_FEWEST_DRAWS, _MOST_DRAWS, _REPEATED_DRAWS = 100, 4000, 8
 _GROUPS = 5000
 MOST_INDIVIDUALS = MOST_VALUES // _FEWEST_DRAWS
 
@@ -184,6 +184,7 @@ def in_parts(model: BaseModel, params: AnyParams, data: Data, seed: int) -> Iter
 def log_likelihoods(model: BaseModel, params: AnyParams, data: Data, seed: int) -> Pointwise | None:
     """Evaluate draws [chain, draw, ...], thinned to `MOST_VALUES` and to a budget of time.
 
+    A run is longer than 4,000 draws only if it mixes slowly, so no more are kept.
     Returns None if that leaves room for fewer than 100 draws.
     """
     (chains, total), individuals = params.weights.shape[:2], len(data.lengths)
@@ -192,7 +193,7 @@ def log_likelihoods(model: BaseModel, params: AnyParams, data: Data, seed: int) 
     exact, (evaluate, seconds) = is_exact(model, data), _evaluator(model, data)
     budget = _SECONDS_IF_EXACT if exact else _SECONDS_IF_ESTIMATED
     budget = _SECONDS_IN_CONTINUOUS_TIME if model.continuous_time else budget
-    count = min(max(budget / seconds, _FEWEST_DRAWS), MOST_VALUES / individuals)
+    count = min(max(budget / seconds, _FEWEST_DRAWS), MOST_VALUES / individuals, _MOST_DRAWS)
     draws = spaced(total, count / chains)
     chosen = pooled(jax.tree.map(lambda x: x[:, draws], params))
     values, variance = evaluate(chosen, seed), None

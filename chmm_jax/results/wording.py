@@ -104,7 +104,8 @@ def number(value: float, digits: int = 2) -> str:
     """Spell a number to a few significant digits, with no exponent unless it is extreme."""
     if not 1e-7 <= abs(value) < 10 ** max(digits, 9):
         return f"{value:.{digits}g}"
-    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
 def with_interval(
@@ -117,10 +118,17 @@ def with_interval(
 
 
 def digits_for(lower: float, upper: float) -> int:
-    """Return two significant digits, or as many as show an interval's width."""
+    """Return two significant digits, or as many as show an interval's width.
+
+    At the ESS that a fit aims for, the Monte Carlo error of a median is a fiftieth of the width. No further
+    digit counts less than that.
+    """
     if not 0 < (width := upper - lower) < math.inf:
         return 2
-    return min(max(2, 1 + math.ceil(math.log10(max(abs(lower), abs(upper)) / width))), 14)
+    size = math.log10(max(abs(lower), abs(upper)))
+    needed = 1 + math.ceil(size - math.log10(width))
+    supported = 1 + math.floor(size) - math.ceil(math.log10(width / 50))
+    return min(max(2, min(needed, supported)), 14)
 
 
 def estimate(lower: float, median: float, upper: float) -> str:

@@ -23,6 +23,8 @@ FORMAT_VERSION = 5
 _PANEL_FIELDS = ("levels", "notes", "warnings", "source", "processes", "channel_process", "rising")
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "individuals")
 _OBSERVED = ("observations", "values", "visit_times", "end_time", "end_cause", "entry_time")
+# Most of a posterior's entries are padding, which is zero.
+_ENCODING = {"fletcher32": True, "zlib": True, "complevel": 1, "shuffle": True}
 _CONSTANT = ("labels", "case_weights")
 
 
@@ -69,9 +71,7 @@ def save(result: Result, path: str | os.PathLike, overwrite: bool) -> None:
     groups["posterior"] = result.posterior.assign_attrs(attributes)
     groups = {name: group for name, group in groups.items() if group.data_vars}
     encoding = {
-        f"/{name}": {
-            v: {"fletcher32": True} for v in group.data_vars if group[v].dtype.kind in "fiub"
-        }
+        f"/{name}": {v: dict(_ENCODING) for v in group.data_vars if group[v].dtype.kind in "fiub"}
         for name, group in groups.items()
     }
     groups["/"] = xr.Dataset(

@@ -120,3 +120,13 @@ def test_a_narrow_interval_around_a_large_value_is_spelt_in_one_way():
 
 def test_a_tiny_odds_ratio_has_no_exponent():
     assert wording.estimate(2.2e-5, 0.0012, 0.014) == "0.0012 (0.000022 to 0.014)"
+
+
+@given(st.floats(-6, 6), st.floats(-5, 0))
+def test_no_digit_past_the_second_is_finer_than_the_monte_carlo_error(size, share):
+    upper = 10.0**size
+    width = upper * 10.0**share
+    digits = wording.digits_for(upper - width, upper)
+    unit = 10.0 ** (np.floor(np.log10(upper)) + 1 - digits)
+    assert unit <= width * 1.001 and (digits == 2 or unit >= width / 50.001)
+    assert wording.number(1226.4) == "1,200"

@@ -110,10 +110,7 @@ def test_a_run_with_all_of_them_is_stored_reported_and_used(tmp_path):
     assert not np.allclose(found["log_likelihood"], known["log_likelihood"])
     command("simulate", tmp_path / "run", "--individuals", 5, "--out", tmp_path / "new.csv")
     assert len(cj.read_panel(tmp_path / "new.csv", like=fit.panel).ids) == 5
-    assert (
-        "Formula for fits"
-        in command("check", "--config", tmp_path / "run" / "config.toml") + printed
-    )
+    assert "Formula for fits" in command("check", "--config", tmp_path / "run" / "config.toml")
 
 
 def test_a_gibbs_sampler_names_one_that_takes_random_effects():
@@ -209,3 +206,83 @@ def test_a_fit_with_weights_of_two_is_that_of_everyone_twice():
         for x in (first, copied)
     )
     np.testing.assert_allclose(*widths, atol=0.05)
+
+
+BRIEF = {"num_chains": 2, "num_warmup": 30, "num_samples": 20, "num_starts": 1, "progress": False}
+
+
+def read(**options):
+    return cj.read_panel(
+        table_of(),
+        id="patient",
+        time="week",
+        channels=["rash", "fits"],
+        families={"fits": "negative-binomial"},
+        uncertain={"rash": ["no or yes"]},
+        covariates=["arm", "age", "days", "centre"],
+        **options,
+    )
+
+
+@pytest.mark.parametrize(
+    "sampler", ["process-gibbs", pytest.param("iffbs", marks=pytest.mark.calibration)]
+)
+def test_gibbs_samplers_take_formulas_and_ties(sampler):
+    formulas = {
+        "transition": "arm * ns(age, 2)",
+        "fits": "by_state(age) + offset(log(days))",
+        "rash": "arm",
+    }
+    tied = [
+        {"parameter": "coupling"},
+        {"parameter": "transition_effect", "over": ["cluster", *published.MOVES]},
+    ]
+    fit = cj.fit(read(), cj.Model((2, 2), 2, formulas=formulas, tied=tied), sampler, **BRIEF)
+    assert np.ptp(fit.params.coupling, axis=2).max() == 0
+    effects = fit.params.transition_effect
+    np.testing.assert_array_equal(effects[:, :, 0, ..., 0, 1], effects[:, :, 1, ..., 1, 0])
+    assert (fit.summary()["sd"] > 0).all() and len(fit.curves())
+
+
+@pytest.mark.calibration
+def test_random_effects_on_hazards_with_survey_weights_in_continuous_time(tmp_path):
+    table = table_of().assign(end=lambda x: 3.5 + x["patient"] % 3, why=lambda x: x["patient"] % 2)
+    options = {
+        "end_time": "end",
+        "end_cause": "why",
+        "continuous_time": True,
+        "survey_weights": "people",
+    }
+    options |= {"uncertain": {"rash": ["no or yes"]}, "covariates": ["arm"]}
+    panel = cj.read_panel(table, id="patient", time="week", channels=["rash"], **options)
+    model = cj.Model((2,), formulas={"ending": "steps(week, [2]) + (1 | patient)"}, treatment="arm")
+    with pytest.raises(cj.InputError, match="covariate 'week'"):
+        cj.fit(panel, model, **BRIEF)
+    fit = cj.fit(panel, dataclasses.replace(model, formulas={"ending": "(1 | patient)"}), **BRIEF)
+    fit.report(tmp_path / "report.html")
+    assert "ending_random_sd" in set(fit.quantities()["quantity"])
+    assert fit.risk(1.0, num_draws=5)["risk"].between(0, 1).all()
+
+
+@pytest.mark.calibration
+def test_nuts_and_cross_validation_take_random_effects():
+    model = cj.Model((2, 2), formulas={"fits": "(1 | patient)", "transition": "(1 | centre)"})
+    options = {key: x for key, x in BRIEF.items() if key != "progress"}
+    assert np.isfinite(cj.kfold(read(), model, 2, sampler="nuts", **options).elpd)
+
+
+@pytest.mark.calibration
+def test_exactly_timed_rates_are_the_changes_over_the_time_at_risk(real_data, tmp_path):
+    table = pd.read_csv(real_data / "bos.csv")
+    options = {"exact_times": ["state"], "end_results": {"state": [5]}, "continuous_time": True}
+    panel = cj.read_panel(table, id="ptnum", time="time", channels=["state"], **options)
+    backward = [(0, i, j) for i in range(4) for j in range(i)]
+    fit = cj.fit(panel, cj.Model((4,), forbidden_transitions=backward), progress=False)
+    later = table.groupby("ptnum").shift(-1)
+    at_risk = (later["time"] - table["time"])[table["state"] == 1].sum()
+    rate = ((table["state"] == 1) & (later["state"] == 2)).sum() / at_risk
+    assert fit.verdict.converged and holds(
+        fit, rate, quantity="transition_rate", state="1", to_state="2"
+    )
+    fit.report(tmp_path / "report.html")
+    print(fit.verdict)
