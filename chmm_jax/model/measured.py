@@ -45,6 +45,8 @@ class ByChannel(Block):
     def each(self, function: Callable[[Parameter, Values], Values], entries: Values) -> Values:
         """Apply `function(prior, entries)` to the first estimated entries [..., entry], prior by prior."""
         owners, priors = self.owner[self.leading][: entries.shape[-1]], self.priors
+        if not len(owners):  # Every term may be an offset.
+            return entries
         parts = [function(priors[i], entries[..., owners == i]) for i in np.unique(owners)]
         places = np.argsort(np.argsort(owners, kind="stable"))
         return nx.namespace(*parts).concatenate(parts, -1)[..., places]

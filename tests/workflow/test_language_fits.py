@@ -218,9 +218,8 @@ def read(**options):
         time="week",
         channels=["rash", "fits"],
         families={"fits": "negative-binomial"},
-        uncertain={"rash": ["no or yes"]},
         covariates=["arm", "age", "days", "centre"],
-        **options,
+        **options or {"uncertain": {"rash": ["no or yes"]}},
     )
 
 
@@ -237,7 +236,13 @@ def test_gibbs_samplers_take_formulas_and_ties(sampler):
         {"parameter": "coupling"},
         {"parameter": "transition_effect", "over": ["cluster", *published.MOVES]},
     ]
-    fit = cj.fit(read(), cj.Model((2, 2), 2, formulas=formulas, tied=tied), sampler, **BRIEF)
+    model, panel = cj.Model((2, 2), 2, formulas=formulas, tied=tied), read()
+    if sampler == "process-gibbs":
+        with pytest.raises(cj.InputError, match="Use the sampler iffbs"):
+            cj.fit(panel, model, sampler)
+        del formulas["rash"]
+        model, panel = dataclasses.replace(model, formulas=formulas), read(missing=["no or yes"])
+    fit = cj.fit(panel, model, sampler, **BRIEF)
     assert np.ptp(fit.params.coupling, axis=2).max() == 0
     effects = fit.params.transition_effect
     np.testing.assert_array_equal(effects[:, :, 0, ..., 0, 1], effects[:, :, 1, ..., 1, 0])
@@ -285,4 +290,3 @@ def test_exactly_timed_rates_are_the_changes_over_the_time_at_risk(real_data, tm
         fit, rate, quantity="transition_rate", state="1", to_state="2"
     )
     fit.report(tmp_path / "report.html")
-    print(fit.verdict)
