@@ -28,6 +28,7 @@ from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
 _MOST_BRIDGED, _MOST_PATTERNS, _MOST_COPIED, _SHORT_ROW = 64, 81, 8, 64
+_STRETCH = 1024
 
 
 def has_own_matrices(data: Data) -> bool:
@@ -73,6 +74,20 @@ def _tabulated(
         return Evidence(found.reshape(*values.shape[:2], -1), loops.take(exponents.T, which).T)
 
     return looked_up
+
+
+def _in_stretches(
+    through: Callable[[PyTree, PyTree], PyTree], state: PyTree, rows: PyTree
+) -> PyTree:
+    """Go through the rows a stretch at a time. One running sum of all their gradients would lose digits."""
+    count, rest = divmod(len(jax.tree.leaves(rows)[0]), _STRETCH)
+    if count < 2:
+        return through(state, rows)
+    whole = jax.tree.map(
+        lambda x: x[: count * _STRETCH].reshape(count, _STRETCH, *x.shape[1:]), rows
+    )
+    state = lax.scan(lambda x, some: (through(x, some), None), state, whole)[0]
+    return through(state, jax.tree.map(lambda x: x[-rest:], rows)) if rest else state
 
 
 @jax.custom_jvp
@@ -154,8 +169,12 @@ class Series(Tile):
         if is_long and first.size <= _SHORT_ROW:
             # XLA makes one kernel of a loop that holds next to nothing, which is 20 times as fast.
             step = forward.step(arithmetic, lambda found: found, move, 0)
-            inputs: PyTree = jax.vmap(evidence_at)(results), moves
-            last = Vectors(*lax.scan(lambda x, row: (step(x, *row), None), start, inputs)[0])
+
+            def through(state: PyTree, some: PyTree) -> PyTree:
+                inputs = jax.vmap(evidence_at)(some[0]), some[1]
+                return lax.scan(lambda x, row: (step(x, *row), None), state, inputs)[0]
+
+            last = Vectors(*_in_stretches(through, start, (results, moves)))
         else:
             step = forward.step(arithmetic, evidence_at, lambda *x: fences.materialise(move(*x)), 0)
             inputs, count = (results, moves), self._steps_made

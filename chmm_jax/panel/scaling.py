@@ -12,6 +12,7 @@ from chmm_jax.model import covariates
 from chmm_jax.model.covariates import Covariate, Group
 from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import EXACT, Family
+from chmm_jax.model.formulas import syntax
 from chmm_jax.model.formulas.factors import Curve, Steps, Transformed
 from chmm_jax.model.formulas.predictor import Formula
 from chmm_jax.model.params import AnyParams
@@ -90,7 +91,8 @@ def _completed_role(
     def completed(formula: Formula) -> Formula:
         factors = (x for x in map(formula.factor, formula.nodes) if isinstance(x, Transformed))
         transformed = [
-            _completed_expression(x, *_read(model, panel, role, complete.values())) for x in factors
+            _completed_expression(x, complete, *_read(model, panel, role, complete.values()))
+            for x in factors
         ]
         return Formula(
             formula.text, [complete[x.name] for x in formula.variables], transformed, formula.key
@@ -108,9 +110,17 @@ def _read(
 
 
 def _completed_expression(
-    factor: Transformed, columns: dict[str, np.ndarray], is_read: np.ndarray
+    factor: Transformed,
+    known: dict[str, Covariate],
+    columns: dict[str, np.ndarray],
+    is_read: np.ndarray,
 ) -> Transformed:
+    """An expression of more than two values is centred where its covariates are, if it is defined there."""
     values = np.broadcast_to(factor.values(columns.__getitem__), is_read.shape)[is_read]
+    centers = {name: known[name].center for name in factor.reads}
+    if factor.center is None and None not in centers.values() and len(np.unique(values)) > 2:
+        center = syntax.evaluate(factor.argument, lambda name: np.array([centers[name]])).item()
+        factor = dataclasses.replace(factor, center=center if np.isfinite(center) else None)
     factor = _centred(factor, values) if np.ptp(values) else factor
     return factor.fitted_to(values) if isinstance(factor, Curve) else factor
 

@@ -19,7 +19,7 @@ from tests import large_cases, measured
 def on_two_devices(function, state, data):
     split = data.padded(2, "devices")
     specs = (
-        state._make((P(), P("devices"), P("devices"), P())),
+        state._make((P(), P("devices"), P("devices"), P(), P())),
         jax.tree.map(lambda x: P(*[None] * (x.ndim - 1), "devices"), split),
     )
     mesh = Mesh(jax.devices(), ("devices",))

@@ -137,3 +137,11 @@ def test_any_text_is_read_or_refused_plainly(parts):
         assert "Cannot read the formula" in str(error)
     else:
         assert all(term.factors or term.group for term in formula.terms)
+
+
+def test_every_expression_is_zero_at_the_centre_of_its_covariate():
+    age = PEOPLE["age"][0]
+    formula = cj.Formula("bs(age, df=4) + log(age)", [cj.Covariate("age", center=age)])
+    columns = design(formula)[1]
+    np.testing.assert_allclose(columns[0], 0, atol=1e-6)
+    assert abs(columns[1]).max() > 0.01

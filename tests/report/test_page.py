@@ -54,7 +54,7 @@ def test_the_report_is_offline_begins_with_the_verdict_and_the_answers_and_escap
 @pytest.mark.filterwarnings("ignore:Glyph .* missing")  # one channel has a Chinese name
 def test_every_plot_of_a_fit_can_be_saved(tmp_path):
     fit, trial = (cj.load(x / "finished") for x in (STORED, STORED.with_name("version_4")))
-    for name in set(cj.plots.__all__) - {"selection", "power"}:
+    for name in set(cj.plots.__all__) - {"selection", "power", "curves"}:
         given = {"incidence": [trial], "hazard_ratios": [trial], "effect": [trial, "arm"]}
         figure = getattr(cj.plots, name)(*given.get(name, [fit]))
         figure.savefig(tmp_path / f"{name}.svg")

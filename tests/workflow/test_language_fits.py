@@ -290,3 +290,41 @@ def test_exactly_timed_rates_are_the_changes_over_the_time_at_risk(real_data, tm
         fit, rate, quantity="transition_rate", state="1", to_state="2"
     )
     fit.report(tmp_path / "report.html")
+
+
+@pytest.mark.calibration
+def test_the_bounded_families_go_through_a_report_and_a_prediction(tmp_path):
+    table, rng = table_of(80, seed=0), np.random.default_rng(1)  # Their streams must differ.
+    is_ill = (table["rash"] == "yes").to_numpy()
+    table = table.assign(
+        hits=rng.binomial(table["days"], 0.2 + 0.5 * is_ill),
+        share=rng.beta(2 + 6 * is_ill, 5),
+        amount=rng.gamma(3, 1 + 3 * is_ill),
+        angle=rng.vonmises(np.pi * is_ill, 4),
+    )
+    families = {"hits": "binomial(days)", "share": "beta", "amount": "gamma", "angle": "von-mises"}
+    panel = cj.read_panel(
+        table,
+        id="patient",
+        time="week",
+        channels=list(families),
+        families=families,
+        covariates=["arm"],
+    )
+    model = cj.Model((2,), channel_process=(0,) * 4, treatment="arm")
+    fit = cj.fit(panel, model, **BRIEF | {"num_warmup": 100, "num_samples": 100, "num_starts": 4})
+    fit.report(tmp_path / "report.html")
+    fit.save(tmp_path / "fit.nc")
+    assert cj.load(tmp_path / "fit.nc").model == fit.model
+    found = fit.quantities().query(
+        "quantity in ('state_probability', 'state_mean', 'state_direction')"
+    )
+    truth = {"hits": [0.2, 0.7], "share": [2 / 7, 8 / 13], "amount": [3, 12], "angle": [0, np.pi]}
+    for channel, rows in found.groupby("channel"):
+        assert (
+            abs(abs(rows["median"]) - truth[channel]) < 1.5 * (rows["upper"] - rows["lower"])
+        ).all()
+    assert np.isfinite(
+        fit.predict(table.head(8), horizon=1, num_draws=5)["value_forecast_mean"]
+    ).all()
+    assert np.isfinite(fit.scenario(horizon=1, num_draws=5)["median"]).all()

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from chmm_jax.model.families.bounded import VonMises
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.posterior.draws import keys_for, pooled
 from chmm_jax.results import channels, wording
@@ -42,6 +43,8 @@ def _least_concordance(fit: Result, channel: Measured, cluster: int) -> float:
     draws, count = pooled(fit.params), fit.model.channel_states[channel.index]
     own = np.s_[:, cluster, channel.index, :count]
     states = {x: np.median(getattr(draws, x)[own], 0) for x in channel.family.priors}
+    if column := channel.family.size_column:
+        states["trials"] = np.full(count, np.median(fit.panel.covariates[column]).round())
     rising = {slot: x[np.argsort(states["location"])] for slot, x in states.items()}
     shares = np.asarray(_concordance(channel.index, fit.model, keys_for(0, 1)[0], rising))
     return float(np.maximum(shares, 1 - shares).min())
@@ -58,7 +61,7 @@ def _spelt_out(fit: Result, channel: Measured, clusters: list[int]) -> str:
     is_shared = fit.model.shares_emissions or fit.model.num_clusters == 1
     where = "" if is_shared else f" in cluster {clusters[0]}"
     told = f"{label}{where}: {own['quantity'].iloc[0].removeprefix('state_')} {joined(parts, 4)}."
-    if len(parts) == 1:
+    if len(parts) == 1 or isinstance(channel.family, VonMises):  # Angles have no order.
         return told
     share = percent(min(_least_concordance(fit, channel, clusters[0]), 0.9995))
     at_least = "at least " * (len(parts) > 2)
