@@ -258,8 +258,17 @@ def scanned(
         (values, rest), table = _for(fixed or largest_in_batch(count), turn, (first, empty))
         return values, (rest, table)
 
+    @jax.custom_jvp
+    def remembered(given: tuple, table: PyTree) -> PyTree:
+        """A second derivative needs that of the entries, which the forward pass kept without one."""
+        return table
+
+    @remembered.defjvp
+    def with_slopes(point: tuple, slopes: tuple) -> tuple[PyTree, PyTree]:
+        return jax.jvp(lambda given: forward(given)[1][1], point[:1], slopes[:1])
+
     def backward(given: tuple, varied: tuple, found: PyTree, cotangent: Array) -> tuple:
-        (_, rows, constants, count), table = given, found[1][1]
+        (_, rows, constants, count), table = given, remembered(given, found[1][1])
         count = fixed or largest_in_batch(count)
 
         def turn(done: Array, sums: tuple) -> tuple:

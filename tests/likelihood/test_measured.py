@@ -92,6 +92,7 @@ def test_forward_and_second_derivatives_are_those_of_the_enumeration(count):
     found = jax.jit(lambda x: jax.jvp(jax.jacfwd(ours), (x,), (1.0,)))(0.0)
     expected = (above - below) / 2e-4, (above + below - 2 * middle) / 1e-8
     np.testing.assert_allclose(found, expected, rtol=1e-3)
+    np.testing.assert_allclose(jax.jit(jax.hessian(ours))(0.0), expected[1], rtol=1e-3)
 
 
 def test_simulated_readings_follow_their_cluster_state_and_covariate():
