@@ -39,6 +39,8 @@ from .model.families.zeros import ZeroInflatedLogNormal as ZeroInflatedLogNormal
 from .model.families.zeros import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
 from .model.families.zeros import ZeroInflatedPoisson as ZeroInflatedPoisson
 from .model.formulas.predictor import Formula as Formula
+from .model.models import JointModel as JointModel
+from .model.models import Model as Model
 from .model.params import JointParams as JointParams
 from .model.params import Params as Params
 from .model.priors import Horseshoe as Horseshoe
@@ -47,8 +49,6 @@ from .model.priors import Normal as Normal
 from .model.priors import Priors as Priors
 from .model.space import log_prior as log_prior
 from .model.space import sample_prior as sample_prior
-from .model.structure import JointModel as JointModel
-from .model.structure import Model as Model
 from .panel.panel import Panel as Panel
 from .panel.preparing import prepare as prepare
 from .panel.simulating import simulate as simulate

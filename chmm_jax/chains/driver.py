@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from chmm_jax.chains import placement
 from chmm_jax.chains.sampler import Sampler, Starts
 from chmm_jax.model import space
-from chmm_jax.runtime import hosts, threads
+from chmm_jax.runtime import hosts, seeds, threads
 
 _CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS = 0.5, 4.0
 _CHUNK_ITERATIONS = 256
@@ -72,7 +72,7 @@ def _in_working_precision(leaf: np.ndarray) -> np.ndarray:
 def _init(
     sampler: Sampler, keys: Array, coordinates: Array, data: PyTree, tuning: PyTree
 ) -> tuple[PyTree, Array]:
-    state = sampler.init(jax.random.wrap_key_data(keys[0]), coordinates, tuning, data)
+    state = sampler.init(seeds.key_of(keys[0]), coordinates, tuning, data)
     # A chunk returns no weak types. If the first state had any, the second chunk would compile again.
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), state), jnp.zeros(())
 
@@ -89,7 +89,7 @@ def _chunk(
     """Make `count` iterations. It is traced, so chunks of any length share one compilation."""
 
     def iterate(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(keys[1]), start + index)
+        key = jax.random.fold_in(seeds.key_of(keys[1]), start + index)
         state, params, statistics = sampler.step(key, carry[0], tuning, data, start + index)
         record = jnp.append(
             space.flatten(sampler.model, params),
@@ -107,11 +107,12 @@ class Driver:
     def __init__(
         self, sampler: Sampler, data: PyTree, num_chains: int, seed: int, where: placement.Placement
     ) -> None:
-        keys = jax.random.key_data(jax.random.split(jax.random.key(seed), (2, num_chains)))
-        self.sampler, self.num_chains = sampler, num_chains
-        self.executor = placement.executor_for(
-            sampler, np.swapaxes(np.asarray(keys), 0, 1), data, where
+        keys = (
+            seeds.key_data(seed, "first states", num_chains),
+            seeds.key_data(seed, "chains", num_chains),
         )
+        self.sampler, self.num_chains = sampler, num_chains
+        self.executor = placement.executor_for(sampler, np.stack(keys, 1), data, where)
         self._count = 1
         spans_hosts = len({device.process_index for device in where.devices}) > 1
         self._agreed = hosts.agreed if spans_hosts else lambda tree: tree

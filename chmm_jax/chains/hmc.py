@@ -25,10 +25,10 @@ from chmm_jax.model import space
 from chmm_jax.model.params import AnyParams
 from chmm_jax.runtime import compiling
 
-_DRAWS_OF_A_PILOT = 300
+_MOST_DRAWS_OF_A_PILOT = 300
 _MOST_ENTRIES = 2**20
 
-_refit = compiling.Program(ensemble.refit)
+_refit = compiling.Program(ensemble.refit, work="brief")
 
 
 class Tuning(NamedTuple):
@@ -71,7 +71,7 @@ class EnsembleHmc(CollapsedSampler):
             starts.repeated_peaks,
             self.movable,
             has_surrogate=model.continuous_time or model.may_underflow,
-            known_draws=_DRAWS_OF_A_PILOT * starts.had_pilot,
+            known_draws=min(starts.num_draws, _MOST_DRAWS_OF_A_PILOT),
             room=1
             if model.random_effects
             else min(MOST_MODES, _MOST_ENTRIES // (copies * normals[0].root.size)),

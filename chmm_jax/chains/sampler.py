@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from chmm_jax.errors import InputError
 from chmm_jax.kernels import approximations
 from chmm_jax.kernels.collapsed_target import num_dense
 from chmm_jax.kernels.hamiltonian import NormalApproximation
@@ -48,14 +49,14 @@ class Starts(NamedTuple):
         coordinates: each chain's first position.
         peaks, peak_coordinates: the parameters at each mode's peak, and the same as coordinates.
         approximations: each mode's, or None where the search has measured no curvature.
-        had_pilot: whether those were fitted to the draws of a pilot run.
+        num_draws: of how many draws of a pilot run those are the fit.
     """
 
     coordinates: Float[np.ndarray, "chain d"]
     peaks: Fields
     peak_coordinates: Sequence[np.ndarray]
     approximations: Sequence[NormalApproximation | None]
-    had_pilot: bool = False
+    num_draws: int = 0
 
     @classmethod
     def with_no_known_mode(cls, model: BaseModel, coordinates: np.ndarray) -> "Starts":
@@ -124,6 +125,14 @@ class Sampler(abc.ABC):
     @abc.abstractmethod
     def check(self, data: Data) -> None:
         """Refuse a model or data that this sampler cannot handle."""
+
+    def can_run(self, data: Data) -> bool:
+        """Say whether `check` passes."""
+        try:
+            self.check(data)
+        except InputError:
+            return False
+        return True
 
     def seconds_per_effective_draw(self, data: FitData) -> float:
         """Estimate the cost for the slowest parameter. `auto` never chooses a sampler of infinite cost."""

@@ -17,8 +17,8 @@ from chmm_jax.cli import options
 from chmm_jax.cli.flags import PATH, Command, flag, flags_of
 from chmm_jax.cli.terminal import say
 from chmm_jax.model.covariates import Covariate
+from chmm_jax.model.models import Model
 from chmm_jax.model.params import Params
-from chmm_jax.model.structure import Model
 from chmm_jax.options import MAIN
 from chmm_jax.panel.simulating import simulate
 from chmm_jax.results import effect, quantities

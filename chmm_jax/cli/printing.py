@@ -8,7 +8,8 @@ import pandas as pd
 from chmm_jax.cli.terminal import say
 from chmm_jax.errors import counted, listed
 from chmm_jax.model.families.registry import SUGGESTED, suggested
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import follow_up, methods, wording
 from chmm_jax.results.answers import trust

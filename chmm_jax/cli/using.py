@@ -17,8 +17,8 @@ from chmm_jax.cli.terminal import say
 from chmm_jax.errors import InputError
 from chmm_jax.likelihood.integrated import with_effects_from_the_prior
 from chmm_jax.model import space
+from chmm_jax.model.models import Model
 from chmm_jax.model.simulation import simulate_like
-from chmm_jax.model.structure import Model
 from chmm_jax.options import MAIN, Kind, count, parse_assignments, parse_counts, parse_number
 from chmm_jax.panel import recoding
 from chmm_jax.panel.inputs import Inputs

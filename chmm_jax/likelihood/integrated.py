@@ -18,6 +18,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtri
 
 from chmm_jax.likelihood import collapsed
+from chmm_jax.model import clusters
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
@@ -121,14 +122,13 @@ def with_drawn_effects(
     rng_key: PRNGKeyArray, model: BaseModel, params: AnyParams, data: Data
 ) -> Data:
     """Make the random effects ordinary covariates. Unknown ones are drawn, given the individual's data."""
-    if model.random_effects is None or data.levels is None:
-        return data
-    effects = model.random_effects.of_individuals(params, data)
-    if data.unknown_effects:
-        found = nodes(model, params, data.checked_only_if(bool(data.may_underflow)))
-        chosen = jax.random.categorical(jax.random.fold_in(rng_key, 11), found.log_terms, 0)
-        effects = nx.take_along(found.effects, chosen[None, None], 0)[0]
-    return model.random_effects.applied(effects, data)
+    if model.random_effects is None or not data.unknown_effects:
+        return clusters.given_random_effects(model, params, data)
+    found = nodes(model, params, data.checked_only_if(bool(data.may_underflow)))
+    chosen = jax.random.categorical(jax.random.fold_in(rng_key, 11), found.log_terms, 0)
+    return model.random_effects.applied(
+        nx.take_along(found.effects, chosen[None, None], 0)[0], data
+    )
 
 
 def with_effects_from_the_prior(

@@ -21,8 +21,9 @@ from chmm_jax.model.constraints import (
 )
 from chmm_jax.model.families.base import Family
 from chmm_jax.model.formulas.predictor import KEYS
+from chmm_jax.model.models import Model
 from chmm_jax.model.priors import default_concentration
-from chmm_jax.model.structure import BaseModel, Model
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.ties import Entries
 
 SomeModel = TypeVar("SomeModel", bound=BaseModel)

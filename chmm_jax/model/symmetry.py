@@ -40,7 +40,7 @@ def symmetries(model: BaseModel, process: int) -> np.ndarray:
     if process != members[0] or any(model.num_states[c] != count for c in members):
         return np.arange(count)[None]
     priors = {c: model.emissions.priors_by_state(model.channels_of(c)) for c in members}
-    chosen = getattr(model, "term_priors", ())
+    chosen = model.given_term_priors
     named = {
         state for entries in chosen for axis in ties.STATE_AXES for state in entries.places(axis)
     }
@@ -84,7 +84,7 @@ def alike_processes(model: BaseModel, process: int) -> list[int]:
 def _keep_the_ties(model: BaseModel, process: int, orders: np.ndarray) -> np.ndarray:
     """Mark the orders after which some random parameters are still tied as the model says."""
     is_kept = np.ones(len(orders), bool)
-    if len(orders) == 1 or not getattr(model, "tied", ()):
+    if len(orders) == 1 or not model.given_ties:
         return is_kept
     rng, fields = np.random.default_rng(0), Fields()
     for name, block in model.blocks.items():

@@ -8,6 +8,10 @@ Budgets are counted in gradients and hops go in batches of a fixed size, so neit
 number of cores changes the result.
 """
 
+import contextlib
+import itertools
+from collections.abc import Generator
+
 import numpy as np
 
 from chmm_jax.model import space
@@ -91,8 +95,8 @@ class Hopping:
         needed = AGREEING_STARTS + min(len(self.ends) - near, 2)
         return len(top.starts) >= needed or near >= 2 * needed
 
-    def _scattered(self) -> np.ndarray:
-        return space.scattered(self.model, self.rng.normal(size=self.posterior.size))
+    def _scattered(self, rng: np.random.Generator) -> np.ndarray:
+        return space.scattered(self.model, rng.normal(size=self.posterior.size))
 
     def _record(self, peak: Peak) -> Peak:
         """Return the known peak that is the same as this one, which becomes known if there is none."""
@@ -114,28 +118,40 @@ class Hopping:
                 found[index] = known
         return highest(found)
 
-    def _starts_after(self, hops: list[proposals.Hop], peak: Peak) -> list[AnyParams]:
-        fresh = [params_at(self.model, self._scattered()) for _ in hops]
-        pairs = zip(hops, fresh, strict=True)
-        return [proposals.after(hop, self.model, self.rng, peak.params, new) for hop, new in pairs]
+    def _after(
+        self,
+        hops: list[proposals.Hop],
+        peak: Peak,
+        preconditioner: np.ndarray | None = None,
+        floor: float = -np.inf,
+    ) -> Generator[Peak, None, None]:
+        """Yield where each hop leads. Each has its own random numbers, since threads make them ahead."""
+
+        def landing(item: tuple[proposals.Hop, np.random.Generator]) -> AnyParams:
+            hop, rng = item
+            fresh = params_at(self.model, self._scattered(rng))
+            return proposals.after(hop, self.model, rng, peak.params, fresh)
+
+        items = list(zip(hops, self.rng.spawn(len(hops)), strict=True))
+        return self.posterior.climbs(landing, items, preconditioner, floor)
 
     def _grown(self) -> Peak:
         """Fit one cluster, and then split off one more at a time."""
         model, rng = self.model, self.rng
-        points = [params_at(model, self._scattered()) for _ in range(2)]
+        points = [params_at(model, self._scattered(rng)) for _ in range(2)]
         found = self.posterior.climb(
             [proposals.with_equal_clusters(model, point) for point in points]
         )
         for cluster in range(1, model.num_clusters):
             targets = rng.integers((cluster, len(model.num_states)), size=(_BATCH, 2))
             hops = [proposals.Hop(proposals.split_cluster, cluster, *target) for target in targets]
-            found = self.posterior.climb(self._starts_after(hops, highest(found)))
+            found = list(self._after(hops, highest(found)))
         return self._visit(found)
 
     def _from_one_start(self) -> Peak:
         posterior, budget = self.posterior, self._budget()
         if len(self.ends) % 2 or self.model.num_clusters == 1:
-            peak = self._visit(posterior.climb([self._scattered() for _ in range(_BATCH)]))
+            peak = self._visit(posterior.climb([self._scattered(self.rng) for _ in range(_BATCH)]))
         else:
             peak = self._grown()
         while np.isfinite(peak.logdensity) and (higher := self._higher_than(peak, budget)):
@@ -153,13 +169,13 @@ class Hopping:
             return None
         preconditioner = posterior.preconditioner(peak)
         floor = peak.logdensity - self.window
-        for first in range(0, count, _BATCH):
-            hops = [self.hops[index] for index in order[first : first + _BATCH]]
-            climbed = posterior.climb(self._starts_after(hops, peak), preconditioner, goal=floor)
-            best = self._visit(climbed, floor)
-            peak.num_hops += len(hops)
-            if best.logdensity > peak.logdensity:
-                return best
-            if posterior.num_gradients >= budget:
-                break
+        climbs = self._after([self.hops[index] for index in order], peak, preconditioner, floor)
+        with contextlib.closing(climbs):
+            while climbed := list(itertools.islice(climbs, _BATCH)):
+                best = self._visit(climbed, floor)
+                peak.num_hops += len(climbed)
+                if best.logdensity > peak.logdensity:
+                    return best
+                if posterior.num_gradients >= budget:
+                    break
         return None

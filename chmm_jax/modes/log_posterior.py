@@ -1,6 +1,8 @@
 """A log-posterior as the search uses it: to climb, to evaluate, and to measure curvature."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +17,9 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.symmetry import in_order
 from chmm_jax.modes.peaks import Matching, Peak, coordinates_of, floats, params_at
 from chmm_jax.runtime import compiling, threads
+
+Start = np.ndarray | AnyParams
+Item = TypeVar("Item")
 
 
 @compiling.Program
@@ -76,32 +81,45 @@ class LogPosterior:
 
     def climb(
         self,
-        starts: Sequence[np.ndarray | AnyParams],
+        starts: Sequence[Start],
         preconditioner: np.ndarray | None = None,
         goal: float = -np.inf,
         tolerance: float = 1e-3,
         most: int = 500,
     ) -> list[Peak]:
         """Climb from each of some coordinates or parameters. `climb.climb` has the arguments."""
+        return list(self.climbs(lambda x: x, starts, preconditioner, goal, tolerance, most))
+
+    def climbs(
+        self,
+        start_of: Callable[[Item], Start],
+        items: Sequence[Item],
+        preconditioner: np.ndarray | None,
+        goal: float,
+        tolerance: float = 1e-3,
+        most: int = 500,
+    ) -> Generator[Peak, None, None]:
+        """Yield the peak above each item's start. Threads climb ahead, but only what is yielded counts."""
         model = self.model
         root = self._identity if preconditioner is None else jax.device_put(floats(preconditioner))
 
-        def to_a_peak(start: np.ndarray | AnyParams, root: Array) -> tuple[Peak, int]:
+        def to_a_peak(start: Start, root: Array) -> tuple[Peak, int]:
             start = start if isinstance(start, np.ndarray) else coordinates_of(model, start)
             coordinates, logdensity, _, count = self._climb(start, root, most, tolerance, goal)
             return Peak(coordinates, logdensity, params_at(model, coordinates)), count
 
-        def to_a_peak_in_order(start: np.ndarray | AnyParams) -> tuple[Peak, int]:
-            peak, count = to_a_peak(start, root)
+        def to_a_peak_in_order(item: Item) -> tuple[Peak, int]:
+            peak, count = to_a_peak(start_of(item), root)
             if (ordered := in_order(model, peak.params)) is peak.params:
                 return peak, count
             # Renumbering the states can change the prior, which moves the peak a little.
             peak, more = to_a_peak(ordered, self._identity)
             return peak, count + more
 
-        peaks, counts = zip(*threads.in_parallel(to_a_peak_in_order, starts), strict=True)
-        self.num_gradients += sum(counts)
-        return list(peaks)
+        with contextlib.closing(threads.in_parallel(to_a_peak_in_order, items)) as found:
+            for peak, count in found:
+                self.num_gradients += count
+                yield peak
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-density [point] and its gradient [point, d]; −inf where either fails."""

@@ -127,8 +127,8 @@ class Mode:
         params: the parameters at its highest peak.
         coordinates: [d], the same point in unconstrained coordinates.
         logdensity: there, as `cj.collapsed_nuts.logdensity` gives it. In continuous time it may be
-            that of rounded gaps and covariates, which is off by a few. Where the likelihood is too
-            costly to climb, it is the score of a short run, and `params` that run's mean.
+            that of rounded gaps and covariates, which is off by a few. Where short runs compared the
+            modes, it is the score of one, and `params` that run's mean.
         share: its estimated share of the posterior mass.
         num_starts: how many independent starts led to it.
         covariance: [d, d], of a normal approximation in the coordinates. None where that is too
@@ -156,8 +156,12 @@ class Mode:
         return highest(self.peaks).logdensity
 
     @property
+    def starts(self) -> set[int]:
+        return set().union(*(peak.starts for peak in self.peaks))
+
+    @property
     def num_starts(self) -> int:
-        return len(set().union(*(peak.starts for peak in self.peaks)))
+        return len(self.starts)
 
     @property
     def covariance(self) -> np.ndarray | None:

@@ -15,15 +15,23 @@ from scipy.special import softmax
 from chmm_jax.chains.gibbs import ProcessGibbs
 from chmm_jax.chains.hmc import EnsembleHmc
 from chmm_jax.chains.sampler import FitData, Sampler
-from chmm_jax.errors import InputError
 from chmm_jax.kernels import random_starts
 from chmm_jax.likelihood.layout import for_sampling, lay_out
 from chmm_jax.model import space
-from chmm_jax.model.structure import BaseModel, without_coupling
-from chmm_jax.modes import pilots, proposals, trials
+from chmm_jax.model.models import without_coupling
+from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes import numbering, pilots, proposals, trials
 from chmm_jax.modes.hopping import AGREEING_STARTS, Hopping
 from chmm_jax.modes.log_posterior import LogPosterior
-from chmm_jax.modes.peaks import NEGLIGIBLE_SHARE, Mode, Peak, highest_first, mode_of, params_at
+from chmm_jax.modes.peaks import (
+    NEGLIGIBLE_SHARE,
+    Mode,
+    Peak,
+    coordinates_of,
+    highest_first,
+    mode_of,
+    params_at,
+)
 
 _WORTH_UNCOUPLING, _AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.003, 0.02, 2.0
 """Seconds for one gradient."""
@@ -152,24 +160,56 @@ class Problem:
         return Search(self.model, tuple(modes), is_confirmed, is_exact, starts, gradients)
 
 
+def _with_random_effects(model: BaseModel, mode: Mode) -> Mode:
+    """Return a mode that was found without them, as a place to start in `model`."""
+    coordinates = random_starts.extended(model, mode.peaks[0].coordinates)
+    peak = Peak(coordinates, mode.logdensity, params_at(model, coordinates), mode.starts)
+    normal = mode.approximation and random_starts.extended_approximation(model, mode.approximation)
+    return Mode([peak], normal, mode.log_mass)
+
+
+def _without_random_effects(problem: Problem) -> Search | None:
+    """A peak over random effects fits noise, so search without them. Short runs then compare the modes."""
+    model, data, counted, rng = problem.model, problem.data, problem.counted, problem.rng
+    if data.plain.levels is None:
+        return None
+    smaller, plain = random_starts.without_random_effects(model, data.plain)
+    sampler = dataclasses.replace(problem.sampler, model=smaller)
+    simpler = FitData(plain, for_sampling(smaller, plain))
+    found = search(
+        Problem(sampler, simpler, counted, rng, problem.most_starts, problem.when_traced)
+    )
+    modes = [_with_random_effects(model, x) for x in found.modes if x.share >= NEGLIGIBLE_SHARE]
+    if len(modes) == model.num_clusters == 1:
+        return dataclasses.replace(found, model=model, modes=tuple(modes))
+    runs = trials.GradientTrials(problem.sampler, data, counted, rng)
+    modes, num_starts = runs.modes_of(modes, found.num_starts, problem.most_starts)
+    return problem.found(modes, True, num_starts, found.num_gradients)
+
+
+def _with_coupling(model: BaseModel, peak: Peak) -> Mode:
+    """Return a peak that was found without it, as a place to start in `model`."""
+    coordinates = coordinates_of(model, peak.params)
+    return mode_of(dataclasses.replace(peak, coordinates=coordinates, root=None))
+
+
 def _without_coupling(problem: Problem) -> Search | None:
     """If even a sample costs too much, hop without coupling. Short runs then compare the peaks."""
     if not problem.can_uncouple or problem.subsample[0].seconds <= _AFFORDABLE_FOR_HOPS:
         return None
     some = problem.individuals(max(_MOST_CELLS // len(problem.data.plain.symbols), 200))
     uncoupled = problem.uncoupled(some)
-    try:
-        problem.sampler.switched_to(ProcessGibbs).check(problem.data.plain)
-    except InputError:
+    sampler = problem.sampler.switched_to(ProcessGibbs)
+    if not sampler.can_run(problem.data.plain):
         return _hop_and_rank(problem, uncoupled, len(some))
     hopping = problem.hopping(uncoupled, len(some), _SECONDS_A_START / 2)
     hopping.run(problem.most_starts)
-    peaks = trials.in_the_order_of_the_priors(uncoupled, hopping.peaks[:_MOST_WEIGHED])
-    sampler = problem.sampler.switched_to(ProcessGibbs).planned(problem.data)
-    data = sampler.chain_data(problem.data, problem.counted, num_devices=1)
-    modes, num_starts = trials.modes_of(
-        sampler, data, peaks, len(hopping.ends), problem.most_starts, problem.rng
+    peaks = numbering.in_the_order_of_the_priors(uncoupled, hopping.peaks[:_MOST_WEIGHED])
+    simpler = [_with_coupling(problem.model, peak) for peak in peaks]
+    runs = trials.GibbsTrials(
+        sampler.planned(problem.data), problem.data, problem.counted, problem.rng
     )
+    modes, num_starts = runs.modes_of(simpler, len(hopping.ends), problem.most_starts)
     return problem.found(modes, True, num_starts, uncoupled.num_gradients)
 
 
@@ -205,38 +245,19 @@ def _on_all_the_data(problem: Problem) -> Search:
     return _hop_and_rank(problem, problem.whole, len(problem.counted))
 
 
-STRATEGIES = (_without_coupling, _on_a_sample, _without_coupling_first, _on_all_the_data)
+STRATEGIES = (
+    _without_random_effects,
+    _without_coupling,
+    _on_a_sample,
+    _without_coupling_first,
+    _on_all_the_data,
+)
 """Each returns None if it does not suit the problem."""
 
 
 def search(problem: Problem) -> Search:
     """Find the modes, by the first strategy that suits."""
     return next(found for strategy in STRATEGIES if (found := strategy(problem)))
-
-
-def find_modes(
-    sampler: Sampler,
-    data: FitData,
-    counted: np.ndarray,
-    rng: np.random.Generator,
-    most_starts: int,
-    when_traced: Callable[[], object],
-) -> Search:
-    """Search a `Problem`. One with random effects is searched without them, and keeps only its best mode."""
-    if (model := sampler.model).random_effects is None:
-        return search(Problem(sampler, data, counted, rng, most_starts, when_traced))
-    smaller, plain = random_starts.without_random_effects(model, data.plain)
-    sampler, data = (
-        dataclasses.replace(sampler, model=smaller),
-        FitData(plain, for_sampling(smaller, plain)),
-    )
-    found = search(Problem(sampler, data, counted, rng, most_starts, when_traced))
-    best = found.modes[0]
-    coordinates = random_starts.extended(model, best.peaks[0].coordinates)
-    starts = set().union(*(peak.starts for peak in best.peaks))
-    peak = Peak(coordinates, best.logdensity, params_at(model, coordinates), starts)
-    normal = best.approximation and random_starts.extended_approximation(model, best.approximation)
-    return dataclasses.replace(found, model=model, modes=(Mode([peak], normal, best.log_mass),))
 
 
 def _hop_and_rank(problem: Problem, posterior: LogPosterior, size: int) -> Search:

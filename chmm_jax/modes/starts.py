@@ -54,7 +54,7 @@ def in_modes(
         peaks=as_fields(model, [mode.peaks[0].params for mode in modes]),
         peak_coordinates=[mode.peaks[0].coordinates for mode in modes],
         approximations=[mode.approximation for mode in modes],
-        had_pilot=modes[0].draws is not None and modes[0].approximation is not None,
+        num_draws=0 if modes[0].draws is None else len(modes[0].draws),
     )
 
 

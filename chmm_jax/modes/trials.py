@@ -1,137 +1,54 @@
-"""Compares starting points under the true model, where its likelihood cannot be climbed.
+"""Compares starting points under the true model, where that cannot be climbed.
 
-A trial is a short run of process-gibbs on all the data. Its level is the mean log-likelihood of its
-last draws, as a particle filter estimates it, plus the prior that names the states. A cluster that
-only fits noise adds nothing to that mean, but the level is too noisy to weigh modes by. So all trials
+That is so if its likelihood costs too much, or if it has random effects. A trial is a short run on all the
+data. Its level is the mean log-likelihood of its last draws, plus the prior that names the states. A cluster
+that only fits noise adds nothing to that mean, but the level is too noisy to weigh modes by. So all trials
 near the highest count as one mode, and the chains start in different ones. If they are not one mode,
 the chains will disagree.
 """
 
+import abc
 import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from scipy.optimize import linear_sum_assignment
 
 from chmm_jax.chains import placement
-from chmm_jax.chains.driver import Driver
-from chmm_jax.chains.gibbs import ProcessGibbs
-from chmm_jax.chains.sampler import Starts
-from chmm_jax.kernels import relabel
+from chmm_jax.chains.driver import Driver, Progress
+from chmm_jax.chains.sampler import FitData, Sampler, Starts
+from chmm_jax.kernels import approximations, relabel
 from chmm_jax.model import space, symmetry
-from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.simplex import Simplex
 from chmm_jax.model.structure import BaseModel
+from chmm_jax.modes import starts
 from chmm_jax.modes.hopping import AGREEING_STARTS
-from chmm_jax.modes.log_posterior import LogPosterior
-from chmm_jax.modes.peaks import (
-    Mode,
-    Peak,
-    as_fields,
-    coordinates_of,
-    first_of,
-    highest,
-    params_at,
-)
-from chmm_jax.numerics.arrays import AnyArray
+from chmm_jax.modes.numbering import log_prior_of_states
+from chmm_jax.modes.peaks import Mode, Peak, coordinates_of, params_at
 from chmm_jax.posterior import pointwise
-from chmm_jax.posterior.draws import spaced
+from chmm_jax.posterior.draws import spaced, taken
+from chmm_jax.runtime import threads
 
 _ROUND, _MOST_ROUNDS, _SCORED_DRAWS = 30, 6, 6
+_WARMUP = 120
 _MOST_PEAKS, _NEW_AT_ONCE, _STARTING_POINTS = 3, 2, 4
 _NEGLIGIBLE_GAP, _STANDARD_ERRORS = 15.0, 3.0
-_LEAST_GAIN = 1.0
-
-
-def _simplices(model: BaseModel) -> tuple[Simplex, Simplex]:
-    initial, emission = model.blocks["initial"], model.blocks["emission"]
-    assert isinstance(initial, Simplex) and isinstance(emission, Simplex)
-    return initial, emission
-
-
-def _rows(model: BaseModel, process: int, initial: np.ndarray, emission: np.ndarray) -> np.ndarray:
-    """Return [..., state, entry]: each state's first probability, and then its emissions."""
-    count = model.num_states[process]
-    shown = np.moveaxis(emission[..., model.channels_of(process), :count, :], -2, -3)
-    shown = shown.reshape(*shown.shape[:-2], shown.shape[-2] * shown.shape[-1])
-    return np.concatenate([initial[..., process, :count, None], shown], axis=-1)
-
-
-def _log_priors_by_place(model: BaseModel, process: int, params: AnyParams) -> np.ndarray:
-    """Return [..., cluster, place, state]: the log-prior that a state would have in each place."""
-    pseudo_counts = (
-        np.maximum(b.concentration[0] - 1, 0) * b.estimated[0] for b in _simplices(model)
-    )
-    values = _rows(model, process, np.asarray(params.initial), np.asarray(params.emission))
-    logs = np.log(np.maximum(values, np.finfo(values.dtype).tiny))
-    return _rows(model, process, *pseudo_counts) @ logs.swapaxes(-1, -2)
-
-
-def log_prior_of_states(model: BaseModel, params: AnyParams) -> np.ndarray:
-    """Return the part of the priors that tells the states apart, for any leading axes of draws."""
-    fits = (
-        _log_priors_by_place(model, process, params) for process in range(len(model.num_states))
-    )
-    return np.sum([np.trace(fit, axis1=-2, axis2=-1).sum(-1) for fit in fits], axis=0)
-
-
-def _keeps_constraints(model: BaseModel, process: int, order: np.ndarray) -> bool:
-    blocks, count = _simplices(model), len(order)
-    marks = (
-        _rows(model, process, *(getattr(block, name)[0] for block in blocks))
-        for name in ("allowed", "fixed")
-    )
-    moves = model.blocks["intercept"].allowed[0, process, :count, :count]
-    return (
-        all((x[order] == x).all() for x in marks) and (moves[np.ix_(order, order)] == moves).all()
-    )
-
-
-def renumbered(model: BaseModel, params: AnyParams) -> AnyParams | None:
-    """Return `params` in the numbering that the priors like best, or None if they are in it."""
-    fields, is_changed = as_fields(model, [params]), False
-    for process, count in enumerate(model.num_states):
-        orders = np.tile(np.arange(count), (model.num_clusters, 1))
-        fits = _log_priors_by_place(model, process, params)
-        if model.clusters_share_states:
-            fits = np.broadcast_to(fits.mean(0), fits.shape)
-        for fit, order in zip(fits, orders, strict=True):
-            places, best = linear_sum_assignment(fit, maximize=True)
-            gain = fit[places, best].sum() - fit.trace()
-            if gain > _LEAST_GAIN and _keeps_constraints(model, process, best):
-                order[:], is_changed = best, True
-        fields = symmetry.permute_states(model, fields, process, orders[None])
-    return first_of(model, fields) if is_changed else None
-
-
-def in_the_order_of_the_priors(posterior: LogPosterior, peaks: list[Peak]) -> list[Peak]:
-    """Climb again from each peak that the priors would number otherwise, and merge those that then meet.
-
-    With its states exchanged a process has the same likelihood, so such a peak differs from a higher one
-    in its prior alone. Where processes are many, hopping cannot afford to try every exchange.
-    """
-    found = []
-    for peak in peaks:
-        if (params := renumbered(posterior.model, peak.params)) is not None:
-            posterior.count_from(peak.logdensity)
-            (other,) = posterior.climb([params])
-            other.starts = peak.starts
-            peak = highest([peak, other])
-        found.append(peak)
-    return posterior.matching.distinct(found)
 
 
 @dataclasses.dataclass
 class _Trial:
-    """`starts` numbers the independent starts that led to it; `draws` are those of its last round."""
+    """`draws` are the last ones of a run from `origin`."""
 
-    starts: set[int]
+    origin: Mode | None = None
     draws: PyTree = None
     level: float = -np.inf
     error: float = 0.0
+
+    @property
+    def starts(self) -> set[int]:
+        """The numbers of the independent starts that led to it."""
+        return self.origin.starts if self.origin else set()
 
     def is_far_below(self, other: "_Trial") -> bool:
         doubt = _STANDARD_ERRORS * np.hypot(self.error, other.error)
@@ -145,122 +62,158 @@ def _standard_error(values: np.ndarray) -> float:
     return residuals.std(ddof=2) / len(values) ** 0.5
 
 
-def _scored(
-    trial: _Trial, sampler: ProcessGibbs, data: Data, records: np.ndarray, seed: int
-) -> _Trial:
-    model = sampler.model
-    draws = space.unflatten(model, records[len(records) // 3 :, : space.num_estimated(model)])
-    rows = spaced(len(draws.weights), _SCORED_DRAWS)
-    scored = jax.tree.map(lambda x: x[rows], draws)
-    values = pointwise.at_few(model, scored, data, seed)
-    if not (is_finite := np.isfinite(values)).any():
-        return _Trial(trial.starts, draws)
-    # Under constraints all of an individual's particles can die. It then gets the lowest value seen.
-    totals = np.where(is_finite, values, values[is_finite].min()).sum(1, dtype=float)
-    totals += log_prior_of_states(model, scored)
-    return _Trial(trial.starts, draws, totals.mean(), _standard_error(totals))
-
-
-def _run(
-    sampler: ProcessGibbs,
-    data: Data,
-    points: Sequence,
-    starts: Sequence[set],
-    best: _Trial,
-    rng: np.random.Generator,
-) -> list[_Trial]:
-    """Run a trial from each of some parameters, in rounds, for as long as any is still rising.
-
-    One that is rising too slowly to reach the highest, or `best`, does not keep the others going.
-    """
-    seed = int(rng.integers(2**31))
-    driver = Driver(sampler, data, len(points), seed, placement.local())
-    coordinates = np.stack([coordinates_of(sampler.model, point) for point in points])
-    progress = driver.start(Starts.with_no_known_mode(sampler.model, coordinates))
-    trials = [_Trial(own) for own in starts]
-    for remaining in reversed(range(_MOST_ROUNDS)):
-        progress.goal, progress.draws = progress.iteration + _ROUND, []
-        while progress.iteration < progress.goal:
-            driver.advance(progress, 0)
-        pairs = zip(before := trials, progress.kept(), strict=True)
-        trials = [
-            _scored(trial, sampler, data, records, seed + remaining) for trial, records in pairs
-        ]
-        top = max(trial.level for trial in (best, *trials))
-        if not any(
-            old.is_far_below(new) and new.level + remaining * (new.level - old.level) >= top
-            for old, new in zip(before, trials, strict=True)
-        ):
-            break
-    return trials
-
-
-def _new_start(sampler: ProcessGibbs, params: AnyParams, rng: np.random.Generator) -> AnyParams:
+def _with_clusters_alike(
+    model: BaseModel, params: AnyParams, rng: np.random.Generator
+) -> AnyParams:
     """Make every cluster the mean of those in `params`, with a slight random coupling of its own.
 
-    Clusters that differ in their coupling alone look alike without it, so no peak leads to them. A
-    single cluster starts from a scattered point instead.
+    No peak of a simpler model may lead to the true clusters. Without coupling they can look alike, and
+    without random effects the clusters are spent on the trait. One cluster starts from a scattered point.
     """
-    if (model := sampler.model).num_clusters == 1:
+    if model.num_clusters == 1:
         return params_at(model, space.scattered(model, rng.normal(size=space.num_free(model))))
-    fields = {
-        name: np.repeat(
-            np.tensordot(params.weights, getattr(params, name), 1)[None], model.num_clusters, 0
-        )
-        for name in model.blocks
-    }
+    means = {name: np.tensordot(params.weights, getattr(params, name), 1) for name in model.blocks}
+    fields = {name: np.repeat(mean[None], model.num_clusters, 0) for name, mean in means.items()}
     fields["weights"] = np.full(model.num_clusters, 1 / model.num_clusters)
-    fields["coupling"] = (
+    fields["coupling"] = model.blocks["coupling"].tie(
         0.1 * rng.normal(size=fields["coupling"].shape) * model.blocks["coupling"].allowed
     )
     return model.params_of(fields)
 
 
-def _mode(sampler: ProcessGibbs, trials: list[_Trial], labels: AnyArray | None) -> Mode:
-    """Join trials, highest first. The peak is the mean of the first one's draws."""
-    model, points = sampler.model, []
-    for trial in trials[:_STARTING_POINTS]:
-        for row in spaced(len(trial.draws.weights), _STARTING_POINTS):
-            draw = jax.tree.map(lambda x, row=row: x[row], trial.draws)
-            points.append(coordinates_of(model, symmetry.in_order(model, draw)))
-    mean = jax.tree.map(lambda x: x.mean(0), relabel.relabel(model, trials[0].draws, labels))
-    starts = set().union(*(trial.starts for trial in trials))
-    peak = Peak(coordinates_of(model, mean), float(trials[0].level), mean, starts)
-    return Mode([peak], None, peak.logdensity, np.array(points))
+class Trials(abc.ABC):
+    """Short runs of `sampler`, on the individuals in the mask `counted`."""
+
+    def __init__(
+        self, sampler: Sampler, data: FitData, counted: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.sampler, self.model, self.rng = sampler, sampler.model, rng
+        self.plain = data.plain.leave_out(None if counted.all() else ~counted)
+        self.chain_data = sampler.chain_data(data, counted, num_devices=1)
+
+    @abc.abstractmethod
+    def _run(self, origins: Sequence[Mode], best: _Trial) -> list[_Trial]:
+        """Make a trial from each origin. `best` is the highest so far."""
+
+    def _driver(self, num_chains: int, seed: int) -> Driver:
+        return Driver(self.sampler, self.chain_data, num_chains, seed, placement.local())
+
+    def _scored(self, origin: Mode | None, records: np.ndarray, seed: int) -> _Trial:
+        model = self.model
+        draws = space.unflatten(model, records[len(records) // 3 :, : space.num_estimated(model)])
+        scored = taken(draws, spaced(len(draws.weights), _SCORED_DRAWS))
+        values = pointwise.at_few(model, scored, self.plain, seed)
+        if not (is_finite := np.isfinite(values)).any():
+            return _Trial(origin, draws)
+        # Under constraints all of an individual's particles can die. It then gets the lowest value seen.
+        values = np.where(is_finite, values, values[is_finite].min()).astype(float)
+        weights = 1 if self.plain.case_weights is None else self.plain.case_weights
+        totals = (values * weights).sum(1) + log_prior_of_states(model, scored)
+        return _Trial(origin, draws, totals.mean(), _standard_error(totals))
+
+    def _new_origin(self, best: Mode, number: int) -> Mode:
+        params = _with_clusters_alike(self.model, best.params, self.rng)
+        peak = Peak(coordinates_of(self.model, params), np.nan, params, {number})
+        if (normal := best.approximation) is not None:
+            normal = approximations.from_root(peak.coordinates[: len(normal.mean)], normal.root)
+        return Mode([peak], normal, np.nan)
+
+    def _joined(self, trials: list[_Trial]) -> Mode:
+        """Join trials, highest first. The peak is the mean of the first one's draws."""
+        model, first, movable = self.model, trials[0], np.array(self.sampler.movable, int)
+        points, last = [], taken(first.draws, -1)
+        for trial in trials[:_STARTING_POINTS]:
+            for row in spaced(len(trial.draws.weights), _STARTING_POINTS):
+                draw = symmetry.in_order(model, taken(trial.draws, row))
+                points.append(
+                    coordinates_of(model, relabel.numbered_like(model, draw, last, movable))
+                )
+        relabelled = relabel.relabel(model, first.draws, self.plain.labels)
+        mean = jax.tree.map(lambda x: x.mean(0), relabelled)
+        numbers = set().union(*(trial.starts for trial in trials))
+        peak = Peak(coordinates_of(model, mean), float(first.level), mean, numbers)
+        normal = first.origin.approximation if first.origin else None
+        return Mode([peak], normal, peak.logdensity, np.array(points))
+
+    def modes_of(
+        self, simpler: list[Mode], num_starts: int, most_starts: int
+    ) -> tuple[list[Mode], int]:
+        """Try the first modes of a `simpler` model, and clusters that begin alike.
+
+        Returns the modes, highest first, and `num_starts` with the new starts added.
+        """
+        trials: list[_Trial] = []
+        near: list[_Trial] = []
+        origins, best = simpler[:_MOST_PEAKS], _Trial()
+        while len(set().union(*(trial.starts for trial in near))) < AGREEING_STARTS:
+            count = min(_NEW_AT_ONCE - len(origins) % 2, max(most_starts - num_starts, not trials))
+            origins += [self._new_origin(simpler[0], num_starts + i) for i in range(count)]
+            if not origins:
+                break
+            trials = sorted(trials + self._run(origins, best), key=lambda trial: -trial.level)
+            best, origins, num_starts = trials[0], [], num_starts + count
+            near = [trial for trial in trials if not trial.is_far_below(best)]
+        if not np.isfinite(best.level):
+            raise FloatingPointError(
+                "No starting point has a finite likelihood. Enable float64 with JAX_ENABLE_X64=1, or "
+                "pass initial_params."
+            )
+        lower = [[trial] for trial in trials if -np.inf < trial.level and trial.is_far_below(best)]
+        return [self._joined(group) for group in (near, *lower)], num_starts
 
 
-def modes_of(
-    sampler: ProcessGibbs,
-    data: Data,
-    peaks: list[Peak],
-    num_starts: int,
-    most_starts: int,
-    rng: np.random.Generator,
-) -> tuple[list[Mode], int]:
-    """Try the highest `peaks` of the model without coupling, and clusters that begin alike.
+def _advance(driver: Driver, progress: Progress, count: int) -> np.ndarray:
+    """Return the records [chain, draw, entry] of so many more iterations."""
+    progress.goal, progress.draws = progress.iteration + count, []
+    while progress.iteration < progress.goal:
+        driver.advance(progress, 0)
+    return progress.kept()
 
-    Returns the modes, highest first, and `num_starts` with the new starts added.
-    """
-    trials: list[_Trial] = []
-    points = [peak.params for peak in peaks[:_MOST_PEAKS]]
-    starts = [peak.starts for peak in peaks[:_MOST_PEAKS]]
-    near: list[_Trial] = []
-    best = _Trial(set())
-    while len(set().union(*(trial.starts for trial in near))) < AGREEING_STARTS:
-        count = min(_NEW_AT_ONCE - len(points) % 2, max(most_starts - num_starts, not trials))
-        points += [_new_start(sampler, peaks[0].params, rng) for _ in range(count)]
-        starts += [{num_starts + number} for number in range(count)]
-        if not points:
-            break
-        trials += _run(sampler, data, points, starts, best, rng)
-        trials.sort(key=lambda trial: -trial.level)
-        best, points, starts = trials[0], [], []
-        num_starts += count
-        near = [trial for trial in trials if not trial.is_far_below(best)]
-    if not np.isfinite(best.level):
-        raise FloatingPointError(
-            "No starting point has a finite likelihood. Enable float64 with JAX_ENABLE_X64=1, or "
-            "pass initial_params."
+
+class GibbsTrials(Trials):
+    """Trials of process-gibbs, whose likelihood a particle filter estimates."""
+
+    def _run(self, origins: Sequence[Mode], best: _Trial) -> list[_Trial]:
+        """Run in rounds, for as long as any trial is rising fast enough to reach the highest."""
+        seed = int(self.rng.integers(2**31))
+        driver, points = (
+            self._driver(len(origins), seed),
+            np.stack([x.coordinates for x in origins]),
         )
-    lower = [[trial] for trial in trials if -np.inf < trial.level and trial.is_far_below(best)]
-    return [_mode(sampler, group, data.labels) for group in (near, *lower)], num_starts
+        progress = driver.start(Starts.with_no_known_mode(self.model, points))
+        trials = [_Trial(origin) for origin in origins]
+        for remaining in reversed(range(_MOST_ROUNDS)):
+            pairs = zip(before := trials, _advance(driver, progress, _ROUND), strict=True)
+            trials = [self._scored(x.origin, records, seed + remaining) for x, records in pairs]
+            top = max(trial.level for trial in (best, *trials))
+            if not any(
+                old.is_far_below(new) and new.level + remaining * (new.level - old.level) >= top
+                for old, new in zip(before, trials, strict=True)
+            ):
+                break
+        return trials
+
+
+class GradientTrials(Trials):
+    """Trials of hmc or nuts, with the individuals' random effects integrated out of the likelihood."""
+
+    def __init__(
+        self, sampler: Sampler, data: FitData, counted: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        super().__init__(sampler.planned(data, _WARMUP), data, counted, rng)
+
+    def _run(self, origins: Sequence[Mode], best: _Trial) -> list[_Trial]:
+        """Each trial has a driver of its own, since chains in different modes must not be tuned together."""
+
+        def records_from(origin: Mode, seed: int) -> np.ndarray:
+            driver, rng = self._driver(1, seed), np.random.default_rng(seed)
+            progress = driver.start(starts.in_modes(self.model, [origin], 1, rng))
+            return _advance(driver, progress, _WARMUP + _ROUND // 2)[0, -2 * _ROUND :]
+
+        pairs = list(
+            zip(origins, self.rng.integers(2**31, size=len(origins)).tolist(), strict=True)
+        )
+        found = list(threads.in_parallel(lambda pair: records_from(*pair), pairs))
+        return [
+            self._scored(x, records, seed) for (x, seed), records in zip(pairs, found, strict=True)
+        ]

@@ -29,7 +29,7 @@ from chmm_jax.numerics.derivatives import (
 Count = Int[Array, ""] | int
 Tree = TypeVar("Tree")
 
-_KEPT_FLOATS, _MOST_PLAIN_TERMS = 2**24, 4096
+_KEPT_FLOATS, _MOST_PLAIN_TERMS, _MOST_PADDED = 2**24, 4096, 2**14
 _BYTES_OF_A_SHORT_ROW, _MOST_PIECES = 256, 16
 
 
@@ -83,6 +83,15 @@ def _add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
     return short.add(
         values.reshape(places.size, -1), mode="promise_in_bounds", wrap_negative_indices=False
     ).reshape(table.shape)
+
+
+def _with_zeros(count: int, table: Array) -> Array:
+    """Append rows of zeros. XLA pads a large array number by number, which takes three times as long."""
+    zeros = jnp.zeros((len(table) + count, *table.shape[1:]), table.dtype)
+    is_large = zeros.size > _MOST_PADDED and len(table)
+    return lax.dynamic_update_slice_in_dim(
+        fences.materialise(zeros) if is_large else zeros, table, 0, 0
+    )
 
 
 class Lookup(NamedTuple):
@@ -182,9 +191,7 @@ def recurrence(
             read = _read_at([Lookup(table, given.earlier.places), *given.inputs], number)
             return jax.tree.map(put, table, traced(given.constants, *read))
 
-        empty = jax.tree.map(
-            lambda x: jnp.pad(x, [(0, room)] + [(0, 0)] * (x.ndim - 1)), given.earlier.tables
-        )
+        empty = jax.tree.map(functools.partial(_with_zeros, room), given.earlier.tables)
         return _for(fixed or largest_in_batch(given.num_turns), turn, empty)
 
     def backward(

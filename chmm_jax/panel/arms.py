@@ -7,7 +7,8 @@ from jaxtyping import Bool, Int
 
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.model.covariates import Covariate
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 
 MOST_ARMS, _MOST_GROUPS = 10, 5

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from chmm_jax.errors import InputError, first_index
 from chmm_jax.model.covariates import check_covariate_shape
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline
 from chmm_jax.numerics.arrays import AnyArray, namespace
 from chmm_jax.panel.containers import Contents

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from chmm_jax.errors import InputError, first_index, first_true
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.arrays import roles_of_covariates
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.timing import reporting_times

@@ -14,9 +14,10 @@ from chmm_jax.model.families import registry
 from chmm_jax.model.families.base import EXACT, Family
 from chmm_jax.model.formulas import syntax
 from chmm_jax.model.formulas.factors import Curve, Steps, Transformed
-from chmm_jax.model.formulas.predictor import Formula
+from chmm_jax.model.formulas.predictor import ROLES, Formula
+from chmm_jax.model.models import Model
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import ROLES, BaseModel, Model
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import rise_with_the_clock
 from chmm_jax.panel import groups
 from chmm_jax.panel.arms import MOST_ARMS

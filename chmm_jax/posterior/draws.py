@@ -13,18 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree, UInt32
+from jaxtyping import Array, Int, PyTree
 
 from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.space import checked_params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.scaling import check_centred
-from chmm_jax.runtime import batching, compiling, threads
+from chmm_jax.runtime import batching, compiling, seeds, threads
 
 Draws = TypeVar("Draws", bound=AnyParams)
 Found = TypeVar("Found")
-_KEYS_AT_ONCE = 1024
 
 
 def spaced(total: int, count: float) -> Int[np.ndarray, " chosen"]:
@@ -66,17 +65,6 @@ def batches(indices: np.ndarray, size: int) -> Int[np.ndarray, "batch size"]:
     return np.resize(indices, (-(-len(indices) // size), size))
 
 
-@compiling.Program
-def _keys(key: Array, numbers: Array) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-
-
-def keys_for(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:
-    """Return `count` random keys, as plain arrays."""
-    key, numbers = jax.random.PRNGKey(seed), np.arange(count, dtype=np.uint32)
-    return np.concatenate([_keys(key, x) for x in batches(numbers, _KEYS_AT_ONCE)])[:count]
-
-
 def without_underflow(compute: Callable[[Data], Found], data: Data) -> Found:
     """Return `compute(data)`, and compile its passes in logarithms only if a first try without them fails.
 
@@ -104,7 +92,7 @@ def _batch(
         read = functools.partial(
             lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
         )
-        return function(read(keys), model, jax.tree.map(read, draws), data, option)
+        return function(seeds.key_of(read(keys)), model, jax.tree.map(read, draws), data, option)
 
     def add(index: Array, total: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, total, at(index))
@@ -138,7 +126,7 @@ class PerDraw:
         self, is_summed: bool, model: BaseModel, draws: AnyParams, data: PyTree, seed: int
     ) -> Iterator[PyTree]:
         total, data = len(draws.weights), jax.device_put(data)
-        keys = keys_for(seed, total)
+        keys = seeds.key_data(seed, "draws", total)
 
         def call(start: int) -> PyTree:
             rows = np.arange(start, start + self._batch) % total

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 
 _CELLS_AT_ONCE = 2**20

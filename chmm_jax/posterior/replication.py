@@ -156,6 +156,9 @@ def of_study(
     )
 
 
+_of_the_real_study = compiling.Program(of_study, (0,), "brief")
+
+
 class _Study(NamedTuple):
     """The individuals to simulate.
 
@@ -251,8 +254,7 @@ def predictive_check(
     layout = Layout(
         max(binned.num_symbols), len(panel.times), int(arm.max()) + 1, panel.unordered_channels
     )
-    summarise = compiling.jitted(of_study, True, (0,))
-    real = jax.device_get(summarise(layout, np.moveaxis(symbols, 0, -1), places.T, arm))
+    real = jax.device_get(_of_the_real_study(layout, np.moveaxis(symbols, 0, -1), places.T, arm))
 
     emission = np.asarray(params.emission).mean((0, 1))
     planned, plan = new_panels.plan_of(model, emission, panel, symbols, layout.width, rng)

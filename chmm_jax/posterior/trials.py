@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from chmm_jax.errors import InputError
 from chmm_jax.model.data import Data
 from chmm_jax.model.families.base import ABOVE, BELOW
+from chmm_jax.model.formulas.predictor import ROLES
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.simulation import simulate_like
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import arms_of
 from chmm_jax.panel.inputs import Inputs

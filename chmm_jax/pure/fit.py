@@ -22,10 +22,11 @@ from chmm_jax.likelihood.layout import Layout, lay_out
 from chmm_jax.model import space, symmetry
 from chmm_jax.model.clusters import check_on_a_grid
 from chmm_jax.model.data import Data
+from chmm_jax.model.models import without_coupling
 from chmm_jax.model.own_prior import LogPrior
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.priors import Priors
-from chmm_jax.model.structure import BaseModel, check_model, without_coupling
+from chmm_jax.model.structure import BaseModel, check_model
 from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.numerics import hardware
 from chmm_jax.panel import scaling

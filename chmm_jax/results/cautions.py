@@ -14,7 +14,8 @@ from chmm_jax.model.families.bounded import Beta, VonMises
 from chmm_jax.model.families.counts import Binomial
 from chmm_jax.model.families.zeros import ExtraZeros
 from chmm_jax.model.formulas.factors import Steps, Transformed
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import channels, descriptions, prior_sensitivity, quantities, wording

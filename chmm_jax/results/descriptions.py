@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from chmm_jax.latent import joint
+from chmm_jax.model.formulas.predictor import ROLES
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import terms, wording
 from chmm_jax.results.wording import Variable

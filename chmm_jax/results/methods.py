@@ -8,10 +8,11 @@ from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.model import random_effects
 from chmm_jax.model.blocks import Coefficients
 from chmm_jax.model.formulas.factors import Basis
+from chmm_jax.model.formulas.predictor import ROLES
 from chmm_jax.model.measured import ByChannel
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace
 from chmm_jax.model.simplex import Simplex
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.ties import Entries
 from chmm_jax.panel import bins, retiming
 from chmm_jax.panel.arms import arms_of

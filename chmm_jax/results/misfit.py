@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from chmm_jax.model.formulas.predictor import KEYS
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.formulas.predictor import KEYS, ROLES
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.results import comparisons, follow_up, time_words, wording
 from chmm_jax.results.summary import Finding

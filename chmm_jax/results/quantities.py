@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from scipy.special import softmax
 
 from chmm_jax.model.dynamics.base import Baseline
+from chmm_jax.model.formulas.predictor import ROLES
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.panel import Panel
 from chmm_jax.panel.scaling import standard_deviations
 from chmm_jax.posterior.draws import spaced

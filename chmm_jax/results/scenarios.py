@@ -12,8 +12,9 @@ from chmm_jax.errors import InputError, check_count, suggestion
 from chmm_jax.model.constraints import within
 from chmm_jax.model.covariates import Covariate
 from chmm_jax.model.data import Data
+from chmm_jax.model.formulas.predictor import ROLES
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.timeline import Timeline
 from chmm_jax.panel import retiming
 from chmm_jax.panel.panel import Panel

@@ -8,12 +8,16 @@ get none, and are told to make their matrix products at full precision.
 
 import functools
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 from jaxtyping import PyTree
 
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import hardware
+
+Work = Literal["brief", "small steps", "large steps"]
+"""Large steps repay all of LLVM's passes. Brief work repays none, and they triple its time to compile."""
 
 _ONE_THREAD = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
@@ -22,10 +26,16 @@ _ONE_THREAD = (
 )
 _OPTIONS = (
     ("xla_backend_optimization_level", 1),
+    ("xla_cpu_parallel_codegen_split_count", 8),
     *_ONE_THREAD,
     ("xla_cpu_prefer_vector_width", 512),
     *([("xla_cpu_use_fusion_emitters", False)] if jax.__version__ == "0.10.1" else []),
 )
+_OPTIONS_BY_WORK: dict[Work, tuple] = {
+    "brief": (("xla_backend_optimization_level", 0), *_OPTIONS[1:]),
+    "small steps": _OPTIONS,
+    "large steps": (),
+}
 
 
 @functools.cache
@@ -57,23 +67,19 @@ class Program:
     """A jitted function that serves a model whatever data it was fitted to.
 
     It cannot be called inside another jitted one.
-
-    Args:
-        is_light: false if its operations are large enough to repay the slower passes.
     """
 
     def __init__(
-        self, function: Callable, static_argnums: tuple[int, ...] = (), is_light: bool = True
+        self, function: Callable, static_argnums: tuple[int, ...] = (), work: Work = "small steps"
     ) -> None:
-        self._function, self._is_light = function, is_light
+        self._function, self._work = function, work
         self._jit = functools.partial(jax.jit, static_argnums=static_argnums)
         functools.update_wrapper(self, function)
 
     @functools.cached_property
     def _for_a_cpu(self) -> jax.stages.Wrapped:
         """It is made on first use, since importing must not start the back end."""
-        options = _accepted(_OPTIONS) if self._is_light else None
-        return self._jit(self._function, compiler_options=options)
+        return self._jit(self._function, compiler_options=_accepted(_OPTIONS_BY_WORK[self._work]))
 
     @functools.cached_property
     def _for_an_accelerator(self) -> jax.stages.Wrapped:
@@ -95,4 +101,4 @@ def jitted(
     function: Callable, has_small_steps: bool, static_argnums: tuple[int, ...] = ()
 ) -> Program:
     """Return the one `Program` of a function."""
-    return Program(function, static_argnums, has_small_steps)
+    return Program(function, static_argnums, "small steps" if has_small_steps else "large steps")

@@ -58,11 +58,8 @@ def _check_memory(sampler: Sampler, data: FitData, settings: Settings) -> None:
 
 def _cost(sampler: Sampler, data: FitData) -> float:
     """Return the seconds for an effective draw; infinite for an inexact sampler, or one that cannot run."""
-    try:
-        sampler.check(data.plain)
-    except InputError:
-        return math.inf
-    return math.inf if sampler.approximation else sampler.seconds_per_effective_draw(data)
+    is_eligible = sampler.can_run(data.plain) and not sampler.approximation
+    return sampler.seconds_per_effective_draw(data) if is_eligible else math.inf
 
 
 def _cheapest(samplers: dict[str, Sampler], data: FitData, settings: Settings) -> tuple[str, str]:

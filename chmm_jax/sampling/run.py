@@ -22,7 +22,7 @@ from chmm_jax.modes import search, starts
 from chmm_jax.panel import scaling, support
 from chmm_jax.panel.panel import Panel
 from chmm_jax.posterior import diagnostics
-from chmm_jax.runtime import hosts
+from chmm_jax.runtime import hosts, threads
 from chmm_jax.sampling import mode_shares, plan
 from chmm_jax.sampling.settings import Settings
 
@@ -127,12 +127,12 @@ class Run:
         data = data.without_surrogate if self._has_dropped_surrogate else data
         return Driver(self.sampler, data, self.num_chains, self.settings.seed, self.placement)
 
+    @threads.serial_blas
     def find_modes(self, when_traced: Callable[[], object] = lambda: None) -> search.Search:
         """Search for the modes."""
         rng = np.random.default_rng([self.settings.seed, 0])
-        return search.find_modes(
-            self.sampler, self._fit_data, self._included, rng, self.settings.num_starts, when_traced
-        )
+        given = self.sampler, self._fit_data, self._included
+        return search.search(search.Problem(*given, rng, self.settings.num_starts, when_traced))
 
     def begin_at(self, positions: list[AnyParams], record: dict | None) -> None:
         """Have the chains begin at `positions`, to which an earlier search with this `record` led."""
@@ -171,6 +171,7 @@ class Run:
         progress.goal = self.num_warmup + first * self.settings.thin
         return progress
 
+    @threads.serial_blas
     def sample(self, observe: Observer = lambda stage, run: None) -> None:
         """Sample to the end, and call `observe` with the stage's name between chunks."""
         progress = self.progress = self.progress or self._start(observe)

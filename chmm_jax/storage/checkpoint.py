@@ -26,8 +26,9 @@ from numpy.lib.npyio import NpzFile
 from chmm_jax.chains.driver import Progress
 from chmm_jax.errors import InputError, ReadingWarning
 from chmm_jax.model import symmetry
+from chmm_jax.model.formulas.predictor import ROLES
 from chmm_jax.model.params import AnyParams
-from chmm_jax.model.structure import ROLES, BaseModel
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.modes import starts
 from chmm_jax.runtime import hosts
 from chmm_jax.sampling.run import Run

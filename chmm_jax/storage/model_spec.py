@@ -9,8 +9,9 @@ from chmm_jax.model.covariates import as_covariates
 from chmm_jax.model.families.base import SLOTS, Family, Parameter
 from chmm_jax.model.families.registry import CATEGORICAL, FAMILIES
 from chmm_jax.model.formulas.predictor import as_formulas
+from chmm_jax.model.models import JointModel, Model
 from chmm_jax.model.priors import CoefficientPrior, Horseshoe, Laplace, Normal, Priors
-from chmm_jax.model.structure import BaseModel, JointModel, Model
+from chmm_jax.model.structure import BaseModel
 
 _MODELS = {"coupled": Model, "joint": JointModel}
 _PRIORS = {"normal": Normal, "laplace": Laplace, "horseshoe": Horseshoe}

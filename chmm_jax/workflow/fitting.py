@@ -100,6 +100,7 @@ def sample(run: Run, show: Observer, checkpoint: Checkpoint | None) -> None:
     run.release()
 
 
+@threads.serial_blas
 def complete(
     run: Run,
     progress: bool,

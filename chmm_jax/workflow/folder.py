@@ -138,6 +138,7 @@ def _finished(folder: Path, run: Run) -> Fit:
     return fit
 
 
+@threads.serial_blas
 def write_outputs(folder: Path, fit: Fit, names: Collection[str]) -> None:
     """Write the files in `names`: the draws first, and then all that is derived from them."""
     tables: dict[str, Callable] = {

@@ -14,8 +14,9 @@ from chmm_jax.chains import placement
 from chmm_jax.chains.registry import APPROXIMATIONS
 from chmm_jax.errors import InputError, check_choice, check_count, never_traced
 from chmm_jax.model import space, ties
+from chmm_jax.model.models import Model, without_coupling
 from chmm_jax.model.priors import hashable
-from chmm_jax.model.structure import BaseModel, Model, without_coupling
+from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Inputs, Observations
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted, joined

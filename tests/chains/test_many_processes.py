@@ -14,7 +14,7 @@ from chmm_jax.kernels.gibbs import processes
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import lay_out
 from chmm_jax.model import space, symmetry
-from chmm_jax.modes import peaks, search, trials
+from chmm_jax.modes import numbering, peaks, search
 from chmm_jax.numerics import tiles
 from chmm_jax.posterior import individuals
 from chmm_jax.storage.checkpoint import Checkpoint
@@ -153,18 +153,20 @@ def test_exchanged_states_are_put_right_unless_a_constraint_tells_them_apart():
     params = reference.random_params(rng, cj.Params, (2, 3), 2)
     accurate = (0.1 + np.eye(3)) * model.blocks["emission"].allowed
     params = params._replace(emission=accurate / np.maximum(accurate.sum(3, keepdims=True), 1))
-    assert trials.renumbered(model, params) is None
+    assert numbering.renumbered(model, params) is None
 
     fields = peaks.as_fields(model, [params])
     fields = symmetry.permute_states(model, fields, 1, np.array([[[0, 1, 2], [2, 0, 1]]]))
     exchanged = peaks.first_of(model, fields)
-    chex.assert_trees_all_close(trials.renumbered(model, exchanged), params, atol=1e-6)
+    chex.assert_trees_all_close(numbering.renumbered(model, exchanged), params, atol=1e-6)
     worse = params._replace(emission=exchanged.emission)
     expected = float(cj.log_prior(model, params) - cj.log_prior(model, worse))
-    gap = trials.log_prior_of_states(model, params) - trials.log_prior_of_states(model, exchanged)
+    gap = numbering.log_prior_of_states(model, params) - numbering.log_prior_of_states(
+        model, exchanged
+    )
     assert gap == pytest.approx(expected, rel=1e-4)
     one_way = dataclasses.replace(model, forbidden_transitions=[(1, 2, 0)])
-    assert trials.renumbered(one_way, exchanged) is None
+    assert numbering.renumbered(one_way, exchanged) is None
 
 
 def test_the_warm_up_alone_learns_whether_offers_of_another_cluster_are_taken():

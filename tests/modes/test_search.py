@@ -1,5 +1,6 @@
 """The search finds the best mode, and a fit gives each mode its mass and each state one meaning."""
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -173,3 +174,23 @@ def test_a_score_uses_one_mode_unless_the_shares_are_settled():
     assert (mode_shares.in_one_mode(values, None, stuck, search) == (stuck == 0)).all()
     apart = mode_shares.in_one_mode(values + 10 * stuck[..., None], None, None, None)
     assert (apart == (stuck == 0)).all()
+
+
+def a_trait_and_two_subgroups(individuals, seed):
+    """A strong trait shifts a reading. The subgroups differ, far less, in how often a sign changes."""
+    rng = np.random.default_rng(seed)
+    is_restless = rng.random(individuals) < 0.5
+    sign = sticky_series(rng, individuals, 12, 0.5, np.where(is_restless, 0.25, 0.9))
+    reading = 3 * rng.normal(size=(individuals, 1)) + rng.normal(size=sign.shape)
+    return np.stack([sign, reading], axis=2), is_restless
+
+
+def test_clusters_are_not_spent_on_a_trait_that_a_random_effect_explains():
+    observations, is_restless = a_trait_and_two_subgroups(150, 0)
+    plain = cj.Model((2, 1), 2, families=["categorical", "gaussian"], error_free_channels=[0])
+    mixed = dataclasses.replace(plain, formulas={1: "(1 | id)"}, groups={"id": 150})
+    means = cj.find_modes(observations, plain).modes[0].params.location[:, 1, 0]
+    assert np.ptp(means) > 3  # Without the effect, the clusters are the high and the low readings.
+    fit = cj.fit(observations, mixed, num_samples=100, progress=False)
+    agreement = (fit.clusters()["cluster"].to_numpy() == is_restless).mean()
+    assert max(agreement, 1 - agreement) > 0.9 and fit.history["search"]["converged"]

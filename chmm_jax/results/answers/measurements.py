@@ -9,7 +9,7 @@ import numpy as np
 
 from chmm_jax.model.families.bounded import VonMises
 from chmm_jax.model.structure import BaseModel
-from chmm_jax.posterior.draws import keys_for, pooled
+from chmm_jax.posterior.draws import pooled
 from chmm_jax.results import channels, wording
 from chmm_jax.results.answers import effects
 from chmm_jax.results.channels import Measured
@@ -46,7 +46,7 @@ def _least_concordance(fit: Result, channel: Measured, cluster: int) -> float:
     if column := channel.family.size_column:
         states["trials"] = np.full(count, np.median(fit.panel.covariates[column]).round())
     rising = {slot: x[np.argsort(states["location"])] for slot, x in states.items()}
-    shares = np.asarray(_concordance(channel.index, fit.model, keys_for(0, 1)[0], rising))
+    shares = np.asarray(_concordance(channel.index, fit.model, jax.random.key(0), rising))
     return float(np.maximum(shares, 1 - shares).min())
 
 
