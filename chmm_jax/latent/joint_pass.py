@@ -20,7 +20,7 @@ from chmm_jax.latent.flow import Flow, Vectors, Way, after_known_jumps
 from chmm_jax.latent.hmm import AdditiveTransition
 from chmm_jax.latent.stack import Stack, map_over_stack
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import tiles, underflow
+from chmm_jax.numerics import fences, tiles, underflow
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic, Scaled
 
 Use = Callable[..., PyTree]
@@ -134,8 +134,9 @@ class JointMoves(Moves):
     def predict(self, filtered: Array, row: Row) -> Array:
         if self.matrix is not None:
             return self.arithmetic.matmul(self.matrix, filtered.swapaxes(0, 1)).swapaxes(0, 1)
-        dense = self.dense(row.inputs)
-        return self.arithmetic.total(self.arithmetic.times(dense, filtered[None]), 1)
+        dense, filtered = self.dense(row.inputs), fences.materialise(filtered)
+        moved = self.arithmetic.total(self.arithmetic.times(dense, filtered[None]), 1)
+        return fences.in_the_backward_pass(moved)
 
     def expect(self, values: Array, row: Row) -> Array:
         if self.matrix is not None:

@@ -19,7 +19,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import devices, loops, precision, tiles, underflow
+from chmm_jax.numerics import devices, fences, loops, precision, tiles, underflow
 from chmm_jax.numerics.arithmetic import ABOVE_ZERO, LOGS, SCALED, Arithmetic
 
 
@@ -37,7 +37,8 @@ def _attempt(
     tile = dataclasses.replace(tile, data=clusters.given_random_effects(model, params, tile.data))
     logs, log_scale, least_mixing = tile.by_cluster(arithmetic, model, params)
     logs = jnp.where(logs < LOG_ZERO / 2, -jnp.inf, logs)
-    logs, log_scale = (jnp.where(tile.counts[None] > 0, x, 0) for x in (logs, log_scale))
+    counts = fences.materialise(jnp.asarray(tile.counts))
+    logs, log_scale = (jnp.where(counts[None] > 0, x, 0) for x in (logs, log_scale))
     log_weights, unscaled = clusters.log_weights(params, tile.data), logs - nx.peak(log_scale)[None]
     membership = lax.stop_gradient(nx.softmax(log_weights + logs))
     found = Individuals(clusters.mixed(params, tile.data, logs), membership)

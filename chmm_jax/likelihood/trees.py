@@ -28,7 +28,7 @@ from chmm_jax.model.dynamics.base import MoveCovariates
 from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences, linalg, loops
+from chmm_jax.numerics import derivatives, fences, linalg, loops
 from chmm_jax.numerics.arithmetic import LOGS, Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
@@ -86,6 +86,15 @@ class Middles(NamedTuple):
     neighbours: Indices
     patterns: Indices
     used: Indices
+
+
+def _unstacked(pair: Float[Array, "2 ..."]) -> tuple[Array, Array]:
+    """JAX's own backward pass would stack the two cotangents one number at a time."""
+
+    def stacked(cotangents: tuple[Array, Array]) -> Array:
+        return fences.materialise(jnp.stack(fences.materialise(cotangents)))
+
+    return derivatives.with_transpose(lambda x: (x[0], x[1]), stacked, pair)
 
 
 @jax.tree_util.register_dataclass
@@ -205,10 +214,9 @@ class Trees(Tile):
 
         def join(neighbours: Vectors, results: PyTree) -> tuple[Array, Scales]:
             values, exponent = (x[0] for x in present.function(results))
-            # Without the fence, the backward pass would stack the two cotangents one number at a time.
-            past, future = (jax.tree.map(lambda x, i=i: x[i], neighbours) for i in range(2))
             past, future = (
-                x._replace(values=fences.in_the_backward_pass(x.values)) for x in (past, future)
+                Vectors(own, jax.tree.map(lambda x, i=i: x[i], neighbours.scales))
+                for i, own in enumerate(_unstacked(neighbours.values))
             )
             both = arithmetic.times(
                 past.normalised(arithmetic, -1), future.normalised(arithmetic, -1)
@@ -232,6 +240,8 @@ class Trees(Tile):
         masses, scales = jax.tree.map(
             lambda x: x.swapaxes(0, 1).reshape(model.num_clusters, -1), rows
         )
+        masses, exponent = fences.materialise((masses, scales.exponent))
+        masses, scales = fences.in_the_backward_pass(masses), scales._replace(exponent=exponent)
         return ByCluster.of(arithmetic.to_logs(masses), scales, onward.min)
 
     def gradient_seconds(self, model: BaseModel) -> float:

@@ -29,7 +29,7 @@ from chmm_jax.numerics.derivatives import (
 Count = Int[Array, ""] | int
 Tree = TypeVar("Tree")
 
-_KEPT_FLOATS, _MOST_PLAIN_TERMS, _MOST_PADDED = 2**24, 4096, 2**14
+_KEPT_FLOATS, _MOST_PLAIN_TERMS, _SMALL_TABLE = 2**24, 4096, 2**14
 _BYTES_OF_A_SHORT_ROW, _MOST_PIECES = 256, 16
 
 
@@ -85,13 +85,17 @@ def _add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
     ).reshape(table.shape)
 
 
-def _with_zeros(count: int, table: Array) -> Array:
+def _own_zeros(count: Count, like: Array, more_rows: int = 0) -> Array:
+    """Return a table for a loop of `count` turns. XLA would make constant zeros once, and then copy them."""
+    shape = len(like) + more_rows, *like.shape[1:]
+    return jnp.full(shape, jnp.minimum(count, 0) if math.prod(shape) > _SMALL_TABLE else 0, like.dtype)
+
+
+def _extended(count: Count, more_rows: int, table: Array) -> Array:
     """Append rows of zeros. XLA pads a large array number by number, which takes three times as long."""
-    zeros = jnp.zeros((len(table) + count, *table.shape[1:]), table.dtype)
-    is_large = zeros.size > _MOST_PADDED and len(table)
-    return lax.dynamic_update_slice_in_dim(
-        fences.materialise(zeros) if is_large else zeros, table, 0, 0
-    )
+    zeros = _own_zeros(count, table, more_rows)
+    zeros = fences.materialise(zeros) if zeros.size > _SMALL_TABLE and len(table) else zeros
+    return lax.dynamic_update_slice_in_dim(zeros, table, 0, 0)
 
 
 class Lookup(NamedTuple):
@@ -191,8 +195,9 @@ def recurrence(
             read = _read_at([Lookup(table, given.earlier.places), *given.inputs], number)
             return jax.tree.map(put, table, traced(given.constants, *read))
 
-        empty = jax.tree.map(functools.partial(_with_zeros, room), given.earlier.tables)
-        return _for(fixed or largest_in_batch(given.num_turns), turn, empty)
+        count = fixed or largest_in_batch(given.num_turns)
+        empty = jax.tree.map(functools.partial(_extended, count, room), given.earlier.tables)
+        return _for(count, turn, empty)
 
     def backward(
         given: _Recurrence, varied: _Recurrence, table: tuple[Array, Tree], cotangents: Array
@@ -214,7 +219,8 @@ def recurrence(
             ]
             return of_tables, of_constants.plus(more)
 
-        of_tables = [(cotangents, None), *(_zeros_like(x.tables) for x in varied.inputs)]
+        zeros = jax.tree.map(functools.partial(_own_zeros, count), [x.tables for x in varied.inputs])
+        of_tables = [(cotangents, None), *zeros]
         (of_own, *of_inputs), of_constants = _for(
             count,
             turn,
