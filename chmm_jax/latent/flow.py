@@ -219,8 +219,16 @@ def in_pieces(way: Way, jumps: Jumps, mean: Float[Array, "M N"], vectors: Vector
 
 def product(arithmetic: Arithmetic, left: Matrices, right: Matrices) -> Matrices:
     """Multiply, and make the columns sum to one again. Each squaring would double their rounding error."""
-    matrices = arithmetic.matmul(left, right)
-    return arithmetic.over(matrices, arithmetic.total(lax.stop_gradient(matrices), 1)[:, None])
+    return _without_drift(arithmetic, arithmetic.matmul(left, right))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_drift(arithmetic: Arithmetic, matrices: Matrices) -> Matrices:
+    """The sums are one but for rounding, so the derivative leaves them out."""
+    return arithmetic.over(matrices, arithmetic.total(matrices, 1)[:, None])
+
+
+_without_drift.defjvp(lambda own, values, slopes: (_without_drift(own, *values), slopes[0]))
 
 
 def _num_digits(units: Array) -> Array:

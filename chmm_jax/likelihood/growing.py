@@ -240,7 +240,6 @@ class Room(NamedTuple):
     roots: int
     classes: int
     patterns: int
-    has_few_patterns: bool
 
     @classmethod
     def for_data(cls, model: BaseModel, data: Data, num_classes: int) -> "Room":
@@ -254,7 +253,6 @@ class Room(NamedTuple):
         series = middles * math.ceil(min(individuals, _MOST_SERIES) / middles)
         most_visits = min(steps * individuals, rows * lanes * width + series) + 1
         patterns = _num_patterns(model, data, num_classes) + series * (data.exposures is not None)
-        has_few = data.is_categorical and patterns <= max(most_visits // 4, _FEW_PATTERNS)
         roots = 1
         if data.initial_covariates is not None:
             are_few = len(_distinct_rows(np.transpose(data.initial_covariates))[0]) <= _FEW_ROOTS
@@ -268,8 +266,7 @@ class Room(NamedTuple):
             middles=middles,
             roots=roots,
             classes=num_classes,
-            patterns=patterns if has_few else most_visits,
-            has_few_patterns=has_few,
+            patterns=min(patterns, most_visits) if data.is_categorical else most_visits,
         )
 
 
@@ -388,7 +385,6 @@ class _Grower:
             Middles._make(
                 np.int32(x) for x in (*in_middle_rows, -(-len(members) // series.shape[1]))
             ),
-            room.has_few_patterns,
         )
 
 

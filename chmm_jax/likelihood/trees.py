@@ -9,14 +9,13 @@ Without this layout a default fit of the benchmark `psid` takes 1.4 times as lon
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from chmm_jax.latent import flow, joint
 from chmm_jax.likelihood import forward
@@ -33,13 +32,6 @@ from chmm_jax.numerics.arithmetic import LOGS, Arithmetic
 from chmm_jax.numerics.loops import Lookup
 
 Indices = Int[Array, "..."]
-
-
-class Source(NamedTuple):
-    """What each step looks up, and the function that it gives that to."""
-
-    lookup: Lookup
-    function: Callable
 
 
 class Powers(NamedTuple):
@@ -106,7 +98,6 @@ class Trees(Tile):
         patterns: the distinct results of a visit, each as an individual with one step. The first has none.
         initial_covariates: [Q, root], those of each root of the prefixes, or None.
         classes: the distinct covariates of the moves and the hazards.
-        has_few_patterns: whether their evidence is tabulated. Otherwise each row computes its own.
     """
 
     patterns: Data
@@ -115,7 +106,6 @@ class Trees(Tile):
     powers: Powers
     nodes: Nodes
     middles: Middles
-    has_few_patterns: bool = dataclasses.field(metadata={"static": True})
     suits_vmap = False
 
     @property
@@ -153,45 +143,24 @@ class Trees(Tile):
         back = back.reshape(-1, size, size)
         return back.mT, back
 
-    def _evidence(
-        self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams
-    ) -> Callable[[Indices], Source]:
-        """Return a function from patterns [row, lane, node] to their evidence [lane, M, node, S]."""
+    def _evidence(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> Evidence:
+        """Return a table [M × pattern, S]."""
         of_each_process = model.emissions.of_each_process(params)
-
-        def computed(which: Indices) -> Evidence:
-            def by_lane(logs: Array) -> Array:
-                return logs.reshape(*logs.shape[:-1], *which.shape)
-
-            patterns = self.patterns.take(which.ravel())
-            each, exponent = forward.without_peaks(by_lane(of_each_process(patterns)[0]))
-            each = fences.materialise(each).transpose(3, 2, 4, 0, 1)
-            logs = joint.sum_over_processes(model.num_states, each)
-            if model.endings:
-                own, more = forward.without_peaks(
-                    by_lane(model.endings.log_evidence(params, patterns))[None]
-                )
-                logs, exponent = (
-                    logs + fences.materialise(own[0].transpose(2, 1, 3, 0)),
-                    exponent + more,
-                )
-            return Evidence(arithmetic.from_logs(logs), exponent.swapaxes(0, 1))
-
-        if not self.has_few_patterns:
-            return lambda rows: Source(Lookup(rows, np.arange(len(rows), dtype=np.int32)), computed)
-        count = len(self.patterns.lengths)
-        table = jax.tree.map(
-            lambda x: x.reshape(-1, *x.shape[3:]), computed(jnp.arange(count)[None])
-        )
-        starts = count * nx.positions(model.num_clusters, 1)[None, None]
-        return lambda rows: Source(Lookup(table, starts + rows[:, :, None]), lambda found: found)
+        each, exponent = forward.without_peaks(of_each_process(self.patterns)[0])
+        each = fences.materialise(each).transpose(2, 3, 0, 1)
+        logs = joint.sum_over_processes(model.num_states, each)
+        if model.endings:
+            own, more = forward.without_peaks(
+                model.endings.log_evidence(params, self.patterns)[None]
+            )
+            logs, exponent = logs + fences.materialise(own[0].transpose(1, 2, 0)), exponent + more
+        logs = fences.not_overwritten(logs.reshape(-1, logs.shape[2]))
+        return Evidence(arithmetic.from_logs(logs), exponent.ravel())
 
     def by_cluster(self, arithmetic: Arithmetic, model: BaseModel, params: AnyParams) -> ByCluster:
-        nodes, middles, evidence_at = (
-            self.nodes,
-            self.middles,
-            self._evidence(arithmetic, model, params),
-        )
+        nodes, middles = self.nodes, self.middles
+        evidence = self._evidence(arithmetic, model, params)
+        starts = len(self.patterns.lengths) * nx.positions(model.num_clusters, 1)[None, None]
         onward, back = self._matrices(arithmetic, model, params)
         matrices = (
             jnp.concatenate([onward, back]),
@@ -206,14 +175,15 @@ class Trees(Tile):
             return moved.reshape(values.shape)
 
         parents = Lookup(tuple(self._roots(arithmetic, model, params)), nodes.parents)
-        results = evidence_at(nodes.patterns)
-        step = forward.step(arithmetic, results.function, move, -1)
-        inputs = results.lookup, Lookup(matrices, nodes.matrices)
+        step = forward.step(arithmetic, lambda found: found, move, -1)
+        inputs = (
+            Lookup(evidence, starts + nodes.patterns[:, :, None]),
+            Lookup(matrices, nodes.matrices),
+        )
         table = Vectors(*loops.recurrence(step, parents, inputs, nodes.used))
-        present = evidence_at(middles.patterns)
 
-        def join(neighbours: Vectors, results: PyTree) -> tuple[Array, Scales]:
-            values, exponent = (x[0] for x in present.function(results))
+        def join(neighbours: Vectors, present: Evidence) -> tuple[Array, Scales]:
+            values, exponent = (x[0] for x in present)
             past, future = (
                 Vectors(own, jax.tree.map(lambda x, i=i: x[i], neighbours.scales))
                 for i, own in enumerate(_unstacked(neighbours.values))
@@ -235,7 +205,10 @@ class Trees(Tile):
                 jnp.minimum(least, arithmetic.to_logs(mass) / forward.LOG_2),
             )
 
-        inputs = Lookup(table, middles.neighbours), present.lookup
+        inputs = (
+            Lookup(table, middles.neighbours),
+            Lookup(evidence, starts + middles.patterns[:, :, None]),
+        )
         rows = loops.mapped(join, inputs, middles.used)
         masses, scales = jax.tree.map(
             lambda x: x.swapaxes(0, 1).reshape(model.num_clusters, -1), rows
@@ -253,8 +226,4 @@ class Trees(Tile):
         steps = rows * 1e-5 + states * (
             vectors * (4e-9 + 8e-11 * states) + middles * model.num_clusters * 3e-9
         )
-        return (
-            products
-            + steps
-            + readings_seconds(model, self.patterns, vectors // model.num_clusters + middles)
-        )
+        return products + steps + readings_seconds(model, self.patterns, len(self.patterns.lengths))

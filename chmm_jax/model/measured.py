@@ -17,6 +17,7 @@ from chmm_jax.model.formulas.predictor import Predictor
 from chmm_jax.model.params import AnyParams, Fields, Params
 from chmm_jax.model.tracing import Number
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
 from chmm_jax.numerics.arrays import AnyArray, Values
 
 _FARTHEST_PRIOR = 5
@@ -275,6 +276,7 @@ class Measured:
     ) -> Float[Array, "T K M N"]:
         """Return a channel's log-density in every state and cluster. Padding repeats the first state."""
         logs = self.log_densities(readings, place, self.in_every_state(params, readings, place))
+        logs = fences.materialise(logs) if len(self.families) > 1 else logs
         padding = [logs[:, :1]] * (self.width - self.num_states[place])
         return jnp.concatenate([logs, *padding], axis=1)
 

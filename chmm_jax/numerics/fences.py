@@ -26,6 +26,16 @@ def materialise(tree: Tree) -> Tree:
     return jax.tree.map(_fence, tree)
 
 
+def not_overwritten(array: Array) -> Array:
+    """Return an array without +inf, and keep an elementwise function of it from writing in the same place.
+
+    Such a loop is not vectorised, and an exponential then takes six times as long. XLA takes another place
+    if the function also reads one fixed entry.
+    """
+    first = lax.stop_gradient(array[(0,) * array.ndim])
+    return array + jnp.where(first > jnp.finfo(array.dtype).max, first, 0)
+
+
 def in_the_backward_pass(tree: Tree) -> Tree:
     """Return `tree`, and `materialise` its cotangent."""
     return with_transpose(lambda x: x, materialise, tree)

@@ -30,7 +30,7 @@ Count = Int[Array, ""] | int
 Tree = TypeVar("Tree")
 
 _KEPT_FLOATS, _MOST_PLAIN_TERMS, _SMALL_TABLE = 2**24, 4096, 2**14
-_BYTES_OF_A_SHORT_ROW, _MOST_PIECES = 256, 16
+_BYTES_OF_A_SHORT_ROW = 256
 
 
 @jax.custom_batching.custom_vmap
@@ -69,15 +69,10 @@ def _add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
         return lax.dynamic_update_index_in_dim(
             table, fences.materialise(_read(table, index) + values), index, 0
         )
-    if index.ndim == 1 and len(index) <= 2:
-        return functools.reduce(
-            lambda sums, x: _add_at(sums, *x), zip(index, values, strict=True), table
-        )
     # XLA makes a tight loop only of short rows, so long ones go in pieces.
     width, most = math.prod(table.shape[1:]), _BYTES_OF_A_SHORT_ROW // table.dtype.itemsize
-    pieces = next(
-        (n for n in range(1, _MOST_PIECES + 1) if width % n == 0 and width <= n * most), 1
-    )
+    pieces = next((width // n for n in range(most, most // 4 - 1, -1) if width % n == 0), 1)
+    values = fences.materialise(values) if pieces > 1 else values
     places = index.reshape(-1, 1) * pieces + np.arange(pieces, dtype=np.int32)[None]
     short = table.reshape(-1, width // pieces).at[places.ravel()]
     return short.add(
@@ -88,7 +83,9 @@ def _add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
 def _own_zeros(count: Count, like: Array, more_rows: int = 0) -> Array:
     """Return a table for a loop of `count` turns. XLA would make constant zeros once, and then copy them."""
     shape = len(like) + more_rows, *like.shape[1:]
-    return jnp.full(shape, jnp.minimum(count, 0) if math.prod(shape) > _SMALL_TABLE else 0, like.dtype)
+    return jnp.full(
+        shape, jnp.minimum(count, 0) if math.prod(shape) > _SMALL_TABLE else 0, like.dtype
+    )
 
 
 def _extended(count: Count, more_rows: int, table: Array) -> Array:
@@ -219,7 +216,9 @@ def recurrence(
             ]
             return of_tables, of_constants.plus(more)
 
-        zeros = jax.tree.map(functools.partial(_own_zeros, count), [x.tables for x in varied.inputs])
+        zeros = jax.tree.map(
+            functools.partial(_own_zeros, count), [x.tables for x in varied.inputs]
+        )
         of_tables = [(cotangents, None), *zeros]
         (of_own, *of_inputs), of_constants = _for(
             count,
