@@ -20,9 +20,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import fences
+from chmm_jax.numerics import fences, hardware
 
-_SHARING_A_LOGARITHM = 16
+_SHARING_A_LOGARITHM, _FEW_ROWS = 16, 4
 
 
 class Paths(NamedTuple):
@@ -63,7 +63,13 @@ def logits_in_each(
 ) -> Float[Array, "M K K-1 T N"]:
     """Return one process's logits under each candidate, less those of the moves to state 0."""
     table = jnp.moveaxis(coefficients[..., 1:] - coefficients[..., :1], 1, -1)
-    logits = nx.matmul(table.reshape(-1, len(features)), features.reshape(len(features), -1))
+    rows, cells = table.reshape(-1, len(features)), features.reshape(len(features), -1)
+    if (
+        len(rows) <= _FEW_ROWS and hardware.is_cpu()
+    ):  # A CPU would take longer to pack the matrices.
+        logits = fences.map_rows(lambda row: nx.matmul(row, cells), rows)
+    else:
+        logits = nx.matmul(rows, cells)
     return logits.reshape(*table.shape[:3], *features.shape[1:])
 
 

@@ -24,7 +24,7 @@ AnyArray = Array | np.ndarray
 Values = TypeVar("Values", Array, np.ndarray)
 """For a function that returns the kind of array that it was given."""
 
-_LONGEST_UNROLLED = 16
+_LONGEST_UNROLLED, _SMALL_TABLE = 16, 2**12
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -226,7 +226,8 @@ def lookup(table: Array, *indices: AnyArray | int, store: bool = True) -> Array:
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """Take one entry of `axis` for each element; `index` broadcasts against the other axes."""
     index = index[(None,) * (array.ndim - 1 - index.ndim)]
-    if array.shape[axis] > _LONGEST_UNROLLED:
+    # Selecting reads all the entries, which costs little only if the array is a small table.
+    if array.shape[axis] > _LONGEST_UNROLLED * (2 if array.size <= _SMALL_TABLE else 1):
         others = np.indices(array.shape[:axis] + array.shape[axis + 1 :], sparse=True)
         return lookup(array, *others[:axis], index, *others[axis:])
     first, *rest = slices(array, axis)

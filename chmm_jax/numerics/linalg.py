@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from chmm_jax.numerics.arrays import AnyArray, matmul, total
 from chmm_jax.numerics.derivatives import Arrays, with_backward_pass
-from chmm_jax.numerics.fences import materialise
+from chmm_jax.numerics.fences import materialise, not_overwritten
 
 Result = TypeVar("Result")
 
@@ -94,7 +94,7 @@ def _inverse_root_by_elimination(matrix: Array) -> Array:
         row = materialise(both[column])
         # By symmetry the pivot's row is its column too.
         factors = materialise(jnp.where(jnp.arange(size) > column, row[:size] / row[column], 0))
-        return both - factors[:, None] * row[None]
+        return not_overwritten(both) - factors[:, None] * row[None]
 
     both = lax.fori_loop(0, size, clear, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
     return both[:, size:].T / jnp.sqrt(jnp.diagonal(both))[None]

@@ -22,6 +22,8 @@ from chmm_jax.numerics import arrays as nx
 from chmm_jax.numerics import fences, hardware, tiles
 from chmm_jax.numerics.arithmetic import LOGS, SCALED, Arithmetic
 
+_FEW_SYMBOLS = 6
+
 
 class Tables(NamedTuple):
     """One process's parameters in each cluster, with a row of `log_emission` for each of its channels."""
@@ -201,16 +203,20 @@ class Columns(NamedTuple):
 def columns_of(model: BaseModel, given: Given) -> Columns:
     """Lay them out once for a whole trajectory.
 
-    Binary processes have so few slopes that a CPU is faster with one at a time, and no transposing.
+    The symbols are so few, as are the slopes of binary processes, that a CPU is faster with one at a time
+    and no transposing.
     """
     shown = _shown(given, model.blocks["emission"].shape[3]).reshape(-1, *given.features.shape[1:])
-    if max(model.num_states) == 2 and hardware.is_cpu():
-        return Columns(given.features, fences.materialise(shown))
+
+    def laid_out(columns: Array, are_few: bool) -> Array | tiles.IndividualsSecond:
+        if are_few and hardware.is_cpu():
+            return fences.materialise(columns)
+        return tiles.IndividualsSecond(fences.materialise(jnp.moveaxis(columns, 0, 2)))
+
+    is_binary = max(model.num_states) == 2
     return Columns(
-        *(
-            tiles.IndividualsSecond(fences.materialise(jnp.moveaxis(x, 0, 2)))
-            for x in (given.features, shown)
-        )
+        laid_out(given.features, is_binary),
+        laid_out(shown, is_binary or len(shown) <= _FEW_SYMBOLS),
     )
 
 
