@@ -67,7 +67,7 @@ RETURNED = (
 _INTERNAL = {
     cj.Fit: (
         *("binned", "distinct_clusters", "drawn_effect", "drawn_incidence", "drawn_quantities"),
-        *("mode_table", "parameter_table", "population", "replicated", "sample"),
+        *("mode_table", "once", "parameter_table", "population", "replicated", "sample"),
         *("tested_conclusions", "testing_channels", "typical_ess"),
     ),
     cj.Family: ("has_ratios", "log_unit", "name", "placeholder", "untraced", "zero"),

@@ -95,14 +95,20 @@ def _time_of_ending(
         by_cause = nx.pick(moves.ending(start, row._replace(gaps=time)), choice, axis=1)
         return nx.pick(by_cause, jnp.maximum(cause - 1, 0))
 
-    def halve(_: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (interval[0] + interval[1]) / 2
-        is_later = chance_within(middle) < wanted
-        return jnp.where(is_later, middle, interval[0]), jnp.where(is_later, interval[1], middle)
+    def halve(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """The first turn only takes the chance within the whole gap, so that this is compiled once."""
+        early, late, wanted = state
+        middle = jnp.where(number < 0, late, (early + late) / 2)
+        chance = chance_within(middle)
+        wanted = jnp.where(number < 0, uniform * chance, wanted)
+        is_later = chance < wanted
+        return jnp.where(is_later, middle, early), jnp.where(is_later, late, middle), wanted
 
     gaps = jnp.where(cause > 0, row.gaps, 0)
-    wanted = jax.random.uniform(rng_key, gaps.shape, gaps.dtype) * chance_within(gaps)
-    early, late = lax.fori_loop(0, jnp.finfo(gaps.dtype).nmant, halve, (0 * gaps, gaps))
+    uniform = jax.random.uniform(rng_key, gaps.shape, gaps.dtype)
+    early, late, _ = lax.fori_loop(
+        -1, jnp.finfo(gaps.dtype).nmant, halve, (0 * gaps, gaps, uniform)
+    )
     return (early + late) / 2
 
 

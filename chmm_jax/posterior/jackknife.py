@@ -135,13 +135,14 @@ class Jackknife:
         if not self.is_possible:
             return found
         low, high = (np.broadcast_to(np.asarray(x, float), len(found)) for x in limits)
-        finite = np.ma.masked_invalid(found)
-        varying = np.flatnonzero((finite.ptp(1) > 1e-9 * abs(finite).max(1)).filled(False))
+        least = found.min(1, where=np.isfinite(found), initial=np.inf)
+        greatest = found.max(1, where=np.isfinite(found), initial=-np.inf)
+        varying = np.flatnonzero(greatest - least > 1e-9 * np.maximum(abs(least), abs(greatest)))
         size = _CELLS_AT_ONCE // max(found.shape[1], self.log_likelihoods.shape[1]) + 1
         for rows in np.split(varying, range(size, len(varying), size)):
             is_finite = np.isfinite(own := _unbounded(found[rows], low[rows], high[rows]))
             own[~is_finite] = np.nan
-            middle = np.nanmedian(own, axis=1, keepdims=True)
+            middle = (np.median if is_finite.all() else np.nanmedian)(own, axis=1, keepdims=True)
             away = np.where(is_finite, own - middle, 0)
             ratio, degrees = (x[:, None] for x in self.spread(away))
             z = away / np.maximum(away.std(1, keepdims=True), 1e-300)

@@ -72,8 +72,10 @@ class Interpreted(Result):
             >>> print(fit.answers().trust[0])
             The computation did not converge. Do not rely on any of these answers.
         """
-        if interval is not None:
-            return self.with_interval(interval).answers()
+        return self.with_interval(interval)._answers
+
+    @functools.cached_property
+    def _answers(self) -> overview.Answers:
         return overview.of_fit(self, self.verdict, self.distinct_clusters, self.tested_conclusions)
 
     def methods(self) -> str:

@@ -118,7 +118,7 @@ class Result:
     def _known(self) -> dict[Hashable, Any]:
         return {}
 
-    def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something from the draws once, since several outputs ask for the same."""
         if key not in self._known:
             self._known[key] = compute()
@@ -126,7 +126,7 @@ class Result:
 
     def _drawn_once(self, key: Hashable, compute: Callable[[], Drawn]) -> Drawn:
         """Fits that differ only in their `interval` share the draws."""
-        return self._once(key, compute)._replace(probability=self.interval)
+        return self.once(key, compute)._replace(probability=self.interval)
 
     def _jackknife(self) -> Jackknife:
         chains, draws = self.params.weights.shape[:2]
@@ -148,11 +148,11 @@ class Result:
     @property
     def sample(self) -> Sample:
         """All the draws, with what gives their reported intervals."""
-        return Sample(pooled(self.params), self._once("jackknife", self._jackknife), self.interval)
+        return Sample(pooled(self.params), self.once("jackknife", self._jackknife), self.interval)
 
     def population(self, num_draws: int | None = None, seed: int = 0) -> tuple[Sample, Population]:
         """Return some of the draws, and the expected course of the study's own individuals at each."""
-        sample, (population,) = self._once(
+        sample, (population,) = self.once(
             ("population", num_draws, seed),
             lambda: effect.populations(self.model, [self.panel], self.sample, num_draws, seed),
         )
@@ -220,4 +220,4 @@ class Result:
             params = jax.tree.map(lambda x: x[None], self.sample.thinned(num_draws).params)
             return replication.predictive_check(self.model, params, self.panel, num_draws, seed)
 
-        return self._once(("check", num_draws, seed), check)
+        return self.once(("check", num_draws, seed), check)

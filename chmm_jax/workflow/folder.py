@@ -166,6 +166,9 @@ def write_outputs(folder: Path, fit: Fit, names: Collection[str]) -> None:
                 output.write_csv(
                     folder / name, table(), digits=12 if name == "quantities.csv" else 7
                 )
+        if REPORT in names and fit.model.num_clusters > 1:
+            fit.population()  # It too has to compile.
+        fit.parameter_table  # noqa: B018
     if "summary.csv" in names:
         output.write_csv(folder / "summary.csv", fit.summary(described=True))
     if REPORT in names:

@@ -33,6 +33,11 @@ def graded(drawn: intervals.Drawn, rate: float) -> pd.DataFrame:
 
 
 def _graded(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
+    key = "graded", fit.interval, rate, quantities
+    return fit.once(key, lambda: _graded_anew(fit, rate, *quantities)).copy()
+
+
+def _graded_anew(fit: Result, rate: float, *quantities: str) -> pd.DataFrame:
     drawn = fit.drawn_quantities.of_kind(*quantities)
     pairs = list(zip(drawn.labels["quantity"], drawn.labels["term"], strict=True))
     known = set(pairs)
