@@ -22,6 +22,7 @@ from chmm_jax.model.formulas.predictor import Predictor
 from chmm_jax.model.params import AnyParams, Fields, Params
 from chmm_jax.model.priors import Normal
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
 from chmm_jax.numerics.arrays import AnyArray
 
 NAME = "random_effect"
@@ -95,6 +96,8 @@ class RandomEffects:
             xp = nx.namespace(effects, columns)
             factors = [own.get(q, xp.ones_like(effects[0])) for q in range(columns.shape[1])]
             changed[role] = columns * xp.stack(factors).astype(columns.dtype)[None]
+        if nx.namespace(*changed.values()) is jnp:
+            changed = fences.materialise(changed)
         return dataclasses.replace(data.with_covariates(changed), levels=None, unknown_effects=())
 
     def _coordinates(self, blocks: Mapping[str, Block]) -> tuple[np.ndarray, np.ndarray]:

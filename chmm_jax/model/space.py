@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from chmm_jax.errors import InputError, check_shape, concrete, entry, first_index
@@ -186,14 +187,15 @@ def constrain(model: BaseModel, coordinates: Float[Array, " d"]) -> tuple[AnyPar
     """Return the parameters at unconstrained `coordinates`, and the prior log-density of those."""
     coordinates = jnp.asarray(coordinates, float)
     check_shape("coordinates", coordinates, (num_free(model),), "one for each free parameter")
-    fields, log_density, start = {}, jnp.zeros((), coordinates.dtype), 0
+    fields, log_density = {}, jnp.zeros((), coordinates.dtype)
     if model.random_effects:
         logs = model.random_effects.log_shrinkage(model.blocks, coordinates)
         coordinates, log_density = coordinates * jnp.exp(logs), logs.sum()
-    for name, block in model.blocks.items():
+    parts = lax.split(coordinates, [block.size for block in model.blocks.values()])
+    for (name, block), own in zip(model.blocks.items(), parts, strict=True):
         if block.size:
-            fields[name], term = block.constrain(coordinates[start : start + block.size])
-            log_density, start = log_density + term, start + block.size
+            fields[name], term = block.constrain(own)
+            log_density += term
         else:
             fields[name] = jnp.asarray(block.constant, coordinates.dtype)
     params = model.params_of(fields)
