@@ -89,6 +89,7 @@ def program() -> None:
     # Loading and tracing make millions of objects that last, which each collection would visit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a debugger reads them.
     native_errors.start_filter()
     enable_cache()
     arguments = sys.argv[1:]

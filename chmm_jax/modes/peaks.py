@@ -75,6 +75,11 @@ class Peak:
         return self.logdensity + (0 if self.root is None else np.linalg.slogdet(self.root)[1])
 
 
+def starts_of(peaks: Sequence[Peak]) -> set[int]:
+    """Return the numbers of the independent starts that led to any of the peaks."""
+    return set().union(*(peak.starts for peak in peaks))
+
+
 def highest(peaks: Sequence[Peak]) -> Peak:
     return max(peaks, key=lambda peak: peak.logdensity)
 
@@ -156,12 +161,8 @@ class Mode:
         return highest(self.peaks).logdensity
 
     @property
-    def starts(self) -> set[int]:
-        return set().union(*(peak.starts for peak in self.peaks))
-
-    @property
     def num_starts(self) -> int:
-        return len(self.starts)
+        return len(starts_of(self.peaks))
 
     @property
     def covariance(self) -> np.ndarray | None:

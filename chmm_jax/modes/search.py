@@ -31,6 +31,7 @@ from chmm_jax.modes.peaks import (
     highest_first,
     mode_of,
     params_at,
+    starts_of,
 )
 
 _WORTH_UNCOUPLING, _AFFORDABLE_FOR_HOPS, _AFFORDABLE_FOR_RANKING = 0.003, 0.02, 2.0
@@ -163,7 +164,7 @@ class Problem:
 def _with_random_effects(model: BaseModel, mode: Mode) -> Mode:
     """Return a mode that was found without them, as a place to start in `model`."""
     coordinates = random_starts.extended(model, mode.peaks[0].coordinates)
-    peak = Peak(coordinates, mode.logdensity, params_at(model, coordinates), mode.starts)
+    peak = Peak(coordinates, mode.logdensity, params_at(model, coordinates), starts_of(mode.peaks))
     normal = mode.approximation and random_starts.extended_approximation(model, mode.approximation)
     return Mode([peak], normal, mode.log_mass)
 

@@ -25,7 +25,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.modes import starts
 from chmm_jax.modes.hopping import AGREEING_STARTS
 from chmm_jax.modes.numbering import log_prior_of_states
-from chmm_jax.modes.peaks import Mode, Peak, coordinates_of, params_at
+from chmm_jax.modes.peaks import Mode, Peak, coordinates_of, params_at, starts_of
 from chmm_jax.posterior import pointwise
 from chmm_jax.posterior.draws import spaced, taken
 from chmm_jax.runtime import threads
@@ -48,7 +48,7 @@ class _Trial:
     @property
     def starts(self) -> set[int]:
         """The numbers of the independent starts that led to it."""
-        return self.origin.starts if self.origin else set()
+        return starts_of(self.origin.peaks) if self.origin else set()
 
     def is_far_below(self, other: "_Trial") -> bool:
         doubt = _STANDARD_ERRORS * np.hypot(self.error, other.error)

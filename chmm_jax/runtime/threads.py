@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -26,6 +27,7 @@ class _SerialBlas(contextlib.ContextDecorator):
 
     @functools.cached_property
     def _libraries(self) -> ThreadpoolController:
+        importlib.import_module("scipy.linalg")  # It brings the BLAS that JAX calls.
         return ThreadpoolController()
 
     def __enter__(self) -> None:

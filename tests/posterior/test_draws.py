@@ -8,6 +8,7 @@ import chmm_jax as cj
 from chmm_jax.panel.inputs import Inputs
 from chmm_jax.posterior import draws, individuals, replication
 from chmm_jax.posterior.population import Cohort
+from chmm_jax.runtime import seeds
 
 MODEL = cj.Model((2, 2), 2)
 
@@ -24,7 +25,7 @@ def noisy_weights(key, model, params, data, power):
 @pytest.mark.parametrize("count", [1, 4, 9])
 def test_batches_of_four_give_what_a_loop_over_the_draws_gives(count):
     params, per_draw = prior_draws(count), draws.PerDraw(noisy_weights, 2, batch=4)
-    noise = [jax.random.uniform(key) for key in jax.random.split(jax.random.PRNGKey(5), count)]
+    noise = [jax.random.uniform(seeds.key_of(key)) for key in seeds.key_data(5, "draws", count)]
     expected = 3 * params.weights**2 + np.array(noise)[:, None]
     np.testing.assert_allclose(per_draw.stacked(MODEL, params, 3.0, 5), expected, rtol=1e-5)
     np.testing.assert_allclose(per_draw.mean(MODEL, params, 3.0, 5), expected.mean(0), rtol=1e-5)
