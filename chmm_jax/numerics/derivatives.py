@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
+Image = TypeVar("Image")
 Arrays = list[Array]
 Linear = Callable[[Arrays, Arrays], Arrays]
 """From a point and a vector to a vector. It is linear in its second argument."""
@@ -106,8 +107,8 @@ def with_backward_pass(
 
 
 def with_transpose(
-    function: Callable[[Tree], Tree], transposed: Callable[[Tree], Tree], argument: Tree
-) -> Tree:
+    function: Callable[[Tree], Image], transposed: Callable[[Image], Tree], argument: Tree
+) -> Image:
     """Apply a linear function to a pytree of floats, with `transposed` as its backward pass."""
     return with_backward_pass(
         lambda x: (function(x), None), lambda *given: transposed(given[-1]), argument
