@@ -4,8 +4,8 @@ XLA copies cheap operations into every consumer, so a draw that feeds a table lo
 for each entry read. It also does not vectorise a fused loop that holds a dynamic slice, which is
 how a scan reads and writes its rows. Either costs a factor of five or more in the inner loops.
 
-Without the fences a sweep of the benchmark `sixteen_sites` takes 1.8 times as long, and its default fit
-1.1 to 1.3 times. A gradient on traced data, as under `vmap`, takes up to 3 times as long.
+Without the fences a gradient of the benchmark `pbcseq_labs` takes 1.9 times as long, and its default fit
+over twice. A sweep of `sixteen_sites` takes 1.8 times as long, and a gradient on traced data up to 3 times.
 """
 
 from collections.abc import Callable
