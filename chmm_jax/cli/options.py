@@ -10,10 +10,9 @@ import click
 from chmm_jax.cli.flags import PATH, Decorator, flag, flags_of, together
 from chmm_jax.errors import InputError, suggestion
 from chmm_jax.model.covariates import Covariate, as_covariates
-from chmm_jax.model.formulas.predictor import as_formulas
+from chmm_jax.model.formulas.predictor import ROLES, as_formulas
 from chmm_jax.model.models import Model
 from chmm_jax.model.priors import CoefficientPrior, Priors
-from chmm_jax.model.structure import ROLES
 from chmm_jax.options import (
     COVARIATES,
     RUN_FOLDER,

@@ -64,9 +64,8 @@ def logits_in_each(
     """Return one process's logits under each candidate, less those of the moves to state 0."""
     table = jnp.moveaxis(coefficients[..., 1:] - coefficients[..., :1], 1, -1)
     rows, cells = table.reshape(-1, len(features)), features.reshape(len(features), -1)
-    if (
-        len(rows) <= _FEW_ROWS and hardware.is_cpu()
-    ):  # A CPU would take longer to pack the matrices.
+    # A CPU would take longer to pack the matrices than to multiply so few rows one by one.
+    if len(rows) <= _FEW_ROWS and hardware.is_cpu():
         logits = fences.map_rows(lambda row: nx.matmul(row, cells), rows)
     else:
         logits = nx.matmul(rows, cells)

@@ -135,8 +135,9 @@ class Jackknife:
         if not self.is_possible:
             return found
         low, high = (np.broadcast_to(np.asarray(x, float), len(found)) for x in limits)
-        least = found.min(1, where=np.isfinite(found), initial=np.inf)
-        greatest = found.max(1, where=np.isfinite(found), initial=-np.inf)
+        counted = np.isfinite(found)
+        least = found.min(1, where=counted, initial=np.inf)
+        greatest = found.max(1, where=counted, initial=-np.inf)
         varying = np.flatnonzero(greatest - least > 1e-9 * np.maximum(abs(least), abs(greatest)))
         size = _CELLS_AT_ONCE // max(found.shape[1], self.log_likelihoods.shape[1]) + 1
         for rows in np.split(varying, range(size, len(varying), size)):
