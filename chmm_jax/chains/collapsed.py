@@ -62,7 +62,7 @@ class CollapsedSampler(Sampler):
         )
 
     def first_draws(self, data: FitData) -> int:
-        return 500
+        return 300
 
     def chain_data(self, data: FitData, included: np.ndarray, num_devices: int) -> Layout:
         if num_devices > 1:

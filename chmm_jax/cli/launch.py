@@ -20,10 +20,19 @@ from filelock import FileLock
 
 from chmm_jax.cli import native_errors, placement
 from chmm_jax.cli.terminal import say
+from chmm_jax.runtime import traces
 
 _MOST_CACHE_BYTES = 2**30
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
+_XLA_FLAGS = (
+    "--xla_backend_extra_options="
+    "xla_cpu_disable_loop_unrolling,xla_llvm_ir_gemm_tile_size=8:2:1*vectwidth"
+)
+"""With less unrolled code a gradient compiles in 0.6 of the time, and runs as fast.
+
+XLA takes these only for a whole process, so the library cannot ask for them. It ignores unknown ones.
+"""
 
 
 def _cache_folder() -> Path:
@@ -48,6 +57,8 @@ def enable_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         _date_undated(path)
         _replace_unreadable(path)
+        if jax.config.values["jax_enable_compilation_cache"]:
+            traces.keep_in(path / "traces")
 
 
 def _date_undated(path: Path) -> None:
@@ -90,6 +101,7 @@ def program() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a debugger reads them.
+    os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
     native_errors.start_filter()
     enable_cache()
     arguments = sys.argv[1:]

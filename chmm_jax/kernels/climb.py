@@ -66,13 +66,16 @@ def climb(
         return matrix * vector if matrix.ndim == 1 else nx.matmul(matrix, vector)
 
     def iterate(state: _Climb) -> _Climb:
-        step = state.step_size * state.direction
-        count = state.best.num_gradients + 1
-        whitened = state.whitened + step
-        coordinates = start + times(root, whitened)
-        value, gradient = jax.value_and_grad(logdensity_fn)(coordinates)
-        whitened_gradient = times(root.T, gradient)
-        gain = value - state.best.logdensity
+        coordinates = start + times(root, state.whitened + state.step_size * state.direction)
+        found = jax.value_and_grad(logdensity_fn)(coordinates)
+        return onward_or_back(state, Iterate(coordinates, *found, state.best.num_gradients + 1))
+
+    # Around the gradient too, this setting would keep JAX from reusing its trace for the chains.
+    @jax.default_matmul_precision("highest")
+    def onward_or_back(state: _Climb, new: Iterate) -> _Climb:
+        step, count = state.step_size * state.direction, new.num_gradients
+        whitened, whitened_gradient = state.whitened + step, times(root.T, new.gradient)
+        gain = new.logdensity - state.best.logdensity
         # L-BFGS needs the slope to fall along each step. Where it does not, a slight fall is assumed.
         expected_gain = state.whitened_gradient @ step
         curvature = (state.whitened_gradient - whitened_gradient) @ step
@@ -81,8 +84,7 @@ def climb(
         descent, memory = optimiser.update(-whitened_gradient, memory, whitened)
         step_size = jnp.minimum(1, _LONGEST_STEP / jnp.abs(times(root, descent)).max())
         mean_gain = _SMOOTHING * state.mean_gain + (1 - _SMOOTHING) * jnp.where(count > 1, gain, 0)
-        best = Iterate(coordinates, value, gradient, count)
-        onward = _Climb(best, whitened, whitened_gradient, memory, -descent, step_size, mean_gain)
+        onward = _Climb(new, whitened, whitened_gradient, memory, -descent, step_size, mean_gain)
         shorter = state._replace(
             best=state.best._replace(num_gradients=count), step_size=state.step_size / 3
         )
@@ -100,5 +102,4 @@ def climb(
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     nowhere = Iterate(start, -jnp.inf * one, zeros, jnp.zeros((), jnp.int32))
     first = _Climb(nowhere, zeros, zeros, optimiser.init(zeros), zeros, one, one)
-    with jax.default_matmul_precision("highest"):
-        return lax.while_loop(continues, iterate, first).best
+    return lax.while_loop(continues, iterate, first).best

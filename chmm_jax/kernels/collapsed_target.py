@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from chmm_jax.kernels.binding import with_priors, with_suitable_priors
-from chmm_jax.kernels.hamiltonian import Target
+from chmm_jax.kernels.hamiltonian import Point, Target
 from chmm_jax.latent import joint
 from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import Approximation, Layout, lay_out
@@ -81,7 +81,7 @@ def _rounded(
     layout: Layout,
     offset: float | Array | None,
     coordinates: Float[Array, " d"],
-    with_prior: bool = True,
+    with_prior: bool,
 ) -> tuple[Float[Array, ""], AnyParams]:
     params, log_prior = space.constrain(model, coordinates)
     value = collapsed.total(model, params, layout) + (log_prior if with_prior else 0)
@@ -94,7 +94,7 @@ def _precise(
     layout: Layout,
     offset: float | Array | None,
     coordinates: Float[Array, " d"],
-    with_prior: bool = True,
+    with_prior: bool,
 ) -> Float[Array, ""]:
     """Probabilities that miss a sum of one by a rounding error are used millions of times.
 
@@ -125,8 +125,21 @@ def evaluate(
 
 def for_trajectories(model: BaseModel, layout: Layout, offset: Array | None) -> Target:
     """Return the same as a `Target`, which needs float64 only where a trajectory ends."""
-    precise = functools.partial(_precise, model, layout, offset) if _needs_float64(layout) else None
-    return Target(functools.partial(_rounded, model, layout, offset), precise_fn=precise)
+    return Target(
+        lambda x: _rounded(model, layout, offset, x, True),
+        precise_fn=(lambda x: _precise(model, layout, offset, x, True))
+        if _needs_float64(layout)
+        else None,
+    )
+
+
+def correction(model: BaseModel, layout: Layout, offset: Array | None, point: Point) -> Array:
+    """Return what a Metropolis test must add to the log-density of a point under a surrogate."""
+    if layout.exact:
+        return evaluate(model, layout.exact, offset, point.position)[0] - point.logdensity
+    if _needs_float64(layout):
+        return precision.in_float64(collapsed.lost_to_underflow, model, point.params, layout)
+    return collapsed.lost_to_underflow(model, point.params, layout)
 
 
 @jax.custom_jvp

@@ -26,10 +26,9 @@ from chmm_jax.kernels import collapsed_target as target
 from chmm_jax.kernels.hamiltonian import NormalApproximation, Point, TrajectoryInfo
 from chmm_jax.kernels.surrogate_gradient import Proposals
 from chmm_jax.kernels.tuning import select
-from chmm_jax.likelihood import collapsed
 from chmm_jax.likelihood.layout import Layout
 from chmm_jax.model import space, symmetry
-from chmm_jax.model.params import AnyParams, Fields
+from chmm_jax.model.params import Fields
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.symmetry import StateOrder
 from chmm_jax.numerics import arrays as nx
@@ -200,11 +199,11 @@ class Ensemble:
     is_corrected: bool = True
 
     def posterior(self, data: Layout, tuning: Tuning, offset: Array | None) -> hamiltonian.Target:
-        def log_weight(params: AnyParams) -> Array:
-            weight = tuning.state_order.log_weight(self.model, params)
+        def log_weight(point: Point) -> Array:
+            weight = tuning.state_order.log_weight(self.model, point.params)
             if not data.is_approximate:
                 return weight
-            correction = functools.partial(collapsed.correction, self.model, params, data)
+            correction = functools.partial(target.correction, self.model, data, offset, point)
             return lax.cond(self.is_corrected, lambda: weight + correction(), lambda: weight)
 
         return target.for_trajectories(self.model, data, offset)._replace(log_weight_fn=log_weight)

@@ -175,7 +175,8 @@ def _evaluated(
     def evaluated(chain: Chain) -> Chain:
         offset = target.first_offset(model, data, chain.point.position)
         posterior = Ensemble(model, 0, 0).posterior(data, tuning, offset)
-        point = posterior.completed(posterior.at(chain.point.position, chain.point.log_weight))
+        point = posterior.refined(posterior.at(chain.point.position, chain.point.log_weight))
+        point = point._replace(log_weight=posterior.log_weight_fn(point))
         return chain._replace(point=point, offset=offset)
 
     state = start(model, data, tuning, coordinates)

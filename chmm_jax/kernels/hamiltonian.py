@@ -26,12 +26,15 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from chmm_jax.kernels.tuning import select
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import loops
 
 LENGTH = 3.0
 """The mean length of a trajectory, in standard deviations of its normal approximation."""
 
 _MOST_STEPS = 128
 _DIVERGENT_ENERGY = 1000.0
+_HOPELESS = 10.0
+"""A proposal that seems to lose this many nats seldom has its log-weight evaluated."""
 
 
 class NormalApproximation(NamedTuple):
@@ -89,12 +92,12 @@ class Target(NamedTuple):
 
     Attributes:
         logdensity_fn: from a position to its log-density and its parameters, which may be any pytree.
-        log_weight_fn: from those parameters to a number.
+        log_weight_fn: from a `refined` point to a number.
         precise_fn: from a position to its log-density, if the first is too rough for a Metropolis test.
     """
 
     logdensity_fn: Callable[[Array], tuple[Array, PyTree]]
-    log_weight_fn: Callable[[PyTree], Array] = lambda params: jnp.zeros(())
+    log_weight_fn: Callable[[Point], Array] = lambda point: jnp.zeros(())
     precise_fn: Callable[[Array], Array] | None = None
 
     def at(self, position: Array, log_weight: Array) -> Point:
@@ -102,10 +105,11 @@ class Target(NamedTuple):
         (value, params), gradient = jax.value_and_grad(self.logdensity_fn, has_aux=True)(position)
         return Point(position, value, gradient, params, log_weight)
 
-    def completed(self, point: Point) -> Point:
-        """Evaluate what only a Metropolis test needs."""
-        logdensity = self.precise_fn(point.position) if self.precise_fn else point.logdensity
-        return point._replace(logdensity=logdensity, log_weight=self.log_weight_fn(point.params))
+    def refined(self, point: Point) -> Point:
+        """Give a point a log-density that is precise enough for a Metropolis test."""
+        return (
+            point._replace(logdensity=self.precise_fn(point.position)) if self.precise_fn else point
+        )
 
 
 class TrajectoryInfo(NamedTuple):
@@ -242,10 +246,25 @@ def energy_drop(logdensity_change: Array, kinetic_change: Array) -> Array:
     return jnp.where(jnp.isnan(drop), -jnp.inf, drop)
 
 
-def _sample_proposal(uniform: Array, log_ratio: Array, new: Point, old: Point) -> Point:
-    """Make the Metropolis test. `log_ratio` lacks the log-weights."""
-    is_accepted = jnp.log1p(-uniform) <= log_ratio + (new.log_weight - old.log_weight)
-    return select(is_accepted & jnp.isfinite(new.gradient).all(), new, old)
+def _sample_proposal(
+    uniform: Array, log_ratio: Array, guess: Array | None, target: Target, new: Point, old: Point
+) -> tuple[Point, Point]:
+    """Make the Metropolis test. Return the next point, and the proposal with its log-weight.
+
+    `log_ratio` lacks the log-weights. With a `guess` at the whole ratio, the acceptance is delayed (Christen
+    and Fox 2005): a first test takes what the guess has beyond ±`_HOPELESS`, and a second takes the rest.
+    If the first fails, the log-weight is not needed, and is NaN. The way back must have the opposite guess.
+    """
+    threshold, weigh = jnp.log1p(-uniform), lambda: target.log_weight_fn(new)
+    if guess is None:
+        new = new._replace(log_weight=weigh())
+    else:
+        first = guess - jnp.clip(guess, -_HOPELESS, _HOPELESS)
+        threshold, log_ratio = threshold - jnp.minimum(first, 0), log_ratio - first
+        unknown = jnp.full_like(threshold, jnp.nan)
+        new = new._replace(log_weight=loops.either(~(threshold <= 0), lambda: unknown, weigh))
+    is_accepted = threshold <= jnp.minimum(log_ratio + (new.log_weight - old.log_weight), 0)
+    return select(is_accepted & jnp.isfinite(new.gradient).all(), new, old), new
 
 
 def trajectory(
@@ -263,7 +282,7 @@ def trajectory(
 
     `weight_gradients` are guesses at the gradient of the log-weight in each mode's standardised
     coordinates, which the trajectory then follows too. The step is exact whatever they are. With them,
-    it also returns its proposal.
+    the log-weight is taken to be costly, and the step also returns its proposal.
 
     With `is_jump`, it proposes the matching place in another mode in place of a trajectory's end. That is a
     trajectory of length zero from there, so that both moves share one compiled gradient.
@@ -312,24 +331,25 @@ def trajectory(
         step_size,
         num_steps,
     )
-    end = target.completed(end)
+    end = target.refined(end)
     drop = energy_drop(
         end.logdensity - point.logdensity, kinetic_energy(last_momentum) - kinetic_energy(momentum)
     )
     log_ratio = drop + log_responsibilities(approximations, end.position)[chosen] - forth[origin]
     log_ratio += normal.log_determinant - left.log_determinant
 
-    proposal = None
+    guess = displacement = None
     if weight_gradients is not None:
         displacement = nx.matmul(normal.inverse_root, (end.position - point.position)[:dense])
-        proposal = Proposal(end, mode, displacement)
         # The step size is tuned by the integrator's error, so the energy includes all that it followed.
         followed = (weight_gradients[mode] * displacement).sum()
         drop = jnp.where(drop > -jnp.inf, drop + followed, drop)
+        guess = jnp.where(is_new, 0, log_ratio + jnp.where(is_jump, 0, followed))
     info = TrajectoryInfo(
         acceptance_rate=jnp.exp(jnp.minimum(drop, 0)),
         is_divergent=drop < -_DIVERGENT_ENERGY,
         num_integration_steps=num_steps,
         energy=kinetic_energy(momentum) - jnp.where(is_new, end.logdensity, point.logdensity),
     )
-    return _sample_proposal(uniforms.acceptance, log_ratio, end, point), info, proposal
+    point, end = _sample_proposal(uniforms.acceptance, log_ratio, guess, target, end, point)
+    return point, info, None if displacement is None else Proposal(end, mode, displacement)

@@ -185,7 +185,7 @@ def _costs(
     precision = 1 / (variance + 1e-6)
     factors = nx.namespace(precision).concatenate([-2 * centre * precision, precision], 2)
     with jax.default_matmul_precision("highest"):
-        return (powers @ factors.mT[None]).mT
+        return (powers @ factors.mT[None].astype(powers.dtype)).mT
 
 
 class _Alignment(NamedTuple):
@@ -207,12 +207,13 @@ def _align(
     `cheapest` finds the best of the orders that are allowed. `first` is the centre to begin with; by
     default the last draw.
     """
-    xp, features = nx.namespace(features), features.astype(float)
+    xp = nx.namespace(features)
+    features = features.astype(xp.promote_types(features.dtype, np.float32))
     # Measured from a typical value, the features lose few digits of float32 to the sum in `_costs`.
     origin = _pooled(features.mean(0), is_movable)
     if xp is np and not np.isfinite(origin).all():
         raise InputError("params holds values that are not finite. Leave those draws out.")
-    features = features - origin[None]
+    features = features - origin[None].astype(features.dtype)
     powers = xp.concatenate([features, squares := features**2], 3)
     rows = features.reshape(math.prod(features.shape[:3]), features.shape[3])
     first_rows = xp.arange(0, len(rows), features.shape[2]).reshape(*features.shape[:2], 1)

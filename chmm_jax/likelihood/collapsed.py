@@ -19,7 +19,7 @@ from chmm_jax.model.params import AnyParams
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.model.tiling import exact_tile_size
 from chmm_jax.numerics import arrays as nx
-from chmm_jax.numerics import devices, fences, loops, precision, tiles, underflow
+from chmm_jax.numerics import devices, fences, loops, tiles, underflow
 from chmm_jax.numerics.arithmetic import ABOVE_ZERO, LOGS, SCALED, Arithmetic
 
 
@@ -115,11 +115,8 @@ def total(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, "
     return devices.total(on_device, params, layout.axis_name)
 
 
-def _exact_less_approximate(
-    model: BaseModel, params: AnyParams, layout: Layout
-) -> Float[Array, ""]:
-    if layout.exact:
-        return total(model, params, layout.exact) - total(model, params, layout)
+def lost_to_underflow(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, ""]:
+    """Return what the `total` of an approximate layout lacks, since that is not checked for underflow."""
 
     def of_underflow(number: Array) -> tuple[Array, bool]:
         tile = layout.tile(number)
@@ -133,12 +130,3 @@ def _exact_less_approximate(
         return _counted(layout, number, lost), True
 
     return devices.total(lambda x: x, loops.total(of_underflow, layout.num_tiles), layout.axis_name)
-
-
-def correction(model: BaseModel, params: AnyParams, layout: Layout) -> Float[Array, ""]:
-    """Return what a Metropolis test must add to the `total` of a surrogate, or zero if it is exact."""
-    if not layout.is_approximate:
-        return jnp.zeros((), params.weights.dtype)
-    if layout.is_large and params.weights.dtype == jnp.float32:
-        return precision.in_float64(_exact_less_approximate, model, params, layout)
-    return _exact_less_approximate(model, params, layout)

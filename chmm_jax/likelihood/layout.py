@@ -106,7 +106,7 @@ def lay_out(
     Args:
         model, data: traced data cannot be compared, so they stay as they are.
         counted: a mask of the individuals that count. It changes no shape.
-        approximation: a "surrogate" takes the shortcuts that `collapsed.correction` makes up for. With
+        approximation: a "surrogate" takes the shortcuts that `collapsed_target.correction` makes up for. With
             "uncoupled", each process is filtered alone.
         num_devices: among how many the tiles will be dealt.
     """

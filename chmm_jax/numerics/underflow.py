@@ -27,6 +27,9 @@ Result = TypeVar("Result")
 _TOLERANCE = 1e-5
 """The share of a likelihood that may be lost."""
 
+_LOG_OF_FEW_PATHS = 24
+"""A series with fewer paths seldom fails the first test, so the third is not worth compiling."""
+
 
 Check = bool | Literal["marked"]
 """Whether a pass is checked. If it is "marked", one that fails the first two tests gives NaN instead."""
@@ -59,7 +62,7 @@ def is_right(
     is_likely = nx.log_total(log_weights + increments.sum(0)).min() > math.log(limit)
 
     def bounds_agree() -> Array:
-        if scaled is None:
+        if scaled is None or num_steps * math.log(num_states) < _LOG_OF_FEW_PATHS:
             return jnp.array(False)
         upper = lax.stop_gradient(scaled(ROUNDED_UP).increments)
         below, above = (

@@ -118,7 +118,7 @@ class PerDraw:
     def __init__(
         self, function: Callable, option: Hashable, batch: int = 50, has_small_steps: bool = True
     ) -> None:
-        program = compiling.jitted(_batch, has_small_steps, (0, 1, 2))
+        program = compiling.jitted(_batch, has_small_steps, num_static=3)
         self._program = functools.partial(program, function, option)
         self._batch = batch
 

@@ -125,7 +125,7 @@ _NUMPY_DRAWS: dict[type[Family], Callable[..., np.ndarray]] = {
 """These need rejection sampling, for which their `draw` takes 8 to 23 times as long as NumPy on a CPU."""
 
 
-@functools.partial(compiling.Program, static_argnums=(0,))
+@functools.partial(compiling.Program, num_static=1)
 def _draw(family: Family, key: Array, parameters: dict[str, Array]) -> Array:
     return family.draw(key, **parameters)
 

@@ -156,7 +156,7 @@ def of_study(
     )
 
 
-_of_the_real_study = compiling.Program(of_study, (0,), "brief")
+_of_the_real_study = compiling.Program(of_study, num_static=1, work="brief")
 
 
 class _Study(NamedTuple):

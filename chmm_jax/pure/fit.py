@@ -233,7 +233,7 @@ def _fit(
 
 
 _nested = jax.jit(_fit, static_argnums=0)
-_on_its_own = compiling.Program(_fit, (0,))
+_on_its_own = compiling.Program(_fit, num_static=1)
 
 
 def _suits_hmc(model: BaseModel, data: Data) -> bool:

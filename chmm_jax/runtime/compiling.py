@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import hardware
+from chmm_jax.runtime import traces
 
 Work = Literal["brief", "small steps", "large steps"]
 """Large steps repay all of LLVM's passes. Brief work repays none, and they triple its time to compile."""
@@ -66,20 +67,19 @@ def with_traced_models(arguments: tuple) -> tuple:
 class Program:
     """A jitted function that serves a model whatever data it was fitted to.
 
-    It cannot be called inside another jitted one.
+    Its first `num_static` arguments are static. It cannot be called inside another jitted one.
     """
 
-    def __init__(
-        self, function: Callable, static_argnums: tuple[int, ...] = (), work: Work = "small steps"
-    ) -> None:
-        self._function, self._work = function, work
-        self._jit = functools.partial(jax.jit, static_argnums=static_argnums)
+    def __init__(self, function: Callable, num_static: int = 0, work: Work = "small steps") -> None:
+        self._function, self._num_static, self._work = function, num_static, work
+        self._jit = functools.partial(jax.jit, static_argnums=tuple(range(num_static)))
         functools.update_wrapper(self, function)
 
     @functools.cached_property
     def _for_a_cpu(self) -> jax.stages.Wrapped:
         """It is made on first use, since importing must not start the back end."""
-        return self._jit(self._function, compiler_options=_accepted(_OPTIONS_BY_WORK[self._work]))
+        kept = traces.kept(self._function, self._num_static)
+        return self._jit(kept, compiler_options=_accepted(_OPTIONS_BY_WORK[self._work]))
 
     @functools.cached_property
     def _for_an_accelerator(self) -> jax.stages.Wrapped:
@@ -97,8 +97,6 @@ class Program:
 
 
 @functools.cache
-def jitted(
-    function: Callable, has_small_steps: bool, static_argnums: tuple[int, ...] = ()
-) -> Program:
+def jitted(function: Callable, has_small_steps: bool, num_static: int = 0) -> Program:
     """Return the one `Program` of a function."""
-    return Program(function, static_argnums, "small steps" if has_small_steps else "large steps")
+    return Program(function, num_static, "small steps" if has_small_steps else "large steps")

@@ -160,6 +160,7 @@ def test_a_run_survives_kills_before_its_first_iteration_in_warm_up_and_later(fi
             process.kill()
         assert process.returncode == -signal.SIGKILL
     assert list((cache / "chmm-jax").glob("*chunk*"))
+    assert len(list((cache / "chmm-jax" / "traces").glob("*chunk*"))) == 1
     command(*fit, "--out", out, "--resume")
     assert_same_draws(out, whole)
 

@@ -35,7 +35,7 @@ def poor_approximations(rng):
 
 def after_some_moves(start, steps, jumps, log_weight=lambda x: jnp.zeros(()), gradients=None):
     target, table = (
-        hamiltonian.Target(mixture, log_weight),
+        hamiltonian.Target(mixture, lambda point: log_weight(point.position)),
         poor_approximations(np.random.default_rng(0)),
     )
     # The stack has room for one more mode.
@@ -77,8 +77,12 @@ def test_jumps_give_each_mode_its_share_from_any_start():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("has_wrong_gradients", [False, True])
-def test_the_weight_is_part_of_the_target(has_wrong_gradients):
+@pytest.mark.parametrize(
+    ("has_wrong_gradients", "hopeless"), [(False, 10), (True, 10), (True, 0.2)]
+)
+def test_the_weight_is_part_of_the_target(has_wrong_gradients, hopeless, monkeypatch):
+    """In the last case, most tests are made in two stages."""
+    monkeypatch.setattr(hamiltonian, "_HOPELESS", hopeless)
     rng = np.random.default_rng(2)
     start, expected = (
         x[rng.random(CHAINS) < np.where(x[:, 1] > 0, 1, 0.3)] for x in (exact(rng), exact(rng))
@@ -88,6 +92,22 @@ def test_the_weight_is_part_of_the_target(has_wrong_gradients):
         start, 20, True, lambda x: jnp.where(x[1] > 0, 0, np.log(0.3)), gradients
     )
     assert agree(found, expected) and not agree(found, exact(rng)) and (found != start).mean() > 0.9
+
+
+def test_the_weight_of_a_hopeless_jump_is_not_evaluated():
+    target = hamiltonian.Target(lambda x: (-(x**2).sum() / 2, x), lambda point: point.position[0])
+
+    @jax.jit
+    def weight_at(mean):
+        own = [approximations.from_root(jnp.full(2, x), jnp.eye(2)) for x in (0.0, mean)]
+        table = jax.tree.map(lambda *x: jnp.stack([jnp.asarray(one)[None] for one in x]), *own)
+        start, gradients = target.at(jnp.zeros(2), jnp.zeros(())), jnp.zeros((2, 2))
+        *_, proposal = hamiltonian.trajectory(
+            jax.random.key(0), start, target, table, 1.0, 2.0, gradients, is_jump=True
+        )
+        return proposal.end.log_weight
+
+    assert abs(weight_at(1.0)) == pytest.approx(1) and np.isnan(weight_at(8.0))
 
 
 def test_draws_and_gradients_give_a_normal_covariance_long_before_draws_alone():

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import chmm_jax as cj
 from chmm_jax.kernels import collapsed_target as target
-from chmm_jax.likelihood import collapsed
+from chmm_jax.kernels.hamiltonian import Point
 from chmm_jax.likelihood.layout import lay_out
 
 KEY, TOLERANCE = jax.random.key(0), 0.05
@@ -80,8 +80,9 @@ def test_the_corrected_surrogate_of_many_individuals_in_continuous_time():
 
     @jax.jit
     def corrected(data, point):
-        guess = target.loglikelihood(TIMED, data, offset)(point)
-        return guess + collapsed.correction(TIMED, target.constrain(TIMED, point), data)
+        guess = target.logdensity(TIMED, data, offset)(point)
+        correction = target.correction(TIMED, data, offset, Point(point, guess, None))
+        return guess + correction - target.logprior(TIMED)(point)
 
     found = np.array([corrected(data, point) for point in points], float)
     np.testing.assert_allclose(found + offset, expected, rtol=0, atol=TOLERANCE)

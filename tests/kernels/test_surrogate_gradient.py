@@ -57,14 +57,16 @@ def test_a_surrogate_falls_short_if_a_steep_slope_is_missed():
 def test_the_right_gradient_restores_the_acceptance_rate():
     """The weight shifts a standard normal by five SDs."""
     slope, count = np.full(SIZE, 5 / SIZE**0.5, np.float32), 2000
-    target = hamiltonian.Target(lambda x: (-(x**2).sum() / 2, x), lambda x: slope @ x)
+    target = hamiltonian.Target(
+        lambda x: (-(x**2).sum() / 2, x), lambda point: slope @ point.params
+    )
     table = jax.tree.map(jnp.asarray, alone(approximations.from_root(np.zeros(SIZE), np.eye(SIZE))))
     starts = slope + np.random.default_rng(0).normal(size=(count, SIZE)).astype(np.float32)
 
     @jax.jit
     def share_moved(gradient):
         def step(key, x):
-            point = target.at(x, target.log_weight_fn(x))
+            point = target.at(x, slope @ x)
             return hamiltonian.trajectory(key, point, target, table, 1.0, 3.0, gradient[None])[
                 0
             ].position

@@ -11,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chmm_jax as cj
+from chmm_jax.kernels import collapsed_target
+from chmm_jax.kernels.hamiltonian import Point
 from chmm_jax.latent import flow
 from chmm_jax.likelihood import collapsed, surrogate
 from chmm_jax.likelihood.layout import lay_out
@@ -209,6 +211,15 @@ def test_a_fine_grid_approaches_continuous_time():
     assert gaps[2] < gaps[1] / 3 < gaps[0] / 9 and gaps[2] < 0.05
 
 
+@jax.jit
+def surrogate_and_correction(model, params, layout):
+    position = collapsed_target.unconstrain(model, params)
+    point = Point(position, collapsed_target.logdensity(model, layout)(position), None)
+    return collapsed.total(model, params, layout), collapsed_target.correction(
+        model, layout, None, point
+    )
+
+
 @pytest.mark.slow
 def test_rounded_gaps_are_close_and_their_correction_is_exact():
     model = dataclasses.replace(TIMED, transition_covariates=[cj.Covariate("arm", center=0)])
@@ -219,9 +230,7 @@ def test_rounded_gaps_are_close_and_their_correction_is_exact():
         follow_up.as_panel(model, study).data(model).checked_only_if(False),
         approximation="surrogate",
     )
-    guess, correction = (
-        jax.jit(f)(model, params, layout) for f in (collapsed.total, collapsed.correction)
-    )
+    guess, correction = surrogate_and_correction(model, params, layout)
     exact = follow_up.log_likelihoods(model, params, study).sum()
     assert 1e-3 < abs(correction) < 0.005 * abs(exact)
     assert guess + correction == pytest.approx(exact, rel=1e-5)
@@ -243,9 +252,7 @@ def test_covariates_that_vary_are_put_in_classes_and_corrected_exactly(is_measur
         )
     data = follow_up.as_panel(model, study).data(model).checked_only_if(False)
     layout = lay_out(model, data, approximation="surrogate")
-    guess, correction = (
-        jax.jit(f)(model, params, layout) for f in (collapsed.total, collapsed.correction)
-    )
+    guess, correction = surrogate_and_correction(model, params, layout)
     exact = follow_up.log_likelihoods(model, params, study).sum()
     assert layout.exact and guess + correction == pytest.approx(exact, rel=1e-5)
     assert (abs(correction) > 1e-4 * abs(exact)) == is_measured

@@ -27,7 +27,7 @@ def typical(fit: Result, channel: Measured) -> Drawn:
     return drawn.where(drawn.labels["channel"] == channel.name)
 
 
-@functools.partial(compiling.Program, static_argnums=(0,))
+@functools.partial(compiling.Program, num_static=1)
 def _concordance(
     channel: int, model: BaseModel, key: jax.Array, states: dict[str, jax.Array]
 ) -> jax.Array:
