@@ -29,6 +29,8 @@ from chmm_jax.sampling.settings import Settings
 _MOST_DRAWS = 4000
 """A run of open length thins each chain to keep at most this many draws."""
 
+_QUICK_DRAW_SECONDS = 0.05
+
 Observer = Callable[[str, "Run"], None]
 
 
@@ -90,6 +92,11 @@ class Run:
         individuals = len(self.panel.ids)
         self.placement = placement.choose(self._devices, self._split, self.num_chains, individuals)
         self._relabelled: dict[tuple, AnyParams] = {}
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a few hundred effective draws take no longer than compiling does."""
+        return self.sampler.seconds_per_effective_draw(self._fit_data) < _QUICK_DRAW_SECONDS
 
     def follow(self, sampler: str, num_chains: int, num_warmup: int) -> None:
         """Take over what an earlier plan decided, wherever this run's options leave it open."""

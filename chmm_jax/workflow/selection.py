@@ -20,7 +20,7 @@ from chmm_jax.model.structure import BaseModel
 from chmm_jax.panel.inputs import Inputs, Observations
 from chmm_jax.posterior import pointwise, scores
 from chmm_jax.results.wording import counted, joined
-from chmm_jax.runtime import batching
+from chmm_jax.runtime import batching, threads
 from chmm_jax.sampling import mode_shares
 from chmm_jax.sampling.run import Run
 from chmm_jax.sampling.settings import Settings
@@ -238,9 +238,28 @@ def select(
                 f"{criterion} needs the stored log-likelihoods, which are kept for at most "
                 f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
             )
-        fits = {key: complete(run, progress) for key, run in runs.items()}
-        found = {key: getattr(fit, criterion)() for key, fit in fits.items()}
-    return compare(found, fits, sampler, sizes)
+        both = _fitted(runs, criterion, progress)
+    fits = {key: fit for key, (fit, _) in both.items()}
+    return compare({key: score for key, (_, score) in both.items()}, fits, sampler, sizes)
+
+
+def _fitted(
+    runs: dict[Key, Run], criterion: str, progress: bool
+) -> dict[Key, tuple[Fit, scores.Score]]:
+    """Fit and score. Quick fits go side by side, since each spends much of its time on one core, compiling."""
+    at_once = 1
+    if batching.is_one_cpu() and all(run.is_quick for run in runs.values()):
+        at_once = max(threads.num_cores() // 2, 2)
+    largest_first = sorted(runs, key=lambda key: -space.num_free(runs[key].model))
+
+    def fitted(key: Key) -> tuple[Fit, scores.Score]:
+        fit = complete(runs[key], progress and (at_once == 1 or key == largest_first[0]))
+        return fit, getattr(fit, criterion)()
+
+    # An interrupt waits for any other threads, so a slow fit stays on this one.
+    each = threads.in_parallel(fitted, largest_first, at_once) if at_once > 1 else map(fitted, largest_first)
+    found = dict(zip(largest_first, each, strict=True))
+    return {key: found[key] for key in runs}
 
 
 def compare(
