@@ -32,19 +32,24 @@ def unpack_release(folder: Path) -> None:
         files.extractall(folder, filter="data")
 
 
+def run_cold(source: Path, arguments: list) -> tuple[float, str]:
+    """Run a command of the package in the folder `source`. Return its seconds and what it printed."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"XDG_CACHE_HOME": cache}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        command, began = [sys.executable, "-m", "chmm_jax", *arguments], time.perf_counter()
+        done = subprocess.run(command, cwd=source, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - began, done.stdout.decode()
+
+
 def timed(source: Path, arguments: list, seed: int, out: Path | None) -> dict:
     """Fit with the package in the folder `source`, and keep the run in `out` if that is given."""
     import chmm_jax as cj
 
     with tempfile.TemporaryDirectory() as scratch:
-        environment = os.environ | {"XDG_CACHE_HOME": scratch}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        command = [sys.executable, "-m", "chmm_jax", "fit", *arguments, "--seed", str(seed)]
-        began, out = time.perf_counter(), out or Path(scratch) / "run"
-        printed = subprocess.run(
-            [*command, "--out", out], cwd=source, env=environment, check=True, capture_output=True
-        ).stdout.decode()
-        seconds, statistics = time.perf_counter() - began, cj.load(out).sample_stats
+        out = out or Path(scratch) / "run"
+        seconds, printed = run_cold(source, ["fit", *arguments, "--seed", str(seed), "--out", out])
+        statistics = cj.load(out).sample_stats
     return {
         "seconds": seconds,
         "converged": re.search("^Converged:", printed, re.MULTILINE) is not None,

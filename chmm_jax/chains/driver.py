@@ -173,6 +173,12 @@ class Driver:
         affordable = max(usual / each, min(_LONGEST_CHUNK_SECONDS / each, 8))
         self._count = int(np.clip(min(affordable, 8 * self._count), 1, _capacity(self.sampler)))
 
+    def advance_to(self, progress: Progress, goal: int, num_warmup: int) -> None:
+        """Run chunks until the chains have made `goal` iterations."""
+        progress.goal = goal
+        while progress.iteration < goal:
+            self.advance(progress, num_warmup)
+
     def _run(self, progress: Progress, start: int, count: int) -> tuple[PyTree, np.ndarray]:
         shared = progress.tuning, np.int32(start), np.int32(count)
         return self.executor.run(_chunk, progress.states, *shared)

@@ -29,7 +29,7 @@ _XLA_FLAGS = (
     "--xla_backend_extra_options="
     "xla_cpu_disable_loop_unrolling,xla_llvm_ir_gemm_tile_size=8:2:1*vectwidth"
 )
-"""With less unrolled code a gradient compiles in 0.6 of the time, and runs as fast.
+"""With less unrolled code a gradient compiles in about two thirds of the time, and runs as fast.
 
 XLA takes these only for a whole process, so the library cannot ask for them. It ignores unknown ones.
 """
@@ -101,7 +101,7 @@ def program() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a debugger reads them.
-    os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
+    os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)
     native_errors.start_filter()
     enable_cache()
     arguments = sys.argv[1:]

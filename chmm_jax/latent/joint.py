@@ -107,7 +107,8 @@ def sum_over_processes(
 ) -> Float[Array, "... S"]:
     """Add up one finite term for each process, in every joint state."""
     is_in = indicators(num_states, logs.shape[-1]).reshape(-1, math.prod(num_states))
-    sums = linalg.small_product(logs.reshape(-1, len(is_in)), jnp.asarray(is_in, logs.dtype))
+    rows = fences.materialise(logs.reshape(-1, len(is_in)))
+    sums = linalg.small_product(rows, jnp.asarray(is_in, logs.dtype))
     return sums.reshape(*logs.shape[:-2], -1)
 
 

@@ -11,6 +11,7 @@ from chmm_jax.model.data import Data
 from chmm_jax.model.params import AnyParams, Params
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import arrays as nx
+from chmm_jax.numerics import fences
 
 
 def log_weights(params: AnyParams, data: Data) -> Float[Array, "M N"]:
@@ -36,7 +37,7 @@ def mixed(
     params: AnyParams, data: Data, log_likelihoods: Float[Array, "M N"]
 ) -> Float[Array, " N"]:
     """Equation 12 of the paper: each individual's log-likelihood, from those in each cluster."""
-    total = nx.log_total(log_weights(params, data) + log_likelihoods)
+    total = fences.in_the_backward_pass(nx.log_total(log_weights(params, data) + log_likelihoods))
     # An individual of whom nothing is known gets exactly zero, and not a rounding error.
     is_known = data.lengths > 0 if data.labels is None else (data.lengths > 0) | (data.labels >= 0)
     return jnp.where(is_known | jnp.isnan(total), total, 0)

@@ -82,9 +82,7 @@ def _piloted(
     normal, draws = mode.approximation, []
     assert normal is not None
     for first, stop in itertools.pairwise(sampler.window_ends):
-        progress.goal = stop
-        while progress.iteration < stop:
-            driver.advance(progress, _ITERATIONS)
+        driver.advance_to(progress, stop, _ITERATIONS)
         window = _history_of(driver.executor.fetch(progress.states), first, stop)
         draws.append(normal.mean + window.position @ normal.root.T)
         normal = jax.tree.map(

@@ -164,9 +164,8 @@ class Trials(abc.ABC):
 
 def _advance(driver: Driver, progress: Progress, count: int) -> np.ndarray:
     """Return the records [chain, draw, entry] of so many more iterations."""
-    progress.goal, progress.draws = progress.iteration + count, []
-    while progress.iteration < progress.goal:
-        driver.advance(progress, 0)
+    progress.draws = []
+    driver.advance_to(progress, progress.iteration + count, 0)
     return progress.kept()
 
 

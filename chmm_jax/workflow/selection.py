@@ -246,7 +246,7 @@ def select(
 def _fitted(
     runs: dict[Key, Run], criterion: str, progress: bool
 ) -> dict[Key, tuple[Fit, scores.Score]]:
-    """Fit and score. Quick fits go side by side, since each spends much of its time on one core, compiling."""
+    """Fit and score. Quick fits go side by side, since compiling leaves cores idle."""
     at_once = 1
     if batching.is_one_cpu() and all(run.is_quick for run in runs.values()):
         at_once = max(threads.num_cores() // 2, 2)
@@ -257,7 +257,11 @@ def _fitted(
         return fit, getattr(fit, criterion)()
 
     # An interrupt waits for any other threads, so a slow fit stays on this one.
-    each = threads.in_parallel(fitted, largest_first, at_once) if at_once > 1 else map(fitted, largest_first)
+    each = (
+        threads.in_parallel(fitted, largest_first, at_once)
+        if at_once > 1
+        else map(fitted, largest_first)
+    )
     found = dict(zip(largest_first, each, strict=True))
     return {key: found[key] for key in runs}
 

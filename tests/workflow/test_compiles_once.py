@@ -1,10 +1,13 @@
 """A second fit of one model, to other data of the same size, compiles nothing."""
 
+from unittest import mock
+
 import jax.monitoring
 import numpy as np
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.likelihood import collapsed
 
 INDIVIDUALS, STEPS = 80, 5
 COMPILED = []
@@ -61,3 +64,11 @@ def test_other_data_of_the_same_size_reuse_every_program(fitted):
     COMPILED.clear()
     fitted(rng)
     assert not COMPILED
+
+
+@pytest.mark.slow
+def test_the_search_and_the_chains_trace_the_likelihood_once():
+    jax.clear_caches()
+    with mock.patch.object(collapsed, "total", wraps=collapsed.total) as total:
+        with_an_arm(np.random.default_rng(0))
+    assert total.call_count == 1
