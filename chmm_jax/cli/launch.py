@@ -18,9 +18,8 @@ import click
 import jax
 from filelock import FileLock
 
-from chmm_jax.cli import native_errors, placement
+from chmm_jax.cli import native_errors, placement, traces
 from chmm_jax.cli.terminal import say
-from chmm_jax.runtime import traces
 
 _MOST_CACHE_BYTES = 2**30
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"

@@ -15,7 +15,6 @@ from jaxtyping import PyTree
 
 from chmm_jax.model.structure import BaseModel
 from chmm_jax.numerics import hardware
-from chmm_jax.runtime import traces
 
 Work = Literal["brief", "small steps", "large steps"]
 """Large steps repay all of LLVM's passes. Brief work repays none, and they triple its time to compile."""
@@ -64,6 +63,14 @@ def with_traced_models(arguments: tuple) -> tuple:
     )
 
 
+def _unchanged(function: Callable, num_static: int) -> Callable:
+    return function
+
+
+before_jit: Callable[[Callable, int], Callable] = _unchanged
+"""A CPU's programs pass through this. The command line replaces it, to keep them for its later runs."""
+
+
 class Program:
     """A jitted function that serves a model whatever data it was fitted to.
 
@@ -78,8 +85,8 @@ class Program:
     @functools.cached_property
     def _for_a_cpu(self) -> jax.stages.Wrapped:
         """It is made on first use, since importing must not start the back end."""
-        kept = traces.kept(self._function, self._num_static)
-        return self._jit(kept, compiler_options=_accepted(_OPTIONS_BY_WORK[self._work]))
+        function = before_jit(self._function, self._num_static)
+        return self._jit(function, compiler_options=_accepted(_OPTIONS_BY_WORK[self._work]))
 
     @functools.cached_property
     def _for_an_accelerator(self) -> jax.stages.Wrapped:

@@ -23,16 +23,15 @@ import jax
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from chmm_jax.runtime import compiling
+
 _MOST_PROGRAMS = 500
 _LIBRARIES = ("chmm-jax", "jax", "jaxlib", "blackjax", "optax", "numpy", "scipy")
 
-_folder: Path | None = None
-
 
 def keep_in(folder: Path) -> None:
-    """Keep programs in `folder` from now on, and delete the oldest if there are too many."""
-    global _folder
-    _folder = folder
+    """Keep each `Program` in `folder` from now on, and delete the oldest if there are too many."""
+    compiling.before_jit = functools.partial(_kept, folder)
     with contextlib.suppress(OSError):
         folder.mkdir(exist_ok=True)
         for old in sorted(folder.iterdir(), key=os.path.getmtime)[:-_MOST_PROGRAMS]:
@@ -87,20 +86,18 @@ def _stored(path: Path, make: Callable[[], bytes]) -> bytes:
     return entry
 
 
-def kept(function: Callable, num_static: int) -> Callable:
+def _kept(folder: Path, function: Callable, num_static: int) -> Callable:
     """Return `function` for `jax.jit` on a CPU. Only one that its name fully identifies is kept."""
     if not inspect.isfunction(function) or "<" in function.__qualname__:
         return function
 
     @functools.wraps(function)
     def from_the_folder(*arguments: PyTree) -> PyTree:
-        if _folder is None:
-            return function(*arguments)
         static, traced = arguments[:num_static], arguments[num_static:]
         leaves, structure = jax.tree.flatten(traced)
         types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in leaves]
         name = f"{function.__module__}.{function.__qualname__}"
-        path = _folder / f"{name}-{_digest(static, structure, repr(types))}"
+        path = folder / f"{name}-{_digest(static, structure, repr(types))}"
         make = functools.partial(_exported, functools.partial(function, *static), structure, types)
         program, outputs = pickle.loads(_stored(path, make))
         return jax.tree.unflatten(outputs, jax.export.deserialize(program).call(*leaves))

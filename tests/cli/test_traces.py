@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import chmm_jax as cj
+from chmm_jax.cli import traces
 from chmm_jax.model import space
-from chmm_jax.runtime import compiling, traces
+from chmm_jax.runtime import compiling
 
 MODEL, TRACED = cj.Model((2, 2), num_clusters=2), []
 POINT = np.random.default_rng(0).normal(size=space.num_free(MODEL)).astype(np.float32)
@@ -34,7 +35,7 @@ def as_a_new_process(function, *arguments):
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(traces, "_folder", None)
+    monkeypatch.setattr(compiling, "before_jit", compiling.before_jit)
     traces.keep_in(tmp_path / "traces")
     return tmp_path / "traces"
 
