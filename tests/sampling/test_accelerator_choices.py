@@ -85,6 +85,6 @@ def test_a_leapfrog_step_makes_no_pass_in_float64_but_the_end_of_a_trajectory_do
     observations = np.random.default_rng(0).integers(2, size=(40_000, 7, 1))
     posterior = target.for_trajectories(model, target.laid_out(model, observations), np.float32(0))
     step = jax.jit(posterior.at).trace(np.zeros(5, np.float32), np.float32(0))
-    end = jax.jit(posterior.completed).trace(step.out_info)
+    end = jax.jit(posterior.refined).trace(step.out_info)
     in_float64 = [bool(re.search(r"f64\[", str(traced.jaxpr))) for traced in (step, end)]
     assert in_float64 == [False, True]
