@@ -117,20 +117,17 @@ def evaluate(
 ) -> tuple[Float[Array, ""], AnyParams]:
     """Return the log-posterior less `offset`, and the parameters."""
     arguments = model, layout, offset, coordinates
-    value, params = _rounded(*arguments, with_prior)
+    value, params = _rounded(*arguments, with_prior=with_prior)
     if not _needs_float64(layout):
         return value, params
-    return _with_gradient_of(value, _precise(*arguments, with_prior)), params
+    return _with_gradient_of(value, _precise(*arguments, with_prior=with_prior)), params
 
 
 def for_trajectories(model: BaseModel, layout: Layout, offset: Array | None) -> Target:
     """Return the same as a `Target`, which needs float64 only where a trajectory ends."""
-    return Target(
-        lambda x: _rounded(model, layout, offset, x, True),
-        precise_fn=(lambda x: _precise(model, layout, offset, x, True))
-        if _needs_float64(layout)
-        else None,
-    )
+    rounded = functools.partial(_rounded, model, layout, offset, with_prior=True)
+    precise = functools.partial(_precise, model, layout, offset, with_prior=True)
+    return Target(rounded, precise_fn=precise if _needs_float64(layout) else None)
 
 
 def correction(model: BaseModel, layout: Layout, offset: Array | None, point: Point) -> Array:

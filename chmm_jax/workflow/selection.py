@@ -238,19 +238,19 @@ def select(
                 f"{criterion} needs the stored log-likelihoods, which are kept for at most "
                 f"{pointwise.MOST_INDIVIDUALS:,} individuals. Use the criterion kfold, or a sample."
             )
-        both = _fitted(runs, criterion, progress)
+        both = _fitted(runs, sizes, criterion, progress)
     fits = {key: fit for key, (fit, _) in both.items()}
     return compare({key: score for key, (_, score) in both.items()}, fits, sampler, sizes)
 
 
 def _fitted(
-    runs: dict[Key, Run], criterion: str, progress: bool
+    runs: dict[Key, Run], sizes: Mapping[Key, int], criterion: str, progress: bool
 ) -> dict[Key, tuple[Fit, scores.Score]]:
     """Fit and score. Quick fits go side by side, since compiling leaves cores idle."""
     at_once = 1
     if batching.is_one_cpu() and all(run.is_quick for run in runs.values()):
         at_once = max(threads.num_cores() // 2, 2)
-    largest_first = sorted(runs, key=lambda key: -space.num_free(runs[key].model))
+    largest_first = sorted(runs, key=lambda key: -sizes[key])
 
     def fitted(key: Key) -> tuple[Fit, scores.Score]:
         fit = complete(runs[key], progress and (at_once == 1 or key == largest_first[0]))
